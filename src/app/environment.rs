@@ -1,0 +1,180 @@
+//! Environment variables: those that credlane was given, and those that an agent gets.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsString;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use aho_corasick::{AhoCorasick, MatchKind};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+
+use super::trust;
+use crate::config::{Config, SecretSource};
+use crate::policy::{Host, PLACEHOLDER, Secret, Service, Snapshot};
+
+const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
+const TRUST_VARIABLES: [&str; 12] = [
+    "AWS_CA_BUNDLE",
+    "CARGO_HTTP_CAINFO",
+    "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
+    "CURL_CA_BUNDLE",
+    "DENO_CERT",
+    "GIT_SSL_CAINFO",
+    "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+    "HTTPLIB2_CA_CERTS",
+    "NODE_EXTRA_CA_CERTS",
+    "PIP_CERT",
+    "REQUESTS_CA_BUNDLE",
+    "SSL_CERT_FILE",
+];
+const OWN_SECRETS: [&str; 4] =
+    ["CREDLANE_CONTROL_TOKEN", "CREDLANE_DATABASE_URL", "CREDLANE_MASTER_KEY", "CREDLANE_PROXY_PASSWORD"];
+/// These would lead a child round the proxy, or to the agent's identity.
+const NOT_INHERITED: [&str; 5] =
+    ["ALL_PROXY", "all_proxy", "grpc_proxy", "no_grpc_proxy", "SPIFFE_ENDPOINT_SOCKET"];
+/// A shorter secret turns up inside unrelated values by chance.
+const MIN_SEARCHED_BYTES: usize = 8;
+
+/// The environment as it was at start-up.
+pub struct Environment {
+    all: Vec<(OsString, OsString)>,
+    pub variables: HashMap<String, Secret>,
+}
+
+impl Environment {
+    pub fn capture() -> Self {
+        let all: Vec<_> = std::env::vars_os().collect();
+        let variables = all
+            .iter()
+            .filter_map(|(name, value)| Some((name.to_str()?.to_owned(), Secret::new(value.to_str()?))))
+            .filter(|(_, value)| !value.expose().is_empty())
+            .collect();
+        Self { all, variables }
+    }
+
+    /// What a child inherits: no secret of `config`'s, under whatever name it stands.
+    pub fn without_secrets(&self, config: &Config) -> anyhow::Result<BTreeMap<OsString, OsString>> {
+        let values = config.secret_sources().filter_map(|source| source.read(&self.variables).ok());
+        let values: Vec<_> = values.map(|value| value.expose().trim().to_owned()).collect();
+        let searched: Vec<_> = values.iter().filter(|value| value.len() >= MIN_SEARCHED_BYTES).collect();
+        let finder = AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(&searched)?;
+        let placeholders = vec![PLACEHOLDER; searched.len()];
+
+        let mut inherited: BTreeMap<_, _> = (self.all.iter())
+            .filter(|(name, _)| OWN_SECRETS.iter().chain(&NOT_INHERITED).all(|hidden| name != hidden))
+            .map(|(name, value)| {
+                (name.clone(), OsString::from_vec(finder.replace_all_bytes(value.as_bytes(), &placeholders)))
+            })
+            .collect();
+        inherited.extend(secret_variables(config).map(|name| (name.into(), PLACEHOLDER.into())));
+        Ok(inherited)
+    }
+
+    /// Keeps other processes of this user from reading our environment or memory.
+    #[cfg(target_os = "linux")]
+    pub fn conceal(&self, config: &Config) -> anyhow::Result<()> {
+        use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+
+        if let Err(error) = blank_changed(&self.without_secrets(config)?) {
+            tracing::debug!(%error, "could not blank the secrets in this process's environment");
+        }
+        Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn conceal(&self, _: &Config) -> anyhow::Result<()> {
+        Ok(())
+    }
+}
+
+/// Root can read `/proc/<pid>/environ` of any process, so the secrets there are overwritten.
+#[cfg(target_os = "linux")]
+fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> {
+    use std::ffi::OsStr;
+    use std::fs;
+    use std::os::unix::fs::FileExt;
+
+    use anyhow::Context;
+
+    // `env_start` is field 50 in proc_pid_stat(5), and the command's name ends field 2.
+    let stat = fs::read_to_string("/proc/self/stat")?;
+    let field = stat.rsplit_once(')').and_then(|(_, rest)| rest.split_whitespace().nth(47));
+    let mut address: u64 = field.context("no env_start")?.parse()?;
+    let memory = fs::OpenOptions::new().write(true).open("/proc/self/mem")?;
+    for entry in fs::read("/proc/self/environ")?.split(|&byte| byte == 0) {
+        if let Some(equals) = entry.iter().position(|&byte| byte == b'=') {
+            let (name, value) = (OsStr::from_bytes(&entry[..equals]), &entry[equals + 1..]);
+            if harmless.get(name).is_none_or(|kept| kept.as_bytes() != value) {
+                memory.write_all_at(&vec![b'*'; value.len()], address + equals as u64 + 1)?;
+            }
+        }
+        address += entry.len() as u64 + 1;
+    }
+    Ok(())
+}
+
+fn secret_variables(config: &Config) -> impl Iterator<Item = &str> {
+    config.secret_sources().filter_map(|source| match source {
+        SecretSource::Env(name) => Some(name.as_str()),
+        SecretSource::File(_) => None,
+    })
+}
+
+/// The variables that point a client at one proxy.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Exports(pub BTreeMap<String, String>);
+
+impl Exports {
+    pub fn new(
+        proxy: SocketAddr,
+        password: Option<&Secret>,
+        trust_folder: &Path,
+        config: &Config,
+        snapshot: &Snapshot,
+    ) -> Self {
+        let user = password.map(|password| {
+            format!("credlane:{}@", utf8_percent_encode(password.expose(), NON_ALPHANUMERIC))
+        });
+        let url = format!("http://{}{}", user.unwrap_or_default(), reachable(proxy));
+        let bundle: PathBuf = trust_folder.join(trust::BUNDLE);
+
+        let ruled: Vec<Host> = snapshot
+            .rules()
+            .filter_map(|rule| Some(rule.destination.origin()?.endpoint.host))
+            .filter(Host::is_loopback)
+            .collect();
+        let direct = ["localhost", "127.0.0.1", "[::1]"]
+            .into_iter()
+            .filter(|name| ruled.iter().all(|host| host.to_string() != *name));
+        let no_proxy = direct.map(|name| name.trim_matches(['[', ']'])).collect::<Vec<_>>().join(",");
+
+        let used = snapshot
+            .rules()
+            .flat_map(|rule| rule.references())
+            .filter_map(|reference| snapshot.cascade.find(reference));
+        let services: BTreeSet<_> = used.map(|contest| &contest.winner.credential.service).collect();
+        let usual = services
+            .into_iter()
+            .filter_map(|name| Service::named(name))
+            .flat_map(|service| &service.variables);
+
+        let mut variables = BTreeMap::new();
+        let mut set = |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
+        usual.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
+        PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
+        TRUST_VARIABLES.into_iter().for_each(|name| set(name, &bundle.to_string_lossy()));
+        set("NO_PROXY", &no_proxy);
+        set("no_proxy", &no_proxy);
+        set("NODE_USE_ENV_PROXY", "1");
+        set("GIT_HTTP_PROXY_AUTHMETHOD", "basic");
+        Self(variables)
+    }
+}
+
+/// Where this machine reaches a listener.
+pub fn reachable(listener: SocketAddr) -> SocketAddr {
+    let ip = if listener.ip().is_unspecified() { IpAddr::V4(Ipv4Addr::LOCALHOST) } else { listener.ip() };
+    SocketAddr::new(ip, listener.port())
+}

@@ -1,0 +1,77 @@
+//! Which credlane processes are using a state folder right now.
+//!
+//! Each holds a lock for as long as it lives, so a crash leaves nothing that looks alive.
+
+use std::fs::{self, File, TryLockError};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use super::{Exports, State};
+use crate::policy::Slug;
+use crate::{files, random};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Running {
+    pub agent: Option<Slug>,
+    pub listeners: Vec<SocketAddr>,
+    /// How a shell reaches this process's proxy. `run`'s is private, so it has none.
+    pub exports: Option<Exports>,
+}
+
+pub struct Registration {
+    notice: PathBuf,
+    _lock: File,
+}
+
+impl Running {
+    pub fn all(state: &State) -> Vec<Self> {
+        let paths = fs::read_dir(state.running()).into_iter().flatten().flatten().map(|entry| entry.path());
+        let mut notices: Vec<_> =
+            paths.filter(|path| path.extension().is_some_and(|ending| ending == "json")).collect();
+        notices.sort();
+        notices.iter().filter_map(|notice| read_if_alive(notice)).collect()
+    }
+}
+
+fn read_if_alive(notice: &Path) -> Option<Running> {
+    match File::open(notice.with_extension("lock")).ok()?.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(notice).ok()?).ok(),
+        Err(TryLockError::Error(_)) => None,
+        Ok(()) => {
+            remove(notice);
+            None
+        }
+    }
+}
+
+fn remove(notice: &Path) {
+    // What cannot be removed is unlocked, and so is passed over.
+    let _ = fs::remove_file(notice).and_then(|()| fs::remove_file(notice.with_extension("lock")));
+}
+
+impl Registration {
+    pub fn new(state: &State, running: &Running) -> anyhow::Result<Self> {
+        let notice = state.running().join(random::id()).with_extension("json");
+        let lock = fs::create_dir_all(state.running())
+            .and_then(|()| File::create(notice.with_extension("lock")))
+            .and_then(|file| file.lock().map(|()| file))
+            .with_context(|| format!("cannot write to {}", state.running().display()))?;
+        let registration = Self { notice, _lock: lock };
+        registration.update(running)?;
+        Ok(registration)
+    }
+
+    pub fn update(&self, running: &Running) -> anyhow::Result<()> {
+        files::replace(&self.notice, &serde_json::to_vec(running)?, files::PRIVATE)
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        remove(&self.notice);
+    }
+}

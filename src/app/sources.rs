@@ -1,0 +1,123 @@
+//! Everything local that policy is made from: the file, `--service`, and the secrets they name.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::{Environment, Settings};
+use crate::config::{Config, Declared, Report, SecretSource};
+use crate::policy::{Acting, Credential, Local, Provider, Secret, Service, Slug, Value};
+
+const DEFAULT_FILE: &str = "credlane.yaml";
+
+pub struct Sources {
+    pub file: PathBuf,
+    /// The default file may be absent at first, and is picked up when it appears.
+    file_is_optional: bool,
+    agent: Option<Slug>,
+    pub services: Vec<&'static Service>,
+    pub acting: Acting,
+    pub environment: Environment,
+}
+
+/// Changes whenever one of the files does, also by a rename or a symlink swap.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Fingerprint(Vec<Option<[i128; 5]>>);
+
+impl Sources {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            file: settings.config.clone().unwrap_or(DEFAULT_FILE.into()),
+            file_is_optional: settings.config.is_none() && !Path::new(DEFAULT_FILE).exists(),
+            agent: settings.agent.clone(),
+            services: Vec::new(),
+            acting: Acting::Agent,
+            environment: Environment::capture(),
+        }
+    }
+
+    /// The settings and the file's warnings. Reads no secret.
+    pub fn load(&self) -> Result<(Config, Report), Report> {
+        let (mut config, warnings) = if self.file_is_optional && !self.file.exists() {
+            (Config::default(), Report { file: self.file.clone(), findings: Vec::new() })
+        } else {
+            Config::load(&self.file)?
+        };
+        if let Some(agent) = &self.agent {
+            config.lineage.agent = agent.clone();
+        }
+        let from_variable = |service| Declared::from_usual_variable(service, &self.environment.variables);
+        for &service in &self.services {
+            let companion = service
+                .companion
+                .as_deref()
+                .and_then(Service::named)
+                .filter(|other| from_variable(other).is_some());
+            config.rules.extend(service.rules(companion));
+            config.credentials.extend([service].into_iter().chain(companion).filter_map(from_variable));
+        }
+        Ok((config, warnings))
+    }
+
+    /// The policy with every value withheld.
+    pub fn describe(&self, config: &Config) -> Local {
+        Local {
+            acting: self.acting,
+            rules: config.rules.clone(),
+            credentials: config.credentials.iter().map(|declared| declared.credential.clone()).collect(),
+            providers: config.providers.iter().map(|declared| declared.provider.clone()).collect(),
+            egress: config.egress.clone(),
+            limits: config.limits,
+        }
+    }
+
+    /// The policy with its values. One that cannot be had fails its own requests and no others.
+    pub fn supply(&self, config: &Config) -> Local {
+        let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
+            let value = source.read(&self.environment.variables).and_then(|value| match is_one_line {
+                true => Secret::credential(value.expose()).map_err(|reason| format!("{source}: {reason}")),
+                false => Ok(value),
+            });
+            value.inspect_err(|reason| {
+                tracing::warn!("`{name}` has no value, so its requests are refused: {reason}")
+            })
+        };
+        let credentials = config.credentials.iter().map(|Declared { credential, source }| Credential {
+            value: read(&credential.name, source, true).map_or_else(Value::Missing, Value::Fixed),
+            ..credential.clone()
+        });
+        let providers = config.providers.iter().map(|declared| {
+            let provider = declared.provider.clone();
+            let is_one_line = provider.client_auth != crate::policy::ClientAuth::PrivateKeyJwt;
+            match &declared.source {
+                Some(source) => Provider { secret: read(&provider.name, source, is_one_line), ..provider },
+                None => provider,
+            }
+        });
+        Local { credentials: credentials.collect(), providers: providers.collect(), ..self.describe(config) }
+    }
+
+    pub fn fingerprint(&self, config: &Config) -> Fingerprint {
+        let secrets = config.secret_sources().filter_map(|source| match source {
+            SecretSource::File(path) => Some(path),
+            SecretSource::Env(_) => None,
+        });
+        let paths = [&self.file].into_iter().chain(secrets).chain(&config.ca_files);
+        let found = paths.map(|path| fs::metadata(path).ok());
+        Fingerprint(
+            found
+                .map(|file| {
+                    file.map(|it| {
+                        [
+                            it.dev().into(),
+                            it.ino().into(),
+                            it.len().into(),
+                            it.ctime().into(),
+                            it.ctime_nsec().into(),
+                        ]
+                    })
+                })
+                .collect(),
+        )
+    }
+}

@@ -1,0 +1,56 @@
+//! The state folder, and the names of the files in it.
+
+use std::env;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+use super::{Settings, Usage};
+
+#[derive(Clone)]
+pub struct State {
+    pub folder: PathBuf,
+}
+
+impl State {
+    /// Finds the folder without touching it.
+    pub fn locate(settings: &Settings) -> anyhow::Result<Self> {
+        let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+        let usual =
+            xdg.or_else(|| Some(env::home_dir()?.join(".local/state"))).map(|base| base.join("credlane"));
+        let folder = settings
+            .state_dir
+            .clone()
+            .or(usual)
+            .ok_or(Usage("there is no home folder; pass --state-dir".into()))?;
+        Ok(Self { folder: std::path::absolute(folder)? })
+    }
+
+    pub fn create(settings: &Settings) -> anyhow::Result<Self> {
+        let state = Self::locate(settings)?;
+        fs::create_dir_all(&state.folder)
+            .and_then(|()| fs::set_permissions(&state.folder, Permissions::from_mode(0o700)))
+            .with_context(|| {
+                format!("cannot make {} a private folder; pass another --state-dir", state.folder.display())
+            })?;
+        Ok(state)
+    }
+
+    pub fn ca_key(&self) -> PathBuf {
+        self.folder.join("ca.key")
+    }
+
+    pub fn proxy_password(&self) -> PathBuf {
+        self.folder.join("proxy.password")
+    }
+
+    pub fn trust(&self) -> PathBuf {
+        self.folder.join("trust")
+    }
+
+    pub fn running(&self) -> PathBuf {
+        self.folder.join("running")
+    }
+}

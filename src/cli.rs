@@ -1,0 +1,99 @@
+//! The command line.
+
+mod check;
+mod env;
+mod explain;
+mod output;
+mod run;
+mod serve;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+use std::str::FromStr;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::app::{LogFormat, Settings, Usage};
+use crate::config::Report;
+
+/// A sidecar egress proxy that authenticates an AI agent's requests, so the agent holds no secret.
+#[derive(Parser)]
+#[command(name = "credlane", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the sidecar
+    Serve(serve::Serve),
+    /// Run one command behind a private proxy
+    Run(run::Run),
+    /// Validate the file; reads no secret and writes nothing
+    Check,
+    /// Say what would happen to a request, and why; sends nothing
+    Explain(explain::Explain),
+    /// Print the `export` lines that point a shell at a running `serve`
+    Env,
+}
+
+/// Runs credlane with the process's arguments, and returns its exit status.
+pub fn main() -> ExitCode {
+    let Cli { command, settings } = Cli::parse();
+    start_logging(&settings, if matches!(command, Command::Serve(_)) { Level::INFO } else { Level::WARN });
+    let outcome = match command {
+        Command::Serve(serve) => serve.run(&settings),
+        Command::Run(run) => run.run(&settings),
+        Command::Check => check::run(&settings),
+        Command::Explain(explain) => explain.run(&settings),
+        Command::Env => env::run(&settings),
+    };
+    outcome.unwrap_or_else(|error| {
+        match error.downcast_ref::<Report>() {
+            Some(report) => output::note(report),
+            None => output::note(format_args!("credlane: {error:#}")),
+        }
+        ExitCode::from(if error.is::<Report>() || error.is::<Usage>() { 2 } else { 1 })
+    })
+}
+
+/// Parses one of an enum's words, and lists them in the help.
+fn keyword<T>() -> impl TypedValueParser<Value = T>
+where
+    T: strum::VariantArray + FromStr<Err = strum::ParseError> + Into<&'static str> + Copy + Send + Sync,
+{
+    PossibleValuesParser::new(T::VARIANTS.iter().map(|&variant| variant.into())).try_map(|word| word.parse())
+}
+
+fn start_logging(settings: &Settings, usual: Level) {
+    // Libraries log raw frames and queries at their lower levels, and those can hold secrets.
+    let filter = Targets::new()
+        .with_default(Level::ERROR)
+        .with_target("credlane", settings.log_level.unwrap_or(usual));
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let layer = match settings.log_format {
+        LogFormat::Json => layer.json().flatten_event(true).boxed(),
+        LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
+    };
+    tracing_subscriber::registry().with(layer).with(filter).init();
+}
+
+/// Runs `work`, then drops whatever it left running without waiting for it.
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    // One agent needs few threads, however large the machine that its pod lands on.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+    outcome
+}

@@ -1,0 +1,45 @@
+//! What commands print. A reader that has gone, such as `head`, is not an error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use tabwriter::TabWriter;
+
+pub fn print(text: impl Display) -> anyhow::Result<ExitCode> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+pub fn json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
+    print(serde_json::to_string_pretty(value)?)
+}
+
+/// Aligns columns. Control characters are shown as escapes, so that no cell can drive the terminal.
+pub fn table<R: IntoIterator<Item: AsRef<str>>>(
+    rows: impl IntoIterator<Item = R>,
+) -> anyhow::Result<ExitCode> {
+    let mut aligned = TabWriter::new(Vec::new());
+    for row in rows {
+        let cells: Vec<_> = row.into_iter().map(|cell| printable(cell.as_ref())).collect();
+        writeln!(aligned, "{}", cells.join("\t"))?;
+    }
+    print(String::from_utf8(aligned.into_inner()?)?.trim_end())
+}
+
+pub fn printable(text: &str) -> String {
+    text.chars()
+        .map(
+            |letter| {
+                if letter.is_control() { letter.escape_default().to_string() } else { letter.to_string() }
+            },
+        )
+        .collect()
+}
+
+/// For the person at the terminal, on standard error.
+pub fn note(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}

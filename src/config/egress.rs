@@ -1,0 +1,66 @@
+//! `egress`.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use base64::prelude::*;
+use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use url::Url;
+
+use super::item::Item;
+use super::{Config, read_text};
+use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes, Secret};
+
+pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
+    let fields = item.fields(&["unmatched", "allow", "allowAddresses", "caFiles", "connectTo", "proxy"]);
+    config.egress = Egress {
+        unmatched: fields.get("unmatched").and_then(Item::keyword).unwrap_or_default(),
+        allow: fields.list("allow").filter_map(Item::parse::<Destination>).collect(),
+        routes: Routes {
+            allow_addresses: fields.list("allowAddresses").filter_map(read_range).collect(),
+            connect_to: (fields.get("connectTo").into_iter().flat_map(Item::entries))
+                .filter_map(|(from, to)| from.parse().zip(to.parse()))
+                .collect(),
+            proxy: fields.get("proxy").and_then(read_proxy),
+        },
+    };
+    for item in fields.list("caFiles") {
+        let Some(path) = item.path(folder) else { continue };
+        let roots = read_roots(&path).map_err(|reason| format!("{}: {reason}", path.display()));
+        config.extra_roots.extend(item.check(roots).into_iter().flatten());
+        config.ca_files.push(path);
+    }
+}
+
+fn read_range(item: Item<'_>) -> Option<IpNet> {
+    let text = item.text()?;
+    let range = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    item.check(range.or(Err("write an address or a range, such as 10.20.0.0/16")))
+}
+
+fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
+    let usable = |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
+    roots
+        .ok()
+        .filter(|roots| !roots.is_empty() && roots.iter().all(usable))
+        .ok_or_else(|| "expected certificates in PEM form (-----BEGIN CERTIFICATE-----)".to_owned())
+}
+
+fn read_proxy(item: Item<'_>) -> Option<ParentProxy> {
+    let url = Url::parse(item.text()?).ok().filter(|url| url.scheme() == "http" && url.path() == "/");
+    let url =
+        item.check(url.ok_or("write http://host:port, with user:password@ before the host if needed"))?;
+    let host = item.check(url.host_str().unwrap_or_default().parse())?;
+    let authorization = (!url.username().is_empty()).then(|| {
+        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+        Secret::new(format!(
+            "Basic {}",
+            BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>())
+        ))
+    });
+    Some(ParentProxy { endpoint: Endpoint { host, port: url.port().unwrap_or(80) }, authorization })
+}

@@ -1,0 +1,128 @@
+//! `environment.credentialRouting`.
+
+use http::Method;
+
+use super::item::{Fields, Item, nearest};
+use crate::policy::{
+    BasicSpec, DEFAULT_TTL, Form, FormSpec, InjectionMethod, MadeBy, Reference, Rule, Slug, Source, TokenRule,
+};
+
+/// The names that the rest of the file declares.
+pub struct Known<'a> {
+    pub credentials: Vec<&'a str>,
+    pub providers: Vec<&'a str>,
+}
+
+pub const FORM_KEYS: [&str; 4] = ["header", "prefix", "basic", "query"];
+
+pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
+    let fields = item.fields(&[
+        "destination",
+        "injectionMethod",
+        "credentialRef",
+        "ttl",
+        "methods",
+        "paths",
+        "inject",
+        "scrub",
+        "provider",
+        "scopes",
+        "audience",
+        "resource",
+    ]);
+    let destination = fields.require("destination").and_then(Item::parse);
+    let source = read_source(&fields, known);
+    let methods = fields.filled_list("methods").filter_map(read_method).collect();
+    let paths = fields.filled_list("paths").filter_map(Item::parse).collect();
+    let ttl = fields.get("ttl").and_then(Item::duration).unwrap_or(DEFAULT_TTL);
+    let scrub = fields.get("scrub").and_then(Item::flag).unwrap_or(true);
+
+    let (mut inject, mut companions) = (Vec::new(), Vec::new());
+    for item in fields.filled_list("inject") {
+        let fields = item.fields(&[&FORM_KEYS[..], &["credentialRef"]].concat());
+        let form = read_form(item, &fields);
+        match fields.get("credentialRef") {
+            Some(name) => companions.extend(read_reference(name, known).zip(form)),
+            None => inject.extend(form),
+        }
+    }
+    let made_by = MadeBy::File { line: item.line() };
+    Some(Rule {
+        destination: destination?,
+        source: source?,
+        methods,
+        paths,
+        inject,
+        companions,
+        ttl,
+        scrub,
+        made_by,
+    })
+}
+
+fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
+    let method = fields.get("injectionMethod").map_or(Some(InjectionMethod::Sidecar), Item::keyword)?;
+    if method == InjectionMethod::Sidecar {
+        let reason = "only token rules take this; remove it, or set `injectionMethod`";
+        fields.forbid(&["provider", "scopes", "audience", "resource"], reason);
+        return read_reference(fields.require("credentialRef")?, known).map(Source::Stored);
+    }
+    fields.forbid(&["credentialRef"], "only `injectionMethod: sidecar` takes this; remove one of the two");
+    Some(Source::Token(TokenRule {
+        for_user: method == InjectionMethod::TokenExchange,
+        provider: fields.get("provider").and_then(|item| read_provider_name(item, known)),
+        scopes: fields
+            .list("scopes")
+            .filter_map(Item::text)
+            .flat_map(str::split_whitespace)
+            .map(str::to_owned)
+            .collect(),
+        audience: fields.get("audience").and_then(Item::string),
+        resource: fields.get("resource").and_then(read_resource),
+    }))
+}
+
+fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {
+    let name: Slug = item.parse()?;
+    if !known.credentials.contains(&&*name) {
+        let hint = nearest(&name, &known.credentials).map(|near| format!(" (did you mean `{near}`?)"));
+        item.warn(format!(
+            "this file declares no credential of that name{}; add it under `credentials`, or store it with \
+             `credlane credential create`, or requests get `credential_unavailable`",
+            hint.unwrap_or_default()
+        ));
+    }
+    Some(Reference::Name(name))
+}
+
+fn read_provider_name(item: Item<'_>, known: &Known<'_>) -> Option<Slug> {
+    if known.providers.is_empty() {
+        return item.fail("the file declares no provider; add this one under `providers`");
+    }
+    item.one_of(&known.providers).and_then(|_| item.parse())
+}
+
+fn read_resource(item: Item<'_>) -> Option<String> {
+    match url::Url::parse(item.text()?) {
+        Ok(url) if url.fragment().is_none() => item.string(),
+        _ => item.fail("write an absolute URI with no fragment, such as https://mail.example.com"),
+    }
+}
+
+fn read_method(item: Item<'_>) -> Option<Method> {
+    let name = item.text()?.to_ascii_uppercase();
+    let method =
+        name.parse().ok().filter(|_| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'-'));
+    method.or_else(|| item.fail("list HTTP methods one by one, as in [GET, POST]"))
+}
+
+pub fn read_form(item: Item<'_>, fields: &Fields<'_>) -> Option<Form> {
+    let string = |key| fields.get(key).and_then(Item::string);
+    let basic = fields.get("basic").map(|basic| BasicSpec {
+        username: basic.fields(&["username"]).get("username").and_then(Item::string),
+    });
+    item.check(
+        FormSpec { header: string("header"), prefix: string("prefix"), query: string("query"), basic }
+            .try_into(),
+    )
+}

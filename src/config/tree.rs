@@ -1,0 +1,186 @@
+//! YAML text into a tree whose nodes know their place.
+
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_saphyr::{Spanned, UserMessageFormatter};
+
+use super::Severity;
+use super::item::Findings;
+
+/// The deepest setting is seven levels down.
+const MAX_DEPTH: usize = 32;
+
+/// Stands in for an unquoted `*`, so that the rest of the file can still be checked.
+const STAR: char = '\u{e000}';
+
+pub type Node = Spanned<Value>;
+
+pub enum Value {
+    Null,
+    Text(String),
+    List(Vec<Node>),
+    Map(Vec<(Node, Node)>),
+    /// Becomes the text as written, since an id such as `123.450` is not a number.
+    Number,
+}
+
+pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
+    let mut error = match parse_yaml(text) {
+        Ok(root) => return Some(root),
+        Err(error) => error,
+    };
+    let tabs = report_tabs(text, findings);
+    let mended = report_stars(text, findings);
+    if mended != text {
+        match parse_yaml(&mended) {
+            Ok(root) => return Some(root),
+            Err(remaining) => error = remaining,
+        }
+    }
+    if !tabs {
+        let place = error.location().map_or((1, 1), |at| (at.line(), at.column()));
+        findings.add(Severity::Error, place, explain(&error));
+    }
+    None
+}
+
+fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
+    let options = serde_saphyr::options! {
+        strict_booleans: true,
+        with_snippet: false,
+        budget: serde_saphyr::budget! {
+            max_depth: MAX_DEPTH,
+            max_nodes: 1_000_000,
+            max_merge_keys: 50_000,
+            // Many rules merging one anchor of defaults is ordinary, and the node limit bounds it.
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    let mut root = serde_saphyr::from_str_with_options(text, options)?;
+    restore_numbers(&mut root, text);
+    Ok(root)
+}
+
+fn explain(error: &serde_saphyr::Error) -> String {
+    if error.budget_breach().is_some() {
+        return format!(
+            "the file nests more than {MAX_DEPTH} levels or expands to over a million values; simplify it"
+        );
+    }
+    let rendered = error.render_with_formatter(&UserMessageFormatter);
+    let cause = rendered.split(" at line ").next().unwrap_or_default().trim();
+    format!("not valid YAML: {cause}; check the indentation, quotes and keys here")
+}
+
+fn restore_numbers(node: &mut Node, text: &str) {
+    match &mut node.value {
+        Value::Number => {
+            let span = node.defined.span();
+            let written = span
+                .byte_offset()
+                .zip(span.byte_len())
+                .and_then(|(start, length)| text.get(start as usize..)?.get(..length as usize));
+            node.value = Value::Text(written.unwrap_or_default().to_owned());
+        }
+        Value::List(items) => items.iter_mut().for_each(|item| restore_numbers(item, text)),
+        Value::Map(entries) => entries.iter_mut().for_each(|(key, value)| {
+            restore_numbers(key, text);
+            restore_numbers(value, text);
+        }),
+        Value::Null | Value::Text(_) => {}
+    }
+}
+
+fn report_tabs(text: &str, findings: &Findings) -> bool {
+    let mut found = false;
+    for (number, line) in (1..).zip(text.lines()) {
+        let content = line.trim_start_matches([' ', '\t']);
+        if let Some(tab) = line[..line.len() - content.len()].find('\t')
+            && !content.is_empty()
+            && !content.starts_with('#')
+        {
+            findings.add(
+                Severity::Error,
+                (number, tab as u64 + 1),
+                "YAML cannot be indented with tabs; use spaces",
+            );
+            found = true;
+        }
+    }
+    found
+}
+
+/// Reports wildcards that YAML takes for aliases, and returns the text with them made harmless.
+fn report_stars(text: &str, findings: &Findings) -> String {
+    let mut mended = String::with_capacity(text.len());
+    for (number, line) in (1..).zip(text.split_inclusive('\n')) {
+        let code =
+            line.split(" #").next().filter(|code| !code.trim_start().starts_with('#')).unwrap_or_default();
+        for (column, (at, letter)) in (1..).zip(line.char_indices()) {
+            let is_wildcard = letter == '*'
+                && at < code.len()
+                && code[..at].trim_end().ends_with([':', '-', '[', ','])
+                && code[at + 1..].chars().next().is_none_or(|next| next == '.' || next.is_whitespace());
+            if is_wildcard {
+                let message =
+                    "YAML reads a leading `*` as an alias; put the value in quotes, as in \"*.slack.com\"";
+                findings.add(Severity::Error, (number, column), message);
+            }
+            mended.push(if is_wildcard { STAR } else { letter });
+        }
+    }
+    mended
+}
+
+impl<'de> Deserialize<'de> for Value {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_any(AnyValue)
+    }
+}
+
+struct AnyValue;
+
+impl<'de> Visitor<'de> for AnyValue {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a YAML value")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_none<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
+        Ok(Value::Text(value.to_string()))
+    }
+
+    fn visit_i64<E>(self, _: i64) -> Result<Value, E> {
+        Ok(Value::Number)
+    }
+
+    fn visit_u64<E>(self, _: u64) -> Result<Value, E> {
+        Ok(Value::Number)
+    }
+
+    fn visit_f64<E>(self, _: f64) -> Result<Value, E> {
+        Ok(Value::Number)
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Value, E> {
+        Ok(Value::Text(text.replace(STAR, "*")))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Value::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
+        std::iter::from_fn(|| entries.next_entry().transpose()).collect::<Result<_, _>>().map(Value::Map)
+    }
+}

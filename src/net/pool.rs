@@ -1,0 +1,285 @@
+//! Upstream connections, kept for reuse.
+//!
+//! hyper-util's pool holds one HTTP/2 connection an origin, so long streams would starve later
+//! requests, and it does not say whether a failed request went out on a reused connection.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use http::header::{COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING};
+use http::{HeaderValue, Request, Response, Uri, Version};
+use http_body::Body as _;
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{Body, Dialler, describe};
+use crate::policy::{Code, Origin, Reach, Refusal, Scheme};
+
+/// Under the five seconds after which Node and Apache close, so reuse seldom races a close.
+const HTTP1_IDLE: Duration = Duration::from_secs(4);
+const HTTP2_IDLE: Duration = Duration::from_secs(90);
+const MAX_IDLE_PER_TARGET: usize = 256;
+/// What RFC 9113 advises servers to allow; lowered when one says less.
+const STREAMS_PER_CONNECTION: usize = 100;
+const STREAM_WINDOW: u32 = 512 * 1024;
+const MAX_HEAD_BYTES: usize = 128 * 1024;
+
+/// Requests with equal targets may share a connection.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub origin: Origin,
+    pub reach: Reach,
+    /// Over TLS, false keeps to HTTP/1.1, as an upgrade must. In clear text, true assumes HTTP/2.
+    pub http2: bool,
+}
+
+pub struct Pool {
+    pub dialler: Dialler,
+    shelves: Mutex<HashMap<Target, Arc<Mutex<Shelf>>>>,
+}
+
+#[derive(Default)]
+struct Shelf {
+    http1: Vec<(http1::SendRequest<Body>, Instant)>,
+    http2: Vec<(Arc<Multiplexed>, Instant)>,
+}
+
+/// Each stream holds a clone of the `Arc`, so its count is the connection's load.
+struct Multiplexed {
+    sender: http2::SendRequest<Body>,
+    max_streams: Arc<AtomicUsize>,
+}
+
+enum Connection {
+    Http1(http1::SendRequest<Body>),
+    Http2(Arc<Multiplexed>),
+}
+
+/// Keep this until the reply's body is done with; dropping it gives the connection back.
+pub struct Lease {
+    connection: Option<Connection>,
+    shelf: Arc<Mutex<Shelf>>,
+}
+
+pub struct Failure {
+    pub refusal: Refusal,
+    /// The request went out on a kept connection, which the server may just have been closing.
+    pub on_reused: bool,
+}
+
+impl Pool {
+    pub fn new(dialler: Dialler) -> Arc<Self> {
+        let pool = Arc::new(Self { dialler, shelves: Mutex::default() });
+        tokio::spawn(close_idle(Arc::downgrade(&pool)));
+        pool
+    }
+
+    /// Sends `request`, whose URI is a path and whose `Host` is set. `reuse: false` dials anew.
+    pub async fn send(
+        &self,
+        target: &Target,
+        mut request: Request<Body>,
+        reuse: bool,
+    ) -> Result<(Response<Incoming>, Lease), Failure> {
+        let shelf = self.shelf(target);
+        loop {
+            let kept = if reuse { shelf.lock().take() } else { None };
+            let on_reused = kept.is_some();
+            let failure = |refusal| Failure { refusal, on_reused };
+            let mut connection = match kept {
+                Some(connection) => connection,
+                // Boxed, so that the common path's future stays small.
+                None => Box::pin(self.open(target, &shelf)).await.map_err(failure)?,
+            };
+            self.address(&mut request, target, &connection)
+                .map_err(|error| failure(broken(target, &error)))?;
+            match connection.send(request).await {
+                Ok(response) => return Ok((response, Lease { connection: Some(connection), shelf })),
+                Err(mut error) => match error.take_message() {
+                    Some(unsent) if on_reused => request = unsent,
+                    _ => return Err(failure(broken(target, &error.into_error()))),
+                },
+            }
+        }
+    }
+
+    fn shelf(&self, target: &Target) -> Arc<Mutex<Shelf>> {
+        let mut shelves = self.shelves.lock();
+        match shelves.get(target) {
+            Some(shelf) => shelf.clone(),
+            None => shelves.entry(target.clone()).or_default().clone(),
+        }
+    }
+
+    async fn open(&self, target: &Target, shelf: &Mutex<Shelf>) -> Result<Connection, Refusal> {
+        let Target { origin: Origin { scheme, endpoint }, reach, http2 } = target;
+        let opened = match (scheme, http2) {
+            (Scheme::Https, _) => {
+                let stream = self.dialler.connect_tls(endpoint, *reach, *http2).await?;
+                let agreed_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                if agreed_http2 { start_http2(stream).await } else { start_http1(stream).await }
+            }
+            (Scheme::Http, true) => start_http2(self.dialler.connect(endpoint, *reach).await?).await,
+            (Scheme::Http, false) => start_http1(self.dialler.first_hop(endpoint, *reach).await?).await,
+        };
+        let connection = opened.map_err(|error| broken(target, &error))?;
+        if let Connection::Http2(shared) = &connection {
+            shelf.lock().http2.push((shared.clone(), Instant::now()));
+        }
+        Ok(connection)
+    }
+
+    /// Words the request as `connection` needs it, whichever version it arrived in or was tried in.
+    fn address(
+        &self,
+        request: &mut Request<Body>,
+        target: &Target,
+        connection: &Connection,
+    ) -> http::Result<()> {
+        let is_http2 = matches!(connection, Connection::Http2(_));
+        let parent = self
+            .dialler
+            .parent_for(&target.origin.endpoint)
+            .filter(|_| target.origin.scheme == Scheme::Http && !is_http2);
+        if let Some(authority) = request.uri().authority() {
+            let host = HeaderValue::from_str(authority.as_str())?;
+            request.headers_mut().insert(HOST, host);
+            *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        }
+        if is_http2 || parent.is_some() {
+            let host = request.headers().get(HOST).map_or(&[][..], HeaderValue::as_bytes);
+            let path =
+                request.uri().path_and_query().cloned().unwrap_or(http::uri::PathAndQuery::from_static("/"));
+            let scheme: &str = target.origin.scheme.into();
+            *request.uri_mut() =
+                Uri::builder().scheme(scheme).authority(host).path_and_query(path).build()?;
+        }
+        if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization.expose().try_into()?);
+        }
+        if is_http2 {
+            request.headers_mut().remove(HOST);
+            *request.version_mut() = Version::HTTP_2;
+        } else {
+            as_http1(request)?;
+        }
+        Ok(())
+    }
+}
+
+fn as_http1(request: &mut Request<Body>) -> http::Result<()> {
+    if std::mem::replace(request.version_mut(), Version::HTTP_11) == Version::HTTP_2 {
+        // HTTP/2 may split a cookie over several fields; HTTP/1.1 servers expect one.
+        let crumbs: Vec<_> = request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if crumbs.len() > 1 {
+            let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))?;
+            request.headers_mut().insert(COOKIE, joined);
+        }
+    }
+    // Without this, hyper sends a GET whose body has no known length as an empty one.
+    if !request.body().is_end_stream() && request.body().size_hint().exact().is_none() {
+        request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    Ok(())
+}
+
+impl Shelf {
+    fn take(&mut self) -> Option<Connection> {
+        if let Some((shared, last_used)) = self.http2.iter_mut().find(|(shared, _)| {
+            !shared.sender.is_closed()
+                && Arc::strong_count(shared) <= shared.max_streams.load(Ordering::Relaxed)
+        }) {
+            *last_used = Instant::now();
+            return Some(Connection::Http2(shared.clone()));
+        }
+        let ready = self.http1.iter().rposition(|(sender, _)| sender.is_ready())?;
+        Some(Connection::Http1(self.http1.remove(ready).0))
+    }
+}
+
+impl Connection {
+    async fn send(
+        &mut self,
+        request: Request<Body>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
+        match self {
+            Self::Http1(sender) => sender.try_send_request(request).await,
+            Self::Http2(shared) => shared.sender.clone().try_send_request(request).await,
+        }
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Some(Connection::Http1(sender)) = self.connection.take()
+            && !sender.is_closed()
+        {
+            let mut shelf = self.shelf.lock();
+            if shelf.http1.len() < MAX_IDLE_PER_TARGET {
+                shelf.http1.push((sender, Instant::now()));
+            }
+        }
+    }
+}
+
+async fn start_http1(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Connection> {
+    let (sender, connection) = http1::Builder::new()
+        .preserve_header_case(true)
+        .title_case_headers(true)
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .max_headers(256)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .handshake(TokioIo::new(io))
+        .await?;
+    tokio::spawn(connection.with_upgrades());
+    Ok(Connection::Http1(sender))
+}
+
+async fn start_http2(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Connection> {
+    let (sender, mut connection) = http2::Builder::new(TokioExecutor::new())
+        .timer(TokioTimer::new())
+        .initial_stream_window_size(STREAM_WINDOW)
+        // Room for every stream's window, so that a slow reader stalls no one else.
+        .initial_connection_window_size(STREAM_WINDOW * STREAMS_PER_CONNECTION as u32)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
+        // gRPC servers hang up on a client that pings more often than every five minutes.
+        .keep_alive_interval(Duration::from_secs(6 * 60))
+        .handshake(TokioIo::new(io))
+        .await?;
+    let max_streams = Arc::new(AtomicUsize::new(STREAMS_PER_CONNECTION));
+    let shared = Arc::new(Multiplexed { sender, max_streams: max_streams.clone() });
+    tokio::spawn(std::future::poll_fn(move |context| {
+        max_streams
+            .store(connection.current_max_send_streams().min(STREAMS_PER_CONNECTION), Ordering::Relaxed);
+        std::pin::Pin::new(&mut connection).poll(context)
+    }));
+    Ok(Connection::Http2(shared))
+}
+
+async fn close_idle(pool: Weak<Pool>) {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        let Some(pool) = pool.upgrade() else { return };
+        pool.shelves.lock().retain(|_, shared| {
+            let mut shelf = shared.lock();
+            shelf.http1.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
+            shelf.http2.retain(|(shared, since)| {
+                !shared.sender.is_closed() && (Arc::strong_count(shared) > 1 || since.elapsed() < HTTP2_IDLE)
+            });
+            Arc::strong_count(shared) > 1 || !shelf.http1.is_empty() || !shelf.http2.is_empty()
+        });
+    }
+}
+
+fn broken(target: &Target, error: &(dyn std::error::Error + 'static)) -> Refusal {
+    Code::UpstreamUnreachable.because(format!(
+        "{} gave no usable reply: {}. It may have acted on the request; try again if that is safe.",
+        target.origin.endpoint,
+        describe(error)
+    ))
+}

@@ -1,0 +1,61 @@
+//! How upstreams are verified.
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
+
+use crate::policy::Host;
+
+pub fn crypto() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+        use rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
+        let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+        // What browsers offer first, and the cheapest a byte.
+        provider.cipher_suites.sort_by_key(|suite| suite.suite() != TLS13_AES_128_GCM_SHA256);
+        Arc::new(provider)
+    });
+    PROVIDER.clone()
+}
+
+pub fn system_roots() -> &'static [CertificateDer<'static>] {
+    static ROOTS: LazyLock<Vec<CertificateDer<'static>>> = LazyLock::new(|| {
+        let found = rustls_native_certs::load_native_certs();
+        if found.certs.is_empty() {
+            tracing::warn!("found no system root certificates; install them, or set `egress.caFiles`");
+        }
+        found.certs
+    });
+    &ROOTS
+}
+
+/// The same trust, offering HTTP/2 or not.
+#[derive(Clone)]
+pub struct ClientTls {
+    pub any_version: Arc<ClientConfig>,
+    pub http1: Arc<ClientConfig>,
+}
+
+impl ClientTls {
+    pub fn trusting(roots: &[CertificateDer<'static>]) -> Result<Self, rustls::Error> {
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(roots.iter().cloned());
+        let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
+        Ok(Self::offering(builder.with_root_certificates(store).with_no_client_auth()))
+    }
+
+    fn offering(mut http1: ClientConfig) -> Self {
+        let mut any_version = http1.clone();
+        any_version.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        http1.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Self { any_version: Arc::new(any_version), http1: Arc::new(http1) }
+    }
+}
+
+pub fn server_name(host: &Host) -> Option<ServerName<'static>> {
+    match host {
+        Host::Name(name) => ServerName::try_from(name.to_string()).ok(),
+        Host::Ip(ip) => Some((*ip).into()),
+    }
+}

@@ -1,0 +1,150 @@
+//! Which credential applies for each service: org, then workspace, then agent.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Credential, Scope, Sharing, Slug, keywords};
+
+/// An agent's place in the hierarchy.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage {
+    pub org: Slug,
+    pub workspace: Slug,
+    pub agent: Slug,
+}
+
+impl Lineage {
+    pub fn id_of(&self, scope: Scope) -> &Slug {
+        match scope {
+            Scope::Org => &self.org,
+            Scope::Workspace => &self.workspace,
+        }
+    }
+}
+
+keywords! {
+    /// Whose view of the cascade is taken: the agent's, or that of a job run for one of its scopes.
+    #[derive(Default)]
+    pub enum Acting { #[default] Agent, Workspace, Org }
+}
+
+keywords! {
+    /// Why a credential stands where it does, strongest first.
+    pub enum Tier { OrgEnforce, WorkspaceEnforce, OwnConnection, WorkspaceInherit, OrgInherit }
+}
+
+impl Tier {
+    pub fn is_enforced(self) -> bool {
+        self < Self::OwnConnection
+    }
+
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::OrgEnforce => "enforced by the org",
+            Self::WorkspaceEnforce => "enforced by the workspace",
+            Self::OwnConnection => "its own connection",
+            Self::WorkspaceInherit => "inherited from the workspace",
+            Self::OrgInherit => "inherited from the org",
+        }
+    }
+
+    /// None where the credential does not reach the viewer.
+    fn of(credential: &Credential, lineage: &Lineage, acting: Acting) -> Option<Self> {
+        let scope = credential.scope;
+        if credential.scope_id != *lineage.id_of(scope) || (acting, scope) == (Acting::Org, Scope::Workspace)
+        {
+            return None;
+        }
+        let is_own = match (acting, &credential.agent_id) {
+            (Acting::Agent, Some(agent)) => *agent == lineage.agent,
+            (Acting::Workspace, None) => scope == Scope::Workspace,
+            (Acting::Org, None) => true,
+            _ => false,
+        };
+        match (credential.sharing, scope) {
+            (Sharing::Enforce, Scope::Org) => Some(Self::OrgEnforce),
+            (Sharing::Enforce, Scope::Workspace) => Some(Self::WorkspaceEnforce),
+            (Sharing::Isolated, _) => is_own.then_some(Self::OwnConnection),
+            (Sharing::Inherit, Scope::Workspace) => Some(Self::WorkspaceInherit),
+            (Sharing::Inherit, Scope::Org) => Some(Self::OrgInherit),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Candidate {
+    pub credential: Credential,
+    pub tier: Tier,
+}
+
+impl Candidate {
+    /// Lower is stronger. A local file never outranks what the control plane enforces, nor wins a tie.
+    pub fn rank(&self) -> (bool, Tier, bool) {
+        let declared = self.credential.is_declared();
+        (declared || !self.tier.is_enforced(), self.tier, declared)
+    }
+}
+
+/// The outcome for one service.
+#[derive(Debug, Clone)]
+pub struct Contest {
+    pub winner: Candidate,
+    pub overridden: Vec<Candidate>,
+}
+
+#[derive(Debug, Default)]
+pub struct Cascade {
+    by_service: BTreeMap<Slug, Contest>,
+    service_of: HashMap<Slug, Slug>,
+}
+
+impl Cascade {
+    pub fn resolve(
+        credentials: impl IntoIterator<Item = Credential>,
+        lineage: &Lineage,
+        acting: Acting,
+    ) -> Self {
+        let mut visible: Vec<_> = credentials
+            .into_iter()
+            .filter_map(|credential| {
+                Some(Candidate { tier: Tier::of(&credential, lineage, acting)?, credential })
+            })
+            .collect();
+        visible.sort_by_key(Candidate::rank);
+
+        let mut cascade = Self::default();
+        for candidate in visible {
+            let Credential { name, service, .. } = &candidate.credential;
+            cascade.service_of.entry(name.clone()).or_insert_with(|| service.clone());
+            match cascade.by_service.get_mut(service) {
+                Some(contest) => contest.overridden.push(candidate),
+                None => {
+                    let service = service.clone();
+                    cascade.by_service.insert(service, Contest { winner: candidate, overridden: Vec::new() });
+                }
+            }
+        }
+        cascade
+    }
+
+    pub fn find(&self, reference: &Reference) -> Option<&Contest> {
+        self.by_service.get(match reference {
+            Reference::Name(name) => self.service_of.get(name)?,
+            Reference::Service(service) => service,
+        })
+    }
+
+    /// One for each service, by the service's name.
+    pub fn contests(&self) -> impl Iterator<Item = &Contest> {
+        self.by_service.values()
+    }
+}
+
+/// How a rule points at a credential. Either way, the service's winner is what is sent.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reference {
+    Name(Slug),
+    Service(Slug),
+}

@@ -1,0 +1,66 @@
+//! A credential as the cascade sees it, whether stored or declared in the file.
+
+use serde::{Deserialize, Serialize};
+
+use super::{DestinationSet, Form, Origin, Secret, Service, Slug, keywords};
+
+keywords! {
+    pub enum Scope { Org, Workspace }
+}
+
+keywords! {
+    pub enum Sharing {
+        /// A default, which a scope below may override.
+        Inherit,
+        /// The only credential that scopes below may use for the service.
+        Enforce,
+        /// Reaches no scope below, and hides nothing.
+        Isolated,
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Credential {
+    /// None for a credential declared in the file.
+    pub id: Option<String>,
+    pub name: Slug,
+    pub service: Slug,
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub sharing: Sharing,
+    /// The one agent whose own connection this is.
+    pub agent_id: Option<Slug>,
+    /// The only places where the value may be sent.
+    pub destinations: DestinationSet,
+    pub inject: Vec<Form>,
+    pub value: Value,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Value {
+    /// Not at hand, for this reason.
+    Missing(String),
+    Fixed(#[serde(serialize_with = "Secret::reveal")] Secret),
+}
+
+impl Value {
+    /// For a credential that is only being described.
+    pub fn withheld() -> Self {
+        Self::Missing("its value was not loaded".to_owned())
+    }
+}
+
+impl Credential {
+    pub fn is_declared(&self) -> bool {
+        self.id.is_none()
+    }
+
+    /// The form that the credential or its service asks for at `origin`.
+    pub fn forms_at(&self, origin: &Origin) -> Option<&[Form]> {
+        if !self.inject.is_empty() {
+            return Some(&self.inject);
+        }
+        Service::named(&self.service)?.forms_at(origin)
+    }
+}

@@ -1,0 +1,177 @@
+//! What a snapshot says about one CONNECT or one request, with its reasons.
+
+use std::slice;
+
+use http::Method;
+
+use super::{
+    Code, Contest, Destination, Endpoint, Form, Origin, Reference, Refusal, Rule, Scheme, Snapshot, Source,
+    TokenRule, Unmatched,
+};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Passage {
+    Intercept,
+    Tunnel,
+}
+
+#[derive(Debug)]
+pub struct Decision<'a> {
+    /// Where the request really goes: a plain request to a host with an https rule goes over TLS.
+    pub origin: Origin,
+    pub rule: Option<&'a Rule>,
+    /// Places where only an enforced credential may stand, so the agent's own value is removed.
+    pub reserved: Vec<&'a Form>,
+    pub action: Result<Action<'a>, Refusal>,
+}
+
+#[derive(Debug)]
+pub enum Action<'a> {
+    Pass,
+    Inject { main: Injection<'a>, companions: Vec<Injection<'a>> },
+}
+
+#[derive(Debug)]
+pub struct Injection<'a> {
+    pub what: Injected<'a>,
+    pub forms: &'a [Form],
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Injected<'a> {
+    Stored(&'a Contest),
+    Token(&'a TokenRule),
+}
+
+impl Snapshot {
+    pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<Passage, Refusal> {
+        let origin = Origin { scheme: Scheme::Https, endpoint: endpoint.clone() };
+        if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
+            return Ok(Passage::Intercept);
+        }
+        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.touches(endpoint) {
+            return Err(denied(origin));
+        }
+        Ok(Passage::Tunnel)
+    }
+
+    pub fn decide(&self, method: &Method, mut origin: Origin, path: &str) -> Decision<'_> {
+        if origin.scheme == Scheme::Http
+            && !self.rules.covers(&origin)
+            && self.rules.covers(&origin.secured())
+        {
+            origin = origin.secured();
+        }
+        let reserved =
+            self.enforced_at(&origin).flat_map(|contest| own_forms(contest, &origin, &[])).collect();
+        let (rule, action) = match self.first_fit(method, &origin, path) {
+            Ok(Some(rule)) => (Some(rule), self.apply(rule, method, &origin)),
+            Ok(None) => (None, self.unmatched(&origin)),
+            Err(refusal) => (None, Err(refusal)),
+        };
+        Decision { origin, rule, reserved, action }
+    }
+
+    fn first_fit(&self, method: &Method, origin: &Origin, path: &str) -> Result<Option<&Rule>, Refusal> {
+        for block in self.blocks.covering(origin) {
+            if block.applies_to(path)? {
+                return Err(Code::ToolBlocked.because(format!(
+                    "The tool `{}` is blocked by this agent's {1}. Use another tool, or ask the {1}'s admin.",
+                    block.tool, block.scope
+                )));
+            }
+        }
+        for rule in self.rules.covering(origin) {
+            if rule.fits(method, path)? {
+                return Ok(Some(rule));
+            }
+        }
+        Ok(None)
+    }
+
+    fn unmatched(&self, origin: &Origin) -> Result<Action<'_>, Refusal> {
+        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.covers(origin) {
+            return Err(denied(origin.clone()));
+        }
+        Ok(Action::Pass)
+    }
+
+    fn apply<'a>(&'a self, rule: &'a Rule, method: &Method, origin: &Origin) -> Result<Action<'a>, Refusal> {
+        if method.as_str().eq_ignore_ascii_case("TRACE") || method.as_str().eq_ignore_ascii_case("TRACK") {
+            return Err(Code::BadRequest.because("TRACE would echo the credential. Use another method."));
+        }
+        let main = self.main_injection(rule, origin)?;
+        let mut companions = Vec::new();
+        for (reference, form) in &rule.companions {
+            if main.forms.iter().all(|taken| taken.place() != form.place()) {
+                let holder = self.enforced_at(origin).find(|contest| {
+                    own_forms(contest, origin, &[]).iter().any(|own| own.place() == form.place())
+                });
+                let contest = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
+                companions.push(Injection { what: Injected::Stored(contest), forms: slice::from_ref(form) });
+            }
+        }
+        Ok(Action::Inject { main, companions })
+    }
+
+    fn main_injection<'a>(&'a self, rule: &'a Rule, origin: &Origin) -> Result<Injection<'a>, Refusal> {
+        let named = match &rule.source {
+            Source::Stored(reference) => self.cascade.find(reference),
+            Source::Token(_) => None,
+        };
+        let is_named = |contest: &Contest| named.is_some_and(|named| std::ptr::eq(named, contest));
+        let enforced =
+            self.enforced_at(origin).min_by_key(|contest| (contest.winner.rank(), !is_named(contest)));
+        if let Some(contest) = enforced.filter(|contest| !is_named(contest)) {
+            return Ok(Injection {
+                what: Injected::Stored(contest),
+                forms: own_forms(contest, origin, &rule.inject),
+            });
+        }
+
+        let (what, usual) = match &rule.source {
+            Source::Token(token) => (Injected::Token(token), Form::bearer()),
+            Source::Stored(reference) => {
+                let contest = self.bound(reference, origin)?;
+                (Injected::Stored(contest), own_forms(contest, origin, &[]))
+            }
+        };
+        Ok(Injection { what, forms: if rule.inject.is_empty() { usual } else { &rule.inject } })
+    }
+
+    /// The winner that `reference` leads to, provided that it may go to `origin`.
+    fn bound(&self, reference: &Reference, origin: &Origin) -> Result<&Contest, Refusal> {
+        let Some(contest) = self.cascade.find(reference) else {
+            let wanted = match reference {
+                Reference::Name(name) => format!("named `{name}`"),
+                Reference::Service(service) => format!("for the service `{service}`"),
+            };
+            return Err(Code::CredentialUnavailable.because(format!(
+                "No credential {wanted} reaches this agent. An operator can declare one under \
+                 `credentials`, or store one with `credlane credential create`."
+            )));
+        };
+        let credential = &contest.winner.credential;
+        if !credential.destinations.covers(origin) {
+            return Err(Code::CredentialUnavailable.because(format!(
+                "The credential `{}` is not bound to {origin}. An operator can add that to its destinations.",
+                credential.name
+            )));
+        }
+        Ok(contest)
+    }
+}
+
+/// The winner's own form, else `fallback`, else Bearer.
+fn own_forms<'a>(contest: &'a Contest, origin: &Origin, fallback: &'a [Form]) -> &'a [Form] {
+    let own = contest.winner.credential.forms_at(origin);
+    own.unwrap_or(if fallback.is_empty() { Form::bearer() } else { fallback })
+}
+
+fn denied(origin: Origin) -> Refusal {
+    Code::DestinationDenied.because(format!(
+        "No rule fits this request to {}, and `egress.unmatched` is `deny`. An operator can add a \
+         rule, or list the destination under `egress.allow`.",
+        Destination::from(origin)
+    ))
+}

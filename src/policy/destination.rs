@@ -1,0 +1,181 @@
+//! `[scheme://]host[:port]` patterns, and an index that finds those covering an origin.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use super::host::split_port;
+use super::{Endpoint, Host, Invalid, Origin, Scheme, serde_as_text};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Destination {
+    scheme: Scheme,
+    hosts: Hosts,
+    port: u16,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+enum Hosts {
+    Exactly(Host),
+    /// Subdomains at any depth, never the domain itself.
+    Below(Arc<str>),
+}
+
+impl Destination {
+    /// The one origin this names, unless it is a wildcard.
+    pub fn origin(&self) -> Option<Origin> {
+        let Hosts::Exactly(host) = &self.hosts else { return None };
+        let endpoint = Endpoint { host: host.clone(), port: self.port };
+        Some(Origin { scheme: self.scheme, endpoint })
+    }
+}
+
+impl From<Origin> for Destination {
+    fn from(Origin { scheme, endpoint }: Origin) -> Self {
+        Self { scheme, hosts: Hosts::Exactly(endpoint.host), port: endpoint.port }
+    }
+}
+
+impl FromStr for Destination {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let (scheme, rest) = match text.split_once("://") {
+            Some((scheme, rest)) => (Scheme::parse(scheme)?, rest),
+            None => (Scheme::Https, text),
+        };
+        let authority = rest.strip_suffix('/').unwrap_or(rest);
+        if authority.contains(['/', '?', '#']) {
+            return Err("a destination is [scheme://]host[:port]; a rule's `paths` takes paths".into());
+        }
+        let (host, port) = split_port(authority)?;
+        let domain = host.strip_prefix("*.");
+        if domain.unwrap_or(host).contains('*') {
+            return Err("`*` stands only as the first label of a domain, as in *.example.com".into());
+        }
+        let hosts = match domain.map(str::parse).transpose()? {
+            None => Hosts::Exactly(host.parse()?),
+            Some(Host::Name(domain)) => Hosts::Below(domain),
+            Some(Host::Ip(_)) => return Err("an address has no subdomains; drop the `*.`".into()),
+        };
+        Ok(Self { scheme, hosts, port: port.unwrap_or(scheme.default_port()) })
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.scheme == Scheme::Http {
+            f.write_str("http://")?;
+        }
+        match &self.hosts {
+            Hosts::Exactly(host) => host.fmt(f)?,
+            Hosts::Below(domain) => write!(f, "*.{domain}")?,
+        }
+        if self.port != self.scheme.default_port() {
+            write!(f, ":{}", self.port)?;
+        }
+        Ok(())
+    }
+}
+
+serde_as_text!(Destination);
+
+/// Values filed by destination. A look-up costs one hash a label, however many there are.
+#[derive(Debug, Clone)]
+pub struct DestinationMap<T> {
+    entries: Vec<(Destination, T)>,
+    exact: HashMap<Host, Vec<usize>>,
+    below: HashMap<Arc<str>, Vec<usize>>,
+}
+
+impl<T> DestinationMap<T> {
+    /// What covers `origin`: the exact host, then longer wildcards, each in the order given.
+    pub fn covering<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a T> {
+        self.at(&origin.endpoint)
+            .filter(move |(destination, _)| destination.scheme == origin.scheme)
+            .map(|(_, value)| value)
+    }
+
+    pub fn covers(&self, origin: &Origin) -> bool {
+        self.covering(origin).next().is_some()
+    }
+
+    /// Whether anything covers `endpoint`, under either scheme.
+    pub fn touches(&self, endpoint: &Endpoint) -> bool {
+        self.at(endpoint).next().is_some()
+    }
+
+    /// Whether `endpoint` is named with no wildcard.
+    pub fn names(&self, endpoint: &Endpoint) -> bool {
+        self.at(endpoint).next().is_some_and(|(first, _)| matches!(first.hosts, Hosts::Exactly(_)))
+    }
+
+    pub fn destinations(&self) -> impl Iterator<Item = &Destination> {
+        self.entries.iter().map(|(destination, _)| destination)
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.entries.iter().map(|(_, value)| value)
+    }
+
+    fn at<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a (Destination, T)> {
+        let name = match &endpoint.host {
+            Host::Name(name) => name,
+            Host::Ip(_) => "",
+        };
+        let parents = name.match_indices('.').map(move |(dot, _)| &name[dot + 1..]);
+        self.exact
+            .get(&endpoint.host)
+            .into_iter()
+            .chain(parents.filter_map(|parent| self.below.get(parent)))
+            .flatten()
+            .map(|&index| &self.entries[index])
+            .filter(move |(destination, _)| destination.port == endpoint.port)
+    }
+}
+
+impl<T> Default for DestinationMap<T> {
+    fn default() -> Self {
+        Self { entries: Vec::new(), exact: HashMap::new(), below: HashMap::new() }
+    }
+}
+
+impl<T: PartialEq> PartialEq for DestinationMap<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.entries == other.entries
+    }
+}
+
+impl<T> FromIterator<(Destination, T)> for DestinationMap<T> {
+    fn from_iter<I: IntoIterator<Item = (Destination, T)>>(entries: I) -> Self {
+        let mut map = Self { entries: entries.into_iter().collect(), ..Self::default() };
+        for (index, (destination, _)) in map.entries.iter().enumerate() {
+            match &destination.hosts {
+                Hosts::Exactly(host) => map.exact.entry(host.clone()).or_default().push(index),
+                Hosts::Below(domain) => map.below.entry(domain.clone()).or_default().push(index),
+            }
+        }
+        map
+    }
+}
+
+pub type DestinationSet = DestinationMap<()>;
+
+impl FromIterator<Destination> for DestinationSet {
+    fn from_iter<I: IntoIterator<Item = Destination>>(destinations: I) -> Self {
+        destinations.into_iter().map(|destination| (destination, ())).collect()
+    }
+}
+
+impl serde::Serialize for DestinationSet {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(self.destinations())
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for DestinationSet {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Vec::<Destination>::deserialize(from).map(Self::from_iter)
+    }
+}

@@ -1,0 +1,42 @@
+//! What the operator says about the way out.
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+
+use super::{DestinationSet, Endpoint, Secret, keywords};
+
+keywords! {
+    #[derive(Default)]
+    pub enum Unmatched { #[default] Allow, Deny }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Egress {
+    pub unmatched: Unmatched,
+    pub allow: DestinationSet,
+    pub routes: Routes,
+}
+
+/// The part of `egress` that the dialler applies.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Routes {
+    pub allow_addresses: Vec<IpNet>,
+    pub connect_to: HashMap<Endpoint, Endpoint>,
+    pub proxy: Option<ParentProxy>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct ParentProxy {
+    pub endpoint: Endpoint,
+    /// The whole `Proxy-Authorization` value.
+    pub authorization: Option<Secret>,
+}
+
+/// How far into private address space a host may resolve.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Reach {
+    Public,
+    /// The operator named this very host and port.
+    Named,
+}

@@ -1,0 +1,148 @@
+//! A decision in words, for `explain` and the pages.
+
+use http::Method;
+use serde::Serialize;
+
+use super::{
+    Action, Candidate, Destination, Injected, Injection, InjectionMethod, Invalid, Origin, Passage, Refusal,
+    Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
+};
+
+keywords! {
+    /// What became of a request, or would.
+    pub enum Verdict { Injected, Passed, Tunnelled, Refused }
+}
+
+#[derive(Debug, Serialize)]
+pub struct Explanation {
+    pub decision: Verdict,
+    /// Where the request would be sent.
+    pub upstream: String,
+    pub rule: Option<Destination>,
+    pub rule_origin: Option<String>,
+    pub injection_method: Option<InjectionMethod>,
+    pub provider: Option<Slug>,
+    pub credential: Option<Standing>,
+    pub overridden: Vec<Standing>,
+    /// What is put into the request.
+    pub inject: Vec<String>,
+    /// Places from which the agent's own value is removed.
+    pub reserved: Vec<String>,
+    pub refusal: Option<Refusal>,
+}
+
+/// A credential and its place in the cascade.
+#[derive(Debug, Serialize)]
+pub struct Standing {
+    pub name: Slug,
+    pub service: Slug,
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub sharing_mode: Sharing,
+    pub reason: Tier,
+    pub declared_in_file: bool,
+}
+
+impl From<&Candidate> for Standing {
+    fn from(Candidate { credential, tier }: &Candidate) -> Self {
+        Self {
+            name: credential.name.clone(),
+            service: credential.service.clone(),
+            scope: credential.scope,
+            scope_id: credential.scope_id.clone(),
+            sharing_mode: credential.sharing,
+            reason: *tier,
+            declared_in_file: credential.is_declared(),
+        }
+    }
+}
+
+impl Snapshot {
+    /// `url` is taken as typed: a URL parser would tidy the very paths that the proxy refuses.
+    pub fn explain(&self, method: &Method, url: &str) -> Result<(Explanation, Origin), Invalid> {
+        let (scheme, rest) = url.trim().split_once("://").unwrap_or(("https", url.trim()));
+        let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        let path = tail.split(['?', '#']).next().filter(|path| !path.is_empty()).unwrap_or("/");
+        let decision = self.decide(method, Origin::parse(Scheme::parse(scheme)?, authority)?, path);
+
+        let is_tunnel = decision.origin.scheme == Scheme::Https
+            && self.decide_connect(&decision.origin.endpoint) == Ok(Passage::Tunnel);
+        let mut explanation = Explanation {
+            decision: if is_tunnel { Verdict::Tunnelled } else { Verdict::Passed },
+            upstream: format!("{}{path}", decision.origin),
+            rule: decision.rule.map(|rule| rule.destination.clone()),
+            rule_origin: decision.rule.map(|rule| rule.made_by.to_string()),
+            injection_method: decision.rule.map(|rule| rule.injection_method()),
+            provider: None,
+            credential: None,
+            overridden: Vec::new(),
+            inject: Vec::new(),
+            reserved: decision.reserved.iter().map(ToString::to_string).collect(),
+            refusal: None,
+        };
+        match decision.action {
+            Ok(Action::Pass) => {}
+            Ok(Action::Inject { main, companions }) => explanation.inject(&main, &companions),
+            Err(refusal) => explanation.refuse(refusal),
+        }
+        Ok((explanation, decision.origin))
+    }
+}
+
+impl Explanation {
+    pub fn refuse(&mut self, refusal: Refusal) {
+        self.decision = Verdict::Refused;
+        self.refusal.get_or_insert(refusal);
+    }
+
+    fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>]) {
+        self.decision = Verdict::Injected;
+        let forms = std::iter::once(main).chain(companions).flat_map(|injection| injection.forms);
+        self.inject = forms.map(ToString::to_string).collect();
+        self.reserved.retain(|form| !self.inject.contains(form));
+        match main.what {
+            Injected::Token(token) => self.provider = token.provider.clone(),
+            Injected::Stored(contest) => {
+                self.injection_method = Some(InjectionMethod::Sidecar);
+                self.credential = Some((&contest.winner).into());
+                self.overridden = contest.overridden.iter().map(Standing::from).collect();
+            }
+        }
+    }
+
+    /// Label and sentence, row by row.
+    pub fn rows(&self) -> Vec<(&'static str, String)> {
+        let outcome = match (&self.refusal, self.decision) {
+            (Some(Refusal { code, detail }), _) => {
+                format!("refused with {} {code}: {detail}", code.status().as_u16())
+            }
+            (None, Verdict::Injected) => "sent with a credential".to_owned(),
+            (None, Verdict::Tunnelled) => {
+                "tunnelled untouched, since no rule or policy concerns this host".to_owned()
+            }
+            (None, _) => "sent with no credential, since no rule fits".to_owned(),
+        };
+        let mut rows = vec![("Outcome", outcome), ("Upstream", self.upstream.clone())];
+        if let (Some(rule), Some(origin), Some(method)) =
+            (&self.rule, &self.rule_origin, self.injection_method)
+        {
+            rows.push(("Rule", format!("{rule} ({origin}), by {method}")));
+        }
+        rows.extend(self.provider.iter().map(|provider| ("Provider", provider.to_string())));
+        rows.extend(self.credential.iter().map(|standing| ("Credential", standing.describe())));
+        rows.extend(self.overridden.iter().map(|standing| ("Overrides", standing.describe())));
+        rows.extend(self.inject.iter().map(|form| ("Injects", form.clone())));
+        rows.extend(
+            self.reserved.iter().map(|form| ("Removes", form.replace("<secret>", "<the agent's own>"))),
+        );
+        rows
+    }
+}
+
+impl Standing {
+    fn describe(&self) -> String {
+        let Self { name, service, scope, scope_id, .. } = self;
+        let kept = if self.declared_in_file { "declared in the file" } else { "stored" };
+        format!("{name} for {service}, {} ({scope} {scope_id}, {kept})", self.reason.describe())
+    }
+}

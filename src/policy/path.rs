@@ -1,0 +1,93 @@
+//! Path patterns, and the paths that cannot safely be compared with one.
+
+use std::borrow::Cow;
+use std::str::FromStr;
+
+use globset::{GlobBuilder, GlobMatcher};
+use percent_encoding::percent_decode_str;
+
+use super::{Code, Invalid, Refusal};
+
+/// A request path that every server reads the same way, percent-decoded.
+#[derive(Debug, PartialEq, Eq)]
+pub struct PlainPath<'a>(Cow<'a, str>);
+
+impl<'a> PlainPath<'a> {
+    /// Refuses what servers normalise in different ways, since the bytes are forwarded unchanged.
+    pub fn new(raw: &'a str) -> Result<Self, Refusal> {
+        let decoded = percent_decode_str(raw).decode_utf8_lossy();
+        // Some servers decode twice.
+        let twice = percent_decode_str(&decoded).decode_utf8_lossy();
+        let fault = if twice.matches('/').count() != raw.matches('/').count() {
+            "an encoded slash"
+        } else if twice.contains("//") {
+            "a doubled slash"
+        } else if twice.contains('\\') {
+            "a backslash"
+        } else if twice.contains(';') {
+            "a semicolon"
+        } else if twice.contains(|letter: char| letter.is_control() || letter == char::REPLACEMENT_CHARACTER)
+        {
+            "a control character or bytes that are not UTF-8"
+        } else if twice.split('/').any(|segment| matches!(segment, "." | "..")) {
+            "a dot segment"
+        } else {
+            return Ok(Self(decoded));
+        };
+        Err(Code::AmbiguousPath.because(format!(
+            "Policy for this host depends on the path, and this path has {fault}, which servers \
+             read in different ways. Send the path in its plain form."
+        )))
+    }
+
+    /// Whether this is `prefix` or below it. Case is ignored, as some servers ignore it.
+    pub fn is_within(&self, prefix: &str) -> bool {
+        let prefix = percent_decode_str(prefix.trim_end_matches('/')).decode_utf8_lossy();
+        self.0.split_at_checked(prefix.len()).is_some_and(|(head, rest)| {
+            head.eq_ignore_ascii_case(&prefix) && (rest.is_empty() || rest.starts_with('/'))
+        })
+    }
+}
+
+/// A glob over whole paths: `*` stays within a segment and `**` spans segments.
+#[derive(Debug, Clone)]
+pub struct PathPattern(GlobMatcher);
+
+impl PathPattern {
+    pub fn matches(&self, path: &PlainPath<'_>) -> bool {
+        self.0.is_match(&*path.0)
+    }
+
+    pub fn as_str(&self) -> &str {
+        self.0.glob().glob()
+    }
+
+    /// Patterns for a URL's path and everything below it; none, so no limit, for the root.
+    pub fn subtree(path: &str) -> Result<Vec<Self>, Invalid> {
+        let root = percent_decode_str(path.trim_end_matches('/')).decode_utf8_lossy();
+        if root.is_empty() {
+            return Ok(Vec::new());
+        }
+        let literal = globset::escape(&root);
+        Ok(vec![Self::compile(&literal)?, Self::compile(&format!("{literal}/**"))?])
+    }
+
+    fn compile(glob: &str) -> Result<Self, Invalid> {
+        let glob = GlobBuilder::new(glob).literal_separator(true).backslash_escape(false).build();
+        Ok(Self(glob.map_err(|error| Invalid(error.kind().to_string()))?.compile_matcher()))
+    }
+}
+
+impl FromStr for PathPattern {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if !text.starts_with('/') {
+            return Err("a path pattern starts with `/`, as in /v1/**".into());
+        }
+        if text.contains('?') {
+            return Err("a path pattern cannot look at the query; end it before the `?`".into());
+        }
+        Self::compile(&percent_decode_str(text).decode_utf8_lossy())
+    }
+}

@@ -1,0 +1,110 @@
+//! A CredentialRoutingRule.
+
+use std::fmt;
+use std::time::Duration;
+
+use http::Method;
+
+use super::{Destination, Form, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
+
+pub const DEFAULT_TTL: Duration = Duration::from_secs(5 * 60);
+
+keywords! {
+    pub enum InjectionMethod { Sidecar, ClientCredentials, TokenExchange }
+}
+
+#[derive(Debug, Clone)]
+pub struct Rule {
+    pub destination: Destination,
+    /// Empty means every method.
+    pub methods: Vec<Method>,
+    /// Empty means every path.
+    pub paths: Vec<PathPattern>,
+    pub source: Source,
+    /// Empty leaves the form to the credential.
+    pub inject: Vec<Form>,
+    /// Further credentials, for APIs that want two secrets on one request.
+    pub companions: Vec<(Reference, Form)>,
+    pub ttl: Duration,
+    pub scrub: bool,
+    pub made_by: MadeBy,
+}
+
+#[derive(Debug, Clone)]
+pub enum Source {
+    Stored(Reference),
+    Token(TokenRule),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct TokenRule {
+    /// Whether the token acts for a user (`token_exchange`) or for the agent itself.
+    pub for_user: bool,
+    pub provider: Option<Slug>,
+    pub scopes: Vec<String>,
+    pub audience: Option<String>,
+    pub resource: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum MadeBy {
+    File {
+        line: u64,
+    },
+    /// `run --service`.
+    Service(Slug),
+    Tool(Slug),
+}
+
+impl Rule {
+    pub fn new(destination: Destination, source: Source, made_by: MadeBy) -> Self {
+        Self {
+            destination,
+            methods: Vec::new(),
+            paths: Vec::new(),
+            source,
+            inject: Vec::new(),
+            companions: Vec::new(),
+            ttl: DEFAULT_TTL,
+            scrub: true,
+            made_by,
+        }
+    }
+
+    pub fn injection_method(&self) -> InjectionMethod {
+        match &self.source {
+            Source::Stored(_) => InjectionMethod::Sidecar,
+            Source::Token(token) if token.for_user => InjectionMethod::TokenExchange,
+            Source::Token(_) => InjectionMethod::ClientCredentials,
+        }
+    }
+
+    pub fn references(&self) -> impl Iterator<Item = &Reference> {
+        let main = match &self.source {
+            Source::Stored(reference) => Some(reference),
+            Source::Token(_) => None,
+        };
+        main.into_iter().chain(self.companions.iter().map(|(reference, _)| reference))
+    }
+
+    pub(super) fn fits(&self, method: &Method, path: &str) -> Result<bool, Refusal> {
+        if !self.methods.is_empty() && !self.methods.contains(method) {
+            return Ok(false);
+        }
+        if self.paths.is_empty() {
+            return Ok(true);
+        }
+        let path = PlainPath::new(path)?;
+        Ok(self.paths.iter().any(|pattern| pattern.matches(&path)))
+    }
+}
+
+impl fmt::Display for MadeBy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File { line } => write!(f, "file:{line}"),
+            Self::Service(service) => write!(f, "service:{service}"),
+            Self::Tool(tool) => write!(f, "tool:{tool}"),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! A value that cannot be printed or serialised by accident.
+
+use std::fmt;
+use std::sync::Arc;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Deserializer, Serializer};
+
+use super::Invalid;
+
+/// What an agent holds in place of a secret, since most clients send nothing without a key.
+pub const PLACEHOLDER: &str = "credlane-placeholder";
+
+/// Above the largest tokens in use (Google's reach 12 KiB), below what fits in a request head.
+const MAX_CREDENTIAL_BYTES: usize = 32 * 1024;
+
+/// Wiped when its last clone is dropped.
+#[derive(Clone)]
+pub struct Secret(Arc<SecretString>);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(Arc::new(text.into().into()))
+    }
+
+    /// A value fit to go in a request, without the white space that editors and shells add.
+    pub fn credential(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        if text.is_empty() {
+            return Err("the value is empty".into());
+        }
+        if text.contains(char::is_control) {
+            return Err("the value has a line break or control character; it must be one line".into());
+        }
+        if text.len() > MAX_CREDENTIAL_BYTES {
+            return Err("the value is longer than 32 KiB".into());
+        }
+        if text == PLACEHOLDER {
+            return Err("the value is credlane's own placeholder; use a shell that has the real one".into());
+        }
+        Ok(Self::new(text))
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+
+    /// For `#[serde(serialize_with)]`, on the few types whose job is to carry a secret.
+    pub fn reveal<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(self.expose())
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        let (ours, theirs) = (self.expose().as_bytes(), other.expose().as_bytes());
+        aws_lc_rs::constant_time::verify_slices_are_equal(ours, theirs).is_ok()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[secret]")
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        // Serde's own message would quote the value.
+        String::deserialize(from).map(Self::new).map_err(|_| serde::de::Error::custom("expected a string"))
+    }
+}

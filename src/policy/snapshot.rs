@@ -1,0 +1,90 @@
+//! Everything that decides one agent's requests, frozen so that it can be swapped whole.
+
+use std::collections::HashMap;
+
+use super::{
+    Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Limits, Lineage,
+    Origin, Provider, Reach, Reference, Rule, Slug,
+};
+
+/// The local file's part in a snapshot.
+#[derive(Debug, Clone, Default)]
+pub struct Local {
+    pub acting: Acting,
+    pub rules: Vec<Rule>,
+    pub credentials: Vec<Credential>,
+    pub providers: Vec<Provider>,
+    pub egress: Egress,
+    pub limits: Limits,
+}
+
+#[derive(Debug)]
+pub struct Snapshot {
+    pub lineage: Lineage,
+    pub cascade: Cascade,
+    pub egress: Egress,
+    pub limits: Limits,
+    pub providers: HashMap<Slug, Provider>,
+    pub(super) rules: DestinationMap<Rule>,
+    pub(super) blocks: DestinationMap<Block>,
+    enforced: DestinationMap<Reference>,
+}
+
+impl Snapshot {
+    pub fn new(local: Local, feed: Feed) -> Self {
+        let lineage = feed.lineage;
+        // The file's credentials belong to whichever scopes the agent turns out to be in.
+        let declared = local
+            .credentials
+            .into_iter()
+            .map(|credential| Credential { scope_id: lineage.id_of(credential.scope).clone(), ..credential });
+        let cascade = Cascade::resolve(feed.credentials.into_iter().chain(declared), &lineage, local.acting);
+        let enforced = cascade
+            .contests()
+            .filter(|contest| contest.winner.tier.is_enforced())
+            .flat_map(|contest| {
+                let Credential { destinations, service, .. } = &contest.winner.credential;
+                destinations.destinations().map(|to| (to.clone(), Reference::Service(service.clone())))
+            })
+            .collect();
+        let blocks = feed
+            .blocks
+            .iter()
+            .flat_map(|block| block.origins().into_iter().map(|origin| (origin.into(), block.clone())))
+            .collect();
+        Self {
+            rules: local.rules.into_iter().map(|rule| (rule.destination.clone(), rule)).collect(),
+            providers: local
+                .providers
+                .into_iter()
+                .map(|provider| (provider.name.clone(), provider))
+                .collect(),
+            egress: local.egress,
+            limits: local.limits,
+            lineage,
+            cascade,
+            blocks,
+            enforced,
+        }
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.values()
+    }
+
+    pub fn reach(&self, endpoint: &Endpoint) -> Reach {
+        if self.rules.names(endpoint) || self.egress.allow.names(endpoint) {
+            return Reach::Named;
+        }
+        Reach::Public
+    }
+
+    /// Whether a rule or a policy has a say at `endpoint`.
+    pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
+        self.rules.touches(endpoint) || self.blocks.touches(endpoint) || self.enforced.touches(endpoint)
+    }
+
+    pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Contest> {
+        self.enforced.covering(origin).filter_map(|service| self.cascade.find(service))
+    }
+}

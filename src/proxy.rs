@@ -1,0 +1,132 @@
+//! The data path: accept, decide, inject, forward, and one audit line.
+
+mod audit;
+mod ca;
+mod connect;
+mod connection;
+mod forward;
+mod headers;
+mod inject;
+mod live;
+mod replay;
+mod reply;
+mod target;
+mod tunnel;
+mod websocket;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use base64::prelude::*;
+use http::HeaderMap;
+use http::header::PROXY_AUTHORIZATION;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+pub use self::audit::Audit;
+pub use self::ca::Authority;
+use self::connection::{Client, Entry};
+pub use self::live::{Generation, Live};
+use crate::policy::{Code, Refusal, Secret};
+
+/// How many connections beyond the limit are told so; any more are just closed.
+const OVERFLOW_SEATS: usize = 64;
+
+pub struct Proxy {
+    live: Arc<Live>,
+    authority: Authority,
+    audit: Arc<Audit>,
+    password: Option<Secret>,
+    open: AtomicUsize,
+    draining: CancellationToken,
+    clients: TaskTracker,
+}
+
+/// One connection from the agent, counted against the limit and the drain until it is dropped.
+struct Seat {
+    proxy: Arc<Proxy>,
+    _drain: TaskTrackerToken,
+}
+
+impl Proxy {
+    pub fn new(
+        live: Arc<Live>,
+        authority: Authority,
+        audit: Arc<Audit>,
+        password: Option<Secret>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            live,
+            authority,
+            audit,
+            password,
+            open: AtomicUsize::new(0),
+            draining: CancellationToken::new(),
+            clients: TaskTracker::new(),
+        })
+    }
+
+    /// Accepts connections until [`Self::drain`] is called.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut failing = false;
+        while let Some(accepted) = self.draining.run_until_cancelled(listener.accept()).await {
+            let stream = match accepted {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    if !std::mem::replace(&mut failing, true) {
+                        tracing::error!(%error, "cannot accept connections; they wait until that passes");
+                    }
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                }
+            };
+            failing = false;
+            let already_open = self.open.fetch_add(1, Ordering::Relaxed);
+            let seat = Arc::new(Seat { proxy: self.clone(), _drain: self.clients.token() });
+            let entry = match already_open.checked_sub(self.live.limits().connections) {
+                None => Entry::Proxy,
+                Some(..OVERFLOW_SEATS) => Entry::Overflow,
+                Some(_) => continue,
+            };
+            if stream.set_nodelay(true).is_ok() {
+                tokio::spawn(Client::new(seat, entry).serve_http1(stream));
+            }
+        }
+    }
+
+    /// Stops accepting, closes idle connections, and waits for the rest to finish.
+    pub async fn drain(&self) {
+        self.draining.cancel();
+        self.clients.close();
+        self.clients.wait().await;
+    }
+
+    /// Any user name will do; only the password is a secret.
+    fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(password) = &self.password else { return Ok(()) };
+        let offered = headers.get(PROXY_AUTHORIZATION).and_then(|value| {
+            let (_, encoded) = value
+                .to_str()
+                .ok()?
+                .split_once(' ')
+                .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
+            let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
+            Some(Secret::new(pair.split_once(':')?.1))
+        });
+        if offered.as_ref() != Some(password) {
+            return Err(Code::ProxyAuthRequired.because(
+                "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and `credlane env` set it.",
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.proxy.open.fetch_sub(1, Ordering::Relaxed);
+    }
+}

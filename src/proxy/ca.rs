@@ -1,0 +1,160 @@
+//! The CA that the agent trusts, and the leaves that it signs for intercepted hosts.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use moka::sync::Cache;
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
+    KeyPair, KeyUsagePurpose, SanType, SerialNumber,
+};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
+use time::{Duration, OffsetDateTime};
+
+use crate::policy::Host;
+use crate::{files, net, random};
+
+const CA_LIFE: Duration = Duration::days(3650);
+/// Long enough to plan a rollover, which restarts every agent.
+const CA_NOTICE: Duration = Duration::days(90);
+const LEAF_LIFE: Duration = Duration::days(7);
+const LEAF_RENEWAL: Duration = Duration::days(1);
+/// For clients whose clocks run behind.
+const BACKDATE: Duration = Duration::days(2);
+/// Under a wildcard rule the agent picks the names, so the cache needs a bound.
+const MAX_LEAVES: u64 = 1024;
+
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    pub certificate: CertificateDer<'static>,
+    ends: OffsetDateTime,
+    leaves: Cache<Host, Leaf>,
+}
+
+#[derive(Clone)]
+struct Leaf {
+    config: Arc<ServerConfig>,
+    minted: OffsetDateTime,
+}
+
+impl Authority {
+    /// Loads the key and certificate in `file`, or makes them.
+    pub fn open(file: &Path) -> anyhow::Result<Self> {
+        let now = OffsetDateTime::now_utc();
+        let authority = Self::parse(&files::read_or_create(file, || generate(now))?)
+            .with_context(|| format!("{} is damaged; restore it, or {ROLLOVER}", file.display()))?;
+        if authority.ends <= now {
+            bail!("the CA in {} expired on {}; {ROLLOVER}", file.display(), authority.ends.date());
+        }
+        authority.announce_end(now);
+        Ok(authority)
+    }
+
+    fn parse(pem: &str) -> anyhow::Result<Self> {
+        let certificate = CertificateDer::from_pem_slice(pem.as_bytes()).context("no certificate")?;
+        let key = PrivatePkcs8KeyDer::from_pem_slice(pem.as_bytes()).context("no PKCS#8 key")?;
+        let ends = x509_parser::parse_x509_certificate(&certificate)?.1.validity().not_after.to_datetime();
+        let issuer = Issuer::from_ca_cert_der(&certificate, KeyPair::try_from(&key)?)?;
+        Ok(Self { issuer, certificate, ends, leaves: Cache::new(MAX_LEAVES) })
+    }
+
+    /// Goes by the wall clock, as clients do, so a machine that slept still renews in time.
+    pub(super) fn server_config(
+        &self,
+        host: &Host,
+        now: OffsetDateTime,
+    ) -> anyhow::Result<Arc<ServerConfig>> {
+        if let Some(leaf) = self.leaves.get(host).filter(|leaf| (now - leaf.minted).abs() < LEAF_RENEWAL) {
+            return Ok(leaf.config);
+        }
+        self.announce_end(now);
+        let (certificate, key) = self.mint(host, now)?;
+        let mut config = ServerConfig::builder_with_provider(net::crypto())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate], key.into())?;
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        config.session_storage = rustls::server::ServerSessionMemoryCache::new(32);
+        config.send_tls13_tickets = 1;
+        let config = Arc::new(config);
+        self.leaves.insert(host.clone(), Leaf { config: config.clone(), minted: now });
+        Ok(config)
+    }
+
+    fn mint(
+        &self,
+        host: &Host,
+        now: OffsetDateTime,
+    ) -> anyhow::Result<(CertificateDer<'static>, PrivatePkcs8KeyDer<'static>)> {
+        let name = host.to_string();
+        // A common name holds 64 characters at most, and clients go by the SAN.
+        let mut params = params(if name.len() < 64 { &name } else { "credlane leaf" }, now);
+        params.not_after = self.ends.min(now + LEAF_LIFE);
+        params.subject_alt_names = vec![match host {
+            Host::Name(_) => SanType::DnsName(name.try_into()?),
+            Host::Ip(ip) => SanType::IpAddress(*ip),
+        }];
+        params.is_ca = IsCa::ExplicitNoCa;
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        params.use_authority_key_identifier_extension = true;
+        let key = KeyPair::generate()?;
+        Ok((params.signed_by(&key, &self.issuer)?.into(), key.serialize_der().into()))
+    }
+
+    fn announce_end(&self, now: OffsetDateTime) {
+        if self.ends - now < CA_NOTICE {
+            tracing::warn!("the CA expires on {}; before then, {ROLLOVER}", self.ends.date());
+        }
+    }
+}
+
+const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";
+
+fn generate(now: OffsetDateTime) -> anyhow::Result<String> {
+    // A name of its own, so that two credlane CAs can share a trust store.
+    let mut params = params(&format!("credlane CA {}", random::id()), now);
+    params.not_after = now + CA_LIFE;
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    let key = KeyPair::generate()?;
+    Ok(key.serialize_pem() + &params.self_signed(&key)?.pem())
+}
+
+fn params(common_name: &str, now: OffsetDateTime) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    params.serial_number = Some(SerialNumber::from_slice(&random::bytes::<16>()));
+    params.not_before = now - BACKDATE;
+    params
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_leaf_is_reused_and_then_renewed_long_before_it_expires() {
+        let now = OffsetDateTime::now_utc();
+        let authority = Authority::parse(&generate(now).unwrap()).unwrap();
+        let host = "api.example.com".parse().unwrap();
+        let at = |later| authority.server_config(&host, now + later).unwrap();
+
+        let first = at(Duration::ZERO);
+        assert!(Arc::ptr_eq(&first, &at(Duration::hours(1))));
+        assert!(!Arc::ptr_eq(&first, &at(LEAF_LIFE / 2)));
+    }
+
+    #[test]
+    fn a_leaf_never_outlives_the_ca() {
+        let now = OffsetDateTime::now_utc();
+        let authority = Authority::parse(&generate(now - CA_LIFE + Duration::hours(1)).unwrap()).unwrap();
+        let (leaf, _) = authority.mint(&"api.example.com".parse().unwrap(), now).unwrap();
+        let (_, leaf) = x509_parser::parse_x509_certificate(&leaf).unwrap();
+        assert_eq!(leaf.validity().not_after.to_datetime(), authority.ends);
+    }
+}

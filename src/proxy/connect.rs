@@ -1,0 +1,140 @@
+//! CONNECT: refuse it, tunnel it untouched, or answer for the host ourselves.
+
+use std::io::{self, Cursor};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use rustls::server::Acceptor;
+use time::OffsetDateTime;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::LazyConfigAcceptor;
+
+use super::audit::Record;
+use super::connection::{Client, Entry, Watched};
+use super::reply::{self, Reply};
+use super::target::{self, Intercepted};
+use super::{Seat, tunnel};
+use crate::policy::{Code, Endpoint, Origin, Passage, Refusal, Scheme};
+
+pub const TLS_HANDSHAKE: u8 = 0x16;
+
+pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record: Record) -> Response<Reply> {
+    let (endpoint, upstream) = match decide(client, &request, &mut record).await {
+        Ok(decided) => decided,
+        Err(refusal) => return reply::refuse(refusal, record),
+    };
+    let (upgrade, seat) = (hyper::upgrade::on(&mut request), client.seat.clone());
+    record.line.status = Some(200);
+    tokio::spawn(async move {
+        let Some((agent, early)) = take_socket(upgrade).await else { return };
+        match upstream {
+            Some(upstream) => {
+                Box::pin(tunnel::relay(&seat.proxy, &endpoint, agent, &early, upstream, record)).await
+            }
+            None => intercept(seat, endpoint, agent, early, record).await,
+        }
+    });
+    Response::default()
+}
+
+/// The host asked for, and a connection to it if it is to be tunnelled.
+async fn decide(
+    client: &Client,
+    request: &Request<Incoming>,
+    record: &mut Record,
+) -> Result<(Endpoint, Option<TcpStream>), Refusal> {
+    let endpoint = target::of_connect(request)?;
+    record.aim(&endpoint);
+    client.proxy().admit(request.headers())?;
+    let generation = client.proxy().live.latest();
+    let upstream = match generation.snapshot.decide_connect(&endpoint)? {
+        Passage::Intercept => None,
+        Passage::Tunnel => {
+            Some(generation.pool.dialler.connect(&endpoint, generation.snapshot.reach(&endpoint)).await?)
+        }
+    };
+    Ok((endpoint, upstream))
+}
+
+/// The bare socket, and whatever the client sent without waiting for our answer.
+async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
+    let parts = upgrade.await.ok()?.downcast::<TokioIo<Watched<TcpStream>>>().ok()?;
+    // Copied, so that hyper's read buffer is not kept for the tunnel's life.
+    Some((parts.io.into_inner().io, Bytes::copy_from_slice(&parts.read_buf)))
+}
+
+async fn intercept(seat: Arc<Seat>, endpoint: Endpoint, agent: TcpStream, early: Bytes, mut record: Record) {
+    let patience = seat.proxy.live.limits().handshake_timeout;
+    let opening = Box::pin(timeout(patience, open(&seat, endpoint, agent, early)));
+    match seat.proxy.draining.run_until_cancelled(opening).await {
+        Some(Ok(Ok(serving))) => {
+            // Each request inside gets a line of its own.
+            record.discard();
+            serving.await;
+        }
+        Some(Ok(Err(error))) => {
+            if error.kind() == io::ErrorKind::InvalidData {
+                tracing::warn!(%error, "TLS with the agent failed; check that it trusts bundle.pem");
+            }
+            record.refuse(Code::BadRequest);
+        }
+        Some(Err(_)) | None => record.refuse(Code::BadRequest),
+    }
+}
+
+type Serving = futures_util::future::BoxFuture<'static, ()>;
+
+/// The first bytes decide what the tunnel carries, whatever its port.
+async fn open(
+    seat: &Arc<Seat>,
+    endpoint: Endpoint,
+    mut agent: TcpStream,
+    early: Bytes,
+) -> io::Result<Serving> {
+    let mut first = Vec::with_capacity(early.len().max(4));
+    first.extend_from_slice(&early);
+    while first.len() < 4 {
+        if agent.read_buf(&mut first).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    let (is_tls, is_http2) = (first[0] == TLS_HANDSHAKE, first.starts_with(b"PRI "));
+    let (reader, writer) = agent.into_split();
+    let agent = tokio::io::join(Cursor::new(first).chain(reader), writer);
+    if !is_tls {
+        return Ok(serve(
+            seat,
+            Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None),
+            agent,
+            is_http2,
+        ));
+    }
+
+    let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
+    let config = seat
+        .proxy
+        .authority
+        .server_config(&endpoint.host, OffsetDateTime::now_utc())
+        .map_err(io::Error::other)?;
+    let inside =
+        Intercepted::new(Origin { scheme: Scheme::Https, endpoint }, hello.client_hello().server_name());
+    let stream = hello.into_stream(config).await?;
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+    Ok(serve(seat, inside, stream, is_http2))
+}
+
+fn serve(
+    seat: &Arc<Seat>,
+    inside: Intercepted,
+    io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    is_http2: bool,
+) -> Serving {
+    let (client, io) = (Client::new(seat.clone(), Entry::Intercepted(inside)), Box::new(io));
+    if is_http2 { Box::pin(client.serve_http2(io)) } else { Box::pin(client.serve_http1(io)) }
+}

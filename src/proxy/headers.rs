@@ -1,0 +1,72 @@
+//! Headers that belong to one hop, and so stop at the proxy.
+
+use http::header::{
+    CONNECTION, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use crate::policy::{Code, Refusal};
+
+pub static ERROR: HeaderName = HeaderName::from_static("credlane-error");
+pub static USER_TOKEN: HeaderName = HeaderName::from_static("credlane-user-token");
+
+/// The comma-separated words on every line of a header.
+pub fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .filter(|word| !word.is_empty())
+}
+
+pub fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
+    words(headers, name).any(|found| found.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+/// hyper undoes only `chunked`, so a body under another transfer coding cannot be passed on.
+pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
+    words(headers, &TRANSFER_ENCODING)
+        .enumerate()
+        .any(|(index, word)| index > 0 || !word.eq_ignore_ascii_case(b"chunked"))
+}
+
+/// Runs before injection, so that `Connection` cannot name the injected header and have it dropped.
+pub fn strip_request(headers: &mut HeaderMap) {
+    let takes_trailers = has_word(headers, &TE, "trailers");
+    strip(headers, |name| name == EXPECT || *name == USER_TOKEN);
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+}
+
+pub fn strip_reply(headers: &mut HeaderMap) {
+    strip(headers, |name| *name == ERROR);
+}
+
+fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+    let mut doomed: Vec<_> =
+        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
+    if !doomed.is_empty() {
+        let named = words(headers, &CONNECTION).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
+        doomed.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
+    }
+    for name in doomed {
+        headers.remove(name);
+    }
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(*name, CONNECTION | PROXY_AUTHENTICATE | PROXY_AUTHORIZATION | TE | TRANSFER_ENCODING | UPGRADE)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}
+
+/// Many frameworks let a header replace the method, which would be a way round a rule's `methods`.
+pub fn refuse_method_override(headers: &HeaderMap, allowed: &[Method]) -> Result<(), Refusal> {
+    let overrides = ["x-http-method-override", "x-http-method", "x-method-override"];
+    let mut asked = overrides.into_iter().flat_map(|name| headers.get_all(name));
+    if !allowed.is_empty() && asked.any(|asked| allowed.iter().all(|method| asked != method.as_str())) {
+        return Err(Code::BadRequest
+            .because("A header overrides the method with one that the rule does not list. Remove it."));
+    }
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! Putting a secret into a request, in place of whatever the agent put there.
+
+use base64::prelude::*;
+use http::header::AUTHORIZATION;
+use http::request::Parts;
+use http::{HeaderName, HeaderValue};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use crate::policy::{Code, Form, PLACEHOLDER, Place, Refusal, Secret};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub fn put(head: &mut Parts, form: &Form, secret: &Secret) -> Result<(), Refusal> {
+    let secret = secret.expose();
+    let (name, text) = match form {
+        Form::Header { name, prefix } => (name.clone(), [prefix, secret].concat()),
+        Form::Basic { username } => {
+            let (user, password) = username.as_deref().map_or((secret, ""), |user| (user, secret));
+            (AUTHORIZATION, format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+        }
+        Form::Query { name } => {
+            let pair =
+                format!("{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(secret, RESERVED));
+            return rewrite_query(head, name, Some(&pair));
+        }
+    };
+    let mut value = HeaderValue::try_from(text).map_err(|_| {
+        Code::CredentialUnavailable
+            .because("The credential cannot be sent in a header. An operator has to replace it.")
+    })?;
+    // Keeps it out of HTTP/2's compression table and out of `Debug` output.
+    value.set_sensitive(true);
+    remove_lookalikes(head, &name);
+    head.headers
+        .try_insert(name, value)
+        .map_err(|_| Code::BadRequest.because("The request has too many headers."))?;
+    Ok(())
+}
+
+pub fn clear(head: &mut Parts, form: &Form) -> Result<(), Refusal> {
+    match form.place() {
+        Place::Header(name) => {
+            head.headers.remove(name);
+            remove_lookalikes(head, name);
+            Ok(())
+        }
+        Place::Query(name) => rewrite_query(head, name, None),
+    }
+}
+
+/// A server that takes its key elsewhere would still reject a placeholder left in `Authorization`.
+pub fn drop_placeholder(head: &mut Parts) {
+    if head.headers.get(AUTHORIZATION).is_some_and(|value| value.as_bytes().ends_with(PLACEHOLDER.as_bytes()))
+    {
+        head.headers.remove(AUTHORIZATION);
+    }
+}
+
+/// CGI-style servers read `x_api_key` as `x-api-key`.
+fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
+    let looks_alike = |other: &&HeaderName| {
+        *other != name
+            && other.as_str().len() == name.as_str().len()
+            && other.as_str().replace('_', "-") == name.as_str().replace('_', "-")
+    };
+    while let Some(other) = head.headers.keys().find(looks_alike).cloned() {
+        head.headers.remove(other);
+    }
+}
+
+/// Removes the parameter `name`, appends `pair`, and leaves every other byte as it was.
+fn rewrite_query(head: &mut Parts, name: &str, pair: Option<&str>) -> Result<(), Refusal> {
+    // Some servers also split at `;`.
+    let names_it = |piece: &str| {
+        piece.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes())).any(|(key, _)| key == name)
+    };
+    let pieces =
+        head.uri.query().filter(|query| !query.is_empty()).into_iter().flat_map(|query| query.split('&'));
+    let query = pieces.filter(|piece| !names_it(piece)).chain(pair).collect::<Vec<_>>().join("&");
+    let separator = if query.is_empty() { "" } else { "?" };
+    head.uri = format!("{}{separator}{query}", head.uri.path())
+        .try_into()
+        .map_err(|_| Code::BadRequest.because("The URL has no room for the credential. Shorten it."))?;
+    Ok(())
+}

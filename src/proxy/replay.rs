@@ -1,0 +1,119 @@
+//! A request body that can be sent a second time, if it is small.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+
+use crate::net::{Body, BoxError};
+
+const MAX_KEPT_BYTES: usize = 64 * 1024;
+
+pub enum Replay {
+    Empty,
+    Taped(Arc<Mutex<Tape>>),
+    Impossible,
+}
+
+/// The body streams as it comes, and a copy of its start is kept on the side.
+pub struct Tape {
+    source: Incoming,
+    /// None once the body has outgrown the limit.
+    kept: Option<Vec<u8>>,
+    ended: bool,
+    attempt: u8,
+    reader: Option<Waker>,
+}
+
+struct Playback {
+    tape: Arc<Mutex<Tape>>,
+    attempt: u8,
+    already_read: Bytes,
+}
+
+impl Replay {
+    /// The body for the first attempt, and if `wanted` the means to make another.
+    pub fn split(source: Incoming, wanted: bool) -> (Body, Self) {
+        if wanted && source.is_end_stream() {
+            return (Body::default(), Self::Empty);
+        }
+        if !wanted || source.size_hint().lower() > MAX_KEPT_BYTES as u64 {
+            return (source.map_err(BoxError::from).boxed_unsync(), Self::Impossible);
+        }
+        let tape = Arc::new(Mutex::new(Tape {
+            source,
+            kept: Some(Vec::new()),
+            ended: false,
+            attempt: 0,
+            reader: None,
+        }));
+        (
+            Body::new(Playback { tape: tape.clone(), attempt: 0, already_read: Bytes::new() }),
+            Self::Taped(tape),
+        )
+    }
+
+    /// The body from its start. The attempt before, if it is still sending, is broken off.
+    pub fn again(&self) -> Option<Body> {
+        match self {
+            Self::Empty => Some(Body::default()),
+            Self::Impossible => None,
+            Self::Taped(shared) => {
+                let mut tape = shared.lock();
+                let already_read = Bytes::copy_from_slice(tape.kept.as_ref()?);
+                tape.attempt += 1;
+                tape.reader.take().into_iter().for_each(Waker::wake);
+                Some(Body::new(Playback { tape: shared.clone(), attempt: tape.attempt, already_read }))
+            }
+        }
+    }
+}
+
+impl http_body::Body for Playback {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        let mut tape = this.tape.lock();
+        if tape.attempt != this.attempt {
+            return Poll::Ready(Some(Err("the request is being sent again".into())));
+        }
+        if !this.already_read.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.already_read)))));
+        }
+        if tape.ended {
+            return Poll::Ready(None);
+        }
+        tape.reader = Some(context.waker().clone());
+        let frame = ready!(Pin::new(&mut tape.source).poll_frame(context));
+        match frame.as_ref().map(|frame| frame.as_ref().ok().and_then(Frame::data_ref)) {
+            None => tape.ended = true,
+            Some(data) => match (data, &mut tape.kept) {
+                (Some(data), Some(kept)) if kept.len() + data.len() <= MAX_KEPT_BYTES => {
+                    kept.extend_from_slice(data)
+                }
+                _ => tape.kept = None,
+            },
+        }
+        Poll::Ready(frame.map(|frame| frame.map_err(BoxError::from)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        let tape = self.tape.lock();
+        tape.attempt == self.attempt && self.already_read.is_empty() && tape.source.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let unread = self.tape.lock().source.size_hint().exact();
+        unread.map(|unread| SizeHint::with_exact(unread + self.already_read.len() as u64)).unwrap_or_default()
+    }
+}

@@ -1,0 +1,102 @@
+//! An untouched tunnel, which lasts only as long as no rule or policy concerns its host.
+
+use std::io;
+use std::sync::OnceLock;
+
+use rustls::server::Acceptor;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+
+use super::Proxy;
+use super::audit::Record;
+use super::connect::TLS_HANDSHAKE;
+use crate::policy::{Code, Endpoint, Passage, Refusal, Snapshot, Verdict};
+
+const CHUNK_BYTES: usize = 64 * 1024;
+
+pub async fn relay(
+    proxy: &Proxy,
+    endpoint: &Endpoint,
+    mut agent: TcpStream,
+    early: &[u8],
+    mut upstream: TcpStream,
+    mut record: Record,
+) {
+    record.line.decision = Verdict::Tunnelled;
+    // A tunnel to a bare address would otherwise be a way round the policy for a name.
+    let greeted = OnceLock::new();
+    let check = |snapshot: &Snapshot| {
+        untouched(snapshot, endpoint)?;
+        greeted.get().map_or(Ok(()), |name| {
+            untouched(snapshot, name)
+                .map_err(|_| Code::HostMismatch.because("TLS names another host than CONNECT did."))
+        })
+    };
+
+    let (mut from_agent, to_agent) = agent.split();
+    let (from_upstream, mut to_upstream) = upstream.split();
+    let outward = async {
+        let (opening, name) = read_opening(early.chain(&mut from_agent), early.len()).await?;
+        if let Some(host) = name.and_then(|name| name.parse().ok()) {
+            greeted.get_or_init(|| Endpoint { host, port: endpoint.port });
+            check(&proxy.live.latest().snapshot).map_err(io::Error::other)?;
+        }
+        to_upstream.write_all(&{ opening }).await?;
+        copy(from_agent, to_upstream).await
+    };
+    let refusal = tokio::select! {
+        ended = async { tokio::try_join!(outward, copy(from_upstream, to_agent)) } => {
+            ended.err().and_then(|error| error.downcast::<Refusal>().ok())
+        }
+        refusal = proxy.live.until_refused(check) => Some(refusal),
+    };
+    record.line.error = refusal.map(|refusal| refusal.code.into());
+}
+
+fn untouched(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
+    match snapshot.decide_connect(endpoint)? {
+        Passage::Tunnel => Ok(()),
+        Passage::Intercept => Err(Code::DestinationDenied.because("A rule or policy now covers this host.")),
+    }
+}
+
+/// The client's first bytes, `at_least` that many, and the name in them if they are a TLS hello.
+async fn read_opening(
+    mut from: impl AsyncRead + Unpin,
+    at_least: usize,
+) -> io::Result<(Vec<u8>, Option<String>)> {
+    let mut opening = Vec::with_capacity(at_least.max(2048));
+    let (mut acceptor, mut parsed) = (Box::<Acceptor>::default(), 0);
+    while opening.len() < CHUNK_BYTES && from.read_buf(&mut opening).await? > 0 && opening[0] == TLS_HANDSHAKE
+    {
+        while parsed < opening.len() {
+            let Ok(taken @ 1..) = acceptor.read_tls(&mut &opening[parsed..]) else {
+                return Ok((opening, None));
+            };
+            parsed += taken;
+            match acceptor.accept() {
+                Ok(None) => {}
+                Ok(Some(hello)) => {
+                    return Ok((opening, hello.client_hello().server_name().map(str::to_owned)));
+                }
+                Err(_) => return Ok((opening, None)),
+            }
+        }
+    }
+    Ok((opening, None))
+}
+
+/// Passes bytes on, and then the half close. A quiet tunnel holds no buffer.
+async fn copy(from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
+    loop {
+        from.readable().await?;
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES);
+        match from.try_read_buf(&mut chunk) {
+            Ok(0) => return to.shutdown().await,
+            Ok(_) => to.write_all(&chunk).await?,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
