@@ -1,16 +1,22 @@
-//! The wiring: settings, the state folder, and a sidecar put together from the other modules.
+//! The wiring: settings, the state folder, and servers put together from the other modules.
 
 mod environment;
+mod keeper;
+mod plane;
 mod running;
 mod settings;
 mod sidecar;
 mod sources;
 mod state;
+mod status;
 mod trust;
+mod way_out;
 
 pub use environment::{Environment, Exports};
+pub use plane::{Plane, PlaneSettings};
 pub use running::{Registration, Running};
 pub use settings::{LogFormat, Settings, Usage};
-pub use sidecar::{Launch, Sidecar, bind};
+pub use sidecar::{Feeder, Launch, Sidecar};
 pub use sources::Sources;
 pub use state::State;
+pub use status::Status;

@@ -1,11 +1,15 @@
 //! The command line.
 
+mod admin;
 mod check;
+mod control;
 mod env;
 mod explain;
 mod output;
 mod run;
 mod serve;
+mod signals;
+mod store;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -32,28 +36,40 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the sidecar
+    /// Run the sidecar: the proxy, and a control plane unless --control-url names one
     Serve(serve::Serve),
     /// Run one command behind a private proxy
     Run(run::Run),
+    /// Run the control plane alone, for a fleet
+    Control(crate::app::PlaneSettings),
     /// Validate the file; reads no secret and writes nothing
     Check,
     /// Say what would happen to a request, and why; sends nothing
     Explain(explain::Explain),
     /// Print the `export` lines that point a shell at a running `serve`
     Env,
+    #[command(flatten)]
+    Admin(admin::Admin),
+    #[command(flatten)]
+    Store(store::Maintenance),
 }
 
 /// Runs credlane with the process's arguments, and returns its exit status.
 pub fn main() -> ExitCode {
     let Cli { command, settings } = Cli::parse();
-    start_logging(&settings, if matches!(command, Command::Serve(_)) { Level::INFO } else { Level::WARN });
+    start_logging(
+        &settings,
+        if matches!(command, Command::Serve(_) | Command::Control(_)) { Level::INFO } else { Level::WARN },
+    );
     let outcome = match command {
         Command::Serve(serve) => serve.run(&settings),
         Command::Run(run) => run.run(&settings),
         Command::Check => check::run(&settings),
         Command::Explain(explain) => explain.run(&settings),
         Command::Env => env::run(&settings),
+        Command::Control(own) => control::run(&settings, own),
+        Command::Admin(admin) => admin.run(&settings),
+        Command::Store(maintenance) => maintenance.run(&settings),
     };
     outcome.unwrap_or_else(|error| {
         match error.downcast_ref::<Report>() {

@@ -6,7 +6,6 @@ mod item;
 mod limits;
 mod providers;
 mod rules;
-mod text;
 mod tree;
 
 use std::fmt;
@@ -16,13 +15,13 @@ use rustls::pki_types::CertificateDer;
 
 pub use self::credentials::{Declared, SecretSource};
 use self::item::{Findings, Item};
-pub use self::providers::{DeclaredProvider, Identity};
-pub use self::text::read_text;
-use crate::policy::{Egress, Limits, Lineage, Rule, keywords};
+pub use self::providers::DeclaredProvider;
+use crate::files::read_text;
+use crate::policy::{Egress, Identity, Limits, Placement, Rule, keywords};
 
 #[derive(Debug, Clone, Default)]
 pub struct Config {
-    pub lineage: Lineage,
+    pub placement: Placement,
     pub rules: Vec<Rule>,
     pub credentials: Vec<Declared>,
     pub providers: Vec<DeclaredProvider>,
@@ -85,9 +84,9 @@ impl Config {
             "egress",
             "limits",
         ]);
-        let slug = |key| top.get(key).and_then(Item::parse).unwrap_or_default();
+        let slug = |key| top.get(key).and_then(Item::parse);
         let mut config = Self {
-            lineage: Lineage { org: slug("org"), workspace: slug("workspace"), agent: slug("agent") },
+            placement: Placement { org: slug("org"), workspace: slug("workspace"), agent: slug("agent") },
             ..Self::default()
         };
         let names = |key| top.list(key).filter_map(|item| item.peek("name")).collect::<Vec<_>>();

@@ -1,17 +1,203 @@
-//! A decision's injection into a ready secret.
+//! A decision's injection into a ready secret: stored, or a token that is fetched and cached.
 
-use crate::policy::{Code, Injected, Refusal, Secret, Value};
+mod cache;
+mod fetch;
 
-pub fn obtain(what: Injected<'_>) -> Result<Secret, Refusal> {
-    match what {
-        Injected::Stored(contest) => match &contest.winner.credential.value {
-            Value::Fixed(secret) => Ok(secret.clone()),
-            Value::Missing(reason) => Err(Code::CredentialUnavailable.because(format!(
-                "The credential `{}` has no value: {reason}. An operator has to supply it.",
-                contest.winner.credential.name
-            ))),
-        },
-        Injected::Token(_) => Err(Code::CredentialUnavailable
-            .because("This build cannot get tokens yet. An operator can use `injectionMethod: sidecar`.")),
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use moka::sync::Cache;
+
+use self::cache::{Held, Slot, Slots};
+use self::fetch::{Fetch, Servers};
+use crate::clock::Moment;
+use crate::identity::Svids;
+use crate::link::{Ask, Issued, Link, Shortfall};
+use crate::net::Generation;
+use crate::oauth::Challenge;
+use crate::policy::{
+    Code, Credential, Identity, Injected, Origin, PLACEHOLDER, Refusal, Rule, Secret, StoredToken, TokenRule,
+    Value,
+};
+use crate::{crypto, files};
+
+pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
+
+pub struct Credentials {
+    link: Arc<dyn Link>,
+    svids: Svids,
+    slots: Slots,
+    servers: Servers,
+    reported: Cache<Shortfall, ()>,
+}
+
+/// One request's need.
+pub struct Need<'a> {
+    pub generation: &'a Arc<Generation>,
+    pub rule: &'a Rule,
+    pub origin: &'a Origin,
+    /// Where discovery looks first.
+    pub path: &'a str,
+    pub user_token: Option<&'a Secret>,
+}
+
+pub struct Obtained {
+    pub issued: Issued,
+    /// Where it is cached, if another can be had.
+    slot: Option<Arc<Slot>>,
+}
+
+impl Obtained {
+    pub fn is_renewable(&self) -> bool {
+        self.slot.is_some()
     }
+
+    /// Takes an upstream's 401. Returns whether asking again can bring another token.
+    pub fn reject(&self, reply: &HeaderMap) -> bool {
+        self.slot.as_ref().is_some_and(|slot| slot.reject(&self.issued.secret, Challenge::of(reply)))
+    }
+}
+
+impl Credentials {
+    pub fn new(link: Arc<dyn Link>) -> Arc<Self> {
+        Arc::new(Self {
+            svids: Svids::new(link.clone()),
+            link,
+            slots: Slots::new(),
+            servers: Servers::new(),
+            reported: Cache::builder().max_capacity(256).time_to_live(Duration::from_secs(60)).build(),
+        })
+    }
+
+    pub async fn obtain(self: &Arc<Self>, what: Injected<'_>, need: &Need<'_>) -> Result<Obtained, Refusal> {
+        let credential = match what {
+            Injected::Token(token) => return self.token(token, need).await,
+            Injected::Stored(contest) => &contest.winner.credential,
+        };
+        let reason = match &credential.value {
+            Value::Token(token) if token.can_refresh => return self.refreshing(credential, token).await,
+            Value::Token(token) if token.expires_at.is_some_and(Moment::has_passed) => "it has expired",
+            Value::Fixed(secret) | Value::Token(StoredToken { secret, .. }) => {
+                return Ok(Obtained { issued: Issued::lasting(secret.clone(), None), slot: None });
+            }
+            Value::Missing(reason) => reason,
+        };
+        let name = &credential.name;
+        Err(Code::CredentialUnavailable.because(format!(
+            "The credential `{name}` has no value: {reason}. An operator has to supply one."
+        )))
+    }
+
+    async fn refreshing(&self, credential: &Credential, token: &StoredToken) -> Result<Obtained, Refusal> {
+        let stored = || {
+            Some(Held::new(
+                Issued::lasting(token.secret.clone(), token.expires_at),
+                token.issued_at,
+                Duration::MAX,
+            ))
+        };
+        let slot = self.slots.slot(key((&credential.id, token.version)), || key(&credential.id), stored);
+        let issued = slot.get(Duration::MAX, |rejection| {
+            let credential = credential.id.clone().unwrap_or_default();
+            let (link, ask) = (
+                self.link.clone(),
+                Ask::Refresh { credential, version: token.version, rejected: rejection.is_some() },
+            );
+            async move { Ok(link.issue(ask).await?) }.boxed()
+        });
+        Ok(Obtained { issued: issued.await?, slot: Some(slot) })
+    }
+
+    async fn token(self: &Arc<Self>, token: &TokenRule, need: &Need<'_>) -> Result<Obtained, Refusal> {
+        let snapshot = &need.generation.snapshot;
+        let provider = snapshot.providers.get(token.provider.as_deref().unwrap_or("default"));
+        let user_token = need.user_token.filter(|_| token.for_user);
+        if token.for_user && user_token.is_none() {
+            return Err(Code::UserTokenRequired.because(
+                "This call acts for a user. Send the user's token in Credlane-User-Token, or as Authorization: Bearer.",
+            ));
+        }
+        // With no provider, the destination decides the token, and grants decide whether there is one.
+        let by_destination =
+            provider.is_none().then_some((need.origin, &need.rule.made_by, &snapshot.delegations));
+        let whole = key((token, provider, &snapshot.identity, need.rule.ttl, by_destination, user_token));
+        let server = || key((provider, provider.is_none().then_some(need.origin)));
+        let slot = self.slots.slot(whole, server, || None);
+        let issued = slot.get(need.rule.ttl, |rejection| {
+            let fetch = Fetch {
+                credentials: self.clone(),
+                generation: need.generation.clone(),
+                provider: provider.cloned(),
+                rule: token.clone(),
+                origin: need.origin.clone(),
+                path: need.path.to_owned(),
+                user_token: user_token.cloned(),
+                rejection,
+            };
+            fetch.run().boxed()
+        });
+        Ok(Obtained { issued: issued.await?, slot: Some(slot) })
+    }
+
+    /// Passes on an upstream's `insufficient_scope`, so that the next connect asks for more.
+    pub async fn note_forbidden(&self, what: Injected<'_>, reply: &HeaderMap) {
+        let Injected::Stored(contest) = what else { return };
+        let (Credential { id: Some(id), value: Value::Token(_), .. }, challenge) =
+            (&contest.winner.credential, Challenge::of(reply))
+        else {
+            return;
+        };
+        let shortfall = Shortfall { credential: id.clone(), scopes: challenge.scopes };
+        if challenge.lacks_scope
+            && self.reported.entry_by_ref(&shortfall).or_default().is_fresh()
+            && let Err(error) = self.link.report(shortfall).await
+        {
+            tracing::warn!(%error, "could not record that a credential lacks scopes");
+        }
+    }
+}
+
+/// Takes the user's token out of a request, since it goes to the provider and nowhere else.
+pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<Secret> {
+    let (named, authorization) = (headers.remove(USER_TOKEN_HEADER), headers.remove(AUTHORIZATION));
+    fn bearer(text: &str) -> Option<&str> {
+        text.split_once(' ')
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map(|(_, token)| token.trim())
+    }
+    // A header that is present decides, so a blank or garbled one never falls back to another user.
+    let token = match (&named, &authorization) {
+        (Some(named), _) => named.to_str().ok().map(|text| bearer(text).unwrap_or(text)),
+        (None, Some(own))
+            if !own.as_bytes().ends_with(PLACEHOLDER.as_bytes())
+                && own.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) =>
+        {
+            own.to_str().ok().and_then(bearer)
+        }
+        _ => return Secret::credential(&files::read_text(identity.user_token_file.as_ref()?).ok()?).ok(),
+    };
+    token.filter(|token| !token.is_empty()).map(Secret::new)
+}
+
+/// A digest of everything that affects a token. Unlike a plain hash, no user can make two collide.
+fn key(parts: impl Hash) -> [u8; 32] {
+    struct Transcript(Vec<u8>);
+
+    impl Hasher for Transcript {
+        fn write(&mut self, bytes: &[u8]) {
+            self.0.extend_from_slice(bytes);
+        }
+
+        fn finish(&self) -> u64 {
+            self.0.len() as u64
+        }
+    }
+
+    let mut transcript = Transcript(Vec::with_capacity(1000));
+    parts.hash(&mut transcript);
+    crypto::sha256(transcript.0)
 }

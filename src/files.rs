@@ -1,4 +1,6 @@
-//! Writes that a crash or a second process cannot leave half done.
+//! Files: text as editors save it, and writes that a crash or a second process cannot leave half done.
+
+mod text;
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
@@ -7,6 +9,8 @@ use std::path::Path;
 
 use anyhow::Context;
 use tempfile::NamedTempFile;
+
+pub use self::text::read_text;
 
 pub const PRIVATE: u32 = 0o600;
 pub const PUBLIC: u32 = 0o644;

@@ -3,12 +3,17 @@
 
 mod app;
 mod cli;
+mod clock;
 mod config;
+mod control;
 mod credentials;
+mod crypto;
 mod files;
+mod identity;
+mod link;
 mod net;
+mod oauth;
 mod policy;
 mod proxy;
-mod random;
 
 pub use cli::main;

@@ -2,6 +2,8 @@
 
 mod address;
 mod dialler;
+mod fetch;
+mod listen;
 mod parent;
 mod pool;
 mod tls;
@@ -11,11 +13,20 @@ use http_body_util::combinators::UnsyncBoxBody;
 
 pub use self::address::explain;
 pub use self::dialler::Dialler;
+pub use self::fetch::Fetcher;
+pub use self::listen::{ServerTls, accept, bind, serve};
 pub use self::pool::{Failure, Lease, Pool, Target};
-pub use self::tls::{crypto, system_roots};
+pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};
+use crate::policy::Snapshot;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
+
+/// A policy, and the way out that was made for it.
+pub struct Generation {
+    pub snapshot: Snapshot,
+    pub pool: std::sync::Arc<Pool>,
+}
 
 /// An error and its causes on one line.
 pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {

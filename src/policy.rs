@@ -2,10 +2,13 @@
 //!
 //! Pure: no I/O and no async, so the proxy, the API and `explain` all ask the same code.
 
+mod audit;
 mod cascade;
 mod credential;
 mod decision;
 mod destination;
+mod dialect;
+mod echo;
 mod egress;
 mod explanation;
 mod feed;
@@ -23,12 +26,15 @@ mod snapshot;
 mod tool;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
+pub use audit::*;
 pub use cascade::*;
 pub use credential::*;
 pub use decision::*;
 pub use destination::*;
+pub use dialect::*;
+pub use echo::*;
 pub use egress::*;
 pub use explanation::*;
 pub use feed::*;
@@ -72,7 +78,7 @@ macro_rules! serde_as_text {
         }
     };
 }
-use serde_as_text;
+pub(crate) use serde_as_text;
 
 /// Declares an enum whose variants are snake_case words in YAML, JSON, SQL and logs alike.
 macro_rules! keywords {

@@ -8,15 +8,15 @@ mod forward;
 mod headers;
 mod inject;
 mod live;
+mod metrics;
 mod replay;
 mod reply;
+mod scrub;
 mod target;
 mod tunnel;
 mod websocket;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use base64::prelude::*;
 use http::HeaderMap;
@@ -29,7 +29,10 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 pub use self::audit::Audit;
 pub use self::ca::Authority;
 use self::connection::{Client, Entry};
-pub use self::live::{Generation, Live};
+pub use self::live::{Laggards, Live};
+use self::metrics::Metrics;
+use crate::credentials::Credentials;
+use crate::net;
 use crate::policy::{Code, Refusal, Secret};
 
 /// How many connections beyond the limit are told so; any more are just closed.
@@ -40,7 +43,7 @@ pub struct Proxy {
     authority: Authority,
     audit: Arc<Audit>,
     password: Option<Secret>,
-    open: AtomicUsize,
+    credentials: Arc<Credentials>,
     draining: CancellationToken,
     clients: TaskTracker,
 }
@@ -54,6 +57,7 @@ struct Seat {
 impl Proxy {
     pub fn new(
         live: Arc<Live>,
+        credentials: Arc<Credentials>,
         authority: Authority,
         audit: Arc<Audit>,
         password: Option<Secret>,
@@ -63,7 +67,7 @@ impl Proxy {
             authority,
             audit,
             password,
-            open: AtomicUsize::new(0),
+            credentials,
             draining: CancellationToken::new(),
             clients: TaskTracker::new(),
         })
@@ -71,29 +75,15 @@ impl Proxy {
 
     /// Accepts connections until [`Self::drain`] is called.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let mut failing = false;
-        while let Some(accepted) = self.draining.run_until_cancelled(listener.accept()).await {
-            let stream = match accepted {
-                Ok((stream, _)) => stream,
-                Err(error) => {
-                    if !std::mem::replace(&mut failing, true) {
-                        tracing::error!(%error, "cannot accept connections; they wait until that passes");
-                    }
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                    continue;
-                }
-            };
-            failing = false;
-            let already_open = self.open.fetch_add(1, Ordering::Relaxed);
+        while let Some(stream) = self.draining.run_until_cancelled(net::accept(&listener)).await {
+            let already_open = self.audit.metrics.connections.inc().unsigned_abs() as usize;
             let seat = Arc::new(Seat { proxy: self.clone(), _drain: self.clients.token() });
             let entry = match already_open.checked_sub(self.live.limits().connections) {
                 None => Entry::Proxy,
                 Some(..OVERFLOW_SEATS) => Entry::Overflow,
                 Some(_) => continue,
             };
-            if stream.set_nodelay(true).is_ok() {
-                tokio::spawn(Client::new(seat, entry).serve_http1(stream));
-            }
+            tokio::spawn(Client::new(seat, entry).serve_http1(stream));
         }
     }
 
@@ -127,6 +117,6 @@ impl Proxy {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.proxy.open.fetch_sub(1, Ordering::Relaxed);
+        self.proxy.audit.metrics.connections.dec();
     }
 }

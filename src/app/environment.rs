@@ -15,7 +15,7 @@ use crate::config::{Config, SecretSource};
 use crate::policy::{Host, PLACEHOLDER, Secret, Service, Snapshot};
 
 const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
-const TRUST_VARIABLES: [&str; 12] = [
+const TRUST_VARIABLES: [&str; 13] = [
     "AWS_CA_BUNDLE",
     "CARGO_HTTP_CAINFO",
     "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
@@ -28,9 +28,15 @@ const TRUST_VARIABLES: [&str; 12] = [
     "PIP_CERT",
     "REQUESTS_CA_BUNDLE",
     "SSL_CERT_FILE",
+    "npm_config_cafile",
 ];
-const OWN_SECRETS: [&str; 4] =
-    ["CREDLANE_CONTROL_TOKEN", "CREDLANE_DATABASE_URL", "CREDLANE_MASTER_KEY", "CREDLANE_PROXY_PASSWORD"];
+const OWN_SECRETS: [&str; 5] = [
+    "CREDLANE_ADMIN_TOKEN",
+    "CREDLANE_CONTROL_TOKEN",
+    "CREDLANE_DATABASE_URL",
+    "CREDLANE_MASTER_KEY",
+    "CREDLANE_PROXY_PASSWORD",
+];
 /// These would lead a child round the proxy, or to the agent's identity.
 const NOT_INHERITED: [&str; 5] =
     ["ALL_PROXY", "all_proxy", "grpc_proxy", "no_grpc_proxy", "SPIFFE_ENDPOINT_SOCKET"];
@@ -165,6 +171,7 @@ impl Exports {
         usual.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
         PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
         TRUST_VARIABLES.into_iter().for_each(|name| set(name, &bundle.to_string_lossy()));
+        set("SYSTEM_WGETRC", &trust_folder.join(trust::WGETRC).to_string_lossy());
         set("NO_PROXY", &no_proxy);
         set("no_proxy", &no_proxy);
         set("NODE_USE_ENV_PROXY", "1");

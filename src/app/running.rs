@@ -11,13 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{Exports, State};
 use crate::policy::Slug;
-use crate::{files, random};
+use crate::{crypto, files};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Running {
     pub agent: Option<Slug>,
     pub listeners: Vec<SocketAddr>,
+    /// Where this machine reaches its API, if it serves one for others.
+    pub api: Option<url::Url>,
     /// How a shell reaches this process's proxy. `run`'s is private, so it has none.
     pub exports: Option<Exports>,
 }
@@ -55,7 +57,7 @@ fn remove(notice: &Path) {
 
 impl Registration {
     pub fn new(state: &State, running: &Running) -> anyhow::Result<Self> {
-        let notice = state.running().join(random::id()).with_extension("json");
+        let notice = state.running().join(crypto::random_id()).with_extension("json");
         let lock = fs::create_dir_all(state.running())
             .and_then(|()| File::create(notice.with_extension("lock")))
             .and_then(|file| file.lock().map(|()| file))

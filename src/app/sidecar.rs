@@ -1,97 +1,105 @@
-//! A running proxy, kept in step with its sources.
+//! A running proxy, and the control plane that feeds it.
 
 use std::fs::OpenOptions;
-use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context, bail};
-use rustls::pki_types::CertificateDer;
-use tokio::net::{TcpListener, TcpSocket};
+use anyhow::Context;
+use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use super::sources::Fingerprint;
-use super::{Exports, Registration, Running, Sources, State, trust};
+use super::keeper::{Keeper, Outlet};
+use super::{Exports, Registration, Running, Settings, Sources, State, Status, Usage};
 use crate::config::Config;
+use crate::control::{Control, InProcess};
+use crate::credentials::Credentials;
 use crate::files;
-use crate::net::{self, Dialler, Pool};
-use crate::policy::{Feed, Routes, Secret, Snapshot};
-use crate::proxy::{Audit, Authority, Generation, Live, Proxy};
+use crate::identity::{SvidProof, Svids};
+use crate::link::{ControlClient, Link, Remote, SidecarProof};
+use crate::policy::{Acting, Lineage, Secret};
+use crate::proxy::{Audit, Authority, Live, Proxy};
 
-/// A change is taken once the files have stood still for this long, so never half written.
-const POLL: Duration = Duration::from_millis(200);
+type Sink = Box<dyn Write + Send>;
+
+pub struct Feeder {
+    pub link: Arc<dyn Link>,
+    pub embedded: Option<Arc<Control>>,
+    /// As far as it is known before the first feed.
+    pub lineage: Lineage,
+}
+
+impl Feeder {
+    pub async fn embedded(control: Arc<Control>, sources: &Sources, config: &Config) -> anyhow::Result<Self> {
+        let lineage = control.settle(&config.placement).await?;
+        Ok(Self {
+            link: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
+            embedded: Some(control),
+            lineage,
+        })
+    }
+
+    /// None unless `--control-url` is given.
+    pub fn remote(settings: &Settings, sources: &Sources, config: &Config) -> anyhow::Result<Option<Self>> {
+        let Some(url) = settings.control_url.clone() else { return Ok(None) };
+        if sources.acting != Acting::Agent {
+            return Err(Usage(
+                "--as needs the control plane's own state; a remote one feeds only an agent".into(),
+            )
+            .into());
+        }
+        let client = ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
+            .map_err(|error| Usage(format!("{error:#}")))?;
+        let proof: Arc<dyn SidecarProof> = match sources.environment.variables.get("CREDLANE_CONTROL_TOKEN") {
+            Some(token) => Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?),
+            None if config.identity.workload_api.is_some() || config.identity.jwt_svid_file.is_some() => {
+                Arc::new(SvidProof(Svids::default(), config.identity.clone()))
+            }
+            None => {
+                return Err(Usage(
+                    "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file".into(),
+                )
+                .into());
+            }
+        };
+        let link = Arc::new(Remote { client, proof, agent: config.placement.agent.clone() });
+        Ok(Some(Self { link, embedded: None, lineage: config.placement.or_defaults() }))
+    }
+}
 
 pub struct Launch {
     pub state: State,
     pub sources: Sources,
     pub config: Config,
+    pub feeder: Feeder,
     pub listener: TcpListener,
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
-    pub audit_sink: Option<Box<dyn Write + Send>>,
-    /// Whether `credlane env` may hand this proxy to a shell.
-    pub shared: bool,
+    pub audit_sink: Option<Sink>,
+    /// What `serve` has beside the proxy. None for `run`, whose proxy is private.
+    pub shared: Option<Running>,
 }
 
 pub struct Sidecar {
     pub live: Arc<Live>,
-    pub exports: Exports,
+    outlet: Arc<Outlet>,
+    config: Config,
+    embedded: Option<Arc<Control>>,
     proxy: Arc<Proxy>,
     audit: Arc<Audit>,
     reload: Arc<Notify>,
     keeper: tokio::task::JoinHandle<()>,
 }
 
-/// What it takes to make the next generation.
-struct Keeper {
-    state: State,
-    sources: Sources,
-    config: Config,
-    address: SocketAddr,
-    password: Option<Secret>,
-    trust_folder: PathBuf,
-    shared: bool,
-    ca: CertificateDer<'static>,
-    registration: Registration,
-    way_out: Option<(WayOut, Arc<Pool>)>,
-}
-
-/// While this stays the same, pooled connections stay valid.
-#[derive(PartialEq)]
-struct WayOut {
-    routes: Routes,
-    extra_roots: Vec<CertificateDer<'static>>,
-    own_listeners: Vec<SocketAddr>,
-    patience: Duration,
-}
-
-pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    listen()
-        .with_context(|| format!("cannot listen on {address}; stop what is there, or pass another {flag}"))
-}
-
 impl Launch {
     /// `dash` is what `-` stands for.
-    pub fn audit_sink(
-        choice: &Path,
-        dash: Box<dyn Write + Send>,
-    ) -> anyhow::Result<Option<Box<dyn Write + Send>>> {
+    pub fn audit_sink(choice: &Path, dash: Sink) -> anyhow::Result<Option<Sink>> {
         Ok(match choice.to_str() {
             Some("off") => None,
             Some("-") => Some(dash),
             _ => {
-                let file: io::Result<_> =
-                    OpenOptions::new().create(true).append(true).mode(files::PRIVATE).open(choice);
+                let file = OpenOptions::new().create(true).append(true).mode(files::PRIVATE).open(choice);
                 Some(Box::new(
                     file.with_context(|| format!("cannot open the audit log {}", choice.display()))?,
                 ))
@@ -99,37 +107,61 @@ impl Launch {
         })
     }
 
-    pub fn start(self) -> anyhow::Result<Sidecar> {
-        let Self { state, sources, config, listener, password, trust_folder, audit_sink, shared } = self;
+    /// With an embedded control plane, the sidecar is ready when this returns.
+    pub async fn start(self) -> anyhow::Result<Sidecar> {
+        let Self { state, sources, config, feeder, listener, password, trust_folder, audit_sink, shared } =
+            self;
         let authority = Authority::open(&state.ca_key())?;
-        let address = listener.local_addr()?;
-        let mut keeper = Keeper {
-            registration: Registration::new(
-                &state,
-                &Running { listeners: vec![address], ..Running::default() },
-            )?,
+        let (address, is_shared, mut running) =
+            (listener.local_addr()?, shared.is_some(), shared.unwrap_or_default());
+        running.listeners.push(address);
+        let outlet = Arc::new(Outlet {
+            registration: Registration::new(&state, &running)?,
             ca: authority.certificate.clone(),
             password: password.clone(),
             trust_folder: std::path::absolute(trust_folder)?,
-            way_out: None,
             state,
-            sources,
-            config,
             address,
-            shared,
-        };
-        let applied = keeper.sources.fingerprint(&keeper.config);
-        let (generation, exports) = keeper.generate()?;
-        let (live, audit) = (Arc::new(Live::new(generation)), Arc::new(Audit::new(audit_sink)));
-        let proxy = Proxy::new(live.clone(), authority, audit.clone(), password);
+            running,
+            is_shared,
+        });
+        let (audit, reload) = (Arc::new(Audit::new(audit_sink)), Arc::new(Notify::new()));
+        let (credentials, embedded) = (Credentials::new(feeder.link.clone()), feeder.embedded.clone());
+        let mut keeper = Keeper::new(outlet.clone(), sources, config.clone(), feeder, audit.clone())?;
+        if let Some(control) = &embedded {
+            keeper.take_first_feed().await?;
+            let audit = audit.clone();
+            control.show_recent(move || audit.recent());
+        }
+        let live = keeper.live.clone();
+        let proxy = Proxy::new(live.clone(), credentials, authority, audit.clone(), password);
         tokio::spawn(proxy.clone().serve(listener));
-        let reload = Arc::new(Notify::new());
-        let keeper = tokio::spawn(keeper.keep(live.clone(), reload.clone(), applied));
-        Ok(Sidecar { live, exports, proxy, audit, reload, keeper })
+        Ok(Sidecar {
+            keeper: tokio::spawn(keeper.keep(reload.clone())),
+            live,
+            outlet,
+            config,
+            embedded,
+            proxy,
+            audit,
+            reload,
+        })
     }
 }
 
 impl Sidecar {
+    pub fn exports(&self) -> Exports {
+        self.outlet.exports(&self.config, &self.live.latest().snapshot)
+    }
+
+    pub fn status(&self) -> Status {
+        let (live, audit) = (self.live.clone(), self.audit.clone());
+        Status {
+            is_ready: Arc::new(move || live.is_ready()),
+            metrics: Arc::new(move || audit.metrics.render()),
+        }
+    }
+
     pub fn reload(&self) {
         self.reload.notify_one();
     }
@@ -141,89 +173,11 @@ impl Sidecar {
             _ = cut_short => {}
         }
         self.keeper.abort();
+        // Dropping the keeper takes this process off the list of those that are running.
+        let _ = self.keeper.await;
+        if let Some(control) = &self.embedded {
+            control.stop().await;
+        }
         self.audit.flush();
-    }
-}
-
-impl Keeper {
-    fn generate(&mut self) -> anyhow::Result<(Generation, Exports)> {
-        let feed = Feed { lineage: self.config.lineage.clone(), ..Feed::default() };
-        let snapshot = Snapshot::new(self.sources.supply(&self.config), feed);
-        let exports =
-            Exports::new(self.address, self.password.as_ref(), &self.trust_folder, &self.config, &snapshot);
-        self.registration.update(&Running {
-            agent: Some(snapshot.lineage.agent.clone()),
-            listeners: vec![self.address],
-            exports: self.shared.then(|| exports.clone()),
-        })?;
-        Ok((Generation { snapshot, pool: self.pool()? }, exports))
-    }
-
-    fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
-        let way_out = WayOut {
-            routes: self.config.egress.routes.clone(),
-            extra_roots: self.config.extra_roots.clone(),
-            own_listeners: Running::all(&self.state)
-                .into_iter()
-                .flat_map(|running| running.listeners)
-                .collect(),
-            patience: self.config.limits.handshake_timeout,
-        };
-        if let Some((_, pool)) = self.way_out.as_ref().filter(|(present, _)| *present == way_out) {
-            return Ok(pool.clone());
-        }
-        // In a shell set up by `credlane env`, the system's roots include our own CA.
-        let roots: Vec<_> = net::system_roots()
-            .iter()
-            .chain(&way_out.extra_roots)
-            .filter(|root| **root != self.ca)
-            .cloned()
-            .collect();
-        trust::publish(&self.trust_folder, &self.ca, &roots)?;
-        let pool = Pool::new(Dialler::new(
-            way_out.routes.clone(),
-            &roots,
-            way_out.own_listeners.clone(),
-            way_out.patience,
-        )?);
-        self.way_out = Some((way_out, pool.clone()));
-        Ok(pool)
-    }
-
-    async fn keep(mut self, live: Arc<Live>, reload: Arc<Notify>, mut applied: Fingerprint) {
-        let mut last_seen = applied.clone();
-        loop {
-            let asked = tokio::time::timeout(POLL, reload.notified()).await.is_ok();
-            let seen = self.sources.fingerprint(&self.config);
-            if asked || (seen != applied && seen == last_seen) {
-                applied = seen.clone();
-                tokio::task::block_in_place(|| self.reload(&live));
-            }
-            last_seen = seen;
-        }
-    }
-
-    /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
-    fn reload(&mut self, live: &Live) {
-        let edit = self.take_edit();
-        match (self.generate().map(|(generation, _)| live.replace(generation)), edit) {
-            (Ok(()), Ok(())) => tracing::info!(rules = self.config.rules.len(), "reloaded"),
-            (Err(error), _) | (_, Err(error)) => tracing::error!("keeping the last good rules: {error:#}"),
-        }
-    }
-
-    fn take_edit(&mut self) -> anyhow::Result<()> {
-        let (config, warnings) = self.sources.load()?;
-        let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
-        if is_blank && (config.egress != self.config.egress || config.rules.len() != self.config.rules.len())
-        {
-            bail!("{} is empty or gone; to drop every rule, write `{{}}` in it", self.sources.file.display());
-        }
-        if config.lineage != self.config.lineage {
-            bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
-        }
-        warnings.log();
-        self.config = config;
-        Ok(())
     }
 }

@@ -44,7 +44,11 @@ impl Sources {
             Config::load(&self.file)?
         };
         if let Some(agent) = &self.agent {
-            config.lineage.agent = agent.clone();
+            config.placement.agent = Some(agent.clone());
+        }
+        if config.identity.workload_api.is_none() && config.identity.jwt_svid_file.is_none() {
+            let socket = self.environment.variables.get("SPIFFE_ENDPOINT_SOCKET");
+            config.identity.workload_api = socket.map(|address| address.expose().to_owned());
         }
         let from_variable = |service| Declared::from_usual_variable(service, &self.environment.variables);
         for &service in &self.services {
@@ -68,6 +72,7 @@ impl Sources {
             providers: config.providers.iter().map(|declared| declared.provider.clone()).collect(),
             egress: config.egress.clone(),
             limits: config.limits,
+            identity: config.identity.clone(),
         }
     }
 
@@ -90,7 +95,9 @@ impl Sources {
             let provider = declared.provider.clone();
             let is_one_line = provider.client_auth != crate::policy::ClientAuth::PrivateKeyJwt;
             match &declared.source {
-                Some(source) => Provider { secret: read(&provider.name, source, is_one_line), ..provider },
+                Some(source) => {
+                    Provider { secret: read(&provider.name, source, is_one_line).ok(), ..provider }
+                }
                 None => provider,
             }
         });

@@ -31,11 +31,27 @@ impl State {
     pub fn create(settings: &Settings) -> anyhow::Result<Self> {
         let state = Self::locate(settings)?;
         fs::create_dir_all(&state.folder)
-            .and_then(|()| fs::set_permissions(&state.folder, Permissions::from_mode(0o700)))
+            .and_then(|()| match fs::set_permissions(&state.folder, Permissions::from_mode(0o700)) {
+                // A mounted volume may belong to root. Each file in it is still private.
+                Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Ok(()),
+                other => other,
+            })
             .with_context(|| {
                 format!("cannot make {} a private folder; pass another --state-dir", state.folder.display())
             })?;
         Ok(state)
+    }
+
+    pub fn admin_token(&self) -> PathBuf {
+        self.folder.join("admin.token")
+    }
+
+    pub fn master_key(&self) -> PathBuf {
+        self.folder.join("master.key")
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.folder.join("credlane.db")
     }
 
     pub fn ca_key(&self) -> PathBuf {

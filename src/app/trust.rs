@@ -10,6 +10,8 @@ use rustls::pki_types::CertificateDer;
 use crate::files;
 
 pub const BUNDLE: &str = "bundle.pem";
+/// A wget built with GnuTLS reads no variable that names a trust file.
+pub const WGETRC: &str = "wgetrc";
 
 /// Most clients take a trust file in place of their own roots, so the bundle has those too.
 pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &[CertificateDer<'_>]) -> anyhow::Result<()> {
@@ -17,6 +19,8 @@ pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &[CertificateDer<'
         .with_context(|| format!("cannot create {}; pass another --trust-dir", folder.display()))?;
     let ca = encode(ca);
     files::replace(&folder.join("ca.pem"), ca.as_bytes(), files::PUBLIC)?;
+    let wgetrc = format!("ca_certificate = {}\n", folder.join(BUNDLE).display());
+    files::replace(&folder.join(WGETRC), wgetrc.as_bytes(), files::PUBLIC)?;
     let bundle: String = roots.iter().map(encode).chain([ca]).collect();
     files::replace(&folder.join(BUNDLE), bundle.as_bytes(), files::PUBLIC)
 }

@@ -4,9 +4,11 @@ use std::process::ExitCode;
 
 use http::Method;
 
-use super::output;
+use super::admin::Api;
 use super::run::Viewpoint;
-use crate::app::{Settings, Usage};
+use super::{block_on, output};
+use crate::app::{Plane, Settings, Sources, State, Usage};
+use crate::config::Config;
 use crate::net;
 use crate::policy::{Feed, Snapshot};
 
@@ -25,7 +27,7 @@ impl Explain {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let sources = self.viewpoint.sources(settings);
         let (config, _) = sources.load()?;
-        let feed = Feed { lineage: config.lineage.clone(), ..Feed::default() };
+        let feed = block_on(feed(settings, &sources, &config))?;
         let snapshot = Snapshot::new(sources.describe(&config), feed);
         let explanation = net::explain(&snapshot, &self.method, &self.url)
             .map_err(|reason| Usage(format!("the URL is not valid: {reason}")))?;
@@ -34,4 +36,21 @@ impl Explain {
         }
         output::table(explanation.rows().into_iter().map(|(label, text)| [label.to_owned(), text]))
     }
+}
+
+/// What the control plane adds, with no value in it. Where there is none yet, none is made.
+async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow::Result<Feed> {
+    let lineage = config.placement.or_defaults();
+    if settings.control_url.is_some() {
+        let api = Api::open(settings).await?;
+        return Ok(serde_json::from_value(api.get(&format!("/v1/agents/{}/policy", lineage.agent)).await?)?);
+    }
+    let plane = Plane { settings, state: &State::locate(settings)?, environment: &sources.environment };
+    if !plane.exists() {
+        return Ok(Feed { lineage, ..Feed::default() });
+    }
+    let control = plane.open().await?;
+    let feed = control.describe(&control.locate(&config.placement).await?, sources.acting).await;
+    control.stop().await;
+    feed
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::{ExitCode, ExitStatus};
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
@@ -17,12 +18,14 @@ use tokio::process::{Child, Command};
 use tokio::sync::mpsc;
 
 use super::{block_on, output};
-use crate::app::{Launch, Settings, Sidecar, Sources, State, Usage, bind};
+use crate::app::{Feeder, Launch, Plane, Settings, Sidecar, Sources, State, Usage};
 use crate::policy::{Acting, Reference, Secret, Service, Snapshot};
-use crate::random;
+use crate::{crypto, net};
 
 /// Time for the audit lines of the command's last connections.
 const LAST_REQUESTS: Duration = Duration::from_millis(200);
+
+const FIRST_FEED: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -70,31 +73,46 @@ impl Run {
             .or_else(|_| tempfile::tempdir_in(&state.folder))?;
 
         block_on(async {
+            let feeder = match Feeder::remote(settings, &sources, &config)? {
+                Some(remote) => remote,
+                None => {
+                    let control =
+                        Plane { settings, state: &state, environment: &sources.environment }.open().await?;
+                    Feeder::embedded(control, &sources, &config).await?
+                }
+            };
             let sidecar = Launch {
-                listener: bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
-                password: Some(Secret::new(random::id() + &random::id())),
+                feeder,
+                listener: net::bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
+                password: Some(Secret::new(crypto::random_token())),
                 trust_folder: settings.trust_dir.clone().unwrap_or(private_trust.path().to_owned()),
                 audit_sink: Launch::audit_sink(
                     settings.audit_log.as_deref().unwrap_or(Path::new("off")),
                     Box::new(io::stderr()),
                 )?,
-                shared: false,
+                shared: None,
                 state,
                 sources,
                 config,
             }
-            .start()?;
+            .start()
+            .await?;
+            tokio::time::timeout(FIRST_FEED, sidecar.live.until_ready())
+                .await
+                .context("the control plane sent no policy")?;
             require_keys(&services, &sidecar.live.latest().snapshot)?;
 
             let signals = signals_to_pass_on()?;
             let (program, arguments) = (&self.command[0], &self.command[1..]);
-            let status = match Command::new(program)
+            let child = Command::new(program)
                 .args(arguments)
                 .env_clear()
                 .envs(inherited)
-                .envs(&sidecar.exports.0)
-                .spawn()
-            {
+                .envs(sidecar.exports().0)
+                .spawn();
+            // Only now, so that the child does not inherit it.
+            super::signals::raise_file_limit();
+            let status = match child {
                 Ok(child) => shell_status(wait(child, signals, &sidecar).await?),
                 Err(error) => {
                     output::note(format_args!("credlane: cannot run {}: {error}", program.display()));

@@ -6,18 +6,27 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
+use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
-use crate::app::{Launch, LogFormat, Settings, Sources, State, bind};
+use crate::app::{Feeder, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State};
+use crate::config::Config;
 use crate::policy::Secret;
-use crate::{files, random};
+use crate::{crypto, files, net};
 
 #[derive(clap::Args)]
 pub struct Serve {
-    /// How long open requests may take to finish after SIGTERM
+    /// How long to go on accepting after SIGTERM, for an agent that is stopped at the same moment
+    #[arg(long, env = "CREDLANE_DRAIN_DELAY", value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    drain_delay: Duration,
+    /// How long open requests may then take to finish
     #[arg(long, env = "CREDLANE_DRAIN_TIMEOUT", value_name = "DURATION", default_value = "25s", value_parser = humantime::parse_duration)]
     drain_timeout: Duration,
+    #[command(flatten)]
+    plane: PlaneSettings,
 }
 
 impl Serve {
@@ -27,67 +36,75 @@ impl Serve {
         warnings.log();
         sources.environment.conceal(&config)?;
         raise_file_limit();
-        let state = State::create(settings)?;
-
-        block_on(async {
-            let (mut stop, mut hang_up) = (Stop::listen()?, signal(SignalKind::hangup())?);
-            let listener = bind(settings.listen, "--listen")?;
-            let (address, file, rules) = (listener.local_addr()?, sources.file.clone(), config.rules.len());
-            let sidecar = Launch {
-                password: password(settings, &sources, &state)?,
-                trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
-                audit_sink: Launch::audit_sink(
-                    settings.audit_log.as_deref().unwrap_or(Path::new("-")),
-                    Box::new(io::stdout()),
-                )?,
-                shared: true,
-                state: state.clone(),
-                sources,
-                config,
-                listener,
-            }
-            .start()?;
-            tracing::info!(proxy = %address, rules, state = %state.folder.display(), "ready");
-            if settings.log_format == LogFormat::Text {
-                output::note(next_steps(settings, &file, rules));
-            }
-
-            loop {
-                tokio::select! {
-                    _ = hang_up.recv() => sidecar.reload(),
-                    () = stop.asked() => break,
-                }
-            }
-            tracing::info!("draining; a second signal stops at once");
-            sidecar.stop(tokio::time::timeout(self.drain_timeout, stop.asked())).await;
-            Ok(ExitCode::SUCCESS)
-        })
-    }
-}
-
-/// SIGTERM or Ctrl-C.
-pub struct Stop([Signal; 2]);
-
-impl Stop {
-    pub fn listen() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        block_on(self.serve(settings, State::create(settings)?, sources, config))
     }
 
-    pub async fn asked(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+    async fn serve(
+        self,
+        settings: &Settings,
+        state: State,
+        sources: Sources,
+        config: Config,
+    ) -> anyhow::Result<ExitCode> {
+        let (mut stop, mut hang_up) = (Stop::listen()?, signal(SignalKind::hangup())?);
+        let (listener, status_listener) =
+            (net::bind(settings.listen, "--listen")?, net::bind(settings.status_listen, "--status-listen")?);
+        let (proxy, status) = (listener.local_addr()?, status_listener.local_addr()?);
+        // The slowest step of starting, so it runs beside the others.
+        std::thread::spawn(net::system_roots);
+
+        let (feeder, api) = match Feeder::remote(settings, &sources, &config)? {
+            Some(remote) => (remote, None),
+            None => {
+                let plane = Plane { settings, state: &state, environment: &sources.environment };
+                let serving = plane.serve(plane.bind(&self.plane)?, self.plane, true).await?;
+                (
+                    Feeder::embedded(serving.control, &sources, &config).await?,
+                    Some((serving.address, serving.url)),
+                )
+            }
+        };
+        let (control, api) = api.unzip();
+        let (steps, rules) =
+            (next_steps(settings, &sources.file, config.rules.len(), api.is_some()), config.rules.len());
+        let launch = Launch {
+            password: password(settings, &sources, &state)?,
+            trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
+            audit_sink: Launch::audit_sink(
+                settings.audit_log.as_deref().unwrap_or(Path::new("-")),
+                Box::new(io::stdout()),
+            )?,
+            shared: Some(Running {
+                listeners: control.into_iter().chain([status]).collect(),
+                api,
+                ..Running::default()
+            }),
+            state: state.clone(),
+            sources,
+            config,
+            feeder,
+            listener,
+        };
+        let (sidecar, draining) = (launch.start().await?, CancellationToken::new());
+        sidecar.status().serve(status_listener, draining.clone());
+        let control = control.map(tracing::field::display);
+        tracing::info!(%proxy, control, %status, rules, state = %state.folder.display(), "ready");
+        if settings.log_format == LogFormat::Text {
+            output::note(steps);
         }
-    }
-}
 
-/// Each proxied connection takes two descriptors, and the usual soft limit is 1,024.
-pub fn raise_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::debug!(%error, "could not raise the limit on open files");
+        loop {
+            tokio::select! {
+                _ = hang_up.recv() => sidecar.reload(),
+                () = stop.asked() => break,
+            }
+        }
+        tracing::info!("draining; a second signal stops at once");
+        draining.cancel();
+        let is_hurried = timeout(self.drain_delay, stop.asked()).await.is_ok();
+        let patience = if is_hurried { Duration::ZERO } else { self.drain_timeout };
+        sidecar.stop(timeout(patience, stop.asked())).await;
+        Ok(ExitCode::SUCCESS)
     }
 }
 
@@ -99,7 +116,7 @@ fn password(settings: &Settings, sources: &Sources, state: &State) -> anyhow::Re
     if settings.listen.ip().is_loopback() {
         return Ok(None);
     }
-    let kept = files::read_or_create(&state.proxy_password(), || Ok(random::id() + &random::id()))?;
+    let kept = files::read_or_create(&state.proxy_password(), || Ok(crypto::random_token()))?;
     tracing::info!(
         "the proxy listens beyond loopback, so it needs the password in {}",
         state.proxy_password().display()
@@ -107,13 +124,16 @@ fn password(settings: &Settings, sources: &Sources, state: &State) -> anyhow::Re
     Ok(Some(Secret::credential(&kept).context("proxy.password")?))
 }
 
-fn next_steps(settings: &Settings, file: &Path, rules: usize) -> String {
+fn next_steps(settings: &Settings, file: &Path, rules: usize, has_pages: bool) -> String {
     let folder = settings
         .state_dir
         .as_ref()
         .and_then(|folder| Some(shlex::try_quote(folder.to_str()?).ok()?.into_owned()));
     let flag = folder.map(|folder| format!(" --state-dir {folder}")).unwrap_or_default();
-    let mut steps = format!("\nNext:\n  Point a shell at the proxy:  eval \"$(credlane env{flag})\"\n");
+    let mut steps = format!("\nNext:\n  Point a shell at the proxy:     eval \"$(credlane env{flag})\"\n");
+    if has_pages {
+        steps += &format!("  Connect a tool in the browser:  credlane ui{flag}\n");
+    }
     if rules == 0 {
         steps += &format!("  Add rules to {}; it is read again whenever it changes.\n", file.display());
     }

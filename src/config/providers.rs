@@ -1,25 +1,18 @@
 //! `providers` and `identity`: where tokens come from, and who asks for them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use url::Url;
 
 use super::SecretSource;
 use super::item::{Fields, Item};
-use crate::policy::{ClientAuth, Origin, Provider};
+use crate::policy::{ClientAuth, Dialect, Identity, Origin, Provider, Tuning};
 
 #[derive(Debug, Clone)]
 pub struct DeclaredProvider {
     pub provider: Provider,
     /// Where its client secret or private key is, if it has one.
     pub source: Option<SecretSource>,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Identity {
-    pub workload_api: Option<String>,
-    pub jwt_svid_file: Option<PathBuf>,
-    pub user_token_file: Option<PathBuf>,
 }
 
 pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, folder: &Path) -> Vec<DeclaredProvider> {
@@ -45,35 +38,60 @@ fn read(item: Item<'_>, folder: &Path) -> Option<DeclaredProvider> {
         "privateKeyFrom",
         "actor",
         "dialect",
+        "keyId",
+        "assertionAudience",
+        "subjectTokenType",
     ]);
     let name = fields.require("name").and_then(Item::parse);
     if fields.get("tokenEndpoint").is_none() {
         fields.require("issuer");
     }
-    let issuer = fields.get("issuer").and_then(|item| read_url(item).and(item.string()));
+    let issuer_url = fields.get("issuer").and_then(read_url);
     let token_endpoint = fields.get("tokenEndpoint").and_then(read_url);
-    let actor = fields.get("actor").and_then(Item::keyword);
-    let dialect = fields.get("dialect").and_then(Item::parse).unwrap_or_default();
-    let (client_auth, source) = read_client_auth(&fields, folder)?;
+    let dialect = read_dialect(&fields);
+    let (client_auth, source) = read_client_auth(&fields, &dialect, folder)?;
     let provider = Provider {
         name: name?,
-        issuer,
+        issuer: fields.get("issuer").filter(|_| issuer_url.is_some()).and_then(Item::string),
+        anchor: token_endpoint.clone().or(issuer_url)?,
         token_endpoint,
         client_id: fields.get("clientId").and_then(Item::string),
         client_auth,
-        secret: Err("it was not loaded".to_owned()),
-        actor,
-        dialect,
+        secret: None,
+        tuning: Tuning { dialect, key_id: fields.get("keyId").and_then(Item::string) },
     };
     Some(DeclaredProvider { provider, source })
 }
 
-fn read_client_auth(fields: &Fields<'_>, folder: &Path) -> Option<(ClientAuth, Option<SecretSource>)> {
+/// The named preset, with the provider's own settings laid over it.
+fn read_dialect(fields: &Fields<'_>) -> Dialect {
+    let names: Vec<_> = Dialect::all().iter().map(|dialect| dialect.name.as_str()).collect();
+    let chosen = fields.get("dialect").and_then(|item| item.one_of(&names));
+    let preset = chosen.map(|index| Dialect::all()[index].clone()).unwrap_or_default();
+    Dialect {
+        actor: fields.get("actor").and_then(Item::keyword).unwrap_or(preset.actor),
+        assertion_audience: fields
+            .get("assertionAudience")
+            .and_then(Item::keyword)
+            .unwrap_or(preset.assertion_audience),
+        subject_token_type: fields
+            .get("subjectTokenType")
+            .and_then(Item::string)
+            .or(preset.subject_token_type.clone()),
+        ..preset
+    }
+}
+
+fn read_client_auth(
+    fields: &Fields<'_>,
+    dialect: &Dialect,
+    folder: &Path,
+) -> Option<(ClientAuth, Option<SecretSource>)> {
     let auth = match fields.get("clientAuth") {
         Some(item) => item.keyword()?,
         None if fields.get("clientSecretFrom").is_some() => ClientAuth::ClientSecretBasic,
         None if fields.get("privateKeyFrom").is_some() => ClientAuth::PrivateKeyJwt,
-        None => ClientAuth::SpiffeJwt,
+        None => dialect.client_auth,
     };
     let needed = match auth {
         ClientAuth::ClientSecretBasic | ClientAuth::ClientSecretPost => Some("clientSecretFrom"),

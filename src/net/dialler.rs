@@ -37,6 +37,10 @@ impl Dialler {
         Ok(Self { routes, tls: ClientTls::trusting(roots)?, own_listeners, patience })
     }
 
+    pub(super) fn presenting(&self, certificate: super::ClientCertificate) -> Result<Self, rustls::Error> {
+        Ok(Self { tls: self.tls.presenting(certificate)?, ..self.clone() })
+    }
+
     /// A byte stream to `endpoint`, through the parent proxy if there is one.
     pub async fn connect(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
         let mut stream = self.first_hop(endpoint, reach).await?;

@@ -3,7 +3,8 @@
 use std::sync::{Arc, LazyLock};
 
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::policy::Host;
@@ -30,6 +31,15 @@ pub fn system_roots() -> &'static [CertificateDer<'static>] {
     &ROOTS
 }
 
+pub type ClientCertificate = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+
+pub fn client_config(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(roots.iter().cloned());
+    let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
+    Ok(builder.with_root_certificates(store).with_no_client_auth())
+}
+
 /// The same trust, offering HTTP/2 or not.
 #[derive(Clone)]
 pub struct ClientTls {
@@ -39,10 +49,16 @@ pub struct ClientTls {
 
 impl ClientTls {
     pub fn trusting(roots: &[CertificateDer<'static>]) -> Result<Self, rustls::Error> {
-        let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.iter().cloned());
-        let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
-        Ok(Self::offering(builder.with_root_certificates(store).with_no_client_auth()))
+        client_config(roots).map(Self::offering)
+    }
+
+    /// The same, for mutual TLS.
+    pub fn presenting(&self, (chain, key): ClientCertificate) -> Result<Self, rustls::Error> {
+        let mut config = ClientConfig::clone(&self.http1);
+        config.client_auth_cert_resolver =
+            Arc::new(SingleCertAndKey::from(CertifiedKey::from_der(chain, key, &crypto())?));
+        config.resumption = rustls::client::Resumption::disabled();
+        Ok(Self::offering(config))
     }
 
     fn offering(mut http1: ClientConfig) -> Self {

@@ -14,6 +14,22 @@ pub struct Lineage {
     pub agent: Slug,
 }
 
+/// What the file and the flags say of that place. The control plane knows the rest.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Placement {
+    pub org: Option<Slug>,
+    pub workspace: Option<Slug>,
+    pub agent: Option<Slug>,
+}
+
+impl Placement {
+    pub fn or_defaults(&self) -> Lineage {
+        let [org, workspace, agent] =
+            [&self.org, &self.workspace, &self.agent].map(|id| id.clone().unwrap_or_default());
+        Lineage { org, workspace, agent }
+    }
+}
+
 impl Lineage {
     pub fn id_of(&self, scope: Scope) -> &Slug {
         match scope {

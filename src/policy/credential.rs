@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{DestinationSet, Form, Origin, Secret, Service, Slug, keywords};
+use crate::clock::Moment;
 
 keywords! {
     pub enum Scope { Org, Workspace }
@@ -42,6 +43,18 @@ pub enum Value {
     /// Not at hand, for this reason.
     Missing(String),
     Fixed(#[serde(serialize_with = "Secret::reveal")] Secret),
+    /// An OAuth token, which expires or can be refreshed.
+    Token(StoredToken),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StoredToken {
+    #[serde(serialize_with = "Secret::reveal")]
+    pub secret: Secret,
+    pub version: u64,
+    pub issued_at: Moment,
+    pub expires_at: Option<Moment>,
+    pub can_refresh: bool,
 }
 
 impl Value {

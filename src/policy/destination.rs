@@ -29,6 +29,21 @@ impl Destination {
         let endpoint = Endpoint { host: host.clone(), port: self.port };
         Some(Origin { scheme: self.scheme, endpoint })
     }
+
+    /// Whether some origin falls under both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let is_below =
+            |name: &str, domain: &str| name.strip_suffix(domain).is_some_and(|rest| rest.ends_with('.'));
+        (self.scheme, self.port) == (other.scheme, other.port)
+            && match (&self.hosts, &other.hosts) {
+                (Hosts::Below(ours), Hosts::Below(theirs)) => {
+                    ours == theirs || is_below(ours, theirs) || is_below(theirs, ours)
+                }
+                (Hosts::Exactly(Host::Name(name)), Hosts::Below(domain))
+                | (Hosts::Below(domain), Hosts::Exactly(Host::Name(name))) => is_below(name, domain),
+                (ours, theirs) => ours == theirs,
+            }
+    }
 }
 
 impl From<Origin> for Destination {
@@ -80,6 +95,14 @@ impl fmt::Display for Destination {
 }
 
 serde_as_text!(Destination);
+
+impl utoipa::PartialSchema for Destination {
+    fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+        String::schema()
+    }
+}
+
+impl utoipa::ToSchema for Destination {}
 
 /// Values filed by destination. A look-up costs one hash a label, however many there are.
 #[derive(Debug, Clone)]

@@ -113,7 +113,7 @@ impl Explanation {
     /// Label and sentence, row by row.
     pub fn rows(&self) -> Vec<(&'static str, String)> {
         let outcome = match (&self.refusal, self.decision) {
-            (Some(Refusal { code, detail }), _) => {
+            (Some(Refusal { code, detail, .. }), _) => {
                 format!("refused with {} {code}: {detail}", code.status().as_u16())
             }
             (None, Verdict::Injected) => "sent with a credential".to_owned(),

@@ -2,12 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Credential, Lineage};
+use super::{Block, Credential, Install, Lineage};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Feed {
     pub lineage: Lineage,
     /// Every credential that the agent can see. Only those that its rules use carry a value.
     pub credentials: Vec<Credential>,
     pub blocks: Vec<Block>,
+    pub installs: Vec<Install>,
+    /// The built-in token service's issuer.
+    pub issuer: String,
+    /// Changes with the agent's delegation grants and what they rest on, which ends cached tokens.
+    pub delegations: String,
+    /// The agent was deleted or its sidecar's token revoked, so nothing may be served.
+    pub withdrawn: bool,
 }

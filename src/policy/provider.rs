@@ -1,8 +1,11 @@
 //! An authorization server, and how credlane presents itself there.
 
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Secret, Slug, keywords};
+use super::{Dialect, Secret, Slug, keywords};
 
 keywords! {
     pub enum ClientAuth { SpiffeJwt, SpiffeX509, PrivateKeyJwt, ClientSecretBasic, ClientSecretPost, None }
@@ -13,16 +16,40 @@ keywords! {
     pub enum Actor { Svid, AccessToken, None }
 }
 
-#[derive(Debug, Clone)]
+keywords! {
+    /// Whom a `private_key_jwt` assertion is addressed to.
+    #[derive(Default)]
+    pub enum AssertionAudience { #[default] Issuer, TokenEndpoint }
+}
+
+#[derive(Debug, Clone, Hash, Serialize, Deserialize)]
 pub struct Provider {
     pub name: Slug,
     /// Kept as written, since issuers are compared byte for byte.
     pub issuer: Option<String>,
     pub token_endpoint: Option<Url>,
+    /// The URL that an operator gave, which decides how far into private addresses calls may go.
+    pub anchor: Url,
     pub client_id: Option<String>,
     pub client_auth: ClientAuth,
-    /// The client secret or private key, or why it is not at hand.
-    pub secret: Result<Secret, String>,
-    pub actor: Option<Actor>,
-    pub dialect: Slug,
+    /// The client secret or private key.
+    #[serde(serialize_with = "Secret::reveal_some")]
+    pub secret: Option<Secret>,
+    #[serde(skip)]
+    pub tuning: Tuning,
+}
+
+/// Where a server differs from the standards.
+#[derive(Debug, Clone, Default, Hash)]
+pub struct Tuning {
+    pub dialect: Dialect,
+    pub key_id: Option<String>,
+}
+
+/// Where the agent's SVID, and perhaps its user's token, come from.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub workload_api: Option<String>,
+    pub jwt_svid_file: Option<PathBuf>,
+    pub user_token_file: Option<PathBuf>,
 }

@@ -47,14 +47,17 @@ impl Code {
     }
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { code: self, detail: detail.into() }
+        Refusal { code: self, detail: detail.into(), approval_url: None }
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error)]
 #[error("{detail}")]
 pub struct Refusal {
     pub code: Code,
     /// What to do next. The agent reads it, so it holds no secret and does not quote the request.
     pub detail: String,
+    /// With `delegation_required`: the link to hand to the user.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_url: Option<String>,
 }

@@ -46,7 +46,7 @@ pub struct TokenRule {
     pub resource: Option<String>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum MadeBy {
     File {
         line: u64,

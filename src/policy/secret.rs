@@ -1,12 +1,12 @@
 //! A value that cannot be printed or serialised by accident.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serializer};
 
-use super::Invalid;
+use super::{Echoes, Invalid};
 
 /// What an agent holds in place of a secret, since most clients send nothing without a key.
 pub const PLACEHOLDER: &str = "credlane-placeholder";
@@ -14,13 +14,13 @@ pub const PLACEHOLDER: &str = "credlane-placeholder";
 /// Above the largest tokens in use (Google's reach 12 KiB), below what fits in a request head.
 const MAX_CREDENTIAL_BYTES: usize = 32 * 1024;
 
-/// Wiped when its last clone is dropped.
-#[derive(Clone)]
-pub struct Secret(Arc<SecretString>);
+#[derive(Clone, utoipa::ToSchema)]
+#[schema(value_type = String, format = Password)]
+pub struct Secret(Arc<(SecretString, OnceLock<Box<Echoes>>)>);
 
 impl Secret {
     pub fn new(text: impl Into<String>) -> Self {
-        Self(Arc::new(text.into().into()))
+        Self(Arc::new((text.into().into(), OnceLock::new())))
     }
 
     /// A value fit to go in a request, without the white space that editors and shells add.
@@ -42,12 +42,21 @@ impl Secret {
     }
 
     pub fn expose(&self) -> &str {
-        self.0.expose_secret()
+        self.0.0.expose_secret()
+    }
+
+    /// Built on first use, and kept for as long as the secret is.
+    pub fn echoes(&self) -> &Echoes {
+        self.0.1.get_or_init(|| Box::new(Echoes::of(self.expose())))
     }
 
     /// For `#[serde(serialize_with)]`, on the few types whose job is to carry a secret.
     pub fn reveal<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         to.serialize_str(self.expose())
+    }
+
+    pub fn reveal_some<S: Serializer>(secret: &Option<Self>, to: S) -> Result<S::Ok, S::Error> {
+        serde::Serialize::serialize(&secret.as_ref().map(Self::expose), to)
     }
 }
 
@@ -55,6 +64,12 @@ impl PartialEq for Secret {
     fn eq(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.expose().as_bytes(), other.expose().as_bytes());
         aws_lc_rs::constant_time::verify_slices_are_equal(ours, theirs).is_ok()
+    }
+}
+
+impl std::hash::Hash for Secret {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.expose().hash(state);
     }
 }
 

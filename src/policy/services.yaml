@@ -54,3 +54,15 @@
   routes:
     - to: *datadog-sites
       inject: [{ header: dd-application-key }]
+
+- name: sentry
+  variables: [SENTRY_AUTH_TOKEN]
+  routes:
+    - to: [sentry.io]
+    - to: [mcp.sentry.dev]
+      inject: [{ header: authorization, prefix: "Sentry-Bearer " }]
+
+- name: slack
+  variables: [SLACK_BOT_TOKEN, SLACK_TOKEN]
+  routes:
+    - to: [slack.com, "*.slack.com"]

@@ -13,6 +13,18 @@ use super::{Invalid, serde_as_text};
 #[schema(value_type = String, pattern = "^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$")]
 pub struct Slug(Arc<str>);
 
+impl Slug {
+    /// Equal to no name that can be parsed.
+    pub fn nobody() -> Self {
+        Self("-".into())
+    }
+
+    /// A name derived from this one, which no operator's can collide with.
+    pub(super) fn under(&self, prefix: &str) -> Self {
+        Self(format!("{prefix}:{self}").into())
+    }
+}
+
 impl Default for Slug {
     fn default() -> Self {
         Self("default".into())

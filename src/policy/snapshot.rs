@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::{
-    Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Limits, Lineage,
-    Origin, Provider, Reach, Reference, Rule, Slug,
+    Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Identity, Limits,
+    Lineage, Origin, Provider, Reach, Reference, Rule, Slug,
 };
 
 /// The local file's part in a snapshot.
@@ -16,6 +16,7 @@ pub struct Local {
     pub providers: Vec<Provider>,
     pub egress: Egress,
     pub limits: Limits,
+    pub identity: Identity,
 }
 
 #[derive(Debug)]
@@ -24,7 +25,10 @@ pub struct Snapshot {
     pub cascade: Cascade,
     pub egress: Egress,
     pub limits: Limits,
+    pub identity: Identity,
     pub providers: HashMap<Slug, Provider>,
+    pub issuer: String,
+    pub delegations: String,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
     enforced: DestinationMap<Reference>,
@@ -52,11 +56,22 @@ impl Snapshot {
             .iter()
             .flat_map(|block| block.origins().into_iter().map(|origin| (origin.into(), block.clone())))
             .collect();
+        let (tool_rules, tool_providers): (Vec<_>, Vec<_>) =
+            feed.installs.iter().filter_map(|install| install.rule()).unzip();
         Self {
-            rules: local.rules.into_iter().map(|rule| (rule.destination.clone(), rule)).collect(),
+            identity: local.identity,
+            issuer: feed.issuer,
+            delegations: feed.delegations,
+            rules: local
+                .rules
+                .into_iter()
+                .chain(tool_rules)
+                .map(|rule| (rule.destination.clone(), rule))
+                .collect(),
             providers: local
                 .providers
                 .into_iter()
+                .chain(tool_providers.into_iter().flatten())
                 .map(|provider| (provider.name.clone(), provider))
                 .collect(),
             egress: local.egress,

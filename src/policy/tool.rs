@@ -1,9 +1,60 @@
-//! Tool policy, as it reaches the wire.
+//! Tool policy, and how blocked and installed tools reach the wire.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Origin, PlainPath, Refusal, Scope, Slug};
+use super::{
+    MadeBy, Origin, PathPattern, PlainPath, Provider, Reference, Refusal, Rule, Scope, Slug, Source,
+    TokenRule, keywords,
+};
+
+keywords! {
+    /// Weakest first: of the org's and the workspace's, the stronger holds.
+    pub enum Enforcement { Available, Required, Blocked }
+}
+
+impl Enforcement {
+    /// A workspace can tighten its org's policy, and never loosen it.
+    pub fn contradicts(self, orgs: Self) -> bool {
+        self < orgs
+    }
+}
+
+/// An installed tool.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Install {
+    pub tool: Slug,
+    pub url: Url,
+    pub service: Slug,
+    /// The agent's own OAuth client. With none, the service's credential is sent.
+    pub client: Option<InstalledClient>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct InstalledClient {
+    pub provider: Provider,
+    pub scopes: Vec<String>,
+    pub resource: String,
+}
+
+impl Install {
+    /// A rule for the tool's URL and what lies below it, and the provider that the rule names.
+    pub fn rule(&self) -> Option<(Rule, Option<Provider>)> {
+        let name = self.tool.under("tool");
+        let source = match &self.client {
+            None => Source::Stored(Reference::Service(self.service.clone())),
+            Some(client) => Source::Token(TokenRule {
+                provider: Some(name.clone()),
+                scopes: client.scopes.clone(),
+                resource: Some(client.resource.clone()),
+                ..TokenRule::default()
+            }),
+        };
+        let rule = Rule::new(Origin::of(&self.url).ok()?.into(), source, MadeBy::Tool(self.tool.clone()));
+        let provider = self.client.as_ref().map(|client| Provider { name, ..client.provider.clone() });
+        Some((Rule { paths: PathPattern::subtree(self.url.path()).ok()?, ..rule }, provider))
+    }
+}
 
 /// A blocked tool's URL.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -14,6 +65,11 @@ pub struct Block {
 }
 
 impl Block {
+    pub fn covers(&self, url: &Url) -> bool {
+        Origin::of(url).is_ok_and(|origin| self.origins().contains(&origin))
+            && self.applies_to(url.path()).unwrap_or(true)
+    }
+
     /// The tool's origin, and its twin under the other scheme where the port is the usual one.
     pub(super) fn origins(&self) -> Vec<Origin> {
         ["https", "http"]

@@ -2,54 +2,39 @@
 
 mod writer;
 
-use std::fmt::Display;
+use std::collections::VecDeque;
 use std::io::Write;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use http::Method;
-use serde::{Serialize, Serializer};
+use parking_lot::Mutex;
 
 use self::writer::Writer;
-use super::Proxy;
-use crate::policy::{
-    Action, Code, Decision, Destination, Endpoint, Host, Injected, InjectionMethod, Slug, Verdict,
-};
+use super::{Metrics, Proxy};
+use crate::clock::Moment;
+use crate::policy::{Action, AuditLine, Code, Decision, Endpoint, Injected, InjectionMethod, Verdict};
 
-#[derive(Clone, Serialize)]
-pub struct Line {
-    #[serde(serialize_with = "as_rfc3339")]
-    pub time: SystemTime,
-    pub agent: Slug,
-    pub user: Option<Arc<str>>,
-    #[serde(serialize_with = "as_text")]
-    pub method: Method,
-    pub host: Option<Host>,
-    pub port: Option<u16>,
-    pub path: Option<String>,
-    pub decision: Verdict,
-    pub rule: Option<Destination>,
-    pub injection_method: Option<InjectionMethod>,
-    pub credential: Option<Slug>,
-    pub status: Option<u16>,
-    pub error: Option<&'static str>,
-    pub duration_ms: f64,
-}
+const RECENT_LINES: usize = 50;
 
 pub struct Audit {
+    pub metrics: Metrics,
     writer: Option<Writer>,
+    recent: Mutex<VecDeque<AuditLine>>,
 }
 
 /// Writes its line when dropped, so a request that the agent abandons is logged too.
 pub struct Record {
-    pub line: Line,
+    pub line: AuditLine,
     began: Instant,
     audit: Option<Arc<Audit>>,
 }
 
 impl Audit {
     pub fn new(sink: Option<Box<dyn Write + Send>>) -> Self {
-        Self { writer: sink.map(Writer::start) }
+        let metrics = Metrics::default();
+        let writer = sink.map(|sink| Writer::start(sink, metrics.audit_lines_lost.clone()));
+        Self { metrics, writer, recent: Mutex::default() }
     }
 
     /// Waits, for a moment at most, until every line so far is written.
@@ -57,17 +42,30 @@ impl Audit {
         self.writer.iter().for_each(Writer::flush);
     }
 
-    fn add(&self, line: &Line) {
-        self.writer.iter().for_each(|writer| writer.add(line));
+    /// The newest first.
+    pub fn recent(&self) -> Vec<AuditLine> {
+        self.recent.lock().iter().cloned().collect()
+    }
+
+    fn add(&self, line: AuditLine) {
+        self.metrics.count(&line);
+        self.writer.iter().for_each(|writer| writer.add(&line));
+        // The pages can miss a line; a request should not wait for them.
+        if let Some(mut recent) = self.recent.try_lock() {
+            recent.truncate(RECENT_LINES - 1);
+            recent.push_front(line);
+        }
     }
 }
 
 impl Record {
     pub(super) fn begin(proxy: &Proxy, method: &Method) -> Self {
-        let line = Line {
-            time: SystemTime::now(),
+        let line = AuditLine {
+            time: Moment::now(),
             agent: proxy.live.latest().snapshot.lineage.agent.clone(),
             user: None,
+            user_issuer: None,
+            scrubbed: 0,
             method: method.clone(),
             host: None,
             port: None,
@@ -117,14 +115,7 @@ impl Drop for Record {
         if self.line.status.is_none() {
             self.line.error.get_or_insert("agent_hung_up");
         }
-        audit.add(&self.line);
+        let path = self.line.path.take();
+        audit.add(AuditLine { path, ..self.line.clone() });
     }
-}
-
-fn as_text<S: Serializer>(value: &impl Display, to: S) -> Result<S::Ok, S::Error> {
-    to.collect_str(value)
-}
-
-fn as_rfc3339<S: Serializer>(time: &SystemTime, to: S) -> Result<S::Ok, S::Error> {
-    to.collect_str(&humantime::format_rfc3339_millis(*time))
 }

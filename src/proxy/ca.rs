@@ -15,7 +15,7 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use time::{Duration, OffsetDateTime};
 
 use crate::policy::Host;
-use crate::{files, net, random};
+use crate::{crypto, files, net};
 
 const CA_LIFE: Duration = Duration::days(3650);
 /// Long enough to plan a rollover, which restarts every agent.
@@ -116,7 +116,7 @@ const ROLLOVER: &str = "delete ca.key from the state folder, then restart credla
 
 fn generate(now: OffsetDateTime) -> anyhow::Result<String> {
     // A name of its own, so that two credlane CAs can share a trust store.
-    let mut params = params(&format!("credlane CA {}", random::id()), now);
+    let mut params = params(&format!("credlane CA {}", crypto::random_id()), now);
     params.not_after = now + CA_LIFE;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -128,7 +128,7 @@ fn params(common_name: &str, now: OffsetDateTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, common_name);
-    params.serial_number = Some(SerialNumber::from_slice(&random::bytes::<16>()));
+    params.serial_number = Some(SerialNumber::from_slice(&crypto::random_bytes::<16>()));
     params.not_before = now - BACKDATE;
     params
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{Request, Response};
 use hyper::body::Incoming;
+use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use rustls::server::Acceptor;
@@ -27,7 +28,15 @@ pub const TLS_HANDSHAKE: u8 = 0x16;
 pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record: Record) -> Response<Reply> {
     let (endpoint, upstream) = match decide(client, &request, &mut record).await {
         Ok(decided) => decided,
-        Err(refusal) => return reply::refuse(refusal, record),
+        Err(refusal) => {
+            // Clients show only the status line of a refused CONNECT, so the code goes there too.
+            let reason = ReasonPhrase::try_from(format!("credlane {}", refusal.code));
+            let mut response = reply::refuse(refusal, record);
+            if let Ok(reason) = reason {
+                response.extensions_mut().insert(reason);
+            }
+            return response;
+        }
     };
     let (upgrade, seat) = (hyper::upgrade::on(&mut request), client.seat.clone());
     record.line.status = Some(200);
@@ -40,7 +49,7 @@ pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record:
             None => intercept(seat, endpoint, agent, early, record).await,
         }
     });
-    Response::default()
+    Response::new(reply::empty())
 }
 
 /// The host asked for, and a connection to it if it is to be tunnelled.
@@ -52,7 +61,7 @@ async fn decide(
     let endpoint = target::of_connect(request)?;
     record.aim(&endpoint);
     client.proxy().admit(request.headers())?;
-    let generation = client.proxy().live.latest();
+    let generation = client.proxy().live.current().await?;
     let upstream = match generation.snapshot.decide_connect(&endpoint)? {
         Passage::Intercept => None,
         Passage::Tunnel => {

@@ -8,29 +8,34 @@ use hyper::body::Incoming;
 use super::audit::Record;
 use super::connection::{Client, Entry};
 use super::replay::Replay;
-use super::reply::Exchange;
+use super::reply::{Exchange, Relayed};
+use super::scrub::{self, Scrubbed, Scrubber};
 use super::websocket::{self, Opening};
-use super::{Generation, headers, inject, target};
-use crate::credentials;
-use crate::net::{Body, Failure, Lease, Target};
-use crate::policy::{Action, Code, Origin, Refusal, Scheme};
+use super::{Proxy, headers, inject, target};
+use crate::credentials::{self, Need, Obtained};
+use crate::net::{Body, Failure, Generation, Lease, Target};
+use crate::policy::{Action, Code, Injection, InjectionMethod, Origin, Refusal, Scheme, Secret};
+
+type Answered = (Response<Incoming>, Lease);
 
 pub async fn exchange(
     client: &Client,
     mut request: Request<Incoming>,
     record: &mut Record,
 ) -> Result<Exchange, Refusal> {
-    let asked = admit(client, &request, record)?;
-    let generation = client.proxy().live.latest();
-    let decision = generation.snapshot.decide(request.method(), asked, request.uri().path());
+    let (proxy, asked) = (client.proxy(), admit(client, &request, record)?);
+    let generation = proxy.live.current().await?;
+    let snapshot = &generation.snapshot;
+    let decision = snapshot.decide(request.method(), asked, request.uri().path());
     record.decided(&decision);
     let action = decision.action?;
 
     let opening = Opening::take(&mut request, &decision.origin);
     let (mut head, body) = request.into_parts();
-    if let Some(rule) = decision.rule.filter(|rule| !rule.methods.is_empty()) {
-        headers::refuse_method_override(&head.headers, &rule.methods)?;
-    }
+    let acts_for_user =
+        decision.rule.is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange);
+    let user_token =
+        acts_for_user.then(|| credentials::take_user_token(&mut head.headers, &snapshot.identity)).flatten();
     readdress(client, &mut head, &decision.origin);
     if opening.is_some() {
         websocket::mark_upgrade(&mut head.headers);
@@ -38,36 +43,120 @@ pub async fn exchange(
     for form in decision.reserved {
         inject::clear(&mut head, form)?;
     }
-    if let Action::Inject { main, companions } = &action {
-        inject::drop_placeholder(&mut head);
-        for injection in std::iter::once(main).chain(companions) {
-            let secret = credentials::obtain(injection.what)?;
-            injection.forms.iter().try_for_each(|form| inject::put(&mut head, form, &secret))?;
+    let http2 = match decision.origin.scheme {
+        Scheme::Https => opening.is_none(),
+        Scheme::Http => head.version == Version::HTTP_2,
+    };
+    let target = Target { reach: snapshot.reach(&decision.origin.endpoint), origin: decision.origin, http2 };
+
+    let ((response, lease), scrubber) = match (action, decision.rule) {
+        (Action::Inject { main, companions }, Some(rule)) => {
+            headers::refuse_method_override(&head.headers, &rule.methods)?;
+            proxy.live.vouch_for(rule.ttl)?;
+            let uri = head.uri.clone();
+            let need = Need {
+                generation: &generation,
+                rule,
+                origin: &target.origin,
+                path: uri.path(),
+                user_token: user_token.as_ref(),
+            };
+            send_authenticated(
+                proxy,
+                (&main, &companions),
+                &need,
+                &target,
+                Request::from_parts(head, body),
+                record,
+            )
+            .await?
+        }
+        _ => {
+            let (body, replay) = Replay::split(body, head.method.is_idempotent());
+            (Box::pin(send(&generation, &target, head, body, &replay)).await?, None)
+        }
+    };
+    receive(response, lease, opening, scrubber)
+}
+
+/// Injects and sends. After a 401, sends once more with a fresh token, if there is one to be had.
+async fn send_authenticated(
+    proxy: &Proxy,
+    (main, companions): (&Injection<'_>, &[Injection<'_>]),
+    need: &Need<'_>,
+    target: &Target,
+    request: Request<Incoming>,
+    record: &mut Record,
+) -> Result<(Answered, Option<Scrubber>), Refusal> {
+    let (mut head, body) = request.into_parts();
+    inject::drop_placeholder(&mut head);
+    if need.rule.scrub {
+        scrub::narrow_request(&mut head.headers);
+    }
+    let mut secrets = Vec::new();
+    for companion in companions {
+        let obtained = Box::pin(proxy.credentials.obtain(companion.what, need)).await?;
+        secrets.push(put(&mut head, companion, &obtained)?);
+    }
+    let obtained = proxy.credentials.obtain(main.what, need).await?;
+    (record.line.user, record.line.user_issuer) =
+        (obtained.issued.user.clone(), obtained.issued.user_issuer.clone());
+    secrets.push(put(&mut head, main, &obtained)?);
+
+    let (body, replay) = Replay::split(body, head.method.is_idempotent() || obtained.is_renewable());
+    let spare = obtained.is_renewable().then(|| head.clone());
+    let mut answered = send(need.generation, target, head, body, &replay).await?;
+    if let Some(mut head) = spare.filter(|_| answered.0.status() == StatusCode::UNAUTHORIZED)
+        && obtained.reject(answered.0.headers())
+        && replay.is_possible()
+    {
+        let fresh = Box::pin(proxy.credentials.obtain(main.what, need)).await?;
+        if let Some(body) = (fresh.issued.secret != obtained.issued.secret).then(|| replay.again()).flatten()
+        {
+            secrets.push(put(&mut head, main, &fresh)?);
+            drop(answered);
+            answered = Box::pin(send(need.generation, target, head, body, &replay)).await?;
         }
     }
-
-    let target = Target {
-        reach: generation.snapshot.reach(&decision.origin.endpoint),
-        http2: match decision.origin.scheme {
-            Scheme::Https => opening.is_none(),
-            Scheme::Http => head.version == Version::HTTP_2,
-        },
-        origin: decision.origin,
-    };
-    let (body, replay) = Replay::split(body, head.method.is_idempotent());
-    let (response, lease) = send(&generation, &target, head, body, &replay).await?;
-    let opening = opening.filter(|_| websocket::is_upgrade(response.headers()));
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS && opening.is_none() {
-        return Err(
-            Code::UpstreamUnreachable.because("The upstream switched to a protocol that was not asked for.")
-        );
+    if answered.0.status() == StatusCode::FORBIDDEN {
+        Box::pin(proxy.credentials.note_forbidden(main.what, answered.0.headers())).await;
     }
+    Ok((answered, need.rule.scrub.then(|| Scrubber::new(secrets))))
+}
+
+fn put(head: &mut Parts, injection: &Injection<'_>, obtained: &Obtained) -> Result<Secret, Refusal> {
+    let secret = &obtained.issued.secret;
+    injection.forms.iter().try_for_each(|form| inject::put(head, form, secret)).map(|()| secret.clone())
+}
+
+/// Checks that the reply is one that can be passed on.
+fn receive(
+    mut response: Response<Incoming>,
+    lease: Lease,
+    opening: Option<Opening>,
+    scrubber: Option<Scrubber>,
+) -> Result<Exchange, Refusal> {
     if headers::has_foreign_coding(response.headers()) {
         return Err(
             Code::UpstreamUnreachable.because("The upstream used a transfer coding other than chunked.")
         );
     }
-    Ok(Exchange { response, lease, opening })
+    let switch = match (response.status(), opening) {
+        (StatusCode::SWITCHING_PROTOCOLS, Some(opening)) if websocket::is_upgrade(response.headers()) => {
+            Some((opening, hyper::upgrade::on(&mut response)))
+        }
+        (StatusCode::SWITCHING_PROTOCOLS, _) => {
+            return Err(Code::UpstreamUnreachable
+                .because("The upstream switched to a protocol that was not asked for."));
+        }
+        _ => None,
+    };
+    let (mut head, body) = response.into_parts();
+    let body = match scrubber {
+        Some(scrubber) => Relayed::Scrubbed(Scrubbed::new(scrubber, &mut head, body)?),
+        None => Relayed::Untouched(body),
+    };
+    Ok(Exchange { head, body, lease, switch: switch.map(Box::new) })
 }
 
 /// The origin that the request names, if it is fit to be decided.
@@ -111,7 +200,7 @@ async fn send(
     head: Parts,
     body: Body,
     replay: &Replay,
-) -> Result<(Response<Incoming>, Lease), Refusal> {
+) -> Result<Answered, Refusal> {
     let attempts = async {
         let spare = head.method.is_idempotent().then(|| head.clone());
         let Failure { refusal, on_reused } =

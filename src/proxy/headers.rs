@@ -5,10 +5,10 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
+use crate::credentials::USER_TOKEN_HEADER;
 use crate::policy::{Code, Refusal};
 
 pub static ERROR: HeaderName = HeaderName::from_static("credlane-error");
-pub static USER_TOKEN: HeaderName = HeaderName::from_static("credlane-user-token");
 
 /// The comma-separated words on every line of a header.
 pub fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -33,7 +33,7 @@ pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
 /// Runs before injection, so that `Connection` cannot name the injected header and have it dropped.
 pub fn strip_request(headers: &mut HeaderMap) {
     let takes_trailers = has_word(headers, &TE, "trailers");
-    strip(headers, |name| name == EXPECT || *name == USER_TOKEN);
+    strip(headers, |name| name == EXPECT || name.as_str() == USER_TOKEN_HEADER);
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }

@@ -1,26 +1,48 @@
 //! The policy in force, swapped whole while requests run.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwap;
-use tokio::sync::watch;
+use arc_swap::{ArcSwap, ArcSwapOption};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::net::Pool;
-use crate::policy::{Limits, Refusal, Snapshot};
+use crate::link::Link;
+use crate::net::Generation;
+use crate::policy::{Code, Limits, Refusal, Snapshot};
 
-pub struct Generation {
-    pub snapshot: Snapshot,
-    pub pool: Arc<Pool>,
-}
+/// Requests that found the policy behind the control plane. Each is answered once it has caught up.
+pub type Laggards = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
 
 pub struct Live {
     current: ArcSwap<Generation>,
     changes: watch::Sender<()>,
+    ready: AtomicBool,
+    link: Arc<dyn Link>,
+    /// The link's epoch from before the present feed was read.
+    epoch: AtomicU64,
+    laggards: mpsc::UnboundedSender<oneshot::Sender<()>>,
+    /// When the control plane was last heard from, while it is away.
+    last_heard: ArcSwapOption<Instant>,
 }
 
 impl Live {
-    pub fn new(first: Generation) -> Self {
-        Self { current: ArcSwap::from_pointee(first), changes: watch::Sender::new(()) }
+    /// `first` serves no request: it stands in until the first feed.
+    pub fn new(first: Arc<Generation>, link: Arc<dyn Link>) -> (Arc<Self>, Laggards) {
+        let (laggards, waiting) = mpsc::unbounded_channel();
+        let (current, changes, epoch) = (ArcSwap::new(first), watch::Sender::new(()), link.epoch().into());
+        (
+            Arc::new(Self {
+                current,
+                changes,
+                ready: false.into(),
+                link,
+                epoch,
+                laggards,
+                last_heard: ArcSwapOption::empty(),
+            }),
+            waiting,
+        )
     }
 
     pub fn latest(&self) -> Arc<Generation> {
@@ -31,15 +53,64 @@ impl Live {
         self.current.load().snapshot.limits
     }
 
-    pub fn replace(&self, next: Generation) {
-        self.current.store(Arc::new(next));
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Acquire)
+    }
+
+    pub async fn until_ready(&self) {
+        let _ = self.changes.subscribe().wait_for(|()| self.is_ready()).await;
+    }
+
+    pub fn replace(&self, next: Arc<Generation>, is_ready: bool) {
+        // Never ready with a generation that is not.
+        self.ready.fetch_and(is_ready, Ordering::AcqRel);
+        self.current.store(next);
+        self.ready.store(is_ready, Ordering::Release);
         self.changes.send_replace(());
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.link.epoch() != self.epoch.load(Ordering::Acquire)
+    }
+
+    pub fn caught_up_to(&self, epoch: u64) {
+        self.epoch.store(epoch, Ordering::Release);
+    }
+
+    pub fn set_away(&self, last_heard: Option<Instant>) {
+        self.last_heard.store(last_heard.map(Arc::new));
+    }
+
+    /// The policy with every write that an embedded control plane has acknowledged.
+    pub(super) async fn current(&self) -> Result<Arc<Generation>, Refusal> {
+        let mut is_current = true;
+        if self.is_behind() {
+            let (caught_up, wait) = oneshot::channel();
+            is_current = self.laggards.send(caught_up).is_ok() && wait.await.is_ok();
+        }
+        if !(is_current && self.is_ready()) {
+            return Err(Code::NotReady
+                .because("credlane has no policy from its control plane. Try again; its log says why."));
+        }
+        Ok(self.latest())
+    }
+
+    /// Without the control plane, a revocation could be missed, so a rule lasts only its `ttl`.
+    pub(super) fn vouch_for(&self, ttl: Duration) -> Result<(), Refusal> {
+        if self.last_heard.load().as_ref().is_some_and(|heard| heard.elapsed() > ttl) {
+            return Err(Code::CredentialUnavailable
+                .because("The control plane has been away for longer than this rule's `ttl`. Try again."));
+        }
+        Ok(())
     }
 
     /// Waits until a snapshot, this one or a later one, fails `check`.
     pub(super) async fn until_refused(&self, check: impl Fn(&Snapshot) -> Result<(), Refusal>) -> Refusal {
         let mut changes = self.changes.subscribe();
         loop {
+            if !self.is_ready() {
+                return Code::NotReady.because("The control plane has withdrawn this sidecar's policy.");
+            }
             if let Err(refusal) = check(&self.latest().snapshot) {
                 return refusal;
             }

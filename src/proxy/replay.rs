@@ -58,6 +58,14 @@ impl Replay {
         )
     }
 
+    pub fn is_possible(&self) -> bool {
+        match self {
+            Self::Empty => true,
+            Self::Taped(tape) => tape.lock().kept.is_some(),
+            Self::Impossible => false,
+        }
+    }
+
     /// The body from its start. The attempt before, if it is still sending, is broken off.
     pub fn again(&self) -> Option<Body> {
         match self {

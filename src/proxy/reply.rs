@@ -5,62 +5,87 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderValue, Response, StatusCode, Version};
-use http_body::{Frame, SizeHint};
-use http_body_util::{BodyExt, Full};
+use http::response::Parts;
+use http::{HeaderValue, Response, Version};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::{Either, Full};
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 
 use super::audit::Record;
 use super::connection::Busy;
 use super::headers;
+use super::scrub::Scrubbed;
 use super::websocket::{self, Opening};
-use crate::net::{Body, BoxError, Lease};
+use crate::net::{BoxError, Lease};
 use crate::policy::{Code, Refusal};
 
+/// Ours, or the upstream's.
+pub type Reply = Either<Full<Bytes>, Box<Relay>>;
+
 pub struct Exchange {
-    pub response: Response<Incoming>,
+    pub head: Parts,
+    pub body: Relayed,
     pub lease: Lease,
-    pub opening: Option<Opening>,
+    /// Both halves of a WebSocket that the upstream accepted.
+    pub switch: Option<Box<(Opening, OnUpgrade)>>,
 }
 
-#[derive(Default)]
-pub struct Reply {
-    body: Body,
-    /// Dropped with the body, which frees the upstream connection and writes the audit line.
-    held: Option<Box<(Record, Lease, Busy)>>,
+pub enum Relayed {
+    Untouched(Incoming),
+    Scrubbed(Scrubbed),
+}
+
+/// Dropping it frees the upstream connection and writes the audit line.
+pub struct Relay {
+    body: Relayed,
+    record: Record,
+    _held: (Lease, Busy),
+}
+
+pub fn empty() -> Reply {
+    Either::Left(Full::default())
 }
 
 impl Exchange {
     pub fn relay(self, mut record: Record, busy: Busy) -> Response<Reply> {
-        let Self { mut response, lease, opening } = self;
-        record.line.status = Some(response.status().as_u16());
-        headers::strip_reply(response.headers_mut());
-        *response.version_mut() = Version::HTTP_11;
-        if let Some(opening) = opening.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
-            websocket::mark_upgrade(response.headers_mut());
-            tokio::spawn(opening.relay(hyper::upgrade::on(&mut response), busy.seat(), record));
-            return response.map(|_| Reply::default());
-        }
-        let held = Some(Box::new((record, lease, busy)));
-        response.map(|body| Reply { body: body.map_err(BoxError::from).boxed_unsync(), held })
+        let Self { mut head, body, lease, switch } = self;
+        record.line.status = Some(head.status.as_u16());
+        headers::strip_reply(&mut head.headers);
+        head.version = Version::HTTP_11;
+        let Some((opening, upstream)) = switch.map(|both| *both) else {
+            return Response::from_parts(
+                head,
+                Either::Right(Box::new(Relay { body, record, _held: (lease, busy) })),
+            );
+        };
+        websocket::mark_upgrade(&mut head.headers);
+        let scrubber = match body {
+            Relayed::Scrubbed(body) => Some(body.scrubber),
+            Relayed::Untouched(_) => None,
+        };
+        tokio::spawn(opening.relay(upstream, scrubber, busy.seat(), record));
+        Response::from_parts(head, empty())
     }
 }
 
-pub fn refuse(Refusal { code, detail }: Refusal, mut record: Record) -> Response<Reply> {
+pub fn refuse(Refusal { code, detail, approval_url }: Refusal, mut record: Record) -> Response<Reply> {
     let status = code.status();
     record.refuse(code);
     record.line.status = Some(status.as_u16());
-    tracing::debug!(%code, detail, "refused a request");
+    tracing::debug!(%code, "refused a request");
 
-    let problem = serde_json::json!({
+    let mut problem = serde_json::json!({
         "type": "about:blank",
         "title": status.canonical_reason(),
         "status": status.as_u16(),
         "code": code,
         "detail": detail,
     });
-    let body = Full::from(format!("{problem}\n")).map_err(BoxError::from).boxed_unsync();
-    let mut response = Response::new(Reply { body, held: None });
+    if let Some(link) = approval_url {
+        problem["approval_url"] = link.into();
+    }
+    let mut response = Response::new(Either::Left(Full::from(format!("{problem}\n"))));
     *response.status_mut() = status;
     let mut set = |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
     set(CONTENT_TYPE, "application/problem+json");
@@ -76,7 +101,7 @@ pub fn refuse(Refusal { code, detail }: Refusal, mut record: Record) -> Response
     response
 }
 
-impl http_body::Body for Reply {
+impl Body for Relay {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -85,18 +110,36 @@ impl http_body::Body for Reply {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let (Some(Err(_)), Some(held)) = (&frame, &mut self.held) {
-            held.0.line.error = Some("reply_cut_off");
-        }
-        Poll::Ready(frame)
+        let frame = ready!(match &mut self.body {
+            Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
+            Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
+        });
+        let Some(Err(error)) = frame else { return Poll::Ready(frame) };
+        self.record.line.error = Some("reply_cut_off");
+        tracing::debug!(%error, "a reply was cut off");
+        // Without its cause, lest hyper pass on an HTTP/2 reset that says "no error".
+        Poll::Ready(Some(Err("the reply was cut off".into())))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        match &self.body {
+            Relayed::Untouched(body) => body.is_end_stream(),
+            Relayed::Scrubbed(body) => body.is_end_stream(),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        match &self.body {
+            Relayed::Untouched(body) => body.size_hint(),
+            Relayed::Scrubbed(body) => body.size_hint(),
+        }
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        if let Relayed::Scrubbed(body) = &self.body {
+            self.record.line.scrubbed = body.scrubber.hits;
+        }
     }
 }

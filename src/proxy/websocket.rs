@@ -7,8 +7,10 @@ use http::{HeaderMap, HeaderValue, Method, Request, Version};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::audit::Record;
+use super::scrub::{Scrubber, relay_frames};
 use super::{Seat, headers};
 use crate::policy::{Origin, Snapshot};
 
@@ -41,15 +43,34 @@ impl Opening {
     }
 
     /// Copies both ways, until either side ends or policy would refuse to open the socket again.
-    pub async fn relay(self, upstream: OnUpgrade, seat: Arc<Seat>, mut record: Record) {
+    pub async fn relay(
+        self,
+        upstream: OnUpgrade,
+        mut scrubber: Option<Scrubber>,
+        seat: Arc<Seat>,
+        mut record: Record,
+    ) {
         let Ok((agent, upstream)) = tokio::try_join!(self.agent, upstream) else { return };
-        let (mut agent, mut upstream) = (TokioIo::new(agent), TokioIo::new(upstream));
+        let ((from_agent, to_agent), (from_upstream, to_upstream)) =
+            (io::split(TokioIo::new(agent)), io::split(TokioIo::new(upstream)));
+        let inward = async {
+            match &mut scrubber {
+                Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,
+                None => copy(from_upstream, to_agent).await,
+            }
+        };
         let still_allowed = |snapshot: &Snapshot| {
             snapshot.decide(&Method::GET, self.origin.clone(), &self.path).action.map(drop)
         };
         tokio::select! {
-            _ = tokio::io::copy_bidirectional(&mut agent, &mut upstream) => {}
+            _ = async { tokio::try_join!(copy(from_agent, to_upstream), inward) } => {}
             refusal = seat.proxy.live.until_refused(still_allowed) => record.line.error = Some(refusal.code.into()),
         }
+        record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);
     }
+}
+
+async fn copy(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {
+    io::copy(&mut from, &mut to).await?;
+    to.shutdown().await
 }

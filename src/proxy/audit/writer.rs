@@ -6,8 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use prometheus_client::metrics::counter::Counter;
 
-use super::Line;
+use crate::policy::AuditLine;
 
 const BATCH_TIME: Duration = Duration::from_millis(10);
 /// Beyond this the sink is stuck, and lines are counted instead of kept.
@@ -26,18 +27,23 @@ struct Shared {
 struct Backlog {
     bytes: Vec<u8>,
     writing: bool,
+    /// Since the last good write, and in all.
     lost: usize,
+    lost_in_all: Counter,
 }
 
 impl Writer {
-    pub fn start(sink: Box<dyn Write + Send>) -> Self {
-        let shared = Arc::new(Shared::default());
+    pub fn start(sink: Box<dyn Write + Send>, lost_in_all: Counter) -> Self {
+        let shared = Arc::new(Shared {
+            backlog: Mutex::new(Backlog { lost_in_all, ..Backlog::default() }),
+            ..Shared::default()
+        });
         let for_thread = shared.clone();
         thread::spawn(move || for_thread.write_to(sink));
         Self(shared)
     }
 
-    pub fn add(&self, line: &Line) {
+    pub fn add(&self, line: &AuditLine) {
         let mut backlog = self.0.backlog.lock();
         if backlog.bytes.len() > MAX_BACKLOG_BYTES {
             return backlog.lose(1, &io::Error::other("it is not keeping up"));
@@ -96,5 +102,6 @@ impl Backlog {
             tracing::error!(%error, "cannot write the audit log; requests go on, and their lines are lost");
         }
         self.lost += lines;
+        self.lost_in_all.inc_by(lines as u64);
     }
 }

@@ -1,0 +1,285 @@
+//! Keeps the policy in force in step with its two sources: the files, and the control plane's feed.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail};
+use futures_util::{StreamExt, TryStreamExt};
+use rustls::pki_types::CertificateDer;
+use tokio::sync::{Notify, oneshot};
+
+use super::sources::Fingerprint;
+use super::way_out::WayOut;
+use super::{Exports, Feeder, Registration, Running, Sources, State, trust};
+use crate::config::Config;
+use crate::link::{Updates, Wanted};
+use crate::net::{Generation, Pool};
+use crate::policy::{Feed, Local, Secret, Snapshot};
+use crate::proxy::{Audit, Laggards, Live};
+
+/// A change is taken once the files have stood still for this long, so never half written.
+const POLL: Duration = Duration::from_millis(200);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(5);
+
+/// Where a sidecar shows itself to the agent and to other credlane processes.
+pub struct Outlet {
+    pub state: State,
+    pub address: SocketAddr,
+    pub password: Option<Secret>,
+    pub trust_folder: PathBuf,
+    pub ca: CertificateDer<'static>,
+    pub registration: Registration,
+    pub running: Running,
+    pub is_shared: bool,
+}
+
+/// What it takes to make the next generation.
+struct Maker {
+    outlet: Arc<Outlet>,
+    sources: Sources,
+    config: Config,
+    local: Local,
+    feeder: Feeder,
+    feed: Option<Feed>,
+    way_out: Option<(WayOut, Arc<Pool>)>,
+}
+
+pub struct Keeper {
+    pub live: Arc<Live>,
+    maker: Maker,
+    audit: Arc<Audit>,
+    applied: Fingerprint,
+    following: Following,
+    laggards: Laggards,
+    last_heard: Instant,
+    failures: u32,
+}
+
+/// One subscription to the feed.
+struct Following {
+    updates: Updates,
+    /// The link's epoch from before it began, until its first feed is in.
+    epoch: Option<u64>,
+    waiting: Vec<oneshot::Sender<()>>,
+    /// Whether an edit is waiting for the values that it needs.
+    holds_edit: bool,
+}
+
+impl Outlet {
+    pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
+        Exports::new(self.address, self.password.as_ref(), &self.trust_folder, config, snapshot)
+    }
+}
+
+impl Maker {
+    fn generation(&mut self) -> anyhow::Result<Arc<Generation>> {
+        let feed = self
+            .feed
+            .clone()
+            .unwrap_or_else(|| Feed { lineage: self.feeder.lineage.clone(), ..Feed::default() });
+        let generation =
+            Arc::new(Generation { snapshot: Snapshot::new(self.local.clone(), feed), pool: self.pool()? });
+        let (outlet, agent) = (&self.outlet, &generation.snapshot.lineage.agent);
+        if outlet.is_shared {
+            let exports = Some(outlet.exports(&self.config, &generation.snapshot));
+            // A full disk must not keep a revocation out.
+            if let Err(error) = outlet.registration.update(&Running {
+                agent: Some(agent.clone()),
+                exports,
+                ..outlet.running.clone()
+            }) {
+                tracing::warn!("`credlane env` may be out of date: {error:#}");
+            }
+        }
+        if let Some(control) = &self.feeder.embedded {
+            control.go_out_through(generation.clone());
+            control.embed(agent.clone(), self.sources.describe(&self.config));
+        }
+        Ok(generation)
+    }
+
+    fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
+        let way_out = WayOut::new(&self.config, &self.outlet.state);
+        if let Some((_, pool)) = self.way_out.as_ref().filter(|(present, _)| *present == way_out) {
+            return Ok(pool.clone());
+        }
+        let mut roots = way_out.roots();
+        // In a shell set up by `credlane env`, the system's roots include our own CA.
+        roots.retain(|root| *root != self.outlet.ca);
+        match trust::publish(&self.outlet.trust_folder, &self.outlet.ca, &roots) {
+            Err(error) if self.way_out.is_some() => {
+                tracing::error!("the agent's bundle is out of date: {error:#}")
+            }
+            other => other?,
+        }
+        let pool = way_out.pool(&roots)?;
+        self.way_out = Some((way_out, pool.clone()));
+        Ok(pool)
+    }
+
+    fn follow(&self, after: Duration) -> Following {
+        let (link, wanted) = (self.feeder.link.clone(), Wanted::by(&self.local));
+        let epoch = Some(link.epoch());
+        let opening = async move {
+            if !after.is_zero() {
+                tokio::time::sleep(after).await;
+            }
+            link.follow(wanted).await
+        };
+        Following {
+            updates: futures_util::stream::once(opening).try_flatten().boxed(),
+            epoch,
+            waiting: Vec::new(),
+            holds_edit: false,
+        }
+    }
+
+    fn take_edit(&mut self) -> anyhow::Result<()> {
+        let (config, warnings) = self.sources.load()?;
+        let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
+        if is_blank && (config.egress != self.config.egress || config.rules.len() != self.config.rules.len())
+        {
+            bail!("{} is empty or gone; to drop every rule, write `{{}}` in it", self.sources.file.display());
+        }
+        if config.placement.or_defaults() != self.config.placement.or_defaults() {
+            bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
+        }
+        warnings.log();
+        self.config = config;
+        Ok(())
+    }
+}
+
+impl Keeper {
+    pub fn new(
+        outlet: Arc<Outlet>,
+        sources: Sources,
+        config: Config,
+        feeder: Feeder,
+        audit: Arc<Audit>,
+    ) -> anyhow::Result<Self> {
+        let (applied, local) = (sources.fingerprint(&config), sources.supply(&config));
+        let mut maker = Maker { outlet, sources, config, local, feeder, feed: None, way_out: None };
+        let (live, laggards) = Live::new(maker.generation()?, maker.feeder.link.clone());
+        let following = maker.follow(Duration::ZERO);
+        Ok(Self { live, maker, audit, applied, following, laggards, last_heard: Instant::now(), failures: 0 })
+    }
+
+    pub async fn take_first_feed(&mut self) -> anyhow::Result<()> {
+        let feed = self.following.updates.next().await.context("the feed ended")??;
+        self.heard(feed);
+        Ok(())
+    }
+
+    pub async fn keep(mut self, reload: Arc<Notify>) {
+        let (mut last_seen, mut ticks) = (self.applied.clone(), tokio::time::interval(POLL));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                update = self.following.updates.next() => match update.unwrap_or_else(|| Err(anyhow!("the feed ended"))) {
+                    Ok(feed) => self.heard(feed),
+                    Err(error) => self.lost(&error),
+                },
+                Some(laggard) = self.laggards.recv(), if self.following.waiting.is_empty() => self.catch_up(laggard),
+                () = reload.notified() => self.reload(),
+                _ = ticks.tick() => {
+                    let seen = self.maker.sources.fingerprint(&self.maker.config);
+                    if seen != self.applied && seen == last_seen {
+                        self.reload();
+                    }
+                    last_seen = seen;
+                }
+            }
+        }
+    }
+
+    fn install(&mut self) {
+        let is_ready = self.maker.feed.as_ref().is_some_and(|feed| !feed.withdrawn);
+        match self.maker.generation() {
+            Ok(generation) => self.live.replace(generation, is_ready),
+            Err(error) => tracing::error!("keeping the last good rules: {error:#}"),
+        }
+    }
+
+    /// `feed` is None for a heartbeat.
+    fn heard(&mut self, feed: Option<Feed>) {
+        if let Some(feed) = feed {
+            if feed.withdrawn {
+                tracing::error!("this agent was deleted or its token revoked, so every request is refused");
+            }
+            self.maker.feed = Some(feed);
+            self.following.holds_edit = false;
+            self.install();
+        }
+        if let Some(epoch) = self.following.epoch.take() {
+            self.live.caught_up_to(epoch);
+        }
+        for laggard in self.following.waiting.drain(..) {
+            // Its agent may have hung up.
+            let _ = laggard.send(());
+        }
+        if std::mem::take(&mut self.failures) > 0 {
+            tracing::info!("the control plane is back");
+        }
+        self.last_heard = Instant::now();
+        self.live.set_away(None);
+        self.audit.metrics.in_touch.set(1);
+    }
+
+    fn lost(&mut self, error: &anyhow::Error) {
+        if self.failures.is_multiple_of(16) {
+            tracing::warn!("no feed from the control plane; each rule lasts its `ttl`: {error:#}");
+        }
+        if error.is::<crate::link::TurnedAway>()
+            && let Some(feed) = &mut self.maker.feed
+        {
+            *feed = Feed { lineage: feed.lineage.clone(), withdrawn: true, ..Feed::default() };
+            self.following.holds_edit = true;
+        }
+        if self.following.holds_edit {
+            self.install();
+        }
+        self.live.set_away(Some(self.last_heard));
+        self.audit.metrics.in_touch.set(0);
+        // Full jitter, so that a fleet does not come back all at once.
+        let most = LAST_RETRY.min(FIRST_RETRY * (1 << self.failures.min(16)));
+        self.failures = self.failures.saturating_add(1);
+        self.following = self.maker.follow(most.mul_f64(fastrand::f64()));
+    }
+
+    /// A subscription that starts now has every write that was acknowledged before now.
+    fn catch_up(&mut self, laggard: oneshot::Sender<()>) {
+        if !self.live.is_behind() {
+            let _ = laggard.send(());
+            return;
+        }
+        let waiting =
+            std::iter::once(laggard).chain(std::iter::from_fn(|| self.laggards.try_recv().ok())).collect();
+        self.following =
+            Following { waiting, holds_edit: self.following.holds_edit, ..self.maker.follow(Duration::ZERO) };
+    }
+
+    /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
+    fn reload(&mut self) {
+        let (wanted, maker) = (Wanted::by(&self.maker.local), &mut self.maker);
+        self.applied = maker.sources.fingerprint(&maker.config);
+        let edit = tokio::task::block_in_place(|| maker.take_edit());
+        maker.local = maker.sources.supply(&maker.config);
+        if Wanted::by(&maker.local) == wanted && !self.following.holds_edit {
+            self.install();
+        } else {
+            let waiting = std::mem::take(&mut self.following.waiting);
+            self.following = Following { waiting, holds_edit: true, ..self.maker.follow(Duration::ZERO) };
+        }
+        match edit {
+            Ok(()) => tracing::info!(rules = self.maker.config.rules.len(), "reloaded"),
+            Err(error) => {
+                self.audit.metrics.reload_failures.inc();
+                tracing::error!("keeping the last good rules: {error:#}");
+            }
+        }
+    }
+}

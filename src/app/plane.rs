@@ -1,0 +1,166 @@
+//! Opening the control plane that a state folder, or a database URL, holds.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use tokio::net::TcpListener;
+use url::Url;
+
+use super::environment::reachable;
+use super::way_out::WayOut;
+use super::{Environment, Settings, State, Usage};
+use crate::config::Config;
+use crate::control::{Control, Database, KeySource, Site, Store, new_token_value};
+use crate::files;
+use crate::net::{self, Generation, ServerTls};
+use crate::policy::{Feed, Local, Origin, Secret, Snapshot};
+
+const USUAL_TRUST_DOMAIN: &str = "credlane.local";
+
+#[derive(Default, clap::Args)]
+#[command(next_help_heading = "Control plane options")]
+pub struct PlaneSettings {
+    /// The origin at which browsers and other servers reach the control plane, and so its issuer
+    #[arg(long, env = "CREDLANE_PUBLIC_URL", value_name = "URL", value_parser = origin)]
+    public_url: Option<Url>,
+    /// Of the agents' SPIFFE IDs [default: credlane.local]
+    #[arg(long, env = "CREDLANE_TRUST_DOMAIN", value_name = "NAME")]
+    trust_domain: Option<spiffe::TrustDomain>,
+    /// A SPIFFE bundle (JWKS) whose JWT-SVIDs are accepted too, such as SPIRE's
+    #[arg(long, env = "CREDLANE_SPIFFE_BUNDLE", value_name = "FILE")]
+    spiffe_bundle: Option<PathBuf>,
+    /// The API's certificate chain, in PEM; read again when it changes
+    #[arg(long, env = "CREDLANE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// Its key
+    #[arg(long, env = "CREDLANE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+}
+
+fn origin(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| Origin::of(url).is_ok() && url[url::Position::BeforePath..] == *"/");
+    url.ok_or("write an origin with no path, such as https://credlane.example.com")
+}
+
+/// Where the store and its key are.
+pub struct Plane<'a> {
+    pub settings: &'a Settings,
+    pub state: &'a State,
+    pub environment: &'a Environment,
+}
+
+/// A control plane whose API is being served.
+pub struct Serving {
+    pub control: Arc<Control>,
+    pub address: SocketAddr,
+    /// Where this machine reaches it.
+    pub url: Url,
+}
+
+impl Plane<'_> {
+    pub fn database(&self) -> Result<Database, Usage> {
+        match &self.settings.database_url {
+            None => Ok(Database::Sqlite(self.state.database())),
+            Some(url) if url.expose().starts_with("postgres") => Ok(Database::Postgres(url.clone())),
+            Some(_) => {
+                Err(Usage("--database-url must start with postgres://; leave it out for SQLite".into()))
+            }
+        }
+    }
+
+    pub fn keys(&self) -> KeySource {
+        let variable =
+            self.environment.variables.get("CREDLANE_MASTER_KEY").cloned().map(KeySource::Variable);
+        self.settings
+            .master_key_file
+            .clone()
+            .map(KeySource::File)
+            .or(variable)
+            .unwrap_or(KeySource::Generated(self.state.master_key()))
+    }
+
+    pub fn exists(&self) -> bool {
+        self.settings.database_url.is_some() || self.state.database().exists()
+    }
+
+    pub async fn store(&self) -> anyhow::Result<Store> {
+        Store::open(self.database()?, self.keys()).await
+    }
+
+    /// For a process that serves no API, and so goes by the name of the last one that did.
+    pub async fn open(&self) -> anyhow::Result<Arc<Control>> {
+        let store = self.store().await?;
+        let usual = Site {
+            public_url: format!("http://{}", reachable(self.settings.control_listen)).parse()?,
+            trust_domain: USUAL_TRUST_DOMAIN.to_owned(),
+        };
+        let site = Site::recall(&store).await?.unwrap_or(usual);
+        Ok(Control::new(store, site, None))
+    }
+
+    pub fn bind(&self, own: &PlaneSettings) -> anyhow::Result<TcpListener> {
+        let address = self.settings.control_listen;
+        if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http {
+            return Err(Usage(format!("the API on {address} would carry secrets in clear text; pass --tls-cert and --tls-key, or --allow-plain-http")).into());
+        }
+        net::bind(address, "--control-listen")
+    }
+
+    /// `is_lasting` is false for an API that serves one command, and that nobody should be sent to later.
+    pub async fn serve(
+        &self,
+        listener: TcpListener,
+        own: PlaneSettings,
+        is_lasting: bool,
+    ) -> anyhow::Result<Serving> {
+        let tls = own
+            .tls_cert
+            .zip(own.tls_key)
+            .map(|(certificate, key)| ServerTls::load(certificate, key))
+            .transpose()?;
+        let address = listener.local_addr()?;
+        let url: Url =
+            format!("{}://{}", if tls.is_some() { "https" } else { "http" }, reachable(address)).parse()?;
+        let store = self.store().await?;
+        let trust_domain =
+            own.trust_domain.map_or(USUAL_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
+        let site = Site { public_url: own.public_url.unwrap_or(url.clone()), trust_domain };
+        if is_lasting {
+            site.remember(&store).await?;
+        }
+        // Replicas may each make an admin.token of their own, and must not end one another's.
+        let supersedes = is_lasting
+            && (!store.is_shared() || self.environment.variables.contains_key("CREDLANE_ADMIN_TOKEN"));
+        let control = Control::new(store, site, own.spiffe_bundle);
+        control.adopt_admin_token(&self.admin_token()?, supersedes).await?;
+        control.listen(listener, tls);
+        Ok(Serving { control, address, url })
+    }
+
+    pub fn admin_token(&self) -> anyhow::Result<Secret> {
+        let text = match self.environment.variables.get("CREDLANE_ADMIN_TOKEN") {
+            Some(given) => given.expose().to_owned(),
+            None => files::read_or_create(&self.state.admin_token(), || {
+                Ok(format!("{}\n", new_token_value().expose()))
+            })?,
+        };
+        let token = Secret::credential(&text).ok().filter(|token| token.expose().len() >= 24);
+        token.context(
+            "the admin token must be one line of 24 characters or more, such as `openssl rand -hex 32` makes",
+        )
+    }
+
+    /// Gives a control plane that has no sidecar beside it the file's `egress`.
+    pub fn give_way_out(&self, control: &Control, config: &Config) -> anyhow::Result<()> {
+        let way_out = WayOut::new(config, self.state);
+        let local = Local { egress: config.egress.clone(), rules: config.rules.clone(), ..Local::default() };
+        let pool = way_out.pool(&way_out.roots())?;
+        control
+            .go_out_through(Arc::new(Generation { snapshot: Snapshot::new(local, Feed::default()), pool }));
+        Ok(())
+    }
+}

@@ -1,0 +1,35 @@
+//! `/healthz`, `/readyz` and `/metrics`. The agent can reach them, so they only tell, and never act.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+use http::StatusCode;
+use http::header::CONTENT_TYPE;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::net;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub struct Status {
+    pub is_ready: Arc<dyn Fn() -> bool + Send + Sync>,
+    pub metrics: Arc<dyn Fn() -> String + Send + Sync>,
+}
+
+impl Status {
+    /// Serves until the process ends. Once `draining`, it is no longer ready.
+    pub fn serve(self, listener: TcpListener, draining: CancellationToken) {
+        let Self { is_ready, metrics } = self;
+        let readiness = move || match is_ready() && !draining.is_cancelled() {
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+        };
+        let router = Router::new()
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(move || std::future::ready(readiness())))
+            .route("/metrics", get(move || std::future::ready(([(CONTENT_TYPE, OPEN_METRICS)], metrics()))));
+        tokio::spawn(net::serve(router, listener, None, CancellationToken::new(), Default::default()));
+    }
+}

@@ -1,0 +1,40 @@
+//! The pool for a file's `egress`, kept for as long as that stays the same.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::CertificateDer;
+
+use super::{Running, State};
+use crate::config::Config;
+use crate::net::{self, Dialler, Pool};
+use crate::policy::Routes;
+
+#[derive(PartialEq)]
+pub struct WayOut {
+    routes: Routes,
+    extra_roots: Vec<CertificateDer<'static>>,
+    /// Those of every credlane on this state.
+    own_listeners: Vec<SocketAddr>,
+    patience: Duration,
+}
+
+impl WayOut {
+    pub fn new(config: &Config, state: &State) -> Self {
+        Self {
+            routes: config.egress.routes.clone(),
+            extra_roots: config.extra_roots.clone(),
+            own_listeners: Running::all(state).into_iter().flat_map(|running| running.listeners).collect(),
+            patience: config.limits.handshake_timeout,
+        }
+    }
+
+    pub fn roots(&self) -> Vec<CertificateDer<'static>> {
+        [net::system_roots(), &self.extra_roots].concat()
+    }
+
+    pub fn pool(&self, roots: &[CertificateDer<'static>]) -> anyhow::Result<Arc<Pool>> {
+        Ok(Pool::new(Dialler::new(self.routes.clone(), roots, self.own_listeners.clone(), self.patience)?))
+    }
+}

@@ -1,0 +1,157 @@
+//! The API from a terminal.
+
+mod api;
+mod credential;
+mod delegation;
+mod scopes;
+mod tool;
+
+use std::io::{self, IsTerminal, Read};
+use std::process::ExitCode;
+
+use anyhow::Context;
+use serde_json::{Value, json};
+
+pub use self::api::Api;
+use super::{block_on, output};
+use crate::app::{Settings, Usage};
+use crate::policy::{Secret, Slug};
+
+#[derive(clap::Subcommand)]
+pub enum Admin {
+    /// Create, list and delete orgs
+    #[command(subcommand)]
+    Org(scopes::Org),
+    /// Create, list and delete workspaces
+    #[command(subcommand)]
+    Workspace(scopes::Workspace),
+    /// Create, list and delete agents, and make their sidecars' tokens
+    #[command(subcommand)]
+    Agent(scopes::Agent),
+    /// Store, rotate and revoke credentials, and see which ones win
+    #[command(subcommand)]
+    Credential(credential::Credential),
+    /// Install and connect MCP tools, and set tool policy
+    #[command(subcommand)]
+    Tool(tool::Tool),
+    /// Let agents act for users
+    #[command(subcommand)]
+    Delegation(delegation::Delegation),
+    /// Make, list and revoke control-plane tokens
+    #[command(subcommand)]
+    Token(scopes::Token),
+    /// List who changed what, the newest first
+    Changes {
+        /// How many
+        #[arg(long, default_value = "50")]
+        limit: u16,
+    },
+    /// Replace the keys that sign SVIDs and tokens
+    RotateSigningKeys {
+        /// Withdraw the old keys at once, instead of after an hour
+        #[arg(long)]
+        revoke: bool,
+    },
+    /// Print a one-time link to the Integrations pages
+    Ui,
+}
+
+/// An org or a workspace. With neither, it is --agent if given, else the file's workspace.
+#[derive(clap::Args)]
+pub struct Where {
+    /// At this org
+    #[arg(long, value_name = "ID", conflicts_with = "workspace")]
+    org: Option<Slug>,
+    /// At this workspace [default: --agent if given, else the file's workspace]
+    #[arg(long, value_name = "ID")]
+    workspace: Option<Slug>,
+}
+
+impl Where {
+    fn given(&self) -> Option<(&'static str, &Slug)> {
+        self.org.as_ref().map(|id| ("org", id)).or(self.workspace.as_ref().map(|id| ("workspace", id)))
+    }
+
+    /// The agent, if it is the one that is meant.
+    fn agent<'a>(&self, api: &'a Api) -> Option<&'a Slug> {
+        api.named_agent.as_ref().filter(|_| self.given().is_none())
+    }
+
+    async fn scope(&self, api: &Api) -> anyhow::Result<(&'static str, String)> {
+        match self.given() {
+            Some((scope, id)) => Ok((scope, id.to_string())),
+            None => Ok(("workspace", api.usual("workspace").await?)),
+        }
+    }
+}
+
+impl Admin {
+    pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
+        block_on(async {
+            let api = Api::open(settings).await?;
+            let outcome = self.call(&api).await;
+            api.close().await;
+            outcome
+        })
+    }
+
+    async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Org(command) => command.call(api).await,
+            Self::Workspace(command) => command.call(api).await,
+            Self::Agent(command) => command.call(api).await,
+            Self::Credential(command) => command.call(api).await,
+            Self::Tool(command) => command.call(api).await,
+            Self::Delegation(command) => command.call(api).await,
+            Self::Token(command) => command.call(api).await,
+            Self::Changes { limit } => {
+                let page = api.get(&format!("/v1/changes?limit={limit}")).await?;
+                api.show(&page, &["time", "actor", "action", "object", "org_id", "workspace_id", "agent_id"])
+            }
+            Self::RotateSigningKeys { revoke } => {
+                api.post("/v1/signing-keys/rotate", json!({ "revoke": revoke })).await?;
+                api.say(&json!({}), "Rotated the signing keys.")
+            }
+            Self::Ui if api.is_temporary() => {
+                Err(anyhow::anyhow!("no `credlane serve` is running on this state; start one first"))
+            }
+            Self::Ui => {
+                let link = api.post("/v1/sign-in-links", json!({})).await?;
+                output::note("Open this within five minutes; it works once:");
+                api.say(&link, text(&link["url"]))
+            }
+        }
+    }
+}
+
+/// From the terminal without echo, or else from standard input.
+fn read_secret(what: &str) -> anyhow::Result<Secret> {
+    if io::stdin().is_terminal() {
+        return Ok(Secret::new(rpassword::prompt_password(format!("{what}: "))?));
+    }
+    let mut text = String::new();
+    io::stdin().take(1024 * 1024).read_to_string(&mut text).context("standard input is not UTF-8 text")?;
+    match text.trim_start_matches('\u{feff}').trim() {
+        "" => {
+            Err(Usage(format!("{what}: standard input is empty; pipe it in, or run this in a terminal"))
+                .into())
+        }
+        value => Ok(Secret::new(value)),
+    }
+}
+
+fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
+    Ok(is_wanted.then(|| read_secret(what)).transpose()?.as_ref().map(Secret::expose).into())
+}
+
+/// A value as a table's cell.
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) if items.is_empty() => "-".to_owned(),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(", "),
+        Value::Object(fields) if fields.contains_key("name") => text(&fields["name"]),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,171 @@
+//! Reaching the API: at `--control-url`, at the `serve` on this state, or served for this one command.
+
+use std::net::Ipv4Addr;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::text;
+use crate::app::{Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Usage};
+use crate::cli::output;
+use crate::control::Control;
+use crate::link::ControlClient;
+use crate::net;
+use crate::policy::{Placement, Secret, Slug};
+
+pub struct Api {
+    client: ControlClient,
+    token: Secret,
+    pub json: bool,
+    /// From `--agent`.
+    pub named_agent: Option<Slug>,
+    placement: Placement,
+    temporary: Option<(Arc<Control>, Registration)>,
+}
+
+impl Api {
+    pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
+        // The file's own agent is created if it is missing; one that a flag names is not.
+        let sources = Sources::new(&Settings { agent: None, ..settings.clone() });
+        let (config, _) = sources.load()?;
+        let state = State::locate(settings)?;
+        let plane = Plane { settings, state: &state, environment: &sources.environment };
+        let given = sources
+            .environment
+            .variables
+            .get("CREDLANE_CONTROL_TOKEN")
+            .map(|token| Secret::new(token.expose().trim()));
+        let running: Vec<_> = Running::all(&state).into_iter().filter_map(|running| running.api).collect();
+
+        let mut temporary = None;
+        let url = match (settings.control_url.clone(), running.first()) {
+            // admin.token is shown only to a server that is known to be ours.
+            (Some(url), _) if given.is_none() && !running.contains(&url) => {
+                return Err(Usage("--control-url needs a token in CREDLANE_CONTROL_TOKEN".into()).into());
+            }
+            (Some(url), _) => url,
+            (None, Some(url)) => url.clone(),
+            (None, None) => {
+                State::create(settings)?;
+                // The usual port if it is free, so that an OAuth client's redirect URI stays the same.
+                let on_loopback = |port| net::bind((Ipv4Addr::LOCALHOST, port).into(), "--control-listen");
+                let listener = on_loopback(settings.control_listen.port()).or_else(|_| on_loopback(0))?;
+                let serving = plane.serve(listener, PlaneSettings::default(), false).await?;
+                let registration = Registration::new(
+                    &state,
+                    &Running { listeners: vec![serving.address], ..Running::default() },
+                )?;
+                plane.give_way_out(&serving.control, &config)?;
+                serving.control.settle(&config.placement).await?;
+                temporary = Some((serving.control, registration));
+                serving.url
+            }
+        };
+        Ok(Self {
+            client: ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
+                .map_err(|error| Usage(format!("{error:#}")))?,
+            token: given.map_or_else(|| plane.admin_token(), Ok)?,
+            json: settings.json,
+            named_agent: settings.agent.clone(),
+            placement: config.placement,
+            temporary,
+        })
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.temporary.is_some()
+    }
+
+    pub async fn close(self) {
+        if let Some((control, _)) = &self.temporary {
+            control.stop().await;
+        }
+    }
+
+    /// `--agent`, else the file's.
+    pub fn agent(&self) -> Slug {
+        self.named_agent.clone().or(self.placement.agent.clone()).unwrap_or_default()
+    }
+
+    /// The `org` or `workspace` of that agent, else the one that the file names.
+    pub async fn usual(&self, level: &str) -> anyhow::Result<String> {
+        match self.get(&format!("/v1/agents/{}", self.agent())).await {
+            Ok(agent) => Ok(text(&agent[format!("{level}_id")])),
+            Err(error) if self.named_agent.is_some() => Err(error),
+            Err(_) => Ok(text(&json!(self.placement.or_defaults())[level])),
+        }
+    }
+
+    /// Fields that are null are left out of `body`.
+    pub async fn call(&self, method: Method, path: &str, body: Option<Value>) -> anyhow::Result<Value> {
+        let mut request = self.client.request(method, path, &self.token);
+        if let Some(Value::Object(mut fields)) = body {
+            fields.retain(|_, value| !value.is_null());
+            request = request.json(&fields);
+        }
+        let reply = self.client.send(request).await?.bytes().await?;
+        Ok(if reply.is_empty() { json!({}) } else { serde_json::from_slice(&reply)? })
+    }
+
+    pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.call(Method::GET, path, None).await
+    }
+
+    pub async fn post(&self, path: &str, body: Value) -> anyhow::Result<Value> {
+        self.call(Method::POST, path, Some(body)).await
+    }
+
+    /// Every page of a list, as one.
+    pub async fn all(&self, path: &str) -> anyhow::Result<Value> {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        loop {
+            let mut page = self
+                .get(&format!("{path}{}limit=1000{cursor}", if path.contains('?') { '&' } else { '?' }))
+                .await?;
+            items.extend(page["items"].as_array_mut().map(std::mem::take).unwrap_or_default());
+            let Some(next) = page["next_cursor"].as_str() else {
+                return Ok(json!({ "items": items, "next_cursor": null }));
+            };
+            cursor = format!("&cursor={next}");
+        }
+    }
+
+    /// The first item of a list that `fits`.
+    pub async fn find(&self, path: &str, fits: impl Fn(&Value) -> bool) -> anyhow::Result<Option<Value>> {
+        Ok(self.all(path).await?["items"]
+            .as_array()
+            .and_then(|items| items.iter().find(|item| fits(item)).cloned()))
+    }
+
+    pub async fn list(&self, path: &str, columns: &[&str]) -> anyhow::Result<ExitCode> {
+        self.show(&self.all(path).await?, columns)
+    }
+
+    pub async fn create(&self, path: &str, body: Value, columns: &[&str]) -> anyhow::Result<ExitCode> {
+        self.show(&self.post(path, body).await?, columns)
+    }
+
+    pub async fn delete(&self, path: &str, done: impl AsRef<str>) -> anyhow::Result<ExitCode> {
+        self.say(&self.call(Method::DELETE, path, None).await?, done)
+    }
+
+    /// One object or a list of them, as JSON or a table.
+    pub fn show(&self, reply: &Value, columns: &[&str]) -> anyhow::Result<ExitCode> {
+        let items = reply["items"].as_array().map_or(std::slice::from_ref(reply), Vec::as_slice);
+        if self.json || items.is_empty() {
+            return self.say(reply, "None.");
+        }
+        let heading =
+            columns.iter().map(|column| column.to_uppercase().replace('_', " ")).collect::<Vec<_>>();
+        output::table(
+            std::iter::once(heading)
+                .chain(items.iter().map(|item| columns.iter().map(|column| text(&item[column])).collect())),
+        )
+    }
+
+    pub fn say(&self, reply: &Value, words: impl AsRef<str>) -> anyhow::Result<ExitCode> {
+        if self.json { output::json(reply) } else { output::print(output::printable(words.as_ref())) }
+    }
+}

@@ -1,0 +1,155 @@
+//! `credlane credential`.
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::{Api, Where, read_secret, text};
+use crate::app::Usage;
+use crate::cli::keyword;
+use crate::policy::{BasicSpec, Destination, FormSpec, Sharing, Slug};
+
+const PATH: &str = "/v1/scoped-credentials";
+const COLUMNS: [&str; 8] =
+    ["name", "service", "scope", "scope_id", "sharing_mode", "agent_id", "auth_status", "destinations"];
+
+#[derive(clap::Subcommand)]
+pub enum Credential {
+    /// Store a credential; its value comes from a prompt or standard input
+    Create(New),
+    /// List a scope's credentials
+    List(Where),
+    /// Replace a credential's value, from a prompt or standard input
+    Rotate(Named),
+    /// Delete a credential
+    Revoke(Named),
+    /// Show which credential wins for an agent, and what it overrode
+    Effective,
+}
+
+#[derive(clap::Args)]
+pub struct New {
+    name: Slug,
+    #[command(flatten)]
+    at: Where,
+    /// [default: the name]
+    #[arg(long)]
+    service: Option<Slug>,
+    /// [default: inherit; isolated with --agent]
+    #[arg(long, visible_alias = "sharing-mode", value_name = "MODE", value_parser = keyword::<Sharing>())]
+    sharing: Option<Sharing>,
+    /// A host that may receive it [default: the catalog's for the service]
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    destination: Vec<Destination>,
+    /// Send it in this header [default: the service's form, else Authorization: Bearer]
+    #[arg(long, value_name = "NAME", group = "form")]
+    header: Option<String>,
+    /// Before the value in that header
+    #[arg(long, requires = "header")]
+    prefix: Option<String>,
+    /// Send it as this user's Basic password
+    #[arg(long, value_name = "USER", group = "form")]
+    basic: Option<String>,
+    /// Send it in this query parameter
+    #[arg(long, value_name = "NAME", group = "form")]
+    query: Option<String>,
+    /// An OAuth token: the input is JSON with `value` and perhaps `expires_in` and `refresh`, as in the API
+    #[arg(long)]
+    oauth: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Named {
+    /// Its name or id
+    name: Slug,
+    #[command(flatten)]
+    at: Where,
+}
+
+impl Credential {
+    pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Create(new) => api.create(PATH, new.body(api).await?, &COLUMNS).await,
+            Self::List(at) => api.list(&list_path(api, &at).await?, &[&["id"], &COLUMNS[..]].concat()).await,
+            Self::Rotate(named) => {
+                let path = named.path(api).await?;
+                api.show(
+                    &api.call(
+                        Method::PATCH,
+                        &path,
+                        Some(json!({ "value": read_secret("New value")?.expose() })),
+                    )
+                    .await?,
+                    &COLUMNS,
+                )
+            }
+            Self::Revoke(named) => {
+                api.delete(&named.path(api).await?, format!("Revoked {}.", named.name)).await
+            }
+            Self::Effective => {
+                let path = format!("{PATH}/effective?agent_id={}", api.agent());
+                api.list(
+                    &path,
+                    &["service", "name", "scope", "scope_id", "reason", "auth_status", "overridden"],
+                )
+                .await
+            }
+        }
+    }
+}
+
+impl New {
+    async fn body(self, api: &Api) -> anyhow::Result<Value> {
+        let ((scope, scope_id), agent) = (self.at.scope(api).await?, self.at.agent(api));
+        let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
+        let basic = self.basic.map(|user| BasicSpec { username: Some(user).filter(|user| !user.is_empty()) });
+        let mut body = json!({
+            "scope": scope,
+            "scope_id": scope_id,
+            "agent_id": agent,
+            "service": self.service.as_ref().unwrap_or(&self.name),
+            "name": self.name,
+            "sharing_mode": self.sharing.unwrap_or(if agent.is_some() { Sharing::Isolated } else { Sharing::Inherit }),
+            "destinations": Some(self.destination).filter(|all| !all.is_empty()),
+            "inject": has_form.then_some(FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query }),
+        });
+        let input = read_secret("Value")?;
+        if !self.oauth {
+            body["value"] = input.expose().into();
+            return Ok(body);
+        }
+        let fields: serde_json::Map<_, _> = serde_json::from_str(input.expose())
+            .map_err(|_| Usage("with --oauth, the input is a JSON object".into()))?;
+        body["kind"] = "oauth_token".into();
+        fields.into_iter().for_each(|(name, value)| body[name] = value);
+        Ok(body)
+    }
+}
+
+impl Named {
+    async fn path(&self, api: &Api) -> anyhow::Result<String> {
+        if self.name.starts_with("cred_") {
+            return Ok(format!("{PATH}/{}", self.name));
+        }
+        let agent = json!(self.at.agent(api));
+        let found = api
+            .find(&list_path(api, &self.at).await?, |item| {
+                item["name"] == *self.name && item["agent_id"] == agent
+            })
+            .await?;
+        let (scope, id) = self.at.scope(api).await?;
+        let found = found.with_context(|| {
+            format!(
+                "the {scope} {id} has no credential named {}; check --org, --workspace and --agent",
+                self.name
+            )
+        })?;
+        Ok(format!("{PATH}/{}", text(&found["id"])))
+    }
+}
+
+async fn list_path(api: &Api, at: &Where) -> anyhow::Result<String> {
+    at.scope(api).await.map(|(scope, id)| format!("{PATH}?scope={scope}&scope_id={id}"))
+}

@@ -1,0 +1,198 @@
+//! `credlane org`, `workspace`, `agent` and `token`.
+
+use std::process::ExitCode;
+
+use serde_json::{Value, json};
+
+use super::{Api, Where, text};
+use crate::cli::output;
+use crate::policy::Slug;
+
+#[derive(clap::Subcommand)]
+pub enum Org {
+    /// Create an org
+    Create { id: Slug },
+    /// List orgs
+    List,
+    /// Delete an empty org
+    Delete { id: Slug },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Workspace {
+    /// Create a workspace
+    Create {
+        id: Slug,
+        /// [default: the file's]
+        #[arg(long, value_name = "ID")]
+        org: Option<Slug>,
+    },
+    /// List workspaces
+    List {
+        /// Only this org's
+        #[arg(long, value_name = "ID")]
+        org: Option<Slug>,
+    },
+    /// Delete an empty workspace
+    Delete { id: Slug },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Agent {
+    /// Create an agent
+    Create {
+        id: Slug,
+        /// [default: the file's]
+        #[arg(long, value_name = "ID")]
+        workspace: Option<Slug>,
+    },
+    /// List agents
+    List(Where),
+    /// Delete an agent, with its connections, tools, tokens and grants
+    Delete { id: Slug },
+    /// List an agent's routing rules
+    Rules { id: Option<Slug> },
+    /// Print a new token for an agent's sidecar (CREDLANE_CONTROL_TOKEN)
+    Token {
+        id: Option<Slug>,
+        /// What to call it in lists
+        #[arg(long, default_value = "sidecar")]
+        name: Slug,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Token {
+    /// Print a new token
+    Create {
+        name: Slug,
+        /// What it may do
+        #[arg(long, value_parser = ["root", "org_admin", "workspace_admin", "read_only"])]
+        role: String,
+        #[command(flatten)]
+        at: Where,
+    },
+    /// List tokens
+    List,
+    /// Revoke a token
+    Revoke { id: Slug },
+}
+
+/// `given`, else the file's.
+pub async fn or_usual(api: &Api, level: &str, given: Option<Slug>) -> anyhow::Result<String> {
+    match given {
+        Some(id) => Ok(id.to_string()),
+        None => api.usual(level).await,
+    }
+}
+
+impl Org {
+    pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        const COLUMNS: [&str; 2] = ["id", "created_at"];
+        match self {
+            Self::Create { id } => api.create("/v1/orgs", json!({ "id": id }), &COLUMNS).await,
+            Self::List => api.list("/v1/orgs", &COLUMNS).await,
+            Self::Delete { id } => {
+                api.delete(&format!("/v1/orgs/{id}"), format!("Deleted the org {id}.")).await
+            }
+        }
+    }
+}
+
+impl Workspace {
+    pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        const COLUMNS: [&str; 3] = ["id", "org_id", "created_at"];
+        match self {
+            Self::Create { id, org } => {
+                api.create(
+                    "/v1/workspaces",
+                    json!({ "id": id, "org_id": or_usual(api, "org", org).await? }),
+                    &COLUMNS,
+                )
+                .await
+            }
+            Self::List { org } => {
+                api.list(
+                    &format!("/v1/workspaces{}", org.map(|id| format!("?org_id={id}")).unwrap_or_default()),
+                    &COLUMNS,
+                )
+                .await
+            }
+            Self::Delete { id } => {
+                api.delete(&format!("/v1/workspaces/{id}"), format!("Deleted the workspace {id}.")).await
+            }
+        }
+    }
+}
+
+impl Agent {
+    pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        const COLUMNS: [&str; 4] = ["id", "workspace_id", "org_id", "created_at"];
+        let path = |id: Option<Slug>, rest| format!("/v1/agents/{}{rest}", id.unwrap_or(api.agent()));
+        match self {
+            Self::Create { id, workspace } => {
+                api.create(
+                    "/v1/agents",
+                    json!({ "id": id, "workspace_id": or_usual(api, "workspace", workspace).await? }),
+                    &COLUMNS,
+                )
+                .await
+            }
+            Self::List(at) => {
+                api.list(
+                    &format!(
+                        "/v1/agents{}",
+                        at.given().map(|(scope, id)| format!("?{scope}_id={id}")).unwrap_or_default()
+                    ),
+                    &COLUMNS,
+                )
+                .await
+            }
+            Self::Delete { id } => {
+                api.delete(&format!("/v1/agents/{id}"), format!("Deleted the agent {id}.")).await
+            }
+            Self::Rules { id } => {
+                api.list(
+                    &path(id, "/routing-rules"),
+                    &["destination", "methods", "paths", "injection_method", "credential_ref", "origin"],
+                )
+                .await
+            }
+            Self::Token { id, name } => {
+                show_once(api, &api.post(&path(id, "/tokens"), json!({ "name": name })).await?)
+            }
+        }
+    }
+}
+
+impl Token {
+    pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Create { name, role, at } => {
+                let (scope, scope_id) = at.given().unzip();
+                show_once(
+                    api,
+                    &api.post(
+                        "/v1/tokens",
+                        json!({ "name": name, "role": role, "scope": scope, "scope_id": scope_id }),
+                    )
+                    .await?,
+                )
+            }
+            Self::List => {
+                api.list(
+                    "/v1/tokens",
+                    &["id", "name", "role", "org_id", "workspace_id", "agent_id", "revoked_at"],
+                )
+                .await
+            }
+            Self::Revoke { id } => api.delete(&format!("/v1/tokens/{id}"), "Revoked.").await,
+        }
+    }
+}
+
+/// Standard output gets the token alone, to be piped into a secret store.
+fn show_once(api: &Api, made: &Value) -> anyhow::Result<ExitCode> {
+    output::note("This token is shown only once.");
+    api.say(made, text(&made["token"]))
+}

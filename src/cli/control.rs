@@ -1,0 +1,51 @@
+//! `credlane control`.
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use super::block_on;
+use super::signals::{Stop, raise_file_limit};
+use crate::app::{Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Status};
+use crate::net;
+
+pub fn run(settings: &Settings, own: PlaneSettings) -> anyhow::Result<ExitCode> {
+    let sources = Sources::new(settings);
+    let (config, _) = sources.load()?;
+    sources.environment.conceal(&config)?;
+    raise_file_limit();
+    let state = State::create(settings)?;
+    let plane = Plane { settings, state: &state, environment: &sources.environment };
+
+    block_on(async {
+        let mut stop = Stop::listen()?;
+        let status_listener = net::bind(settings.status_listen, "--status-listen")?;
+        let (status, serving) =
+            (status_listener.local_addr()?, plane.serve(plane.bind(&own)?, own, true).await?);
+        let running = Running {
+            listeners: vec![serving.address, status],
+            api: Some(serving.url),
+            ..Running::default()
+        };
+        let _registration = Registration::new(&state, &running)?;
+        plane.give_way_out(&serving.control, &config)?;
+
+        let (watch, control, draining) =
+            (serving.control.store.watch.clone(), serving.control.clone(), CancellationToken::new());
+        let reports = Status {
+            is_ready: Arc::new(move || watch.is_in_touch()),
+            metrics: Arc::new(move || control.metrics()),
+        };
+        reports.serve(status_listener, draining.clone());
+        tracing::info!(control = %serving.address, %status, "ready");
+
+        stop.asked().await;
+        draining.cancel();
+        tokio::select! {
+            () = serving.control.stop() => {}
+            () = stop.asked() => {}
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+}

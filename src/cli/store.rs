@@ -1,0 +1,110 @@
+//! `backup`, `restore`, `migrate` and `rotate-key`: commands on the store itself, safe while it is in use.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+
+use super::{block_on, output};
+use crate::app::{Environment, Plane, Settings, State, Usage};
+use crate::control::{Database, KeySource, Store};
+use crate::policy::Secret;
+
+#[derive(clap::Subcommand)]
+pub enum Maintenance {
+    /// Write a consistent copy of the database; its values stay encrypted under the master key
+    Backup { file: PathBuf },
+    /// Bring a backup back; needs the master key that it was made under
+    Restore {
+        file: PathBuf,
+        /// Discard what the database holds now
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Copy the state folder's SQLite database to the PostgreSQL at --database-url
+    Migrate {
+        /// Discard what PostgreSQL holds now
+        #[arg(long)]
+        replace: bool,
+    },
+    /// Encrypt every stored value under a new master key
+    RotateKey,
+}
+
+impl Maintenance {
+    pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
+        let state = if matches!(self, Self::Restore { .. }) {
+            State::create(settings)?
+        } else {
+            State::locate(settings)?
+        };
+        let plane = Plane { settings, state: &state, environment: &Environment::capture() };
+        let has_source = match self {
+            Self::Restore { .. } => true,
+            Self::Migrate { .. } => state.database().exists(),
+            Self::Backup { .. } | Self::RotateKey => plane.exists(),
+        };
+        if !has_source {
+            bail!("there is no database in {}; check --state-dir", state.folder.display());
+        }
+        let done = block_on(async {
+            match self {
+                Self::Backup { file } => {
+                    plane.store().await?.back_up(&file).await?;
+                    Ok(format!(
+                        "Wrote {}. It opens only with the master key {}; keep that elsewhere.",
+                        file.display(),
+                        plane.keys()
+                    ))
+                }
+                Self::Restore { file, replace } => restore(&plane, &file, replace).await,
+                Self::Migrate { .. } if settings.database_url.is_none() => {
+                    Err(Usage("name the target with --database-url".into()).into())
+                }
+                Self::Migrate { replace } => {
+                    let from = Store::open(Database::Sqlite(state.database()), plane.keys()).await?;
+                    let count = from.copy_to(&plane.store().await?, replace).await?;
+                    Ok(format!("Copied {count} records. Give the replicas the master key {}.", plane.keys()))
+                }
+                Self::RotateKey => Ok(match plane.store().await?.rotate_key().await? {
+                    (count, Some(old)) => format!(
+                        "Encrypted {count} values anew. Older backups need {}; move it to where they are.",
+                        old.display()
+                    ),
+                    (count, None) => format!(
+                        "Encrypted {count} values anew. The old key can now be removed; older backups still need it."
+                    ),
+                }),
+            }
+        })?;
+        if settings.json { output::json(&serde_json::json!({ "detail": done })) } else { output::print(done) }
+    }
+}
+
+async fn restore(plane: &Plane<'_>, file: &Path, replace: bool) -> anyhow::Result<String> {
+    // Opening migrates, so it is done to a copy.
+    let scratch = tempfile::tempdir_in(&plane.state.folder)?;
+    let copy = scratch.path().join("backup.db");
+    let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    if !bytes.starts_with(b"SQLite format 3") {
+        bail!("{} is not a backup that `credlane backup` made", file.display());
+    }
+    fs::write(&copy, bytes)?;
+
+    let retired = fs::read_dir(&plane.state.folder)?
+        .flatten()
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with("master.key.retired"));
+    let retired: String = retired.filter_map(|entry| fs::read_to_string(entry.path()).ok()).collect();
+    let keys = match plane.keys() {
+        present if retired.is_empty() => present,
+        present => KeySource::Variable(Secret::new(format!("{}\n{retired}", present.text()?.expose()))),
+    };
+    let backup = Store::open(Database::Sqlite(copy), keys)
+        .await
+        .with_context(|| format!("cannot open {}", file.display()))?;
+    if backup.is_empty().await? {
+        bail!("{} holds no credlane records", file.display());
+    }
+    Ok(format!("Restored {} records.", backup.copy_to(&plane.store().await?, replace).await?))
+}

@@ -1,0 +1,76 @@
+//! Wall-clock moments, written as RFC 3339.
+
+use std::fmt;
+use std::ops::Add;
+use std::str::FromStr;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
+
+use crate::policy::{Invalid, serde_as_text};
+
+/// The end of the year 9999, the last moment that RFC 3339 can write.
+const LAST_MILLISECOND: u64 = 253_402_300_799_999;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, utoipa::ToSchema)]
+#[schema(value_type = String, format = DateTime)]
+pub struct Moment(u64);
+
+impl Moment {
+    pub fn now() -> Self {
+        Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+    }
+
+    pub fn from_seconds(seconds: u64) -> Self {
+        Self(0) + Duration::from_secs(seconds)
+    }
+
+    pub fn seconds(self) -> u64 {
+        self.0 / 1000
+    }
+
+    pub fn milliseconds(self) -> u64 {
+        self.0
+    }
+
+    /// Zero once the moment has passed.
+    pub fn remaining(self) -> Duration {
+        self.since(Self::now())
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn has_passed(self) -> bool {
+        self <= Self::now()
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    /// Saturates, since peers choose lifetimes.
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)).min(LAST_MILLISECOND))
+    }
+}
+
+impl fmt::Display for Moment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(self.0)).fmt(f)
+    }
+}
+
+impl FromStr for Moment {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let parsed =
+            OffsetDateTime::parse(text, &Rfc3339).or(Err("write a time such as 2030-01-31T12:00:00Z"))?;
+        Ok(Self(0) + (parsed - OffsetDateTime::UNIX_EPOCH).try_into().unwrap_or_default())
+    }
+}
+
+serde_as_text!(Moment);

@@ -1,0 +1,94 @@
+//! The JSON API. Handlers only translate; the rules are in the operations that they call.
+
+mod credentials;
+mod delegations;
+mod extract;
+mod issuing;
+mod scopes;
+mod sidecar;
+mod tokens;
+mod tools;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+use http::StatusCode;
+use utoipa::PartialSchema;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{Content, Info, OpenApi, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
+
+use self::extract::Json;
+pub use self::extract::{Path, Query, body, form};
+use super::{Actor, Control, Outcome, Problem};
+
+type Routes = OpenApiRouter<Arc<Control>>;
+type Plane = axum::extract::State<Arc<Control>>;
+type Answer<T> = Outcome<Json<T>>;
+type Created<T> = Outcome<(StatusCode, Json<T>)>;
+
+fn created<T>(made: Outcome<T>) -> Created<T> {
+    made.map(|made| (StatusCode::CREATED, Json(made)))
+}
+
+fn no_content(done: Outcome<()>) -> Outcome<StatusCode> {
+    done.map(|()| StatusCode::NO_CONTENT)
+}
+
+fn routes() -> Routes {
+    let topics = [
+        scopes::routes,
+        credentials::routes,
+        tools::routes,
+        tokens::routes,
+        delegations::routes,
+        issuing::routes,
+        sidecar::routes,
+    ];
+    topics.into_iter().fold(Routes::new(), |all, topic| all.merge(topic()))
+}
+
+pub fn router() -> Router<Arc<Control>> {
+    Router::from(routes())
+        .route("/openapi.json", get(async |_: Actor| Json(document())))
+        .fallback(async || {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "not_found",
+                "There is no such route. /openapi.json lists them.",
+            )
+        })
+        .method_not_allowed_fallback(async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "This route does not take that method.",
+            )
+        })
+}
+
+/// Adds what every route shares: the bearer token, and the form of an error.
+fn document() -> OpenApi {
+    let mut document = routes().into_openapi();
+    document.info = Info::new("credlane", env!("CARGO_PKG_VERSION"));
+    document.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+    let components = document.components.get_or_insert_default();
+    components.add_security_scheme(
+        "token",
+        SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).build()),
+    );
+    components.schemas.insert("Problem".to_owned(), Problem::schema());
+
+    let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+    let refusal =
+        ResponseBuilder::new().description("Why not").content("application/problem+json", problem).build();
+    for path in document.paths.paths.values_mut() {
+        for operation in
+            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+        {
+            operation.responses.responses.insert("default".to_owned(), refusal.clone().into());
+        }
+    }
+    document
+}

@@ -1,0 +1,88 @@
+//! Credentials, and connecting them.
+
+use http::StatusCode;
+use utoipa_axum::routes;
+
+use super::extract::{AtScope, ForAgent, Json, Path, Query};
+use super::{Answer, Created, Plane, Routes, created, no_content};
+use crate::control::credentials::{CredentialPatch, CredentialView, NewCredential};
+use crate::control::effective::EffectiveCredential;
+use crate::control::install::{ConnectionView, NewConnection};
+use crate::control::store::{Page, Paging};
+use crate::control::{Actor, Outcome};
+use crate::policy::Slug;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(create_credential, list_credentials))
+        .routes(routes!(show_credential, update_credential, revoke_credential))
+        .routes(routes!(effective_credentials))
+        .routes(routes!(connect))
+        .routes(routes!(show_connection))
+}
+
+/// Store a credential
+#[utoipa::path(post, path = "/v1/scoped-credentials", responses((status = 201, body = CredentialView)))]
+async fn create_credential(
+    control: Plane,
+    actor: Actor,
+    Json(new): Json<NewCredential>,
+) -> Created<CredentialView> {
+    created(control.create_credential(&actor, new).await)
+}
+
+/// List a scope's credentials
+#[utoipa::path(get, path = "/v1/scoped-credentials", params(AtScope, Paging), responses((status = 200, body = Page<CredentialView>)))]
+async fn list_credentials(
+    control: Plane,
+    actor: Actor,
+    Query(at): Query<AtScope>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<CredentialView>> {
+    control.credentials(&actor, &at.into(), &paging).await.map(Json)
+}
+
+/// Show a credential, without its value
+#[utoipa::path(get, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
+async fn show_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<CredentialView> {
+    control.credential(&actor, &id).await.map(Json)
+}
+
+/// Rotate a credential, or change how it is shared
+#[utoipa::path(patch, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
+async fn update_credential(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+    Json(patch): Json<CredentialPatch>,
+) -> Answer<CredentialView> {
+    control.update_credential(&actor, &id, patch).await.map(Json)
+}
+
+/// Revoke a credential
+#[utoipa::path(delete, path = "/v1/scoped-credentials/{id}", responses((status = 204)))]
+async fn revoke_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
+    no_content(control.revoke_credential(&actor, &id).await)
+}
+
+/// Resolve the cascade: each service's winner, and what it overrode
+#[utoipa::path(get, path = "/v1/scoped-credentials/effective", params(ForAgent), responses((status = 200, body = Page<EffectiveCredential>)))]
+async fn effective_credentials(
+    control: Plane,
+    actor: Actor,
+    Query(of): Query<ForAgent>,
+) -> Answer<Page<EffectiveCredential>> {
+    Ok(Json(control.view(&actor, &of.agent_id).await?.credentials().into()))
+}
+
+/// Connect a tool with an API key, or start a sign-in
+#[utoipa::path(post, path = "/v1/connections", responses((status = 201, body = ConnectionView)))]
+async fn connect(control: Plane, actor: Actor, Json(new): Json<NewConnection>) -> Created<ConnectionView> {
+    created(control.connect(&actor, new).await)
+}
+
+/// See how a sign-in stands
+#[utoipa::path(get, path = "/v1/connections/{id}", responses((status = 200, body = ConnectionView)))]
+async fn show_connection(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<ConnectionView> {
+    control.connection(&actor, &id).await.map(Json)
+}

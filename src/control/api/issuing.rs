@@ -1,0 +1,95 @@
+//! The built-in token service. What others need in order to verify its tokens is public.
+
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::extract::{self, Json};
+use super::{Answer, Plane, Routes, no_content};
+use crate::control::delegation::TokenForm;
+use crate::control::install::client_document;
+use crate::control::signing::Signed;
+use crate::control::{Actor, Outcome, Problem};
+use crate::policy::TOKEN_EXCHANGE;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(exchange_token))
+        .routes(routes!(server_metadata))
+        .routes(routes!(token_keys))
+        .routes(routes!(spiffe_bundle))
+        .routes(routes!(client_metadata))
+        .routes(routes!(rotate_signing_keys))
+}
+
+/// The token endpoint (RFC 8693, and client_credentials); the agent's JWT-SVID authenticates it
+#[utoipa::path(post, path = "/v1/token-exchange", security(()),
+    request_body(content = TokenForm, content_type = "application/x-www-form-urlencoded"),
+    responses((status = 200, body = Value), (status = 400, body = Value), (status = 401, body = Value)))]
+async fn exchange_token(control: Plane, request: Request) -> Response {
+    let unreadable = |problem| Problem { code: "invalid_request", ..problem };
+    let form = extract::body(request).await.and_then(|body| extract::form(&body)).map_err(unreadable);
+    match async { control.exchange(form?).await }.await {
+        Ok(reply) => Json(reply).into_response(),
+        Err(problem) => {
+            let mut error = json!({ "error": problem.code, "error_description": problem.detail });
+            if let Some(link) = &problem.approval_url {
+                error["approval_url"] = link.clone().into();
+            }
+            (problem.status(), Json(error)).into_response()
+        }
+    }
+}
+
+/// The token service's metadata (RFC 8414)
+#[utoipa::path(get, path = "/.well-known/oauth-authorization-server", security(()), responses((status = 200, body = Value)))]
+async fn server_metadata(control: Plane) -> Json<Value> {
+    Json(json!({
+        "issuer": control.site.issuer(),
+        "token_endpoint": control.site.url("/v1/token-exchange"),
+        "jwks_uri": control.site.url("/.well-known/jwks.json"),
+        "grant_types_supported": [TOKEN_EXCHANGE, "client_credentials"],
+        "token_endpoint_auth_methods_supported": ["spiffe_jwt"],
+        "response_types_supported": [],
+    }))
+}
+
+/// The keys that verify the token service's tokens
+#[utoipa::path(get, path = "/.well-known/jwks.json", security(()), responses((status = 200, body = Value)))]
+async fn token_keys(control: Plane) -> Answer<Value> {
+    Ok(Json(json!({ "keys": control.public_keys(Signed::Token).await? })))
+}
+
+/// The SPIFFE bundle that verifies the JWT-SVIDs issued here
+#[utoipa::path(get, path = "/v1/spiffe/bundle", security(()), responses((status = 200, body = Value)))]
+async fn spiffe_bundle(control: Plane) -> Answer<Value> {
+    Ok(Json(json!({ "keys": control.public_keys(Signed::Svid).await?, "spiffe_refresh_hint": 60 })))
+}
+
+/// credlane's client ID metadata document
+#[utoipa::path(get, path = "/oauth/client.json", security(()), responses((status = 200, body = Value)))]
+async fn client_metadata(control: Plane) -> Json<Value> {
+    Json(client_document(&control.site))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Rotation {
+    /// Withdraws the old keys at once, instead of after an hour.
+    #[serde(default)]
+    revoke: bool,
+}
+
+/// Replace the keys that sign SVIDs and tokens
+#[utoipa::path(post, path = "/v1/signing-keys/rotate", responses((status = 204)))]
+async fn rotate_signing_keys(
+    control: Plane,
+    actor: Actor,
+    Json(rotation): Json<Rotation>,
+) -> Outcome<StatusCode> {
+    no_content(control.rotate_signing_keys(&actor, rotation.revoke).await)
+}

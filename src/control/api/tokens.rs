@@ -1,0 +1,63 @@
+//! Control-plane tokens.
+
+use http::StatusCode;
+use serde::Deserialize;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::extract::{Json, Path, Query};
+use super::{Answer, Created, Plane, Routes, created, no_content};
+use crate::control::access::{NewToken, TokenView};
+use crate::control::pages::SignInLink;
+use crate::control::store::{Page, Paging};
+use crate::control::{Actor, Outcome};
+use crate::policy::Slug;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(create_token, list_tokens))
+        .routes(routes!(revoke_token))
+        .routes(routes!(create_sidecar_token))
+        .routes(routes!(create_sign_in_link))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewSidecarToken {
+    name: Slug,
+}
+
+/// Make a token, shown once
+#[utoipa::path(post, path = "/v1/tokens", responses((status = 201, body = TokenView)))]
+async fn create_token(control: Plane, actor: Actor, Json(new): Json<NewToken>) -> Created<TokenView> {
+    created(control.create_token(&actor, new).await)
+}
+
+/// List tokens, without their values
+#[utoipa::path(get, path = "/v1/tokens", params(Paging), responses((status = 200, body = Page<TokenView>)))]
+async fn list_tokens(control: Plane, actor: Actor, Query(paging): Query<Paging>) -> Answer<Page<TokenView>> {
+    control.tokens(&actor, &paging).await.map(Json)
+}
+
+/// Revoke a token
+#[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
+async fn revoke_token(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
+    no_content(control.revoke_token(&actor, &id).await)
+}
+
+/// Make a token for an agent's sidecar, shown once
+#[utoipa::path(post, path = "/v1/agents/{id}/tokens", responses((status = 201, body = TokenView)))]
+async fn create_sidecar_token(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+    Json(new): Json<NewSidecarToken>,
+) -> Created<TokenView> {
+    created(control.create_sidecar_token(&actor, &id, new.name).await)
+}
+
+/// Make a one-time link that signs a browser in as this token
+#[utoipa::path(post, path = "/v1/sign-in-links", responses((status = 201, body = SignInLink)))]
+async fn create_sign_in_link(control: Plane, actor: Actor) -> Created<SignInLink> {
+    created(control.sign_in_link(&actor).await)
+}

@@ -1,0 +1,136 @@
+//! The catalog, tool policy, and an agent's installs.
+
+use http::StatusCode;
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::routes;
+
+use super::extract::{AtScope, ForAgent, Json, Path, Query};
+use super::{Answer, Created, Plane, Routes, created, no_content};
+use crate::control::catalog::{NewTool, Tool};
+use crate::control::effective::{EffectiveTool, RuleView};
+use crate::control::install::{InstallView, NewInstall};
+use crate::control::store::{Page, Paging};
+use crate::control::tool_policy::{NewToolPolicy, ToolPolicyView};
+use crate::control::{Actor, Outcome, Problem};
+use crate::policy::Slug;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_catalog, add_to_catalog))
+        .routes(routes!(remove_from_catalog))
+        .routes(routes!(set_tool_policy, list_tool_policies))
+        .routes(routes!(remove_tool_policy))
+        .routes(routes!(effective_tools))
+        .routes(routes!(install_tool, list_installed_tools))
+        .routes(routes!(uninstall_tool))
+        .routes(routes!(list_routing_rules))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct OfOrg {
+    org_id: Option<Slug>,
+}
+
+/// List the tools that can be installed
+#[utoipa::path(get, path = "/v1/catalog", params(OfOrg), responses((status = 200, body = Page<Tool>)))]
+async fn list_catalog(control: Plane, actor: Actor, Query(of): Query<OfOrg>) -> Answer<Page<Tool>> {
+    Ok(Json(control.catalog(&actor, of.org_id).await?.into()))
+}
+
+/// Add an org's own tool
+#[utoipa::path(post, path = "/v1/catalog", responses((status = 201, body = Tool)))]
+async fn add_to_catalog(control: Plane, actor: Actor, Json(new): Json<NewTool>) -> Created<Tool> {
+    created(control.add_tool(&actor, new).await)
+}
+
+/// Remove an org's own tool
+#[utoipa::path(delete, path = "/v1/catalog/{id}", params(OfOrg), responses((status = 204)))]
+async fn remove_from_catalog(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+    Query(of): Query<OfOrg>,
+) -> Outcome<StatusCode> {
+    let org = of
+        .org_id
+        .or(actor.owner.org_id.clone())
+        .ok_or_else(|| Problem::invalid("org_id", "this is required"))?;
+    no_content(control.remove_tool(&actor, &org, &id).await)
+}
+
+/// Make a tool available, required or blocked
+#[utoipa::path(post, path = "/v1/scoped-tools", responses((status = 201, body = ToolPolicyView)))]
+async fn set_tool_policy(
+    control: Plane,
+    actor: Actor,
+    Json(new): Json<NewToolPolicy>,
+) -> Created<ToolPolicyView> {
+    created(control.set_tool_policy(&actor, new).await)
+}
+
+/// List a scope's tool policy
+#[utoipa::path(get, path = "/v1/scoped-tools", params(AtScope, Paging), responses((status = 200, body = Page<ToolPolicyView>)))]
+async fn list_tool_policies(
+    control: Plane,
+    actor: Actor,
+    Query(at): Query<AtScope>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<ToolPolicyView>> {
+    control.tool_policies(&actor, &at.into(), &paging).await.map(Json)
+}
+
+/// Remove a tool's policy
+#[utoipa::path(delete, path = "/v1/scoped-tools/{id}", responses((status = 204)))]
+async fn remove_tool_policy(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
+    no_content(control.remove_tool_policy(&actor, &id).await)
+}
+
+/// Resolve tool policy for an agent
+#[utoipa::path(get, path = "/v1/scoped-tools/effective", params(ForAgent), responses((status = 200, body = Page<EffectiveTool>)))]
+async fn effective_tools(
+    control: Plane,
+    actor: Actor,
+    Query(of): Query<ForAgent>,
+) -> Answer<Page<EffectiveTool>> {
+    Ok(Json(control.view(&actor, &of.agent_id).await?.tools().into()))
+}
+
+/// Install a tool; 200 if it was there already, or has to be connected
+#[utoipa::path(post, path = "/v1/agents/{id}/tools", responses((status = 201, body = InstallView), (status = 200, body = InstallView)))]
+async fn install_tool(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+    Json(new): Json<NewInstall>,
+) -> Created<InstallView> {
+    let (install, is_new) = control.install(&actor, &id, new).await?;
+    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(install)))
+}
+
+/// List an agent's tools
+#[utoipa::path(get, path = "/v1/agents/{id}/tools", responses((status = 200, body = Page<InstallView>)))]
+async fn list_installed_tools(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+) -> Answer<Page<InstallView>> {
+    Ok(Json(control.view(&actor, &id).await?.holdings.install_views().into()))
+}
+
+/// Uninstall a tool
+#[utoipa::path(delete, path = "/v1/agents/{id}/tools/{tool}", responses((status = 204)))]
+async fn uninstall_tool(
+    control: Plane,
+    actor: Actor,
+    Path((id, tool)): Path<(Slug, Slug)>,
+) -> Outcome<StatusCode> {
+    no_content(control.uninstall(&actor, &id, &tool).await)
+}
+
+/// List an agent's rules, with its file's if its sidecar is in this process
+#[utoipa::path(get, path = "/v1/agents/{id}/routing-rules", responses((status = 200, body = Page<RuleView>)))]
+async fn list_routing_rules(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Page<RuleView>> {
+    Ok(Json(control.view(&actor, &id).await?.rules().into()))
+}

@@ -1,0 +1,218 @@
+//! Delegation: which user lets which agent act where, and the token service that honours it.
+
+mod approval;
+mod exchange;
+mod trust;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::ToSchema;
+
+pub use self::approval::{Consent, Decided, Request, RequestView};
+pub use self::exchange::{TokenForm, UserConnection};
+pub use self::trust::{IssuerKeys, NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
+use super::holdings::Holdings;
+use super::store::{Filter, Kind, Page, Paging, Row, Writing};
+use super::{Actor, At, Control, Outcome, Problem};
+use crate::clock::Moment;
+use crate::policy::{Destination, Slug, keywords};
+use crate::{crypto, oauth};
+
+const USUAL_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+
+/// Two issuers may well use one subject for two people.
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct User {
+    pub issuer: String,
+    pub subject: String,
+}
+
+/// What a user allows, or is asked to.
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Terms {
+    #[serde(flatten)]
+    pub user: User,
+    /// A third party's name, or the audience of a service that trusts credlane.
+    pub service: String,
+    pub scopes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Grant {
+    terms: Terms,
+    expires_at: Moment,
+}
+
+impl Kind for Grant {
+    const KIND: &'static str = "delegation";
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewGrant {
+    pub issuer: String,
+    pub subject: String,
+    /// A third party's name, a host, or a rule's `audience`.
+    pub service: String,
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    /// Thirty days from now by default.
+    pub expires_at: Option<Moment>,
+}
+
+keywords! {
+    pub enum GrantStatus { Active, Expired }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct GrantView {
+    pub id: String,
+    pub agent_id: Option<Slug>,
+    #[serde(flatten)]
+    pub terms: Terms,
+    pub status: GrantStatus,
+    pub created_at: Moment,
+    pub expires_at: Moment,
+}
+
+impl From<Row<Grant>> for GrantView {
+    fn from(Row { id, owner, created_at, body: Grant { terms, expires_at }, .. }: Row<Grant>) -> Self {
+        let status = if expires_at.has_passed() { GrantStatus::Expired } else { GrantStatus::Active };
+        Self { id, agent_id: owner.agent_id, terms, status, created_at, expires_at }
+    }
+}
+
+/// `mail.example.com` and `https://mail.example.com/` are one service.
+fn canonical(service: &str) -> String {
+    service
+        .parse::<Destination>()
+        .ok()
+        .and_then(|destination| destination.origin())
+        .map_or_else(|| service.to_owned(), |origin| origin.authority())
+}
+
+impl Terms {
+    fn label(&self) -> String {
+        format!("{} at {}", self.user.subject, self.service)
+    }
+
+    fn is_about(&self, user: &User, service: &str) -> bool {
+        self.user == *user && canonical(&self.service) == canonical(service)
+    }
+}
+
+impl Control {
+    /// Speaks for a user without asking them, so it takes an org's admin.
+    pub async fn grant(&self, actor: &Actor, agent: &Slug, new: NewGrant) -> Outcome<GrantView> {
+        let mut db = self.store.write().await?;
+        let owner = db.agent(actor, agent).await?;
+        actor.may_change(&owner.org())?;
+        if db
+            .all::<TrustedIssuer>(Filter::At(&owner.org()))
+            .await?
+            .iter()
+            .all(|trusted| trusted.body.issuer != new.issuer)
+        {
+            return Err(Problem::invalid(
+                "issuer",
+                "the org does not trust this issuer; add it at /v1/trusted-issuers first",
+            ));
+        }
+        for (field, text) in [("subject", &new.subject), ("service", &new.service)] {
+            if !(1..=512).contains(&text.len()) || text.contains(char::is_control) {
+                return Err(Problem::invalid(field, "give one line of 1 to 512 bytes"));
+            }
+        }
+        let expires_at = new.expires_at.unwrap_or(Moment::now() + USUAL_LIFE);
+        if expires_at.has_passed() {
+            return Err(Problem::invalid("expires_at", "give a time in the future"));
+        }
+        let terms = Terms {
+            user: User { issuer: new.issuer, subject: new.subject },
+            service: new.service,
+            scopes: checked_scopes(new.scopes)?,
+        };
+        let row = Row::new(owner, Grant { terms, expires_at });
+        put_grant(&mut db, &row).await?;
+        db.commit(&actor.name, "delegation.granted", &row.body.terms.label(), &row.owner).await?;
+        Ok(row.into())
+    }
+
+    pub async fn grants(&self, actor: &Actor, within: &At, paging: &Paging) -> Outcome<Page<GrantView>> {
+        let mut db = self.store.read().await?;
+        let owner = db.owner(actor, within).await?;
+        Ok(db.page::<Grant>(Filter::Within(&owner), paging).await?.map(GrantView::from))
+    }
+
+    /// With a user's last grant for a third party goes their token there.
+    pub async fn revoke_grant(&self, actor: &Actor, agent: &Slug, id: &str) -> Outcome<()> {
+        let mut db = self.store.write().await?;
+        let owner = db.agent(actor, agent).await?;
+        actor.may_change(&owner)?;
+        let row = db
+            .get::<Grant>(id)
+            .await?
+            .filter(|row| row.owner == owner)
+            .ok_or_else(|| Problem::not_found(Grant::KIND, id))?;
+        db.delete(&row).await?;
+        let Terms { user, service, .. } = &row.body.terms;
+        if let Some(connection) =
+            db.find::<UserConnection>(&owner.org(), &UserConnection::handle_of(user, service)).await?
+            && db
+                .all::<Grant>(Filter::Within(&owner.org()))
+                .await?
+                .iter()
+                .all(|other| !other.body.terms.is_about(user, service))
+        {
+            db.delete(&connection).await?;
+        }
+        Ok(db.commit(&actor.name, "delegation.revoked", &row.body.terms.label(), &owner).await?)
+    }
+}
+
+/// Clears away the requests and the earlier grants that `row` covers.
+async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
+    let terms = &row.body.terms;
+    let is_covered = |other: &Terms| {
+        other.is_about(&terms.user, &terms.service)
+            && other.scopes.iter().all(|scope| terms.scopes.contains(scope))
+    };
+    for earlier in db
+        .all::<Grant>(Filter::At(&row.owner))
+        .await?
+        .iter()
+        .filter(|earlier| is_covered(&earlier.body.terms))
+    {
+        db.delete(earlier).await?;
+    }
+    for request in db
+        .all::<Request>(Filter::At(&row.owner))
+        .await?
+        .iter()
+        .filter(|request| is_covered(&request.body.terms))
+    {
+        db.delete(request).await?;
+    }
+    db.put(row).await
+}
+
+fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
+    let valid = oauth::scopes(scopes.iter().map(String::as_str));
+    if scopes.iter().any(|scope| !valid.contains(scope)) {
+        return Err(Problem::invalid(
+            "scopes",
+            "list at most 100 scopes, one an item, in ASCII with no space or quote",
+        ));
+    }
+    Ok(valid)
+}
+
+/// Changes whenever a token from the exchange could have become wrong.
+pub fn stamp(holdings: &Holdings) -> String {
+    let rows = &holdings.rows;
+    crypto::fingerprint(
+        json!([rows.ids::<Grant>(), rows.ids::<TrustedIssuer>(), rows.ids::<ThirdParty>()]).to_string(),
+    )
+}

@@ -1,0 +1,295 @@
+//! Asking a user. The agent holds the link and the user's token, so neither is enough to approve:
+//! the user signs in at their own issuer, in the browser that then decides.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use url::Url;
+use utoipa::ToSchema;
+
+use super::{Grant, Terms, ThirdParty, TrustedIssuer, UserConnection, put_grant};
+use crate::clock::Moment;
+use crate::control::flow::{self, Arrival, Departure, Purpose};
+use crate::control::store::{Filter, Kind, Reading, Row, Writing};
+use crate::control::value::{Refresh, ValueState};
+use crate::control::{Actor, Control, Outcome, Owner, Problem};
+use crate::crypto;
+use crate::oauth::{self, Failure, Server};
+use crate::policy::{Code, Secret, Slug};
+
+const LIFE: Duration = Duration::from_secs(24 * 60 * 60);
+const MAX_PENDING: i64 = 1000;
+
+/// Its id is the unguessable part of the link.
+#[derive(Serialize, Deserialize)]
+pub struct Request {
+    pub(super) terms: Terms,
+    /// The fingerprint of the cookie of the browser in which the user signed in, and until when.
+    signed_in: Option<(String, Moment)>,
+}
+
+impl Kind for Request {
+    const KIND: &'static str = "delegation_request";
+
+    fn handle(&self) -> Option<String> {
+        Some(crypto::fingerprint(json!(self.terms).to_string()))
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RequestView {
+    #[serde(flatten)]
+    pub terms: Terms,
+    pub approval_url: String,
+    pub created_at: Moment,
+    pub expires_at: Moment,
+}
+
+/// What a user who has signed in is asked.
+pub struct Consent {
+    pub request: String,
+    pub agent: Owner,
+    pub terms: Terms,
+    pub is_third_party: bool,
+}
+
+pub enum Decided {
+    Approved(Terms),
+    Declined,
+    /// The user has still to connect their account at the third party.
+    Continue(Url),
+}
+
+impl Control {
+    fn approval_url(&self, request: &Row<Request>) -> String {
+        self.site.url(&format!("/delegate/{}", request.id)).into()
+    }
+
+    /// The refusal that carries the link. Asking again gives the same link.
+    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Outcome<Problem> {
+        let body = Request { terms, signed_in: None };
+        let mut db = self.store.write().await?;
+        db.delete_older::<Request>(LIFE).await?;
+        let request = match db.find::<Request>(agent, &body.handle().unwrap_or_default()).await? {
+            Some(waiting) => waiting,
+            None if db.count::<Request>(Filter::At(agent)).await? >= MAX_PENDING => {
+                return Ok(Code::Overloaded
+                    .because("Too many requests for this agent await approval. Try again later.")
+                    .into());
+            }
+            None => {
+                let request = Row::with_id(crypto::random_id() + &crypto::random_id(), agent.clone(), body);
+                db.put(&request).await?;
+                db.commit_quietly().await?;
+                request
+            }
+        };
+        let link = self.approval_url(&request);
+        let refusal = Code::DelegationRequired.because(format!(
+            "The user has not allowed this agent to act for them here. Ask them to open {link}"
+        ));
+        Ok(Problem { approval_url: Some(link), ..refusal.into() })
+    }
+
+    pub async fn pending_requests(&self, actor: &Actor, agent: &Slug) -> Outcome<Vec<RequestView>> {
+        let mut db = self.store.read().await?;
+        let owner = db.agent(actor, agent).await?;
+        let views = db.all::<Request>(Filter::At(&owner)).await?.into_iter().map(|row| RequestView {
+            approval_url: self.approval_url(&row),
+            created_at: row.created_at,
+            expires_at: row.created_at + LIFE,
+            terms: row.body.terms,
+        });
+        Ok(views.filter(|view| !view.expires_at.has_passed()).collect())
+    }
+
+    /// Where the holder of `browser` signs in.
+    pub async fn begin_approval(&self, id: &str, browser: &Secret) -> Outcome<Url> {
+        let (request, trusted) = self.request_and_issuer(id).await?;
+        let client_id = trusted.body.client_id.clone().ok_or_else(|| {
+            Problem::conflict("sign_in_unavailable", "No sign-in is set up for your issuer. An admin can give it a client, or make the grant for you.")
+        })?;
+        let anchor = trusted.body.url()?;
+        let server = Server::discover(&self.fetcher(&anchor)?, &trusted.body.issuer).await?;
+        let nonce = crypto::random_id();
+        let departure = Departure {
+            purpose: Purpose::SignIn { request: request.id.clone(), nonce: nonce.clone() },
+            endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
+            client: Refresh {
+                token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
+                anchor,
+                issuer: Some(server.issuer.clone()),
+                client_id,
+                client_auth: trusted.body.client_auth,
+                resource: None,
+            },
+            client_secret: trusted.reveal()?,
+            names_issuer: server.authorization_response_iss_parameter_supported.unwrap_or_default(),
+            scopes: Vec::new(),
+            parameters: &[
+                ("scope", if trusted.body.subject_claim == "sub" { "openid" } else { "openid profile" }),
+                ("nonce", &nonce),
+            ],
+            browser: Some(browser),
+        };
+        let mut db = self.store.write().await?;
+        let (_, url) = self.depart(&mut db, &request.owner, departure).await?;
+        db.commit_quietly().await?;
+        Ok(url)
+    }
+
+    /// Lets the holder of `browser`, a new cookie, decide, if the one who signed in is the user asked.
+    pub(in crate::control) async fn finish_sign_in(
+        &self,
+        arrival: &Arrival,
+        id: &str,
+        nonce: &str,
+        browser: &Secret,
+    ) -> Outcome<Consent> {
+        let tokens = arrival.tokens.as_ref().map_err(Failure::clone)?;
+        let id_token = tokens.id.as_ref().ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
+        let (request, trusted) = self.request_and_issuer(id).await?;
+        let (user, claims) = self
+            .verify_user(&trusted.body, std::slice::from_ref(&arrival.flow.body.client.client_id), id_token)
+            .await?;
+        if claims.text("nonce") != Some(nonce) {
+            return Err(Failure::new("the ID token belongs to another sign-in").into());
+        }
+        if user != request.body.terms.user {
+            return Err(Problem::forbidden(
+                "This request is for another user. Sign in as the person who asked the agent.",
+            ));
+        }
+        let mut db = self.store.write().await?;
+        let mut request = waiting(&mut db, id).await?;
+        request.body.signed_in = Some((crypto::fingerprint(browser.expose()), Moment::now() + flow::LIFE));
+        db.put(&request).await?;
+        let is_third_party = third_party(&mut db, &request).await?.is_some();
+        db.commit_quietly().await?;
+        Ok(Consent { request: request.id, agent: request.owner, terms: request.body.terms, is_third_party })
+    }
+
+    /// `days` is how long to allow it for; None declines.
+    pub async fn decide(&self, id: &str, browser: &Secret, days: Option<u16>) -> Outcome<Decided> {
+        let mut db = self.store.write().await?;
+        let request = waiting(&mut db, id).await?;
+        let cookie = crypto::fingerprint(browser.expose());
+        if !request
+            .body
+            .signed_in
+            .as_ref()
+            .is_some_and(|(expected, until)| *expected == cookie && !until.has_passed())
+        {
+            return Err(Problem::forbidden("Sign in first: open the approval link in this browser."));
+        }
+        let terms = &request.body.terms;
+        let Some(days) = days else {
+            db.delete(&request).await?;
+            db.commit(
+                &format!("user {}", terms.user.subject),
+                "delegation.declined",
+                &terms.label(),
+                &request.owner,
+            )
+            .await?;
+            return Ok(Decided::Declined);
+        };
+        let connection = db
+            .find::<UserConnection>(
+                &request.owner.org(),
+                &UserConnection::handle_of(&terms.user, &terms.service),
+            )
+            .await?;
+        let is_connected = connection.as_ref().is_some_and(|row| row.body.serves(&terms.scopes));
+        let Some(party) = third_party(&mut db, &request).await?.filter(|_| !is_connected) else {
+            return approve(db, request, days).await;
+        };
+
+        // One connection serves all of the user's agents, so it keeps what the others need.
+        let scopes = oauth::scopes(
+            connection.iter().flat_map(|row| &row.body.asked).chain(&terms.scopes).map(String::as_str),
+        );
+        let ThirdParty {
+            authorization_endpoint,
+            token_endpoint,
+            client_id,
+            client_auth,
+            scope_parameter,
+            scope_separator,
+            ..
+        } = &party.body;
+        let departure = Departure {
+            purpose: Purpose::Delegate { request: request.id.clone(), days },
+            endpoint: authorization_endpoint,
+            client: Refresh {
+                token_endpoint: token_endpoint.clone(),
+                anchor: token_endpoint.clone(),
+                issuer: None,
+                client_id: client_id.clone(),
+                client_auth: *client_auth,
+                resource: None,
+            },
+            client_secret: party.reveal()?,
+            names_issuer: false,
+            parameters: &[(scope_parameter, &scopes.join(scope_separator))],
+            scopes: scopes.clone(),
+            browser: Some(browser),
+        };
+        let (_, url) = self.depart(&mut db, &request.owner, departure).await?;
+        db.commit_quietly().await?;
+        Ok(Decided::Continue(url))
+    }
+
+    pub(in crate::control) async fn finish_delegating(
+        &self,
+        arrival: &Arrival,
+        id: &str,
+        days: u16,
+    ) -> Outcome<Decided> {
+        let (state, secrets) = arrival.value()?;
+        let mut db = self.store.write().await?;
+        let request = waiting(&mut db, id).await?;
+        let Terms { user, service, .. } = request.body.terms.clone();
+        // Its version is a time, so that it rises past that of any connection it replaces.
+        let state = ValueState { version: Moment::now().milliseconds(), ..state };
+        let connection = UserConnection { user, service, state, asked: arrival.flow.body.scopes.clone() };
+        db.put_by_handle(Row::new(request.owner.org(), connection).hiding(&secrets)?).await?;
+        approve(db, request, days).await
+    }
+
+    async fn request_and_issuer(&self, id: &str) -> Outcome<(Row<Request>, Row<TrustedIssuer>)> {
+        let mut db = self.store.read().await?;
+        let request = waiting(&mut db, id).await?;
+        let trusted =
+            db.find(&request.owner.org(), &crypto::fingerprint(&request.body.terms.user.issuer)).await?;
+        Ok((request, trusted.ok_or_else(gone)?))
+    }
+}
+
+async fn approve(mut db: Writing<'_>, request: Row<Request>, days: u16) -> Outcome<Decided> {
+    let expires_at = Moment::now() + Duration::from_secs(u64::from(days.clamp(1, 365)) * 24 * 60 * 60);
+    let grant = Row::new(request.owner, Grant { terms: request.body.terms, expires_at });
+    put_grant(&mut db, &grant).await?;
+    let terms = grant.body.terms;
+    db.commit(&format!("user {}", terms.user.subject), "delegation.granted", &terms.label(), &grant.owner)
+        .await?;
+    Ok(Decided::Approved(terms))
+}
+
+async fn waiting(db: &mut Reading, id: &str) -> Outcome<Row<Request>> {
+    db.get::<Request>(id).await?.filter(|request| !(request.created_at + LIFE).has_passed()).ok_or_else(gone)
+}
+
+async fn third_party(db: &mut Reading, request: &Row<Request>) -> anyhow::Result<Option<Row<ThirdParty>>> {
+    let Ok(name) = request.body.terms.service.parse::<Slug>() else { return Ok(None) };
+    db.find(&request.owner.org(), &name).await
+}
+
+fn gone() -> Problem {
+    Problem::new(
+        http::StatusCode::NOT_FOUND,
+        "not_found",
+        "This request was already answered, or has expired. Ask the agent to try again.",
+    )
+}

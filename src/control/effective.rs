@@ -1,0 +1,132 @@
+//! What the cascade comes to for one agent, read from the very snapshot that its proxy would use.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::credentials::CredentialView;
+use super::holdings::Holdings;
+use super::{Actor, Control, Outcome};
+use crate::policy::{
+    Candidate, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope, Slug, Snapshot,
+    Source, Tier,
+};
+
+pub struct AgentView {
+    pub holdings: Holdings,
+    pub snapshot: Snapshot,
+    /// Whether the agent's sidecar is in this process, so that its file is known.
+    pub is_embedded: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EffectiveCredential {
+    #[serde(flatten)]
+    pub winner: RankedCredential,
+    pub overridden: Vec<RankedCredential>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RankedCredential {
+    #[serde(flatten)]
+    pub credential: CredentialView,
+    pub reason: Tier,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EffectiveTool {
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+    /// Where the policy was set; null for a tool that has none.
+    pub scope: Option<Scope>,
+    pub scope_id: Option<Slug>,
+    pub installed: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RuleView {
+    pub destination: Destination,
+    pub injection_method: InjectionMethod,
+    pub methods: Vec<String>,
+    pub paths: Vec<String>,
+    /// The name in the rule, or for a tool that of the credential that wins.
+    pub credential_ref: Option<Slug>,
+    pub ttl_seconds: u64,
+    /// `file:<line>` or `tool:<id>`.
+    pub origin: String,
+    pub tool: Option<Slug>,
+}
+
+impl Control {
+    pub async fn view(&self, actor: &Actor, agent: &str) -> Outcome<AgentView> {
+        let mut db = self.store.read().await?;
+        let owner = db.agent(actor, agent).await?;
+        let holdings = Holdings::load(&mut db, &owner).await?;
+        let local =
+            self.embedded.load().as_deref().filter(|(id, _)| **id == *agent).map(|(_, local)| local.clone());
+        let is_embedded = local.is_some();
+        let snapshot =
+            Snapshot::new(local.unwrap_or_default(), self.feed_from(&holdings, Default::default(), None)?);
+        Ok(AgentView { holdings, snapshot, is_embedded })
+    }
+}
+
+impl AgentView {
+    pub fn credentials(&self) -> Vec<EffectiveCredential> {
+        let ranked = |Candidate { credential, tier }: &Candidate| RankedCredential {
+            credential: self
+                .holdings
+                .credential(credential.id.as_deref())
+                .map_or_else(|| credential.into(), |row| row.view()),
+            reason: *tier,
+        };
+        let contests = self.snapshot.cascade.contests();
+        contests
+            .map(|contest| EffectiveCredential {
+                winner: ranked(&contest.winner),
+                overridden: contest.overridden.iter().map(ranked).collect(),
+            })
+            .collect()
+    }
+
+    /// Each tool that has a policy or is installed.
+    pub fn tools(&self) -> Vec<EffectiveTool> {
+        let policies = self.holdings.tool_policy();
+        let by_hand: Vec<_> = self.holdings.installed.iter().map(|row| &row.body.tool.id).collect();
+        let ids: std::collections::BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
+        let describe = |tool: &Slug| {
+            let policy = policies.get(tool);
+            let enforcement = policy.map_or(Enforcement::Available, |policy| policy.body.enforcement);
+            let (scope, scope_id) = policy.map(|policy| policy.owner.scope()).unzip();
+            let installed = enforcement == Enforcement::Required
+                || (enforcement == Enforcement::Available && by_hand.contains(&tool));
+            EffectiveTool { tool: tool.clone(), enforcement, scope, scope_id, installed }
+        };
+        ids.into_iter().map(describe).collect()
+    }
+
+    pub fn rules(&self) -> Vec<RuleView> {
+        self.snapshot.rules().map(|rule| self.rule(rule)).collect()
+    }
+
+    fn rule(&self, rule: &Rule) -> RuleView {
+        RuleView {
+            destination: rule.destination.clone(),
+            injection_method: rule.injection_method(),
+            methods: rule.methods.iter().map(ToString::to_string).collect(),
+            paths: rule.paths.iter().map(|path| path.as_str().to_owned()).collect(),
+            credential_ref: match &rule.source {
+                Source::Stored(Reference::Name(name)) => Some(name.clone()),
+                Source::Stored(service) => {
+                    self.snapshot.cascade.find(service).map(|contest| contest.winner.credential.name.clone())
+                }
+                Source::Token(_) => None,
+            },
+            ttl_seconds: rule.ttl.as_secs(),
+            origin: rule.made_by.to_string(),
+            tool: match &rule.made_by {
+                MadeBy::Tool(tool) => Some(tool.clone()),
+                _ => None,
+            },
+        }
+    }
+}

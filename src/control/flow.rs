@@ -1,0 +1,195 @@
+//! A browser that was sent to an authorization server, and is expected back once.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::install::Connecting;
+use super::store::{Kind, Row, Writing};
+use super::value::{Refresh, Secrets, ValueState};
+use super::{Control, Outcome, Owner, Problem};
+use crate::clock::Moment;
+use crate::crypto;
+use crate::oauth::{Answer, Authorization, Client, Failure, Proof, Tokens};
+use crate::policy::{Secret, keywords};
+
+pub const LIFE: Duration = Duration::from_secs(10 * 60);
+pub const CALLBACK: &str = "/oauth/callback";
+
+keywords! {
+    pub enum FlowStatus { Pending, Redeeming, Connected, Failed }
+}
+
+/// Stored under the fingerprint of its `state`, which is itself kept nowhere.
+#[derive(Serialize, Deserialize)]
+pub struct Flow {
+    pub purpose: Purpose,
+    pub status: FlowStatus,
+    /// The credential's id, or why it failed.
+    pub result: Option<String>,
+    pub client: Refresh,
+    pub scopes: Vec<String>,
+    authorization: Authorization,
+    /// The fingerprint of the cookie of the one browser that may finish this.
+    browser: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Purpose {
+    Connect(Box<Connecting>),
+    /// A user proves who they are, in order to decide on a delegation request.
+    SignIn {
+        request: String,
+        nonce: String,
+    },
+    /// That user connects their own account at a third party.
+    Delegate {
+        request: String,
+        days: u16,
+    },
+}
+
+impl Kind for Flow {
+    const KIND: &'static str = "flow";
+
+    /// Anyone with a request's link can start a sign-in, so each request has room for one.
+    fn handle(&self) -> Option<String> {
+        match &self.purpose {
+            Purpose::SignIn { request, .. } | Purpose::Delegate { request, .. } => Some(request.clone()),
+            Purpose::Connect(_) => None,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct FlowSecrets {
+    #[serde(serialize_with = "Secret::reveal")]
+    verifier: Secret,
+    #[serde(serialize_with = "Secret::reveal_some")]
+    client_secret: Option<Secret>,
+}
+
+pub struct Departure<'a> {
+    pub purpose: Purpose,
+    pub endpoint: &'a Url,
+    pub client: Refresh,
+    pub client_secret: Option<Secret>,
+    pub names_issuer: bool,
+    pub scopes: Vec<String>,
+    /// Further parameters, the scopes among them, as this server wants them written.
+    pub parameters: &'a [(&'a str, &'a str)],
+    pub browser: Option<&'a Secret>,
+}
+
+/// A flow whose browser is back, and what its code brought.
+pub struct Arrival {
+    pub flow: Row<Flow>,
+    pub tokens: Result<Tokens, Failure>,
+    client_secret: Option<Secret>,
+}
+
+impl Control {
+    /// Returns the flow's id, and where to send the browser.
+    pub(super) async fn depart(
+        &self,
+        db: &mut Writing<'_>,
+        owner: &Owner,
+        departure: Departure<'_>,
+    ) -> Outcome<(String, Url)> {
+        let Departure { purpose, endpoint, client, client_secret, names_issuer, scopes, parameters, browser } =
+            departure;
+        let fetcher = self.fetcher(&client.anchor)?;
+        for url in [endpoint, &client.token_endpoint] {
+            fetcher.permit(url).map_err(Failure::from)?;
+        }
+        let (state, verifier) = (crypto::random_token(), Secret::new(crypto::random_token()));
+        let authorization = Authorization {
+            redirect_uri: self.site.url(CALLBACK),
+            resource: client.resource.clone(),
+            issuer: client.issuer.clone(),
+            names_issuer,
+        };
+        let url = authorization.url(endpoint, &client.client_id, &state, &verifier, parameters);
+        let browser = browser.map(|cookie| crypto::fingerprint(cookie.expose()));
+        let flow = Flow {
+            purpose,
+            status: FlowStatus::Pending,
+            result: None,
+            client,
+            scopes,
+            authorization,
+            browser,
+        };
+
+        db.delete_older::<Flow>(2 * LIFE).await?;
+        if let Some(handle) = flow.handle()
+            && let Some(earlier) = db.find::<Flow>(owner, &handle).await?
+        {
+            db.delete(&earlier).await?;
+        }
+        let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow)
+            .hiding(&FlowSecrets { verifier, client_secret })?;
+        db.put(&row).await?;
+        Ok((row.id, url))
+    }
+
+    /// Uses the `state` up, and then redeems the code.
+    pub(super) async fn arrive(&self, answer: &Answer, browser: Option<&Secret>) -> Outcome<Arrival> {
+        let mut db = self.store.write().await?;
+        let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
+        let mut flow = found
+            .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
+            .ok_or_else(|| {
+                Problem::invalid("state", "this link was already used or has expired; start again")
+            })?;
+        if flow.body.browser.is_some()
+            && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
+        {
+            return Err(Problem::forbidden(
+                "This was started in another browser. Open the approval link here, and start again.",
+            ));
+        }
+        let FlowSecrets { verifier, client_secret } = flow.reveal()?;
+        flow.body.status = FlowStatus::Redeeming;
+        flow = flow.hiding(&())?;
+        db.put(&flow).await?;
+        db.commit_quietly().await?;
+
+        let client = self.client(&flow.body.client, client_secret.clone())?;
+        let tokens = flow.body.authorization.redeem(&client, &verifier, answer).await;
+        Ok(Arrival { flow, tokens, client_secret })
+    }
+
+    pub(super) fn client(&self, details: &Refresh, secret: Option<Secret>) -> Outcome<Client> {
+        let audience = details.issuer.as_deref().unwrap_or(details.token_endpoint.as_str());
+        Ok(Client {
+            fetcher: self.fetcher(&details.anchor)?,
+            token_endpoint: details.token_endpoint.clone(),
+            id: Some(details.client_id.clone()),
+            proof: Proof::new(details.client_auth, secret, None, audience)?,
+        })
+    }
+}
+
+impl Row<Flow> {
+    pub fn expires_at(&self) -> Moment {
+        self.created_at + LIFE
+    }
+}
+
+impl Arrival {
+    /// The tokens, as a value that refreshes itself if the server gave the means.
+    pub fn value(&self) -> Outcome<(ValueState, Secrets)> {
+        let tokens = self.tokens.as_ref().map_err(Failure::clone)?;
+        let refresh = tokens.refresh.is_some().then(|| self.flow.body.client.clone());
+        let scopes = tokens.scopes.clone().unwrap_or_else(|| self.flow.body.scopes.clone());
+        let secrets = Secrets {
+            value: tokens.access.clone(),
+            refresh_token: tokens.refresh.clone(),
+            client_secret: self.client_secret.clone(),
+        };
+        Ok((ValueState { scopes, ..ValueState::new(tokens.expires_at, refresh) }, secrets))
+    }
+}

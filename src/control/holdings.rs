@@ -1,0 +1,100 @@
+//! Everything that an owner and the scopes above it hold, read at one moment.
+
+use std::collections::BTreeMap;
+
+use url::Url;
+
+use super::catalog::{self, Tool};
+use super::credentials::StoredCredential;
+use super::delegation::{Request, UserConnection};
+use super::flow::Flow;
+use super::install::Installed;
+use super::store::{Kind, Reading, Row, Rows};
+use super::tool_policy::ToolPolicy;
+use super::{Outcome, Owner, Problem};
+use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Slug, Value};
+
+pub struct Holdings {
+    pub owner: Owner,
+    pub credentials: Vec<Row<StoredCredential>>,
+    pub policies: Vec<Row<ToolPolicy>>,
+    pub installed: Vec<Row<Installed>>,
+    own_tools: Vec<Row<Tool>>,
+    /// For the kinds that few callers need.
+    pub rows: Rows,
+}
+
+impl Holdings {
+    pub async fn load(db: &mut Reading, owner: &Owner) -> anyhow::Result<Self> {
+        let rows = db.along(&owner.lineage(), &[Flow::KIND, Request::KIND, UserConnection::KIND]).await?;
+        Ok(Self {
+            owner: owner.clone(),
+            credentials: rows.of()?,
+            policies: rows.of()?,
+            installed: rows.of()?,
+            own_tools: rows.of()?,
+            rows,
+        })
+    }
+
+    /// The org's own tools first, so that a later built-in one cannot take an id over.
+    pub fn catalog(&self) -> impl Iterator<Item = &Tool> {
+        self.own_tools.iter().map(|row| &row.body).chain(catalog::built_in())
+    }
+
+    pub fn tool(&self, id: &Slug) -> Outcome<&Tool> {
+        let mut known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
+        known.find(|tool| tool.id == *id).ok_or_else(|| Problem::not_found("tool", id).at("tool"))
+    }
+
+    pub fn usual_destinations(&self, service: &Slug) -> Vec<Destination> {
+        let mut all: Vec<_> =
+            Service::named(service).into_iter().flat_map(Service::destinations).cloned().collect();
+        for origin in self
+            .catalog()
+            .filter(|tool| tool.service == *service)
+            .filter_map(|tool| Origin::of(&tool.url).ok())
+        {
+            let destination = Destination::from(origin);
+            if all.iter().all(|known| !known.overlaps(&destination)) {
+                all.push(destination);
+            }
+        }
+        all
+    }
+
+    /// The policy that holds for each tool: the strongest, and the org's among equals.
+    pub fn tool_policy(&self) -> BTreeMap<&Slug, &Row<ToolPolicy>> {
+        let mut ranked: Vec<_> = self.policies.iter().collect();
+        ranked.sort_by_key(|policy| (policy.body.enforcement, policy.owner.workspace_id.is_none()));
+        ranked.into_iter().map(|policy| (&policy.body.tool, policy)).collect()
+    }
+
+    pub fn tools_that_are(&self, enforcement: Enforcement) -> impl Iterator<Item = (&Tool, &Owner)> {
+        let policies =
+            self.tool_policy().into_values().filter(move |policy| policy.body.enforcement == enforcement);
+        policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
+    }
+
+    pub fn blocks(&self) -> Vec<Block> {
+        let blocked = self.tools_that_are(Enforcement::Blocked);
+        blocked
+            .map(|(tool, by)| Block { tool: tool.id.clone(), scope: by.scope().0, url: tool.url.clone() })
+            .collect()
+    }
+
+    /// Goes by the URL, so that another name for a blocked server is blocked too.
+    pub fn block_on(&self, url: &Url) -> Option<Block> {
+        self.blocks().into_iter().find(|block| block.covers(url))
+    }
+
+    /// The cascade with every value withheld.
+    pub fn cascade(&self, acting: Acting) -> Cascade {
+        let credentials = self.credentials.iter().map(|row| row.credential(Value::withheld()));
+        Cascade::resolve(credentials, &self.owner.lineage(), acting)
+    }
+
+    pub fn credential(&self, id: Option<&str>) -> Option<&Row<StoredCredential>> {
+        self.credentials.iter().find(|row| Some(&*row.id) == id)
+    }
+}

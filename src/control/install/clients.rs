@@ -1,0 +1,194 @@
+//! OAuth clients, kept by issuer so that no server is asked to register one twice.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use url::Url;
+use utoipa::ToSchema;
+
+use super::probe::Protection;
+use crate::clock::Moment;
+use crate::control::flow::CALLBACK;
+use crate::control::holdings::Holdings;
+use crate::control::store::{Kind, Row};
+use crate::control::value::{Refresh, one_line, secret_auth};
+use crate::control::{Control, Outcome, Owner, Problem, Site};
+use crate::crypto;
+use crate::oauth::{self, Failure, Purpose, jwt};
+use crate::policy::{ClientAuth, Provider, Secret, Slug, Tuning};
+
+pub const CLIENT_DOCUMENT: &str = "/oauth/client.json";
+
+/// The client's secret or private key is the sealed part.
+#[derive(Serialize, Deserialize)]
+pub struct Registration {
+    pub client: Refresh,
+    pub used_for: Use,
+    expires_at: Option<Moment>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Use {
+    /// client_credentials, for the agent that owns the record.
+    Agent,
+    /// The code flow, with this redirect URI.
+    Browser(Url),
+}
+
+impl Kind for Registration {
+    const KIND: &'static str = "registration";
+
+    fn handle(&self) -> Option<String> {
+        Some(crypto::fingerprint(json!([self.client.issuer, self.used_for]).to_string()))
+    }
+}
+
+/// A client that was registered by hand.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GivenClient {
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    /// PKCS#8 PEM, for `private_key_jwt`.
+    pub private_key: Option<Secret>,
+    /// By default, what the server advertises.
+    pub client_auth: Option<ClientAuth>,
+    /// If given, the client is shown to no other authorization server.
+    pub issuer: Option<String>,
+}
+
+impl GivenClient {
+    pub(super) fn register(
+        self,
+        owner: &Owner,
+        protection: &Protection,
+        used_for: Use,
+        anchor: &Url,
+    ) -> Outcome<Row<Registration>> {
+        if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
+            return Err(Problem::invalid("client.issuer", "the server names another authorization server"));
+        }
+        let (auth, secret) = match (self.private_key, self.client_secret) {
+            (Some(_), Some(_)) => {
+                return Err(Problem::invalid("client.private_key", "give this or `client_secret`, not both"));
+            }
+            (Some(pem), None) => {
+                jwt::sign(&json!({}), "JWT", None, &pem)
+                    .map_err(|reason| Problem::invalid("client.private_key", reason))?;
+                (ClientAuth::PrivateKeyJwt, Some(pem))
+            }
+            (None, secret) => {
+                let needs_post = secret.is_some() && !protection.server.takes_auth("client_secret_basic");
+                let asked = self.client_auth.or(needs_post.then_some(ClientAuth::ClientSecretPost));
+                let secret = secret.map(|secret| one_line("client.client_secret", &secret)).transpose()?;
+                (secret_auth("client.client_auth", asked, secret.is_some())?, secret)
+            }
+        };
+        record(
+            owner,
+            protection,
+            used_for,
+            anchor,
+            oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None },
+        )
+    }
+}
+
+/// The nearest client that is still good. An agent's is never shared, since it is an identity.
+pub(super) fn known(
+    holdings: &Holdings,
+    protection: &Protection,
+    used_for: &Use,
+) -> anyhow::Result<Option<Row<Registration>>> {
+    let fitting = holdings.rows.of::<Registration>()?.into_iter().filter(|row| {
+        row.body.used_for == *used_for
+            && row.body.client.issuer.as_ref() == Some(&protection.server.issuer)
+            && !row.body.expires_at.is_some_and(Moment::has_passed)
+    });
+    Ok(fitting.max_by_key(|row| (row.owner.workspace_id.is_some(), row.owner.agent_id.is_some())))
+}
+
+impl Control {
+    /// Not yet stored. The inner error is the server's refusal.
+    pub(super) async fn register(
+        &self,
+        owner: &Owner,
+        protection: &Protection,
+        used_for: Use,
+        anchor: &Url,
+    ) -> Outcome<Result<Row<Registration>, Failure>> {
+        let purpose = match &used_for {
+            Use::Agent => Purpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
+            Use::Browser(redirect_uri) => Purpose::Browser { redirect_uri },
+        };
+        match oauth::register(&self.fetcher(anchor)?, &protection.server, purpose).await {
+            Ok(registered) => record(owner, protection, used_for, anchor, registered).map(Ok),
+            Err(failure) => Ok(Err(failure)),
+        }
+    }
+
+    /// Asks for one token, so that no rule is left that cannot work.
+    pub(super) async fn try_client(
+        &self,
+        row: Row<Registration>,
+        protection: &Protection,
+    ) -> Outcome<Result<Row<Registration>, Failure>> {
+        let form = [
+            ("grant_type", "client_credentials"),
+            ("scope", &protection.scopes.join(" ")),
+            ("resource", &protection.resource),
+        ];
+        let tried = self.client(&row.body.client, row.reveal()?)?.request(&form).await;
+        Ok(tried.map(|_| row))
+    }
+}
+
+fn record(
+    owner: &Owner,
+    protection: &Protection,
+    used_for: Use,
+    anchor: &Url,
+    registered: oauth::Registered,
+) -> Outcome<Row<Registration>> {
+    let server = &protection.server;
+    let client = Refresh {
+        token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
+        anchor: anchor.clone(),
+        issuer: Some(server.issuer.clone()),
+        client_id: registered.client_id,
+        client_auth: registered.auth,
+        resource: None,
+    };
+    let row = Row::new(owner.clone(), Registration { client, used_for, expires_at: registered.expires_at });
+    Ok(row.hiding(&registered.secret.as_ref().map(Secret::expose))?)
+}
+
+impl Row<Registration> {
+    pub(super) fn provider(&self, with_secret: bool) -> Provider {
+        let Refresh { token_endpoint, anchor, issuer, client_id, client_auth, .. } = self.body.client.clone();
+        let secret =
+            with_secret.then(|| self.reveal().inspect_err(|error| tracing::error!("{error:#}")).ok());
+        Provider {
+            name: Slug::default(),
+            issuer,
+            token_endpoint: Some(token_endpoint),
+            anchor,
+            client_id: Some(client_id),
+            client_auth,
+            secret: secret.flatten().flatten(),
+            tuning: Tuning::default(),
+        }
+    }
+}
+
+/// The client ID metadata document, whose URL is the client id.
+pub fn client_document(site: &Site) -> Value {
+    json!({
+        "client_id": site.url(CLIENT_DOCUMENT),
+        "client_name": "credlane",
+        "redirect_uris": [site.url(CALLBACK)],
+        "grant_types": ["authorization_code", "refresh_token"],
+        "response_types": ["code"],
+        "token_endpoint_auth_method": "none",
+    })
+}

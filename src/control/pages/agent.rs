@@ -1,0 +1,173 @@
+//! An agent's page: its tools, why it has the credentials it has, and what its requests get.
+
+use http::{Method, StatusCode};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{self, badge, table};
+use super::place::{Done, Place};
+use super::session::Posted;
+use super::{Plane, Shown};
+use crate::control::Control;
+use crate::control::effective::{AgentView, EffectiveCredential};
+use crate::control::install::InstallOutcome;
+use crate::net;
+use crate::policy::{AuditLine, Scope, Slug, Tier, Verdict};
+
+#[derive(Deserialize)]
+pub struct Explain {
+    method: Option<String>,
+    url: Option<String>,
+}
+
+pub async fn show(control: &Control, place: &Place, id: &Slug, explain: &Explain) -> Shown {
+    let view = control.view(&place.visitor.actor, id).await?;
+    let recent = control.recent.get().filter(|_| view.is_embedded).map(|recent| recent());
+    let body = html! {
+        (tools(place))
+        div.columns {
+            (cascade(place, &view.credentials()))
+            div { (rules(&view)) (explanation(&view, explain)) }
+        }
+        @if let Some(lines) = recent { (requests(&lines)) }
+    };
+    Ok(place.page("Integrations", "", StatusCode::OK, body))
+}
+
+pub async fn uninstall(control: Plane, place: Place, Posted { visitor, .. }: Posted) -> Shown {
+    control.uninstall(&visitor.actor, &place.owner().lineage().agent, &place.item).await?;
+    Ok(place.back_to("", Done::Removed))
+}
+
+fn tools(place: &Place) -> Markup {
+    let empty = "No tools yet. Add one, and the agent can call it without holding a credential.";
+    html! {
+        section.panel {
+            div.heading {
+                h2 { "Tools" }
+                @if place.can_change() { a.button.primary href=(place.link("/add")) { "+ Add tool" } }
+            }
+            (table("Tools", &["Tool", "Credential", ""], &place.holdings.install_views(), empty, |install| html! {
+                td {
+                    strong { (place.holdings.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
+                    @if install.required { " " (badge("plain", "required")) }
+                }
+                td { (install.detail.replace('`', "")) }
+                td.actions {
+                    @if place.can_change() && install.outcome == InstallOutcome::ConnectRequired {
+                        a href=(place.link(&format!("/add/{}", install.tool))) aria-label={ "Connect " (install.tool) } { "Connect" }
+                    }
+                    @if place.can_change() && !install.required {
+                        form.inline method="post" action=(place.link(&format!("/tools/{}/remove", install.tool)))
+                            data-confirm="Remove this tool, and the agent's own connection to it?" {
+                            (place.visitor.csrf())
+                            button aria-label={ "Remove " (install.tool) } { "Remove" }
+                        }
+                    }
+                }
+            }))
+        }
+    }
+}
+
+/// For each service, the three tiers side by side, with the winner marked.
+fn cascade(place: &Place, services: &[EffectiveCredential]) -> Markup {
+    let tier_of = |reason, scope| match (reason, scope) {
+        (Tier::OwnConnection, _) => "Agent",
+        (_, Scope::Workspace) => "Workspace",
+        (_, Scope::Org) => "Org",
+    };
+    html! {
+        section.panel {
+            h2 { "Which credential wins" }
+            @if services.is_empty() { p.empty { "No credential reaches this agent. Connect one here, at its workspace, or at its org." } }
+            @for EffectiveCredential { winner, overridden } in services {
+                div.service {
+                    h3 { (winner.credential.service) " " span.muted { (winner.reason.describe()) } }
+                    ol.tiers { @for tier in ["Org", "Workspace", "Agent"] {
+                        @let here: Vec<_> = std::iter::once(winner).chain(overridden).filter(|it| tier_of(it.reason, it.credential.scope) == tier).collect();
+                        @let wins = tier_of(winner.reason, winner.credential.scope) == tier;
+                        li.winner[wins].vacant[here.is_empty()] {
+                            span.tier { (tier) }
+                            @if here.is_empty() { span.muted { "none" } }
+                            @for ranked in here {
+                                @let credential = &ranked.credential;
+                                @if std::ptr::eq(ranked, winner) { strong { (credential.name) } } @else { s { (credential.name) } }
+                                span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
+                                span {
+                                    @if std::ptr::eq(ranked, winner) { (badge("good", "wins")) } @else { (badge("plain", "overridden")) }
+                                    @if credential.auth_status != crate::control::value::AuthStatus::Active { " " (layout::status(credential.auth_status)) }
+                                }
+                                @if let (Some(id), "Agent") = (&credential.id, tier) {
+                                    a href=(place.link(&format!("/credentials/{id}"))) aria-label={ "Manage " (credential.name) } { "Manage" }
+                                }
+                            }
+                        }
+                    } }
+                }
+            }
+        }
+    }
+}
+
+fn rules(view: &AgentView) -> Markup {
+    html! {
+        section.panel {
+            h2 { "Routing rules" }
+            (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(), "No rules yet. Adding a tool makes one.", |rule| html! {
+                td { code { (rule.destination) } div.muted { (rule.methods.join(" ")) " " (rule.paths.join(" ")) } }
+                td { @match &rule.credential_ref { Some(name) => (name), None => (layout::words(rule.injection_method)) } }
+                td { (rule.origin) }
+            }))
+            @if !view.is_embedded { p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." } }
+        }
+    }
+}
+
+fn explanation(view: &AgentView, asked: &Explain) -> Markup {
+    let method: Method = asked.method.as_deref().and_then(|method| method.parse().ok()).unwrap_or_default();
+    let answer = asked.url.as_deref().map(|url| net::explain(&view.snapshot, &method, url));
+    let is_wrong = matches!(answer, Some(Err(_)));
+    html! {
+        section.panel #explain {
+            h2 { "Explain a URL" }
+            form.row action="#explain" {
+                div.field {
+                    label for="method" { "Method" }
+                    select #method name="method" {
+                        @for name in ["GET", "POST", "PUT", "PATCH", "DELETE"] { option selected[method == name] { (name) } }
+                    }
+                }
+                div.field.wide {
+                    label for="url" { "URL" }
+                    input #url name="url" value=[&asked.url] placeholder="https://api.github.com/user" required
+                        aria-invalid=[is_wrong.then_some("true")] aria-describedby=[is_wrong.then_some("url-error")];
+                }
+                button { "Explain" }
+            }
+            @match answer {
+                Some(Ok(explanation)) => dl { @for (label, text) in explanation.rows() { dt { (label) } dd { (text) } } },
+                Some(Err(reason)) => p.error #url-error role="alert" { (layout::sentence(&reason.0)) },
+                None => p.hint { "Says what would happen, and why. Nothing is sent." },
+            }
+        }
+    }
+}
+
+fn requests(lines: &[AuditLine]) -> Markup {
+    let empty = "No requests yet. Point the agent at the proxy; credlane env prints the variables.";
+    html! {
+        section.panel {
+            h2 { "Recent requests" }
+            (table("Recent requests", &["Time", "Request", "Outcome", "Status"], lines, empty, |line| html! {
+                td { (layout::time(line.time)) }
+                td { code { (line.method) " " @if let Some(host) = &line.host { (host) } (line.path.as_deref().unwrap_or_default()) } }
+                td {
+                    (badge(match line.decision { Verdict::Refused => "bad", Verdict::Injected => "good", _ => "plain" }, line.decision))
+                    " " (line.error.or(line.credential.as_deref()).unwrap_or_default())
+                }
+                td { @if let Some(status) = line.status { (status) } }
+            }))
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The pages for someone with no session: an OAuth callback, and a user deciding on a delegation.
+
+use axum::extract::Request;
+use axum::response::{IntoResponse, Redirect, Response};
+use cookie::SameSite;
+use http::HeaderMap;
+use maud::{Markup, html};
+
+use super::layout::card;
+use super::session::{cookie, csrf_field, read_form};
+use super::{Plane, Shown, Trouble};
+use crate::control::Problem;
+use crate::control::api::{Path, Query};
+use crate::control::delegation::{Consent, Decided};
+use crate::control::flow::Purpose;
+use crate::crypto;
+use crate::oauth::Answer;
+use crate::policy::{Secret, Slug};
+
+const COOKIE_NAME: &str = "credlane_approval";
+
+pub async fn begin(control: Plane, Path(request): Path<Slug>) -> Shown {
+    let browser = Secret::new(crypto::random_token());
+    let sign_in = control.begin_approval(&request, &browser).await?;
+    Ok((control.set_cookie(COOKIE_NAME, &browser, "/", SameSite::Lax), Redirect::to(sign_in.as_str()))
+        .into_response())
+}
+
+pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<Answer>, Problem>) -> Shown {
+    let (Query(answer), browser) = (answer?, cookie(&headers, COOKIE_NAME));
+    // In a task of its own, so that a browser that leaves cannot lose the code half redeemed.
+    let finishing = control.tasks.clone().spawn(async move {
+        let arrival = control.arrive(&answer, browser.as_ref()).await?;
+        Ok::<_, Trouble>(match arrival.flow.body.purpose.clone() {
+            Purpose::Connect(connecting) => {
+                control.finish_connecting(arrival, &connecting).await?;
+                card("Connected", html! { p data-close-window { (connecting.tool.name) " is connected. You can close this window." } }).into_response()
+            }
+            Purpose::SignIn { request, nonce } => {
+                let signed_in = Secret::new(crypto::random_token());
+                let consent = control.finish_sign_in(&arrival, &request, &nonce, &signed_in).await?;
+                (control.set_cookie(COOKIE_NAME, &signed_in, "/", SameSite::Lax), ask(&consent, &signed_in)).into_response()
+            }
+            Purpose::Delegate { request, days } => outcome(control.finish_delegating(&arrival, &request, days).await?),
+        })
+    });
+    finishing.await.map_err(anyhow::Error::from)?
+}
+
+pub async fn decide(control: Plane, Path(id): Path<Slug>, request: Request) -> Shown {
+    let browser = cookie(request.headers(), COOKIE_NAME)
+        .ok_or_else(|| Problem::forbidden("Sign in first: open the approval link in this browser."))?;
+    let form = read_form(request, Some(&browser)).await?;
+    let days = if form.text("decision") == "approve" { Some(form.parse("days")?) } else { None };
+    Ok(outcome(control.decide(&id, &browser, days).await?))
+}
+
+fn ask(consent: &Consent, browser: &Secret) -> Markup {
+    let ([org, workspace, agent], terms) = (consent.agent.columns(), &consent.terms);
+    let body = html! {
+        dl {
+            dt { "Agent" } dd { strong { (agent) } " in " (org) " / " (workspace) }
+            dt { "Acts as" } dd { (terms.user.subject) }
+            dt { "At" } dd { (terms.service) }
+            dt { "Scopes" } dd { @if terms.scopes.is_empty() { "None named; the service decides what you may do" } @for scope in &terms.scopes { code { (scope) } " " } }
+        }
+        @if consent.is_third_party { p.muted { "If you have not connected your account there yet, you do that next. The agent never sees its token." } }
+        form method="post" action={ "/delegate/" (consent.request) } {
+            (csrf_field(browser))
+            div.field {
+                label for="days" { "For how long" }
+                select #days name="days" { option value="1" { "One day" } option value="7" { "A week" } option value="30" selected { "Thirty days" } }
+            }
+            div.row { button.primary name="decision" value="approve" { "Approve" } button name="decision" value="decline" { "Decline" } }
+        }
+    };
+    card("Let this agent act for you?", body)
+}
+
+fn outcome(decided: Decided) -> Response {
+    let page = match decided {
+        Decided::Approved(terms) => card(
+            "Approved",
+            html! { p { "The agent can now act for you at " (terms.service) ". Ask it to try again." } },
+        ),
+        Decided::Declined => {
+            card("Declined", html! { p { "The agent cannot act for you there. You can close this page." } })
+        }
+        // A link, since the content security policy lets no form lead to another site.
+        Decided::Continue(url) => card(
+            "Connect your account",
+            html! { a.button.primary #continue href=(url) { "Continue to " (url.authority()) } },
+        ),
+    };
+    page.into_response()
+}

@@ -1,0 +1,152 @@
+//! The org, workspace or agent that a page is about, and the frame around such a page.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::response::{IntoResponse, Redirect, Response};
+use http::StatusCode;
+use http::request::Parts;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::session::Visitor;
+use super::{Trouble, layout};
+use crate::control::api::{Path, Query};
+use crate::control::holdings::Holdings;
+use crate::control::{At, Control, Owner, Problem};
+use crate::policy::{Scope, Slug, keywords};
+
+keywords! {
+    /// What just happened. A link can only pick among these, so it cannot put words on a page.
+    pub enum Done { Connected, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
+}
+
+pub struct Place {
+    pub visitor: Visitor,
+    pub at: At,
+    pub holdings: Holdings,
+    /// The tool, credential or connection that the path goes on to name.
+    pub item: Slug,
+    done: Option<Done>,
+}
+
+#[derive(Deserialize)]
+struct Segments {
+    level: String,
+    id: Slug,
+    #[serde(default)]
+    item: Slug,
+}
+
+#[derive(Deserialize)]
+struct Notice {
+    done: Option<Done>,
+}
+
+impl FromRequestParts<Arc<Control>> for Place {
+    type Rejection = Trouble;
+
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, Trouble> {
+        let visitor = Visitor::from_request_parts(parts, control).await?;
+        let Path(Segments { level, id, item }) = Path::from_request_parts(parts, control).await?;
+        let Query(Notice { done }) = Query::from_request_parts(parts, control).await?;
+        let at = match &*level {
+            "orgs" => At::Scope(Scope::Org, id),
+            "workspaces" => At::Scope(Scope::Workspace, id),
+            "agents" => At::Agent(id),
+            _ => {
+                return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "There is no such page.").into());
+            }
+        };
+        let mut db = control.store.read().await?;
+        let owner = db.owner(&visitor.actor, &at).await?;
+        Ok(Self { holdings: Holdings::load(&mut db, &owner).await?, visitor, at, item, done })
+    }
+}
+
+/// The level's name and the id.
+pub fn name(owner: &Owner) -> (&'static str, &str) {
+    let mut levels = ["org", "workspace", "agent"].into_iter().zip(owner.columns());
+    levels.rfind(|(_, id)| !id.is_empty()).unwrap_or_default()
+}
+
+pub fn link_to(owner: &Owner) -> String {
+    let (level, id) = name(owner);
+    format!("/ui/{level}s/{id}")
+}
+
+impl Place {
+    pub fn owner(&self) -> &Owner {
+        &self.holdings.owner
+    }
+
+    pub fn agent(&self) -> Option<&Slug> {
+        self.owner().agent_id.as_ref()
+    }
+
+    pub fn can_change(&self) -> bool {
+        self.visitor.actor.can_change(self.owner())
+    }
+
+    pub fn link(&self, rest: &str) -> String {
+        link_to(self.owner()) + rest
+    }
+
+    pub fn back_to(&self, rest: &str, done: Done) -> Response {
+        Redirect::to(&format!("{}?done={done}", self.link(rest))).into_response()
+    }
+
+    /// `tab` is the end of the path of the tab that the page belongs to.
+    pub fn page(&self, title: &str, tab: &str, status: StatusCode, body: Markup) -> Response {
+        let (owner, (level, id)) = (self.owner(), name(self.owner()));
+        let members = match level {
+            "org" => Some(("/members", "Workspaces")),
+            "workspace" => Some(("/members", "Agents")),
+            _ => None,
+        };
+        let tabs = [
+            Some(("", "Integrations")),
+            members,
+            Some(("/delegations", "Delegations")),
+            Some(("/changes", "Changes")),
+        ];
+        let mut above = vec![owner.org(), owner.parent()];
+        above.dedup();
+        above.retain(|scope| scope != owner && *scope != Owner::ROOT);
+        let main = html! {
+            nav.trail aria-label="Where you are" {
+                @if self.visitor.actor.owner == Owner::ROOT { a href="/ui" { "Orgs" } }
+                @for scope in &above {
+                    @if self.visitor.actor.can_read(scope) { a href=(link_to(scope)) { (name(scope).1) } } @else { span { (name(scope).1) } }
+                }
+                span aria-current="page" { (id) }
+            }
+            h1 { (id) " " span.level { (level) } }
+            nav.tabs aria-label="Sections" {
+                @for (path, label) in tabs.into_iter().flatten() {
+                    a href=(self.link(path)) aria-current=[(path == tab).then_some("page")] { (label) }
+                }
+            }
+            @if let Some(done) = self.done { p.notice.good role="status" { (done.message()) } }
+            (body)
+        };
+        (status, layout::document(&format!("{title} · {id}"), Some(&self.visitor), main)).into_response()
+    }
+}
+
+impl Done {
+    fn message(self) -> &'static str {
+        match self {
+            Self::Connected => "Connected. The credential is encrypted, and no agent ever sees it.",
+            Self::Installed => "Installed. The agent can call it now.",
+            Self::Enforced => {
+                "Installed. Connect was skipped, because a credential is enforced for this service."
+            }
+            Self::Removed => "Removed, with its rule.",
+            Self::Rotated => "Rotated. The next request carries the new value.",
+            Self::Revoked => "Revoked. That holds from the next request.",
+            Self::Saved => "Saved. That holds from the next request.",
+            Self::Created => "Created.",
+        }
+    }
+}

@@ -1,0 +1,58 @@
+// The pages work without this. It adds the sign-in popup, search as you type, and confirmations.
+
+const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+async function waitForSignIn(progress) {
+  for (;;) {
+    await pause(700);
+    const reply = await fetch(progress, { redirect: "manual" }).catch(() => null);
+    if (reply && reply.status !== 202) return location.assign(progress);
+  }
+}
+
+// The popup has to open during the click, before its address is known.
+async function signInWithPopup(form, submitter) {
+  const popup = window.open("", "credlane-sign-in", "popup,width=540,height=720");
+  const body = new URLSearchParams(new FormData(form, submitter));
+  submitter.disabled = true;
+  try {
+    const reply = await fetch(form.getAttribute("action"), { method: "POST", body });
+    const page = new DOMParser().parseFromString(await reply.text(), "text/html");
+    document.querySelector("main").replaceWith(page.querySelector("main"));
+  } finally {
+    submitter.disabled = false;
+    const link = document.querySelector("#authorize");
+    if (link && popup) {
+      popup.opener = null;
+      popup.location = link.href;
+    } else {
+      popup?.close();
+    }
+    start();
+  }
+}
+
+function start() {
+  const waiting = document.querySelector("[data-progress]");
+  if (waiting) waitForSignIn(waiting.dataset.progress);
+  if (document.querySelector("[data-close-window]")) setTimeout(() => window.close(), 800);
+  document.querySelector("[aria-invalid]")?.focus();
+}
+
+document.addEventListener("submit", (event) => {
+  const { target: form, submitter } = event;
+  if (form.dataset.confirm && !confirm(form.dataset.confirm)) {
+    event.preventDefault();
+  } else if (submitter?.value === "oauth") {
+    event.preventDefault();
+    signInWithPopup(form, submitter);
+  }
+});
+
+document.querySelector("#q")?.addEventListener("input", ({ target }) => {
+  const tools = [...document.querySelectorAll("[data-words]")];
+  for (const tool of tools) tool.hidden = !tool.dataset.words.includes(target.value.trim().toLowerCase());
+  document.querySelector("#no-match").hidden = tools.some((tool) => !tool.hidden);
+});
+
+start();

@@ -1,0 +1,211 @@
+//! Signing in. A session stands for a token, so it has that token's scope and ends with it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::response::{IntoResponse, Redirect, Response};
+use cookie::{Cookie, SameSite};
+use http::HeaderMap;
+use http::header::{COOKIE, SET_COOKIE};
+use http::request::Parts;
+use maud::{Markup, html};
+use serde::{Deserialize, Serialize};
+
+use super::layout::{self, Form};
+use super::{Plane, Shown, Trouble};
+use crate::clock::Moment;
+use crate::control::api::{self, Query};
+use crate::control::store::{Kind, Row};
+use crate::control::{Actor, Control, Outcome, Owner, Problem};
+use crate::crypto;
+use crate::policy::Secret;
+
+const COOKIE_NAME: &str = "credlane_session";
+const SESSION_LIFE: Duration = Duration::from_secs(8 * 60 * 60);
+const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
+
+/// Stored under the fingerprint of the cookie, or of the code in a one-time link.
+#[derive(Serialize, Deserialize)]
+pub struct Session {
+    token_id: String,
+    is_link: bool,
+    expires_at: Moment,
+}
+
+impl Kind for Session {
+    const KIND: &'static str = "session";
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct SignInLink {
+    pub url: String,
+    pub expires_at: Moment,
+}
+
+/// Someone who is signed in.
+pub struct Visitor {
+    pub actor: Actor,
+    cookie: Secret,
+}
+
+/// A form that a signed-in visitor sent from one of our pages.
+pub struct Posted {
+    pub visitor: Visitor,
+    pub form: Form,
+}
+
+impl Control {
+    pub async fn sign_in_link(&self, actor: &Actor) -> Outcome<SignInLink> {
+        let (code, expires_at) = self.open_session(actor, true).await?;
+        Ok(SignInLink { url: format!("{}?code={}", self.site.url("/ui/sign-in"), code.expose()), expires_at })
+    }
+
+    async fn open_session(&self, actor: &Actor, is_link: bool) -> Outcome<(Secret, Moment)> {
+        actor.may_read(&actor.owner)?;
+        let (secret, expires_at) =
+            (crypto::random_token(), Moment::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
+        let session = Session { token_id: actor.token_id.clone().unwrap_or_default(), is_link, expires_at };
+        let mut db = self.store.write().await?;
+        db.delete_older::<Session>(SESSION_LIFE).await?;
+        db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
+        db.commit_quietly().await?;
+        Ok((Secret::new(secret), expires_at))
+    }
+
+    async fn close_session(&self, secret: &Secret) -> anyhow::Result<Option<Session>> {
+        let mut db = self.store.write().await?;
+        let Some(row) = db.get::<Session>(&crypto::fingerprint(secret.expose())).await? else {
+            return Ok(None);
+        };
+        db.delete(&row).await?;
+        db.commit_quietly().await.map(|()| Some(row.body))
+    }
+
+    pub(super) fn set_cookie(
+        &self,
+        name: &str,
+        value: &Secret,
+        path: &str,
+        same_site: SameSite,
+    ) -> [(http::HeaderName, String); 1] {
+        let is_secure = self.site.public_url.scheme() == "https";
+        let mut cookie = Cookie::build((name, value.expose()))
+            .path(path)
+            .http_only(true)
+            .same_site(same_site)
+            .secure(is_secure)
+            .build();
+        if value.expose().is_empty() {
+            cookie.make_removal();
+        }
+        [(SET_COOKIE, cookie.to_string())]
+    }
+}
+
+pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
+    let lines = headers.get_all(COOKIE).iter().filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(Cookie::split_parse)
+        .flatten()
+        .find(|cookie| cookie.name() == name)
+        .map(|cookie| Secret::new(cookie.value()))
+}
+
+/// Only a page that was served to the cookie's holder can know this.
+pub fn csrf_field(cookie: &Secret) -> Markup {
+    html! { input type="hidden" name="csrf" value=(csrf_token(cookie).expose()); }
+}
+
+fn csrf_token(cookie: &Secret) -> Secret {
+    Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
+}
+
+pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Outcome<Form> {
+    let form = Form::from(api::form::<HashMap<String, String>>(&api::body(request).await?)?);
+    if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
+        return Err(Problem::forbidden("This form is out of date. Go back, reload the page, and try again."));
+    }
+    Ok(form)
+}
+
+impl Visitor {
+    pub fn csrf(&self) -> Markup {
+        csrf_field(&self.cookie)
+    }
+}
+
+impl FromRequestParts<Arc<Control>> for Visitor {
+    type Rejection = Trouble;
+
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, Trouble> {
+        let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(Trouble::SignedOut)?;
+        let session =
+            control.store.read().await?.get::<Session>(&crypto::fingerprint(cookie.expose())).await?;
+        let session = session
+            .filter(|row| !row.body.is_link && !row.body.expires_at.has_passed())
+            .ok_or(Trouble::SignedOut)?;
+        let actor = control.actor_with_token(&session.body.token_id).await.map_err(|_| Trouble::SignedOut)?;
+        Ok(Self { actor, cookie })
+    }
+}
+
+impl FromRequest<Arc<Control>> for Posted {
+    type Rejection = Trouble;
+
+    async fn from_request(request: Request, control: &Arc<Control>) -> Result<Self, Trouble> {
+        let (mut parts, body) = request.into_parts();
+        let visitor = Visitor::from_request_parts(&mut parts, control).await?;
+        let form = read_form(Request::from_parts(parts, body), Some(&visitor.cookie)).await?;
+        Ok(Self { visitor, form })
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Link {
+    code: Option<Secret>,
+}
+
+pub async fn show(control: Plane, Query(link): Query<Link>) -> Shown {
+    let Some(code) = link.code else { return Ok(page(&Form::default())) };
+    let link =
+        control.close_session(&code).await?.filter(|link| link.is_link && !link.expires_at.has_passed());
+    let link = link.ok_or_else(|| {
+        Problem::unauthorized("That link was already used or has expired. Run `credlane ui` for another.")
+    });
+    enter(&control, async { control.actor_with_token(&link?.token_id).await }.await).await
+}
+
+pub async fn sign_in(control: Plane, request: Request) -> Shown {
+    let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
+    enter(&control, control.authenticate(&token).await.map_err(|problem| problem.at("token"))).await
+}
+
+async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {
+    match async { control.open_session(&actor?, false).await }.await {
+        Ok((cookie, _)) => {
+            Ok((control.set_cookie(COOKIE_NAME, &cookie, "/ui", SameSite::Lax), Redirect::to("/ui"))
+                .into_response())
+        }
+        Err(problem) => Ok(page(&Form::default().failed(problem))),
+    }
+}
+
+pub async fn sign_out(control: Plane, Posted { visitor, .. }: Posted) -> Shown {
+    control.close_session(&visitor.cookie).await?;
+    Ok((control.set_cookie(COOKIE_NAME, &Secret::new(""), "/ui", SameSite::Lax), Redirect::to("/ui/sign-in"))
+        .into_response())
+}
+
+fn page(form: &Form) -> Response {
+    let body = html! {
+        p { "Run " code { "credlane ui" } " for a one-time link, or paste a token." }
+        form method="post" action="/ui/sign-in" {
+            (form.alert(&["token"]))
+            (form.secret_input("token", "Control-plane token", "The first one is in admin.token in the state folder."))
+            button.primary { "Sign in" }
+        }
+    };
+    (form.status(), layout::card("Sign in", body)).into_response()
+}

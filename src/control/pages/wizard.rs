@@ -1,0 +1,272 @@
+//! The wizard: choose a tool, authenticate, choose how it is shared, save.
+
+use std::collections::HashSet;
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{self, Form, badge};
+use super::place::{Done, Place, name};
+use super::session::Posted;
+use super::{Plane, Shown};
+use crate::control::api::Query;
+use crate::control::catalog::Tool;
+use crate::control::credentials::StoredCredential;
+use crate::control::flow::{CALLBACK, FlowStatus};
+use crate::control::install::{ConnectionView, GivenClient, InstallOutcome, NewConnection, NewInstall};
+use crate::control::scopes::Agent;
+use crate::control::store::Filter;
+use crate::control::{Control, Outcome, Owner, Problem};
+use crate::policy::{Candidate, Sharing, Slug, Tier};
+
+#[derive(Deserialize)]
+pub struct Search {
+    #[serde(default)]
+    q: String,
+}
+
+pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown {
+    place.visitor.actor.may_change(place.owner())?;
+    let (holdings, wanted) = (&place.holdings, q.trim().to_lowercase());
+    let words = |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
+    let mut tools: Vec<_> = holdings.catalog().filter(|tool| holdings.refuse_blocked(tool).is_ok()).collect();
+    tools.retain(|tool| place.agent().is_some() || !tool.open);
+    let installed = if place.agent().is_some() { holdings.install_views() } else { Vec::new() };
+    let body = html! {
+        section.panel {
+            h2 { span.step { "1" } "Choose a tool" }
+            form.row role="search" {
+                div.field.wide { label for="q" { "Search the catalog" } input #q name="q" type="search" value=(q) autofocus; }
+                button { "Search" }
+            }
+            ul.catalog { @for tool in &tools {
+                @let link = place.link(&format!("/add/{}", tool.id));
+                li data-words=(words(tool)) hidden[!words(tool).contains(&wanted)] {
+                    h3 { (tool.name) }
+                    p.muted { @if tool.description.is_empty() { (tool.url.authority()) } @else { (tool.description) } }
+                    @match installed.iter().find(|install| install.tool == tool.id) {
+                        Some(install) => span { (badge("good", if install.required { "required" } else { "installed" })) },
+                        None if place.agent().is_some() => form method="post" action=(link) {
+                            (place.visitor.csrf())
+                            button name="by" value="install" aria-label={ "Add " (tool.name) } { "Add" }
+                        },
+                        None => a.button href=(link) aria-label={ "Connect " (tool.name) } { "Connect" },
+                    }
+                }
+            } }
+            p.empty #no-match hidden[tools.iter().any(|tool| words(tool).contains(&wanted))] {
+                "No tool matches. An org's admin can add one with " code { "credlane tool add" } "."
+            }
+        }
+    };
+    Ok(place.page("Choose a tool", "", StatusCode::OK, body))
+}
+
+pub async fn show(control: Plane, place: Place) -> Shown {
+    connect_page(&control, &place, &Form::default(), None).await
+}
+
+pub async fn submit(control: Plane, place: Place, Posted { form, .. }: Posted) -> Shown {
+    let step = match (form.text("by"), place.agent()) {
+        (by @ ("install" | "inherited"), Some(agent)) => {
+            install(&control, &place, agent, by == "inherited").await
+        }
+        _ => connect(&control, &place, &form).await.map(Ok),
+    };
+    match step {
+        Ok(Ok(response)) => Ok(response),
+        Ok(Err(why)) => connect_page(&control, &place, &Form::default(), Some(&why)).await,
+        Err(problem) => connect_page(&control, &place, &form.failed(problem), None).await,
+    }
+}
+
+/// The inner error says why the tool has to be connected.
+async fn install(
+    control: &Control,
+    place: &Place,
+    agent: &Slug,
+    use_inherited: bool,
+) -> Outcome<Result<Response, String>> {
+    let new = NewInstall { tool: Some(place.item.clone()), use_inherited, ..NewInstall::default() };
+    let (install, _) = control.install(&place.visitor.actor, agent, new).await?;
+    let is_enforced =
+        install.credential.is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
+    Ok(match install.outcome {
+        InstallOutcome::ConnectRequired => Err(install.detail),
+        _ => Ok(place.back_to("", if is_enforced { Done::Enforced } else { Done::Installed })),
+    })
+}
+
+async fn connect(control: &Control, place: &Place, form: &Form) -> Outcome<Response> {
+    let mut new = NewConnection {
+        tool: Some(place.item.clone()),
+        replace: form.text("replace") == "yes",
+        ..NewConnection::default()
+    };
+    match place.agent() {
+        Some(agent) => new.agent_id = Some(agent.clone()),
+        None => {
+            (new.scope, new.scope_id) = Some(place.owner().scope()).unzip();
+            new.sharing_mode = Some(form.parse("sharing_mode")?);
+        }
+    }
+    if form.text("by") == "oauth" {
+        new.client = form.secret("client").map(|id| GivenClient {
+            client_id: id.expose().to_owned(),
+            client_secret: form.secret("client_secret"),
+            private_key: None,
+            client_auth: None,
+            issuer: None,
+        });
+    } else {
+        new.api_key =
+            Some(form.secret("api_key").ok_or_else(|| Problem::invalid("api_key", "paste the key"))?);
+    }
+    Ok(match control.connect(&place.visitor.actor, new).await? {
+        ConnectionView { id: Some(id), authorization_url, .. } => {
+            waiting(place, &id, authorization_url.as_ref(), StatusCode::OK)
+        }
+        _ => place.back_to("", Done::Connected),
+    })
+}
+
+/// Answers 202 while the sign-in is under way, which is what the script waits on.
+pub async fn progress(control: Plane, place: Place) -> Shown {
+    let connection = control.connection(&place.visitor.actor, &place.item).await?;
+    Ok(match (connection.status, connection.error) {
+        (FlowStatus::Connected, _) => place.back_to("", Done::Connected),
+        (_, Some(error)) => {
+            let body = html! { section.panel {
+                h2 { "The sign-in failed" }
+                p.notice.bad role="alert" { (layout::sentence(&error)) }
+                a.button href=(place.link("/add")) { "Start again" }
+            } };
+            place.page("The sign-in failed", "", StatusCode::OK, body)
+        }
+        _ => waiting(&place, &place.item, None, StatusCode::ACCEPTED),
+    })
+}
+
+fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: StatusCode) -> Response {
+    let progress = place.link(&format!("/connections/{id}"));
+    let body = html! { section.panel data-progress=(progress) {
+        h2 { "Waiting for you to sign in" }
+        p role="status" { "Finish in the window that opened. This page moves on when you have." }
+        div.row {
+            @if let Some(url) = authorize { a.button #authorize href=(url) target="_blank" rel="noreferrer" { "Open " (url.authority()) } }
+            a href=(progress) { "I have signed in" }
+        }
+    } };
+    place.page("Signing in", "", status, body)
+}
+
+async fn connect_page(control: &Control, place: &Place, form: &Form, why: Option<&str>) -> Shown {
+    place.visitor.actor.may_change(place.owner())?;
+    let tool = place.holdings.tool(&place.item)?;
+    place.holdings.refuse_blocked(tool)?;
+    let above = place.holdings.credential_for(tool)?.filter(|winner| {
+        place.agent().is_some() || winner.tier == Tier::OrgEnforce && place.owner().workspace_id.is_some()
+    });
+    let sharing =
+        if place.agent().is_none() { Some(sharing_step(control, place, tool, form).await?) } else { None };
+    let is_replacing = place
+        .holdings
+        .credentials
+        .iter()
+        .any(|row| row.owner == *place.owner() && row.body.service == tool.service);
+    let body = html! {
+        form.panel method="post" action=(place.link(&format!("/add/{}", tool.id))) {
+            (place.visitor.csrf())
+            div.heading { h2 { "Connect " (tool.name) } code.muted { (tool.url) } }
+            (form.alert(&["api_key", "client"]))
+            @match &above {
+                Some(Candidate { credential, tier }) if tier.is_enforced() => {
+                    p.notice { "Connect is skipped: " strong { (credential.name) } " is " (tier.describe()) ", so no other credential can be used." }
+                    @if place.agent().is_some() { button.primary name="by" value="install" { "Install" } }
+                }
+                _ => {
+                    @if let Some(why) = why { p.notice { (layout::sentence(why)) } }
+                    @if let Some(sharing) = &sharing { (sharing) }
+                    (authenticate_step(control, tool, form, above.as_ref().filter(|offer| offer.tier > Tier::OwnConnection), sharing.is_some()))
+                    @if is_replacing {
+                        label.choice { input type="checkbox" name="replace" value="yes" checked[form.text("replace") == "yes"]; "Replace the credential that this " (name(place.owner()).0) " already has" }
+                    }
+                }
+            }
+        }
+    };
+    Ok(place.page(&format!("Connect {}", tool.name), "", form.status(), body).into_response())
+}
+
+fn authenticate_step(
+    control: &Control,
+    tool: &Tool,
+    form: &Form,
+    inherited: Option<&Candidate>,
+    is_third: bool,
+) -> Markup {
+    html! {
+        h3 { span.step { @if is_third { "3" } @else { "2" } } "Authenticate and save" }
+        div.ways {
+            // First in the form, so that Enter in the key's field saves the key.
+            div.way {
+                (form.secret_input("api_key", "API key", "Encrypted on the server, and never shown again."))
+                button.primary[inherited.is_none()] name="by" value="key" { "Save the key" }
+            }
+            div.way {
+                p { strong { "Or sign in" } br; span.muted { "A window opens at " (tool.name) ", and the token then renews itself." } }
+                details open[form.is_wrong("client")] {
+                    summary { "Use my own OAuth client" }
+                    (form.input("client", "Client id", &format!("Register it with the redirect URI {}", control.site.url(CALLBACK))))
+                    (form.secret_input("client_secret", "Client secret", "Leave it empty for a public client."))
+                }
+                button name="by" value="oauth" { "Sign in with OAuth" }
+            }
+            @if let Some(Candidate { credential, tier }) = inherited {
+                div.way.first {
+                    p { strong { (credential.name) } br; span.muted { "The default, " (tier.describe()) "." } }
+                    button.primary name="by" value="inherited" { "Use this credential" }
+                }
+            }
+        }
+    }
+}
+
+async fn sharing_step(control: &Control, place: &Place, tool: &Tool, form: &Form) -> anyhow::Result<Markup> {
+    let (owner, level) = (place.owner(), name(place.owner()).0);
+    let mut db = control.store.read().await?;
+    let agents = db.all::<Agent>(Filter::Within(owner)).await?;
+    let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;
+    let for_service = || below.iter().filter(|row| row.body.service == tool.service);
+    let overriding: HashSet<&Owner> = for_service()
+        .filter(|row| {
+            row.owner != *owner && (row.owner.agent_id.is_some() || row.body.sharing != Sharing::Isolated)
+        })
+        .map(|row| &row.owner)
+        .collect();
+    let inheriting = agents
+        .iter()
+        .filter(|agent| !overriding.contains(&agent.owner) && !overriding.contains(&agent.owner.parent()))
+        .count();
+    let present = for_service().find(|row| row.owner == *owner).map(|row| row.body.sharing);
+    let chosen = form.parse("sharing_mode").ok().or(present).unwrap_or(Sharing::Inherit);
+    let modes = [
+        (Sharing::Inherit, "A default. Anything below can connect its own instead.".to_owned(), inheriting),
+        (Sharing::Enforce, "The only credential that anything below can use.".to_owned(), agents.len()),
+        (Sharing::Isolated, format!("Not shared. Only this {level}'s own jobs use it."), 0),
+    ];
+    Ok(html! {
+        fieldset {
+            legend { h3 { span.step { "2" } "Choose how it is shared" } }
+            @for (mode, meaning, affected) in modes {
+                label.choice {
+                    input type="radio" name="sharing_mode" value=(mode) checked[mode == chosen];
+                    span.grow { strong { (mode) } " " span.muted { (meaning) } }
+                    (badge("plain", layout::count(affected, "agent")))
+                }
+            }
+        }
+    })
+}

@@ -1,0 +1,209 @@
+//! Refreshing a stored OAuth token: once across all processes, and saved before it is used.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+
+use super::credentials::StoredCredential;
+use super::store::{Kind, Row};
+use super::value::{Refresh, Secrets, ValueState};
+use super::{Control, Outcome, Owner, Problem};
+use crate::clock::Moment;
+use crate::link::Issued;
+use crate::oauth::{Failure, Tokens};
+use crate::policy::{Code, Secret};
+
+/// Longer than a token request can take, and than most database restarts.
+const LEASE: Duration = Duration::from_secs(45);
+/// After a failure, every process leaves the server alone for at least this long.
+const COOL_DOWN: Duration = Duration::from_secs(1);
+/// How long a new refresh token, which exists nowhere else, waits for the database to come back.
+const SAVE_PATIENCE: Duration = Duration::from_secs(10 * 60);
+const DEAD_GRANT: [&str; 5] =
+    ["invalid_grant", "bad_refresh_token", "invalid_refresh_token", "invalid_client", "unauthorized_client"];
+
+pub trait Renewable: Kind + 'static {
+    fn state(&mut self) -> &mut ValueState;
+    fn label(&self) -> String;
+}
+
+impl Renewable for StoredCredential {
+    fn state(&mut self) -> &mut ValueState {
+        &mut self.state
+    }
+
+    fn label(&self) -> String {
+        self.name.to_string()
+    }
+}
+
+/// The right to spend one record's refresh token, under that record's id.
+#[derive(Serialize, Deserialize)]
+struct Lease {
+    version: u64,
+    until: Moment,
+    /// Why the last attempt failed, while the cool-down lasts.
+    failure: Option<String>,
+}
+
+impl Kind for Lease {
+    const KIND: &'static str = "refresh_lease";
+}
+
+enum Turn {
+    Done(Issued),
+    Wait,
+    Ours(Box<(Refresh, Secrets)>, u64),
+}
+
+impl Control {
+    /// The record's value, renewed first if it is due, or if an upstream `rejected` that `version`.
+    pub(super) async fn refreshed<T: Renewable>(
+        self: &Arc<Self>,
+        id: &str,
+        version: u64,
+        rejected: bool,
+    ) -> Outcome<Issued> {
+        let (control, id) = (self.clone(), id.to_owned());
+        // In a task of its own: a caller that hangs up must not lose a rotated refresh token.
+        let work = self.tasks.spawn(async move {
+            loop {
+                match control.take_turn::<T>(&id, version, rejected).await? {
+                    Turn::Done(issued) => return Ok(issued),
+                    Turn::Wait => sleep(Duration::from_millis(50)).await,
+                    Turn::Ours(grant, version) => {
+                        return control.spend::<T>(&id, version, &grant.0, grant.1).await;
+                    }
+                }
+            }
+        });
+        work.await.map_err(anyhow::Error::from)?
+    }
+
+    async fn take_turn<T: Renewable>(&self, id: &str, seen: u64, rejected: bool) -> Outcome<Turn> {
+        let mut db = self.store.write().await?;
+        let mut row: Row<T> = db.get(id).await?.ok_or_else(|| unavailable("was revoked"))?;
+        let secrets: Secrets = row.reveal()?;
+        let state = row.body.state();
+        if state.is_dead {
+            return Err(unavailable("has a grant that its authorization server ended"));
+        }
+        let version = state.version;
+        if let Some(lease) = db
+            .get::<Lease>(id)
+            .await?
+            .filter(|lease| lease.body.version == version && !lease.body.until.has_passed())
+        {
+            return lease.body.failure.map_or(Ok(Turn::Wait), |reason| Err(failed(&reason)));
+        }
+        let is_wanted = state.is_due() || (rejected && version == seen && state.allowance.spend());
+        let Some(refresh) = state.refresh.clone().filter(|_| is_wanted) else {
+            if state.expires_at.is_some_and(Moment::has_passed) {
+                return Err(unavailable("has expired"));
+            }
+            return Ok(Turn::Done(Issued::lasting(secrets.value, state.expires_at)));
+        };
+        db.put(&row).await?;
+        db.put(&Row::with_id(
+            id,
+            Owner::ROOT,
+            Lease { version, until: Moment::now() + LEASE, failure: None },
+        ))
+        .await?;
+        db.commit_quietly().await?;
+        Ok(Turn::Ours(Box::new((refresh, secrets)), version))
+    }
+
+    async fn spend<T: Renewable>(
+        &self,
+        id: &str,
+        version: u64,
+        refresh: &Refresh,
+        secrets: Secrets,
+    ) -> Outcome<Issued> {
+        let [token, resource] =
+            [secrets.refresh_token.as_ref().map(Secret::expose), refresh.resource.as_deref()]
+                .map(Option::unwrap_or_default);
+        let client = self.client(refresh, secrets.client_secret.clone())?;
+        let answer = client
+            .request(&[("grant_type", "refresh_token"), ("refresh_token", token), ("resource", resource)])
+            .await;
+
+        let give_up = Moment::now() + SAVE_PATIENCE;
+        loop {
+            match self.save::<T>(id, version, &secrets.refresh_token, &answer).await {
+                Ok(outcome) => return outcome,
+                Err(error) if give_up.has_passed() => return Err(error.into()),
+                Err(_) => sleep(Duration::from_millis(200)).await,
+            }
+        }
+    }
+
+    /// The outer error is the database's, and so worth trying again.
+    async fn save<T: Renewable>(
+        &self,
+        id: &str,
+        version: u64,
+        spent: &Option<Secret>,
+        answer: &Result<Tokens, Failure>,
+    ) -> anyhow::Result<Outcome<Issued>> {
+        let mut db = self.store.write().await?;
+        let mut lease = Row::with_id(id, Owner::ROOT, Lease { version, until: Moment::now(), failure: None });
+        db.delete(&lease).await?;
+        let Some(mut row) = db.get::<T>(id).await? else {
+            return db.commit_quietly().await.map(|()| Err(unavailable("was revoked")));
+        };
+        let (old, label): (Secrets, _) = (row.reveal()?, row.body.label());
+        let state = row.body.state();
+        let (action, outcome) = match answer {
+            // An operator replaced the value meanwhile. Theirs stands, but the refresh token that it
+            // kept may be the one just spent.
+            Ok(tokens) if state.version != version => {
+                let current = Issued::lasting(old.value.clone(), state.expires_at);
+                let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;
+                let refresh_token = if is_spent { tokens.refresh.clone() } else { old.refresh_token.clone() };
+                row = row.hiding(&Secrets { refresh_token, ..old })?;
+                ("refreshed", Ok(current))
+            }
+            Ok(tokens) => {
+                (state.version, state.updated_at, state.expires_at) =
+                    (version + 1, Moment::now(), tokens.expires_at);
+                let refresh_token = tokens.refresh.clone().or(old.refresh_token);
+                row = row.hiding(&Secrets {
+                    value: tokens.access.clone(),
+                    refresh_token,
+                    client_secret: old.client_secret,
+                })?;
+                ("refreshed", Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)))
+            }
+            Err(failure) if failure.is(&DEAD_GRANT) && state.version == version => {
+                state.is_dead = true;
+                tracing::warn!("`{label}` must be connected again: {failure}");
+                ("grant_ended", Err(unavailable(&format!("cannot be refreshed ({failure})"))))
+            }
+            Err(failure) => {
+                lease.body.until = Moment::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+                lease.body.failure = Some(failure.to_string());
+                db.put(&lease).await?;
+                return db.commit_quietly().await.map(|()| Err(failed(&failure.to_string())));
+            }
+        };
+        db.put(&row).await?;
+        db.commit("credlane", &format!("{}.{action}", T::KIND), &label, &row.owner).await?;
+        Ok(outcome)
+    }
+}
+
+fn unavailable(what: &str) -> Problem {
+    Code::CredentialUnavailable
+        .because(format!("The stored credential {what}. It has to be connected again."))
+        .into()
+}
+
+fn failed(reason: &str) -> Problem {
+    Code::TokenRequestFailed
+        .because(format!("Could not refresh the stored credential: {reason}. Try again."))
+        .into()
+}

@@ -1,0 +1,187 @@
+//! Orgs, workspaces and agents.
+
+use anyhow::bail;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::credentials::StoredCredential;
+use super::store::{Change, Filter, Kind, Page, Paging, Reading, Row};
+use super::{Actor, Control, Outcome, Owner, Problem};
+use crate::clock::Moment;
+use crate::policy::{Lineage, Placement, Scope, Slug};
+
+/// A level of the hierarchy. Its record's owner is the level itself.
+pub trait Level: Kind + Default {
+    type Child: Kind;
+}
+
+macro_rules! level {
+    ($name:ident, $kind:literal, $child:ty) => {
+        #[derive(Default, Serialize, Deserialize)]
+        pub struct $name {}
+
+        impl Kind for $name {
+            const KIND: &'static str = $kind;
+        }
+
+        impl Level for $name {
+            type Child = $child;
+        }
+    };
+}
+
+level!(Org, "org", Workspace);
+level!(Workspace, "workspace", Agent);
+level!(Agent, "agent", Workspace);
+
+#[derive(Serialize, ToSchema)]
+pub struct ScopeView {
+    pub id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org_id: Option<Slug>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workspace_id: Option<Slug>,
+    pub created_at: Moment,
+}
+
+impl<T> From<Row<T>> for ScopeView {
+    fn from(row: Row<T>) -> Self {
+        let Owner { org_id, workspace_id, .. } = row.owner.parent();
+        Self { id: row.id, org_id, workspace_id, created_at: row.created_at }
+    }
+}
+
+/// How a request names an org, a workspace or an agent.
+#[derive(Debug, Clone)]
+pub enum At {
+    Root,
+    Scope(Scope, Slug),
+    Agent(Slug),
+}
+
+impl Reading {
+    pub async fn scope(&mut self, actor: &Actor, scope: Scope, id: &str) -> Outcome<Owner> {
+        Ok(match scope {
+            Scope::Org => self.visible::<Org>(actor, id).await?.owner,
+            Scope::Workspace => self.visible::<Workspace>(actor, id).await?.owner,
+        })
+    }
+
+    pub async fn agent(&mut self, actor: &Actor, id: &str) -> Outcome<Owner> {
+        Ok(self.visible::<Agent>(actor, id).await?.owner)
+    }
+
+    pub async fn owner(&mut self, actor: &Actor, at: &At) -> Outcome<Owner> {
+        match at {
+            At::Root => Ok(Owner::ROOT),
+            At::Scope(scope, id) => self.scope(actor, *scope, id).await,
+            At::Agent(id) => self.agent(actor, id).await,
+        }
+    }
+
+    /// Where the file's agent is or would be. What is stored decides whatever the file leaves out.
+    async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
+        let wished = placement.or_defaults();
+        let stored = match self.get::<Agent>(&wished.agent).await? {
+            Some(agent) => agent.owner,
+            None => match self.get::<Workspace>(&wished.workspace).await? {
+                Some(workspace) => workspace.owner,
+                None => return Ok(wished),
+            },
+        };
+        let contradicts = |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
+        if contradicts(&placement.org, &stored.org_id)
+            || contradicts(&placement.workspace, &stored.workspace_id)
+        {
+            let [org, workspace, _] = stored.columns();
+            bail!(
+                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; give the file's one another id"
+            );
+        }
+        Ok(Lineage { agent: wished.agent, ..stored.lineage() })
+    }
+}
+
+impl Control {
+    pub async fn locate(&self, placement: &Placement) -> anyhow::Result<Lineage> {
+        self.store.read().await?.place(placement).await
+    }
+
+    /// Creates whichever of the file's org, workspace and agent are missing.
+    pub async fn settle(&self, placement: &Placement) -> anyhow::Result<Lineage> {
+        let mut db = self.store.write().await?;
+        let lineage = db.place(placement).await?;
+        let agent = Owner::from(&lineage);
+        if db.get::<Agent>(&lineage.agent).await?.is_none() {
+            // An upsert keeps the creation time of those that exist.
+            db.put(&Row::with_id(&*lineage.org, agent.org(), Org {})).await?;
+            db.put(&Row::with_id(&*lineage.workspace, agent.parent(), Workspace {})).await?;
+            db.put(&Row::with_id(&*lineage.agent, agent.clone(), Agent {})).await?;
+            db.commit("operator", "agent.created", &lineage.agent, &agent).await?;
+        }
+        Ok(lineage)
+    }
+
+    pub async fn create<L: Level>(&self, actor: &Actor, parent: &At, id: Slug) -> Outcome<ScopeView> {
+        let mut db = self.store.write().await?;
+        let parent = db.owner(actor, parent).await?;
+        actor.may_change(&parent)?;
+        if db.get::<L>(&id).await?.is_some() {
+            return Err(Problem::conflict(
+                "already_exists",
+                format!("The {} id `{id}` is taken. Pick another.", L::KIND),
+            )
+            .at("id"));
+        }
+        let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
+        db.put(&row).await?;
+        db.commit(&actor.name, &format!("{}.created", L::KIND), &id, &row.owner).await?;
+        Ok(row.into())
+    }
+
+    pub async fn list<L: Level>(
+        &self,
+        actor: &Actor,
+        within: &At,
+        paging: &Paging,
+    ) -> Outcome<Page<ScopeView>> {
+        let mut db = self.store.read().await?;
+        let within = actor.narrow(db.owner(actor, within).await?)?;
+        Ok(db.page::<L>(Filter::Within(&within), paging).await?.map(ScopeView::from))
+    }
+
+    pub async fn show<L: Level>(&self, actor: &Actor, id: &str) -> Outcome<ScopeView> {
+        Ok(self.store.read().await?.visible::<L>(actor, id).await?.into())
+    }
+
+    /// An agent goes with all that it has. A scope must be emptied first, so no secret goes by accident.
+    pub async fn remove<L: Level>(&self, actor: &Actor, id: &str) -> Outcome<()> {
+        let mut db = self.store.write().await?;
+        let owner = db.visible::<L>(actor, id).await?.owner;
+        actor.may_change(&owner.parent())?;
+        if owner.agent_id.is_none() {
+            let (children, credentials) = (
+                db.count::<L::Child>(Filter::Within(&owner)).await?,
+                db.count::<StoredCredential>(Filter::At(&owner)).await?,
+            );
+            if children + credentials > 0 {
+                let child = L::Child::KIND;
+                let detail = format!(
+                    "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete them first."
+                );
+                return Err(Problem::conflict("not_empty", detail));
+            }
+        }
+        db.delete_owner(&owner).await?;
+        Ok(db.commit(&actor.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
+    }
+
+    pub async fn changes(&self, actor: &Actor, within: &At, paging: &Paging) -> Outcome<Page<Change>> {
+        let before = paging.cursor.as_deref().map(str::parse).transpose();
+        let before =
+            before.map_err(|_| Problem::invalid("cursor", "pass the `next_cursor` of the page before"))?;
+        let mut db = self.store.read().await?;
+        let within = actor.narrow(db.owner(actor, within).await?)?;
+        Ok(db.changes(&within, before, paging).await?)
+    }
+}

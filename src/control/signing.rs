@@ -1,0 +1,166 @@
+//! The keys with which the control plane signs SVIDs and tokens.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, EncodingKey};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::feed::Subscriber;
+use super::scopes::Agent;
+use super::store::{Filter, Kind, Row, Writing};
+use super::{Actor, Control, Outcome, Owner, Problem};
+use crate::clock::Moment;
+use crate::link::Issued;
+use crate::oauth::jwt;
+use crate::policy::{Secret, Slug, keywords};
+use crate::{crypto, files};
+
+/// Of every SVID and token that we sign.
+pub const LIFE: Duration = Duration::from_secs(5 * 60);
+/// How long a replaced key stays published: well past the last thing that it signed.
+const OVERLAP: Duration = Duration::from_secs(60 * 60);
+
+keywords! {
+    /// Each has keys of its own, so that a token can never pass for an SVID.
+    pub enum Signed { Svid, Token }
+}
+
+/// The private half is the sealed part.
+#[derive(Serialize, Deserialize)]
+struct SigningKey {
+    signs: Signed,
+    public: Value,
+    published_until: Option<Moment>,
+}
+
+impl Kind for SigningKey {
+    const KIND: &'static str = "signing_key";
+}
+
+impl Control {
+    /// The published keys, the current one last. The first is made when it is first needed.
+    async fn signing_keys(&self, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
+        let published = |mut keys: Vec<Row<SigningKey>>| {
+            keys.retain(|key| {
+                key.body.signs == signs && !key.body.published_until.is_some_and(Moment::has_passed)
+            });
+            keys.sort_by_key(|key| key.body.published_until.is_none());
+            keys
+        };
+        let keys = published(self.store.read().await?.all(Filter::At(&Owner::ROOT)).await?);
+        if !keys.is_empty() {
+            return Ok(keys);
+        }
+        let mut db = self.store.write().await?;
+        let mut keys = published(db.all(Filter::At(&Owner::ROOT)).await?);
+        if keys.is_empty() {
+            keys.push(add_key(&mut db, signs).await?);
+        }
+        db.commit_quietly().await.map(|()| keys)
+    }
+
+    pub(super) async fn public_keys(&self, signs: Signed) -> anyhow::Result<Vec<Value>> {
+        Ok(self.signing_keys(signs).await?.into_iter().map(|key| key.body.public).collect())
+    }
+
+    /// With `revoke`, what the old keys signed stops verifying at once.
+    pub async fn rotate_signing_keys(&self, actor: &Actor, revoke: bool) -> Outcome<()> {
+        actor.may_change(&Owner::ROOT)?;
+        let mut db = self.store.write().await?;
+        for mut key in db.all::<SigningKey>(Filter::At(&Owner::ROOT)).await? {
+            if revoke || key.body.published_until.get_or_insert(Moment::now() + OVERLAP).has_passed() {
+                db.delete(&key).await?;
+            } else {
+                db.put(&key).await?;
+            }
+        }
+        for signs in [Signed::Svid, Signed::Token] {
+            add_key(&mut db, signs).await?;
+        }
+        Ok(db
+            .commit(
+                &actor.name,
+                "signing_keys.rotated",
+                if revoke { "old keys revoked" } else { "old keys kept an hour" },
+                &Owner::ROOT,
+            )
+            .await?)
+    }
+
+    /// Adds `iss`, `iat`, `jti` and an `exp` of `ends` or sooner.
+    pub(super) async fn sign(
+        &self,
+        signs: Signed,
+        mut claims: Value,
+        ends: Option<Moment>,
+    ) -> anyhow::Result<Issued> {
+        let key = self.signing_keys(signs).await?.pop().context("there is no signing key")?;
+        let now = Moment::now();
+        let expires_at = Moment::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
+        (claims["iss"], claims["jti"]) = (self.site.issuer().into(), crypto::random_id().into());
+        (claims["iat"], claims["exp"]) = (now.seconds().into(), expires_at.seconds().into());
+        let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
+        let token = jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
+        Ok(Issued::lasting(token, Some(expires_at)))
+    }
+
+    pub(super) async fn issue_svid(&self, agent: &Owner, audience: &str) -> Outcome<Issued> {
+        let claims = json!({ "sub": self.site.spiffe_id(&agent.lineage().agent), "aud": [audience] });
+        Ok(self.sign(Signed::Svid, claims, None).await?)
+    }
+
+    /// The agent that an SVID proves, whether we issued it or the authority in `--spiffe-bundle` did.
+    pub(super) async fn verify_svid(&self, svid: &Secret, audience: &str) -> Outcome<Subscriber> {
+        let mut keys = self.public_keys(Signed::Svid).await?;
+        if let Some(path) = &self.spiffe_bundle {
+            let bundle = files::read_text(path)
+                .and_then(|text| serde_json::from_str::<Value>(&text).map_err(|error| error.to_string()));
+            let bundle = bundle
+                .inspect_err(|reason| tracing::error!("cannot use --spiffe-bundle: {reason}"))
+                .unwrap_or_default();
+            keys.extend(
+                bundle["keys"]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter(|key| key["use"] != "x509-svid")
+                    .cloned(),
+            );
+        }
+        let refused = |why: &str| Problem::unauthorized(format!("The SVID was not accepted: {why}."));
+        let claims = jwt::verify(svid, &keys, &[audience.to_owned()], None).map_err(refused)?;
+        let id =
+            claims.text("sub").and_then(|id| id.strip_prefix(&self.site.spiffe_id(""))?.parse::<Slug>().ok());
+        let id =
+            id.ok_or_else(|| refused(&format!("its SPIFFE ID is not {}", self.site.spiffe_id("<id>"))))?;
+        let agent = self
+            .store
+            .read()
+            .await?
+            .get::<Agent>(&id)
+            .await?
+            .ok_or_else(|| refused("there is no such agent"))?;
+        Ok(Subscriber {
+            owner: agent.owner,
+            token_id: None,
+            until: claims.expires_at(),
+            acting: Default::default(),
+        })
+    }
+}
+
+async fn add_key(db: &mut Writing<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
+    let (id, pem) = (crypto::random_id(), rcgen::KeyPair::generate()?.serialize_pem());
+    let mut public = serde_json::to_value(Jwk::from_encoding_key(
+        &EncodingKey::from_ec_pem(pem.as_bytes())?,
+        Algorithm::ES256,
+    )?)?;
+    (public["kid"], public["use"]) =
+        (id.clone().into(), if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into());
+    let key =
+        Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None }).hiding(&pem)?;
+    db.put(&key).await.map(|()| key)
+}

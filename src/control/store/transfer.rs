@@ -1,0 +1,105 @@
+//! Work on the whole store at once: a backup, a copy to another database, a new master key.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+
+use super::rows::context_of;
+use super::{KeySource, Store, changes, keyring};
+use crate::control::Owner;
+use crate::files;
+
+impl Store {
+    /// One consistent SQLite file, made while others go on writing. Values stay encrypted.
+    pub async fn back_up(&self, to: &Path) -> anyhow::Result<()> {
+        if self.is_shared() {
+            bail!("back up PostgreSQL with pg_dump");
+        }
+        let cannot = || format!("cannot write {}", to.display());
+        let staged = tempfile::NamedTempFile::new_in(files::folder_of(to)).with_context(cannot)?;
+        let path = std::path::absolute(staged.path())?;
+        sqlx::query("VACUUM INTO $1")
+            .bind(path.to_string_lossy().into_owned())
+            .execute(&self.pool)
+            .await
+            .with_context(cannot)?;
+        staged.as_file().sync_all()?;
+        staged.persist_noclobber(to).map_err(|lost| lost.error).with_context(cannot)?;
+        Ok(files::sync_folder(to)?)
+    }
+
+    pub async fn is_empty(&self) -> anyhow::Result<bool> {
+        Ok(self.read().await?.every_record().await?.is_empty())
+    }
+
+    /// Makes `target` hold exactly what this store does, in one transaction. Returns the count.
+    pub async fn copy_to(&self, target: &Self, replace: bool) -> anyhow::Result<usize> {
+        // Never committed; it only holds other writers off.
+        let mut from = self.write().await?;
+        let mut to = target.write().await?;
+        if !replace && !to.every_record().await?.is_empty() {
+            bail!("the target database is not empty; pass --replace to discard what it holds");
+        }
+        sqlx::raw_sql("DELETE FROM records; DELETE FROM changes").execute(to.connection()).await?;
+        let records = from.every_record().await?;
+        let count = records.len();
+        for mut raw in records {
+            if !raw.8.is_empty() {
+                let context = context_of(&raw);
+                let plain = from.keys.unseal(&raw.8, &context).with_context(|| raw.1.clone())?;
+                raw.8 = to.keys.seal(&to.key_id, &plain, &context)?;
+            }
+            to.put_raw(raw).await?;
+        }
+        for change in changes::after(from.connection(), 0).await? {
+            to.put_change(&change).await?;
+        }
+        // Above both, so that processes on the target see the change.
+        to.revision = to.revision.max(from.revision);
+        sqlx::query("UPDATE meta SET revision = $1").bind(to.revision).execute(to.connection()).await?;
+        to.commit("operator", "store.restored", &format!("{count} records"), &Owner::ROOT).await?;
+        Ok(count)
+    }
+
+    /// Seals every value anew. Returns the count, and where the old key went if we keep the key.
+    ///
+    /// Both keys are on disk while the database changes, so a crash at any point loses nothing.
+    pub async fn rotate_key(&self) -> anyhow::Result<(usize, Option<PathBuf>)> {
+        let mut writing = self.write().await?;
+        let mut ours = None;
+        if let KeySource::Generated(path) = &self.keys.source {
+            let (new, old) = (keyring::generate(), self.keys.source.text()?);
+            let retired = path.with_extension(format!("key.retired-{}", writing.key_id));
+            files::replace(&retired, old.expose().as_bytes(), files::PRIVATE)?;
+            files::replace(path, format!("{new}{}", old.expose()).as_bytes(), files::PRIVATE)?;
+            ours = Some((path, new, retired));
+        }
+        self.keys.reload()?;
+        let new_id = self.keys.first_id();
+        if new_id == writing.key_id {
+            bail!(
+                "put a new key before the present one {}, with a comma between, and run this again",
+                self.keys.source
+            );
+        }
+
+        let mut count = 0;
+        for mut raw in writing.every_record().await?.into_iter().filter(|raw| !raw.8.is_empty()) {
+            let context = context_of(&raw);
+            let plain = self.keys.unseal(&raw.8, &context).with_context(|| raw.1.clone())?;
+            raw.8 = self.keys.seal(&new_id, &plain, &context)?;
+            writing.put_raw(raw).await?;
+            count += 1;
+        }
+        sqlx::query("UPDATE meta SET key_id = $1").bind(&new_id).execute(writing.connection()).await?;
+        writing.commit("operator", "master_key.rotated", &new_id, &Owner::ROOT).await?;
+
+        // Under the write lock, lest a second rotation has put its own key in the file since.
+        let writing = self.write().await?;
+        let Some((path, new, retired)) = ours else { return Ok((count, None)) };
+        if writing.key_id == new_id {
+            files::replace(path, new.as_bytes(), files::PRIVATE)?;
+        }
+        Ok((count, Some(retired)))
+    }
+}

@@ -1,0 +1,120 @@
+//! Tells this process of every change, whichever process made it.
+//!
+//! The `changes` table is the truth, and it is read on a timer. A notification only makes that
+//! happen sooner, so one that is lost delays a change and never hides it.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use sqlx::AnyPool;
+use sqlx::postgres::PgListener;
+use tokio::sync::{Notify, broadcast};
+use tokio::time::timeout;
+
+use super::{Database, changes, private_file};
+use crate::control::Owner;
+use crate::policy::Secret;
+
+const POLL: Duration = Duration::from_millis(500);
+/// A poll that takes longer than this counts as a database that is away.
+const POLL_PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Watch {
+    owners: broadcast::Sender<Owner>,
+    nudge: Arc<Notify>,
+    in_touch: AtomicBool,
+    /// Beside a SQLite database: the last revision written, for other processes to check cheaply.
+    epoch: Option<File>,
+    /// With PostgreSQL, the last that this process wrote.
+    own_epoch: AtomicU64,
+}
+
+impl Watch {
+    pub(super) async fn start(pool: &AnyPool, database: &Database) -> anyhow::Result<Arc<Self>> {
+        let nudge = Arc::new(Notify::new());
+        let epoch = match database {
+            Database::Sqlite(path) => Some(private_file(&path.with_extension("epoch"))?),
+            Database::Postgres(url) => {
+                tokio::spawn(listen(url.clone(), Arc::downgrade(&nudge)));
+                None
+            }
+        };
+        let seen = sqlx::query_scalar("SELECT revision FROM meta").fetch_one(pool).await?;
+        let watch = Arc::new(Self {
+            owners: broadcast::Sender::new(1024),
+            nudge: nudge.clone(),
+            in_touch: true.into(),
+            epoch,
+            own_epoch: 0.into(),
+        });
+        tokio::spawn(poll(Arc::downgrade(&watch), nudge, pool.clone(), seen));
+        Ok(watch)
+    }
+
+    /// The owner of each later change.
+    pub fn subscribe(&self) -> broadcast::Receiver<Owner> {
+        self.owners.subscribe()
+    }
+
+    pub fn subscribers(&self) -> usize {
+        self.owners.receiver_count()
+    }
+
+    /// Whether the last look at the database succeeded.
+    pub fn is_in_touch(&self) -> bool {
+        self.in_touch.load(Ordering::Relaxed)
+    }
+
+    pub fn epoch(&self) -> u64 {
+        let mut bytes = [0; 8];
+        self.epoch
+            .as_ref()
+            .and_then(|file| file.read_at(&mut bytes, 0).ok())
+            .map_or(self.own_epoch.load(Ordering::Acquire), |_| u64::from_le_bytes(bytes))
+    }
+
+    pub(super) fn announce(&self, revision: i64) -> anyhow::Result<()> {
+        self.own_epoch.fetch_max(revision.unsigned_abs(), Ordering::AcqRel);
+        self.nudge.notify_one();
+        Ok(self.epoch.as_ref().map_or(Ok(()), |file| file.write_all_at(&revision.to_le_bytes(), 0))?)
+    }
+}
+
+async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i64) {
+    loop {
+        let _ = timeout(POLL, nudge.notified()).await;
+        let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else { return };
+        let look = async { changes::after(&mut *pool.acquire().await?, seen).await };
+        let found = timeout(POLL_PATIENCE, look).await.unwrap_or_else(|late| Err(late.into()));
+        match (watch.in_touch.swap(found.is_ok(), Ordering::Relaxed), &found) {
+            (true, Err(error)) if !pool.is_closed() => tracing::error!("lost the database: {error:#}"),
+            (false, Ok(_)) => tracing::info!("the database is back"),
+            _ => {}
+        }
+        for change in found.unwrap_or_default() {
+            seen = change.revision;
+            // No subscriber is no fault.
+            let _ = watch.owners.send(change.owner);
+        }
+    }
+}
+
+async fn listen(url: Secret, nudge: Weak<Notify>) {
+    while nudge.strong_count() > 0 {
+        let relay = async {
+            let mut listener = PgListener::connect(url.expose()).await?;
+            listener.listen("credlane").await?;
+            while let (_, Some(nudge)) = (listener.recv().await?, nudge.upgrade()) {
+                nudge.notify_one();
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = relay.await {
+            tracing::debug!(%error, "not listening for notifications; polling goes on");
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}

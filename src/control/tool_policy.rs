@@ -1,0 +1,99 @@
+//! ScopedToolInstalls: which tools are available, required or blocked below a scope.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::holdings::Holdings;
+use super::store::{Filter, Kind, Page, Paging, Row};
+use super::{Actor, At, Control, Outcome, Problem};
+use crate::clock::Moment;
+use crate::policy::{Enforcement, Scope, Slug};
+
+#[derive(Serialize, Deserialize)]
+pub struct ToolPolicy {
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+}
+
+impl Kind for ToolPolicy {
+    const KIND: &'static str = "tool_policy";
+
+    fn handle(&self) -> Option<String> {
+        Some(self.tool.to_string())
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToolPolicy {
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ToolPolicyView {
+    pub id: String,
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+    pub created_at: Moment,
+}
+
+impl From<Row<ToolPolicy>> for ToolPolicyView {
+    fn from(Row { id, owner, created_at, body, .. }: Row<ToolPolicy>) -> Self {
+        let (scope, scope_id) = owner.scope();
+        Self { id, scope, scope_id, tool: body.tool, enforcement: body.enforcement, created_at }
+    }
+}
+
+impl Control {
+    /// Replaces the scope's earlier policy for the tool, so that there is no moment with none.
+    pub async fn set_tool_policy(&self, actor: &Actor, new: NewToolPolicy) -> Outcome<ToolPolicyView> {
+        let NewToolPolicy { scope, scope_id, tool, enforcement } = new;
+        let mut db = self.store.write().await?;
+        let owner = db.scope(actor, scope, &scope_id).await?;
+        actor.may_change(&owner)?;
+        let holdings = Holdings::load(&mut db, &owner).await?;
+        holdings.tool(&tool)?;
+        let above = holdings.policies.iter().find(|policy| policy.body.tool == tool && policy.owner != owner);
+        if let Some(above) = above.filter(|above| enforcement.contradicts(above.body.enforcement)) {
+            let detail = format!(
+                "The {} has `{tool}` as {}, and a workspace cannot contradict that.",
+                above.owner, above.body.enforcement
+            );
+            return Err(Problem::conflict("policy_conflict", detail).at("enforcement"));
+        }
+        let body = ToolPolicy { tool, enforcement };
+        let row = match db.find::<ToolPolicy>(&owner, &body.tool).await? {
+            Some(mut earlier) => {
+                earlier.body = body;
+                earlier
+            }
+            None => Row::new(owner, body),
+        };
+        db.put(&row).await?;
+        db.commit(&actor.name, &format!("tool.{enforcement}"), &row.body.tool, &row.owner).await?;
+        Ok(row.into())
+    }
+
+    pub async fn tool_policies(
+        &self,
+        actor: &Actor,
+        at: &At,
+        paging: &Paging,
+    ) -> Outcome<Page<ToolPolicyView>> {
+        let mut db = self.store.read().await?;
+        let owner = db.owner(actor, at).await?;
+        Ok(db.page::<ToolPolicy>(Filter::At(&owner), paging).await?.map(ToolPolicyView::from))
+    }
+
+    pub async fn remove_tool_policy(&self, actor: &Actor, id: &str) -> Outcome<()> {
+        let mut db = self.store.write().await?;
+        let row: Row<ToolPolicy> = db.changeable(actor, id).await?;
+        db.delete(&row).await?;
+        Ok(db.commit(&actor.name, "tool.policy_removed", &row.body.tool, &row.owner).await?)
+    }
+}

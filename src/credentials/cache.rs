@@ -1,0 +1,219 @@
+//! Cached tokens: one fetch for many waiters, renewal ahead of expiry, and back-off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+
+use crate::clock::Moment;
+use crate::link::Issued;
+use crate::oauth::{Allowance, Challenge};
+use crate::policy::{Code, Refusal, Secret};
+
+const MAX_TOKENS: u64 = 10_000;
+/// A token that nobody has used for this long is forgotten, whatever its `ttl`.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(60 * 60);
+const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
+const LAST_BACK_OFF: Duration = Duration::from_secs(30);
+/// A token this close to its end could expire on the way.
+const MAX_MARGIN: Duration = Duration::from_secs(5);
+
+type Key = [u8; 32];
+type Fetching = BoxFuture<'static, Result<Issued, Setback>>;
+
+pub struct Slots {
+    slots: Cache<Key, Arc<Slot>>,
+    outages: Cache<Key, Arc<Mutex<BackOff>>>,
+}
+
+pub struct Slot {
+    state: Mutex<State>,
+    /// Shared by every slot that asks the same server, so that many users do not add up to a storm.
+    outage: Arc<Mutex<BackOff>>,
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    held: Option<Held>,
+    back_off: BackOff,
+    allowance: Allowance,
+    /// What the upstream said when it refused the last token.
+    rejection: Option<Challenge>,
+}
+
+pub struct Held {
+    issued: Issued,
+    renew_at: Moment,
+    ends_at: Moment,
+}
+
+pub struct Setback {
+    pub refusal: Refusal,
+    pub is_outage: bool,
+    pub retry_after: Option<Duration>,
+}
+
+#[derive(Default)]
+struct BackOff {
+    failures: u32,
+    until: Option<(Moment, Refusal)>,
+}
+
+impl Slots {
+    pub fn new() -> Self {
+        Self {
+            // Least recently used, since the default policy may turn a new key away, and its waiters apart.
+            slots: Cache::builder()
+                .max_capacity(MAX_TOKENS)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .time_to_idle(FORGOTTEN_AFTER)
+                .build(),
+            outages: Cache::new(MAX_TOKENS),
+        }
+    }
+
+    pub fn slot(
+        &self,
+        key: Key,
+        server: impl FnOnce() -> Key,
+        first: impl FnOnce() -> Option<Held>,
+    ) -> Arc<Slot> {
+        self.slots.get_with(key, || {
+            let state = Mutex::new(State { held: first(), ..State::default() });
+            Arc::new(Slot {
+                state,
+                outage: self.outages.get_with(server(), Arc::default),
+                turn: Arc::default(),
+            })
+        })
+    }
+}
+
+impl Held {
+    pub fn new(issued: Issued, since: Moment, ttl: Duration) -> Self {
+        let life = issued.expires_at.map_or(Duration::MAX, |end| end.since(since));
+        let usable = ttl.min(life - MAX_MARGIN.min(life / 10));
+        Self { issued, renew_at: since + usable / 4 * 3, ends_at: since + usable }
+    }
+}
+
+impl Slot {
+    pub async fn get(
+        self: &Arc<Self>,
+        ttl: Duration,
+        fetch: impl FnOnce(Option<Challenge>) -> Fetching,
+    ) -> Result<Issued, Refusal> {
+        if let Some((issued, is_due)) = self.usable() {
+            if is_due
+                && self.may_fetch().is_ok()
+                && let Ok(turn) = self.turn.clone().try_lock_owned()
+            {
+                tokio::spawn(self.clone().fill(turn, ttl, fetch(None)));
+            }
+            return Ok(issued);
+        }
+        let turn = self.turn.clone().lock_owned().await;
+        if let Some((issued, _)) = self.usable() {
+            return Ok(issued);
+        }
+        self.may_fetch()?;
+        let rejection = self.state.lock().rejection.clone();
+        // In a task of its own, so that it outlives a request whose agent hangs up.
+        let filled = tokio::spawn(self.clone().fill(turn, ttl, fetch(rejection))).await;
+        filled.unwrap_or_else(|_| Err(Code::NotReady.because("credlane is stopping. Try again.")))
+    }
+
+    /// Drops `secret` if it is still the one held. Returns whether another can be had.
+    pub fn reject(&self, secret: &Secret, challenge: Challenge) -> bool {
+        let mut state = self.state.lock();
+        if state.held.as_ref().is_none_or(|held| held.issued.secret != *secret) {
+            return true;
+        }
+        let may_drop = state.allowance.spend();
+        if may_drop {
+            (state.held, state.rejection) = (None, Some(challenge));
+        }
+        may_drop
+    }
+
+    /// The token, and whether it is time to renew it.
+    fn usable(&self) -> Option<(Issued, bool)> {
+        let (now, state) = (Moment::now(), self.state.lock());
+        state
+            .held
+            .as_ref()
+            .filter(|held| now < held.ends_at)
+            .map(|held| (held.issued.clone(), now >= held.renew_at))
+    }
+
+    fn may_fetch(&self) -> Result<(), Refusal> {
+        self.state.lock().back_off.check()?;
+        self.outage.lock().check()
+    }
+
+    async fn fill(
+        self: Arc<Self>,
+        _turn: OwnedMutexGuard<()>,
+        ttl: Duration,
+        fetching: Fetching,
+    ) -> Result<Issued, Refusal> {
+        let fetched = fetching.await;
+        let mut state = self.state.lock();
+        match fetched {
+            Ok(issued) => {
+                let mut held = Held::new(issued.clone(), Moment::now(), ttl);
+                // Where the end did not move, as when the user's token sets it, renewing again gains nothing.
+                let is_no_later =
+                    state.held.as_ref().is_some_and(|old| old.issued.expires_at >= issued.expires_at);
+                if is_no_later && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
+                    held.renew_at = held.ends_at;
+                }
+                *state = State { held: Some(held), allowance: state.allowance, ..State::default() };
+                *self.outage.lock() = BackOff::default();
+                Ok(issued)
+            }
+            Err(setback) => {
+                tracing::warn!(code = %setback.refusal.code, "no token: {}", setback.refusal.detail);
+                if setback.is_outage {
+                    self.outage.lock().extend(&setback)
+                } else {
+                    state.back_off.extend(&setback)
+                }
+                Err(setback.refusal)
+            }
+        }
+    }
+}
+
+impl BackOff {
+    fn check(&self) -> Result<(), Refusal> {
+        self.until
+            .as_ref()
+            .filter(|(until, _)| !until.has_passed())
+            .map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
+    }
+
+    fn extend(&mut self, setback: &Setback) {
+        // Fetches that were under way together count as one failure.
+        let ongoing = self.until.as_ref().map(|(until, _)| until.remaining()).filter(|left| !left.is_zero());
+        let wait = ongoing.unwrap_or_else(|| {
+            let most = LAST_BACK_OFF.min(FIRST_BACK_OFF * (1 << self.failures.min(16)));
+            self.failures = self.failures.saturating_add(1);
+            most.mul_f64(0.5 + fastrand::f64() / 2.0)
+        });
+        self.until = Some((
+            Moment::now() + wait.max(setback.retry_after.unwrap_or_default()),
+            setback.refusal.clone(),
+        ));
+    }
+}
+
+impl From<Refusal> for Setback {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, is_outage: false, retry_after: None }
+    }
+}

@@ -1,0 +1,256 @@
+//! One token request: to a provider, to the server that the destination names, or to the built-in one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::sync::Cache;
+use tokio::sync::OnceCell;
+use url::Url;
+
+use super::Credentials;
+use super::cache::Setback;
+use crate::clock::Moment;
+use crate::crypto;
+use crate::link::{Ask, Issued, TokenAsk};
+use crate::net::{Fetcher, Generation};
+use crate::oauth::{Challenge, Client, Failure, Proof, Resource, Server, Tokens, jwt};
+use crate::policy::{
+    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, Code, JWT_TYPE, Origin, Provider, Reach, Secret,
+    TokenRule, Tuning,
+};
+
+/// How servers say that the subject token is bad. RFC 8693 asks for the first.
+const SUBJECT_REJECTED: [&str; 4] =
+    ["invalid_request", "invalid_grant", "invalid_token", "interaction_required"];
+
+/// Authorization servers' metadata, by issuer.
+pub struct Servers(Cache<String, Arc<OnceCell<Server>>>);
+
+pub struct Fetch {
+    pub credentials: Arc<Credentials>,
+    pub generation: Arc<Generation>,
+    pub provider: Option<Provider>,
+    pub rule: TokenRule,
+    pub origin: Origin,
+    pub path: String,
+    pub user_token: Option<Secret>,
+    pub rejection: Option<Challenge>,
+}
+
+impl Servers {
+    pub fn new() -> Self {
+        Self(Cache::builder().max_capacity(64).time_to_live(Duration::from_secs(10 * 60)).build())
+    }
+
+    async fn get(&self, fetcher: &Fetcher, issuer: &str) -> Result<Server, Failure> {
+        self.0
+            .get_with_by_ref(issuer, Arc::default)
+            .get_or_try_init(|| Server::discover(fetcher, issuer))
+            .await
+            .cloned()
+    }
+}
+
+impl Fetch {
+    pub async fn run(mut self) -> Result<Issued, Setback> {
+        let (provider, fetcher) = match self.provider.take() {
+            Some(provider) => {
+                let fetcher = Fetcher::new(self.generation.clone(), &provider.anchor);
+                (provider, fetcher)
+            }
+            // Discovery never decides where a user's token goes.
+            None if self.rule.for_user => return self.built_in().await,
+            None => match self.discover().await? {
+                Some(found) => found,
+                None => return self.built_in().await,
+            },
+        };
+        match &self.user_token {
+            Some(user_token) => self.exchange(&provider, &fetcher, user_token).await,
+            None => {
+                let tokens = self
+                    .request(&provider, &fetcher, vec![("grant_type", "client_credentials")], true)
+                    .await?;
+                Ok(Issued::lasting(tokens.access, tokens.expires_at))
+            }
+        }
+    }
+
+    fn url(&self, path: &str) -> Result<Url, Failure> {
+        let mut url =
+            Url::parse(&self.origin.to_string()).map_err(|_| Failure::new("the destination is not a URL"))?;
+        url.set_path(path);
+        Ok(url)
+    }
+
+    async fn built_in(self) -> Result<Issued, Setback> {
+        let ask = TokenAsk {
+            destination: self.url("/")?,
+            audience: self.rule.audience.or(self.rule.resource),
+            scopes: self.rule.scopes,
+            user_token: self.user_token,
+            rejected: self.rejection.is_some(),
+        };
+        Ok(self.credentials.link.issue(Ask::Token(ask)).await?)
+    }
+
+    /// The server that the destination names, where the agent has nothing to show but its SVID.
+    async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
+        let (url, snapshot) = (self.url(&self.path)?, &self.generation.snapshot);
+        let fetcher = match snapshot.reach(&self.origin.endpoint) {
+            Reach::Named => Fetcher::new(self.generation.clone(), &url),
+            Reach::Public => Fetcher::unanchored(self.generation.clone()),
+        };
+        let hinted = self.rejection.as_ref().and_then(|challenge| challenge.resource_metadata.as_ref());
+        let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else { return Ok(None) };
+        if resource.issuers.contains(&snapshot.issuer) {
+            self.rule.resource.get_or_insert(resource.identifier);
+            return Ok(None);
+        }
+        let issuer = resource.issuers.into_iter().next().unwrap_or_default();
+        let server = self.credentials.servers.get(&fetcher, &issuer).await?;
+        let prefers_x509 = server.takes_auth("spiffe_x509") && !server.takes_auth("spiffe_jwt");
+        self.rule.resource.get_or_insert(resource.identifier);
+        if self.rule.scopes.is_empty() {
+            self.rule.scopes = resource.scopes;
+        }
+        let provider = Provider {
+            name: Default::default(),
+            issuer: Some(issuer),
+            token_endpoint: None,
+            anchor: url,
+            client_id: None,
+            client_auth: if prefers_x509 { ClientAuth::SpiffeX509 } else { ClientAuth::SpiffeJwt },
+            secret: None,
+            tuning: Tuning::default(),
+        };
+        Ok(Some((provider, fetcher)))
+    }
+
+    async fn exchange(
+        &self,
+        provider: &Provider,
+        fetcher: &Fetcher,
+        user_token: &Secret,
+    ) -> Result<Issued, Setback> {
+        let rejected = |why: &dyn std::fmt::Display| {
+            Code::UserTokenRejected
+                .because(format!("The user's token was not accepted: {why}. Get a new one."))
+        };
+        let subject = jwt::peek(user_token);
+        if subject.expires_at().is_some_and(Moment::has_passed) {
+            return Err(rejected(&"it has expired").into());
+        }
+        let dialect = &provider.tuning.dialect;
+        let actor = match dialect.actor {
+            Actor::None => None,
+            Actor::Svid => Some((self.svid(provider).await?, JWT_TYPE)),
+            Actor::AccessToken => Some((
+                self.request(provider, fetcher, vec![("grant_type", "client_credentials")], false)
+                    .await?
+                    .access,
+                ACCESS_TOKEN_TYPE,
+            )),
+        };
+        let mut form = vec![
+            ("grant_type", &*dialect.grant_type),
+            (&*dialect.subject_parameter, user_token.expose()),
+            ("subject_token_type", dialect.subject_token_type.as_deref().unwrap_or_default()),
+        ];
+        form.extend(
+            actor
+                .iter()
+                .flat_map(|(token, kind)| [("actor_token", token.expose()), ("actor_token_type", *kind)]),
+        );
+        form.extend(dialect.extra.iter().map(|(name, value)| (&**name, &**value)));
+        let tokens = match self.request(provider, fetcher, form, true).await {
+            Err(failure) if failure.is(&SUBJECT_REJECTED) => return Err(rejected(&failure).into()),
+            other => other?,
+        };
+
+        // The provider has just vouched for these claims.
+        let result = jwt::peek(&tokens.access);
+        let named = [&subject, &result].into_iter().find(|claims| claims.text("sub").is_some());
+        let unnamed = || format!("token:{}", &crypto::fingerprint(user_token.expose())[..12]).into();
+        Ok(Issued {
+            expires_at: tokens.expires_at.into_iter().chain(subject.expires_at()).min(),
+            user: Some(named.and_then(|claims| claims.text("sub")).map_or_else(unnamed, Arc::from)),
+            user_issuer: named.and_then(|claims| claims.text("iss")).map(Arc::from),
+            secret: tokens.access,
+        })
+    }
+
+    /// `targeted` adds what the rule asks for; the agent's own actor token needs none of it.
+    async fn request(
+        &self,
+        provider: &Provider,
+        fetcher: &Fetcher,
+        form: Vec<(&str, &str)>,
+        targeted: bool,
+    ) -> Result<Tokens, Failure> {
+        let (scope, mut form) = (self.rule.scopes.join(" "), form);
+        if targeted {
+            let [audience, resource] =
+                [&self.rule.audience, &self.rule.resource].map(|value| value.as_deref().unwrap_or_default());
+            form.extend([("scope", &*scope), ("audience", audience), ("resource", resource)]);
+        }
+        form.retain(|(name, _)| {
+            provider.tuning.dialect.unsupported.iter().all(|unsupported| unsupported != name)
+        });
+        self.client(provider, fetcher.clone()).await?.request(&form).await
+    }
+
+    async fn client(&self, provider: &Provider, mut fetcher: Fetcher) -> Result<Client, Failure> {
+        let is_mutual = provider.client_auth == ClientAuth::SpiffeX509;
+        let token_endpoint = match &provider.token_endpoint {
+            Some(given) => given.clone(),
+            None => {
+                let server = self.credentials.servers.get(&fetcher, audience(provider)).await?;
+                let alias = server
+                    .mtls_endpoint_aliases
+                    .as_ref()
+                    .filter(|_| is_mutual)
+                    .and_then(|aliases| aliases.token_endpoint.clone());
+                server.endpoint(&alias.or(server.token_endpoint.clone()), "token_endpoint")?
+            }
+        };
+        let mut id = provider.client_id.clone();
+        let proof = match provider.client_auth {
+            ClientAuth::SpiffeJwt => Proof::Svid(self.svid(provider).await?),
+            ClientAuth::SpiffeX509 => {
+                let (certificate, spiffe_id) =
+                    self.credentials.svids.x509(&self.generation.snapshot.identity).await?;
+                fetcher = fetcher
+                    .presenting(certificate)
+                    .map_err(|error| Failure::new(format!("the X.509-SVID is not usable: {error}")))?;
+                id.get_or_insert(spiffe_id);
+                Proof::None
+            }
+            auth => {
+                let addressee = match provider.tuning.dialect.assertion_audience {
+                    AssertionAudience::Issuer => audience(provider),
+                    AssertionAudience::TokenEndpoint => token_endpoint.as_str(),
+                };
+                Proof::new(auth, provider.secret.clone(), provider.tuning.key_id.clone(), addressee)?
+            }
+        };
+        Ok(Client { fetcher, token_endpoint, id, proof })
+    }
+
+    async fn svid(&self, provider: &Provider) -> Result<Secret, Failure> {
+        self.credentials.svids.jwt(&self.generation.snapshot.identity, audience(provider)).await
+    }
+}
+
+/// The issuer, or the token endpoint for a provider that has only that.
+fn audience(provider: &Provider) -> &str {
+    provider.issuer.as_deref().unwrap_or(provider.anchor.as_str())
+}
+
+impl From<Failure> for Setback {
+    fn from(failure: Failure) -> Self {
+        let refusal = Code::TokenRequestFailed
+            .because(format!("Could not get a token: {failure}. Try again, or tell an operator."));
+        Self { refusal, is_outage: failure.is_outage, retry_after: failure.retry_after }
+    }
+}

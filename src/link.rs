@@ -1,0 +1,117 @@
+//! How a sidecar talks to its control plane, in the same process or over HTTPS.
+
+mod remote;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::stream::BoxStream;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+pub use self::remote::{ControlClient, Remote, SidecarProof, TurnedAway};
+use crate::clock::Moment;
+use crate::policy::{Destination, Feed, Local, Reference, Refusal, Secret};
+
+/// How often a quiet feed says that it is still current.
+pub const HEARTBEAT: Duration = Duration::from_secs(2);
+
+/// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
+pub const CONTROL_AUDIENCE: &str = "credlane-control";
+
+/// The present feed, then one for each change. `None` is a heartbeat.
+pub type Updates = BoxStream<'static, anyhow::Result<Option<Feed>>>;
+
+#[async_trait]
+pub trait Link: Send + Sync {
+    async fn follow(&self, wanted: Wanted) -> anyhow::Result<Updates>;
+
+    async fn issue(&self, ask: Ask) -> Result<Issued, Refusal>;
+
+    /// Tells the control plane that an upstream wants more scopes than a credential has.
+    async fn report(&self, shortfall: Shortfall) -> Result<(), Refusal>;
+
+    /// Changes before any write is acknowledged, and is cheap enough to read for every request.
+    /// A remote control plane has none.
+    fn epoch(&self) -> u64 {
+        0
+    }
+}
+
+/// What the sidecar's own rules use, and so the only values that its feed carries.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(default)]
+pub struct Wanted {
+    #[schema(value_type = Vec<Object>)]
+    pub references: BTreeSet<Reference>,
+    /// Where an enforced credential would take a rule over.
+    pub destinations: Vec<Destination>,
+}
+
+impl Wanted {
+    pub fn by(local: &Local) -> Self {
+        let mut references: BTreeSet<_> =
+            local.rules.iter().flat_map(|rule| rule.references()).cloned().collect();
+        // A name from the file leads to its service's winner, which may be a stored one.
+        for declared in &local.credentials {
+            if references.contains(&Reference::Name(declared.name.clone())) {
+                references.insert(Reference::Service(declared.service.clone()));
+            }
+        }
+        let destinations = local.rules.iter().map(|rule| rule.destination.clone()).collect();
+        Self { references, destinations }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Ask {
+    /// A stored OAuth credential's next value. `rejected` says that an upstream refused this version.
+    Refresh {
+        credential: String,
+        version: u64,
+        rejected: bool,
+    },
+    Svid {
+        audience: String,
+    },
+    Token(TokenAsk),
+}
+
+/// A token from the built-in token service: for the user, if there is one, else for the agent.
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct TokenAsk {
+    #[schema(value_type = String)]
+    pub destination: Url,
+    pub audience: Option<String>,
+    pub scopes: Vec<String>,
+    #[serde(serialize_with = "Secret::reveal_some")]
+    pub user_token: Option<Secret>,
+    pub rejected: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Issued {
+    #[serde(serialize_with = "Secret::reveal")]
+    pub secret: Secret,
+    pub expires_at: Option<Moment>,
+    #[schema(value_type = Option<String>)]
+    pub user: Option<Arc<str>>,
+    #[schema(value_type = Option<String>)]
+    pub user_issuer: Option<Arc<str>>,
+}
+
+impl Issued {
+    /// A secret that acts for no user.
+    pub fn lasting(secret: Secret, expires_at: Option<Moment>) -> Self {
+        Self { secret, expires_at, user: None, user_issuer: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Shortfall {
+    pub credential: String,
+    pub scopes: Vec<String>,
+}

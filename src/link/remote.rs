@@ -1,0 +1,179 @@
+//! A control plane over HTTPS.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use http::Method;
+use reqwest::{RequestBuilder, Response};
+use rustls::pki_types::CertificateDer;
+use serde::Serialize;
+use url::Url;
+
+use super::{Ask, HEARTBEAT, Issued, Link, Shortfall, Updates, Wanted};
+use crate::net;
+use crate::policy::{Code, Origin, Refusal, Scheme, Secret, Slug};
+
+/// Longer than the control plane waits for an authorization server.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
+
+/// The control plane does not accept the token or SVID, which is not the same as being away.
+#[derive(Debug, thiserror::Error)]
+#[error("{0} (unauthorized)")]
+pub struct TurnedAway(String);
+
+#[derive(Clone)]
+pub struct ControlClient {
+    http: reqwest::Client,
+    base: Url,
+}
+
+impl ControlClient {
+    pub fn new(
+        base: Url,
+        extra_roots: &[CertificateDer<'static>],
+        allow_plain: bool,
+    ) -> anyhow::Result<Self> {
+        let origin = Origin::of(&base).context("--control-url")?;
+        if origin.scheme == Scheme::Http && !origin.endpoint.host.is_loopback() && !allow_plain {
+            bail!("{origin} would carry secrets in clear text; use https, or pass --allow-plain-http");
+        }
+        let system = if origin.scheme == Scheme::Https { net::system_roots() } else { &[] };
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(net::client_config(&[system, extra_roots].concat())?)
+            // The usual proxy variables may well point at a credlane.
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .connect_timeout(Duration::from_secs(5))
+            .build()?;
+        Ok(Self { http, base })
+    }
+
+    pub fn request(&self, method: Method, path: &str, token: &Secret) -> RequestBuilder {
+        let url = format!("{}{path}", self.base.as_str().trim_end_matches('/'));
+        self.http.request(method, url).bearer_auth(token.expose())
+    }
+
+    /// The reply if it is a success, else its problem's `detail` and `code` as the error.
+    pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response = self.reach(request).await?;
+        if response.status().is_success() {
+            return Ok(response);
+        }
+        let status = response.status();
+        let problem: serde_json::Value = response.json().await.unwrap_or_default();
+        match (problem["detail"].as_str(), problem["code"].as_str()) {
+            (Some(detail), Some("unauthorized")) => Err(TurnedAway(detail.to_owned()).into()),
+            (Some(detail), Some(code)) => bail!("{detail} ({code})"),
+            _ => bail!("the control plane at {} answered {status}", self.base),
+        }
+    }
+
+    async fn reach(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response =
+            tokio::time::timeout(CALL_TIMEOUT, request.send()).await.map_err(|_| anyhow!("timed out"));
+        response
+            .and_then(|sent| sent.map_err(|error| error.without_url().into()))
+            .with_context(|| format!("cannot reach the control plane at {}", self.base))
+    }
+}
+
+/// What a sidecar signs in with: its agent's token, or a fresh JWT-SVID.
+#[async_trait]
+pub trait SidecarProof: Send + Sync {
+    async fn bearer(&self) -> anyhow::Result<Secret>;
+}
+
+#[async_trait]
+impl SidecarProof for Secret {
+    async fn bearer(&self) -> anyhow::Result<Secret> {
+        Ok(self.clone())
+    }
+}
+
+pub struct Remote {
+    pub client: ControlClient,
+    pub proof: Arc<dyn SidecarProof>,
+    /// The agent that this sidecar expects to be, where the operator named one.
+    pub agent: Option<Slug>,
+}
+
+impl Remote {
+    async fn post(&self, call: &str, body: &impl Serialize) -> anyhow::Result<RequestBuilder> {
+        Ok(self
+            .client
+            .request(Method::POST, &format!("/v1/sidecar/{call}"), &self.proof.bearer().await?)
+            .json(body))
+    }
+
+    /// A refusal that the control plane worded for the agent is passed on as it is.
+    async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
+        let response = async { self.client.reach(self.post(call, body).await?.timeout(CALL_TIMEOUT)).await };
+        let response = response.await.map_err(away)?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        Err(response.json().await.unwrap_or_else(|_| away(anyhow!("it answered {status}"))))
+    }
+}
+
+#[async_trait]
+impl Link for Remote {
+    async fn follow(&self, wanted: Wanted) -> anyhow::Result<Updates> {
+        let opening = self.client.send(self.post("feed", &wanted).await?);
+        let response = tokio::time::timeout(5 * HEARTBEAT, opening)
+            .await
+            .context("the control plane does not answer")??;
+        let expected = self.agent.clone();
+        let lines = futures_util::stream::try_unfold((response, Vec::new()), next_line);
+        let updates = lines.map(move |line| {
+            // Serde's own message could quote a value.
+            let update: Option<crate::policy::Feed> = serde_json::from_slice(&line?).map_err(|_| {
+                anyhow!("the feed is not in a form that this version reads; upgrade the sidecar")
+            })?;
+            match update.as_ref().map(|feed| &feed.lineage.agent).zip(expected.as_ref()) {
+                Some((actual, expected)) if actual != expected => {
+                    bail!(
+                        "this sidecar is set up as `{expected}`, but signed in as `{actual}`; check its token"
+                    )
+                }
+                _ => Ok(update),
+            }
+        });
+        Ok(updates.boxed())
+    }
+
+    async fn issue(&self, ask: Ask) -> Result<Issued, Refusal> {
+        self.call("issue", &ask).await?.json().await.map_err(|_| away(anyhow!("its reply broke off")))
+    }
+
+    async fn report(&self, shortfall: Shortfall) -> Result<(), Refusal> {
+        self.call("shortfall", &shortfall).await.map(drop)
+    }
+}
+
+type Unread = (Response, Vec<u8>);
+
+async fn next_line((mut response, mut buffer): Unread) -> anyhow::Result<Option<(Vec<u8>, Unread)>> {
+    loop {
+        if let Some(end) = memchr::memchr(b'\n', &buffer) {
+            let rest = buffer.split_off(end + 1);
+            return Ok(Some((buffer, (response, rest))));
+        }
+        let chunk =
+            tokio::time::timeout(3 * HEARTBEAT, response.chunk()).await.context("the feed fell silent")?;
+        match chunk.map_err(reqwest::Error::without_url)? {
+            Some(_) if buffer.len() > MAX_FEED_BYTES => bail!("the feed is larger than 32 MiB"),
+            Some(chunk) => buffer.extend_from_slice(&chunk),
+            None => return Ok(None),
+        }
+    }
+}
+
+fn away(error: anyhow::Error) -> Refusal {
+    Code::CredentialUnavailable.because(format!("The control plane could not help: {error:#}. Try again."))
+}

@@ -1,0 +1,122 @@
+//! credlane's own small calls, such as OAuth's, through the same guard as the agent's requests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{HOST, USER_AGENT};
+use http::{HeaderMap, Method, Request, Response};
+use http_body_util::{BodyExt, Full, Limited};
+use url::{Position, Url};
+
+use super::{BoxError, ClientCertificate, Generation, Pool, Target};
+use crate::policy::{Code, Origin, Reach, Refusal, Scheme};
+
+const TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_REPLY_BYTES: usize = 512 * 1024;
+
+/// Makes calls that follow from one URL that an operator gave: the anchor.
+///
+/// The anchor's host may be private. Any other is a remote server's choice, and so must be public
+/// and use TLS, unless the operator's policy names it too.
+#[derive(Clone)]
+pub struct Fetcher {
+    generation: Arc<Generation>,
+    pool: Arc<Pool>,
+    anchor: Option<Origin>,
+}
+
+impl Fetcher {
+    pub fn new(generation: Arc<Generation>, anchor: &Url) -> Self {
+        Self { pool: generation.pool.clone(), anchor: Origin::of(anchor).ok(), generation }
+    }
+
+    /// For a host that the agent picked under a wildcard, which earns no trust.
+    pub fn unanchored(generation: Arc<Generation>) -> Self {
+        Self { pool: generation.pool.clone(), anchor: None, generation }
+    }
+
+    pub fn presenting(&self, certificate: ClientCertificate) -> Result<Self, rustls::Error> {
+        Ok(Self { pool: Pool::new(self.pool.dialler.presenting(certificate)?), ..self.clone() })
+    }
+
+    /// Follows no redirect.
+    pub async fn fetch(
+        &self,
+        method: Method,
+        url: &Url,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Response<Bytes>, Refusal> {
+        self.call(method, url, headers, body, true).await
+    }
+
+    /// Leaves the reply's body unread, since it may be an endless stream.
+    pub async fn probe(
+        &self,
+        method: Method,
+        url: &Url,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Response<Bytes>, Refusal> {
+        self.call(method, url, headers, body, false).await
+    }
+
+    /// Whether `url` may be called, or shown to a browser, as far as its text can tell.
+    pub fn permit(&self, url: &Url) -> Result<Target, Refusal> {
+        let origin = Origin::of(url)
+            .map_err(|reason| Code::AddressDenied.because(format!("A URL is not usable: {reason}.")))?;
+        let snapshot = &self.generation.snapshot;
+        let is_anchored = self.anchor.as_ref().is_some_and(|anchor| {
+            *anchor == origin || (anchor.endpoint.host.is_loopback() && origin.endpoint.host.is_loopback())
+        });
+        if origin.scheme == Scheme::Http && !is_anchored && !snapshot.egress.allow.covers(&origin) {
+            return Err(Code::AddressDenied.because(format!(
+                "{origin} does not use TLS. An operator can list it under `egress.allow`."
+            )));
+        }
+        let reach = if is_anchored { Reach::Named } else { snapshot.reach(&origin.endpoint) };
+        Ok(Target { origin, reach, http2: false })
+    }
+
+    async fn call(
+        &self,
+        method: Method,
+        url: &Url,
+        headers: HeaderMap,
+        body: Bytes,
+        read: bool,
+    ) -> Result<Response<Bytes>, Refusal> {
+        let target = self.permit(url)?;
+        let endpoint = &target.origin.endpoint;
+        let mut request = Request::builder()
+            .method(method)
+            .uri(&url[Position::BeforePath..Position::AfterQuery])
+            .header(HOST, target.origin.authority())
+            .header(http::header::CONNECTION, "close")
+            .header(USER_AGENT, concat!("credlane/", env!("CARGO_PKG_VERSION")))
+            .body(Full::new(body).map_err(BoxError::from).boxed_unsync())
+            .map_err(|_| Code::AddressDenied.because(format!("A URL at {endpoint} is not usable.")))?;
+        request.headers_mut().extend(headers);
+
+        let exchange = async {
+            // A new connection, since a refresh must not meet a closing one and cannot be repeated.
+            let (response, _lease) =
+                self.pool.send(&target, request, false).await.map_err(|failure| failure.refusal)?;
+            let (head, body) = response.into_parts();
+            if !read {
+                return Ok(Response::from_parts(head, Bytes::new()));
+            }
+            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await.map_err(|_| {
+                Code::UpstreamUnreachable
+                    .because(format!("The reply from {endpoint} broke off or is larger than 512 KiB."))
+            })?;
+            Ok(Response::from_parts(head, body.to_bytes()))
+        };
+        let late = |_| {
+            Code::UpstreamTimeout
+                .because(format!("{endpoint} did not answer within {} s.", TIMEOUT.as_secs()))
+        };
+        tokio::time::timeout(TIMEOUT, exchange).await.map_err(late)?
+    }
+}

@@ -1,0 +1,133 @@
+//! A plain HTTP server, for the control plane and the status port.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use parking_lot::Mutex;
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub fn bind(address: std::net::SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    listen()
+        .with_context(|| format!("cannot listen on {address}; stop what is there, or pass another {flag}"))
+}
+
+/// Waits out a failure, such as running out of file descriptors, and reports it once.
+pub async fn accept(listener: &TcpListener) -> TcpStream {
+    let mut reported = false;
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if stream.set_nodelay(true).is_ok() => return stream,
+            Ok(_) => {}
+            Err(error) if !std::mem::replace(&mut reported, true) => {
+                tracing::error!(%error, "cannot accept connections; they wait until that passes");
+            }
+            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+        }
+    }
+}
+
+/// A certificate and key that are read again when they are renewed.
+pub struct ServerTls {
+    files: [PathBuf; 2],
+    loaded: Mutex<([Option<SystemTime>; 2], Arc<ServerConfig>)>,
+}
+
+impl ServerTls {
+    pub fn load(certificate: PathBuf, key: PathBuf) -> anyhow::Result<Self> {
+        let files = [certificate, key];
+        Ok(Self { loaded: Mutex::new((modified(&files), read(&files)?)), files })
+    }
+
+    fn acceptor(&self) -> TlsAcceptor {
+        let (mut loaded, now) = (self.loaded.lock(), modified(&self.files));
+        if std::mem::replace(&mut loaded.0, now) != now {
+            match read(&self.files) {
+                Ok(config) => loaded.1 = config,
+                Err(error) => tracing::error!("keeping the last good certificate: {error:#}"),
+            }
+        }
+        loaded.1.clone().into()
+    }
+}
+
+fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
+    files.each_ref().map(|file| file.metadata().and_then(|about| about.modified()).ok())
+}
+
+fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {
+    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
+    let chain = chain.with_context(|| format!("cannot read certificates from {}", certificate.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key)
+        .ok()
+        .with_context(|| format!("cannot read a PEM key from {}", key.display()))?;
+    let builder =
+        ServerConfig::builder_with_provider(super::crypto()).with_safe_default_protocol_versions()?;
+    Ok(Arc::new(
+        builder
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .context("--tls-cert and --tls-key are not a pair")?,
+    ))
+}
+
+/// Serves until `stopping`. Each connection is one of `tasks`, and ends after its present request.
+pub async fn serve(
+    router: axum::Router,
+    listener: TcpListener,
+    tls: Option<ServerTls>,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+) {
+    while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
+        let (router, stopping, tls) =
+            (router.clone(), stopping.clone(), tls.as_ref().map(ServerTls::acceptor));
+        tasks.spawn(async move {
+            let Some(tls) = tls else { return converse(router, stream, stopping).await };
+            if let Some(Ok(Ok(stream))) =
+                stopping.run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream))).await
+            {
+                converse(router, stream, stopping).await;
+            }
+        });
+    }
+}
+
+async fn converse(
+    router: axum::Router,
+    io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    stopping: CancellationToken,
+) {
+    let connection = hyper::server::conn::http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(64 * 1024)
+        .serve_connection(TokioIo::new(Box::new(io) as Box<dyn Io>), TowerToHyperService::new(router));
+    let mut connection = std::pin::pin!(connection);
+    if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        let _ = connection.await;
+    }
+}
+
+trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}

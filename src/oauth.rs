@@ -1,0 +1,120 @@
+//! The client's side of OAuth: discovery, registration, grants and token replies.
+//!
+//! Whatever a server returns is untrusted: bounded, checked, and never quoted beyond an error code.
+
+mod authorize;
+mod challenge;
+mod client;
+mod discovery;
+pub mod jwt;
+mod registration;
+mod reply;
+
+use std::time::Duration;
+
+use http::header::RETRY_AFTER;
+use http::{Response, StatusCode};
+use serde::{Deserialize, Serialize};
+
+pub use self::authorize::{Answer, Authorization};
+pub use self::challenge::Challenge;
+pub use self::client::{Client, JWT_SPIFFE, Proof};
+pub use self::discovery::{Resource, Server, get_json};
+pub use self::registration::{Purpose, Registered, register};
+pub use self::reply::Tokens;
+use crate::clock::Moment;
+use crate::policy::Refusal;
+
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{reason}")]
+pub struct Failure {
+    reason: String,
+    /// The server's OAuth error code.
+    pub code: Option<String>,
+    /// Whether the server as a whole is in trouble, and not this one request.
+    pub is_outage: bool,
+    pub retry_after: Option<Duration>,
+}
+
+impl Failure {
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), code: None, is_outage: false, retry_after: None }
+    }
+
+    pub fn is(&self, codes: &[&str]) -> bool {
+        !self.is_outage && self.code.as_deref().is_some_and(|code| codes.contains(&code))
+    }
+
+    fn answered<B>(server: &str, response: &Response<B>, code: Option<String>) -> Self {
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
+            let text = value.to_str().ok()?;
+            let until =
+                || httpdate::parse_http_date(text).ok()?.duration_since(std::time::SystemTime::now()).ok();
+            text.parse().ok().map(Duration::from_secs).or_else(until)
+        });
+        let status = response.status();
+        Self {
+            reason: format!(
+                "{server} answered {} {}",
+                status.as_u16(),
+                code.as_deref().unwrap_or("with no error code")
+            ),
+            code,
+            is_outage: is_outage(status),
+            retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
+        }
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self { is_outage: true, ..Self::new(refusal.detail.trim_end_matches('.')) }
+    }
+}
+
+fn is_outage(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+}
+
+/// `text` if it looks like an error code, and so is safe to repeat.
+pub fn error_code(text: &str) -> Option<String> {
+    let fits = (1..=48).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+    fits.then(|| text.to_owned())
+}
+
+/// Scopes as RFC 6749 allows them, up to a number that fits in a URL.
+pub fn scopes<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+    let is_scope = |word: &&str| {
+        (1..=256).contains(&word.len())
+            && word.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
+    };
+    let mut scopes: Vec<String> = Vec::new();
+    for word in words.into_iter().filter(is_scope) {
+        if scopes.len() < 100 && scopes.iter().all(|known| known != word) {
+            scopes.push(word.to_owned());
+        }
+    }
+    scopes
+}
+
+/// How often an upstream's 401 may cost a new token: three at once, then one every twenty seconds.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Allowance {
+    restored_at: Option<Moment>,
+}
+
+impl Allowance {
+    const COST: Duration = Duration::from_secs(20);
+
+    pub fn spend(&mut self) -> bool {
+        let owed = self.restored_at.map_or(Duration::ZERO, Moment::remaining);
+        if owed > 2 * Self::COST {
+            return false;
+        }
+        self.restored_at = Some(Moment::now() + owed + Self::COST);
+        true
+    }
+}

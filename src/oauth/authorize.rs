@@ -1,0 +1,88 @@
+//! The authorization-code flow, with PKCE.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::{Client, Failure, Tokens, error_code};
+use crate::crypto;
+use crate::policy::Secret;
+
+/// What has to be remembered between sending a browser off and its return.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Authorization {
+    pub redirect_uri: Url,
+    pub resource: Option<String>,
+    /// Who must have answered (RFC 9207), and whether it promised to say so.
+    pub issuer: Option<String>,
+    pub names_issuer: bool,
+}
+
+impl Authorization {
+    pub fn url(
+        &self,
+        endpoint: &Url,
+        client_id: &str,
+        state: &str,
+        verifier: &Secret,
+        extra: &[(&str, &str)],
+    ) -> Url {
+        let challenge = crypto::base64url(crypto::sha256(verifier.expose()));
+        let usual = [
+            ("response_type", "code"),
+            ("client_id", client_id),
+            ("redirect_uri", self.redirect_uri.as_str()),
+            ("state", state),
+            ("code_challenge", &challenge),
+            ("code_challenge_method", "S256"),
+            ("resource", self.resource.as_deref().unwrap_or_default()),
+        ];
+        let mut url = endpoint.clone();
+        url.query_pairs_mut().extend_pairs(usual.iter().chain(extra).filter(|(_, value)| !value.is_empty()));
+        url
+    }
+
+    /// `iss` is checked first, so that nothing from another server is used or shown.
+    pub async fn redeem(
+        &self,
+        client: &Client,
+        verifier: &Secret,
+        answer: &Answer,
+    ) -> Result<Tokens, Failure> {
+        match (&answer.iss, &self.issuer) {
+            (Some(named), Some(expected)) if named != expected => {
+                return Err(Failure::new("the answer came from another issuer"));
+            }
+            (None, _) if self.names_issuer => {
+                return Err(Failure::new(
+                    "the answer does not name its issuer, though that server always does",
+                ));
+            }
+            _ => {}
+        }
+        let Some(code) = answer.code.as_ref().filter(|_| answer.error.is_none()) else {
+            let error = answer.error.as_deref().and_then(error_code);
+            return Err(Failure::new(format!(
+                "the authorization server answered {}",
+                error.as_deref().unwrap_or("with no code")
+            )));
+        };
+        client
+            .request(&[
+                ("grant_type", "authorization_code"),
+                ("code", code.expose()),
+                ("redirect_uri", self.redirect_uri.as_str()),
+                ("code_verifier", verifier.expose()),
+                ("resource", self.resource.as_deref().unwrap_or_default()),
+            ])
+            .await
+    }
+}
+
+/// The query with which a browser comes back.
+#[derive(Deserialize)]
+pub struct Answer {
+    pub state: String,
+    code: Option<Secret>,
+    iss: Option<String>,
+    error: Option<String>,
+}

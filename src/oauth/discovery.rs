@@ -1,0 +1,181 @@
+//! Metadata: a protected resource's (RFC 9728) and an authorization server's (RFC 8414, OIDC).
+
+use bytes::Bytes;
+use http::header::{ACCEPT, LOCATION};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use serde::Deserialize;
+use serde_json::Value;
+use url::Url;
+
+use super::{Failure, is_outage};
+use crate::net::Fetcher;
+use crate::policy::{Origin, PlainPath};
+
+const MAX_REDIRECTS: usize = 3;
+
+#[derive(Debug, Clone)]
+pub struct Resource {
+    /// As the server writes it, for the `resource` parameter.
+    pub identifier: String,
+    pub issuers: Vec<String>,
+    pub scopes: Vec<String>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct Server {
+    pub issuer: String,
+    pub token_endpoint: Option<Url>,
+    pub authorization_endpoint: Option<Url>,
+    pub registration_endpoint: Option<Url>,
+    pub jwks_uri: Option<Url>,
+    pub mtls_endpoint_aliases: Option<MtlsAliases>,
+    grant_types_supported: Option<Vec<String>>,
+    token_endpoint_auth_methods_supported: Option<Vec<String>>,
+    code_challenge_methods_supported: Option<Vec<String>>,
+    scopes_supported: Option<Vec<String>>,
+    pub client_id_metadata_document_supported: Option<bool>,
+    pub authorization_response_iss_parameter_supported: Option<bool>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct MtlsAliases {
+    pub token_endpoint: Option<Url>,
+}
+
+impl Resource {
+    /// None only if the server answers that it names no authorization server; an outage is an error.
+    pub async fn discover(
+        fetcher: &Fetcher,
+        url: &Url,
+        hinted: Option<&Url>,
+    ) -> Result<Option<Self>, Failure> {
+        let suffix = "oauth-protected-resource";
+        let mut places: Vec<_> = hinted
+            .cloned()
+            .into_iter()
+            .chain([well_known(url, suffix, url.path()), well_known(url, suffix, "")])
+            .collect();
+        places.dedup();
+        for place in places {
+            let Some(document) = get_json(fetcher, &place).await? else { continue };
+            let strings =
+                |key: &str| document[key].as_array().into_iter().flatten().filter_map(Value::as_str);
+            let issuers: Vec<_> = strings("authorization_servers").take(8).map(str::to_owned).collect();
+            if issuers.is_empty() {
+                continue;
+            }
+            let identifier = document["resource"].as_str().filter(|identifier| identifies(identifier, url));
+            let identifier = identifier.ok_or_else(|| {
+                Failure::new(format!(
+                    "the metadata at {} describes another resource, so it was not used",
+                    place.authority()
+                ))
+            })?;
+            return Ok(Some(Self {
+                identifier: identifier.to_owned(),
+                issuers,
+                scopes: super::scopes(strings("scopes_supported")),
+            }));
+        }
+        Ok(None)
+    }
+}
+
+/// The same origin, and a path that is a whole-segment prefix, as MCP servers use it.
+fn identifies(identifier: &str, url: &Url) -> bool {
+    Url::parse(identifier).is_ok_and(|resource| {
+        Origin::of(&resource).is_ok_and(|origin| Origin::of(url) == Ok(origin))
+            && resource.fragment().is_none()
+            && (resource.path() == "/"
+                || PlainPath::new(url.path()).is_ok_and(|path| path.is_within(resource.path())))
+    })
+}
+
+impl Server {
+    pub async fn discover(fetcher: &Fetcher, issuer: &str) -> Result<Self, Failure> {
+        let url = Url::parse(issuer)
+            .ok()
+            .filter(|url| issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none());
+        let url = url.ok_or_else(|| Failure::new("an issuer is not a plain URL"))?;
+        let mut appended = url.clone();
+        appended.set_path(&format!("{}/.well-known/openid-configuration", url.path().trim_end_matches('/')));
+        let mut places: Vec<_> = ["oauth-authorization-server", "openid-configuration"]
+            .map(|suffix| well_known(&url, suffix, url.path()))
+            .into();
+        places.push(appended);
+        places.dedup();
+
+        for place in places {
+            let Some(document) =
+                get_json(fetcher, &place).await?.filter(|document| document["issuer"].is_string())
+            else {
+                continue;
+            };
+            if document["issuer"] != issuer {
+                return Err(Failure::new(format!(
+                    "the metadata of {url} names another issuer; the two must match exactly, a final `/` included"
+                )));
+            }
+            return serde_path_to_error::deserialize(document).map_err(|error| {
+                Failure::new(format!("the metadata of {url} has an unusable `{}`", error.path()))
+            });
+        }
+        Err(Failure::new(format!("{url} publishes no authorization server metadata")))
+    }
+
+    pub fn endpoint(&self, endpoint: &Option<Url>, name: &str) -> Result<Url, Failure> {
+        endpoint
+            .clone()
+            .ok_or_else(|| Failure::new(format!("{} publishes no `{name}`", self.issuer.escape_debug())))
+    }
+
+    // The defaults below are RFC 8414's.
+
+    pub fn grants(&self, grant: &str) -> bool {
+        lists(&self.grant_types_supported, grant).unwrap_or(grant == "authorization_code")
+    }
+
+    pub fn takes_auth(&self, method: &str) -> bool {
+        lists(&self.token_endpoint_auth_methods_supported, method).unwrap_or(method == "client_secret_basic")
+    }
+
+    pub fn takes_pkce(&self) -> bool {
+        lists(&self.code_challenge_methods_supported, "S256").unwrap_or(false)
+    }
+
+    pub fn has_scope(&self, scope: &str) -> bool {
+        lists(&self.scopes_supported, scope).unwrap_or(false)
+    }
+}
+
+fn lists(list: &Option<Vec<String>>, word: &str) -> Option<bool> {
+    list.as_ref().map(|list| list.iter().any(|listed| listed == word))
+}
+
+fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
+    let mut place = url.clone();
+    place.set_path(&format!("/.well-known/{suffix}{}", path.trim_end_matches('/')));
+    place.set_query(None);
+    place
+}
+
+/// The JSON object at `url`, or None if the server answers with anything else. Each hop is guarded.
+pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Failure> {
+    let mut url = url.clone();
+    for _ in 0..=MAX_REDIRECTS {
+        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]);
+        let response = fetcher.fetch(Method::GET, &url, headers, Bytes::new()).await?;
+        let next = response.headers().get(LOCATION).and_then(|next| url.join(next.to_str().ok()?).ok());
+        match (response.status(), next) {
+            (StatusCode::OK, _) => {
+                return Ok(serde_json::from_slice(response.body()).ok().filter(Value::is_object));
+            }
+            (status, Some(next)) if status.is_redirection() => url = next,
+            (status, _) if is_outage(status) => {
+                return Err(Failure::answered(url.authority(), &response, None));
+            }
+            _ => return Ok(None),
+        }
+    }
+    Err(Failure::new(format!("{} redirects too many times", url.authority())))
+}

@@ -1,0 +1,102 @@
+//! Signing and verifying JWTs.
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
+use serde_json::Value;
+
+use crate::clock::Moment;
+use crate::policy::Secret;
+
+/// For `nbf` alone. An expired token gets no grace.
+const CLOCK_SKEW_SECONDS: u64 = 60;
+
+pub struct Claims(pub Value);
+
+impl Claims {
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.as_str()
+    }
+
+    pub fn expires_at(&self) -> Option<Moment> {
+        Some(Moment::from_seconds(self.0.get("exp")?.as_f64()? as u64))
+    }
+}
+
+/// The claims, unverified; none for a token that is not a JWT.
+pub fn peek(token: &Secret) -> Claims {
+    let payload = token
+        .expose()
+        .split('.')
+        .nth(1)
+        .and_then(|part| base64::Engine::decode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, part).ok());
+    Claims(payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default())
+}
+
+pub fn key_id(token: &Secret) -> Option<String> {
+    jsonwebtoken::decode_header(token.expose()).ok()?.kid
+}
+
+/// Signs with the algorithm that suits the PEM key.
+pub fn sign(claims: &Value, kind: &str, key_id: Option<&str>, pem: &Secret) -> Result<Secret, &'static str> {
+    let pem = pem.expose().as_bytes();
+    let keys = [
+        (Algorithm::ES256, EncodingKey::from_ec_pem(pem)),
+        (Algorithm::ES384, EncodingKey::from_ec_pem(pem)),
+        (Algorithm::RS256, EncodingKey::from_rsa_pem(pem)),
+        (Algorithm::EdDSA, EncodingKey::from_ed_pem(pem)),
+    ];
+    let signed = keys.into_iter().find_map(|(algorithm, key)| {
+        let header =
+            Header { typ: Some(kind.to_owned()), kid: key_id.map(str::to_owned), ..Header::new(algorithm) };
+        jsonwebtoken::encode(&header, claims, &key.ok()?).ok()
+    });
+    signed.map(Secret::new).ok_or("the private key is not an RSA, P-256, P-384 or Ed25519 key in PKCS#8 PEM")
+}
+
+/// Checks the signature against one of `keys` (JWKs), then the times, the audience and the issuer.
+pub fn verify(
+    token: &Secret,
+    keys: &[Value],
+    audiences: &[String],
+    issuer: Option<&str>,
+) -> Result<Claims, &'static str> {
+    let header = jsonwebtoken::decode_header(token.expose()).or(Err("it is not a signed JWT"))?;
+    if header.alg.family() == AlgorithmFamily::Hmac || header.crit.is_some() {
+        return Err("its algorithm is not accepted");
+    }
+    let mut rules = Validation::new(header.alg);
+    (rules.leeway, rules.validate_nbf) = (CLOCK_SKEW_SECONDS, true);
+    rules.set_required_spec_claims(&["exp", "aud", "sub"]);
+    rules.set_audience(audiences);
+
+    let algorithm = serde_json::to_value(header.alg).unwrap_or_default();
+    let suits = |key: &&Value| {
+        header.kid.as_ref().is_none_or(|id| key["kid"] == **id)
+            && key["use"] != "enc"
+            && key.get("alg").is_none_or(|named| *named == algorithm)
+    };
+    let mut fault = "no key of its issuer signed it";
+    for key in keys.iter().filter(suits) {
+        let Some(key) =
+            serde_json::from_value::<Jwk>(key.clone()).ok().and_then(|jwk| DecodingKey::from_jwk(&jwk).ok())
+        else {
+            continue;
+        };
+        use jsonwebtoken::errors::ErrorKind::*;
+        match jsonwebtoken::decode(token.expose(), &key, &rules).map(|data| Claims(data.claims)) {
+            Ok(claims) if claims.expires_at().is_none_or(Moment::has_passed) => return Err("it has expired"),
+            Ok(claims) if issuer.is_some() && claims.text("iss") != issuer => {
+                return Err("another issuer made it");
+            }
+            Ok(claims) => return Ok(claims),
+            Err(error) => match error.kind() {
+                ExpiredSignature => fault = "it has expired",
+                ImmatureSignature => fault = "it is not valid yet",
+                InvalidAudience => fault = "it is meant for another audience",
+                MissingRequiredClaim(_) => fault = "it lacks `sub`, `aud` or `exp`",
+                _ => {}
+            },
+        }
+    }
+    Err(fault)
+}

@@ -1,0 +1,73 @@
+//! Token replies, read as real servers send them.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Response;
+use serde_json::{Map, Value};
+
+use super::{Failure, error_code, jwt};
+use crate::clock::Moment;
+use crate::policy::Secret;
+
+#[derive(Debug)]
+pub struct Tokens {
+    pub access: Secret,
+    pub refresh: Option<Secret>,
+    pub id: Option<Secret>,
+    pub expires_at: Option<Moment>,
+    pub scopes: Option<Vec<String>>,
+}
+
+impl Tokens {
+    /// `sent` are the secrets in the request, which a hostile error code must not carry back out.
+    pub fn read(server: &str, response: &Response<Bytes>, sent: &[&str]) -> Result<Self, Failure> {
+        // The media type is often wrong, so the body decides between JSON and a form.
+        let body = response.body().strip_prefix("\u{feff}".as_bytes()).unwrap_or(response.body());
+        let mut fields: Map<String, Value> = serde_json::from_slice(body).unwrap_or_else(|_| {
+            form_urlencoded::parse(body.trim_ascii())
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect()
+        });
+
+        let error = fields.get("error").filter(|error| !error.is_null() && *error != "");
+        if !response.status().is_success() || error.is_some() || fields.get("ok") == Some(&Value::Bool(false))
+        {
+            let is_harmless = |code: &String| sent.iter().all(|secret| !code.contains(secret));
+            return Err(Failure::answered(
+                server,
+                response,
+                error.and_then(Value::as_str).and_then(error_code).filter(is_harmless),
+            ));
+        }
+        // Slack puts the user's token here, and its bot's at the top.
+        if let Some(Value::Object(user)) =
+            fields.remove("authed_user").filter(|user| user["access_token"].is_string())
+        {
+            fields = user;
+        }
+
+        let unusable = |why: &str| Failure::new(format!("{server} sent {why}"));
+        let text = |name: &str| fields.get(name).and_then(Value::as_str);
+        let secret = |name: &str| text(name).and_then(|text| Secret::credential(text).ok());
+        let access = secret("access_token").ok_or_else(|| unusable("no usable access_token"))?;
+        if text("token_type")
+            .is_some_and(|kind| ["n_a", "dpop", "mac"].contains(&&*kind.to_ascii_lowercase()))
+        {
+            return Err(unusable("a token that cannot be used as a bearer token"));
+        }
+        let seconds = fields
+            .get("expires_in")
+            .and_then(|life| life.as_f64().or_else(|| life.as_str()?.trim().parse().ok()));
+        // Zero means "does not expire" to some servers; the cast takes what is negative to zero too.
+        let stated = seconds
+            .filter(|seconds| *seconds != 0.0)
+            .map(|seconds| Moment::now() + Duration::from_millis((seconds * 1000.0) as u64));
+        let expires_at = stated.into_iter().chain(jwt::peek(&access).expires_at()).min();
+        if expires_at.is_some_and(Moment::has_passed) {
+            return Err(unusable("a token that has already expired; check both clocks"));
+        }
+        let scopes = text("scope").map(|scopes| super::scopes(scopes.split([' ', ','])));
+        Ok(Self { access, refresh: secret("refresh_token"), id: secret("id_token"), expires_at, scopes })
+    }
+}

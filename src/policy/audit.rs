@@ -1,0 +1,41 @@
+//! What is recorded of one request or tunnel.
+
+use std::sync::Arc;
+
+use http::Method;
+use serde::{Serialize, Serializer};
+
+use super::{Destination, Host, InjectionMethod, Slug, Verdict};
+use crate::clock::Moment;
+
+#[derive(Clone, Serialize)]
+pub struct AuditLine {
+    pub time: Moment,
+    pub agent: Slug,
+    pub user: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_issuer: Option<Arc<str>>,
+    #[serde(serialize_with = "as_text")]
+    pub method: Method,
+    pub host: Option<Host>,
+    pub port: Option<u16>,
+    pub path: Option<String>,
+    pub decision: Verdict,
+    pub rule: Option<Destination>,
+    pub injection_method: Option<InjectionMethod>,
+    pub credential: Option<Slug>,
+    pub status: Option<u16>,
+    pub error: Option<&'static str>,
+    /// How many times the secret was masked in the reply.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub scrubbed: usize,
+    pub duration_ms: f64,
+}
+
+fn as_text<S: Serializer>(method: &Method, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_str(method.as_str())
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
+}

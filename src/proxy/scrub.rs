@@ -1,0 +1,206 @@
+//! Masking the injected secret in a reply, should the upstream echo it.
+
+mod body;
+mod coding;
+mod frames;
+mod grpc;
+
+use bytes::{Bytes, BytesMut};
+use http::header::{ACCEPT_ENCODING, RANGE, SEC_WEBSOCKET_EXTENSIONS};
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue};
+use hyper::ext::ReasonPhrase;
+
+pub use self::body::Scrubbed;
+pub use self::frames::relay_frames;
+use super::headers;
+use crate::policy::{Found, Secret};
+
+const MASK: u8 = b'*';
+
+/// Masks a stream, byte for byte, holding back only an end that could begin a secret.
+pub struct Scrubber {
+    /// Each secret, and the bytes held back on its account.
+    secrets: Vec<(Secret, Bytes)>,
+    pub hits: usize,
+}
+
+/// Keeps the upstream from choosing a form of reply that could not be read.
+pub fn narrow_request(headers: &mut HeaderMap) {
+    let is_readable = |word: &[u8]| {
+        coding::is_known(word.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii())
+    };
+    if headers.contains_key(ACCEPT_ENCODING) {
+        // A range of a compressed body cannot be decompressed.
+        let is_range = headers.contains_key(RANGE);
+        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
+            let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
+                .filter(|word| !is_range && is_readable(word))
+                .collect();
+            let kept = HeaderValue::from_bytes(&kept.join(&b", "[..])).ok().filter(|kept| !kept.is_empty());
+            headers.insert(ACCEPT_ENCODING, kept.unwrap_or(HeaderValue::from_static("identity")));
+        }
+    }
+    headers.remove(SEC_WEBSOCKET_EXTENSIONS);
+    if grpc::is_grpc(headers) {
+        headers.insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+    }
+}
+
+impl Scrubber {
+    pub fn new(secrets: impl IntoIterator<Item = Secret>) -> Self {
+        Self { secrets: secrets.into_iter().map(|secret| (secret, Bytes::new())).collect(), hits: 0 }
+    }
+
+    /// What can be sent on now. `is_last` ends a message, and so releases whatever was held.
+    pub fn push(&mut self, mut chunk: Bytes, is_last: bool) -> Bytes {
+        for (secret, held) in &mut self.secrets {
+            if !held.is_empty() {
+                chunk = [&std::mem::take(held)[..], &chunk].concat().into();
+            }
+            let mut from = 0;
+            loop {
+                match secret.echoes().find(&chunk, from, is_last) {
+                    Found::Nothing => break,
+                    Found::Beginning(at) => {
+                        // Copied, so that a few bytes do not keep a whole buffer alive.
+                        *held = Bytes::copy_from_slice(&chunk.split_off(at));
+                        break;
+                    }
+                    Found::Whole(echo) => {
+                        let mut masked = BytesMut::from(chunk);
+                        from = echo.end;
+                        masked[echo].fill(MASK);
+                        (chunk, self.hits) = (masked.freeze(), self.hits + 1);
+                    }
+                }
+            }
+        }
+        chunk
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.secrets.iter().map(|(_, held)| held.len()).sum()
+    }
+
+    /// `text` masked, if it has an echo. It stands apart from the stream.
+    fn mask_whole(&mut self, text: &[u8]) -> Option<Bytes> {
+        if self.secrets.iter().all(|(secret, _)| secret.echoes().find(text, 0, true) == Found::Nothing) {
+            return None;
+        }
+        let mut apart = Self::new(self.secrets.iter().map(|(secret, _)| secret.clone()));
+        let masked = apart.push(Bytes::copy_from_slice(text), true);
+        self.hits += apart.hits;
+        Some(masked)
+    }
+
+    pub fn mask_head(&mut self, head: &mut Parts) {
+        self.mask_fields(&mut head.headers);
+        if head
+            .extensions
+            .get::<ReasonPhrase>()
+            .is_some_and(|reason| self.mask_whole(reason.as_bytes()).is_some())
+        {
+            head.extensions.remove::<ReasonPhrase>();
+        }
+    }
+
+    fn mask_fields(&mut self, fields: &mut HeaderMap) {
+        let mut named_after_it = Vec::new();
+        for (name, value) in fields.iter_mut() {
+            if let Some(masked) = self.mask_whole(value.as_bytes()) {
+                *value = HeaderValue::from_maybe_shared(masked).unwrap_or(HeaderValue::from_static("*"));
+            }
+            // Names arrive in lower case, and go out in the case in which they came.
+            let holds = |secret: &str| {
+                name.as_str().len() >= secret.len().max(8) && name.as_str().contains(&secret.to_lowercase())
+            };
+            if self.secrets.iter().any(|(secret, _)| holds(secret.expose())) {
+                named_after_it.push(name.clone());
+            }
+        }
+        self.hits += named_after_it.into_iter().filter_map(|name| fields.remove(name)).count();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use base64::prelude::*;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// The secret as each kind of encoder would write it, and how many bytes at each end also
+    /// carry their neighbours' bits.
+    fn spellings(secret: &str) -> Vec<(String, usize, usize)> {
+        let percent = |set| percent_encoding::utf8_percent_encode(secret, set).to_string();
+        let json = serde_json::to_string(secret).unwrap();
+        let json = &json[1..json.len() - 1];
+        let exact = [
+            secret.to_owned(),
+            percent(percent_encoding::NON_ALPHANUMERIC),
+            form_urlencoded::byte_serialize(secret.as_bytes()).collect(),
+            secret.bytes().map(|byte| format!("%{byte:02x}")).collect(),
+            json.to_owned(),
+            json.replace('/', "\\/").replace('+', "\\u002B").replace('é', "\\u00e9"),
+            secret.encode_utf16().map(|unit| format!("\\u{unit:04x}")).collect(),
+        ];
+        let shifted = ["", "u", "u:"].into_iter().flat_map(|before| {
+            let text = format!("{before}{secret}");
+            [BASE64_STANDARD_NO_PAD.encode(&text), BASE64_URL_SAFE_NO_PAD.encode(&text)]
+                .map(|encoded| (encoded, 3, 1))
+        });
+        exact.into_iter().map(|text| (text, 0, 0)).chain(shifted).collect()
+    }
+
+    fn scrub_in_chunks(secret: &str, text: &[u8], cuts: &[usize]) -> Vec<u8> {
+        let (mut scrubber, mut rest, mut out) = (Scrubber::new([Secret::new(secret)]), text, Vec::new());
+        for &cut in cuts.iter().cycle() {
+            let (chunk, after) = rest.split_at(cut.min(rest.len()));
+            out.extend(scrubber.push(Bytes::copy_from_slice(chunk), after.is_empty()));
+            if after.is_empty() {
+                break;
+            }
+            rest = after;
+        }
+        out
+    }
+
+    proptest! {
+        #![proptest_config(crate::policy::tests::seeded())]
+
+        #[test]
+        fn every_spelling_is_masked_under_any_chunking(
+            secret in "[a-zA-Z0-9_/+=%\" é\\\\-]{12,40}",
+            which in any::<prop::sample::Index>(),
+            before in "[ -~]{0,40}",
+            after in "[ -~]{0,40}",
+            cuts in prop::collection::vec(1..40usize, 1..8),
+        ) {
+            let (spelled, lead, trail) = which.get(&spellings(&secret)).clone();
+            let text = format!("{before}\n{spelled}\n{after}");
+            let out = scrub_in_chunks(&secret, text.as_bytes(), &cuts);
+            let (start, end) = (before.len() + 1, before.len() + 1 + spelled.len());
+            prop_assert_eq!(out.len(), text.len());
+            prop_assert_eq!((&out[..start], &out[end..]), (&text.as_bytes()[..start], &text.as_bytes()[end..]));
+            prop_assert!(out[start + lead..end - trail].iter().all(|&byte| byte == MASK), "{}", String::from_utf8_lossy(&out));
+        }
+
+        #[test]
+        fn text_with_no_secret_comes_out_as_it_went_in(
+            parts in prop::collection::vec(prop::sample::select(vec!["sk-", "sk-abc", "sk%2", "%73", "\\u00", "c2st", "s", "\n"]), 0..30),
+            cuts in prop::collection::vec(1..9usize, 1..8),
+        ) {
+            let text = parts.concat();
+            prop_assert_eq!(scrub_in_chunks("sk-abcdef123456", text.as_bytes(), &cuts), text.as_bytes());
+        }
+    }
+
+    #[test]
+    fn only_a_possible_beginning_is_held_back() {
+        let mut scrubber = Scrubber::new([Secret::new("sk-abcdef123456")]);
+        assert_eq!(scrubber.push("data: sk-abc\n\n".into(), false), "data: sk-abc\n\n");
+        assert_eq!(scrubber.push("data: sk-abc".into(), false), "data: ");
+        assert_eq!(scrubber.push("!".into(), false), "sk-abc!");
+    }
+}
