@@ -1,0 +1,52 @@
+// An MCP server from the official SDK on loopback, at /mcp. It takes JWT access tokens with the
+// scope "read" from the issuer that is its argument, and says so by RFC 9728.
+import { once } from "node:events";
+
+import { InvalidTokenError } from "@modelcontextprotocol/sdk/server/auth/errors.js";
+import { requireBearerAuth } from "@modelcontextprotocol/sdk/server/auth/middleware/bearerAuth.js";
+import { getOAuthProtectedResourceMetadataUrl, mcpAuthMetadataRouter } from "@modelcontextprotocol/sdk/server/auth/router.js";
+import { McpServer } from "@modelcontextprotocol/sdk/server/mcp.js";
+import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
+import express from "express";
+import { createRemoteJWKSet, jwtVerify } from "jose";
+import { z } from "zod";
+
+const issuer = process.argv[2];
+const oauthMetadata = await (await fetch(`${issuer}/.well-known/openid-configuration`)).json();
+const keys = createRemoteJWKSet(new URL(oauthMetadata.jwks_uri));
+
+const app = express();
+const listener = app.listen(0, "127.0.0.1");
+await once(listener, "listening");
+const url = new URL(`http://127.0.0.1:${listener.address().port}/mcp`);
+
+async function verifyAccessToken(token) {
+  const { payload } = await jwtVerify(token, keys, { issuer, audience: url.href }).catch((error) => {
+    throw new InvalidTokenError(error.code);
+  });
+  const { sub, client_id: clientId, scope = "", exp: expiresAt } = payload;
+  return { token, clientId, scopes: scope.split(" "), expiresAt, extra: { sub } };
+}
+
+function tools() {
+  const server = new McpServer({ name: "interop", version: "1.0.0" });
+  const say = (text) => ({ content: [{ type: "text", text: String(text) }] });
+  server.registerTool("add", { inputSchema: { a: z.number(), b: z.number() } }, ({ a, b }) => say(a + b));
+  server.registerTool("whoami", {}, ({ authInfo }) => say(authInfo.extra.sub));
+  return server;
+}
+
+app.use(mcpAuthMetadataRouter({ oauthMetadata, resourceServerUrl: url, scopesSupported: ["read"] }));
+const guard = requireBearerAuth({
+  verifier: { verifyAccessToken },
+  requiredScopes: ["read"],
+  resourceMetadataUrl: getOAuthProtectedResourceMetadataUrl(url),
+});
+app.post("/mcp", guard, express.json(), async (request, response) => {
+  const [server, transport] = [tools(), new StreamableHTTPServerTransport({ sessionIdGenerator: undefined })];
+  response.on("close", () => server.close());
+  await server.connect(transport);
+  await transport.handleRequest(request, response, request.body);
+});
+app.all("/mcp", guard, (_, response) => response.sendStatus(405));
+console.error(`listening on ${url}`);
