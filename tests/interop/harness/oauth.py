@@ -17,6 +17,8 @@ from .asgi import SERVERS
 from .pki import Authority
 from .process import PATIENCE_SECONDS, Background
 
+TOKEN_EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
+
 # The application in which users sign in, and from which an agent gets their tokens.
 APP = {
     "client_id": "app",

@@ -20,7 +20,8 @@ const ACCESS_TOKEN = "urn:ietf:params:oauth:token-type:access_token";
 const JWT = "urn:ietf:params:oauth:token-type:jwt";
 
 const readJson = (path) => JSON.parse(readFileSync(path));
-const { clients = [], scopes = ["read", "write"], clientCredentials = true, tls, actorBundle } = readJson(process.argv[2]);
+const settings = readJson(process.argv[2]);
+const { clients = [], scopes = ["read", "write"], clientCredentials = true, tls, actorBundle } = settings;
 
 const app = express();
 const server = tls ? https.createServer(tlsOptions(), app) : http.createServer(app);
@@ -49,7 +50,11 @@ const provider = new Provider(issuer, {
     resourceIndicators: {
       enabled: true,
       useGrantedResource: () => true,
-      getResourceServerInfo: (_, audience) => ({ audience, scope: scopes.join(" "), accessTokenFormat: "jwt" }),
+      getResourceServerInfo: (_, audience) => ({
+        audience,
+        scope: scopes.join(" "),
+        accessTokenFormat: "jwt",
+      }),
     },
     mTLS: {
       enabled: Boolean(tls),
@@ -81,7 +86,8 @@ async function exchange(ctx) {
   const keys = readJson(actorBundle).keys.filter((key) => key.use === "jwt-svid");
   const bundle = createLocalJWKSet({ keys: keys.map((key) => ({ ...key, use: "sig" })) });
   const user = await jwtVerify(params.subject_token, publicKey, { issuer, typ: "at+jwt" }).catch(refuse);
-  const actor = await jwtVerify(params.actor_token, bundle, { audience: issuer, requiredClaims: ["exp"] }).catch(refuse);
+  const forUs = { audience: issuer, requiredClaims: ["exp"] };
+  const actor = await jwtVerify(params.actor_token, bundle, forUs).catch(refuse);
   const claims = { sub: user.payload.sub, act: { sub: actor.payload.sub }, client_id: client.clientId };
   const token = await new SignJWT({ ...claims, iss: issuer, aud: params.resource, scope: params.scope })
     .setProtectedHeader({ alg: "RS256", typ: "at+jwt", kid })
@@ -91,30 +97,34 @@ async function exchange(ctx) {
     .sign(privateKey);
   ctx.body = { access_token: token, issued_token_type: ACCESS_TOKEN, token_type: "Bearer", expires_in: 600 };
 }
-const exchanged = ["subject_token", "subject_token_type", "actor_token", "actor_token_type", "resource", "scope"];
-provider.registerGrantType(TOKEN_EXCHANGE, exchange, exchanged);
+const exchanged = ["subject_token", "subject_token_type", "actor_token", "actor_token_type"];
+provider.registerGrantType(TOKEN_EXCHANGE, exchange, [...exchanged, "resource", "scope"]);
 
 const record = (event) => console.log(JSON.stringify(event));
-const recordGrant = ({ oidc, headers }, error) =>
+const recordGrant = ({ oidc, headers, socket }, error) =>
   record({
     event: "token",
     grant: oidc.params?.grant_type,
     client: oidc.client?.clientId,
     // oidc-provider takes a secret from either place, whichever was registered.
     basic: "authorization" in headers,
+    certificate: socket.getPeerX509Certificate?.()?.toString(),
     error: error?.error ?? null,
     detail: error?.error_detail ?? error?.error_description,
   });
 provider.on("grant.success", recordGrant);
 provider.on("grant.error", recordGrant);
-provider.on("registration_create.success", (_, client) => record({ event: "registration", client: client.clientId, grants: client.grantTypes }));
+provider.on("registration_create.success", (_, client) =>
+  record({ event: "registration", client: client.clientId, grants: client.grantTypes }),
+);
 provider.on("server_error", (_, error) => console.error(error));
 
 // Sign-in and consent are one page, which loads nothing from elsewhere.
 app.get("/interaction/:uid", (_, response) => {
   response.send(`<!doctype html><html lang="en"><title>Sign in</title><h1>Sign in</h1>
     <form method="post"><label>User <input name="login"></label>
-    <button name="decision" value="allow">Allow</button> <button name="decision" value="deny">Deny</button></form>`);
+    <button name="decision" value="allow">Allow</button>
+    <button name="decision" value="deny">Deny</button></form>`);
 });
 app.post("/interaction/:uid", express.urlencoded(), async (request, response) => {
   const { login: accountId, decision } = request.body;
