@@ -1,4 +1,5 @@
-// The pages work without this. It adds the sign-in popup, search as you type, and confirmations.
+// The pages work without this. It adds the sign-in popup, search as you type, confirmations,
+// and labels for tables on a narrow screen.
 
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
@@ -19,6 +20,8 @@ async function signInWithPopup(form, submitter) {
     const reply = await fetch(form.getAttribute("action"), { method: "POST", body });
     const page = new DOMParser().parseFromString(await reply.text(), "text/html");
     document.querySelector("main").replaceWith(page.querySelector("main"));
+  } catch {
+    showFailure(form);
   } finally {
     submitter.disabled = false;
     const link = document.querySelector("#authorize");
@@ -28,8 +31,15 @@ async function signInWithPopup(form, submitter) {
     } else {
       popup?.close();
     }
+    link?.focus();
     start();
   }
+}
+
+function showFailure(form) {
+  const textContent = "credlane did not answer. Check that it is running, and try again.";
+  form.querySelector(".notice.bad")?.remove();
+  form.prepend(Object.assign(document.createElement("p"), { className: "notice bad", role: "alert", textContent }));
 }
 
 function start() {
@@ -48,6 +58,19 @@ document.addEventListener("submit", (event) => {
     signInWithPopup(form, submitter);
   }
 });
+
+// Enter would otherwise press the form's first button, which saves an API key.
+document.addEventListener("keydown", (event) => {
+  if (event.key !== "Enter" || !event.target.matches("#client, #client_secret")) return;
+  event.preventDefault();
+  event.target.form.querySelector("[value=oauth]").click();
+});
+
+for (const table of document.querySelectorAll("table")) {
+  const columns = table.tHead.rows[0].cells;
+  for (const cell of table.querySelectorAll("td")) cell.dataset.label = columns[cell.cellIndex].textContent;
+  table.classList.add("labelled");
+}
 
 document.querySelector("#q")?.addEventListener("input", ({ target }) => {
   const tools = [...document.querySelectorAll("[data-words]")];
