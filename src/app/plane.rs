@@ -88,6 +88,12 @@ impl Plane<'_> {
     }
 
     pub async fn store(&self) -> anyhow::Result<Store> {
+        // A key made in one replica's folder would be lost with that replica.
+        if self.settings.database_url.is_some()
+            && matches!(self.keys(), KeySource::Generated(file) if !file.exists())
+        {
+            return Err(Usage("PostgreSQL needs a master key that every replica shares; make one with `openssl rand -base64 32`, and pass it in CREDLANE_MASTER_KEY or --master-key-file".into()).into());
+        }
         Store::open(self.database()?, self.keys()).await
     }
 

@@ -33,7 +33,10 @@ impl Serve {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let sources = Sources::new(settings);
         let (config, warnings) = sources.load()?;
-        warnings.log();
+        // In a fleet, a credential that the file does not declare is the usual case.
+        if settings.control_url.is_none() {
+            warnings.log();
+        }
         sources.environment.conceal(&config)?;
         raise_file_limit();
         block_on(self.serve(settings, State::create(settings)?, sources, config))

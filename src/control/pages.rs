@@ -108,7 +108,7 @@ impl IntoResponse for Trouble {
         match self {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),
             Self::Problem(problem) => {
-                let body = maud::html! { p { (layout::sentence(problem.reason())) } };
+                let body = maud::html! { p { (layout::sentence(problem.reason())) } a href="/ui" { "Back to the start" } };
                 (problem.status(), layout::card("That did not work", body)).into_response()
             }
         }

@@ -93,6 +93,9 @@ impl From<Problem> for Refusal {
 
 impl From<crate::oauth::Failure> for Problem {
     fn from(failure: crate::oauth::Failure) -> Self {
-        Self::new(StatusCode::BAD_GATEWAY, "remote_server_failed", format!("{failure}."))
+        // Someone who declines a sign-in has not broken anything.
+        let status =
+            if failure.is(&["access_denied"]) { StatusCode::FORBIDDEN } else { StatusCode::BAD_GATEWAY };
+        Self::new(status, "remote_server_failed", format!("{failure}."))
     }
 }

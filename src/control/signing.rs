@@ -153,7 +153,8 @@ impl Control {
 }
 
 async fn add_key(db: &mut Writing<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
-    let (id, pem) = (crypto::random_id(), rcgen::KeyPair::generate()?.serialize_pem());
+    let (id, pem) =
+        (crypto::random_id(), rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem());
     let mut public = serde_json::to_value(Jwk::from_encoding_key(
         &EncodingKey::from_ec_pem(pem.as_bytes())?,
         Algorithm::ES256,

@@ -195,6 +195,9 @@ impl Database {
                         })
                     },
                 );
+                // A replica that freezes in mid-write would otherwise hold every other writer off.
+                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'";
+                let options = options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 options
                     .connect(url.expose())
                     .await
@@ -203,16 +206,16 @@ impl Database {
             Self::Sqlite(path) => {
                 const SETTINGS: &str =
                     "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
-                let options =
-                    options.max_connections(3).test_before_acquire(false).after_connect(|connection, _| {
-                        Box::pin(async move { sqlx::raw_sql(SETTINGS).execute(connection).await.map(drop) })
-                    });
+                let options = options
+                    .max_connections(3)
+                    .test_before_acquire(false)
+                    .after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 let url =
                     format!("sqlite:{}", utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC));
                 // The pool would retry a damaged file until it timed out, and then not say why.
                 let opened = async {
                     let mut probe = <AnyConnection as sqlx::Connection>::connect(&url).await?;
-                    sqlx::raw_sql(SETTINGS).execute(&mut probe).await?;
+                    apply(SETTINGS, &mut probe).await?;
                     let pool = options.connect(&url).await?;
                     sqlx::Connection::close(probe).await.map(|()| pool)
                 };
@@ -220,6 +223,10 @@ impl Database {
             }
         }
     }
+}
+
+async fn apply(settings: &'static str, connection: &mut AnyConnection) -> sqlx::Result<()> {
+    sqlx::Executor::execute(connection, settings).await.map(drop)
 }
 
 fn private_file(path: &Path) -> anyhow::Result<File> {

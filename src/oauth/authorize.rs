@@ -61,10 +61,11 @@ impl Authorization {
         }
         let Some(code) = answer.code.as_ref().filter(|_| answer.error.is_none()) else {
             let error = answer.error.as_deref().and_then(error_code);
-            return Err(Failure::new(format!(
+            let failure = Failure::new(format!(
                 "the authorization server answered {}",
                 error.as_deref().unwrap_or("with no code")
-            )));
+            ));
+            return Err(Failure { code: error, ..failure });
         };
         client
             .request(&[

@@ -113,7 +113,8 @@ impl Server {
             };
             if document["issuer"] != issuer {
                 return Err(Failure::new(format!(
-                    "the metadata of {url} names another issuer; the two must match exactly, a final `/` included"
+                    "the metadata of {} names another issuer; the two must match exactly, a final `/` included",
+                    issuer.escape_debug()
                 )));
             }
             return serde_path_to_error::deserialize(document).map_err(|error| {

@@ -4,6 +4,7 @@
 
 mod support;
 
+mod api;
 mod commands;
 mod config;
 mod egress;
@@ -11,4 +12,5 @@ mod framing;
 mod reload;
 mod routing;
 mod run;
+mod tokens;
 mod transparency;

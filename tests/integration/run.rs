@@ -1,30 +1,9 @@
 //! `credlane run`.
 
-use std::collections::HashMap;
-
 use base64::prelude::*;
 use rustix::process::Signal;
-use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::Child;
 
 use crate::support::*;
-
-/// Starts `run` on a shell that waits, and returns a client set up from that shell's environment.
-pub async fn agent(home: &Home, flags: &[&str]) -> (Child, reqwest::Client, HashMap<String, String>) {
-    let arguments = [&["run"], flags, &["--", "sh", "-c", "env; echo; read done"]].concat();
-    let mut child = home.command(&arguments).spawn().unwrap();
-    let (mut lines, mut variables) = (BufReader::new(child.stdout.take().unwrap()).lines(), HashMap::new());
-    while let Some((name, value)) =
-        in_time(lines.next_line()).await.unwrap().expect("it stopped").split_once('=')
-    {
-        variables.insert(name.to_owned(), value.to_owned());
-    }
-    let roots =
-        reqwest::Certificate::from_pem_bundle(&std::fs::read(&variables["SSL_CERT_FILE"]).unwrap()).unwrap();
-    let client =
-        plain_client().proxy(reqwest::Proxy::all(&variables["HTTPS_PROXY"]).unwrap()).tls_certs_only(roots);
-    (child, client.build().unwrap(), variables)
-}
 
 #[tokio::test]
 async fn the_child_is_authenticated_and_holds_no_secret() {

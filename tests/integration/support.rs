@@ -1,6 +1,8 @@
 //! What the tests share: a credlane to drive, and servers for it to reach.
 
+mod api;
 mod home;
+mod issuer;
 mod pki;
 mod server;
 mod upstream;
@@ -8,7 +10,9 @@ mod wire;
 
 use std::time::Duration;
 
+pub use api::*;
 pub use home::*;
+pub use issuer::*;
 pub use pki::*;
 pub use server::*;
 pub use upstream::*;
@@ -62,4 +66,9 @@ pub async fn refused(response: reqwest::Response, status: u16, code: &str) -> St
     assert_eq!(problem["code"], code);
     assert!(!text.contains(KEY));
     problem["detail"].as_str().unwrap().to_owned()
+}
+
+/// What follows `start` in a page, up to the next quote.
+pub fn between(page: &str, start: &str) -> String {
+    page.split_once(start).unwrap_or_else(|| panic!("{page}")).1.split('"').next().unwrap().to_owned()
 }

@@ -236,5 +236,5 @@ async fn only_ruled_hosts_show_our_certificate_and_it_passes_strict_checks() {
     assert!(ids(&leaf, false).is_some());
     assert!(ca.key_usage().unwrap().unwrap().value.key_cert_sign());
     assert!(leaf.extended_key_usage().unwrap().unwrap().value.server_auth);
-    assert!(leaf.public_key().algorithm.algorithm.to_id_string() == "1.2.840.10045.2.1", "not ECDSA");
+    assert_eq!(leaf.public_key().parsed().unwrap().key_size(), 256, "P-256 is the cheapest to sign with");
 }

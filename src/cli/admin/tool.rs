@@ -75,6 +75,7 @@ pub enum Tool {
 }
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Connect {
     /// Its id in the catalog, or its URL
     tool: String,

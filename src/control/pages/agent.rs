@@ -115,7 +115,7 @@ fn rules(view: &AgentView) -> Markup {
         section.panel {
             h2 { "Routing rules" }
             (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(), "No rules yet. Adding a tool makes one.", |rule| html! {
-                td { code { (rule.destination) } div.muted { (rule.methods.join(" ")) " " (rule.paths.join(" ")) } }
+                td { code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) } }
                 td { @match &rule.credential_ref { Some(name) => (name), None => (layout::words(rule.injection_method)) } }
                 td { (rule.origin) }
             }))

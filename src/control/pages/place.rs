@@ -18,7 +18,7 @@ use crate::policy::{Scope, Slug, keywords};
 
 keywords! {
     /// What just happened. A link can only pick among these, so it cannot put words on a page.
-    pub enum Done { Connected, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
+    pub enum Done { Connected, Shared, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
 }
 
 pub struct Place {
@@ -50,6 +50,7 @@ impl FromRequestParts<Arc<Control>> for Place {
         let visitor = Visitor::from_request_parts(parts, control).await?;
         let Path(Segments { level, id, item }) = Path::from_request_parts(parts, control).await?;
         let Query(Notice { done }) = Query::from_request_parts(parts, control).await?;
+        let done = done.filter(|_| parts.method.is_safe());
         let at = match &*level {
             "orgs" => At::Scope(Scope::Org, id),
             "workspaces" => At::Scope(Scope::Workspace, id),
@@ -138,6 +139,9 @@ impl Done {
     fn message(self) -> &'static str {
         match self {
             Self::Connected => "Connected. The credential is encrypted, and no agent ever sees it.",
+            Self::Shared => {
+                "Connected. Add the tool on an agent's page, or make it required below to install it for every agent."
+            }
             Self::Installed => "Installed. The agent can call it now.",
             Self::Enforced => {
                 "Installed. Connect was skipped, because a credential is enforced for this service."

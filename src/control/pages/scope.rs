@@ -9,11 +9,12 @@ use super::place::{Done, Place, link_to, name};
 use super::session::{Posted, Visitor};
 use super::{Plane, Shown, agent, lists};
 use crate::control::api::Query;
+use crate::control::credentials::StoredCredential;
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
-use crate::control::store::{Page, Paging};
+use crate::control::store::{Page, Paging, Row};
 use crate::control::tool_policy::NewToolPolicy;
 use crate::control::{At, Control, Owner, Problem};
-use crate::policy::{Enforcement, Slug};
+use crate::policy::{Enforcement, Sharing, Slug};
 
 pub async fn home(control: Plane, visitor: Visitor, Query(paging): Query<Paging>) -> Shown {
     if visitor.actor.owner != Owner::ROOT {
@@ -64,11 +65,19 @@ async fn members_page(control: &Control, place: &Place, paging: &Paging, form: &
         Some(_) => ("agent", control.list::<Agent>(actor, &place.at, paging).await?),
     };
     Ok(place.page(
-        "Members",
+        title(level),
         "/members",
         form.status(),
         member_list(&place.visitor, place.owner(), level, &page, form),
     ))
+}
+
+fn title(level: &str) -> &str {
+    match level {
+        "org" => "Orgs",
+        "workspace" => "Workspaces",
+        _ => "Agents",
+    }
 }
 
 fn member_list(
@@ -80,7 +89,8 @@ fn member_list(
 ) -> Markup {
     html! {
         section.panel {
-            (table(level, &["Id", "Created"], &page.items, &format!("No {level}s yet. Create the first one below."), |member| html! {
+            @if *parent != Owner::ROOT { h2 { (title(level)) } }
+            (table(title(level), &["Id", "Created"], &page.items, &format!("No {level}s yet. Create the first one below."), |member| html! {
                 td { a href={ "/ui/" (level) "s/" (member.id) } { strong { (member.id) } } }
                 td { (layout::time(member.created_at)) }
             }))
@@ -129,10 +139,16 @@ pub async fn set_policy(control: Plane, place: Place, Posted { visitor, form }: 
 
 fn integrations(place: &Place, form: &Form) -> Response {
     let (holdings, level) = (&place.holdings, name(place.owner()).0);
-    let reaches_here =
-        |owner: &Owner, sharing| owner == place.owner() || sharing != crate::policy::Sharing::Isolated;
+    let reaches_here = |owner: &Owner, sharing| owner == place.owner() || sharing != Sharing::Isolated;
     let credentials: Vec<_> =
         holdings.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
+    let is_overridden = |row: &Row<StoredCredential>| {
+        credentials.iter().any(|above| {
+            above.owner == row.owner.parent()
+                && above.body.service == row.body.service
+                && above.body.sharing == Sharing::Enforce
+        })
+    };
     let policies: Vec<_> = holdings.policies.iter().collect();
     let body = html! {
         section.panel {
@@ -144,7 +160,7 @@ fn integrations(place: &Place, form: &Form) -> Response {
                 &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can use it."), |row| html! {
                 td { strong { (row.body.service) } }
                 td { (row.body.name) }
-                td { (badge("plain", row.body.sharing)) }
+                td { (badge("plain", row.body.sharing)) @if is_overridden(row) { " " (badge("bad", "overridden")) } }
                 td { (layout::status(row.body.state.status())) }
                 td.actions {
                     @if row.owner != *place.owner() {
@@ -181,7 +197,8 @@ fn policy_form(place: &Place, form: &Form) -> Markup {
                 }
                 div.field {
                     label for="enforcement" { "Policy" }
-                    select #enforcement name="enforcement" aria-describedby=[form.is_wrong("enforcement").then_some("enforcement-error")] {
+                    select #enforcement name="enforcement" aria-invalid=[form.is_wrong("enforcement").then_some("true")]
+                        aria-describedby=[form.is_wrong("enforcement").then_some("enforcement-error")] {
                         @for policy in Enforcement::VARIANTS { option selected[form.text("enforcement") == policy.to_string()] { (policy) } }
                         option value="" { "no policy" }
                     }

@@ -179,7 +179,14 @@ pub async fn show(control: Plane, Query(link): Query<Link>) -> Shown {
 
 pub async fn sign_in(control: Plane, request: Request) -> Shown {
     let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
-    enter(&control, control.authenticate(&token).await.map_err(|problem| problem.at("token"))).await
+    enter(
+        &control,
+        control.authenticate(&token).await.map_err(|problem| match problem.status {
+            401 => Problem::unauthorized("This token is unknown or revoked.").at("token"),
+            _ => problem,
+        }),
+    )
+    .await
 }
 
 async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {

@@ -15,7 +15,9 @@ use crate::control::api::Query;
 use crate::control::catalog::Tool;
 use crate::control::credentials::StoredCredential;
 use crate::control::flow::{CALLBACK, FlowStatus};
-use crate::control::install::{ConnectionView, GivenClient, InstallOutcome, NewConnection, NewInstall};
+use crate::control::install::{
+    ConnectionView, GivenClient, InstallOutcome, InstallView, NewConnection, NewInstall,
+};
 use crate::control::scopes::Agent;
 use crate::control::store::Filter;
 use crate::control::{Control, Outcome, Owner, Problem};
@@ -77,7 +79,7 @@ pub async fn submit(control: Plane, place: Place, Posted { form, .. }: Posted) -
     };
     match step {
         Ok(Ok(response)) => Ok(response),
-        Ok(Err(why)) => connect_page(&control, &place, &Form::default(), Some(&why)).await,
+        Ok(Err(tried)) => connect_page(&control, &place, &Form::default(), Some(&tried)).await,
         Err(problem) => connect_page(&control, &place, &form.failed(problem), None).await,
     }
 }
@@ -88,13 +90,13 @@ async fn install(
     place: &Place,
     agent: &Slug,
     use_inherited: bool,
-) -> Outcome<Result<Response, String>> {
+) -> Outcome<Result<Response, InstallView>> {
     let new = NewInstall { tool: Some(place.item.clone()), use_inherited, ..NewInstall::default() };
     let (install, _) = control.install(&place.visitor.actor, agent, new).await?;
     let is_enforced =
-        install.credential.is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
+        install.credential.as_ref().is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
     Ok(match install.outcome {
-        InstallOutcome::ConnectRequired => Err(install.detail),
+        InstallOutcome::ConnectRequired => Err(install),
         _ => Ok(place.back_to("", if is_enforced { Done::Enforced } else { Done::Installed })),
     })
 }
@@ -128,7 +130,7 @@ async fn connect(control: &Control, place: &Place, form: &Form) -> Outcome<Respo
         ConnectionView { id: Some(id), authorization_url, .. } => {
             waiting(place, &id, authorization_url.as_ref(), StatusCode::OK)
         }
-        _ => place.back_to("", Done::Connected),
+        _ => connected(place),
     })
 }
 
@@ -136,7 +138,7 @@ async fn connect(control: &Control, place: &Place, form: &Form) -> Outcome<Respo
 pub async fn progress(control: Plane, place: Place) -> Shown {
     let connection = control.connection(&place.visitor.actor, &place.item).await?;
     Ok(match (connection.status, connection.error) {
-        (FlowStatus::Connected, _) => place.back_to("", Done::Connected),
+        (FlowStatus::Connected, _) => connected(&place),
         (_, Some(error)) => {
             let body = html! { section.panel {
                 h2 { "The sign-in failed" }
@@ -147,6 +149,10 @@ pub async fn progress(control: Plane, place: Place) -> Shown {
         }
         _ => waiting(&place, &place.item, None, StatusCode::ACCEPTED),
     })
+}
+
+fn connected(place: &Place) -> Response {
+    place.back_to("", if place.agent().is_some() { Done::Connected } else { Done::Shared })
 }
 
 fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: StatusCode) -> Response {
@@ -162,7 +168,7 @@ fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: Status
     place.page("Signing in", "", status, body)
 }
 
-async fn connect_page(control: &Control, place: &Place, form: &Form, why: Option<&str>) -> Shown {
+async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Option<&InstallView>) -> Shown {
     place.visitor.actor.may_change(place.owner())?;
     let tool = place.holdings.tool(&place.item)?;
     place.holdings.refuse_blocked(tool)?;
@@ -187,12 +193,14 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, why: Option
                     @if place.agent().is_some() { button.primary name="by" value="install" { "Install" } }
                 }
                 _ => {
-                    @if let Some(why) = why { p.notice { (layout::sentence(why)) } }
+                    @if let Some(tried) = tried.filter(|_| above.is_none()) { p.notice { (layout::sentence(&tried.detail)) } }
                     @if let Some(sharing) = &sharing { (sharing) }
-                    (authenticate_step(control, tool, form, above.as_ref().filter(|offer| offer.tier > Tier::OwnConnection), sharing.is_some()))
                     @if is_replacing {
                         label.choice { input type="checkbox" name="replace" value="yes" checked[form.text("replace") == "yes"]; "Replace the credential that this " (name(place.owner()).0) " already has" }
                     }
+                    @let inherited = above.as_ref().filter(|offer| offer.tier > Tier::OwnConnection);
+                    h3 { span.step { @if sharing.is_some() { "3" } @else { "2" } } "Authenticate and save" }
+                    (ways(control, tool, form, inherited, tried.is_none_or(|tried| tried.oauth)))
                 }
             }
         }
@@ -200,22 +208,21 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, why: Option
     Ok(place.page(&format!("Connect {}", tool.name), "", form.status(), body).into_response())
 }
 
-fn authenticate_step(
+fn ways(
     control: &Control,
     tool: &Tool,
     form: &Form,
     inherited: Option<&Candidate>,
-    is_third: bool,
+    has_oauth: bool,
 ) -> Markup {
     html! {
-        h3 { span.step { @if is_third { "3" } @else { "2" } } "Authenticate and save" }
         div.ways {
             // First in the form, so that Enter in the key's field saves the key.
             div.way {
                 (form.secret_input("api_key", "API key", "Encrypted on the server, and never shown again."))
                 button.primary[inherited.is_none()] name="by" value="key" { "Save the key" }
             }
-            div.way {
+            div.way hidden[!has_oauth] {
                 p { strong { "Or sign in" } br; span.muted { "A window opens at " (tool.name) ", and the token then renews itself." } }
                 details open[form.is_wrong("client")] {
                     summary { "Use my own OAuth client" }

@@ -18,6 +18,7 @@ use super::{Database, changes, private_file};
 use crate::control::Owner;
 use crate::policy::Secret;
 
+const REVISION: &str = "SELECT revision FROM meta";
 const POLL: Duration = Duration::from_millis(500);
 /// A poll that takes longer than this counts as a database that is away.
 const POLL_PATIENCE: Duration = Duration::from_secs(3);
@@ -42,7 +43,7 @@ impl Watch {
                 None
             }
         };
-        let seen = sqlx::query_scalar("SELECT revision FROM meta").fetch_one(pool).await?;
+        let seen = sqlx::query_scalar(REVISION).fetch_one(pool).await?;
         let watch = Arc::new(Self {
             owners: broadcast::Sender::new(1024),
             nudge: nudge.clone(),
@@ -87,19 +88,40 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
     loop {
         let _ = timeout(POLL, nudge.notified()).await;
         let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else { return };
-        let look = async { changes::after(&mut *pool.acquire().await?, seen).await };
-        let found = timeout(POLL_PATIENCE, look).await.unwrap_or_else(|late| Err(late.into()));
-        match (watch.in_touch.swap(found.is_ok(), Ordering::Relaxed), &found) {
-            (true, Err(error)) if !pool.is_closed() => tracing::error!("lost the database: {error:#}"),
-            (false, Ok(_)) => tracing::info!("the database is back"),
-            _ => {}
-        }
-        for change in found.unwrap_or_default() {
-            seen = change.revision;
+        let found =
+            timeout(POLL_PATIENCE, look(&pool, &mut seen)).await.unwrap_or_else(|late| Err(late.into()));
+        let owners = match (watch.in_touch.swap(found.is_ok(), Ordering::Relaxed), found) {
+            (true, Ok(owners)) => owners,
+            (false, Ok(_)) => {
+                tracing::info!("the database is back");
+                vec![Owner::ROOT]
+            }
+            (true, Err(error)) if !pool.is_closed() => {
+                tracing::error!("lost the database: {error:#}");
+                continue;
+            }
+            (_, Err(_)) => continue,
+        };
+        for owner in owners {
             // No subscriber is no fault.
-            let _ = watch.owners.send(change.owner);
+            let _ = watch.owners.send(owner);
         }
     }
+}
+
+/// Whose records changed since `seen`. If the database went back in time, as by a restore, anyone's.
+async fn look(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
+    let mut connection = pool.acquire().await?;
+    let revision: i64 = sqlx::query_scalar(REVISION).fetch_one(&mut *connection).await?;
+    let owners = match revision.cmp(seen) {
+        std::cmp::Ordering::Less => vec![Owner::ROOT],
+        std::cmp::Ordering::Equal => Vec::new(),
+        std::cmp::Ordering::Greater => {
+            changes::after(&mut connection, *seen).await?.into_iter().map(|change| change.owner).collect()
+        }
+    };
+    *seen = revision;
+    Ok(owners)
 }
 
 async fn listen(url: Secret, nudge: Weak<Notify>) {

@@ -56,6 +56,14 @@ impl Home {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// Whether any file at or below `name` has `text` in it.
+    pub fn holds(&self, name: &str, text: &str) -> bool {
+        match fs::read_dir(self.path(name)) {
+            Ok(mut entries) => entries.any(|entry| self.holds(entry.unwrap().path().to_str().unwrap(), text)),
+            Err(_) => memchr::memmem::find(&fs::read(self.path(name)).unwrap(), text.as_bytes()).is_some(),
+        }
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         self.program(env!("CARGO_BIN_EXE_credlane"), arguments)
     }

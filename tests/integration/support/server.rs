@@ -1,5 +1,6 @@
 //! A running `credlane serve`, and clients that go through it.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -129,4 +130,21 @@ impl Server {
         tokio::spawn(connection);
         sender
     }
+}
+
+/// Starts `run` on a shell that waits, and returns a client set up from that shell's environment.
+pub async fn agent(home: &Home, flags: &[&str]) -> (Child, reqwest::Client, HashMap<String, String>) {
+    let arguments = [&["run"], flags, &["--", "sh", "-c", "env; echo; read done"]].concat();
+    let mut child = home.command(&arguments).spawn().unwrap();
+    let (mut lines, mut variables) = (BufReader::new(child.stdout.take().unwrap()).lines(), HashMap::new());
+    while let Some((name, value)) =
+        in_time(lines.next_line()).await.unwrap().expect("it stopped").split_once('=')
+    {
+        variables.insert(name.to_owned(), value.to_owned());
+    }
+    let roots =
+        reqwest::Certificate::from_pem_bundle(&std::fs::read(&variables["SSL_CERT_FILE"]).unwrap()).unwrap();
+    let client =
+        plain_client().proxy(reqwest::Proxy::all(&variables["HTTPS_PROXY"]).unwrap()).tls_certs_only(roots);
+    (child, client.build().unwrap(), variables)
 }

@@ -1,0 +1,98 @@
+//! Connecting by the authorization-code flow.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::install::{TOOLS, mcp_server, mcp_server_with, with_tool};
+use super::*;
+
+const CONNECTIONS: &str = "/v1/connections";
+
+fn for_agent() -> Value {
+    json!({ "tool": "mine", "agent_id": "default" })
+}
+
+async fn come_back(callback: &str) -> u16 {
+    plain_client().build().unwrap().get(callback).send().await.unwrap().status().as_u16()
+}
+
+/// Signs in, and returns what was asked of the authorization server.
+async fn sign_in(api: &Api, body: Value) -> Form {
+    let started = api.post(CONNECTIONS, body).await;
+    let url = started["authorization_url"].as_str().unwrap();
+    let callback = location(url).await;
+    assert_eq!(come_back(&callback).await, 200);
+    assert_eq!(come_back(&callback).await, 400, "a state is used once");
+    assert_eq!(
+        api.get(&format!("{CONNECTIONS}/{}", started["id"].as_str().unwrap())).await["status"],
+        "connected"
+    );
+    query_of(url)
+}
+
+#[tokio::test]
+async fn a_sign_in_works_at_each_scope_with_one_registration() {
+    let issuer = Issuer::start().await;
+    let server = mcp_server(Some(&issuer)).await;
+    let (sidecar, api, url) = with_tool(&server).await;
+    api.post("/v1/scoped-tools", super::tool_policy::policy("org", "required")).await;
+    let at = |scope| json!({ "tool": "mine", "scope": scope, "scope_id": "default" });
+    for (number, body) in (1..).zip([at("org"), at("workspace"), for_agent()]) {
+        let asked = sign_in(&api, body).await;
+        assert_eq!(
+            (&*asked["scope"], &asked["resource"], &*asked["code_challenge_method"]),
+            ("read", &url, "S256")
+        );
+        assert_eq!(sent(&sidecar.client(), &server, &url).await, format!("access-of-user-1-{number}"));
+    }
+    assert_eq!(issuer.state.lock().registrations.len(), 1);
+}
+
+#[tokio::test]
+async fn a_step_up_asks_for_the_old_scopes_and_the_new() {
+    let issuer = Issuer::start().await;
+    let server = mcp_server(Some(&issuer)).await;
+    let (sidecar, api, url) = with_tool(&server).await;
+    sign_in(&api, for_agent()).await;
+    assert_eq!(sidecar.get(&format!("{url}/write")).await.status(), 403);
+    assert_eq!(api.items(TOOLS).await[0]["credential"]["auth_status"], "insufficient_scope");
+    assert_eq!(sign_in(&api, for_agent()).await["scope"], "read write");
+    assert_eq!(api.items(TOOLS).await[0]["credential"]["auth_status"], "active");
+}
+
+#[tokio::test]
+async fn an_answer_from_another_issuer_or_after_a_block_stores_nothing() {
+    let issuer = Issuer::start().await;
+    issuer.state.lock().metadata = json!({ "authorization_response_iss_parameter_supported": true });
+    let (_sidecar, api, _) = with_tool(&mcp_server(Some(&issuer)).await).await;
+    let callback = async || {
+        location(api.post(CONNECTIONS, for_agent()).await["authorization_url"].as_str().unwrap()).await
+    };
+    assert_eq!(come_back(&(callback().await + "/other")).await, 502);
+    assert_eq!(come_back(callback().await.split("&iss").next().unwrap()).await, 502);
+    assert!(issuer.forms().is_empty(), "a code was redeemed");
+
+    let late = callback().await;
+    api.post("/v1/scoped-tools", super::tool_policy::policy("org", "blocked")).await;
+    assert_eq!(come_back(&late).await, 403);
+    assert!(api.items(&format!("{CREDENTIALS}?scope=workspace&scope_id=default")).await.is_empty());
+}
+
+#[tokio::test]
+async fn the_issuer_is_pinned_and_a_new_one_never_sees_the_old_client() {
+    let (first, second) = (Issuer::start().await, Issuer::start().await);
+    let metadata = Arc::new(Mutex::new(json!({ "authorization_servers": [first.url] })));
+    let (_sidecar, api, _) = with_tool(&mcp_server_with(metadata.clone()).await).await;
+    let by_hand = json!({ "client": { "client_id": "by-hand", "client_secret": "hand-secret" } });
+    assert_eq!(sign_in(&api, overlaid(for_agent(), &by_hand)).await["client_id"], "by-hand");
+
+    *metadata.lock() = json!({ "authorization_servers": [second.url] });
+    api.refuses("POST", CONNECTIONS, for_agent(), 409, "issuer_changed").await;
+    assert_eq!(second.server.connections(), 0);
+    assert_eq!(
+        sign_in(&api, overlaid(for_agent(), &json!({ "accept_new_issuer": true }))).await["client_id"],
+        "client-1"
+    );
+}

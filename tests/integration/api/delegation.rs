@@ -1,0 +1,268 @@
+//! The built-in token service, and the grants that it needs.
+
+use base64::prelude::*;
+use serde_json::{Value, json};
+
+use super::*;
+
+const GRANTS: &str = "/v1/agents/default/delegations";
+const RULES: &str = "{destination: api.example.com, injectionMethod: token_exchange, scopes: [read], paths: [/]}, \
+                     {destination: api.example.com, injectionMethod: token_exchange, scopes: [read, write]}, \
+                     {destination: other.example.com, injectionMethod: token_exchange}";
+
+struct World {
+    upstream: Upstream,
+    issuer: Issuer,
+    sidecar: Server,
+    api: Api,
+}
+
+impl World {
+    async fn start() -> Self {
+        let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+        let (sidecar, api) = plane_with(&upstream, RULES).await;
+        api.post("/v1/trusted-issuers", json!({ "org_id": "default", "issuer": issuer.url, "audiences": ["agents"], "client_id": "credlane" })).await;
+        Self { upstream, issuer, sidecar, api }
+    }
+
+    async fn grant(&self, more: Value) -> String {
+        let usual = json!({ "issuer": self.issuer.url, "subject": "user-1", "service": "api.example.com", "scopes": ["read"] });
+        self.api.create(GRANTS, overlaid(usual, &more)).await
+    }
+
+    async fn call(&self, url: &str, token: &str) -> reqwest::Response {
+        self.sidecar.client().get(url).bearer_auth(token).send().await.unwrap()
+    }
+
+    async fn link_for(&self, url: &str, token: &str) -> String {
+        let problem: Value = self.call(url, token).await.json().await.unwrap();
+        assert_eq!(problem["code"], "delegation_required");
+        problem["approval_url"].as_str().unwrap().to_owned()
+    }
+
+    async fn svid_of(&self, agent: &str, audience: &str) -> String {
+        let sidecar =
+            self.api.as_new_token(&format!("/v1/agents/{agent}/tokens"), json!({ "name": "t" })).await;
+        sidecar.expect(200, "POST", "/v1/sidecar/issue", json!({ "svid": { "audience": audience } })).await["secret"].as_str().unwrap().to_owned()
+    }
+}
+
+/// Keeps one cookie, and follows redirects.
+#[derive(Default)]
+struct Browser(String);
+
+impl Browser {
+    async fn send(&mut self, mut url: String, mut form: Option<String>) -> (u16, String) {
+        loop {
+            let client = plain_client().build().unwrap();
+            let request = form.take().map_or(client.get(&url), |form| client.post(&url).body(form));
+            let response = request.header("cookie", &self.0).send().await.unwrap();
+            let header = |name| response.headers().get(name).map(|value| value.to_str().unwrap().to_owned());
+            self.0 = header("set-cookie")
+                .map_or(self.0.clone(), |line| line.split(';').next().unwrap().to_owned());
+            match header("location") {
+                Some(next) => url = next,
+                None => return (response.status().as_u16(), response.text().await.unwrap()),
+            }
+        }
+    }
+
+    async fn decide(&mut self, link: &str, decision: &str) -> String {
+        let (status, page) = self.send(link.to_owned(), None).await;
+        assert_eq!(status, 200, "{page}");
+        let csrf = between(&page, "name=\"csrf\" value=\"");
+        self.send(link.to_owned(), Some(format!("csrf={csrf}&decision={decision}&days=1"))).await.1
+    }
+}
+
+#[tokio::test]
+async fn a_grant_gives_a_composite_token_until_it_is_revoked() {
+    let world = World::start().await;
+    let (token, grant) = (world.issuer.token_of("user-1", json!({})), world.grant(json!({})).await);
+    assert_eq!(world.call(API, &token).await.status(), 200);
+    let claims = claims_of(&world.upstream.bearer().unwrap());
+    assert_eq!(
+        [&claims["sub"], &claims["act"]["sub"], &claims["aud"], &claims["scope"]],
+        ["user-1", "spiffe://credlane.local/agent/default", API, "read"]
+    );
+    let line = world.sidecar.audit(1).await.remove(0);
+    assert_eq!(
+        [&line["user"], &line["user_issuer"], &line["agent"]],
+        ["user-1", &world.issuer.url, "default"]
+    );
+
+    refused(world.call(&format!("{API}/wider"), &token).await, 403, "delegation_required").await;
+    refused(world.call("https://other.example.com", &token).await, 403, "delegation_required").await;
+    refused(world.call(API, &world.issuer.token_of("user-2", json!({}))).await, 403, "delegation_required")
+        .await;
+    world.api.delete(&grant).await;
+    refused(world.call(API, &token).await, 403, "delegation_required").await;
+
+    let soon =
+        humantime::format_rfc3339_seconds(std::time::SystemTime::now() + std::time::Duration::from_secs(4));
+    world.grant(json!({ "expires_at": soon.to_string() })).await;
+    eventually(async || world.call(API, &token).await.status() == 403).await;
+    assert_eq!(world.api.items(GRANTS).await[0]["status"], "expired");
+}
+
+#[tokio::test]
+async fn a_bad_user_token_is_rejected_and_a_new_key_is_fetched() {
+    let (world, foreign) = (World::start().await, Issuer::start().await);
+    world.grant(json!({})).await;
+    let good = world.issuer.token_of("user-1", json!({}));
+    let payload = good.split('.').nth(1).unwrap();
+    let hmac = jsonwebtoken::encode(
+        &Default::default(),
+        &claims_of(&good),
+        &jsonwebtoken::EncodingKey::from_secret(&[7; 32]).unwrap(),
+    )
+    .unwrap();
+    for token in [
+        world.issuer.token_of("user-1", json!({ "exp": now() - 1 })),
+        world.issuer.token_of("user-1", json!({ "nbf": now() + 300 })),
+        world.issuer.token_of("user-1", json!({ "aud": "someone-else" })),
+        format!("{}.{payload}.", BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#)),
+        hmac,
+        foreign.token_of("user-1", json!({})),
+        foreign.token_of("user-1", json!({ "iss": world.issuer.url })),
+        "opaque".to_owned(),
+    ] {
+        refused(world.call(API, &token).await, 401, "user_token_rejected").await;
+    }
+    assert!(world.upstream.seen().is_empty() && foreign.server.connections() == 0);
+
+    world.issuer.rotate_key();
+    let renewed = world.issuer.token_of("user-1", json!({}));
+    eventually(async || world.call(API, &renewed).await.status() == 200).await;
+}
+
+#[tokio::test]
+async fn the_token_endpoint_needs_the_granted_agents_own_svid() {
+    let world = World::start().await;
+    world.grant(json!({})).await;
+    world.api.post("/v1/agents", json!({ "id": "another", "workspace_id": "default" })).await;
+    let metadata = world.api.get("/.well-known/oauth-authorization-server").await;
+    let issuer = metadata["issuer"].as_str().unwrap();
+    let (ours, theirs) = (world.svid_of("default", issuer).await, world.svid_of("another", issuer).await);
+    let jwt = "urn:ietf:params:oauth:token-type:jwt";
+    let exchange = async |more: Value| {
+        let usual = json!({
+            "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange", "resource": API, "scope": "read",
+            "subject_token": world.issuer.token_of("user-1", json!({})), "subject_token_type": jwt, "actor_token": ours, "actor_token_type": jwt,
+        });
+        let request = plain_client().build().unwrap().post(metadata["token_endpoint"].as_str().unwrap());
+        request.form(&overlaid(usual, &more)).send().await.unwrap().json::<Value>().await.unwrap()
+    };
+    let granted = exchange(json!({})).await;
+    assert_eq!(
+        [&granted["token_type"], &granted["issued_token_type"]],
+        ["Bearer", "urn:ietf:params:oauth:token-type:access_token"]
+    );
+
+    let as_client = json!({ "client_assertion": theirs, "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe" });
+    for (more, error) in [
+        (json!({ "actor_token": theirs }), "invalid_request"),
+        (json!({ "actor_token": world.svid_of("default", "elsewhere").await }), "invalid_request"),
+        (json!({ "actor_token": granted["access_token"] }), "invalid_request"),
+        (json!({ "scope": "read write" }), "invalid_request"),
+        (as_client.clone(), "invalid_client"),
+        (json!({ "resource": "" }), "invalid_target"),
+        (json!({ "grant_type": "password" }), "unsupported_grant_type"),
+    ] {
+        assert_eq!(exchange(more.clone()).await["error"], error, "{more}");
+    }
+    let own =
+        exchange(overlaid(as_client, &json!({ "grant_type": "client_credentials", "actor_token": theirs })))
+            .await;
+    let claims = claims_of(own["access_token"].as_str().unwrap());
+    assert_eq!(
+        (&claims["sub"], claims.get("scope")),
+        (&json!("spiffe://credlane.local/agent/another"), None)
+    );
+
+    world.api.expect(204, "POST", "/v1/signing-keys/rotate", json!({})).await;
+    assert_eq!(world.api.get("/v1/spiffe/bundle").await["keys"].as_array().unwrap().len(), 2);
+    assert!(exchange(json!({})).await["access_token"].is_string(), "an SVID outlives a rotation");
+    world.api.expect(204, "POST", "/v1/signing-keys/rotate", json!({ "revoke": true })).await;
+    assert_eq!(exchange(json!({})).await["error"], "invalid_request");
+}
+
+#[tokio::test]
+async fn only_the_user_in_their_own_browser_can_approve() {
+    let world = World::start().await;
+    let token = world.issuer.token_of("user-1", json!({}));
+    let link = world.link_for(API, &token).await;
+    assert_eq!(world.api.items(&format!("{GRANTS}/pending")).await[0]["approval_url"], link);
+
+    // The agent starts the sign-in, and can neither decide itself nor have the user finish it.
+    let started = plain_client().build().unwrap().get(&link).bearer_auth(&token).send().await.unwrap();
+    let cookie = started.headers()["set-cookie"].to_str().unwrap().split(';').next().unwrap();
+    let digest = aws_lc_rs::digest::digest(
+        &aws_lc_rs::digest::SHA256,
+        format!("csrf {}", cookie.split_once('=').unwrap().1).as_bytes(),
+    );
+    let csrf: String = digest.as_ref()[..24].iter().map(|byte| format!("{byte:02x}")).collect();
+    let (status, page) = Browser(cookie.to_owned())
+        .send(link.clone(), Some(format!("csrf={csrf}&decision=approve&days=1")))
+        .await;
+    assert!(status == 403 && page.contains("Sign in first"), "{page}");
+    assert_eq!(
+        Browser::default().send(started.headers()["location"].to_str().unwrap().to_owned(), None).await.0,
+        403
+    );
+
+    world.issuer.state.lock().user = "user-2".to_owned();
+    assert_eq!(Browser::default().send(link.clone(), None).await.0, 403);
+    world.issuer.state.lock().user = "user-1".to_owned();
+    assert!(Browser::default().decide(&link, "decline").await.contains("Declined"));
+    assert!(world.api.items(GRANTS).await.is_empty());
+
+    let token = world.issuer.token_of("user-1", json!({ "jti": "another" }));
+    assert!(
+        Browser::default().decide(&world.link_for(API, &token).await, "approve").await.contains("Approved")
+    );
+    assert_eq!(world.call(API, &token).await.status(), 200);
+    assert!(world.api.items(&format!("{GRANTS}/pending")).await.is_empty());
+}
+
+#[tokio::test]
+async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
+    let (world, party) = (World::start().await, Issuer::start().await);
+    let (url, endpoint) = ("https://other.example.com", |path| format!("{}/{path}", party.url));
+    let setting = json!({
+        "org_id": "default", "name": "chat", "destinations": ["other.example.com"], "client_id": "c", "client_secret": "party-secret",
+        "authorization_endpoint": endpoint("authorize"), "token_endpoint": endpoint("token"), "scopes": ["a", "b"], "scope_separator": ",",
+    });
+    world.api.post("/v1/third-parties", setting).await;
+    // The first token of each is nearly spent, so that it has to be refreshed.
+    party.script(|form, _| match form.get("refresh_token") {
+        None => json_reply(200, json!({ "authed_user": { "access_token": "brief-token", "refresh_token": format!("code-{}", form["code"]), "expires_in": 1 } })),
+        Some(refresh) => json_reply(200, json!({ "access_token": format!("for-{refresh}"), "expires_in": 3600 })),
+    });
+
+    let tokens = ["user-1", "user-2"].map(|user| world.issuer.token_of(user, json!({})));
+    for (user, token) in ["user-1", "user-2"].into_iter().zip(&tokens) {
+        world.issuer.state.lock().user = user.to_owned();
+        let mut browser = Browser::default();
+        let onward = between(
+            &browser.decide(&world.link_for(url, token).await, "approve").await,
+            "id=\"continue\" href=\"",
+        )
+        .replace("&amp;", "&");
+        assert_eq!(query_of(&onward)["scope"], "a,b");
+        assert!(browser.send(onward, None).await.1.contains("Approved"));
+    }
+    for (code, token) in tokens.iter().enumerate().cycle().take(4) {
+        eventually(async || {
+            world.call(url, token).await.status() == 200 && world.upstream.bearer().unwrap() != "brief-token"
+        })
+        .await;
+        assert_eq!(world.upstream.bearer().unwrap(), format!("for-code-{code}"));
+    }
+
+    world.api.post("/v1/agents", json!({ "id": "another", "workspace_id": "default" })).await;
+    let another = world.api.as_new_token("/v1/agents/another/tokens", json!({ "name": "t" })).await;
+    let ask =
+        json!({ "token": { "destination": url, "scopes": [], "user_token": tokens[0], "rejected": false } });
+    another.refuses("POST", "/v1/sidecar/issue", ask, 403, "delegation_required").await;
+}
