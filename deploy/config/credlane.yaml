@@ -1,0 +1,5 @@
+# The rules of the Compose file's sidecar. An edit applies at once.
+environment:
+  credentialRouting:
+    - destination: api.github.com
+      credentialRef: github
