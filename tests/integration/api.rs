@@ -11,6 +11,7 @@ mod refresh;
 mod remote;
 mod tool_policy;
 
+pub use self::install::mcp_server;
 use crate::support::*;
 
 /// A sidecar whose one rule sends the credential named `stored` to api.example.com.

@@ -4,13 +4,20 @@
 
 mod support;
 
+mod admin;
 mod api;
 mod commands;
 mod config;
 mod egress;
+mod faults;
 mod framing;
+mod limits;
+mod pages;
 mod reload;
 mod routing;
 mod run;
+mod scrubbing;
+mod secrecy;
+mod storage;
 mod tokens;
 mod transparency;

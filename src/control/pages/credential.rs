@@ -44,7 +44,7 @@ fn page(place: &Place, form: &Form) -> Shown {
             div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }
             dl {
                 dt { "Service" } dd { (credential.service) }
-                dt { "Kind" } dd { (layout::words(credential.kind)) }
+                dt { "Kind" } dd { (match credential.kind { CredentialKind::ApiKey => "API key", CredentialKind::OauthToken => "OAuth token", CredentialKind::OauthFlow => "OAuth sign-in" }) }
                 dt { "Sharing" } dd { (credential.sharing_mode) }
                 dt { "Goes only to" } dd { @for destination in &credential.destinations { code { (destination) } " " } }
                 @if !credential.scopes.is_empty() { dt { "Scopes" } dd { (credential.scopes.join(" ")) } }

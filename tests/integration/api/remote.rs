@@ -16,16 +16,6 @@ async fn control() -> (Server, Api) {
     (control, api)
 }
 
-async fn status(sidecar: &Server, path: &str) -> reqwest::Response {
-    plain_client()
-        .build()
-        .unwrap()
-        .get(format!("http://{}{path}", sidecar.address("status")))
-        .send()
-        .await
-        .unwrap()
-}
-
 /// The sidecar once it is ready, and the path of its token.
 async fn remote(api: &Api, file: &str) -> (Server, String) {
     let token = api.post("/v1/agents/scout/tokens", json!({ "name": "t" })).await;
@@ -33,7 +23,7 @@ async fn remote(api: &Api, file: &str) -> (Server, String) {
         .set("CREDLANE_CONTROL_URL", &api.base)
         .set("CREDLANE_CONTROL_TOKEN", token["token"].as_str().unwrap());
     let sidecar = home.serve().await;
-    eventually(async || status(&sidecar, "/readyz").await.status() == 200).await;
+    eventually(async || sidecar.status("/readyz").await.status() == 200).await;
     (sidecar, format!("/v1/tokens/{}", token["id"].as_str().unwrap()))
 }
 
@@ -112,13 +102,13 @@ async fn without_the_control_plane_each_rule_lasts_its_ttl_and_then_it_comes_bac
     control.child.kill().await.unwrap();
     eventually(async || sent(&client, &upstream, brief).await == "credential_unavailable").await;
     assert_eq!(sent(&client, &upstream, API).await, KEY);
-    assert!(status(&sidecar, "/metrics").await.text().await.unwrap().contains("credlane_control_plane_up 0"));
+    assert!(sidecar.status("/metrics").await.text().await.unwrap().contains("credlane_control_plane_up 0"));
 
     let newcomer = sidecar.home.serve().await;
     assert_eq!(
         (
-            status(&newcomer, "/healthz").await.status().as_u16(),
-            status(&newcomer, "/readyz").await.status().as_u16()
+            newcomer.status("/healthz").await.status().as_u16(),
+            newcomer.status("/readyz").await.status().as_u16()
         ),
         (200, 503)
     );
@@ -128,7 +118,7 @@ async fn without_the_control_plane_each_rule_lasts_its_ttl_and_then_it_comes_bac
     let _again =
         Server::start(&control.home, control.home.command(&["control", "--control-listen", &address])).await;
     eventually(async || {
-        sent(&client, &upstream, brief).await == KEY && status(&newcomer, "/readyz").await.status() == 200
+        sent(&client, &upstream, brief).await == KEY && newcomer.status("/readyz").await.status() == 200
     })
     .await;
 }

@@ -106,6 +106,16 @@ impl Server {
         in_time(self.client().get(url).send()).await.unwrap()
     }
 
+    pub async fn status(&self, path: &str) -> reqwest::Response {
+        plain_client()
+            .build()
+            .unwrap()
+            .get(format!("http://{}{path}", self.address("status")))
+            .send()
+            .await
+            .unwrap()
+    }
+
     pub async fn wire(&self) -> Wire {
         Wire::to(self.address("proxy")).await
     }
