@@ -169,7 +169,7 @@ impl Control {
         .await;
     }
 
-    fn fetcher(&self, anchor: &Url) -> Outcome<Fetcher> {
+    fn fetcher(&self, anchor: Option<&Url>) -> Outcome<Fetcher> {
         let generation = self
             .way_out
             .load_full()

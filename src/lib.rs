@@ -9,6 +9,8 @@ mod control;
 mod credentials;
 mod crypto;
 mod files;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod identity;
 mod link;
 mod net;

@@ -31,6 +31,8 @@ pub use self::ca::Authority;
 use self::connection::{Client, Entry};
 pub use self::live::{Laggards, Live};
 use self::metrics::Metrics;
+#[cfg(fuzzing)]
+pub use self::scrub::{Recoder, Scrubber, relay_frames};
 use crate::credentials::Credentials;
 use crate::net;
 use crate::policy::{Code, Refusal, Secret};

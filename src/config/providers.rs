@@ -53,7 +53,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<DeclaredProvider> {
     let provider = Provider {
         name: name?,
         issuer: fields.get("issuer").filter(|_| issuer_url.is_some()).and_then(Item::string),
-        anchor: token_endpoint.clone().or(issuer_url)?,
+        anchor: Some(token_endpoint.clone().or(issuer_url)?),
         token_endpoint,
         client_id: fields.get("clientId").and_then(Item::string),
         client_auth,

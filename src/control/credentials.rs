@@ -186,7 +186,7 @@ impl Control {
             sharing: new.sharing_mode,
             inject: new.inject,
             kind,
-            state,
+            state: state.given_by(actor, &owner),
         };
         let row = Row::new(owner, body).hiding(&secrets)?;
         put_checked(&mut db, &holdings, &row).await?;
@@ -213,8 +213,9 @@ impl Control {
             ));
         }
         if let Some(value) = &value {
-            let (mut state, mut secrets) =
+            let (state, mut secrets) =
                 ValueState::check(row.body.kind, value, expires_at, expires_in, refresh)?;
+            let mut state = state.given_by(actor, &row.owner);
             // A kept refresh token would soon bring a value that the caller never knew to the new place.
             if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
                 secrets = Secrets { value: secrets.value, ..row.reveal()? };

@@ -49,6 +49,14 @@ impl Kind for Grant {
     const KIND: &'static str = "delegation";
 }
 
+/// Marks an agent's last revocation, so that its stamp never returns to an earlier value.
+#[derive(Serialize, Deserialize)]
+struct Revocation {}
+
+impl Kind for Revocation {
+    const KIND: &'static str = "revocation";
+}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGrant {
@@ -96,6 +104,11 @@ fn canonical(service: &str) -> String {
 impl Terms {
     fn label(&self) -> String {
         format!("{} at {}", self.user.subject, self.service)
+    }
+
+    fn covers(&self, asked: &Self) -> bool {
+        self.is_about(&asked.user, &asked.service)
+            && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
     }
 
     fn is_about(&self, user: &User, service: &str) -> bool {
@@ -158,16 +171,21 @@ impl Control {
             .ok_or_else(|| Problem::not_found(Grant::KIND, id))?;
         db.delete(&row).await?;
         let Terms { user, service, .. } = &row.body.terms;
-        if let Some(connection) =
-            db.find::<UserConnection>(&owner.org(), &UserConnection::handle_of(user, service)).await?
-            && db
-                .all::<Grant>(Filter::Within(&owner.org()))
-                .await?
-                .iter()
-                .all(|other| !other.body.terms.is_about(user, service))
-        {
-            db.delete(&connection).await?;
+        let remaining = db.all::<Grant>(Filter::Within(&owner.org())).await?;
+        for connection in db.all::<UserConnection>(Filter::At(&owner.org())).await? {
+            let held = Terms {
+                user: connection.body.user.clone(),
+                service: connection.body.service.clone(),
+                scopes: connection.body.asked.clone(),
+            };
+            if held.is_about(user, service) && remaining.iter().all(|other| !other.body.terms.covers(&held)) {
+                db.delete(&connection).await?;
+            }
         }
+        for earlier in db.all::<Revocation>(Filter::At(&owner)).await? {
+            db.delete(&earlier).await?;
+        }
+        db.put(&Row::new(owner.clone(), Revocation {})).await?;
         Ok(db.commit(&actor.name, "delegation.revoked", &row.body.terms.label(), &owner).await?)
     }
 }
@@ -175,15 +193,11 @@ impl Control {
 /// Clears away the requests and the earlier grants that `row` covers.
 async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
     let terms = &row.body.terms;
-    let is_covered = |other: &Terms| {
-        other.is_about(&terms.user, &terms.service)
-            && other.scopes.iter().all(|scope| terms.scopes.contains(scope))
-    };
     for earlier in db
         .all::<Grant>(Filter::At(&row.owner))
         .await?
         .iter()
-        .filter(|earlier| is_covered(&earlier.body.terms))
+        .filter(|earlier| terms.covers(&earlier.body.terms))
     {
         db.delete(earlier).await?;
     }
@@ -191,7 +205,7 @@ async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()>
         .all::<Request>(Filter::At(&row.owner))
         .await?
         .iter()
-        .filter(|request| is_covered(&request.body.terms))
+        .filter(|request| terms.covers(&request.body.terms))
     {
         db.delete(request).await?;
     }
@@ -213,6 +227,12 @@ fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
 pub fn stamp(holdings: &Holdings) -> String {
     let rows = &holdings.rows;
     crypto::fingerprint(
-        json!([rows.ids::<Grant>(), rows.ids::<TrustedIssuer>(), rows.ids::<ThirdParty>()]).to_string(),
+        json!([
+            rows.ids::<Grant>(),
+            rows.ids::<Revocation>(),
+            rows.ids::<TrustedIssuer>(),
+            rows.ids::<ThirdParty>()
+        ])
+        .to_string(),
     )
 }

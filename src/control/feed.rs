@@ -58,9 +58,7 @@ impl Control {
                     })
             }));
         }
-        let visible = cascade
-            .contests()
-            .flat_map(|contest| std::iter::once(&contest.winner).chain(&contest.overridden));
+        let visible = cascade.contests().flat_map(Contest::candidates);
         let credentials = visible
             .filter_map(|candidate| holdings.credential(candidate.credential.id.as_deref()))
             .map(|row| {
@@ -73,6 +71,12 @@ impl Control {
             credentials: credentials.collect(),
             blocks: holdings.blocks(),
             installs,
+            open_tools: holdings
+                .tools_in_use()
+                .into_iter()
+                .filter(|(tool, _)| tool.open)
+                .map(|(tool, _)| tool.url.clone())
+                .collect(),
             issuer: self.site.issuer().to_owned(),
             delegations: delegation::stamp(holdings),
             withdrawn: false,

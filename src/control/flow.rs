@@ -100,7 +100,7 @@ impl Control {
     ) -> Outcome<(String, Url)> {
         let Departure { purpose, endpoint, client, client_secret, names_issuer, scopes, parameters, browser } =
             departure;
-        let fetcher = self.fetcher(&client.anchor)?;
+        let fetcher = self.fetcher(client.anchor.as_ref())?;
         for url in [endpoint, &client.token_endpoint] {
             fetcher.permit(url).map_err(Failure::from)?;
         }
@@ -165,7 +165,7 @@ impl Control {
     pub(super) fn client(&self, details: &Refresh, secret: Option<Secret>) -> Outcome<Client> {
         let audience = details.issuer.as_deref().unwrap_or(details.token_endpoint.as_str());
         Ok(Client {
-            fetcher: self.fetcher(&details.anchor)?,
+            fetcher: self.fetcher(details.anchor.as_ref())?,
             token_endpoint: details.token_endpoint.clone(),
             id: Some(details.client_id.clone()),
             proof: Proof::new(details.client_auth, secret, None, audience)?,

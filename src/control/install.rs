@@ -120,8 +120,9 @@ impl Control {
         let mut installed = Installed { tool: tool.clone(), issuer: pinned.clone(), own_client: None };
         let mut registration = None;
         if !(is_enforced || tool.open || (applies && new.client.is_none())) {
-            let protection = self.probe(&tool.url, pinned.as_deref(), false).await?;
-            match self.own_client(&holdings, &tool, protection.as_ref(), new.client).await? {
+            let protection =
+                self.probe(&tool.url, holdings.vouches_for(actor, &tool), pinned.as_deref(), false).await?;
+            match self.own_client(&holdings, protection.as_ref(), new.client).await? {
                 Ok((client, protection)) => {
                     installed.issuer = Some(protection.server.issuer.clone());
                     installed.own_client = Some(OwnClient {
@@ -161,7 +162,6 @@ impl Control {
     async fn own_client<'p>(
         &self,
         holdings: &Holdings,
-        tool: &Tool,
         protection: Option<&'p Protection>,
         given: Option<GivenClient>,
     ) -> Outcome<Result<(Row<Registration>, &'p Protection), Failure>> {
@@ -178,9 +178,7 @@ impl Control {
             }
             (Some(protection), was_given) => (protection, was_given),
         };
-        let given = given
-            .map(|given| given.register(&holdings.owner, protection, Use::Agent, &tool.url))
-            .transpose()?;
+        let given = given.map(|given| given.register(&holdings.owner, protection, Use::Agent)).transpose()?;
         let known = match given {
             Some(given) => Some(given),
             None => clients::known(holdings, protection, &Use::Agent)?,
@@ -190,7 +188,7 @@ impl Control {
             outcome = self.try_client(client, protection).await?;
         }
         if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
-            outcome = match self.register(&holdings.owner, protection, Use::Agent, &tool.url).await? {
+            outcome = match self.register(&holdings.owner, protection, Use::Agent).await? {
                 Ok(client) => self.try_client(client, protection).await?,
                 Err(failure) => Err(failure),
             };
@@ -236,12 +234,17 @@ impl Control {
 }
 
 impl Holdings {
+    /// Whether an org's admin stands behind the tool's URL, which may then be a private one.
+    fn vouches_for(&self, actor: &Actor, tool: &Tool) -> bool {
+        actor.can_change(&self.owner.org()) || self.catalog().any(|listed| listed == tool)
+    }
+
     fn install_of(&self, id: &Slug) -> Option<&Row<Installed>> {
         self.installed.iter().find(|row| row.body.tool.id == *id)
     }
 
     /// Those that the agent installed, then the required ones; none that is blocked.
-    fn tools_in_use(&self) -> Vec<(&Tool, Option<&Installed>)> {
+    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Installed>)> {
         let by_hand = self.installed.iter().map(|row| (&row.body.tool, Some(&row.body)));
         let required = self
             .tools_that_are(Enforcement::Required)

@@ -42,15 +42,16 @@ const HEADERS: [(&str, &str); 5] = [
 pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
     let asset =
         |kind: &'static str, content: &'static str| get(async move || ([(CONTENT_TYPE, kind)], content));
-    let at = |rest: &str| format!("/ui/{{level}}/{{id}}{rest}");
+    let at = |rest: &str| format!("/ui/{{key}}/{{level}}/{{id}}{rest}");
     Router::new()
-        .route("/", get(async || Redirect::to("/ui")))
-        .route("/ui", get(scope::home).post(scope::create_org))
+        .route("/", get(async || Trouble::SignedOut))
+        .route("/ui", get(async || Trouble::SignedOut))
+        .route("/ui/{key}", get(scope::home).post(scope::create_org))
         .route("/ui/style.css", asset("text/css", include_str!("pages/style.css")))
         .route("/ui/script.js", asset("text/javascript", include_str!("pages/script.js")))
         .route("/ui/icon.svg", asset("image/svg+xml", include_str!("pages/icon.svg")))
         .route("/ui/sign-in", get(session::show).post(session::sign_in))
-        .route("/ui/sign-out", post(session::sign_out))
+        .route("/ui/{key}/sign-out", post(session::sign_out))
         .route(&at(""), get(scope::show))
         .route(&at("/members"), get(scope::members).post(scope::create_member))
         .route(&at("/policy"), post(scope::set_policy))
@@ -108,7 +109,7 @@ impl IntoResponse for Trouble {
         match self {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),
             Self::Problem(problem) => {
-                let body = maud::html! { p { (layout::sentence(problem.reason())) } a href="/ui" { "Back to the start" } };
+                let body = maud::html! { p { (layout::sentence(problem.reason())) } button data-go-back hidden { "Go back" } };
                 (problem.status(), layout::card("That did not work", body)).into_response()
             }
         }

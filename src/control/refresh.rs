@@ -17,6 +17,7 @@ use crate::policy::{Code, Secret};
 
 /// Longer than a token request can take, and than most database restarts.
 const LEASE: Duration = Duration::from_secs(45);
+const LAST_MOMENT: Duration = Duration::from_secs(12);
 /// After a failure, every process leaves the server alone for at least this long.
 const COOL_DOWN: Duration = Duration::from_secs(1);
 /// How long a new refresh token, which exists nowhere else, waits for the database to come back.
@@ -44,6 +45,8 @@ impl Renewable for StoredCredential {
 struct Lease {
     version: u64,
     until: Moment,
+    /// Whether it ran out once already, and was then given a last moment.
+    is_overdue: bool,
     /// Why the last attempt failed, while the cool-down lasts.
     failure: Option<String>,
 }
@@ -91,12 +94,25 @@ impl Control {
             return Err(unavailable("has a grant that its authorization server ended"));
         }
         let version = state.version;
-        if let Some(lease) = db
-            .get::<Lease>(id)
-            .await?
-            .filter(|lease| lease.body.version == version && !lease.body.until.has_passed())
-        {
-            return lease.body.failure.map_or(Ok(Turn::Wait), |reason| Err(failed(&reason)));
+        match db.get::<Lease>(id).await?.map(|lease| lease.body) {
+            Some(Lease { failure: Some(reason), until, version: of, .. })
+                if of == version && !until.has_passed() =>
+            {
+                return Err(failed(&reason));
+            }
+            Some(Lease { failure: None, until, .. }) if !until.has_passed() => return Ok(Turn::Wait),
+            // Its holder may have a new token, and have been waiting for the database as we were.
+            Some(lease @ Lease { failure: None, is_overdue: false, .. }) => {
+                db.put(&Row::with_id(
+                    id,
+                    Owner::ROOT,
+                    Lease { until: Moment::now() + LAST_MOMENT, is_overdue: true, ..lease },
+                ))
+                .await?;
+                db.commit_quietly().await?;
+                return Ok(Turn::Wait);
+            }
+            _ => {}
         }
         let is_wanted = state.is_due() || (rejected && version == seen && state.allowance.spend());
         let Some(refresh) = state.refresh.clone().filter(|_| is_wanted) else {
@@ -109,7 +125,7 @@ impl Control {
         db.put(&Row::with_id(
             id,
             Owner::ROOT,
-            Lease { version, until: Moment::now() + LEASE, failure: None },
+            Lease { version, until: Moment::now() + LEASE, is_overdue: false, failure: None },
         ))
         .await?;
         db.commit_quietly().await?;
@@ -150,7 +166,11 @@ impl Control {
         answer: &Result<Tokens, Failure>,
     ) -> anyhow::Result<Outcome<Issued>> {
         let mut db = self.store.write().await?;
-        let mut lease = Row::with_id(id, Owner::ROOT, Lease { version, until: Moment::now(), failure: None });
+        let mut lease = Row::with_id(
+            id,
+            Owner::ROOT,
+            Lease { version, until: Moment::now(), is_overdue: false, failure: None },
+        );
         db.delete(&lease).await?;
         let Some(mut row) = db.get::<T>(id).await? else {
             return db.commit_quietly().await.map(|()| Err(unavailable("was revoked")));
@@ -170,6 +190,7 @@ impl Control {
             Ok(tokens) => {
                 (state.version, state.updated_at, state.expires_at) =
                     (version + 1, Moment::now(), tokens.expires_at);
+                state.is_dead = false;
                 let refresh_token = tokens.refresh.clone().or(old.refresh_token);
                 row = row.hiding(&Secrets {
                     value: tokens.access.clone(),

@@ -7,7 +7,7 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::credentials::CredentialKind;
-use super::{Outcome, Problem};
+use super::{Actor, Outcome, Owner, Problem};
 use crate::clock::Moment;
 use crate::oauth::Allowance;
 use crate::policy::{ClientAuth, Origin, Secret, keywords};
@@ -44,8 +44,8 @@ pub struct ValueState {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Refresh {
     pub token_endpoint: Url,
-    /// The URL that an operator gave, from which the endpoint came.
-    pub anchor: Url,
+    /// The URL that an org's admin gave, from which the endpoint came. Without one, only public hosts are called.
+    pub anchor: Option<Url>,
     pub issuer: Option<String>,
     pub client_id: String,
     pub client_auth: ClientAuth,
@@ -118,7 +118,7 @@ impl ValueState {
         secrets.client_secret =
             details.client_secret.map(|secret| one_line("refresh.client_secret", &secret)).transpose()?;
         let refresh = Refresh {
-            anchor: web_url("refresh.token_endpoint", &details.token_endpoint)?,
+            anchor: Some(web_url("refresh.token_endpoint", &details.token_endpoint)?),
             token_endpoint: details.token_endpoint,
             issuer: None,
             client_id: details.client_id,
@@ -130,6 +130,14 @@ impl ValueState {
             resource: details.resource,
         };
         Ok((Self::new(expires_at, Some(refresh)), secrets))
+    }
+
+    /// A workspace's admin does not decide where the control plane goes in a private network.
+    pub fn given_by(mut self, actor: &Actor, owner: &Owner) -> Self {
+        if let Some(refresh) = self.refresh.as_mut().filter(|_| !actor.can_change(&owner.org())) {
+            refresh.anchor = None;
+        }
+        self
     }
 
     /// Whether so little of its life is left that it should be refreshed. A sidecar asks a little later.

@@ -55,7 +55,7 @@ impl Fetch {
     pub async fn run(mut self) -> Result<Issued, Setback> {
         let (provider, fetcher) = match self.provider.take() {
             Some(provider) => {
-                let fetcher = Fetcher::new(self.generation.clone(), &provider.anchor);
+                let fetcher = Fetcher::new(self.generation.clone(), provider.anchor.as_ref());
                 (provider, fetcher)
             }
             // Discovery never decides where a user's token goes.
@@ -97,10 +97,9 @@ impl Fetch {
     /// The server that the destination names, where the agent has nothing to show but its SVID.
     async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
         let (url, snapshot) = (self.url(&self.path)?, &self.generation.snapshot);
-        let fetcher = match snapshot.reach(&self.origin.endpoint) {
-            Reach::Named => Fetcher::new(self.generation.clone(), &url),
-            Reach::Public => Fetcher::unanchored(self.generation.clone()),
-        };
+        // A host that the agent picked under a wildcard earns no trust.
+        let anchor = (snapshot.reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
+        let fetcher = Fetcher::new(self.generation.clone(), anchor.as_ref());
         let hinted = self.rejection.as_ref().and_then(|challenge| challenge.resource_metadata.as_ref());
         let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else { return Ok(None) };
         if resource.issuers.contains(&snapshot.issuer) {
@@ -118,7 +117,7 @@ impl Fetch {
             name: Default::default(),
             issuer: Some(issuer),
             token_endpoint: None,
-            anchor: url,
+            anchor,
             client_id: None,
             client_auth: if prefers_x509 { ClientAuth::SpiffeX509 } else { ClientAuth::SpiffeJwt },
             secret: None,
@@ -244,7 +243,7 @@ impl Fetch {
 
 /// The issuer, or the token endpoint for a provider that has only that.
 fn audience(provider: &Provider) -> &str {
-    provider.issuer.as_deref().unwrap_or(provider.anchor.as_str())
+    provider.issuer.as_deref().or(provider.token_endpoint.as_ref().map(Url::as_str)).unwrap_or_default()
 }
 
 impl From<Failure> for Setback {

@@ -27,13 +27,12 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(generation: Arc<Generation>, anchor: &Url) -> Self {
-        Self { pool: generation.pool.clone(), anchor: Origin::of(anchor).ok(), generation }
-    }
-
-    /// For a host that the agent picked under a wildcard, which earns no trust.
-    pub fn unanchored(generation: Arc<Generation>) -> Self {
-        Self { pool: generation.pool.clone(), anchor: None, generation }
+    pub fn new(generation: Arc<Generation>, anchor: Option<&Url>) -> Self {
+        Self {
+            pool: generation.pool.clone(),
+            anchor: anchor.and_then(|url| Origin::of(url).ok()),
+            generation,
+        }
     }
 
     pub fn presenting(&self, certificate: ClientCertificate) -> Result<Self, rustls::Error> {

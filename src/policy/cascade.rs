@@ -109,6 +109,12 @@ pub struct Contest {
     pub overridden: Vec<Candidate>,
 }
 
+impl Contest {
+    pub fn candidates(&self) -> impl Iterator<Item = &Candidate> {
+        std::iter::once(&self.winner).chain(&self.overridden)
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Cascade {
     by_service: BTreeMap<Slug, Contest>,

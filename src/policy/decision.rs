@@ -5,8 +5,8 @@ use std::slice;
 use http::Method;
 
 use super::{
-    Code, Contest, Destination, Endpoint, Form, Origin, Reference, Refusal, Rule, Scheme, Snapshot, Source,
-    TokenRule, Unmatched,
+    Candidate, Code, Contest, Destination, Endpoint, Form, Origin, PlainPath, Reference, Refusal, Rule,
+    Scheme, Snapshot, Source, TokenRule, Unmatched,
 };
 
 #[derive(Debug, PartialEq, Eq)]
@@ -43,7 +43,32 @@ pub enum Injected<'a> {
     Token(&'a TokenRule),
 }
 
+/// What a stream was opened with, to check against later policy.
+pub struct Warrant {
+    pub method: Method,
+    pub origin: Origin,
+    pub path: String,
+    /// The stored credential's id.
+    pub credential: Option<String>,
+    pub was_enforced: bool,
+}
+
 impl Snapshot {
+    /// A stream outlives a rotation or an edited rule, but not a refusal, a revocation or a new enforce.
+    pub fn upholds(&self, warrant: &Warrant) -> Result<(), Refusal> {
+        self.decide(&warrant.method, warrant.origin.clone(), &warrant.path).action?;
+        let is_ours = |candidate: &Candidate| candidate.credential.id == warrant.credential;
+        let mut visible = self.cascade.contests().flat_map(Contest::candidates);
+        let is_revoked = warrant.credential.is_some() && !visible.any(is_ours);
+        let is_enforced_now = !warrant.was_enforced
+            && self.enforced_at(&warrant.origin).any(|contest| !is_ours(&contest.winner));
+        if is_revoked || is_enforced_now {
+            return Err(Code::CredentialUnavailable
+                .because("The credential that this stream was opened with no longer applies."));
+        }
+        Ok(())
+    }
+
     pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<Passage, Refusal> {
         let origin = Origin { scheme: Scheme::Https, endpoint: endpoint.clone() };
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
@@ -62,11 +87,10 @@ impl Snapshot {
         {
             origin = origin.secured();
         }
-        let reserved =
-            self.enforced_at(&origin).flat_map(|contest| own_forms(contest, &origin, &[])).collect();
+        let reserved = self.reserved_at(&origin);
         let (rule, action) = match self.first_fit(method, &origin, path) {
             Ok(Some(rule)) => (Some(rule), self.apply(rule, method, &origin)),
-            Ok(None) => (None, self.unmatched(&origin)),
+            Ok(None) => (None, self.unmatched(&origin, path)),
             Err(refusal) => (None, Err(refusal)),
         };
         Decision { origin, rule, reserved, action }
@@ -89,8 +113,23 @@ impl Snapshot {
         Ok(None)
     }
 
-    fn unmatched(&self, origin: &Origin) -> Result<Action<'_>, Refusal> {
-        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.covers(origin) {
+    /// An enforced credential's own places, and those where a rule would put it.
+    fn reserved_at(&self, origin: &Origin) -> Vec<&Form> {
+        let mut reserved: Vec<_> =
+            self.enforced_at(origin).flat_map(|contest| own_forms(contest, origin, &[])).collect();
+        if !reserved.is_empty() {
+            reserved.extend(self.rules.covering(origin).flat_map(|rule| &rule.inject));
+        }
+        reserved
+    }
+
+    fn unmatched(&self, origin: &Origin, path: &str) -> Result<Action<'_>, Refusal> {
+        let is_open_tool = || {
+            self.open_tools
+                .covering(origin)
+                .any(|url| PlainPath::new(path).is_ok_and(|path| path.is_within(url.path())))
+        };
+        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.covers(origin) && !is_open_tool() {
             return Err(denied(origin.clone()));
         }
         Ok(Action::Pass)

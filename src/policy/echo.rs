@@ -1,5 +1,7 @@
 //! Finding a secret in what an upstream sends back, however it was spelled.
 
+use std::ops::Range;
+
 use aho_corasick::{AhoCorasick, AhoCorasickKind, Input, MatchKind};
 use base64::prelude::*;
 
@@ -7,29 +9,27 @@ use base64::prelude::*;
 const MIN_FORM_BYTES: usize = 6;
 /// How much of a form's start the fast search looks for.
 const ANCHOR_BYTES: usize = 4;
-/// The most by which an anchor can overshoot: a surrogate pair's escape.
-const LONGEST_SPELLING: usize = 12;
+/// The most bytes that one byte of a form takes when it is escaped.
+const MAX_EXPANSION: usize = 6;
 
 pub struct Echoes {
     /// The secret, and its base64 at each of the three alignments and in both alphabets.
     forms: Vec<String>,
-    /// Every way in which a form can start. None if they cannot be indexed, and then every byte is tried.
-    anchors: Option<AhoCorasick>,
-    first_bytes: [bool; 256],
+    /// Every way in which a form can start, sorted.
+    anchors: Vec<Vec<u8>>,
+    index: AhoCorasick,
+    /// The bytes that an echo can be made of.
+    continues: [bool; 256],
+    /// No echo is longer. Rounded up, since the agent can measure it.
+    longest: usize,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Found {
     Nothing,
-    Whole(std::ops::Range<usize>),
+    Whole(Range<usize>),
     /// The text ends in something, from here on, that more bytes could make an echo.
     Beginning(usize),
-}
-
-enum Fit {
-    No,
-    Length(usize),
-    NeedsMore,
 }
 
 impl Echoes {
@@ -45,99 +45,94 @@ impl Echoes {
         forms.dedup();
         forms.retain(|form| form.len() >= MIN_FORM_BYTES);
 
-        let starts: Vec<_> = forms.iter().flat_map(|form| anchors(form)).collect();
-        let mut first_bytes = [false; 256];
-        starts
-            .iter()
-            .filter_map(|start| start.first())
-            .for_each(|&byte| first_bytes[usize::from(byte)] = true);
-        let index = AhoCorasick::builder()
+        let mut anchors: Vec<_> = forms.iter().flat_map(|form| anchors(form)).collect();
+        anchors.sort();
+        anchors.dedup();
+        let mut index = AhoCorasick::builder();
+        let index = index
             .match_kind(MatchKind::LeftmostFirst)
             .kind(Some(AhoCorasickKind::ContiguousNFA))
-            .build(&starts);
-        Self { forms, anchors: index.ok(), first_bytes }
+            .build(&anchors);
+        let continues = std::array::from_fn(|byte| match byte as u8 {
+            separator @ (b' ' | b'"') => secret.as_bytes().contains(&separator),
+            other => !other.is_ascii_control(),
+        });
+        let longest = (secret.len() * 2 * MAX_EXPANSION).next_power_of_two();
+        Self {
+            forms,
+            index: index.expect("a few hundred short patterns can be indexed"),
+            anchors,
+            continues,
+            longest,
+        }
     }
 
     /// The first echo at or after `from`. With `is_last`, no more text will follow.
+    ///
+    /// Whether the text's last word is a `Beginning` depends on its anchor alone. The agent sees
+    /// what is held back, and could otherwise test guesses at the secret one byte at a time.
     pub fn find(&self, text: &[u8], mut from: usize, is_last: bool) -> Found {
-        let mut plain_from = from;
-        if let Some(anchors) = &self.anchors {
-            // An anchor may be cut off by the end of the text, so the last bytes are tried one by one.
-            plain_from = if is_last {
-                text.len()
-            } else {
-                from.max(text.len().saturating_sub(ANCHOR_BYTES + LONGEST_SPELLING))
-            };
-            while let Some(anchor) =
-                anchors.find(Input::new(text).range(from..)).filter(|anchor| anchor.start() < plain_from)
-            {
-                match self.try_at(text, anchor.start(), is_last) {
-                    Found::Nothing => from = anchor.start() + 1,
-                    found => return found,
-                }
+        let last_word = text[from..].iter().rev().take(if is_last { 0 } else { self.longest });
+        let open_from = text.len() - last_word.take_while(|&&byte| self.continues[usize::from(byte)]).count();
+        let mut beginning = None;
+        while let Some(at) = self.index.find(Input::new(text).range(from..)).map(|anchor| anchor.start()) {
+            if at >= open_from {
+                beginning = Some(at);
+                break;
+            }
+            match self.forms.iter().find_map(|form| fit(form, &text[at..])) {
+                Some(length) => return Found::Whole(at..at + length),
+                None => from = at + 1,
             }
         }
-        let starts = (plain_from..text.len()).filter(|&at| self.first_bytes[usize::from(text[at])]);
-        starts
-            .map(|at| self.try_at(text, at, is_last))
-            .find(|found| *found != Found::Nothing)
-            .unwrap_or(Found::Nothing)
+        let mut last_bytes =
+            open_from.max(text.len().saturating_sub(2 * MAX_EXPANSION))..beginning.unwrap_or(text.len());
+        last_bytes
+            .find(|&at| self.begins_an_anchor(&text[at..]))
+            .or(beginning)
+            .map_or(Found::Nothing, Found::Beginning)
     }
 
-    fn try_at(&self, text: &[u8], at: usize, is_last: bool) -> Found {
-        for form in &self.forms {
-            match fit(form, &text[at..], is_last) {
-                Fit::No => {}
-                Fit::Length(length) => return Found::Whole(at..at + length),
-                Fit::NeedsMore => return Found::Beginning(at),
-            }
-        }
-        Found::Nothing
+    fn begins_an_anchor(&self, end: &[u8]) -> bool {
+        let next = self.anchors.partition_point(|anchor| &anchor[..] < end);
+        self.anchors.get(next).is_some_and(|anchor| anchor.starts_with(end))
     }
 }
 
-/// Whether `text` starts with `form`, each character of which may be plain or escaped.
-fn fit(form: &str, text: &[u8], is_last: bool) -> Fit {
+/// How much of `text` spells `form`, each character of which may be plain or escaped.
+fn fit(form: &str, text: &[u8]) -> Option<usize> {
     // `%` and `\` can stand for themselves or start an escape, so there can be a second reading.
     let (mut reading, mut others) = (Some((form, 0)), Vec::new());
     while let Some((wanted, at)) = reading.take().or_else(|| others.pop()) {
         let (mut letters, rest) = (wanted.chars(), &text[at..]);
-        let Some(letter) = letters.next() else { return Fit::Length(at) };
-        let mut plain = [0; 4];
-        let plain = letter.encode_utf8(&mut plain).as_bytes();
-        let escapes =
-            if matches!(rest.first(), Some(b'%' | b'\\' | b'+')) { escapes(letter) } else { Vec::new() };
-
-        if rest.starts_with(plain) {
-            reading = Some((letters.as_str(), at + plain.len()));
-        } else if plain.starts_with(rest) && !is_last {
-            return Fit::NeedsMore;
+        let Some(letter) = letters.next() else { return Some(at) };
+        if rest.starts_with(letter.encode_utf8(&mut [0; 4]).as_bytes()) {
+            reading = Some((letters.as_str(), at + letter.len_utf8()));
         }
-        for escape in escapes.iter().map(String::as_bytes) {
-            let shared = escape.len().min(rest.len());
-            if !rest[..shared].eq_ignore_ascii_case(&escape[..shared]) {
-                continue;
-            }
-            if shared == escape.len() {
-                others.extend(reading.replace((letters.as_str(), at + shared)));
-            } else if !is_last {
-                return Fit::NeedsMore;
+        if matches!(rest.first(), Some(b'%' | b'\\' | b'+')) {
+            let is_here = |escape: &String| {
+                rest.get(..escape.len()).is_some_and(|start| start.eq_ignore_ascii_case(escape.as_bytes()))
+            };
+            for escape in escapes(letter).into_iter().filter(is_here) {
+                others.extend(reading.replace((letters.as_str(), at + escape.len())));
             }
         }
     }
-    Fit::No
+    None
 }
 
 /// How URLs, forms and JSON write `letter`, with upper-case hexadecimal.
 fn escapes(letter: char) -> Vec<String> {
-    let percent = letter.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect();
+    let percent: String = letter.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect();
     let unicode = letter.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04X}")).collect();
     let short = match letter {
         '"' | '\\' | '/' => Some(format!("\\{letter}")),
         ' ' => Some("+".to_owned()),
         _ => None,
     };
-    [percent, unicode].into_iter().chain(short).collect()
+    // A URL inside a URL, as in a redirect to a login page, is escaped twice.
+    let twice = percent.replace('%', "%25");
+    [percent, twice, unicode].into_iter().chain(short).collect()
 }
 
 /// Encoders escape any choice of punctuation, but letters and digits either all or not at all.
@@ -163,7 +158,5 @@ fn anchors(form: &str) -> Vec<Vec<u8>> {
             .flat_map(either_case)
             .map(|escape| [escape.as_bytes(), &escape.as_bytes()[..1]].concat()),
     );
-    anchors.sort();
-    anchors.dedup();
     anchors
 }

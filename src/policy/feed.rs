@@ -12,6 +12,8 @@ pub struct Feed {
     pub credentials: Vec<Credential>,
     pub blocks: Vec<Block>,
     pub installs: Vec<Install>,
+    /// Installed tools that need no credential, and so have no rule.
+    pub open_tools: Vec<url::Url>,
     /// The built-in token service's issuer.
     pub issuer: String,
     /// Changes with the agent's delegation grants and what they rest on, which ends cached tokens.

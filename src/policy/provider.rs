@@ -29,7 +29,7 @@ pub struct Provider {
     pub issuer: Option<String>,
     pub token_endpoint: Option<Url>,
     /// The URL that an operator gave, which decides how far into private addresses calls may go.
-    pub anchor: Url,
+    pub anchor: Option<Url>,
     pub client_id: Option<String>,
     pub client_auth: ClientAuth,
     /// The client secret or private key.

@@ -40,7 +40,8 @@ impl FromStr for Slug {
             && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         if !fits {
             return Err(
-                "use 1 to 63 letters, digits, dots, underscores or dashes, starting with a letter or digit".into()
+                "use 1 to 63 letters, digits, dots, underscores or dashes, starting with a letter or digit"
+                    .into(),
             );
         }
         Ok(Self(text.into()))

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{
     Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Identity, Limits,
-    Lineage, Origin, Provider, Reach, Reference, Rule, Slug,
+    Lineage, Origin, Provider, Reach, Reference, Rule, Slug, Unmatched,
 };
 
 /// The local file's part in a snapshot.
@@ -31,6 +31,8 @@ pub struct Snapshot {
     pub delegations: String,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
+    /// Empty unless `unmatched` is `deny`, since only then do they need letting through.
+    pub(super) open_tools: DestinationMap<url::Url>,
     enforced: DestinationMap<Reference>,
 }
 
@@ -58,7 +60,14 @@ impl Snapshot {
             .collect();
         let (tool_rules, tool_providers): (Vec<_>, Vec<_>) =
             feed.installs.iter().filter_map(|install| install.rule()).unzip();
+        let is_closed = local.egress.unmatched == Unmatched::Deny;
+        let open_tools = feed
+            .open_tools
+            .into_iter()
+            .filter(|_| is_closed)
+            .filter_map(|url| Some((Origin::of(&url).ok()?.into(), url)));
         Self {
+            open_tools: open_tools.collect(),
             identity: local.identity,
             issuer: feed.issuer,
             delegations: feed.delegations,
@@ -96,7 +105,10 @@ impl Snapshot {
 
     /// Whether a rule or a policy has a say at `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
-        self.rules.touches(endpoint) || self.blocks.touches(endpoint) || self.enforced.touches(endpoint)
+        self.rules.touches(endpoint)
+            || self.blocks.touches(endpoint)
+            || self.enforced.touches(endpoint)
+            || self.open_tools.touches(endpoint)
     }
 
     pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Contest> {

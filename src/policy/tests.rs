@@ -114,7 +114,7 @@ proptest! {
 
         let cascade = Cascade::resolve(present.iter().map(|&index| all[index].clone()), &Lineage::default(), Acting::Agent);
         let ranked: Vec<_> = cascade.contests()
-            .flat_map(|contest| std::iter::once(&contest.winner).chain(&contest.overridden))
+            .flat_map(Contest::candidates)
             .map(|candidate| &candidate.credential.name)
             .collect();
         prop_assert_eq!(ranked, expected);

@@ -4,17 +4,20 @@ use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Uri, Version};
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 
 use super::audit::Record;
 use super::connection::{Client, Entry};
 use super::replay::Replay;
 use super::reply::{Exchange, Relayed};
 use super::scrub::{self, Scrubbed, Scrubber};
-use super::websocket::{self, Opening};
+use super::websocket;
 use super::{Proxy, headers, inject, target};
 use crate::credentials::{self, Need, Obtained};
 use crate::net::{Body, Failure, Generation, Lease, Target};
-use crate::policy::{Action, Code, Injection, InjectionMethod, Origin, Refusal, Scheme, Secret};
+use crate::policy::{
+    Action, Code, Injected, Injection, InjectionMethod, Origin, Refusal, Scheme, Secret, Warrant,
+};
 
 type Answered = (Response<Incoming>, Lease);
 
@@ -30,7 +33,7 @@ pub async fn exchange(
     record.decided(&decision);
     let action = decision.action?;
 
-    let opening = Opening::take(&mut request, &decision.origin);
+    let opening = websocket::take_upgrade(&mut request);
     let (mut head, body) = request.into_parts();
     let acts_for_user =
         decision.rule.is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange);
@@ -40,6 +43,7 @@ pub async fn exchange(
     if opening.is_some() {
         websocket::mark_upgrade(&mut head.headers);
     }
+    let was_enforced = !decision.reserved.is_empty();
     for form in decision.reserved {
         inject::clear(&mut head, form)?;
     }
@@ -49,7 +53,14 @@ pub async fn exchange(
     };
     let target = Target { reach: snapshot.reach(&decision.origin.endpoint), origin: decision.origin, http2 };
 
-    let ((response, lease), scrubber) = match (action, decision.rule) {
+    // A parent proxy sees a clear-text request whole, and its error pages may quote it.
+    let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| target.origin.scheme == Scheme::Http);
+    let mut secrets = Vec::from_iter(parent.and_then(|parent| parent.authorization.clone()));
+    if !secrets.is_empty() || decision.rule.is_some_and(|rule| rule.scrub) {
+        scrub::narrow_request(&mut head.headers);
+    }
+
+    let (response, lease) = match (&action, decision.rule) {
         (Action::Inject { main, companions }, Some(rule)) => {
             headers::refuse_method_override(&head.headers, &rule.methods)?;
             proxy.live.vouch_for(rule.ttl)?;
@@ -61,22 +72,33 @@ pub async fn exchange(
                 path: uri.path(),
                 user_token: user_token.as_ref(),
             };
-            send_authenticated(
-                proxy,
-                (&main, &companions),
-                &need,
-                &target,
-                Request::from_parts(head, body),
-                record,
-            )
-            .await?
+            let request = Request::from_parts(head, body);
+            let (answered, sent) =
+                send_authenticated(proxy, (main, companions), &need, &target, request, record).await?;
+            secrets.extend(sent.into_iter().filter(|_| rule.scrub));
+            answered
         }
         _ => {
             let (body, replay) = Replay::split(body, head.method.is_idempotent());
-            (Box::pin(send(&generation, &target, head, body, &replay)).await?, None)
+            Box::pin(send(&generation, &target, head, body, &replay)).await?
         }
     };
-    receive(response, lease, opening, scrubber)
+
+    let mut exchange = receive(response, lease, opening, secrets)?;
+    if exchange.is_stream() {
+        let credential = match action {
+            Action::Inject { main: Injection { what: Injected::Stored(contest), .. }, .. } => {
+                contest.winner.credential.id.clone()
+            }
+            _ => None,
+        };
+        let (method, path) = (record.line.method.clone(), record.line.path.clone().unwrap_or_default());
+        let (live, warrant) =
+            (proxy.live.clone(), Warrant { method, origin: target.origin, path, credential, was_enforced });
+        exchange.withdrawal =
+            Some(Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await }));
+    }
+    Ok(exchange)
 }
 
 /// Injects and sends. After a 401, sends once more with a fresh token, if there is one to be had.
@@ -87,12 +109,9 @@ async fn send_authenticated(
     target: &Target,
     request: Request<Incoming>,
     record: &mut Record,
-) -> Result<(Answered, Option<Scrubber>), Refusal> {
+) -> Result<(Answered, Vec<Secret>), Refusal> {
     let (mut head, body) = request.into_parts();
     inject::drop_placeholder(&mut head);
-    if need.rule.scrub {
-        scrub::narrow_request(&mut head.headers);
-    }
     let mut secrets = Vec::new();
     for companion in companions {
         let obtained = Box::pin(proxy.credentials.obtain(companion.what, need)).await?;
@@ -121,7 +140,7 @@ async fn send_authenticated(
     if answered.0.status() == StatusCode::FORBIDDEN {
         Box::pin(proxy.credentials.note_forbidden(main.what, answered.0.headers())).await;
     }
-    Ok((answered, need.rule.scrub.then(|| Scrubber::new(secrets))))
+    Ok((answered, secrets))
 }
 
 fn put(head: &mut Parts, injection: &Injection<'_>, obtained: &Obtained) -> Result<Secret, Refusal> {
@@ -133,8 +152,8 @@ fn put(head: &mut Parts, injection: &Injection<'_>, obtained: &Obtained) -> Resu
 fn receive(
     mut response: Response<Incoming>,
     lease: Lease,
-    opening: Option<Opening>,
-    scrubber: Option<Scrubber>,
+    opening: Option<OnUpgrade>,
+    secrets: Vec<Secret>,
 ) -> Result<Exchange, Refusal> {
     if headers::has_foreign_coding(response.headers()) {
         return Err(
@@ -152,11 +171,11 @@ fn receive(
         _ => None,
     };
     let (mut head, body) = response.into_parts();
-    let body = match scrubber {
-        Some(scrubber) => Relayed::Scrubbed(Scrubbed::new(scrubber, &mut head, body)?),
-        None => Relayed::Untouched(body),
+    let body = match secrets.is_empty() {
+        true => Relayed::Untouched(body),
+        false => Relayed::Scrubbed(Scrubbed::new(Scrubber::new(secrets), &mut head, body)?),
     };
-    Ok(Exchange { head, body, lease, switch: switch.map(Box::new) })
+    Ok(Exchange { head, body, lease, switch, withdrawal: None })
 }
 
 /// The origin that the request names, if it is fit to be decided.

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::header::{CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::response::Parts;
 use http::{HeaderValue, Response, Version};
@@ -16,19 +17,23 @@ use super::audit::Record;
 use super::connection::Busy;
 use super::headers;
 use super::scrub::Scrubbed;
-use super::websocket::{self, Opening};
+use super::websocket;
 use crate::net::{BoxError, Lease};
 use crate::policy::{Code, Refusal};
 
 /// Ours, or the upstream's.
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
 
+/// For a stream: ends when policy no longer allows it.
+pub type Withdrawal = Option<BoxFuture<'static, Refusal>>;
+
 pub struct Exchange {
     pub head: Parts,
     pub body: Relayed,
     pub lease: Lease,
     /// Both halves of a WebSocket that the upstream accepted.
-    pub switch: Option<Box<(Opening, OnUpgrade)>>,
+    pub switch: Option<(OnUpgrade, OnUpgrade)>,
+    pub withdrawal: Withdrawal,
 }
 
 pub enum Relayed {
@@ -40,6 +45,7 @@ pub enum Relayed {
 pub struct Relay {
     body: Relayed,
     record: Record,
+    withdrawal: Withdrawal,
     _held: (Lease, Busy),
 }
 
@@ -48,15 +54,20 @@ pub fn empty() -> Reply {
 }
 
 impl Exchange {
+    /// Whether it has no end in sight.
+    pub fn is_stream(&self) -> bool {
+        self.switch.is_some() || self.body.size_hint().exact().is_none()
+    }
+
     pub fn relay(self, mut record: Record, busy: Busy) -> Response<Reply> {
-        let Self { mut head, body, lease, switch } = self;
+        let Self { mut head, body, lease, switch, withdrawal } = self;
         record.line.status = Some(head.status.as_u16());
         headers::strip_reply(&mut head.headers);
         head.version = Version::HTTP_11;
-        let Some((opening, upstream)) = switch.map(|both| *both) else {
+        let Some(halves) = switch else {
             return Response::from_parts(
                 head,
-                Either::Right(Box::new(Relay { body, record, _held: (lease, busy) })),
+                Either::Right(Box::new(Relay { body, record, withdrawal, _held: (lease, busy) })),
             );
         };
         websocket::mark_upgrade(&mut head.headers);
@@ -64,7 +75,7 @@ impl Exchange {
             Relayed::Scrubbed(body) => Some(body.scrubber),
             Relayed::Untouched(_) => None,
         };
-        tokio::spawn(opening.relay(upstream, scrubber, busy.seat(), record));
+        tokio::spawn(websocket::relay(halves, scrubber, withdrawal, busy.seat(), record));
         Response::from_parts(head, empty())
     }
 }
@@ -101,6 +112,15 @@ pub fn refuse(Refusal { code, detail, approval_url }: Refusal, mut record: Recor
     response
 }
 
+impl Relayed {
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Untouched(body) => body.size_hint(),
+            Self::Scrubbed(body) => body.size_hint(),
+        }
+    }
+}
+
 impl Body for Relay {
     type Data = Bytes;
     type Error = BoxError;
@@ -110,6 +130,12 @@ impl Body for Relay {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if let Some(Poll::Ready(refusal)) =
+            self.withdrawal.as_mut().map(|withdrawal| withdrawal.as_mut().poll(context))
+        {
+            (self.record.line.error, self.withdrawal) = (Some(refusal.code.into()), None);
+            return Poll::Ready(Some(Err(refusal.into())));
+        }
         let frame = ready!(match &mut self.body {
             Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
             Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
@@ -129,10 +155,7 @@ impl Body for Relay {
     }
 
     fn size_hint(&self) -> SizeHint {
-        match &self.body {
-            Relayed::Untouched(body) => body.size_hint(),
-            Relayed::Scrubbed(body) => body.size_hint(),
-        }
+        self.body.size_hint()
     }
 }
 

@@ -12,6 +12,8 @@ use http::{HeaderMap, HeaderValue};
 use hyper::ext::ReasonPhrase;
 
 pub use self::body::Scrubbed;
+#[cfg(fuzzing)]
+pub use self::coding::Recoder;
 pub use self::frames::relay_frames;
 use super::headers;
 use crate::policy::{Found, Secret};
@@ -140,6 +142,7 @@ mod tests {
             secret.to_owned(),
             percent(percent_encoding::NON_ALPHANUMERIC),
             form_urlencoded::byte_serialize(secret.as_bytes()).collect(),
+            percent(percent_encoding::NON_ALPHANUMERIC).replace('%', "%25"),
             secret.bytes().map(|byte| format!("%{byte:02x}")).collect(),
             json.to_owned(),
             json.replace('/', "\\/").replace('+', "\\u002B").replace('é', "\\u00e9"),
@@ -201,6 +204,18 @@ mod tests {
         let mut scrubber = Scrubber::new([Secret::new("sk-abcdef123456")]);
         assert_eq!(scrubber.push("data: sk-abc\n\n".into(), false), "data: sk-abc\n\n");
         assert_eq!(scrubber.push("data: sk-abc".into(), false), "data: ");
-        assert_eq!(scrubber.push("!".into(), false), "sk-abc!");
+        assert_eq!(scrubber.push("\n".into(), false), "sk-abc\n");
+        assert_eq!(scrubber.push("ends in s".into(), false), "ends in ");
+        assert_eq!(scrubber.push("omething".into(), false), "something");
+    }
+
+    #[test]
+    fn what_is_held_back_does_not_tell_a_right_guess_from_a_wrong_one() {
+        for guess in ["sk-abcde", "sk-abcdX", "sk-aXXXX"] {
+            assert_eq!(
+                Scrubber::new([Secret::new("sk-abcdef123456")]).push(format!("try {guess}").into(), false),
+                "try "
+            );
+        }
     }
 }

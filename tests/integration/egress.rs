@@ -44,7 +44,9 @@ async fn a_parent_proxy_carries_tunnels_intercepted_and_plain_requests() {
             let head = wire.head().await;
             log.lock().push(head.clone());
             if !head.starts_with("CONNECT") {
-                return wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+                return wire
+                    .send(format!("HTTP/1.1 400 Bad\r\nContent-Length: {}\r\n\r\n{head}", head.len()))
+                    .await;
             }
             wire.send("HTTP/1.1 200 Connection established\r\n\r\n").await;
             let _ =
@@ -63,7 +65,8 @@ async fn a_parent_proxy_carries_tunnels_intercepted_and_plain_requests() {
     assert_eq!(upstream.bearer().unwrap(), KEY);
     sidecar.get("https://0.0.0.0:8443/").await;
     assert_eq!(upstream.bearer(), None);
-    assert_eq!(sidecar.get("http://0.0.0.0:8080/x").await.status(), 204);
+    let quoted = sidecar.get("http://0.0.0.0:8080/x").await.text().await.unwrap();
+    assert!(quoted.contains("Proxy-Authorization: ****"), "{quoted}");
 
     let heads = heads.lock();
     let lines: Vec<_> = heads.iter().map(|head| head.split(" HTTP/").next().unwrap()).collect();

@@ -59,7 +59,7 @@ async fn a_slow_head_or_handshake_is_cut_off_and_an_idle_connection_is_not() {
 
     let sidecar = limited(&Upstream::start().await, "idleTimeout: 500ms").await;
     let idle = sidecar.http2().await;
-eventually(async || idle.is_closed()).await;
+    eventually(async || idle.is_closed()).await;
 }
 
 async fn streaming(

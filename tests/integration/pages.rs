@@ -4,13 +4,18 @@ use serde_json::json;
 
 use crate::support::*;
 
-const ORG: &str = "/ui/orgs/default";
+const ORG: &str = "/ui/any/orgs/default";
 
 /// The session's cookie, by way of a one-time link.
 async fn sign_in(api: &Api) -> String {
     let link = api.post("/v1/sign-in-links", json!({})).await["url"].as_str().unwrap().replace(&api.base, "");
     let response = api.request("GET", &link).send().await.unwrap();
     let cookie = response.headers()["set-cookie"].to_str().unwrap();
+    let home = response.headers()["location"].to_str().unwrap();
+    assert!(
+        home.len() > 20 && cookie.ends_with(&format!("Path={home}")),
+        "another port could be sent {cookie}"
+    );
     assert!(cookie.contains("HttpOnly") && cookie.contains("SameSite"));
     assert_eq!(api.request("GET", &link).send().await.unwrap().status(), 401, "a link works once");
     cookie.split(';').next().unwrap().to_owned()
@@ -67,7 +72,7 @@ async fn a_session_has_its_tokens_scope_and_ends_with_it() {
         )
         .await;
     let api = root.with_token(token["token"].as_str().unwrap());
-    let (cookie, own) = (sign_in(&api).await, "/ui/workspaces/default");
+    let (cookie, own) = (sign_in(&api).await, "/ui/any/workspaces/default");
     assert_eq!(page(&api, &cookie, ORG).await.status(), 403);
     let csrf = between(&page(&api, &cookie, own).await.text().await.unwrap(), "name=\"csrf\" value=\"");
     let post = api

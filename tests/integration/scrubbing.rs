@@ -241,7 +241,6 @@ async fn a_websocket_message_is_masked_across_fragments_and_cannot_be_compressed
     let upstream = Upstream::speaking(tls(HTTP1), move |wire| {
         let offers = offers.clone();
         async move {
-            #[expect(clippy::result_large_err, reason = "tungstenite fixes the callback's type")]
             let note = |request: &Request<()>, response: Response<()>| {
                 offers.send(request.headers().contains_key("sec-websocket-extensions")).unwrap();
                 Ok(response)

@@ -138,7 +138,6 @@ async fn long_streams_do_not_starve_later_requests() {
 #[tokio::test]
 async fn a_websocket_is_authenticated_and_outlasts_the_idle_limit() {
     let upstream = Upstream::speaking(tls(HTTP2), async |wire| {
-        #[expect(clippy::result_large_err, reason = "tungstenite fixes the callback's type")]
         let check = |request: &Request<()>, response| {
             assert_eq!(request.headers()["authorization"], format!("Bearer {KEY}"));
             Ok(response)

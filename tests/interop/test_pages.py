@@ -16,7 +16,7 @@ GITHUB, LINEAR = "https://api.githubcopilot.com/mcp/", "https://mcp.linear.app/m
 STRIPE, SENTRY = "https://mcp.stripe.com/", "https://mcp.sentry.dev/mcp"
 MAIL = "https://mail.example.test/"
 KEYED_HOSTS = [httpx.URL(url).host for url in [GITHUB, LINEAR, STRIPE, SENTRY, MAIL]]
-ORG, WORKSPACE, AGENT = "/ui/orgs/acme", "/ui/workspaces/research", "/ui/agents/scout"
+ORG, WORKSPACE, AGENT = "/orgs/acme", "/workspaces/research", "/agents/scout"
 
 
 @pytest.fixture(scope="module")
@@ -95,12 +95,12 @@ def test_the_link_signs_in_once(visitor, credlane, site):
     visitor.inspect("orgs")
     [cookie] = visitor.send("cookies")
     assert (cookie["httpOnly"], cookie["sameSite"]) == (True, "Lax")
-    assert visitor.open(f"{site.url}/ui/agents/nobody") == 404
+    assert visitor.visit("/agents/nobody") == 404
     visitor.inspect("not-found")
 
-    visitor.open(site.url)
+    visitor.visit("")
     visitor.click("Sign out")
-    visitor.open(site.url + ORG)
+    visitor.visit(ORG)
     assert visitor.text("h1") == "Sign in"
     visitor.inspect("sign-in")
     assert visitor.open(link) == 401
@@ -134,7 +134,7 @@ def test_an_api_key_connects_github_for_a_whole_org(admin, site):
     assert admin.table("Credentials") == [["github", "github", "inherit", "active", "Manage"]]
     assert "whole-org-key" not in admin.send("html")
 
-    admin.open(site.url + AGENT)
+    admin.visit(AGENT)
     admin.follow("+ Add tool")
     admin.click("Add GitHub")
     admin.inspect("connect-inherited")
@@ -145,7 +145,7 @@ def test_an_api_key_connects_github_for_a_whole_org(admin, site):
 
 def test_the_oauth_popup_connects_and_reconnects(admin, site, mcp):
     site.create("catalog", org_id="acme", id="wiki", name="Wiki", service="wiki", url=mcp)
-    admin.open(f"{site.url}{AGENT}/add")
+    admin.visit(f"{AGENT}/add")
     admin.click("Add Wiki")
     admin.click("Sign in with OAuth")
     admin.wait_for("Waiting for you to sign in")
@@ -171,7 +171,7 @@ def test_the_oauth_popup_connects_and_reconnects(admin, site, mcp):
 def test_an_org_signs_in_with_a_client_of_its_own(admin, site, issuer, mcp):
     client = issuer.register(redirect_uris=[f"{site.url}/oauth/callback"])
     site.create("catalog", org_id="acme", id="wiki", name="Wiki", service="wiki", url=mcp)
-    admin.open(f"{site.url}{ORG}/add/wiki")
+    admin.visit(f"{ORG}/add/wiki")
     admin.expand("Use my own OAuth client")
     admin.fill("Client id", client["client_id"])
     admin.fill("Client secret", client["client_secret"])
@@ -186,7 +186,7 @@ def test_an_org_signs_in_with_a_client_of_its_own(admin, site, issuer, mcp):
 
 
 def test_a_sign_in_that_cannot_start_says_so(admin, site):
-    admin.open(f"{site.url}{ORG}/add/linear")
+    admin.visit(f"{ORG}/add/linear")
     site.stop()
     admin.click("Sign in with OAuth")
     admin.wait_for("did not answer")
@@ -196,7 +196,7 @@ def test_a_sign_in_that_cannot_start_says_so(admin, site):
 
 def test_a_denied_sign_in_says_so_and_stores_nothing(admin, site, mcp):
     site.create("catalog", org_id="acme", id="wiki", name="Wiki", service="wiki", url=mcp)
-    admin.open(f"{site.url}{ORG}/add/wiki")
+    admin.visit(f"{ORG}/add/wiki")
     admin.click("Sign in with OAuth")
     with admin.popup(closes=False):
         admin.click("Deny")
@@ -209,7 +209,7 @@ def test_a_denied_sign_in_says_so_and_stores_nothing(admin, site, mcp):
 
 
 def test_a_server_with_no_oauth_asks_for_a_key(admin, site):
-    admin.open(f"{site.url}{ORG}/add/linear")
+    admin.visit(f"{ORG}/add/linear")
     admin.choose("enforce")
     admin.click("Sign in with OAuth")
     admin.wait_for("offers no OAuth sign-in")
@@ -221,7 +221,7 @@ def test_a_server_with_no_oauth_asks_for_a_key(admin, site):
 
 def test_an_agents_own_key_overrides_an_inherited_one_until_the_tool_is_removed(admin, site):
     site.store("org", "linear", "inherit")
-    admin.open(f"{site.url}{AGENT}/add")
+    admin.visit(f"{AGENT}/add")
     admin.click("Add Linear")
     admin.fill("API key", "own-key")
     admin.click("Save the key")
@@ -236,21 +236,21 @@ def test_an_agents_own_key_overrides_an_inherited_one_until_the_tool_is_removed(
 
 def test_connect_is_skipped_under_an_enforced_credential(admin, site):
     site.store("workspace", "github", "inherit")
-    admin.open(f"{site.url}{ORG}/add/github")
+    admin.visit(f"{ORG}/add/github")
     admin.choose("enforce")
     admin.fill("API key", "enforced-key")
     admin.click("Save the key")
 
-    admin.open(site.url + WORKSPACE)
+    admin.visit(WORKSPACE)
     admin.inspect("workspace")
     [overridden] = [row for row in admin.table("Credentials") if row[1] == "workspace-github"]
     assert "overridden" in " ".join(overridden)
-    admin.open(f"{site.url}{WORKSPACE}/add/github")
+    admin.visit(f"{WORKSPACE}/add/github")
     assert "enforced by the org" in admin.text(".notice")
     assert admin.count("input[type=password]") == 0
     admin.inspect("connect-skipped")
 
-    admin.open(f"{site.url}{AGENT}/add")
+    admin.visit(f"{AGENT}/add")
     admin.click("Add GitHub")
     assert "Connect was skipped, because a credential is enforced" in notice(admin)
     assert "enforced by the org" in admin.table("Tools")[0][1]
@@ -262,35 +262,35 @@ def test_a_blocked_tool_is_hidden_and_refused(admin, site):
     site.store("org", "stripe", "inherit")
     site.create("agents/scout/tools", tool="stripe", use_inherited=True)
     assert site.sends(STRIPE) == "Bearer org-stripe-key"
-    admin.open(site.url + ORG)
+    admin.visit(ORG)
     set_policy(admin, "Stripe", "blocked")
     assert admin.table("Tool policy") == [["Stripe", "blocked", "org acme"]]
     admin.inspect("org")
 
-    admin.open(site.url + WORKSPACE)
+    admin.visit(WORKSPACE)
     set_policy(admin, "Stripe", "required")
     assert "org acme has stripe as blocked" in admin.error_beside("Policy")
     admin.inspect("policy-conflict")
-    admin.open(site.url + AGENT)
+    admin.visit(AGENT)
     assert admin.table("Tools") == []
     admin.follow("+ Add tool")
     offered = admin.texts(".catalog h3")
     assert "GitHub" in offered
     assert "Stripe" not in offered
-    assert admin.open(f"{site.url}{AGENT}/add/stripe") == 403
+    assert admin.visit(f"{AGENT}/add/stripe") == 403
     assert site.sends(STRIPE) == "tool_blocked"
 
-    admin.open(site.url + ORG)
+    admin.visit(ORG)
     set_policy(admin, "Stripe", "no policy")
     assert site.sends(STRIPE) == "Bearer org-stripe-key"
 
 
 def test_a_required_tool_is_installed_and_cannot_be_removed(admin, site):
-    admin.open(site.url + AGENT)
+    admin.visit(AGENT)
     admin.inspect("agent-empty")
-    admin.open(site.url + WORKSPACE)
+    admin.visit(WORKSPACE)
     set_policy(admin, "Linear", "required")
-    admin.open(site.url + AGENT)
+    admin.visit(AGENT)
     [[tool, _, actions]] = admin.table("Tools")
     assert (tool, actions) == ("Linear required", "Connect")
     assert site.sends(LINEAR) == "credential_unavailable"
@@ -310,7 +310,7 @@ def test_rotating_and_revoking_reach_the_proxy_and_the_record(admin, site):
     site.store("org", "github", "inherit")
     site.create("agents/scout/tools", tool="github", use_inherited=True)
     assert site.sends(GITHUB) == "Bearer org-github-key"
-    admin.open(site.url + ORG)
+    admin.visit(ORG)
     admin.follow("Manage org-github")
     assert "org-github-key" not in admin.send("html")
     admin.click("Rotate")
@@ -383,7 +383,7 @@ def test_an_agents_page_says_why(admin, site):
         "Bearer acme-github-key",
     ]
 
-    admin.open(site.url + AGENT)
+    admin.visit(AGENT)
     assert admin.texts(".winner strong") == ["acme-github", "scout-linear", "research-sentry"]
     assert admin.texts(".tiers s") == ["research-github", "acme-linear"]
     assert len(admin.table("Routing rules")) == 3
@@ -418,7 +418,7 @@ def test_a_user_approves_a_delegation_and_an_admin_revokes_it(admin, site, issue
         "trusted-issuers", org_id="acme", issuer=issuer.url, audiences=["https://scout.test"], **secrets
     )
     as_user = {"headers": bearer(issuer.tokens_of("user-1", "https://scout.test")["access_token"])}
-    admin.open(f"{site.url}{ORG}/delegations")
+    admin.visit(f"{ORG}/delegations")
     assert admin.text(".empty").startswith("No user has let an agent act")
     admin.inspect("delegations-empty")
 
@@ -433,7 +433,7 @@ def test_a_user_approves_a_delegation_and_an_admin_revokes_it(admin, site, issue
     admin.inspect("approved")
     assert site.sends(MAIL, **as_user).startswith("Bearer ey")
 
-    admin.open(f"{site.url}{ORG}/delegations")
+    admin.visit(f"{ORG}/delegations")
     [grant] = admin.table("Delegations")
     assert grant[:4] == [f"user-1 {issuer.url}", "scout", service, "mail.read"]
     admin.inspect("delegations")
@@ -446,7 +446,7 @@ def test_html_in_a_catalog_entry_is_text(admin, site):
     name = '<img src=x onerror="alert(1)"><b>Wiki</b>'
     entry = {"id": "wiki", "service": "wiki", "url": f"{LINEAR}/wiki", "description": f'">{name}'}
     site.create("catalog", org_id="acme", name=name, **entry)
-    admin.open(f"{site.url}{AGENT}/add?q=wiki")
+    admin.visit(f"{AGENT}/add?q=wiki")
     assert admin.texts(".catalog h3, .catalog p") == [name, f'">{name}']
     assert admin.count("main img, main b") == 0
     admin.click(f"Add {name}")
@@ -471,9 +471,9 @@ def test_a_read_only_token_sees_no_controls(visitor, site):
     visitor.follow("Manage org-github")
     assert visitor.count(controls) == 0
     for path in [ORG, f"{ORG}/members", f"{ORG}/delegations", WORKSPACE, f"{WORKSPACE}/members", AGENT]:
-        assert (visitor.open(site.url + path), visitor.count(controls)) == (200, 0), path
-    assert visitor.open(f"{site.url}{ORG}/add") == 403
-    assert visitor.open(f"{site.url}/ui/orgs/other") == 403
+        assert (visitor.visit(path), visitor.count(controls)) == (200, 0), path
+    assert visitor.visit(f"{ORG}/add") == 403
+    assert visitor.visit("/orgs/other") == 403
 
 
 def test_connecting_by_keyboard_alone(admin, site):

@@ -15,7 +15,7 @@ use crate::control::store::{Filter, Kind, Reading, Row, Writing};
 use crate::control::value::{Refresh, ValueState};
 use crate::control::{Actor, Control, Outcome, Owner, Problem};
 use crate::crypto;
-use crate::oauth::{self, Failure, Server};
+use crate::oauth::{Failure, Server};
 use crate::policy::{Code, Secret, Slug};
 
 const LIFE: Duration = Duration::from_secs(24 * 60 * 60);
@@ -25,7 +25,7 @@ const MAX_PENDING: i64 = 1000;
 #[derive(Serialize, Deserialize)]
 pub struct Request {
     pub(super) terms: Terms,
-    /// The fingerprint of the cookie of the browser in which the user signed in, and until when.
+    /// The fingerprint of the ticket that the user got by signing in, and until when.
     signed_in: Option<(String, Moment)>,
 }
 
@@ -110,8 +110,8 @@ impl Control {
         let client_id = trusted.body.client_id.clone().ok_or_else(|| {
             Problem::conflict("sign_in_unavailable", "No sign-in is set up for your issuer. An admin can give it a client, or make the grant for you.")
         })?;
-        let anchor = trusted.body.url()?;
-        let server = Server::discover(&self.fetcher(&anchor)?, &trusted.body.issuer).await?;
+        let anchor = Some(trusted.body.url()?);
+        let server = Server::discover(&self.fetcher(anchor.as_ref())?, &trusted.body.issuer).await?;
         let nonce = crypto::random_id();
         let departure = Departure {
             purpose: Purpose::SignIn { request: request.id.clone(), nonce: nonce.clone() },
@@ -139,13 +139,13 @@ impl Control {
         Ok(url)
     }
 
-    /// Lets the holder of `browser`, a new cookie, decide, if the one who signed in is the user asked.
+    /// Lets the holder of `ticket` decide, if the one who signed in is the user asked.
     pub(in crate::control) async fn finish_sign_in(
         &self,
         arrival: &Arrival,
         id: &str,
         nonce: &str,
-        browser: &Secret,
+        ticket: &Secret,
     ) -> Outcome<Consent> {
         let tokens = arrival.tokens.as_ref().map_err(Failure::clone)?;
         let id_token = tokens.id.as_ref().ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
@@ -163,7 +163,7 @@ impl Control {
         }
         let mut db = self.store.write().await?;
         let mut request = waiting(&mut db, id).await?;
-        request.body.signed_in = Some((crypto::fingerprint(browser.expose()), Moment::now() + flow::LIFE));
+        request.body.signed_in = Some((crypto::fingerprint(ticket.expose()), Moment::now() + flow::LIFE));
         db.put(&request).await?;
         let is_third_party = third_party(&mut db, &request).await?.is_some();
         db.commit_quietly().await?;
@@ -171,15 +171,21 @@ impl Control {
     }
 
     /// `days` is how long to allow it for; None declines.
-    pub async fn decide(&self, id: &str, browser: &Secret, days: Option<u16>) -> Outcome<Decided> {
+    pub async fn decide(
+        &self,
+        id: &str,
+        ticket: &Secret,
+        browser: &Secret,
+        days: Option<u16>,
+    ) -> Outcome<Decided> {
         let mut db = self.store.write().await?;
         let request = waiting(&mut db, id).await?;
-        let cookie = crypto::fingerprint(browser.expose());
+        let shown = crypto::fingerprint(ticket.expose());
         if !request
             .body
             .signed_in
             .as_ref()
-            .is_some_and(|(expected, until)| *expected == cookie && !until.has_passed())
+            .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
         {
             return Err(Problem::forbidden("Sign in first: open the approval link in this browser."));
         }
@@ -198,18 +204,14 @@ impl Control {
         let connection = db
             .find::<UserConnection>(
                 &request.owner.org(),
-                &UserConnection::handle_of(&terms.user, &terms.service),
+                &UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes),
             )
             .await?;
-        let is_connected = connection.as_ref().is_some_and(|row| row.body.serves(&terms.scopes));
+        let is_connected = connection.is_some_and(|row| row.body.state.is_usable());
         let Some(party) = third_party(&mut db, &request).await?.filter(|_| !is_connected) else {
             return approve(db, request, days).await;
         };
 
-        // One connection serves all of the user's agents, so it keeps what the others need.
-        let scopes = oauth::scopes(
-            connection.iter().flat_map(|row| &row.body.asked).chain(&terms.scopes).map(String::as_str),
-        );
         let ThirdParty {
             authorization_endpoint,
             token_endpoint,
@@ -224,7 +226,7 @@ impl Control {
             endpoint: authorization_endpoint,
             client: Refresh {
                 token_endpoint: token_endpoint.clone(),
-                anchor: token_endpoint.clone(),
+                anchor: Some(token_endpoint.clone()),
                 issuer: None,
                 client_id: client_id.clone(),
                 client_auth: *client_auth,
@@ -232,8 +234,8 @@ impl Control {
             },
             client_secret: party.reveal()?,
             names_issuer: false,
-            parameters: &[(scope_parameter, &scopes.join(scope_separator))],
-            scopes: scopes.clone(),
+            parameters: &[(scope_parameter, &terms.scopes.join(scope_separator))],
+            scopes: terms.scopes.clone(),
             browser: Some(browser),
         };
         let (_, url) = self.depart(&mut db, &request.owner, departure).await?;

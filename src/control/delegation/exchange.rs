@@ -13,7 +13,7 @@ use crate::control::holdings::Holdings;
 use crate::control::refresh::Renewable;
 use crate::control::signing::Signed;
 use crate::control::store::{Kind, Row};
-use crate::control::value::ValueState;
+use crate::control::value::{Secrets, ValueState};
 use crate::control::{Control, Outcome, Owner, Problem};
 use crate::crypto;
 use crate::link::{Issued, TokenAsk};
@@ -33,12 +33,11 @@ pub struct UserConnection {
 }
 
 impl UserConnection {
-    pub(super) fn handle_of(user: &User, service: &str) -> String {
-        crypto::fingerprint(json!([user.issuer, user.subject, service]).to_string())
-    }
-
-    pub(super) fn serves(&self, scopes: &[String]) -> bool {
-        self.state.is_usable() && scopes.iter().all(|scope| self.asked.contains(scope))
+    /// A third party's token cannot be narrowed, so each set of scopes has a connection of its own.
+    pub(super) fn handle_of(user: &User, service: &str, scopes: &[String]) -> String {
+        let scopes: std::collections::BTreeSet<_> = scopes.iter().map(String::as_str).collect();
+        let parts: Vec<&str> = [&*user.issuer, &user.subject, service].into_iter().chain(scopes).collect();
+        crypto::fingerprint(json!(parts).to_string())
     }
 }
 
@@ -46,7 +45,7 @@ impl Kind for UserConnection {
     const KIND: &'static str = "user_connection";
 
     fn handle(&self) -> Option<String> {
-        Some(Self::handle_of(&self.user, &self.service))
+        Some(Self::handle_of(&self.user, &self.service, &self.asked))
     }
 }
 
@@ -249,11 +248,11 @@ impl Control {
             None => (Terms { user, service: aim.audience, scopes: aim.scopes }, false),
         };
 
-        let grant = rows.of::<Grant>()?.into_iter().map(|row| row.body).find(|grant| {
-            grant.terms.is_about(&terms.user, &terms.service)
-                && terms.scopes.iter().all(|scope| grant.terms.scopes.contains(scope))
-                && !grant.expires_at.has_passed()
-        });
+        let grant = rows
+            .of::<Grant>()?
+            .into_iter()
+            .map(|row| row.body)
+            .find(|grant| grant.terms.covers(&terms) && !grant.expires_at.has_passed());
         let Some(grant) = grant else { return Err(self.ask_for_approval(agent, terms).await?) };
         let ends = verified.expires_at().into_iter().chain([grant.expires_at]).min();
         let scopes = if terms.scopes.is_empty() { grant.terms.scopes } else { terms.scopes.clone() };
@@ -289,11 +288,15 @@ impl Control {
         terms: &Terms,
         rejected: bool,
     ) -> Outcome<Option<Issued>> {
-        let handle = UserConnection::handle_of(&terms.user, &terms.service);
+        let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
         let found = self.store.read().await?.find::<UserConnection>(&agent.org(), &handle).await?;
-        let Some(row) = found.filter(|row| row.body.serves(&terms.scopes)) else { return Ok(None) };
+        let Some(row) = found.filter(|row| row.body.state.is_usable()) else { return Ok(None) };
         match self.refreshed::<UserConnection>(&row.id, row.body.state.version, rejected).await {
             Err(problem) if problem.code.parse() == Ok(Code::CredentialUnavailable) => Ok(None),
+            // An early refresh that failed leaves the present token good.
+            Err(_) if !rejected && !row.body.state.expires_at.is_some_and(|end| end.has_passed()) => {
+                Ok(Some(Issued::lasting(row.reveal::<Secrets>()?.value, row.body.state.expires_at)))
+            }
             other => other.map(Some),
         }
     }

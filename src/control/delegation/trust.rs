@@ -222,8 +222,10 @@ impl Control {
         audiences: &[String],
         token: &Secret,
     ) -> Outcome<(User, jwt::Claims)> {
-        let keys =
-            self.issuer_keys.get(&self.fetcher(&trusted.url()?)?, &trusted.issuer, jwt::key_id(token)).await;
+        let keys = self
+            .issuer_keys
+            .get(&self.fetcher(Some(&trusted.url()?))?, &trusted.issuer, jwt::key_id(token))
+            .await;
         let keys = keys.map_err(|failure| {
             Code::TokenRequestFailed
                 .because(format!("Could not get the issuer's keys: {failure}. Try again."))

@@ -63,7 +63,6 @@ impl GivenClient {
         owner: &Owner,
         protection: &Protection,
         used_for: Use,
-        anchor: &Url,
     ) -> Outcome<Row<Registration>> {
         if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
             return Err(Problem::invalid("client.issuer", "the server names another authorization server"));
@@ -88,7 +87,6 @@ impl GivenClient {
             owner,
             protection,
             used_for,
-            anchor,
             oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None },
         )
     }
@@ -115,14 +113,13 @@ impl Control {
         owner: &Owner,
         protection: &Protection,
         used_for: Use,
-        anchor: &Url,
     ) -> Outcome<Result<Row<Registration>, Failure>> {
         let purpose = match &used_for {
             Use::Agent => Purpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
             Use::Browser(redirect_uri) => Purpose::Browser { redirect_uri },
         };
-        match oauth::register(&self.fetcher(anchor)?, &protection.server, purpose).await {
-            Ok(registered) => record(owner, protection, used_for, anchor, registered).map(Ok),
+        match oauth::register(&self.fetcher(protection.anchor.as_ref())?, &protection.server, purpose).await {
+            Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
             Err(failure) => Ok(Err(failure)),
         }
     }
@@ -147,13 +144,12 @@ fn record(
     owner: &Owner,
     protection: &Protection,
     used_for: Use,
-    anchor: &Url,
     registered: oauth::Registered,
 ) -> Outcome<Row<Registration>> {
     let server = &protection.server;
     let client = Refresh {
         token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-        anchor: anchor.clone(),
+        anchor: protection.anchor.clone(),
         issuer: Some(server.issuer.clone()),
         client_id: registered.client_id,
         client_auth: registered.auth,

@@ -89,7 +89,7 @@ impl Control {
 
         let Some(key) = &new.api_key else {
             connecting.check(&holdings, CredentialKind::OauthFlow)?;
-            return self.begin_sign_in(&holdings, connecting, new).await;
+            return self.begin_sign_in(actor, &holdings, connecting, new).await;
         };
         let value = ValueState::check(CredentialKind::ApiKey, key, None, None, None)
             .map_err(|problem| Problem::invalid("api_key", problem.reason()))?;
@@ -106,6 +106,7 @@ impl Control {
 
     async fn begin_sign_in(
         &self,
+        actor: &Actor,
         holdings: &Holdings,
         connecting: Connecting,
         mut new: NewConnection,
@@ -116,8 +117,10 @@ impl Control {
             .install_of(&tool.id)
             .and_then(|row| row.body.issuer.as_deref())
             .or(earlier.and_then(|state| state.issuer.as_deref()));
-        let protection =
-            self.probe(&tool.url, pinned, new.accept_new_issuer).await?.filter(Protection::offers_sign_in);
+        let protection = self
+            .probe(&tool.url, holdings.vouches_for(actor, tool), pinned, new.accept_new_issuer)
+            .await?
+            .filter(Protection::offers_sign_in);
         let protection = protection.ok_or_else(|| {
             Problem::invalid(
                 "api_key",
@@ -139,12 +142,12 @@ impl Control {
             scopes.push("offline_access".to_owned());
         }
 
-        let (registration, is_new) = self.browser_client(holdings, &protection, &tool.url, new).await?;
+        let (registration, is_new) = self.browser_client(actor, holdings, &protection, new).await?;
         let departure = Departure {
             endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
             client: Refresh {
                 resource: Some(protection.resource.clone()),
-                anchor: tool.url.clone(),
+                anchor: protection.anchor.clone(),
                 token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
                 ..registration.body.client.clone()
             },
@@ -177,14 +180,14 @@ impl Control {
     /// Given, else known, else a metadata document, else registered. The flag says "store this".
     async fn browser_client(
         &self,
+        actor: &Actor,
         holdings: &Holdings,
         protection: &Protection,
-        anchor: &Url,
         new: NewConnection,
     ) -> Outcome<(Row<Registration>, bool)> {
         let (owner, used_for) = (&holdings.owner, Use::Browser(self.site.url(CALLBACK)));
         if let Some(given) = new.client {
-            return Ok((given.register(owner, protection, used_for, anchor)?, true));
+            return Ok((given.register(owner, protection, used_for)?, true));
         }
         let known = clients::known(holdings, protection, &used_for)?;
         let has_known = known.is_some();
@@ -204,13 +207,11 @@ impl Control {
                 client_auth: None,
                 issuer: None,
             };
-            return Ok((public.register(owner, protection, used_for, anchor)?, false));
+            return Ok((public.register(owner, protection, used_for)?, false));
         }
-        // The org's first client serves all of it; a replacement serves only whoever asked for it.
-        match self
-            .register(&if has_known { owner.clone() } else { owner.org() }, protection, used_for, anchor)
-            .await?
-        {
+        // The first client serves all that its maker may speak for; a replacement, only whoever asked.
+        let widest = if actor.can_change(&owner.org()) { owner.org() } else { actor.owner.clone() };
+        match self.register(&if has_known { owner.clone() } else { widest }, protection, used_for).await? {
             Ok(registered) => Ok((registered, true)),
             Err(failure) if failure.is_outage => Err(failure.into()),
             Err(failure) => {

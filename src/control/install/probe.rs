@@ -13,6 +13,7 @@ const REVISION: &str = "2026-07-28";
 const EARLIER_REVISION: &str = "2025-11-25";
 
 pub struct Protection {
+    pub anchor: Option<Url>,
     pub resource: String,
     pub server: Server,
     /// The challenge's, else all that the resource lists.
@@ -32,10 +33,12 @@ impl Control {
     pub(super) async fn probe(
         &self,
         url: &Url,
+        is_vouched_for: bool,
         pinned: Option<&str>,
         may_change_issuer: bool,
     ) -> Outcome<Option<Protection>> {
-        let fetcher = self.fetcher(url)?;
+        let anchor = is_vouched_for.then(|| url.clone());
+        let fetcher = self.fetcher(anchor.as_ref())?;
         let challenge = challenge(&fetcher, url).await?;
         let Some(resource) = Resource::discover(&fetcher, url, challenge.resource_metadata.as_ref()).await?
         else {
@@ -56,6 +59,7 @@ impl Control {
             server: Server::discover(&fetcher, issuer).await?,
             scopes: if challenge.scopes.is_empty() { resource.scopes } else { challenge.scopes },
             resource: resource.identifier,
+            anchor,
         }))
     }
 }

@@ -2,12 +2,11 @@
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Redirect, Response};
-use cookie::SameSite;
 use http::HeaderMap;
 use maud::{Markup, html};
 
 use super::layout::card;
-use super::session::{cookie, csrf_field, read_form};
+use super::session::{cookie, read_form};
 use super::{Plane, Shown, Trouble};
 use crate::control::Problem;
 use crate::control::api::{Path, Query};
@@ -22,8 +21,7 @@ const COOKIE_NAME: &str = "credlane_approval";
 pub async fn begin(control: Plane, Path(request): Path<Slug>) -> Shown {
     let browser = Secret::new(crypto::random_token());
     let sign_in = control.begin_approval(&request, &browser).await?;
-    Ok((control.set_cookie(COOKIE_NAME, &browser, "/", SameSite::Lax), Redirect::to(sign_in.as_str()))
-        .into_response())
+    Ok((control.set_cookie(COOKIE_NAME, &browser, "/"), Redirect::to(sign_in.as_str())).into_response())
 }
 
 pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<Answer>, Problem>) -> Shown {
@@ -37,9 +35,9 @@ pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<A
                 card("Connected", html! { p data-close-window { (connecting.tool.name) " is connected. You can close this window." } }).into_response()
             }
             Purpose::SignIn { request, nonce } => {
-                let signed_in = Secret::new(crypto::random_token());
-                let consent = control.finish_sign_in(&arrival, &request, &nonce, &signed_in).await?;
-                (control.set_cookie(COOKIE_NAME, &signed_in, "/", SameSite::Lax), ask(&consent, &signed_in)).into_response()
+                let ticket = Secret::new(crypto::random_token());
+                let consent = control.finish_sign_in(&arrival, &request, &nonce, &ticket).await?;
+                ask(&consent, &ticket).into_response()
             }
             Purpose::Delegate { request, days } => outcome(control.finish_delegating(&arrival, &request, days).await?),
         })
@@ -50,12 +48,14 @@ pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<A
 pub async fn decide(control: Plane, Path(id): Path<Slug>, request: Request) -> Shown {
     let browser = cookie(request.headers(), COOKIE_NAME)
         .ok_or_else(|| Problem::forbidden("Sign in first: open the approval link in this browser."))?;
-    let form = read_form(request, Some(&browser)).await?;
+    let form = read_form(request, None).await?;
+    let ticket = form.secret("csrf").unwrap_or(Secret::new(""));
     let days = if form.text("decision") == "approve" { Some(form.parse("days")?) } else { None };
-    Ok(outcome(control.decide(&id, &browser, days).await?))
+    Ok(outcome(control.decide(&id, &ticket, &browser, days).await?))
 }
 
-fn ask(consent: &Consent, browser: &Secret) -> Markup {
+/// The right to decide is in the page and not in a cookie, which another port could be sent.
+fn ask(consent: &Consent, ticket: &Secret) -> Markup {
     let ([org, workspace, agent], terms) = (consent.agent.columns(), &consent.terms);
     let body = html! {
         dl {
@@ -66,7 +66,7 @@ fn ask(consent: &Consent, browser: &Secret) -> Markup {
         }
         @if consent.is_third_party { p.muted { "If you have not connected your account there yet, you do that next. The agent never sees its token." } }
         form method="post" action={ "/delegate/" (consent.request) } {
-            (csrf_field(browser))
+            input type="hidden" name="csrf" value=(ticket.expose());
             div.field {
                 label for="days" { "For how long" }
                 select #days name="days" { option value="1" { "One day" } option value="7" { "A week" } option value="30" selected { "Thirty days" } }

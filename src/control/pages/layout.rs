@@ -28,9 +28,12 @@ pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup 
             body {
                 a.skip href="#main" { "Skip to the content" }
                 header.top {
-                    a.brand href="/ui" { img src="/ui/icon.svg" alt="" width="22" height="22"; "credlane" }
+                    a.brand href=(visitor.map_or("/ui".to_owned(), Visitor::home)) {
+                        img src="/ui/icon.svg" alt="" width="22" height="22";
+                        "credlane"
+                    }
                     @if let Some(visitor) = visitor {
-                        form.inline method="post" action="/ui/sign-out" {
+                        form.inline method="post" action={ (visitor.home()) "/sign-out" } {
                             (visitor.csrf())
                             span.muted { (words(visitor.actor.role)) }
                             button { "Sign out" }

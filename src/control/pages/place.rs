@@ -71,9 +71,11 @@ pub fn name(owner: &Owner) -> (&'static str, &str) {
     levels.rfind(|(_, id)| !id.is_empty()).unwrap_or_default()
 }
 
-pub fn link_to(owner: &Owner) -> String {
-    let (level, id) = name(owner);
-    format!("/ui/{level}s/{id}")
+impl Visitor {
+    pub fn link_to(&self, owner: &Owner) -> String {
+        let (level, id) = name(owner);
+        format!("{}/{level}s/{id}", self.home())
+    }
 }
 
 impl Place {
@@ -90,7 +92,7 @@ impl Place {
     }
 
     pub fn link(&self, rest: &str) -> String {
-        link_to(self.owner()) + rest
+        self.visitor.link_to(self.owner()) + rest
     }
 
     pub fn back_to(&self, rest: &str, done: Done) -> Response {
@@ -116,9 +118,10 @@ impl Place {
         above.retain(|scope| scope != owner && *scope != Owner::ROOT);
         let main = html! {
             nav.trail aria-label="Where you are" {
-                @if self.visitor.actor.owner == Owner::ROOT { a href="/ui" { "Orgs" } }
+                @if self.visitor.actor.owner == Owner::ROOT { a href=(self.visitor.home()) { "Orgs" } }
                 @for scope in &above {
-                    @if self.visitor.actor.can_read(scope) { a href=(link_to(scope)) { (name(scope).1) } } @else { span { (name(scope).1) } }
+                    @let id = name(scope).1;
+                    @if self.visitor.actor.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } } @else { span { (id) } }
                 }
                 span aria-current="page" { (id) }
             }

@@ -5,7 +5,7 @@ use maud::{Markup, html};
 use strum::VariantArray;
 
 use super::layout::{self, Form, badge, table};
-use super::place::{Done, Place, link_to, name};
+use super::place::{Done, Place, name};
 use super::session::{Posted, Visitor};
 use super::{Plane, Shown, agent, lists};
 use crate::control::api::Query;
@@ -18,14 +18,15 @@ use crate::policy::{Enforcement, Sharing, Slug};
 
 pub async fn home(control: Plane, visitor: Visitor, Query(paging): Query<Paging>) -> Shown {
     if visitor.actor.owner != Owner::ROOT {
-        return Ok(Redirect::to(&link_to(&visitor.actor.owner)).into_response());
+        return Ok(Redirect::to(&visitor.link_to(&visitor.actor.owner)).into_response());
     }
     orgs(&control, &visitor, &paging, &Form::default()).await
 }
 
 pub async fn create_org(control: Plane, Posted { visitor, form }: Posted) -> Shown {
     match async { control.create::<Org>(&visitor.actor, &At::Root, form.parse("id")?).await }.await {
-        Ok(org) => Ok(Redirect::to(&format!("/ui/orgs/{}?done={}", org.id, Done::Created)).into_response()),
+        Ok(org) => Ok(Redirect::to(&format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created))
+            .into_response()),
         Err(problem) => orgs(&control, &visitor, &Paging::default(), &form.failed(problem)).await,
     }
 }
@@ -91,7 +92,7 @@ fn member_list(
         section.panel {
             @if *parent != Owner::ROOT { h2 { (title(level)) } }
             (table(title(level), &["Id", "Created"], &page.items, &format!("No {level}s yet. Create the first one below."), |member| html! {
-                td { a href={ "/ui/" (level) "s/" (member.id) } { strong { (member.id) } } }
+                td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
                 td { (layout::time(member.created_at)) }
             }))
             (lists::next_page(page))

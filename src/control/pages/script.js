@@ -78,4 +78,10 @@ document.querySelector("#q")?.addEventListener("input", ({ target }) => {
   document.querySelector("#no-match").hidden = tools.some((tool) => !tool.hidden);
 });
 
+const goBack = document.querySelector("[data-go-back]");
+if (goBack && history.length > 1) {
+  goBack.hidden = false;
+  goBack.addEventListener("click", () => history.back());
+}
+
 start();

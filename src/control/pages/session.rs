@@ -88,13 +88,12 @@ impl Control {
         name: &str,
         value: &Secret,
         path: &str,
-        same_site: SameSite,
     ) -> [(http::HeaderName, String); 1] {
         let is_secure = self.site.public_url.scheme() == "https";
         let mut cookie = Cookie::build((name, value.expose()))
             .path(path)
             .http_only(true)
-            .same_site(same_site)
+            .same_site(SameSite::Lax)
             .secure(is_secure)
             .build();
         if value.expose().is_empty() {
@@ -114,10 +113,6 @@ pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
 }
 
 /// Only a page that was served to the cookie's holder can know this.
-pub fn csrf_field(cookie: &Secret) -> Markup {
-    html! { input type="hidden" name="csrf" value=(csrf_token(cookie).expose()); }
-}
-
 fn csrf_token(cookie: &Secret) -> Secret {
     Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
 }
@@ -130,9 +125,19 @@ pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Outcome<For
     Ok(form)
 }
 
+/// Browsers send a host's cookies to all of its ports, and the agent may listen on one. So each
+/// session's pages, and its cookie, are under a path that nobody else knows.
+fn home_of(cookie: &Secret) -> String {
+    format!("/ui/{}", &crypto::fingerprint(format!("home {}", cookie.expose()))[..20])
+}
+
 impl Visitor {
+    pub fn home(&self) -> String {
+        home_of(&self.cookie)
+    }
+
     pub fn csrf(&self) -> Markup {
-        csrf_field(&self.cookie)
+        html! { input type="hidden" name="csrf" value=(csrf_token(&self.cookie).expose()); }
     }
 }
 
@@ -192,8 +197,8 @@ pub async fn sign_in(control: Plane, request: Request) -> Shown {
 async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {
     match async { control.open_session(&actor?, false).await }.await {
         Ok((cookie, _)) => {
-            Ok((control.set_cookie(COOKIE_NAME, &cookie, "/ui", SameSite::Lax), Redirect::to("/ui"))
-                .into_response())
+            let home = home_of(&cookie);
+            Ok((control.set_cookie(COOKIE_NAME, &cookie, &home), Redirect::to(&home)).into_response())
         }
         Err(problem) => Ok(page(&Form::default().failed(problem))),
     }
@@ -201,7 +206,7 @@ async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {
 
 pub async fn sign_out(control: Plane, Posted { visitor, .. }: Posted) -> Shown {
     control.close_session(&visitor.cookie).await?;
-    Ok((control.set_cookie(COOKIE_NAME, &Secret::new(""), "/ui", SameSite::Lax), Redirect::to("/ui/sign-in"))
+    Ok((control.set_cookie(COOKIE_NAME, &Secret::new(""), &visitor.home()), Redirect::to("/ui/sign-in"))
         .into_response())
 }
 

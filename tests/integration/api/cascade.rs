@@ -1,5 +1,6 @@
 //! The cascade, in the API and on the wire.
 
+use http_body_util::BodyExt;
 use serde_json::json;
 
 use super::*;
@@ -161,4 +162,47 @@ async fn isolated_credentials_serve_their_own_scopes_jobs() {
         let (_child, client, _) = agent(&sidecar.home, &["--as", acting]).await;
         assert_eq!(sent(&client, &upstream, API).await, expected);
     }
+}
+
+#[tokio::test]
+async fn the_agents_own_value_is_removed_from_where_a_rule_would_put_an_enforced_one() {
+    let upstream = Upstream::start().await;
+    let rule =
+        "{destination: api.example.com, credentialRef: stored, methods: [POST], inject: {header: x-api-key}}";
+    let (sidecar, api) = plane_with(&upstream, rule).await;
+    api.post(CREDENTIALS, credential("org", "enforce", KEY, json!({}))).await;
+    sidecar.client().get(API).header("x-api-key", "its-own").send().await.unwrap();
+    assert!(upstream.header("x-api-key").is_empty());
+}
+
+#[tokio::test]
+async fn a_stream_outlives_a_rotation_and_ends_with_a_revocation_or_a_new_enforce() {
+    let upstream = Upstream::start().await;
+    let (sidecar, api) = plane(&upstream).await;
+    api.post(CREDENTIALS, credential("org", "inherit", "fallback", json!({}))).await;
+    let own = api.create(CREDENTIALS, credential("workspace", "inherit", "nearer", json!({}))).await;
+    let open = async || {
+        let (sender, body) = piped();
+        (
+            sender,
+            sidecar
+                .http2()
+                .await
+                .send_request(http::Request::post(API).body(body).unwrap())
+                .await
+                .unwrap()
+                .into_body(),
+        )
+    };
+    let (sender, mut stream) = open().await;
+    api.expect(200, "PATCH", &own, json!({ "value": "rotated" })).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, "rotated");
+    sender.send(data("open\n")).await.unwrap();
+    assert!(in_time(stream.frame()).await.unwrap().is_ok());
+    api.delete(&own).await;
+    assert!(in_time(stream.frame()).await.unwrap().is_err());
+
+    let (_sender, mut stream) = open().await;
+    api.post(CREDENTIALS, credential("workspace", "enforce", "enforced", json!({}))).await;
+    assert!(in_time(stream.frame()).await.unwrap().is_err());
 }

@@ -197,13 +197,8 @@ async fn only_the_user_in_their_own_browser_can_approve() {
     // The agent starts the sign-in, and can neither decide itself nor have the user finish it.
     let started = plain_client().build().unwrap().get(&link).bearer_auth(&token).send().await.unwrap();
     let cookie = started.headers()["set-cookie"].to_str().unwrap().split(';').next().unwrap();
-    let digest = aws_lc_rs::digest::digest(
-        &aws_lc_rs::digest::SHA256,
-        format!("csrf {}", cookie.split_once('=').unwrap().1).as_bytes(),
-    );
-    let csrf: String = digest.as_ref()[..24].iter().map(|byte| format!("{byte:02x}")).collect();
     let (status, page) = Browser(cookie.to_owned())
-        .send(link.clone(), Some(format!("csrf={csrf}&decision=approve&days=1")))
+        .send(link.clone(), Some(format!("csrf={token}&decision=approve&days=1")))
         .await;
     assert!(status == 403 && page.contains("Sign in first"), "{page}");
     assert_eq!(

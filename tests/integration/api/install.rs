@@ -197,3 +197,35 @@ async fn what_a_remote_server_says_is_checked_and_a_failure_leaves_nothing() {
     api.refuses("POST", TOOLS, mine(), 502, "remote_server_failed").await;
     assert_eq!(api.items("/v1/changes").await, before);
 }
+
+#[tokio::test]
+async fn a_tool_that_needs_no_credential_is_reachable_under_deny_and_its_host_is_not() {
+    let upstream = Upstream::start().await;
+    let sidecar =
+        Home::with(&file_with(&upstream, "", "unmatched: deny")).on_test_database().await.serve().await;
+    let tool = json!({ "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": format!("{API}/mcp"), "open": true });
+    sidecar.api().post("/v1/catalog", tool).await;
+    sidecar.api().post(TOOLS, mine()).await;
+    assert_eq!(sidecar.get(&format!("{API}/mcp")).await.status(), 200);
+    refused(sidecar.get(API).await, 403, "destination_denied").await;
+}
+
+#[tokio::test]
+async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
+    let (listed, unlisted) = (mcp_server(None).await, mcp_server(None).await);
+    let (_sidecar, root, _) = with_tool(&listed).await;
+    let token =
+        json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" });
+    let admin = root.as_new_token("/v1/tokens", token).await;
+    admin.expect(200, "POST", TOOLS, mine()).await;
+    admin
+        .refuses(
+            "POST",
+            TOOLS,
+            json!({ "url": format!("http://{}/mcp", unlisted.address) }),
+            502,
+            "remote_server_failed",
+        )
+        .await;
+    assert_eq!(unlisted.connections(), 0);
+}

@@ -7,6 +7,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import urljoin
 
 from harness.process import Background
 
@@ -49,7 +50,15 @@ class Browser:
         return reply["result"]
 
     def open(self, url: str) -> int:
+        self._opened = url
         return self.send("open", url)
+
+    def visit(self, path: str) -> int:
+        """A page of the present session, or of the last one, whose address is its cookie's path."""
+        for cookie in self.send("cookies"):
+            if cookie["name"] == "credlane_session":
+                self._home = urljoin(self._opened, cookie["path"])
+        return self.send("open", self._home + path)
 
     def follow(self, link: str):
         self.send("locator", _role("link", link), "click")

@@ -1,0 +1,140 @@
+"""10,000 agents on PostgreSQL: what /effective costs, and how fast a revocation spreads."""
+
+import asyncio
+import base64
+import http.client
+import json
+import os
+import secrets
+import statistics
+import subprocess
+import tempfile
+import time
+from typing import Any
+
+from harness.postgres import run_postgres
+
+AGENTS, FEEDS, ROUNDS = 10_000, 1_000, 5
+TOKEN = secrets.token_hex(32)
+
+
+class Api:
+    def __init__(self, address: str) -> None:
+        self.address = address
+
+    def call(self, method: str, path: str, body: object = None) -> Any:
+        connection = http.client.HTTPConnection(self.address, timeout=30)
+        connection.request(
+            method, path, json.dumps(body) if body else None, {"Authorization": f"Bearer {TOKEN}"}
+        )
+        reply = connection.getresponse()
+        text = reply.read()
+        connection.close()
+        if reply.status >= 300:
+            raise RuntimeError(f"{method} {path}: {text!r}")
+        return json.loads(text or "null")
+
+    def store(self, name: str, scope: str, scope_id: str, **more: str) -> str:
+        usual = {"name": name, "service": name, "sharing_mode": "inherit", "value": f"value-of-{name}"}
+        body = {**usual, "scope": scope, "scope_id": scope_id, "destinations": ["api.example.com"], **more}
+        return str(self.call("POST", "/v1/scoped-credentials", body)["id"])
+
+    def add_agents(self, numbers: range) -> None:
+        """A hundred to a workspace, and one in ten with a connection of its own."""
+        for number in numbers:
+            agent, workspace = f"agent-{number}", f"workspace-{number // 100}"
+            if number % 100 == 0:
+                self.call("POST", "/v1/workspaces", {"id": workspace, "org_id": "org"})
+                self.store("shared", "workspace", workspace)
+            self.call("POST", "/v1/agents", {"id": agent, "workspace_id": workspace})
+            if number % 10 == 0:
+                self.store("own", "workspace", workspace, sharing_mode="isolated", agent_id=agent)
+
+    def effective_ms(self) -> float:
+        times = []
+        for number in range(1000):
+            began = time.perf_counter()
+            self.call("GET", f"/v1/scoped-credentials/effective?agent_id=agent-{number % 100}")
+            times.append(time.perf_counter() - began)
+        return statistics.median(times) * 1000
+
+
+async def follow(address: str, token: str) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    """HTTP/1.0, so that the feed comes as bare lines."""
+    host, port = address.split(":")
+    reader, writer = await asyncio.open_connection(host, int(port))
+    body = json.dumps({"references": [{"name": "doomed"}]})
+    head = f"POST /v1/sidecar/feed HTTP/1.0\r\nAuthorization: Bearer {token}\r\nContent-Length: {len(body)}"
+    writer.write(f"{head}\r\n\r\n{body}".encode())
+    await reader.readuntil(b"\r\n\r\n")
+    await reader.readline()
+    return reader, writer
+
+
+async def until(feed: asyncio.StreamReader, has_value: bool) -> None:
+    while line := await feed.readline():
+        if line != b"null\n" and (b"value-of-doomed" in line) == has_value:
+            return
+    raise RuntimeError("a feed ended")
+
+
+async def revocation_ms(api: Api, other_replica: str) -> list[float]:
+    """From sending the DELETE to one replica, until the last feed on another has it."""
+    agents = range(0, AGENTS, AGENTS // FEEDS)
+    tokens = [
+        api.call("POST", f"/v1/agents/agent-{number}/tokens", {"name": "t"})["token"] for number in agents
+    ]
+    feeds, times = [await follow(other_replica, token) for token in tokens], []
+    for _ in range(ROUNDS):
+        credential = api.store("doomed", "org", "org")
+        await asyncio.wait_for(asyncio.gather(*(until(feed, True) for feed, _ in feeds)), 30)
+        began = time.perf_counter()
+        api.call("DELETE", f"/v1/scoped-credentials/{credential}")
+        await asyncio.wait_for(asyncio.gather(*(until(feed, False) for feed, _ in feeds)), 30)
+        times.append((time.perf_counter() - began) * 1000)
+    return times
+
+
+def main() -> None:
+    with run_postgres() as postgres, tempfile.TemporaryDirectory() as state:
+        env = {
+            "DATABASE_URL": postgres.new_database(),
+            "ADMIN_TOKEN": TOKEN,
+            "STATE_DIR": state,
+            "LOG_FORMAT": "json",
+        }
+        env |= {"MASTER_KEY": base64.b64encode(secrets.token_bytes(32)).decode()}
+        env |= {"CONTROL_LISTEN": "127.0.0.1:0", "STATUS_LISTEN": "127.0.0.1:0"}
+        command, prefixed = (
+            [os.environ["CREDLANE_BIN"], "control"],
+            {f"CREDLANE_{name}": value for name, value in env.items()},
+        )
+        replicas = [
+            subprocess.Popen(command, env=prefixed, cwd=state, stderr=subprocess.PIPE) for _ in range(2)
+        ]
+        try:
+            first, second = (
+                json.loads(replica.stderr.readline())["control"] for replica in replicas if replica.stderr
+            )
+            api = Api(first)
+            api.call("POST", "/v1/orgs", {"id": "org"})
+            for number in range(5):
+                api.store(f"service-{number}", "org", "org")
+            api.add_agents(range(100))
+            few = api.effective_ms()
+            api.add_agents(range(100, AGENTS))
+            print(
+                f"/effective: {few:.2f} ms with 100 agents, {api.effective_ms():.2f} ms with {AGENTS:,}"
+            )
+            times = asyncio.run(revocation_ms(api, second))
+            print(
+                f"Revocation: median {statistics.median(times):.0f} ms, worst {max(times):.0f} ms"
+            )
+        finally:
+            for replica in replicas:
+                replica.kill()
+                replica.wait()
+
+
+if __name__ == "__main__":
+    main()

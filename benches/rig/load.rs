@@ -1,0 +1,246 @@
+//! A closed loop of requests, and what they cost the proxy. Any reply but 200 fails the run.
+
+use std::fs;
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::{HOST, crypto};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Job {
+    /// Requests on connections that stay open
+    Reuse,
+    /// A new connection for each request
+    Reconnect,
+    /// Open a stream on each connection, and hold them all
+    Hold,
+    /// One reply, read with pauses
+    Slow,
+    /// Try until one request succeeds
+    First,
+}
+
+#[derive(clap::Args)]
+pub struct Load {
+    job: Job,
+    /// On 127.0.0.1
+    #[arg(long)]
+    port: u16,
+    /// The process to measure
+    #[arg(long)]
+    pid: u32,
+    #[arg(long)]
+    ca: PathBuf,
+    /// Enter by CONNECT to this host and port
+    #[arg(long)]
+    connect: Option<String>,
+    #[arg(long)]
+    bearer: String,
+    #[arg(long, default_value = "/kib")]
+    path: String,
+    #[arg(long, default_value = "32")]
+    connections: usize,
+    /// Speak HTTP/2, with this many streams on each connection
+    #[arg(long)]
+    streams: Option<usize>,
+    #[arg(long, default_value = "2")]
+    seconds: f64,
+    /// Stop earlier, after this many
+    #[arg(long, default_value_t = usize::MAX)]
+    requests: usize,
+}
+
+enum Sender {
+    Http1(http1::SendRequest<Empty<Bytes>>),
+    Http2(http2::SendRequest<Empty<Bytes>>),
+}
+
+struct Client {
+    load: Load,
+    tls: TlsConnector,
+    authority: String,
+}
+
+impl Load {
+    /// Prints one JSON object.
+    pub async fn run(self) -> anyhow::Result<()> {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add_parsable_certificates(CertificateDer::pem_file_iter(&self.ca)?.flatten());
+        let builder = rustls::ClientConfig::builder_with_provider(crypto())
+            .with_protocol_versions(&[&rustls::version::TLS13])?;
+        let mut tls = builder.with_root_certificates(roots).with_no_client_auth();
+        tls.alpn_protocols = vec![if self.streams.is_some() { "h2" } else { "http/1.1" }.into()];
+        tls.resumption = rustls::client::Resumption::disabled();
+        let client = Client {
+            authority: self.connect.clone().unwrap_or(HOST.to_owned()),
+            load: self,
+            tls: Arc::new(tls).into(),
+        };
+        let report = match client.load.job {
+            Job::Reuse | Job::Reconnect => client.repeat().await?,
+            Job::Hold => client.hold().await?,
+            Job::Slow => client.read_slowly().await?,
+            Job::First => client.first().await?,
+        };
+        println!("{report}");
+        Ok(())
+    }
+
+    fn cpu_nanoseconds(&self) -> anyhow::Result<u64> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid))?.flatten();
+        let times = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+        Ok(times.filter_map(|line| line.split(' ').next()?.parse::<u64>().ok()).sum())
+    }
+
+    fn resident_mib(&self) -> anyhow::Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid))?;
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<f64>().ok());
+        Ok(kib.context("no VmRSS")? / 1024.0)
+    }
+}
+
+impl Client {
+    async fn open(&self) -> anyhow::Result<Sender> {
+        let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.load.port)).await?;
+        stream.set_nodelay(true)?;
+        if let Some(to) = &self.load.connect {
+            stream.write_all(format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n").as_bytes()).await?;
+            let mut reply = Vec::with_capacity(512);
+            while !reply.ends_with(b"\r\n\r\n") && stream.read_buf(&mut reply).await? > 0 {}
+            ensure!(reply.starts_with(b"HTTP/1.1 200"), "CONNECT was refused");
+        }
+        let name = self.authority.split(':').next().unwrap_or_default().to_owned();
+        let io = TokioIo::new(self.tls.connect(name.try_into()?, stream).await?);
+        if self.load.streams.is_some() {
+            let (sender, connection) = http2::handshake(TokioExecutor::new(), io).await?;
+            tokio::spawn(connection);
+            return Ok(Sender::Http2(sender));
+        }
+        let (sender, connection) = http1::handshake(io).await?;
+        tokio::spawn(connection);
+        Ok(Sender::Http1(sender))
+    }
+
+    async fn ask(&self, sender: &mut Sender) -> anyhow::Result<Response<Incoming>> {
+        let request = Request::builder()
+            .header("authorization", format!("Bearer {}", self.load.bearer))
+            .header("accept", "*/*")
+            .header("user-agent", "rig");
+        let response = match sender {
+            Sender::Http1(sender) => {
+                sender.ready().await?;
+                sender
+                    .send_request(
+                        request.uri(&self.load.path).header("host", &self.authority).body(Empty::new())?,
+                    )
+                    .await?
+            }
+            Sender::Http2(sender) => {
+                sender
+                    .send_request(
+                        request
+                            .uri(format!("https://{}{}", self.authority, self.load.path))
+                            .body(Empty::new())?,
+                    )
+                    .await?
+            }
+        };
+        ensure!(response.status() == 200, "the reply was {}", response.status());
+        Ok(response)
+    }
+
+    /// The time that each request took.
+    async fn work(&self, sender: &mut Sender, until: Instant, most: usize) -> anyhow::Result<Vec<Duration>> {
+        let mut times = Vec::new();
+        while Instant::now() < until && times.len() < most {
+            let began = Instant::now();
+            if self.load.job == Job::Reconnect {
+                *sender = self.open().await?;
+            }
+            let mut body = self.ask(sender).await?.into_body();
+            while body.frame().await.transpose()?.is_some() {}
+            times.push(began.elapsed());
+        }
+        Ok(times)
+    }
+
+    async fn repeat(&self) -> anyhow::Result<serde_json::Value> {
+        let load = &self.load;
+        let mut senders = Vec::new();
+        for sender in try_join_all((0..load.connections).map(|_| self.open())).await? {
+            if let Sender::Http2(shared) = &sender {
+                senders.extend((1..load.streams.unwrap_or(1)).map(|_| Sender::Http2(shared.clone())));
+            }
+            senders.push(sender);
+        }
+        let most = load.requests / senders.len();
+        let mut round = async |seconds: f64| {
+            let until = Instant::now() + Duration::from_secs_f64(seconds);
+            try_join_all(senders.iter_mut().map(|sender| self.work(sender, until, most))).await
+        };
+        round(0.3).await?;
+        let (cpu, warm_mib) = (load.cpu_nanoseconds()?, load.resident_mib()?);
+        let mut times = round(load.seconds).await?.concat();
+        let cpu = load.cpu_nanoseconds()? - cpu;
+        times.sort();
+        let percentile = |part: usize| times[times.len() * part / 100].as_secs_f64() * 1e6;
+        Ok(serde_json::json!({
+            "requests": times.len(), "cpu_us": cpu as f64 / 1e3 / times.len() as f64, "p50_us": percentile(50), "p99_us": percentile(99),
+            "first_mib": warm_mib, "mib": load.resident_mib()?,
+        }))
+    }
+
+    async fn hold(&self) -> anyhow::Result<serde_json::Value> {
+        let mut held = Vec::new();
+        for _ in 0..self.load.connections {
+            let mut sender = self.open().await?;
+            let mut body = self.ask(&mut sender).await?.into_body();
+            body.frame().await.context("the stream ended")??;
+            held.push((sender, body));
+        }
+        Ok(serde_json::json!({ "mib": self.load.resident_mib()? }))
+    }
+
+    /// Pausing after each MiB keeps the reader slower than the upstream throughout.
+    async fn read_slowly(&self) -> anyhow::Result<serde_json::Value> {
+        let mut sender = self.open().await?;
+        let (mut body, mut bytes, mut samples) = (self.ask(&mut sender).await?.into_body(), 0, Vec::new());
+        while let Some(frame) = body.frame().await {
+            bytes += frame?.data_ref().map_or(0, Bytes::len);
+            if bytes >> 20 > samples.len() {
+                samples.push(self.load.resident_mib()?);
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+        }
+        let peak = samples.iter().copied().fold(0.0, f64::max);
+        Ok(serde_json::json!({ "read_mib": bytes >> 20, "first_mib": samples.get(50), "mib": peak }))
+    }
+
+    /// Says when the first request succeeded, by the wall clock.
+    async fn first(&self) -> anyhow::Result<serde_json::Value> {
+        let began = Instant::now();
+        while let Err(error) = async { self.ask(&mut self.open().await?).await }.await {
+            ensure!(began.elapsed() < Duration::from_secs(30), "the proxy never served: {error:#}");
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        Ok(serde_json::json!({ "at": std::time::UNIX_EPOCH.elapsed()?.as_secs_f64() }))
+    }
+}
