@@ -5,6 +5,7 @@ import base64
 import json
 import os
 import random
+import shutil
 import socket
 import statistics
 import subprocess
@@ -12,8 +13,8 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from chart import draw
@@ -22,7 +23,24 @@ from peers import KEY, PEERS, VARIANTS, Peer, Site
 # The proxy has one core to itself; the load and the upstream share another.
 PROXY_CORE, RIG_CORE = (["taskset", "--cpu-list", str(core)] for core in sorted(os.sched_getaffinity(0))[:2])
 RIG = [*RIG_CORE, os.environ["RIG"]]
-CPU = "CPU a request, µs"
+CPU, MIB, NEW = "CPU a request, µs", "CPU a MiB, µs", "CPU a new connection, µs"
+P50, P99, START = "Added p50, µs", "Added p99, µs", "Start to first request, ms"
+# The measure, whose figure, over the best of whose, and the most that this should come to.
+TARGETS = [
+    (CPU, "credlane", ["HAProxy", "nginx"], 1.0),
+    (CPU, "credlane", ["Envoy"], 0.45),
+    (CPU, "exchanged token", ["credlane"], 1.15),
+    (CPU, "audit log", ["credlane"], 1.15),
+    (CPU, "10,000 rules", ["credlane"], 1.15),
+    (P50, "credlane", ["HAProxy"], 1.0),
+    (P99, "credlane", ["HAProxy"], 1.0),
+    (MIB, "credlane", ["HAProxy"], 1.15),
+    (NEW, "credlane", ["Envoy"], 0.8),
+    (START, "credlane", ["Envoy"], 1.0),
+]
+
+Row = dict[str, float]
+Samples = dict[str, dict[str, list[float]]]
 
 
 def jwt(seed: int) -> str:
@@ -66,6 +84,10 @@ def running(command: list[str], folder: Path, env: dict[str, str]) -> Iterator[s
 @contextmanager
 def started(name: str, folder: Path, upstream: int) -> Iterator[tuple[Trial, float]]:
     """Also gives the milliseconds from the start to the first request served."""
+    common, folder = folder, folder / name.replace(" ", "-").replace(",", "")
+    folder.mkdir(exist_ok=True)
+    for file in ("ca.pem", "server.pem", "server.key"):
+        shutil.copy(common / file, folder)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         site = Site(folder, probe.getsockname()[1], upstream)
     peer = (PEERS | VARIANTS)[name](site)
@@ -84,30 +106,60 @@ def resident_mib(pid: int) -> float:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
-def measure(name: str, folder: Path, upstream: int) -> dict[str, float]:
-    with started(name, folder, upstream) as (trial, start):
-        idle, busy = resident_mib(trial.pid), trial.load("reuse")
-        row = {
-            CPU: busy["cpu_us"],
-            "p50 under that load, µs": busy["p50_us"],
-            "p99 under that load, µs": busy["p99_us"],
-        }
-        if name in PEERS or name == "tunnel":
-            row["CPU a MiB, µs"] = trial.load("reuse", path="/mib", connections=4, seconds=1.5)["cpu_us"]
-            row["CPU a new connection, µs"] = trial.load("reconnect", connections=4, seconds=1.5)["cpu_us"]
-        if name in PEERS:
-            straight = Trial(Site(folder, upstream, upstream), Peer([]), trial.pid, KEY)
-            direct, through = (one.load("reuse", connections=1, seconds=1) for one in (straight, trial))
-            row |= {
-                f"Added {part}, µs": through[f"{part}_us"] - direct[f"{part}_us"] for part in ("p50", "p99")
-            }
-        if name in PEERS and name != "Squid":
-            row["CPU an HTTP/2 request, µs"] = trial.load("reuse", connections=4, streams=8, seconds=1.5)[
-                "cpu_us"
-            ]
-        if name in list(PEERS)[:4]:
-            row["MiB with 1,000 streams"] = trial.load("hold", path="/events", connections=1000)["mib"]
-        return row | {"MiB idle": idle, "MiB under load": busy["mib"], "Start to first request, ms": start}
+def busy(trial: Trial) -> Row:
+    report = trial.load("reuse", seconds=1)
+    latency = {f"{part} under that load, µs": report[f"{part}_us"] for part in ("p50", "p99")}
+    return {CPU: report["cpu_us"], **latency, "MiB under that load": report["mib"]}
+
+
+def added_latency(trial: Trial) -> Row:
+    site = trial.site
+    straight = Trial(Site(site.folder, site.upstream, site.upstream), Peer([]), trial.pid, KEY)
+    direct, through = (one.load("reuse", connections=1, seconds=0.5) for one in (straight, trial))
+    return {P50: through["p50_us"] - direct["p50_us"], P99: through["p99_us"] - direct["p99_us"]}
+
+
+def cpu(label: str, job: str, **options: object) -> Callable[[Trial], Row]:
+    return lambda trial: {label: trial.load(job, connections=4, seconds=0.7, **options)["cpu_us"]}
+
+
+def held_streams(trial: Trial) -> Row:
+    return {"MiB with 1,000 open streams": trial.load("hold", path="/events", connections=1000)["mib"]}
+
+
+MEASURES: list[tuple[Callable[[Trial], Row], list[str]]] = [
+    (busy, [*PEERS, *VARIANTS]),
+    (added_latency, [*PEERS]),
+    (cpu(MIB, "reuse", path="/mib"), [*PEERS, "tunnel"]),
+    (cpu(NEW, "reconnect"), [*PEERS, "tunnel"]),
+    # Squid speaks no HTTP/2.
+    (cpu("CPU an HTTP/2 request, µs", "reuse", streams=8), [name for name in PEERS if name != "Squid"]),
+    (held_streams, ["credlane", "HAProxy", "nginx", "Envoy"]),
+]
+
+
+def one_round(names: list[str], folder: Path, upstream: int) -> dict[str, Row]:
+    """Each measure is taken of every proxy within seconds, since a shared machine's speed drifts."""
+    with ExitStack() as stack:
+        rows, trials = {}, {}
+        for name in names:
+            trials[name], start = stack.enter_context(started(name, folder, upstream))
+            rows[name] = {START: start, "MiB idle": resident_mib(trials[name].pid)}
+        for measure, among in MEASURES:
+            for name in filter(among.__contains__, names):
+                rows[name] |= measure(trials[name])
+        return rows
+
+
+def print_targets(samples: Samples) -> None:
+    """Each ratio is taken within a round, and then the median of those."""
+    print("\n| Measure | Of | Over | Target | Median | Range |\n|---|---|---|--:|--:|--:|")
+    for label, ours, others, most in TARGETS:
+        if {ours, *others} <= samples.keys():
+            rounds = zip(*(samples[name][label] for name in (ours, *others)), strict=True)
+            ratios = [value / min(theirs) for value, *theirs in rounds]
+            found = f"{statistics.median(ratios):.2f} | {min(ratios):.2f} to {max(ratios):.2f}"
+            print(f"| {label.rsplit(', ', 1)[0]} | {ours} | {', '.join(others)} | {most:.2f} | {found} |")
 
 
 def soak(folder: Path, upstream: int) -> None:
@@ -131,7 +183,7 @@ def print_table(medians: dict[str, dict[str, float]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", type=lambda text: text.split(","), help="such as credlane,HAProxy")
     parser.add_argument("--chart", type=Path, help="write an SVG here")
     options = parser.parse_args()
@@ -146,19 +198,17 @@ def main() -> None:
             for name in names:
                 with started(name, folder, upstream):
                     print(f"{name} works", file=sys.stderr)
-            samples: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in names}
-            for name in names * options.rounds:
-                for label, value in measure(name, folder, upstream).items():
-                    samples[name][label].append(value)
+            samples: Samples = {name: defaultdict(list) for name in names}
+            for _ in range(options.rounds):
+                for name, row in one_round(names, folder, upstream).items():
+                    for label, value in row.items():
+                        samples[name][label].append(value)
             medians = {
                 name: {label: statistics.median(all_) for label, all_ in row.items()}
                 for name, row in samples.items()
             }
             print_table(medians)
-            print(
-                "\nRange of CPU a request:",
-                *(f"{name} {min(row[CPU]):.1f} to {max(row[CPU]):.1f};" for name, row in samples.items()),
-            )
+            print_targets(samples)
             if not options.only:
                 soak(folder, upstream)
     if options.chart:

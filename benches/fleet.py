@@ -123,13 +123,9 @@ def main() -> None:
             api.add_agents(range(100))
             few = api.effective_ms()
             api.add_agents(range(100, AGENTS))
-            print(
-                f"/effective: {few:.2f} ms with 100 agents, {api.effective_ms():.2f} ms with {AGENTS:,}"
-            )
+            print(f"/effective: {few:.2f} ms with 100 agents, {api.effective_ms():.2f} ms with {AGENTS:,}")
             times = asyncio.run(revocation_ms(api, second))
-            print(
-                f"Revocation: median {statistics.median(times):.0f} ms, worst {max(times):.0f} ms"
-            )
+            print(f"Revocation: median {statistics.median(times):.0f} ms, worst {max(times):.0f} ms")
         finally:
             for replica in replicas:
                 replica.kill()

@@ -100,6 +100,7 @@ http {{
             proxy_http_version 1.1;
             proxy_buffering off;
             proxy_buffer_size 16k;
+            proxy_buffers 4 16k;
             proxy_set_header Connection "";
             proxy_set_header Authorization "Bearer {KEY}";
             proxy_ssl_protocols TLSv1.3;

@@ -17,6 +17,7 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
+use tokio::runtime::Builder;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -107,8 +108,12 @@ fn start_logging(settings: &Settings, usual: Level) {
 /// Runs `work`, then drops whatever it left running without waiting for it.
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     // One agent needs few threads, however large the machine that its pod lands on.
-    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+    let mut builder = Builder::new_current_thread();
+    if let Some(workers @ 2..) = std::thread::available_parallelism().ok().map(|cores| cores.get().min(4)) {
+        builder = Builder::new_multi_thread();
+        builder.worker_threads(workers);
+    }
+    let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_timeout(std::time::Duration::from_millis(200));
     outcome

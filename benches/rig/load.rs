@@ -238,7 +238,7 @@ impl Client {
     async fn first(&self) -> anyhow::Result<serde_json::Value> {
         let began = Instant::now();
         while let Err(error) = async { self.ask(&mut self.open().await?).await }.await {
-            ensure!(began.elapsed() < Duration::from_secs(30), "the proxy never served: {error:#}");
+            ensure!(began.elapsed() < Duration::from_secs(10), "the proxy never served: {error:#}");
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
         Ok(serde_json::json!({ "at": std::time::UNIX_EPOCH.elapsed()?.as_secs_f64() }))

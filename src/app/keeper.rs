@@ -39,7 +39,7 @@ pub struct Outlet {
 /// What it takes to make the next generation.
 struct Maker {
     outlet: Arc<Outlet>,
-    sources: Sources,
+    sources: Arc<Sources>,
     config: Config,
     local: Local,
     feeder: Feeder,
@@ -137,8 +137,9 @@ impl Maker {
         }
     }
 
-    fn take_edit(&mut self) -> anyhow::Result<()> {
-        let (config, warnings) = self.sources.load()?;
+    async fn take_edit(&mut self) -> anyhow::Result<()> {
+        let sources = self.sources.clone();
+        let (config, warnings) = tokio::task::spawn_blocking(move || sources.load()).await??;
         let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
         if is_blank && (config.egress != self.config.egress || config.rules.len() != self.config.rules.len())
         {
@@ -162,7 +163,8 @@ impl Keeper {
         audit: Arc<Audit>,
     ) -> anyhow::Result<Self> {
         let (applied, local) = (sources.fingerprint(&config), sources.supply(&config));
-        let mut maker = Maker { outlet, sources, config, local, feeder, feed: None, way_out: None };
+        let mut maker =
+            Maker { outlet, sources: Arc::new(sources), config, local, feeder, feed: None, way_out: None };
         let (live, laggards) = Live::new(maker.generation()?, maker.feeder.link.clone());
         let following = maker.follow(Duration::ZERO);
         Ok(Self { live, maker, audit, applied, following, laggards, last_heard: Instant::now(), failures: 0 })
@@ -184,11 +186,11 @@ impl Keeper {
                     Err(error) => self.lost(&error),
                 },
                 Some(laggard) = self.laggards.recv(), if self.following.waiting.is_empty() => self.catch_up(laggard),
-                () = reload.notified() => self.reload(),
+                () = reload.notified() => self.reload().await,
                 _ = ticks.tick() => {
                     let seen = self.maker.sources.fingerprint(&self.maker.config);
                     if seen != self.applied && seen == last_seen {
-                        self.reload();
+                        self.reload().await;
                     }
                     last_seen = seen;
                 }
@@ -263,10 +265,10 @@ impl Keeper {
     }
 
     /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
-    fn reload(&mut self) {
+    async fn reload(&mut self) {
         let (wanted, maker) = (Wanted::by(&self.maker.local), &mut self.maker);
         self.applied = maker.sources.fingerprint(&maker.config);
-        let edit = tokio::task::block_in_place(|| maker.take_edit());
+        let edit = maker.take_edit().await;
         maker.local = maker.sources.supply(&maker.config);
         if Wanted::by(&maker.local) == wanted && !self.following.holds_edit {
             self.install();

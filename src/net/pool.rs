@@ -3,11 +3,11 @@
 //! hyper-util's pool holds one HTTP/2 connection an origin, so long streams would starve later
 //! requests, and it does not say whether a failed request went out on a reused connection.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use http::header::{COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, Response, Uri, Version};
 use http_body::Body as _;

@@ -1,7 +1,8 @@
 //! Which credential applies for each service: org, then workspace, then agent.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Credential, Scope, Sharing, Slug, keywords};

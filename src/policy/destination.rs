@@ -1,9 +1,10 @@
 //! `[scheme://]host[:port]` patterns, and an index that finds those covering an origin.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use super::host::split_port;
 use super::{Endpoint, Host, Invalid, Origin, Scheme, serde_as_text};
@@ -144,8 +145,8 @@ impl<T> DestinationMap<T> {
 
     fn at<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a (Destination, T)> {
         let name = match &endpoint.host {
-            Host::Name(name) => name,
-            Host::Ip(_) => "",
+            Host::Name(name) if !self.below.is_empty() => name,
+            _ => "",
         };
         let parents = name.match_indices('.').map(move |(dot, _)| &name[dot + 1..]);
         self.exact
@@ -160,7 +161,7 @@ impl<T> DestinationMap<T> {
 
 impl<T> Default for DestinationMap<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), exact: HashMap::new(), below: HashMap::new() }
+        Self { entries: Vec::new(), exact: HashMap::default(), below: HashMap::default() }
     }
 }
 

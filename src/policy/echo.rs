@@ -22,6 +22,7 @@ pub struct Echoes {
     continues: [bool; 256],
     /// No echo is longer. Rounded up, since the agent can measure it.
     longest: usize,
+    shortest: usize,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -58,7 +59,9 @@ impl Echoes {
             other => !other.is_ascii_control(),
         });
         let longest = (secret.len() * 2 * MAX_EXPANSION).next_power_of_two();
+        let shortest = forms.iter().map(String::len).min().unwrap_or(usize::MAX);
         Self {
+            shortest,
             forms,
             index: index.expect("a few hundred short patterns can be indexed"),
             anchors,
@@ -72,6 +75,9 @@ impl Echoes {
     /// Whether the text's last word is a `Beginning` depends on its anchor alone. The agent sees
     /// what is held back, and could otherwise test guesses at the secret one byte at a time.
     pub fn find(&self, text: &[u8], mut from: usize, is_last: bool) -> Found {
+        if is_last && text.len() < self.shortest {
+            return Found::Nothing;
+        }
         let last_word = text[from..].iter().rev().take(if is_last { 0 } else { self.longest });
         let open_from = text.len() - last_word.take_while(|&&byte| self.continues[usize::from(byte)]).count();
         let mut beginning = None;

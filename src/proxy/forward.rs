@@ -79,8 +79,8 @@ pub async fn exchange(
             answered
         }
         _ => {
-            let (body, replay) = Replay::split(body, head.method.is_idempotent());
-            Box::pin(send(&generation, &target, head, body, &replay)).await?
+            let (body, replay) = Replay::split(&head, body, false);
+            Box::pin(send(&generation, &target, Request::from_parts(head, body), &replay)).await?
         }
     };
 
@@ -122,19 +122,21 @@ async fn send_authenticated(
         (obtained.issued.user.clone(), obtained.issued.user_issuer.clone());
     secrets.push(put(&mut head, main, &obtained)?);
 
-    let (body, replay) = Replay::split(body, head.method.is_idempotent() || obtained.is_renewable());
-    let spare = obtained.is_renewable().then(|| head.clone());
-    let mut answered = send(need.generation, target, head, body, &replay).await?;
-    if let Some(mut head) = spare.filter(|_| answered.0.status() == StatusCode::UNAUTHORIZED)
+    let (body, replay) = Replay::split(&head, body, obtained.is_renewable());
+    let mut answered = send(need.generation, target, Request::from_parts(head, body), &replay).await?;
+    if answered.0.status() == StatusCode::UNAUTHORIZED
         && obtained.reject(answered.0.headers())
         && replay.is_possible()
     {
         let fresh = Box::pin(proxy.credentials.obtain(main.what, need)).await?;
-        if let Some(body) = (fresh.issued.secret != obtained.issued.secret).then(|| replay.again()).flatten()
+        if let Some(again) = (fresh.issued.secret != obtained.issued.secret).then(|| replay.again()).flatten()
         {
+            let (mut head, body) = again.into_parts();
             secrets.push(put(&mut head, main, &fresh)?);
             drop(answered);
-            answered = Box::pin(send(need.generation, target, head, body, &replay)).await?;
+            answered =
+                Box::pin(send(need.generation, target, Request::from_parts(head, body), &Replay::never()))
+                    .await?;
         }
     }
     if answered.0.status() == StatusCode::FORBIDDEN {
@@ -216,21 +218,17 @@ fn readdress(client: &Client, head: &mut Parts, origin: &Origin) {
 async fn send(
     generation: &Generation,
     target: &Target,
-    head: Parts,
-    body: Body,
+    request: Request<Body>,
     replay: &Replay,
 ) -> Result<Answered, Refusal> {
     let attempts = async {
-        let spare = head.method.is_idempotent().then(|| head.clone());
-        let Failure { refusal, on_reused } =
-            match generation.pool.send(target, Request::from_parts(head, body), true).await {
-                Ok(answered) => return Ok(answered),
-                Err(failure) => failure,
-            };
-        let (head, body) =
-            spare.filter(|_| on_reused).and_then(|head| Some((head, replay.again()?))).ok_or(refusal)?;
-        let second = Box::pin(generation.pool.send(target, Request::from_parts(head, body), false));
-        second.await.map_err(|failure| failure.refusal)
+        let is_idempotent = request.method().is_idempotent();
+        let Failure { refusal, on_reused } = match generation.pool.send(target, request, true).await {
+            Ok(answered) => return Ok(answered),
+            Err(failure) => failure,
+        };
+        let again = (is_idempotent && on_reused).then(|| replay.again()).flatten().ok_or(refusal)?;
+        Box::pin(generation.pool.send(target, again, false)).await.map_err(|failure| failure.refusal)
     };
     let Some(patience) = generation.snapshot.limits.reply_timeout else { return attempts.await };
     Box::pin(tokio::time::timeout(patience, attempts)).await.unwrap_or_else(|_| {

@@ -1,10 +1,12 @@
-//! A request body that can be sent a second time, if it is small.
+//! A request that can be sent a second time, if its body is small.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
+use http::Request;
+use http::request::Parts;
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -14,14 +16,13 @@ use crate::net::{Body, BoxError};
 
 const MAX_KEPT_BYTES: usize = 64 * 1024;
 
-pub enum Replay {
-    Empty,
-    Taped(Arc<Mutex<Tape>>),
-    Impossible,
-}
+/// The head, and the tape unless the body is empty. None if the request cannot be sent again.
+pub struct Replay(Option<(Request<()>, Option<SharedTape>)>);
+
+type SharedTape = Arc<Mutex<Tape>>;
 
 /// The body streams as it comes, and a copy of its start is kept on the side.
-pub struct Tape {
+struct Tape {
     source: Incoming,
     /// None once the body has outgrown the limit.
     kept: Option<Vec<u8>>,
@@ -31,19 +32,29 @@ pub struct Tape {
 }
 
 struct Playback {
-    tape: Arc<Mutex<Tape>>,
+    tape: SharedTape,
     attempt: u8,
     already_read: Bytes,
 }
 
 impl Replay {
-    /// The body for the first attempt, and if `wanted` the means to make another.
-    pub fn split(source: Incoming, wanted: bool) -> (Body, Self) {
-        if wanted && source.is_end_stream() {
-            return (Body::default(), Self::Empty);
+    pub fn never() -> Self {
+        Self(None)
+    }
+
+    /// The body for the first attempt, and the means to make another where one could be wanted.
+    pub fn split(head: &Parts, source: Incoming, may_be_rejected: bool) -> (Body, Self) {
+        if !(may_be_rejected || head.method.is_idempotent())
+            || source.size_hint().lower() > MAX_KEPT_BYTES as u64
+        {
+            return (source.map_err(BoxError::from).boxed_unsync(), Self::never());
         }
-        if !wanted || source.size_hint().lower() > MAX_KEPT_BYTES as u64 {
-            return (source.map_err(BoxError::from).boxed_unsync(), Self::Impossible);
+        // Without the extensions: copying the headers' case would cost every request, to serve few.
+        let mut spare = Request::new(());
+        (*spare.method_mut(), *spare.uri_mut()) = (head.method.clone(), head.uri.clone());
+        (*spare.version_mut(), *spare.headers_mut()) = (head.version, head.headers.clone());
+        if source.is_end_stream() {
+            return (Body::default(), Self(Some((spare, None))));
         }
         let tape = Arc::new(Mutex::new(Tape {
             source,
@@ -54,31 +65,26 @@ impl Replay {
         }));
         (
             Body::new(Playback { tape: tape.clone(), attempt: 0, already_read: Bytes::new() }),
-            Self::Taped(tape),
+            Self(Some((spare, Some(tape)))),
         )
     }
 
     pub fn is_possible(&self) -> bool {
-        match self {
-            Self::Empty => true,
-            Self::Taped(tape) => tape.lock().kept.is_some(),
-            Self::Impossible => false,
-        }
+        self.0.as_ref().is_some_and(|(_, tape)| tape.as_ref().is_none_or(|tape| tape.lock().kept.is_some()))
     }
 
-    /// The body from its start. The attempt before, if it is still sending, is broken off.
-    pub fn again(&self) -> Option<Body> {
-        match self {
-            Self::Empty => Some(Body::default()),
-            Self::Impossible => None,
-            Self::Taped(shared) => {
-                let mut tape = shared.lock();
-                let already_read = Bytes::copy_from_slice(tape.kept.as_ref()?);
-                tape.attempt += 1;
-                tape.reader.take().into_iter().for_each(Waker::wake);
-                Some(Body::new(Playback { tape: shared.clone(), attempt: tape.attempt, already_read }))
-            }
-        }
+    /// The request from its start. The attempt before, if it is still sending, is broken off.
+    pub fn again(&self) -> Option<Request<Body>> {
+        let (head, tape) = self.0.as_ref()?;
+        let Some(shared) = tape else { return Some(head.clone().map(|()| Body::default())) };
+        let mut tape = shared.lock();
+        let already_read = Bytes::copy_from_slice(tape.kept.as_ref()?);
+        tape.attempt += 1;
+        tape.reader.take().into_iter().for_each(Waker::wake);
+        Some(
+            head.clone()
+                .map(|()| Body::new(Playback { tape: shared.clone(), attempt: tape.attempt, already_read })),
+        )
     }
 }
 
