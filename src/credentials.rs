@@ -118,7 +118,8 @@ impl Credentials {
         let user_token = need.user_token.filter(|_| token.for_user);
         if token.for_user && user_token.is_none() {
             return Err(Code::UserTokenRequired.because(
-                "This call acts for a user. Send the user's token in Credlane-User-Token, or as Authorization: Bearer.",
+                "This call acts for a user. Send the user's token in Credlane-User-Token, or as \
+                 Authorization: Bearer.",
             ));
         }
         // With no provider, the destination decides the token, and grants decide whether there is one.

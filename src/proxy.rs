@@ -110,7 +110,8 @@ impl Proxy {
         });
         if offered.as_ref() != Some(password) {
             return Err(Code::ProxyAuthRequired.because(
-                "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and `credlane env` set it.",
+                "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and \
+                 `credlane env` set it.",
             ));
         }
         Ok(())

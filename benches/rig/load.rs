@@ -203,7 +203,8 @@ impl Client {
         times.sort();
         let percentile = |part: usize| times[times.len() * part / 100].as_secs_f64() * 1e6;
         Ok(serde_json::json!({
-            "requests": times.len(), "cpu_us": cpu as f64 / 1e3 / times.len() as f64, "p50_us": percentile(50), "p99_us": percentile(99),
+            "requests": times.len(), "cpu_us": cpu as f64 / 1e3 / times.len() as f64,
+            "p50_us": percentile(50), "p99_us": percentile(99),
             "first_mib": warm_mib, "mib": load.resident_mib()?,
         }))
     }

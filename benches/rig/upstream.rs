@@ -84,10 +84,11 @@ impl Upstream {
         }
         let builder = rustls::ServerConfig::builder_with_provider(crypto())
             .with_protocol_versions(&[&rustls::version::TLS13])?;
-        let mut config = builder.with_no_client_auth().with_single_cert(vec![certificate.into()], key.into())?;
-// Squid 5 takes a session ticket that comes before the reply for a failed read.
-config.send_tls13_tickets = 0;
-Ok(Arc::new(config))
+        let mut config =
+            builder.with_no_client_auth().with_single_cert(vec![certificate.into()], key.into())?;
+        // Squid 5 takes a session ticket that comes before the reply for a failed read.
+        config.send_tls13_tickets = 0;
+        Ok(Arc::new(config))
     }
 
     fn answer(&self, request: &Request<Incoming>) -> Response<UnsyncBoxBody<Bytes, Infallible>> {

@@ -181,11 +181,13 @@ impl Keeper {
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                update = self.following.updates.next() => match update.unwrap_or_else(|| Err(anyhow!("the feed ended"))) {
-                    Ok(feed) => self.heard(feed),
-                    Err(error) => self.lost(&error),
+                update = self.following.updates.next() => match update {
+                    Some(Ok(feed)) => self.heard(feed),
+                    Some(Err(error)) => self.lost(&error),
+                    None => self.lost(&anyhow!("the feed ended")),
                 },
-                Some(laggard) = self.laggards.recv(), if self.following.waiting.is_empty() => self.catch_up(laggard),
+                Some(laggard) = self.laggards.recv(),
+                if self.following.waiting.is_empty() => self.catch_up(laggard),
                 () = reload.notified() => self.reload().await,
                 _ = ticks.tick() => {
                     let seen = self.maker.sources.fingerprint(&self.maker.config);

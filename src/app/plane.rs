@@ -92,7 +92,12 @@ impl Plane<'_> {
         if self.settings.database_url.is_some()
             && matches!(self.keys(), KeySource::Generated(file) if !file.exists())
         {
-            return Err(Usage("PostgreSQL needs a master key that every replica shares; make one with `openssl rand -base64 32`, and pass it in CREDLANE_MASTER_KEY or --master-key-file".into()).into());
+            return Err(Usage(
+                "PostgreSQL needs a master key that every replica shares; make one with \
+                 `openssl rand -base64 32`, and pass it in CREDLANE_MASTER_KEY or --master-key-file"
+                    .into(),
+            )
+            .into());
         }
         Store::open(self.database()?, self.keys()).await
     }
@@ -111,7 +116,11 @@ impl Plane<'_> {
     pub fn bind(&self, own: &PlaneSettings) -> anyhow::Result<TcpListener> {
         let address = self.settings.control_listen;
         if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http {
-            return Err(Usage(format!("the API on {address} would carry secrets in clear text; pass --tls-cert and --tls-key, or --allow-plain-http")).into());
+            return Err(Usage(format!(
+                "the API on {address} would carry secrets in clear text; pass \
+                 --tls-cert and --tls-key, or --allow-plain-http"
+            ))
+            .into());
         }
         net::bind(address, "--control-listen")
     }

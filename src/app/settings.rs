@@ -38,15 +38,36 @@ pub struct Settings {
     pub agent: Option<Slug>,
 
     /// The proxy's address
-    #[arg(long, global = true, env = "CREDLANE_LISTEN", value_name = "ADDRESS", value_parser = address, default_value = "127.0.0.1:8421")]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_LISTEN",
+        value_name = "ADDRESS",
+        value_parser = address,
+        default_value = "127.0.0.1:8421"
+    )]
     pub listen: SocketAddr,
 
     /// The address of the API and the pages
-    #[arg(long, global = true, env = "CREDLANE_CONTROL_LISTEN", value_name = "ADDRESS", value_parser = address, default_value = "127.0.0.1:8422")]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_CONTROL_LISTEN",
+        value_name = "ADDRESS",
+        value_parser = address,
+        default_value = "127.0.0.1:8422"
+    )]
     pub control_listen: SocketAddr,
 
     /// The address of /healthz, /readyz and /metrics
-    #[arg(long, global = true, env = "CREDLANE_STATUS_LISTEN", value_name = "ADDRESS", value_parser = address, default_value = "127.0.0.1:8423")]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_STATUS_LISTEN",
+        value_name = "ADDRESS",
+        value_parser = address,
+        default_value = "127.0.0.1:8423"
+    )]
     pub status_listen: SocketAddr,
 
     /// A control plane elsewhere; sign in with CREDLANE_CONTROL_TOKEN or, as a sidecar, an SVID
@@ -54,11 +75,24 @@ pub struct Settings {
     pub control_url: Option<Url>,
 
     /// Allow the control plane's API over plain HTTP beyond loopback
-    #[arg(long, global = true, env = "CREDLANE_ALLOW_PLAIN_HTTP", value_parser = clap::builder::BoolishValueParser::new())]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_ALLOW_PLAIN_HTTP",
+        value_parser = clap::builder::BoolishValueParser::new()
+    )]
     pub allow_plain_http: bool,
 
     /// PostgreSQL in place of the state folder's SQLite; keep a password in the variable, not the flag
-    #[arg(long, global = true, env = "CREDLANE_DATABASE_URL", hide_env_values = true, value_name = "URL", value_parser = |url: &str| Ok::<_, String>(Secret::new(url)))]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_DATABASE_URL",
+        hide_env_values = true,
+        value_name = "URL",
+        value_parser = |url: &str| Ok::<_,
+        String>(Secret::new(url))
+    )]
     pub database_url: Option<Secret>,
 
     /// The master key, if not in CREDLANE_MASTER_KEY [default: <state>/master.key]

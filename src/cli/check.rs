@@ -18,9 +18,10 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         Err(report) => (None, report),
     };
     if settings.json {
-        output::json(
-            &json!({ "valid": rules.is_some(), "rules": rules, "file": file.to_string_lossy(), "findings": report.findings }),
-        )?;
+        output::json(&json!({
+            "valid": rules.is_some(), "rules": rules, "file": file.to_string_lossy(),
+            "findings": report.findings
+        }))?;
     } else {
         if !report.findings.is_empty() {
             output::note(&report);

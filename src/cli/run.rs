@@ -39,10 +39,22 @@ pub struct Run {
 #[derive(clap::Args)]
 pub struct Viewpoint {
     /// Add the rules for a well-known API, with the key from its usual variable
-    #[arg(long, env = "CREDLANE_SERVICE", value_name = "NAME", value_delimiter = ',', value_parser = service_parser())]
+    #[arg(
+        long,
+        env = "CREDLANE_SERVICE",
+        value_name = "NAME",
+        value_delimiter = ',',
+        value_parser = service_parser()
+    )]
     service: Vec<&'static Service>,
     /// Use the credentials of the agent, or of its workspace or org, isolated ones included
-    #[arg(long = "as", env = "CREDLANE_AS", value_name = "SCOPE", default_value = "agent", value_parser = super::keyword::<Acting>())]
+    #[arg(
+        long = "as",
+        env = "CREDLANE_AS",
+        value_name = "SCOPE",
+        default_value = "agent",
+        value_parser = super::keyword::<Acting>()
+    )]
     acting: Acting,
 }
 

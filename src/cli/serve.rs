@@ -20,10 +20,22 @@ use crate::{crypto, files, net};
 #[derive(clap::Args)]
 pub struct Serve {
     /// How long to go on accepting after SIGTERM, for an agent that is stopped at the same moment
-    #[arg(long, env = "CREDLANE_DRAIN_DELAY", value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        env = "CREDLANE_DRAIN_DELAY",
+        value_name = "DURATION",
+        default_value = "0s",
+        value_parser = humantime::parse_duration
+    )]
     drain_delay: Duration,
     /// How long open requests may then take to finish
-    #[arg(long, env = "CREDLANE_DRAIN_TIMEOUT", value_name = "DURATION", default_value = "25s", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        env = "CREDLANE_DRAIN_TIMEOUT",
+        value_name = "DURATION",
+        default_value = "25s",
+        value_parser = humantime::parse_duration
+    )]
     drain_timeout: Duration,
     #[command(flatten)]
     plane: PlaneSettings,

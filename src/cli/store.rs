@@ -73,7 +73,8 @@ impl Maintenance {
                         old.display()
                     ),
                     (count, None) => format!(
-                        "Encrypted {count} values anew. The old key can now be removed; older backups still need it."
+                        "Encrypted {count} values anew. The old key can now be removed; older backups \
+                         still need it."
                     ),
                 }),
             }

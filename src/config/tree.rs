@@ -27,10 +27,19 @@ pub enum Value {
 
 pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
     let mut error = match parse_yaml(text) {
-        Ok(root) => return Some(root),
+        Ok(root) => {
+            if matches!(root.value, Value::Null) {
+                findings.add(
+                    Severity::Warning,
+                    (1, 1),
+                    "the file is empty, so every request passes with no credential",
+                );
+            }
+            return Some(root);
+        }
         Err(error) => error,
     };
-    let tabs = report_tabs(text, findings);
+    let is_explained = report_bad_spaces(text, findings);
     let mended = report_stars(text, findings);
     if mended != text {
         match parse_yaml(&mended) {
@@ -38,7 +47,7 @@ pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
             Err(remaining) => error = remaining,
         }
     }
-    if !tabs {
+    if !is_explained {
         let place = error.location().map_or((1, 1), |at| (at.line(), at.column()));
         findings.add(Severity::Error, place, explain(&error));
     }
@@ -92,19 +101,22 @@ fn restore_numbers(node: &mut Node, text: &str) {
     }
 }
 
-fn report_tabs(text: &str, findings: &Findings) -> bool {
+/// White space that looks right and is not: a tab in the indentation, or a no-break space from a web page.
+fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
     let mut found = false;
     for (number, line) in (1..).zip(text.lines()) {
         let content = line.trim_start_matches([' ', '\t']);
-        if let Some(tab) = line[..line.len() - content.len()].find('\t')
-            && !content.is_empty()
-            && !content.starts_with('#')
+        let tab = line[..line.len() - content.len()]
+            .find('\t')
+            .map(|at| (at, "YAML cannot be indented with tabs; use spaces"));
+        let no_break = line
+            .chars()
+            .position(|letter| letter == '\u{a0}')
+            .map(|at| (at, "this is a no-break space; type a plain one"));
+        if let Some((at, message)) =
+            tab.or(no_break).filter(|_| !content.is_empty() && !content.starts_with('#'))
         {
-            findings.add(
-                Severity::Error,
-                (number, tab as u64 + 1),
-                "YAML cannot be indented with tabs; use spaces",
-            );
+            findings.add(Severity::Error, (number, at as u64 + 1), message);
             found = true;
         }
     }

@@ -31,7 +31,8 @@ type Shown = Result<Response, Trouble>;
 const HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
-        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
+         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
     ),
     ("cache-control", "no-store"),
     ("referrer-policy", "same-origin"),
@@ -109,7 +110,9 @@ impl IntoResponse for Trouble {
         match self {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),
             Self::Problem(problem) => {
-                let body = maud::html! { p { (layout::sentence(problem.reason())) } button data-go-back hidden { "Go back" } };
+                let body = maud::html! {
+                    p { (layout::sentence(problem.reason())) } button data-go-back hidden { "Go back" }
+                };
                 (problem.status(), layout::card("That did not work", body)).into_response()
             }
         }

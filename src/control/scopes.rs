@@ -95,7 +95,8 @@ impl Reading {
         {
             let [org, workspace, _] = stored.columns();
             bail!(
-                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; give the file's one another id"
+                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; give the \
+                 file's one another id"
             );
         }
         Ok(Lineage { agent: wished.agent, ..stored.lineage() })
@@ -167,7 +168,8 @@ impl Control {
             if children + credentials > 0 {
                 let child = L::Child::KIND;
                 let detail = format!(
-                    "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete them first."
+                    "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete \
+                     them first."
                 );
                 return Err(Problem::conflict("not_empty", detail));
             }

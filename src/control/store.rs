@@ -256,7 +256,10 @@ async fn migrate(pool: &AnyPool) -> anyhow::Result<()> {
     });
     Migrator::with_migrations(migrations.collect()).run(pool).await.map_err(|error| match error {
         MigrateError::VersionMissing(format) => {
-            anyhow!("the database is in format {format}, from a later credlane; upgrade this one, or restore a backup")
+            anyhow!(
+                "the database is in format {format}, from a later credlane; upgrade this one, or \
+                 restore a backup"
+            )
         }
         other => anyhow!(other).context("cannot migrate the database"),
     })

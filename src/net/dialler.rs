@@ -60,7 +60,8 @@ impl Dialler {
     ) -> Result<TlsStream<TcpStream>, Refusal> {
         let failed = |reason: &dyn std::fmt::Display| {
             Code::UpstreamTls.because(format!(
-                "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can add that to `egress.caFiles`."
+                "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can add that to \
+                 `egress.caFiles`."
             ))
         };
         let name =

@@ -34,7 +34,10 @@ pub async fn register(
     let endpoint = server.endpoint(&server.registration_endpoint, "registration_endpoint")?;
     let (grant, methods, mut metadata) = match purpose {
         Purpose::Agent { name, scopes } => {
-            let mut metadata = json!({ "client_name": format!("credlane agent {name}"), "grant_types": ["client_credentials"], "response_types": [] });
+            let mut metadata = json!({
+                "client_name": format!("credlane agent {name}"), "grant_types": ["client_credentials"],
+                "response_types": []
+            });
             // Some servers refuse to register a scope that only the resource knows.
             if !scopes.is_empty() && scopes.iter().all(|scope| server.has_scope(scope)) {
                 metadata["scope"] = scopes.join(" ").into();

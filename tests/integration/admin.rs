@@ -79,7 +79,8 @@ async fn installing_prints_a_link_and_waits_for_the_sign_in() {
 async fn grants_are_made_listed_and_revoked() {
     let home = Home::empty();
     home.run(&words("delegation issuer add https://login.example.com --audience agents")).await.ok();
-    let create = "delegation create --json --issuer https://login.example.com --subject u --service mail.example.com --scope a,b --for 1h";
+    let create = "delegation create --json --issuer https://login.example.com --subject u --service \
+     mail.example.com --scope a,b --for 1h";
     let grant = home.run(&words(create)).await.json();
     assert!(home.run(&words("delegation list")).await.ok().contains("mail.example.com  a, b"));
     home.run(&["delegation", "revoke", grant["id"].as_str().unwrap()]).await.ok();

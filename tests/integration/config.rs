@@ -92,6 +92,7 @@ async fn files_that_are_not_yaml_say_why() {
         (1..12).map(|n| format!("x-{n}: &a{n} [{}]\n", vec![format!("*a{}", n - 1); 9].join(","))).collect();
     for (file, message) in [
         ("egress:\n\tunmatched: deny\n".into(), "2:1: error: YAML cannot be indented with tabs"),
+        ("org: a\nagent:\u{a0}b\nworkspace: c".into(), "2:7: error: this is a no-break space"),
         ("agent: a\nagent: b\n".into(), "2:1: error"),
         (b"agent: a\norg: caf\xe9\n".to_vec(), "line 2 is not valid UTF-8"),
         (format!("org: {}{}", "[".repeat(200), "]".repeat(200)).into_bytes(), "nests more than 32 levels"),

@@ -154,7 +154,8 @@ async fn declared_credentials_go_through_the_cascade() {
     let upstream = Upstream::start().await;
     for (org_mode, expected) in [("inherit", KEY), ("isolated", KEY), ("enforce", "the-org-key")] {
         let org = format!(
-            "credentials: [{{name: org, service: key, scope: org, sharingMode: {org_mode}, valueFrom: {{env: ORG}}}}, "
+            "credentials: [{{name: org, service: key, scope: org, sharingMode: {org_mode}, valueFrom: \
+             {{env: ORG}}}}, "
         );
         let home = Home::with(&file_with(&upstream, RULE, "").replace("credentials: [", &org));
         home.set("ORG", "the-org-key").serve().await.get(API).await;

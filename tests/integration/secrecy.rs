@@ -23,7 +23,10 @@ async fn the_marker_is_in_no_log_reply_metric_or_file() {
     let mut sidecar = home.serve().await;
     let (api, mut seen) = (sidecar.api(), Vec::new());
 
-    let refresh = json!({ "refresh_token": KEY, "client_secret": KEY, "client_id": "c", "token_endpoint": format!("{}/token", issuer.url) });
+    let refresh = json!({
+        "refresh_token": KEY, "client_secret": KEY, "client_id": "c",
+        "token_endpoint": format!("{}/token", issuer.url)
+    });
     let stored = api
         .create(
             CREDENTIALS,

@@ -87,7 +87,12 @@ async fn a_backup_made_online_restores_here_and_elsewhere() {
 async fn a_later_format_or_a_damaged_file_is_refused() {
     let home = Home::empty();
     home.serve().await.stop().await;
-    edit(&home, "INSERT INTO _sqlx_migrations SELECT 99, description, installed_on, success, checksum, 0 FROM _sqlx_migrations LIMIT 1").await;
+    edit(
+        &home,
+        "INSERT INTO _sqlx_migrations SELECT 99, description, installed_on, success, checksum, 0 \
+         FROM _sqlx_migrations LIMIT 1",
+    )
+    .await;
     home.run(&["serve"]).await.failed(1, "from a later credlane");
     home.write("state/credlane.db", "not a database, though long enough to have a header");
     home.run(&["serve"]).await.failed(1, "cannot open");
@@ -108,7 +113,8 @@ async fn processes_that_start_together_share_one_new_state() {
 #[tokio::test]
 async fn a_state_folder_of_format_1_opens_whole() {
     let upstream = Upstream::start().await;
-    let rules = "{destination: api.example.com, credentialRef: stored}, {destination: other.example.com, credentialRef: oauth}";
+    let rules = "{destination: api.example.com, credentialRef: stored}, {destination: other.example.com, \
+     credentialRef: oauth}";
     let home = Home::with(&file_with(&upstream, rules, ""));
     let fixture = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
     for file in fs::read_dir(fixture.join("state")).unwrap().flatten() {

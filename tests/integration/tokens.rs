@@ -35,7 +35,8 @@ async fn rejecting(rejects: fn(&str) -> bool) -> Upstream {
 #[tokio::test]
 async fn five_hundred_cold_requests_make_one_token_request_with_the_agents_svid() {
     let upstream = Upstream::start().await;
-    let rule = "{destination: api.example.com, injectionMethod: client_credentials, scopes: [a, b], audience: aud, resource: 'https://r'}";
+    let rule = "{destination: api.example.com, injectionMethod: client_credentials, scopes: [a, b], \
+     audience: aud, resource: 'https://r'}";
     let (issuer, sidecar) = start(&upstream, rule, "").await;
     let senders = join_all((0..5).map(|_| sidecar.http2())).await;
     let requests = (0..500).map(|index| {

@@ -66,7 +66,11 @@ async fn trailers_cross_between_the_versions() {
     .await;
     let sidecar = sidecar_for(&upstream).await;
     let mut wire = sidecar.secure_wire("http/1.1").await;
-    wire.send("POST / HTTP/1.1\r\nHost: api.example.com\r\nTE: trailers\r\nTrailer: x-sum\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n").await;
+    wire.send(
+        "POST / HTTP/1.1\r\nHost: api.example.com\r\nTE: trailers\r\nTrailer: x-sum\r\nConnection: \
+         close\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n",
+    )
+    .await;
     assert!(wire.rest().await.ends_with("2\r\nhi\r\n0\r\nx-sum: 7\r\n\r\n"));
 }
 

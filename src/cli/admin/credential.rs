@@ -105,6 +105,7 @@ impl New {
         let ((scope, scope_id), agent) = (self.at.scope(api).await?, self.at.agent(api));
         let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
         let basic = self.basic.map(|user| BasicSpec { username: Some(user).filter(|user| !user.is_empty()) });
+        let form = FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query };
         let mut body = json!({
             "scope": scope,
             "scope_id": scope_id,
@@ -113,7 +114,7 @@ impl New {
             "name": self.name,
             "sharing_mode": self.sharing.unwrap_or(if agent.is_some() { Sharing::Isolated } else { Sharing::Inherit }),
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
-            "inject": has_form.then_some(FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query }),
+            "inject": has_form.then_some(form),
         });
         let input = read_secret("Value")?;
         if !self.oauth {

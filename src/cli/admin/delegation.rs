@@ -32,7 +32,12 @@ pub enum Delegation {
         #[arg(long, value_delimiter = ',')]
         scope: Vec<String>,
         /// How long it lasts
-        #[arg(long = "for", value_name = "DURATION", default_value = "30d", value_parser = humantime::parse_duration)]
+        #[arg(
+            long = "for",
+            value_name = "DURATION",
+            default_value = "30d",
+            value_parser = humantime::parse_duration
+        )]
         life: Duration,
     },
     /// List an agent's grants
@@ -134,7 +139,10 @@ impl Delegation {
         let grants = format!("/v1/agents/{}/delegations", api.agent());
         match self {
             Self::Create { issuer, subject, service, scope, life } => {
-                let body = json!({ "issuer": issuer, "subject": subject, "service": service, "scopes": scope, "expires_at": Moment::now() + life });
+                let body = json!({
+                    "issuer": issuer, "subject": subject, "service": service, "scopes": scope,
+                    "expires_at": Moment::now() + life
+                });
                 api.create(&grants, body, &GRANT).await
             }
             Self::List => api.list(&grants, &GRANT).await,

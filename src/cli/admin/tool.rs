@@ -120,7 +120,10 @@ impl Tool {
             Self::Catalog => api.list("/v1/catalog", &CATALOG).await,
             Self::Add { id, url, name, service, org } => {
                 let (name, service) = (name.unwrap_or(id.to_string()), service.unwrap_or(id.clone()));
-                let body = json!({ "org_id": or_usual(api, "org", org).await?, "id": id, "name": name, "service": service, "url": url });
+                let body = json!({
+                    "org_id": or_usual(api, "org", org).await?, "id": id, "name": name, "service": service,
+                    "url": url
+                });
                 api.create("/v1/catalog", body, &CATALOG).await
             }
             Self::Install { how, use_inherited, no_connect } => {
@@ -155,7 +158,9 @@ impl Tool {
             Self::Policy { tool, enforcement, at, .. } => {
                 let (scope, id) = at.scope(api).await?;
                 if enforcement.is_some() {
-                    return api.create("/v1/scoped-tools", json!({ "scope": scope, "scope_id": id, "tool": tool, "enforcement": enforcement }), &POLICY).await;
+                    let body =
+                        json!({ "scope": scope, "scope_id": id, "tool": tool, "enforcement": enforcement });
+                    return api.create("/v1/scoped-tools", body, &POLICY).await;
                 }
                 let found = api
                     .find(&format!("/v1/scoped-tools?scope={scope}&scope_id={id}"), |item| {
@@ -188,7 +193,10 @@ impl Connect {
                 files::read_text(path).map_err(|reason| anyhow!("{}: {reason}", path.display()))
             };
             let key = self.private_key_file.as_ref().map(read).transpose()?;
-            body["client"] = json!({ "client_id": id, "client_secret": optional_secret(self.client_secret, "Client secret")?, "private_key": key });
+            body["client"] = json!({
+                "client_id": id, "client_secret": optional_secret(self.client_secret,
+                    "Client secret")?, "private_key": key
+            });
         }
         Ok(body)
     }

@@ -32,7 +32,12 @@ async fn create_credential(
 }
 
 /// List a scope's credentials
-#[utoipa::path(get, path = "/v1/scoped-credentials", params(AtScope, Paging), responses((status = 200, body = Page<CredentialView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/scoped-credentials",
+    params(AtScope, Paging),
+    responses((status = 200, body = Page<CredentialView>))
+)]
 async fn list_credentials(
     control: Plane,
     actor: Actor,
@@ -66,7 +71,12 @@ async fn revoke_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -
 }
 
 /// Resolve the cascade: each service's winner, and what it overrode
-#[utoipa::path(get, path = "/v1/scoped-credentials/effective", params(ForAgent), responses((status = 200, body = Page<EffectiveCredential>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/scoped-credentials/effective",
+    params(ForAgent),
+    responses((status = 200, body = Page<EffectiveCredential>))
+)]
 async fn effective_credentials(
     control: Plane,
     actor: Actor,

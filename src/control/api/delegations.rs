@@ -35,7 +35,12 @@ async fn create_grant(
 }
 
 /// List an agent's grants
-#[utoipa::path(get, path = "/v1/agents/{id}/delegations", params(Paging), responses((status = 200, body = Page<GrantView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/agents/{id}/delegations",
+    params(Paging),
+    responses((status = 200, body = Page<GrantView>))
+)]
 async fn list_grants(
     control: Plane,
     actor: Actor,
@@ -46,7 +51,11 @@ async fn list_grants(
 }
 
 /// List the requests that users have yet to answer
-#[utoipa::path(get, path = "/v1/agents/{id}/delegations/pending", responses((status = 200, body = Page<RequestView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/agents/{id}/delegations/pending",
+    responses((status = 200, body = Page<RequestView>))
+)]
 async fn list_pending(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Page<RequestView>> {
     Ok(Json(control.pending_requests(&actor, &id).await?.into()))
 }
@@ -72,7 +81,12 @@ async fn trust_issuer(
 }
 
 /// List trusted issuers
-#[utoipa::path(get, path = "/v1/trusted-issuers", params(Within), responses((status = 200, body = Page<OrgSetting<TrustedIssuer>>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/trusted-issuers",
+    params(Within),
+    responses((status = 200, body = Page<OrgSetting<TrustedIssuer>>))
+)]
 async fn list_issuers(
     control: Plane,
     actor: Actor,
@@ -98,7 +112,12 @@ async fn add_third_party(
 }
 
 /// List third parties
-#[utoipa::path(get, path = "/v1/third-parties", params(Within), responses((status = 200, body = Page<OrgSetting<ThirdParty>>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/third-parties",
+    params(Within),
+    responses((status = 200, body = Page<OrgSetting<ThirdParty>>))
+)]
 async fn list_third_parties(
     control: Plane,
     actor: Actor,

@@ -46,7 +46,12 @@ async fn exchange_token(control: Plane, request: Request) -> Response {
 }
 
 /// The token service's metadata (RFC 8414)
-#[utoipa::path(get, path = "/.well-known/oauth-authorization-server", security(()), responses((status = 200, body = Value)))]
+#[utoipa::path(
+    get,
+    path = "/.well-known/oauth-authorization-server",
+    security(()),
+    responses((status = 200, body = Value))
+)]
 async fn server_metadata(control: Plane) -> Json<Value> {
     Json(json!({
         "issuer": control.site.issuer(),

@@ -72,7 +72,12 @@ async fn create_workspace(control: Plane, actor: Actor, Json(new): Json<NewWorks
 }
 
 /// List workspaces
-#[utoipa::path(get, path = "/v1/workspaces", params(Within, Paging), responses((status = 200, body = Page<ScopeView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/workspaces",
+    params(Within, Paging),
+    responses((status = 200, body = Page<ScopeView>))
+)]
 async fn list_workspaces(
     control: Plane,
     actor: Actor,
@@ -108,7 +113,12 @@ async fn create_agent(control: Plane, actor: Actor, Json(new): Json<NewAgent>) -
 }
 
 /// List agents
-#[utoipa::path(get, path = "/v1/agents", params(Within, Paging), responses((status = 200, body = Page<ScopeView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/agents",
+    params(Within, Paging),
+    responses((status = 200, body = Page<ScopeView>))
+)]
 async fn list_agents(
     control: Plane,
     actor: Actor,

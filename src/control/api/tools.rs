@@ -71,7 +71,12 @@ async fn set_tool_policy(
 }
 
 /// List a scope's tool policy
-#[utoipa::path(get, path = "/v1/scoped-tools", params(AtScope, Paging), responses((status = 200, body = Page<ToolPolicyView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/scoped-tools",
+    params(AtScope, Paging),
+    responses((status = 200, body = Page<ToolPolicyView>))
+)]
 async fn list_tool_policies(
     control: Plane,
     actor: Actor,
@@ -88,7 +93,12 @@ async fn remove_tool_policy(control: Plane, actor: Actor, Path(id): Path<Slug>) 
 }
 
 /// Resolve tool policy for an agent
-#[utoipa::path(get, path = "/v1/scoped-tools/effective", params(ForAgent), responses((status = 200, body = Page<EffectiveTool>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/scoped-tools/effective",
+    params(ForAgent),
+    responses((status = 200, body = Page<EffectiveTool>))
+)]
 async fn effective_tools(
     control: Plane,
     actor: Actor,
@@ -98,7 +108,11 @@ async fn effective_tools(
 }
 
 /// Install a tool; 200 if it was there already, or has to be connected
-#[utoipa::path(post, path = "/v1/agents/{id}/tools", responses((status = 201, body = InstallView), (status = 200, body = InstallView)))]
+#[utoipa::path(
+    post,
+    path = "/v1/agents/{id}/tools",
+    responses((status = 201, body = InstallView), (status = 200, body = InstallView))
+)]
 async fn install_tool(
     control: Plane,
     actor: Actor,

@@ -108,7 +108,11 @@ impl Control {
     pub async fn begin_approval(&self, id: &str, browser: &Secret) -> Outcome<Url> {
         let (request, trusted) = self.request_and_issuer(id).await?;
         let client_id = trusted.body.client_id.clone().ok_or_else(|| {
-            Problem::conflict("sign_in_unavailable", "No sign-in is set up for your issuer. An admin can give it a client, or make the grant for you.")
+            Problem::conflict(
+                "sign_in_unavailable",
+                "No sign-in is set up for your issuer. An admin can \
+                 give it a client, or make the grant for you.",
+            )
         })?;
         let anchor = Some(trusted.body.url()?);
         let server = Server::discover(&self.fetcher(anchor.as_ref())?, &trusted.body.issuer).await?;

@@ -212,7 +212,10 @@ impl Control {
     ) -> Outcome<(Issued, Vec<String>)> {
         let lineage = agent.lineage();
         let spiffe_id = self.site.spiffe_id(&lineage.agent);
-        let mut claims = json!({ "sub": spiffe_id, "client_id": spiffe_id, "aud": aim.audience, "org": lineage.org, "workspace": lineage.workspace });
+        let mut claims = json!({
+            "sub": spiffe_id, "client_id": spiffe_id, "aud": aim.audience, "org": lineage.org,
+            "workspace": lineage.workspace
+        });
         // Nobody has granted the agent itself a scope, so its own token states none.
         let Some(user_token) = user_token else {
             return Ok((self.sign(Signed::Token, claims, None).await?, Vec::new()));

@@ -48,7 +48,8 @@ impl Control {
             (Some(pinned), _) if resource.issuers.iter().any(|issuer| issuer == pinned) => pinned,
             (Some(pinned), _) if !may_change_issuer => {
                 let detail = format!(
-                    "The server no longer names {} as its authorization server. If you expected that, connect with `accept_new_issuer`.",
+                    "The server no longer names {} as its authorization server. If you expected that, \
+                     connect with `accept_new_issuer`.",
                     pinned.escape_debug()
                 );
                 return Err(Problem::conflict("issuer_changed", detail));

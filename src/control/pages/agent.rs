@@ -9,8 +9,10 @@ use super::place::{Done, Place};
 use super::session::Posted;
 use super::{Plane, Shown};
 use crate::control::Control;
-use crate::control::effective::{AgentView, EffectiveCredential};
+use crate::control::credentials::CredentialView;
+use crate::control::effective::{AgentView, EffectiveCredential, RankedCredential};
 use crate::control::install::InstallOutcome;
+use crate::control::value::AuthStatus;
 use crate::net;
 use crate::policy::{AuditLine, Scope, Slug, Tier, Verdict};
 
@@ -55,7 +57,8 @@ fn tools(place: &Place) -> Markup {
                 td { (install.detail.replace('`', "")) }
                 td.actions {
                     @if place.can_change() && install.outcome == InstallOutcome::ConnectRequired {
-                        a href=(place.link(&format!("/add/{}", install.tool))) aria-label={ "Connect " (install.tool) } { "Connect" }
+                        a href=(place.link(&format!("/add/{}", install.tool)))
+                            aria-label={ "Connect " (install.tool) } { "Connect" }
                     }
                     @if place.can_change() && !install.required {
                         form.inline method="post" action=(place.link(&format!("/tools/{}/remove", install.tool)))
@@ -72,40 +75,60 @@ fn tools(place: &Place) -> Markup {
 
 /// For each service, the three tiers side by side, with the winner marked.
 fn cascade(place: &Place, services: &[EffectiveCredential]) -> Markup {
-    let tier_of = |reason, scope| match (reason, scope) {
-        (Tier::OwnConnection, _) => "Agent",
-        (_, Scope::Workspace) => "Workspace",
-        (_, Scope::Org) => "Org",
-    };
     html! {
         section.panel {
             h2 { "Which credential wins" }
-            @if services.is_empty() { p.empty { "No credential reaches this agent. Connect one here, at its workspace, or at its org." } }
-            @for EffectiveCredential { winner, overridden } in services {
+            @if services.is_empty() {
+                p.empty { "No credential reaches this agent. Connect one here, at its workspace, or at its org." }
+            }
+            @for service in services {
                 div.service {
-                    h3 { (winner.credential.service) " " span.muted { (winner.reason.describe()) } }
-                    ol.tiers { @for tier in ["Org", "Workspace", "Agent"] {
-                        @let here: Vec<_> = std::iter::once(winner).chain(overridden).filter(|it| tier_of(it.reason, it.credential.scope) == tier).collect();
-                        @let wins = tier_of(winner.reason, winner.credential.scope) == tier;
-                        li.winner[wins].vacant[here.is_empty()] {
-                            span.tier { (tier) }
-                            @if here.is_empty() { span.muted { "none" } }
-                            @for ranked in here {
-                                @let credential = &ranked.credential;
-                                @if std::ptr::eq(ranked, winner) { strong { (credential.name) } } @else { s { (credential.name) } }
-                                span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
-                                span {
-                                    @if std::ptr::eq(ranked, winner) { (badge("good", "wins")) } @else { (badge("plain", "overridden")) }
-                                    @if credential.auth_status != crate::control::value::AuthStatus::Active { " " (layout::status(credential.auth_status)) }
-                                }
-                                @if let (Some(id), "Agent") = (&credential.id, tier) {
-                                    a href=(place.link(&format!("/credentials/{id}"))) aria-label={ "Manage " (credential.name) } { "Manage" }
-                                }
-                            }
-                        }
-                    } }
+                    h3 { (service.winner.credential.service) " " span.muted { (service.winner.reason.describe()) } }
+                    ol.tiers { @for name in ["Org", "Workspace", "Agent"] { (tier(place, name, service)) } }
                 }
             }
+        }
+    }
+}
+
+fn tier(
+    place: &Place,
+    name: &str,
+    EffectiveCredential { winner, overridden }: &EffectiveCredential,
+) -> Markup {
+    let is_here = |ranked: &&RankedCredential| match (ranked.reason, ranked.credential.scope) {
+        (Tier::OwnConnection, _) => name == "Agent",
+        (_, Scope::Workspace) => name == "Workspace",
+        (_, Scope::Org) => name == "Org",
+    };
+    let (winner, losers) = (Some(winner).filter(is_here), Vec::from_iter(overridden.iter().filter(is_here)));
+    let is_vacant = winner.is_none() && losers.is_empty();
+    html! {
+        li.winner[winner.is_some()].vacant[is_vacant] {
+            span.tier { (name) }
+            @if is_vacant { span.muted { "none" } }
+            @if let Some(RankedCredential { credential, .. }) = winner {
+                strong { (credential.name) }
+                (particulars(place, credential, badge("good", "wins")))
+            }
+            @for RankedCredential { credential, .. } in losers {
+                s { (credential.name) }
+                (particulars(place, credential, badge("plain", "overridden")))
+            }
+        }
+    }
+}
+
+fn particulars(place: &Place, credential: &CredentialView, standing: Markup) -> Markup {
+    html! {
+        span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
+        span {
+            (standing)
+            @if credential.auth_status != AuthStatus::Active { " " (layout::status(credential.auth_status)) }
+        }
+        @if let (Some(id), Some(_)) = (&credential.id, &credential.agent_id) {
+            @let link = place.link(&format!("/credentials/{id}"));
+            a href=(link) aria-label={ "Manage " (credential.name) } { "Manage" }
         }
     }
 }
@@ -114,9 +137,16 @@ fn rules(view: &AgentView) -> Markup {
     html! {
         section.panel {
             h2 { "Routing rules" }
-            (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(), "No rules yet. Adding a tool makes one.", |rule| html! {
-                td { code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) } }
-                td { @match &rule.credential_ref { Some(name) => (name), None => (layout::words(rule.injection_method)) } }
+            (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(),
+                "No rules yet. Adding a tool makes one.", |rule| html! {
+                td {
+                    code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) }
+                }
+                td {
+                    @match &rule.credential_ref {
+                        Some(name) => (name), None => (layout::words(rule.injection_method))
+                    }
+                }
                 td { (rule.origin) }
             }))
             @if !view.is_embedded { p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." } }
@@ -135,7 +165,9 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
                 div.field {
                     label for="method" { "Method" }
                     select #method name="method" {
-                        @for name in ["GET", "POST", "PUT", "PATCH", "DELETE"] { option selected[method == name] { (name) } }
+                        @for name in ["GET", "POST", "PUT", "PATCH", "DELETE"] {
+                            option selected[method == name] { (name) }
+                        }
                     }
                 }
                 div.field.wide {
@@ -146,7 +178,9 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
                 button { "Explain" }
             }
             @match answer {
-                Some(Ok(explanation)) => dl { @for (label, text) in explanation.rows() { dt { (label) } dd { (text) } } },
+                Some(Ok(explanation)) => dl {
+                    @for (label, text) in explanation.rows() { dt { (label) } dd { (text) } }
+                },
                 Some(Err(reason)) => p.error #url-error role="alert" { (layout::sentence(&reason.0)) },
                 None => p.hint { "Says what would happen, and why. Nothing is sent." },
             }
@@ -155,15 +189,25 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
 }
 
 fn requests(lines: &[AuditLine]) -> Markup {
+    let tone = |decision| match decision {
+        Verdict::Refused => "bad",
+        Verdict::Injected => "good",
+        _ => "plain",
+    };
     let empty = "No requests yet. Point the agent at the proxy; credlane env prints the variables.";
     html! {
         section.panel {
             h2 { "Recent requests" }
             (table("Recent requests", &["Time", "Request", "Outcome", "Status"], lines, empty, |line| html! {
                 td { (layout::time(line.time)) }
-                td { code { (line.method) " " @if let Some(host) = &line.host { (host) } (line.path.as_deref().unwrap_or_default()) } }
                 td {
-                    (badge(match line.decision { Verdict::Refused => "bad", Verdict::Injected => "good", _ => "plain" }, line.decision))
+                    code {
+                        (line.method) " " @if let Some(host) = &line.host { (host) }
+                        (line.path.as_deref().unwrap_or_default())
+                    }
+                }
+                td {
+                    (badge(tone(line.decision), line.decision))
                     " " (line.error.or(line.credential.as_deref()).unwrap_or_default())
                 }
                 td { @if let Some(status) = line.status { (status) } }

@@ -32,14 +32,21 @@ pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<A
         Ok::<_, Trouble>(match arrival.flow.body.purpose.clone() {
             Purpose::Connect(connecting) => {
                 control.finish_connecting(arrival, &connecting).await?;
-                card("Connected", html! { p data-close-window { (connecting.tool.name) " is connected. You can close this window." } }).into_response()
+                card(
+                    "Connected",
+                    html! { p data-close-window { (connecting.tool.name)
+                    " is connected. You can close this window." } },
+                )
+                .into_response()
             }
             Purpose::SignIn { request, nonce } => {
                 let ticket = Secret::new(crypto::random_token());
                 let consent = control.finish_sign_in(&arrival, &request, &nonce, &ticket).await?;
                 ask(&consent, &ticket).into_response()
             }
-            Purpose::Delegate { request, days } => outcome(control.finish_delegating(&arrival, &request, days).await?),
+            Purpose::Delegate { request, days } => {
+                outcome(control.finish_delegating(&arrival, &request, days).await?)
+            }
         })
     });
     finishing.await.map_err(anyhow::Error::from)?
@@ -62,16 +69,31 @@ fn ask(consent: &Consent, ticket: &Secret) -> Markup {
             dt { "Agent" } dd { strong { (agent) } " in " (org) " / " (workspace) }
             dt { "Acts as" } dd { (terms.user.subject) }
             dt { "At" } dd { (terms.service) }
-            dt { "Scopes" } dd { @if terms.scopes.is_empty() { "None named; the service decides what you may do" } @for scope in &terms.scopes { code { (scope) } " " } }
+            dt { "Scopes" } dd {
+                @if terms.scopes.is_empty() { "None named; the service decides what you may do" }
+                @for scope in &terms.scopes { code { (scope) } " " }
+            }
         }
-        @if consent.is_third_party { p.muted { "If you have not connected your account there yet, you do that next. The agent never sees its token." } }
+        @if consent.is_third_party {
+            p.muted {
+                "If you have not connected your account there yet, you do that next. The agent never sees \
+                 its token."
+            }
+        }
         form method="post" action={ "/delegate/" (consent.request) } {
             input type="hidden" name="csrf" value=(ticket.expose());
             div.field {
                 label for="days" { "For how long" }
-                select #days name="days" { option value="1" { "One day" } option value="7" { "A week" } option value="30" selected { "Thirty days" } }
+                select #days name="days" {
+                    option value="1" { "One day" } option value="7" { "A week" } option value="30" selected {
+                        "Thirty days"
+                    }
+                }
             }
-            div.row { button.primary name="decision" value="approve" { "Approve" } button name="decision" value="decline" { "Decline" } }
+            div.row {
+                button.primary name="decision" value="approve" { "Approve" } button name="decision"
+                value="decline" { "Decline" }
+            }
         }
     };
     card("Let this agent act for you?", body)

@@ -154,7 +154,11 @@ impl Form {
 
     pub fn error(&self, name: &str) -> Markup {
         let own = self.problem.as_ref().filter(|_| self.is_wrong(name));
-        html! { @if let Some(problem) = own { p.error id={ (name) "-error" } role="alert" { (sentence(problem.reason())) } } }
+        html! {
+            @if let Some(problem) = own {
+                p.error id={ (name) "-error" } role="alert" { (sentence(problem.reason())) }
+            }
+        }
     }
 
     pub fn input(&self, name: &str, label: &str, hint: &str) -> Markup {

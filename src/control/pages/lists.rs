@@ -17,7 +17,8 @@ pub fn next_page<T>(page: &Page<T>) -> Markup {
 
 pub async fn delegations(control: Plane, place: Place, Query(paging): Query<Paging>) -> Shown {
     let page = control.grants(&place.visitor.actor, &place.at, &paging).await?;
-    let empty = "No user has let an agent act for them. When an agent first tries, it gets a link to hand to its user.";
+    let empty = "No user has let an agent act for them. When an agent first tries, it gets a link to hand \
+     to its user.";
     let body = html! { section.panel {
         h2 { "Delegations" }
         (table("Delegations", &["User", "Agent", "Service", "Scopes", "Until", ""], &page.items, empty, |grant| html! {
@@ -26,12 +27,17 @@ pub async fn delegations(control: Plane, place: Place, Query(paging): Query<Pagi
             td { (agent) }
             td { (grant.terms.service) }
             td { (grant.terms.scopes.join(" ")) }
-            td { @if grant.status == GrantStatus::Expired { (badge("bad", grant.status)) } @else { (layout::time(grant.expires_at)) } }
+            td {
+                @if grant.status == GrantStatus::Expired { (badge("bad", grant.status)) } @else {
+                    (layout::time(grant.expires_at))
+                }
+            }
             td.actions { @if place.can_change() {
                 form.inline method="post" data-confirm="Revoke this delegation?" {
                     (place.visitor.csrf())
                     input type="hidden" name="agent" value=(agent);
-                    button name="grant" value=(grant.id) aria-label={ "Revoke " (grant.terms.user.subject) " at " (grant.terms.service) } { "Revoke" }
+                    button name="grant" value=(grant.id)
+                    aria-label={ "Revoke " (grant.terms.user.subject) " at " (grant.terms.service) } { "Revoke" }
                 }
             } }
         }))
@@ -51,7 +57,8 @@ pub async fn changes(control: Plane, place: Place, Query(paging): Query<Paging>)
     let page = control.changes(&place.visitor.actor, &place.at, &paging).await?;
     let body = html! { section.panel {
         h2 { "Changes" }
-        (table("Changes", &["Time", "Who", "What", "Where"], &page.items, "Nothing has changed here yet.", |change| html! {
+        (table("Changes", &["Time", "Who", "What", "Where"], &page.items,
+            "Nothing has changed here yet.", |change| html! {
             td { (layout::time(change.time)) }
             td { (change.actor) }
             td { (layout::words(&change.action)) ": " strong { (change.object) } }

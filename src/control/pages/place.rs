@@ -121,7 +121,8 @@ impl Place {
                 @if self.visitor.actor.owner == Owner::ROOT { a href=(self.visitor.home()) { "Orgs" } }
                 @for scope in &above {
                     @let id = name(scope).1;
-                    @if self.visitor.actor.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } } @else { span { (id) } }
+                    @if self.visitor.actor.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } }
+                    @else { span { (id) } }
                 }
                 span aria-current="page" { (id) }
             }
@@ -143,7 +144,8 @@ impl Done {
         match self {
             Self::Connected => "Connected. The credential is encrypted, and no agent ever sees it.",
             Self::Shared => {
-                "Connected. Add the tool on an agent's page, or make it required below to install it for every agent."
+                "Connected. Add the tool on an agent's page, or make it required below to install it for \
+                 every agent."
             }
             Self::Installed => "Installed. The agent can call it now.",
             Self::Enforced => {

@@ -35,7 +35,9 @@ async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form
     let page = control.list::<Org>(&visitor.actor, &At::Root, paging).await?;
     let main = html! {
         h1 { "Orgs" }
-        p.muted { "Connect a tool once at an org, and every agent below can use it without seeing the credential." }
+        p.muted {
+            "Connect a tool once at an org, and every agent below can use it without seeing the credential."
+        }
         (member_list(visitor, &Owner::ROOT, "org", &page, form))
     };
     Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
@@ -91,7 +93,8 @@ fn member_list(
     html! {
         section.panel {
             @if *parent != Owner::ROOT { h2 { (title(level)) } }
-            (table(title(level), &["Id", "Created"], &page.items, &format!("No {level}s yet. Create the first one below."), |member| html! {
+            (table(title(level), &["Id", "Created"], &page.items, &format!(
+                "No {level}s yet. Create the first one below."), |member| html! {
                 td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
                 td { (layout::time(member.created_at)) }
             }))
@@ -158,25 +161,32 @@ fn integrations(place: &Place, form: &Form) -> Response {
                 @if place.can_change() { a.button.primary href=(place.link("/add")) { "Connect a tool" } }
             }
             (table("Credentials", &["Service", "Name", "Sharing", "Status", ""], &credentials,
-                &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can use it."), |row| html! {
+                &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can \
+                 use it."), |row| html! {
                 td { strong { (row.body.service) } }
                 td { (row.body.name) }
-                td { (badge("plain", row.body.sharing)) @if is_overridden(row) { " " (badge("bad", "overridden")) } }
+                td {
+                    (badge("plain", row.body.sharing)) @if is_overridden(row) { " " (badge("bad", "overridden")) }
+                }
                 td { (layout::status(row.body.state.status())) }
                 td.actions {
                     @if row.owner != *place.owner() {
                         span.muted { "From the org" }
                     } @else {
-                        a href=(place.link(&format!("/credentials/{}", row.id))) aria-label={ "Manage " (row.body.name) } { "Manage" }
+                        a href=(place.link(&format!("/credentials/{}", row.id)))
+                            aria-label={ "Manage " (row.body.name) } { "Manage" }
                     }
                 }
             }))
         }
         section.panel {
             h2 { "Tool policy" }
-            (table("Tool policy", &["Tool", "Policy", "Set by"], &policies, "No policy is set, so agents may install any tool.", |row| html! {
+            (table("Tool policy", &["Tool", "Policy", "Set by"], &policies,
+                "No policy is set, so agents may install any tool.", |row| html! {
                 td { strong { (holdings.tool(&row.body.tool).map_or(&*row.body.tool, |tool| &tool.name)) } }
-                td { (badge(if row.body.enforcement == Enforcement::Blocked { "bad" } else { "plain" }, row.body.enforcement)) }
+                td {
+                    (badge(if row.body.enforcement == Enforcement::Blocked { "bad" } else { "plain" }, row.body.enforcement))
+                }
                 td { (name(&row.owner).0) " " (name(&row.owner).1) }
             }))
             @if place.can_change() { (policy_form(place, form)) }
@@ -193,21 +203,28 @@ fn policy_form(place: &Place, form: &Form) -> Markup {
                 div.field {
                     label for="tool" { "Tool" }
                     select #tool name="tool" {
-                        @for tool in place.holdings.catalog() { option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) } }
+                        @for tool in place.holdings.catalog() {
+                            option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) }
+                        }
                     }
                 }
                 div.field {
                     label for="enforcement" { "Policy" }
-                    select #enforcement name="enforcement" aria-invalid=[form.is_wrong("enforcement").then_some("true")]
+                    select #enforcement name="enforcement"
+                    aria-invalid=[form.is_wrong("enforcement").then_some("true")]
                         aria-describedby=[form.is_wrong("enforcement").then_some("enforcement-error")] {
-                        @for policy in Enforcement::VARIANTS { option selected[form.text("enforcement") == policy.to_string()] { (policy) } }
+                        @for policy in Enforcement::VARIANTS {
+                            option selected[form.text("enforcement") == policy.to_string()] { (policy) }
+                        }
                         option value="" { "no policy" }
                     }
                 }
                 button { "Set policy" }
             }
             (form.error("enforcement"))
-            p.hint { "A required tool is installed for every agent. A blocked one is hidden, and refused on the wire." }
+            p.hint {
+                "A required tool is installed for every agent. A blocked one is hidden, and refused on the wire."
+            }
         }
     }
 }

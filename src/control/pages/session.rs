@@ -215,7 +215,8 @@ fn page(form: &Form) -> Response {
         p { "Run " code { "credlane ui" } " for a one-time link, or paste a token." }
         form method="post" action="/ui/sign-in" {
             (form.alert(&["token"]))
-            (form.secret_input("token", "Control-plane token", "The first one is in admin.token in the state folder."))
+            (form.secret_input("token", "Control-plane token",
+                "The first one is in admin.token in the state folder."))
             button.primary { "Sign in" }
         }
     };

@@ -40,16 +40,22 @@ pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown 
         section.panel {
             h2 { span.step { "1" } "Choose a tool" }
             form.row role="search" {
-                div.field.wide { label for="q" { "Search the catalog" } input #q name="q" type="search" value=(q) autofocus; }
+                div.field.wide {
+                    label for="q" { "Search the catalog" } input #q name="q" type="search" value=(q) autofocus;
+                }
                 button { "Search" }
             }
             ul.catalog { @for tool in &tools {
                 @let link = place.link(&format!("/add/{}", tool.id));
                 li data-words=(words(tool)) hidden[!words(tool).contains(&wanted)] {
                     h3 { (tool.name) }
-                    p.muted { @if tool.description.is_empty() { (tool.url.authority()) } @else { (tool.description) } }
+                    p.muted {
+                        @if tool.description.is_empty() { (tool.url.authority()) } @else { (tool.description) }
+                    }
                     @match installed.iter().find(|install| install.tool == tool.id) {
-                        Some(install) => span { (badge("good", if install.required { "required" } else { "installed" })) },
+                        Some(install) => span {
+                            (badge("good", if install.required { "required" } else { "installed" }))
+                        },
                         None if place.agent().is_some() => form method="post" action=(link) {
                             (place.visitor.csrf())
                             button name="by" value="install" aria-label={ "Add " (tool.name) } { "Add" }
@@ -161,7 +167,9 @@ fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: Status
         h2 { "Waiting for you to sign in" }
         p role="status" { "Finish in the window that opened. This page moves on when you have." }
         div.row {
-            @if let Some(url) = authorize { a.button #authorize href=(url) target="_blank" rel="noreferrer" { "Open " (url.authority()) } }
+            @if let Some(url) = authorize {
+                a.button #authorize href=(url) target="_blank" rel="noreferrer" { "Open " (url.authority()) }
+            }
             a href=(progress) { "I have signed in" }
         }
     } };
@@ -189,14 +197,23 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
             (form.alert(&["api_key", "client"]))
             @match &above {
                 Some(Candidate { credential, tier }) if tier.is_enforced() => {
-                    p.notice { "Connect is skipped: " strong { (credential.name) } " is " (tier.describe()) ", so no other credential can be used." }
+                    p.notice {
+                        "Connect is skipped: " strong { (credential.name) } " is " (tier.describe())
+                            ", so no other credential can be used."
+                    }
                     @if place.agent().is_some() { button.primary name="by" value="install" { "Install" } }
                 }
                 _ => {
-                    @if let Some(tried) = tried.filter(|_| above.is_none()) { p.notice { (layout::sentence(&tried.detail)) } }
+                    @if let Some(tried) = tried.filter(|_| above.is_none()) {
+                        p.notice { (layout::sentence(&tried.detail)) }
+                    }
                     @if let Some(sharing) = &sharing { (sharing) }
                     @if is_replacing {
-                        label.choice { input type="checkbox" name="replace" value="yes" checked[form.text("replace") == "yes"]; "Replace the credential that this " (name(place.owner()).0) " already has" }
+                        label.choice {
+                            input type="checkbox" name="replace" value="yes"
+                            checked[form.text("replace") == "yes"];
+                                "Replace the credential that this " (name(place.owner()).0) " already has"
+                        }
                     }
                     @let inherited = above.as_ref().filter(|offer| offer.tier > Tier::OwnConnection);
                     h3 { span.step { @if sharing.is_some() { "3" } @else { "2" } } "Authenticate and save" }
@@ -223,10 +240,15 @@ fn ways(
                 button.primary[inherited.is_none()] name="by" value="key" { "Save the key" }
             }
             div.way hidden[!has_oauth] {
-                p { strong { "Or sign in" } br; span.muted { "A window opens at " (tool.name) ", and the token then renews itself." } }
+                p {
+                    strong { "Or sign in" } br; span.muted {
+                        "A window opens at " (tool.name) ", and the token then renews itself."
+                    }
+                }
                 details open[form.is_wrong("client")] {
                     summary { "Use my own OAuth client" }
-                    (form.input("client", "Client id", &format!("Register it with the redirect URI {}", control.site.url(CALLBACK))))
+                    (form.input("client", "Client id", &format!(
+                        "Register it with the redirect URI {}", control.site.url(CALLBACK))))
                     (form.secret_input("client_secret", "Client secret", "Leave it empty for a public client."))
                 }
                 button name="by" value="oauth" { "Sign in with OAuth" }

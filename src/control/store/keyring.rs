@@ -39,9 +39,14 @@ impl KeySource {
     pub fn text(&self) -> anyhow::Result<Secret> {
         match self {
             Self::Variable(text) => Ok(text.clone()),
-            Self::Generated(path) | Self::File(path) => std::fs::read_to_string(path).map(Secret::new).with_context(|| {
-                format!("cannot read the master key {self}; put it back, or pass --master-key-file or CREDLANE_MASTER_KEY")
-            }),
+            Self::Generated(path) | Self::File(path) => {
+                std::fs::read_to_string(path).map(Secret::new).with_context(|| {
+                    format!(
+                        "cannot read the master key {self}; put it back, or pass --master-key-file or \
+                         CREDLANE_MASTER_KEY"
+                    )
+                })
+            }
         }
     }
 

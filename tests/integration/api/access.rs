@@ -58,10 +58,28 @@ async fn routes(api: &Api, issuer: &Issuer, round: usize) -> Vec<(&'static str, 
     let stored = |scope, stem| {
         credential(scope, "inherit", "value", json!({ "name": name(stem), "service": name(stem) }))
     };
-    let tool = |stem| json!({ "org_id": "default", "id": name(stem), "name": "T", "service": name(stem), "url": format!("{API}/{}", name(stem)), "open": true });
-    let policy = |scope, stem| json!({ "scope": scope, "scope_id": "default", "tool": name(stem), "enforcement": "available" });
-    let trusted = |stem| json!({ "org_id": "default", "issuer": format!("https://{}.example.com", name(stem)), "audiences": ["a"] });
-    let party = |stem| json!({ "org_id": "default", "name": name(stem), "destinations": ["a.example.com"], "client_id": "c", "authorization_endpoint": API, "token_endpoint": API });
+    let tool = |stem| {
+        json!({
+            "org_id": "default", "id": name(stem), "name": "T", "service": name(stem),
+            "url": format!("{API}/{}", name(stem)), "open": true
+        })
+    };
+    let policy = |scope, stem| {
+        json!({
+            "scope": scope, "scope_id": "default", "tool": name(stem), "enforcement": "available"
+        })
+    };
+    let trusted = |stem| {
+        json!({
+            "org_id": "default", "issuer": format!("https://{}.example.com", name(stem)), "audiences": ["a"]
+        })
+    };
+    let party = |stem| {
+        json!({
+            "org_id": "default", "name": name(stem), "destinations": ["a.example.com"], "client_id": "c",
+            "authorization_endpoint": API, "token_endpoint": API
+        })
+    };
     let grant = |user| json!({ "issuer": trusted("kept")["issuer"], "subject": user, "service": "s" });
     let token = |role, scope| json!({ "name": "t", "role": role, "scope": scope, "scope_id": "default" });
     let (none, me) = (Vec::new, || vec!["default".to_owned()]);

@@ -83,7 +83,10 @@ async fn enforce_beats_the_files_rules_and_the_agents_own_header() {
                  {destination: api.example.com, injectionMethod: token_exchange, paths: [/token]}";
     let (sidecar, api) = plane_with(&upstream, rules).await;
     let mut open_tunnel = sidecar.tunnel("other.example.com:443").await;
-    let more = json!({ "destinations": ["api.example.com", "other.example.com"], "inject": { "header": "authorization", "prefix": "Bearer " } });
+    let more = json!({
+        "destinations": ["api.example.com", "other.example.com"],
+        "inject": { "header": "authorization", "prefix": "Bearer " }
+    });
     api.post(CREDENTIALS, credential("org", "enforce", "enforced", more)).await;
 
     let client = sidecar.client();
@@ -101,7 +104,12 @@ async fn enforce_beats_the_files_rules_and_the_agents_own_header() {
 #[tokio::test]
 async fn a_credential_goes_only_to_its_destinations() {
     let upstream = Upstream::start().await;
-    let (sidecar, api) = plane_with(&upstream, "{destination: '*.example.com', credentialRef: stored}, {destination: api.github.com, credentialRef: github}").await;
+    let (sidecar, api) = plane_with(
+        &upstream,
+        "{destination: '*.example.com', credentialRef: stored}, \
+         {destination: api.github.com, credentialRef: github}",
+    )
+    .await;
     let path = api.create(CREDENTIALS, credential("org", "inherit", "bound", json!({}))).await;
     let client = sidecar.client();
     assert_eq!(sent(&client, &upstream, API).await, "bound");

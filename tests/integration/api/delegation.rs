@@ -26,7 +26,9 @@ impl World {
     }
 
     async fn grant(&self, more: Value) -> String {
-        let usual = json!({ "issuer": self.issuer.url, "subject": "user-1", "service": "api.example.com", "scopes": ["read"] });
+        let usual = json!({
+            "issuer": self.issuer.url, "subject": "user-1", "service": "api.example.com", "scopes": ["read"]
+        });
         self.api.create(GRANTS, overlaid(usual, &more)).await
     }
 
@@ -148,7 +150,8 @@ async fn the_token_endpoint_needs_the_granted_agents_own_svid() {
     let exchange = async |more: Value| {
         let usual = json!({
             "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange", "resource": API, "scope": "read",
-            "subject_token": world.issuer.token_of("user-1", json!({})), "subject_token_type": jwt, "actor_token": ours, "actor_token_type": jwt,
+            "subject_token": world.issuer.token_of("user-1", json!({})), "subject_token_type": jwt,
+            "actor_token": ours, "actor_token_type": jwt,
         });
         let request = plain_client().build().unwrap().post(metadata["token_endpoint"].as_str().unwrap());
         request.form(&overlaid(usual, &more)).send().await.unwrap().json::<Value>().await.unwrap()
@@ -159,7 +162,10 @@ async fn the_token_endpoint_needs_the_granted_agents_own_svid() {
         ["Bearer", "urn:ietf:params:oauth:token-type:access_token"]
     );
 
-    let as_client = json!({ "client_assertion": theirs, "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe" });
+    let as_client = json!({
+        "client_assertion": theirs,
+        "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe"
+    });
     for (more, error) in [
         (json!({ "actor_token": theirs }), "invalid_request"),
         (json!({ "actor_token": world.svid_of("default", "elsewhere").await }), "invalid_request"),
@@ -225,13 +231,17 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
     let (world, party) = (World::start().await, Issuer::start().await);
     let (url, endpoint) = ("https://other.example.com", |path| format!("{}/{path}", party.url));
     let setting = json!({
-        "org_id": "default", "name": "chat", "destinations": ["other.example.com"], "client_id": "c", "client_secret": "party-secret",
-        "authorization_endpoint": endpoint("authorize"), "token_endpoint": endpoint("token"), "scopes": ["a", "b"], "scope_separator": ",",
+        "org_id": "default", "name": "chat", "destinations": ["other.example.com"], "client_id": "c",
+        "client_secret": "party-secret",
+        "authorization_endpoint": endpoint("authorize"), "token_endpoint": endpoint("token"),
+        "scopes": ["a", "b"], "scope_separator": ",",
     });
     world.api.post("/v1/third-parties", setting).await;
     // The first token of each is nearly spent, so that it has to be refreshed.
     party.script(|form, _| match form.get("refresh_token") {
-        None => json_reply(200, json!({ "authed_user": { "access_token": "brief-token", "refresh_token": format!("code-{}", form["code"]), "expires_in": 1 } })),
+        None => json_reply(200, json!({
+            "authed_user": { "access_token": "brief-token", "refresh_token": format!("code-{}", form["code"]), "expires_in": 1 }
+        })),
         Some(refresh) => json_reply(200, json!({ "access_token": format!("for-{refresh}"), "expires_in": 3600 })),
     });
 

@@ -203,7 +203,9 @@ async fn a_tool_that_needs_no_credential_is_reachable_under_deny_and_its_host_is
     let upstream = Upstream::start().await;
     let sidecar =
         Home::with(&file_with(&upstream, "", "unmatched: deny")).on_test_database().await.serve().await;
-    let tool = json!({ "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": format!("{API}/mcp"), "open": true });
+    let tool = json!({
+        "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": format!("{API}/mcp"), "open": true
+    });
     sidecar.api().post("/v1/catalog", tool).await;
     sidecar.api().post(TOOLS, mine()).await;
     assert_eq!(sidecar.get(&format!("{API}/mcp")).await.status(), 200);

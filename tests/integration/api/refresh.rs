@@ -6,7 +6,10 @@ use serde_json::{Value, json};
 use super::*;
 
 fn oauth(issuer: &Issuer, expires_in: u64) -> Value {
-    let refresh = json!({ "refresh_token": "refresh-0", "token_endpoint": format!("{}/token", issuer.url), "client_id": "c", "client_secret": "client-secret" });
+    let refresh = json!({
+        "refresh_token": "refresh-0", "token_endpoint": format!("{}/token", issuer.url), "client_id": "c",
+        "client_secret": "client-secret"
+    });
     credential("org", "inherit", "access-0", json!({ "expires_in": expires_in, "refresh": refresh }))
 }
 

@@ -41,7 +41,12 @@ async fn every_combination_in_both_orders_of_creation() {
 
         let (scope, holds) =
             if strength(workspace) > strength(org) { ("workspace", workspace) } else { ("org", org) };
-        let item = |level| json!({ "tool": "mine", "enforcement": level, "scope": scope, "scope_id": "default", "installed": level == "required" });
+        let item = |level| {
+            json!({
+                "tool": "mine", "enforcement": level, "scope": scope, "scope_id": "default",
+                "installed": level == "required"
+            })
+        };
         assert_eq!(
             api.items(&format!("{POLICY}/effective?agent_id=default")).await,
             Vec::from_iter(holds.map(item))

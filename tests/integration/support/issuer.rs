@@ -138,9 +138,11 @@ impl IssuerState {
         match head.uri.path() {
             "/.well-known/openid-configuration" => {
                 let usual = json!({
-                    "issuer": url, "token_endpoint": format!("{url}/token"), "authorization_endpoint": format!("{url}/authorize"),
+                    "issuer": url, "token_endpoint": format!("{url}/token"),
+                    "authorization_endpoint": format!("{url}/authorize"),
                     "registration_endpoint": format!("{url}/register"), "jwks_uri": format!("{url}/jwks"),
-                    "grant_types_supported": ["authorization_code", "client_credentials"], "code_challenge_methods_supported": ["S256"],
+                    "grant_types_supported": ["authorization_code", "client_credentials"],
+                    "code_challenge_methods_supported": ["S256"],
                 });
                 json_reply(200, overlaid(usual, &self.metadata))
             }
@@ -151,7 +153,10 @@ impl IssuerState {
             }
             "/register" => {
                 self.registrations.push(serde_json::from_slice(body).unwrap());
-                let client = json!({ "client_id": format!("client-{}", self.registrations.len()), "client_secret": "registered-secret" });
+                let client = json!({
+                    "client_id": format!("client-{}", self.registrations.len()),
+                    "client_secret": "registered-secret"
+                });
                 json_reply(201, overlaid(client, &self.registered))
             }
             "/authorize" => {
