@@ -6,6 +6,7 @@ ARG FIREWALL_IMAGE=debian:bookworm-slim
 FROM ${BUILDER_IMAGE} AS build
 WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
+COPY .cargo .cargo
 COPY benches/rig benches/rig
 COPY src src
 RUN cargo build --release --locked && mkdir /empty

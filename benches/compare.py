@@ -127,14 +127,15 @@ def held_streams(trial: Trial) -> Row:
     return {"MiB with 1,000 open streams": trial.load("hold", path="/events", connections=1000)["mib"]}
 
 
+FAST = ["credlane", "HAProxy", "nginx", "Envoy"]
 MEASURES: list[tuple[Callable[[Trial], Row], list[str]]] = [
     (busy, [*PEERS, *VARIANTS]),
     (added_latency, [*PEERS]),
     (cpu(MIB, "reuse", path="/mib"), [*PEERS, "tunnel"]),
     (cpu(NEW, "reconnect"), [*PEERS, "tunnel"]),
-    # Squid speaks no HTTP/2.
-    (cpu("CPU an HTTP/2 request, µs", "reuse", streams=8), [name for name in PEERS if name != "Squid"]),
-    (held_streams, ["credlane", "HAProxy", "nginx", "Envoy"]),
+    # Squid speaks no HTTP/2, and mitmproxy only if the upstream does.
+    (cpu("CPU an HTTP/2 request, µs", "reuse", streams=8), FAST),
+    (held_streams, FAST),
 ]
 
 

@@ -187,7 +187,7 @@ http_port 127.0.0.1:{site.port} ssl-bump tls-cert={site.folder}/squid.pem tls-ke
 sslcrtd_program /usr/lib/squid/security_file_certgen
 tls_outgoing_options cafile={site.folder}/ca.pem
 ssl_bump bump all
-hosts_file {site.write("hosts", "127.0.0.1 localhost")}
+hosts_file {site.write("hosts", "127.0.0.1 localhost" + os.linesep)}
 dns_nameservers 127.0.0.1
 http_access allow all
 request_header_access Authorization deny all
