@@ -196,7 +196,9 @@ impl Database {
                     },
                 );
                 // A replica that freezes in mid-write would otherwise hold every other writer off.
-                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'";
+                // And a plan made while the table was small must not go on scanning it once it is large.
+                const SETTINGS: &str =
+                    "SET idle_in_transaction_session_timeout = '10s'; SET enable_seqscan = off";
                 let options = options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 options
                     .connect(url.expose())

@@ -224,10 +224,12 @@ impl Reading {
 
     /// What the agent, its workspace and its org own, but for `kinds` that can be many.
     pub async fn along(&mut self, lineage: &Lineage, except: &[&'static str]) -> anyhow::Result<Rows> {
+        // Three look-ups, since PostgreSQL may plan an `IN` as a scan of the whole org.
         let except = except.join("', '");
-        let condition = format!(
-            "org_id = $1 AND workspace_id IN ('', $2) AND agent_id IN ('', $3) AND kind NOT IN ('{except}')"
-        );
+        let levels = [("''", "''"), ("$2", "''"), ("$2", "$3")].map(|(workspace, agent)| {
+            format!("org_id = $1 AND workspace_id = {workspace} AND agent_id = {agent} AND kind NOT IN ('{except}')")
+        });
+        let condition = levels.join(&format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE "));
         Ok(self.select(&condition, &[&lineage.org, &lineage.workspace, &lineage.agent]).await?.sorted())
     }
 
