@@ -50,7 +50,9 @@ impl Tokens {
         let unusable = |why: &str| Failure::new(format!("{server} sent {why}"));
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
         let secret = |name: &str| text(name).and_then(|text| Secret::credential(text).ok());
-        let access = secret("access_token").ok_or_else(|| unusable("no usable access_token"))?;
+        let access = secret("access_token")
+            .filter(|token| token.expose().is_ascii())
+            .ok_or_else(|| unusable("no usable access_token"))?;
         if text("token_type")
             .is_some_and(|kind| ["n_a", "dpop", "mac"].contains(&&*kind.to_ascii_lowercase()))
         {

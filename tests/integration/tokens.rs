@@ -136,7 +136,7 @@ async fn each_dialect_words_the_exchange_its_own_way() {
 
 #[tokio::test]
 async fn token_replies_are_read_as_real_servers_send_them() {
-    const CASES: [(u16, &str, Result<(), &str>); 13] = [
+    const CASES: [(u16, &str, Result<(), &str>); 14] = [
         (200, "access_token=the-token&token_type=bearer&scope=a%2Cb", Ok(())),
         (200, r#"{"access_token":"the-token","expires_in":"3600"}"#, Ok(())),
         (200, r#"{"access_token":"the-token","expires_in":null,"token_type":"user","error":null}"#, Ok(())),
@@ -153,6 +153,7 @@ async fn token_replies_are_read_as_real_servers_send_them() {
             Err("invalid_client"),
         ),
         (400, r#"{"error":"sk-marker-7f3a9c1e5b2d8046"}"#, Err("no error code")),
+        (200, "access_token=garbled%FF", Err("no usable access_token")),
         (307, "", Err("307")),
     ];
     let upstream = Upstream::start().await;
