@@ -5,7 +5,7 @@ import os
 import subprocess
 import sysconfig
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 HOST = "api.example.com"
@@ -224,5 +224,7 @@ VARIANTS: dict[str, Callable[[Site], Peer]] = {
     "exchanged token": lambda site: credlane(site, {"injectionMethod": "token_exchange"}),
     "audit log": lambda site: credlane(site, audit="audit.log"),
     "10,000 rules": lambda site: credlane(site, more_rules=9999),
-    "tunnel": lambda site: credlane(site, {"destination": "unused.example.com", "credentialRef": "key"}),
+    "tunnel": lambda site: replace(
+        credlane(site, {"destination": "unused.example.com", "credentialRef": "key"}), ca="ca.pem"
+    ),
 }

@@ -1,10 +1,10 @@
 //! A closed loop of requests, and what they cost the proxy. Any reply but 200 fails the run.
 
-use std::fs;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
@@ -21,6 +21,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::{HOST, crypto};
+
+const WARM_UP_SECONDS: f64 = 0.15;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Job {
@@ -59,9 +61,10 @@ pub struct Load {
     /// Speak HTTP/2, with this many streams on each connection
     #[arg(long)]
     streams: Option<usize>,
-    #[arg(long, default_value = "2")]
+    /// The length of a turn
+    #[arg(long, default_value = "0.04")]
     seconds: f64,
-    /// Stop earlier, after this many
+    /// End a turn earlier, after this many
     #[arg(long, default_value_t = usize::MAX)]
     requests: usize,
 }
@@ -182,6 +185,7 @@ impl Client {
         Ok(times)
     }
 
+    /// Runs for `seconds` on each line of input, so that several loads can take turns.
     async fn repeat(&self) -> anyhow::Result<serde_json::Value> {
         let load = &self.load;
         let mut senders = Vec::new();
@@ -192,14 +196,19 @@ impl Client {
             senders.push(sender);
         }
         let most = load.requests / senders.len();
-        let mut round = async |seconds: f64| {
+        let mut run_for = async |seconds: f64| {
             let until = Instant::now() + Duration::from_secs_f64(seconds);
             try_join_all(senders.iter_mut().map(|sender| self.work(sender, until, most))).await
         };
-        round(0.3).await?;
-        let (cpu, warm_mib) = (load.cpu_nanoseconds()?, load.resident_mib()?);
-        let mut times = round(load.seconds).await?.concat();
+        run_for(WARM_UP_SECONDS).await?;
+        let (cpu, warm_mib, mut times) = (load.cpu_nanoseconds()?, load.resident_mib()?, Vec::new());
+        println!("waiting");
+        while io::stdin().read_line(&mut String::new())? > 0 {
+            times.extend(run_for(load.seconds).await?.concat());
+            println!("waiting");
+        }
         let cpu = load.cpu_nanoseconds()? - cpu;
+        ensure!(!times.is_empty(), "no turn was given; send a line for each");
         times.sort();
         let percentile = |part: usize| times[times.len() * part / 100].as_secs_f64() * 1e6;
         Ok(serde_json::json!({
