@@ -2,6 +2,8 @@
 
 mod environment;
 mod keeper;
+mod maker;
+mod outlet;
 mod plane;
 mod running;
 mod settings;

@@ -1,51 +1,25 @@
 //! Keeps the policy in force in step with its two sources: the files, and the control plane's feed.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use futures_util::{StreamExt, TryStreamExt};
-use rustls::pki_types::CertificateDer;
 use tokio::sync::{Notify, oneshot};
 
+use super::maker::Maker;
+use super::outlet::Outlet;
 use super::sources::Fingerprint;
-use super::way_out::WayOut;
-use super::{Exports, Feeder, Registration, Running, Sources, State, trust};
+use super::{Feeder, Sources};
 use crate::config::Config;
 use crate::link::{Updates, Wanted};
-use crate::net::{Generation, Pool};
-use crate::policy::{Feed, Local, Secret, Snapshot};
+use crate::policy::Feed;
 use crate::proxy::{Audit, Laggards, Live};
 
 /// A change is taken once the files have stood still for this long, so never half written.
 const POLL: Duration = Duration::from_millis(200);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(5);
-
-/// Where a sidecar shows itself to the agent and to other credlane processes.
-pub struct Outlet {
-    pub state: State,
-    pub address: SocketAddr,
-    pub password: Option<Secret>,
-    pub trust_folder: PathBuf,
-    pub ca: CertificateDer<'static>,
-    pub registration: Registration,
-    pub running: Running,
-    pub is_shared: bool,
-}
-
-/// What it takes to make the next generation.
-struct Maker {
-    outlet: Arc<Outlet>,
-    sources: Arc<Sources>,
-    config: Config,
-    local: Local,
-    feeder: Feeder,
-    feed: Option<Feed>,
-    way_out: Option<(WayOut, Arc<Pool>)>,
-}
 
 pub struct Keeper {
     pub live: Arc<Live>,
@@ -68,60 +42,9 @@ struct Following {
     holds_edit: bool,
 }
 
-impl Outlet {
-    pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
-        Exports::new(self.address, self.password.as_ref(), &self.trust_folder, config, snapshot)
-    }
-}
-
-impl Maker {
-    fn generation(&mut self) -> anyhow::Result<Arc<Generation>> {
-        let feed = self
-            .feed
-            .clone()
-            .unwrap_or_else(|| Feed { lineage: self.feeder.lineage.clone(), ..Feed::default() });
-        let generation =
-            Arc::new(Generation { snapshot: Snapshot::new(self.local.clone(), feed), pool: self.pool()? });
-        let (outlet, agent) = (&self.outlet, &generation.snapshot.lineage.agent);
-        if outlet.is_shared {
-            let exports = Some(outlet.exports(&self.config, &generation.snapshot));
-            // A full disk must not keep a revocation out.
-            if let Err(error) = outlet.registration.update(&Running {
-                agent: Some(agent.clone()),
-                exports,
-                ..outlet.running.clone()
-            }) {
-                tracing::warn!("`credlane env` may be out of date: {error:#}");
-            }
-        }
-        if let Some(control) = &self.feeder.embedded {
-            control.go_out_through(generation.clone());
-            control.embed(agent.clone(), self.sources.describe(&self.config));
-        }
-        Ok(generation)
-    }
-
-    fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
-        let way_out = WayOut::new(&self.config, &self.outlet.state);
-        if let Some((_, pool)) = self.way_out.as_ref().filter(|(present, _)| *present == way_out) {
-            return Ok(pool.clone());
-        }
-        let mut roots = way_out.roots();
-        // In a shell set up by `credlane env`, the system's roots include our own CA.
-        roots.retain(|root| *root != self.outlet.ca);
-        match trust::publish(&self.outlet.trust_folder, &self.outlet.ca, &roots) {
-            Err(error) if self.way_out.is_some() => {
-                tracing::error!("the agent's bundle is out of date: {error:#}")
-            }
-            other => other?,
-        }
-        let pool = way_out.pool(&roots)?;
-        self.way_out = Some((way_out, pool.clone()));
-        Ok(pool)
-    }
-
-    fn follow(&self, after: Duration) -> Following {
-        let (link, wanted) = (self.feeder.link.clone(), Wanted::by(&self.local));
+impl Following {
+    fn start(maker: &Maker, after: Duration) -> Self {
+        let (link, wanted) = (maker.feeder.link.clone(), Wanted::by(&maker.local));
         let epoch = Some(link.epoch());
         let opening = async move {
             if !after.is_zero() {
@@ -129,28 +52,12 @@ impl Maker {
             }
             link.follow(wanted).await
         };
-        Following {
+        Self {
             updates: futures_util::stream::once(opening).try_flatten().boxed(),
             epoch,
             waiting: Vec::new(),
             holds_edit: false,
         }
-    }
-
-    async fn take_edit(&mut self) -> anyhow::Result<()> {
-        let sources = self.sources.clone();
-        let (config, warnings) = tokio::task::spawn_blocking(move || sources.load()).await??;
-        let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
-        if is_blank && (config.egress != self.config.egress || config.rules.len() != self.config.rules.len())
-        {
-            bail!("{} is empty or gone; to drop every rule, write `{{}}` in it", self.sources.file.display());
-        }
-        if config.placement.or_defaults() != self.config.placement.or_defaults() {
-            bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
-        }
-        warnings.log();
-        self.config = config;
-        Ok(())
     }
 }
 
@@ -162,11 +69,10 @@ impl Keeper {
         feeder: Feeder,
         audit: Arc<Audit>,
     ) -> anyhow::Result<Self> {
-        let (applied, local) = (sources.fingerprint(&config), sources.supply(&config));
-        let mut maker =
-            Maker { outlet, sources: Arc::new(sources), config, local, feeder, feed: None, way_out: None };
+        let applied = sources.fingerprint(&config);
+        let mut maker = Maker::new(outlet, sources, config, feeder);
         let (live, laggards) = Live::new(maker.generation()?, maker.feeder.link.clone());
-        let following = maker.follow(Duration::ZERO);
+        let following = Following::start(&maker, Duration::ZERO);
         Ok(Self { live, maker, audit, applied, following, laggards, last_heard: Instant::now(), failures: 0 })
     }
 
@@ -251,7 +157,7 @@ impl Keeper {
         // Full jitter, so that a fleet does not come back all at once.
         let most = LAST_RETRY.min(FIRST_RETRY * (1 << self.failures.min(16)));
         self.failures = self.failures.saturating_add(1);
-        self.following = self.maker.follow(most.mul_f64(fastrand::f64()));
+        self.following = Following::start(&self.maker, most.mul_f64(fastrand::f64()));
     }
 
     /// A subscription that starts now has every write that was acknowledged before now.
@@ -262,8 +168,11 @@ impl Keeper {
         }
         let waiting =
             std::iter::once(laggard).chain(std::iter::from_fn(|| self.laggards.try_recv().ok())).collect();
-        self.following =
-            Following { waiting, holds_edit: self.following.holds_edit, ..self.maker.follow(Duration::ZERO) };
+        self.following = Following {
+            waiting,
+            holds_edit: self.following.holds_edit,
+            ..Following::start(&self.maker, Duration::ZERO)
+        };
     }
 
     /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
@@ -276,7 +185,8 @@ impl Keeper {
             self.install();
         } else {
             let waiting = std::mem::take(&mut self.following.waiting);
-            self.following = Following { waiting, holds_edit: true, ..self.maker.follow(Duration::ZERO) };
+            self.following =
+                Following { waiting, holds_edit: true, ..Following::start(&self.maker, Duration::ZERO) };
         }
         match edit {
             Ok(()) => tracing::info!(rules = self.maker.config.rules.len(), "reloaded"),

@@ -10,7 +10,8 @@ use anyhow::Context;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use super::keeper::{Keeper, Outlet};
+use super::keeper::Keeper;
+use super::outlet::Outlet;
 use super::{Exports, Registration, Running, Settings, Sources, State, Status, Usage};
 use crate::config::Config;
 use crate::control::{Control, InProcess};

@@ -1,16 +1,19 @@
 //! ScopedCredentials: create, rotate, revoke.
 
+mod seat;
+mod view;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub use self::seat::{check_destinations, check_seat, put_checked};
+pub use self::view::CredentialView;
 use super::holdings::Holdings;
-use super::store::{Filter, Kind, Page, Paging, Row, Writing};
-use super::value::{AuthStatus, RefreshDetails, Secrets, ValueState};
-use super::{Actor, At, Control, Outcome, Owner, Problem};
+use super::store::{Filter, Kind, Page, Paging, Row};
+use super::value::{RefreshDetails, Secrets, ValueState};
+use super::{Actor, At, Control, Outcome, Problem};
 use crate::clock::Moment;
 use crate::policy::{Credential, Destination, Form, FormSpec, Scope, Secret, Sharing, Slug, Value, keywords};
-
-const MAX_DESTINATIONS: usize = 256;
 
 keywords! {
     #[derive(Default)]
@@ -71,28 +74,6 @@ pub struct CredentialPatch {
     pub refresh: Option<RefreshDetails>,
 }
 
-/// All that is ever shown of a credential.
-#[derive(Clone, Serialize, ToSchema)]
-pub struct CredentialView {
-    /// Null for one declared in a sidecar's file.
-    pub id: Option<String>,
-    pub name: Slug,
-    pub service: Slug,
-    pub scope: Scope,
-    pub scope_id: Slug,
-    pub sharing_mode: Sharing,
-    pub agent_id: Option<Slug>,
-    pub kind: CredentialKind,
-    pub destinations: Vec<Destination>,
-    #[schema(value_type = Vec<FormSpec>)]
-    pub inject: Vec<Form>,
-    pub auth_status: AuthStatus,
-    pub scopes: Vec<String>,
-    pub expires_at: Option<Moment>,
-    pub created_at: Option<Moment>,
-    pub updated_at: Option<Moment>,
-}
-
 fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<Form>, D::Error> {
     let forms = match serde_json::Value::deserialize(from)? {
         serde_json::Value::Null => Ok(Vec::new()),
@@ -116,44 +97,6 @@ impl Row<StoredCredential> {
             destinations: self.body.destinations.iter().cloned().collect(),
             inject: self.body.inject.clone(),
             value,
-        }
-    }
-
-    pub fn view(&self) -> CredentialView {
-        let state = &self.body.state;
-        CredentialView {
-            kind: self.body.kind,
-            auth_status: state.status(),
-            scopes: state.scopes.clone(),
-            expires_at: state.expires_at,
-            created_at: Some(self.created_at),
-            updated_at: Some(state.updated_at),
-            ..CredentialView::from(&self.credential(Value::withheld()))
-        }
-    }
-}
-
-impl From<&Credential> for CredentialView {
-    fn from(credential: &Credential) -> Self {
-        let Credential {
-            id, name, service, scope, scope_id, sharing, agent_id, destinations, inject, ..
-        } = credential.clone();
-        Self {
-            id,
-            name,
-            service,
-            scope,
-            scope_id,
-            sharing_mode: sharing,
-            agent_id,
-            kind: CredentialKind::ApiKey,
-            destinations: destinations.destinations().cloned().collect(),
-            inject,
-            auth_status: AuthStatus::Active,
-            scopes: Vec::new(),
-            expires_at: None,
-            created_at: None,
-            updated_at: None,
         }
     }
 }
@@ -263,70 +206,5 @@ impl Control {
         let owner = db.owner(actor, at).await?;
         let filter = if owner.workspace_id.is_some() { Filter::Within(&owner) } else { Filter::At(&owner) };
         Ok(db.page::<StoredCredential>(filter, paging).await?.map(|row| row.view()))
-    }
-}
-
-pub(super) async fn put_checked(
-    db: &mut Writing<'_>,
-    holdings: &Holdings,
-    row: &Row<StoredCredential>,
-) -> Outcome<()> {
-    let StoredCredential { name, service, sharing, destinations, .. } = &row.body;
-    check_destinations(destinations.clone())?;
-    check_seat(holdings, &row.owner, &row.id, name, service, *sharing)?;
-    Ok(db.put(row).await?)
-}
-
-/// Whether `owner` has room for such a credential, leaving aside the one with `id`.
-pub(super) fn check_seat(
-    holdings: &Holdings,
-    owner: &Owner,
-    id: &str,
-    name: &Slug,
-    service: &Slug,
-    sharing: Sharing,
-) -> Outcome<()> {
-    if owner.agent_id.is_some() && sharing != Sharing::Isolated {
-        return Err(Problem::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
-    }
-    let others = || holdings.credentials.iter().filter(|other| other.id != id);
-    let rivals = || others().filter(|other| other.body.service == *service);
-    if let Some(above) =
-        rivals().find(|other| other.owner != *owner && other.body.sharing == Sharing::Enforce)
-    {
-        let detail = format!(
-            "The {} enforces `{}` for {service}, so no other can be connected below it.",
-            above.owner, above.body.name
-        );
-        return Err(Problem::conflict("credential_enforced", detail));
-    }
-    let is_shared = |sharing| sharing != Sharing::Isolated;
-    if let Some(rival) =
-        rivals().find(|other| other.owner == *owner && is_shared(other.body.sharing) == is_shared(sharing))
-    {
-        let detail = format!(
-            "The {owner} already has `{}` for {service}. Rotate or revoke that one.",
-            rival.body.name
-        );
-        return Err(Problem::conflict("already_exists", detail).at("service"));
-    }
-    if others().any(|other| other.owner == *owner && other.body.name == *name) {
-        return Err(Problem::conflict(
-            "already_exists",
-            format!("The {owner} already has a credential named `{name}`. Pick another name."),
-        )
-        .at("name"));
-    }
-    Ok(())
-}
-
-pub(super) fn check_destinations(destinations: Vec<Destination>) -> Outcome<Vec<Destination>> {
-    match destinations.len() {
-        0 => Err(Problem::invalid(
-            "destinations",
-            "list the hosts that may receive this; the catalog supplies them only for services it knows",
-        )),
-        1..=MAX_DESTINATIONS => Ok(destinations),
-        _ => Err(Problem::invalid("destinations", "list at most 256; a wildcard covers many")),
     }
 }

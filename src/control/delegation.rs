@@ -1,8 +1,11 @@
 //! Delegation: which user lets which agent act where, and the token service that honours it.
 
 mod approval;
+mod connection;
+mod endpoint;
 mod exchange;
 mod trust;
+mod verify;
 
 use std::time::Duration;
 
@@ -11,8 +14,10 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 pub use self::approval::{Consent, Decided, Request, RequestView};
-pub use self::exchange::{TokenForm, UserConnection};
-pub use self::trust::{IssuerKeys, NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
+pub use self::connection::UserConnection;
+pub use self::endpoint::TokenForm;
+pub use self::trust::{NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
+pub use self::verify::IssuerKeys;
 use super::holdings::Holdings;
 use super::store::{Filter, Kind, Page, Paging, Row, Writing};
 use super::{Actor, At, Control, Outcome, Problem};

@@ -3,6 +3,7 @@
 mod clients;
 mod connect;
 mod probe;
+mod sign_in;
 mod standing;
 
 use serde::{Deserialize, Serialize};

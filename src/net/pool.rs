@@ -3,14 +3,14 @@
 //! hyper-util's pool holds one HTTP/2 connection an origin, so long streams would starve later
 //! requests, and it does not say whether a failed request went out on a reused connection.
 
+mod wording;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use http::header::{COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING};
-use http::{HeaderValue, Request, Response, Uri, Version};
-use http_body::Body as _;
+use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -96,7 +96,9 @@ impl Pool {
                 // Boxed, so that the common path's future stays small.
                 None => Box::pin(self.open(target, &shelf)).await.map_err(failure)?,
             };
-            self.address(&mut request, target, &connection)
+            let (is_http2, Origin { scheme, endpoint }) =
+                (matches!(connection, Connection::Http2(_)), &target.origin);
+            wording::address(&mut request, *scheme, is_http2, self.dialler.parent_for(endpoint))
                 .map_err(|error| failure(broken(target, &error)))?;
             match connection.send(request).await {
                 Ok(response) => return Ok((response, Lease { connection: Some(connection), shelf })),
@@ -133,59 +135,6 @@ impl Pool {
         }
         Ok(connection)
     }
-
-    /// Words the request as `connection` needs it, whichever version it arrived in or was tried in.
-    fn address(
-        &self,
-        request: &mut Request<Body>,
-        target: &Target,
-        connection: &Connection,
-    ) -> http::Result<()> {
-        let is_http2 = matches!(connection, Connection::Http2(_));
-        let parent = self
-            .dialler
-            .parent_for(&target.origin.endpoint)
-            .filter(|_| target.origin.scheme == Scheme::Http && !is_http2);
-        if let Some(authority) = request.uri().authority() {
-            let host = HeaderValue::from_str(authority.as_str())?;
-            request.headers_mut().insert(HOST, host);
-            *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        }
-        if is_http2 || parent.is_some() {
-            let host = request.headers().get(HOST).map_or(&[][..], HeaderValue::as_bytes);
-            let path =
-                request.uri().path_and_query().cloned().unwrap_or(http::uri::PathAndQuery::from_static("/"));
-            let scheme: &str = target.origin.scheme.into();
-            *request.uri_mut() =
-                Uri::builder().scheme(scheme).authority(host).path_and_query(path).build()?;
-        }
-        if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
-            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization.expose().try_into()?);
-        }
-        if is_http2 {
-            request.headers_mut().remove(HOST);
-            *request.version_mut() = Version::HTTP_2;
-        } else {
-            as_http1(request)?;
-        }
-        Ok(())
-    }
-}
-
-fn as_http1(request: &mut Request<Body>) -> http::Result<()> {
-    if std::mem::replace(request.version_mut(), Version::HTTP_11) == Version::HTTP_2 {
-        // HTTP/2 may split a cookie over several fields; HTTP/1.1 servers expect one.
-        let crumbs: Vec<_> = request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
-        if crumbs.len() > 1 {
-            let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))?;
-            request.headers_mut().insert(COOKIE, joined);
-        }
-    }
-    // Without this, hyper sends a GET whose body has no known length as an empty one.
-    if !request.body().is_end_stream() && request.body().size_hint().exact().is_none() {
-        request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
-    Ok(())
 }
 
 impl Shelf {

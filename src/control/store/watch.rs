@@ -14,7 +14,8 @@ use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, broadcast};
 use tokio::time::timeout;
 
-use super::{Database, changes, private_file};
+use super::changes;
+use super::database::{Database, private_file};
 use crate::control::Owner;
 use crate::policy::Secret;
 

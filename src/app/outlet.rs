@@ -1,0 +1,27 @@
+//! Where a sidecar shows itself to the agent and to other credlane processes.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use rustls::pki_types::CertificateDer;
+
+use super::{Exports, Registration, Running, State};
+use crate::config::Config;
+use crate::policy::{Secret, Snapshot};
+
+pub struct Outlet {
+    pub state: State,
+    pub address: SocketAddr,
+    pub password: Option<Secret>,
+    pub trust_folder: PathBuf,
+    pub ca: CertificateDer<'static>,
+    pub registration: Registration,
+    pub running: Running,
+    pub is_shared: bool,
+}
+
+impl Outlet {
+    pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
+        Exports::new(self.address, self.password.as_ref(), &self.trust_folder, config, snapshot)
+    }
+}

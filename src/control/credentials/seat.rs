@@ -1,0 +1,74 @@
+//! Whether a credential may stand where it is put, among those that are there already.
+
+use super::StoredCredential;
+use crate::control::holdings::Holdings;
+use crate::control::store::{Row, Writing};
+use crate::control::{Outcome, Owner, Problem};
+use crate::policy::{Destination, Sharing, Slug};
+
+const MAX_DESTINATIONS: usize = 256;
+
+pub async fn put_checked(
+    db: &mut Writing<'_>,
+    holdings: &Holdings,
+    row: &Row<StoredCredential>,
+) -> Outcome<()> {
+    let StoredCredential { name, service, sharing, destinations, .. } = &row.body;
+    check_destinations(destinations.clone())?;
+    check_seat(holdings, &row.owner, &row.id, name, service, *sharing)?;
+    Ok(db.put(row).await?)
+}
+
+/// Whether `owner` has room for such a credential, leaving aside the one with `id`.
+pub fn check_seat(
+    holdings: &Holdings,
+    owner: &Owner,
+    id: &str,
+    name: &Slug,
+    service: &Slug,
+    sharing: Sharing,
+) -> Outcome<()> {
+    if owner.agent_id.is_some() && sharing != Sharing::Isolated {
+        return Err(Problem::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
+    }
+    let others = || holdings.credentials.iter().filter(|other| other.id != id);
+    let rivals = || others().filter(|other| other.body.service == *service);
+    if let Some(above) =
+        rivals().find(|other| other.owner != *owner && other.body.sharing == Sharing::Enforce)
+    {
+        let detail = format!(
+            "The {} enforces `{}` for {service}, so no other can be connected below it.",
+            above.owner, above.body.name
+        );
+        return Err(Problem::conflict("credential_enforced", detail));
+    }
+    let is_shared = |sharing| sharing != Sharing::Isolated;
+    if let Some(rival) =
+        rivals().find(|other| other.owner == *owner && is_shared(other.body.sharing) == is_shared(sharing))
+    {
+        let detail = format!(
+            "The {owner} already has `{}` for {service}. Rotate or revoke that one.",
+            rival.body.name
+        );
+        return Err(Problem::conflict("already_exists", detail).at("service"));
+    }
+    if others().any(|other| other.owner == *owner && other.body.name == *name) {
+        return Err(Problem::conflict(
+            "already_exists",
+            format!("The {owner} already has a credential named `{name}`. Pick another name."),
+        )
+        .at("name"));
+    }
+    Ok(())
+}
+
+pub fn check_destinations(destinations: Vec<Destination>) -> Outcome<Vec<Destination>> {
+    match destinations.len() {
+        0 => Err(Problem::invalid(
+            "destinations",
+            "list the hosts that may receive this; the catalog supplies them only for services it knows",
+        )),
+        1..=MAX_DESTINATIONS => Ok(destinations),
+        _ => Err(Problem::invalid("destinations", "list at most 256; a wildcard covers many")),
+    }
+}

@@ -1,0 +1,169 @@
+//! Connecting a tool by a sign-in in the browser: from choosing the client to storing the token.
+
+use super::clients::{self, CLIENT_DOCUMENT, GivenClient, Registration, Use};
+use super::probe::Protection;
+use super::{Connecting, ConnectionView, NewConnection};
+use crate::clock::Moment;
+use crate::control::credentials::CredentialView;
+use crate::control::flow::{self, Arrival, CALLBACK, Departure, Flow, FlowStatus, Purpose};
+use crate::control::holdings::Holdings;
+use crate::control::store::Row;
+use crate::control::value::Refresh;
+use crate::control::{Actor, Control, Outcome, Problem};
+use crate::oauth;
+
+impl Control {
+    pub(super) async fn begin_sign_in(
+        &self,
+        actor: &Actor,
+        holdings: &Holdings,
+        connecting: Connecting,
+        mut new: NewConnection,
+    ) -> Outcome<ConnectionView> {
+        let tool = &connecting.tool;
+        let earlier = holdings.seated(tool, connecting.sharing).map(|row| &row.body.state);
+        let pinned = holdings
+            .install_of(&tool.id)
+            .and_then(|row| row.body.issuer.as_deref())
+            .or(earlier.and_then(|state| state.issuer.as_deref()));
+        let protection = self
+            .probe(&tool.url, holdings.vouches_for(actor, tool), pinned, new.accept_new_issuer)
+            .await?
+            .filter(Protection::offers_sign_in);
+        let protection = protection.ok_or_else(|| {
+            Problem::invalid(
+                "api_key",
+                format!("{} offers no OAuth sign-in with PKCE, so give a key", tool.name),
+            )
+        })?;
+        let server = &protection.server;
+
+        // A step up keeps what was granted, and adds what was found lacking.
+        let asked = new.scopes.take().unwrap_or_else(|| protection.scopes.clone());
+        let kept = earlier
+            .filter(|state| state.issuer.as_ref() == Some(&server.issuer))
+            .map(|state| state.scopes.iter().chain(&state.wanted_scopes));
+        let mut scopes = oauth::scopes(kept.into_iter().flatten().chain(&asked).map(String::as_str));
+        if server.has_scope("offline_access")
+            && !scopes.is_empty()
+            && scopes.iter().all(|scope| scope != "offline_access")
+        {
+            scopes.push("offline_access".to_owned());
+        }
+
+        let (registration, is_new) = self.browser_client(actor, holdings, &protection, new).await?;
+        let departure = Departure {
+            endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
+            client: Refresh {
+                resource: Some(protection.resource.clone()),
+                anchor: protection.anchor.clone(),
+                token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
+                ..registration.body.client.clone()
+            },
+            client_secret: registration.reveal()?,
+            names_issuer: server.authorization_response_iss_parameter_supported.unwrap_or_default(),
+            // OpenID Connect ignores `offline_access` without it.
+            parameters: &[
+                ("scope", &scopes.join(" ")),
+                ("prompt", if scopes.iter().any(|scope| scope == "offline_access") { "consent" } else { "" }),
+            ],
+            scopes: scopes.clone(),
+            browser: None,
+            purpose: Purpose::Connect(Box::new(connecting.clone())),
+        };
+        let mut db = self.store.write().await?;
+        let (id, url) = self.depart(&mut db, &holdings.owner, departure).await?;
+        if is_new {
+            db.put_by_handle(registration).await?;
+        }
+        db.commit_quietly().await?;
+        let expires_at = Some(Moment::now() + flow::LIFE);
+        Ok(ConnectionView {
+            id: Some(id),
+            authorization_url: Some(url),
+            expires_at,
+            ..ConnectionView::with_status(FlowStatus::Pending)
+        })
+    }
+
+    /// Given, else known, else a metadata document, else registered. The flag says "store this".
+    async fn browser_client(
+        &self,
+        actor: &Actor,
+        holdings: &Holdings,
+        protection: &Protection,
+        new: NewConnection,
+    ) -> Outcome<(Row<Registration>, bool)> {
+        let (owner, used_for) = (&holdings.owner, Use::Browser(self.site.url(CALLBACK)));
+        if let Some(given) = new.client {
+            return Ok((given.register(owner, protection, used_for)?, true));
+        }
+        let known = clients::known(holdings, protection, &used_for)?;
+        let has_known = known.is_some();
+        if let Some(known) = known.filter(|_| !new.register_again) {
+            return Ok((known, false));
+        }
+        let ours = Some(self.site.url(CLIENT_DOCUMENT)).filter(|url| url.scheme() == "https");
+        if let Some(document) = new
+            .client_metadata_url
+            .or(ours)
+            .filter(|_| protection.server.client_id_metadata_document_supported == Some(true))
+        {
+            let public = GivenClient {
+                client_id: document.into(),
+                client_secret: None,
+                private_key: None,
+                client_auth: None,
+                issuer: None,
+            };
+            return Ok((public.register(owner, protection, used_for)?, false));
+        }
+        // The first client serves all that its maker may speak for; a replacement, only whoever asked.
+        let widest = if actor.can_change(&owner.org()) { owner.org() } else { actor.owner.clone() };
+        match self.register(&if has_known { owner.clone() } else { widest }, protection, used_for).await? {
+            Ok(registered) => Ok((registered, true)),
+            Err(failure) if failure.is_outage => Err(failure.into()),
+            Err(failure) => {
+                let redirect = self.site.url(CALLBACK);
+                Err(Problem::invalid(
+                    "client",
+                    format!(
+                        "{failure}; register a client there with the redirect URI {redirect}, and give its id"
+                    ),
+                ))
+            }
+        }
+    }
+
+    /// Stores what the sign-in brought, or records why it failed for whoever is waiting.
+    pub(in crate::control) async fn finish_connecting(
+        &self,
+        arrival: Arrival,
+        connecting: &Connecting,
+    ) -> Outcome<CredentialView> {
+        let stored = async {
+            let value = arrival.value()?;
+            let actor = self.actor_with_token(connecting.token_id.as_deref().unwrap_or_default()).await?;
+            let mut db = self.store.write().await?;
+            // The flow goes with its owner, so this also finds a scope that was deleted meanwhile.
+            let mut flow: Row<Flow> = db.changeable(&actor, &arrival.flow.id).await?;
+            let holdings = Holdings::load(&mut db, &flow.owner).await?;
+            let credential =
+                connecting.store(&mut db, &holdings, value, flow.body.client.issuer.clone()).await?;
+            (flow.body.status, flow.body.result) = (FlowStatus::Connected, credential.id.clone());
+            db.put(&flow).await?;
+            db.commit(&actor.name, "credential.connected", &credential.name, &flow.owner).await?;
+            Outcome::Ok(credential)
+        };
+        let stored = stored.await;
+        if let Err(problem) = &stored {
+            let mut db = self.store.write().await?;
+            if let Some(mut flow) = db.get::<Flow>(&arrival.flow.id).await? {
+                (flow.body.status, flow.body.result) = (FlowStatus::Failed, Some(problem.detail.clone()));
+                db.put(&flow).await?;
+            }
+            db.commit_quietly().await?;
+        }
+        stored
+    }
+}
