@@ -132,8 +132,8 @@ impl Control {
     pub fn listen(self: &Arc<Self>, listener: TcpListener, tls: Option<ServerTls>) {
         let control = self.clone();
         tokio::spawn(async move {
-            let router = pages::router(&control).merge(api::router()).with_state(control.clone());
-            net::serve(router, listener, tls, control.stopping.clone(), control.tasks.clone()).await;
+            let routes = || pages::router(&control).merge(api::router()).with_state(control.clone());
+            net::serve(routes, listener, tls, control.stopping.clone(), control.tasks.clone()).await;
         });
     }
 

@@ -10,6 +10,7 @@ mod tls;
 
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
+use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::address::explain;
 pub use self::dialler::Dialler;
@@ -21,6 +22,10 @@ use crate::policy::Snapshot;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
+
+/// Any connection. Boxing one keeps the program to a single copy of each HTTP implementation.
+pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
 /// A policy, and the way out that was made for it.
 pub struct Generation {

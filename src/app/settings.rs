@@ -90,8 +90,7 @@ pub struct Settings {
         env = "CREDLANE_DATABASE_URL",
         hide_env_values = true,
         value_name = "URL",
-        value_parser = |url: &str| Ok::<_,
-        String>(Secret::new(url))
+        value_parser = |url: &str| Ok::<_, String>(Secret::new(url))
     )]
     pub database_url: Option<Secret>,
 

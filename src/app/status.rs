@@ -30,6 +30,6 @@ impl Status {
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(move || std::future::ready(readiness())))
             .route("/metrics", get(move || std::future::ready(([(CONTENT_TYPE, OPEN_METRICS)], metrics()))));
-        tokio::spawn(net::serve(router, listener, None, CancellationToken::new(), Default::default()));
+        tokio::spawn(net::serve(|| router, listener, None, CancellationToken::new(), Default::default()));
     }
 }

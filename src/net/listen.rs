@@ -1,7 +1,7 @@
 //! A plain HTTP server, for the control plane and the status port.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
@@ -11,11 +11,12 @@ use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+
+use super::Io;
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -92,42 +93,37 @@ fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> 
 
 /// Serves until `stopping`. Each connection is one of `tasks`, and ends after its present request.
 pub async fn serve(
-    router: axum::Router,
+    routes: impl FnOnce() -> axum::Router,
     listener: TcpListener,
     tls: Option<ServerTls>,
     stopping: CancellationToken,
     tasks: TaskTracker,
 ) {
+    // Nobody ever calls most sidecars' API, and its routes take megabytes.
+    let router = LazyLock::new(routes);
     while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
         let (router, stopping, tls) =
             (router.clone(), stopping.clone(), tls.as_ref().map(ServerTls::acceptor));
         tasks.spawn(async move {
-            let Some(tls) = tls else { return converse(router, stream, stopping).await };
+            let Some(tls) = tls else { return converse(router, Box::new(stream), stopping).await };
             if let Some(Ok(Ok(stream))) =
                 stopping.run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream))).await
             {
-                converse(router, stream, stopping).await;
+                converse(router, Box::new(stream), stopping).await;
             }
         });
     }
 }
 
-async fn converse(
-    router: axum::Router,
-    io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    stopping: CancellationToken,
-) {
+async fn converse(router: axum::Router, io: Box<dyn Io>, stopping: CancellationToken) {
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(64 * 1024)
-        .serve_connection(TokioIo::new(Box::new(io) as Box<dyn Io>), TowerToHyperService::new(router));
+        .serve_connection(TokioIo::new(io), TowerToHyperService::new(router));
     let mut connection = std::pin::pin!(connection);
     if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }
 }
-
-trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}

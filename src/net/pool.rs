@@ -15,9 +15,8 @@ use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::{Body, Dialler, describe};
+use super::{Body, Dialler, Io, describe};
 use crate::policy::{Code, Origin, Reach, Refusal, Scheme};
 
 /// Under the five seconds after which Node and Apache close, so reuse seldom races a close.
@@ -120,15 +119,16 @@ impl Pool {
 
     async fn open(&self, target: &Target, shelf: &Mutex<Shelf>) -> Result<Connection, Refusal> {
         let Target { origin: Origin { scheme, endpoint }, reach, http2 } = target;
-        let opened = match (scheme, http2) {
+        let (io, is_http2): (Box<dyn Io>, _) = match (scheme, http2) {
             (Scheme::Https, _) => {
                 let stream = self.dialler.connect_tls(endpoint, *reach, *http2).await?;
                 let agreed_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-                if agreed_http2 { start_http2(stream).await } else { start_http1(stream).await }
+                (Box::new(stream), agreed_http2)
             }
-            (Scheme::Http, true) => start_http2(self.dialler.connect(endpoint, *reach).await?).await,
-            (Scheme::Http, false) => start_http1(self.dialler.first_hop(endpoint, *reach).await?).await,
+            (Scheme::Http, true) => (Box::new(self.dialler.connect(endpoint, *reach).await?), true),
+            (Scheme::Http, false) => (Box::new(self.dialler.first_hop(endpoint, *reach).await?), false),
         };
+        let opened = if is_http2 { start_http2(io).await } else { start_http1(io).await };
         let connection = opened.map_err(|error| broken(target, &error))?;
         if let Connection::Http2(shared) = &connection {
             shelf.lock().http2.push((shared.clone(), Instant::now()));
@@ -176,7 +176,7 @@ impl Drop for Lease {
     }
 }
 
-async fn start_http1(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Connection> {
+async fn start_http1(io: Box<dyn Io>) -> hyper::Result<Connection> {
     let (sender, connection) = http1::Builder::new()
         .preserve_header_case(true)
         .title_case_headers(true)
@@ -189,7 +189,7 @@ async fn start_http1(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -
     Ok(Connection::Http1(sender))
 }
 
-async fn start_http2(io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> hyper::Result<Connection> {
+async fn start_http2(io: Box<dyn Io>) -> hyper::Result<Connection> {
     let (sender, mut connection) = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
         .initial_stream_window_size(STREAM_WINDOW)

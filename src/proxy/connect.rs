@@ -11,7 +11,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use rustls::server::Acceptor;
 use time::OffsetDateTime;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::LazyConfigAcceptor;
@@ -21,6 +21,7 @@ use super::connection::{Client, Entry, Watched};
 use super::reply::{self, Reply};
 use super::target::{self, Intercepted};
 use super::{Seat, tunnel};
+use crate::net::Io;
 use crate::policy::{Code, Endpoint, Origin, Passage, Refusal, Scheme};
 
 pub const TLS_HANDSHAKE: u8 = 0x16;
@@ -117,12 +118,8 @@ async fn open(
     let (reader, writer) = agent.into_split();
     let agent = tokio::io::join(Cursor::new(first).chain(reader), writer);
     if !is_tls {
-        return Ok(serve(
-            seat,
-            Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None),
-            agent,
-            is_http2,
-        ));
+        let inside = Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None);
+        return Ok(serve(seat, inside, Box::new(agent), is_http2));
     }
 
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
@@ -135,15 +132,10 @@ async fn open(
         Intercepted::new(Origin { scheme: Scheme::Https, endpoint }, hello.client_hello().server_name());
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Ok(serve(seat, inside, stream, is_http2))
+    Ok(serve(seat, inside, Box::new(stream), is_http2))
 }
 
-fn serve(
-    seat: &Arc<Seat>,
-    inside: Intercepted,
-    io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    is_http2: bool,
-) -> Serving {
-    let (client, io) = (Client::new(seat.clone(), Entry::Intercepted(inside)), Box::new(io));
+fn serve(seat: &Arc<Seat>, inside: Intercepted, io: Box<dyn Io>, is_http2: bool) -> Serving {
+    let client = Client::new(seat.clone(), Entry::Intercepted(inside));
     if is_http2 { Box::pin(client.serve_http2(io)) } else { Box::pin(client.serve_http1(io)) }
 }

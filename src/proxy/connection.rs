@@ -22,6 +22,7 @@ use super::audit::Record;
 use super::reply::{self, Reply};
 use super::target::Intercepted;
 use super::{Proxy, Seat, connect, forward};
+use crate::net::Io;
 use crate::policy::Code;
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -61,7 +62,7 @@ impl Client {
         &self.seat.proxy
     }
 
-    pub async fn serve_http1(self: Arc<Self>, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    pub async fn serve_http1(self: Arc<Self>, io: impl Io + 'static) {
         let io = Watched { io, client: self.clone() };
         let connection = http1::Builder::new()
             .preserve_header_case(true)
@@ -75,7 +76,7 @@ impl Client {
         self.supervise(connection, |connection| connection.graceful_shutdown()).await;
     }
 
-    pub async fn serve_http2(self: Arc<Self>, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+    pub async fn serve_http2(self: Arc<Self>, io: Box<dyn Io>) {
         self.head_begun.store(false, Relaxed);
         let connection = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)

@@ -9,13 +9,15 @@ use crate::policy::{Code, Endpoint, Host, Invalid, Origin, Refusal, Scheme};
 pub struct Intercepted {
     origin: Origin,
     authority: HeaderValue,
+    /// How some clients write it even when the port is the usual one.
+    with_port: String,
     sni_agrees: bool,
 }
 
 impl Intercepted {
     pub fn new(origin: Origin, sni: Option<&str>) -> Self {
         let sni_agrees = sni.is_none_or(|name| name.parse().as_ref() == Ok(&origin.endpoint.host));
-        Self { authority: host_header(&origin), origin, sni_agrees }
+        Self { authority: host_header(&origin), with_port: origin.endpoint.to_string(), origin, sni_agrees }
     }
 
     pub fn origin(&self) -> &Origin {
@@ -31,8 +33,10 @@ impl Intercepted {
         if in_uri.or(in_header).is_none() && request.version() != Version::HTTP_10 {
             return Err(Code::BadRequest.because("The request has no Host header. Add one."));
         }
-        let mut spelled_otherwise =
-            in_uri.into_iter().chain(in_header).filter(|stated| self.authority != stated);
+        let mut spelled_otherwise = in_uri
+            .into_iter()
+            .chain(in_header)
+            .filter(|stated| self.authority != stated && self.with_port != *stated);
         spelled_otherwise.try_for_each(|stated| agree(stated, &self.origin.endpoint))
     }
 
