@@ -101,12 +101,15 @@ pub struct Issued {
     pub user: Option<Arc<str>>,
     #[schema(value_type = Option<String>)]
     pub user_issuer: Option<Arc<str>>,
+    /// Those of the feed's `permissions` that it rests on.
+    #[schema(value_type = Option<Vec<String>>)]
+    pub permissions: Option<Arc<[String]>>,
 }
 
 impl Issued {
     /// A secret that acts for no user.
     pub fn lasting(secret: Secret, expires_at: Option<Moment>) -> Self {
-        Self { secret, expires_at, user: None, user_issuer: None }
+        Self { secret, expires_at, user: None, user_issuer: None, permissions: None }
     }
 }
 

@@ -7,6 +7,7 @@ mod exchange;
 mod trust;
 mod verify;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -114,6 +115,13 @@ impl Terms {
     fn covers(&self, asked: &Self) -> bool {
         self.is_about(&asked.user, &asked.service)
             && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
+    }
+
+    /// One for the service and one for each scope, so that a wider grant has all of a narrower one's.
+    fn permissions(&self) -> impl Iterator<Item = String> {
+        let scopes = self.scopes.iter().map(Some).chain([None]);
+        scopes
+            .map(|scope| crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string()))
     }
 
     fn is_about(&self, user: &User, service: &str) -> bool {
@@ -240,4 +248,11 @@ pub fn stamp(holdings: &Holdings) -> String {
         ])
         .to_string(),
     )
+}
+
+/// All that the agent's grants allow, for users whose issuer is still trusted.
+pub fn permissions(holdings: &Holdings) -> anyhow::Result<BTreeSet<String>> {
+    let (grants, trusted) = (holdings.rows.of::<Grant>()?, holdings.rows.of::<TrustedIssuer>()?);
+    let is_trusted = |terms: &&Terms| trusted.iter().any(|row| row.body.issuer == terms.user.issuer);
+    Ok(grants.iter().map(|row| &row.body.terms).filter(is_trusted).flat_map(Terms::permissions).collect())
 }

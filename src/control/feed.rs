@@ -79,6 +79,11 @@ impl Control {
                 .collect(),
             issuer: self.site.issuer().to_owned(),
             delegations: delegation::stamp(holdings),
+            permissions: if wanted.is_some() {
+                delegation::permissions(holdings)?
+            } else {
+                Default::default()
+            },
             withdrawn: false,
         })
     }

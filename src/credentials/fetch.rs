@@ -176,6 +176,7 @@ impl Fetch {
             user: Some(named.and_then(|claims| claims.text("sub")).map_or_else(unnamed, Arc::from)),
             user_issuer: named.and_then(|claims| claims.text("iss")).map(Arc::from),
             secret: tokens.access,
+            permissions: None,
         })
     }
 

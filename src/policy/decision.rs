@@ -1,6 +1,7 @@
 //! What a snapshot says about one CONNECT or one request, with its reasons.
 
 use std::slice;
+use std::sync::Arc;
 
 use http::Method;
 
@@ -51,6 +52,8 @@ pub struct Warrant {
     /// The stored credential's id.
     pub credential: Option<String>,
     pub was_enforced: bool,
+    /// The permissions that a user's token rests on, and the stamp of the delegations at that time.
+    pub delegated: Option<(Arc<[String]>, String)>,
 }
 
 impl Snapshot {
@@ -65,6 +68,15 @@ impl Snapshot {
         if is_revoked || is_enforced_now {
             return Err(Code::CredentialUnavailable
                 .because("The credential that this stream was opened with no longer applies."));
+        }
+        // A remote control plane can issue a token before the feed that has its grant arrives.
+        if let Some((needed, stamp)) = &warrant.delegated
+            && *stamp != self.delegations
+            && !needed.iter().all(|permission| self.permissions.contains(permission))
+        {
+            return Err(
+                Code::DelegationRequired.because("The grant that this stream was opened under is gone.")
+            );
         }
         Ok(())
     }

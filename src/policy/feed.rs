@@ -1,5 +1,7 @@
 //! What a control plane tells one agent's sidecar.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Block, Credential, Install, Lineage};
@@ -18,6 +20,8 @@ pub struct Feed {
     pub issuer: String,
     /// Changes with the agent's delegation grants and what they rest on, which ends cached tokens.
     pub delegations: String,
+    /// A mark for each thing that a grant allows, which an open stream needs to go on.
+    pub permissions: BTreeSet<String>,
     /// The agent was deleted or its sidecar's token revoked, so nothing may be served.
     pub withdrawn: bool,
 }

@@ -1,6 +1,6 @@
 //! Everything that decides one agent's requests, frozen so that it can be swapped whole.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::{
     Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Identity, Limits,
@@ -29,6 +29,7 @@ pub struct Snapshot {
     pub providers: HashMap<Slug, Provider>,
     pub issuer: String,
     pub delegations: String,
+    pub(super) permissions: BTreeSet<String>,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
     /// Empty unless `unmatched` is `deny`, since only then do they need letting through.
@@ -71,6 +72,7 @@ impl Snapshot {
             identity: local.identity,
             issuer: feed.issuer,
             delegations: feed.delegations,
+            permissions: feed.permissions,
             rules: local
                 .rules
                 .into_iter()

@@ -1,5 +1,7 @@
 //! One request, from the decision to the head of the upstream's reply.
 
+use std::sync::Arc;
+
 use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Uri, Version};
@@ -20,6 +22,13 @@ use crate::policy::{
 };
 
 type Answered = (Response<Incoming>, Lease);
+
+/// What went out with a request.
+#[derive(Default)]
+struct Sent {
+    secrets: Vec<Secret>,
+    permissions: Option<Arc<[String]>>,
+}
 
 pub async fn exchange(
     client: &Client,
@@ -55,12 +64,13 @@ pub async fn exchange(
 
     // A parent proxy sees a clear-text request whole, and its error pages may quote it.
     let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| target.origin.scheme == Scheme::Http);
-    let mut secrets = Vec::from_iter(parent.and_then(|parent| parent.authorization.clone()));
-    if !secrets.is_empty() || decision.rule.is_some_and(|rule| rule.scrub) {
+    let parents_secret = parent.and_then(|parent| parent.authorization.clone());
+    let scrubs = decision.rule.is_some_and(|rule| rule.scrub);
+    if scrubs || parents_secret.is_some() {
         scrub::narrow_request(&mut head.headers);
     }
 
-    let (response, lease) = match (&action, decision.rule) {
+    let ((response, lease), sent) = match (&action, decision.rule) {
         (Action::Inject { main, companions }, Some(rule)) => {
             headers::refuse_method_override(&head.headers, &rule.methods)?;
             proxy.live.vouch_for(rule.ttl)?;
@@ -73,17 +83,19 @@ pub async fn exchange(
                 user_token: user_token.as_ref(),
             };
             let request = Request::from_parts(head, body);
-            let (answered, sent) =
-                send_authenticated(proxy, (main, companions), &need, &target, request, record).await?;
-            secrets.extend(sent.into_iter().filter(|_| rule.scrub));
-            answered
+            send_authenticated(proxy, (main, companions), &need, &target, request, record).await?
         }
         _ => {
             let (body, replay) = Replay::split(&head, body, false);
-            Box::pin(send(&generation, &target, Request::from_parts(head, body), &replay)).await?
+            (
+                Box::pin(send(&generation, &target, Request::from_parts(head, body), &replay)).await?,
+                Sent::default(),
+            )
         }
     };
 
+    let mut secrets = if scrubs { sent.secrets } else { Vec::new() };
+    secrets.extend(parents_secret);
     let mut exchange = receive(response, lease, opening, secrets)?;
     if exchange.is_stream() {
         let credential = match action {
@@ -92,9 +104,15 @@ pub async fn exchange(
             }
             _ => None,
         };
-        let (method, path) = (record.line.method.clone(), record.line.path.clone().unwrap_or_default());
-        let (live, warrant) =
-            (proxy.live.clone(), Warrant { method, origin: target.origin, path, credential, was_enforced });
+        let warrant = Warrant {
+            method: record.line.method.clone(),
+            origin: target.origin,
+            path: record.line.path.clone().unwrap_or_default(),
+            credential,
+            was_enforced,
+            delegated: sent.permissions.map(|needed| (needed, snapshot.delegations.clone())),
+        };
+        let live = proxy.live.clone();
         exchange.withdrawal =
             Some(Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await }));
     }
@@ -109,7 +127,7 @@ async fn send_authenticated(
     target: &Target,
     request: Request<Incoming>,
     record: &mut Record,
-) -> Result<(Answered, Vec<Secret>), Refusal> {
+) -> Result<(Answered, Sent), Refusal> {
     let (mut head, body) = request.into_parts();
     inject::drop_placeholder(&mut head);
     let mut secrets = Vec::new();
@@ -142,7 +160,7 @@ async fn send_authenticated(
     if answered.0.status() == StatusCode::FORBIDDEN {
         Box::pin(proxy.credentials.note_forbidden(main.what, answered.0.headers())).await;
     }
-    Ok((answered, secrets))
+    Ok((answered, Sent { secrets, permissions: obtained.issued.permissions }))
 }
 
 fn put(head: &mut Parts, injection: &Injection<'_>, obtained: &Obtained) -> Result<Secret, Refusal> {

@@ -113,13 +113,13 @@ impl Control {
             }
             self.sign(Signed::Token, claims, ends).await?
         };
-        Ok((
-            Issued {
-                user: Some(terms.user.subject.into()),
-                user_issuer: Some(terms.user.issuer.into()),
-                ..issued
-            },
-            scopes,
-        ))
+        let granted = Terms { scopes, ..terms };
+        let issued = Issued {
+            permissions: Some(granted.permissions().collect()),
+            user: Some(granted.user.subject.into()),
+            user_issuer: Some(granted.user.issuer.into()),
+            ..issued
+        };
+        Ok((issued, granted.scopes))
     }
 }

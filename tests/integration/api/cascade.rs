@@ -189,19 +189,7 @@ async fn a_stream_outlives_a_rotation_and_ends_with_a_revocation_or_a_new_enforc
     let (sidecar, api) = plane(&upstream).await;
     api.post(CREDENTIALS, credential("org", "inherit", "fallback", json!({}))).await;
     let own = api.create(CREDENTIALS, credential("workspace", "inherit", "nearer", json!({}))).await;
-    let open = async || {
-        let (sender, body) = piped();
-        (
-            sender,
-            sidecar
-                .http2()
-                .await
-                .send_request(http::Request::post(API).body(body).unwrap())
-                .await
-                .unwrap()
-                .into_body(),
-        )
-    };
+    let open = || sidecar.open_stream(http::Request::post(API));
     let (sender, mut stream) = open().await;
     api.expect(200, "PATCH", &own, json!({ "value": "rotated" })).await;
     assert_eq!(sent(&sidecar.client(), &upstream, API).await, "rotated");

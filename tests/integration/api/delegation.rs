@@ -1,6 +1,9 @@
 //! The built-in token service, and the grants that it needs.
 
+use std::collections::BTreeSet;
+
 use base64::prelude::*;
+use http_body_util::BodyExt;
 use serde_json::{Value, json};
 
 use super::*;
@@ -40,6 +43,27 @@ impl World {
         let problem: Value = self.call(url, token).await.json().await.unwrap();
         assert_eq!(problem["code"], "delegation_required");
         problem["approval_url"].as_str().unwrap().to_owned()
+    }
+
+    async fn third_party(&self, destination: &str) -> Issuer {
+        let party = Issuer::start().await;
+        let setting = json!({
+            "org_id": "default", "name": "chat", "destinations": [destination], "client_id": "c",
+            "client_secret": "party-secret", "scopes": ["a", "b"], "scope_separator": ",",
+            "authorization_endpoint": format!("{}/authorize", party.url),
+            "token_endpoint": format!("{}/token", party.url),
+        });
+        self.api.post("/v1/third-parties", setting).await;
+        party
+    }
+
+    /// Approves, and signs in at the third party. Returns the scopes that it was asked for.
+    async fn connect(&self, url: &str, token: &str) -> String {
+        let mut browser = Browser::default();
+        let page = browser.decide(&self.link_for(url, token).await, "approve").await;
+        let onward = between(&page, "id=\"continue\" href=\"").replace("&amp;", "&");
+        assert!(browser.send(onward.clone(), None).await.1.contains("Approved"));
+        query_of(&onward)["scope"].clone()
     }
 
     async fn svid_of(&self, agent: &str, audience: &str) -> String {
@@ -105,6 +129,41 @@ async fn a_grant_gives_a_composite_token_until_it_is_revoked() {
     world.grant(json!({ "expires_at": soon.to_string() })).await;
     eventually(async || world.call(API, &token).await.status() == 403).await;
     assert_eq!(world.api.items(GRANTS).await[0]["status"], "expired");
+}
+
+#[tokio::test]
+async fn a_stream_outlives_a_wider_grant_and_ends_with_its_own_or_with_the_issuers_trust() {
+    let world = World::start().await;
+    world.grant(json!({})).await;
+    let others = world.grant(json!({ "subject": "user-2" })).await;
+    let tokens = ["user-1", "user-2"].map(|user| world.issuer.token_of(user, json!({})));
+    let open = |token| {
+        world.sidecar.open_stream(http::Request::post(API).header("authorization", format!("Bearer {token}")))
+    };
+    let ((sender, mut ours), (_sender, mut theirs)) = (open(&tokens[0]).await, open(&tokens[1]).await);
+
+    world.grant(json!({ "scopes": ["read", "write"] })).await;
+    world.api.delete(&others).await;
+    assert!(in_time(theirs.frame()).await.unwrap().is_err());
+    assert_eq!(world.sidecar.audit(1).await[0]["error"], "delegation_required");
+    sender.send(data("open\n")).await.unwrap();
+    assert!(in_time(ours.frame()).await.unwrap().is_ok());
+
+    let trusted = world.api.items("/v1/trusted-issuers").await.remove(0);
+    world.api.delete(&format!("/v1/trusted-issuers/{}", trusted["id"].as_str().unwrap())).await;
+    assert!(in_time(ours.frame()).await.unwrap().is_err());
+}
+
+/// A sidecar that missed the grant would otherwise keep the token that it cached meanwhile.
+#[tokio::test]
+async fn a_grant_and_its_revocation_leave_the_feed_changed() {
+    let world = World::start().await;
+    let mut stamps = BTreeSet::new();
+    for _ in 0..3 {
+        let stamp = world.api.get("/v1/agents/default/policy").await["delegations"].take();
+        assert!(stamps.insert(stamp.as_str().unwrap().to_owned()));
+        world.api.delete(&world.grant(json!({})).await).await;
+    }
 }
 
 #[tokio::test]
@@ -228,15 +287,8 @@ async fn only_the_user_in_their_own_browser_can_approve() {
 
 #[tokio::test]
 async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
-    let (world, party) = (World::start().await, Issuer::start().await);
-    let (url, endpoint) = ("https://other.example.com", |path| format!("{}/{path}", party.url));
-    let setting = json!({
-        "org_id": "default", "name": "chat", "destinations": ["other.example.com"], "client_id": "c",
-        "client_secret": "party-secret",
-        "authorization_endpoint": endpoint("authorize"), "token_endpoint": endpoint("token"),
-        "scopes": ["a", "b"], "scope_separator": ",",
-    });
-    world.api.post("/v1/third-parties", setting).await;
+    let (world, url) = (World::start().await, "https://other.example.com");
+    let party = world.third_party("other.example.com").await;
     // The first token of each is nearly spent, so that it has to be refreshed.
     party.script(|form, _| match form.get("refresh_token") {
         None => json_reply(200, json!({
@@ -248,14 +300,7 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
     let tokens = ["user-1", "user-2"].map(|user| world.issuer.token_of(user, json!({})));
     for (user, token) in ["user-1", "user-2"].into_iter().zip(&tokens) {
         world.issuer.state.lock().user = user.to_owned();
-        let mut browser = Browser::default();
-        let onward = between(
-            &browser.decide(&world.link_for(url, token).await, "approve").await,
-            "id=\"continue\" href=\"",
-        )
-        .replace("&amp;", "&");
-        assert_eq!(query_of(&onward)["scope"], "a,b");
-        assert!(browser.send(onward, None).await.1.contains("Approved"));
+        assert_eq!(world.connect(url, token).await, "a,b");
     }
     for (code, token) in tokens.iter().enumerate().cycle().take(4) {
         eventually(async || {
@@ -270,4 +315,17 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
     let ask =
         json!({ "token": { "destination": url, "scopes": [], "user_token": tokens[0], "rejected": false } });
     another.refuses("POST", "/v1/sidecar/issue", ask, 403, "delegation_required").await;
+}
+
+#[tokio::test]
+async fn a_narrow_rule_never_gets_a_third_partys_wider_token() {
+    let world = World::start().await;
+    let _party = world.third_party("api.example.com").await;
+    let (token, wider) = (world.issuer.token_of("user-1", json!({})), format!("{API}/wider"));
+    assert_eq!(world.connect(&wider, &token).await, "read,write");
+    assert_eq!(world.connect(API, &token).await, "read");
+    for (url, expected) in [(&*wider, "access-of-user-1-1"), (API, "access-of-user-1-2")] {
+        eventually(async || world.call(url, &token).await.status() == 200).await;
+        assert_eq!(world.upstream.bearer().unwrap(), expected);
+    }
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use hyper::body::Incoming;
 use hyper::client::conn::http2::SendRequest;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
@@ -12,7 +13,7 @@ use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{Body, Home, Wire, eventually, in_time};
+use super::{Body, Home, Pipe, Wire, eventually, in_time, piped};
 
 type Lines = Arc<Mutex<Vec<String>>>;
 
@@ -139,6 +140,14 @@ impl Server {
             hyper::client::conn::http2::handshake(TokioExecutor::new(), io).await.unwrap();
         tokio::spawn(connection);
         sender
+    }
+
+    /// Both ends of a request whose body stays open, and of its reply.
+    pub async fn open_stream(&self, request: http::request::Builder) -> (Pipe, Incoming) {
+        let (sender, body) = piped();
+        let response = self.http2().await.send_request(request.body(body).unwrap()).await.unwrap();
+        assert_eq!(response.status(), 200);
+        (sender, response.into_body())
     }
 }
 

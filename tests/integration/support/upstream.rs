@@ -24,6 +24,7 @@ use tokio_rustls::TlsAcceptor;
 use super::{CA, Wire, server_tls, usual_names};
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
+pub type Pipe = mpsc::Sender<io::Result<Frame<Bytes>>>;
 pub const HTTP1: &[&str] = &["http/1.1"];
 pub const HTTP2: &[&str] = &["h2", "http/1.1"];
 
@@ -42,7 +43,7 @@ pub fn full(content: impl Into<Bytes>) -> Body {
 }
 
 /// A body that is sent frame by frame, and ends when the sender is dropped.
-pub fn piped() -> (mpsc::Sender<io::Result<Frame<Bytes>>>, Body) {
+pub fn piped() -> (Pipe, Body) {
     let (sender, mut frames) = mpsc::channel(1);
     (
         sender,
