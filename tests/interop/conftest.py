@@ -5,6 +5,7 @@ import pytest
 
 from harness.credlane import Credlane
 from harness.pki import Authority
+from harness.resource import HOST, serve_resource
 
 
 @pytest.fixture(scope="session")
@@ -22,3 +23,11 @@ def ca(tmp_path_factory) -> Authority:
 @pytest.fixture
 def credlane(binary, tmp_path_factory) -> Credlane:
     return Credlane(binary, tmp_path_factory.mktemp("credlane"))
+
+
+@pytest.fixture
+def upstream(ca, issuer):
+    """Verifies the tokens of the test module's own `issuer`."""
+    with serve_resource(ca, HOST) as upstream:
+        upstream.issuer = issuer.url
+        yield upstream

@@ -7,10 +7,9 @@ import pytest
 from harness.api import bearer, refusal, through_proxy
 from harness.credlane import loopback_egress
 from harness.oauth import TOKEN_EXCHANGE, machine_client, serve_oidc
-from harness.resource import claims, serve_resource
+from harness.resource import HOST, claims
 from harness.workload import SPIFFE_ID, Workload
 
-HOST = "api.example.test"
 URL = f"https://{HOST}"
 
 
@@ -27,13 +26,6 @@ def issuer(tmp_path, ca, workload):
     )
     with serve_oidc(tmp_path, clients=[client], tls=ca, actorBundle=workload.bundle) as issuer:
         yield issuer
-
-
-@pytest.fixture
-def upstream(ca, issuer):
-    with serve_resource(ca, HOST) as upstream:
-        upstream.issuer = issuer.url
-        yield upstream
 
 
 @pytest.fixture

@@ -11,10 +11,9 @@ from jwt.algorithms import ECAlgorithm, RSAAlgorithm
 from harness.api import Api, bearer, refusal, through_proxy
 from harness.credlane import loopback_egress
 from harness.oauth import APP, TOKEN_EXCHANGE, machine_client, serve_oidc
-from harness.resource import claims, serve_resource
+from harness.resource import HOST, claims
 from harness.workload import SPIFFE_ID, Workload
 
-HOST = "api.example.test"
 URL = f"https://{HOST}"
 # With the characters that Basic and forms each have to escape.
 SECRET = "s3cret with+signs:%41&more"
@@ -43,13 +42,6 @@ def issuer(tmp_path_factory, ca, actor_bundle):
     ]
     with serve_oidc(tmp_path_factory.mktemp("oidc"), clients=clients, tls=ca, actorBundle=actor_bundle) as it:
         yield it
-
-
-@pytest.fixture
-def upstream(ca, issuer):
-    with serve_resource(ca, HOST) as upstream:
-        upstream.issuer = issuer.url
-        yield upstream
 
 
 @pytest.fixture

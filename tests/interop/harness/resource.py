@@ -15,6 +15,8 @@ from .api import trusting
 from .pki import Authority
 from .process import PATIENCE_SECONDS
 
+HOST = "api.example.test"
+
 
 def verify(token: str, issuer: str, audience: str, ca: Path) -> dict:
     """The token's claims, by the keys that the issuer's RFC 8414 metadata leads to."""
