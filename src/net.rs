@@ -6,6 +6,7 @@ mod fetch;
 mod listen;
 mod parent;
 mod pool;
+mod socket;
 mod tls;
 
 use bytes::Bytes;
@@ -17,6 +18,7 @@ pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{ServerTls, accept, bind, serve};
 pub use self::pool::{Failure, Lease, Pool, Target};
+pub use self::socket::Socket;
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};
 use crate::policy::Snapshot;
 

@@ -247,6 +247,6 @@ impl Link for InProcess {
     }
 
     fn epoch(&self) -> u64 {
-        self.control.store.watch.epoch()
+        self.control.store.watch.epoch.get()
     }
 }

@@ -2,6 +2,7 @@
 
 mod changes;
 mod database;
+mod epoch;
 mod keyring;
 mod paging;
 mod rows;

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustix::io::Errno;
 use rustls::pki_types::CertificateDer;
@@ -13,7 +14,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::tls::{ClientTls, server_name};
-use super::{address, parent};
+use super::{Socket, address, parent};
 use crate::policy::{Code, Endpoint, Host, ParentProxy, Reach, Refusal, Routes};
 
 /// How long one address has to itself before the next is tried too (RFC 8305).
@@ -57,7 +58,7 @@ impl Dialler {
         endpoint: &Endpoint,
         reach: Reach,
         offer_http2: bool,
-    ) -> Result<TlsStream<TcpStream>, Refusal> {
+    ) -> Result<TlsStream<Socket>, Refusal> {
         let failed = |reason: &dyn std::fmt::Display| {
             Code::UpstreamTls.because(format!(
                 "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can add that to \
@@ -66,7 +67,7 @@ impl Dialler {
         };
         let name =
             server_name(&endpoint.host).ok_or_else(|| failed(&"no certificate can carry this name"))?;
-        let stream = self.connect(endpoint, reach).await?;
+        let stream = Socket::new(self.connect(endpoint, reach).await?, Bytes::new());
         let config = if offer_http2 { &self.tls.any_version } else { &self.tls.http1 };
         let handshake = TlsConnector::from(config.clone()).connect(name, stream);
         self.in_time(endpoint, handshake).await?.map_err(|error| failed(&error))

@@ -1,6 +1,6 @@
 //! CONNECT: refuse it, tunnel it untouched, or answer for the host ourselves.
 
-use std::io::{self, Cursor};
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -21,7 +21,7 @@ use super::connection::{Client, Entry, Watched};
 use super::reply::{self, Reply};
 use super::target::{self, Intercepted};
 use super::{Seat, tunnel};
-use crate::net::Io;
+use crate::net::{Io, Socket};
 use crate::policy::{Code, Endpoint, Origin, Passage, Refusal, Scheme};
 
 pub const TLS_HANDSHAKE: u8 = 0x16;
@@ -115,8 +115,7 @@ async fn open(
         }
     }
     let (is_tls, is_http2) = (first[0] == TLS_HANDSHAKE, first.starts_with(b"PRI "));
-    let (reader, writer) = agent.into_split();
-    let agent = tokio::io::join(Cursor::new(first).chain(reader), writer);
+    let agent = Socket::new(agent, first.into());
     if !is_tls {
         let inside = Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None);
         return Ok(serve(seat, inside, Box::new(agent), is_http2));

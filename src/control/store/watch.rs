@@ -3,9 +3,7 @@
 //! The `changes` table is the truth, and it is read on a timer. A notification only makes that
 //! happen sooner, so one that is lost delays a change and never hides it.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -14,8 +12,8 @@ use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, broadcast};
 use tokio::time::timeout;
 
-use super::changes;
-use super::database::{Database, private_file};
+use super::epoch::Epoch;
+use super::{Database, changes};
 use crate::control::Owner;
 use crate::policy::Secret;
 
@@ -28,20 +26,17 @@ pub struct Watch {
     owners: broadcast::Sender<Owner>,
     nudge: Arc<Notify>,
     in_touch: AtomicBool,
-    /// Beside a SQLite database: the last revision written, for other processes to check cheaply.
-    epoch: Option<File>,
-    /// With PostgreSQL, the last that this process wrote.
-    own_epoch: AtomicU64,
+    pub epoch: Epoch,
 }
 
 impl Watch {
     pub(super) async fn start(pool: &AnyPool, database: &Database) -> anyhow::Result<Arc<Self>> {
         let nudge = Arc::new(Notify::new());
         let epoch = match database {
-            Database::Sqlite(path) => Some(private_file(&path.with_extension("epoch"))?),
+            Database::Sqlite(path) => Epoch::beside(path)?,
             Database::Postgres(url) => {
                 tokio::spawn(listen(url.clone(), Arc::downgrade(&nudge)));
-                None
+                Epoch::Own(0.into())
             }
         };
         let seen = sqlx::query_scalar(REVISION).fetch_one(pool).await?;
@@ -50,7 +45,6 @@ impl Watch {
             nudge: nudge.clone(),
             in_touch: true.into(),
             epoch,
-            own_epoch: 0.into(),
         });
         tokio::spawn(poll(Arc::downgrade(&watch), nudge, pool.clone(), seen));
         Ok(watch)
@@ -70,18 +64,9 @@ impl Watch {
         self.in_touch.load(Ordering::Relaxed)
     }
 
-    pub fn epoch(&self) -> u64 {
-        let mut bytes = [0; 8];
-        self.epoch
-            .as_ref()
-            .and_then(|file| file.read_at(&mut bytes, 0).ok())
-            .map_or(self.own_epoch.load(Ordering::Acquire), |_| u64::from_le_bytes(bytes))
-    }
-
     pub(super) fn announce(&self, revision: i64) -> anyhow::Result<()> {
-        self.own_epoch.fetch_max(revision.unsigned_abs(), Ordering::AcqRel);
         self.nudge.notify_one();
-        Ok(self.epoch.as_ref().map_or(Ok(()), |file| file.write_all_at(&revision.to_le_bytes(), 0))?)
+        Ok(self.epoch.set(revision.unsigned_abs())?)
     }
 }
 
