@@ -121,5 +121,13 @@ fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
 
 #[test]
 fn every_command_is_well_formed() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    let root = <Cli as clap::CommandFactory>::command();
+    let mut commands = vec![&root];
+    while let Some(command) = commands.pop() {
+        for argument in command.get_arguments() {
+            assert!(argument.get_help().is_some(), "{command}: {} has no help", argument.get_id());
+        }
+        commands.extend(command.get_subcommands());
+    }
+    root.debug_assert();
 }

@@ -151,6 +151,10 @@ fn text(value: &Value) -> String {
         Value::String(text) => text.clone(),
         Value::Array(items) if items.is_empty() => "-".to_owned(),
         Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(", "),
+        // An overridden credential often has the winner's name.
+        Value::Object(fields) if fields.contains_key("reason") => {
+            format!("{} ({})", text(&fields["name"]), text(&fields["reason"]))
+        }
         Value::Object(fields) if fields.contains_key("name") => text(&fields["name"]),
         other => other.to_string(),
     }

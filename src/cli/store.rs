@@ -14,9 +14,13 @@ use crate::policy::Secret;
 #[derive(clap::Subcommand)]
 pub enum Maintenance {
     /// Write a consistent copy of the database; its values stay encrypted under the master key
-    Backup { file: PathBuf },
+    Backup {
+        /// A file that does not exist yet
+        file: PathBuf,
+    },
     /// Bring a backup back; needs the master key that it was made under
     Restore {
+        /// One that `backup` wrote
         file: PathBuf,
         /// Discard what the database holds now
         #[arg(long)]
@@ -69,11 +73,11 @@ impl Maintenance {
                 }
                 Self::RotateKey => Ok(match plane.store().await?.rotate_key().await? {
                     (count, Some(old)) => format!(
-                        "Encrypted {count} values anew. Older backups need {}; move it to where they are.",
+                        "Values encrypted anew: {count}. Older backups need {}; move it to where they are.",
                         old.display()
                     ),
                     (count, None) => format!(
-                        "Encrypted {count} values anew. The old key can now be removed; older backups \
+                        "Values encrypted anew: {count}. The old key can now be removed; older backups \
                          still need it."
                     ),
                 }),

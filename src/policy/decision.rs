@@ -205,8 +205,9 @@ impl Snapshot {
         let credential = &contest.winner.credential;
         if !credential.destinations.covers(origin) {
             return Err(Code::CredentialUnavailable.because(format!(
-                "The credential `{}` is not bound to {origin}. An operator can add that to its destinations.",
-                credential.name
+                "The credential `{}` ({}) wins for the service `{}`, but is not bound to {origin}. An operator \
+                 can add that to its destinations, or put another in its place.",
+                credential.name, contest.winner.tier.describe(), credential.service
             )));
         }
         Ok(contest)

@@ -29,7 +29,10 @@ async fn an_operator_sets_up_a_cascade_with_no_server_running_and_explain_shows_
         .map(|line| line.split("  ").map(str::trim).filter(|cell| !cell.is_empty()).collect())
         .collect();
     assert_eq!(cells[0], ["SERVICE", "NAME", "SCOPE", "SCOPE ID", "REASON", "AUTH STATUS", "OVERRIDDEN"]);
-    assert_eq!(cells[1], ["github", "github", "workspace", "research", "own_connection", "active", "github"]);
+    assert_eq!(
+        cells[1],
+        ["github", "github", "workspace", "research", "own_connection", "active", "github (org_inherit)"]
+    );
     let explanation = home.run(&words("explain GET https://api.github.com/user --agent scout")).await.ok();
     assert!(
         explanation.contains("its own connection")
@@ -73,6 +76,27 @@ async fn installing_prints_a_link_and_waits_for_the_sign_in() {
     assert!(in_time(install.wait()).await.unwrap().success());
     assert_eq!(sidecar.get(&url).await.status(), 200);
     assert_eq!(server.bearer().unwrap(), "access-of-user-1-1");
+}
+
+#[tokio::test]
+async fn a_mistake_in_the_file_stops_only_the_commands_that_need_the_file() {
+    let home = Home::with("agent: scout");
+    for is_serving in [false, true] {
+        home.write("credlane.yaml", "agent: scout");
+        let _sidecar = if is_serving { Some(home.serve().await) } else { None };
+        home.run_with_input(&words("credential create github --org default"), KEY).await.ok();
+        home.write("credlane.yaml", "agnet: scout");
+
+        let revoked = home.run(&words("credential revoke github --org default")).await;
+        assert!(revoked.err.contains("unknown key `agnet`"), "{revoked:?}");
+        assert_eq!(revoked.ok(), "Revoked github.\n");
+        home.run(&words("tool policy linear blocked --org default")).await.ok();
+        assert_eq!(home.run(&words("credential effective --agent scout")).await.ok(), "None.\n");
+        for needs_it in ["credential list", "credential effective", "tool list", "delegation list"] {
+            home.run(&words(needs_it)).await.failed(2, "mend the file");
+        }
+    }
+    home.run(&words("org list --config missing.yaml")).await.failed(2, "missing.yaml");
 }
 
 #[tokio::test]

@@ -146,7 +146,7 @@ async fn a_state_folder_of_format_1_opens_whole() {
         assert!(contains(&now, &then), "{path}: {now}");
     }
     assert!(
-        home.run(&["rotate-key"]).await.ok().contains("Encrypted 9 values"),
+        home.run(&["rotate-key"]).await.ok().contains("Values encrypted anew: 9."),
         "every sealed value still decrypts"
     );
 }

@@ -21,7 +21,8 @@ pub struct Api {
     pub json: bool,
     /// From `--agent`.
     pub named_agent: Option<Slug>,
-    placement: Placement,
+    /// None if the file has mistakes.
+    placement: Option<Placement>,
     temporary: Option<(Arc<Control>, Registration)>,
 }
 
@@ -29,7 +30,15 @@ impl Api {
     pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
         // The file's own agent is created if it is missing; one that a flag names is not.
         let sources = Sources::new(&Settings { agent: None, ..settings.clone() });
-        let (config, _) = sources.load()?;
+        // A half-edited file must not keep a revocation out.
+        let config = match sources.load() {
+            Ok((config, _)) => Some(config),
+            Err(report) if sources.file.exists() => {
+                output::note(report);
+                None
+            }
+            Err(missing) => return Err(missing.into()),
+        };
         let state = State::locate(settings)?;
         let plane = Plane { settings, state: &state, environment: &sources.environment };
         let given = sources
@@ -57,19 +66,22 @@ impl Api {
                     &state,
                     &Running { listeners: vec![serving.address], ..Running::default() },
                 )?;
-                plane.give_way_out(&serving.control, &config)?;
-                serving.control.settle(&config.placement).await?;
+                if let Some(config) = &config {
+                    plane.give_way_out(&serving.control, config)?;
+                    serving.control.settle(&config.placement).await?;
+                }
                 temporary = Some((serving.control, registration));
                 serving.url
             }
         };
+        let extra_roots = config.as_ref().map_or(&[][..], |config| &config.extra_roots);
         Ok(Self {
-            client: ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
+            client: ControlClient::new(url, extra_roots, settings.allow_plain_http)
                 .map_err(|error| Usage(format!("{error:#}")))?,
             token: given.map_or_else(|| plane.admin_token(), Ok)?,
             json: settings.json,
             named_agent: settings.agent.clone(),
-            placement: config.placement,
+            placement: config.map(|config| config.placement),
             temporary,
         })
     }
@@ -85,16 +97,22 @@ impl Api {
     }
 
     /// `--agent`, else the file's.
-    pub fn agent(&self) -> Slug {
-        self.named_agent.clone().or(self.placement.agent.clone()).unwrap_or_default()
+    pub fn agent(&self) -> Result<Slug, Usage> {
+        self.named_agent.clone().map_or_else(|| Ok(self.placement()?.or_defaults().agent), Ok)
+    }
+
+    fn placement(&self) -> Result<&Placement, Usage> {
+        self.placement
+            .as_ref()
+            .ok_or_else(|| Usage("mend the file, or say which --agent, --workspace or --org you mean".into()))
     }
 
     /// The `org` or `workspace` of that agent, else the one that the file names.
     pub async fn usual(&self, level: &str) -> anyhow::Result<String> {
-        match self.get(&format!("/v1/agents/{}", self.agent())).await {
+        match self.get(&format!("/v1/agents/{}", self.agent()?)).await {
             Ok(agent) => Ok(text(&agent[format!("{level}_id")])),
             Err(error) if self.named_agent.is_some() => Err(error),
-            Err(_) => Ok(text(&json!(self.placement.or_defaults())[level])),
+            Err(_) => Ok(text(&json!(self.placement()?.or_defaults())[level])),
         }
     }
 

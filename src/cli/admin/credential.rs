@@ -31,6 +31,7 @@ pub enum Credential {
 
 #[derive(clap::Args)]
 pub struct New {
+    /// What a rule's `credentialRef` calls it
     name: Slug,
     #[command(flatten)]
     at: Where,
@@ -89,7 +90,7 @@ impl Credential {
                 api.delete(&named.path(api).await?, format!("Revoked {}.", named.name)).await
             }
             Self::Effective => {
-                let path = format!("{PATH}/effective?agent_id={}", api.agent());
+                let path = format!("{PATH}/effective?agent_id={}", api.agent()?);
                 api.list(
                     &path,
                     &["service", "name", "scope", "scope_id", "reason", "auth_status", "overridden"],
@@ -106,13 +107,14 @@ impl New {
         let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
         let basic = self.basic.map(|user| BasicSpec { username: Some(user).filter(|user| !user.is_empty()) });
         let form = FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query };
+        let usual_sharing = if agent.is_some() { Sharing::Isolated } else { Sharing::Inherit };
         let mut body = json!({
             "scope": scope,
             "scope_id": scope_id,
             "agent_id": agent,
             "service": self.service.as_ref().unwrap_or(&self.name),
             "name": self.name,
-            "sharing_mode": self.sharing.unwrap_or(if agent.is_some() { Sharing::Isolated } else { Sharing::Inherit }),
+            "sharing_mode": self.sharing.unwrap_or(usual_sharing),
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
             "inject": has_form.then_some(form),
         });

@@ -45,7 +45,10 @@ pub enum Delegation {
     /// List the requests that users have yet to answer, with their links
     Pending,
     /// Revoke a grant
-    Revoke { id: Slug },
+    Revoke {
+        /// As `list` shows it
+        id: Slug,
+    },
     /// The issuers whose users an org knows
     #[command(subcommand)]
     Issuer(Issuer),
@@ -74,6 +77,7 @@ pub struct OrgClient {
 pub enum Issuer {
     /// Trust an OpenID Connect issuer
     Add {
+        /// Its URL, exactly as its tokens have it in `iss`
         issuer: String,
         /// An audience of the tokens that users give to agents
         #[arg(long, required = true)]
@@ -87,7 +91,10 @@ pub enum Issuer {
     /// List trusted issuers
     List,
     /// Stop trusting an issuer
-    Remove { id: Slug },
+    Remove {
+        /// As `list` shows it
+        id: Slug,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -97,11 +104,15 @@ pub enum ThirdParty {
     /// List third parties
     List,
     /// Remove a third party, with its grants and its users' tokens
-    Remove { id: Slug },
+    Remove {
+        /// As `list` shows it
+        id: Slug,
+    },
 }
 
 #[derive(clap::Args)]
 pub struct NewThirdParty {
+    /// What grants call it, such as slack
     name: Slug,
     /// A host that may receive its users' tokens
     #[arg(long, value_name = "HOST", required = true, value_delimiter = ',')]
@@ -136,21 +147,21 @@ impl OrgClient {
 
 impl Delegation {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
-        let grants = format!("/v1/agents/{}/delegations", api.agent());
+        let grants = || api.agent().map(|agent| format!("/v1/agents/{agent}/delegations"));
         match self {
             Self::Create { issuer, subject, service, scope, life } => {
                 let body = json!({
                     "issuer": issuer, "subject": subject, "service": service, "scopes": scope,
                     "expires_at": Moment::now() + life
                 });
-                api.create(&grants, body, &GRANT).await
+                api.create(&grants()?, body, &GRANT).await
             }
-            Self::List => api.list(&grants, &GRANT).await,
+            Self::List => api.list(&grants()?, &GRANT).await,
             Self::Pending => {
-                api.list(&format!("{grants}/pending"), &["subject", "service", "scopes", "approval_url"])
+                api.list(&format!("{}/pending", grants()?), &["subject", "service", "scopes", "approval_url"])
                     .await
             }
-            Self::Revoke { id } => api.delete(&format!("{grants}/{id}"), "Revoked.").await,
+            Self::Revoke { id } => api.delete(&format!("{}/{id}", grants()?), "Revoked.").await,
             Self::Issuer(Issuer::Add { issuer, audience, subject_claim, client }) => {
                 let body = client
                     .with(

@@ -11,17 +11,24 @@ use crate::policy::Slug;
 #[derive(clap::Subcommand)]
 pub enum Org {
     /// Create an org
-    Create { id: Slug },
+    Create {
+        /// A name of your choice
+        id: Slug,
+    },
     /// List orgs
     List,
     /// Delete an empty org
-    Delete { id: Slug },
+    Delete {
+        /// As `list` shows it
+        id: Slug,
+    },
 }
 
 #[derive(clap::Subcommand)]
 pub enum Workspace {
     /// Create a workspace
     Create {
+        /// A name of your choice
         id: Slug,
         /// [default: the file's]
         #[arg(long, value_name = "ID")]
@@ -34,13 +41,17 @@ pub enum Workspace {
         org: Option<Slug>,
     },
     /// Delete an empty workspace
-    Delete { id: Slug },
+    Delete {
+        /// As `list` shows it
+        id: Slug,
+    },
 }
 
 #[derive(clap::Subcommand)]
 pub enum Agent {
     /// Create an agent
     Create {
+        /// A name of your choice
         id: Slug,
         /// [default: the file's]
         #[arg(long, value_name = "ID")]
@@ -49,11 +60,18 @@ pub enum Agent {
     /// List agents
     List(Where),
     /// Delete an agent, with its connections, tools, tokens and grants
-    Delete { id: Slug },
+    Delete {
+        /// As `list` shows it
+        id: Slug,
+    },
     /// List an agent's routing rules
-    Rules { id: Option<Slug> },
+    Rules {
+        /// [default: --agent, else the file's]
+        id: Option<Slug>,
+    },
     /// Print a new token for an agent's sidecar (CREDLANE_CONTROL_TOKEN)
     Token {
+        /// [default: --agent, else the file's]
         id: Option<Slug>,
         /// What to call it in lists
         #[arg(long, default_value = "sidecar")]
@@ -65,6 +83,7 @@ pub enum Agent {
 pub enum Token {
     /// Print a new token
     Create {
+        /// What to call it in lists
         name: Slug,
         /// What it may do
         #[arg(long, value_parser = ["root", "org_admin", "workspace_admin", "read_only"])]
@@ -75,7 +94,10 @@ pub enum Token {
     /// List tokens
     List,
     /// Revoke a token
-    Revoke { id: Slug },
+    Revoke {
+        /// As `list` shows it
+        id: Slug,
+    },
 }
 
 /// `given`, else the file's.
@@ -128,7 +150,9 @@ impl Workspace {
 impl Agent {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         const COLUMNS: [&str; 4] = ["id", "workspace_id", "org_id", "created_at"];
-        let path = |id: Option<Slug>, rest| format!("/v1/agents/{}{rest}", id.unwrap_or(api.agent()));
+        let path = |id: Option<Slug>, rest| {
+            id.map_or_else(|| api.agent(), Ok).map(|id| format!("/v1/agents/{id}{rest}"))
+        };
         match self {
             Self::Create { id, workspace } => {
                 api.create(
@@ -153,13 +177,13 @@ impl Agent {
             }
             Self::Rules { id } => {
                 api.list(
-                    &path(id, "/routing-rules"),
+                    &path(id, "/routing-rules")?,
                     &["destination", "methods", "paths", "injection_method", "credential_ref", "origin"],
                 )
                 .await
             }
             Self::Token { id, name } => {
-                show_once(api, &api.post(&path(id, "/tokens"), json!({ "name": name })).await?)
+                show_once(api, &api.post(&path(id, "/tokens")?, json!({ "name": name })).await?)
             }
         }
     }

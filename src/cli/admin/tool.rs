@@ -22,7 +22,9 @@ pub enum Tool {
     Catalog,
     /// Add an org's own tool to the catalog
     Add {
+        /// A name of your choice
         id: Slug,
+        /// The MCP server's
         url: Url,
         /// [default: the id]
         #[arg(long)]
@@ -56,12 +58,17 @@ pub enum Tool {
         sharing: Option<Sharing>,
     },
     /// Remove an agent's tool, its rule and the agent's own connection
-    Uninstall { tool: Slug },
+    Uninstall {
+        /// As `list` shows it
+        tool: Slug,
+    },
     /// List an agent's tools, or with --org or --workspace that scope's policy
     List(Where),
     /// Make a tool available, required or blocked below a scope
     Policy {
+        /// Its id in the catalog
         tool: Slug,
+        /// What holds for every agent below
         #[arg(value_parser = keyword::<Enforcement>(), required_unless_present = "clear")]
         enforcement: Option<Enforcement>,
         /// Remove the scope's policy for the tool
@@ -115,7 +122,6 @@ impl Tool {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         const CATALOG: [&str; 4] = ["id", "name", "service", "url"];
         const POLICY: [&str; 4] = ["tool", "enforcement", "scope", "scope_id"];
-        let agent = api.agent();
         match self {
             Self::Catalog => api.list("/v1/catalog", &CATALOG).await,
             Self::Add { id, url, name, service, org } => {
@@ -137,6 +143,7 @@ impl Tool {
                 }
             },
             Self::Uninstall { tool } => {
+                let agent = api.agent()?;
                 api.delete(
                     &format!("/v1/agents/{agent}/tools/{tool}"),
                     format!("Removed {tool} from {agent}."),
@@ -149,7 +156,7 @@ impl Tool {
                 }
                 None => {
                     api.list(
-                        &format!("/v1/agents/{agent}/tools"),
+                        &format!("/v1/agents/{}/tools", api.agent()?),
                         &["tool", "outcome", "credential", "required", "url"],
                     )
                     .await
@@ -172,7 +179,7 @@ impl Tool {
             }
             Self::Effective => {
                 api.list(
-                    &format!("/v1/scoped-tools/effective?agent_id={agent}"),
+                    &format!("/v1/scoped-tools/effective?agent_id={}", api.agent()?),
                     &[&POLICY[..], &["installed"]].concat(),
                 )
                 .await
@@ -193,10 +200,8 @@ impl Connect {
                 files::read_text(path).map_err(|reason| anyhow!("{}: {reason}", path.display()))
             };
             let key = self.private_key_file.as_ref().map(read).transpose()?;
-            body["client"] = json!({
-                "client_id": id, "client_secret": optional_secret(self.client_secret,
-                    "Client secret")?, "private_key": key
-            });
+            let secret = optional_secret(self.client_secret, "Client secret")?;
+            body["client"] = json!({ "client_id": id, "client_secret": secret, "private_key": key });
         }
         Ok(body)
     }
@@ -207,7 +212,8 @@ impl Connect {
         use_inherited: bool,
         only_report: bool,
     ) -> anyhow::Result<ExitCode> {
-        let (path, own) = (format!("/v1/agents/{}/tools", api.agent()), json!({ "agent_id": api.agent() }));
+        let agent = api.agent()?;
+        let (path, own) = (format!("/v1/agents/{agent}/tools"), json!({ "agent_id": agent }));
         if self.api_key {
             return self.connect(api, own).await;
         }

@@ -15,6 +15,9 @@ impl Store {
         if self.is_shared() {
             bail!("back up PostgreSQL with pg_dump");
         }
+        if to.exists() {
+            bail!("{} exists, and a backup never replaces a file; pick another name", to.display());
+        }
         let cannot = || format!("cannot write {}", to.display());
         let staged = tempfile::NamedTempFile::new_in(files::folder_of(to)).with_context(cannot)?;
         let path = std::path::absolute(staged.path())?;
