@@ -1,8 +1,9 @@
-# One rule for each way of authenticating.
+# One rule for each way of authenticating. The second needs a stored credential:
+#   credlane credential create github-oauth --service github
 
 environment:
   credentialRouting:
-    - destination: "*.slack.com"
+    - destination: "*.slack.com" # slack.com itself needs a rule of its own
       injectionMethod: token_exchange # acts for the user
       ttl: 15m
     - destination: "api.github.com"
