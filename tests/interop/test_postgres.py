@@ -42,6 +42,22 @@ def test_replicas_start_together_on_an_empty_database(fleet):
         assert len(api.get("/v1/tokens").json()["items"]) == 1
 
 
+def test_no_query_is_compiled_and_none_scans_every_record(fleet, postgres):
+    url = fleet.env["CREDLANE_DATABASE_URL"]
+    for setting in ["session_preload_libraries = auto_explain", "auto_explain.log_min_duration = 0"]:
+        postgres.sql(f"ALTER DATABASE {url.rpartition('/')[2]} SET {setting}")
+    earlier = len(postgres.log())
+    fleet.replicas(1)
+    fleet.settle("key")
+    assert fleet.sidecar(fleet.enrol("scout")).key_sent() == "key"
+
+    plans = postgres.log()[earlier:]
+    assert "Update on meta" in plans
+    assert "records_by_owner" in plans
+    assert "JIT:" not in plans
+    assert "Seq Scan on records" not in plans
+
+
 def test_a_replica_with_another_master_key_does_not_start(fleet):
     fleet.replicas(1)
     fleet.master_key.write_text(new_master_key())

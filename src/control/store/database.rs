@@ -50,8 +50,8 @@ impl Database {
                 );
                 // A replica that freezes in mid-write would otherwise hold every other writer off.
                 // And a plan made while the table was small must not go on scanning it once it is large.
-                const SETTINGS: &str =
-                    "SET idle_in_transaction_session_timeout = '10s'; SET enable_seqscan = off";
+                // That prices the scan of the one-row `meta` so high that it would be compiled each time.
+                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'; SET enable_seqscan = off; SET jit = off";
                 let options = options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 options
                     .connect(url.expose())

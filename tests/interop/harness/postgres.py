@@ -50,6 +50,9 @@ class Postgres:
         self.stop()
         self.start()
 
+    def log(self) -> str:
+        return (self._folder / "log").read_text()
+
     def url(self, database="postgres") -> str:
         return f"postgres://postgres:{self._password}@127.0.0.1:{self._port}/{database}"
 
