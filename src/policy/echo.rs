@@ -1,168 +1,205 @@
-//! Finding a secret in what an upstream sends back, however it was spelled.
+//! Finding secrets in what an upstream sends back, however they were spelled.
+//!
+//! A fast search finds where an echo could start. From there the text is decoded letter by letter
+//! and walked down the sorted forms, as down a trie. The work is linear in the text.
+
+mod spelling;
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind, Input, MatchKind};
 use base64::prelude::*;
 
+use self::spelling::{Letter, MAX_EXPANSION, Spelling, anchors, letters_at};
+
 /// Anything shorter turns up in ordinary text, and masking it would only spoil replies.
 const MIN_FORM_BYTES: usize = 6;
-/// How much of a form's start the fast search looks for.
-const ANCHOR_BYTES: usize = 4;
-/// The most bytes that one byte of a form takes when it is escaped.
-const MAX_EXPANSION: usize = 6;
+/// Only a secret that repeats itself needs more than a few steps a byte.
+const MAX_STEPS_PER_BYTE: usize = 64;
 
 pub struct Echoes {
-    /// The secret, and its base64 at each of the three alignments and in both alphabets.
+    /// Each secret, and its base64 at each of the three alignments and in both alphabets. Sorted.
     forms: Vec<String>,
-    /// Every way in which a form can start, sorted.
+    /// Every way in which a form can start. Sorted.
     anchors: Vec<Vec<u8>>,
     index: AhoCorasick,
     /// The bytes that an echo can be made of.
     continues: [bool; 256],
     /// No echo is longer. Rounded up, since the agent can measure it.
-    longest: usize,
-    shortest: usize,
+    pub longest: usize,
+    pub shortest: usize,
+    lower_case: OnceLock<Box<Echoes>>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Found {
-    Nothing,
-    Whole(Range<usize>),
-    /// The text ends in something, from here on, that more bytes could make an echo.
-    Beginning(usize),
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Found {
+    pub echoes: Vec<Range<usize>>,
+    /// From here on, the text ends in something that more bytes could make an echo.
+    pub beginning: Option<usize>,
+}
+
+/// One way to read the text from an anchor on.
+#[derive(Clone)]
+struct Walk {
+    /// The forms that start with the `depth` bytes decoded so far.
+    forms: Range<usize>,
+    depth: usize,
+    at: usize,
+    /// `\` and `%` can stand for themselves or start an escape. An encoder spells each in one way
+    /// throughout, and holding it to that keeps the number of readings small.
+    backslash: Option<Spelling>,
+    percent: Option<Spelling>,
+}
+
+/// The work of one search.
+#[derive(Default)]
+struct Effort {
+    steps: usize,
+    /// The end of the longest near match.
+    reached: usize,
+    walks: Vec<Walk>,
 }
 
 impl Echoes {
-    pub(super) fn of(secret: &str) -> Self {
-        let mut forms = vec![secret.to_owned()];
-        for shift in 0..3 {
-            // Only the characters that the secret's bytes decide alone.
-            let encoded = BASE64_STANDARD_NO_PAD.encode([&[0; 2][..shift], secret.as_bytes()].concat());
-            let own =
-                encoded.get((shift * 4).div_ceil(3)..(shift + secret.len()) * 4 / 3).unwrap_or_default();
-            forms.extend([own.to_owned(), own.replace('+', "-").replace('/', "_")]);
+    pub fn of<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut forms = Vec::new();
+        let mut longest_secret = 0;
+        for secret in secrets {
+            longest_secret = longest_secret.max(secret.len());
+            forms.push(secret.to_owned());
+            forms.extend(base64_forms(secret));
         }
-        forms.dedup();
+        Self::of_forms(forms, (longest_secret * 2 * MAX_EXPANSION).next_power_of_two())
+    }
+
+    fn of_forms(mut forms: Vec<String>, longest: usize) -> Self {
         forms.retain(|form| form.len() >= MIN_FORM_BYTES);
+        forms.sort();
+        forms.dedup();
 
         let mut anchors: Vec<_> = forms.iter().flat_map(|form| anchors(form)).collect();
         anchors.sort();
         anchors.dedup();
-        let mut index = AhoCorasick::builder();
-        let index = index
+        let index = AhoCorasick::builder()
             .match_kind(MatchKind::LeftmostFirst)
             .kind(Some(AhoCorasickKind::ContiguousNFA))
-            .build(&anchors);
+            .build(&anchors)
+            .expect("patterns of a few bytes can be indexed");
         let continues = std::array::from_fn(|byte| match byte as u8 {
-            separator @ (b' ' | b'"') => secret.as_bytes().contains(&separator),
+            separator @ (b' ' | b'"') => forms.iter().any(|form| form.as_bytes().contains(&separator)),
             other => !other.is_ascii_control(),
         });
-        let longest = (secret.len() * 2 * MAX_EXPANSION).next_power_of_two();
         let shortest = forms.iter().map(String::len).min().unwrap_or(usize::MAX);
-        Self {
-            shortest,
-            forms,
-            index: index.expect("a few hundred short patterns can be indexed"),
-            anchors,
-            continues,
-            longest,
-        }
+        Self { forms, anchors, index, continues, longest, shortest, lower_case: OnceLock::new() }
     }
 
-    /// The first echo at or after `from`. With `is_last`, no more text will follow.
-    ///
-    /// Whether the text's last word is a `Beginning` depends on its anchor alone. The agent sees
-    /// what is held back, and could otherwise test guesses at the secret one byte at a time.
-    pub fn find(&self, text: &[u8], mut from: usize, is_last: bool) -> Found {
-        if is_last && text.len() < self.shortest {
-            return Found::Nothing;
+    pub fn covers(&self, secret: &str) -> bool {
+        self.forms.binary_search_by(|form| form.as_str().cmp(secret)).is_ok()
+    }
+
+    /// For text that may have lost its case on the way, as header and host names do.
+    pub fn find_in_any_case(&self, text: &str) -> Vec<Range<usize>> {
+        if text.len() < self.shortest {
+            return Vec::new();
         }
-        let last_word = text[from..].iter().rev().take(if is_last { 0 } else { self.longest });
+        let lower_case = self.lower_case.get_or_init(|| {
+            let forms = self.forms.iter().map(|form| form.to_ascii_lowercase());
+            Box::new(Self::of_forms(forms.collect(), self.longest))
+        });
+        let mut echoes = lower_case.find(text.to_ascii_lowercase().as_bytes(), true).echoes;
+        // An escaped capital is not changed by lowering the text.
+        if echoes.is_empty() && text.contains(['%', '\\']) {
+            echoes = self.find(text.as_bytes(), true).echoes;
+        }
+        echoes
+    }
+
+    /// With `is_last`, no more text will follow.
+    ///
+    /// Whether the text's last word is a beginning depends on its anchor alone. The agent sees
+    /// what is held back, and could otherwise test guesses at the secret one byte at a time.
+    pub fn find(&self, text: &[u8], is_last: bool) -> Found {
+        let mut found = Found::default();
+        if is_last && text.len() < self.shortest {
+            return found;
+        }
+        let last_word = text.iter().rev().take(if is_last { 0 } else { self.longest });
         let open_from = text.len() - last_word.take_while(|&&byte| self.continues[usize::from(byte)]).count();
-        let mut beginning = None;
-        while let Some(at) = self.index.find(Input::new(text).range(from..)).map(|anchor| anchor.start()) {
-            if at >= open_from {
-                beginning = Some(at);
+
+        let mut effort = Effort::default();
+        let mut from = 0;
+        while let Some(anchor) = self.index.find(Input::new(text).range(from..)) {
+            let start = anchor.start();
+            if start >= open_from {
+                found.beginning = Some(start);
                 break;
             }
-            match self.forms.iter().find_map(|form| fit(form, &text[at..])) {
-                Some(length) => return Found::Whole(at..at + length),
-                None => from = at + 1,
+            match self.end_of_echo(text, start, &mut effort) {
+                Some(end) => {
+                    found.echoes.push(start..end);
+                    from = end;
+                }
+                None => from = start + 1,
             }
         }
-        let mut last_bytes =
-            open_from.max(text.len().saturating_sub(2 * MAX_EXPANSION))..beginning.unwrap_or(text.len());
-        last_bytes
-            .find(|&at| self.begins_an_anchor(&text[at..]))
-            .or(beginning)
-            .map_or(Found::Nothing, Found::Beginning)
+        let first_open = open_from.max(from).max(text.len().saturating_sub(2 * MAX_EXPANSION));
+        let mut last_bytes = first_open..found.beginning.unwrap_or(text.len());
+        found.beginning = last_bytes.find(|&at| self.begins_an_anchor(&text[at..])).or(found.beginning);
+        found
     }
 
     fn begins_an_anchor(&self, end: &[u8]) -> bool {
         let next = self.anchors.partition_point(|anchor| &anchor[..] < end);
         self.anchors.get(next).is_some_and(|anchor| anchor.starts_with(end))
     }
-}
 
-/// How much of `text` spells `form`, each character of which may be plain or escaped.
-fn fit(form: &str, text: &[u8]) -> Option<usize> {
-    // `%` and `\` can stand for themselves or start an escape, so there can be a second reading.
-    let (mut reading, mut others) = (Some((form, 0)), Vec::new());
-    while let Some((wanted, at)) = reading.take().or_else(|| others.pop()) {
-        let (mut letters, rest) = (wanted.chars(), &text[at..]);
-        let Some(letter) = letters.next() else { return Some(at) };
-        if rest.starts_with(letter.encode_utf8(&mut [0; 4]).as_bytes()) {
-            reading = Some((letters.as_str(), at + letter.len_utf8()));
-        }
-        if matches!(rest.first(), Some(b'%' | b'\\' | b'+')) {
-            let is_here = |escape: &String| {
-                rest.get(..escape.len()).is_some_and(|start| start.eq_ignore_ascii_case(escape.as_bytes()))
-            };
-            for escape in escapes(letter).into_iter().filter(is_here) {
-                others.extend(reading.replace((letters.as_str(), at + escape.len())));
+    /// Where the longest echo that begins at `start` ends.
+    ///
+    /// Text that costs too much is a long run of a secret's own start, and counts as an echo.
+    fn end_of_echo(&self, text: &[u8], start: usize, effort: &mut Effort) -> Option<usize> {
+        let mut end = None;
+        let forms = 0..self.forms.len();
+        effort.walks.push(Walk { forms, depth: 0, at: start, backslash: None, percent: None });
+        while let Some(walk) = effort.walks.pop() {
+            effort.steps += 1;
+            effort.reached = effort.reached.max(walk.at);
+            if self.forms[walk.forms.start].len() == walk.depth {
+                end = end.max(Some(walk.at));
             }
+            effort.walks.extend(letters_at(&text[walk.at..]).filter_map(|letter| self.step(&walk, &letter)));
         }
+        let is_too_costly = effort.steps > MAX_STEPS_PER_BYTE * effort.reached && effort.reached > start;
+        end.or(is_too_costly.then_some(effort.reached))
     }
-    None
+
+    /// The walk one letter on, if some form goes on with that letter.
+    fn step(&self, walk: &Walk, letter: &Letter) -> Option<Walk> {
+        let mut next = Walk { at: walk.at + letter.written, ..walk.clone() };
+        let earlier = match letter.bytes() {
+            b"\\" => next.backslash.replace(letter.spelling),
+            b"%" => next.percent.replace(letter.spelling),
+            _ => None,
+        };
+        if earlier.is_some_and(|spelling| spelling != letter.spelling) {
+            return None;
+        }
+        for byte in letter.bytes() {
+            let candidates = &self.forms[next.forms.clone()];
+            let first = candidates.partition_point(|form| form.as_bytes().get(next.depth) < Some(byte));
+            let after = candidates.partition_point(|form| form.as_bytes().get(next.depth) <= Some(byte));
+            next.forms = next.forms.start + first..next.forms.start + after;
+            next.depth += 1;
+        }
+        (!next.forms.is_empty()).then_some(next)
+    }
 }
 
-/// How URLs, forms and JSON write `letter`, with upper-case hexadecimal.
-fn escapes(letter: char) -> Vec<String> {
-    let percent: String = letter.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect();
-    let unicode = letter.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04X}")).collect();
-    let short = match letter {
-        '"' | '\\' | '/' => Some(format!("\\{letter}")),
-        ' ' => Some("+".to_owned()),
-        _ => None,
-    };
-    // A URL inside a URL, as in a redirect to a login page, is escaped twice.
-    let twice = percent.replace('%', "%25");
-    [percent, twice, unicode].into_iter().chain(short).collect()
-}
-
-/// Encoders escape any choice of punctuation, but letters and digits either all or not at all.
-fn anchors(form: &str) -> Vec<Vec<u8>> {
-    let either_case = |letter| escapes(letter).into_iter().flat_map(|escape| [escape.to_lowercase(), escape]);
-    let mut starts = vec![String::new()];
-    for letter in form.chars().take(ANCHOR_BYTES) {
-        let mut spellings = vec![letter.to_string()];
-        spellings.extend(either_case(letter).filter(|_| !letter.is_ascii_alphanumeric()));
-        let (long_enough, short): (Vec<_>, Vec<_>) =
-            starts.into_iter().partition(|start| start.len() >= ANCHOR_BYTES);
-        starts = long_enough;
-        starts.extend(
-            short.iter().flat_map(|start| spellings.iter().map(move |spelling| format!("{start}{spelling}"))),
-        );
-    }
-    let mut anchors: Vec<_> =
-        starts.into_iter().map(|start| start.into_bytes().into_iter().take(ANCHOR_BYTES).collect()).collect();
-    // With every character escaped, the first escape is followed by the start of another.
-    anchors.extend(
-        form.chars()
-            .take(1)
-            .flat_map(either_case)
-            .map(|escape| [escape.as_bytes(), &escape.as_bytes()[..1]].concat()),
-    );
-    anchors
+/// Only the characters that the secret's bytes decide alone.
+fn base64_forms(secret: &str) -> impl Iterator<Item = String> {
+    (0..3).flat_map(move |shift| {
+        let encoded = BASE64_STANDARD_NO_PAD.encode([&[0; 2][..shift], secret.as_bytes()].concat());
+        let own = encoded.get((shift * 4).div_ceil(3)..(shift + secret.len()) * 4 / 3).unwrap_or_default();
+        [own.to_owned(), own.replace('+', "-").replace('/', "_")]
+    })
 }

@@ -16,7 +16,7 @@ const MAX_CREDENTIAL_BYTES: usize = 32 * 1024;
 
 #[derive(Clone, utoipa::ToSchema)]
 #[schema(value_type = String, format = Password)]
-pub struct Secret(Arc<(SecretString, OnceLock<Box<Echoes>>)>);
+pub struct Secret(Arc<(SecretString, OnceLock<Arc<Echoes>>)>);
 
 impl Secret {
     pub fn new(text: impl Into<String>) -> Self {
@@ -46,8 +46,8 @@ impl Secret {
     }
 
     /// Built on first use, and kept for as long as the secret is.
-    pub fn echoes(&self) -> &Echoes {
-        self.0.1.get_or_init(|| Box::new(Echoes::of(self.expose())))
+    pub fn echoes(&self) -> &Arc<Echoes> {
+        self.0.1.get_or_init(|| Arc::new(Echoes::of([self.expose()])))
     }
 
     /// For `#[serde(serialize_with)]`, on the few types whose job is to carry a secret.

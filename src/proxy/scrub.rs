@@ -16,7 +16,7 @@ pub use self::body::Scrubbed;
 pub use self::coding::Recoder;
 pub use self::frames::relay_frames;
 use super::headers;
-use crate::policy::{Found, Secret};
+use crate::policy::Secret;
 
 const MASK: u8 = b'*';
 
@@ -60,22 +60,16 @@ impl Scrubber {
             if !held.is_empty() {
                 chunk = [&std::mem::take(held)[..], &chunk].concat().into();
             }
-            let mut from = 0;
-            loop {
-                match secret.echoes().find(&chunk, from, is_last) {
-                    Found::Nothing => break,
-                    Found::Beginning(at) => {
-                        // Copied, so that a few bytes do not keep a whole buffer alive.
-                        *held = Bytes::copy_from_slice(&chunk.split_off(at));
-                        break;
-                    }
-                    Found::Whole(echo) => {
-                        let mut masked = BytesMut::from(chunk);
-                        from = echo.end;
-                        masked[echo].fill(MASK);
-                        (chunk, self.hits) = (masked.freeze(), self.hits + 1);
-                    }
-                }
+            let found = secret.echoes().find(&chunk, is_last);
+            if let Some(at) = found.beginning {
+                // Copied, so that a few bytes do not keep a whole buffer alive.
+                *held = Bytes::copy_from_slice(&chunk.split_off(at));
+            }
+            if !found.echoes.is_empty() {
+                let mut masked = BytesMut::from(chunk);
+                self.hits += found.echoes.len();
+                found.echoes.into_iter().for_each(|echo| masked[echo].fill(MASK));
+                chunk = masked.freeze();
             }
         }
         chunk
@@ -87,7 +81,7 @@ impl Scrubber {
 
     /// `text` masked, if it has an echo. It stands apart from the stream.
     fn mask_whole(&mut self, text: &[u8]) -> Option<Bytes> {
-        if self.secrets.iter().all(|(secret, _)| secret.echoes().find(text, 0, true) == Found::Nothing) {
+        if self.secrets.iter().all(|(secret, _)| secret.echoes().find(text, true).echoes.is_empty()) {
             return None;
         }
         let mut apart = Self::new(self.secrets.iter().map(|(secret, _)| secret.clone()));
@@ -197,6 +191,27 @@ mod tests {
             let text = parts.concat();
             prop_assert_eq!(scrub_in_chunks("sk-abcdef123456", text.as_bytes(), &cuts), text.as_bytes());
         }
+    }
+
+    /// Each of these would take longer than any test run if the work were not linear.
+    #[test]
+    fn a_secret_full_of_escapes_does_not_multiply_the_work() {
+        for (letter, escaped) in [("\\", "\\\\"), ("%", "%25"), ("%25", "%2525")] {
+            let secret = format!("abcd{}x", letter.repeat(2000));
+            let near_miss = format!("abcd{}y\n", escaped.repeat(3000)).repeat(20);
+            assert_eq!(scrub_in_chunks(&secret, near_miss.as_bytes(), &[usize::MAX]), near_miss.as_bytes());
+            let echo = format!("abcd{}x", escaped.repeat(2000));
+            assert!(scrub_in_chunks(&secret, echo.as_bytes(), &[4096]).iter().all(|&byte| byte == MASK));
+        }
+    }
+
+    #[test]
+    fn a_long_run_of_a_secrets_own_start_is_masked_and_not_searched_again_at_each_byte() {
+        let secret = "a".repeat(30_000) + "b";
+        let text = "a".repeat(100_000) + "b";
+        let out = scrub_in_chunks(&secret, text.as_bytes(), &[usize::MAX]);
+        assert_eq!(out.len(), text.len());
+        assert_eq!(memchr::memmem::find(&out, &secret.as_bytes()[..20_000]), None);
     }
 
     #[test]
