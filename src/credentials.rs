@@ -2,6 +2,7 @@
 
 mod cache;
 mod fetch;
+mod known;
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use moka::sync::Cache;
 
 use self::cache::{Held, Slot, Slots};
 use self::fetch::{Fetch, Servers};
+pub use self::known::{KnownSecrets, mask_text};
 use crate::clock::Moment;
 use crate::identity::Svids;
 use crate::link::{Ask, Issued, Link, Shortfall};
@@ -28,6 +30,7 @@ use crate::{crypto, files};
 pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
 
 pub struct Credentials {
+    known: Arc<KnownSecrets>,
     link: Arc<dyn Link>,
     svids: Svids,
     slots: Slots,
@@ -63,8 +66,9 @@ impl Obtained {
 }
 
 impl Credentials {
-    pub fn new(link: Arc<dyn Link>) -> Arc<Self> {
+    pub fn new(link: Arc<dyn Link>, known: Arc<KnownSecrets>) -> Arc<Self> {
         Arc::new(Self {
+            known,
             svids: Svids::new(link.clone()),
             link,
             slots: Slots::new(),
@@ -74,6 +78,14 @@ impl Credentials {
     }
 
     pub async fn obtain(self: &Arc<Self>, what: Injected<'_>, need: &Need<'_>) -> Result<Obtained, Refusal> {
+        let obtained = self.look_up(what, need).await?;
+        if obtained.is_renewable() {
+            self.known.note(&need.rule.destination, &obtained.issued.secret, obtained.issued.expires_at);
+        }
+        Ok(obtained)
+    }
+
+    async fn look_up(self: &Arc<Self>, what: Injected<'_>, need: &Need<'_>) -> Result<Obtained, Refusal> {
         let credential = match what {
             Injected::Token(token) => return self.token(token, need).await,
             Injected::Stored(contest) => &contest.winner.credential,
@@ -145,14 +157,17 @@ impl Credentials {
     }
 
     /// Passes on an upstream's `insufficient_scope`, so that the next connect asks for more.
-    pub async fn note_forbidden(&self, what: Injected<'_>, reply: &HeaderMap) {
+    pub async fn note_forbidden(&self, what: Injected<'_>, sent: &Obtained, reply: &HeaderMap) {
         let Injected::Stored(contest) = what else { return };
         let (Credential { id: Some(id), value: Value::Token(_), .. }, challenge) =
             (&contest.winner.credential, Challenge::of(reply))
         else {
             return;
         };
-        let shortfall = Shortfall { credential: id.clone(), scopes: challenge.scopes };
+        // Admins read these, and may not read a value.
+        let secrets = [self.known.everywhere(), vec![sent.issued.secret.echoes().clone()]].concat();
+        let scopes = challenge.scopes.into_iter().filter(|scope| mask_text(&secrets, scope).is_none());
+        let shortfall = Shortfall { credential: id.clone(), scopes: scopes.collect() };
         if challenge.lacks_scope
             && self.reported.entry_by_ref(&shortfall).or_default().is_fresh()
             && let Err(error) = self.link.report(shortfall).await

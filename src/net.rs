@@ -9,8 +9,11 @@ mod pool;
 mod socket;
 mod tls;
 
+use std::error::Error;
+
 use bytes::Bytes;
 use http_body_util::combinators::UnsyncBoxBody;
+use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::address::explain;
@@ -35,8 +38,25 @@ pub struct Generation {
     pub pool: std::sync::Arc<Pool>,
 }
 
-/// An error and its causes on one line.
-pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+/// An error and its causes on one line, with nothing in it that the peer worded.
+pub fn describe(error: &(dyn Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |&error| error.source());
+    causes.map(in_our_words).collect::<Vec<_>>().join(": ")
+}
+
+fn in_our_words(error: &(dyn Error + 'static)) -> String {
+    // An I/O error shows the error that it wraps as its own text.
+    if let Some(wrapped) = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
+        return in_our_words(wrapped);
+    }
+    // A GOAWAY carries debug data, and a certificate names.
+    if let Some(reason) = error.downcast_ref::<h2::Error>().and_then(h2::Error::reason) {
+        return format!("HTTP/2 error {reason:?}");
+    }
+    match error.downcast_ref() {
+        Some(rustls::Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. })) => {
+            "invalid peer certificate: certificate not valid for name".to_owned()
+        }
+        _ => error.to_string(),
+    }
 }

@@ -127,7 +127,8 @@ impl Launch {
             is_shared,
         });
         let (audit, reload) = (Arc::new(Audit::new(audit_sink)), Arc::new(Notify::new()));
-        let (credentials, embedded) = (Credentials::new(feeder.link.clone()), feeder.embedded.clone());
+        let link = feeder.link.clone();
+        let embedded = feeder.embedded.clone();
         let mut keeper = Keeper::new(outlet.clone(), sources, config.clone(), feeder, audit.clone())?;
         if let Some(control) = &embedded {
             keeper.take_first_feed().await?;
@@ -135,6 +136,7 @@ impl Launch {
             control.show_recent(move || audit.recent());
         }
         let live = keeper.live.clone();
+        let credentials = Credentials::new(link, live.known.clone());
         let proxy = Proxy::new(live.clone(), credentials, authority, audit.clone(), password);
         tokio::spawn(proxy.clone().serve(listener));
         Ok(Sidecar {

@@ -7,8 +7,8 @@ use moka::sync::Cache;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use super::Credentials;
 use super::cache::Setback;
+use super::{Credentials, mask_text};
 use crate::clock::Moment;
 use crate::crypto;
 use crate::link::{Ask, Issued, TokenAsk};
@@ -52,7 +52,19 @@ impl Servers {
 }
 
 impl Fetch {
-    pub async fn run(mut self) -> Result<Issued, Setback> {
+    /// A failure can quote what the destination's metadata says, and that may hold an earlier token.
+    pub async fn run(self) -> Result<Issued, Setback> {
+        let known = self.credentials.known.clone();
+        let host = self.origin.endpoint.host.clone();
+        self.attempt().await.map_err(|mut setback| {
+            if let Some(masked) = mask_text(&known.at(&host), &setback.refusal.detail) {
+                setback.refusal.detail = masked;
+            }
+            setback
+        })
+    }
+
+    async fn attempt(mut self) -> Result<Issued, Setback> {
         let (provider, fetcher) = match self.provider.take() {
             Some(provider) => {
                 let fetcher = Fetcher::new(self.generation.clone(), provider.anchor.as_ref());

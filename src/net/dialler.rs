@@ -70,7 +70,7 @@ impl Dialler {
         let stream = Socket::new(self.connect(endpoint, reach).await?, Bytes::new());
         let config = if offer_http2 { &self.tls.any_version } else { &self.tls.http1 };
         let handshake = TlsConnector::from(config.clone()).connect(name, stream);
-        self.in_time(endpoint, handshake).await?.map_err(|error| failed(&error))
+        self.in_time(endpoint, handshake).await?.map_err(|error| failed(&super::describe(&error)))
     }
 
     /// The proxy to go through. Another machine's loopback is never what is meant.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::{Failure, error_code, jwt};
 use crate::clock::Moment;
-use crate::policy::Secret;
+use crate::policy::{Echoes, Secret};
 
 #[derive(Debug)]
 pub struct Tokens {
@@ -33,7 +33,7 @@ impl Tokens {
         let error = fields.get("error").filter(|error| !error.is_null() && *error != "");
         if !response.status().is_success() || error.is_some() || fields.get("ok") == Some(&Value::Bool(false))
         {
-            let is_harmless = |code: &String| sent.iter().all(|secret| !code.contains(secret));
+            let is_harmless = |code: &String| !quotes_any(code, sent);
             return Err(Failure::answered(
                 server,
                 response,
@@ -69,7 +69,24 @@ impl Tokens {
         if expires_at.is_some_and(Moment::has_passed) {
             return Err(unusable("a token that has already expired; check both clocks"));
         }
-        let scopes = text("scope").map(|scopes| super::scopes(scopes.split([' ', ','])));
-        Ok(Self { access, refresh: secret("refresh_token"), id: secret("id_token"), expires_at, scopes })
+        let refresh = secret("refresh_token");
+        // Admins read the scopes, and may not read a token.
+        let tokens = [Some(&access), refresh.as_ref()].into_iter().flatten().map(Secret::expose);
+        let secrets = Echoes::of(tokens.chain(sent.iter().copied()));
+        let is_harmless = |scope: &&str| secrets.find_in_any_case(scope).is_empty();
+        let scopes = text("scope").map(|scopes| super::scopes(scopes.split([' ', ',']).filter(is_harmless)));
+        Ok(Self { access, refresh, id: secret("id_token"), expires_at, scopes })
     }
+}
+
+/// Whether an error code has a secret in it, or a piece of one, since a code is cut to 48 bytes.
+fn quotes_any(code: &str, secrets: &[&str]) -> bool {
+    const PIECE_BYTES: usize = 12;
+    let is_plain_words = code.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    let shares_a_piece = |secret: &str| {
+        let mut pieces = code.as_bytes().windows(PIECE_BYTES);
+        !is_plain_words && pieces.any(|piece| memchr::memmem::find(secret.as_bytes(), piece).is_some())
+    };
+    secrets.iter().any(|secret| code.contains(secret) || shares_a_piece(secret))
+        || !Echoes::of(secrets.iter().copied()).find_in_any_case(code).is_empty()
 }

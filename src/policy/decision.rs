@@ -108,6 +108,11 @@ impl Snapshot {
         Decision { origin, rule, reserved, action }
     }
 
+    /// Whether the reply is to be scrubbed. A host may repeat a secret where no rule sends one.
+    pub fn scrubs(&self, rule: Option<&Rule>, endpoint: &Endpoint) -> bool {
+        rule.map_or_else(|| self.rules.at(endpoint).any(|(_, other)| other.scrub), |rule| rule.scrub)
+    }
+
     fn first_fit(&self, method: &Method, origin: &Origin, path: &str) -> Result<Option<&Rule>, Refusal> {
         for block in self.blocks.covering(origin) {
             if block.applies_to(path)? {

@@ -9,6 +9,9 @@ use foldhash::HashMap;
 use super::host::split_port;
 use super::{Endpoint, Host, Invalid, Origin, Scheme, serde_as_text};
 
+/// No destination that is parsed has this port.
+const ANY_PORT: u16 = 0;
+
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Destination {
     scheme: Scheme,
@@ -29,6 +32,15 @@ impl Destination {
         let Hosts::Exactly(host) = &self.hosts else { return None };
         let endpoint = Endpoint { host: host.clone(), port: self.port };
         Some(Origin { scheme: self.scheme, endpoint })
+    }
+
+    pub fn is_wildcard(&self) -> bool {
+        matches!(self.hosts, Hosts::Below(_))
+    }
+
+    /// The same hosts under one scheme and port, for what holds of a host however it is reached.
+    pub fn on_any_port(&self) -> Self {
+        Self { scheme: Scheme::Https, hosts: self.hosts.clone(), port: ANY_PORT }
     }
 
     /// Whether some origin falls under both.
@@ -121,6 +133,21 @@ impl<T> DestinationMap<T> {
             .map(|(_, value)| value)
     }
 
+    /// What covers `host`, among values filed under [`Destination::on_any_port`].
+    pub fn covering_host<'a>(&'a self, host: &Host) -> impl Iterator<Item = &'a T> {
+        self.at_port(host, ANY_PORT).map(|(_, value)| value)
+    }
+
+    /// What is filed under this very destination.
+    pub fn get(&self, destination: &Destination) -> Option<&T> {
+        let indices = match &destination.hosts {
+            Hosts::Exactly(host) => self.exact.get(host),
+            Hosts::Below(domain) => self.below.get(domain),
+        };
+        let mut entries = indices?.iter().map(|&index| &self.entries[index]);
+        entries.find(|(filed, _)| filed == destination).map(|(_, value)| value)
+    }
+
     pub fn covers(&self, origin: &Origin) -> bool {
         self.covering(origin).next().is_some()
     }
@@ -135,6 +162,10 @@ impl<T> DestinationMap<T> {
         self.at(endpoint).next().is_some_and(|(first, _)| matches!(first.hosts, Hosts::Exactly(_)))
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &(Destination, T)> {
+        self.entries.iter()
+    }
+
     pub fn destinations(&self) -> impl Iterator<Item = &Destination> {
         self.entries.iter().map(|(destination, _)| destination)
     }
@@ -143,19 +174,23 @@ impl<T> DestinationMap<T> {
         self.entries.iter().map(|(_, value)| value)
     }
 
-    fn at<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a (Destination, T)> {
-        let name = match &endpoint.host {
+    pub(super) fn at<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a (Destination, T)> {
+        self.at_port(&endpoint.host, endpoint.port)
+    }
+
+    fn at_port<'a>(&'a self, host: &Host, port: u16) -> impl Iterator<Item = &'a (Destination, T)> {
+        let name = match host {
             Host::Name(name) if !self.below.is_empty() => name,
             _ => "",
         };
         let parents = name.match_indices('.').map(move |(dot, _)| &name[dot + 1..]);
         self.exact
-            .get(&endpoint.host)
+            .get(host)
             .into_iter()
             .chain(parents.filter_map(|parent| self.below.get(parent)))
             .flatten()
             .map(|&index| &self.entries[index])
-            .filter(move |(destination, _)| destination.port == endpoint.port)
+            .filter(move |(destination, _)| destination.port == port)
     }
 }
 

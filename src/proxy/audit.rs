@@ -13,7 +13,10 @@ use parking_lot::Mutex;
 use self::writer::Writer;
 use super::{Metrics, Proxy};
 use crate::clock::Moment;
-use crate::policy::{Action, AuditLine, Code, Decision, Endpoint, Injected, InjectionMethod, Verdict};
+use crate::credentials::{KnownSecrets, mask_text};
+use crate::policy::{
+    Action, AuditLine, Code, Decision, Endpoint, Host, Injected, InjectionMethod, Secret, Verdict,
+};
 
 const RECENT_LINES: usize = 50;
 
@@ -26,6 +29,9 @@ pub struct Audit {
 /// Writes its line when dropped, so a request that the agent abandons is logged too.
 pub struct Record {
     pub line: AuditLine,
+    /// The agent holds this one, so it is not among the known secrets.
+    pub user_token: Option<Secret>,
+    known: Arc<KnownSecrets>,
     began: Instant,
     audit: Option<Arc<Audit>>,
 }
@@ -78,7 +84,13 @@ impl Record {
             error: None,
             duration_ms: 0.0,
         };
-        Self { line, began: Instant::now(), audit: Some(proxy.audit.clone()) }
+        Self {
+            line,
+            user_token: None,
+            known: proxy.live.known.clone(),
+            began: Instant::now(),
+            audit: Some(proxy.audit.clone()),
+        }
     }
 
     pub fn aim(&mut self, endpoint: &Endpoint) {
@@ -106,11 +118,38 @@ impl Record {
     pub fn discard(mut self) {
         self.audit = None;
     }
+
+    /// The agent words the method, the host and the path, and a provider the user.
+    fn mask_secrets(&mut self) {
+        let mut secrets = self.known.everywhere();
+        let line = &mut self.line;
+        let path_bytes = line.path.as_ref().map_or(0, String::len);
+        let user_token = self.user_token.as_ref().filter(|token| token.expose().len() <= path_bytes);
+        secrets.extend(user_token.map(|token| token.echoes().clone()));
+
+        if let Some(masked) = line.path.as_deref().and_then(|path| mask_text(&secrets, path)) {
+            line.path = Some(masked);
+        }
+        if let Some(masked) = mask_text(&secrets, line.method.as_str()) {
+            line.method = masked.parse().unwrap_or_default();
+        }
+        // A rule's own host is the operator's text.
+        let is_named = line.rule.as_ref().is_some_and(|rule| !rule.is_wildcard());
+        if !is_named && matches!(&line.host, Some(Host::Name(name)) if mask_text(&secrets, name).is_some()) {
+            line.host = None;
+        }
+        for name in [&mut line.user, &mut line.user_issuer].into_iter().flatten() {
+            if let Some(masked) = mask_text(&secrets, name) {
+                *name = masked.into();
+            }
+        }
+    }
 }
 
 impl Drop for Record {
     fn drop(&mut self) {
-        let Some(audit) = &self.audit else { return };
+        let Some(audit) = self.audit.take() else { return };
+        self.mask_secrets();
         self.line.duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0;
         if self.line.status.is_none() {
             self.line.error.get_or_insert("agent_hung_up");

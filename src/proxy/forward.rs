@@ -1,7 +1,5 @@
 //! One request, from the decision to the head of the upstream's reply.
 
-use std::sync::Arc;
-
 use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Uri, Version};
@@ -12,23 +10,16 @@ use super::audit::Record;
 use super::connection::{Client, Entry};
 use super::replay::Replay;
 use super::reply::{Exchange, Relayed};
-use super::scrub::{self, Scrubbed, Scrubber};
+use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::websocket;
 use super::{Proxy, headers, inject, target};
 use crate::credentials::{self, Need, Obtained};
 use crate::net::{Body, Failure, Generation, Lease, Target};
 use crate::policy::{
-    Action, Code, Injected, Injection, InjectionMethod, Origin, Refusal, Scheme, Secret, Warrant,
+    Action, Code, Injected, Injection, InjectionMethod, Origin, Refusal, Rule, Scheme, Snapshot, Warrant,
 };
 
 type Answered = (Response<Incoming>, Lease);
-
-/// What went out with a request.
-#[derive(Default)]
-struct Sent {
-    secrets: Vec<Secret>,
-    permissions: Option<Arc<[String]>>,
-}
 
 pub async fn exchange(
     client: &Client,
@@ -48,6 +39,7 @@ pub async fn exchange(
         decision.rule.is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange);
     let user_token =
         acts_for_user.then(|| credentials::take_user_token(&mut head.headers, &snapshot.identity)).flatten();
+    record.user_token = user_token.clone();
     readdress(client, &mut head, &decision.origin);
     if opening.is_some() {
         websocket::mark_upgrade(&mut head.headers);
@@ -62,15 +54,9 @@ pub async fn exchange(
     };
     let target = Target { reach: snapshot.reach(&decision.origin.endpoint), origin: decision.origin, http2 };
 
-    // A parent proxy sees a clear-text request whole, and its error pages may quote it.
-    let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| target.origin.scheme == Scheme::Http);
-    let parents_secret = parent.and_then(|parent| parent.authorization.clone());
-    let scrubs = decision.rule.is_some_and(|rule| rule.scrub);
-    if scrubs || parents_secret.is_some() {
-        scrub::narrow_request(&mut head.headers);
-    }
-
-    let ((response, lease), sent) = match (&action, decision.rule) {
+    let mut scrubber = scrubber_for(proxy, snapshot, decision.rule, &target.origin);
+    let mut ranged = Ranged::No;
+    let ((response, lease), permissions) = match (&action, decision.rule) {
         (Action::Inject { main, companions }, Some(rule)) => {
             headers::refuse_method_override(&head.headers, &rule.methods)?;
             proxy.live.vouch_for(rule.ttl)?;
@@ -82,21 +68,27 @@ pub async fn exchange(
                 path: uri.path(),
                 user_token: user_token.as_ref(),
             };
+            let obtained = authenticate(proxy, main, companions, &need, &mut head, &mut scrubber).await?;
+            record.line.user = obtained.issued.user.clone();
+            record.line.user_issuer = obtained.issued.user_issuer.clone();
+            if let Some(scrubber) = &scrubber {
+                ranged = scrubber.prepare(&mut head);
+            }
             let request = Request::from_parts(head, body);
-            send_authenticated(proxy, (main, companions), &need, &target, request, record).await?
+            let sending = send_authenticated(proxy, main, &obtained, &need, &target, request, &mut scrubber);
+            (sending.await?, obtained.issued.permissions)
         }
         _ => {
+            if let Some(scrubber) = &scrubber {
+                ranged = scrubber.prepare(&mut head);
+            }
             let (body, replay) = Replay::split(&head, body, false);
-            (
-                Box::pin(send(&generation, &target, Request::from_parts(head, body), &replay)).await?,
-                Sent::default(),
-            )
+            let request = Request::from_parts(head, body);
+            (Box::pin(send(&generation, &target, request, &replay)).await?, None)
         }
     };
 
-    let mut secrets = if scrubs { sent.secrets } else { Vec::new() };
-    secrets.extend(parents_secret);
-    let mut exchange = receive(response, lease, opening, secrets)?;
+    let mut exchange = receive(response, lease, opening, scrubber, &ranged)?;
     if exchange.is_stream() {
         let credential = match action {
             Action::Inject { main: Injection { what: Injected::Stored(contest), .. }, .. } => {
@@ -110,7 +102,7 @@ pub async fn exchange(
             path: record.line.path.clone().unwrap_or_default(),
             credential,
             was_enforced,
-            delegated: sent.permissions.map(|needed| (needed, snapshot.delegations.clone())),
+            delegated: permissions.map(|needed| (needed, snapshot.delegations.clone())),
         };
         let live = proxy.live.clone();
         exchange.withdrawal =
@@ -119,27 +111,53 @@ pub async fn exchange(
     Ok(exchange)
 }
 
-/// Injects and sends. After a 401, sends once more with a fresh token, if there is one to be had.
+/// None where the reply is to be left alone.
+fn scrubber_for(
+    proxy: &Proxy,
+    snapshot: &Snapshot,
+    rule: Option<&Rule>,
+    origin: &Origin,
+) -> Option<Scrubber> {
+    let scrubs = snapshot.scrubs(rule, &origin.endpoint);
+    let mut scrubber = scrubs.then(|| Scrubber::for_host(&proxy.live.known, &origin.endpoint.host));
+    // A parent proxy sees a clear-text request whole, and its error pages may quote it.
+    let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| origin.scheme == Scheme::Http);
+    if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
+        scrubber.get_or_insert_default().add(authorization);
+    }
+    scrubber
+}
+
+/// Puts each secret in its place, and returns the main one.
+async fn authenticate(
+    proxy: &Proxy,
+    main: &Injection<'_>,
+    companions: &[Injection<'_>],
+    need: &Need<'_>,
+    head: &mut Parts,
+    scrubber: &mut Option<Scrubber>,
+) -> Result<Obtained, Refusal> {
+    inject::drop_placeholder(head);
+    for companion in companions {
+        let obtained = Box::pin(proxy.credentials.obtain(companion.what, need)).await?;
+        put(head, companion, &obtained, need.rule, scrubber)?;
+    }
+    let obtained = proxy.credentials.obtain(main.what, need).await?;
+    put(head, main, &obtained, need.rule, scrubber)?;
+    Ok(obtained)
+}
+
+/// After a 401, sends once more with a fresh token, if there is one to be had.
 async fn send_authenticated(
     proxy: &Proxy,
-    (main, companions): (&Injection<'_>, &[Injection<'_>]),
+    main: &Injection<'_>,
+    obtained: &Obtained,
     need: &Need<'_>,
     target: &Target,
     request: Request<Incoming>,
-    record: &mut Record,
-) -> Result<(Answered, Sent), Refusal> {
-    let (mut head, body) = request.into_parts();
-    inject::drop_placeholder(&mut head);
-    let mut secrets = Vec::new();
-    for companion in companions {
-        let obtained = Box::pin(proxy.credentials.obtain(companion.what, need)).await?;
-        secrets.push(put(&mut head, companion, &obtained)?);
-    }
-    let obtained = proxy.credentials.obtain(main.what, need).await?;
-    (record.line.user, record.line.user_issuer) =
-        (obtained.issued.user.clone(), obtained.issued.user_issuer.clone());
-    secrets.push(put(&mut head, main, &obtained)?);
-
+    scrubber: &mut Option<Scrubber>,
+) -> Result<Answered, Refusal> {
+    let (head, body) = request.into_parts();
     let (body, replay) = Replay::split(&head, body, obtained.is_renewable());
     let mut answered = send(need.generation, target, Request::from_parts(head, body), &replay).await?;
     if answered.0.status() == StatusCode::UNAUTHORIZED
@@ -150,22 +168,30 @@ async fn send_authenticated(
         if let Some(again) = (fresh.issued.secret != obtained.issued.secret).then(|| replay.again()).flatten()
         {
             let (mut head, body) = again.into_parts();
-            secrets.push(put(&mut head, main, &fresh)?);
+            put(&mut head, main, &fresh, need.rule, scrubber)?;
             drop(answered);
-            answered =
-                Box::pin(send(need.generation, target, Request::from_parts(head, body), &Replay::never()))
-                    .await?;
+            let request = Request::from_parts(head, body);
+            answered = Box::pin(send(need.generation, target, request, &Replay::never())).await?;
         }
     }
     if answered.0.status() == StatusCode::FORBIDDEN {
-        Box::pin(proxy.credentials.note_forbidden(main.what, answered.0.headers())).await;
+        Box::pin(proxy.credentials.note_forbidden(main.what, obtained, answered.0.headers())).await;
     }
-    Ok((answered, Sent { secrets, permissions: obtained.issued.permissions }))
+    Ok(answered)
 }
 
-fn put(head: &mut Parts, injection: &Injection<'_>, obtained: &Obtained) -> Result<Secret, Refusal> {
+fn put(
+    head: &mut Parts,
+    injection: &Injection<'_>,
+    obtained: &Obtained,
+    rule: &Rule,
+    scrubber: &mut Option<Scrubber>,
+) -> Result<(), Refusal> {
     let secret = &obtained.issued.secret;
-    injection.forms.iter().try_for_each(|form| inject::put(head, form, secret)).map(|()| secret.clone())
+    if let Some(scrubber) = scrubber.as_mut().filter(|_| rule.scrub) {
+        scrubber.add(secret);
+    }
+    injection.forms.iter().try_for_each(|form| inject::put(head, form, secret))
 }
 
 /// Checks that the reply is one that can be passed on.
@@ -173,7 +199,8 @@ fn receive(
     mut response: Response<Incoming>,
     lease: Lease,
     opening: Option<OnUpgrade>,
-    secrets: Vec<Secret>,
+    scrubber: Option<Scrubber>,
+    ranged: &Ranged,
 ) -> Result<Exchange, Refusal> {
     if headers::has_foreign_coding(response.headers()) {
         return Err(
@@ -191,9 +218,12 @@ fn receive(
         _ => None,
     };
     let (mut head, body) = response.into_parts();
-    let body = match secrets.is_empty() {
-        true => Relayed::Untouched(body),
-        false => Relayed::Scrubbed(Scrubbed::new(Scrubber::new(secrets), &mut head, body)?),
+    let body = match scrubber {
+        None => Relayed::Untouched(body),
+        Some(mut scrubber) => {
+            scrubber.mask_head(&mut head);
+            Relayed::Scrubbed(Scrubbed::new(scrubber, ranged, &mut head, body)?)
+        }
     };
     Ok(Exchange { head, body, lease, switch, withdrawal: None })
 }

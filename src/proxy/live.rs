@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::credentials::KnownSecrets;
 use crate::link::Link;
 use crate::net::Generation;
 use crate::policy::{Code, Limits, Refusal, Snapshot};
@@ -15,6 +16,7 @@ use crate::policy::{Code, Limits, Refusal, Snapshot};
 pub type Laggards = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
 
 pub struct Live {
+    pub known: Arc<KnownSecrets>,
     current: ArcSwap<Generation>,
     changes: watch::Sender<()>,
     ready: AtomicBool,
@@ -33,6 +35,7 @@ impl Live {
         let (current, changes, epoch) = (ArcSwap::new(first), watch::Sender::new(()), link.epoch().into());
         (
             Arc::new(Self {
+                known: Arc::default(),
                 current,
                 changes,
                 ready: false.into(),
@@ -64,6 +67,11 @@ impl Live {
     pub fn replace(&self, next: Arc<Generation>, is_ready: bool) {
         // Never ready with a generation that is not.
         self.ready.fetch_and(is_ready, Ordering::AcqRel);
+        if is_ready {
+            self.known.follow(&next.snapshot);
+        } else {
+            self.known.forget_all();
+        }
         self.current.store(next);
         self.ready.store(is_ready, Ordering::Release);
         self.changes.send_replace(());

@@ -18,7 +18,7 @@ use super::connection::Busy;
 use super::headers;
 use super::scrub::Scrubbed;
 use super::websocket;
-use crate::net::{BoxError, Lease};
+use crate::net::{self, BoxError, Lease};
 use crate::policy::{Code, Refusal};
 
 /// Ours, or the upstream's.
@@ -142,7 +142,7 @@ impl Body for Relay {
         });
         let Some(Err(error)) = frame else { return Poll::Ready(frame) };
         self.record.line.error = Some("reply_cut_off");
-        tracing::debug!(%error, "a reply was cut off");
+        tracing::debug!(error = net::describe(&*error), "a reply was cut off");
         // Without its cause, lest hyper pass on an HTTP/2 reset that says "no error".
         Poll::Ready(Some(Err("the reply was cut off".into())))
     }

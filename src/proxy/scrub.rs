@@ -1,12 +1,15 @@
-//! Masking the injected secret in a reply, should the upstream echo it.
+//! Masking secrets in a reply, should the upstream echo one.
 
 mod body;
 mod coding;
 mod frames;
 mod grpc;
+mod range;
+
+use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use http::header::{ACCEPT_ENCODING, RANGE, SEC_WEBSOCKET_EXTENSIONS};
+use http::header::{ACCEPT_ENCODING, SEC_WEBSOCKET_EXTENSIONS};
 use http::response::Parts;
 use http::{HeaderMap, HeaderValue};
 use hyper::ext::ReasonPhrase;
@@ -15,26 +18,41 @@ pub use self::body::Scrubbed;
 #[cfg(fuzzing)]
 pub use self::coding::Recoder;
 pub use self::frames::relay_frames;
+pub use self::range::Ranged;
 use super::headers;
-use crate::policy::Secret;
+use crate::credentials::KnownSecrets;
+use crate::policy::{Echoes, Host, Secret};
 
 const MASK: u8 = b'*';
+/// A shorter secret turns up in the names of ordinary headers.
+const MIN_BYTES_IN_NAME: usize = 8;
 
 /// Masks a stream, byte for byte, holding back only an end that could begin a secret.
+#[derive(Default)]
 pub struct Scrubber {
-    /// Each secret, and the bytes held back on its account.
-    secrets: Vec<(Secret, Bytes)>,
+    /// Each matcher, and the bytes held back on its account.
+    passes: Vec<(Arc<Echoes>, Bytes)>,
+    host: Option<HostSecrets>,
     pub hits: usize,
 }
 
+/// A stream can outlast the secrets that it began with, and be sent newer ones.
+struct HostSecrets {
+    known: Arc<KnownSecrets>,
+    host: Host,
+    version: u64,
+    /// Those of the request itself.
+    own: Vec<Secret>,
+}
+
 /// Keeps the upstream from choosing a form of reply that could not be read.
-pub fn narrow_request(headers: &mut HeaderMap) {
+fn narrow_request(headers: &mut HeaderMap) {
     let is_readable = |word: &[u8]| {
         coding::is_known(word.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii())
     };
     if headers.contains_key(ACCEPT_ENCODING) {
         // A range of a compressed body cannot be decompressed.
-        let is_range = headers.contains_key(RANGE);
+        let is_range = range::is_asked(headers);
         if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
                 .filter(|word| !is_range && is_readable(word))
@@ -49,18 +67,73 @@ pub fn narrow_request(headers: &mut HeaderMap) {
     }
 }
 
+/// For a body whose bytes are about to change.
+fn remove_digests(headers: &mut HeaderMap) {
+    for name in ["content-md5", "content-digest", "digest"] {
+        headers.remove(name);
+    }
+}
+
 impl Scrubber {
+    #[cfg(any(test, fuzzing))]
     pub fn new(secrets: impl IntoIterator<Item = Secret>) -> Self {
-        Self { secrets: secrets.into_iter().map(|secret| (secret, Bytes::new())).collect(), hits: 0 }
+        let mut scrubber = Self::default();
+        secrets.into_iter().for_each(|secret| scrubber.add(&secret));
+        scrubber
+    }
+
+    /// For every secret that goes to `host`, now or later.
+    pub fn for_host(known: &Arc<KnownSecrets>, host: &Host) -> Self {
+        let version = known.version();
+        let passes = known.at(host).into_iter().map(|matcher| (matcher, Bytes::new())).collect();
+        let host = HostSecrets { known: known.clone(), host: host.clone(), version, own: Vec::new() };
+        Self { passes, host: Some(host), hits: 0 }
+    }
+
+    /// A secret that the request carries.
+    pub fn add(&mut self, secret: &Secret) {
+        self.catch_up();
+        self.cover(secret);
+        if let Some(host) = &mut self.host {
+            host.own.push(secret.clone());
+        }
+    }
+
+    fn cover(&mut self, secret: &Secret) {
+        if !self.passes.iter().any(|(matcher, _)| matcher.covers(secret.expose())) {
+            self.passes.push((secret.echoes().clone(), Bytes::new()));
+        }
+    }
+
+    fn catch_up(&mut self) {
+        let Some(mut host) = self.host.take_if(|host| host.version != host.known.version()) else { return };
+        host.version = host.known.version();
+        // A later pass holds earlier bytes.
+        let held: Bytes = self.passes.iter().rev().flat_map(|(_, held)| held.iter().copied()).collect();
+        let matchers = host.known.at(&host.host);
+        if !matchers.is_empty() {
+            self.passes = matchers.into_iter().map(|matcher| (matcher, Bytes::new())).collect();
+            self.passes[0].1 = held;
+            host.own.iter().for_each(|secret| self.cover(secret));
+        }
+        self.host = Some(host);
+    }
+
+    /// Words the request so that its reply can be checked.
+    pub fn prepare(&self, head: &mut http::request::Parts) -> Ranged {
+        narrow_request(&mut head.headers);
+        let longest_echo = self.passes.iter().map(|(matcher, _)| matcher.longest as u64).max();
+        range::widen(head, longest_echo.unwrap_or_default())
     }
 
     /// What can be sent on now. `is_last` ends a message, and so releases whatever was held.
     pub fn push(&mut self, mut chunk: Bytes, is_last: bool) -> Bytes {
-        for (secret, held) in &mut self.secrets {
+        self.catch_up();
+        for (matcher, held) in &mut self.passes {
             if !held.is_empty() {
                 chunk = [&std::mem::take(held)[..], &chunk].concat().into();
             }
-            let found = secret.echoes().find(&chunk, is_last);
+            let found = matcher.find(&chunk, is_last);
             if let Some(at) = found.beginning {
                 // Copied, so that a few bytes do not keep a whole buffer alive.
                 *held = Bytes::copy_from_slice(&chunk.split_off(at));
@@ -76,21 +149,23 @@ impl Scrubber {
     }
 
     fn held_bytes(&self) -> usize {
-        self.secrets.iter().map(|(_, held)| held.len()).sum()
+        self.passes.iter().map(|(_, held)| held.len()).sum()
     }
 
     /// `text` masked, if it has an echo. It stands apart from the stream.
     fn mask_whole(&mut self, text: &[u8]) -> Option<Bytes> {
-        if self.secrets.iter().all(|(secret, _)| secret.echoes().find(text, true).echoes.is_empty()) {
-            return None;
+        let mut masked: Option<BytesMut> = None;
+        for (matcher, _) in &self.passes {
+            for echo in matcher.find(masked.as_deref().unwrap_or(text), true).echoes {
+                masked.get_or_insert_with(|| text.into())[echo].fill(MASK);
+                self.hits += 1;
+            }
         }
-        let mut apart = Self::new(self.secrets.iter().map(|(secret, _)| secret.clone()));
-        let masked = apart.push(Bytes::copy_from_slice(text), true);
-        self.hits += apart.hits;
-        Some(masked)
+        masked.map(BytesMut::freeze)
     }
 
     pub fn mask_head(&mut self, head: &mut Parts) {
+        self.catch_up();
         self.mask_fields(&mut head.headers);
         if head
             .extensions
@@ -108,10 +183,9 @@ impl Scrubber {
                 *value = HeaderValue::from_maybe_shared(masked).unwrap_or(HeaderValue::from_static("*"));
             }
             // Names arrive in lower case, and go out in the case in which they came.
-            let holds = |secret: &str| {
-                name.as_str().len() >= secret.len().max(8) && name.as_str().contains(&secret.to_lowercase())
-            };
-            if self.secrets.iter().any(|(secret, _)| holds(secret.expose())) {
+            let mut echoes =
+                self.passes.iter().flat_map(|(matcher, _)| matcher.find_in_any_case(name.as_str()));
+            if echoes.any(|echo| echo.len() >= MIN_BYTES_IN_NAME) {
                 named_after_it.push(name.clone());
             }
         }

@@ -10,9 +10,10 @@ use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 
-use super::Scrubber;
 use super::coding::Recoder;
 use super::grpc::{self, Messages};
+use super::range::Window;
+use super::{Ranged, Scrubber};
 use crate::net::BoxError;
 use crate::policy::{Code, Refusal};
 use crate::proxy::headers;
@@ -21,6 +22,9 @@ pub struct Scrubbed {
     source: Incoming,
     pub scrubber: Scrubber,
     reading: Reading,
+    window: Option<Window>,
+    /// The window's last bytes. They wait for the margin, so that the connection can be reused.
+    window_end: Bytes,
     /// Received, and not yet looked at.
     input: Bytes,
     source_ended: bool,
@@ -35,16 +39,22 @@ enum Reading {
 }
 
 impl Scrubbed {
-    /// Masks `head` too. A body that cannot be read is refused, since it could hide the secret.
-    pub fn new(mut scrubber: Scrubber, head: &mut Parts, source: Incoming) -> Result<Self, Refusal> {
-        scrubber.mask_head(head);
+    /// A body that cannot be read is refused, since it could hide the secret.
+    pub fn new(
+        scrubber: Scrubber,
+        ranged: &Ranged,
+        head: &mut Parts,
+        source: Incoming,
+    ) -> Result<Self, Refusal> {
+        let window = ranged.window(head)?;
+        let is_partial = window.is_some() || head.status == http::StatusCode::PARTIAL_CONTENT;
         let finished = source.is_end_stream();
         let mut codings = headers::words(&head.headers, &CONTENT_ENCODING)
             .filter(|word| !word.eq_ignore_ascii_case(b"identity"));
         let reading = match (codings.next().filter(|_| !finished), codings.next()) {
             (None, _) if grpc::is_grpc(&head.headers) => Some(Reading::Grpc(Messages::default())),
             (None, _) => Some(Reading::Plain),
-            (Some(coding), None) if head.status != http::StatusCode::PARTIAL_CONTENT => {
+            (Some(coding), None) if !is_partial => {
                 Recoder::new(coding).map(Box::new).map(Reading::Compressed)
             }
             (Some(_), _) => None,
@@ -57,15 +67,16 @@ impl Scrubbed {
             )
         })?;
         if matches!(reading, Reading::Compressed(_)) {
-            // These describe the compressed bytes, which are about to change.
-            for name in [CONTENT_LENGTH.as_str(), "content-md5", "content-digest", "repr-digest", "digest"] {
-                head.headers.remove(name);
-            }
+            super::remove_digests(&mut head.headers);
+            head.headers.remove("repr-digest");
+            head.headers.remove(CONTENT_LENGTH);
         }
         Ok(Self {
             source,
             scrubber,
             reading,
+            window,
+            window_end: Bytes::new(),
             input: Bytes::new(),
             source_ended: false,
             trailers: None,
@@ -90,6 +101,19 @@ impl Scrubbed {
         self.finished = self.source_ended;
         Ok(Some(output))
     }
+
+    /// What of `output` the agent asked for.
+    fn trim(&mut self, output: Bytes) -> Result<Bytes, BoxError> {
+        let Some(window) = &mut self.window else { return Ok(output) };
+        let wanted = window.take(output);
+        if window.remaining > 0 {
+            return if self.finished { Err("the range is cut off".into()) } else { Ok(wanted) };
+        }
+        if !wanted.is_empty() {
+            self.window_end = wanted;
+        }
+        Ok(if self.finished { std::mem::take(&mut self.window_end) } else { Bytes::new() })
+    }
 }
 
 impl Body for Scrubbed {
@@ -102,7 +126,7 @@ impl Body for Scrubbed {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         while !this.finished {
-            match this.step()? {
+            match this.step()?.map(|output| this.trim(output)).transpose()? {
                 Some(output) if output.is_empty() => continue,
                 Some(output) => return Poll::Ready(Some(Ok(Frame::data(output)))),
                 None => {}
@@ -124,6 +148,9 @@ impl Body for Scrubbed {
     }
 
     fn size_hint(&self) -> SizeHint {
+        if let Some(window) = &self.window {
+            return SizeHint::with_exact(window.remaining + self.window_end.len() as u64);
+        }
         let unread =
             self.source.size_hint().exact().filter(|_| !matches!(self.reading, Reading::Compressed(_)));
         unread

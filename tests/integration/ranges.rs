@@ -1,0 +1,120 @@
+//! Ranged requests: downloads keep working, and a secret cannot be fetched in pieces.
+
+use bytes::Bytes;
+use http::Response;
+
+use crate::support::*;
+
+/// Serves ranges of `file` as leniently as real servers do, and no more than `most` bytes at once.
+async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
+    let file = Bytes::copy_from_slice(file);
+    let upstream = Upstream::answering(tls(HTTP1), move |request| {
+        let asked = ["x-ms-range", "range"].into_iter().find_map(|name| request.headers().get(name));
+        let spec = asked.map(|value| value.to_str().unwrap().replace(' ', ""));
+        let spec = spec.as_ref().and_then(|spec| spec.split_once('=')?.1.split(',').next()?.split_once('-'));
+        let total = file.len();
+        let (first, last) = match spec {
+            None => return std::future::ready(Response::new(full(file.clone()))),
+            Some(("", length)) => (total.saturating_sub(length.parse().unwrap()), total),
+            Some((first, last)) => (first.parse().unwrap(), last.parse().unwrap_or(total)),
+        };
+        let last = last.min(total - 1).min(first.saturating_add(most - 1));
+        let (status, range, body) = match first < total {
+            true => (206, format!("{first}-{last}"), file.slice(first..=last)),
+            false => (416, "*".to_owned(), Bytes::new()),
+        };
+        let reply =
+            Response::builder().status(status).header("content-range", format!("bytes {range}/{total}"));
+        std::future::ready(reply.body(full(body)).unwrap())
+    })
+    .await;
+    let sidecar = sidecar_for(&upstream).await;
+    (upstream, sidecar)
+}
+
+async fn fetch(client: &reqwest::Client, header: &str, range: &str) -> (u16, String, Bytes) {
+    let response = client.get(API).header(header, range).send().await.unwrap();
+    let described = response.headers().get("content-range").map_or("", |value| value.to_str().unwrap());
+    (response.status().as_u16(), described.to_owned(), response.bytes().await.unwrap())
+}
+
+fn around(middle: &str) -> String {
+    format!("{0}{middle}{0}", ".".repeat(2000))
+}
+
+#[tokio::test]
+async fn an_echo_is_masked_and_counted_however_it_is_cut() {
+    let (_upstream, sidecar) = serving(around(KEY).as_bytes(), usize::MAX).await;
+    let expected = around(&"*".repeat(KEY.len()));
+    let client = sidecar.client();
+    for header in ["range", "x-ms-range"] {
+        for at in 1995..2030 {
+            for (range, part) in [
+                (format!("{at}-{at}"), &expected[at..=at]),
+                (format!("0-{at}"), &expected[..=at]),
+                (format!("{at}-"), &expected[at..]),
+                (format!("-{at}"), &expected[expected.len() - at..]),
+            ] {
+                assert_eq!(fetch(&client, header, &format!("bytes={range}")).await.2, part, "{range}");
+            }
+        }
+    }
+    assert_eq!(sidecar.audit(1).await[0]["scrubbed"], 1);
+}
+
+#[tokio::test]
+async fn a_range_that_we_cannot_widen_brings_the_whole_or_a_refusal() {
+    let (_upstream, sidecar) = serving(around(KEY).as_bytes(), usize::MAX).await;
+    let client = sidecar.client();
+    for range in ["bytes=0-2010,2011-", "bytes = 0-2010", "bytes=0-2010,"] {
+        let (status, _, body) = fetch(&client, "range", range).await;
+        assert_eq!((status, body), (200, around(&"*".repeat(KEY.len())).into()), "{range}");
+    }
+    for request in
+        [client.get(API).header("range", "octets=0-2010"), client.put(API).header("range", "bytes=0-2010")]
+    {
+        refused(request.send().await.unwrap(), 502, "upstream_unreachable").await;
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_caps_its_ranges_cannot_be_made_to_split_an_echo() {
+    let (_upstream, sidecar) = serving(around(KEY).as_bytes(), 1500).await;
+    let client = sidecar.client();
+    let mut fetched = Vec::new();
+    while fetched.len() < around(KEY).len() {
+        let (status, described, body) = fetch(&client, "range", &format!("bytes={}-", fetched.len())).await;
+        let range = format!("bytes {}-{}/4026", fetched.len(), fetched.len() + body.len() - 1);
+        assert_eq!((status, described), (206, range));
+        fetched.extend(body);
+    }
+    assert_eq!(String::from_utf8(fetched).unwrap(), around(&"*".repeat(KEY.len())));
+}
+
+#[tokio::test]
+async fn a_ranged_download_gets_exactly_what_it_asked_for_on_one_connection() {
+    let mut file = vec![0; 300_000];
+    fastrand::Rng::with_seed(1).fill(&mut file);
+    let (upstream, sidecar) = serving(&file, usize::MAX).await;
+    let mut requests = 0;
+    for client in sidecar.clients() {
+        for (range, first, last) in [
+            ("0-0", 0, 0),
+            ("100-199999", 100, 199_999),
+            ("299990-", 299_990, 299_999),
+            ("250000-999999", 250_000, 299_999),
+            ("-22", 299_978, 299_999),
+            ("-999999", 0, 299_999),
+        ] {
+            let (status, described, body) = fetch(&client, "range", &format!("bytes={range}")).await;
+            assert_eq!((status, described), (206, format!("bytes {first}-{last}/300000")));
+            assert!(body == file[first..=last], "{range}");
+            requests += 1;
+        }
+    }
+    assert!(upstream.connections() < requests / 2, "{}", upstream.connections());
+    for past_the_end in ["bytes=300000-", "bytes=900000-900001", "bytes=-0"] {
+        let reply = fetch(&sidecar.client(), "range", past_the_end).await;
+        assert_eq!(reply, (416, "bytes */300000".to_owned(), Bytes::new()), "{past_the_end}");
+    }
+}
