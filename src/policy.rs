@@ -17,6 +17,7 @@ mod inject;
 mod limits;
 mod path;
 mod provider;
+mod reading;
 mod refusal;
 mod rule;
 mod secret;
@@ -24,6 +25,7 @@ mod service;
 mod slug;
 mod snapshot;
 mod tool;
+mod warrant;
 
 #[cfg(test)]
 pub mod tests;
@@ -43,6 +45,7 @@ pub use inject::*;
 pub use limits::*;
 pub use path::*;
 pub use provider::*;
+pub use reading::*;
 pub use refusal::*;
 pub use rule::*;
 pub use secret::*;

@@ -68,6 +68,7 @@ impl Control {
             });
         Ok(Feed {
             lineage: holdings.owner.lineage(),
+            incarnation: String::new(),
             credentials: credentials.collect(),
             blocks: holdings.blocks(),
             installs,

@@ -226,6 +226,11 @@ async fn close_idle(pool: Weak<Pool>) {
 }
 
 fn broken(target: &Target, error: &(dyn std::error::Error + 'static)) -> Refusal {
+    // The request's own body may have been refused on its way.
+    let mut causes = std::iter::successors(Some(error), |&error| error.source());
+    if let Some(refusal) = causes.find_map(|cause| cause.downcast_ref::<Refusal>()) {
+        return refusal.clone();
+    }
     Code::UpstreamUnreachable.because(format!(
         "{} gave no usable reply: {}. It may have acted on the request; try again if that is safe.",
         target.origin.endpoint,

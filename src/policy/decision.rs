@@ -1,12 +1,12 @@
 //! What a snapshot says about one CONNECT or one request, with its reasons.
 
 use std::slice;
-use std::sync::Arc;
 
 use http::Method;
 
+use super::reading::reflects_headers;
 use super::{
-    Candidate, Code, Contest, Destination, Endpoint, Form, Origin, PlainPath, Reference, Refusal, Rule,
+    Code, Contest, Destination, Endpoint, Form, LoosePath, Origin, PlainPath, Reference, Refusal, Rule,
     Scheme, Snapshot, Source, TokenRule, Unmatched,
 };
 
@@ -44,43 +44,17 @@ pub enum Injected<'a> {
     Token(&'a TokenRule),
 }
 
-/// What a stream was opened with, to check against later policy.
-pub struct Warrant {
-    pub method: Method,
-    pub origin: Origin,
-    pub path: String,
-    /// The stored credential's id.
-    pub credential: Option<String>,
-    pub was_enforced: bool,
-    /// The permissions that a user's token rests on, and the stamp of the delegations at that time.
-    pub delegated: Option<(Arc<[String]>, String)>,
+impl<'a> Action<'a> {
+    pub fn injections(&self) -> impl Iterator<Item = &Injection<'a>> {
+        let (main, companions) = match self {
+            Self::Pass => (None, &[][..]),
+            Self::Inject { main, companions } => (Some(main), &companions[..]),
+        };
+        main.into_iter().chain(companions)
+    }
 }
 
 impl Snapshot {
-    /// A stream outlives a rotation or an edited rule, but not a refusal, a revocation or a new enforce.
-    pub fn upholds(&self, warrant: &Warrant) -> Result<(), Refusal> {
-        self.decide(&warrant.method, warrant.origin.clone(), &warrant.path).action?;
-        let is_ours = |candidate: &Candidate| candidate.credential.id == warrant.credential;
-        let mut visible = self.cascade.contests().flat_map(Contest::candidates);
-        let is_revoked = warrant.credential.is_some() && !visible.any(is_ours);
-        let is_enforced_now = !warrant.was_enforced
-            && self.enforced_at(&warrant.origin).any(|contest| !is_ours(&contest.winner));
-        if is_revoked || is_enforced_now {
-            return Err(Code::CredentialUnavailable
-                .because("The credential that this stream was opened with no longer applies."));
-        }
-        // A remote control plane can issue a token before the feed that has its grant arrives.
-        if let Some((needed, stamp)) = &warrant.delegated
-            && *stamp != self.delegations
-            && !needed.iter().all(|permission| self.permissions.contains(permission))
-        {
-            return Err(
-                Code::DelegationRequired.because("The grant that this stream was opened under is gone.")
-            );
-        }
-        Ok(())
-    }
-
     pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<Passage, Refusal> {
         let origin = Origin { scheme: Scheme::Https, endpoint: endpoint.clone() };
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
@@ -113,7 +87,12 @@ impl Snapshot {
         rule.map_or_else(|| self.rules.at(endpoint).any(|(_, other)| other.scrub), |rule| rule.scrub)
     }
 
-    fn first_fit(&self, method: &Method, origin: &Origin, path: &str) -> Result<Option<&Rule>, Refusal> {
+    pub(super) fn first_fit(
+        &self,
+        method: &Method,
+        origin: &Origin,
+        path: &str,
+    ) -> Result<Option<&Rule>, Refusal> {
         for block in self.blocks.covering(origin) {
             if block.applies_to(path)? {
                 return Err(Code::ToolBlocked.because(format!(
@@ -122,10 +101,21 @@ impl Snapshot {
                 )));
             }
         }
-        for rule in self.rules.covering(origin) {
-            if rule.fits(method, path)? {
-                return Ok(Some(rule));
+        for (position, rule) in self.rules.covering(origin).enumerate() {
+            if !rule.fits(method, path)? {
+                continue;
             }
+            if position > 0 {
+                let loose = PlainPath::new(path).ok().map(|plain| LoosePath::new(&plain));
+                let mut earlier = self.rules.covering(origin).take(position);
+                if earlier.any(|earlier| earlier.could_claim(method, loose.as_ref(), rule)) {
+                    return Err(Code::AmbiguousPath.because(
+                        "Some servers would read this request as one for another rule. Write the method and \
+                         the path as that rule does, in the same case and with no final slash.",
+                    ));
+                }
+            }
+            return Ok(Some(rule));
         }
         Ok(None)
     }
@@ -133,14 +123,14 @@ impl Snapshot {
     /// An enforced credential's own places, and those where a rule would put it.
     fn reserved_at(&self, origin: &Origin) -> Vec<&Form> {
         let mut reserved: Vec<_> =
-            self.enforced_at(origin).flat_map(|contest| own_forms(contest, origin, &[])).collect();
+            self.enforced_near(origin).flat_map(|contest| reserved_forms(contest, origin)).collect();
         if !reserved.is_empty() {
             reserved.extend(self.rules.covering(origin).flat_map(|rule| &rule.inject));
         }
         reserved
     }
 
-    fn unmatched(&self, origin: &Origin, path: &str) -> Result<Action<'_>, Refusal> {
+    pub(super) fn unmatched(&self, origin: &Origin, path: &str) -> Result<Action<'_>, Refusal> {
         let is_open_tool = || {
             self.open_tools
                 .covering(origin)
@@ -153,7 +143,7 @@ impl Snapshot {
     }
 
     fn apply<'a>(&'a self, rule: &'a Rule, method: &Method, origin: &Origin) -> Result<Action<'a>, Refusal> {
-        if method.as_str().eq_ignore_ascii_case("TRACE") || method.as_str().eq_ignore_ascii_case("TRACK") {
+        if reflects_headers(method) {
             return Err(Code::BadRequest.because("TRACE would echo the credential. Use another method."));
         }
         let main = self.main_injection(rule, origin)?;
@@ -217,6 +207,14 @@ impl Snapshot {
         }
         Ok(contest)
     }
+}
+
+/// The winner's own form at whichever of `origin` and its twin it is bound to.
+fn reserved_forms<'a>(contest: &'a Contest, origin: &Origin) -> &'a [Form] {
+    if contest.winner.credential.destinations.covers(origin) {
+        return own_forms(contest, origin, &[]);
+    }
+    own_forms(contest, &origin.twin(), &[])
 }
 
 /// The winner's own form, else `fallback`, else Bearer.

@@ -4,8 +4,8 @@ use http::Method;
 use serde::Serialize;
 
 use super::{
-    Action, Candidate, Destination, Injected, Injection, InjectionMethod, Invalid, Origin, Passage, Refusal,
-    Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
+    Action, Candidate, Decided, Destination, Injected, Injection, InjectionMethod, Invalid, Origin, Passage,
+    Refusal, Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
 };
 
 keywords! {
@@ -84,6 +84,10 @@ impl Snapshot {
             Ok(Action::Pass) => {}
             Ok(Action::Inject { main, companions }) => explanation.inject(&main, &companions),
             Err(refusal) => explanation.refuse(refusal),
+        }
+        let query = tail.split('#').next().and_then(|target| target.split_once('?')).unwrap_or_default().1;
+        if let Err(refusal) = self.check_query(Decided { method, origin: &decision.origin, path }, query) {
+            explanation.refuse(refusal);
         }
         Ok((explanation, decision.origin))
     }

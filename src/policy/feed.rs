@@ -10,6 +10,8 @@ use super::{Block, Credential, Install, Lineage};
 #[serde(default)]
 pub struct Feed {
     pub lineage: Lineage,
+    /// Tells this agent from an earlier one of the same name.
+    pub incarnation: String,
     /// Every credential that the agent can see. Only those that its rules use carry a value.
     pub credentials: Vec<Credential>,
     pub blocks: Vec<Block>,

@@ -162,6 +162,14 @@ impl Origin {
         self.endpoint.to_string()
     }
 
+    /// The same host under the other scheme, and its usual port if this has the usual one.
+    pub fn twin(&self) -> Self {
+        let scheme = if self.scheme == Scheme::Http { Scheme::Https } else { Scheme::Http };
+        let Endpoint { host, port } = self.endpoint.clone();
+        let port = if port == self.scheme.default_port() { scheme.default_port() } else { port };
+        Self { scheme, endpoint: Endpoint { host, port } }
+    }
+
     /// The origin that a plain request stands for when it is sent upstream over TLS.
     pub fn secured(&self) -> Self {
         let Endpoint { host, port } = self.endpoint.clone();

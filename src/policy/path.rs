@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::str::FromStr;
+use std::sync::OnceLock;
 
 use globset::{GlobBuilder, GlobMatcher};
 use percent_encoding::percent_decode_str;
@@ -29,8 +30,10 @@ impl<'a> PlainPath<'a> {
         } else if twice.contains(|letter: char| letter.is_control() || letter == char::REPLACEMENT_CHARACTER)
         {
             "a control character or bytes that are not UTF-8"
-        } else if twice.split('/').any(|segment| matches!(segment, "." | "..")) {
+        } else if twice.split('/').any(|segment| matches!(segment.trim_end_matches(' '), "." | "..")) {
             "a dot segment"
+        } else if decoded.match_indices('%').any(|(at, _)| is_iis_escape(&decoded.as_bytes()[at..])) {
+            "a `%u` escape"
         } else {
             return Ok(Self(decoded));
         };
@@ -49,11 +52,49 @@ impl<'a> PlainPath<'a> {
     }
 }
 
+/// `%u006d`, which IIS reads as `m`.
+fn is_iis_escape(text: &[u8]) -> bool {
+    matches!(text.get(..6), Some([b'%', b'u' | b'U', digits @ ..]) if digits.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// A path as the most forgiving servers read it: decoded twice, in lower case, and without the
+/// slash, dots or spaces at its end.
+pub struct LoosePath(String);
+
+impl LoosePath {
+    pub fn new(path: &PlainPath<'_>) -> Self {
+        let twice = percent_decode_str(&path.0).decode_utf8_lossy().to_lowercase();
+        let path = twice.split(['?', '#']).next().unwrap_or_default();
+        let segments: Vec<_> = path.split('/').map(|segment| segment.trim_end_matches(['.', ' '])).collect();
+        Self(format!("/{}", segments.join("/").trim_matches('/')))
+    }
+
+    /// Whether this is `prefix`, below it, or `prefix` with an ending such as `.json`, as in Rails.
+    pub fn is_within(&self, prefix: &str) -> bool {
+        let prefix = Self::new(&PlainPath(percent_decode_str(prefix).decode_utf8_lossy()));
+        self.0.strip_prefix(prefix.0.trim_end_matches('/')).is_some_and(|rest| {
+            rest.is_empty() || rest.starts_with('/') || (rest.starts_with('.') && !rest.contains('/'))
+        })
+    }
+}
+
 /// A glob over whole paths: `*` stays within a segment and `**` spans segments.
 #[derive(Debug, Clone)]
-pub struct PathPattern(GlobMatcher);
+pub struct PathPattern(GlobMatcher, OnceLock<Option<Box<GlobMatcher>>>);
 
 impl PathPattern {
+    pub fn matches_loosely(&self, path: &LoosePath) -> bool {
+        // Most patterns are their own loose form, and need no second matcher.
+        let loose = self.1.get_or_init(|| {
+            let glob = Some(self.loose_text()).filter(|glob| glob != self.as_str())?;
+            Some(Box::new(Self::compile(&glob).ok()?.0))
+        });
+        loose.as_deref().unwrap_or(&self.0).is_match(&path.0)
+    }
+
+    pub(super) fn loose_text(&self) -> String {
+        format!("/{}", self.as_str().to_lowercase().trim_matches('/'))
+    }
     pub fn matches(&self, path: &PlainPath<'_>) -> bool {
         self.0.is_match(&*path.0)
     }
@@ -74,7 +115,7 @@ impl PathPattern {
 
     fn compile(glob: &str) -> Result<Self, Invalid> {
         let glob = GlobBuilder::new(glob).literal_separator(true).backslash_escape(false).build();
-        Ok(Self(glob.map_err(|error| Invalid(error.kind().to_string()))?.compile_matcher()))
+        Ok(Self(glob.map_err(|error| Invalid(error.kind().to_string()))?.compile_matcher(), OnceLock::new()))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::{Destination, Form, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
+use super::{Destination, Form, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
 
 pub const DEFAULT_TTL: Duration = Duration::from_secs(5 * 60);
 
@@ -30,7 +30,7 @@ pub struct Rule {
     pub made_by: MadeBy,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Source {
     Stored(Reference),
     Token(TokenRule),
@@ -96,6 +96,20 @@ impl Rule {
         }
         let path = PlainPath::new(path)?;
         Ok(self.paths.iter().any(|pattern| pattern.matches(&path)))
+    }
+
+    /// Whether a forgiving server could take the request, which fits `later`, for one of this rule's.
+    pub(super) fn could_claim(&self, method: &Method, path: Option<&LoosePath>, later: &Self) -> bool {
+        let is_listed = |listed: &Method| listed.as_str().eq_ignore_ascii_case(method.as_str());
+        // Rules whose paths differ only in spelling are for a server that tells them apart.
+        let is_told_apart = |pattern: &PathPattern| {
+            later.paths.iter().any(|other| other.loose_text() == pattern.loose_text())
+        };
+        let claims = |pattern| path.is_some_and(|path| PathPattern::matches_loosely(pattern, path));
+        self.source != later.source
+            && (self.methods.is_empty() || self.methods.iter().any(is_listed))
+            && (self.paths.is_empty()
+                || self.paths.iter().any(|pattern| claims(pattern) && !is_told_apart(pattern)))
     }
 }
 

@@ -1,10 +1,10 @@
 //! Everything that decides one agent's requests, frozen so that it can be swapped whole.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
-    Acting, Block, Cascade, Contest, Credential, DestinationMap, Egress, Endpoint, Feed, Identity, Limits,
-    Lineage, Origin, Provider, Reach, Reference, Rule, Slug, Unmatched,
+    Acting, Block, Cascade, Contest, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
+    Identity, Limits, Lineage, Origin, Provider, Reach, Reference, Rule, Scheme, Slug, Unmatched,
 };
 
 /// The local file's part in a snapshot.
@@ -29,7 +29,10 @@ pub struct Snapshot {
     pub providers: HashMap<Slug, Provider>,
     pub issuer: String,
     pub delegations: String,
+    pub(super) incarnation: String,
     pub(super) permissions: BTreeSet<String>,
+    /// Where some rule lists methods.
+    pub(super) method_limits: DestinationSet,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
     /// Empty unless `unmatched` is `deny`, since only then do they need letting through.
@@ -67,7 +70,11 @@ impl Snapshot {
             .into_iter()
             .filter(|_| is_closed)
             .filter_map(|url| Some((Origin::of(&url).ok()?.into(), url)));
+        let limited = local.rules.iter().filter(|rule| !rule.methods.is_empty());
+        let method_limits: HashSet<_> = limited.map(|rule| rule.destination.clone()).collect();
         Self {
+            method_limits: method_limits.into_iter().collect(),
+            incarnation: feed.incarnation,
             open_tools: open_tools.collect(),
             identity: local.identity,
             issuer: feed.issuer,
@@ -107,10 +114,21 @@ impl Snapshot {
 
     /// Whether a rule or a policy has a say at `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
+        let is_enforced =
+            |scheme| self.enforced_near(&Origin { scheme, endpoint: endpoint.clone() }).next().is_some();
         self.rules.touches(endpoint)
             || self.blocks.touches(endpoint)
-            || self.enforced.touches(endpoint)
+            || [Scheme::Http, Scheme::Https].into_iter().any(is_enforced)
             || self.open_tools.touches(endpoint)
+    }
+
+    /// Also those enforced under the other scheme, where the agent's own key would work as well.
+    pub(super) fn enforced_near(&self, origin: &Origin) -> impl Iterator<Item = &Contest> + use<'_> {
+        let mut contests = Vec::new();
+        if self.enforced.iter().next().is_some() {
+            contests.extend(self.enforced_at(origin).chain(self.enforced_at(&origin.twin())));
+        }
+        contests.into_iter()
     }
 
     pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Contest> {

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{
-    MadeBy, Origin, PathPattern, PlainPath, Provider, Reference, Refusal, Rule, Scope, Slug, Source,
-    TokenRule, keywords,
+    LoosePath, MadeBy, Origin, PathPattern, PlainPath, Provider, Reference, Refusal, Rule, Scope, Slug,
+    Source, TokenRule, keywords,
 };
 
 keywords! {
@@ -83,6 +83,6 @@ impl Block {
     }
 
     pub(super) fn applies_to(&self, path: &str) -> Result<bool, Refusal> {
-        Ok(self.url.path() == "/" || PlainPath::new(path)?.is_within(self.url.path()))
+        Ok(self.url.path() == "/" || LoosePath::new(&PlainPath::new(path)?).is_within(self.url.path()))
     }
 }

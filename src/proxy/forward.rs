@@ -1,22 +1,28 @@
 //! One request, from the decision to the head of the upstream's reply.
 
+use std::sync::Arc;
+
+use futures_util::future::{BoxFuture, OptionFuture};
 use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Uri, Version};
+use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use super::audit::Record;
 use super::connection::{Client, Entry};
+use super::overrides::{self, BodyScanner};
 use super::replay::Replay;
 use super::reply::{Exchange, Relayed};
+use super::request::{Check, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::websocket;
 use super::{Proxy, headers, inject, target};
 use crate::credentials::{self, Need, Obtained};
 use crate::net::{Body, Failure, Generation, Lease, Target};
 use crate::policy::{
-    Action, Code, Injected, Injection, InjectionMethod, Origin, Refusal, Rule, Scheme, Snapshot, Warrant,
+    Action, Code, Decided, Injection, InjectionMethod, Origin, Refusal, Rule, Scheme, Snapshot,
 };
 
 type Answered = (Response<Incoming>, Lease);
@@ -26,15 +32,31 @@ pub async fn exchange(
     mut request: Request<Incoming>,
     record: &mut Record,
 ) -> Result<Exchange, Refusal> {
-    let (proxy, asked) = (client.proxy(), admit(client, &request, record)?);
-    let generation = proxy.live.current().await?;
-    let snapshot = &generation.snapshot;
-    let decision = snapshot.decide(request.method(), asked, request.uri().path());
-    record.decided(&decision);
-    let action = decision.action?;
-
+    let proxy = client.proxy();
+    let asked = admit(client, &request, record)?;
     let opening = websocket::take_upgrade(&mut request);
     let (mut head, body) = request.into_parts();
+    let mut body = RequestBody::from(body);
+
+    let mut generation = proxy.live.current().await?;
+    let scanner =
+        generation.snapshot.limits_methods(&asked).then(|| BodyScanner::for_request(&head)).flatten();
+    if scanner.is_some() {
+        Box::pin(body.buffer()).await?;
+        // The agent chose how long that took.
+        generation = proxy.live.current().await?;
+    }
+    let snapshot = &generation.snapshot;
+    let (method, uri) = (head.method.clone(), head.uri.clone());
+    let decision = snapshot.decide(&method, asked, uri.path());
+    record.decided(&decision);
+    let action = decision.action?;
+    let decided = Decided { method: &method, origin: &decision.origin, path: uri.path() };
+    overrides::check_head(snapshot, decided, &head)?;
+    if let Some(scanner) = scanner.filter(|_| decision.rule.is_some()) {
+        body.check_with(method_check(scanner, &generation, decided))?;
+    }
+
     let acts_for_user =
         decision.rule.is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange);
     let user_token =
@@ -44,71 +66,80 @@ pub async fn exchange(
     if opening.is_some() {
         websocket::mark_upgrade(&mut head.headers);
     }
-    let was_enforced = !decision.reserved.is_empty();
-    for form in decision.reserved {
+    for form in &decision.reserved {
         inject::clear(&mut head, form)?;
     }
     let http2 = match decision.origin.scheme {
         Scheme::Https => opening.is_none(),
         Scheme::Http => head.version == Version::HTTP_2,
     };
-    let target = Target { reach: snapshot.reach(&decision.origin.endpoint), origin: decision.origin, http2 };
+    let target =
+        Target { reach: snapshot.reach(&decision.origin.endpoint), origin: decision.origin.clone(), http2 };
 
     let mut scrubber = scrubber_for(proxy, snapshot, decision.rule, &target.origin);
-    let mut ranged = Ranged::No;
-    let ((response, lease), permissions) = match (&action, decision.rule) {
-        (Action::Inject { main, companions }, Some(rule)) => {
-            headers::refuse_method_override(&head.headers, &rule.methods)?;
-            proxy.live.vouch_for(rule.ttl)?;
-            let uri = head.uri.clone();
-            let need = Need {
-                generation: &generation,
-                rule,
-                origin: &target.origin,
-                path: uri.path(),
-                user_token: user_token.as_ref(),
-            };
-            let obtained = authenticate(proxy, main, companions, &need, &mut head, &mut scrubber).await?;
-            record.line.user = obtained.issued.user.clone();
-            record.line.user_issuer = obtained.issued.user_issuer.clone();
-            if let Some(scrubber) = &scrubber {
-                ranged = scrubber.prepare(&mut head);
+    let mut authenticated = None;
+    if let (Action::Inject { main, companions }, Some(rule)) = (&action, decision.rule) {
+        proxy.live.vouch_for(rule.ttl)?;
+        let need = Need {
+            generation: &generation,
+            rule,
+            origin: &target.origin,
+            path: uri.path(),
+            user_token: user_token.as_ref(),
+        };
+        let obtained = authenticate(proxy, main, companions, &need, &mut head, &mut scrubber).await?;
+        record.line.user = obtained.issued.user.clone();
+        record.line.user_issuer = obtained.issued.user_issuer.clone();
+        authenticated = Some((main, obtained, need));
+    }
+    let ranged = scrubber.as_ref().map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
+
+    let withdrawal = || -> BoxFuture<'static, Refusal> {
+        let permissions =
+            authenticated.as_ref().and_then(|(_, obtained, _)| obtained.issued.permissions.clone());
+        let warrant = snapshot.warrant(decided, decision.rule, &action, permissions);
+        let live = proxy.live.clone();
+        Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await })
+    };
+    // An agent can hold an upload open, and finish it when it pleases.
+    let mut during_upload = (!body.is_end_stream()).then(withdrawal);
+    let request = Request::from_parts(head, body);
+    let sending = async {
+        match &authenticated {
+            Some((main, obtained, need)) => {
+                send_authenticated(proxy, main, obtained, need, &target, request, &mut scrubber).await
             }
-            let request = Request::from_parts(head, body);
-            let sending = send_authenticated(proxy, main, &obtained, &need, &target, request, &mut scrubber);
-            (sending.await?, obtained.issued.permissions)
+            None => Box::pin(send_as_it_is(&generation, &target, request)).await,
         }
-        _ => {
-            if let Some(scrubber) = &scrubber {
-                ranged = scrubber.prepare(&mut head);
-            }
-            let (body, replay) = Replay::split(&head, body, false);
-            let request = Request::from_parts(head, body);
-            (Box::pin(send(&generation, &target, request, &replay)).await?, None)
-        }
+    };
+    let (response, lease) = tokio::select! {
+        biased;
+        Some(refusal) = OptionFuture::from(during_upload.as_mut()) => return Err(refusal),
+        answered = sending => answered?,
     };
 
     let mut exchange = receive(response, lease, opening, scrubber, &ranged)?;
-    if exchange.is_stream() {
-        let credential = match action {
-            Action::Inject { main: Injection { what: Injected::Stored(contest), .. }, .. } => {
-                contest.winner.credential.id.clone()
-            }
-            _ => None,
-        };
-        let warrant = Warrant {
-            method: record.line.method.clone(),
-            origin: target.origin,
-            path: record.line.path.clone().unwrap_or_default(),
-            credential,
-            was_enforced,
-            delegated: permissions.map(|needed| (needed, snapshot.delegations.clone())),
-        };
-        let live = proxy.live.clone();
-        exchange.withdrawal =
-            Some(Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await }));
-    }
+    exchange.withdrawal = during_upload.or_else(|| exchange.is_stream().then(withdrawal));
     Ok(exchange)
+}
+
+fn method_check(mut scanner: BodyScanner, generation: &Arc<Generation>, request: Decided<'_>) -> Check {
+    let generation = generation.clone();
+    let (method, origin, path) = (request.method.clone(), request.origin.clone(), request.path.to_owned());
+    Box::new(move |chunk, is_last| {
+        let request = Decided { method: &method, origin: &origin, path: &path };
+        scanner.scan(chunk, is_last, |other| generation.snapshot.check_method(request, other))
+    })
+}
+
+async fn send_as_it_is(
+    generation: &Generation,
+    target: &Target,
+    request: Request<RequestBody>,
+) -> Result<Answered, Refusal> {
+    let (head, body) = request.into_parts();
+    let (body, replay) = Replay::split(&head, body, false);
+    send(generation, target, Request::from_parts(head, body), &replay).await
 }
 
 /// None where the reply is to be left alone.
@@ -154,7 +185,7 @@ async fn send_authenticated(
     obtained: &Obtained,
     need: &Need<'_>,
     target: &Target,
-    request: Request<Incoming>,
+    request: Request<RequestBody>,
     scrubber: &mut Option<Scrubber>,
 ) -> Result<Answered, Refusal> {
     let (head, body) = request.into_parts();

@@ -3,10 +3,9 @@
 use http::header::{
     CONNECTION, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
 };
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::credentials::USER_TOKEN_HEADER;
-use crate::policy::{Code, Refusal};
 
 pub static ERROR: HeaderName = HeaderName::from_static("credlane-error");
 
@@ -58,15 +57,4 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
 fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(*name, CONNECTION | PROXY_AUTHENTICATE | PROXY_AUTHORIZATION | TE | TRANSFER_ENCODING | UPGRADE)
         || matches!(name.as_str(), "keep-alive" | "proxy-connection")
-}
-
-/// Many frameworks let a header replace the method, which would be a way round a rule's `methods`.
-pub fn refuse_method_override(headers: &HeaderMap, allowed: &[Method]) -> Result<(), Refusal> {
-    let overrides = ["x-http-method-override", "x-http-method", "x-method-override"];
-    let mut asked = overrides.into_iter().flat_map(|name| headers.get_all(name));
-    if !allowed.is_empty() && asked.any(|asked| allowed.iter().all(|method| asked != method.as_str())) {
-        return Err(Code::BadRequest
-            .because("A header overrides the method with one that the rule does not list. Remove it."));
-    }
-    Ok(())
 }

@@ -6,7 +6,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::policy::{Code, Form, PLACEHOLDER, Place, Refusal, Secret};
+use crate::policy::{Code, Form, PLACEHOLDER, Place, Refusal, Secret, parameters, same_name};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -21,7 +21,7 @@ pub fn put(head: &mut Parts, form: &Form, secret: &Secret) -> Result<(), Refusal
         Form::Query { name } => {
             let pair =
                 format!("{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(secret, RESERVED));
-            return rewrite_query(head, name, Some(&pair));
+            return rewrite_query(head, |key| key == name, Some(&pair));
         }
     };
     let mut value = HeaderValue::try_from(text).map_err(|_| {
@@ -44,7 +44,7 @@ pub fn clear(head: &mut Parts, form: &Form) -> Result<(), Refusal> {
             remove_lookalikes(head, name);
             Ok(())
         }
-        Place::Query(name) => rewrite_query(head, name, None),
+        Place::Query(name) => rewrite_query(head, |key| same_name(key, name), None),
     }
 }
 
@@ -61,19 +61,16 @@ fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
     let looks_alike = |other: &&HeaderName| {
         *other != name
             && other.as_str().len() == name.as_str().len()
-            && other.as_str().replace('_', "-") == name.as_str().replace('_', "-")
+            && same_name(other.as_str(), name.as_str())
     };
     while let Some(other) = head.headers.keys().find(looks_alike).cloned() {
         head.headers.remove(other);
     }
 }
 
-/// Removes the parameter `name`, appends `pair`, and leaves every other byte as it was.
-fn rewrite_query(head: &mut Parts, name: &str, pair: Option<&str>) -> Result<(), Refusal> {
-    // Some servers also split at `;`.
-    let names_it = |piece: &str| {
-        piece.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes())).any(|(key, _)| key == name)
-    };
+/// Removes the parameters that are `doomed`, appends `pair`, and leaves every other byte as it was.
+fn rewrite_query(head: &mut Parts, doomed: impl Fn(&str) -> bool, pair: Option<&str>) -> Result<(), Refusal> {
+    let names_it = |piece: &str| parameters(piece).any(|(key, _)| doomed(&key));
     let pieces =
         head.uri.query().filter(|query| !query.is_empty()).into_iter().flat_map(|query| query.split('&'));
     let query = pieces.filter(|piece| !names_it(piece)).chain(pair).collect::<Vec<_>>().join("&");

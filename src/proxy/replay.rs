@@ -8,9 +8,10 @@ use bytes::Bytes;
 use http::Request;
 use http::request::Parts;
 use http_body::{Body as _, Frame, SizeHint};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+
 use parking_lot::Mutex;
+
+use super::request::RequestBody;
 
 use crate::net::{Body, BoxError};
 
@@ -23,7 +24,7 @@ type SharedTape = Arc<Mutex<Tape>>;
 
 /// The body streams as it comes, and a copy of its start is kept on the side.
 struct Tape {
-    source: Incoming,
+    source: RequestBody,
     /// None once the body has outgrown the limit.
     kept: Option<Vec<u8>>,
     ended: bool,
@@ -43,11 +44,11 @@ impl Replay {
     }
 
     /// The body for the first attempt, and the means to make another where one could be wanted.
-    pub fn split(head: &Parts, source: Incoming, may_be_rejected: bool) -> (Body, Self) {
+    pub fn split(head: &Parts, source: RequestBody, may_be_rejected: bool) -> (Body, Self) {
         if !(may_be_rejected || head.method.is_idempotent())
             || source.size_hint().lower() > MAX_KEPT_BYTES as u64
         {
-            return (source.map_err(BoxError::from).boxed_unsync(), Self::never());
+            return (Body::new(source), Self::never());
         }
         // Without the extensions: copying the headers' case would cost every request, to serve few.
         let mut spare = Request::new(());
@@ -118,7 +119,7 @@ impl http_body::Body for Playback {
                 _ => tape.kept = None,
             },
         }
-        Poll::Ready(frame.map(|frame| frame.map_err(BoxError::from)))
+        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {

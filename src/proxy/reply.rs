@@ -21,6 +21,9 @@ use super::websocket;
 use crate::net::{self, BoxError, Lease};
 use crate::policy::{Code, Refusal};
 
+/// A reply up to this size is usually whole in the socket by the time its head is read.
+const SHORT_REPLY_BYTES: u64 = 64 * 1024;
+
 /// Ours, or the upstream's.
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
 
@@ -36,6 +39,7 @@ pub struct Exchange {
     pub withdrawal: Withdrawal,
 }
 
+#[expect(clippy::large_enum_variant, reason = "it is boxed with the rest of the reply")]
 pub enum Relayed {
     Untouched(Incoming),
     Scrubbed(Scrubbed),
@@ -54,9 +58,9 @@ pub fn empty() -> Reply {
 }
 
 impl Exchange {
-    /// Whether it has no end in sight.
+    /// Whether the reply could outlast the policy that allowed it.
     pub fn is_stream(&self) -> bool {
-        self.switch.is_some() || self.body.size_hint().exact().is_none()
+        self.switch.is_some() || self.body.size_hint().exact().is_none_or(|length| length > SHORT_REPLY_BYTES)
     }
 
     pub fn relay(self, mut record: Record, busy: Busy) -> Response<Reply> {

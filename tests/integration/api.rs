@@ -9,6 +9,7 @@ mod input;
 mod install;
 mod refresh;
 mod remote;
+mod streams;
 mod tool_policy;
 
 pub use self::install::mcp_server;

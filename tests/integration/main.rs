@@ -15,6 +15,7 @@ mod framing;
 mod limits;
 mod pages;
 mod ranges;
+mod readings;
 mod reload;
 mod routing;
 mod run;

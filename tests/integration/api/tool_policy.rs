@@ -74,6 +74,13 @@ async fn a_later_block_holds_for_every_spelling_and_spares_the_rest_of_the_host(
         ("/mcp", "tool_blocked"),
         ("/MCP/x", "tool_blocked"),
         ("/%6dcp", "tool_blocked"),
+        ("/%256dcp", "tool_blocked"),
+        ("/mcp.", "tool_blocked"),
+        ("/mcp%20/x", "tool_blocked"),
+        ("/mcp.json", "tool_blocked"),
+        ("/mcp%3Fx", "tool_blocked"),
+        ("/%u006dcp", "ambiguous_path"),
+        ("/x/..%20/mcp", "ambiguous_path"),
         ("/x/../mcp", "ambiguous_path"),
         ("/mcpx", "200 OK"),
     ] {
@@ -81,6 +88,8 @@ async fn a_later_block_holds_for_every_spelling_and_spares_the_rest_of_the_host(
         assert!(reply.contains(code), "{path}: {reply}");
     }
     refused(sidecar.get("http://api.example.com/mcp").await, 403, "tool_blocked").await;
+    let rerouted = sidecar.client().get(API).header("x-original-url", "/mcp?x");
+    refused(rerouted.send().await.unwrap(), 403, "tool_blocked").await;
     assert!(api.items("/v1/agents/default/routing-rules").await.is_empty());
 }
 

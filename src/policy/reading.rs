@@ -1,0 +1,108 @@
+//! The other readings that common servers give a request. A rule or a block has to hold for each.
+
+use http::Method;
+
+use super::{Code, Origin, Refusal, Rule, Snapshot};
+
+/// In headers, queries and forms, as [`same_name`] compares them.
+const METHOD_OVERRIDES: [&str; 5] =
+    ["_method", "_httpmethod", "x_http_method_override", "x_http_method", "x_method_override"];
+/// IIS, Symfony and Zend route by these headers in place of the path.
+const PATH_OVERRIDES: [&str; 3] = ["x_original_url", "x_rewrite_url", "x_original_uri"];
+
+/// Whether some server takes two names of headers or parameters for one.
+///
+/// CGI reads `-` as `_`, PHP also `.` and a space, and ASP.NET ignores case. `name[]` is `name`.
+pub fn same_name(one: &str, other: &str) -> bool {
+    fn folded(name: &str) -> impl Iterator<Item = u8> {
+        let letters = name.trim_start().bytes().take_while(|byte| !b"[\0".contains(byte));
+        letters.map(|byte| if b"-. $".contains(&byte) { b'_' } else { byte.to_ascii_lowercase() })
+    }
+    folded(one).eq(folded(other))
+}
+
+pub fn overrides_method(name: &str) -> bool {
+    METHOD_OVERRIDES.iter().any(|known| same_name(known, name))
+}
+
+pub fn overrides_path(name: &str) -> bool {
+    PATH_OVERRIDES.iter().any(|known| same_name(known, name))
+}
+
+/// A query's names and values. Some servers also split at `;`.
+pub fn parameters(
+    query: &str,
+) -> impl Iterator<Item = (std::borrow::Cow<'_, str>, std::borrow::Cow<'_, str>)> {
+    query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()))
+}
+
+/// A request as it was decided.
+#[derive(Clone, Copy)]
+pub struct Decided<'a> {
+    pub method: &'a Method,
+    pub origin: &'a Origin,
+    pub path: &'a str,
+}
+
+impl Snapshot {
+    /// Whether another method could change what a request to `origin` gets.
+    pub fn limits_methods(&self, origin: &Origin) -> bool {
+        self.method_limits.covers(origin) || self.method_limits.covers(&origin.secured())
+    }
+
+    pub fn check_query(&self, request: Decided<'_>, query: &str) -> Result<(), Refusal> {
+        if !self.limits_methods(request.origin) {
+            return Ok(());
+        }
+        parameters(query)
+            .filter(|(name, value)| overrides_method(name) && !value.is_empty())
+            .try_for_each(|(_, value)| self.check_method(request, value.as_bytes()))
+    }
+
+    /// A request that carries a credential must be owed it under the `other` method too.
+    pub fn check_method(&self, request: Decided<'_>, other: &[u8]) -> Result<(), Refusal> {
+        let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else { return Ok(()) };
+        let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
+        let holds = match other {
+            Ok(other) if reflects_headers(&other) => false,
+            Ok(other) => {
+                is_same(Some(rule), self.first_fit(&other, request.origin, request.path)?)
+                    || rule.methods.contains(&other)
+            }
+            Err(_) => !self.limits_methods(request.origin),
+        };
+        holds.then_some(()).ok_or_else(|| {
+            Code::BadRequest.because(
+                "A header or a parameter overrides the method with one that the rule does not list. Remove it.",
+            )
+        })
+    }
+
+    /// The request must get the same under the `other` path.
+    pub fn check_path(&self, request: Decided<'_>, other: &[u8]) -> Result<(), Refusal> {
+        let other = String::from_utf8_lossy(other);
+        let other = other.trim();
+        let after_host = other.split_once("://").filter(|_| !other.starts_with('/'));
+        let other = after_host.map_or(other, |(_, rest)| rest.find('/').map_or("/", |at| &rest[at..]));
+        let other =
+            format!("/{}", other.split(['?', '#']).next().unwrap_or_default().trim_start_matches('/'));
+
+        let rule = self.first_fit(request.method, request.origin, request.path)?;
+        let other_rule = self.first_fit(request.method, request.origin, &other)?;
+        if rule.is_none() {
+            return self.unmatched(request.origin, &other).map(drop);
+        }
+        is_same(rule, other_rule).then_some(()).ok_or_else(|| {
+            Code::AmbiguousPath
+                .because("A header overrides the path with one that the rule does not cover. Remove it.")
+        })
+    }
+}
+
+pub(super) fn reflects_headers(method: &Method) -> bool {
+    method.as_str().eq_ignore_ascii_case("TRACE") || method.as_str().eq_ignore_ascii_case("TRACK")
+}
+
+fn is_same(one: Option<&Rule>, other: Option<&Rule>) -> bool {
+    one.map(std::ptr::from_ref) == other.map(std::ptr::from_ref)
+}

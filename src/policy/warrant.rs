@@ -1,0 +1,106 @@
+//! Whether a request that is still under way may go on after the policy has changed.
+//!
+//! It outlives a rotation and an edited rule. It ends with whatever its secrets came from: a
+//! credential, a grant, an installed tool or the agent. It also ends if it would now be refused, or
+//! if a credential is newly enforced where it goes.
+
+use std::sync::Arc;
+
+use http::Method;
+
+use super::{
+    Action, Code, Contest, Credential, Decided, Injected, MadeBy, Origin, Refusal, Rule, Slug, Snapshot,
+};
+
+/// What a request was let through with.
+pub struct Warrant {
+    method: Method,
+    origin: Origin,
+    path: String,
+    incarnation: String,
+    sent: Vec<CredentialId>,
+    enforced: Vec<CredentialId>,
+    tool: Option<MadeBy>,
+    /// The permissions that a user's token rests on, and the stamp of the delegations at that time.
+    delegated: Option<(Arc<[String]>, String)>,
+}
+
+#[derive(PartialEq)]
+enum CredentialId {
+    Stored(String),
+    Declared(Slug),
+}
+
+impl CredentialId {
+    fn of(credential: &Credential) -> Self {
+        credential.id.clone().map_or_else(|| Self::Declared(credential.name.clone()), Self::Stored)
+    }
+}
+
+impl Snapshot {
+    pub fn warrant(
+        &self,
+        request: Decided<'_>,
+        rule: Option<&Rule>,
+        action: &Action<'_>,
+        permissions: Option<Arc<[String]>>,
+    ) -> Warrant {
+        let sent = action.injections().filter_map(|injection| match injection.what {
+            Injected::Stored(contest) => Some(CredentialId::of(&contest.winner.credential)),
+            Injected::Token(_) => None,
+        });
+        Warrant {
+            method: request.method.clone(),
+            origin: request.origin.clone(),
+            path: request.path.to_owned(),
+            incarnation: self.incarnation.clone(),
+            sent: sent.collect(),
+            enforced: self.enforced_ids(request.origin).collect(),
+            tool: rule.map(|rule| rule.made_by.clone()).filter(|made_by| matches!(made_by, MadeBy::Tool(_))),
+            delegated: permissions.map(|needed| (needed, self.delegations.clone())),
+        }
+    }
+
+    pub fn upholds(&self, warrant: &Warrant) -> Result<(), Refusal> {
+        self.decide(&warrant.method, warrant.origin.clone(), &warrant.path).action?;
+        // A control plane of an earlier version states no incarnation.
+        let is_same_agent = [&self.incarnation, &warrant.incarnation].iter().any(|id| id.is_empty())
+            || self.incarnation == warrant.incarnation;
+        let has_tool = |tool: &MadeBy| self.rules.covering(&warrant.origin).any(|rule| rule.made_by == *tool);
+        let holds = is_same_agent
+            && warrant.sent.iter().all(|sent| self.still_goes_to(sent, &warrant.origin))
+            && warrant.tool.as_ref().is_none_or(has_tool)
+            && self
+                .enforced_ids(&warrant.origin)
+                .all(|enforced| warrant.enforced.contains(&enforced) || warrant.sent.contains(&enforced));
+        if !holds {
+            return Err(Code::CredentialUnavailable.because(
+                "The credential that this request began with no longer applies. The upstream may have acted \
+                 on the request.",
+            ));
+        }
+        // A remote control plane can issue a token before the feed that has its grant arrives.
+        if let Some((needed, stamp)) = &warrant.delegated
+            && *stamp != self.delegations
+            && !needed.iter().all(|permission| self.permissions.contains(permission))
+        {
+            return Err(Code::DelegationRequired.because("The grant that this request began under is gone."));
+        }
+        Ok(())
+    }
+
+    fn enforced_ids(&self, origin: &Origin) -> impl Iterator<Item = CredentialId> {
+        self.enforced_near(origin).map(|contest| CredentialId::of(&contest.winner.credential))
+    }
+
+    fn still_goes_to(&self, id: &CredentialId, origin: &Origin) -> bool {
+        let visible = self.cascade.contests().flat_map(Contest::candidates);
+        visible.map(|candidate| &candidate.credential).any(|credential| {
+            let is_it = match id {
+                CredentialId::Stored(id) => credential.id.as_ref() == Some(id),
+                CredentialId::Declared(name) => credential.is_declared() && credential.name == *name,
+            };
+            is_it && credential.destinations.covers(origin)
+        })
+    }
+}

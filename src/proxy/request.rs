@@ -1,0 +1,101 @@
+//! A request's body, whose start can be read before anything is sent.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+
+use crate::net::BoxError;
+use crate::policy::{Code, Refusal};
+
+const MAX_BUFFERED_BYTES: usize = 64 * 1024;
+
+/// Is given each piece of a body before it is sent, and whether that is the last.
+pub type Check = Box<dyn FnMut(&[u8], bool) -> Result<(), Refusal> + Send>;
+
+pub struct RequestBody {
+    buffered: Bytes,
+    source: Incoming,
+    source_ended: bool,
+    trailers: Option<Box<HeaderMap>>,
+    check: Option<Check>,
+}
+
+impl From<Incoming> for RequestBody {
+    fn from(source: Incoming) -> Self {
+        Self { buffered: Bytes::new(), source_ended: false, source, trailers: None, check: None }
+    }
+}
+
+impl RequestBody {
+    /// Reads the start. A body of unknown length may be waiting for its reply, so it is left alone.
+    pub async fn buffer(&mut self) -> Result<(), Refusal> {
+        let mut start = Vec::new();
+        while self.source.size_hint().exact().is_some()
+            && !self.has_no_more()
+            && start.len() < MAX_BUFFERED_BYTES
+        {
+            let frame = self.source.frame().await.transpose();
+            let frame = frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
+            match frame.map(Frame::into_data) {
+                Some(Ok(data)) => start.extend_from_slice(&data),
+                Some(Err(other)) => {
+                    self.trailers = other.into_trailers().ok().map(Box::new);
+                    self.source_ended = true;
+                }
+                None => self.source_ended = true,
+            }
+        }
+        self.buffered = start.into();
+        Ok(())
+    }
+
+    /// Checks what is buffered now, and the rest as it passes. A refusal then breaks the upload off.
+    pub fn check_with(&mut self, mut check: Check) -> Result<(), Refusal> {
+        check(&self.buffered, self.has_no_more())?;
+        self.check = Some(check);
+        Ok(())
+    }
+
+    fn has_no_more(&self) -> bool {
+        self.source_ended || self.source.is_end_stream()
+    }
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let this = self.get_mut();
+        if !this.buffered.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.buffered)))));
+        }
+        if this.source_ended {
+            return Poll::Ready(this.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
+        }
+        let frame = ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?;
+        if let Some(check) = &mut this.check {
+            let data = frame.as_ref().and_then(Frame::data_ref);
+            let is_last = data.is_none() || this.source.size_hint().exact() == Some(0);
+            check(data.map_or(&[], |data| data), is_last)?;
+        }
+        Poll::Ready(frame.map(Ok))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.buffered.is_empty() && self.trailers.is_none() && self.has_no_more()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let unread = self.source.size_hint().exact();
+        unread.map(|unread| SizeHint::with_exact(unread + self.buffered.len() as u64)).unwrap_or_default()
+    }
+}
