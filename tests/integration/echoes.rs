@@ -6,6 +6,7 @@ use http::Response;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use serde_json::json;
+use tokio::io::AsyncReadExt;
 
 use crate::support::*;
 
@@ -108,9 +109,16 @@ async fn a_secret_is_not_looked_for_at_a_host_that_it_never_goes_to() {
 async fn a_goaway_does_not_carry_its_debug_data_to_the_agent_or_the_log() {
     let upstream = Upstream::speaking(tls(HTTP2), async |mut wire| {
         const SETTINGS: [u8; 9] = [0, 0, 0, 4, 0, 0, 0, 0, 0];
+        const HEADERS: u8 = 1;
         let goaway = [0, 0, 8 + KEY.len() as u8, 7, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1];
         wire.take(24).await;
-        wire.send([&SETTINGS[..], &goaway, KEY.as_bytes()].concat()).await;
+        wire.send(SETTINGS).await;
+        let mut frame = [0; 9];
+        while frame[3] != HEADERS {
+            wire.0.read_exact(&mut frame).await.unwrap();
+            wire.take(usize::from(frame[1]) << 8 | usize::from(frame[2])).await;
+        }
+        wire.send([&goaway, KEY.as_bytes()].concat()).await;
         wire.rest().await;
     })
     .await;
