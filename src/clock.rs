@@ -10,6 +10,8 @@ use time::format_description::well_known::Rfc3339;
 
 use crate::policy::{Invalid, serde_as_text};
 
+pub const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
 /// The end of the year 9999, the last moment that RFC 3339 can write.
 const LAST_MILLISECOND: u64 = 253_402_300_799_999;
 
@@ -18,6 +20,8 @@ const LAST_MILLISECOND: u64 = 253_402_300_799_999;
 pub struct Moment(u64);
 
 impl Moment {
+    pub const NEVER: Self = Self(LAST_MILLISECOND);
+
     pub fn now() -> Self {
         Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }

@@ -20,8 +20,12 @@ mod refresh;
 mod scopes;
 mod signing;
 mod store;
+mod subscriber;
+mod sweeper;
 mod tool_policy;
+mod upgrade;
 mod value;
+mod voucher;
 
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -33,16 +37,18 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
+use self::access::Actor;
 pub use self::access::new_token_value;
-use self::access::{Actor, Role};
 pub use self::feed::InProcess;
 use self::owner::Owner;
 use self::problem::{Outcome, Problem};
 use self::scopes::At;
 pub use self::store::{Database, KeySource, Store};
-use self::store::{Kind, Row};
+use self::store::{End, Kind, Row};
+use self::voucher::{Role, Voucher};
+use crate::clock::Moment;
 use crate::net::{self, Fetcher, Generation, ServerTls};
-use crate::policy::{AuditLine, Local, Slug};
+use crate::policy::{AuditLine, Lineage, Local};
 
 pub struct Control {
     pub store: Store,
@@ -51,9 +57,10 @@ pub struct Control {
     spiffe_bundle: Option<PathBuf>,
     /// Whose `egress` settings the control plane's own calls follow.
     way_out: ArcSwapOption<Generation>,
-    embedded: ArcSwapOption<(Slug, Local)>,
+    embedded: ArcSwapOption<(Owner, Local)>,
     recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
     issuer_keys: delegation::IssuerKeys,
+    sign_in_starts: delegation::SignInStarts,
     stopping: CancellationToken,
     /// Requests and refreshes that a shutdown should wait for.
     tasks: TaskTracker,
@@ -68,6 +75,17 @@ pub struct Site {
 
 impl Kind for Site {
     const KIND: &'static str = "site";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
+}
+
+/// Opens the store, in the present format.
+pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<Store> {
+    let store = Store::open(database, keys).await?;
+    upgrade::from_format_1(&store).await?;
+    Ok(store)
 }
 
 impl Site {
@@ -102,7 +120,7 @@ impl Site {
 
 impl Control {
     pub fn new(store: Store, site: Site, spiffe_bundle: Option<PathBuf>) -> Arc<Self> {
-        Arc::new(Self {
+        let control = Arc::new(Self {
             store,
             site,
             spiffe_bundle,
@@ -110,9 +128,12 @@ impl Control {
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),
             issuer_keys: delegation::IssuerKeys::new(),
+            sign_in_starts: delegation::SignInStarts::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-        })
+        });
+        sweeper::start(&control);
+        control
     }
 
     pub fn go_out_through(&self, generation: Arc<Generation>) {
@@ -120,8 +141,8 @@ impl Control {
     }
 
     /// Lets the API and the pages show the file of the sidecar in this process. `local` has no values.
-    pub fn embed(&self, agent: Slug, local: Local) {
-        self.embedded.store(Some(Arc::new((agent, local))));
+    pub fn embed(&self, agent: &Lineage, local: Local) {
+        self.embedded.store(Some(Arc::new((agent.into(), local))));
     }
 
     pub fn show_recent(&self, recent: impl Fn() -> Vec<AuditLine> + Send + Sync + 'static) {

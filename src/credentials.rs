@@ -137,7 +137,8 @@ impl Credentials {
         // With no provider, the destination decides the token, and grants decide whether there is one.
         let by_destination =
             provider.is_none().then_some((need.origin, &need.rule.made_by, &snapshot.delegations));
-        let whole = key((token, provider, &snapshot.identity, need.rule.ttl, by_destination, user_token));
+        let agent = (&snapshot.identity, &snapshot.incarnation);
+        let whole = key((token, provider, agent, need.rule.ttl, by_destination, user_token));
         let server = || key((provider, provider.is_none().then_some(need.origin)));
         let slot = self.slots.slot(whole, server, || None);
         let issued = slot.get(need.rule.ttl, |rejection| {

@@ -48,7 +48,7 @@ impl Maker {
         }
         if let Some(control) = &self.feeder.embedded {
             control.go_out_through(generation.clone());
-            control.embed(agent.clone(), self.sources.describe(&self.config));
+            control.embed(&generation.snapshot.lineage, self.sources.describe(&self.config));
         }
         Ok(generation)
     }

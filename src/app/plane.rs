@@ -12,7 +12,7 @@ use super::environment::reachable;
 use super::way_out::WayOut;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
-use crate::control::{Control, Database, KeySource, Site, Store, new_token_value};
+use crate::control::{Control, Database, KeySource, Site, Store, new_token_value, open_store};
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
 use crate::policy::{Feed, Local, Origin, Secret, Snapshot};
@@ -99,7 +99,7 @@ impl Plane<'_> {
             )
             .into());
         }
-        Store::open(self.database()?, self.keys()).await
+        open_store(self.database()?, self.keys()).await
     }
 
     /// For a process that serves no API, and so goes by the name of the last one that did.

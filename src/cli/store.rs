@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 
 use super::{block_on, output};
 use crate::app::{Environment, Plane, Settings, State, Usage};
-use crate::control::{Database, KeySource, Store};
+use crate::control::{Database, KeySource, open_store};
 use crate::policy::Secret;
 
 #[derive(clap::Subcommand)]
@@ -67,7 +67,7 @@ impl Maintenance {
                     Err(Usage("name the target with --database-url".into()).into())
                 }
                 Self::Migrate { replace } => {
-                    let from = Store::open(Database::Sqlite(state.database()), plane.keys()).await?;
+                    let from = open_store(Database::Sqlite(state.database()), plane.keys()).await?;
                     let count = from.copy_to(&plane.store().await?, replace).await?;
                     Ok(format!("Copied {count} records. Give the replicas the master key {}.", plane.keys()))
                 }
@@ -105,7 +105,7 @@ async fn restore(plane: &Plane<'_>, file: &Path, replace: bool) -> anyhow::Resul
         present if retired.is_empty() => present,
         present => KeySource::Variable(Secret::new(format!("{}\n{retired}", present.text()?.expose()))),
     };
-    let backup = Store::open(Database::Sqlite(copy), keys)
+    let backup = open_store(Database::Sqlite(copy), keys)
         .await
         .with_context(|| format!("cannot open {}", file.display()))?;
     if backup.is_empty().await? {

@@ -3,15 +3,11 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::store::{Filter, Kind, Page, Paging, Reading, Row};
-use super::{Control, Outcome, Owner, Problem};
+use super::store::{End, Filter, Kind, Page, Paging, Reading, Row, Writing};
+use super::{Control, Outcome, Owner, Problem, Role, Voucher};
 use crate::clock::Moment;
 use crate::crypto;
-use crate::policy::{Scope, Secret, Slug, keywords};
-
-keywords! {
-    pub enum Role { Root, OrgAdmin, WorkspaceAdmin, ReadOnly, Sidecar }
-}
+use crate::policy::{Scope, Secret, Slug};
 
 /// Stored under its value's fingerprint; the value itself is kept nowhere.
 #[derive(Serialize, Deserialize)]
@@ -25,6 +21,15 @@ pub struct Token {
 
 impl Kind for Token {
     const KIND: &'static str = "token";
+
+    fn end(&self, _: Moment) -> End {
+        match self.revoked_at {
+            // If this were forgotten, its old value would be adopted again.
+            Some(_) if self.bootstrap => End::WithOwner,
+            Some(revoked_at) => End::ListedPast(revoked_at),
+            None => End::WithOwner,
+        }
+    }
 }
 
 /// Who is calling.
@@ -75,7 +80,21 @@ impl From<Row<Token>> for TokenView {
     }
 }
 
+impl Row<Token> {
+    pub fn actor(&self) -> Actor {
+        Actor {
+            name: format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]),
+            role: self.body.role,
+            owner: self.owner.clone(),
+            token_id: Some(self.id.clone()),
+        }
+    }
+}
+
 impl Actor {
+    pub fn voucher(&self) -> Voucher {
+        Voucher { role: Some(self.role), token_id: self.token_id.clone() }
+    }
     pub fn can_read(&self, owner: &Owner) -> bool {
         self.role != Role::Sidecar && self.owner.contains(owner)
     }
@@ -110,6 +129,14 @@ impl Actor {
 }
 
 impl Reading {
+    async fn live_token(&mut self, id: &str) -> Outcome<Row<Token>> {
+        let token = self.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
+        token.ok_or_else(|| {
+            Problem::unauthorized(
+                "This token is unknown or revoked. The first one is in admin.token in the state folder.",
+            )
+        })
+    }
     /// The record `id`, if `actor` may read it.
     pub async fn visible<T: Kind>(&mut self, actor: &Actor, id: &str) -> Outcome<Row<T>> {
         // A sidecar is not even told which ids exist.
@@ -131,19 +158,17 @@ impl Control {
     }
 
     pub(super) async fn actor_with_token(&self, id: &str) -> Outcome<Actor> {
-        let row =
-            self.store.read().await?.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
-        let Row { id, owner, body, .. } = row.ok_or_else(|| {
-            Problem::unauthorized(
-                "This token is unknown or revoked. The first one is in admin.token in the state folder.",
-            )
-        })?;
-        Ok(Actor {
-            name: format!("{} ({})", body.name, &id[..8.min(id.len())]),
-            role: body.role,
-            owner,
-            token_id: Some(id),
-        })
+        Ok(self.store.read().await?.live_token(id).await?.actor())
+    }
+
+    /// A transaction whose new records `actor` vouches for.
+    ///
+    /// A caller can hold a request open while its token is revoked, so that is checked again here.
+    pub(super) async fn write_as(&self, actor: &Actor) -> Outcome<Writing<'_>> {
+        let mut db = self.store.write().await?;
+        db.live_token(actor.token_id.as_deref().unwrap_or_default()).await?;
+        db.voucher = actor.voucher();
+        Ok(db)
     }
 
     /// Makes `token` a root token, unless it was revoked. With `supersede`, earlier ones end.
@@ -183,7 +208,7 @@ impl Control {
                 ));
             }
         }
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = match (new.scope, new.scope_id) {
             (Some(scope), Some(id)) => db.scope(actor, scope, &id).await?,
             (None, None) => Owner::ROOT,
@@ -195,7 +220,7 @@ impl Control {
 
     /// A sidecar's token fetches the org's secrets, so a workspace admin cannot make one.
     pub async fn create_sidecar_token(&self, actor: &Actor, agent: &Slug, name: Slug) -> Outcome<TokenView> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.agent(actor, agent).await?;
         actor.may_change(&owner.org())?;
         mint(db, actor, owner, name, Role::Sidecar).await
@@ -213,7 +238,7 @@ impl Control {
     }
 
     pub async fn revoke_token(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let mut row: Row<Token> = db.changeable(actor, id).await?;
         row.body.revoked_at.get_or_insert_with(Moment::now);
         db.put(&row).await?;
@@ -226,7 +251,7 @@ pub fn new_token_value() -> Secret {
 }
 
 async fn mint(
-    mut db: super::store::Writing<'_>,
+    mut db: Writing<'_>,
     actor: &Actor,
     owner: Owner,
     name: Slug,

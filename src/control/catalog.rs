@@ -6,10 +6,11 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::store::{Filter, Kind, Row};
+use super::store::{End, Filter, Kind, Row};
 use super::tool_policy::ToolPolicy;
 use super::value::web_url;
 use super::{Actor, Control, Outcome, Problem};
+use crate::clock::Moment;
 use crate::policy::{Scope, Slug};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -31,6 +32,10 @@ pub struct Tool {
 
 impl Kind for Tool {
     const KIND: &'static str = "catalog_tool";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(self.id.to_string())
@@ -78,7 +83,7 @@ impl Control {
                 return Err(Problem::invalid(field, format!("give one line of at most {most} characters")));
             }
         }
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.scope(actor, Scope::Org, &org_id).await?;
         actor.may_change(&owner)?;
         if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some() {
@@ -98,7 +103,7 @@ impl Control {
     }
 
     pub async fn remove_tool(&self, actor: &Actor, org: &Slug, id: &Slug) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.scope(actor, Scope::Org, org).await?;
         actor.may_change(&owner)?;
         let row =

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 pub use self::seat::{check_destinations, check_seat, put_checked};
 pub use self::view::CredentialView;
 use super::holdings::Holdings;
-use super::store::{Filter, Kind, Page, Paging, Row};
+use super::store::{End, Filter, Kind, Page, Paging, Row};
 use super::value::{RefreshDetails, Secrets, ValueState};
 use super::{Actor, At, Control, Outcome, Problem};
 use crate::clock::Moment;
@@ -33,6 +33,10 @@ pub struct StoredCredential {
 
 impl Kind for StoredCredential {
     const KIND: &'static str = "credential";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(self.name.to_string())
@@ -103,7 +107,7 @@ impl Row<StoredCredential> {
 
 impl Control {
     pub async fn create_credential(&self, actor: &Actor, new: NewCredential) -> Outcome<CredentialView> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let mut owner = db.scope(actor, new.scope, &new.scope_id).await?;
         actor.may_change(&owner)?;
         if let Some(agent) = &new.agent_id {
@@ -144,7 +148,7 @@ impl Control {
         id: &str,
         patch: CredentialPatch,
     ) -> Outcome<CredentialView> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let mut row: Row<StoredCredential> = db.changeable(actor, id).await?;
         let CredentialPatch { value, sharing_mode, destinations, expires_at, expires_in, refresh } = patch;
         let needs_value =
@@ -185,7 +189,7 @@ impl Control {
     }
 
     pub async fn revoke_credential(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let row: Row<StoredCredential> = db.changeable(actor, id).await?;
         db.delete(&row).await?;
         Ok(db.commit(&actor.name, "credential.revoked", &row.body.name, &row.owner).await?)

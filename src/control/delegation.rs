@@ -4,6 +4,7 @@ mod approval;
 mod connection;
 mod endpoint;
 mod exchange;
+mod pending;
 mod trust;
 mod verify;
 
@@ -14,14 +15,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use utoipa::ToSchema;
 
-pub use self::approval::{Consent, Decided, Request, RequestView};
-pub use self::connection::UserConnection;
+pub use self::approval::{Consent, Decided, SignInStarts};
+pub use self::connection::{UserConnection, follow_grants};
 pub use self::endpoint::TokenForm;
+pub use self::pending::{Request, RequestView};
 pub use self::trust::{NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
 pub use self::verify::IssuerKeys;
 use super::holdings::Holdings;
-use super::store::{Filter, Kind, Page, Paging, Row, Writing};
-use super::{Actor, At, Control, Outcome, Problem};
+use super::store::{End, Filter, Kind, Page, Paging, Row, Writing};
+use super::{Actor, At, Control, Outcome, Owner, Problem};
 use crate::clock::Moment;
 use crate::policy::{Destination, Slug, keywords};
 use crate::{crypto, oauth};
@@ -29,7 +31,7 @@ use crate::{crypto, oauth};
 const USUAL_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 /// Two issuers may well use one subject for two people.
-#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub struct User {
     pub issuer: String,
     pub subject: String,
@@ -53,6 +55,10 @@ pub struct Grant {
 
 impl Kind for Grant {
     const KIND: &'static str = "delegation";
+
+    fn end(&self, _: Moment) -> End {
+        End::ListedPast(self.expires_at)
+    }
 }
 
 /// Marks an agent's last revocation, so that its stamp never returns to an earlier value.
@@ -61,6 +67,10 @@ struct Revocation {}
 
 impl Kind for Revocation {
     const KIND: &'static str = "revocation";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -132,7 +142,7 @@ impl Terms {
 impl Control {
     /// Speaks for a user without asking them, so it takes an org's admin.
     pub async fn grant(&self, actor: &Actor, agent: &Slug, new: NewGrant) -> Outcome<GrantView> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.agent(actor, agent).await?;
         actor.may_change(&owner.org())?;
         if db
@@ -174,7 +184,7 @@ impl Control {
 
     /// With a user's last grant for a third party goes their token there.
     pub async fn revoke_grant(&self, actor: &Actor, agent: &Slug, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.agent(actor, agent).await?;
         actor.may_change(&owner)?;
         let row = db
@@ -183,18 +193,7 @@ impl Control {
             .filter(|row| row.owner == owner)
             .ok_or_else(|| Problem::not_found(Grant::KIND, id))?;
         db.delete(&row).await?;
-        let Terms { user, service, .. } = &row.body.terms;
-        let remaining = db.all::<Grant>(Filter::Within(&owner.org())).await?;
-        for connection in db.all::<UserConnection>(Filter::At(&owner.org())).await? {
-            let held = Terms {
-                user: connection.body.user.clone(),
-                service: connection.body.service.clone(),
-                scopes: connection.body.asked.clone(),
-            };
-            if held.is_about(user, service) && remaining.iter().all(|other| !other.body.terms.covers(&held)) {
-                db.delete(&connection).await?;
-            }
-        }
+        follow_grants(&mut db, &owner.org()).await?;
         for earlier in db.all::<Revocation>(Filter::At(&owner)).await? {
             db.delete(&earlier).await?;
         }
@@ -203,16 +202,13 @@ impl Control {
     }
 }
 
-/// Clears away the requests and the earlier grants that `row` covers.
+/// Clears away the requests that `row` covers, and the earlier grants that it leaves nothing of.
 async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
     let terms = &row.body.terms;
-    for earlier in db
-        .all::<Grant>(Filter::At(&row.owner))
-        .await?
-        .iter()
-        .filter(|earlier| terms.covers(&earlier.body.terms))
-    {
-        db.delete(earlier).await?;
+    for earlier in db.all::<Grant>(Filter::At(&row.owner)).await? {
+        if terms.covers(&earlier.body.terms) && earlier.body.expires_at <= row.body.expires_at {
+            db.delete(&earlier).await?;
+        }
     }
     for request in db
         .all::<Request>(Filter::At(&row.owner))
@@ -222,7 +218,34 @@ async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()>
     {
         db.delete(request).await?;
     }
-    db.put(row).await
+    db.put(row).await?;
+    follow_grants(db, &row.owner.org()).await
+}
+
+/// Deletes the org's grants and requests on these terms, and so the users' tokens that rest on them.
+async fn end_all(db: &mut Writing<'_>, org: &Owner, ends: impl Fn(&Terms) -> bool) -> anyhow::Result<()> {
+    for grant in db.all::<Grant>(Filter::Within(org)).await? {
+        if ends(&grant.body.terms) {
+            db.delete(&grant).await?;
+        }
+    }
+    for request in db.all::<Request>(Filter::Within(org)).await? {
+        if ends(&request.body.terms) {
+            db.delete(&request).await?;
+        }
+    }
+    follow_grants(db, org).await
+}
+
+/// Format 1 kept the grants of an issuer that was removed, and they came back with it.
+pub async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
+    for grant in db.in_format_1::<Grant>().await? {
+        let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
+        if db.find::<TrustedIssuer>(&grant.owner.org(), &issuer).await?.is_none() {
+            db.delete(&grant).await?;
+        }
+    }
+    connection::upgrade(db).await
 }
 
 fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
@@ -237,22 +260,26 @@ fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
 }
 
 /// Changes whenever a token from the exchange could have become wrong.
-pub fn stamp(holdings: &Holdings) -> String {
+pub fn stamp(holdings: &Holdings) -> anyhow::Result<String> {
     let rows = &holdings.rows;
-    crypto::fingerprint(
-        json!([
-            rows.ids::<Grant>(),
-            rows.ids::<Revocation>(),
-            rows.ids::<TrustedIssuer>(),
-            rows.ids::<ThirdParty>()
-        ])
-        .to_string(),
-    )
+    let grants: Vec<_> = rows.of::<Grant>()?.into_iter().map(|row| (row.has_ended(), row.id)).collect();
+    let settings = [rows.ids::<Revocation>(), rows.ids::<TrustedIssuer>(), rows.ids::<ThirdParty>()];
+    Ok(crypto::fingerprint(json!([grants, settings]).to_string()))
 }
 
-/// All that the agent's grants allow, for users whose issuer is still trusted.
+/// All that the agent's live grants allow, for users whose issuer is still trusted.
 pub fn permissions(holdings: &Holdings) -> anyhow::Result<BTreeSet<String>> {
-    let (grants, trusted) = (holdings.rows.of::<Grant>()?, holdings.rows.of::<TrustedIssuer>()?);
-    let is_trusted = |terms: &&Terms| trusted.iter().any(|row| row.body.issuer == terms.user.issuer);
-    Ok(grants.iter().map(|row| &row.body.terms).filter(is_trusted).flat_map(Terms::permissions).collect())
+    let trusted = holdings.rows.of::<TrustedIssuer>()?;
+    let is_trusted = |terms: &Terms| trusted.iter().any(|row| row.body.issuer == terms.user.issuer);
+    let grants = live_grants(holdings)?.filter(|grant| is_trusted(&grant.terms));
+    Ok(grants.flat_map(|grant| grant.terms.permissions().collect::<Vec<_>>()).collect())
+}
+
+/// When the agent's permissions next shrink with no write.
+pub fn next_expiry(holdings: &Holdings) -> anyhow::Result<Option<Moment>> {
+    Ok(live_grants(holdings)?.map(|grant| grant.expires_at).min())
+}
+
+fn live_grants(holdings: &Holdings) -> anyhow::Result<impl Iterator<Item = Grant> + use<>> {
+    Ok(holdings.rows.of::<Grant>()?.into_iter().filter(|row| !row.has_ended()).map(|row| row.body))
 }

@@ -61,8 +61,12 @@ impl Control {
         let mut db = self.store.read().await?;
         let owner = db.agent(actor, agent).await?;
         let holdings = Holdings::load(&mut db, &owner).await?;
-        let local =
-            self.embedded.load().as_deref().filter(|(id, _)| **id == *agent).map(|(_, local)| local.clone());
+        let local = self
+            .embedded
+            .load()
+            .as_deref()
+            .filter(|(ours, _)| *ours == owner)
+            .map(|(_, local)| local.clone());
         let is_embedded = local.is_some();
         let snapshot =
             Snapshot::new(local.unwrap_or_default(), self.feed_from(&holdings, Default::default(), None)?);

@@ -5,27 +5,76 @@ use std::sync::Arc;
 use anyhow::ensure;
 use async_trait::async_trait;
 use futures_util::StreamExt;
-use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::time::timeout;
 
-use super::access::Token;
 use super::credentials::StoredCredential;
 use super::holdings::Holdings;
-use super::scopes::Agent;
 use super::store::Row;
+use super::subscriber::Subscriber;
 use super::value::Secrets;
 use super::{Control, Outcome, Owner, Problem, delegation, install};
 use crate::clock::Moment;
 use crate::link::{Ask, HEARTBEAT, Issued, Link, Shortfall, Updates, Wanted};
 use crate::policy::{Acting, Contest, Feed, Lineage, Refusal, StoredToken, Value};
 
-/// One agent's sidecar, once it has proved who it is.
-#[derive(Clone)]
-pub struct Subscriber {
-    pub owner: Owner,
-    pub token_id: Option<String>,
-    /// When the SVID with which it signed in expires.
-    pub until: Option<Moment>,
-    pub acting: Acting,
+/// One open feed.
+struct Subscription {
+    control: Arc<Control>,
+    subscriber: Subscriber,
+    wanted: Wanted,
+    changes: broadcast::Receiver<Owner>,
+    /// When a grant next expires, which changes the feed with no write.
+    next_expiry: Option<Moment>,
+    is_withdrawn: bool,
+}
+
+impl Subscription {
+    /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it has.
+    async fn read(&mut self) -> anyhow::Result<Feed> {
+        let Self { control, subscriber, .. } = self;
+        let holdings = Holdings::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        self.is_withdrawn = !subscriber.stands_in(&holdings)?;
+        if self.is_withdrawn {
+            self.next_expiry = None;
+            return Ok(Feed { lineage: subscriber.owner.lineage(), withdrawn: true, ..Feed::default() });
+        }
+        control.check_signer(subscriber).await?;
+        self.next_expiry = delegation::next_expiry(&holdings)?;
+        control.feed_from(&holdings, subscriber.acting, Some(&self.wanted))
+    }
+
+    /// The next feed or heartbeat. None ends the subscription.
+    async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
+        // With a fresh SVID, the sidecar may well be let in again.
+        if self.is_withdrawn && self.subscriber.svid.is_some() {
+            return Ok(None);
+        }
+        let concerning = async {
+            loop {
+                match self.changes.recv().await {
+                    Ok(owner) if !owner.contains(&self.subscriber.owner) => {}
+                    Ok(_) | Err(RecvError::Lagged(_)) => return,
+                    Err(RecvError::Closed) => std::future::pending().await,
+                }
+            }
+        };
+        let quiet = self.next_expiry.map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
+        let Some(waited) = self.control.stopping.run_until_cancelled(timeout(quiet, concerning)).await else {
+            return Ok(None);
+        };
+        if self.subscriber.has_expired() {
+            return Ok(None);
+        }
+        if waited.is_ok() || self.next_expiry.is_some_and(Moment::has_passed) {
+            // One read answers every change so far.
+            self.changes = self.changes.resubscribe();
+            return Ok(Some(Some(self.read().await?)));
+        }
+        ensure!(self.control.store.watch.is_in_touch(), "the database is away");
+        self.control.check_bundle(&mut self.subscriber)?;
+        Ok(Some(None))
+    }
 }
 
 impl Control {
@@ -68,7 +117,7 @@ impl Control {
             });
         Ok(Feed {
             lineage: holdings.owner.lineage(),
-            incarnation: String::new(),
+            incarnation: holdings.incarnation()?.unwrap_or_default(),
             credentials: credentials.collect(),
             blocks: holdings.blocks(),
             installs,
@@ -79,7 +128,7 @@ impl Control {
                 .map(|(tool, _)| tool.url.clone())
                 .collect(),
             issuer: self.site.issuer().to_owned(),
-            delegations: delegation::stamp(holdings),
+            delegations: delegation::stamp(holdings)?,
             permissions: if wanted.is_some() {
                 delegation::permissions(holdings)?
             } else {
@@ -95,18 +144,6 @@ impl Control {
         self.feed_from(&holdings, acting, None)
     }
 
-    /// A revoked token or a deleted agent gets a last, empty feed, so its sidecar drops what it has.
-    async fn next_feed(&self, subscriber: &Subscriber, wanted: &Wanted) -> anyhow::Result<Feed> {
-        let holdings = Holdings::load(&mut self.store.read().await?, &subscriber.owner).await?;
-        let tokens = holdings.rows.of::<Token>()?;
-        let is_valid =
-            |id: &String| tokens.iter().any(|token| token.id == *id && token.body.revoked_at.is_none());
-        if holdings.rows.of::<Agent>()?.is_empty() || !subscriber.token_id.as_ref().is_none_or(is_valid) {
-            return Ok(Feed { lineage: subscriber.owner.lineage(), withdrawn: true, ..Feed::default() });
-        }
-        self.feed_from(&holdings, subscriber.acting, Some(wanted))
-    }
-
     pub(super) async fn follow(
         self: &Arc<Self>,
         subscriber: Subscriber,
@@ -114,58 +151,39 @@ impl Control {
     ) -> anyhow::Result<Updates> {
         // Before the first read, so that no change falls between the two.
         let changes = self.store.watch.subscribe();
-        let first = self.next_feed(&subscriber, &wanted).await?;
-        let start = (self.clone(), subscriber, wanted, changes);
-        let later =
-            futures_util::stream::try_unfold(start, async |(control, subscriber, wanted, mut changes)| {
-                let concerning =
-                    async {
-                        while changes.recv().await.map_or_else(
-                            |error| error == RecvError::Closed,
-                            |at| !at.contains(&subscriber.owner),
-                        ) {}
-                    };
-                let Some(waited) =
-                    control.stopping.run_until_cancelled(tokio::time::timeout(HEARTBEAT, concerning)).await
-                else {
-                    return Ok(None);
-                };
-                if subscriber.until.is_some_and(Moment::has_passed) {
-                    return Ok(None);
-                }
-                let update = match waited {
-                    Ok(()) => {
-                        // One read answers every change so far.
-                        changes = changes.resubscribe();
-                        Some(control.next_feed(&subscriber, &wanted).await?)
-                    }
-                    Err(_) => {
-                        ensure!(control.store.watch.is_in_touch(), "the database is away");
-                        None
-                    }
-                };
-                Ok(Some((update, (control, subscriber, wanted, changes))))
-            });
+        let mut subscription = Subscription {
+            control: self.clone(),
+            subscriber,
+            wanted,
+            changes,
+            next_expiry: None,
+            is_withdrawn: false,
+        };
+        let first = subscription.read().await?;
+        let later = futures_util::stream::try_unfold(subscription, async |mut subscription| {
+            Ok(subscription.next().await?.map(|update| (update, subscription)))
+        });
         Ok(futures_util::stream::iter([Ok(Some(first))]).chain(later).boxed())
     }
 
     pub(super) async fn issue(self: &Arc<Self>, subscriber: &Subscriber, ask: Ask) -> Outcome<Issued> {
+        let holdings = self.holdings_of(subscriber).await?;
         match ask {
             Ask::Refresh { credential, version, rejected } => {
-                self.require_winner(subscriber, &credential).await?;
+                require_winner(&holdings, subscriber, &credential)?;
                 self.refreshed::<StoredCredential>(&credential, version, rejected).await
             }
             // Otherwise one stolen SVID could renew itself for ever.
-            Ask::Svid { .. } if subscriber.until.is_some() => {
+            Ask::Svid { .. } if subscriber.svid.is_some() => {
                 Err(Problem::forbidden("An SVID cannot be traded for another."))
             }
-            Ask::Svid { audience } => self.issue_svid(&subscriber.owner, &audience).await,
+            Ask::Svid { audience } => self.issue_svid(subscriber, &holdings, &audience).await,
             Ask::Token(ask) => self.issue_token(&subscriber.owner, ask).await,
         }
     }
 
     pub(super) async fn note_shortfall(&self, subscriber: &Subscriber, shortfall: Shortfall) -> Outcome<()> {
-        self.require_winner(subscriber, &shortfall.credential).await?;
+        require_winner(&self.holdings_of(subscriber).await?, subscriber, &shortfall.credential)?;
         let mut db = self.store.write().await?;
         let Some(mut row) = db.get::<StoredCredential>(&shortfall.credential).await? else { return Ok(()) };
         let state = &mut row.body.state;
@@ -182,15 +200,23 @@ impl Control {
             .await?)
     }
 
-    async fn require_winner(&self, subscriber: &Subscriber, id: &str) -> Outcome<()> {
-        let cascade = Holdings::load(&mut self.store.read().await?, &subscriber.owner)
-            .await?
-            .cascade(subscriber.acting);
-        if cascade.contests().any(|contest| contest.winner.credential.id.as_deref() == Some(id)) {
-            return Ok(());
+    /// A caller can hold a request open while its token is revoked, so that is checked again here.
+    async fn holdings_of(&self, subscriber: &Subscriber) -> Outcome<Holdings> {
+        let holdings = Holdings::load(&mut self.store.read().await?, &subscriber.owner).await?;
+        if !subscriber.stands_in(&holdings)? {
+            return Err(Problem::unauthorized("This agent was deleted, or its token revoked."));
         }
-        Err(Problem::forbidden("That credential does not apply to this agent."))
+        self.check_signer(subscriber).await?;
+        Ok(holdings)
     }
+}
+
+fn require_winner(holdings: &Holdings, subscriber: &Subscriber, id: &str) -> Outcome<()> {
+    let cascade = holdings.cascade(subscriber.acting);
+    if cascade.contests().any(|contest| contest.winner.credential.id.as_deref() == Some(id)) {
+        return Ok(());
+    }
+    Err(Problem::forbidden("That credential does not apply to this agent."))
 }
 
 fn value_of(row: &Row<StoredCredential>) -> Value {
@@ -226,10 +252,7 @@ pub struct InProcess {
 
 impl InProcess {
     pub fn new(control: Arc<Control>, lineage: &Lineage, acting: Acting) -> Self {
-        Self {
-            control,
-            subscriber: Subscriber { owner: lineage.into(), token_id: None, until: None, acting },
-        }
+        Self { control, subscriber: Subscriber { owner: lineage.into(), token_id: None, svid: None, acting } }
     }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::install::Connecting;
-use super::store::{Kind, Row, Writing};
+use super::store::{End, Kind, Reading, Row, Writing};
 use super::value::{Refresh, Secrets, ValueState};
 use super::{Control, Outcome, Owner, Problem};
 use crate::clock::Moment;
@@ -53,6 +53,11 @@ pub enum Purpose {
 
 impl Kind for Flow {
     const KIND: &'static str = "flow";
+
+    fn end(&self, created_at: Moment) -> End {
+        // Whoever started it may still ask how it went.
+        End::At(created_at + 2 * LIFE)
+    }
 
     /// Anyone with a request's link can start a sign-in, so each request has room for one.
     fn handle(&self) -> Option<String> {
@@ -123,34 +128,18 @@ impl Control {
             browser,
         };
 
-        db.delete_older::<Flow>(2 * LIFE).await?;
-        if let Some(handle) = flow.handle()
-            && let Some(earlier) = db.find::<Flow>(owner, &handle).await?
-        {
-            db.delete(&earlier).await?;
-        }
         let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow)
             .hiding(&FlowSecrets { verifier, client_secret })?;
-        db.put(&row).await?;
+        db.replace(&row).await?;
         Ok((row.id, url))
     }
 
     /// Uses the `state` up, and then redeems the code.
     pub(super) async fn arrive(&self, answer: &Answer, browser: Option<&Secret>) -> Outcome<Arrival> {
+        // Anyone can call this, so a made-up `state` must not cost a turn at writing.
+        pending(&mut self.store.read().await?, answer, browser).await?;
         let mut db = self.store.write().await?;
-        let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
-        let mut flow = found
-            .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
-            .ok_or_else(|| {
-                Problem::invalid("state", "this link was already used or has expired; start again")
-            })?;
-        if flow.body.browser.is_some()
-            && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
-        {
-            return Err(Problem::forbidden(
-                "This was started in another browser. Open the approval link here, and start again.",
-            ));
-        }
+        let mut flow = pending(&mut db, answer, browser).await?;
         let FlowSecrets { verifier, client_secret } = flow.reveal()?;
         flow.body.status = FlowStatus::Redeeming;
         flow = flow.hiding(&())?;
@@ -171,6 +160,21 @@ impl Control {
             proof: Proof::new(details.client_auth, secret, None, audience)?,
         })
     }
+}
+
+async fn pending(db: &mut Reading, answer: &Answer, browser: Option<&Secret>) -> Outcome<Row<Flow>> {
+    let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
+    let flow = found
+        .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
+        .ok_or_else(|| Problem::invalid("state", "this link was already used or has expired; start again"))?;
+    if flow.body.browser.is_some()
+        && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
+    {
+        return Err(Problem::forbidden(
+            "This was started in another browser. Open the approval link here, and start again.",
+        ));
+    }
+    Ok(flow)
 }
 
 impl Row<Flow> {

@@ -9,6 +9,7 @@ use super::credentials::StoredCredential;
 use super::delegation::{Request, UserConnection};
 use super::flow::Flow;
 use super::install::Installed;
+use super::scopes::Agent;
 use super::store::{Kind, Reading, Row, Rows};
 use super::tool_policy::ToolPolicy;
 use super::{Outcome, Owner, Problem};
@@ -35,6 +36,11 @@ impl Holdings {
             own_tools: rows.of()?,
             rows,
         })
+    }
+
+    /// What tells the agent from any other of its name. None if there is no such agent.
+    pub fn incarnation(&self) -> anyhow::Result<Option<String>> {
+        Ok(self.rows.of::<Agent>()?.first().map(Row::incarnation))
     }
 
     /// The org's own tools first, so that a later built-in one cannot take an id over.

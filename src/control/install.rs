@@ -10,16 +10,17 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-pub use self::clients::{GivenClient, client_document};
-use self::clients::{Registration, Use};
+use self::clients::Use;
+pub use self::clients::{GivenClient, Registration, client_document, is_in_use};
 pub use self::connect::{Connecting, ConnectionView, NewConnection};
 use self::probe::Protection;
 pub use self::standing::on_the_wire;
 use super::catalog::Tool;
 use super::credentials::CredentialView;
 use super::holdings::Holdings;
-use super::store::{Kind, Row};
+use super::store::{End, Kind, Row};
 use super::{Actor, Control, Outcome, Problem};
+use crate::clock::Moment;
 use crate::oauth::Failure;
 use crate::policy::{Enforcement, Slug, Tier, keywords};
 
@@ -50,6 +51,10 @@ pub struct OwnClient {
 
 impl Kind for Installed {
     const KIND: &'static str = "installed_tool";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(self.tool.id.to_string())
@@ -143,7 +148,7 @@ impl Control {
         }
 
         // Policy may have changed while the network was being asked.
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.agent(actor, agent).await?;
         let holdings = Holdings::load(&mut db, &owner).await?;
         holdings.refuse_blocked(&tool)?;
@@ -199,7 +204,7 @@ impl Control {
 
     /// Removes the rule, and the agent's own connection unless another of its tools uses that.
     pub async fn uninstall(&self, actor: &Actor, agent: &Slug, id: &Slug) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.agent(actor, agent).await?;
         actor.may_change(&owner)?;
         let holdings = Holdings::load(&mut db, &owner).await?;

@@ -20,7 +20,7 @@ use axum::routing::{get, post};
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderValue, StatusCode};
 
-pub use self::session::SignInLink;
+pub use self::session::{Session, SignInLink};
 use super::flow::CALLBACK;
 use super::{Control, Problem};
 use crate::policy::{Host, Origin};

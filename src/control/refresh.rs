@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::credentials::StoredCredential;
-use super::store::{Kind, Row};
+use super::store::{End, Kind, Row};
 use super::value::{Refresh, Secrets, ValueState};
 use super::{Control, Outcome, Owner, Problem};
 use crate::clock::Moment;
@@ -42,7 +42,7 @@ impl Renewable for StoredCredential {
 
 /// The right to spend one record's refresh token, under that record's id.
 #[derive(Serialize, Deserialize)]
-struct Lease {
+pub struct Lease {
     version: u64,
     until: Moment,
     /// Whether it ran out once already, and was then given a last moment.
@@ -53,6 +53,11 @@ struct Lease {
 
 impl Kind for Lease {
     const KIND: &'static str = "refresh_lease";
+
+    fn end(&self, _: Moment) -> End {
+        // Its holder may be trying to save for that long.
+        End::At(self.until + 2 * SAVE_PATIENCE)
+    }
 }
 
 enum Turn {

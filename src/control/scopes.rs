@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::credentials::StoredCredential;
-use super::store::{Change, Filter, Kind, Page, Paging, Reading, Row};
-use super::{Actor, Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::store::{Change, End, Filter, Kind, Page, Paging, Reading, Row};
+use super::{Actor, Control, Outcome, Owner, Problem, Voucher, delegation};
+use crate::clock::{DAY, Moment};
 use crate::policy::{Lineage, Placement, Scope, Slug};
 
 /// A level of the hierarchy. Its record's owner is the level itself.
@@ -22,6 +22,10 @@ macro_rules! level {
 
         impl Kind for $name {
             const KIND: &'static str = $kind;
+
+            fn end(&self, _: Moment) -> End {
+                End::WithOwner
+            }
         }
 
         impl Level for $name {
@@ -33,6 +37,27 @@ macro_rules! level {
 level!(Org, "org", Workspace);
 level!(Workspace, "workspace", Agent);
 level!(Agent, "agent", Workspace);
+
+impl Row<Agent> {
+    pub fn incarnation(&self) -> String {
+        crate::crypto::fingerprint(serde_json::json!([self.owner, self.created_at]).to_string())
+    }
+}
+
+/// Kept under a deleted agent's id, so that its SVIDs from another authority end with it.
+#[derive(Serialize, Deserialize)]
+pub struct DeletedAgent {
+    pub deleted_at: Moment,
+}
+
+impl Kind for DeletedAgent {
+    const KIND: &'static str = "deleted_agent";
+
+    /// Longer than any authority lets a JWT-SVID live.
+    fn end(&self, _: Moment) -> End {
+        End::At(self.deleted_at + 7 * DAY)
+    }
+}
 
 #[derive(Serialize, ToSchema)]
 pub struct ScopeView {
@@ -79,6 +104,23 @@ impl Reading {
         }
     }
 
+    /// For a write that follows a wait: what it stored for a deleted owner would pass to the next of that name.
+    pub async fn require_owner(&mut self, owner: &Owner) -> Outcome<()> {
+        let stored = match owner.columns() {
+            [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
+            [_, workspace, ""] => self.get::<Workspace>(workspace).await?.map(|row| row.owner),
+            [_, _, agent] => self.get::<Agent>(agent).await?.map(|row| row.owner),
+        };
+        if stored.as_ref() != Some(owner) {
+            return Err(Problem::new(
+                http::StatusCode::NOT_FOUND,
+                "not_found",
+                format!("The {owner} was deleted."),
+            ));
+        }
+        Ok(())
+    }
+
     /// Where the file's agent is or would be. What is stored decides whatever the file leaves out.
     async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
         let wished = placement.or_defaults();
@@ -111,6 +153,7 @@ impl Control {
     /// Creates whichever of the file's org, workspace and agent are missing.
     pub async fn settle(&self, placement: &Placement) -> anyhow::Result<Lineage> {
         let mut db = self.store.write().await?;
+        db.voucher = Voucher::OPERATOR;
         let lineage = db.place(placement).await?;
         let agent = Owner::from(&lineage);
         if db.get::<Agent>(&lineage.agent).await?.is_none() {
@@ -124,7 +167,7 @@ impl Control {
     }
 
     pub async fn create<L: Level>(&self, actor: &Actor, parent: &At, id: Slug) -> Outcome<ScopeView> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let parent = db.owner(actor, parent).await?;
         actor.may_change(&parent)?;
         if db.get::<L>(&id).await?.is_some() {
@@ -157,7 +200,7 @@ impl Control {
 
     /// An agent goes with all that it has. A scope must be emptied first, so no secret goes by accident.
     pub async fn remove<L: Level>(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.visible::<L>(actor, id).await?.owner;
         actor.may_change(&owner.parent())?;
         if owner.agent_id.is_none() {
@@ -175,6 +218,10 @@ impl Control {
             }
         }
         db.delete_owner(&owner).await?;
+        if owner.agent_id.is_some() {
+            db.put(&Row::with_id(id, Owner::ROOT, DeletedAgent { deleted_at: Moment::now() })).await?;
+            delegation::follow_grants(&mut db, &owner.org()).await?;
+        }
         Ok(db.commit(&actor.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
     }
 
@@ -184,6 +231,12 @@ impl Control {
             before.map_err(|_| Problem::invalid("cursor", "pass the `next_cursor` of the page before"))?;
         let mut db = self.store.read().await?;
         let within = actor.narrow(db.owner(actor, within).await?)?;
-        Ok(db.changes(&within, before, paging).await?)
+        // An earlier scope of the same name was someone else's.
+        let since = match actor.owner.columns() {
+            ["", ..] => None,
+            [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),
+            [_, workspace, _] => db.get::<Workspace>(workspace).await?.map(|row| row.created_at),
+        };
+        Ok(db.changes(&within, since.unwrap_or(Moment::from_seconds(0)), before, paging).await?)
     }
 }

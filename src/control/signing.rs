@@ -6,17 +6,15 @@ use anyhow::Context;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::feed::Subscriber;
-use super::scopes::Agent;
-use super::store::{Filter, Kind, Row, Writing};
-use super::{Actor, Control, Outcome, Owner, Problem};
+use super::store::{End, Filter, Kind, Row, Writing};
+use super::{Actor, Control, Outcome, Owner};
 use crate::clock::Moment;
+use crate::crypto;
 use crate::link::Issued;
 use crate::oauth::jwt;
-use crate::policy::{Secret, Slug, keywords};
-use crate::{crypto, files};
+use crate::policy::keywords;
 
 /// Of every SVID and token that we sign.
 pub const LIFE: Duration = Duration::from_secs(5 * 60);
@@ -30,7 +28,7 @@ keywords! {
 
 /// The private half is the sealed part.
 #[derive(Serialize, Deserialize)]
-struct SigningKey {
+pub struct SigningKey {
     signs: Signed,
     public: Value,
     published_until: Option<Moment>,
@@ -38,15 +36,17 @@ struct SigningKey {
 
 impl Kind for SigningKey {
     const KIND: &'static str = "signing_key";
+
+    fn end(&self, _: Moment) -> End {
+        self.published_until.map_or(End::WithOwner, End::At)
+    }
 }
 
 impl Control {
     /// The published keys, the current one last. The first is made when it is first needed.
     async fn signing_keys(&self, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
         let published = |mut keys: Vec<Row<SigningKey>>| {
-            keys.retain(|key| {
-                key.body.signs == signs && !key.body.published_until.is_some_and(Moment::has_passed)
-            });
+            keys.retain(|key| key.body.signs == signs);
             keys.sort_by_key(|key| key.body.published_until.is_none());
             keys
         };
@@ -69,9 +69,10 @@ impl Control {
     /// With `revoke`, what the old keys signed stops verifying at once.
     pub async fn rotate_signing_keys(&self, actor: &Actor, revoke: bool) -> Outcome<()> {
         actor.may_change(&Owner::ROOT)?;
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         for mut key in db.all::<SigningKey>(Filter::At(&Owner::ROOT)).await? {
-            if revoke || key.body.published_until.get_or_insert(Moment::now() + OVERLAP).has_passed() {
+            key.body.published_until.get_or_insert(Moment::now() + OVERLAP);
+            if revoke {
                 db.delete(&key).await?;
             } else {
                 db.put(&key).await?;
@@ -105,50 +106,6 @@ impl Control {
         let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
         let token = jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
         Ok(Issued::lasting(token, Some(expires_at)))
-    }
-
-    pub(super) async fn issue_svid(&self, agent: &Owner, audience: &str) -> Outcome<Issued> {
-        let claims = json!({ "sub": self.site.spiffe_id(&agent.lineage().agent), "aud": [audience] });
-        Ok(self.sign(Signed::Svid, claims, None).await?)
-    }
-
-    /// The agent that an SVID proves, whether we issued it or the authority in `--spiffe-bundle` did.
-    pub(super) async fn verify_svid(&self, svid: &Secret, audience: &str) -> Outcome<Subscriber> {
-        let mut keys = self.public_keys(Signed::Svid).await?;
-        if let Some(path) = &self.spiffe_bundle {
-            let bundle = files::read_text(path)
-                .and_then(|text| serde_json::from_str::<Value>(&text).map_err(|error| error.to_string()));
-            let bundle = bundle
-                .inspect_err(|reason| tracing::error!("cannot use --spiffe-bundle: {reason}"))
-                .unwrap_or_default();
-            keys.extend(
-                bundle["keys"]
-                    .as_array()
-                    .into_iter()
-                    .flatten()
-                    .filter(|key| key["use"] != "x509-svid")
-                    .cloned(),
-            );
-        }
-        let refused = |why: &str| Problem::unauthorized(format!("The SVID was not accepted: {why}."));
-        let claims = jwt::verify(svid, &keys, &[audience.to_owned()], None).map_err(refused)?;
-        let id =
-            claims.text("sub").and_then(|id| id.strip_prefix(&self.site.spiffe_id(""))?.parse::<Slug>().ok());
-        let id =
-            id.ok_or_else(|| refused(&format!("its SPIFFE ID is not {}", self.site.spiffe_id("<id>"))))?;
-        let agent = self
-            .store
-            .read()
-            .await?
-            .get::<Agent>(&id)
-            .await?
-            .ok_or_else(|| refused("there is no such agent"))?;
-        Ok(Subscriber {
-            owner: agent.owner,
-            token_id: None,
-            until: claims.expires_at(),
-            acting: Default::default(),
-        })
     }
 }
 

@@ -3,8 +3,10 @@
 mod changes;
 mod database;
 mod epoch;
+mod expiry;
 mod keyring;
 mod paging;
+mod record;
 mod rows;
 mod transfer;
 mod watch;
@@ -22,11 +24,15 @@ pub use self::changes::Change;
 pub use self::database::Database;
 pub use self::keyring::{KeySource, Keyring};
 pub use self::paging::{Page, Paging};
-pub use self::rows::{Filter, Kind, Row, Rows};
+pub use self::record::{End, Kind, Row};
+pub use self::rows::{Filter, Rows};
 pub use self::watch::Watch;
-use super::Owner;
+use super::{Owner, Voucher};
 
-const MIGRATIONS: [(&str, &str); 1] = [("records", include_str!("store/0001_records.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("records", include_str!("store/0001_records.sql")),
+    ("ends and vouchers", include_str!("store/0002_ends_and_vouchers.sql")),
+];
 
 pub struct Store {
     pool: AnyPool,
@@ -54,12 +60,14 @@ pub struct Writing<'a> {
     store: &'a Store,
     revision: i64,
     key_id: String,
+    /// For the records that it creates.
+    pub voucher: Voucher,
     _turn: MutexGuard<'a, ()>,
 }
 
 impl Store {
     /// Checks the key before it migrates, so that a wrong one changes nothing.
-    pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
+    pub(super) async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
         let _alone = database.lock_for_opening()?;
         let pool = database.connect().await?;
         let opened = async {
@@ -99,7 +107,7 @@ impl Store {
         let raise = sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
         let (revision, key_id) = raise.fetch_one(&mut *transaction).await?;
         let reading = Reading { connection: Connection::InTransaction(transaction), keys: self.keys.clone() };
-        Ok(Writing { reading, store: self, revision, key_id, _turn })
+        Ok(Writing { reading, store: self, revision, key_id, voucher: Voucher::default(), _turn })
     }
 
     pub async fn close(&self) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::holdings::Holdings;
-use super::store::{Filter, Kind, Page, Paging, Row};
+use super::store::{End, Filter, Kind, Page, Paging, Row};
 use super::{Actor, At, Control, Outcome, Problem};
 use crate::clock::Moment;
 use crate::policy::{Enforcement, Scope, Slug};
@@ -17,6 +17,10 @@ pub struct ToolPolicy {
 
 impl Kind for ToolPolicy {
     const KIND: &'static str = "tool_policy";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(self.tool.to_string())
@@ -53,7 +57,7 @@ impl Control {
     /// Replaces the scope's earlier policy for the tool, so that there is no moment with none.
     pub async fn set_tool_policy(&self, actor: &Actor, new: NewToolPolicy) -> Outcome<ToolPolicyView> {
         let NewToolPolicy { scope, scope_id, tool, enforcement } = new;
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.scope(actor, scope, &scope_id).await?;
         actor.may_change(&owner)?;
         let holdings = Holdings::load(&mut db, &owner).await?;
@@ -91,7 +95,7 @@ impl Control {
     }
 
     pub async fn remove_tool_policy(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let row: Row<ToolPolicy> = db.changeable(actor, id).await?;
         db.delete(&row).await?;
         Ok(db.commit(&actor.name, "tool.policy_removed", &row.body.tool, &row.owner).await?)

@@ -18,7 +18,15 @@ impl Claims {
     }
 
     pub fn expires_at(&self) -> Option<Moment> {
-        Some(Moment::from_seconds(self.0.get("exp")?.as_f64()? as u64))
+        self.time("exp")
+    }
+
+    pub fn issued_at(&self) -> Option<Moment> {
+        self.time("iat")
+    }
+
+    fn time(&self, name: &str) -> Option<Moment> {
+        Some(Moment::from_seconds(self.0.get(name)?.as_f64()? as u64))
     }
 }
 

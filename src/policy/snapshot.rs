@@ -29,7 +29,7 @@ pub struct Snapshot {
     pub providers: HashMap<Slug, Provider>,
     pub issuer: String,
     pub delegations: String,
-    pub(super) incarnation: String,
+    pub incarnation: String,
     pub(super) permissions: BTreeSet<String>,
     /// Where some rule lists methods.
     pub(super) method_limits: DestinationSet,

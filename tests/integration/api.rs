@@ -7,6 +7,7 @@ mod delegation;
 mod durability;
 mod input;
 mod install;
+mod lifetimes;
 mod refresh;
 mod remote;
 mod streams;

@@ -1,6 +1,7 @@
 //! What the tests share: a credlane to drive, and servers for it to reach.
 
 mod api;
+mod database;
 mod home;
 mod issuer;
 mod pki;

@@ -43,7 +43,11 @@ pub enum Delegation {
     /// List an agent's grants
     List,
     /// List the requests that users have yet to answer, with their links
-    Pending,
+    Pending {
+        /// Drop them instead; their links stop working
+        #[arg(long)]
+        clear: bool,
+    },
     /// Revoke a grant
     Revoke {
         /// As `list` shows it
@@ -90,7 +94,7 @@ pub enum Issuer {
     },
     /// List trusted issuers
     List,
-    /// Stop trusting an issuer
+    /// Stop trusting an issuer, and delete its users' grants and tokens
     Remove {
         /// As `list` shows it
         id: Slug,
@@ -157,7 +161,8 @@ impl Delegation {
                 api.create(&grants()?, body, &GRANT).await
             }
             Self::List => api.list(&grants()?, &GRANT).await,
-            Self::Pending => {
+            Self::Pending { clear: true } => api.delete(&format!("{}/pending", grants()?), "Cleared.").await,
+            Self::Pending { clear: false } => {
                 api.list(&format!("{}/pending", grants()?), &["subject", "service", "scopes", "approval_url"])
                     .await
             }

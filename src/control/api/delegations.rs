@@ -15,7 +15,7 @@ use crate::policy::Slug;
 pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_grant, list_grants))
-        .routes(routes!(list_pending))
+        .routes(routes!(list_pending, clear_pending))
         .routes(routes!(revoke_grant))
         .routes(routes!(trust_issuer, list_issuers))
         .routes(routes!(distrust_issuer))
@@ -58,6 +58,12 @@ async fn list_grants(
 )]
 async fn list_pending(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Page<RequestView>> {
     Ok(Json(control.pending_requests(&actor, &id).await?.into()))
+}
+
+/// Drop the requests that users have yet to answer; their links stop working
+#[utoipa::path(delete, path = "/v1/agents/{id}/delegations/pending", responses((status = 204)))]
+async fn clear_pending(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
+    no_content(control.clear_pending_requests(&actor, &id).await)
 }
 
 /// Revoke a grant

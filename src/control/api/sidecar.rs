@@ -13,7 +13,7 @@ use utoipa_axum::routes;
 
 use super::extract::{Json, Path, bearer};
 use super::{Answer, Plane, Routes, no_content};
-use crate::control::feed::Subscriber;
+use crate::control::subscriber::Subscriber;
 use crate::control::{Actor, Control, Outcome, Problem, Role};
 use crate::link::{Ask, CONTROL_AUDIENCE, Issued, Shortfall, Wanted};
 use crate::policy::{Acting, Feed, Slug};
@@ -36,7 +36,7 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
         }
         match control.authenticate(&proof).await? {
             Actor { role: Role::Sidecar, owner, token_id, .. } => {
-                Ok(Self { owner, token_id, until: None, acting: Acting::Agent })
+                Ok(Self { owner, token_id, svid: None, acting: Acting::Agent })
             }
             _ => Err(Problem::forbidden(
                 "Only a sidecar's token works here. Make one with `credlane agent token`.",

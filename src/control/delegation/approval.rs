@@ -1,49 +1,43 @@
 //! Asking a user. The agent holds the link and the user's token, so neither is enough to approve:
 //! the user signs in at their own issuer, in the browser that then decides.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use moka::sync::Cache;
 use url::Url;
-use utoipa::ToSchema;
 
-use super::{Grant, Terms, ThirdParty, TrustedIssuer, UserConnection, put_grant};
-use crate::clock::Moment;
+use super::pending::{gone, waiting};
+use super::{Grant, Request, Terms, ThirdParty, TrustedIssuer, UserConnection, put_grant};
+use crate::clock::{DAY, Moment};
 use crate::control::flow::{self, Arrival, Departure, Purpose};
-use crate::control::store::{Filter, Kind, Reading, Row, Writing};
+use crate::control::store::{Reading, Row, Writing};
 use crate::control::value::{Refresh, ValueState};
-use crate::control::{Actor, Control, Outcome, Owner, Problem};
+use crate::control::{Control, Outcome, Owner, Problem};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
 use crate::policy::{Code, Secret, Slug};
 
-const LIFE: Duration = Duration::from_secs(24 * 60 * 60);
-const MAX_PENDING: i64 = 1000;
+/// The agent holds the link, and each visit costs a call to the issuer and a write.
+const MAX_STARTS_A_MINUTE: u32 = 20;
 
-/// Its id is the unguessable part of the link.
-#[derive(Serialize, Deserialize)]
-pub struct Request {
-    pub(super) terms: Terms,
-    /// The fingerprint of the ticket that the user got by signing in, and until when.
-    signed_in: Option<(String, Moment)>,
-}
+/// How often each request's link was opened in the last minute.
+pub struct SignInStarts(Cache<String, Arc<AtomicU32>>);
 
-impl Kind for Request {
-    const KIND: &'static str = "delegation_request";
-
-    fn handle(&self) -> Option<String> {
-        Some(crypto::fingerprint(json!(self.terms).to_string()))
+impl SignInStarts {
+    pub fn new() -> Self {
+        Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build())
     }
-}
 
-#[derive(Serialize, ToSchema)]
-pub struct RequestView {
-    #[serde(flatten)]
-    pub terms: Terms,
-    pub approval_url: String,
-    pub created_at: Moment,
-    pub expires_at: Moment,
+    fn count(&self, request: &str) -> Outcome<()> {
+        if self.0.get_with_by_ref(request, Arc::default).fetch_add(1, Ordering::Relaxed)
+            >= MAX_STARTS_A_MINUTE
+        {
+            return Err(Code::Overloaded.because("This link was opened too often. Wait a minute.").into());
+        }
+        Ok(())
+    }
 }
 
 /// What a user who has signed in is asked.
@@ -62,51 +56,10 @@ pub enum Decided {
 }
 
 impl Control {
-    fn approval_url(&self, request: &Row<Request>) -> String {
-        self.site.url(&format!("/delegate/{}", request.id)).into()
-    }
-
-    /// The refusal that carries the link. Asking again gives the same link.
-    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Outcome<Problem> {
-        let body = Request { terms, signed_in: None };
-        let mut db = self.store.write().await?;
-        db.delete_older::<Request>(LIFE).await?;
-        let request = match db.find::<Request>(agent, &body.handle().unwrap_or_default()).await? {
-            Some(waiting) => waiting,
-            None if db.count::<Request>(Filter::At(agent)).await? >= MAX_PENDING => {
-                return Ok(Code::Overloaded
-                    .because("Too many requests for this agent await approval. Try again later.")
-                    .into());
-            }
-            None => {
-                let request = Row::with_id(crypto::random_id() + &crypto::random_id(), agent.clone(), body);
-                db.put(&request).await?;
-                db.commit_quietly().await?;
-                request
-            }
-        };
-        let link = self.approval_url(&request);
-        let refusal = Code::DelegationRequired.because(format!(
-            "The user has not allowed this agent to act for them here. Ask them to open {link}"
-        ));
-        Ok(Problem { approval_url: Some(link), ..refusal.into() })
-    }
-
-    pub async fn pending_requests(&self, actor: &Actor, agent: &Slug) -> Outcome<Vec<RequestView>> {
-        let mut db = self.store.read().await?;
-        let owner = db.agent(actor, agent).await?;
-        let views = db.all::<Request>(Filter::At(&owner)).await?.into_iter().map(|row| RequestView {
-            approval_url: self.approval_url(&row),
-            created_at: row.created_at,
-            expires_at: row.created_at + LIFE,
-            terms: row.body.terms,
-        });
-        Ok(views.filter(|view| !view.expires_at.has_passed()).collect())
-    }
-
     /// Where the holder of `browser` signs in.
     pub async fn begin_approval(&self, id: &str, browser: &Secret) -> Outcome<Url> {
         let (request, trusted) = self.request_and_issuer(id).await?;
+        self.sign_in_starts.count(id)?;
         let client_id = trusted.body.client_id.clone().ok_or_else(|| {
             Problem::conflict(
                 "sign_in_unavailable",
@@ -138,6 +91,7 @@ impl Control {
             browser: Some(browser),
         };
         let mut db = self.store.write().await?;
+        waiting(&mut db, id).await?;
         let (_, url) = self.depart(&mut db, &request.owner, departure).await?;
         db.commit_quietly().await?;
         Ok(url)
@@ -182,17 +136,10 @@ impl Control {
         browser: &Secret,
         days: Option<u16>,
     ) -> Outcome<Decided> {
+        // Anyone can call this, so a made-up ticket must not cost a turn at writing.
+        signed_in_to(&mut self.store.read().await?, id, ticket).await?;
         let mut db = self.store.write().await?;
-        let request = waiting(&mut db, id).await?;
-        let shown = crypto::fingerprint(ticket.expose());
-        if !request
-            .body
-            .signed_in
-            .as_ref()
-            .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
-        {
-            return Err(Problem::forbidden("Sign in first: open the approval link in this browser."));
-        }
+        let request = signed_in_to(&mut db, id, ticket).await?;
         let terms = &request.body.terms;
         let Some(days) = days else {
             db.delete(&request).await?;
@@ -259,7 +206,8 @@ impl Control {
         let Terms { user, service, .. } = request.body.terms.clone();
         // Its version is a time, so that it rises past that of any connection it replaces.
         let state = ValueState { version: Moment::now().milliseconds(), ..state };
-        let connection = UserConnection { user, service, state, asked: arrival.flow.body.scopes.clone() };
+        let asked = arrival.flow.body.scopes.clone();
+        let connection = UserConnection { user, service, state, asked, granted_until: None };
         db.put_by_handle(Row::new(request.owner.org(), connection).hiding(&secrets)?).await?;
         approve(db, request, days).await
     }
@@ -274,7 +222,7 @@ impl Control {
 }
 
 async fn approve(mut db: Writing<'_>, request: Row<Request>, days: u16) -> Outcome<Decided> {
-    let expires_at = Moment::now() + Duration::from_secs(u64::from(days.clamp(1, 365)) * 24 * 60 * 60);
+    let expires_at = Moment::now() + DAY * u32::from(days.clamp(1, 365));
     let grant = Row::new(request.owner, Grant { terms: request.body.terms, expires_at });
     put_grant(&mut db, &grant).await?;
     let terms = grant.body.terms;
@@ -283,19 +231,21 @@ async fn approve(mut db: Writing<'_>, request: Row<Request>, days: u16) -> Outco
     Ok(Decided::Approved(terms))
 }
 
-async fn waiting(db: &mut Reading, id: &str) -> Outcome<Row<Request>> {
-    db.get::<Request>(id).await?.filter(|request| !(request.created_at + LIFE).has_passed()).ok_or_else(gone)
+async fn signed_in_to(db: &mut Reading, id: &str, ticket: &Secret) -> Outcome<Row<Request>> {
+    let request = waiting(db, id).await?;
+    let shown = crypto::fingerprint(ticket.expose());
+    if !request
+        .body
+        .signed_in
+        .as_ref()
+        .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
+    {
+        return Err(Problem::forbidden("Sign in first: open the approval link in this browser."));
+    }
+    Ok(request)
 }
 
 async fn third_party(db: &mut Reading, request: &Row<Request>) -> anyhow::Result<Option<Row<ThirdParty>>> {
     let Ok(name) = request.body.terms.service.parse::<Slug>() else { return Ok(None) };
     db.find(&request.owner.org(), &name).await
-}
-
-fn gone() -> Problem {
-    Problem::new(
-        http::StatusCode::NOT_FOUND,
-        "not_found",
-        "This request was already answered, or has expired. Ask the agent to try again.",
-    )
 }

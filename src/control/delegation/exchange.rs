@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::verify::rejected;
-use super::{Grant, Terms, ThirdParty, TrustedIssuer, User, checked_scopes};
+use super::{Grant, Terms, ThirdParty, TrustedIssuer, User, checked_scopes, live_grants};
 use crate::control::holdings::Holdings;
 use crate::control::signing::Signed;
 use crate::control::store::Row;
@@ -60,7 +60,8 @@ impl Control {
             return Ok((self.sign(Signed::Token, claims, None).await?, Vec::new()));
         };
 
-        let rows = Holdings::load(&mut self.store.read().await?, agent).await?.rows;
+        let holdings = Holdings::load(&mut self.store.read().await?, agent).await?;
+        let rows = &holdings.rows;
         let named = jwt::peek(user_token);
         let trusted = rows
             .of::<TrustedIssuer>()?
@@ -90,11 +91,10 @@ impl Control {
             None => (Terms { user, service: aim.audience, scopes: aim.scopes }, false),
         };
 
-        let grant = rows
-            .of::<Grant>()?
-            .into_iter()
-            .map(|row| row.body)
-            .find(|grant| grant.terms.covers(&terms) && !grant.expires_at.has_passed());
+        // A rule that lists no scopes gets its grant's, so the widest grant serves it.
+        let breadth = |grant: &Grant| if terms.scopes.is_empty() { grant.terms.scopes.len() } else { 0 };
+        let covering = live_grants(&holdings)?.filter(|grant| grant.terms.covers(&terms));
+        let grant = covering.max_by_key(|grant| (breadth(grant), grant.expires_at));
         let Some(grant) = grant else { return Err(self.ask_for_approval(agent, terms).await?) };
         let ends = verified.expires_at().into_iter().chain([grant.expires_at]).min();
         let scopes = if terms.scopes.is_empty() { grant.terms.scopes } else { terms.scopes.clone() };

@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::{Grant, UserConnection, checked_scopes};
+use super::{checked_scopes, end_all};
+use crate::clock::Moment;
 use crate::control::credentials::check_destinations;
-use crate::control::store::{Filter, Kind, Row};
+use crate::control::store::{End, Filter, Kind, Row};
 use crate::control::value::{one_line, secret_auth, web_url};
 use crate::control::{Actor, At, Control, Outcome, Problem};
 use crate::crypto;
@@ -24,6 +25,10 @@ pub struct TrustedIssuer {
 
 impl Kind for TrustedIssuer {
     const KIND: &'static str = "trusted_issuer";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(crypto::fingerprint(&self.issuer))
@@ -63,6 +68,10 @@ pub struct ThirdParty {
 
 impl Kind for ThirdParty {
     const KIND: &'static str = "third_party";
+
+    fn end(&self, _: Moment) -> End {
+        End::WithOwner
+    }
 
     fn handle(&self) -> Option<String> {
         Some(self.name.to_string())
@@ -156,7 +165,7 @@ impl Control {
         secret: Option<Secret>,
     ) -> Outcome<OrgSetting<T>> {
         let secret = secret.map(|secret| one_line("client_secret", &secret)).transpose()?;
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.scope(actor, Scope::Org, org).await?;
         actor.may_change(&owner)?;
         if db.find::<T>(&owner, &body.handle().unwrap_or_default()).await?.is_some() {
@@ -177,27 +186,22 @@ impl Control {
         Ok(db.all::<T>(Filter::Within(&within)).await?.into_iter().map(OrgSetting::from).collect())
     }
 
+    /// Its users' grants and tokens go with it, so that trusting it again starts from nothing.
     pub async fn distrust_issuer(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let row: Row<TrustedIssuer> = db.changeable(actor, id).await?;
         db.delete(&row).await?;
+        end_all(&mut db, &row.owner, |terms| terms.user.issuer == row.body.issuer).await?;
         Ok(db.commit(&actor.name, "trusted_issuer.removed", &row.body.issuer, &row.owner).await?)
     }
 
     /// Users' tokens and grants go with it, so that its name cannot be given new destinations.
     pub async fn remove_third_party(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let row: Row<ThirdParty> = db.changeable(actor, id).await?;
         db.delete(&row).await?;
-        let (org, name) = (Filter::Within(&row.owner), &*row.body.name);
-        for connection in
-            db.all::<UserConnection>(org).await?.iter().filter(|connection| connection.body.service == name)
-        {
-            db.delete(connection).await?;
-        }
-        for grant in db.all::<Grant>(org).await?.iter().filter(|grant| grant.body.terms.service == name) {
-            db.delete(grant).await?;
-        }
+        let name = &*row.body.name;
+        end_all(&mut db, &row.owner, |terms| terms.is_about(&terms.user, name)).await?;
         Ok(db.commit(&actor.name, "third_party.removed", name, &row.owner).await?)
     }
 }

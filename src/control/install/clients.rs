@@ -5,11 +5,13 @@ use serde_json::{Value, json};
 use url::Url;
 use utoipa::ToSchema;
 
+use super::Installed;
 use super::probe::Protection;
 use crate::clock::Moment;
+use crate::control::credentials::StoredCredential;
 use crate::control::flow::CALLBACK;
 use crate::control::holdings::Holdings;
-use crate::control::store::{Kind, Row};
+use crate::control::store::{End, Filter, Kind, Reading, Row};
 use crate::control::value::{Refresh, one_line, secret_auth};
 use crate::control::{Control, Outcome, Owner, Problem, Site};
 use crate::crypto;
@@ -37,6 +39,10 @@ pub enum Use {
 
 impl Kind for Registration {
     const KIND: &'static str = "registration";
+
+    fn end(&self, _: Moment) -> End {
+        End::WhenUnused
+    }
 
     fn handle(&self) -> Option<String> {
         Some(crypto::fingerprint(json!([self.client.issuer, self.used_for]).to_string()))
@@ -104,6 +110,26 @@ pub(super) fn known(
             && !row.body.expires_at.is_some_and(Moment::has_passed)
     });
     Ok(fitting.max_by_key(|row| (row.owner.workspace_id.is_some(), row.owner.agent_id.is_some())))
+}
+
+/// Whether an install calls as this client, or a credential may need it in order to sign in again.
+pub async fn is_in_use(db: &mut Reading, client: &Row<Registration>) -> anyhow::Result<bool> {
+    let issuer = &client.body.client.issuer;
+    let within = Filter::Within(&client.owner);
+    if client.body.used_for == Use::Agent {
+        let installs = db.all::<Installed>(within).await?;
+        return Ok(installs.iter().any(|install| install.body.calls_as(&client.body)));
+    }
+    let credentials = db.all::<StoredCredential>(within).await?;
+    Ok(credentials.iter().any(|credential| credential.body.state.issuer == *issuer))
+}
+
+impl Installed {
+    pub(super) fn calls_as(&self, registration: &Registration) -> bool {
+        self.own_client.is_some()
+            && registration.used_for == Use::Agent
+            && registration.client.issuer == self.issuer
+    }
 }
 
 impl Control {

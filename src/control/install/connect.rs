@@ -91,7 +91,7 @@ impl Control {
         };
         let value = ValueState::check(CredentialKind::ApiKey, key, None, None, None)
             .map_err(|problem| Problem::invalid("api_key", problem.reason()))?;
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
         let owner = db.owner(actor, &at).await?;
         let holdings = Holdings::load(&mut db, &owner).await?;
         let credential = connecting.store(&mut db, &holdings, value, None).await?;

@@ -71,7 +71,8 @@ impl Control {
             browser: None,
             purpose: Purpose::Connect(Box::new(connecting.clone())),
         };
-        let mut db = self.store.write().await?;
+        let mut db = self.write_as(actor).await?;
+        db.require_owner(&holdings.owner).await?;
         let (id, url) = self.depart(&mut db, &holdings.owner, departure).await?;
         if is_new {
             db.put_by_handle(registration).await?;
@@ -144,7 +145,7 @@ impl Control {
         let stored = async {
             let value = arrival.value()?;
             let actor = self.actor_with_token(connecting.token_id.as_deref().unwrap_or_default()).await?;
-            let mut db = self.store.write().await?;
+            let mut db = self.write_as(&actor).await?;
             // The flow goes with its owner, so this also finds a scope that was deleted meanwhile.
             let mut flow: Row<Flow> = db.changeable(&actor, &arrival.flow.id).await?;
             let holdings = Holdings::load(&mut db, &flow.owner).await?;

@@ -17,7 +17,7 @@ use super::layout::{self, Form};
 use super::{Plane, Shown, Trouble};
 use crate::clock::Moment;
 use crate::control::api::{self, Query};
-use crate::control::store::{Kind, Row};
+use crate::control::store::{End, Kind, Row};
 use crate::control::{Actor, Control, Outcome, Owner, Problem};
 use crate::crypto;
 use crate::policy::Secret;
@@ -36,6 +36,10 @@ pub struct Session {
 
 impl Kind for Session {
     const KIND: &'static str = "session";
+
+    fn end(&self, _: Moment) -> End {
+        End::At(self.expires_at)
+    }
 }
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -67,16 +71,20 @@ impl Control {
         let (secret, expires_at) =
             (crypto::random_token(), Moment::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
         let session = Session { token_id: actor.token_id.clone().unwrap_or_default(), is_link, expires_at };
-        let mut db = self.store.write().await?;
-        db.delete_older::<Session>(SESSION_LIFE).await?;
+        let mut db = self.write_as(actor).await?;
         db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
         db.commit_quietly().await?;
         Ok((Secret::new(secret), expires_at))
     }
 
     async fn close_session(&self, secret: &Secret) -> anyhow::Result<Option<Session>> {
+        let id = crypto::fingerprint(secret.expose());
+        // Anyone can call this, so a made-up code must not cost a turn at writing.
+        if self.store.read().await?.get::<Session>(&id).await?.is_none() {
+            return Ok(None);
+        }
         let mut db = self.store.write().await?;
-        let Some(row) = db.get::<Session>(&crypto::fingerprint(secret.expose())).await? else {
+        let Some(row) = db.get::<Session>(&id).await? else {
             return Ok(None);
         };
         db.delete(&row).await?;
@@ -148,9 +156,7 @@ impl FromRequestParts<Arc<Control>> for Visitor {
         let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(Trouble::SignedOut)?;
         let session =
             control.store.read().await?.get::<Session>(&crypto::fingerprint(cookie.expose())).await?;
-        let session = session
-            .filter(|row| !row.body.is_link && !row.body.expires_at.has_passed())
-            .ok_or(Trouble::SignedOut)?;
+        let session = session.filter(|row| !row.body.is_link).ok_or(Trouble::SignedOut)?;
         let actor = control.actor_with_token(&session.body.token_id).await.map_err(|_| Trouble::SignedOut)?;
         Ok(Self { actor, cookie })
     }
@@ -174,8 +180,7 @@ pub struct Link {
 
 pub async fn show(control: Plane, Query(link): Query<Link>) -> Shown {
     let Some(code) = link.code else { return Ok(page(&Form::default())) };
-    let link =
-        control.close_session(&code).await?.filter(|link| link.is_link && !link.expires_at.has_passed());
+    let link = control.close_session(&code).await?.filter(|link| link.is_link);
     let link = link.ok_or_else(|| {
         Problem::unauthorized("That link was already used or has expired. Run `credlane ui` for another.")
     });

@@ -1,12 +1,18 @@
 //! The record of who changed what.
 
+use std::time::Duration;
+
 use serde::Serialize;
 use sqlx::{AnyConnection, AssertSqlSafe};
 use utoipa::ToSchema;
 
+use super::record::GRACE;
 use super::{Filter, Page, Paging, Reading, Writing};
-use crate::clock::Moment;
+use crate::clock::{DAY, Moment};
 use crate::control::Owner;
+
+/// A year, and time for the audit of that year.
+pub(super) const KEPT_FOR: Duration = DAY.saturating_mul(400);
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Change {
@@ -27,13 +33,27 @@ impl Reading {
     pub async fn changes(
         &mut self,
         within: &Owner,
+        since: Moment,
         before: Option<i64>,
         paging: &Paging,
     ) -> anyhow::Result<Page<Change>> {
-        let (clause, owner) = Filter::Within(within).clause(2);
-        let condition = format!("revision < $1{clause} ORDER BY revision DESC LIMIT {}", paging.size() + 1);
-        let found = select(self.connection(), &condition, before.unwrap_or(i64::MAX), &owner).await?;
+        let (clause, owner) = Filter::Within(within).clause(3);
+        let condition = format!(
+            "revision < $1 AND time >= $2{clause} ORDER BY revision DESC LIMIT {}",
+            paging.size() + 1
+        );
+        let since = since.to_string();
+        let values = [&[&*since], &owner[..]].concat();
+        let found = select(self.connection(), &condition, before.unwrap_or(i64::MAX), &values).await?;
         Ok(Page::cut(found, paging, |change| change.revision.to_string()))
+    }
+
+    #[expect(dead_code)]
+    pub async fn changes_since(&mut self, owner: &Owner, since: Moment) -> anyhow::Result<Vec<Change>> {
+        let (clause, owner) = Filter::At(owner).clause(3);
+        let since = since.to_string();
+        let values = [&[&*since], &owner[..]].concat();
+        select(self.connection(), &format!("revision > $1 AND time >= $2{clause}"), 0, &values).await
     }
 }
 
@@ -45,12 +65,13 @@ async fn select(
     connection: &mut AnyConnection,
     condition: &str,
     revision: i64,
-    owner: &[&str],
+    values: &[&str],
 ) -> anyhow::Result<Vec<Change>> {
     type Raw = (i64, String, String, String, String, String, String, String);
     let query = sqlx::query_as(AssertSqlSafe(format!("SELECT {COLUMNS} FROM changes WHERE {condition}")))
         .bind(revision);
-    let found: Vec<Raw> = owner.iter().fold(query, |query, id| query.bind(*id)).fetch_all(connection).await?;
+    let found: Vec<Raw> =
+        values.iter().fold(query, |query, value| query.bind(*value)).fetch_all(connection).await?;
     let decode = |(revision, org, workspace, agent, time, actor, action, object): Raw| {
         Ok(Change {
             revision,
@@ -88,10 +109,13 @@ impl Writing<'_> {
     pub(super) async fn put_change(&mut self, change: &Change) -> anyhow::Result<()> {
         let Change { revision, time, actor, action, object, owner } = change;
         let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO changes ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)"
+            "INSERT INTO changes ({COLUMNS}, kept_until) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)"
         )));
         let query = owner.columns().into_iter().fold(query.bind(revision), |query, id| query.bind(id));
-        query.bind(time.to_string()).bind(actor).bind(action).bind(object).execute(self.connection()).await?;
+        let query = query.bind(time.to_string()).bind(actor).bind(action).bind(object);
+        // An old backup is usually restored in order to be looked at.
+        let kept_until = (*time + KEPT_FOR).max(Moment::now() + GRACE);
+        query.bind(kept_until.to_string()).execute(self.connection()).await?;
         Ok(())
     }
 }

@@ -1,100 +1,13 @@
-//! Typed records: a JSON body, an owner, and perhaps a sealed part.
+//! Reading and writing records.
 
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use sqlx::AssertSqlSafe;
 
-use super::{Keyring, Page, Paging, Reading, Writing};
-use crate::clock::Moment;
+use super::record::{COLUMNS, Raw};
+use super::{End, Keyring, Kind, Page, Paging, Reading, Row, Writing};
 use crate::control::Owner;
-use crate::crypto;
-use crate::policy::{Lineage, Secret};
-
-/// A body's JSON is part of the stored format: a later version may only add fields with defaults.
-pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
-    const KIND: &'static str;
-
-    /// What no two of an owner's records of this kind share. None means the id.
-    fn handle(&self) -> Option<String> {
-        None
-    }
-}
-
-pub struct Row<T> {
-    pub id: String,
-    pub owner: Owner,
-    pub created_at: Moment,
-    pub body: T,
-    hidden: Hidden,
-}
-
-enum Hidden {
-    Nothing,
-    Plain(Secret),
-    Sealed { sealed: String, context: String, keys: Arc<Keyring> },
-}
-
-/// A row as the table has it.
-pub(super) type Raw = (String, String, String, String, String, String, String, String, String);
-pub(super) const COLUMNS: &str = "kind, id, org_id, workspace_id, agent_id, handle, created_at, body, sealed";
-
-/// A sealed value is bound to the whole of its row, a credential's destinations included.
-pub(super) fn context_of((kind, id, org, workspace, agent, _, _, body, _): &Raw) -> String {
-    format!("{kind}\n{id}\n{org}\n{workspace}\n{agent}\n{body}")
-}
-
-impl<T: Kind> Row<T> {
-    /// With an id that sorts by age.
-    pub fn new(owner: Owner, body: T) -> Self {
-        let id =
-            format!("{}_{:011x}{}", &T::KIND[..4], Moment::now().milliseconds(), &crypto::random_id()[..13]);
-        Self::with_id(id, owner, body)
-    }
-
-    pub fn with_id(id: impl Into<String>, owner: Owner, body: T) -> Self {
-        Self { id: id.into(), owner, created_at: Moment::now(), body, hidden: Hidden::Nothing }
-    }
-
-    pub fn hiding(mut self, secrets: &impl Serialize) -> anyhow::Result<Self> {
-        self.hidden = Hidden::Plain(Secret::new(serde_json::to_string(secrets)?));
-        Ok(self)
-    }
-
-    pub fn reveal<S: DeserializeOwned>(&self) -> anyhow::Result<S> {
-        let plain =
-            self.plain()?.with_context(|| format!("{} has lost its sealed part; store it again", self.id))?;
-        serde_json::from_str(plain.expose())
-            .map_err(|_| anyhow!("the sealed part of {} is in an unknown form", self.id))
-    }
-
-    fn plain(&self) -> anyhow::Result<Option<Secret>> {
-        match &self.hidden {
-            Hidden::Nothing => Ok(None),
-            Hidden::Plain(plain) => Ok(Some(plain.clone())),
-            Hidden::Sealed { sealed, context, keys } => keys.unseal(sealed, context).map(Some),
-        }
-    }
-
-    fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
-        let (_, id, org, workspace, agent, _, created_at, body, sealed) = raw;
-        Ok(Self {
-            id: id.clone(),
-            owner: Owner::from_columns([org, workspace, agent])?,
-            created_at: created_at.parse()?,
-            body: serde_json::from_str(body)
-                .with_context(|| format!("the stored {} {id} is damaged", T::KIND))?,
-            hidden: match sealed.is_empty() {
-                true => Hidden::Nothing,
-                false => {
-                    Hidden::Sealed { sealed: sealed.clone(), context: context_of(raw), keys: keys.clone() }
-                }
-            },
-        })
-    }
-}
+use crate::policy::Lineage;
 
 /// Rows of several kinds, read by one statement and so from one moment.
 pub struct Rows {
@@ -104,17 +17,29 @@ pub struct Rows {
 
 impl Rows {
     pub fn of<T: Kind>(&self) -> anyhow::Result<Vec<Row<T>>> {
-        self.raw.iter().filter(|raw| raw.0 == T::KIND).map(|raw| Row::decode(raw, &self.keys)).collect()
+        let mut rows = self.decoded().collect::<anyhow::Result<Vec<_>>>()?;
+        rows.retain(|row| !matches!(row.end(), End::At(end) if end.has_passed()));
+        Ok(rows)
+    }
+
+    /// For housekeeping, which one damaged row must not stop.
+    pub(super) fn undamaged<T: Kind>(&self) -> Vec<Row<T>> {
+        let report = |error: &anyhow::Error| tracing::error!("{error:#}");
+        self.decoded().filter_map(|row| row.inspect_err(report).ok()).collect()
+    }
+
+    fn decoded<T: Kind>(&self) -> impl Iterator<Item = anyhow::Result<Row<T>>> {
+        self.raw.iter().filter(|raw| raw.kind == T::KIND).map(|raw| Row::decode(raw, &self.keys))
     }
 
     /// Sorted here, since an `ORDER BY id` tempts SQLite away from the owner index.
     fn sorted(mut self) -> Self {
-        self.raw.sort();
+        self.raw.sort_by(|one, other| one.id.cmp(&other.id));
         self
     }
 
     pub fn ids<T: Kind>(&self) -> Vec<&str> {
-        self.raw.iter().filter(|raw| raw.0 == T::KIND).map(|raw| raw.1.as_str()).collect()
+        self.raw.iter().filter(|raw| raw.kind == T::KIND).map(|raw| raw.id.as_str()).collect()
     }
 }
 
@@ -192,7 +117,7 @@ impl Reading {
     }
 
     /// `condition` is only ever our own text; whatever a user wrote is among `values`.
-    async fn select(&mut self, condition: &str, values: &[&str]) -> anyhow::Result<Rows> {
+    pub(super) async fn select(&mut self, condition: &str, values: &[&str]) -> anyhow::Result<Rows> {
         let query = sqlx::query_as(AssertSqlSafe(format!("SELECT {COLUMNS} FROM records WHERE {condition}")));
         let raw =
             values.iter().fold(query, |query, value| query.bind(*value)).fetch_all(self.connection()).await?;
@@ -207,44 +132,51 @@ impl Reading {
 impl Writing<'_> {
     /// Inserts the row, or replaces the one with its id.
     pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let [org, workspace, agent] = row.owner.columns().map(str::to_owned);
-        let handle = row.body.handle().unwrap_or_else(|| row.id.clone());
-        let body = serde_json::to_string(&row.body)?;
-        let mut raw = (
-            T::KIND.to_owned(),
-            row.id.clone(),
-            org,
-            workspace,
-            agent,
-            handle,
-            row.created_at.to_string(),
-            body,
-            String::new(),
-        );
+        let mut raw = Raw {
+            kind: T::KIND.to_owned(),
+            id: row.id.clone(),
+            owner: row.owner.columns().map(str::to_owned),
+            handle: row.body.handle().unwrap_or_else(|| row.id.clone()),
+            created_at: row.created_at.to_string(),
+            body: serde_json::to_string(&row.body)?,
+            sealed: String::new(),
+            vouched_by: serde_json::to_string(row.voucher.as_ref().unwrap_or(&self.voucher))?,
+            kept_until: row.end().kept_until().to_string(),
+        };
         if let Some(plain) = row.plain()? {
-            raw.8 = self.keys.seal(&self.key_id, &plain, &context_of(&raw))?;
+            raw.sealed = self.keys.seal(&self.key_id, &plain, &raw.context())?;
         }
         self.put_raw(raw).await
     }
 
-    /// Inserts the row, or replaces the owner's one with the same handle.
+    /// Inserts the row, or updates the owner's one with the same handle, which keeps its id.
     pub async fn put_by_handle<T: Kind>(&mut self, mut row: Row<T>) -> anyhow::Result<()> {
-        if let Some(earlier) = self.find::<T>(&row.owner, &row.body.handle().unwrap_or_default()).await? {
-            row.id = earlier.id;
-        }
+        let Some(earlier) = self.find::<T>(&row.owner, &row.body.handle().unwrap_or_default()).await? else {
+            return self.replace(&row).await;
+        };
+        row.id = earlier.id;
         self.put(&row).await
+    }
+
+    /// Inserts the row, and deletes the owner's one with the same handle, even if that has ended.
+    pub async fn replace<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
+        let (clause, owner) = Filter::At(&row.owner).clause(3);
+        let query = sqlx::query(AssertSqlSafe(format!(
+            "DELETE FROM records WHERE kind = $1 AND handle = $2{clause}"
+        )));
+        let query = query.bind(T::KIND).bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
+        owner.into_iter().fold(query, |query, id| query.bind(id)).execute(self.connection()).await?;
+        self.put(row).await
     }
 
     pub(super) async fn put_raw(&mut self, raw: Raw) -> anyhow::Result<()> {
         let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (kind, id) \
-             DO UPDATE SET handle = excluded.handle, body = excluded.body, sealed = excluded.sealed"
+            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) \
+             ON CONFLICT (kind, id) DO UPDATE SET handle = excluded.handle, body = excluded.body, \
+             sealed = excluded.sealed, vouched_by = excluded.vouched_by, kept_until = excluded.kept_until"
         )));
-        <[String; 9]>::from(raw)
-            .into_iter()
-            .fold(query, |query, value| query.bind(value))
-            .execute(self.connection())
-            .await?;
+        let query = raw.into_values().into_iter().fold(query, |query, value| query.bind(value));
+        query.execute(self.connection()).await?;
         Ok(())
     }
 
@@ -252,13 +184,6 @@ impl Writing<'_> {
         let query =
             sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2").bind(T::KIND).bind(&row.id);
         query.execute(self.connection()).await?;
-        Ok(())
-    }
-
-    pub async fn delete_older<T: Kind>(&mut self, age: std::time::Duration) -> anyhow::Result<()> {
-        let cut_off = Moment::from_seconds(Moment::now().seconds().saturating_sub(age.as_secs()));
-        let query = sqlx::query("DELETE FROM records WHERE kind = $1 AND created_at < $2").bind(T::KIND);
-        query.bind(cut_off.to_string()).execute(self.connection()).await?;
         Ok(())
     }
 

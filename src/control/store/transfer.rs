@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::rows::context_of;
 use super::{KeySource, Store, changes, keyring};
 use crate::control::Owner;
 use crate::files;
@@ -47,10 +46,10 @@ impl Store {
         let records = from.every_record().await?;
         let count = records.len();
         for mut raw in records {
-            if !raw.8.is_empty() {
-                let context = context_of(&raw);
-                let plain = from.keys.unseal(&raw.8, &context).with_context(|| raw.1.clone())?;
-                raw.8 = to.keys.seal(&to.key_id, &plain, &context)?;
+            if !raw.sealed.is_empty() {
+                let context = raw.context();
+                let plain = from.keys.unseal(&raw.sealed, &context).with_context(|| raw.id.clone())?;
+                raw.sealed = to.keys.seal(&to.key_id, &plain, &context)?;
             }
             to.put_raw(raw).await?;
         }
@@ -87,10 +86,10 @@ impl Store {
         }
 
         let mut count = 0;
-        for mut raw in writing.every_record().await?.into_iter().filter(|raw| !raw.8.is_empty()) {
-            let context = context_of(&raw);
-            let plain = self.keys.unseal(&raw.8, &context).with_context(|| raw.1.clone())?;
-            raw.8 = self.keys.seal(&new_id, &plain, &context)?;
+        for mut raw in writing.every_record().await?.into_iter().filter(|raw| !raw.sealed.is_empty()) {
+            let context = raw.context();
+            let plain = self.keys.unseal(&raw.sealed, &context).with_context(|| raw.id.clone())?;
+            raw.sealed = self.keys.seal(&new_id, &plain, &context)?;
             writing.put_raw(raw).await?;
             count += 1;
         }

@@ -192,6 +192,7 @@ async fn routes(api: &Api, issuer: &Issuer, round: usize) -> Vec<(&'static str, 
             null.clone(),
             ChangeWorkspace,
         ),
+        ("DELETE /v1/agents/{id}/delegations/pending", me(), null.clone(), ChangeWorkspace),
         ("POST /v1/trusted-issuers", none(), trusted("new"), ChangeOrg),
         ("GET /v1/trusted-issuers", vec!["?org_id=default".into()], null.clone(), ReadOrg),
         (

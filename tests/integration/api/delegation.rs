@@ -329,3 +329,123 @@ async fn a_narrow_rule_never_gets_a_third_partys_wider_token() {
         assert_eq!(world.upstream.bearer().unwrap(), expected);
     }
 }
+
+fn in_seconds(seconds: u64) -> String {
+    let time = std::time::SystemTime::now() + std::time::Duration::from_secs(seconds);
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
+#[tokio::test]
+async fn a_short_wide_grant_and_a_long_narrow_one_both_stand_and_a_stream_ends_with_its_own() {
+    let world = World::start().await;
+    let token = world.issuer.token_of("user-1", json!({}));
+    let open = |url: String| {
+        world.sidecar.open_stream(http::Request::post(url).header("authorization", format!("Bearer {token}")))
+    };
+    world.grant(json!({})).await;
+    let mut narrow = open(API.to_owned()).await;
+    world.grant(json!({ "scopes": ["read", "write"], "expires_at": in_seconds(8) })).await;
+    assert_eq!(world.api.items(GRANTS).await.len(), 2);
+
+    streams::ends(open(format!("{API}/wider")).await).await;
+    assert!(streams::is_open(&mut narrow).await);
+    assert_eq!(world.call(API, &token).await.status(), 200);
+}
+
+#[tokio::test]
+async fn a_users_token_goes_with_the_last_live_grant_however_that_ends() {
+    let url = "https://other.example.com";
+    for ending in ["revoked", "expired", "agent deleted", "issuer removed", "third party removed"] {
+        let world = World::start().await;
+        let _party = world.third_party("other.example.com").await;
+        let (api, token) = (&world.api, world.issuer.token_of("user-1", json!({})));
+        let terms = json!({ "service": "chat", "scopes": ["a", "b"] });
+        let first_of =
+            async |list: &str| format!("{list}/{}", api.items(list).await[0]["id"].as_str().unwrap());
+        world.connect(url, &token).await;
+        eventually(async || world.call(url, &token).await.status() == 200).await;
+        match ending {
+            "revoked" => api.delete(&first_of(GRANTS).await).await,
+            "expired" => {
+                let approved = first_of(GRANTS).await;
+                world.grant(overlaid(terms.clone(), &json!({ "expires_at": in_seconds(3) }))).await;
+                api.delete(&approved).await;
+                eventually(async || api.items(GRANTS).await[0]["status"] == "expired").await;
+            }
+            "agent deleted" => {
+                api.delete("/v1/agents/default").await;
+                api.post("/v1/agents", json!({ "id": "default", "workspace_id": "default" })).await;
+            }
+            "issuer removed" => {
+                api.delete(&first_of("/v1/trusted-issuers").await).await;
+                assert!(api.items(GRANTS).await.is_empty());
+                let trusted =
+                    json!({ "org_id": "default", "issuer": world.issuer.url, "audiences": ["agents"] });
+                api.post("/v1/trusted-issuers", trusted).await;
+            }
+            _ => {
+                api.delete(&first_of("/v1/third-parties").await).await;
+                world.third_party("other.example.com").await;
+            }
+        }
+        world.grant(terms).await;
+        refused(world.call(url, &token).await, 403, "delegation_required").await;
+        let home = &world.sidecar.home;
+        eventually(async || home.count("records WHERE kind = 'user_connection'").await == 0).await;
+    }
+}
+
+#[tokio::test]
+async fn one_user_cannot_fill_the_pending_requests_and_an_admin_can_clear_them() {
+    let world = World::start().await;
+    let sidecar = world.api.as_new_token("/v1/agents/default/tokens", json!({ "name": "t" })).await;
+    let ask = async |user: &str, number: usize| {
+        let ask = json!({ "token": {
+            "destination": format!("https://{number}.example.com"), "scopes": [], "rejected": false,
+            "user_token": world.issuer.token_of(user, json!({})),
+        } });
+        sidecar.call("POST", "/v1/sidecar/issue", ask).await.1
+    };
+    for number in 0..20 {
+        assert_eq!(ask("user-1", number).await["code"], "delegation_required");
+    }
+    assert_eq!(ask("user-1", 20).await["code"], "overloaded");
+    let link = ask("user-2", 0).await["approval_url"].as_str().unwrap().to_owned();
+
+    world.api.delete(&format!("{GRANTS}/pending")).await;
+    assert_eq!(Browser::default().send(link, None).await.0, 404);
+    assert_eq!(ask("user-1", 20).await["code"], "delegation_required");
+}
+
+#[tokio::test]
+async fn what_needs_no_token_takes_no_turn_at_writing_unless_it_is_genuine() {
+    let world = World::start().await;
+    let token = world.issuer.token_of("user-1", json!({}));
+    let link = world.link_for(API, &token).await;
+    let sidecar = world.api.as_new_token("/v1/agents/default/tokens", json!({ "name": "t" })).await;
+
+    let _writer = world.sidecar.home.hold_off_writers().await;
+    let base = &world.api.base;
+    for (url, form, status) in [
+        (format!("{base}/oauth/callback?state=made-up&code=1"), None, 400),
+        (format!("{base}/ui/sign-in?code=made-up"), None, 401),
+        (format!("{base}/ui/sign-in"), Some("token=made-up"), 401),
+        (format!("{base}/delegate/made-up"), None, 404),
+        (link.clone(), Some("csrf=made-up&decision=decline"), 403),
+    ] {
+        let mut browser = Browser("credlane_approval=made-up".to_owned());
+        assert_eq!(in_time(browser.send(url.clone(), form.map(str::to_owned))).await.0, status, "{url}");
+    }
+    let again = json!({ "token": { "destination": API, "scopes": ["read"], "user_token": token, "rejected": false } });
+    assert_eq!(sidecar.call("POST", "/v1/sidecar/issue", again).await.1["approval_url"], link);
+}
+
+#[tokio::test]
+async fn an_approval_link_can_be_opened_only_so_often() {
+    let world = World::start().await;
+    let link = world.link_for(API, &world.issuer.token_of("user-1", json!({}))).await;
+    let client = plain_client().build().unwrap();
+    let opened = futures_util::future::join_all((0..30).map(|_| client.get(&link).send())).await;
+    let statuses: Vec<_> = opened.into_iter().map(|response| response.unwrap().status()).collect();
+    assert_eq!(statuses.iter().filter(|status| status.is_redirection()).count(), 20, "{statuses:?}");
+}

@@ -6,7 +6,7 @@ use super::*;
 
 const RULE: &str = "{destination: api.example.com, credentialRef: stored, ttl: 1h}";
 
-async fn control() -> (Server, Api) {
+pub async fn control() -> (Server, Api) {
     let home = Home::empty().on_test_database().await;
     let control = Server::start(&home, home.command(&["control"])).await;
     let api = control.api();

@@ -1,0 +1,73 @@
+//! The statements by which the sweeper finds what is due, and by which format 1 is filled in.
+
+use super::record::GRACE;
+use super::{Kind, Reading, Row, Writing};
+use crate::clock::Moment;
+use crate::control::Voucher;
+
+impl Reading {
+    /// Whether anything is to be deleted or filled in. A row of format 1 sorts before every time.
+    pub async fn has_due(&mut self) -> anyhow::Result<bool> {
+        let query = sqlx::query(
+            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) \
+             OR EXISTS (SELECT 1 FROM changes WHERE kept_until <= $1)",
+        );
+        Ok(query.bind(Moment::now().to_string()).fetch_optional(self.connection()).await?.is_some())
+    }
+
+    pub async fn has_format_1(&mut self) -> anyhow::Result<bool> {
+        let query = sqlx::query(
+            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until = '') \
+             OR EXISTS (SELECT 1 FROM changes WHERE kept_until = '')",
+        );
+        Ok(query.fetch_optional(self.connection()).await?.is_some())
+    }
+
+    pub async fn due<T: Kind>(&mut self, now: Moment) -> anyhow::Result<Vec<Row<T>>> {
+        Ok(self.select("kept_until <= $1 AND kind = $2", &[&now.to_string(), T::KIND]).await?.undamaged())
+    }
+
+    /// Those that have ended too.
+    pub async fn in_format_1<T: Kind>(&mut self) -> anyhow::Result<Vec<Row<T>>> {
+        Ok(self.select("kept_until = '' AND kind = $1", &[T::KIND]).await?.undamaged())
+    }
+}
+
+impl Writing<'_> {
+    pub async fn delete_due(&mut self, now: Moment) -> anyhow::Result<()> {
+        for statement in [
+            "DELETE FROM records WHERE kept_until > '' AND kept_until <= $1",
+            "DELETE FROM changes WHERE kept_until > '' AND kept_until <= $1",
+        ] {
+            sqlx::query(statement).bind(now.to_string()).execute(self.connection()).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes the row's voucher, and keeps it for the [`GRACE`] at least. The rest is not touched.
+    pub async fn keep<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
+        let kept_until = row.end().kept_until().max(Moment::now() + GRACE);
+        sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kind = $3 AND id = $4")
+            .bind(serde_json::to_string(row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR))?)
+            .bind(kept_until.to_string())
+            .bind(T::KIND)
+            .bind(&row.id)
+            .execute(self.connection())
+            .await?;
+        Ok(())
+    }
+
+    /// What is still in format 1 becomes the operator's, and ends with its owner.
+    pub async fn keep_the_rest(&mut self) -> anyhow::Result<()> {
+        sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kept_until = ''")
+            .bind(serde_json::to_string(&Voucher::OPERATOR)?)
+            .bind(Moment::NEVER.to_string())
+            .execute(self.connection())
+            .await?;
+        sqlx::query("UPDATE changes SET kept_until = $1 WHERE kept_until = ''")
+            .bind((Moment::now() + super::changes::KEPT_FOR).to_string())
+            .execute(self.connection())
+            .await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,181 @@
+//! A typed record: a JSON body, an owner, a voucher, an end, and perhaps a sealed part.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sqlx::any::AnyRow;
+
+use super::Keyring;
+use crate::clock::{DAY, Moment};
+use crate::control::{Owner, Voucher};
+use crate::crypto;
+use crate::policy::Secret;
+
+/// How long something that is over stays on view, or an unused record is left alone.
+pub const GRACE: Duration = DAY.saturating_mul(30);
+
+/// A body's JSON is part of the stored format: a later version may only add fields with defaults.
+pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
+    const KIND: &'static str;
+
+    fn end(&self, created_at: Moment) -> End;
+
+    /// What no two of an owner's records of this kind share. None means the id.
+    fn handle(&self) -> Option<String> {
+        None
+    }
+}
+
+/// When a record ends, unless it or its owner is deleted first.
+#[derive(Clone, Copy, PartialEq)]
+pub enum End {
+    WithOwner,
+    /// From then on no read finds it.
+    At(Moment),
+    /// From then on it allows nothing, but admins still see it for the [`GRACE`].
+    ListedPast(Moment),
+    /// The sweeper looks after each [`GRACE`] whether anything uses it.
+    WhenUnused,
+}
+
+impl End {
+    pub(super) fn kept_until(self) -> Moment {
+        match self {
+            Self::WithOwner => Moment::NEVER,
+            Self::At(end) => end,
+            Self::ListedPast(end) => end + GRACE,
+            Self::WhenUnused => Moment::now() + GRACE,
+        }
+    }
+}
+
+pub struct Row<T> {
+    pub id: String,
+    pub owner: Owner,
+    pub created_at: Moment,
+    /// None until it is stored, when it becomes that of the transaction.
+    pub voucher: Option<Voucher>,
+    pub body: T,
+    hidden: Hidden,
+}
+
+enum Hidden {
+    Nothing,
+    Plain(Secret),
+    Sealed { sealed: String, context: String, keys: Arc<Keyring> },
+}
+
+/// A row as the table has it.
+pub(super) struct Raw {
+    pub kind: String,
+    pub id: String,
+    pub owner: [String; 3],
+    pub handle: String,
+    pub created_at: String,
+    pub body: String,
+    pub sealed: String,
+    pub vouched_by: String,
+    pub kept_until: String,
+}
+
+pub(super) const COLUMNS: &str =
+    "kind, id, org_id, workspace_id, agent_id, handle, created_at, body, sealed, vouched_by, kept_until";
+
+impl Raw {
+    /// A sealed value is bound to its row's place and body, a credential's destinations included.
+    pub fn context(&self) -> String {
+        let Self { kind, id, owner: [org, workspace, agent], body, .. } = self;
+        format!("{kind}\n{id}\n{org}\n{workspace}\n{agent}\n{body}")
+    }
+
+    /// In the order of [`COLUMNS`].
+    pub fn into_values(self) -> [String; 11] {
+        let Self { kind, id, owner, handle, created_at, body, sealed, vouched_by, kept_until } = self;
+        let [org, workspace, agent] = owner;
+        [kind, id, org, workspace, agent, handle, created_at, body, sealed, vouched_by, kept_until]
+    }
+}
+
+impl sqlx::FromRow<'_, AnyRow> for Raw {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        let text = |column: &str| sqlx::Row::try_get(row, column);
+        Ok(Self {
+            kind: text("kind")?,
+            id: text("id")?,
+            owner: [text("org_id")?, text("workspace_id")?, text("agent_id")?],
+            handle: text("handle")?,
+            created_at: text("created_at")?,
+            body: text("body")?,
+            sealed: text("sealed")?,
+            vouched_by: text("vouched_by")?,
+            kept_until: text("kept_until")?,
+        })
+    }
+}
+
+impl<T: Kind> Row<T> {
+    /// With an id that sorts by age.
+    pub fn new(owner: Owner, body: T) -> Self {
+        let id =
+            format!("{}_{:011x}{}", &T::KIND[..4], Moment::now().milliseconds(), &crypto::random_id()[..13]);
+        Self::with_id(id, owner, body)
+    }
+
+    pub fn with_id(id: impl Into<String>, owner: Owner, body: T) -> Self {
+        Self { id: id.into(), owner, created_at: Moment::now(), voucher: None, body, hidden: Hidden::Nothing }
+    }
+
+    pub fn end(&self) -> End {
+        self.body.end(self.created_at)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.end(), End::At(end) | End::ListedPast(end) if end.has_passed())
+    }
+
+    pub fn is_vouched_for_by_org(&self) -> bool {
+        self.voucher.as_ref().is_some_and(Voucher::speaks_for_org)
+    }
+
+    pub fn hiding(mut self, secrets: &impl Serialize) -> anyhow::Result<Self> {
+        self.hidden = Hidden::Plain(Secret::new(serde_json::to_string(secrets)?));
+        Ok(self)
+    }
+
+    pub fn reveal<S: DeserializeOwned>(&self) -> anyhow::Result<S> {
+        let plain =
+            self.plain()?.with_context(|| format!("{} has lost its sealed part; store it again", self.id))?;
+        serde_json::from_str(plain.expose())
+            .map_err(|_| anyhow!("the sealed part of {} is in an unknown form", self.id))
+    }
+
+    pub(super) fn plain(&self) -> anyhow::Result<Option<Secret>> {
+        match &self.hidden {
+            Hidden::Nothing => Ok(None),
+            Hidden::Plain(plain) => Ok(Some(plain.clone())),
+            Hidden::Sealed { sealed, context, keys } => keys.unseal(sealed, context).map(Some),
+        }
+    }
+
+    pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
+        let damaged = || format!("the stored {} {} is damaged", T::KIND, raw.id);
+        let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
+        let hidden = match raw.sealed.is_empty() {
+            true => Hidden::Nothing,
+            false => {
+                Hidden::Sealed { sealed: raw.sealed.clone(), context: raw.context(), keys: keys.clone() }
+            }
+        };
+        Ok(Self {
+            id: raw.id.clone(),
+            owner: Owner::from_columns(raw.owner.each_ref())?,
+            created_at: raw.created_at.parse()?,
+            voucher: voucher.map(|text| serde_json::from_str(text)).transpose().with_context(damaged)?,
+            body: serde_json::from_str(&raw.body).with_context(damaged)?,
+            hidden,
+        })
+    }
+}

@@ -1,0 +1,32 @@
+//! A look into the database behind a state folder, for what no route shows.
+
+use sqlx::{AnyConnection, AssertSqlSafe, Connection};
+
+use super::Home;
+
+impl Home {
+    async fn database(&self) -> AnyConnection {
+        sqlx::any::install_default_drivers();
+        let sqlite = format!("sqlite:{}", self.path("state/credlane.db").display());
+        AnyConnection::connect(self.variable("CREDLANE_DATABASE_URL").unwrap_or(&sqlite)).await.unwrap()
+    }
+
+    /// `rows` follows the `FROM`.
+    pub async fn count(&self, rows: &str) -> i64 {
+        let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT COUNT(*) FROM {rows}")));
+        query.fetch_one(&mut self.database().await).await.unwrap()
+    }
+
+    pub async fn execute(&self, statement: &str) {
+        let mut database = self.database().await;
+        sqlx::raw_sql(AssertSqlSafe(statement.to_owned())).execute(&mut database).await.unwrap();
+        database.close().await.unwrap();
+    }
+
+    /// No other write happens until this is dropped.
+    pub async fn hold_off_writers(&self) -> AnyConnection {
+        let mut database = self.database().await;
+        sqlx::raw_sql("BEGIN; UPDATE meta SET revision = revision").execute(&mut database).await.unwrap();
+        database
+    }
+}
