@@ -4,6 +4,7 @@
 //! faces over those same operations.
 
 mod access;
+mod admin_token;
 mod api;
 mod catalog;
 mod credentials;
@@ -22,6 +23,7 @@ mod signing;
 mod store;
 mod subscriber;
 mod sweeper;
+mod tokens;
 mod tool_policy;
 mod upgrade;
 mod value;
@@ -38,13 +40,14 @@ use tokio_util::task::TaskTracker;
 use url::Url;
 
 use self::access::Actor;
-pub use self::access::new_token_value;
+pub use self::admin_token::{AdminToken, token_id};
 pub use self::feed::InProcess;
 use self::owner::Owner;
 use self::problem::{Outcome, Problem};
 use self::scopes::At;
 pub use self::store::{Database, KeySource, Store};
 use self::store::{End, Kind, Row};
+pub use self::tokens::new_token_value;
 use self::voucher::{Role, Voucher};
 use crate::clock::Moment;
 use crate::net::{self, Fetcher, Generation, ServerTls};

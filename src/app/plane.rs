@@ -1,5 +1,6 @@
 //! Opening the control plane that a state folder, or a database URL, holds.
 
+use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +13,9 @@ use super::environment::reachable;
 use super::way_out::WayOut;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
-use crate::control::{Control, Database, KeySource, Site, Store, new_token_value, open_store};
+use crate::control::{
+    AdminToken, Control, Database, KeySource, Site, Store, new_token_value, open_store, token_id,
+};
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
 use crate::policy::{Feed, Local, Origin, Secret, Snapshot};
@@ -147,13 +150,27 @@ impl Plane<'_> {
         if is_lasting {
             site.remember(&store).await?;
         }
-        // Replicas may each make an admin.token of their own, and must not end one another's.
-        let supersedes = is_lasting
-            && (!store.is_shared() || self.environment.variables.contains_key("CREDLANE_ADMIN_TOKEN"));
         let control = Control::new(store, site, own.spiffe_bundle);
-        control.adopt_admin_token(&self.admin_token()?, supersedes).await?;
+        self.adopt_admin_token(&control, is_lasting).await?;
         control.listen(listener, tls);
         Ok(Serving { control, address, url })
+    }
+
+    async fn adopt_admin_token(&self, control: &Control, is_lasting: bool) -> anyhow::Result<()> {
+        let value = self.admin_token()?;
+        let in_file = fs::read_to_string(self.state.admin_token()).ok();
+        let admin = AdminToken {
+            value,
+            is_supplied: self.environment.variables.contains_key("CREDLANE_ADMIN_TOKEN"),
+            is_lasting,
+            in_file: in_file.map(|text| token_id(&Secret::new(text.trim()))),
+            formerly_in_file: fs::read_to_string(self.state.admin_token_id()).ok(),
+        };
+        control.adopt_admin_token(&admin).await?;
+        match admin.in_file {
+            Some(id) => files::replace(&self.state.admin_token_id(), id.as_bytes(), files::PRIVATE),
+            None => Ok(()),
+        }
     }
 
     pub fn admin_token(&self) -> anyhow::Result<Secret> {

@@ -46,6 +46,10 @@ impl State {
         self.folder.join("admin.token")
     }
 
+    pub fn admin_token_id(&self) -> PathBuf {
+        self.folder.join("admin.id")
+    }
+
     pub fn master_key(&self) -> PathBuf {
         self.folder.join("master.key")
     }

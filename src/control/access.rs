@@ -1,22 +1,30 @@
 //! Control-plane tokens, and what each may do.
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::store::{End, Filter, Kind, Page, Paging, Reading, Row, Writing};
+use super::store::{End, Kind, Reading, Row, Writing};
 use super::{Control, Outcome, Owner, Problem, Role, Voucher};
 use crate::clock::Moment;
 use crate::crypto;
-use crate::policy::{Scope, Secret, Slug};
+use crate::policy::{Secret, Slug};
 
 /// Stored under its value's fingerprint; the value itself is kept nowhere.
 #[derive(Serialize, Deserialize)]
 pub struct Token {
-    name: Slug,
-    role: Role,
+    pub name: Slug,
+    pub role: Role,
     pub revoked_at: Option<Moment>,
     /// Whether this is, or was, the token in `admin.token`.
-    bootstrap: bool,
+    pub bootstrap: bool,
+    /// Whether only a command has used it so far, so that it has yet to replace the ones before it.
+    #[serde(default)]
+    pub is_provisional: bool,
+}
+
+impl Token {
+    pub fn new(name: Slug, role: Role) -> Self {
+        Self { name, role, revoked_at: None, bootstrap: false, is_provisional: false }
+    }
 }
 
 impl Kind for Token {
@@ -40,44 +48,6 @@ pub struct Actor {
     pub owner: Owner,
     /// None for a sidecar that signed in with an SVID.
     pub token_id: Option<String>,
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewToken {
-    pub name: Slug,
-    pub role: Role,
-    /// With `scope_id`, for every role but `root`. A `read_only` token with none reads everything.
-    pub scope: Option<Scope>,
-    pub scope_id: Option<Slug>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct TokenView {
-    pub id: String,
-    pub name: Slug,
-    pub role: Role,
-    #[serde(flatten)]
-    pub owner: Owner,
-    pub created_at: Moment,
-    pub revoked_at: Option<Moment>,
-    /// Shown once, when the token is made.
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "Secret::reveal_some")]
-    pub token: Option<Secret>,
-}
-
-impl From<Row<Token>> for TokenView {
-    fn from(Row { id, owner, created_at, body, .. }: Row<Token>) -> Self {
-        Self {
-            id,
-            name: body.name,
-            role: body.role,
-            owner,
-            created_at,
-            revoked_at: body.revoked_at,
-            token: None,
-        }
-    }
 }
 
 impl Row<Token> {
@@ -170,100 +140,4 @@ impl Control {
         db.voucher = actor.voucher();
         Ok(db)
     }
-
-    /// Makes `token` a root token, unless it was revoked. With `supersede`, earlier ones end.
-    pub async fn adopt_admin_token(&self, token: &Secret, supersede: bool) -> anyhow::Result<()> {
-        let id = crypto::fingerprint(token.expose());
-        let mut db = self.store.write().await?;
-        if let Some(known) = db.get::<Token>(&id).await? {
-            if known.body.revoked_at.is_some() {
-                tracing::warn!("the admin token is revoked; delete admin.token and restart to get a new one");
-            }
-            return Ok(());
-        }
-        for mut earlier in db.all::<Token>(Filter::At(&Owner::ROOT)).await? {
-            if supersede && earlier.body.bootstrap {
-                earlier.body.revoked_at.get_or_insert_with(Moment::now);
-                db.put(&earlier).await?;
-            }
-        }
-        let body = Token { name: "admin".parse()?, role: Role::Root, revoked_at: None, bootstrap: true };
-        db.put(&Row::with_id(id, Owner::ROOT, body)).await?;
-        db.commit("operator", "token.created", "admin", &Owner::ROOT).await
-    }
-
-    pub async fn create_token(&self, actor: &Actor, new: NewToken) -> Outcome<TokenView> {
-        match (new.role, new.scope) {
-            (Role::Root, None)
-            | (Role::OrgAdmin, Some(Scope::Org))
-            | (Role::WorkspaceAdmin, Some(Scope::Workspace))
-            | (Role::ReadOnly, _) => {}
-            (Role::Sidecar, _) => {
-                return Err(Problem::invalid("role", "make a sidecar's token at /v1/agents/{id}/tokens"));
-            }
-            _ => {
-                return Err(Problem::invalid(
-                    "scope",
-                    "`root` takes none, `org_admin` an org, `workspace_admin` a workspace",
-                ));
-            }
-        }
-        let mut db = self.write_as(actor).await?;
-        let owner = match (new.scope, new.scope_id) {
-            (Some(scope), Some(id)) => db.scope(actor, scope, &id).await?,
-            (None, None) => Owner::ROOT,
-            _ => return Err(Problem::invalid("scope_id", "give it together with `scope`")),
-        };
-        actor.may_change(&owner)?;
-        mint(db, actor, owner, new.name, new.role).await
-    }
-
-    /// A sidecar's token fetches the org's secrets, so a workspace admin cannot make one.
-    pub async fn create_sidecar_token(&self, actor: &Actor, agent: &Slug, name: Slug) -> Outcome<TokenView> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner.org())?;
-        mint(db, actor, owner, name, Role::Sidecar).await
-    }
-
-    pub async fn tokens(&self, actor: &Actor, paging: &Paging) -> Outcome<Page<TokenView>> {
-        let within = actor.narrow(Owner::ROOT)?;
-        Ok(self
-            .store
-            .read()
-            .await?
-            .page::<Token>(Filter::Within(&within), paging)
-            .await?
-            .map(TokenView::from))
-    }
-
-    pub async fn revoke_token(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let mut row: Row<Token> = db.changeable(actor, id).await?;
-        row.body.revoked_at.get_or_insert_with(Moment::now);
-        db.put(&row).await?;
-        Ok(db.commit(&actor.name, "token.revoked", &row.body.name, &row.owner).await?)
-    }
-}
-
-pub fn new_token_value() -> Secret {
-    Secret::new(format!("credlane_{}", crypto::random_token()))
-}
-
-async fn mint(
-    mut db: Writing<'_>,
-    actor: &Actor,
-    owner: Owner,
-    name: Slug,
-    role: Role,
-) -> Outcome<TokenView> {
-    let value = new_token_value();
-    let row = Row::with_id(
-        crypto::fingerprint(value.expose()),
-        owner,
-        Token { name, role, revoked_at: None, bootstrap: false },
-    );
-    db.put(&row).await?;
-    db.commit(&actor.name, "token.created", &row.body.name, &row.owner).await?;
-    Ok(TokenView { token: Some(value), ..row.into() })
 }

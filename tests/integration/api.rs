@@ -11,6 +11,7 @@ mod lifetimes;
 mod refresh;
 mod remote;
 mod streams;
+mod tokens;
 mod tool_policy;
 
 pub use self::install::mcp_server;

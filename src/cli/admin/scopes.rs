@@ -93,10 +93,13 @@ pub enum Token {
     },
     /// List tokens
     List,
-    /// Revoke a token
+    /// Revoke a token, and the tokens that it made
     Revoke {
         /// As `list` shows it
         id: Slug,
+        /// Take over the tokens that it made, so that they go on working
+        #[arg(long)]
+        keep_minted: bool,
     },
 }
 
@@ -210,7 +213,9 @@ impl Token {
                 )
                 .await
             }
-            Self::Revoke { id } => api.delete(&format!("/v1/tokens/{id}"), "Revoked.").await,
+            Self::Revoke { id, keep_minted } => {
+                api.delete(&format!("/v1/tokens/{id}?keep_minted={keep_minted}"), "Revoked.").await
+            }
         }
     }
 }

@@ -7,9 +7,9 @@ use utoipa_axum::routes;
 
 use super::extract::{Json, Path, Query};
 use super::{Answer, Created, Plane, Routes, created, no_content};
-use crate::control::access::{NewToken, TokenView};
 use crate::control::pages::SignInLink;
 use crate::control::store::{Page, Paging};
+use crate::control::tokens::{NewToken, Revoking, TokenView};
 use crate::control::{Actor, Outcome};
 use crate::policy::Slug;
 
@@ -39,10 +39,15 @@ async fn list_tokens(control: Plane, actor: Actor, Query(paging): Query<Paging>)
     control.tokens(&actor, &paging).await.map(Json)
 }
 
-/// Revoke a token
-#[utoipa::path(delete, path = "/v1/tokens/{id}", responses((status = 204)))]
-async fn revoke_token(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.revoke_token(&actor, &id).await)
+/// Revoke a token, and the tokens that it made
+#[utoipa::path(delete, path = "/v1/tokens/{id}", params(Revoking), responses((status = 204)))]
+async fn revoke_token(
+    control: Plane,
+    actor: Actor,
+    Path(id): Path<Slug>,
+    Query(how): Query<Revoking>,
+) -> Outcome<StatusCode> {
+    no_content(control.revoke_token(&actor, &id, &how).await)
 }
 
 /// Make a token for an agent's sidecar, shown once
