@@ -23,7 +23,7 @@ pub use self::discovery::{Resource, Server, get_json};
 pub use self::registration::{Purpose, Registered, register};
 pub use self::reply::Tokens;
 use crate::clock::Moment;
-use crate::policy::Refusal;
+use crate::policy::{Refusal, Secret};
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
@@ -36,11 +36,13 @@ pub struct Failure {
     /// Whether the server as a whole is in trouble, and not this one request.
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
+    /// From a 2xx reply that was otherwise of no use. The server has spent the one before it.
+    pub refresh_token: Option<Secret>,
 }
 
 impl Failure {
     pub fn new(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), code: None, is_outage: false, retry_after: None }
+        Self { reason: reason.into(), code: None, is_outage: false, retry_after: None, refresh_token: None }
     }
 
     pub fn is(&self, codes: &[&str]) -> bool {
@@ -64,6 +66,7 @@ impl Failure {
             code,
             is_outage: is_outage(status),
             retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
+            refresh_token: None,
         }
     }
 }

@@ -204,7 +204,9 @@ impl Control {
                 })?;
                 ("refreshed", Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)))
             }
-            Err(failure) if failure.is(&DEAD_GRANT) && state.version == version => {
+            Err(failure)
+                if failure.is(&DEAD_GRANT) && failure.refresh_token.is_none() && state.version == version =>
+            {
                 state.is_dead = true;
                 tracing::warn!("`{label}` must be connected again: {failure}");
                 ("grant_ended", Err(unavailable(&format!("cannot be refreshed ({failure})"))))
@@ -213,6 +215,10 @@ impl Control {
                 lease.body.until = Moment::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
                 lease.body.failure = Some(failure.to_string());
                 db.put(&lease).await?;
+                if failure.refresh_token.is_some() && old.refresh_token == *spent {
+                    let refresh_token = failure.refresh_token.clone();
+                    db.put(&row.hiding(&Secrets { refresh_token, ..old })?).await?;
+                }
                 return db.commit_quietly().await.map(|()| Err(failed(&failure.to_string())));
             }
         };

@@ -30,23 +30,28 @@ impl Tokens {
                 .collect()
         });
 
-        let error = fields.get("error").filter(|error| !error.is_null() && *error != "");
-        if !response.status().is_success() || error.is_some() || fields.get("ok") == Some(&Value::Bool(false))
-        {
-            let is_harmless = |code: &String| !quotes_any(code, sent);
-            return Err(Failure::answered(
-                server,
-                response,
-                error.and_then(Value::as_str).and_then(error_code).filter(is_harmless),
-            ));
-        }
+        let error = fields.get("error").filter(|error| !error.is_null() && *error != "").cloned();
+        let has_failed = error.is_some() || fields.get("ok") == Some(&Value::Bool(false));
         // Slack puts the user's token here, and its bot's at the top.
         if let Some(Value::Object(user)) =
             fields.remove("authed_user").filter(|user| user["access_token"].is_string())
         {
             fields = user;
         }
+        let read = if has_failed || !response.status().is_success() {
+            let code = error.as_ref().and_then(Value::as_str).and_then(error_code);
+            Err(Failure::answered(server, response, code.filter(|code| !quotes_any(code, sent))))
+        } else {
+            Self::from_fields(server, &fields, sent)
+        };
+        read.map_err(|failure| {
+            let rotated = fields.get("refresh_token").filter(|_| response.status().is_success());
+            let refresh_token = rotated.and_then(|token| Secret::credential(token.as_str()?).ok());
+            Failure { refresh_token, ..failure }
+        })
+    }
 
+    fn from_fields(server: &str, fields: &Map<String, Value>, sent: &[&str]) -> Result<Self, Failure> {
         let unusable = |why: &str| Failure::new(format!("{server} sent {why}"));
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
         let secret = |name: &str| text(name).and_then(|text| Secret::credential(text).ok());

@@ -80,3 +80,27 @@ async fn an_expired_token_that_cannot_be_refreshed_is_not_sent() {
     );
     assert_eq!(sent(&sidecar.client(), &upstream, API).await, "credential_unavailable");
 }
+
+#[tokio::test]
+async fn a_new_refresh_token_is_saved_from_any_2xx_reply() {
+    for unusable in [
+        json!({ "access_token": "stale", "expires_in": -5 }),
+        json!({ "access_token": "bound", "token_type": "DPoP" }),
+        json!({ "error": "invalid_grant" }),
+        json!({}),
+    ] {
+        let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+        let (sidecar, api) = plane(&upstream).await;
+        let first = overlaid(json!({ "refresh_token": "refresh-1" }), &unusable);
+        issuer.script(move |form, number| match (number, &*form["refresh_token"]) {
+            (1, _) => json_reply(200, first.clone()),
+            (_, "refresh-1") => json_reply(200, json!({ "access_token": "fresh" })),
+            _ => json_reply(400, json!({ "error": "invalid_grant" })),
+        });
+        api.post(CREDENTIALS, oauth(&issuer, 0)).await;
+        let client = sidecar.client();
+        assert_eq!(sent(&client, &upstream, API).await, "token_request_failed", "{unusable}");
+        eventually(async || sent(&client, &upstream, API).await != "token_request_failed").await;
+        assert_eq!(upstream.bearer().unwrap(), "fresh");
+    }
+}
