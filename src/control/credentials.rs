@@ -169,7 +169,8 @@ impl Control {
                 state.refresh = row.body.state.refresh.take();
                 state.scopes = std::mem::take(&mut row.body.state.scopes);
             }
-            row.body.state = ValueState { version: row.body.state.version + 1, ..state };
+            let issuer = row.body.state.issuer.take();
+            row.body.state = ValueState { version: row.body.state.version + 1, issuer, ..state };
             row = row.hiding(&secrets)?;
         }
         if let Some(destinations) = destinations {

@@ -133,6 +133,11 @@ impl ConnectionView {
 }
 
 impl Holdings {
+    /// The authorization server that the tool was installed or connected with before.
+    pub(super) fn pinned_issuer(&self, tool: &Tool, sharing: Sharing) -> Option<&str> {
+        let of_install = self.install_of(&tool.id).and_then(|row| row.body.issuer.as_deref());
+        of_install.or_else(|| self.seated(tool, sharing)?.body.state.issuer.as_deref())
+    }
     /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
     pub(super) fn seated(&self, tool: &Tool, sharing: Sharing) -> Option<&Row<StoredCredential>> {
         self.credentials.iter().find(|row| {
@@ -188,6 +193,9 @@ impl Connecting {
         if destinations.iter().all(|known| !known.overlaps(&home)) {
             destinations.push(home);
         }
+        // A key in place of a sign-in does not unpin the issuer.
+        let pinned =
+            issuer.clone().or_else(|| holdings.pinned_issuer(&self.tool, self.sharing).map(str::to_owned));
         let body = StoredCredential {
             name,
             service: self.tool.service.clone(),
@@ -197,7 +205,7 @@ impl Connecting {
             inject: if issuer.is_some() { crate::policy::Form::bearer().to_vec() } else { Vec::new() },
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
-                issuer: issuer.clone(),
+                issuer: pinned.clone(),
                 ..state
             },
         };
@@ -209,7 +217,7 @@ impl Connecting {
         if holdings.owner.agent_id.is_some() {
             db.put_by_handle(Row::new(
                 holdings.owner.clone(),
-                Installed { tool: self.tool.clone(), issuer, own_client: None },
+                Installed { tool: self.tool.clone(), issuer: pinned, own_client: None },
             ))
             .await?;
         }

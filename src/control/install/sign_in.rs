@@ -22,10 +22,7 @@ impl Control {
     ) -> Outcome<ConnectionView> {
         let tool = &connecting.tool;
         let earlier = holdings.seated(tool, connecting.sharing).map(|row| &row.body.state);
-        let pinned = holdings
-            .install_of(&tool.id)
-            .and_then(|row| row.body.issuer.as_deref())
-            .or(earlier.and_then(|state| state.issuer.as_deref()));
+        let pinned = holdings.pinned_issuer(tool, connecting.sharing);
         let protection = self
             .probe(&tool.url, holdings.vouches_for(actor, tool), pinned, new.accept_new_issuer)
             .await?

@@ -96,3 +96,23 @@ async fn the_issuer_is_pinned_and_a_new_one_never_sees_the_old_client() {
         "client-1"
     );
 }
+
+#[tokio::test]
+async fn a_value_given_by_hand_does_not_unpin_the_issuer() {
+    let (first, second) = (Issuer::start().await, Issuer::start().await);
+    for at in [for_agent(), json!({ "tool": "mine", "scope": "org", "scope_id": "default" })] {
+        let metadata = Arc::new(Mutex::new(json!({ "authorization_servers": [first.url] })));
+        let (_sidecar, api, _) = with_tool(&mcp_server_with(metadata.clone()).await).await;
+        sign_in(&api, at.clone()).await;
+        *metadata.lock() = json!({ "authorization_servers": [second.url] });
+
+        let stored = api.items(&format!("{CREDENTIALS}/effective?agent_id=default")).await;
+        let stored = stored.iter().find_map(|winner| winner["id"].as_str()).unwrap();
+        api.expect(200, "PATCH", &format!("{CREDENTIALS}/{stored}"), json!({ "value": "by-hand" })).await;
+        api.refuses("POST", CONNECTIONS, at.clone(), 409, "issuer_changed").await;
+
+        let replacing = overlaid(at, &json!({ "replace": true }));
+        api.post(CONNECTIONS, overlaid(replacing.clone(), &json!({ "api_key": "a-key" }))).await;
+        api.refuses("POST", CONNECTIONS, replacing, 409, "issuer_changed").await;
+    }
+}
