@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::trust;
 use crate::config::{Config, SecretSource};
-use crate::policy::{Host, PLACEHOLDER, Secret, Service, Snapshot};
+use crate::policy::{Host, PLACEHOLDER, Reach, Secret, Service, Snapshot};
 
 const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
 const TRUST_VARIABLES: [&str; 13] = [
@@ -148,8 +148,9 @@ impl Exports {
 
         let ruled: Vec<Host> = snapshot
             .rules()
-            .filter_map(|rule| Some(rule.destination.origin()?.endpoint.host))
-            .filter(Host::is_loopback)
+            .filter_map(|rule| Some(rule.destination.origin()?.endpoint))
+            .filter(|endpoint| endpoint.host.is_loopback() && snapshot.reach(endpoint) == Reach::Named)
+            .map(|endpoint| endpoint.host)
             .collect();
         let direct = ["localhost", "127.0.0.1", "[::1]"]
             .into_iter()

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::item::Item;
 use super::read_text;
 use super::rules::{FORM_KEYS, read_form};
-use crate::policy::{Credential, Destination, Reference, Rule, Scope, Secret, Service, Sharing, Slug, Value};
+use crate::policy::{Credential, Destination, Reference, Rule, Scope, Secret, Service, Sharing, Slug};
 
 #[derive(Debug, Clone)]
 pub struct Declared {
@@ -64,24 +64,9 @@ impl Declared {
         let variable = service.variables.iter().find(|name| variables.contains_key(*name))?;
         let credential = Credential {
             destinations: service.destinations().cloned().collect(),
-            ..blank(service.name.clone())
+            ..Credential::blank(service.name.clone())
         };
         Some(Self { credential, source: SecretSource::Env(variable.clone()) })
-    }
-}
-
-fn blank(name: Slug) -> Credential {
-    Credential {
-        id: None,
-        service: name.clone(),
-        name,
-        scope: Scope::Workspace,
-        scope_id: Slug::default(),
-        sharing: Sharing::Inherit,
-        agent_id: None,
-        destinations: Default::default(),
-        inject: Vec::new(),
-        value: Value::withheld(),
     }
 }
 
@@ -146,7 +131,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
             .filled_list("inject")
             .filter_map(|form| read_form(form, &form.fields(&FORM_KEYS)))
             .collect(),
-        ..blank(name.clone().unwrap_or_default())
+        ..Credential::blank(name.clone().unwrap_or_default())
     };
     if let Some(service) = fields.get("service").and_then(Item::parse) {
         credential.service = service;

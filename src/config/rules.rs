@@ -57,6 +57,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         ttl,
         scrub,
         made_by,
+        is_vouched: true,
     })
 }
 

@@ -30,6 +30,12 @@ pub struct Tool {
     pub org_id: Option<Slug>,
 }
 
+impl Tool {
+    pub fn is_at(&self, url: &Url) -> bool {
+        self.url.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/')
+    }
+}
+
 impl Kind for Tool {
     const KIND: &'static str = "catalog_tool";
 

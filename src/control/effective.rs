@@ -5,10 +5,11 @@ use utoipa::ToSchema;
 
 use super::credentials::CredentialView;
 use super::holdings::Holdings;
+use super::install::InstallView;
 use super::{Actor, Control, Outcome};
 use crate::policy::{
-    Candidate, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope, Slug, Snapshot,
-    Source, Tier,
+    Candidate, Credential, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope, Slug,
+    Snapshot, Source, Tier,
 };
 
 pub struct AgentView {
@@ -50,6 +51,8 @@ pub struct RuleView {
     pub paths: Vec<String>,
     /// The name in the rule, or for a tool that of the credential that wins.
     pub credential_ref: Option<Slug>,
+    /// The name of the credential that is sent, which the cascade may have put in place of that.
+    pub credential: Option<Slug>,
     pub ttl_seconds: u64,
     /// `file:<line>` or `tool:<id>`.
     pub origin: String,
@@ -60,13 +63,14 @@ impl Control {
     pub async fn view(&self, actor: &Actor, agent: &str) -> Outcome<AgentView> {
         let mut db = self.store.read().await?;
         let owner = db.agent(actor, agent).await?;
-        let holdings = Holdings::load(&mut db, &owner).await?;
-        let local = self
-            .embedded
-            .load()
-            .as_deref()
-            .filter(|(ours, _)| *ours == owner)
-            .map(|(_, local)| local.clone());
+        Ok(self.view_from(Holdings::load(&mut db, &owner).await?)?)
+    }
+
+    /// For an org or a workspace, the view is that of an agent with nothing of its own.
+    pub(super) fn view_from(&self, holdings: Holdings) -> anyhow::Result<AgentView> {
+        let embedded = self.embedded.load();
+        let local =
+            embedded.as_deref().filter(|(ours, _)| *ours == holdings.owner).map(|(_, local)| local.clone());
         let is_embedded = local.is_some();
         let snapshot =
             Snapshot::new(local.unwrap_or_default(), self.feed_from(&holdings, Default::default(), None)?);
@@ -75,12 +79,13 @@ impl Control {
 }
 
 impl AgentView {
+    pub(super) fn credential_view(&self, credential: &Credential) -> CredentialView {
+        self.holdings.credential(credential.id.as_deref()).map_or_else(|| credential.into(), |row| row.view())
+    }
+
     pub fn credentials(&self) -> Vec<EffectiveCredential> {
         let ranked = |Candidate { credential, tier }: &Candidate| RankedCredential {
-            credential: self
-                .holdings
-                .credential(credential.id.as_deref())
-                .map_or_else(|| credential.into(), |row| row.view()),
+            credential: self.credential_view(credential),
             reason: *tier,
         };
         let contests = self.snapshot.cascade.contests();
@@ -109,10 +114,19 @@ impl AgentView {
     }
 
     pub fn rules(&self) -> Vec<RuleView> {
-        self.snapshot.rules().map(|rule| self.rule(rule)).collect()
+        let tools = self.install_views();
+        self.snapshot.rules().map(|rule| self.rule(rule, &tools)).collect()
     }
 
-    fn rule(&self, rule: &Rule) -> RuleView {
+    fn rule(&self, rule: &Rule, tools: &[InstallView]) -> RuleView {
+        let credential = match &rule.made_by {
+            // A rule in the file may take the tool's requests.
+            MadeBy::Tool(id) => {
+                let tool = tools.iter().find(|tool| tool.tool == *id);
+                tool.and_then(|tool| Some(tool.credential.as_ref()?.name.clone()))
+            }
+            _ => self.snapshot.credential_of(rule).map(|sent| sent.credential.name.clone()),
+        };
         RuleView {
             destination: rule.destination.clone(),
             injection_method: rule.injection_method(),
@@ -120,11 +134,10 @@ impl AgentView {
             paths: rule.paths.iter().map(|path| path.as_str().to_owned()).collect(),
             credential_ref: match &rule.source {
                 Source::Stored(Reference::Name(name)) => Some(name.clone()),
-                Source::Stored(service) => {
-                    self.snapshot.cascade.find(service).map(|contest| contest.winner.credential.name.clone())
-                }
+                Source::Stored(Reference::Service(_)) => credential.clone(),
                 Source::Token(_) => None,
             },
+            credential,
             ttl_seconds: rule.ttl.as_secs(),
             origin: rule.made_by.to_string(),
             tool: match &rule.made_by {

@@ -212,8 +212,7 @@ impl Control {
 }
 
 fn require_winner(holdings: &Holdings, subscriber: &Subscriber, id: &str) -> Outcome<()> {
-    let cascade = holdings.cascade(subscriber.acting);
-    if cascade.contests().any(|contest| contest.winner.credential.id.as_deref() == Some(id)) {
+    if holdings.cascade(subscriber.acting).is_winner(id) {
         return Ok(());
     }
     Err(Problem::forbidden("That credential does not apply to this agent."))

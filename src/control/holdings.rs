@@ -82,11 +82,23 @@ impl Holdings {
         policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
     }
 
+    /// A block covers the catalog's URL, and every URL that was installed under the id. The org's come first.
     pub fn blocks(&self) -> Vec<Block> {
-        let blocked = self.tools_that_are(Enforcement::Blocked);
-        blocked
-            .map(|(tool, by)| Block { tool: tool.id.clone(), scope: by.scope().0, url: tool.url.clone() })
-            .collect()
+        let mut policies: Vec<_> =
+            self.policies.iter().filter(|policy| policy.body.enforcement == Enforcement::Blocked).collect();
+        policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
+        let mut blocks: Vec<Block> = Vec::new();
+        for policy in policies {
+            let id = &policy.body.tool;
+            let known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
+            let urls = known.filter(|tool| tool.id == *id).map(|tool| &tool.url);
+            for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
+                if !blocks.iter().any(|block| block.tool == *id && block.url == *url) {
+                    blocks.push(Block { tool: id.clone(), scope: policy.owner.scope().0, url: url.clone() });
+                }
+            }
+        }
+        blocks
     }
 
     /// Goes by the URL, so that another name for a blocked server is blocked too.

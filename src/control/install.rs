@@ -5,24 +5,25 @@ mod connect;
 mod probe;
 mod sign_in;
 mod standing;
+mod status;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
 use self::clients::Use;
-pub use self::clients::{GivenClient, Registration, client_document, is_in_use};
+pub use self::clients::{GivenClient, Registration, client_document, is_in_use, pin_client};
 pub use self::connect::{Connecting, ConnectionView, NewConnection};
 use self::probe::Protection;
 pub use self::standing::on_the_wire;
 use super::catalog::Tool;
 use super::credentials::CredentialView;
 use super::holdings::Holdings;
-use super::store::{End, Kind, Row};
-use super::{Actor, Control, Outcome, Problem};
+use super::store::{End, Kind, Row, Writing};
+use super::{Actor, Control, Outcome, Owner, Problem};
 use crate::clock::Moment;
 use crate::oauth::Failure;
-use crate::policy::{Enforcement, Slug, Tier, keywords};
+use crate::policy::{Slug, Tier, keywords};
 
 keywords! {
     pub enum InstallOutcome {
@@ -45,6 +46,9 @@ pub struct Installed {
 
 #[derive(Serialize, Deserialize)]
 pub struct OwnClient {
+    /// Which of the agent's clients at the issuer it is. Format 1 had only one.
+    #[serde(default)]
+    client_id: Option<String>,
     scopes: Vec<String>,
     resource: String,
 }
@@ -99,17 +103,24 @@ impl Control {
         new: NewInstall,
     ) -> Outcome<(InstallView, bool)> {
         let holdings = self.holdings_to_change(actor, &super::At::Agent(agent.clone())).await?;
+        let view = self.view_from(holdings)?;
+        let holdings = &view.holdings;
         let tool = holdings.choose(new.tool.as_ref(), new.url.as_ref())?;
         holdings.refuse_blocked(&tool)?;
-        let present = holdings.install_of(&tool.id);
-        let is_working = present.is_some_and(|row| {
-            holdings.view(&tool, Some(&row.body)).outcome != InstallOutcome::ConnectRequired
-        });
-        if is_working && new.client.is_none() {
-            return Ok((holdings.view(&tool, present.map(|row| &row.body)), false));
+        let voucher = holdings.voucher_for(actor, &tool, new.url.is_some());
+        let present = holdings.install_of(&tool);
+        if let Some(present) = present.filter(|_| new.client.is_none()) {
+            let status = if voucher.speaks_for_org() && !present.is_vouched_for_by_org() {
+                self.vouch_for(actor, &holdings.owner, &tool).await?
+            } else {
+                view.status_of(&tool)
+            };
+            if status.outcome != InstallOutcome::ConnectRequired {
+                return Ok((status, false));
+            }
         }
 
-        let offered = holdings.credential_for(&tool)?;
+        let offered = view.credential_for(&tool)?;
         let applies =
             offered.as_ref().is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
         let is_enforced = offered.as_ref().is_some_and(|offer| offer.tier.is_enforced());
@@ -123,12 +134,13 @@ impl Control {
         let mut installed = Installed { tool: tool.clone(), issuer: pinned.clone(), own_client: None };
         let mut registration = None;
         if !(is_enforced || tool.open || (applies && new.client.is_none())) {
-            let protection =
-                self.probe(&tool.url, holdings.vouches_for(actor, &tool), pinned.as_deref(), false).await?;
-            match self.own_client(&holdings, protection.as_ref(), new.client).await? {
+            let may_be_private = holdings.may_be_private(&tool, &voucher);
+            let protection = self.probe(&tool.url, may_be_private, pinned.as_deref(), false).await?;
+            match self.own_client(holdings, &tool, protection.as_ref(), new.client).await? {
                 Ok((client, protection)) => {
                     installed.issuer = Some(protection.server.issuer.clone());
                     installed.own_client = Some(OwnClient {
+                        client_id: Some(client.body.client.client_id.clone()),
                         scopes: protection.scopes.clone(),
                         resource: protection.resource.clone(),
                     });
@@ -140,7 +152,8 @@ impl Control {
                         detail: format!("{} needs a credential: {reason}.", tool.name),
                         oauth: protection.as_ref().is_some_and(Protection::offers_sign_in),
                         issuer: protection.map(|protection| protection.server.issuer),
-                        ..holdings.view(&tool, None)
+                        credential: offered.map(|offer| view.credential_view(&offer.credential)),
+                        ..view.status_of(&tool)
                     };
                     return Ok((view, false));
                 }
@@ -149,22 +162,45 @@ impl Control {
 
         // Policy may have changed while the network was being asked.
         let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        let holdings = Holdings::load(&mut db, &owner).await?;
-        holdings.refuse_blocked(&tool)?;
+        let owner = &holdings.owner;
+        db.require_owner(owner).await?;
+        Holdings::load(&mut db, owner).await?.refuse_blocked(&tool)?;
         if let Some(registration) = registration {
             db.put_by_handle(registration).await?;
         }
-        let view = holdings.view(&tool, Some(&installed));
-        db.put_by_handle(Row::new(owner.clone(), installed)).await?;
-        db.commit(&actor.name, "tool.installed", &tool.id, &owner).await?;
-        Ok((view, true))
+        let mut row = Row::new(owner.clone(), installed);
+        row.voucher = Some(voucher);
+        db.put_by_handle(row).await?;
+        Ok((self.commit_install(db, actor, owner, &tool).await?, true))
+    }
+
+    /// An org's admin takes over what a workspace's admin installed.
+    async fn vouch_for(&self, actor: &Actor, agent: &Owner, tool: &Tool) -> Outcome<InstallView> {
+        let mut db = self.write_as(actor).await?;
+        let found = db.find::<Installed>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
+        let mut row = found.ok_or_else(|| Problem::not_found("installed tool", &tool.id))?;
+        row.voucher = Some(actor.voucher());
+        db.put(&row).await?;
+        self.commit_install(db, actor, agent, tool).await
+    }
+
+    async fn commit_install(
+        &self,
+        mut db: Writing<'_>,
+        actor: &Actor,
+        agent: &Owner,
+        tool: &Tool,
+    ) -> Outcome<InstallView> {
+        let status = self.view_from(Holdings::load(&mut db, agent).await?)?.status_of(tool);
+        db.commit(&actor.name, "tool.installed", &tool.id, agent).await?;
+        Ok(status)
     }
 
     /// A client_credentials client that has just been seen to work, or why there is none.
     async fn own_client<'p>(
         &self,
         holdings: &Holdings,
+        tool: &Tool,
         protection: Option<&'p Protection>,
         given: Option<GivenClient>,
     ) -> Outcome<Result<(Row<Registration>, &'p Protection), Failure>> {
@@ -181,10 +217,11 @@ impl Control {
             }
             (Some(protection), was_given) => (protection, was_given),
         };
-        let given = given.map(|given| given.register(&holdings.owner, protection, Use::Agent)).transpose()?;
+        let given =
+            given.map(|given| given.register(&holdings.owner, tool, protection, Use::Agent)).transpose()?;
         let known = match given {
             Some(given) => Some(given),
-            None => clients::known(holdings, protection, &Use::Agent)?,
+            None => clients::known(holdings, tool, protection, &Use::Agent)?,
         };
         let mut outcome = Err(Failure::new("no client"));
         if let Some(client) = known {
@@ -208,14 +245,13 @@ impl Control {
         let owner = db.agent(actor, agent).await?;
         actor.may_change(&owner)?;
         let holdings = Holdings::load(&mut db, &owner).await?;
-        if let Some((_, by)) = holdings.tools_that_are(Enforcement::Required).find(|(tool, _)| tool.id == *id)
-        {
+        if let Some((_, by)) = holdings.required_tool(id) {
             return Err(Problem::conflict(
                 "tool_required",
                 format!("The {by} requires `{id}`. Its admin can change that policy."),
             ));
         }
-        let row = holdings.install_of(id).ok_or_else(|| Problem::not_found("installed tool", id))?;
+        let row = holdings.install_named(id).ok_or_else(|| Problem::not_found("installed tool", id))?;
         db.delete(row).await?;
         let service = &row.body.tool.service;
         if holdings.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {

@@ -1,11 +1,13 @@
 //! ScopedToolInstalls: which tools are available, required or blocked below a scope.
 
 use serde::{Deserialize, Serialize};
+use url::Url;
 use utoipa::ToSchema;
 
 use super::holdings::Holdings;
-use super::store::{End, Filter, Kind, Page, Paging, Row};
-use super::{Actor, At, Control, Outcome, Problem};
+use super::install::Installed;
+use super::store::{End, Filter, Kind, Page, Paging, Reading, Row};
+use super::{Actor, At, Control, Outcome, Owner, Problem};
 use crate::clock::Moment;
 use crate::policy::{Enforcement, Scope, Slug};
 
@@ -13,6 +15,43 @@ use crate::policy::{Enforcement, Scope, Slug};
 pub struct ToolPolicy {
     pub tool: Slug,
     pub enforcement: Enforcement,
+    /// For a block: kept here, so that uninstalling does not lift it.
+    #[serde(default)]
+    installed_urls: Vec<InstalledUrl>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+struct InstalledUrl {
+    url: Url,
+    /// Set for a workspace's own URL, which must not get a host blocked for the other workspaces.
+    workspace_id: Option<Slug>,
+}
+
+impl ToolPolicy {
+    pub fn installed_urls_in(&self, owner: &Owner) -> impl Iterator<Item = &Url> {
+        let holds = |installed: &&InstalledUrl| {
+            installed.workspace_id.is_none() || installed.workspace_id == owner.workspace_id
+        };
+        self.installed_urls.iter().filter(holds).map(|installed| &installed.url)
+    }
+}
+
+/// Notes, for a block, where the tool's id is installed in its scope.
+pub async fn remember_urls(db: &mut Reading, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
+    if policy.body.enforcement != Enforcement::Blocked {
+        policy.body.installed_urls.clear();
+        return Ok(());
+    }
+    for install in db.all::<Installed>(Filter::Within(&policy.owner)).await? {
+        let installed = InstalledUrl {
+            url: install.body.tool.url.clone(),
+            workspace_id: install.owner.workspace_id.clone().filter(|_| !install.has_orgs_url()),
+        };
+        if install.body.tool.id == policy.body.tool && !policy.body.installed_urls.contains(&installed) {
+            policy.body.installed_urls.push(installed);
+        }
+    }
+    Ok(())
 }
 
 impl Kind for ToolPolicy {
@@ -70,14 +109,12 @@ impl Control {
             );
             return Err(Problem::conflict("policy_conflict", detail).at("enforcement"));
         }
-        let body = ToolPolicy { tool, enforcement };
-        let row = match db.find::<ToolPolicy>(&owner, &body.tool).await? {
-            Some(mut earlier) => {
-                earlier.body = body;
-                earlier
-            }
-            None => Row::new(owner, body),
-        };
+        let earlier = db.find::<ToolPolicy>(&owner, &tool).await?;
+        let mut row = earlier
+            .unwrap_or_else(|| Row::new(owner, ToolPolicy { tool, enforcement, installed_urls: Vec::new() }));
+        row.body.enforcement = enforcement;
+        row.voucher = Some(actor.voucher());
+        remember_urls(&mut db, &mut row).await?;
         db.put(&row).await?;
         db.commit(&actor.name, &format!("tool.{enforcement}"), &row.body.tool, &row.owner).await?;
         Ok(row.into())

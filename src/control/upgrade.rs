@@ -5,17 +5,32 @@
 use super::access::Token;
 use super::delegation::{self, Grant, Request};
 use super::flow::Flow;
-use super::install::Registration;
+use super::install::{self, Installed, Registration};
 use super::pages::Session;
 use super::refresh::Lease;
 use super::signing::SigningKey;
-use super::store::{Kind, Store, Writing};
+use super::store::{Filter, Kind, Row, Store, Writing};
+use super::tool_policy::{self, ToolPolicy};
+use super::{Owner, Role, Voucher};
 
 pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
     if !store.read().await?.has_format_1().await? {
         return Ok(());
     }
     let mut db = store.write().await?;
+    let installs = db.in_format_1::<Installed>().await?;
+    let policies = db.in_format_1::<ToolPolicy>().await?;
+    let changes_feeds = !installs.is_empty() || !policies.is_empty();
+    for mut install in installs {
+        install.voucher = Some(installer(&mut db, &install).await?);
+        install::pin_client(&mut db, &mut install).await?;
+        db.put(&install).await?;
+    }
+    for mut policy in policies {
+        tool_policy::remember_urls(&mut db, &mut policy).await?;
+        policy.voucher = Some(Voucher::OPERATOR);
+        db.put(&policy).await?;
+    }
     delegation::upgrade(&mut db).await?;
 
     keep::<Flow>(&mut db).await?;
@@ -27,6 +42,9 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
     keep::<SigningKey>(&mut db).await?;
     keep::<Token>(&mut db).await?;
     db.keep_the_rest().await?;
+    if changes_feeds {
+        return db.commit("credlane", "store.upgraded", "format 2", &Owner::ROOT).await;
+    }
     db.commit_quietly().await
 }
 
@@ -35,4 +53,25 @@ async fn keep<T: Kind>(db: &mut Writing<'_>) -> anyhow::Result<()> {
         db.keep(&row).await?;
     }
     Ok(())
+}
+
+/// Format 1 never pruned its changes, so they still say who installed a tool.
+///
+/// If an org's admin ever installed or connected it, or it cannot be told, the org vouches for it.
+async fn installer(db: &mut Writing<'_>, install: &Row<Installed>) -> anyhow::Result<Voucher> {
+    let tool = &install.body.tool;
+    let mut changes = db.changes_since(&install.owner, install.created_at).await?;
+    changes.retain(|change| match &*change.action {
+        "tool.installed" => change.object == *tool.id,
+        "credential.connected" => change.object == *tool.service,
+        _ => false,
+    });
+    // A change names its actor as `name (start of the token's id)`.
+    let workspace = install.owner.parent();
+    let of_workspace = db.all::<Token>(Filter::At(&workspace)).await?;
+    let is_of_workspace = |actor: &str| of_workspace.iter().any(|token| token.actor().name == actor);
+    if !changes.is_empty() && changes.iter().all(|change| is_of_workspace(&change.actor)) {
+        return Ok(Voucher { role: Some(Role::WorkspaceAdmin), token_id: None });
+    }
+    Ok(Voucher::OPERATOR)
 }

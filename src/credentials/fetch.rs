@@ -110,7 +110,7 @@ impl Fetch {
     async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
         let (url, snapshot) = (self.url(&self.path)?, &self.generation.snapshot);
         // A host that the agent picked under a wildcard earns no trust.
-        let anchor = (snapshot.reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
+        let anchor = (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
         let fetcher = Fetcher::new(self.generation.clone(), anchor.as_ref());
         let hinted = self.rejection.as_ref().and_then(|challenge| challenge.resource_metadata.as_ref());
         let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else { return Ok(None) };

@@ -74,7 +74,7 @@ impl Fetcher {
                 "{origin} does not use TLS. An operator can list it under `egress.allow`."
             )));
         }
-        let reach = if is_anchored { Reach::Named } else { snapshot.reach(&origin.endpoint) };
+        let reach = if is_anchored { Reach::Named } else { snapshot.own_reach(&origin.endpoint) };
         Ok(Target { origin, reach, http2: false })
     }
 

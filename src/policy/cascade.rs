@@ -114,6 +114,14 @@ impl Contest {
     pub fn candidates(&self) -> impl Iterator<Item = &Candidate> {
         std::iter::once(&self.winner).chain(&self.overridden)
     }
+
+    /// Whether `reference` names any of its candidates, even one whose name a nearer scope has taken.
+    pub(super) fn answers_to(&self, reference: &Reference) -> bool {
+        self.candidates().any(|Candidate { credential, .. }| match reference {
+            Reference::Name(name) => credential.name == *name,
+            Reference::Service(service) => credential.service == *service,
+        })
+    }
 }
 
 #[derive(Debug, Default)]
@@ -156,6 +164,11 @@ impl Cascade {
             Reference::Name(name) => self.service_of.get(name)?,
             Reference::Service(service) => service,
         })
+    }
+
+    /// Whether the stored credential `id` wins for its service.
+    pub fn is_winner(&self, id: &str) -> bool {
+        self.contests().any(|contest| contest.winner.credential.id.as_deref() == Some(id))
     }
 
     /// One for each service, by the service's name.

@@ -65,6 +65,21 @@ impl Value {
 }
 
 impl Credential {
+    /// A workspace's default for the service of that name, with no value and nowhere to go.
+    pub fn blank(name: Slug) -> Self {
+        Self {
+            id: None,
+            service: name.clone(),
+            name,
+            scope: Scope::Workspace,
+            scope_id: Slug::default(),
+            sharing: Sharing::Inherit,
+            agent_id: None,
+            destinations: DestinationSet::default(),
+            inject: Vec::new(),
+            value: Value::withheld(),
+        }
+    }
     pub fn is_declared(&self) -> bool {
         self.id.is_none()
     }

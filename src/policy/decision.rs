@@ -6,8 +6,8 @@ use http::Method;
 
 use super::reading::reflects_headers;
 use super::{
-    Code, Contest, Destination, Endpoint, Form, LoosePath, Origin, PlainPath, Reference, Refusal, Rule,
-    Scheme, Snapshot, Source, TokenRule, Unmatched,
+    Candidate, Code, Contest, Destination, Endpoint, Form, LoosePath, Origin, PlainPath, Reference, Refusal,
+    Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched,
 };
 
 #[derive(Debug, PartialEq, Eq)]
@@ -102,13 +102,15 @@ impl Snapshot {
             }
         }
         for (position, rule) in self.rules.covering(origin).enumerate() {
-            if !rule.fits(method, path)? {
+            if self.would_widen(rule, origin) || !rule.fits(method, path)? {
                 continue;
             }
             if position > 0 {
                 let loose = PlainPath::new(path).ok().map(|plain| LoosePath::new(&plain));
                 let mut earlier = self.rules.covering(origin).take(position);
-                if earlier.any(|earlier| earlier.could_claim(method, loose.as_ref(), rule)) {
+                if earlier.any(|earlier| {
+                    earlier.could_claim(method, loose.as_ref(), rule) && !self.would_widen(earlier, origin)
+                }) {
                     return Err(Code::AmbiguousPath.because(
                         "Some servers would read this request as one for another rule. Write the method and \
                          the path as that rule does, in the same case and with no final slash.",
@@ -118,6 +120,37 @@ impl Snapshot {
             return Ok(Some(rule));
         }
         Ok(None)
+    }
+
+    /// Whether a workspace's rule would send a credential from above, on a host where the file says
+    /// what that credential may do. Such a rule is passed over.
+    fn would_widen(&self, rule: &Rule, origin: &Origin) -> bool {
+        if rule.is_vouched {
+            return false;
+        }
+        let Ok(Injection { what: Injected::Stored(contest), .. }) = self.main_injection(rule, origin) else {
+            return false;
+        };
+        let Candidate { credential, tier } = &contest.winner;
+        let sends_it =
+            |local: &Rule| tier.is_enforced() || local.references().any(|named| contest.answers_to(named));
+        (credential.is_declared() || credential.scope == Scope::Org)
+            && self.rules.covering(origin).any(|other| other.is_local() && sends_it(other))
+    }
+
+    /// The credential that `rule` sends where it fits. None if it sends a token, or cannot be met.
+    pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
+        let contest =
+            match (self.main_injection(rule, &rule.destination.sample()).map(|main| main.what), &rule.source)
+            {
+                (Ok(Injected::Stored(contest)), _) => {
+                    self.cascade.find(&Reference::Service(contest.winner.credential.service.clone()))
+                }
+                // It may be bound to only some of a wildcard's hosts.
+                (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => self.cascade.find(named),
+                _ => None,
+            };
+        contest.map(|contest| &contest.winner)
     }
 
     /// An enforced credential's own places, and those where a rule would put it.

@@ -34,6 +34,15 @@ impl Destination {
         Some(Origin { scheme: self.scheme, endpoint })
     }
 
+    /// An origin that falls under this. For a wildcard, it is one that nothing names exactly.
+    pub(super) fn sample(&self) -> Origin {
+        let host = match &self.hosts {
+            Hosts::Exactly(host) => host.clone(),
+            Hosts::Below(domain) => Host::Name(format!("*.{domain}").into()),
+        };
+        Origin { scheme: self.scheme, endpoint: Endpoint { host, port: self.port } }
+    }
+
     pub fn is_wildcard(&self) -> bool {
         matches!(self.hosts, Hosts::Below(_))
     }
@@ -159,7 +168,12 @@ impl<T> DestinationMap<T> {
 
     /// Whether `endpoint` is named with no wildcard.
     pub fn names(&self, endpoint: &Endpoint) -> bool {
-        self.at(endpoint).next().is_some_and(|(first, _)| matches!(first.hosts, Hosts::Exactly(_)))
+        self.naming(endpoint).next().is_some()
+    }
+
+    /// What names `endpoint` with no wildcard.
+    pub fn naming<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a T> {
+        self.at(endpoint).take_while(|(destination, _)| !destination.is_wildcard()).map(|(_, value)| value)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &(Destination, T)> {

@@ -40,3 +40,9 @@ pub enum Reach {
     /// The operator named this very host and port.
     Named,
 }
+
+impl Reach {
+    pub(super) fn from_naming(is_named: bool) -> Self {
+        if is_named { Self::Named } else { Self::Public }
+    }
+}

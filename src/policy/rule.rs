@@ -28,6 +28,8 @@ pub struct Rule {
     pub ttl: Duration,
     pub scrub: bool,
     pub made_by: MadeBy,
+    /// Whether the operator or an org's admin stands behind it, and not just a workspace's.
+    pub is_vouched: bool,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -68,7 +70,13 @@ impl Rule {
             ttl: DEFAULT_TTL,
             scrub: true,
             made_by,
+            is_vouched: true,
         }
+    }
+
+    /// Whether it comes from the file or a flag, and not from the control plane.
+    pub fn is_local(&self) -> bool {
+        !matches!(self.made_by, MadeBy::Tool(_))
     }
 
     pub fn injection_method(&self) -> InjectionMethod {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
     Acting, Block, Cascade, Contest, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
-    Identity, Limits, Lineage, Origin, Provider, Reach, Reference, Rule, Scheme, Slug, Unmatched,
+    Identity, Limits, Lineage, Origin, Provider, Reach, Reference, Rule, Scheme, Scope, Slug, Unmatched,
 };
 
 /// The local file's part in a snapshot.
@@ -105,11 +105,23 @@ impl Snapshot {
         self.rules.values()
     }
 
+    /// For the agent's requests. A workspace's admin opens no private host that the org has not named.
     pub fn reach(&self, endpoint: &Endpoint) -> Reach {
-        if self.rules.names(endpoint) || self.egress.allow.names(endpoint) {
-            return Reach::Named;
-        }
-        Reach::Public
+        let is_named_by_org = |rule| {
+            let credential = self.credential_of(rule).map(|sent| &sent.credential);
+            credential.is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
+        };
+        let mut naming = self.rules.naming(endpoint);
+        Reach::from_naming(
+            naming.any(|rule| rule.is_vouched || is_named_by_org(rule)) || self.egress.allow.names(endpoint),
+        )
+    }
+
+    /// For credlane's own calls, which serve every tenant and so go by the operator's word alone.
+    pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
+        Reach::from_naming(
+            self.rules.naming(endpoint).any(Rule::is_local) || self.egress.allow.names(endpoint),
+        )
     }
 
     /// Whether a rule or a policy has a say at `endpoint`.

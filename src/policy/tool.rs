@@ -28,6 +28,13 @@ pub struct Install {
     pub service: Slug,
     /// The agent's own OAuth client. With none, the service's credential is sent.
     pub client: Option<InstalledClient>,
+    /// Whether an org's admin stands behind the URL. An earlier control plane does not say.
+    #[serde(default = "assume_vouched")]
+    pub vouched: bool,
+}
+
+fn assume_vouched() -> bool {
+    true
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -52,7 +59,8 @@ impl Install {
         };
         let rule = Rule::new(Origin::of(&self.url).ok()?.into(), source, MadeBy::Tool(self.tool.clone()));
         let provider = self.client.as_ref().map(|client| Provider { name, ..client.provider.clone() });
-        Some((Rule { paths: PathPattern::subtree(self.url.path()).ok()?, ..rule }, provider))
+        let paths = PathPattern::subtree(self.url.path()).ok()?;
+        Some((Rule { paths, is_vouched: self.vouched, ..rule }, provider))
     }
 }
 

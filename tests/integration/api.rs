@@ -13,6 +13,8 @@ mod remote;
 mod streams;
 mod tokens;
 mod tool_policy;
+mod views;
+mod vouching;
 
 pub use self::install::mcp_server;
 use crate::support::*;

@@ -7,7 +7,7 @@ use crate::support::*;
 const ORG: &str = "/ui/any/orgs/default";
 
 /// The session's cookie, by way of a one-time link.
-async fn sign_in(api: &Api) -> String {
+pub async fn sign_in(api: &Api) -> String {
     let link = api.post("/v1/sign-in-links", json!({})).await["url"].as_str().unwrap().replace(&api.base, "");
     let response = api.request("GET", &link).send().await.unwrap();
     let cookie = response.headers()["set-cookie"].to_str().unwrap();
@@ -21,7 +21,7 @@ async fn sign_in(api: &Api) -> String {
     cookie.split(';').next().unwrap().to_owned()
 }
 
-async fn page(api: &Api, cookie: &str, path: &str) -> reqwest::Response {
+pub async fn page(api: &Api, cookie: &str, path: &str) -> reqwest::Response {
     api.request("GET", path).header("cookie", cookie).send().await.unwrap()
 }
 

@@ -181,7 +181,15 @@ impl Agent {
             Self::Rules { id } => {
                 api.list(
                     &path(id, "/routing-rules")?,
-                    &["destination", "methods", "paths", "injection_method", "credential_ref", "origin"],
+                    &[
+                        "destination",
+                        "methods",
+                        "paths",
+                        "injection_method",
+                        "credential_ref",
+                        "origin",
+                        "credential",
+                    ],
                 )
                 .await
             }

@@ -130,7 +130,7 @@ async fn list_installed_tools(
     actor: Actor,
     Path(id): Path<Slug>,
 ) -> Answer<Page<InstallView>> {
-    Ok(Json(control.view(&actor, &id).await?.holdings.install_views().into()))
+    Ok(Json(control.view(&actor, &id).await?.install_views().into()))
 }
 
 /// Uninstall a tool

@@ -4,7 +4,7 @@ use super::StoredCredential;
 use crate::control::holdings::Holdings;
 use crate::control::store::{Row, Writing};
 use crate::control::{Outcome, Owner, Problem};
-use crate::policy::{Destination, Sharing, Slug};
+use crate::policy::{Acting, Destination, Reference, Sharing, Slug};
 
 const MAX_DESTINATIONS: usize = 256;
 
@@ -33,9 +33,11 @@ pub fn check_seat(
     }
     let others = || holdings.credentials.iter().filter(|other| other.id != id);
     let rivals = || others().filter(|other| other.body.service == *service);
-    if let Some(above) =
-        rivals().find(|other| other.owner != *owner && other.body.sharing == Sharing::Enforce)
-    {
+    let cascade = holdings.cascade(Acting::Agent);
+    let winner = cascade.find(&Reference::Service(service.clone())).map(|contest| &contest.winner);
+    let enforced = winner.filter(|winner| winner.tier.is_enforced());
+    let enforced = enforced.and_then(|winner| holdings.credential(winner.credential.id.as_deref()));
+    if let Some(above) = enforced.filter(|enforced| enforced.owner != *owner) {
         let detail = format!(
             "The {} enforces `{}` for {service}, so no other can be connected below it.",
             above.owner, above.body.name

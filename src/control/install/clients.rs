@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 use super::Installed;
 use super::probe::Protection;
 use crate::clock::Moment;
+use crate::control::catalog::Tool;
 use crate::control::credentials::StoredCredential;
 use crate::control::flow::CALLBACK;
 use crate::control::holdings::Holdings;
@@ -26,6 +27,9 @@ pub struct Registration {
     pub client: Refresh,
     pub used_for: Use,
     expires_at: Option<Moment>,
+    /// The tool that it was given for. One that credlane registered serves any at its issuer.
+    #[serde(default)]
+    pub given_for: Option<Slug>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -45,7 +49,14 @@ impl Kind for Registration {
     }
 
     fn handle(&self) -> Option<String> {
-        Some(crypto::fingerprint(json!([self.client.issuer, self.used_for]).to_string()))
+        let Refresh { issuer, client_id, .. } = &self.client;
+        // An agent's client is an identity, so another never takes its place.
+        let parts = match (&self.used_for, &self.given_for) {
+            (Use::Agent, _) => json!([issuer, self.used_for, client_id]),
+            (Use::Browser(_), Some(tool)) => json!([issuer, self.used_for, tool]),
+            (Use::Browser(_), None) => json!([issuer, self.used_for]),
+        };
+        Some(crypto::fingerprint(parts.to_string()))
     }
 }
 
@@ -67,6 +78,7 @@ impl GivenClient {
     pub(super) fn register(
         self,
         owner: &Owner,
+        tool: &Tool,
         protection: &Protection,
         used_for: Use,
     ) -> Outcome<Row<Registration>> {
@@ -89,27 +101,35 @@ impl GivenClient {
                 (secret_auth("client.client_auth", asked, secret.is_some())?, secret)
             }
         };
-        record(
-            owner,
-            protection,
-            used_for,
-            oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None },
-        )
+        let given = oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None };
+        let mut row = record(owner, protection, used_for, given)?;
+        row.body.given_for = Some(tool.id.clone());
+        Ok(row)
     }
 }
 
 /// The nearest client that is still good. An agent's is never shared, since it is an identity.
 pub(super) fn known(
     holdings: &Holdings,
+    tool: &Tool,
     protection: &Protection,
     used_for: &Use,
 ) -> anyhow::Result<Option<Row<Registration>>> {
-    let fitting = holdings.rows.of::<Registration>()?.into_iter().filter(|row| {
-        row.body.used_for == *used_for
-            && row.body.client.issuer.as_ref() == Some(&protection.server.issuer)
-            && !row.body.expires_at.is_some_and(Moment::has_passed)
+    let is_own =
+        |client: &Registration| holdings.install_of(tool).is_some_and(|row| row.body.calls_as(client));
+    let is_anothers = |client: &Registration| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
+    // Another tool's identity is borrowed only where the server makes no new ones.
+    let may_borrow = *used_for != Use::Agent || protection.server.registration_endpoint.is_none();
+    let fitting = holdings.rows.of::<Registration>()?.into_iter().filter(|Row { body, .. }| {
+        body.used_for == *used_for
+            && body.client.issuer.as_ref() == Some(&protection.server.issuer)
+            && !body.expires_at.is_some_and(Moment::has_passed)
+            && (may_borrow || is_own(body) || !is_anothers(body))
     });
-    Ok(fitting.max_by_key(|row| (row.owner.workspace_id.is_some(), row.owner.agent_id.is_some())))
+    Ok(fitting.max_by_key(|Row { body, owner, .. }| {
+        let nearness = (owner.workspace_id.is_some(), owner.agent_id.is_some());
+        (is_own(body), !is_anothers(body), nearness, body.given_for.is_some())
+    }))
 }
 
 /// Whether an install calls as this client, or a credential may need it in order to sign in again.
@@ -126,10 +146,21 @@ pub async fn is_in_use(db: &mut Reading, client: &Row<Registration>) -> anyhow::
 
 impl Installed {
     pub(super) fn calls_as(&self, registration: &Registration) -> bool {
-        self.own_client.is_some()
-            && registration.used_for == Use::Agent
+        let Some(own) = &self.own_client else { return false };
+        registration.used_for == Use::Agent
             && registration.client.issuer == self.issuer
+            && own.client_id.as_ref().is_none_or(|id| *id == registration.client.client_id)
     }
+}
+
+/// Ties an install of format 1 to the one client that its agent then had at its issuer.
+pub async fn pin_client(db: &mut Reading, install: &mut Row<Installed>) -> anyhow::Result<()> {
+    let clients = db.all::<Registration>(Filter::At(&install.owner)).await?;
+    let client = clients.into_iter().find(|client| install.body.calls_as(&client.body));
+    if let Some((own, client)) = install.body.own_client.as_mut().zip(client) {
+        own.client_id = Some(client.body.client.client_id);
+    }
+    Ok(())
 }
 
 impl Control {
@@ -181,7 +212,10 @@ fn record(
         client_auth: registered.auth,
         resource: None,
     };
-    let row = Row::new(owner.clone(), Registration { client, used_for, expires_at: registered.expires_at });
+    let row = Row::new(
+        owner.clone(),
+        Registration { client, used_for, expires_at: registered.expires_at, given_for: None },
+    );
     Ok(row.hiding(&registered.secret.as_ref().map(Secret::expose))?)
 }
 

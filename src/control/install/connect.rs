@@ -15,7 +15,7 @@ use crate::control::flow::{Flow, FlowStatus};
 use crate::control::holdings::Holdings;
 use crate::control::store::{Row, Writing};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Actor, At, Control, Outcome, Problem};
+use crate::control::{Actor, At, Control, Outcome, Problem, Voucher};
 use crate::policy::{Destination, Origin, Scope, Secret, Sharing, Slug};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -68,6 +68,9 @@ pub struct Connecting {
     pub(super) sharing: Sharing,
     replace: bool,
     pub(super) token_id: Option<String>,
+    /// For the install.
+    #[serde(default)]
+    pub(super) voucher: Voucher,
 }
 
 impl Control {
@@ -83,7 +86,9 @@ impl Control {
             holdings.seated(&tool, Sharing::Inherit).map_or(Sharing::Inherit, |row| row.body.sharing);
         let sharing =
             new.sharing_mode.unwrap_or(if new.agent_id.is_some() { Sharing::Isolated } else { shared });
-        let connecting = Connecting { tool, sharing, replace: new.replace, token_id: actor.token_id.clone() };
+        let voucher = holdings.voucher_for(actor, &tool, new.url.is_some());
+        let connecting =
+            Connecting { tool, sharing, replace: new.replace, token_id: actor.token_id.clone(), voucher };
 
         let Some(key) = &new.api_key else {
             connecting.check(&holdings, CredentialKind::OauthFlow)?;
@@ -92,7 +97,8 @@ impl Control {
         let value = ValueState::check(CredentialKind::ApiKey, key, None, None, None)
             .map_err(|problem| Problem::invalid("api_key", problem.reason()))?;
         let mut db = self.write_as(actor).await?;
-        let owner = db.owner(actor, &at).await?;
+        let owner = holdings.owner;
+        db.require_owner(&owner).await?;
         let holdings = Holdings::load(&mut db, &owner).await?;
         let credential = connecting.store(&mut db, &holdings, value, None).await?;
         db.commit(&actor.name, "credential.connected", &credential.name, &owner).await?;
@@ -135,7 +141,7 @@ impl ConnectionView {
 impl Holdings {
     /// The authorization server that the tool was installed or connected with before.
     pub(super) fn pinned_issuer(&self, tool: &Tool, sharing: Sharing) -> Option<&str> {
-        let of_install = self.install_of(&tool.id).and_then(|row| row.body.issuer.as_deref());
+        let of_install = self.install_of(tool).and_then(|row| row.body.issuer.as_deref());
         of_install.or_else(|| self.seated(tool, sharing)?.body.state.issuer.as_deref())
     }
     /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
@@ -215,11 +221,10 @@ impl Connecting {
         }
         put_checked(db, holdings, &row).await?;
         if holdings.owner.agent_id.is_some() {
-            db.put_by_handle(Row::new(
-                holdings.owner.clone(),
-                Installed { tool: self.tool.clone(), issuer: pinned, own_client: None },
-            ))
-            .await?;
+            let installed = Installed { tool: self.tool.clone(), issuer: pinned, own_client: None };
+            let mut installed = Row::new(holdings.owner.clone(), installed);
+            installed.voucher = Some(self.voucher.clone());
+            db.put_by_handle(installed).await?;
         }
         Ok(row.view())
     }

@@ -4,6 +4,7 @@ use super::clients::{self, CLIENT_DOCUMENT, GivenClient, Registration, Use};
 use super::probe::Protection;
 use super::{Connecting, ConnectionView, NewConnection};
 use crate::clock::Moment;
+use crate::control::catalog::Tool;
 use crate::control::credentials::CredentialView;
 use crate::control::flow::{self, Arrival, CALLBACK, Departure, Flow, FlowStatus, Purpose};
 use crate::control::holdings::Holdings;
@@ -24,7 +25,12 @@ impl Control {
         let earlier = holdings.seated(tool, connecting.sharing).map(|row| &row.body.state);
         let pinned = holdings.pinned_issuer(tool, connecting.sharing);
         let protection = self
-            .probe(&tool.url, holdings.vouches_for(actor, tool), pinned, new.accept_new_issuer)
+            .probe(
+                &tool.url,
+                holdings.may_be_private(tool, &connecting.voucher),
+                pinned,
+                new.accept_new_issuer,
+            )
             .await?
             .filter(Protection::offers_sign_in);
         let protection = protection.ok_or_else(|| {
@@ -48,7 +54,7 @@ impl Control {
             scopes.push("offline_access".to_owned());
         }
 
-        let (registration, is_new) = self.browser_client(actor, holdings, &protection, new).await?;
+        let (registration, is_new) = self.browser_client(actor, holdings, tool, &protection, new).await?;
         let departure = Departure {
             endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
             client: Refresh {
@@ -89,14 +95,16 @@ impl Control {
         &self,
         actor: &Actor,
         holdings: &Holdings,
+        tool: &Tool,
         protection: &Protection,
         new: NewConnection,
     ) -> Outcome<(Row<Registration>, bool)> {
         let (owner, used_for) = (&holdings.owner, Use::Browser(self.site.url(CALLBACK)));
         if let Some(given) = new.client {
-            return Ok((given.register(owner, protection, used_for)?, true));
+            return Ok((given.register(owner, tool, protection, used_for)?, true));
         }
-        let known = clients::known(holdings, protection, &used_for)?;
+        let known = clients::known(holdings, tool, protection, &used_for)?;
+        let was_given = known.as_ref().is_some_and(|known| known.body.given_for.as_ref() == Some(&tool.id));
         let has_known = known.is_some();
         if let Some(known) = known.filter(|_| !new.register_again) {
             return Ok((known, false));
@@ -114,12 +122,15 @@ impl Control {
                 client_auth: None,
                 issuer: None,
             };
-            return Ok((public.register(owner, protection, used_for)?, false));
+            return Ok((public.register(owner, tool, protection, used_for)?, false));
         }
         // The first client serves all that its maker may speak for; a replacement, only whoever asked.
         let widest = if actor.can_change(&owner.org()) { owner.org() } else { actor.owner.clone() };
         match self.register(&if has_known { owner.clone() } else { widest }, protection, used_for).await? {
-            Ok(registered) => Ok((registered, true)),
+            Ok(mut registered) => {
+                registered.body.given_for = was_given.then(|| tool.id.clone());
+                Ok((registered, true))
+            }
             Err(failure) if failure.is_outage => Err(failure.into()),
             Err(failure) => {
                 let redirect = self.site.url(CALLBACK);

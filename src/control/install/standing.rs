@@ -1,42 +1,81 @@
-//! How an agent's tools stand, from what is stored alone: which are in use, and with what.
+//! How an agent's tools stand, from what is stored alone: which are in use, and on whose word.
+
+use std::cmp::Reverse;
 
 use http::StatusCode;
 use url::Url;
 
-use super::clients::{Registration, Use};
-use super::{InstallOutcome, InstallView, Installed};
+use super::Installed;
+use super::clients::Registration;
 use crate::control::catalog::Tool;
 use crate::control::holdings::Holdings;
 use crate::control::store::Row;
 use crate::control::value::web_url;
-use crate::control::{Actor, Outcome, Problem};
+use crate::control::{Actor, Outcome, Problem, Voucher};
 use crate::crypto;
-use crate::policy::{Acting, Candidate, Enforcement, Install, InstalledClient, Origin, Reference, Slug};
+use crate::policy::{Enforcement, Install, InstalledClient, Slug};
+
+impl Row<Installed> {
+    /// Whether an org's admin gave its URL, to the install or to the org's catalog.
+    pub fn has_orgs_url(&self) -> bool {
+        self.is_vouched_for_by_org() || self.body.tool.org_id.is_some()
+    }
+}
 
 impl Holdings {
-    /// Whether an org's admin stands behind the tool's URL, which may then be a private one.
-    pub(super) fn vouches_for(&self, actor: &Actor, tool: &Tool) -> bool {
-        actor.can_change(&self.owner.org()) || self.catalog().any(|listed| listed == tool)
+    /// Who would stand behind `tool` if `actor` installed it.
+    ///
+    /// An org's admin who only names a workspace's install has not seen its URL, and does not.
+    pub(super) fn voucher_for(&self, actor: &Actor, tool: &Tool, gave_url: bool) -> Voucher {
+        let knows_url = gave_url || self.catalog().any(|listed| listed == tool);
+        match self.install_of(tool) {
+            Some(row) if row.is_vouched_for_by_org() || !knows_url => row.voucher.clone().unwrap_or_default(),
+            _ => actor.voucher(),
+        }
     }
 
-    pub(super) fn install_of(&self, id: &Slug) -> Option<&Row<Installed>> {
+    /// Whether the tool's URL may be a private one.
+    pub(super) fn may_be_private(&self, tool: &Tool, voucher: &Voucher) -> bool {
+        voucher.speaks_for_org() || tool.org_id.is_some() || self.catalog().any(|listed| listed == tool)
+    }
+
+    /// A built-in tool has the org behind it once the org has a policy for it.
+    fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<Installed>>) -> bool {
+        let has_org_policy = self
+            .policies
+            .iter()
+            .any(|policy| policy.body.tool == tool.id && policy.owner.workspace_id.is_none());
+        tool.org_id.is_some()
+            || installed.is_some_and(Row::is_vouched_for_by_org)
+            || (has_org_policy && self.catalog().any(|listed| listed == tool))
+    }
+
+    pub(super) fn install_named(&self, id: &Slug) -> Option<&Row<Installed>> {
         self.installed.iter().find(|row| row.body.tool.id == *id)
     }
 
-    /// Those that the agent installed, then the required ones; none that is blocked.
-    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Installed>)> {
-        let by_hand = self.installed.iter().map(|row| (&row.body.tool, Some(&row.body)));
-        let required = self
-            .tools_that_are(Enforcement::Required)
-            .filter(|(tool, _)| self.install_of(&tool.id).is_none());
-        by_hand
-            .chain(required.map(|(tool, _)| (tool, None)))
-            .filter(|(tool, _)| self.refuse_blocked(tool).is_ok())
-            .collect()
+    /// Not one of another server under the same id, whose client and issuer are that server's.
+    pub(super) fn install_of(&self, tool: &Tool) -> Option<&Row<Installed>> {
+        self.install_named(&tool.id).filter(|row| row.body.tool.is_at(&tool.url))
     }
 
-    pub fn install_views(&self) -> Vec<InstallView> {
-        self.tools_in_use().into_iter().map(|(tool, installed)| self.view(tool, installed)).collect()
+    pub(super) fn required_tool(&self, id: &Slug) -> Option<(&Tool, &crate::control::Owner)> {
+        self.tools_that_are(Enforcement::Required).find(|(tool, _)| tool.id == *id)
+    }
+
+    /// Those that the agent installed, then the required ones; none that is blocked.
+    ///
+    /// A required id means the catalog's server, whatever was installed under it before.
+    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<Installed>>)> {
+        let by_hand = self.installed.iter().map(|row| {
+            self.required_tool(&row.body.tool.id).map_or(&row.body.tool, |(required, _)| required)
+        });
+        let required = self.tools_that_are(Enforcement::Required).map(|(tool, _)| tool);
+        by_hand
+            .chain(required.filter(|tool| self.install_named(&tool.id).is_none()))
+            .filter(|tool| self.refuse_blocked(tool).is_ok())
+            .map(|tool| (tool, self.install_of(tool)))
+            .collect()
     }
 
     /// The tool that a request means. A URL that the catalog knows is that tool, with its policy.
@@ -51,11 +90,9 @@ impl Holdings {
                 .cloned();
         };
         let url = web_url("url", url)?;
-        let is_same =
-            |tool: &&Tool| tool.url.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/');
-        if let Some(known) =
-            self.catalog().chain(self.installed.iter().map(|row| &row.body.tool)).find(is_same)
-        {
+        let installed = self.installed.iter().map(|row| &row.body.tool);
+        let in_use = installed.filter(|tool| self.required_tool(&tool.id).is_none());
+        if let Some(known) = self.catalog().chain(in_use).find(|tool| tool.is_at(&url)) {
             return Ok(known.clone());
         }
         let host: String = url
@@ -104,66 +141,6 @@ impl Holdings {
             None => Ok(()),
         }
     }
-
-    /// The stored credential that requests to `tool` would carry.
-    pub fn credential_for(&self, tool: &Tool) -> Outcome<Option<Candidate>> {
-        let cascade = self.cascade(Acting::Agent);
-        let reaches = |winner: &&Candidate| {
-            Origin::of(&tool.url).is_ok_and(|origin| winner.credential.destinations.covers(&origin))
-        };
-        let named = cascade.find(&Reference::Service(tool.service.clone())).map(|contest| &contest.winner);
-        let enforced = named
-            .into_iter()
-            .chain(cascade.contests().map(|contest| &contest.winner))
-            .filter(|winner| winner.tier.is_enforced());
-        match (enforced.filter(reaches).min_by_key(|winner| winner.tier), named) {
-            (Some(enforced), _) => Ok(Some(enforced.clone())),
-            (None, Some(named)) if named.tier.is_enforced() => Err(Problem::conflict(
-                "credential_enforced",
-                format!(
-                    "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add that.",
-                    named.credential.name, tool.service
-                ),
-            )),
-            (None, named) => Ok(named.filter(reaches).cloned()),
-        }
-    }
-
-    /// How `tool` stands now, which a later enforce or revocation may have changed.
-    pub(super) fn view(&self, tool: &Tool, installed: Option<&Installed>) -> InstallView {
-        let has_client = installed.is_some_and(|installed| installed.own_client.is_some());
-        let credential = self
-            .credential_for(tool)
-            .ok()
-            .flatten()
-            .filter(|winner| winner.tier.is_enforced() || !has_client);
-        let (outcome, detail) = match &credential {
-            Some(winner) => (
-                InstallOutcome::Inherited,
-                format!("It uses `{}`: {}.", winner.credential.name, winner.tier.describe()),
-            ),
-            None if has_client => {
-                (InstallOutcome::Registered, "It uses an OAuth client of the agent's own.".to_owned())
-            }
-            None if tool.open => (InstallOutcome::Inherited, "It needs no credential.".to_owned()),
-            None => (
-                InstallOutcome::ConnectRequired,
-                format!("No credential for {} reaches this agent.", tool.service),
-            ),
-        };
-        InstallView {
-            tool: tool.id.clone(),
-            url: tool.url.clone(),
-            outcome,
-            detail,
-            required: self.tools_that_are(Enforcement::Required).any(|(required, _)| required.id == tool.id),
-            credential: credential
-                .and_then(|winner| self.credential(winner.credential.id.as_deref()))
-                .map(Row::view),
-            issuer: installed.and_then(|installed| installed.issuer.clone()),
-            oauth: false,
-        }
-    }
 }
 
 /// The installs that become rules. Clients' secrets are included only on request.
@@ -171,21 +148,23 @@ pub fn on_the_wire(holdings: &Holdings, with_secrets: bool) -> anyhow::Result<Ve
     let registrations = holdings.rows.of::<Registration>()?;
     let client_of = |installed: &Installed| {
         let own = installed.own_client.as_ref()?;
-        let registration = registrations
-            .iter()
-            .find(|row| row.body.used_for == Use::Agent && row.body.client.issuer == installed.issuer)?;
+        let registration = registrations.iter().find(|row| installed.calls_as(&row.body))?;
         Some(InstalledClient {
             provider: registration.provider(with_secrets),
             scopes: own.scopes.clone(),
             resource: own.resource.clone(),
         })
     };
-    let needing_credentials = holdings.tools_in_use().into_iter().filter(|(tool, _)| !tool.open);
-    let installs = needing_credentials.map(|(tool, installed)| Install {
+    let mut tools = holdings.tools_in_use();
+    tools.retain(|(tool, _)| !tool.open);
+    // The first rule that fits wins, and a tool must not be hidden by one at a path above it.
+    tools.sort_by_key(|(tool, _)| Reverse(tool.url.path().trim_end_matches('/').matches('/').count()));
+    let installs = tools.into_iter().map(|(tool, installed)| Install {
         tool: tool.id.clone(),
         url: tool.url.clone(),
         service: tool.service.clone(),
-        client: installed.and_then(client_of),
+        client: installed.and_then(|row| client_of(&row.body)),
+        vouched: holdings.is_vouched_for(tool, installed),
     });
     Ok(installs.collect())
 }

@@ -14,7 +14,7 @@ use crate::control::effective::{AgentView, EffectiveCredential, RankedCredential
 use crate::control::install::InstallOutcome;
 use crate::control::value::AuthStatus;
 use crate::net;
-use crate::policy::{AuditLine, Scope, Slug, Tier, Verdict};
+use crate::policy::{AuditLine, InjectionMethod, Scope, Tier, Verdict};
 
 #[derive(Deserialize)]
 pub struct Explain {
@@ -22,14 +22,14 @@ pub struct Explain {
     url: Option<String>,
 }
 
-pub async fn show(control: &Control, place: &Place, id: &Slug, explain: &Explain) -> Shown {
-    let view = control.view(&place.visitor.actor, id).await?;
+pub fn show(control: &Control, place: &Place, explain: &Explain) -> Shown {
+    let view = &place.view;
     let recent = control.recent.get().filter(|_| view.is_embedded).map(|recent| recent());
     let body = html! {
         (tools(place))
         div.columns {
             (cascade(place, &view.credentials()))
-            div { (rules(&view)) (explanation(&view, explain)) }
+            div { (rules(view)) (explanation(view, explain)) }
         }
         @if let Some(lines) = recent { (requests(&lines)) }
     };
@@ -49,9 +49,9 @@ fn tools(place: &Place) -> Markup {
                 h2 { "Tools" }
                 @if place.can_change() { a.button.primary href=(place.link("/add")) { "+ Add tool" } }
             }
-            (table("Tools", &["Tool", "Credential", ""], &place.holdings.install_views(), empty, |install| html! {
+            (table("Tools", &["Tool", "Credential", ""], &place.view.install_views(), empty, |install| html! {
                 td {
-                    strong { (place.holdings.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
+                    strong { (place.view.holdings.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
                     @if install.required { " " (badge("plain", "required")) }
                 }
                 td { (install.detail.replace('`', "")) }
@@ -143,8 +143,10 @@ fn rules(view: &AgentView) -> Markup {
                     code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) }
                 }
                 td {
-                    @match &rule.credential_ref {
-                        Some(name) => (name), None => (layout::words(rule.injection_method))
+                    @match (&rule.credential, rule.injection_method) {
+                        (Some(name), _) => (name),
+                        (None, InjectionMethod::Sidecar) => (badge("bad", "no credential")),
+                        (None, method) => (layout::words(method)),
                     }
                 }
                 td { (rule.origin) }

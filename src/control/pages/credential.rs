@@ -35,10 +35,10 @@ pub async fn submit(control: Plane, place: Place, Posted { visitor, form }: Post
 }
 
 fn page(place: &Place, form: &Form) -> Shown {
-    let row = place.holdings.credential(Some(&place.item)).filter(|row| row.owner == *place.owner());
+    let row = place.view.holdings.credential(Some(&place.item)).filter(|row| row.owner == *place.owner());
     let credential = row.ok_or_else(|| Problem::not_found("credential", &place.item))?.view();
-    let installed = place.holdings.installed.iter().map(|row| &row.body.tool);
-    let tool = installed.chain(place.holdings.catalog()).find(|tool| tool.service == credential.service);
+    let installed = place.view.holdings.installed.iter().map(|row| &row.body.tool);
+    let tool = installed.chain(place.view.holdings.catalog()).find(|tool| tool.service == credential.service);
     let body = html! {
         section.panel {
             div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }

@@ -12,6 +12,7 @@ use serde::Deserialize;
 use super::session::Visitor;
 use super::{Trouble, layout};
 use crate::control::api::{Path, Query};
+use crate::control::effective::AgentView;
 use crate::control::holdings::Holdings;
 use crate::control::{At, Control, Owner, Problem};
 use crate::policy::{Scope, Slug, keywords};
@@ -24,7 +25,7 @@ keywords! {
 pub struct Place {
     pub visitor: Visitor,
     pub at: At,
-    pub holdings: Holdings,
+    pub view: AgentView,
     /// The tool, credential or connection that the path goes on to name.
     pub item: Slug,
     done: Option<Done>,
@@ -61,7 +62,8 @@ impl FromRequestParts<Arc<Control>> for Place {
         };
         let mut db = control.store.read().await?;
         let owner = db.owner(&visitor.actor, &at).await?;
-        Ok(Self { holdings: Holdings::load(&mut db, &owner).await?, visitor, at, item, done })
+        let view = control.view_from(Holdings::load(&mut db, &owner).await?)?;
+        Ok(Self { view, visitor, at, item, done })
     }
 }
 
@@ -80,7 +82,7 @@ impl Visitor {
 
 impl Place {
     pub fn owner(&self) -> &Owner {
-        &self.holdings.owner
+        &self.view.holdings.owner
     }
 
     pub fn agent(&self) -> Option<&Slug> {

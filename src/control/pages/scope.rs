@@ -14,7 +14,7 @@ use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Page, Paging, Row};
 use crate::control::tool_policy::NewToolPolicy;
 use crate::control::{At, Control, Owner, Problem};
-use crate::policy::{Enforcement, Sharing, Slug};
+use crate::policy::{Acting, Enforcement, Sharing, Slug};
 
 pub async fn home(control: Plane, visitor: Visitor, Query(paging): Query<Paging>) -> Shown {
     if visitor.actor.owner != Owner::ROOT {
@@ -113,7 +113,7 @@ fn member_list(
 
 pub async fn show(control: Plane, place: Place, Query(explain): Query<agent::Explain>) -> Shown {
     match place.agent() {
-        Some(id) => agent::show(&control, &place, id, &explain).await,
+        Some(_) => agent::show(&control, &place, &explain),
         None => Ok(integrations(&place, &Form::default())),
     }
 }
@@ -121,8 +121,12 @@ pub async fn show(control: Plane, place: Place, Query(explain): Query<agent::Exp
 pub async fn set_policy(control: Plane, place: Place, Posted { visitor, form }: Posted) -> Shown {
     let saved = async {
         let (tool, (scope, scope_id)): (Slug, _) = (form.parse("tool")?, place.owner().scope());
-        let present =
-            place.holdings.policies.iter().find(|row| row.owner == *place.owner() && row.body.tool == tool);
+        let present = place
+            .view
+            .holdings
+            .policies
+            .iter()
+            .find(|row| row.owner == *place.owner() && row.body.tool == tool);
         match (form.text("enforcement"), present) {
             ("", Some(present)) => control.remove_tool_policy(&visitor.actor, &present.id).await,
             ("", None) => Ok(()),
@@ -142,16 +146,14 @@ pub async fn set_policy(control: Plane, place: Place, Posted { visitor, form }: 
 }
 
 fn integrations(place: &Place, form: &Form) -> Response {
-    let (holdings, level) = (&place.holdings, name(place.owner()).0);
+    let (holdings, level) = (&place.view.holdings, name(place.owner()).0);
     let reaches_here = |owner: &Owner, sharing| owner == place.owner() || sharing != Sharing::Isolated;
     let credentials: Vec<_> =
         holdings.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
-    let is_overridden = |row: &Row<StoredCredential>| {
-        credentials.iter().any(|above| {
-            above.owner == row.owner.parent()
-                && above.body.service == row.body.service
-                && above.body.sharing == Sharing::Enforce
-        })
+    let own_jobs = holdings.cascade(if level == "org" { Acting::Org } else { Acting::Workspace });
+    let is_overridden = |row: &Row<StoredCredential>| match row.body.sharing {
+        Sharing::Isolated => !own_jobs.is_winner(&row.id),
+        _ => !place.view.snapshot.cascade.is_winner(&row.id),
     };
     let policies: Vec<_> = holdings.policies.iter().collect();
     let body = html! {
@@ -203,7 +205,7 @@ fn policy_form(place: &Place, form: &Form) -> Markup {
                 div.field {
                     label for="tool" { "Tool" }
                     select #tool name="tool" {
-                        @for tool in place.holdings.catalog() {
+                        @for tool in place.view.holdings.catalog() {
                             option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) }
                         }
                     }

@@ -1,6 +1,6 @@
 //! The wizard: choose a tool, authenticate, choose how it is shared, save.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
@@ -21,7 +21,10 @@ use crate::control::install::{
 use crate::control::scopes::Agent;
 use crate::control::store::Filter;
 use crate::control::{Control, Outcome, Owner, Problem};
-use crate::policy::{Candidate, Sharing, Slug, Tier};
+use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Slug, Tier, Value};
+
+/// The id of a credential that is not stored yet.
+const NEW: &str = "new";
 
 #[derive(Deserialize)]
 pub struct Search {
@@ -31,11 +34,11 @@ pub struct Search {
 
 pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown {
     place.visitor.actor.may_change(place.owner())?;
-    let (holdings, wanted) = (&place.holdings, q.trim().to_lowercase());
+    let (holdings, wanted) = (&place.view.holdings, q.trim().to_lowercase());
     let words = |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
     let mut tools: Vec<_> = holdings.catalog().filter(|tool| holdings.refuse_blocked(tool).is_ok()).collect();
     tools.retain(|tool| place.agent().is_some() || !tool.open);
-    let installed = if place.agent().is_some() { holdings.install_views() } else { Vec::new() };
+    let installed = if place.agent().is_some() { place.view.install_views() } else { Vec::new() };
     let body = html! {
         section.panel {
             h2 { span.step { "1" } "Choose a tool" }
@@ -178,14 +181,15 @@ fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: Status
 
 async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Option<&InstallView>) -> Shown {
     place.visitor.actor.may_change(place.owner())?;
-    let tool = place.holdings.tool(&place.item)?;
-    place.holdings.refuse_blocked(tool)?;
-    let above = place.holdings.credential_for(tool)?.filter(|winner| {
+    let tool = place.view.holdings.tool(&place.item)?;
+    place.view.holdings.refuse_blocked(tool)?;
+    let above = place.view.credential_for(tool)?.filter(|winner| {
         place.agent().is_some() || winner.tier == Tier::OrgEnforce && place.owner().workspace_id.is_some()
     });
     let sharing =
         if place.agent().is_none() { Some(sharing_step(control, place, tool, form).await?) } else { None };
     let is_replacing = place
+        .view
         .holdings
         .credentials
         .iter()
@@ -195,7 +199,7 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
             (place.visitor.csrf())
             div.heading { h2 { "Connect " (tool.name) } code.muted { (tool.url) } }
             (form.alert(&["api_key", "client"]))
-            @match &above {
+            @match above {
                 Some(Candidate { credential, tier }) if tier.is_enforced() => {
                     p.notice {
                         "Connect is skipped: " strong { (credential.name) } " is " (tier.describe())
@@ -215,7 +219,7 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
                                 "Replace the credential that this " (name(place.owner()).0) " already has"
                         }
                     }
-                    @let inherited = above.as_ref().filter(|offer| offer.tier > Tier::OwnConnection);
+                    @let inherited = above.filter(|offer| offer.tier > Tier::OwnConnection);
                     h3 { span.step { @if sharing.is_some() { "3" } @else { "2" } } "Authenticate and save" }
                     (ways(control, tool, form, inherited, tried.is_none_or(|tried| tried.oauth)))
                 }
@@ -268,32 +272,42 @@ async fn sharing_step(control: &Control, place: &Place, tool: &Tool, form: &Form
     let mut db = control.store.read().await?;
     let agents = db.all::<Agent>(Filter::Within(owner)).await?;
     let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;
-    let for_service = || below.iter().filter(|row| row.body.service == tool.service);
-    let overriding: HashSet<&Owner> = for_service()
-        .filter(|row| {
-            row.owner != *owner && (row.owner.agent_id.is_some() || row.body.sharing != Sharing::Isolated)
-        })
-        .map(|row| &row.owner)
-        .collect();
-    let inheriting = agents
-        .iter()
-        .filter(|agent| !overriding.contains(&agent.owner) && !overriding.contains(&agent.owner.parent()))
-        .count();
-    let present = for_service().find(|row| row.owner == *owner).map(|row| row.body.sharing);
+    let above = place.view.holdings.credentials.iter().filter(|row| row.owner != *owner);
+    let mut rivals = HashMap::<_, Vec<_>>::new();
+    for row in below.iter().chain(above).filter(|row| row.body.service == tool.service) {
+        rivals.entry(&row.owner).or_default().push(row.credential(Value::withheld()));
+    }
+    let present = rivals.remove(owner).and_then(|own| Some(own.first()?.sharing));
+    let affected = |sharing| {
+        let (scope, scope_id) = owner.scope();
+        let new = Credential {
+            id: Some(NEW.to_owned()),
+            scope,
+            scope_id,
+            sharing,
+            ..Credential::blank(tool.service.clone())
+        };
+        let gets_it = |agent: &Owner| {
+            let along = [agent.org(), agent.parent(), agent.clone()];
+            let others = along.iter().filter_map(|level| rivals.get(level)).flatten();
+            Cascade::resolve(others.chain([&new]).cloned(), &agent.lineage(), Acting::Agent).is_winner(NEW)
+        };
+        agents.iter().filter(|agent| gets_it(&agent.owner)).count()
+    };
     let chosen = form.parse("sharing_mode").ok().or(present).unwrap_or(Sharing::Inherit);
     let modes = [
-        (Sharing::Inherit, "A default. Anything below can connect its own instead.".to_owned(), inheriting),
-        (Sharing::Enforce, "The only credential that anything below can use.".to_owned(), agents.len()),
-        (Sharing::Isolated, format!("Not shared. Only this {level}'s own jobs use it."), 0),
+        (Sharing::Inherit, "A default. Anything below can connect its own instead.".to_owned()),
+        (Sharing::Enforce, "The only credential that anything below can use.".to_owned()),
+        (Sharing::Isolated, format!("Not shared. Only this {level}'s own jobs use it.")),
     ];
     Ok(html! {
         fieldset {
             legend { h3 { span.step { "2" } "Choose how it is shared" } }
-            @for (mode, meaning, affected) in modes {
+            @for (mode, meaning) in modes {
                 label.choice {
                     input type="radio" name="sharing_mode" value=(mode) checked[mode == chosen];
                     span.grow { strong { (mode) } " " span.muted { (meaning) } }
-                    (badge("plain", layout::count(affected, "agent")))
+                    (badge("plain", layout::count(affected(mode), "agent")))
                 }
             }
         }

@@ -48,7 +48,6 @@ impl Reading {
         Ok(Page::cut(found, paging, |change| change.revision.to_string()))
     }
 
-    #[expect(dead_code)]
     pub async fn changes_since(&mut self, owner: &Owner, since: Moment) -> anyhow::Result<Vec<Change>> {
         let (clause, owner) = Filter::At(owner).clause(3);
         let since = since.to_string();

@@ -116,3 +116,23 @@ async fn a_value_given_by_hand_does_not_unpin_the_issuer() {
         api.refuses("POST", CONNECTIONS, replacing, 409, "issuer_changed").await;
     }
 }
+
+#[tokio::test]
+async fn each_tool_signs_in_again_with_the_client_that_it_was_given() {
+    let issuer = Issuer::start().await;
+    let (_sidecar, api) = plane_with(&Upstream::start().await, "").await;
+    for client in ["one", "two"] {
+        let url = format!("http://{}/mcp", mcp_server(Some(&issuer)).await.address);
+        sign_in(
+            &api,
+            json!({ "agent_id": "default", "tool": client, "url": url, "client": { "client_id": client } }),
+        )
+        .await;
+    }
+    for client in ["one", "two"] {
+        assert_eq!(
+            sign_in(&api, json!({ "agent_id": "default", "tool": client })).await["client_id"],
+            client
+        );
+    }
+}

@@ -231,3 +231,22 @@ async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
         .await;
     assert_eq!(unlisted.connections(), 0);
 }
+
+#[tokio::test]
+async fn each_install_keeps_its_own_client_at_one_issuer() {
+    let issuer = Issuer::start().await;
+    issuer.script(|form, _| json_reply(200, json!({ "access_token": format!("of-{}", form["client_id"]) })));
+    issuer.state.lock().metadata = json!({ "token_endpoint_auth_methods_supported": ["client_secret_post"] });
+    let (sidecar, api) = plane_with(&Upstream::start().await, "").await;
+    let mut servers = Vec::new();
+    for (given, expected) in [(Some("one"), "of-one"), (Some("two"), "of-two"), (None, "of-client-1")] {
+        let server = mcp_server(Some(&issuer)).await;
+        let url = format!("http://{}/mcp", server.address);
+        let client = given.map(|id| json!({ "client_id": id, "client_secret": "a-secret" }));
+        assert_eq!(api.post(TOOLS, json!({ "url": url, "client": client })).await["outcome"], "registered");
+        servers.push((server, url, expected));
+    }
+    for (server, url, expected) in servers {
+        assert_eq!(sent(&sidecar.client(), &server, &url).await, expected);
+    }
+}

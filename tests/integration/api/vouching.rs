@@ -1,0 +1,181 @@
+//! A workspace's admin reaches no further than the org has allowed.
+
+use serde_json::{Value, json};
+
+use super::install::TOOLS;
+use super::*;
+
+const CONNECTIONS: &str = "/v1/connections";
+
+pub async fn workspace_admin(root: &Api, workspace: &str) -> Api {
+    let token =
+        json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": workspace });
+    root.as_new_token("/v1/tokens", token).await
+}
+
+fn with_key(tool: &str, url: &str) -> Value {
+    json!({ "agent_id": "default", "tool": tool, "url": url, "api_key": "their-key", "replace": true })
+}
+
+async fn add_to_catalog(root: &Api, id: &str, url: &str) {
+    root.post("/v1/catalog", json!({ "org_id": "default", "id": id, "name": id, "service": id, "url": url }))
+        .await;
+}
+
+fn org_policy(tool: &str, enforcement: &str) -> Value {
+    json!({ "scope": "org", "scope_id": "default", "tool": tool, "enforcement": enforcement })
+}
+
+#[tokio::test]
+async fn a_private_url_is_reached_only_once_an_orgs_admin_has_given_it() {
+    let private = Upstream::answering(None, echo).await;
+    let (sidecar, root) = plane_with(&private, "").await;
+    let (admin, url) = (workspace_admin(&root, "default").await, format!("http://{}/x", private.address));
+    let client = sidecar.client();
+    admin.post(CONNECTIONS, with_key("inside", &url)).await;
+    assert_eq!(sent(&client, &private, &url).await, "address_denied");
+
+    let probing = json!({ "url": format!("{url}/other") });
+    admin.refuses("POST", TOOLS, probing.clone(), 502, "remote_server_failed").await;
+    let refresh = json!({ "refresh_token": "r", "token_endpoint": url, "client_id": "c" });
+    let oauth = admin
+        .post(
+            CREDENTIALS,
+            credential("workspace", "inherit", "old", json!({ "expires_in": 0, "refresh": refresh })),
+        )
+        .await;
+    let feed = root.as_new_token("/v1/agents/default/tokens", json!({ "name": "t" })).await;
+    let ask = json!({ "refresh": { "credential": oauth["id"], "version": 1, "rejected": false } });
+    feed.refuses("POST", "/v1/sidecar/issue", ask, 502, "token_request_failed").await;
+    // Naming the workspace's tool is not giving its URL.
+    root.post(
+        CONNECTIONS,
+        json!({ "agent_id": "default", "tool": "inside", "api_key": "k", "replace": true }),
+    )
+    .await;
+    assert_eq!(sent(&client, &private, &url).await, "address_denied");
+    assert_eq!(private.connections(), 0);
+
+    root.expect(200, "POST", TOOLS, json!({ "url": url })).await;
+    admin.post(CONNECTIONS, with_key("inside", &url)).await;
+    assert_eq!(sent(&client, &private, &url).await, "their-key");
+    // One agent's tool does not open the host to the control plane, which every tenant steers.
+    admin.refuses("POST", TOOLS, probing, 502, "remote_server_failed").await;
+    assert_eq!(private.seen().len(), 1);
+}
+
+#[tokio::test]
+async fn a_private_host_that_the_org_has_named_can_be_installed_by_a_workspace() {
+    for by_catalog in [true, false] {
+        let private = Upstream::answering(None, echo).await;
+        let (sidecar, root) = plane_with(&private, "").await;
+        let url = format!("http://{}/mcp", private.address);
+        if by_catalog {
+            add_to_catalog(&root, "wiki", &url).await;
+        }
+        let at_org =
+            json!({ "scope": "org", "scope_id": "default", "tool": "wiki", "url": url, "api_key": KEY });
+        root.post(CONNECTIONS, at_org).await;
+        let install = json!({ "tool": "wiki", "url": url, "use_inherited": true });
+        workspace_admin(&root, "default").await.post(TOOLS, install).await;
+        assert_eq!(sent(&sidecar.client(), &private, &url).await, KEY);
+    }
+}
+
+#[tokio::test]
+async fn a_workspaces_tool_does_not_widen_what_the_file_lets_a_credential_from_above_do() {
+    for (destination, named, mode, tool) in [
+        ("api.example.com", "stored", "inherit", "svc"),
+        ("api.example.com", "stored", "enforce", "any"),
+        ("'*.example.com'", "stored", "inherit", "svc"),
+        ("api.example.com", "key", "isolated", "key"),
+    ] {
+        let upstream = Upstream::start().await;
+        let rule = format!(
+            "{{destination: {destination}, credentialRef: {named}, methods: [GET], paths: ['/v1/**']}}"
+        );
+        let (sidecar, root) = plane_with(&upstream, &rule).await;
+        root.post(CREDENTIALS, credential("org", mode, KEY, json!({}))).await;
+        let admin = workspace_admin(&root, "default").await;
+        let install = json!({ "tool": tool, "url": API, "use_inherited": true });
+        let carried = async |method: &str, path: &str| {
+            sidecar.client().request(method.parse().unwrap(), format!("{API}{path}")).send().await.unwrap();
+            upstream.bearer()
+        };
+        assert_eq!(admin.post(TOOLS, install.clone()).await["outcome"], "connect_required");
+        assert_eq!(carried("GET", "/v1/x").await.unwrap(), KEY);
+        assert_eq!((carried("POST", "/admin").await, carried("POST", "/v1/x").await), (None, None), "{rule}");
+
+        // Taking the rule's name for another service does not free the org's credential from it.
+        let lure = admin
+            .create(CREDENTIALS, credential("workspace", "inherit", "own", json!({ "service": "x" })))
+            .await;
+        assert_eq!(carried("POST", "/admin").await, None);
+        admin.delete(&lure).await;
+
+        root.expect(200, "POST", TOOLS, install).await;
+        assert_eq!(carried("POST", "/admin").await.unwrap(), KEY);
+    }
+}
+
+#[tokio::test]
+async fn a_workspace_may_send_its_own_key_where_the_file_limits_the_orgs() {
+    let upstream = Upstream::start().await;
+    let rule = "{destination: api.example.com, credentialRef: stored, paths: ['/v1/**']}";
+    let (sidecar, root) = plane_with(&upstream, rule).await;
+    root.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    workspace_admin(&root, "default").await.post(CONNECTIONS, with_key("own", &format!("{API}/mcp"))).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, &format!("{API}/mcp")).await, "their-key");
+}
+
+#[tokio::test]
+async fn a_required_id_means_the_orgs_server() {
+    let upstream = Upstream::start().await;
+    let (sidecar, root) = plane_with(&upstream, "").await;
+    let admin = workspace_admin(&root, "default").await;
+    let (theirs, orgs) = ("https://other.example.com/mcp", format!("{API}/mcp"));
+    admin.post(CONNECTIONS, with_key("wiki", theirs)).await;
+    admin.post(CONNECTIONS, with_key("above", API)).await;
+    root.post(
+        "/v1/catalog",
+        json!({ "org_id": "default", "id": "wiki", "name": "W", "service": "svc", "url": orgs }),
+    )
+    .await;
+    root.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    root.post("/v1/scoped-tools", org_policy("wiki", "required")).await;
+
+    let wiki = root.items(TOOLS).await.into_iter().find(|tool| tool["tool"] == "wiki").unwrap();
+    assert_eq!((&wiki["url"], &wiki["required"]), (&json!(orgs), &json!(true)));
+    assert_eq!(sent(&sidecar.client(), &upstream, &orgs).await, KEY);
+    assert_eq!(sent(&sidecar.client(), &upstream, theirs).await, "the-agents-own");
+    admin.refuses("POST", CONNECTIONS, with_key("wiki", theirs), 409, "already_exists").await;
+}
+
+#[tokio::test]
+async fn a_block_covers_every_url_installed_under_the_id_and_outlasts_the_install() {
+    let upstream = Upstream::start().await;
+    let (sidecar, root) = plane_with(&upstream, "").await;
+    let admin = workspace_admin(&root, "default").await;
+    let [first, second, siblings, foreign] = ["v1", "v2", "v3", "v4"].map(|path| format!("{API}/{path}"));
+    root.post("/v1/workspaces", json!({ "id": "beside", "org_id": "default" })).await;
+    admin.post(CONNECTIONS, with_key("wiki", &first)).await;
+    for (agent, workspace, url) in [("sibling", "default", &siblings), ("stranger", "beside", &foreign)] {
+        let admin = workspace_admin(&root, workspace).await;
+        admin.post("/v1/agents", json!({ "id": agent, "workspace_id": workspace })).await;
+        admin.post(CONNECTIONS, overlaid(with_key("wiki", url), &json!({ "agent_id": agent }))).await;
+    }
+    add_to_catalog(&root, "wiki", &second).await;
+    root.post("/v1/scoped-tools", org_policy("wiki", "blocked")).await;
+    admin.delete(&format!("{TOOLS}/wiki")).await;
+
+    let client = sidecar.client();
+    for url in [&first, &second, &siblings] {
+        assert_eq!(sent(&client, &upstream, url).await, "tool_blocked", "{url}");
+        admin.refuses("POST", CONNECTIONS, with_key("renamed", url), 403, "tool_blocked").await;
+    }
+    assert_eq!(
+        sent(&client, &upstream, &foreign).await,
+        "the-agents-own",
+        "another workspace chose that URL"
+    );
+}
