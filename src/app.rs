@@ -2,6 +2,7 @@
 
 mod environment;
 mod keeper;
+mod ledger;
 mod maker;
 mod outlet;
 mod plane;
@@ -12,13 +13,15 @@ mod sources;
 mod state;
 mod status;
 mod trust;
+mod vetting;
 mod way_out;
 
 pub use environment::{Environment, Exports};
 pub use plane::{Plane, PlaneSettings};
 pub use running::{Registration, Running};
 pub use settings::{LogFormat, Settings, Usage};
-pub use sidecar::{Feeder, Launch, Sidecar};
+pub use sidecar::{Feeder, Launch};
 pub use sources::Sources;
 pub use state::State;
 pub use status::Status;
+pub use vetting::Files;

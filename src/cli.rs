@@ -2,6 +2,7 @@
 
 mod admin;
 mod check;
+mod child;
 mod control;
 mod env;
 mod explain;
@@ -10,6 +11,7 @@ mod run;
 mod serve;
 mod signals;
 mod store;
+mod trust;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -41,6 +43,8 @@ enum Command {
     Serve(serve::Serve),
     /// Run one command behind a private proxy
     Run(run::Run),
+    /// Show where the file would send each key, and let `run` pick it up again
+    Trust(trust::Trust),
     /// Run the control plane alone, for a fleet
     Control(crate::app::PlaneSettings),
     /// Validate the file; reads no secret and writes nothing
@@ -65,6 +69,7 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Serve(serve) => serve.run(&settings),
         Command::Run(run) => run.run(&settings),
+        Command::Trust(trust) => trust.run(&settings),
         Command::Check => check::run(&settings),
         Command::Explain(explain) => explain.run(&settings),
         Command::Env => env::run(&settings),

@@ -16,6 +16,7 @@ use rustls::pki_types::CertificateDer;
 pub use self::credentials::{Declared, SecretSource};
 use self::item::{Findings, Item};
 pub use self::providers::DeclaredProvider;
+use crate::crypto;
 use crate::files::read_text;
 use crate::policy::{Egress, Identity, Limits, Placement, Rule, keywords};
 
@@ -27,9 +28,17 @@ pub struct Config {
     pub providers: Vec<DeclaredProvider>,
     pub identity: Identity,
     pub egress: Egress,
-    pub ca_files: Vec<PathBuf>,
+    pub ca_files: Vec<CaFile>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub limits: Limits,
+    /// Of the very text that was read. None where there is no file.
+    pub digest: Option<String>,
+}
+
+#[derive(Debug, Clone)]
+pub struct CaFile {
+    pub path: PathBuf,
+    pub digest: String,
 }
 
 keywords! {
@@ -56,8 +65,10 @@ impl Config {
     pub fn load(file: &Path) -> Result<(Self, Report), Report> {
         let findings = Findings::default();
         let config = match read_text(file) {
-            Ok(text) => tree::parse(&text, &findings)
-                .map(|root| Self::read(Item::root(&root, &findings), file.parent().unwrap_or(file))),
+            Ok(text) => tree::parse(&text, &findings).map(|root| Self {
+                digest: Some(crypto::fingerprint(&text)),
+                ..Self::read(Item::root(&root, &findings), file.parent().unwrap_or(file))
+            }),
             Err(reason) => {
                 findings.add(Severity::Error, (1, 1), reason);
                 None

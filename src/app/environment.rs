@@ -121,7 +121,7 @@ fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> 
     Ok(())
 }
 
-fn secret_variables(config: &Config) -> impl Iterator<Item = &str> {
+pub fn secret_variables(config: &Config) -> impl Iterator<Item = &str> {
     config.secret_sources().filter_map(|source| match source {
         SecretSource::Env(name) => Some(name.as_str()),
         SecretSource::File(_) => None,

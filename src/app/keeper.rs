@@ -179,7 +179,7 @@ impl Keeper {
     async fn reload(&mut self) {
         let (wanted, maker) = (Wanted::by(&self.maker.local), &mut self.maker);
         self.applied = maker.sources.fingerprint(&maker.config);
-        let edit = maker.take_edit().await;
+        let edit = if maker.sources.has_fixed_rules { Ok(()) } else { maker.take_edit().await };
         maker.local = maker.sources.supply(&maker.config);
         if Wanted::by(&maker.local) == wanted && !self.following.holds_edit {
             self.install();

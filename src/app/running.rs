@@ -22,6 +22,8 @@ pub struct Running {
     pub api: Option<url::Url>,
     /// How a shell reaches this process's proxy. `run`'s is private, so it has none.
     pub exports: Option<Exports>,
+    /// For a `run`: its process id.
+    pub supervisor: Option<u32>,
 }
 
 pub struct Registration {
@@ -30,6 +32,10 @@ pub struct Registration {
 }
 
 impl Running {
+    /// The process id of each `run`.
+    pub fn supervisors(state: &State) -> Vec<u32> {
+        Self::all(state).into_iter().filter_map(|running| running.supervisor).collect()
+    }
     pub fn all(state: &State) -> Vec<Self> {
         let paths = fs::read_dir(state.running()).into_iter().flatten().flatten().map(|entry| entry.path());
         let mut notices: Vec<_> =

@@ -116,6 +116,7 @@ impl Launch {
         let (address, is_shared, mut running) =
             (listener.local_addr()?, shared.is_some(), shared.unwrap_or_default());
         running.listeners.push(address);
+        running.supervisor = (!is_shared).then(std::process::id);
         let outlet = Arc::new(Outlet {
             registration: Registration::new(&state, &running)?,
             ca: authority.certificate.clone(),

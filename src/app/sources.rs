@@ -8,10 +8,14 @@ use super::{Environment, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
 use crate::policy::{Acting, Credential, Local, Provider, Secret, Service, Slug, Value};
 
-const DEFAULT_FILE: &str = "credlane.yaml";
+pub const DEFAULT_FILE: &str = "credlane.yaml";
 
 pub struct Sources {
     pub file: PathBuf,
+    /// Whether the operator named it, so that it was not just found in the working folder.
+    pub is_named: bool,
+    /// Whether only secret files are read again.
+    pub has_fixed_rules: bool,
     /// The default file may be absent at first, and is picked up when it appears.
     file_is_optional: bool,
     agent: Option<Slug>,
@@ -28,6 +32,8 @@ impl Sources {
     pub fn new(settings: &Settings) -> Self {
         Self {
             file: settings.config.clone().unwrap_or(DEFAULT_FILE.into()),
+            is_named: settings.config.is_some(),
+            has_fixed_rules: false,
             file_is_optional: settings.config.is_none() && !Path::new(DEFAULT_FILE).exists(),
             agent: settings.agent.clone(),
             services: Vec::new(),
@@ -109,7 +115,8 @@ impl Sources {
             SecretSource::File(path) => Some(path),
             SecretSource::Env(_) => None,
         });
-        let paths = [&self.file].into_iter().chain(secrets).chain(&config.ca_files);
+        let policy = config.ca_files.iter().map(|ca_file| &ca_file.path).chain([&self.file]);
+        let paths = secrets.chain(policy.filter(|_| !self.has_fixed_rules));
         let found = paths.map(|path| fs::metadata(path).ok());
         Fingerprint(
             found

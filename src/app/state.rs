@@ -70,6 +70,10 @@ impl State {
         self.folder.join("trust")
     }
 
+    pub fn ledger(&self) -> PathBuf {
+        self.folder.join("trusted.json")
+    }
+
     pub fn running(&self) -> PathBuf {
         self.folder.join("running")
     }

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
-use crate::app::{Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Status};
+use crate::app::{Files, Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Status};
 use crate::net;
 
 pub fn run(settings: &Settings, own: PlaneSettings) -> anyhow::Result<ExitCode> {
@@ -16,6 +16,7 @@ pub fn run(settings: &Settings, own: PlaneSettings) -> anyhow::Result<ExitCode> 
     sources.environment.conceal(&config)?;
     raise_file_limit();
     let state = State::create(settings)?;
+    Files::warn_of_doubt(&sources, &config, &state);
     let plane = Plane { settings, state: &state, environment: &sources.environment };
 
     block_on(async {

@@ -1,24 +1,19 @@
 //! `credlane run`.
 
 use std::ffi::OsString;
-use std::io;
+use std::io::{self, IsTerminal};
 use std::net::Ipv4Addr;
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{ExitCode, ExitStatus};
+use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use rustix::process::{Pid, Signal, kill_process};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use signal_hook::iterator::SignalsInfo;
-use signal_hook::iterator::exfiltrator::WithOrigin;
-use tokio::process::{Child, Command};
-use tokio::sync::mpsc;
 
+use super::child::{self, Child};
 use super::{block_on, output};
-use crate::app::{Feeder, Launch, Plane, Settings, Sidecar, Sources, State, Usage};
+use crate::app::{Feeder, Files, Launch, Plane, Settings, Sources, State, Usage};
+use crate::config::Config;
 use crate::policy::{Acting, Reference, Secret, Service, Snapshot};
 use crate::{crypto, net};
 
@@ -31,6 +26,9 @@ const FIRST_FEED: Duration = Duration::from_secs(10);
 pub struct Run {
     #[command(flatten)]
     viewpoint: Viewpoint,
+    /// Reload the file when it changes. The command can then change its own rules if it can write there
+    #[arg(long)]
+    watch: bool,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -73,11 +71,37 @@ impl Viewpoint {
 
 impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
-        let sources = self.viewpoint.sources(settings);
+        let mut sources = self.viewpoint.sources(settings);
+        sources.has_fixed_rules = !self.watch;
         let (config, _) = sources.load()?;
+        let state = State::create(settings)?;
+        let supervision = Files::of(&sources, &config).supervise(&state)?;
+        let outcome = Self::proxy_and_run(settings, state, sources, config, &self.command);
+        match supervision.end(child::has_left_processes()) {
+            Ok(changed) => changed.iter().for_each(|file| {
+                output::note(format_args!(
+                    "credlane: {} changed while the command ran. No run picks it up until `credlane trust`.",
+                    output::printable(&file.to_string_lossy())
+                ));
+            }),
+            Err(error) => {
+                output::note(format_args!("credlane: cannot record that the command ended: {error:#}"))
+            }
+        }
+        outcome
+    }
+
+    fn proxy_and_run(
+        settings: &Settings,
+        state: State,
+        sources: Sources,
+        config: Config,
+        command: &[OsString],
+    ) -> anyhow::Result<ExitCode> {
         let inherited = sources.environment.without_secrets(&config)?;
         sources.environment.conceal(&config)?;
-        let (state, services) = (State::create(settings)?, sources.services.clone());
+        let services = sources.services.clone();
+        let summary = summary(&sources, &config);
         // A bundle of its own, since this run's `caFiles` need not be those of a `serve` beside it.
         let private_trust = tempfile::Builder::new()
             .prefix("credlane-")
@@ -114,18 +138,17 @@ impl Run {
                 .context("the control plane sent no policy")?;
             require_keys(&services, &sidecar.live.latest().snapshot)?;
 
-            let signals = signals_to_pass_on()?;
-            let (program, arguments) = (&self.command[0], &self.command[1..]);
-            let child = Command::new(program)
-                .args(arguments)
-                .env_clear()
-                .envs(inherited)
-                .envs(sidecar.exports().0)
-                .spawn();
+            if io::stderr().is_terminal() {
+                output::note(summary);
+            }
+            let (program, arguments) = (&command[0], &command[1..]);
+            let child = Child::spawn(
+                Command::new(program).args(arguments).env_clear().envs(inherited).envs(sidecar.exports().0),
+            );
             // Only now, so that the child does not inherit it.
             super::signals::raise_file_limit();
             let status = match child {
-                Ok(child) => shell_status(wait(child, signals, &sidecar).await?),
+                Ok(child) => child.wait(|| sidecar.reload()).await?,
                 Err(error) => {
                     output::note(format_args!("credlane: cannot run {}: {error}", program.display()));
                     if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }
@@ -146,44 +169,17 @@ fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Usage>
     Err(Usage(format!("--service {name} has no key; {set}store one with `credlane credential create`")))
 }
 
-fn signals_to_pass_on() -> io::Result<mpsc::UnboundedReceiver<i32>> {
-    let mut signals = SignalsInfo::<WithOrigin>::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
-    let (sender, receiver) = mpsc::unbounded_channel();
-    std::thread::spawn(move || {
-        // The terminal sends Ctrl-C to the child itself, and twice would mean "stop at once".
-        let from_terminal =
-            |signal, sent_by_process: bool| matches!(signal, SIGINT | SIGQUIT) && !sent_by_process;
-        let wanted =
-            signals.forever().filter(|origin| !from_terminal(origin.signal, origin.process.is_some()));
-        wanted.map(|origin| origin.signal).try_for_each(|signal| sender.send(signal))
-    });
-    Ok(receiver)
-}
-
-async fn wait(
-    mut child: Child,
-    mut signals: mpsc::UnboundedReceiver<i32>,
-    sidecar: &Sidecar,
-) -> io::Result<ExitStatus> {
-    loop {
-        let number = tokio::select! {
-            status = child.wait() => return status,
-            Some(number) = signals.recv() => number,
-        };
-        if number == SIGHUP {
-            sidecar.reload();
-        }
-        let pid = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
-        if let Some(Err(error)) =
-            pid.zip(Signal::from_named_raw(number)).map(|(pid, signal)| kill_process(pid, signal))
-        {
-            tracing::warn!(%error, "could not pass a signal on");
-        }
+fn summary(sources: &Sources, config: &Config) -> String {
+    let mut summary = match config.digest {
+        Some(_) => format!("credlane: rules from {}", output::printable(&sources.file.to_string_lossy())),
+        None => "credlane: no file".to_owned(),
+    };
+    if !sources.has_fixed_rules {
+        summary += " (watched)";
     }
-}
-
-/// As a shell reports it: 128 plus the signal, for a command that one killed.
-fn shell_status(status: ExitStatus) -> u8 {
-    let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    code.and_then(|code| code.try_into().ok()).unwrap_or(1)
+    let services: Vec<_> = sources.services.iter().map(|service| &*service.name).collect();
+    if !services.is_empty() {
+        summary += &format!("; services: {}", services.join(", "));
+    }
+    summary + "; the command is not confined"
 }

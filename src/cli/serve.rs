@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
-use crate::app::{Feeder, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State};
+use crate::app::{Feeder, Files, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State};
 use crate::config::Config;
 use crate::policy::Secret;
 use crate::{crypto, files, net};
@@ -51,7 +51,9 @@ impl Serve {
         }
         sources.environment.conceal(&config)?;
         raise_file_limit();
-        block_on(self.serve(settings, State::create(settings)?, sources, config))
+        let state = State::create(settings)?;
+        Files::warn_of_doubt(&sources, &config, &state);
+        block_on(self.serve(settings, state, sources, config))
     }
 
     async fn serve(

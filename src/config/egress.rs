@@ -11,7 +11,8 @@ use rustls::pki_types::pem::PemObject;
 use url::Url;
 
 use super::item::Item;
-use super::{Config, read_text};
+use super::{CaFile, Config, read_text};
+use crate::crypto;
 use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes, Secret};
 
 pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
@@ -29,9 +30,14 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
     };
     for item in fields.list("caFiles") {
         let Some(path) = item.path(folder) else { continue };
-        let roots = read_roots(&path).map_err(|reason| format!("{}: {reason}", path.display()));
-        config.extra_roots.extend(item.check(roots).into_iter().flatten());
-        config.ca_files.push(path);
+        let read = read_text(&path).and_then(|text| Ok((read_roots(&text)?, crypto::fingerprint(text))));
+        let Some((roots, digest)) =
+            item.check(read.map_err(|reason| format!("{}: {reason}", path.display())))
+        else {
+            continue;
+        };
+        config.extra_roots.extend(roots);
+        config.ca_files.push(CaFile { path, digest });
     }
 }
 
@@ -41,8 +47,8 @@ fn read_range(item: Item<'_>) -> Option<IpNet> {
     item.check(range.or(Err("write an address or a range, such as 10.20.0.0/16")))
 }
 
-fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
+fn read_roots(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     let usable = |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
     roots
         .ok()

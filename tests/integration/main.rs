@@ -24,3 +24,4 @@ mod secrecy;
 mod storage;
 mod tokens;
 mod transparency;
+mod trust;

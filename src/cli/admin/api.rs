@@ -8,7 +8,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::text;
-use crate::app::{Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Usage};
+use crate::app::{Files, Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Usage};
 use crate::cli::output;
 use crate::control::Control;
 use crate::link::ControlClient;
@@ -21,7 +21,7 @@ pub struct Api {
     pub json: bool,
     /// From `--agent`.
     pub named_agent: Option<Slug>,
-    /// None if the file has mistakes.
+    /// None if the file has mistakes, or is not trusted.
     placement: Option<Placement>,
     temporary: Option<(Arc<Control>, Registration)>,
 }
@@ -40,6 +40,13 @@ impl Api {
             Err(missing) => return Err(missing.into()),
         };
         let state = State::locate(settings)?;
+        // Its `egress` decides where the control plane sends secrets, and its agent where they are stored.
+        let found = config.as_ref().filter(|config| config.digest.is_some() && !sources.is_named);
+        let doubt = found.and_then(|config| Files::of(&sources, config).doubt(&state));
+        let config = config.filter(|_| doubt.is_none());
+        if let Some(doubt) = doubt {
+            output::note(format_args!("credlane: {doubt}"));
+        }
         let plane = Plane { settings, state: &state, environment: &sources.environment };
         let given = sources
             .environment
@@ -102,9 +109,9 @@ impl Api {
     }
 
     fn placement(&self) -> Result<&Placement, Usage> {
-        self.placement
-            .as_ref()
-            .ok_or_else(|| Usage("mend the file, or say which --agent, --workspace or --org you mean".into()))
+        self.placement.as_ref().ok_or_else(|| {
+            Usage("mend the file or trust it, or say which --agent, --workspace or --org you mean".into())
+        })
     }
 
     /// The `org` or `workspace` of that agent, else the one that the file names.

@@ -1,0 +1,237 @@
+//! Which files `run` may pick up by itself. The working folder is the agent's, so a file in it may
+//! be the agent's work.
+//!
+//! The ledger has the content with which each file was last accepted, and when commands ran where.
+//! A file is suspect if it differs from that, and changed while a command ran in its folder, above
+//! it or below it. A run is written down before its command starts, so killing `run` hides nothing.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use super::State;
+use crate::clock::Moment;
+use crate::{crypto, files};
+
+/// Beyond this, a folder's oldest runs are joined into one.
+const MAX_RUNS_A_FOLDER: usize = 16;
+
+/// A file, by its real folder, and what it holds.
+#[derive(Clone)]
+pub struct Version {
+    pub path: PathBuf,
+    /// None if there is no such file.
+    pub digest: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Entries {
+    files: BTreeMap<String, Accepted>,
+    runs: Vec<Run>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Accepted {
+    digest: Option<String>,
+    /// Those that it kept from the command.
+    variables: Vec<String>,
+    /// Whether a run has since seen it change. A later edit does not clear this.
+    is_changed: bool,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    pid: u32,
+    folder: String,
+    from: Moment,
+    /// None while the command, or anything that it started, may still be running.
+    until: Option<Moment>,
+}
+
+/// The ledger, locked against other processes until it is dropped.
+pub struct Ledger {
+    entries: Entries,
+    path: PathBuf,
+    lock: File,
+    pub was_damaged: bool,
+}
+
+impl Version {
+    pub fn new(path: &Path, digest: Option<String>) -> Self {
+        let folder = files::folder_of(path);
+        let folder = folder.canonicalize().unwrap_or_else(|_| working_folder().join(folder).components().collect());
+        Self { path: folder.join(path.file_name().unwrap_or_default()), digest }
+    }
+
+    pub fn on_disk(path: &Path) -> Self {
+        // Reading a pipe would wait for its writer.
+        let text = || path.is_file().then(|| files::read_text(path).ok()).flatten();
+        Self::new(path, path.exists().then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint)))
+    }
+
+    fn key(&self) -> String {
+        self.path.to_string_lossy().into_owned()
+    }
+}
+
+impl Ledger {
+    pub fn open(state: &State) -> anyhow::Result<Self> {
+        let path = state.ledger();
+        let lock = File::create(path.with_extension("lock"))
+            .and_then(|file| file.lock().map(|()| file))
+            .with_context(|| format!("cannot lock {}", path.display()))?;
+        let entries = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Some(Entries::default()),
+            read => read.ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()),
+        };
+        Ok(Self { was_damaged: entries.is_none(), entries: entries.unwrap_or_default(), path, lock })
+    }
+
+    pub fn save(mut self) -> anyhow::Result<()> {
+        // A folder that is made again has files that are new, and those go by their times.
+        self.entries.files.retain(|path, _| files::folder_of(Path::new(path)).exists());
+        self.entries.runs.retain(|run| Path::new(&run.folder).exists());
+        files::replace(&self.path, &serde_json::to_vec(&self.entries)?, files::PRIVATE)
+    }
+
+    pub fn is_suspect(&self, file: &Version) -> bool {
+        let mut runs = self.entries.runs.iter();
+        match self.entries.files.get(&file.key()) {
+            Some(accepted) if accepted.digest == file.digest => false,
+            Some(accepted) => {
+                accepted.is_changed
+                    || runs.any(|run| run.until.is_none() && run.could_have_changed(&file.path))
+            }
+            None => file.digest.is_some() && runs.any(|run| run.was_running_at_last_change(&file.path)),
+        }
+    }
+
+    pub fn accept(&mut self, file: &Version) {
+        let accepted = self.entries.files.entry(file.key()).or_default();
+        accepted.digest = file.digest.clone();
+        accepted.is_changed = false;
+    }
+
+    pub fn mark_changed(&mut self, file: &Version) {
+        self.entries.files.entry(file.key()).or_default().is_changed = true;
+    }
+
+    /// The variables that the file named as secret when it was last accepted.
+    pub fn variables(&mut self, file: &Version) -> &mut Vec<String> {
+        &mut self.entries.files.entry(file.key()).or_default().variables
+    }
+
+    pub fn begin_run(&mut self) -> io::Result<Run> {
+        // Files are stamped by a coarser clock than ours, so the start is read off one.
+        self.lock.write_all(b"\n")?;
+        let run = Run {
+            pid: std::process::id(),
+            folder: working_folder().to_string_lossy().into_owned(),
+            from: changed_at(&self.lock.metadata()?),
+            until: None,
+        };
+        self.entries.runs.push(run.clone());
+        Ok(run)
+    }
+
+    /// Returns the files that changed meanwhile. `watched` are those that the run began with.
+    pub fn end_run(&mut self, run: &Run, watched: &[Version], has_left_processes: bool) -> Vec<PathBuf> {
+        let mut changed = Vec::new();
+        for before in watched {
+            let now = Version::on_disk(&before.path);
+            // The command may have deleted the ledger.
+            let blank = || Accepted { digest: before.digest.clone(), ..Accepted::default() };
+            let accepted = self.entries.files.entry(before.key()).or_insert_with(blank);
+            if now.digest != before.digest && now.digest != accepted.digest {
+                accepted.is_changed = true;
+                changed.push(now.path);
+            }
+        }
+        changed.extend(self.mark_changed_during(run));
+
+        self.entries.runs.retain(|other| other != run);
+        let until = (!has_left_processes).then(Moment::now);
+        // The command may have renamed the folder under the operator's shell.
+        let renamed = Some(working_folder().to_string_lossy().into_owned());
+        for folder in renamed.filter(|folder| *folder != run.folder).into_iter().chain([run.folder.clone()]) {
+            self.add_ended_run(Run { folder, until, ..run.clone() });
+        }
+        changed
+    }
+
+    fn add_ended_run(&mut self, run: Run) {
+        let runs = &mut self.entries.runs;
+        let is_alike =
+            |other: &Run| other.folder == run.folder && other.until.is_some() == run.until.is_some();
+        let alike: Vec<_> = (0..runs.len()).filter(|&at| is_alike(&runs[at])).collect();
+        if let [oldest, next, ..] = alike[..]
+            && alike.len() >= MAX_RUNS_A_FOLDER
+        {
+            runs[next].from = runs[next].from.min(runs[oldest].from);
+            runs[next].until = runs[next].until.max(runs[oldest].until);
+            runs.remove(oldest);
+        }
+        runs.push(run);
+    }
+
+    /// Takes the operator's word that the runs near `file` whose `run` has gone are over.
+    pub fn end_abandoned_runs(&mut self, file: &Version, living: &[u32]) {
+        let is_abandoned = |run: &Run| run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid);
+        let abandoned: Vec<_> = self.entries.runs.extract_if(.., |run| is_abandoned(run)).collect();
+        for run in abandoned {
+            self.mark_changed_during(&run);
+            self.add_ended_run(Run { until: Some(Moment::now()), ..run });
+        }
+    }
+
+    fn mark_changed_during(&mut self, run: &Run) -> Vec<PathBuf> {
+        let mut changed = Vec::new();
+        for (path, accepted) in &mut self.entries.files {
+            let path = Path::new(path);
+            let differs = || Version::on_disk(path).digest != accepted.digest;
+            if !accepted.is_changed && run.was_running_at_last_change(path) && differs() {
+                accepted.is_changed = true;
+                changed.push(path.to_owned());
+            }
+        }
+        changed
+    }
+}
+
+impl Run {
+    fn is_near(&self, file: &Path) -> bool {
+        let folder = files::folder_of(file);
+        folder.starts_with(&self.folder) || Path::new(&self.folder).starts_with(folder)
+    }
+
+    /// The files in its own folder were accepted as it began, so their times need not be asked.
+    fn could_have_changed(&self, file: &Path) -> bool {
+        files::folder_of(file) == Path::new(&self.folder) || self.was_running_at_last_change(file)
+    }
+
+    fn was_running_at_last_change(&self, file: &Path) -> bool {
+        let span = self.from..=self.until.unwrap_or(Moment::NEVER);
+        // A file that is gone has left its mark on the folder. No user can set these times.
+        let link = || file.symlink_metadata().or_else(|_| files::folder_of(file).metadata());
+        self.is_near(file)
+            && [link(), file.metadata()].iter().flatten().any(|about| span.contains(&changed_at(about)))
+    }
+}
+
+/// Empty if it has been deleted.
+pub fn working_folder() -> PathBuf {
+    std::env::current_dir().unwrap_or_default()
+}
+
+fn changed_at(about: &fs::Metadata) -> Moment {
+    Moment::from_seconds(about.ctime().unsigned_abs())
+        + Duration::from_nanos(about.ctime_nsec().unsigned_abs())
+}

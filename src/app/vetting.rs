@@ -1,0 +1,124 @@
+//! The ledger, applied to the files that one command is about to take.
+
+use std::path::{Path, PathBuf};
+
+use super::environment::secret_variables;
+use super::ledger::{Ledger, Run, Version, working_folder};
+use super::sources::DEFAULT_FILE;
+use super::{Running, Sources, State, Usage};
+use crate::config::Config;
+
+/// What policy is read from, as it was read: the file, and its CA files in the working folder.
+pub struct Files {
+    file: Option<Version>,
+    authorities: Vec<Version>,
+    variables: Vec<String>,
+    is_named: bool,
+}
+
+/// A command that is running, and the files that it could change.
+pub struct Supervision {
+    state: State,
+    run: Run,
+    watched: Vec<Version>,
+}
+
+impl Files {
+    pub fn of(sources: &Sources, config: &Config) -> Self {
+        // A pipe, as from process substitution, is never read twice.
+        let is_lasting = sources.file.is_file() || !sources.file.exists();
+        let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
+        let authorities = config.ca_files.iter().map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
+        let authorities = authorities.filter(|ca_file| ca_file.path.starts_with(working_folder())).collect();
+        let variables = secret_variables(config).map(str::to_owned).collect();
+        Self { file, authorities, variables, is_named: sources.is_named }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Version> {
+        self.file.iter().chain(&self.authorities)
+    }
+
+    /// What to tell the operator, if any of them may be an agent's work.
+    pub fn doubt(&self, state: &State) -> Option<String> {
+        state.ledger().exists().then(|| self.doubt_by(&Ledger::open(state).ok()?)).flatten()
+    }
+
+    /// For a server, which takes its file whatever has been done to it.
+    pub fn warn_of_doubt(sources: &Sources, config: &Config, state: &State) {
+        if let Some(doubt) = Self::of(sources, config).doubt(state) {
+            tracing::warn!("{doubt}");
+        }
+    }
+
+    fn doubt_by(&self, ledger: &Ledger) -> Option<String> {
+        if ledger.was_damaged {
+            return Some(
+                "the list of trusted files in the state folder is damaged; run `credlane trust`".into(),
+            );
+        }
+        let suspect = self.all().find(|file| ledger.is_suspect(file))?;
+        let what = if suspect.digest.is_some() { "appeared or changed" } else { "was deleted" };
+        Some(format!(
+            "{} {what} while a command under `credlane run`, or a process that it left, may have been running, \
+             so that may be the agent's work; `credlane trust` shows where each key would go, and accepts it",
+            suspect.path.display()
+        ))
+    }
+
+    /// Refuses a suspect file that `run` picked up by itself, and writes the run down.
+    pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {
+        let mut ledger = Ledger::open(state)?;
+        match self.doubt_by(&ledger) {
+            Some(doubt) if self.is_named && !ledger.was_damaged => tracing::warn!("{doubt}"),
+            Some(doubt) => return Err(Usage(doubt).into()),
+            None => self.record_variables(&mut ledger),
+        }
+        let mut watched: Vec<_> = self.all().cloned().collect();
+        let usual = Version::on_disk(Path::new(DEFAULT_FILE));
+        if watched.iter().all(|file| file.path != usual.path) {
+            watched.push(usual);
+        }
+        for file in &watched {
+            if ledger.is_suspect(file) { ledger.mark_changed(file) } else { ledger.accept(file) }
+        }
+        let run = ledger.begin_run()?;
+        ledger.save()?;
+        Ok(Supervision { state: state.clone(), run, watched })
+    }
+
+    fn record_variables(&self, ledger: &mut Ledger) {
+        if let Some(file) = &self.file {
+            ledger.accept(file);
+            ledger.variables(file).clone_from(&self.variables);
+        }
+    }
+
+    /// The variables that the file used to keep from the command, and no longer does.
+    pub fn exposed_variables(&self, state: &State) -> anyhow::Result<Vec<String>> {
+        let Some(file) = &self.file else { return Ok(Vec::new()) };
+        let mut earlier = Ledger::open(state)?.variables(file).clone();
+        earlier.retain(|name| !self.variables.contains(name));
+        Ok(earlier)
+    }
+
+    pub fn trust(&self, state: &State) -> anyhow::Result<()> {
+        let living = Running::supervisors(state);
+        let mut ledger = Ledger::open(state)?;
+        for file in self.all() {
+            ledger.end_abandoned_runs(file, &living);
+        }
+        self.all().for_each(|file| ledger.accept(file));
+        self.record_variables(&mut ledger);
+        ledger.save()
+    }
+}
+
+impl Supervision {
+    /// Returns the files that changed while the command ran.
+    pub fn end(self, has_left_processes: bool) -> anyhow::Result<Vec<PathBuf>> {
+        let mut ledger = Ledger::open(&self.state)?;
+        let changed = ledger.end_run(&self.run, &self.watched, has_left_processes);
+        ledger.save()?;
+        Ok(changed)
+    }
+}

@@ -1,0 +1,83 @@
+//! The command under `run`: its signals, its status, and whatever it leaves behind.
+
+use std::io;
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, wait};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use signal_hook::iterator::SignalsInfo;
+use signal_hook::iterator::exfiltrator::WithOrigin;
+use tokio::sync::mpsc;
+
+pub struct Child {
+    pid: Pid,
+    signals: mpsc::UnboundedReceiver<i32>,
+}
+
+impl Child {
+    pub fn spawn(command: &mut Command) -> io::Result<Self> {
+        let signals = listen_for_signals()?;
+        // Its orphans become our children, so we can tell whether any outlive it.
+        #[cfg(target_os = "linux")]
+        if let Err(error) = rustix::process::set_child_subreaper(Some(rustix::process::getpid())) {
+            tracing::warn!(%error, "cannot see the processes that the command leaves behind");
+        }
+        Ok(Self { pid: Pid::from_child(&command.spawn()?), signals })
+    }
+
+    /// Passes signals on until it ends. The status is a shell's: 128 plus the signal that killed it.
+    pub async fn wait(mut self, on_hang_up: impl Fn()) -> io::Result<u8> {
+        loop {
+            while let Some((pid, status)) = wait(WaitOptions::NOHANG)? {
+                if pid == self.pid {
+                    let code =
+                        status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                    return Ok(code.and_then(|code| code.try_into().ok()).unwrap_or(1));
+                }
+            }
+            let number =
+                self.signals.recv().await.ok_or_else(|| io::Error::other("signals no longer arrive"))?;
+            if number == SIGHUP {
+                on_hang_up();
+            }
+            let signal = Signal::from_named_raw(number).filter(|_| number != SIGCHLD);
+            if let Some(Err(error)) = signal.map(|signal| kill_process(self.pid, signal)) {
+                tracing::warn!(%error, "could not pass a signal on");
+            }
+        }
+    }
+}
+
+/// Whether anything that the command started is still running.
+pub fn has_left_processes() -> bool {
+    loop {
+        match wait(WaitOptions::NOHANG) {
+            Ok(Some(_)) => {}
+            Ok(None) => return true,
+            Err(_) => return false,
+        }
+    }
+}
+
+/// This process's parent, and so on up, as far as the system tells.
+pub fn ancestors() -> impl Iterator<Item = u32> {
+    std::iter::successors(Some(std::os::unix::process::parent_id()), |pid| {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        status.lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+    })
+}
+
+fn listen_for_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
+    let mut signals =
+        SignalsInfo::<WithOrigin>::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+    let (sender, receiver) = mpsc::unbounded_channel();
+    std::thread::spawn(move || {
+        // The terminal sends Ctrl-C to the child itself, and twice would mean "stop at once".
+        let from_terminal =
+            |signal, sent_by_process: bool| matches!(signal, SIGINT | SIGQUIT) && !sent_by_process;
+        let wanted =
+            signals.forever().filter(|origin| !from_terminal(origin.signal, origin.process.is_some()));
+        wanted.map(|origin| origin.signal).try_for_each(|signal| sender.send(signal))
+    });
+    Ok(receiver)
+}
