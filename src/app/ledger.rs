@@ -67,7 +67,8 @@ pub struct Ledger {
 impl Version {
     pub fn new(path: &Path, digest: Option<String>) -> Self {
         let folder = files::folder_of(path);
-        let folder = folder.canonicalize().unwrap_or_else(|_| working_folder().join(folder).components().collect());
+        let folder =
+            folder.canonicalize().unwrap_or_else(|_| working_folder().join(folder).components().collect());
         Self { path: folder.join(path.file_name().unwrap_or_default()), digest }
     }
 
@@ -184,7 +185,8 @@ impl Ledger {
 
     /// Takes the operator's word that the runs near `file` whose `run` has gone are over.
     pub fn end_abandoned_runs(&mut self, file: &Version, living: &[u32]) {
-        let is_abandoned = |run: &Run| run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid);
+        let is_abandoned =
+            |run: &Run| run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid);
         let abandoned: Vec<_> = self.entries.runs.extract_if(.., |run| is_abandoned(run)).collect();
         for run in abandoned {
             self.mark_changed_during(&run);

@@ -28,7 +28,8 @@ impl Files {
         // A pipe, as from process substitution, is never read twice.
         let is_lasting = sources.file.is_file() || !sources.file.exists();
         let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
-        let authorities = config.ca_files.iter().map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
+        let authorities =
+            config.ca_files.iter().map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
         let authorities = authorities.filter(|ca_file| ca_file.path.starts_with(working_folder())).collect();
         let variables = secret_variables(config).map(str::to_owned).collect();
         Self { file, authorities, variables, is_named: sources.is_named }
