@@ -81,6 +81,10 @@ async fn a_range_that_we_cannot_widen_brings_the_whole_or_a_refusal() {
 async fn a_server_that_caps_its_ranges_cannot_be_made_to_split_an_echo() {
     let (_upstream, sidecar) = serving(around(KEY).as_bytes(), 1500).await;
     let client = sidecar.client();
+    for first in (0..2020).step_by(10) {
+        let body = fetch(&client, "range", &format!("bytes={first}-")).await.2;
+        assert!(body.iter().all(|byte| b".*".contains(byte)), "from {first}");
+    }
     let mut fetched = Vec::new();
     while fetched.len() < around(KEY).len() {
         let (status, described, body) = fetch(&client, "range", &format!("bytes={}-", fetched.len())).await;
