@@ -109,14 +109,14 @@ async fn processes_that_start_together_share_one_new_state() {
     assert_eq!(authorities.len(), 1);
 }
 
-/// Never remake this fixture: it stands for what format 1 left on people's disks.
-#[tokio::test]
-async fn a_state_folder_of_format_1_opens_whole() {
+/// Never remake a fixture: it stands for what its format left on people's disks.
+async fn opens_whole(format: u8) -> Server {
     let upstream = Upstream::start().await;
     let rules = "{destination: api.example.com, credentialRef: stored}, {destination: other.example.com, \
      credentialRef: oauth}";
     let home = Home::with(&file_with(&upstream, rules, ""));
-    let fixture = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1");
+    let fixture =
+        std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"));
     for file in fs::read_dir(fixture.join("state")).unwrap().flatten() {
         home.write(&format!("state/{}", file.file_name().display()), fs::read(file.path()).unwrap());
     }
@@ -145,8 +145,25 @@ async fn a_state_folder_of_format_1_opens_whole() {
         let now = sidecar.api().get(&path).await;
         assert!(contains(&now, &then), "{path}: {now}");
     }
+    sidecar
+}
+
+#[tokio::test]
+async fn a_state_folder_of_format_1_opens_whole() {
+    let home = opens_whole(1).await.home;
     assert!(
         home.run(&["rotate-key"]).await.ok().contains("Values encrypted anew: 9."),
         "every sealed value still decrypts"
     );
+}
+
+#[tokio::test]
+async fn a_state_folder_of_format_2_opens_whole() {
+    let sidecar = opens_whole(2).await;
+    refused(sidecar.get("https://localhost:9/mcp").await, 403, "address_denied").await;
+    refused(sidecar.get("https://a.b.example.com/v1").await, 403, "tool_blocked").await;
+    // Its flows are left out of the count, since the sweeper may have come to them.
+    let home = &sidecar.home;
+    assert_eq!(home.count("records WHERE sealed <> '' AND kind <> 'flow'").await, 9);
+    home.run(&["rotate-key"]).await.ok();
 }
