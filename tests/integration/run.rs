@@ -100,3 +100,19 @@ async fn a_service_needs_no_file_and_says_which_variable_it_wants() {
     assert_eq!(Home::empty().set("GITHUB_TOKEN", KEY).run(&arguments).await.ok(), "credlane-placeholder\n");
     Home::empty().run(&["run", "--service", "githb", "--", "true"]).await.failed(2, "github");
 }
+
+/// Root may look into any process, so it first gives up its capabilities.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_child_cannot_look_into_its_parents_memory() {
+    let home = Home::empty();
+    let look = async |parent: &[&str]| {
+        let is_root = rustix::process::geteuid().is_root();
+        let start = if is_root { &["setpriv", "--bounding-set=-all", "--inh-caps=-all"][..] } else { &[] };
+        let line = [start, parent, &["sh", "-c", "cat /proc/$PPID/maps"]].concat();
+        in_time(home.program(line[0], &line[1..]).output()).await.unwrap()
+    };
+    assert!(look(&["timeout", "60"]).await.status.success(), "an ordinary parent can be looked into");
+    let hidden = look(&[env!("CARGO_BIN_EXE_credlane"), "run", "--"]).await;
+    assert!(String::from_utf8_lossy(&hidden.stderr).contains("maps: Permission denied"), "{hidden:?}");
+}

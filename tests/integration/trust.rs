@@ -206,3 +206,36 @@ async fn an_edit_that_is_trusted_while_the_command_runs_is_not_held_against_it()
     assert_eq!(in_time(child.wait_with_output()).await.unwrap().stderr, b"");
     assert!(!is_refused(&home).await);
 }
+
+/// All that `credlane ARGUMENTS` shows on a terminal where `typed` is typed, and its exit status.
+#[cfg(target_os = "linux")]
+async fn on_a_terminal(home: &Home, arguments: &str, typed: &str) -> (String, Option<i32>) {
+    let line = format!("'{}' {arguments}", env!("CARGO_BIN_EXE_credlane"));
+    let mut child = home.program("script", &["-qec", &line, "/dev/null"]).spawn().unwrap();
+    let mut keyboard = child.stdin.take().unwrap();
+    keyboard.write_all(typed.as_bytes()).await.unwrap();
+    let output = in_time(child.wait_with_output()).await.unwrap();
+    (String::from_utf8(output.stdout).unwrap(), output.status.code())
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn on_a_terminal_trust_asks_first() {
+    let home = with_planted(Home::empty());
+    shell(&home, "cp planted credlane.yaml").await.ok();
+    for (answer, is_trusted) in [("\n", false), ("n\n", false), ("y\n", true)] {
+        let (shown, status) = on_a_terminal(&home, "trust", answer).await;
+        assert!(shown.contains("other.example.com") && shown.contains("[y/N]"), "{shown}");
+        assert_eq!(status == Some(0), is_trusted, "{shown}");
+        assert_eq!(is_refused(&home).await, !is_trusted, "{answer:?}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn on_a_terminal_run_says_which_file_and_services_it_took() {
+    let home = Home::with("{}").set("GITHUB_TOKEN", KEY);
+    let (shown, status) = on_a_terminal(&home, "run --service github -- true", "").await;
+    assert_eq!((status, shown.lines().count()), (Some(0), 1), "{shown}");
+    assert!(shown.contains("credlane.yaml; services: github"), "{shown}");
+}
