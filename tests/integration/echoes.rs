@@ -211,3 +211,37 @@ async fn a_secret_of_backslashes_does_not_stall_a_reply_of_them() {
     let echo = json!(secret).to_string();
     assert_eq!(text(sidecar.client().post(API).body(echo)).await, format!("\"{}\"", "*".repeat(405)));
 }
+
+#[tokio::test]
+async fn a_certificate_does_not_carry_its_names_to_the_log() {
+    let names = rcgen::CertificateParams::new(["its-own-words.example.org".to_owned()]).unwrap();
+    let upstream = Upstream::answering(Some(server_tls(&names, &CA, HTTP2)), echo).await;
+    let home = Home::with(&file_with(&upstream, RULE, "")).set("CREDLANE_LOG_LEVEL", "trace");
+    let mut sidecar = home.serve().await;
+    refused(sidecar.get(API).await, 502, "upstream_tls").await;
+    let line = sidecar.audit(1).await.remove(0).to_string();
+    sidecar.stop().await;
+    sidecar.logs("draining").await;
+    assert!(!(sidecar.log() + &line).contains("its-own-words"));
+}
+
+#[tokio::test]
+async fn the_newest_512_tokens_are_remembered_and_a_request_always_has_its_own_masked() {
+    let upstream = Upstream::start().await;
+    let (_issuer, sidecar) = exchanging(&upstream).await;
+    let client = sidecar.client();
+    let as_user = |user: usize| client.post(API).bearer_auth(format!("user-{user}"));
+    let echoed = async |token: &str| text(client.post(format!("{API}/no-rule")).body(token.to_owned())).await;
+    let stars = "*".repeat("exchanged-001".len());
+    for user in 1..=512 {
+        text(as_user(user)).await;
+    }
+    assert_eq!(echoed("exchanged-001").await, stars);
+
+    text(as_user(513)).await;
+    assert_eq!(echoed("exchanged-001").await, "exchanged-001", "the memory has no bound");
+    for kept in ["exchanged-033", "exchanged-513"] {
+        assert_eq!(echoed(kept).await, stars);
+    }
+    assert_eq!(text(as_user(1).body("exchanged-001")).await, stars);
+}

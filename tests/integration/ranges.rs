@@ -122,3 +122,18 @@ async fn a_ranged_download_gets_exactly_what_it_asked_for_on_one_connection() {
         assert_eq!(reply, (416, "bytes */300000".to_owned(), Bytes::new()), "{past_the_end}");
     }
 }
+
+#[tokio::test]
+async fn the_margin_on_each_side_is_12_to_24_times_the_secret() {
+    let upstream = Upstream::start().await;
+    for length in [21, 22, 100] {
+        let home = Home::with(&file_with(&upstream, RULE, "")).set("KEY", &KEY.repeat(4)[..length]);
+        fetch(&home.serve().await.client(), "range", "bytes=10000-10000").await;
+        let asked = upstream.header("range").remove(0);
+        let (first, last) = asked.strip_prefix("bytes=").unwrap().split_once('-').unwrap();
+        for end in [first, last] {
+            let margin = end.parse::<usize>().unwrap().abs_diff(10_000);
+            assert!((12 * length..=24 * length).contains(&margin), "{length}: {asked}");
+        }
+    }
+}

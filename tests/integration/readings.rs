@@ -151,3 +151,35 @@ async fn the_agents_own_key_is_removed_under_either_scheme_and_any_spelling_of_i
         assert_eq!(Vec::from_iter(arrived.headers.keys()), ["host"]);
     }
 }
+
+#[tokio::test]
+async fn each_header_that_overrides_a_path_is_held_to_the_rule() {
+    let (upstream, sidecar) = serve(ONLY_POST).await;
+    for name in ["X-Original-URL", "X-Original-URI", "X-Rewrite-URL", "x.original.uri"] {
+        let post = |path| sidecar.client().post(V1).header(name, path).send();
+        refused(post("/admin").await.unwrap(), 400, "ambiguous_path").await;
+        assert_eq!(post("/v1/y").await.unwrap().status(), 200, "{name}");
+    }
+    assert_eq!(upstream.seen().len(), 4);
+}
+
+#[tokio::test]
+async fn an_override_at_the_end_of_64_kib_is_refused_before_anything_is_sent() {
+    let (upstream, sidecar) = serve(ONLY_POST).await;
+    let ending = "&_method=DELETE";
+    let form = "x".repeat(64 * 1024 - ending.len()) + ending;
+    for client in sidecar.clients() {
+        let request = client.post(V1).header("content-type", FORM).body(form.clone());
+        refused(request.send().await.unwrap(), 400, "bad_request").await;
+    }
+    assert_eq!(upstream.connections(), 0);
+}
+
+#[tokio::test]
+async fn a_final_dot_does_not_slip_past_a_narrow_rule() {
+    let narrow = "{destination: api.example.com, injectionMethod: token_exchange, paths: [/admin]}";
+    let (upstream, sidecar) = serve(&format!("{narrow}, {RULE}")).await;
+    refused(sidecar.get(&format!("{API}/admin.")).await, 400, "ambiguous_path").await;
+    assert_eq!(upstream.connections(), 0);
+    assert_eq!(sidecar.get(&format!("{API}/other.")).await.status(), 200);
+}

@@ -272,3 +272,49 @@ async fn a_websocket_message_is_masked_across_fragments_and_cannot_be_compressed
     }
     assert_eq!(offered.recv().await, Some(false));
 }
+
+#[tokio::test]
+async fn a_websocket_that_compresses_unasked_is_cut_off() {
+    const TEXT: u8 = 0x81;
+    const COMPRESSED: u8 = 0x40;
+    let upstream = Upstream::speaking(tls(HTTP1), async |mut wire| {
+        wire.head().await;
+        wire.send("HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n")
+            .await;
+        wire.send([&[TEXT, 5][..], b"plain", &[TEXT | COMPRESSED, 6], b"packed"].concat()).await;
+        wire.rest().await;
+    })
+    .await;
+    let sidecar = sidecar_for(&upstream).await;
+    let mut wire = sidecar.secure_wire("http/1.1").await;
+    let opening =
+        "GET / HTTP/1.1\r\nHost: api.example.com\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+    assert!(wire.ask(opening).await.starts_with("HTTP/1.1 101"));
+    let received = wire.rest().await;
+    assert!(received.ends_with("plain"), "{received}");
+}
+
+#[tokio::test]
+async fn grpc_compression_is_not_offered_unless_the_rule_does_not_scrub() {
+    let upstream = Upstream::start().await;
+    for (scrub, grpc, http) in [(true, "identity", "identity"), (false, "gzip", "compress")] {
+        let rule = RULE.replace('}', &format!(", scrub: {scrub}}}"));
+        let sidecar = Home::with(&file_with(&upstream, &rule, "")).serve().await;
+        let call = sidecar.client().post(API).header("content-type", "application/grpc");
+        call.header("grpc-accept-encoding", "gzip")
+            .header("accept-encoding", "compress")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(upstream.header("grpc-accept-encoding"), [grpc]);
+        assert_eq!(upstream.header("accept-encoding"), [http]);
+    }
+}
+
+#[tokio::test]
+async fn a_secret_of_six_bytes_is_masked() {
+    let upstream = Upstream::start().await;
+    let sidecar = Home::with(&file_with(&upstream, RULE, "")).set("KEY", "s3cr3t").serve().await;
+    let reply = sidecar.client().post(API).body("is s3cr3t.").send().await.unwrap();
+    assert_eq!(reply.text().await.unwrap(), "is ******.");
+}
