@@ -205,3 +205,15 @@ async fn each_request_and_tunnel_gets_one_audit_line() {
         (3, &json!("refused"), &json!("destination_denied"))
     );
 }
+
+#[tokio::test]
+async fn a_declared_credential_goes_only_to_its_destinations() {
+    let upstream = Upstream::start().await;
+    let file = file_with(&upstream, "{destination: '*.example.com', credentialRef: key}", "");
+    let bound = file.replace("name: key,", "name: key, destinations: [api.example.com],");
+    let sidecar = Home::with(&bound).serve().await;
+    refused(sidecar.get("https://other.example.com").await, 502, "credential_unavailable").await;
+    assert_eq!(upstream.connections(), 0);
+    sidecar.get(API).await;
+    assert_eq!(upstream.bearer().unwrap(), KEY);
+}

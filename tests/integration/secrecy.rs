@@ -105,3 +105,15 @@ async fn an_agent_cannot_add_a_series_to_the_metrics() {
             .contains("credlane_errors_total{code=\"destination_denied\"} 1")
     );
 }
+
+#[tokio::test]
+async fn a_declared_credential_is_not_written_to_the_database() {
+    let upstream = Upstream::start().await;
+    let sidecar = sidecar_for(&upstream).await;
+    sidecar.get(API).await;
+    assert_eq!(upstream.bearer().unwrap(), KEY);
+    let credentials = async || sidecar.home.count("records WHERE kind = 'credential'").await;
+    assert_eq!(credentials().await, 0);
+    sidecar.api().post(CREDENTIALS, credential("org", "inherit", "stored-value", json!({}))).await;
+    assert_eq!(credentials().await, 1);
+}

@@ -167,3 +167,17 @@ async fn a_state_folder_of_format_2_opens_whole() {
     assert_eq!(home.count("records WHERE sealed <> '' AND kind <> 'flow'").await, 9);
     home.run(&["rotate-key"]).await.ok();
 }
+
+#[tokio::test]
+async fn a_backup_does_not_open_with_another_key_or_replace_a_file() {
+    let (sidecar, _) = with_credential(&Upstream::start().await).await;
+    let home = &sidecar.home;
+    home.write("taken", "something else");
+    home.run(&["backup", "taken"]).await.failed(1, "exists");
+    assert_eq!(home.read("taken"), "something else");
+
+    home.run(&["backup", "kept.db"]).await.ok();
+    let elsewhere = Home::empty();
+    elsewhere.write("state/master.key", "A".repeat(43) + "=");
+    elsewhere.run(&["restore", home.path("kept.db").to_str().unwrap()]).await.failed(1, "master key");
+}

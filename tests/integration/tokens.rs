@@ -355,3 +355,31 @@ async fn with_no_provider_the_destination_names_one_or_the_built_in_one_serves()
     let [form] = &issuer.forms()[..] else { panic!("a user's token followed discovery") };
     assert_eq!([&form["resource"], &form["scope"]], [API, "listed"]);
 }
+
+#[tokio::test]
+async fn a_discovered_server_needs_allowing_and_is_shown_only_an_svid_made_for_it() {
+    let issuer = Issuer::start().await;
+    let metadata = json!({ "resource": API, "authorization_servers": [issuer.url] });
+    let upstream =
+        Upstream::answering(tls(HTTP2), move |_| std::future::ready(json_reply(200, metadata.clone()))).await;
+    let unlisted = Home::with(&file_with(&upstream, OWN, "")).serve().await;
+    refused(unlisted.get(API).await, 502, "token_request_failed").await;
+    assert_eq!(issuer.server.connections(), 0);
+
+    let sidecar = Home::with(&file_with(&upstream, OWN, &format!("allow: ['{}']", issuer.url))).serve().await;
+    sidecar.client().get(API).bearer_auth("a-users-token").send().await.unwrap();
+    let form = issuer.forms().pop().unwrap();
+    assert_eq!(claims_of(&form["client_assertion"])["aud"], json!([issuer.url]));
+    let mut names: Vec<_> = form.into_keys().collect();
+    names.sort();
+    assert_eq!(names, ["client_assertion", "client_assertion_type", "grant_type", "resource"]);
+}
+
+#[tokio::test]
+async fn with_no_workload_api_nothing_stands_in_for_an_x509_svid() {
+    let upstream = Upstream::start().await;
+    let (issuer, sidecar) = start(&upstream, OWN, "clientAuth: spiffe_x509").await;
+    let detail = refused(sidecar.get(API).await, 502, "token_request_failed").await;
+    assert!(detail.contains("needs `identity.workloadApi`"), "{detail}");
+    assert!(issuer.forms().is_empty() && upstream.seen().is_empty());
+}

@@ -202,3 +202,12 @@ async fn a_stream_outlives_a_rotation_and_ends_with_a_revocation_or_a_new_enforc
     api.post(CREDENTIALS, credential("workspace", "enforce", "enforced", json!({}))).await;
     assert!(in_time(stream.frame()).await.unwrap().is_err());
 }
+
+#[tokio::test]
+async fn a_declared_credential_loses_a_tie() {
+    let upstream = Upstream::start().await;
+    let (sidecar, api) = plane_with(&upstream, RULE).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, KEY);
+    api.post(CREDENTIALS, credential("workspace", "inherit", "its-equal", json!({ "service": "key" }))).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, "its-equal");
+}

@@ -136,3 +136,21 @@ async fn each_tool_signs_in_again_with_the_client_that_it_was_given() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_sign_ins_credential_goes_only_to_the_tools_host() {
+    let issuer = Issuer::start().await;
+    let (server, elsewhere) = (mcp_server(Some(&issuer)).await, Upstream::start().await);
+    let (sidecar, api, url) = with_tool(&server).await;
+    sign_in(&api, for_agent()).await;
+    let name = api.items(TOOLS).await[0]["credential"]["name"].take();
+    let rule = format!("{{destination: other.example.com, credentialRef: {name}}}");
+    sidecar.home.write("credlane.yaml", file_with(&elsewhere, &rule, ""));
+
+    let restarted = sidecar.home.serve().await;
+    assert_eq!(sent(&restarted.client(), &server, &url).await, "access-of-user-1-1");
+    let detail =
+        refused(restarted.get("https://other.example.com").await, 502, "credential_unavailable").await;
+    assert!(detail.contains("destinations"), "{detail}");
+    assert_eq!(elsewhere.connections(), 0);
+}

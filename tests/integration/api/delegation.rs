@@ -449,3 +449,58 @@ async fn an_approval_link_can_be_opened_only_so_often() {
     let statuses: Vec<_> = opened.into_iter().map(|response| response.unwrap().status()).collect();
     assert_eq!(statuses.iter().filter(|status| status.is_redirection()).count(), 20, "{statuses:?}");
 }
+
+#[tokio::test]
+async fn a_token_lasts_five_minutes_at_most_and_never_beyond_the_grant_or_the_users_token() {
+    let world = World::start().await;
+    let (soon, late) = (now() + 120, now() + 3600);
+    for (user, grant_ends, token_ends) in [("a", late, late), ("b", soon, late), ("c", late, soon)] {
+        let ends = std::time::UNIX_EPOCH + std::time::Duration::from_secs(grant_ends);
+        world
+            .grant(json!({ "subject": user, "expires_at": humantime::format_rfc3339(ends).to_string() }))
+            .await;
+        let token = world.issuer.token_of(user, json!({ "exp": token_ends }));
+        assert_eq!(world.call(API, &token).await.status(), 200);
+        let issued = world.upstream.bearer().unwrap();
+        assert_eq!(jsonwebtoken::decode_header(&issued).unwrap().alg, jsonwebtoken::Algorithm::ES256);
+        let claims = claims_of(&issued);
+        let five_minutes_on = claims["iat"].as_u64().unwrap() + 300;
+        assert_eq!(claims["exp"], five_minutes_on.min(grant_ends).min(token_ends), "{user}");
+    }
+}
+
+#[tokio::test]
+async fn a_new_grant_replaces_one_only_if_it_is_as_wide_and_lasts_as_long() {
+    let world = World::start().await;
+    for (scopes, seconds, standing) in [
+        (json!(["read", "write"]), 2000, 1),
+        (json!(["read"]), 3000, 2),
+        (json!(["read", "write", "admin"]), 1000, 3),
+        (json!(["read", "write", "admin"]), 4000, 1),
+    ] {
+        world.grant(json!({ "scopes": scopes, "expires_at": in_seconds(seconds) })).await;
+        assert_eq!(world.api.items(GRANTS).await.len(), standing, "{scopes} for {seconds} s");
+    }
+}
+
+#[tokio::test]
+async fn a_third_partys_token_is_stored_encrypted_and_goes_only_to_its_destinations() {
+    let (world, url) = (World::start().await, "https://other.example.com");
+    let party = world.third_party("other.example.com").await;
+    party.script(|_, _| json_reply(200, json!({ "access_token": KEY, "refresh_token": KEY })));
+    let token = world.issuer.token_of("user-1", json!({}));
+    world.connect(url, &token).await;
+    eventually(async || world.call(url, &token).await.status() == 200).await;
+    assert_eq!(world.upstream.bearer().unwrap(), KEY);
+
+    let rows = |condition: &str| format!("records WHERE kind = 'user_connection' AND {condition}");
+    let in_clear = format!("body || sealed LIKE '%{KEY}%'");
+    assert_eq!(world.sidecar.home.count(&rows("sealed <> ''")).await, 1);
+    assert_eq!(world.sidecar.home.count(&rows(&in_clear)).await, 0);
+    assert!(!world.sidecar.home.holds("state", KEY));
+
+    refused(world.call(API, &token).await, 403, "delegation_required").await;
+    world.grant(json!({})).await;
+    eventually(async || world.call(API, &token).await.status() == 200).await;
+    assert_eq!(claims_of(&world.upstream.bearer().unwrap())["aud"], API);
+}

@@ -179,3 +179,13 @@ async fn a_block_covers_every_url_installed_under_the_id_and_outlasts_the_instal
         "another workspace chose that URL"
     );
 }
+
+#[tokio::test]
+async fn a_workspaces_tool_lets_its_url_through_deny_and_no_more() {
+    let upstream = Upstream::start().await;
+    let home = Home::with(&file_with(&upstream, "", "unmatched: deny")).on_test_database().await;
+    let (sidecar, url) = (home.serve().await, format!("{API}/mcp"));
+    workspace_admin(&sidecar.api(), "default").await.post(CONNECTIONS, with_key("own", &url)).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, &url).await, "their-key");
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, "destination_denied");
+}
