@@ -84,3 +84,31 @@ async fn explain_gives_the_reason_and_sends_nothing() {
     home.run(&["explain", "GET", "ftp://x"]).await.failed(2, "scheme");
     assert!(upstream.connections() == 0 && !home.path("state").exists());
 }
+
+#[tokio::test]
+async fn each_state_folder_has_a_ca_of_its_own() {
+    let upstream = Upstream::start().await;
+    let (ours, theirs) = (sidecar_for(&upstream).await, sidecar_for(&upstream).await);
+    let name = "api.example.com";
+    for (trusted, is_accepted) in [(&ours, true), (&theirs, false)] {
+        let tunnel = ours.tunnel("api.example.com:443").await;
+        assert_eq!(tunnel.secure(&trusted.bundle(), name, name, "http/1.1").await.is_ok(), is_accepted);
+    }
+}
+
+#[tokio::test]
+async fn serve_writes_only_to_its_state_and_trust_folders() {
+    let upstream = Upstream::start().await;
+    let home = Home::with(&file_with(&upstream, RULE, ""));
+    let folder = home.path("").display().to_string();
+    let home = home.set("HOME", &folder).set("TMPDIR", &folder);
+    let sidecar = Server::start(&home, home.command(&["serve", "--trust-dir", "shared"])).await;
+    sidecar.api().post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    assert_eq!(sidecar.wire().await.ask("GET http://api.example.com/ HTTP/1.1\r\n\r\n").await[9..12], *"200");
+
+    let entries = std::fs::read_dir(&folder).unwrap();
+    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name()).collect();
+    names.sort();
+    assert_eq!(names, ["ca.pem", "credlane.yaml", "shared", "state", "system.pem"]);
+    assert!(home.holds("shared", "CERTIFICATE") && !home.holds("shared", "PRIVATE KEY"));
+}

@@ -100,3 +100,27 @@ async fn a_listener_beyond_loopback_gets_a_password() {
     assert!(wire.ask("CONNECT api.example.com:443 HTTP/1.1\r\n\r\n").await.starts_with("HTTP/1.1 407"));
     assert!(sidecar.home.run(&["env"]).await.ok().contains(&sidecar.home.read("state/proxy.password")));
 }
+
+#[tokio::test]
+async fn no_listener_of_ours_is_reached_by_a_request_or_a_tunnel() {
+    let sidecar = Home::with("egress: {allowAddresses: [127.0.0.0/8]}").serve().await;
+    for address in ["proxy", "control", "status"].map(|listener| sidecar.address(listener)) {
+        refused(sidecar.get(&format!("http://{address}/")).await, 403, "address_denied").await;
+        let reply = sidecar.wire().await.ask(&format!("CONNECT {address} HTTP/1.1\r\n\r\n")).await;
+        assert!(reply.contains("address_denied"), "{reply}");
+    }
+    let another = Upstream::answering(None, echo).await;
+    assert_eq!(sidecar.get(&format!("http://{}/", another.address)).await.status(), 200);
+}
+
+#[tokio::test]
+async fn a_run_does_not_reach_the_listeners_of_a_serve_on_its_state() {
+    let home = Home::with("egress: {allowAddresses: [127.0.0.0/8]}");
+    let beside = home.serve().await;
+    let (_child, client, _) = agent(&home, &[]).await;
+    for address in ["proxy", "control", "status"].map(|listener| beside.address(listener)) {
+        refused(client.get(format!("http://{address}/")).send().await.unwrap(), 403, "address_denied").await;
+    }
+    let another = Upstream::answering(None, echo).await;
+    assert_eq!(client.get(format!("http://{}/", another.address)).send().await.unwrap().status(), 200);
+}

@@ -159,3 +159,10 @@ async fn a_stall_is_a_timeout_and_a_closed_port_is_unreachable() {
     upstream.address = socket.local_addr().unwrap();
     refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_unreachable").await;
 }
+
+#[tokio::test]
+async fn a_request_that_fails_on_a_new_connection_is_not_sent_again() {
+    let upstream = Upstream::speaking(tls(HTTP1), async |mut wire| drop(wire.head().await)).await;
+    refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_unreachable").await;
+    assert_eq!(upstream.connections(), 1);
+}

@@ -207,3 +207,16 @@ async fn a_declined_upgrade_leaves_the_connection_under_policy() {
     assert!(declined.starts_with("HTTP/1.1 200"));
     assert!(wire.ask("GET / HTTP/1.1\r\nHost: other.example.com\r\n\r\n").await.contains("host_mismatch"));
 }
+
+#[tokio::test]
+async fn a_tunnel_to_an_allowed_host_cannot_greet_a_denied_one() {
+    let upstream = Upstream::start().await;
+    let file = file_with(&upstream, "", "unmatched: deny, allow: [other.example.com]");
+    let sidecar = Home::with(&file).serve().await;
+    let greet = async |name| {
+        sidecar.tunnel("other.example.com:443").await.secure(&sidecar.bundle(), name, name, "http/1.1").await
+    };
+    assert!(greet("example.com").await.is_err());
+    assert_eq!(sidecar.audit(1).await[0]["error"], "host_mismatch");
+    assert!(greet("other.example.com").await.is_ok());
+}

@@ -6,6 +6,7 @@ mod support;
 
 mod admin;
 mod api;
+mod architecture;
 mod commands;
 mod config;
 mod echoes;
@@ -21,6 +22,7 @@ mod routing;
 mod run;
 mod scrubbing;
 mod secrecy;
+mod status;
 mod storage;
 mod tokens;
 mod transparency;
