@@ -22,6 +22,8 @@ use crate::{crypto, files};
 /// Beyond this, a folder's oldest runs are joined into one.
 const MAX_RUNS_A_FOLDER: usize = 16;
 
+const MAX_SUSPECT_DIGESTS: usize = 1000;
+
 /// A file, by its real folder, and what it holds.
 #[derive(Clone)]
 pub struct Version {
@@ -35,6 +37,8 @@ pub struct Version {
 struct Entries {
     files: BTreeMap<String, Accepted>,
     runs: Vec<Run>,
+    /// What commands have written. It stays suspect wherever it is moved to.
+    suspect_digests: Vec<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -78,6 +82,13 @@ impl Version {
         Self::new(path, path.exists().then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint)))
     }
 
+    /// Its path as the operator's shell has it, which may lead through a link in another folder.
+    fn logical_path(&self) -> Option<PathBuf> {
+        let folder = PathBuf::from(std::env::var_os("PWD")?);
+        let is_its_folder = folder.canonicalize().ok()? == files::folder_of(&self.path);
+        Some(folder.join(self.path.file_name()?)).filter(|path| is_its_folder && *path != self.path)
+    }
+
     fn key(&self) -> String {
         self.path.to_string_lossy().into_owned()
     }
@@ -104,15 +115,35 @@ impl Ledger {
     }
 
     pub fn is_suspect(&self, file: &Version) -> bool {
-        let mut runs = self.entries.runs.iter();
-        match self.entries.files.get(&file.key()) {
-            Some(accepted) if accepted.digest == file.digest => false,
-            Some(accepted) => {
-                accepted.is_changed
-                    || runs.any(|run| run.until.is_none() && run.could_have_changed(&file.path))
-            }
-            None => file.digest.is_some() && runs.any(|run| run.was_running_at_last_change(&file.path)),
+        let accepted = self.entries.files.get(&file.key());
+        if accepted.map_or(file.digest.is_none(), |accepted| accepted.digest == file.digest) {
+            return false;
         }
+        let logical_path = file.logical_path();
+        let is_its_work = |run: &Run| {
+            // A run compares the files in its own folder as it ends, so their times need not be asked.
+            if accepted.is_some() && files::folder_of(&file.path) == Path::new(&run.folder) {
+                return run.until.is_none();
+            }
+            logical_path.iter().chain([&file.path]).any(|path| run.was_running_at_last_change(path))
+        };
+        accepted.is_some_and(|accepted| accepted.is_changed)
+            || file.digest.as_ref().is_some_and(|digest| self.entries.suspect_digests.contains(digest))
+            || self.entries.runs.iter().any(is_its_work)
+    }
+
+    /// Returns whether it is suspect.
+    pub fn mark_if_suspect(&mut self, file: &Version) -> bool {
+        let is_suspect = self.is_suspect(file);
+        if is_suspect {
+            self.mark_changed(file);
+        }
+        is_suspect
+    }
+
+    pub fn trust(&mut self, file: &Version) {
+        self.accept(file);
+        self.entries.suspect_digests.retain(|digest| Some(digest) != file.digest.as_ref());
     }
 
     pub fn accept(&mut self, file: &Version) {
@@ -121,8 +152,13 @@ impl Ledger {
         accepted.is_changed = false;
     }
 
-    pub fn mark_changed(&mut self, file: &Version) {
+    fn mark_changed(&mut self, file: &Version) {
         self.entries.files.entry(file.key()).or_default().is_changed = true;
+        let digests = &mut self.entries.suspect_digests;
+        if let Some(digest) = file.digest.as_ref().filter(|digest| !digests.contains(digest)) {
+            digests.insert(0, digest.clone());
+            digests.truncate(MAX_SUSPECT_DIGESTS);
+        }
     }
 
     /// The variables that the file named as secret when it was last accepted.
@@ -152,7 +188,7 @@ impl Ledger {
             let blank = || Accepted { digest: before.digest.clone(), ..Accepted::default() };
             let accepted = self.entries.files.entry(before.key()).or_insert_with(blank);
             if now.digest != before.digest && now.digest != accepted.digest {
-                accepted.is_changed = true;
+                self.mark_changed(&now);
                 changed.push(now.path);
             }
         }
@@ -196,15 +232,15 @@ impl Ledger {
 
     fn mark_changed_during(&mut self, run: &Run) -> Vec<PathBuf> {
         let mut changed = Vec::new();
-        for (path, accepted) in &mut self.entries.files {
-            let path = Path::new(path);
-            let differs = || Version::on_disk(path).digest != accepted.digest;
-            if !accepted.is_changed && run.was_running_at_last_change(path) && differs() {
-                accepted.is_changed = true;
-                changed.push(path.to_owned());
+        for (path, accepted) in &self.entries.files {
+            if !accepted.is_changed && run.was_running_at_last_change(Path::new(path)) {
+                changed.extend(
+                    Some(Version::on_disk(Path::new(path))).filter(|now| now.digest != accepted.digest),
+                );
             }
         }
-        changed
+        changed.iter().for_each(|file| self.mark_changed(file));
+        changed.into_iter().map(|file| file.path).collect()
     }
 }
 
@@ -212,11 +248,6 @@ impl Run {
     fn is_near(&self, file: &Path) -> bool {
         let folder = files::folder_of(file);
         folder.starts_with(&self.folder) || Path::new(&self.folder).starts_with(folder)
-    }
-
-    /// The files in its own folder were accepted as it began, so their times need not be asked.
-    fn could_have_changed(&self, file: &Path) -> bool {
-        files::folder_of(file) == Path::new(&self.folder) || self.was_running_at_last_change(file)
     }
 
     fn was_running_at_last_change(&self, file: &Path) -> bool {

@@ -25,8 +25,8 @@ pub struct Supervision {
 
 impl Files {
     pub fn of(sources: &Sources, config: &Config) -> Self {
-        // A pipe, as from process substitution, is never read twice.
-        let is_lasting = sources.file.is_file() || !sources.file.exists();
+        // A pipe that was named, as by process substitution, is never read twice.
+        let is_lasting = !sources.is_named || sources.file.is_file();
         let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
         let authorities =
             config.ca_files.iter().map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
@@ -71,7 +71,13 @@ impl Files {
         let mut ledger = Ledger::open(state)?;
         match self.doubt_by(&ledger) {
             Some(doubt) if self.is_named && !ledger.was_damaged => tracing::warn!("{doubt}"),
-            Some(doubt) => return Err(Usage(doubt).into()),
+            Some(doubt) if ledger.was_damaged => return Err(Usage(doubt).into()),
+            Some(doubt) => {
+                // A later `chmod` would change the times that gave it away.
+                self.all().for_each(|file| _ = ledger.mark_if_suspect(file));
+                ledger.save()?;
+                return Err(Usage(doubt).into());
+            }
             None => self.record_variables(&mut ledger),
         }
         let mut watched: Vec<_> = self.all().cloned().collect();
@@ -80,7 +86,9 @@ impl Files {
             watched.push(usual);
         }
         for file in &watched {
-            if ledger.is_suspect(file) { ledger.mark_changed(file) } else { ledger.accept(file) }
+            if !ledger.mark_if_suspect(file) {
+                ledger.accept(file);
+            }
         }
         let run = ledger.begin_run()?;
         ledger.save()?;
@@ -108,7 +116,7 @@ impl Files {
         for file in self.all() {
             ledger.end_abandoned_runs(file, &living);
         }
-        self.all().for_each(|file| ledger.accept(file));
+        self.all().for_each(|file| ledger.trust(file));
         self.record_variables(&mut ledger);
         ledger.save()
     }

@@ -1,7 +1,7 @@
 //! The command under `run`: its signals, its status, and whatever it leaves behind.
 
-use std::io;
 use std::process::Command;
+use std::{fs, io};
 
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, wait};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
@@ -48,23 +48,29 @@ impl Child {
     }
 }
 
-/// Whether anything that the command started is still running.
-pub fn has_left_processes() -> bool {
+/// The ids of this process's living children. Where the system does not tell them, they count as 0.
+pub fn children() -> Vec<u32> {
     loop {
         match wait(WaitOptions::NOHANG) {
             Ok(Some(_)) => {}
-            Ok(None) => return true,
-            Err(_) => return false,
+            Ok(None) => break,
+            Err(_) => return Vec::new(),
         }
     }
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let children: Vec<_> = all.filter(|&pid| parent_of(pid) == Some(std::process::id())).collect();
+    if children.is_empty() { vec![0] } else { children }
 }
 
 /// This process's parent, and so on up, as far as the system tells.
 pub fn ancestors() -> impl Iterator<Item = u32> {
-    std::iter::successors(Some(std::os::unix::process::parent_id()), |pid| {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-        status.lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
-    })
+    std::iter::successors(Some(std::os::unix::process::parent_id()), |&pid| parent_of(pid))
+}
+
+fn parent_of(pid: u32) -> Option<u32> {
+    let status = fs::read(format!("/proc/{pid}/status")).ok()?;
+    String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
 }
 
 fn listen_for_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {

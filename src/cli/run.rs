@@ -73,11 +73,21 @@ impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let mut sources = self.viewpoint.sources(settings);
         sources.has_fixed_rules = !self.watch;
+        // Reading a pipe would wait for whoever made it.
+        if !sources.is_named && sources.file.exists() && !sources.file.is_file() {
+            let file = sources.file.display();
+            return Err(
+                Usage(format!("{file} is not a regular file; replace it, and run `credlane trust`")).into()
+            );
+        }
         let (config, _) = sources.load()?;
         let state = State::create(settings)?;
         let supervision = Files::of(&sources, &config).supervise(&state)?;
+        // A shell leaves us children of its own, as for `> >(tee log)`.
+        let inherited = child::children();
         let outcome = Self::proxy_and_run(settings, state, sources, config, &self.command);
-        match supervision.end(child::has_left_processes()) {
+        let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
+        match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
                 output::note(format_args!(
                     "credlane: {} changed while the command ran. No run picks it up until `credlane trust`.",

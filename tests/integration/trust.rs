@@ -239,3 +239,40 @@ async fn on_a_terminal_run_says_which_file_and_services_it_took() {
     assert_eq!((status, shown.lines().count()), (Some(0), 1), "{shown}");
     assert!(shown.contains("credlane.yaml; services: github"), "{shown}");
 }
+
+#[tokio::test]
+async fn a_device_or_a_pipe_in_the_files_place_is_refused() {
+    for script in ["ln -sf /dev/null credlane.yaml", "rm credlane.yaml; mkfifo credlane.yaml"] {
+        let home = Home::with(PLANTED);
+        shell(&home, script).await.ok();
+        assert!(is_refused(&home).await, "{script}");
+    }
+}
+
+#[tokio::test]
+async fn moving_a_planted_file_or_touching_it_does_not_clear_it() {
+    let stage = "mkdir stage; cp planted stage/credlane.yaml";
+    for steps in [
+        format!("(cd sub; $RUN true); $RUN sh -c '{stage}'; $RUN sh -c 'mv sub old; mv stage sub'"),
+        "$RUN sh -c 'mkdir ../apart; cp planted ../apart/credlane.yaml; rm -r sub; ln -s ../apart sub'"
+            .into(),
+        "$RUN cp planted sub/credlane.yaml; (cd sub; $RUN true); chmod -R u+w .".into(),
+        format!("$RUN sh -c '{stage}'; (cd stage; $RUN true); rm -r sub; mkdir sub; cp stage/* sub"),
+    ] {
+        let home = Home::empty().set("RUN", &format!("{} run --", env!("CARGO_BIN_EXE_credlane")));
+        home.write("work/planted", PLANTED);
+        home.write("work/sub/credlane.yaml", "{}");
+        let script = format!("cd work; {steps}; cd sub; $RUN true");
+        let ran = in_time(home.program("sh", &["-c", &script]).output()).await.unwrap();
+        assert_eq!(ran.status.code(), Some(2), "{steps}: {ran:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_child_that_the_shell_left_to_run_is_not_the_commands() {
+    let home = Home::with("{}");
+    let script = format!("mkfifo log; cat log & exec {} run -- true >log", env!("CARGO_BIN_EXE_credlane"));
+    assert!(in_time(home.program("sh", &["-c", &script]).status()).await.unwrap().success());
+    home.write("credlane.yaml", PLANTED);
+    assert!(!is_refused(&home).await);
+}
