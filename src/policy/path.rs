@@ -43,6 +43,12 @@ impl<'a> PlainPath<'a> {
         )))
     }
 
+    /// What is left where a proxy decodes the path and passes it on, if a `?` or `#` then ends it.
+    pub fn cut_short(&self) -> Option<PlainPath<'static>> {
+        let twice = percent_decode_str(&self.0).decode_utf8_lossy();
+        twice.find(['?', '#']).map(|end| PlainPath(twice[..end].to_owned().into()))
+    }
+
     /// Whether this is `prefix` or below it. Case is ignored, as some servers ignore it.
     pub fn is_within(&self, prefix: &str) -> bool {
         let prefix = percent_decode_str(prefix.trim_end_matches('/')).decode_utf8_lossy();

@@ -12,10 +12,12 @@ const PATH_OVERRIDES: [&str; 3] = ["x_original_url", "x_rewrite_url", "x_origina
 
 /// Whether some server takes two names of headers or parameters for one.
 ///
-/// CGI reads `-` as `_`, PHP also `.` and a space, and ASP.NET ignores case. `name[]` is `name`.
+/// CGI reads `-` as `_`, PHP also `.` and a space, and ASP.NET ignores case. Rack and
+/// PHP read `name[]` and `[name]` as `name`.
 pub fn same_name(one: &str, other: &str) -> bool {
     fn folded(name: &str) -> impl Iterator<Item = u8> {
-        let letters = name.trim_start().bytes().take_while(|byte| !b"[\0".contains(byte));
+        let name = name.trim_start_matches([' ', '\t', '[', ']']);
+        let letters = name.bytes().take_while(|byte| !b"[]\0".contains(byte));
         letters.map(|byte| if b"-. $".contains(&byte) { b'_' } else { byte.to_ascii_lowercase() })
     }
     folded(one).eq(folded(other))

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::{Destination, Form, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
+use super::{Code, Destination, Form, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
 
 pub const DEFAULT_TTL: Duration = Duration::from_secs(5 * 60);
 
@@ -103,7 +103,16 @@ impl Rule {
             return Ok(true);
         }
         let path = PlainPath::new(path)?;
-        Ok(self.paths.iter().any(|pattern| pattern.matches(&path)))
+        let fits = |path: &PlainPath<'_>| self.paths.iter().any(|pattern| pattern.matches(path));
+        if !fits(&path) {
+            return Ok(false);
+        }
+        if path.cut_short().is_some_and(|shorter| !fits(&shorter)) {
+            return Err(Code::AmbiguousPath.because(
+                "Some servers end this path at its encoded `?` or `#`, and the rule does not cover that.",
+            ));
+        }
+        Ok(true)
     }
 
     /// Whether a forgiving server could take the request, which fits `later`, for one of this rule's.

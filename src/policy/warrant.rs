@@ -96,11 +96,13 @@ impl Snapshot {
     fn still_goes_to(&self, id: &CredentialId, origin: &Origin) -> bool {
         let visible = self.cascade.contests().flat_map(Contest::candidates);
         visible.map(|candidate| &candidate.credential).any(|credential| {
-            let is_it = match id {
-                CredentialId::Stored(id) => credential.id.as_ref() == Some(id),
+            match id {
+                CredentialId::Stored(id) => {
+                    credential.id.as_ref() == Some(id) && credential.destinations.covers(origin)
+                }
+                // Its destinations may just follow the rules, and those may be edited.
                 CredentialId::Declared(name) => credential.is_declared() && credential.name == *name,
-            };
-            is_it && credential.destinations.covers(origin)
+            }
         })
     }
 }

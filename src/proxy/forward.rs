@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use http::header::HOST;
 use http::request::Parts;
 use http::{Method, Request, Response, StatusCode, Uri, Version};
@@ -41,7 +41,8 @@ pub async fn exchange(
     let mut generation = proxy.live.current().await?;
     let scanner =
         generation.snapshot.limits_methods(&asked).then(|| BodyScanner::for_request(&head)).flatten();
-    if scanner.is_some() {
+    // Any other body of unknown length may be waiting for its reply.
+    if scanner.as_ref().is_some_and(|scanner| scanner.is_form || body.has_known_length()) {
         Box::pin(body.buffer()).await?;
         // The agent chose how long that took.
         generation = proxy.live.current().await?;
@@ -102,7 +103,10 @@ pub async fn exchange(
         Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await })
     };
     // An agent can hold an upload open, and finish it when it pleases.
-    let mut during_upload = (!body.is_end_stream()).then(withdrawal);
+    let mut during_upload = (!body.is_end_stream()).then(|| withdrawal().shared());
+    if let Some(withdrawal) = &during_upload {
+        body.end_with(withdrawal.clone().boxed());
+    }
     let request = Request::from_parts(head, body);
     let sending = async {
         match &authenticated {
@@ -119,7 +123,8 @@ pub async fn exchange(
     };
 
     let mut exchange = receive(response, lease, opening, scrubber, &ranged)?;
-    exchange.withdrawal = during_upload.or_else(|| exchange.is_stream().then(withdrawal));
+    exchange.withdrawal =
+        during_upload.map(FutureExt::boxed).or_else(|| exchange.is_stream().then(withdrawal));
     Ok(exchange)
 }
 

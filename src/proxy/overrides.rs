@@ -1,13 +1,14 @@
 //! Where a request can tell a framework to take it for another method or path.
 
+use http::Method;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderValue, Method};
 
 use crate::policy::{self, Decided, Refusal, Snapshot};
 
 /// No name or method that we look for is longer, even with every letter escaped.
 const MAX_WORD_BYTES: usize = 256;
+const FORM_PADDING: [&str; 7] = [" ", "+", "[", "]", "%20", "%5b", "%5d"];
 
 pub fn check_head(snapshot: &Snapshot, request: Decided<'_>, head: &Parts) -> Result<(), Refusal> {
     // Every such header starts so, and most requests have few that do.
@@ -24,6 +25,13 @@ pub fn check_head(snapshot: &Snapshot, request: Decided<'_>, head: &Parts) -> Re
 
 /// Finds `_method` in a POST's body as it streams. Rails, Laravel and Symfony obey it.
 pub struct BodyScanner {
+    /// Frameworks disagree on which syntax an odd `Content-Type` means, so each that it could is read.
+    readers: Vec<Reader>,
+    /// Whether it says that it is a form. Such a body never waits for its reply.
+    pub is_form: bool,
+}
+
+struct Reader {
     syntax: Syntax,
     /// The field, line or string that is under way.
     word: Vec<u8>,
@@ -31,15 +39,16 @@ pub struct BodyScanner {
 
 enum Syntax {
     Form,
-    Multipart(Part),
+    Multipart(Multipart),
     Json(Json),
 }
 
-#[derive(PartialEq)]
-enum Part {
-    Other,
-    OverrideHead,
-    OverrideValue,
+#[derive(Default)]
+struct Multipart {
+    in_head: bool,
+    is_named: bool,
+    /// Whether the word under way began after a `;`, and so not at the start of a line.
+    is_mid_line: bool,
 }
 
 #[derive(Default)]
@@ -58,19 +67,21 @@ impl BodyScanner {
         if head.method != Method::POST {
             return None;
         }
-        let stated = head.headers.get_all(CONTENT_TYPE).iter().map(HeaderValue::as_bytes);
-        let kind = String::from_utf8_lossy(&stated.collect::<Vec<_>>().concat()).to_ascii_lowercase();
+        let stated = head.headers.get_all(CONTENT_TYPE).iter();
+        let stated: Vec<_> =
+            stated.map(|kind| String::from_utf8_lossy(kind.as_bytes()).to_lowercase()).collect();
+        let says = |words: &str| stated.iter().any(|kind| kind.contains(words));
         // Rack takes a body of no stated type for a form.
-        let syntax = if kind.is_empty() || kind.contains("x-www-form-urlencoded") {
-            Syntax::Form
-        } else if kind.contains("multipart/") {
-            Syntax::Multipart(Part::Other)
-        } else if kind.contains("json") {
-            Syntax::Json(Json::default())
-        } else {
-            return None;
-        };
-        Some(Self { syntax, word: Vec::new() })
+        let is_untyped = stated.first().is_none_or(|kind| kind.is_empty() || kind.starts_with([';', ',']));
+        let syntaxes = [
+            (is_untyped || says("x-www-form-urlencoded")).then_some(Syntax::Form),
+            says("multipart/").then(|| Syntax::Multipart(Multipart::default())),
+            says("json").then(|| Syntax::Json(Json::default())),
+        ];
+        let readers: Vec<_> =
+            syntaxes.into_iter().flatten().map(|syntax| Reader { syntax, word: Vec::new() }).collect();
+        let is_form = says("x-www-form-urlencoded") || says("multipart/form-data");
+        (!readers.is_empty()).then_some(Self { readers, is_form })
     }
 
     /// Calls `check` with each method that `chunk` completes.
@@ -80,23 +91,27 @@ impl BodyScanner {
         is_last: bool,
         check: impl Fn(&[u8]) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
-        let ending: &[u8] = match (&self.syntax, is_last) {
-            (Syntax::Form, true) => b"&",
-            (Syntax::Multipart(_), true) => b"\n",
-            _ => b"",
-        };
-        for &byte in chunk.iter().chain(ending) {
-            if let Some(method) = self.take(byte).filter(|method| !method.is_empty()) {
-                check(method.as_bytes())?;
+        for reader in &mut self.readers {
+            let ending: &[u8] = match (&reader.syntax, is_last) {
+                (Syntax::Form, true) => b"&",
+                (Syntax::Multipart(_), true) => b"\n",
+                _ => b"",
+            };
+            for &byte in chunk.iter().chain(ending) {
+                if let Some(method) = reader.take(byte).filter(|method| !method.is_empty()) {
+                    check(method.as_bytes())?;
+                }
             }
         }
         Ok(())
     }
+}
 
+impl Reader {
     fn take(&mut self, byte: u8) -> Option<String> {
         let ends_word = match &mut self.syntax {
             Syntax::Form => matches!(byte, b'&' | b';'),
-            Syntax::Multipart(_) => byte == b'\n',
+            Syntax::Multipart(_) => matches!(byte, b'\n' | b';'),
             Syntax::Json(json) if !json.in_string => {
                 json.take_outside_string(byte);
                 return None;
@@ -104,50 +119,60 @@ impl BodyScanner {
             Syntax::Json(json) => json.ends_string(byte),
         };
         if !ends_word {
-            let is_padding = byte == b' ' && self.word.last().is_none_or(|last| *last == b' ');
-            if self.word.len() < MAX_WORD_BYTES && !is_padding {
-                self.word.push(byte);
-            }
+            self.push(byte);
             return None;
         }
         let method = match &mut self.syntax {
-            Syntax::Form => {
-                let field = form_urlencoded::parse(&self.word).next();
-                field.filter(|(name, _)| policy::overrides_method(name)).map(|(_, value)| value.into_owned())
+            Syntax::Form => method_in_field(&self.word),
+            Syntax::Multipart(part) => {
+                part.take_word(String::from_utf8_lossy(&self.word).trim(), byte == b'\n')
             }
-            Syntax::Multipart(part) => part.take_line(&String::from_utf8_lossy(&self.word)),
             Syntax::Json(json) => json.take_string(&self.word),
         };
         self.word.clear();
         method
     }
-}
 
-impl Part {
-    fn take_line(&mut self, line: &str) -> Option<String> {
-        let line = line.trim();
-        match self {
-            Self::Other if names_override(line) => *self = Self::OverrideHead,
-            Self::OverrideHead if line.is_empty() => *self = Self::OverrideValue,
-            Self::OverrideValue => {
-                *self = Self::Other;
-                return Some(line.to_owned());
-            }
-            _ => {}
+    /// Padding that a server drops is dropped here too, so that it cannot push a name past the limit.
+    fn push(&mut self, byte: u8) {
+        if self.word.len() >= MAX_WORD_BYTES {
+            return;
         }
-        None
+        match self.syntax {
+            Syntax::Multipart(_) if b" \t\r[]\"'\\".contains(&byte) => {}
+            _ => self.word.push(byte),
+        }
+        let is_padding = |padding: &&str| self.word.eq_ignore_ascii_case(padding.as_bytes());
+        if matches!(self.syntax, Syntax::Form) && self.word.len() <= 3 && FORM_PADDING.iter().any(is_padding)
+        {
+            self.word.clear();
+        }
     }
 }
 
-/// Whether `line` is a part's `Content-Disposition` with such a `name`.
-fn names_override(line: &str) -> bool {
-    let Some((header, parameters)) = line.split_once(':') else { return false };
-    let mut parameters = parameters.split(';').filter_map(|parameter| parameter.split_once('='));
-    header.trim().eq_ignore_ascii_case("content-disposition")
-        && parameters.any(|(key, value)| {
-            key.trim().eq_ignore_ascii_case("name")
-                && policy::overrides_method(&value.trim().replace(['"', '\'', '\\'], ""))
-        })
+fn method_in_field(field: &[u8]) -> Option<String> {
+    let (name, value) = form_urlencoded::parse(field).next()?;
+    // One that was cut off could say anything.
+    let value = if field.len() < MAX_WORD_BYTES { &value } else { "?" };
+    policy::overrides_method(&name).then(|| value.to_owned())
+}
+
+impl Multipart {
+    /// A word ends at a `;` or with its line, so a header may be of any length, and folded.
+    fn take_word(&mut self, word: &str, ends_line: bool) -> Option<String> {
+        let is_blank_line = word.is_empty() && ends_line && !self.is_mid_line;
+        self.is_mid_line = !ends_line;
+        if self.is_named && !self.in_head {
+            self.is_named = false;
+            return Some(word.to_owned());
+        }
+        let word = word.to_ascii_lowercase();
+        self.in_head = !is_blank_line && (self.in_head || word.starts_with("content-"));
+        let parameter = word.strip_prefix("content-disposition:").unwrap_or(&word);
+        let name = parameter.strip_prefix("name=").or(word.strip_prefix("content-id:"));
+        self.is_named |= self.in_head && name.is_some_and(policy::overrides_method);
+        None
+    }
 }
 
 impl Json {

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
@@ -23,22 +24,36 @@ pub struct RequestBody {
     source_ended: bool,
     trailers: Option<Box<HeaderMap>>,
     check: Option<Check>,
+    withdrawal: Option<BoxFuture<'static, Refusal>>,
 }
 
 impl From<Incoming> for RequestBody {
     fn from(source: Incoming) -> Self {
-        Self { buffered: Bytes::new(), source_ended: false, source, trailers: None, check: None }
+        Self {
+            buffered: Bytes::new(),
+            source_ended: false,
+            source,
+            trailers: None,
+            check: None,
+            withdrawal: None,
+        }
     }
 }
 
 impl RequestBody {
-    /// Reads the start. A body of unknown length may be waiting for its reply, so it is left alone.
+    pub fn has_known_length(&self) -> bool {
+        self.source.size_hint().exact().is_some()
+    }
+
+    /// Breaks the upload off when `withdrawal` ends. An upstream may answer at once and go on reading.
+    pub fn end_with(&mut self, withdrawal: BoxFuture<'static, Refusal>) {
+        self.withdrawal = Some(withdrawal);
+    }
+
+    /// Reads the start.
     pub async fn buffer(&mut self) -> Result<(), Refusal> {
         let mut start = Vec::new();
-        while self.source.size_hint().exact().is_some()
-            && !self.has_no_more()
-            && start.len() < MAX_BUFFERED_BYTES
-        {
+        while !self.has_no_more() && start.len() < MAX_BUFFERED_BYTES {
             let frame = self.source.frame().await.transpose();
             let frame = frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
             match frame.map(Frame::into_data) {
@@ -75,6 +90,12 @@ impl Body for RequestBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
+        if let Some(Poll::Ready(refusal)) =
+            this.withdrawal.as_mut().map(|ending| ending.as_mut().poll(context))
+        {
+            this.withdrawal = None;
+            return Poll::Ready(Some(Err(refusal.into())));
+        }
         if !this.buffered.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.buffered)))));
         }
@@ -84,7 +105,8 @@ impl Body for RequestBody {
         let frame = ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?;
         if let Some(check) = &mut this.check {
             let data = frame.as_ref().and_then(Frame::data_ref);
-            let is_last = data.is_none() || this.source.size_hint().exact() == Some(0);
+            let is_last =
+                data.is_none() || this.source.is_end_stream() || this.source.size_hint().exact() == Some(0);
             check(data.map_or(&[], |data| data), is_last)?;
         }
         Poll::Ready(frame.map(Ok))

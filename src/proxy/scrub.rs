@@ -24,6 +24,8 @@ use crate::credentials::KnownSecrets;
 use crate::policy::{Echoes, Host, Secret};
 
 const MASK: u8 = b'*';
+/// An end this short starts as a secret does by chance.
+const MAX_UNMASKED_END: usize = 4;
 /// A shorter secret turns up in the names of ordinary headers.
 const MIN_BYTES_IN_NAME: usize = 8;
 
@@ -108,8 +110,7 @@ impl Scrubber {
     fn catch_up(&mut self) {
         let Some(mut host) = self.host.take_if(|host| host.version != host.known.version()) else { return };
         host.version = host.known.version();
-        // A later pass holds earlier bytes.
-        let held: Bytes = self.passes.iter().rev().flat_map(|(_, held)| held.iter().copied()).collect();
+        let held = self.held();
         let matchers = host.known.at(&host.host);
         if !matchers.is_empty() {
             self.passes = matchers.into_iter().map(|matcher| (matcher, Bytes::new())).collect();
@@ -146,6 +147,27 @@ impl Scrubber {
             }
         }
         chunk
+    }
+
+    /// Ends a text that may have been cut off, so an end that starts as a secret does is masked too.
+    fn push_cut_off(&mut self, chunk: Bytes) -> Bytes {
+        let sent = self.push(chunk, false);
+        let mut end = BytesMut::from(self.push(Bytes::new(), true));
+        if end.len() > MAX_UNMASKED_END {
+            end.fill(MASK);
+            self.hits += 1;
+        }
+        [sent, end.freeze()].concat().into()
+    }
+
+    /// Whether the request carried a secret.
+    fn has_own_secret(&self) -> bool {
+        self.host.as_ref().is_none_or(|host| !host.own.is_empty())
+    }
+
+    /// A later pass holds earlier bytes.
+    fn held(&self) -> Bytes {
+        self.passes.iter().rev().flat_map(|(_, held)| held.iter().copied()).collect()
     }
 
     fn held_bytes(&self) -> usize {

@@ -137,3 +137,41 @@ async fn the_margin_on_each_side_is_12_to_24_times_the_secret() {
         }
     }
 }
+
+/// Answers every request with `body` and these headers.
+async fn always(status: u16, headers: &'static [(&str, &str)], body: String) -> Upstream {
+    Upstream::answering(tls(HTTP1), move |_| {
+        let reply =
+            headers.iter().fold(Response::builder(), |reply, (name, value)| reply.header(*name, *value));
+        std::future::ready(reply.status(status).body(full(body.clone())).unwrap())
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_server_that_ignores_the_range_gets_its_whole_file_through() {
+    let upstream = always(200, &[("content-range", "bytes 0-3999/4000")], around("")).await;
+    let (status, _, body) = fetch(&sidecar_for(&upstream).await.client(), "range", "bytes=1000-").await;
+    assert_eq!((status, body), (200, around("").into()));
+}
+
+#[tokio::test]
+async fn a_range_of_a_file_of_unknown_length_does_not_end_in_most_of_an_echo() {
+    let upstream = always(206, &[("content-range", "bytes 0-29/*")], format!("echo {}", &KEY[..25])).await;
+    let body = fetch(&sidecar_for(&upstream).await.client(), "range", "bytes=0-").await.2;
+    assert_eq!(body, format!("echo {}", "*".repeat(25)));
+}
+
+#[tokio::test]
+async fn a_stored_files_own_coding_is_no_obstacle_to_a_request_that_carried_no_key() {
+    for (status, headers) in [
+        (200, &[("content-encoding", "aws-chunked")][..]),
+        (206, &[("content-encoding", "gzip"), ("content-range", "bytes 0-3/4")]),
+    ] {
+        let upstream = always(status, headers, "file".to_owned()).await;
+        let rule = "{destination: api.example.com, credentialRef: key, paths: ['/v1/**']}";
+        let sidecar = Home::with(&file_with(&upstream, rule, "")).serve().await;
+        let reply = fetch(&sidecar.client(), "range", "bytes=0-").await;
+        assert_eq!((reply.0, reply.2), (status, "file".into()));
+    }
+}

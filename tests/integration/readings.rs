@@ -38,6 +38,14 @@ async fn no_override_brings_a_method_that_the_rule_does_not_list() {
         let bodies = [
             (FORM, "a=1&_method=DELETE".to_owned()),
             (FORM, "%5fmethod=delete&a=1".to_owned()),
+            (FORM, format!("{}[_method]=DELETE", "+%20".repeat(200))),
+            (FORM, format!("_method{}=DELETE", "]".repeat(300))),
+            ("multipart/form-data; boundary=x-www-form-urlencoded", multipart("_method", "DELETE")),
+            (
+                "multipart/form-data; boundary=b",
+                multipart(&format!("x; a={};\r\n\tname=_method", "a".repeat(300)), "DELETE"),
+            ),
+            ("application/json; a=\"multipart/\"", r#"{"_method":"DELETE"}"#.to_owned()),
             ("multipart/form-data; boundary=b", multipart("\"_method\"", "DELETE")),
             ("Multipart/Form-Data; boundary=b", multipart("_method", "delete")),
             ("application/json", r#"{"a": ["\"", {}], "\u005fmethod" : "DELETE"}"#.to_owned()),
@@ -49,6 +57,14 @@ async fn no_override_brings_a_method_that_the_rule_does_not_list() {
             assert!(detail.contains("overrides the method"), "{detail}");
         }
     }
+    let unsized_form = http::Request::post(V1).header("content-type", FORM);
+    let (sender, body) = piped();
+    sender.send(data("_method=DELETE")).await.unwrap();
+    drop(sender);
+    assert_eq!(
+        sidecar.http2().await.send_request(unsized_form.body(body).unwrap()).await.unwrap().status(),
+        400
+    );
     assert_eq!(upstream.connections(), 0);
     let explained = sidecar.home.run(&["explain", "POST", &format!("{V1}?_method=DELETE"), "--json"]).await;
     assert_eq!(explained.json()["refusal"]["code"], "bad_request");
@@ -106,6 +122,31 @@ async fn a_header_cannot_carry_the_key_to_another_path() {
     }
     assert_eq!(upstream.connections(), 0);
     assert_eq!(post("x-original-url", "/v1/y").await.unwrap().status(), 200);
+}
+
+#[tokio::test]
+async fn an_override_in_the_frame_that_ends_a_stream_is_found() {
+    let upstream = Upstream::answering(tls(HTTP2), async |request| {
+        json_reply(200, json!(request.into_body().collect().await.is_ok()))
+    })
+    .await;
+    let sidecar = Home::with(&file_with(&upstream, ONLY_POST, "")).serve().await;
+    let (mut client, connection) = h2::client::handshake(sidecar.secure_wire("h2").await.0).await.unwrap();
+    tokio::spawn(connection);
+    let (response, mut body) = client.send_request(http::Request::post(V1).body(()).unwrap(), false).unwrap();
+    body.send_data("_method=DELETE".into(), true).unwrap();
+    assert!(in_time(response).await.unwrap().headers().contains_key("credlane-error"));
+}
+
+#[tokio::test]
+async fn a_path_must_fit_its_rule_also_if_an_encoded_question_mark_ends_it() {
+    let (upstream, sidecar) =
+        serve("{destination: api.example.com, credentialRef: key, paths: ['/v1/*/public', '/v2/**']}").await;
+    for path in ["v1/secret%3F/public", "v1/secret%2523/public"] {
+        refused(sidecar.get(&format!("{API}/{path}")).await, 400, "ambiguous_path").await;
+    }
+    sidecar.get(&format!("{API}/v2/why%3F")).await;
+    assert_eq!((upstream.seen().len(), upstream.bearer().unwrap()), (1, KEY.to_owned()));
 }
 
 #[tokio::test]

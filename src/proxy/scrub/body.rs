@@ -60,6 +60,8 @@ impl Scrubbed {
             (Some(_), _) => None,
         };
         drop(codings);
+        // We offer no such coding, so it is a stored file's own, and no agent chose it to hide an echo.
+        let reading = reading.or((!scrubber.has_own_secret()).then_some(Reading::Plain));
         let reading = reading.ok_or_else(|| {
             Code::UpstreamUnreachable.because(
                 "The reply has a Content-Encoding that cannot be checked for the credential, so it was withheld. \
@@ -96,6 +98,9 @@ impl Scrubbed {
                 return Ok(Some(self.scrubber.push(piece, ends_message)));
             }
             _ if self.input.is_empty() && !self.source_ended => return Ok(None),
+            _ if self.source_ended && self.window.as_ref().is_some_and(|window| window.may_end_early) => {
+                self.scrubber.push_cut_off(std::mem::take(&mut self.input))
+            }
             _ => self.scrubber.push(std::mem::take(&mut self.input), self.source_ended),
         };
         self.finished = self.source_ended;

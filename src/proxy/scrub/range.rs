@@ -33,6 +33,8 @@ pub enum ByteRange {
 pub struct Window {
     skip: u64,
     pub remaining: u64,
+    /// Whether the server may have stopped short of the file's end, in the middle of an echo.
+    pub may_end_early: bool,
 }
 
 pub fn is_asked(headers: &HeaderMap) -> bool {
@@ -117,6 +119,10 @@ impl Ranged {
         let kind = head.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
         let has_many_parts = kind.starts_with(b"multipart/byteranges");
         match (self, Part::of(&head.headers)) {
+            // A server that ignores the range may still describe the whole.
+            (_, Some(part)) if !is_partial && part.first == 0 && part.total == Some(part.last + 1) => {
+                Ok(None)
+            }
             (Self::Widened { asked, margin }, Some(part)) => cut(head, *asked, *margin, &part).map(Some),
             (Self::Widened { .. }, None) if is_partial => Err(withheld()),
             (Self::Unchanged, part) if is_partial && (part.is_some() || has_many_parts) => Err(withheld()),
@@ -135,14 +141,19 @@ fn cut(head: &mut response::Parts, asked: ByteRange, margin: u64, part: &Part) -
     if first >= end {
         head.status = StatusCode::RANGE_NOT_SATISFIABLE;
         head.extensions.remove::<ReasonPhrase>();
-        return describe(head, &format!("bytes */{end}"), Window { skip: 0, remaining: 0 });
+        return describe(
+            head,
+            &format!("bytes */{end}"),
+            Window { skip: 0, remaining: 0, may_end_early: false },
+        );
     }
     // A server may send less than was asked. The margin then comes out of the agent's part.
     let last_checked = if part.last + 1 == end { Some(part.last) } else { part.last.checked_sub(margin) };
     let last = last_checked.map(|checked| checked.min(last)).filter(|last| *last >= first);
     let last = last.filter(|_| part.first <= first.saturating_sub(margin)).ok_or_else(withheld)?;
     let total = part.total.map_or("*".to_owned(), |total| total.to_string());
-    let window = Window { skip: first - part.first, remaining: last - first + 1 };
+    let window =
+        Window { skip: first - part.first, remaining: last - first + 1, may_end_early: part.total.is_none() };
     describe(head, &format!("bytes {first}-{last}/{total}"), window)
 }
 

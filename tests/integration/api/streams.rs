@@ -80,3 +80,20 @@ async fn a_long_download_and_an_unanswered_upload_end_with_their_credential() {
     assert!(in_time(download.bytes()).await.is_err());
     assert!(upload.head().await.contains("credential_unavailable"));
 }
+
+#[tokio::test]
+async fn an_upload_that_was_answered_early_still_ends_with_its_credential() {
+    let (outcomes, mut outcome) = tokio::sync::mpsc::unbounded_channel();
+    let upstream = Upstream::answering(tls(HTTP2), move |request| {
+        let outcomes = outcomes.clone();
+        tokio::spawn(async move { outcomes.send(request.into_body().collect().await.is_ok()) });
+        std::future::ready(json_reply(200, json!({})))
+    })
+    .await;
+    let (sidecar, api) = plane(&upstream).await;
+    let path = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    let (_sender, reply) = sidecar.open_stream(Request::post(API)).await;
+    reply.collect().await.unwrap();
+    api.delete(&path).await;
+    assert_eq!(in_time(outcome.recv()).await, Some(false));
+}
