@@ -55,7 +55,7 @@ impl Maintenance {
         let done = block_on(async {
             match self {
                 Self::Backup { file } => {
-                    plane.store().await?.back_up(&file).await?;
+                    plane.database()?.back_up(plane.keys(), &file).await?;
                     Ok(format!(
                         "Wrote {}. It opens only with the master key {}; keep that elsewhere.",
                         file.display(),

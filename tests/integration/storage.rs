@@ -109,17 +109,33 @@ async fn processes_that_start_together_share_one_new_state() {
     assert_eq!(authorities.len(), 1);
 }
 
+fn lay_fixture(home: &Home, format: u8) -> std::path::PathBuf {
+    let fixture =
+        std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"));
+    for file in fs::read_dir(fixture.join("state")).unwrap().flatten() {
+        home.write(&format!("state/{}", file.file_name().display()), fs::read(file.path()).unwrap());
+    }
+    fixture
+}
+
+#[tokio::test]
+async fn a_backup_leaves_the_format_as_it_is_and_a_restore_upgrades_it() {
+    let home = Home::empty();
+    lay_fixture(&home, 1);
+    home.run(&["backup", "kept.db"]).await.ok();
+    assert_eq!(home.count("_sqlx_migrations").await, 1);
+    assert!(!home.holds("kept.db", "kept_until"));
+    home.run(&["restore", "kept.db", "--replace"]).await.ok();
+    assert_eq!(home.count("records WHERE vouched_by = ''").await, 0);
+}
+
 /// Never remake a fixture: it stands for what its format left on people's disks.
 async fn opens_whole(format: u8) -> Server {
     let upstream = Upstream::start().await;
     let rules = "{destination: api.example.com, credentialRef: stored}, {destination: other.example.com, \
      credentialRef: oauth}";
     let home = Home::with(&file_with(&upstream, rules, ""));
-    let fixture =
-        std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"));
-    for file in fs::read_dir(fixture.join("state")).unwrap().flatten() {
-        home.write(&format!("state/{}", file.file_name().display()), fs::read(file.path()).unwrap());
-    }
+    let fixture = lay_fixture(&home, format);
     let sidecar = home.serve().await;
     for (url, value) in [(API, "own-value"), ("https://other.example.com", "oauth-value")] {
         sidecar.get(url).await;

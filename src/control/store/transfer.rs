@@ -4,14 +4,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::{KeySource, Store, changes, keyring};
+use super::{Database, KeySource, Keyring, Store, changes, key_in_use, keyring};
 use crate::control::Owner;
 use crate::files;
 
-impl Store {
+impl Database {
     /// One consistent SQLite file, made while others go on writing. Values stay encrypted.
-    pub async fn back_up(&self, to: &Path) -> anyhow::Result<()> {
-        if self.is_shared() {
+    ///
+    /// Nothing is migrated, so a backup that a new version takes is still a way back to the old.
+    pub async fn back_up(&self, keys: KeySource, to: &Path) -> anyhow::Result<()> {
+        if matches!(self, Self::Postgres(_)) {
             bail!("back up PostgreSQL with pg_dump");
         }
         if to.exists() {
@@ -19,17 +21,25 @@ impl Store {
         }
         let cannot = || format!("cannot write {}", to.display());
         let staged = tempfile::NamedTempFile::new_in(files::folder_of(to)).with_context(cannot)?;
-        let path = std::path::absolute(staged.path())?;
-        sqlx::query("VACUUM INTO $1")
-            .bind(path.to_string_lossy().into_owned())
-            .execute(&self.pool)
-            .await
-            .with_context(cannot)?;
+        let path = std::path::absolute(staged.path())?.to_string_lossy().into_owned();
+        let pool = {
+            let _alone = self.lock_for_opening()?;
+            self.connect().await?
+        };
+        let copied = async {
+            Keyring::open(keys, key_in_use(&pool).await?.as_deref())?;
+            sqlx::query("VACUUM INTO $1").bind(path).execute(&pool).await.with_context(cannot)
+        };
+        let copied = copied.await;
+        pool.close().await;
+        copied?;
         staged.as_file().sync_all()?;
         staged.persist_noclobber(to).map_err(|lost| lost.error).with_context(cannot)?;
         Ok(files::sync_folder(to)?)
     }
+}
 
+impl Store {
     pub async fn is_empty(&self) -> anyhow::Result<bool> {
         Ok(self.read().await?.every_record().await?.is_empty())
     }
