@@ -16,7 +16,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use self::address::explain;
+pub use self::address::{explain, permit_literal};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{ServerTls, accept, bind, serve};

@@ -4,7 +4,8 @@ use http::Method;
 
 use super::item::{Fields, Item, nearest};
 use crate::policy::{
-    BasicSpec, DEFAULT_TTL, Form, FormSpec, InjectionMethod, MadeBy, Reference, Rule, Slug, Source, TokenRule,
+    BasicSpec, DEFAULT_TTL, Form, FormSpec, InjectionMethod, MadeBy, Reference, Rule, Slug, Source,
+    TokenRule, Vouching,
 };
 
 /// The names that the rest of the file declares.
@@ -57,7 +58,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         ttl,
         scrub,
         made_by,
-        is_vouched: true,
+        vouching: Vouching::Whole,
     })
 }
 

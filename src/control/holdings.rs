@@ -108,7 +108,8 @@ impl Holdings {
 
     /// The cascade with every value withheld.
     pub fn cascade(&self, acting: Acting) -> Cascade {
-        let credentials = self.credentials.iter().map(|row| row.credential(Value::withheld()));
+        let in_use = self.credentials.iter().filter(|row| self.displaced_tool_of(row).is_none());
+        let credentials = in_use.map(|row| row.credential(Value::withheld()));
         Cascade::resolve(credentials, &self.owner.lineage(), acting)
     }
 

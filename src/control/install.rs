@@ -15,7 +15,7 @@ use self::clients::Use;
 pub use self::clients::{GivenClient, Registration, client_document, is_in_use, pin_client};
 pub use self::connect::{Connecting, ConnectionView, NewConnection};
 use self::probe::Protection;
-pub use self::standing::on_the_wire;
+pub use self::standing::{is_vouched_origin, on_the_wire};
 use super::catalog::Tool;
 use super::credentials::CredentialView;
 use super::holdings::Holdings;
@@ -42,6 +42,12 @@ pub struct Installed {
     /// The one authorization server that this install will ever use.
     pub issuer: Option<String>,
     pub own_client: Option<OwnClient>,
+    /// Whether it was installed by connecting a credential, so that nobody chose to send it the org's.
+    #[serde(default)]
+    pub is_for_own_key: bool,
+    /// Where the id led before, which a block covers too.
+    #[serde(default)]
+    pub earlier_urls: Vec<Url>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -87,6 +93,8 @@ pub struct InstallView {
     pub outcome: InstallOutcome,
     pub detail: String,
     pub required: bool,
+    /// Whether the org vouches for its URL.
+    pub vouched: bool,
     /// The one in use, or with `connect_required` the inherited one that is offered.
     pub credential: Option<CredentialView>,
     pub issuer: Option<String>,
@@ -105,7 +113,7 @@ impl Control {
         let holdings = self.holdings_to_change(actor, &super::At::Agent(agent.clone())).await?;
         let view = self.view_from(holdings)?;
         let holdings = &view.holdings;
-        let tool = holdings.choose(new.tool.as_ref(), new.url.as_ref())?;
+        let tool = holdings.choose(actor, new.tool.as_ref(), new.url.as_ref())?;
         holdings.refuse_blocked(&tool)?;
         let voucher = holdings.voucher_for(actor, &tool, new.url.is_some());
         let present = holdings.install_of(&tool);
@@ -131,7 +139,12 @@ impl Control {
             ));
         }
         let pinned = present.and_then(|row| row.body.issuer.clone());
-        let mut installed = Installed { tool: tool.clone(), issuer: pinned.clone(), own_client: None };
+        let mut installed = Installed {
+            issuer: pinned.clone(),
+            is_for_own_key: present.is_some_and(|row| row.body.is_for_own_key)
+                && !actor.voucher().speaks_for_org(),
+            ..holdings.new_install(&tool)
+        };
         let mut registration = None;
         if !(is_enforced || tool.open || (applies && new.client.is_none())) {
             let may_be_private = holdings.may_be_private(&tool, &voucher);
@@ -164,12 +177,17 @@ impl Control {
         let mut db = self.write_as(actor).await?;
         let owner = &holdings.owner;
         db.require_owner(owner).await?;
-        Holdings::load(&mut db, owner).await?.refuse_blocked(&tool)?;
+        let holdings = Holdings::load(&mut db, owner).await?;
+        holdings.refuse_blocked(&tool)?;
+        for own in holdings.credentials.iter().filter(|own| holdings.displaced_tool_of(own) == Some(&tool.id))
+        {
+            db.delete(own).await?;
+        }
         if let Some(registration) = registration {
             db.put_by_handle(registration).await?;
         }
         let mut row = Row::new(owner.clone(), installed);
-        row.voucher = Some(voucher);
+        row.voucher = Some(holdings.voucher_for(actor, &tool, new.url.is_some()));
         db.put_by_handle(row).await?;
         Ok((self.commit_install(db, actor, owner, &tool).await?, true))
     }

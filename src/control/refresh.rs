@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::credentials::StoredCredential;
+use super::install::is_vouched_origin;
 use super::store::{End, Kind, Row};
 use super::value::{Refresh, Secrets, ValueState};
 use super::{Control, Outcome, Owner, Problem};
@@ -120,12 +121,16 @@ impl Control {
             _ => {}
         }
         let is_wanted = state.is_due() || (rejected && version == seen && state.allowance.spend());
-        let Some(refresh) = state.refresh.clone().filter(|_| is_wanted) else {
+        let Some(mut refresh) = state.refresh.clone().filter(|_| is_wanted) else {
             if state.expires_at.is_some_and(Moment::has_passed) {
                 return Err(unavailable("has expired"));
             }
             return Ok(Turn::Done(Issued::lasting(secrets.value, state.expires_at)));
         };
+        if refresh.anchor.is_none() && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
+        {
+            refresh.anchor = Some(refresh.token_endpoint.clone());
+        }
         db.put(&row).await?;
         db.put(&Row::with_id(
             id,

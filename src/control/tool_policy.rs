@@ -43,12 +43,13 @@ pub async fn remember_urls(db: &mut Reading, policy: &mut Row<ToolPolicy>) -> an
         return Ok(());
     }
     for install in db.all::<Installed>(Filter::Within(&policy.owner)).await? {
-        let installed = InstalledUrl {
-            url: install.body.tool.url.clone(),
-            workspace_id: install.owner.workspace_id.clone().filter(|_| !install.has_orgs_url()),
-        };
-        if install.body.tool.id == policy.body.tool && !policy.body.installed_urls.contains(&installed) {
-            policy.body.installed_urls.push(installed);
+        for url in install.body.urls().filter(|_| install.body.tool.id == policy.body.tool) {
+            let is_orgs = install.has_orgs_url() && *url == install.body.tool.url;
+            let workspace_id = install.owner.workspace_id.clone().filter(|_| !is_orgs);
+            let installed = InstalledUrl { url: url.clone(), workspace_id };
+            if !policy.body.installed_urls.contains(&installed) {
+                policy.body.installed_urls.push(installed);
+            }
         }
     }
     Ok(())

@@ -3,13 +3,14 @@
 //! Nothing that still works is cut short, and the sweeper leaves even what has ended for 30 days.
 
 use super::access::Token;
+use super::credentials::StoredCredential;
 use super::delegation::{self, Grant, Request};
 use super::flow::Flow;
 use super::install::{self, Installed, Registration};
 use super::pages::Session;
 use super::refresh::Lease;
 use super::signing::SigningKey;
-use super::store::{Filter, Kind, Row, Store, Writing};
+use super::store::{Change, Filter, Kind, Row, Store, Writing};
 use super::tool_policy::{self, ToolPolicy};
 use super::{Owner, Role, Voucher};
 
@@ -31,12 +32,19 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
         policy.voucher = Some(Voucher::OPERATOR);
         db.put(&policy).await?;
     }
+    // A client's handle now has its id in it. One that does not decrypt cannot be written again.
+    for mut client in db.in_format_1::<Registration>().await? {
+        client.voucher = Some(Voucher::OPERATOR);
+        if client.reveal::<serde::de::IgnoredAny>().is_ok() {
+            db.replace(&client).await?;
+        }
+    }
     delegation::upgrade(&mut db).await?;
 
     keep::<Flow>(&mut db).await?;
     keep::<Grant>(&mut db).await?;
     keep::<Lease>(&mut db).await?;
-    keep::<Registration>(&mut db).await?;
+
     keep::<Request>(&mut db).await?;
     keep::<Session>(&mut db).await?;
     keep::<SigningKey>(&mut db).await?;
@@ -61,11 +69,21 @@ async fn keep<T: Kind>(db: &mut Writing<'_>) -> anyhow::Result<()> {
 async fn installer(db: &mut Writing<'_>, install: &Row<Installed>) -> anyhow::Result<Voucher> {
     let tool = &install.body.tool;
     let mut changes = db.changes_since(&install.owner, install.created_at).await?;
-    changes.retain(|change| match &*change.action {
+    let mut credentials = db.all::<StoredCredential>(Filter::At(&install.owner)).await?;
+    credentials.retain(|own| own.body.service == tool.service);
+    let is_about_it = |change: &Change| match &*change.action {
         "tool.installed" => change.object == *tool.id,
-        "credential.connected" => change.object == *tool.service,
+        "credential.connected" => {
+            change.object == *tool.service || credentials.iter().any(|own| change.object == *own.body.name)
+        }
         _ => false,
-    });
+    };
+    if changes.iter().any(is_about_it) {
+        changes.retain(is_about_it);
+    } else {
+        // Its credential had another name, and is gone.
+        changes.retain(|change| change.action == "credential.connected");
+    }
     // A change names its actor as `name (start of the token's id)`.
     let workspace = install.owner.parent();
     let of_workspace = db.all::<Token>(Filter::At(&workspace)).await?;

@@ -77,17 +77,21 @@ pub fn permit(endpoint: &Endpoint, ip: IpAddr, reach: Reach, allowed: &[IpNet]) 
 /// The policy's explanation, with the address rules applied where they need no DNS.
 pub fn explain(snapshot: &Snapshot, method: &Method, url: &str) -> Result<Explanation, Invalid> {
     let (mut explanation, Origin { endpoint, .. }) = snapshot.explain(method, url)?;
+    if let Err(refusal) = permit_literal(snapshot, &endpoint) {
+        explanation.refuse(refusal);
+    }
+    Ok(explanation)
+}
+
+/// Whether `endpoint` may be reached, as far as that can be told with no DNS.
+pub fn permit_literal(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
     let routes = &snapshot.egress.routes;
     let ip = match &endpoint.host {
         Host::Ip(ip) => Some(*ip),
         name => name.is_loopback().then_some(Ipv4Addr::LOCALHOST.into()),
     };
-    if let Some(ip) = ip.filter(|_| !routes.connect_to.contains_key(&endpoint))
-        && let Err(refusal) = permit(&endpoint, ip, snapshot.reach(&endpoint), &routes.allow_addresses)
-    {
-        explanation.refuse(refusal);
-    }
-    Ok(explanation)
+    let ip = ip.filter(|_| !routes.connect_to.contains_key(endpoint));
+    ip.map_or(Ok(()), |ip| permit(endpoint, ip, snapshot.reach(endpoint), &routes.allow_addresses))
 }
 
 #[cfg(test)]

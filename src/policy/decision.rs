@@ -7,7 +7,7 @@ use http::Method;
 use super::reading::reflects_headers;
 use super::{
     Candidate, Code, Contest, Destination, Endpoint, Form, LoosePath, Origin, PlainPath, Reference, Refusal,
-    Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched,
+    Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
 };
 
 #[derive(Debug, PartialEq, Eq)]
@@ -125,13 +125,16 @@ impl Snapshot {
     /// Whether a workspace's rule would send a credential from above, on a host where the file says
     /// what that credential may do. Such a rule is passed over.
     fn would_widen(&self, rule: &Rule, origin: &Origin) -> bool {
-        if rule.is_vouched {
+        if rule.vouching == Vouching::Whole {
             return false;
         }
         let Ok(Injection { what: Injected::Stored(contest), .. }) = self.main_injection(rule, origin) else {
             return false;
         };
         let Candidate { credential, tier } = &contest.winner;
+        if rule.vouching == Vouching::Url && tier.is_enforced() {
+            return false;
+        }
         let sends_it =
             |local: &Rule| tier.is_enforced() || local.references().any(|named| contest.answers_to(named));
         (credential.is_declared() || credential.scope == Scope::Org)

@@ -28,8 +28,16 @@ pub struct Rule {
     pub ttl: Duration,
     pub scrub: bool,
     pub made_by: MadeBy,
-    /// Whether the operator or an org's admin stands behind it, and not just a workspace's.
-    pub is_vouched: bool,
+    pub vouching: Vouching,
+}
+
+/// How much of a rule the operator or an org's admin stands behind.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Vouching {
+    None,
+    /// Its URL, but not that an inherited credential goes there.
+    Url,
+    Whole,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -70,7 +78,7 @@ impl Rule {
             ttl: DEFAULT_TTL,
             scrub: true,
             made_by,
-            is_vouched: true,
+            vouching: Vouching::Whole,
         }
     }
 

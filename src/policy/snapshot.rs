@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use super::{
     Acting, Block, Cascade, Contest, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
     Identity, Limits, Lineage, Origin, Provider, Reach, Reference, Rule, Scheme, Scope, Slug, Unmatched,
+    Vouching,
 };
 
 /// The local file's part in a snapshot.
@@ -113,7 +114,8 @@ impl Snapshot {
         };
         let mut naming = self.rules.naming(endpoint);
         Reach::from_naming(
-            naming.any(|rule| rule.is_vouched || is_named_by_org(rule)) || self.egress.allow.names(endpoint),
+            naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
+                || self.egress.allow.names(endpoint),
         )
     }
 

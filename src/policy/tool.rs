@@ -5,7 +5,7 @@ use url::Url;
 
 use super::{
     LoosePath, MadeBy, Origin, PathPattern, PlainPath, Provider, Reference, Refusal, Rule, Scope, Slug,
-    Source, TokenRule, keywords,
+    Source, TokenRule, Vouching, keywords,
 };
 
 keywords! {
@@ -31,6 +31,9 @@ pub struct Install {
     /// Whether an org's admin stands behind the URL. An earlier control plane does not say.
     #[serde(default = "assume_vouched")]
     pub vouched: bool,
+    /// Whether it was installed for a credential of the agent's own, and not for one from above.
+    #[serde(default)]
+    pub for_own_key: bool,
 }
 
 fn assume_vouched() -> bool {
@@ -60,7 +63,12 @@ impl Install {
         let rule = Rule::new(Origin::of(&self.url).ok()?.into(), source, MadeBy::Tool(self.tool.clone()));
         let provider = self.client.as_ref().map(|client| Provider { name, ..client.provider.clone() });
         let paths = PathPattern::subtree(self.url.path()).ok()?;
-        Some((Rule { paths, is_vouched: self.vouched, ..rule }, provider))
+        let vouching = match (self.vouched, self.for_own_key) {
+            (false, _) => Vouching::None,
+            (true, true) => Vouching::Url,
+            (true, false) => Vouching::Whole,
+        };
+        Some((Rule { paths, vouching, ..rule }, provider))
     }
 }
 

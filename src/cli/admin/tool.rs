@@ -157,7 +157,7 @@ impl Tool {
                 None => {
                     api.list(
                         &format!("/v1/agents/{}/tools", api.agent()?),
-                        &["tool", "outcome", "credential", "required", "url"],
+                        &["tool", "outcome", "credential", "required", "url", "vouched"],
                     )
                     .await
                 }

@@ -115,12 +115,18 @@ pub(super) fn known(
     protection: &Protection,
     used_for: &Use,
 ) -> anyhow::Result<Option<Row<Registration>>> {
+    let is_orgs_url = protection.anchor.is_some();
     let is_own =
         |client: &Registration| holdings.install_of(tool).is_some_and(|row| row.body.calls_as(client));
     let is_anothers = |client: &Registration| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
     // Another tool's identity is borrowed only where the server makes no new ones.
     let may_borrow = *used_for != Use::Agent || protection.server.registration_endpoint.is_none();
-    let fitting = holdings.rows.of::<Registration>()?.into_iter().filter(|Row { body, .. }| {
+    // The server picks the scopes and is sent the token, so the org's client serves only the org's URLs.
+    let is_withheld = |row: &Row<Registration>| {
+        *used_for == Use::Agent && row.is_vouched_for_by_org() && !is_orgs_url && !is_own(&row.body)
+    };
+    let usable = holdings.rows.of::<Registration>()?.into_iter().filter(|row| !is_withheld(row));
+    let fitting = usable.filter(|Row { body, .. }| {
         body.used_for == *used_for
             && body.client.issuer.as_ref() == Some(&protection.server.issuer)
             && !body.expires_at.is_some_and(Moment::has_passed)

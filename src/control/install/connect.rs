@@ -15,7 +15,7 @@ use crate::control::flow::{Flow, FlowStatus};
 use crate::control::holdings::Holdings;
 use crate::control::store::{Row, Writing};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Actor, At, Control, Outcome, Problem, Voucher};
+use crate::control::{Actor, At, Control, Outcome, Problem};
 use crate::policy::{Destination, Origin, Scope, Secret, Sharing, Slug};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -68,9 +68,9 @@ pub struct Connecting {
     pub(super) sharing: Sharing,
     replace: bool,
     pub(super) token_id: Option<String>,
-    /// For the install.
+    /// Whether the caller gave the tool's URL, and did not just name it.
     #[serde(default)]
-    pub(super) voucher: Voucher,
+    pub(super) gave_url: bool,
 }
 
 impl Control {
@@ -81,14 +81,19 @@ impl Control {
             _ => return Err(Problem::invalid("scope", "give `scope` and `scope_id`, or `agent_id` alone")),
         };
         let holdings = self.holdings_to_change(actor, &at).await?;
-        let tool = holdings.choose(new.tool.as_ref(), new.url.as_ref())?;
+        let tool = holdings.choose(actor, new.tool.as_ref(), new.url.as_ref())?;
         let shared =
             holdings.seated(&tool, Sharing::Inherit).map_or(Sharing::Inherit, |row| row.body.sharing);
         let sharing =
             new.sharing_mode.unwrap_or(if new.agent_id.is_some() { Sharing::Isolated } else { shared });
-        let voucher = holdings.voucher_for(actor, &tool, new.url.is_some());
-        let connecting =
-            Connecting { tool, sharing, replace: new.replace, token_id: actor.token_id.clone(), voucher };
+
+        let connecting = Connecting {
+            tool,
+            sharing,
+            replace: new.replace,
+            token_id: actor.token_id.clone(),
+            gave_url: new.url.is_some(),
+        };
 
         let Some(key) = &new.api_key else {
             connecting.check(&holdings, CredentialKind::OauthFlow)?;
@@ -100,7 +105,7 @@ impl Control {
         let owner = holdings.owner;
         db.require_owner(&owner).await?;
         let holdings = Holdings::load(&mut db, &owner).await?;
-        let credential = connecting.store(&mut db, &holdings, value, None).await?;
+        let credential = connecting.store(&mut db, actor, &holdings, value, None).await?;
         db.commit(&actor.name, "credential.connected", &credential.name, &owner).await?;
         Ok(ConnectionView {
             credential: Some(credential),
@@ -185,6 +190,7 @@ impl Connecting {
     pub(super) async fn store(
         &self,
         db: &mut Writing<'_>,
+        actor: &Actor,
         holdings: &Holdings,
         (state, secrets): (ValueState, Secrets),
         issuer: Option<String>,
@@ -221,9 +227,11 @@ impl Connecting {
         }
         put_checked(db, holdings, &row).await?;
         if holdings.owner.agent_id.is_some() {
-            let installed = Installed { tool: self.tool.clone(), issuer: pinned, own_client: None };
+            let takes_orgs = |row: &Row<Installed>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
+            let is_for_own_key = !holdings.install_of(&self.tool).is_some_and(takes_orgs);
+            let installed = Installed { issuer: pinned, is_for_own_key, ..holdings.new_install(&self.tool) };
             let mut installed = Row::new(holdings.owner.clone(), installed);
-            installed.voucher = Some(self.voucher.clone());
+            installed.voucher = Some(holdings.voucher_for(actor, &self.tool, self.gave_url));
             db.put_by_handle(installed).await?;
         }
         Ok(row.view())

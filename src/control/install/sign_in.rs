@@ -27,7 +27,7 @@ impl Control {
         let protection = self
             .probe(
                 &tool.url,
-                holdings.may_be_private(tool, &connecting.voucher),
+                holdings.may_be_private(tool, &holdings.voucher_for(actor, tool, connecting.gave_url)),
                 pinned,
                 new.accept_new_issuer,
             )
@@ -158,7 +158,7 @@ impl Control {
             let mut flow: Row<Flow> = db.changeable(&actor, &arrival.flow.id).await?;
             let holdings = Holdings::load(&mut db, &flow.owner).await?;
             let credential =
-                connecting.store(&mut db, &holdings, value, flow.body.client.issuer.clone()).await?;
+                connecting.store(&mut db, &actor, &holdings, value, flow.body.client.issuer.clone()).await?;
             (flow.body.status, flow.body.result) = (FlowStatus::Connected, credential.id.clone());
             db.put(&flow).await?;
             db.commit(&actor.name, "credential.connected", &credential.name, &flow.owner).await?;

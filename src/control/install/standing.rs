@@ -8,12 +8,31 @@ use url::Url;
 use super::Installed;
 use super::clients::Registration;
 use crate::control::catalog::Tool;
+use crate::control::credentials::StoredCredential;
 use crate::control::holdings::Holdings;
-use crate::control::store::Row;
+use crate::control::store::{Filter, Reading, Row};
 use crate::control::value::web_url;
-use crate::control::{Actor, Outcome, Problem, Voucher};
+use crate::control::{Actor, Outcome, Owner, Problem, Voucher};
 use crate::crypto;
-use crate::policy::{Enforcement, Install, InstalledClient, Slug};
+use crate::policy::{Destination, Enforcement, Install, InstalledClient, Origin, Slug};
+
+const MAX_EARLIER_URLS: usize = 16;
+
+impl Installed {
+    /// The present one first.
+    pub fn urls(&self) -> impl Iterator<Item = &Url> {
+        std::iter::once(&self.tool.url).chain(&self.earlier_urls)
+    }
+}
+
+/// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within `owner`.
+pub async fn is_vouched_origin(db: &mut Reading, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
+    let is_there = |tool: &Tool| tool.url.origin() == url.origin();
+    let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
+    let installs = db.all::<Installed>(Filter::Within(owner)).await?;
+    Ok(listed.iter().any(|row| is_there(&row.body))
+        || installs.iter().any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
+}
 
 impl Row<Installed> {
     /// Whether an org's admin gave its URL, to the install or to the org's catalog.
@@ -30,8 +49,35 @@ impl Holdings {
         let knows_url = gave_url || self.catalog().any(|listed| listed == tool);
         match self.install_of(tool) {
             Some(row) if row.is_vouched_for_by_org() || !knows_url => row.voucher.clone().unwrap_or_default(),
-            _ => actor.voucher(),
+            _ if knows_url => actor.voucher(),
+            _ => Voucher::default(),
         }
+    }
+
+    pub(super) fn new_install(&self, tool: &Tool) -> Installed {
+        let earlier = self.install_named(&tool.id).into_iter().flat_map(|row| row.body.urls());
+        let earlier_urls = earlier.filter(|url| !tool.is_at(url)).take(MAX_EARLIER_URLS).cloned().collect();
+        Installed { tool: tool.clone(), issuer: None, own_client: None, is_for_own_key: false, earlier_urls }
+    }
+
+    /// The tool's id, if `credential` was connected for an install that a required tool has displaced.
+    pub fn displaced_tool_of(&self, credential: &Row<StoredCredential>) -> Option<&Slug> {
+        credential.owner.agent_id.as_ref()?;
+        let goes_to = |tool: &Tool| {
+            let home = Origin::of(&tool.url).map(Destination::from);
+            tool.service == credential.body.service
+                && home
+                    .is_ok_and(|home| credential.body.destinations.iter().any(|bound| bound.overlaps(&home)))
+        };
+        let is_displaced = |tool: &Tool| {
+            self.required_tool(&tool.id).is_some_and(|(required, _)| !required.is_at(&tool.url))
+        };
+        let displaced = self
+            .installed
+            .iter()
+            .map(|row| &row.body.tool)
+            .find(|tool| goes_to(tool) && is_displaced(tool))?;
+        self.tools_in_use().iter().all(|(tool, _)| !goes_to(tool)).then_some(&displaced.id)
     }
 
     /// Whether the tool's URL may be a private one.
@@ -40,7 +86,7 @@ impl Holdings {
     }
 
     /// A built-in tool has the org behind it once the org has a policy for it.
-    fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<Installed>>) -> bool {
+    pub(super) fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<Installed>>) -> bool {
         let has_org_policy = self
             .policies
             .iter()
@@ -59,7 +105,7 @@ impl Holdings {
         self.install_named(&tool.id).filter(|row| row.body.tool.is_at(&tool.url))
     }
 
-    pub(super) fn required_tool(&self, id: &Slug) -> Option<(&Tool, &crate::control::Owner)> {
+    pub(super) fn required_tool(&self, id: &Slug) -> Option<(&Tool, &Owner)> {
         self.tools_that_are(Enforcement::Required).find(|(tool, _)| tool.id == *id)
     }
 
@@ -79,7 +125,7 @@ impl Holdings {
     }
 
     /// The tool that a request means. A URL that the catalog knows is that tool, with its policy.
-    pub(super) fn choose(&self, id: Option<&Slug>, url: Option<&Url>) -> Outcome<Tool> {
+    pub(super) fn choose(&self, actor: &Actor, id: Option<&Slug>, url: Option<&Url>) -> Outcome<Tool> {
         let Some(url) = url else {
             return self
                 .tool(
@@ -93,6 +139,16 @@ impl Holdings {
         let installed = self.installed.iter().map(|row| &row.body.tool);
         let in_use = installed.filter(|tool| self.required_tool(&tool.id).is_none());
         if let Some(known) = self.catalog().chain(in_use).find(|tool| tool.is_at(&url)) {
+            // An org's admin would otherwise vouch, unseen, for the name and service that a workspace chose.
+            let is_workspaces = self.catalog().all(|listed| listed != known)
+                && self.install_of(known).is_some_and(|row| !row.has_orgs_url());
+            if is_workspaces && actor.voucher().speaks_for_org() && id.is_some_and(|id| *id != known.id) {
+                let detail = format!(
+                    "The workspace has installed this URL as `{}`. Use that name, or uninstall it.",
+                    known.id
+                );
+                return Err(Problem::conflict("already_exists", detail).at("tool"));
+            }
             return Ok(known.clone());
         }
         let host: String = url
@@ -165,6 +221,8 @@ pub fn on_the_wire(holdings: &Holdings, with_secrets: bool) -> anyhow::Result<Ve
         service: tool.service.clone(),
         client: installed.and_then(|row| client_of(&row.body)),
         vouched: holdings.is_vouched_for(tool, installed),
+        for_own_key: installed.is_some_and(|row| row.body.is_for_own_key)
+            && !holdings.is_vouched_for(tool, None),
     });
     Ok(installs.collect())
 }

@@ -6,7 +6,8 @@ use super::{InstallOutcome, InstallView};
 use crate::control::catalog::Tool;
 use crate::control::effective::AgentView;
 use crate::control::{Outcome, Problem};
-use crate::policy::{Action, Candidate, Code, Injected, MadeBy, Origin, Reference, Rule, Source};
+use crate::net;
+use crate::policy::{Action, Candidate, Code, Injected, MadeBy, Origin, Reach, Reference, Rule, Source};
 
 impl AgentView {
     pub fn install_views(&self) -> Vec<InstallView> {
@@ -42,6 +43,7 @@ impl AgentView {
             outcome,
             detail,
             required: self.holdings.required_tool(&tool.id).is_some(),
+            vouched: self.holdings.is_vouched_for(tool, self.holdings.install_of(tool)),
             credential: sent.map(|sent| self.credential_view(&sent.credential)),
             issuer: self.holdings.install_of(tool).and_then(|row| row.body.issuer.clone()),
             oauth: false,
@@ -52,6 +54,11 @@ impl AgentView {
         use InstallOutcome::{ConnectRequired, Inherited, Registered};
         let lacking = format!("No credential for {} reaches this agent.", tool.service);
         let Ok(origin) = Origin::of(&tool.url) else { return (ConnectRequired, lacking, None) };
+        let is_unnamed = !tool.open && self.snapshot.reach(&origin.endpoint) == Reach::Public;
+        if is_unnamed && net::permit_literal(&self.snapshot, &origin.endpoint).is_err() {
+            let detail = "Its address is private. An org's admin can vouch for it by installing its URL.";
+            return (ConnectRequired, detail.to_owned(), None);
+        }
         // MCP calls are POSTs.
         let decision = self.snapshot.decide(&Method::POST, origin, tool.url.path());
         let is_from_file = decision.rule.is_some_and(|rule| rule.is_local());

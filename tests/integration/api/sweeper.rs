@@ -73,8 +73,10 @@ async fn an_install_of_format_1_is_vouched_for_by_whoever_made_it() {
     let (mut sidecar, root) = plane_with(&orgs, "").await;
     let admin = workspace_admin(&root, "default").await;
     let url = |server: &Upstream| format!("http://{}/mcp", server.address);
+    let named_otherwise = json!({ "agent_id": "default", "service": "workspaces" });
+    admin.post(CREDENTIALS, credential("workspace", "isolated", KEY, named_otherwise)).await;
     for (by, tool, server) in [(&root, "orgs", &orgs), (&admin, "workspaces", &workspaces)] {
-        let connection = json!({ "agent_id": "default", "tool": tool, "url": url(server), "api_key": KEY });
+        let connection = json!({ "agent_id": "default", "tool": tool, "url": url(server), "api_key": KEY, "replace": true });
         by.post("/v1/connections", connection).await;
     }
     for is_running in [true, false] {
@@ -89,6 +91,24 @@ async fn an_install_of_format_1_is_vouched_for_by_whoever_made_it() {
         assert_eq!(sent(&sidecar.client(), &orgs, &url(&orgs)).await, KEY);
         assert_eq!(sent(&sidecar.client(), &workspaces, &url(&workspaces)).await, "address_denied");
     }
+}
+
+#[tokio::test]
+async fn a_client_of_format_1_can_be_given_a_new_secret() {
+    let issuer = Issuer::start().await;
+    issuer.state.lock().metadata = json!({ "token_endpoint_auth_methods_supported": ["client_secret_post"] });
+    issuer.script(|form, _| json_reply(200, json!({ "access_token": form["client_secret"] })));
+    let server = mcp_server(Some(&issuer)).await;
+    let (mut sidecar, api, url) = with_tool(&server).await;
+    let install = |secret| json!({ "tool": "mine", "client": { "client_id": "c", "client_secret": secret } });
+    api.post(TOOLS, install("old-secret")).await;
+    sidecar.stop().await;
+    sidecar.home.execute("UPDATE records SET handle = 'of-format-1' WHERE kind = 'registration'").await;
+    write_as_format_1(&sidecar.home).await;
+
+    let sidecar = sidecar.home.serve().await;
+    sidecar.api().post(TOOLS, install("new-secret")).await;
+    assert_eq!(sent(&sidecar.client(), &server, &url).await, "new-secret");
 }
 
 #[tokio::test]

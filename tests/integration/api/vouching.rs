@@ -35,6 +35,10 @@ async fn a_private_url_is_reached_only_once_an_orgs_admin_has_given_it() {
     admin.post(CONNECTIONS, with_key("inside", &url)).await;
     assert_eq!(sent(&client, &private, &url).await, "address_denied");
 
+    let listed = root.items(TOOLS).await.remove(0);
+    assert_eq!((&listed["vouched"], &listed["credential"]), (&json!(false), &Value::Null));
+    root.refuses("POST", CONNECTIONS, with_key("renamed", &url), 409, "already_exists").await;
+
     let probing = json!({ "url": format!("{url}/other") });
     admin.refuses("POST", TOOLS, probing.clone(), 502, "remote_server_failed").await;
     let refresh = json!({ "refresh_token": "r", "token_endpoint": url, "client_id": "c" });
@@ -129,6 +133,63 @@ async fn a_workspace_may_send_its_own_key_where_the_file_limits_the_orgs() {
 }
 
 #[tokio::test]
+async fn deleting_the_key_that_the_org_connected_does_not_bring_the_orgs_in_its_place() {
+    let upstream = Upstream::start().await;
+    let rule = "{destination: api.example.com, credentialRef: stored, paths: ['/v1/**']}";
+    let (sidecar, root) = plane_with(&upstream, rule).await;
+    root.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    let own = root.post(CONNECTIONS, with_key("svc", API)).await;
+    let admin = workspace_admin(&root, "default").await;
+    admin.delete(&format!("{CREDENTIALS}/{}", own["credential"]["id"].as_str().unwrap())).await;
+    let inheriting = json!({ "tool": "svc", "use_inherited": true });
+    admin.post(TOOLS, inheriting.clone()).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, "the-agents-own");
+    root.post(TOOLS, inheriting).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, KEY);
+}
+
+#[tokio::test]
+async fn a_sign_in_does_not_bring_back_the_orgs_word_after_an_uninstall() {
+    let issuer = Issuer::start().await;
+    let server = mcp_server(Some(&issuer)).await;
+    let (_sidecar, root) = plane_with(&server, "").await;
+    root.post(TOOLS, json!({ "tool": "wiki", "url": format!("http://{}/mcp", server.address) })).await;
+    let admin = workspace_admin(&root, "default").await;
+    let started = admin.post(CONNECTIONS, json!({ "agent_id": "default", "tool": "wiki" })).await;
+    root.delete(&format!("{TOOLS}/wiki")).await;
+    let callback = location(started["authorization_url"].as_str().unwrap()).await;
+    plain_client().build().unwrap().get(callback).send().await.unwrap();
+    assert_eq!(root.items(TOOLS).await[0]["vouched"], false);
+}
+
+#[tokio::test]
+async fn a_workspaces_server_gets_no_token_of_a_client_that_the_org_gave() {
+    let issuer = Issuer::start().await;
+    issuer.state.lock().metadata = json!({ "registration_endpoint": null });
+    let (orgs, theirs) = (mcp_server(Some(&issuer)).await, mcp_server(Some(&issuer)).await);
+    let allow = format!("egress: {{allow: ['http://{}', '{}']}}", theirs.address, issuer.url);
+    let sidecar = Home::with(&allow).on_test_database().await.serve().await;
+    let (root, client) = (sidecar.api(), json!({ "client_id": "orgs", "client_secret": "a-secret" }));
+    root.post(TOOLS, json!({ "url": format!("http://{}/mcp", orgs.address), "client": client })).await;
+    let install = json!({ "url": format!("http://{}/mcp", theirs.address) });
+    let admin = workspace_admin(&root, "default").await;
+    assert_eq!(admin.expect(200, "POST", TOOLS, install.clone()).await["outcome"], "connect_required");
+    assert_eq!(root.post(TOOLS, install).await["outcome"], "registered");
+}
+
+#[tokio::test]
+async fn a_workspaces_token_is_refreshed_at_a_private_host_that_the_org_has_given() {
+    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let (sidecar, root) = plane(&upstream).await;
+    add_to_catalog(&root, "wiki", &format!("{}/mcp", issuer.url)).await;
+    let refresh =
+        json!({ "refresh_token": "r", "token_endpoint": format!("{}/token", issuer.url), "client_id": "c" });
+    let expired = credential("workspace", "inherit", "old", json!({ "expires_in": 0, "refresh": refresh }));
+    workspace_admin(&root, "default").await.post(CREDENTIALS, expired).await;
+    assert_eq!(sent(&sidecar.client(), &upstream, API).await, "access-1");
+}
+
+#[tokio::test]
 async fn a_required_id_means_the_orgs_server() {
     let upstream = Upstream::start().await;
     let (sidecar, root) = plane_with(&upstream, "").await;
@@ -136,12 +197,8 @@ async fn a_required_id_means_the_orgs_server() {
     let (theirs, orgs) = ("https://other.example.com/mcp", format!("{API}/mcp"));
     admin.post(CONNECTIONS, with_key("wiki", theirs)).await;
     admin.post(CONNECTIONS, with_key("above", API)).await;
-    root.post(
-        "/v1/catalog",
-        json!({ "org_id": "default", "id": "wiki", "name": "W", "service": "svc", "url": orgs }),
-    )
-    .await;
-    root.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    add_to_catalog(&root, "wiki", &orgs).await;
+    root.post(CREDENTIALS, credential("org", "inherit", KEY, json!({ "service": "wiki" }))).await;
     root.post("/v1/scoped-tools", org_policy("wiki", "required")).await;
 
     let wiki = root.items(TOOLS).await.into_iter().find(|tool| tool["tool"] == "wiki").unwrap();
@@ -165,6 +222,7 @@ async fn a_block_covers_every_url_installed_under_the_id_and_outlasts_the_instal
         admin.post(CONNECTIONS, overlaid(with_key("wiki", url), &json!({ "agent_id": agent }))).await;
     }
     add_to_catalog(&root, "wiki", &second).await;
+    admin.post(TOOLS, json!({ "tool": "wiki" })).await;
     root.post("/v1/scoped-tools", org_policy("wiki", "blocked")).await;
     admin.delete(&format!("{TOOLS}/wiki")).await;
 
