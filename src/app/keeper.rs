@@ -101,6 +101,9 @@ impl Keeper {
                         self.reload().await;
                     }
                     last_seen = seen;
+                    if self.maker.listeners_have_changed() {
+                        self.install();
+                    }
                 }
             }
         }

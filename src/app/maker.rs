@@ -1,6 +1,7 @@
 //! Making the next generation from the file and the feed as they now stand.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use anyhow::bail;
 
@@ -19,12 +20,23 @@ pub struct Maker {
     pub feeder: Feeder,
     pub feed: Option<Feed>,
     way_out: Option<(WayOut, Arc<Pool>)>,
+    /// When the list of processes on this state last changed.
+    running_changed_at: Option<SystemTime>,
 }
 
 impl Maker {
     pub fn new(outlet: Arc<Outlet>, sources: Sources, config: Config, feeder: Feeder) -> Self {
         let local = sources.supply(&config);
-        Self { outlet, sources: Arc::new(sources), config, local, feeder, feed: None, way_out: None }
+        Self {
+            outlet,
+            sources: Arc::new(sources),
+            config,
+            local,
+            feeder,
+            feed: None,
+            way_out: None,
+            running_changed_at: None,
+        }
     }
 
     pub fn generation(&mut self) -> anyhow::Result<Arc<Generation>> {
@@ -51,6 +63,14 @@ impl Maker {
             control.embed(&generation.snapshot.lineage, self.sources.describe(&self.config));
         }
         Ok(generation)
+    }
+
+    /// Whether another credlane has started or stopped, whose ports the agent must not reach.
+    pub fn listeners_have_changed(&mut self) -> bool {
+        let state = &self.outlet.state;
+        let changed_at = state.running().metadata().and_then(|about| about.modified()).ok();
+        std::mem::replace(&mut self.running_changed_at, changed_at) != changed_at
+            && self.way_out.as_ref().is_some_and(|(present, _)| *present != WayOut::new(&self.config, state))
     }
 
     fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {

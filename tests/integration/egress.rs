@@ -124,3 +124,13 @@ async fn a_run_does_not_reach_the_listeners_of_a_serve_on_its_state() {
     let another = Upstream::answering(None, echo).await;
     assert_eq!(client.get(format!("http://{}/", another.address)).send().await.unwrap().status(), 200);
 }
+
+#[tokio::test]
+async fn the_listeners_of_a_credlane_that_starts_later_are_out_of_reach_too() {
+    let home = Home::with("egress: {allowAddresses: [127.0.0.0/8]}");
+    home.serve().await.stop().await;
+    let (_child, client, _) = agent(&home, &[]).await;
+    let later = home.serve().await;
+    let url = format!("http://{}/healthz", later.address("status"));
+    eventually(async || client.get(&url).send().await.unwrap().status() == 403).await;
+}
