@@ -103,16 +103,28 @@ async fn a_service_needs_no_file_and_says_which_variable_it_wants() {
 
 /// Root may look into any process, so it first gives up its capabilities.
 #[cfg(target_os = "linux")]
-#[tokio::test]
-async fn the_child_cannot_look_into_its_parents_memory() {
+#[test]
+fn the_child_cannot_look_into_its_parents_memory() {
+    use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set};
+
     let home = Home::empty();
-    let look = async |parent: &[&str]| {
-        let is_root = rustix::process::geteuid().is_root();
-        let start = if is_root { &["setpriv", "--bounding-set=-all", "--inh-caps=-all"][..] } else { &[] };
-        let line = [start, parent, &["sh", "-c", "cat /proc/$PPID/maps"]].concat();
-        in_time(home.program(line[0], &line[1..]).output()).await.unwrap()
+    let look = |parent: &[&str]| {
+        let line = [parent, &["sh", "-c", "cat /proc/$PPID/maps"]].concat();
+        let mut command = home.program(line[0], &line[1..]).into_std();
+        // The bounding set is a thread's own, so no other test loses anything.
+        let start = move || {
+            for capability in CapabilitySet::all().iter() {
+                // Only root can, and only root has to.
+                let _ = remove_capability_from_bounding_set(capability);
+            }
+            command.output().unwrap()
+        };
+        std::thread::spawn(start).join().unwrap()
     };
-    assert!(look(&["timeout", "60"]).await.status.success(), "an ordinary parent can be looked into");
-    let hidden = look(&[env!("CARGO_BIN_EXE_credlane"), "run", "--"]).await;
+    assert!(
+        look(&["sh", "-c", r#""$@"; exit"#, "sh"]).status.success(),
+        "an ordinary parent can be looked into"
+    );
+    let hidden = look(&[env!("CARGO_BIN_EXE_credlane"), "run", "--"]);
     assert!(String::from_utf8_lossy(&hidden.stderr).contains("maps: Permission denied"), "{hidden:?}");
 }

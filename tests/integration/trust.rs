@@ -210,12 +210,22 @@ async fn an_edit_that_is_trusted_while_the_command_runs_is_not_held_against_it()
 /// All that `credlane ARGUMENTS` shows on a terminal where `typed` is typed, and its exit status.
 #[cfg(target_os = "linux")]
 async fn on_a_terminal(home: &Home, arguments: &str, typed: &str) -> (String, Option<i32>) {
-    let line = format!("'{}' {arguments}", env!("CARGO_BIN_EXE_credlane"));
-    let mut child = home.program("script", &["-qec", &line, "/dev/null"]).spawn().unwrap();
-    let mut keyboard = child.stdin.take().unwrap();
-    keyboard.write_all(typed.as_bytes()).await.unwrap();
-    let output = in_time(child.wait_with_output()).await.unwrap();
-    (String::from_utf8(output.stdout).unwrap(), output.status.code())
+    use std::io::{Read, Write};
+
+    use rustix::pty::{self, OpenptFlags};
+
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut terminal = std::fs::File::from(pty::openpt(flags).unwrap());
+    pty::unlockpt(&terminal).unwrap();
+    let line = || pty::ioctl_tiocgptpeer(&terminal, flags).unwrap();
+    let arguments: Vec<_> = arguments.split(' ').collect();
+    let mut child = home.command(&arguments).stdin(line()).stdout(line()).stderr(line()).spawn().unwrap();
+    terminal.write_all(typed.as_bytes()).unwrap();
+    let status = in_time(child.wait()).await.unwrap();
+    let mut shown = Vec::new();
+    // Linux ends a terminal's output with an error, once the other side is closed.
+    let _ = terminal.read_to_end(&mut shown);
+    (String::from_utf8(shown).unwrap(), status.code())
 }
 
 #[cfg(target_os = "linux")]
