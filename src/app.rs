@@ -16,7 +16,7 @@ mod trust;
 mod vetting;
 mod way_out;
 
-pub use environment::{Environment, Exports};
+pub use environment::{Environment, Exports, reachable};
 pub use plane::{Plane, PlaneSettings};
 pub use running::{Registration, Running};
 pub use settings::{LogFormat, Settings, Usage};

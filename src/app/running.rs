@@ -20,6 +20,8 @@ pub struct Running {
     pub listeners: Vec<SocketAddr>,
     /// Where this machine reaches its API, if it serves one for others.
     pub api: Option<url::Url>,
+    /// Where this machine reaches its `/readyz`, for a `serve`.
+    pub status: Option<SocketAddr>,
     /// How a shell reaches this process's proxy. `run`'s is private, so it has none.
     pub exports: Option<Exports>,
     /// For a `run`: its process id.

@@ -161,7 +161,13 @@ impl Sidecar {
     pub fn status(&self) -> Status {
         let (live, audit) = (self.live.clone(), self.audit.clone());
         Status {
-            is_ready: Arc::new(move || live.is_ready()),
+            is_ready: Arc::new(move || {
+                let live = live.clone();
+                Box::pin(async move {
+                    live.catch_up().await;
+                    live.is_ready()
+                })
+            }),
             metrics: Arc::new(move || audit.metrics.render()),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::get;
+use futures_util::future::BoxFuture;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use tokio::net::TcpListener;
@@ -14,7 +15,7 @@ use crate::net;
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 pub struct Status {
-    pub is_ready: Arc<dyn Fn() -> bool + Send + Sync>,
+    pub is_ready: Arc<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>,
     pub metrics: Arc<dyn Fn() -> String + Send + Sync>,
 }
 
@@ -22,13 +23,13 @@ impl Status {
     /// Serves until the process ends. Once `draining`, it is no longer ready.
     pub fn serve(self, listener: TcpListener, draining: CancellationToken) {
         let Self { is_ready, metrics } = self;
-        let readiness = move || match is_ready() && !draining.is_cancelled() {
+        let readiness = async move || match is_ready().await && !draining.is_cancelled() {
             true => (StatusCode::OK, "ready\n"),
             false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
         };
         let router = Router::new()
             .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(move || std::future::ready(readiness())))
+            .route("/readyz", get(readiness))
             .route("/metrics", get(move || std::future::ready(([(CONTENT_TYPE, OPEN_METRICS)], metrics()))));
         tokio::spawn(net::serve(|| router, listener, None, CancellationToken::new(), Default::default()));
     }

@@ -35,7 +35,7 @@ pub fn run(settings: &Settings, own: PlaneSettings) -> anyhow::Result<ExitCode> 
         let (watch, control, draining) =
             (serving.control.store.watch.clone(), serving.control.clone(), CancellationToken::new());
         let reports = Status {
-            is_ready: Arc::new(move || watch.is_in_touch()),
+            is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_in_touch()))),
             metrics: Arc::new(move || control.metrics()),
         };
         reports.serve(status_listener, draining.clone());

@@ -1,14 +1,23 @@
 //! `credlane env`.
 
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::bail;
 
 use super::output;
 use crate::app::{Running, Settings, State, Usage};
 
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
+
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     let state = State::locate(settings)?;
+    for status in Running::all(&state).iter().filter_map(|running| running.status) {
+        // The variables of a moment ago are better than none.
+        let _ = wait_for_catch_up(status);
+    }
     let mut serving = Running::all(&state)
         .into_iter()
         .filter(|running| settings.agent.is_none() || running.agent == settings.agent)
@@ -30,4 +39,12 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     let lines =
         exports.0.iter().map(|(name, value)| Ok(format!("export {name}={}", shlex::try_quote(value)?)));
     output::print(lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n"))
+}
+
+/// `/readyz` answers once every acknowledged write is in force, and so is in the variables.
+fn wait_for_catch_up(status: SocketAddr) -> io::Result<()> {
+    let mut stream = TcpStream::connect_timeout(&status, CATCH_UP_TIMEOUT)?;
+    stream.set_read_timeout(Some(CATCH_UP_TIMEOUT))?;
+    stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n")?;
+    io::copy(&mut stream, &mut io::sink()).map(drop)
 }

@@ -12,7 +12,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
-use crate::app::{Feeder, Files, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State};
+use crate::app::{
+    Feeder, Files, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State, reachable,
+};
 use crate::config::Config;
 use crate::policy::Secret;
 use crate::{crypto, files, net};
@@ -94,6 +96,7 @@ impl Serve {
             shared: Some(Running {
                 listeners: control.into_iter().chain([status]).collect(),
                 api,
+                status: Some(reachable(status)),
                 ..Running::default()
             }),
             state: state.clone(),

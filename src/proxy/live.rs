@@ -89,14 +89,18 @@ impl Live {
         self.last_heard.store(last_heard.map(Arc::new));
     }
 
-    /// The policy with every write that an embedded control plane has acknowledged.
-    pub(super) async fn current(&self) -> Result<Arc<Generation>, Refusal> {
-        let mut is_current = true;
-        if self.is_behind() {
-            let (caught_up, wait) = oneshot::channel();
-            is_current = self.laggards.send(caught_up).is_ok() && wait.await.is_ok();
+    /// Waits for every write that an embedded control plane has acknowledged. False if that fails.
+    pub async fn catch_up(&self) -> bool {
+        if !self.is_behind() {
+            return true;
         }
-        if !(is_current && self.is_ready()) {
+        let (caught_up, wait) = oneshot::channel();
+        self.laggards.send(caught_up).is_ok() && wait.await.is_ok()
+    }
+
+    /// The policy, once it has caught up.
+    pub(super) async fn current(&self) -> Result<Arc<Generation>, Refusal> {
+        if !(self.catch_up().await && self.is_ready()) {
             return Err(Code::NotReady
                 .because("credlane has no policy from its control plane. Try again; its log says why."));
         }

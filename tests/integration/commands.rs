@@ -52,6 +52,23 @@ async fn env_points_a_shell_at_the_running_sidecar() {
 }
 
 #[tokio::test]
+async fn env_has_a_write_that_another_process_has_just_acknowledged() {
+    let home = Home::with(
+        "environment: {credentialRouting: [{destination: api.github.com, credentialRef: github}]}",
+    );
+    let _sidecar = home.serve().await;
+    let control = Server::start(&home, home.command(&["control"])).await;
+    let api = control.api();
+    for _ in 0..3 {
+        let github = json!({ "name": "github", "service": "github", "destinations": ["api.github.com"] });
+        let stored = api.create(CREDENTIALS, credential("org", "inherit", KEY, github)).await;
+        assert!(home.run(&["env"]).await.ok().contains("GH_TOKEN"));
+        api.delete(&stored).await;
+        assert!(!home.run(&["env"]).await.ok().contains("GH_TOKEN"));
+    }
+}
+
+#[tokio::test]
 async fn explain_gives_the_reason_and_sends_nothing() {
     let upstream = Upstream::start().await;
     let home = Home::with(&file_with(
