@@ -1,11 +1,12 @@
 //! The wiring: settings, the state folder, and servers put together from the other modules.
 
+mod builder;
+mod control;
+mod egress;
 mod environment;
-mod keeper;
 mod ledger;
-mod maker;
-mod outlet;
-mod plane;
+mod proxy_info;
+mod reconciler;
 mod running;
 mod settings;
 mod sidecar;
@@ -14,13 +15,12 @@ mod state;
 mod status;
 mod trust;
 mod vetting;
-mod way_out;
 
+pub use control::{ControlBuilder, ControlSettings};
 pub use environment::{Environment, Exports, reachable};
-pub use plane::{Plane, PlaneSettings};
-pub use running::{Registration, Running};
+pub use running::{Running, RunningEntry};
 pub use settings::{LogFormat, Settings, Usage};
-pub use sidecar::{Feeder, Launch};
+pub use sidecar::{ControlSource, Launch};
 pub use sources::Sources;
 pub use state::State;
 pub use status::Status;

@@ -46,7 +46,7 @@ enum Command {
     /// Show where the file would send each key, and let `run` pick it up again
     Trust(trust::Trust),
     /// Run the control plane alone, for a fleet
-    Control(crate::app::PlaneSettings),
+    Control(crate::app::ControlSettings),
     /// Validate the file; reads no secret and writes nothing
     Check,
     /// Say what would happen to a request, and why; sends nothing
@@ -94,11 +94,11 @@ where
     PossibleValuesParser::new(T::VARIANTS.iter().map(|&variant| variant.into())).try_map(|word| word.parse())
 }
 
-fn start_logging(settings: &Settings, usual: Level) {
+fn start_logging(settings: &Settings, defaults: Level) {
     // Libraries log raw frames and queries at their lower levels, and those can hold secrets.
     let filter = Targets::new()
         .with_default(Level::ERROR)
-        .with_target("credlane", settings.log_level.unwrap_or(usual));
+        .with_target("credlane", settings.log_level.unwrap_or(defaults));
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_target(false)

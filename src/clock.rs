@@ -16,10 +16,10 @@ pub const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const LAST_MILLISECOND: u64 = 253_402_300_799_999;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, utoipa::ToSchema)]
-#[schema(value_type = String, format = DateTime)]
-pub struct Moment(u64);
+#[schema(as = Moment, value_type = String, format = DateTime)]
+pub struct Timestamp(u64);
 
-impl Moment {
+impl Timestamp {
     pub const NEVER: Self = Self(LAST_MILLISECOND);
 
     pub fn now() -> Self {
@@ -52,7 +52,7 @@ impl Moment {
     }
 }
 
-impl Add<Duration> for Moment {
+impl Add<Duration> for Timestamp {
     type Output = Self;
 
     /// Saturates, since peers choose lifetimes.
@@ -61,13 +61,13 @@ impl Add<Duration> for Moment {
     }
 }
 
-impl fmt::Display for Moment {
+impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(self.0)).fmt(f)
     }
 }
 
-impl FromStr for Moment {
+impl FromStr for Timestamp {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
@@ -77,4 +77,4 @@ impl FromStr for Moment {
     }
 }
 
-serde_as_text!(Moment);
+serde_as_text!(Timestamp);

@@ -12,12 +12,12 @@ mod delegation;
 mod effective;
 mod feed;
 mod flow;
-mod holdings;
 mod install;
 mod owner;
 mod pages;
 mod problem;
 mod refresh;
+mod scope_records;
 mod scopes;
 mod signing;
 mod store;
@@ -39,19 +39,19 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
-use self::access::Actor;
+use self::access::Principal;
 pub use self::admin_token::{AdminToken, token_id};
 pub use self::feed::InProcess;
 use self::owner::Owner;
-use self::problem::{Outcome, Problem};
-use self::scopes::At;
+use self::problem::{Problem, Result};
+use self::scopes::ScopeRef;
 pub use self::store::{Database, KeySource, Store};
 use self::store::{End, Kind, Row};
 pub use self::tokens::new_token_value;
 use self::voucher::{Role, Voucher};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::net::{self, Fetcher, Generation, ServerTls};
-use crate::policy::{AuditLine, Lineage, Local};
+use crate::policy::{AuditLine, FilePolicy, Lineage};
 
 pub struct Control {
     pub store: Store,
@@ -59,8 +59,8 @@ pub struct Control {
     /// JWKS for SVIDs that another authority, such as SPIRE, issued.
     spiffe_bundle: Option<PathBuf>,
     /// Whose `egress` settings the control plane's own calls follow.
-    way_out: ArcSwapOption<Generation>,
-    embedded: ArcSwapOption<(Owner, Local)>,
+    egress: ArcSwapOption<Generation>,
+    embedded: ArcSwapOption<(Owner, FilePolicy)>,
     recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
     issuer_keys: delegation::IssuerKeys,
     sign_in_starts: delegation::SignInStarts,
@@ -79,7 +79,7 @@ pub struct Site {
 impl Kind for Site {
     const KIND: &'static str = "site";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 }
@@ -103,7 +103,7 @@ impl Site {
         }
         let mut db = store.write().await?;
         db.put(&Row::with_id(Self::KIND, Owner::ROOT, self.clone())).await?;
-        db.commit_quietly().await
+        db.commit_unlogged().await
     }
 
     fn issuer(&self) -> &str {
@@ -127,7 +127,7 @@ impl Control {
             store,
             site,
             spiffe_bundle,
-            way_out: ArcSwapOption::empty(),
+            egress: ArcSwapOption::empty(),
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),
             issuer_keys: delegation::IssuerKeys::new(),
@@ -139,12 +139,12 @@ impl Control {
         control
     }
 
-    pub fn go_out_through(&self, generation: Arc<Generation>) {
-        self.way_out.store(Some(generation));
+    pub fn set_egress(&self, generation: Arc<Generation>) {
+        self.egress.store(Some(generation));
     }
 
     /// Lets the API and the pages show the file of the sidecar in this process. `local` has no values.
-    pub fn embed(&self, agent: &Lineage, local: Local) {
+    pub fn embed(&self, agent: &Lineage, local: FilePolicy) {
         self.embedded.store(Some(Arc::new((agent.into(), local))));
     }
 
@@ -173,7 +173,7 @@ impl Control {
         registry.register(
             "database_up",
             "Whether the database answers",
-            ConstGauge::new(i64::from(watch.is_in_touch())),
+            ConstGauge::new(i64::from(watch.is_connected())),
         );
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -193,11 +193,11 @@ impl Control {
         .await;
     }
 
-    fn fetcher(&self, anchor: Option<&Url>) -> Outcome<Fetcher> {
+    fn fetcher(&self, trusted_origin: Option<&Url>) -> Result<Fetcher> {
         let generation = self
-            .way_out
+            .egress
             .load_full()
             .ok_or_else(|| crate::policy::Code::NotReady.because("credlane is starting. Try again."))?;
-        Ok(Fetcher::new(generation, anchor))
+        Ok(Fetcher::new(generation, trusted_origin))
     }
 }

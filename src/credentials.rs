@@ -16,9 +16,9 @@ use moka::sync::Cache;
 use self::cache::{Held, Slot, Slots};
 use self::fetch::{Fetch, Servers};
 pub use self::known::{KnownSecrets, mask_text};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::identity::Svids;
-use crate::link::{Ask, Issued, Link, Shortfall};
+use crate::link::{ControlPlane, InsufficientScope, IssueRequest, Issued};
 use crate::net::Generation;
 use crate::oauth::Challenge;
 use crate::policy::{
@@ -31,15 +31,15 @@ pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
 
 pub struct Credentials {
     known: Arc<KnownSecrets>,
-    link: Arc<dyn Link>,
+    control_plane: Arc<dyn ControlPlane>,
     svids: Svids,
     slots: Slots,
     servers: Servers,
-    reported: Cache<Shortfall, ()>,
+    reported: Cache<InsufficientScope, ()>,
 }
 
 /// One request's need.
-pub struct Need<'a> {
+pub struct CredentialRequest<'a> {
     pub generation: &'a Arc<Generation>,
     pub rule: &'a Rule,
     pub origin: &'a Origin,
@@ -66,33 +66,41 @@ impl Obtained {
 }
 
 impl Credentials {
-    pub fn new(link: Arc<dyn Link>, known: Arc<KnownSecrets>) -> Arc<Self> {
+    pub fn new(control_plane: Arc<dyn ControlPlane>, known: Arc<KnownSecrets>) -> Arc<Self> {
         Arc::new(Self {
             known,
-            svids: Svids::new(link.clone()),
-            link,
+            svids: Svids::new(control_plane.clone()),
+            control_plane,
             slots: Slots::new(),
             servers: Servers::new(),
             reported: Cache::builder().max_capacity(256).time_to_live(Duration::from_secs(60)).build(),
         })
     }
 
-    pub async fn obtain(self: &Arc<Self>, what: Injected<'_>, need: &Need<'_>) -> Result<Obtained, Refusal> {
-        let obtained = self.look_up(what, need).await?;
+    pub async fn obtain(
+        self: &Arc<Self>,
+        what: Injected<'_>,
+        request: &CredentialRequest<'_>,
+    ) -> Result<Obtained, Refusal> {
+        let obtained = self.look_up(what, request).await?;
         if obtained.is_renewable() {
-            self.known.note(&need.rule.destination, &obtained.issued.secret, obtained.issued.expires_at);
+            self.known.note(&request.rule.destination, &obtained.issued.secret, obtained.issued.expires_at);
         }
         Ok(obtained)
     }
 
-    async fn look_up(self: &Arc<Self>, what: Injected<'_>, need: &Need<'_>) -> Result<Obtained, Refusal> {
+    async fn look_up(
+        self: &Arc<Self>,
+        what: Injected<'_>,
+        request: &CredentialRequest<'_>,
+    ) -> Result<Obtained, Refusal> {
         let credential = match what {
-            Injected::Token(token) => return self.token(token, need).await,
-            Injected::Stored(contest) => &contest.winner.credential,
+            Injected::Token(token) => return self.token(token, request).await,
+            Injected::Stored(resolution) => &resolution.winner.credential,
         };
         let reason = match &credential.value {
             Value::Token(token) if token.can_refresh => return self.refreshing(credential, token).await,
-            Value::Token(token) if token.expires_at.is_some_and(Moment::has_passed) => "it has expired",
+            Value::Token(token) if token.expires_at.is_some_and(Timestamp::has_passed) => "it has expired",
             Value::Fixed(secret) | Value::Token(StoredToken { secret, .. }) => {
                 return Ok(Obtained { issued: Issued::lasting(secret.clone(), None), slot: None });
             }
@@ -115,19 +123,23 @@ impl Credentials {
         let slot = self.slots.slot(key((&credential.id, token.version)), || key(&credential.id), stored);
         let issued = slot.get(Duration::MAX, |rejection| {
             let credential = credential.id.clone().unwrap_or_default();
-            let (link, ask) = (
-                self.link.clone(),
-                Ask::Refresh { credential, version: token.version, rejected: rejection.is_some() },
+            let (control_plane, request) = (
+                self.control_plane.clone(),
+                IssueRequest::Refresh { credential, version: token.version, rejected: rejection.is_some() },
             );
-            async move { Ok(link.issue(ask).await?) }.boxed()
+            async move { Ok(control_plane.issue(request).await?) }.boxed()
         });
         Ok(Obtained { issued: issued.await?, slot: Some(slot) })
     }
 
-    async fn token(self: &Arc<Self>, token: &TokenRule, need: &Need<'_>) -> Result<Obtained, Refusal> {
-        let snapshot = &need.generation.snapshot;
+    async fn token(
+        self: &Arc<Self>,
+        token: &TokenRule,
+        request: &CredentialRequest<'_>,
+    ) -> Result<Obtained, Refusal> {
+        let snapshot = &request.generation.snapshot;
         let provider = snapshot.providers.get(token.provider.as_deref().unwrap_or("default"));
-        let user_token = need.user_token.filter(|_| token.for_user);
+        let user_token = request.user_token.filter(|_| token.for_user);
         if token.for_user && user_token.is_none() {
             return Err(Code::UserTokenRequired.because(
                 "This call acts for a user. Send the user's token in Credlane-User-Token, or as \
@@ -136,19 +148,19 @@ impl Credentials {
         }
         // With no provider, the destination decides the token, and grants decide whether there is one.
         let by_destination =
-            provider.is_none().then_some((need.origin, &need.rule.made_by, &snapshot.delegations));
+            provider.is_none().then_some((request.origin, &request.rule.made_by, &snapshot.delegations));
         let agent = (&snapshot.identity, &snapshot.incarnation);
-        let whole = key((token, provider, agent, need.rule.ttl, by_destination, user_token));
-        let server = || key((provider, provider.is_none().then_some(need.origin)));
+        let whole = key((token, provider, agent, request.rule.ttl, by_destination, user_token));
+        let server = || key((provider, provider.is_none().then_some(request.origin)));
         let slot = self.slots.slot(whole, server, || None);
-        let issued = slot.get(need.rule.ttl, |rejection| {
+        let issued = slot.get(request.rule.ttl, |rejection| {
             let fetch = Fetch {
                 credentials: self.clone(),
-                generation: need.generation.clone(),
+                generation: request.generation.clone(),
                 provider: provider.cloned(),
                 rule: token.clone(),
-                origin: need.origin.clone(),
-                path: need.path.to_owned(),
+                origin: request.origin.clone(),
+                path: request.path.to_owned(),
                 user_token: user_token.cloned(),
                 rejection,
             };
@@ -159,19 +171,19 @@ impl Credentials {
 
     /// Passes on an upstream's `insufficient_scope`, so that the next connect asks for more.
     pub async fn note_forbidden(&self, what: Injected<'_>, sent: &Obtained, reply: &HeaderMap) {
-        let Injected::Stored(contest) = what else { return };
+        let Injected::Stored(resolution) = what else { return };
         let (Credential { id: Some(id), value: Value::Token(_), .. }, challenge) =
-            (&contest.winner.credential, Challenge::of(reply))
+            (&resolution.winner.credential, Challenge::of(reply))
         else {
             return;
         };
         // Admins read these, and may not read a value.
         let secrets = [self.known.everywhere(), vec![sent.issued.secret.echoes().clone()]].concat();
         let scopes = challenge.scopes.into_iter().filter(|scope| mask_text(&secrets, scope).is_none());
-        let shortfall = Shortfall { credential: id.clone(), scopes: scopes.collect() };
+        let report = InsufficientScope { credential: id.clone(), scopes: scopes.collect() };
         if challenge.lacks_scope
-            && self.reported.entry_by_ref(&shortfall).or_default().is_fresh()
-            && let Err(error) = self.link.report(shortfall).await
+            && self.reported.entry_by_ref(&report).or_default().is_fresh()
+            && let Err(error) = self.control_plane.report(report).await
         {
             tracing::warn!(%error, "could not record that a credential lacks scopes");
         }

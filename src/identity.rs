@@ -9,39 +9,41 @@ use parking_lot::Mutex;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use spiffe::{WorkloadApiClient, WorkloadApiError};
 
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::files::read_text;
-use crate::link::{Ask, CONTROL_AUDIENCE, Link, SidecarProof};
+use crate::link::{CONTROL_AUDIENCE, ControlPlane, IssueRequest, SidecarCredential};
 use crate::net::ClientCertificate;
 use crate::oauth::{Failure, jwt};
 use crate::policy::{Identity, Secret};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// An SVID is fetched for each token request and never kept. So rotation and a restarted SPIFFE
 /// agent need no handling, and servers that refuse an SVID some minutes old are content.
 #[derive(Default)]
 pub struct Svids {
     /// None for the sidecar's own sign-in, which the control plane cannot supply.
-    link: Option<Arc<dyn Link>>,
+    control_plane: Option<Arc<dyn ControlPlane>>,
     /// A helper rewrites its file in place, so a read may find it empty.
     last_from_file: Mutex<Option<Secret>>,
 }
 
 impl Svids {
-    pub fn new(link: Arc<dyn Link>) -> Self {
-        Self { link: Some(link), ..Self::default() }
+    pub fn new(control_plane: Arc<dyn ControlPlane>) -> Self {
+        Self { control_plane: Some(control_plane), ..Self::default() }
     }
 
     pub async fn jwt(&self, identity: &Identity, audience: &str) -> Result<Secret, Failure> {
-        match (&identity.workload_api, &identity.jwt_svid_file, &self.link) {
+        match (&identity.workload_api, &identity.jwt_svid_file, &self.control_plane) {
             (Some(address), ..) => {
                 workload_api(address, |client| async move { client.fetch_jwt_token([audience], None).await })
                     .await
                     .map(Secret::new)
             }
             (_, Some(path), _) => self.read(path, audience),
-            (_, _, Some(link)) => Ok(link.issue(Ask::Svid { audience: audience.to_owned() }).await?.secret),
+            (_, _, Some(control_plane)) => {
+                Ok(control_plane.issue(IssueRequest::Svid { audience: audience.to_owned() }).await?.secret)
+            }
             _ => Err(Failure::new("there is no SVID; set `identity` in the file, or CREDLANE_CONTROL_TOKEN")),
         }
     }
@@ -61,7 +63,7 @@ impl Svids {
 
     /// The file's audience is fixed, so it is never shown to a server that it was not made for.
     fn read(&self, path: &Path, audience: &str) -> Result<Secret, Failure> {
-        let is_live = |svid: &Secret| !jwt::peek(svid).expires_at().is_none_or(Moment::has_passed);
+        let is_live = |svid: &Secret| !jwt::peek(svid).expires_at().is_none_or(Timestamp::has_passed);
         let mut last = self.last_from_file.lock();
         let found = read_text(path).ok().and_then(|text| Secret::credential(&text).ok());
         *last = found.filter(is_live).or(last.take().filter(is_live));
@@ -86,7 +88,7 @@ async fn workload_api<T, F: Future<Output = Result<T, WorkloadApiError>>>(
     call: impl FnOnce(WorkloadApiClient) -> F,
 ) -> Result<T, Failure> {
     let answer =
-        tokio::time::timeout(PATIENCE, async { call(WorkloadApiClient::connect_to(address).await?).await })
+        tokio::time::timeout(TIMEOUT, async { call(WorkloadApiClient::connect_to(address).await?).await })
             .await;
     let answer = answer
         .map_err(|_| "it did not answer".to_owned())
@@ -95,10 +97,10 @@ async fn workload_api<T, F: Future<Output = Result<T, WorkloadApiError>>>(
 }
 
 /// Signs a sidecar in to its control plane with a JWT-SVID.
-pub struct SvidProof(pub Svids, pub Identity);
+pub struct SvidCredential(pub Svids, pub Identity);
 
 #[async_trait]
-impl SidecarProof for SvidProof {
+impl SidecarCredential for SvidCredential {
     async fn bearer(&self) -> anyhow::Result<Secret> {
         Ok(self.0.jwt(&self.1, CONTROL_AUDIENCE).await?)
     }

@@ -11,9 +11,9 @@ use futures_util::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-pub use self::remote::{ControlClient, Remote, SidecarProof, TurnedAway};
-use crate::clock::Moment;
-use crate::policy::{Destination, Feed, Local, Reference, Refusal, Secret};
+pub use self::remote::{ControlClient, Remote, SidecarCredential, Unauthorized};
+use crate::clock::Timestamp;
+use crate::policy::{Destination, Feed, FilePolicy, Reference, Refusal, Secret};
 
 /// How often a quiet feed says that it is still current.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -25,13 +25,13 @@ pub const CONTROL_AUDIENCE: &str = "credlane-control";
 pub type Updates = BoxStream<'static, anyhow::Result<Option<Feed>>>;
 
 #[async_trait]
-pub trait Link: Send + Sync {
-    async fn follow(&self, wanted: Wanted) -> anyhow::Result<Updates>;
+pub trait ControlPlane: Send + Sync {
+    async fn follow(&self, subscription: Subscription) -> anyhow::Result<Updates>;
 
-    async fn issue(&self, ask: Ask) -> Result<Issued, Refusal>;
+    async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal>;
 
     /// Tells the control plane that an upstream wants more scopes than a credential has.
-    async fn report(&self, shortfall: Shortfall) -> Result<(), Refusal>;
+    async fn report(&self, report: InsufficientScope) -> Result<(), Refusal>;
 
     /// Changes before any write is acknowledged, and is cheap enough to read for every request.
     /// A remote control plane has none.
@@ -43,15 +43,16 @@ pub trait Link: Send + Sync {
 /// What the sidecar's own rules use, and so the only values that its feed carries.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(default)]
-pub struct Wanted {
+#[schema(as = Wanted)]
+pub struct Subscription {
     #[schema(value_type = Vec<Object>)]
     pub references: BTreeSet<Reference>,
     /// Where an enforced credential would take a rule over.
     pub destinations: Vec<Destination>,
 }
 
-impl Wanted {
-    pub fn by(local: &Local) -> Self {
+impl Subscription {
+    pub fn by(local: &FilePolicy) -> Self {
         let mut references: BTreeSet<_> =
             local.rules.iter().flat_map(|rule| rule.references()).cloned().collect();
         // A name from the file leads to its service's winner, which may be a stored one.
@@ -67,7 +68,8 @@ impl Wanted {
 
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Ask {
+#[schema(as = Ask)]
+pub enum IssueRequest {
     /// A stored OAuth credential's next value. `rejected` says that an upstream refused this version.
     Refresh {
         credential: String,
@@ -77,12 +79,13 @@ pub enum Ask {
     Svid {
         audience: String,
     },
-    Token(TokenAsk),
+    Token(TokenRequest),
 }
 
 /// A token from the built-in token service: for the user, if there is one, else for the agent.
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct TokenAsk {
+#[schema(as = TokenAsk)]
+pub struct TokenRequest {
     #[schema(value_type = String)]
     pub destination: Url,
     pub audience: Option<String>,
@@ -96,7 +99,7 @@ pub struct TokenAsk {
 pub struct Issued {
     #[serde(serialize_with = "Secret::reveal")]
     pub secret: Secret,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
     #[schema(value_type = Option<String>)]
     pub user: Option<Arc<str>>,
     #[schema(value_type = Option<String>)]
@@ -108,13 +111,14 @@ pub struct Issued {
 
 impl Issued {
     /// A secret that acts for no user.
-    pub fn lasting(secret: Secret, expires_at: Option<Moment>) -> Self {
+    pub fn lasting(secret: Secret, expires_at: Option<Timestamp>) -> Self {
         Self { secret, expires_at, user: None, user_issuer: None, permissions: None }
     }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Shortfall {
+#[schema(as = Shortfall)]
+pub struct InsufficientScope {
     pub credential: String,
     pub scopes: Vec<String>,
 }

@@ -16,13 +16,13 @@ use http::header::RETRY_AFTER;
 use http::{Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
-pub use self::authorize::{Answer, Authorization};
+pub use self::authorize::{Authorization, AuthorizationResponse};
 pub use self::challenge::Challenge;
-pub use self::client::{Client, JWT_SPIFFE, Proof};
+pub use self::client::{Client, ClientAuthentication, JWT_SPIFFE};
 pub use self::discovery::{Resource, Server, get_json};
-pub use self::registration::{Purpose, Registered, register};
+pub use self::registration::{ClientPurpose, Registered, register};
 pub use self::reply::Tokens;
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::policy::{Refusal, Secret};
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
@@ -105,19 +105,19 @@ pub fn scopes<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
 
 /// How often an upstream's 401 may cost a new token: three at once, then one every twenty seconds.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Allowance {
-    restored_at: Option<Moment>,
+pub struct RetryBudget {
+    restored_at: Option<Timestamp>,
 }
 
-impl Allowance {
+impl RetryBudget {
     const COST: Duration = Duration::from_secs(20);
 
     pub fn spend(&mut self) -> bool {
-        let owed = self.restored_at.map_or(Duration::ZERO, Moment::remaining);
+        let owed = self.restored_at.map_or(Duration::ZERO, Timestamp::remaining);
         if owed > 2 * Self::COST {
             return false;
         }
-        self.restored_at = Some(Moment::now() + owed + Self::COST);
+        self.restored_at = Some(Timestamp::now() + owed + Self::COST);
         true
     }
 }

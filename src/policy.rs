@@ -3,6 +3,7 @@
 //! Pure: no I/O and no async, so the proxy, the API and `explain` all ask the same code.
 
 mod audit;
+mod authorization;
 mod cascade;
 mod credential;
 mod decision;
@@ -25,7 +26,6 @@ mod service;
 mod slug;
 mod snapshot;
 mod tool;
-mod warrant;
 
 #[cfg(test)]
 pub mod tests;

@@ -7,9 +7,9 @@ mod connection;
 mod forward;
 mod headers;
 mod inject;
-mod live;
 mod metrics;
 mod overrides;
+mod policy_handle;
 mod replay;
 mod reply;
 mod request;
@@ -29,10 +29,10 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use self::audit::Audit;
-pub use self::ca::Authority;
-use self::connection::{Client, Entry};
-pub use self::live::{Laggards, Live};
+pub use self::ca::CertificateAuthority;
+use self::connection::{Downstream, Entry};
 use self::metrics::Metrics;
+pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
 pub use self::scrub::{Recoder, Scrubber, relay_frames};
 use crate::credentials::Credentials;
@@ -40,11 +40,11 @@ use crate::net;
 use crate::policy::{Code, Refusal, Secret};
 
 /// How many connections beyond the limit are told so; any more are just closed.
-const OVERFLOW_SEATS: usize = 64;
+const MAX_OVERFLOW: usize = 64;
 
 pub struct Proxy {
-    live: Arc<Live>,
-    authority: Authority,
+    policy: Arc<PolicyHandle>,
+    authority: CertificateAuthority,
     audit: Arc<Audit>,
     password: Option<Secret>,
     credentials: Arc<Credentials>,
@@ -53,21 +53,21 @@ pub struct Proxy {
 }
 
 /// One connection from the agent, counted against the limit and the drain until it is dropped.
-struct Seat {
+struct ConnectionPermit {
     proxy: Arc<Proxy>,
     _drain: TaskTrackerToken,
 }
 
 impl Proxy {
     pub fn new(
-        live: Arc<Live>,
+        policy: Arc<PolicyHandle>,
         credentials: Arc<Credentials>,
-        authority: Authority,
+        authority: CertificateAuthority,
         audit: Arc<Audit>,
         password: Option<Secret>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            live,
+            policy,
             authority,
             audit,
             password,
@@ -81,13 +81,13 @@ impl Proxy {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         while let Some(stream) = self.draining.run_until_cancelled(net::accept(&listener)).await {
             let already_open = self.audit.metrics.connections.inc().unsigned_abs() as usize;
-            let seat = Arc::new(Seat { proxy: self.clone(), _drain: self.clients.token() });
-            let entry = match already_open.checked_sub(self.live.limits().connections) {
+            let permit = Arc::new(ConnectionPermit { proxy: self.clone(), _drain: self.clients.token() });
+            let entry = match already_open.checked_sub(self.policy.limits().connections) {
                 None => Entry::Proxy,
-                Some(..OVERFLOW_SEATS) => Entry::Overflow,
+                Some(..MAX_OVERFLOW) => Entry::Overflow,
                 Some(_) => continue,
             };
-            tokio::spawn(Client::new(seat, entry).serve_http1(stream));
+            tokio::spawn(Downstream::new(permit, entry).serve_http1(stream));
         }
     }
 
@@ -120,7 +120,7 @@ impl Proxy {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         self.proxy.audit.metrics.connections.dec();
     }

@@ -161,15 +161,15 @@ impl Exports {
             .rules()
             .flat_map(|rule| rule.references())
             .filter_map(|reference| snapshot.cascade.find(reference));
-        let services: BTreeSet<_> = used.map(|contest| &contest.winner.credential.service).collect();
-        let usual = services
+        let services: BTreeSet<_> = used.map(|resolution| &resolution.winner.credential.service).collect();
+        let defaults = services
             .into_iter()
             .filter_map(|name| Service::named(name))
             .flat_map(|service| &service.variables);
 
         let mut variables = BTreeMap::new();
         let mut set = |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
-        usual.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
+        defaults.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
         PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
         TRUST_VARIABLES.into_iter().for_each(|name| set(name, &bundle.to_string_lossy()));
         set("SYSTEM_WGETRC", &trust_folder.join(trust::WGETRC).to_string_lossy());

@@ -16,7 +16,7 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use super::State;
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::{crypto, files};
 
 /// Beyond this, a folder's oldest runs are joined into one.
@@ -55,9 +55,9 @@ struct Accepted {
 pub struct Run {
     pid: u32,
     folder: String,
-    from: Moment,
+    from: Timestamp,
     /// None while the command, or anything that it started, may still be running.
-    until: Option<Moment>,
+    until: Option<Timestamp>,
 }
 
 /// The ledger, locked against other processes until it is dropped.
@@ -195,7 +195,7 @@ impl Ledger {
         changed.extend(self.mark_changed_during(run));
 
         self.entries.runs.retain(|other| other != run);
-        let until = (!has_left_processes).then(Moment::now);
+        let until = (!has_left_processes).then(Timestamp::now);
         // The command may have renamed the folder under the operator's shell.
         let renamed = Some(working_folder().to_string_lossy().into_owned());
         for folder in renamed.filter(|folder| *folder != run.folder).into_iter().chain([run.folder.clone()]) {
@@ -226,7 +226,7 @@ impl Ledger {
         let abandoned: Vec<_> = self.entries.runs.extract_if(.., |run| is_abandoned(run)).collect();
         for run in abandoned {
             self.mark_changed_during(&run);
-            self.add_ended_run(Run { until: Some(Moment::now()), ..run });
+            self.add_ended_run(Run { until: Some(Timestamp::now()), ..run });
         }
     }
 
@@ -251,7 +251,7 @@ impl Run {
     }
 
     fn was_running_at_last_change(&self, file: &Path) -> bool {
-        let span = self.from..=self.until.unwrap_or(Moment::NEVER);
+        let span = self.from..=self.until.unwrap_or(Timestamp::NEVER);
         // A file that is gone has left its mark on the folder. No user can set these times.
         let link = || file.symlink_metadata().or_else(|_| files::folder_of(file).metadata());
         self.is_near(file)
@@ -264,7 +264,7 @@ pub fn working_folder() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }
 
-fn changed_at(about: &fs::Metadata) -> Moment {
-    Moment::from_seconds(about.ctime().unsigned_abs())
+fn changed_at(about: &fs::Metadata) -> Timestamp {
+    Timestamp::from_seconds(about.ctime().unsigned_abs())
         + Duration::from_nanos(about.ctime_nsec().unsigned_abs())
 }

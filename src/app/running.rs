@@ -28,7 +28,7 @@ pub struct Running {
     pub supervisor: Option<u32>,
 }
 
-pub struct Registration {
+pub struct RunningEntry {
     notice: PathBuf,
     _lock: File,
 }
@@ -63,7 +63,7 @@ fn remove(notice: &Path) {
     let _ = fs::remove_file(notice).and_then(|()| fs::remove_file(notice.with_extension("lock")));
 }
 
-impl Registration {
+impl RunningEntry {
     pub fn new(state: &State, running: &Running) -> anyhow::Result<Self> {
         let notice = state.running().join(crypto::random_id()).with_extension("json");
         let lock = fs::create_dir_all(state.running())
@@ -80,7 +80,7 @@ impl Registration {
     }
 }
 
-impl Drop for Registration {
+impl Drop for RunningEntry {
     fn drop(&mut self) {
         remove(&self.notice);
     }

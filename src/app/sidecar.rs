@@ -10,32 +10,32 @@ use anyhow::Context;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
-use super::keeper::Keeper;
-use super::outlet::Outlet;
-use super::{Exports, Registration, Running, Settings, Sources, State, Status, Usage};
+use super::proxy_info::ProxyInfo;
+use super::reconciler::Reconciler;
+use super::{Exports, Running, RunningEntry, Settings, Sources, State, Status, Usage};
 use crate::config::Config;
 use crate::control::{Control, InProcess};
 use crate::credentials::Credentials;
 use crate::files;
-use crate::identity::{SvidProof, Svids};
-use crate::link::{ControlClient, Link, Remote, SidecarProof};
+use crate::identity::{SvidCredential, Svids};
+use crate::link::{ControlClient, ControlPlane, Remote, SidecarCredential};
 use crate::policy::{Acting, Lineage, Secret};
-use crate::proxy::{Audit, Authority, Live, Proxy};
+use crate::proxy::{Audit, CertificateAuthority, PolicyHandle, Proxy};
 
 type Sink = Box<dyn Write + Send>;
 
-pub struct Feeder {
-    pub link: Arc<dyn Link>,
+pub struct ControlSource {
+    pub control_plane: Arc<dyn ControlPlane>,
     pub embedded: Option<Arc<Control>>,
     /// As far as it is known before the first feed.
     pub lineage: Lineage,
 }
 
-impl Feeder {
+impl ControlSource {
     pub async fn embedded(control: Arc<Control>, sources: &Sources, config: &Config) -> anyhow::Result<Self> {
         let lineage = control.settle(&config.placement).await?;
         Ok(Self {
-            link: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
+            control_plane: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
             embedded: Some(control),
             lineage,
         })
@@ -52,20 +52,23 @@ impl Feeder {
         }
         let client = ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
             .map_err(|error| Usage(format!("{error:#}")))?;
-        let proof: Arc<dyn SidecarProof> = match sources.environment.variables.get("CREDLANE_CONTROL_TOKEN") {
-            Some(token) => Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?),
-            None if config.identity.workload_api.is_some() || config.identity.jwt_svid_file.is_some() => {
-                Arc::new(SvidProof(Svids::default(), config.identity.clone()))
-            }
-            None => {
-                return Err(Usage(
-                    "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file".into(),
-                )
-                .into());
-            }
-        };
-        let link = Arc::new(Remote { client, proof, agent: config.placement.agent.clone() });
-        Ok(Some(Self { link, embedded: None, lineage: config.placement.or_defaults() }))
+        let credential: Arc<dyn SidecarCredential> =
+            match sources.environment.variables.get("CREDLANE_CONTROL_TOKEN") {
+                Some(token) => {
+                    Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
+                }
+                None if config.identity.workload_api.is_some() || config.identity.jwt_svid_file.is_some() => {
+                    Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
+                }
+                None => {
+                    return Err(Usage(
+                        "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file".into(),
+                    )
+                    .into());
+                }
+            };
+        let control_plane = Arc::new(Remote { client, credential, agent: config.placement.agent.clone() });
+        Ok(Some(Self { control_plane, embedded: None, lineage: config.placement.or_defaults() }))
     }
 }
 
@@ -73,7 +76,7 @@ pub struct Launch {
     pub state: State,
     pub sources: Sources,
     pub config: Config,
-    pub feeder: Feeder,
+    pub control_source: ControlSource,
     pub listener: TcpListener,
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
@@ -83,14 +86,14 @@ pub struct Launch {
 }
 
 pub struct Sidecar {
-    pub live: Arc<Live>,
-    outlet: Arc<Outlet>,
+    pub policy: Arc<PolicyHandle>,
+    proxy_info: Arc<ProxyInfo>,
     config: Config,
     embedded: Option<Arc<Control>>,
     proxy: Arc<Proxy>,
     audit: Arc<Audit>,
     reload: Arc<Notify>,
-    keeper: tokio::task::JoinHandle<()>,
+    reconciler: tokio::task::JoinHandle<()>,
 }
 
 impl Launch {
@@ -110,15 +113,24 @@ impl Launch {
 
     /// With an embedded control plane, the sidecar is ready when this returns.
     pub async fn start(self) -> anyhow::Result<Sidecar> {
-        let Self { state, sources, config, feeder, listener, password, trust_folder, audit_sink, shared } =
-            self;
-        let authority = Authority::open(&state.ca_key())?;
+        let Self {
+            state,
+            sources,
+            config,
+            control_source,
+            listener,
+            password,
+            trust_folder,
+            audit_sink,
+            shared,
+        } = self;
+        let authority = CertificateAuthority::open(&state.ca_key())?;
         let (address, is_shared, mut running) =
             (listener.local_addr()?, shared.is_some(), shared.unwrap_or_default());
         running.listeners.push(address);
         running.supervisor = (!is_shared).then(std::process::id);
-        let outlet = Arc::new(Outlet {
-            registration: Registration::new(&state, &running)?,
+        let proxy_info = Arc::new(ProxyInfo {
+            registration: RunningEntry::new(&state, &running)?,
             ca: authority.certificate.clone(),
             password: password.clone(),
             trust_folder: std::path::absolute(trust_folder)?,
@@ -128,22 +140,23 @@ impl Launch {
             is_shared,
         });
         let (audit, reload) = (Arc::new(Audit::new(audit_sink)), Arc::new(Notify::new()));
-        let link = feeder.link.clone();
-        let embedded = feeder.embedded.clone();
-        let mut keeper = Keeper::new(outlet.clone(), sources, config.clone(), feeder, audit.clone())?;
+        let control_plane = control_source.control_plane.clone();
+        let embedded = control_source.embedded.clone();
+        let mut reconciler =
+            Reconciler::new(proxy_info.clone(), sources, config.clone(), control_source, audit.clone())?;
         if let Some(control) = &embedded {
-            keeper.take_first_feed().await?;
+            reconciler.take_first_feed().await?;
             let audit = audit.clone();
             control.show_recent(move || audit.recent());
         }
-        let live = keeper.live.clone();
-        let credentials = Credentials::new(link, live.known.clone());
-        let proxy = Proxy::new(live.clone(), credentials, authority, audit.clone(), password);
+        let policy = reconciler.policy.clone();
+        let credentials = Credentials::new(control_plane, policy.known.clone());
+        let proxy = Proxy::new(policy.clone(), credentials, authority, audit.clone(), password);
         tokio::spawn(proxy.clone().serve(listener));
         Ok(Sidecar {
-            keeper: tokio::spawn(keeper.keep(reload.clone())),
-            live,
-            outlet,
+            reconciler: tokio::spawn(reconciler.run(reload.clone())),
+            policy,
+            proxy_info,
             config,
             embedded,
             proxy,
@@ -155,17 +168,17 @@ impl Launch {
 
 impl Sidecar {
     pub fn exports(&self) -> Exports {
-        self.outlet.exports(&self.config, &self.live.latest().snapshot)
+        self.proxy_info.exports(&self.config, &self.policy.latest().snapshot)
     }
 
     pub fn status(&self) -> Status {
-        let (live, audit) = (self.live.clone(), self.audit.clone());
+        let (policy, audit) = (self.policy.clone(), self.audit.clone());
         Status {
             is_ready: Arc::new(move || {
-                let live = live.clone();
+                let policy = policy.clone();
                 Box::pin(async move {
-                    live.catch_up().await;
-                    live.is_ready()
+                    policy.catch_up().await;
+                    policy.is_ready()
                 })
             }),
             metrics: Arc::new(move || audit.metrics.render()),
@@ -182,9 +195,9 @@ impl Sidecar {
             () = self.proxy.drain() => {}
             _ = cut_short => {}
         }
-        self.keeper.abort();
+        self.reconciler.abort();
         // Dropping the keeper takes this process off the list of those that are running.
-        let _ = self.keeper.await;
+        let _ = self.reconciler.await;
         if let Some(control) = &self.embedded {
             control.stop().await;
         }

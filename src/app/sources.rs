@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Environment, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
-use crate::policy::{Acting, Credential, Local, Provider, Secret, Service, Slug, Value};
+use crate::policy::{Acting, Credential, FilePolicy, Provider, Secret, Service, Slug, Value};
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
 
@@ -56,7 +56,7 @@ impl Sources {
             let socket = self.environment.variables.get("SPIFFE_ENDPOINT_SOCKET");
             config.identity.workload_api = socket.map(|address| address.expose().to_owned());
         }
-        let from_variable = |service| Declared::from_usual_variable(service, &self.environment.variables);
+        let from_variable = |service| Declared::from_default_variable(service, &self.environment.variables);
         for &service in &self.services {
             let companion = service
                 .companion
@@ -70,8 +70,8 @@ impl Sources {
     }
 
     /// The policy with every value withheld.
-    pub fn describe(&self, config: &Config) -> Local {
-        Local {
+    pub fn describe(&self, config: &Config) -> FilePolicy {
+        FilePolicy {
             acting: self.acting,
             rules: config.rules.clone(),
             credentials: config.credentials.iter().map(|declared| declared.credential.clone()).collect(),
@@ -83,7 +83,7 @@ impl Sources {
     }
 
     /// The policy with its values. One that cannot be had fails its own requests and no others.
-    pub fn supply(&self, config: &Config) -> Local {
+    pub fn supply(&self, config: &Config) -> FilePolicy {
         let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
             let value = source.read(&self.environment.variables).and_then(|value| match is_one_line {
                 true => Secret::credential(value.expose()).map_err(|reason| format!("{source}: {reason}")),
@@ -107,7 +107,11 @@ impl Sources {
                 None => provider,
             }
         });
-        Local { credentials: credentials.collect(), providers: providers.collect(), ..self.describe(config) }
+        FilePolicy {
+            credentials: credentials.collect(),
+            providers: providers.collect(),
+            ..self.describe(config)
+        }
     }
 
     pub fn fingerprint(&self, config: &Config) -> Fingerprint {

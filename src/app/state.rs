@@ -18,12 +18,12 @@ impl State {
     /// Finds the folder without touching it.
     pub fn locate(settings: &Settings) -> anyhow::Result<Self> {
         let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
-        let usual =
+        let defaults =
             xdg.or_else(|| Some(env::home_dir()?.join(".local/state"))).map(|base| base.join("credlane"));
         let folder = settings
             .state_dir
             .clone()
-            .or(usual)
+            .or(defaults)
             .ok_or(Usage("there is no home folder; pass --state-dir".into()))?;
         Ok(Self { folder: std::path::absolute(folder)? })
     }

@@ -81,9 +81,9 @@ impl Files {
             None => self.record_variables(&mut ledger),
         }
         let mut watched: Vec<_> = self.all().cloned().collect();
-        let usual = Version::on_disk(Path::new(DEFAULT_FILE));
-        if watched.iter().all(|file| file.path != usual.path) {
-            watched.push(usual);
+        let defaults = Version::on_disk(Path::new(DEFAULT_FILE));
+        if watched.iter().all(|file| file.path != defaults.path) {
+            watched.push(defaults);
         }
         for file in &watched {
             if !ledger.mark_if_suspect(file) {

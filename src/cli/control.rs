@@ -7,35 +7,37 @@ use tokio_util::sync::CancellationToken;
 
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
-use crate::app::{Files, Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Status};
+use crate::app::{
+    ControlBuilder, ControlSettings, Files, Running, RunningEntry, Settings, Sources, State, Status,
+};
 use crate::net;
 
-pub fn run(settings: &Settings, own: PlaneSettings) -> anyhow::Result<ExitCode> {
+pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode> {
     let sources = Sources::new(settings);
     let (config, _) = sources.load()?;
     sources.environment.conceal(&config)?;
     raise_file_limit();
     let state = State::create(settings)?;
     Files::warn_of_doubt(&sources, &config, &state);
-    let plane = Plane { settings, state: &state, environment: &sources.environment };
+    let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
 
     block_on(async {
         let mut stop = Stop::listen()?;
         let status_listener = net::bind(settings.status_listen, "--status-listen")?;
         let (status, serving) =
-            (status_listener.local_addr()?, plane.serve(plane.bind(&own)?, own, true).await?);
+            (status_listener.local_addr()?, builder.serve(builder.bind(&own)?, own, true).await?);
         let running = Running {
             listeners: vec![serving.address, status],
             api: Some(serving.url),
             ..Running::default()
         };
-        let _registration = Registration::new(&state, &running)?;
-        plane.give_way_out(&serving.control, &config)?;
+        let _registration = RunningEntry::new(&state, &running)?;
+        builder.set_egress(&serving.control, &config)?;
 
         let (watch, control, draining) =
             (serving.control.store.watch.clone(), serving.control.clone(), CancellationToken::new());
         let reports = Status {
-            is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_in_touch()))),
+            is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_connected()))),
             metrics: Arc::new(move || control.metrics()),
         };
         reports.serve(status_listener, draining.clone());

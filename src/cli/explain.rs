@@ -7,7 +7,7 @@ use http::Method;
 use super::admin::Api;
 use super::run::Viewpoint;
 use super::{block_on, output};
-use crate::app::{Plane, Settings, Sources, State, Usage};
+use crate::app::{ControlBuilder, Settings, Sources, State, Usage};
 use crate::config::Config;
 use crate::net;
 use crate::policy::{Feed, Snapshot};
@@ -45,11 +45,12 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
         let api = Api::open(settings).await?;
         return Ok(serde_json::from_value(api.get(&format!("/v1/agents/{}/policy", lineage.agent)).await?)?);
     }
-    let plane = Plane { settings, state: &State::locate(settings)?, environment: &sources.environment };
-    if !plane.exists() {
+    let builder =
+        ControlBuilder { settings, state: &State::locate(settings)?, environment: &sources.environment };
+    if !builder.exists() {
         return Ok(Feed { lineage, ..Feed::default() });
     }
-    let control = plane.open().await?;
+    let control = builder.open().await?;
     let feed = control.describe(&control.locate(&config.placement).await?, sources.acting).await;
     control.stop().await;
     feed

@@ -12,7 +12,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::child::{self, Child};
 use super::{block_on, output};
-use crate::app::{Feeder, Files, Launch, Plane, Settings, Sources, State, Usage};
+use crate::app::{ControlBuilder, ControlSource, Files, Launch, Settings, Sources, State, Usage};
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Secret, Service, Snapshot};
 use crate::{crypto, net};
@@ -119,16 +119,18 @@ impl Run {
             .or_else(|_| tempfile::tempdir_in(&state.folder))?;
 
         block_on(async {
-            let feeder = match Feeder::remote(settings, &sources, &config)? {
+            let control_source = match ControlSource::remote(settings, &sources, &config)? {
                 Some(remote) => remote,
                 None => {
                     let control =
-                        Plane { settings, state: &state, environment: &sources.environment }.open().await?;
-                    Feeder::embedded(control, &sources, &config).await?
+                        ControlBuilder { settings, state: &state, environment: &sources.environment }
+                            .open()
+                            .await?;
+                    ControlSource::embedded(control, &sources, &config).await?
                 }
             };
             let sidecar = Launch {
-                feeder,
+                control_source,
                 listener: net::bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
                 password: Some(Secret::new(crypto::random_token())),
                 trust_folder: settings.trust_dir.clone().unwrap_or(private_trust.path().to_owned()),
@@ -143,10 +145,10 @@ impl Run {
             }
             .start()
             .await?;
-            tokio::time::timeout(FIRST_FEED, sidecar.live.until_ready())
+            tokio::time::timeout(FIRST_FEED, sidecar.policy.until_ready())
                 .await
                 .context("the control plane sent no policy")?;
-            require_keys(&services, &sidecar.live.latest().snapshot)?;
+            require_keys(&services, &sidecar.policy.latest().snapshot)?;
 
             if io::stderr().is_terminal() {
                 output::note(summary);

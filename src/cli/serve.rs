@@ -13,7 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
-    Feeder, Files, Launch, LogFormat, Plane, PlaneSettings, Running, Settings, Sources, State, reachable,
+    ControlBuilder, ControlSettings, ControlSource, Files, Launch, LogFormat, Running, Settings, Sources,
+    State, reachable,
 };
 use crate::config::Config;
 use crate::policy::Secret;
@@ -40,7 +41,7 @@ pub struct Serve {
     )]
     drain_timeout: Duration,
     #[command(flatten)]
-    plane: PlaneSettings,
+    builder: ControlSettings,
 }
 
 impl Serve {
@@ -72,13 +73,13 @@ impl Serve {
         // The slowest step of starting, so it runs beside the others.
         std::thread::spawn(net::system_roots);
 
-        let (feeder, api) = match Feeder::remote(settings, &sources, &config)? {
+        let (control_source, api) = match ControlSource::remote(settings, &sources, &config)? {
             Some(remote) => (remote, None),
             None => {
-                let plane = Plane { settings, state: &state, environment: &sources.environment };
-                let serving = plane.serve(plane.bind(&self.plane)?, self.plane, true).await?;
+                let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
+                let serving = builder.serve(builder.bind(&self.builder)?, self.builder, true).await?;
                 (
-                    Feeder::embedded(serving.control, &sources, &config).await?,
+                    ControlSource::embedded(serving.control, &sources, &config).await?,
                     Some((serving.address, serving.url)),
                 )
             }
@@ -102,7 +103,7 @@ impl Serve {
             state: state.clone(),
             sources,
             config,
-            feeder,
+            control_source,
             listener,
         };
         let (sidecar, draining) = (launch.start().await?, CancellationToken::new());

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 
 use super::{block_on, output};
-use crate::app::{Environment, Plane, Settings, State, Usage};
+use crate::app::{ControlBuilder, Environment, Settings, State, Usage};
 use crate::control::{Database, KeySource, open_store};
 use crate::policy::Secret;
 
@@ -43,11 +43,11 @@ impl Maintenance {
         } else {
             State::locate(settings)?
         };
-        let plane = Plane { settings, state: &state, environment: &Environment::capture() };
+        let builder = ControlBuilder { settings, state: &state, environment: &Environment::capture() };
         let has_source = match self {
             Self::Restore { .. } => true,
             Self::Migrate { .. } => state.database().exists(),
-            Self::Backup { .. } | Self::RotateKey => plane.exists(),
+            Self::Backup { .. } | Self::RotateKey => builder.exists(),
         };
         if !has_source {
             bail!("there is no database in {}; check --state-dir", state.folder.display());
@@ -55,23 +55,26 @@ impl Maintenance {
         let done = block_on(async {
             match self {
                 Self::Backup { file } => {
-                    plane.database()?.back_up(plane.keys(), &file).await?;
+                    builder.database()?.back_up(builder.keys(), &file).await?;
                     Ok(format!(
                         "Wrote {}. It opens only with the master key {}; keep that elsewhere.",
                         file.display(),
-                        plane.keys()
+                        builder.keys()
                     ))
                 }
-                Self::Restore { file, replace } => restore(&plane, &file, replace).await,
+                Self::Restore { file, replace } => restore(&builder, &file, replace).await,
                 Self::Migrate { .. } if settings.database_url.is_none() => {
                     Err(Usage("name the target with --database-url".into()).into())
                 }
                 Self::Migrate { replace } => {
-                    let from = open_store(Database::Sqlite(state.database()), plane.keys()).await?;
-                    let count = from.copy_to(&plane.store().await?, replace).await?;
-                    Ok(format!("Copied {count} records. Give the replicas the master key {}.", plane.keys()))
+                    let from = open_store(Database::Sqlite(state.database()), builder.keys()).await?;
+                    let count = from.copy_to(&builder.store().await?, replace).await?;
+                    Ok(format!(
+                        "Copied {count} records. Give the replicas the master key {}.",
+                        builder.keys()
+                    ))
                 }
-                Self::RotateKey => Ok(match plane.store().await?.rotate_key().await? {
+                Self::RotateKey => Ok(match builder.store().await?.rotate_key().await? {
                     (count, Some(old)) => format!(
                         "Values encrypted anew: {count}. Older backups need {}; move it to where they are.",
                         old.display()
@@ -87,9 +90,9 @@ impl Maintenance {
     }
 }
 
-async fn restore(plane: &Plane<'_>, file: &Path, replace: bool) -> anyhow::Result<String> {
+async fn restore(builder: &ControlBuilder<'_>, file: &Path, replace: bool) -> anyhow::Result<String> {
     // Opening migrates, so it is done to a copy.
-    let scratch = tempfile::tempdir_in(&plane.state.folder)?;
+    let scratch = tempfile::tempdir_in(&builder.state.folder)?;
     let copy = scratch.path().join("backup.db");
     let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     if !bytes.starts_with(b"SQLite format 3") {
@@ -97,11 +100,11 @@ async fn restore(plane: &Plane<'_>, file: &Path, replace: bool) -> anyhow::Resul
     }
     fs::write(&copy, bytes)?;
 
-    let retired = fs::read_dir(&plane.state.folder)?
+    let retired = fs::read_dir(&builder.state.folder)?
         .flatten()
         .filter(|entry| entry.file_name().to_string_lossy().starts_with("master.key.retired"));
     let retired: String = retired.filter_map(|entry| fs::read_to_string(entry.path()).ok()).collect();
-    let keys = match plane.keys() {
+    let keys = match builder.keys() {
         present if retired.is_empty() => present,
         present => KeySource::Variable(Secret::new(format!("{}\n{retired}", present.text()?.expose()))),
     };
@@ -111,5 +114,5 @@ async fn restore(plane: &Plane<'_>, file: &Path, replace: bool) -> anyhow::Resul
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
-    Ok(format!("Restored {} records.", backup.copy_to(&plane.store().await?, replace).await?))
+    Ok(format!("Restored {} records.", backup.copy_to(&builder.store().await?, replace).await?))
 }

@@ -86,7 +86,7 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     }
     for declared in &config.providers {
         let provider = &declared.provider;
-        let server = provider.anchor.as_ref().map(ToString::to_string).unwrap_or_default();
+        let server = provider.trusted_origin.as_ref().map(ToString::to_string).unwrap_or_default();
         let user_token = config.identity.user_token_file.as_ref().map(|path| path.display().to_string());
         let svid = config.identity.jwt_svid_file.as_ref().map(|path| path.display().to_string());
         let sent = [
@@ -128,7 +128,7 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
 
 fn describe_credential(config: &Config, snapshot: &Snapshot, reference: &Reference) -> String {
     let (Reference::Name(named) | Reference::Service(named)) = reference;
-    let winner = snapshot.cascade.find(reference).map(|contest| &contest.winner.credential.name);
+    let winner = snapshot.cascade.find(reference).map(|resolution| &resolution.winner.credential.name);
     match config.credentials.iter().find(|declared| Some(&declared.credential.name) == winner) {
         Some(declared) => format!("{} (`{}`)", declared.source, declared.credential.name),
         None => format!("the stored credential `{named}`"),

@@ -60,7 +60,7 @@ impl fmt::Display for SecretSource {
 
 impl Declared {
     /// The key in one of a service's usual variables, if one is set.
-    pub fn from_usual_variable(service: &Service, variables: &HashMap<String, Secret>) -> Option<Self> {
+    pub fn from_default_variable(service: &Service, variables: &HashMap<String, Secret>) -> Option<Self> {
         let variable = service.variables.iter().find(|name| variables.contains_key(*name))?;
         let credential = Credential {
             destinations: service.destinations().cloned().collect(),

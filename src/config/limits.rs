@@ -12,12 +12,12 @@ pub fn read(item: Item<'_>) -> Limits {
             item.text()?.parse().ok().filter(|count| *count > 0).ok_or("write a whole number above zero"),
         )
     });
-    let usual = Limits::default();
+    let defaults = Limits::default();
     Limits {
-        connections: connections.unwrap_or(usual.connections),
-        handshake_timeout: duration("handshakeTimeout").unwrap_or(usual.handshake_timeout),
-        header_timeout: duration("headerTimeout").unwrap_or(usual.header_timeout),
-        idle_timeout: duration("idleTimeout").unwrap_or(usual.idle_timeout),
+        connections: connections.unwrap_or(defaults.connections),
+        handshake_timeout: duration("handshakeTimeout").unwrap_or(defaults.handshake_timeout),
+        header_timeout: duration("headerTimeout").unwrap_or(defaults.header_timeout),
+        idle_timeout: duration("idleTimeout").unwrap_or(defaults.idle_timeout),
         reply_timeout: duration("replyTimeout"),
     }
 }

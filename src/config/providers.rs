@@ -6,7 +6,7 @@ use url::Url;
 
 use super::SecretSource;
 use super::item::{Fields, Item};
-use crate::policy::{ClientAuth, Dialect, Identity, Origin, Provider, Tuning};
+use crate::policy::{ClientAuth, Dialect, Identity, Origin, Provider, Quirks};
 
 #[derive(Debug, Clone)]
 pub struct DeclaredProvider {
@@ -53,12 +53,12 @@ fn read(item: Item<'_>, folder: &Path) -> Option<DeclaredProvider> {
     let provider = Provider {
         name: name?,
         issuer: fields.get("issuer").filter(|_| issuer_url.is_some()).and_then(Item::string),
-        anchor: Some(token_endpoint.clone().or(issuer_url)?),
+        trusted_origin: Some(token_endpoint.clone().or(issuer_url)?),
         token_endpoint,
         client_id: fields.get("clientId").and_then(Item::string),
         client_auth,
         secret: None,
-        tuning: Tuning { dialect, key_id: fields.get("keyId").and_then(Item::string) },
+        quirks: Quirks { dialect, key_id: fields.get("keyId").and_then(Item::string) },
     };
     Some(DeclaredProvider { provider, source })
 }

@@ -4,7 +4,7 @@ use http::Method;
 
 use super::item::{Fields, Item, nearest};
 use crate::policy::{
-    BasicSpec, DEFAULT_TTL, Form, FormSpec, InjectionMethod, MadeBy, Reference, Rule, Slug, Source,
+    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Slug, Source,
     TokenRule, Vouching,
 };
 
@@ -118,7 +118,7 @@ fn read_method(item: Item<'_>) -> Option<Method> {
     method.or_else(|| item.fail("list HTTP methods one by one, as in [GET, POST]"))
 }
 
-pub fn read_form(item: Item<'_>, fields: &Fields<'_>) -> Option<Form> {
+pub fn read_form(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
     let string = |key| fields.get(key).and_then(Item::string);
     let basic = fields.get("basic").map(|basic| BasicSpec {
         username: basic.fields(&["username"]).get("username").and_then(Item::string),

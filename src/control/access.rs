@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::store::{End, Kind, Reading, Row, Writing};
-use super::{Control, Outcome, Owner, Problem, Role, Voucher};
-use crate::clock::Moment;
+use super::store::{End, Kind, Reader, Row, Transaction};
+use super::{Control, Owner, Problem, Result, Role, Voucher};
+use crate::clock::Timestamp;
 use crate::crypto;
 use crate::policy::{Secret, Slug};
 
@@ -13,7 +13,7 @@ use crate::policy::{Secret, Slug};
 pub struct Token {
     pub name: Slug,
     pub role: Role,
-    pub revoked_at: Option<Moment>,
+    pub revoked_at: Option<Timestamp>,
     /// Whether this is, or was, the token in `admin.token`.
     pub bootstrap: bool,
     /// Whether only a command has used it so far, so that it has yet to replace the ones before it.
@@ -30,7 +30,7 @@ impl Token {
 impl Kind for Token {
     const KIND: &'static str = "token";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         match self.revoked_at {
             // If this were forgotten, its old value would be adopted again.
             Some(_) if self.bootstrap => End::WithOwner,
@@ -42,7 +42,7 @@ impl Kind for Token {
 
 /// Who is calling.
 #[derive(Debug, Clone)]
-pub struct Actor {
+pub struct Principal {
     pub name: String,
     pub role: Role,
     pub owner: Owner,
@@ -51,8 +51,8 @@ pub struct Actor {
 }
 
 impl Row<Token> {
-    pub fn actor(&self) -> Actor {
-        Actor {
+    pub fn principal(&self) -> Principal {
+        Principal {
             name: format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]),
             role: self.body.role,
             owner: self.owner.clone(),
@@ -61,7 +61,7 @@ impl Row<Token> {
     }
 }
 
-impl Actor {
+impl Principal {
     pub fn voucher(&self) -> Voucher {
         Voucher { role: Some(self.role), token_id: self.token_id.clone() }
     }
@@ -73,21 +73,21 @@ impl Actor {
         self.role != Role::ReadOnly && self.can_read(owner)
     }
 
-    pub fn may_read(&self, owner: &Owner) -> Outcome<()> {
+    pub fn may_read(&self, owner: &Owner) -> Result<()> {
         self.require(self.can_read(owner), "read")
     }
 
-    pub fn may_change(&self, owner: &Owner) -> Outcome<()> {
+    pub fn may_change(&self, owner: &Owner) -> Result<()> {
         self.require(self.can_change(owner), "change")
     }
 
     /// What a list of everything within `asked` comes to for this caller.
-    pub fn narrow(&self, asked: Owner) -> Outcome<Owner> {
+    pub fn narrow(&self, asked: Owner) -> Result<Owner> {
         let within = if asked.contains(&self.owner) { self.owner.clone() } else { asked };
         self.may_read(&within).map(|()| within)
     }
 
-    fn require(&self, allowed: bool, verb: &str) -> Outcome<()> {
+    fn require(&self, allowed: bool, verb: &str) -> Result<()> {
         if allowed {
             return Ok(());
         }
@@ -98,8 +98,8 @@ impl Actor {
     }
 }
 
-impl Reading {
-    async fn live_token(&mut self, id: &str) -> Outcome<Row<Token>> {
+impl Reader {
+    async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
         let token = self.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
         token.ok_or_else(|| {
             Problem::unauthorized(
@@ -108,36 +108,36 @@ impl Reading {
         })
     }
     /// The record `id`, if `actor` may read it.
-    pub async fn visible<T: Kind>(&mut self, actor: &Actor, id: &str) -> Outcome<Row<T>> {
+    pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         // A sidecar is not even told which ids exist.
-        actor.may_read(&actor.owner)?;
+        principal.may_read(&principal.owner)?;
         let row: Row<T> = self.get(id).await?.ok_or_else(|| Problem::not_found(T::KIND, id))?;
-        actor.may_read(&row.owner).map(|()| row)
+        principal.may_read(&row.owner).map(|()| row)
     }
 
     /// The record `id`, if `actor` may change it.
-    pub async fn changeable<T: Kind>(&mut self, actor: &Actor, id: &str) -> Outcome<Row<T>> {
-        let row: Row<T> = self.visible(actor, id).await?;
-        actor.may_change(&row.owner).map(|()| row)
+    pub async fn changeable<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
+        let row: Row<T> = self.visible(principal, id).await?;
+        principal.may_change(&row.owner).map(|()| row)
     }
 }
 
 impl Control {
-    pub async fn authenticate(&self, token: &Secret) -> Outcome<Actor> {
+    pub async fn authenticate(&self, token: &Secret) -> Result<Principal> {
         self.actor_with_token(&crypto::fingerprint(token.expose())).await
     }
 
-    pub(super) async fn actor_with_token(&self, id: &str) -> Outcome<Actor> {
-        Ok(self.store.read().await?.live_token(id).await?.actor())
+    pub(super) async fn actor_with_token(&self, id: &str) -> Result<Principal> {
+        Ok(self.store.read().await?.live_token(id).await?.principal())
     }
 
     /// A transaction whose new records `actor` vouches for.
     ///
     /// A caller can hold a request open while its token is revoked, so that is checked again here.
-    pub(super) async fn write_as(&self, actor: &Actor) -> Outcome<Writing<'_>> {
+    pub(super) async fn write_as(&self, principal: &Principal) -> Result<Transaction<'_>> {
         let mut db = self.store.write().await?;
-        db.live_token(actor.token_id.as_deref().unwrap_or_default()).await?;
-        db.voucher = actor.voucher();
+        db.live_token(principal.token_id.as_deref().unwrap_or_default()).await?;
+        db.voucher = principal.voucher();
         Ok(db)
     }
 }

@@ -3,7 +3,7 @@
 use super::access::Token;
 use super::store::{Filter, Row};
 use super::{Control, Owner, Role, Voucher};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::crypto;
 use crate::policy::Secret;
 
@@ -43,7 +43,7 @@ impl Control {
             let was_in_file = admin.formerly_in_file.as_ref() == Some(&other.id);
             let is_replaced = if is_in_file { replaces_all && is_new } else { replaces_all || was_in_file };
             if is_replaced && other.id != id && other.body.bootstrap && other.body.revoked_at.is_none() {
-                other.body.revoked_at = Some(Moment::now());
+                other.body.revoked_at = Some(Timestamp::now());
                 db.put(&other).await?;
                 has_revoked = true;
             }
@@ -68,6 +68,6 @@ impl Control {
         if has_revoked {
             return db.commit("operator", "token.revoked", "admin", &Owner::ROOT).await;
         }
-        db.commit_quietly().await
+        db.commit_unlogged().await
     }
 }

@@ -21,18 +21,17 @@ use utoipa_axum::router::OpenApiRouter;
 
 use self::extract::Json;
 pub use self::extract::{Path, Query, body, form};
-use super::{Actor, Control, Outcome, Problem};
+use super::{Control, Principal, Problem, Result};
 
 type Routes = OpenApiRouter<Arc<Control>>;
-type Plane = axum::extract::State<Arc<Control>>;
-type Answer<T> = Outcome<Json<T>>;
-type Created<T> = Outcome<(StatusCode, Json<T>)>;
+type JsonReply<T> = Result<Json<T>>;
+type Created<T> = Result<(StatusCode, Json<T>)>;
 
-fn created<T>(made: Outcome<T>) -> Created<T> {
+fn created<T>(made: Result<T>) -> Created<T> {
     made.map(|made| (StatusCode::CREATED, Json(made)))
 }
 
-fn no_content(done: Outcome<()>) -> Outcome<StatusCode> {
+fn no_content(done: Result<()>) -> Result<StatusCode> {
     done.map(|()| StatusCode::NO_CONTENT)
 }
 
@@ -51,7 +50,7 @@ fn routes() -> Routes {
 
 pub fn router() -> Router<Arc<Control>> {
     Router::from(routes())
-        .route("/openapi.json", get(async |_: Actor| Json(document())))
+        .route("/openapi.json", get(async |_: Principal| Json(document())))
         .fallback(async || {
             Problem::new(
                 StatusCode::NOT_FOUND,

@@ -9,8 +9,8 @@ use utoipa::ToSchema;
 use super::store::{End, Filter, Kind, Row};
 use super::tool_policy::ToolPolicy;
 use super::value::web_url;
-use super::{Actor, Control, Outcome, Problem};
-use crate::clock::Moment;
+use super::{Control, Principal, Problem, Result};
+use crate::clock::Timestamp;
 use crate::policy::{Scope, Slug};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -39,7 +39,7 @@ impl Tool {
 impl Kind for Tool {
     const KIND: &'static str = "catalog_tool";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -72,14 +72,14 @@ pub fn built_in() -> &'static [Tool] {
 
 impl Control {
     /// The built-in tools, and those of the caller's org; for root, those of `org` or of every org.
-    pub async fn catalog(&self, actor: &Actor, org: Option<Slug>) -> Outcome<Vec<Tool>> {
+    pub async fn catalog(&self, principal: &Principal, org: Option<Slug>) -> Result<Vec<Tool>> {
         let asked = org.map_or(super::Owner::ROOT, |org| super::Owner::ROOT.child(org));
-        let within = actor.narrow(asked)?.org();
+        let within = principal.narrow(asked)?.org();
         let own = self.store.read().await?.all::<Tool>(Filter::Within(&within)).await?;
         Ok(own.into_iter().map(|row| row.body).chain(built_in().iter().cloned()).collect())
     }
 
-    pub async fn add_tool(&self, actor: &Actor, new: NewTool) -> Outcome<Tool> {
+    pub async fn add_tool(&self, principal: &Principal, new: NewTool) -> Result<Tool> {
         let NewTool { org_id, id, name, service, url, description, open } = new;
         for (field, text, most) in [("name", &name, 100), ("description", &description, 500)] {
             if text.chars().count() > most
@@ -89,9 +89,9 @@ impl Control {
                 return Err(Problem::invalid(field, format!("give one line of at most {most} characters")));
             }
         }
-        let mut db = self.write_as(actor).await?;
-        let owner = db.scope(actor, Scope::Org, &org_id).await?;
-        actor.may_change(&owner)?;
+        let mut db = self.write_as(principal).await?;
+        let owner = db.scope(principal, Scope::Org, &org_id).await?;
+        principal.may_change(&owner)?;
         if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some() {
             return Err(Problem::conflict(
                 "already_exists",
@@ -104,14 +104,14 @@ impl Control {
             Tool { id, name, service, url: web_url("url", &url)?, description, open, org_id: Some(org_id) },
         );
         db.put(&row).await?;
-        db.commit(&actor.name, "catalog.added", &row.body.id, &row.owner).await?;
+        db.commit(&principal.name, "catalog.added", &row.body.id, &row.owner).await?;
         Ok(row.body)
     }
 
-    pub async fn remove_tool(&self, actor: &Actor, org: &Slug, id: &Slug) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.scope(actor, Scope::Org, org).await?;
-        actor.may_change(&owner)?;
+    pub async fn remove_tool(&self, principal: &Principal, org: &Slug, id: &Slug) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.scope(principal, Scope::Org, org).await?;
+        principal.may_change(&owner)?;
         let row =
             db.find::<Tool>(&owner, id).await?.ok_or_else(|| Problem::not_found("tool of this org", id))?;
         if let Some(policy) =
@@ -123,6 +123,6 @@ impl Control {
             ));
         }
         db.delete(&row).await?;
-        Ok(db.commit(&actor.name, "catalog.removed", id, &owner).await?)
+        Ok(db.commit(&principal.name, "catalog.removed", id, &owner).await?)
     }
 }

@@ -1,19 +1,21 @@
 //! ScopedCredentials: create, rotate, revoke.
 
-mod seat;
+mod conflicts;
 mod view;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub use self::seat::{check_destinations, check_seat, put_checked};
+pub use self::conflicts::{check_conflicts, check_destinations, put_checked};
 pub use self::view::CredentialView;
-use super::holdings::Holdings;
+use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Row};
 use super::value::{RefreshDetails, Secrets, ValueState};
-use super::{Actor, At, Control, Outcome, Problem};
-use crate::clock::Moment;
-use crate::policy::{Credential, Destination, Form, FormSpec, Scope, Secret, Sharing, Slug, Value, keywords};
+use super::{Control, Principal, Problem, Result, ScopeRef};
+use crate::clock::Timestamp;
+use crate::policy::{
+    Credential, Destination, FormSpec, InjectAs, Scope, Secret, Sharing, Slug, Value, keywords,
+};
 
 keywords! {
     #[derive(Default)]
@@ -27,14 +29,14 @@ pub struct StoredCredential {
     pub sharing: Sharing,
     pub kind: CredentialKind,
     pub destinations: Vec<Destination>,
-    pub inject: Vec<Form>,
+    pub inject: Vec<InjectAs>,
     pub state: ValueState,
 }
 
 impl Kind for StoredCredential {
     const KIND: &'static str = "credential";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -57,10 +59,10 @@ pub struct NewCredential {
     pub destinations: Option<Vec<Destination>>,
     #[serde(default, deserialize_with = "one_or_many")]
     #[schema(value_type = Vec<FormSpec>)]
-    pub inject: Vec<Form>,
+    pub inject: Vec<InjectAs>,
     /// Makes this the own connection of one agent in the workspace. Needs `isolated`.
     pub agent_id: Option<Slug>,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
     /// Seconds from now, in place of `expires_at`.
     pub expires_in: Option<u64>,
     pub refresh: Option<RefreshDetails>,
@@ -73,12 +75,12 @@ pub struct CredentialPatch {
     pub value: Option<Secret>,
     pub sharing_mode: Option<Sharing>,
     pub destinations: Option<Vec<Destination>>,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
     pub expires_in: Option<u64>,
     pub refresh: Option<RefreshDetails>,
 }
 
-fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<Form>, D::Error> {
+fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs>, D::Error> {
     let forms = match serde_json::Value::deserialize(from)? {
         serde_json::Value::Null => Ok(Vec::new()),
         list @ serde_json::Value::Array(_) => serde_json::from_value(list),
@@ -106,12 +108,16 @@ impl Row<StoredCredential> {
 }
 
 impl Control {
-    pub async fn create_credential(&self, actor: &Actor, new: NewCredential) -> Outcome<CredentialView> {
-        let mut db = self.write_as(actor).await?;
-        let mut owner = db.scope(actor, new.scope, &new.scope_id).await?;
-        actor.may_change(&owner)?;
+    pub async fn create_credential(
+        &self,
+        principal: &Principal,
+        new: NewCredential,
+    ) -> Result<CredentialView> {
+        let mut db = self.write_as(principal).await?;
+        let mut owner = db.scope(principal, new.scope, &new.scope_id).await?;
+        principal.may_change(&owner)?;
         if let Some(agent) = &new.agent_id {
-            let agent = db.agent(actor, agent).await?;
+            let agent = db.agent(principal, agent).await?;
             if agent.parent() != owner {
                 return Err(Problem::invalid(
                     "agent_id",
@@ -120,36 +126,36 @@ impl Control {
             }
             owner = agent;
         }
-        let usual_kind =
+        let default_kind =
             if new.refresh.is_some() { CredentialKind::OauthToken } else { CredentialKind::ApiKey };
-        let kind = new.kind.unwrap_or(usual_kind);
-        let holdings = Holdings::load(&mut db, &owner).await?;
+        let kind = new.kind.unwrap_or(default_kind);
+        let records = ScopeRecords::load(&mut db, &owner).await?;
         let (state, secrets) =
             ValueState::check(kind, &new.value, new.expires_at, new.expires_in, new.refresh)?;
         let body = StoredCredential {
-            destinations: new.destinations.unwrap_or_else(|| holdings.usual_destinations(&new.service)),
+            destinations: new.destinations.unwrap_or_else(|| records.default_destinations(&new.service)),
             name: new.name,
             service: new.service,
             sharing: new.sharing_mode,
             inject: new.inject,
             kind,
-            state: state.given_by(actor, &owner),
+            state: state.given_by(principal, &owner),
         };
-        let row = Row::new(owner, body).hiding(&secrets)?;
-        put_checked(&mut db, &holdings, &row).await?;
-        db.commit(&actor.name, "credential.created", &row.body.name, &row.owner).await?;
+        let row = Row::new(owner, body).with_secret(&secrets)?;
+        put_checked(&mut db, &records, &row).await?;
+        db.commit(&principal.name, "credential.created", &row.body.name, &row.owner).await?;
         Ok(row.view())
     }
 
     /// Whoever moves a credential must know its value, or a move would be a way to read it.
     pub async fn update_credential(
         &self,
-        actor: &Actor,
+        principal: &Principal,
         id: &str,
         patch: CredentialPatch,
-    ) -> Outcome<CredentialView> {
-        let mut db = self.write_as(actor).await?;
-        let mut row: Row<StoredCredential> = db.changeable(actor, id).await?;
+    ) -> Result<CredentialView> {
+        let mut db = self.write_as(principal).await?;
+        let mut row: Row<StoredCredential> = db.changeable(principal, id).await?;
         let CredentialPatch { value, sharing_mode, destinations, expires_at, expires_in, refresh } = patch;
         let needs_value =
             destinations.is_some() || expires_at.is_some() || expires_in.is_some() || refresh.is_some();
@@ -162,7 +168,7 @@ impl Control {
         if let Some(value) = &value {
             let (state, mut secrets) =
                 ValueState::check(row.body.kind, value, expires_at, expires_in, refresh)?;
-            let mut state = state.given_by(actor, &row.owner);
+            let mut state = state.given_by(principal, &row.owner);
             // A kept refresh token would soon bring a value that the caller never knew to the new place.
             if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
                 secrets = Secrets { value: secrets.value, ..row.reveal()? };
@@ -171,7 +177,7 @@ impl Control {
             }
             let issuer = row.body.state.issuer.take();
             row.body.state = ValueState { version: row.body.state.version + 1, issuer, ..state };
-            row = row.hiding(&secrets)?;
+            row = row.with_secret(&secrets)?;
         }
         if let Some(destinations) = destinations {
             row.body.destinations = check_destinations(destinations)?;
@@ -179,36 +185,36 @@ impl Control {
         match sharing_mode.filter(|mode| *mode != row.body.sharing) {
             Some(mode) => {
                 row.body.sharing = mode;
-                let holdings = Holdings::load(&mut db, &row.owner).await?;
-                put_checked(&mut db, &holdings, &row).await?;
+                let records = ScopeRecords::load(&mut db, &row.owner).await?;
+                put_checked(&mut db, &records, &row).await?;
             }
             None => db.put(&row).await?,
         }
         let action = if value.is_some() { "credential.rotated" } else { "credential.changed" };
-        db.commit(&actor.name, action, &row.body.name, &row.owner).await?;
+        db.commit(&principal.name, action, &row.body.name, &row.owner).await?;
         Ok(row.view())
     }
 
-    pub async fn revoke_credential(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let row: Row<StoredCredential> = db.changeable(actor, id).await?;
+    pub async fn revoke_credential(&self, principal: &Principal, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let row: Row<StoredCredential> = db.changeable(principal, id).await?;
         db.delete(&row).await?;
-        Ok(db.commit(&actor.name, "credential.revoked", &row.body.name, &row.owner).await?)
+        Ok(db.commit(&principal.name, "credential.revoked", &row.body.name, &row.owner).await?)
     }
 
-    pub async fn credential(&self, actor: &Actor, id: &str) -> Outcome<CredentialView> {
-        Ok(self.store.read().await?.visible::<StoredCredential>(actor, id).await?.view())
+    pub async fn credential(&self, principal: &Principal, id: &str) -> Result<CredentialView> {
+        Ok(self.store.read().await?.visible::<StoredCredential>(principal, id).await?.view())
     }
 
     /// A workspace's list has its agents' own connections too.
     pub async fn credentials(
         &self,
-        actor: &Actor,
-        at: &At,
+        principal: &Principal,
+        at: &ScopeRef,
         paging: &Paging,
-    ) -> Outcome<Page<CredentialView>> {
+    ) -> Result<Page<CredentialView>> {
         let mut db = self.store.read().await?;
-        let owner = db.owner(actor, at).await?;
+        let owner = db.owner(principal, at).await?;
         let filter = if owner.workspace_id.is_some() { Filter::Within(&owner) } else { Filter::At(&owner) };
         Ok(db.page::<StoredCredential>(filter, paging).await?.map(|row| row.view()))
     }

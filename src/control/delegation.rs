@@ -15,20 +15,20 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use utoipa::ToSchema;
 
-pub use self::approval::{Consent, Decided, SignInStarts};
+pub use self::approval::{ApprovalResult, Consent, SignInStarts};
 pub use self::connection::{UserConnection, follow_grants};
 pub use self::endpoint::TokenForm;
-pub use self::pending::{Request, RequestView};
+pub use self::pending::{ApprovalRequest, RequestView};
 pub use self::trust::{NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
 pub use self::verify::IssuerKeys;
-use super::holdings::Holdings;
-use super::store::{End, Filter, Kind, Page, Paging, Row, Writing};
-use super::{Actor, At, Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::scope_records::ScopeRecords;
+use super::store::{End, Filter, Kind, Page, Paging, Row, Transaction};
+use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
+use crate::clock::Timestamp;
 use crate::policy::{Destination, Slug, keywords};
 use crate::{crypto, oauth};
 
-const USUAL_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+const DEFAULT_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
 /// Two issuers may well use one subject for two people.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
@@ -50,13 +50,13 @@ pub struct Terms {
 #[derive(Serialize, Deserialize)]
 pub struct Grant {
     terms: Terms,
-    expires_at: Moment,
+    expires_at: Timestamp,
 }
 
 impl Kind for Grant {
     const KIND: &'static str = "delegation";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::ListedPast(self.expires_at)
     }
 }
@@ -68,7 +68,7 @@ struct Revocation {}
 impl Kind for Revocation {
     const KIND: &'static str = "revocation";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 }
@@ -83,7 +83,7 @@ pub struct NewGrant {
     #[serde(default)]
     pub scopes: Vec<String>,
     /// Thirty days from now by default.
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
 }
 
 keywords! {
@@ -97,8 +97,8 @@ pub struct GrantView {
     #[serde(flatten)]
     pub terms: Terms,
     pub status: GrantStatus,
-    pub created_at: Moment,
-    pub expires_at: Moment,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
 }
 
 impl From<Row<Grant>> for GrantView {
@@ -141,10 +141,10 @@ impl Terms {
 
 impl Control {
     /// Speaks for a user without asking them, so it takes an org's admin.
-    pub async fn grant(&self, actor: &Actor, agent: &Slug, new: NewGrant) -> Outcome<GrantView> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner.org())?;
+    pub async fn grant(&self, principal: &Principal, agent: &Slug, new: NewGrant) -> Result<GrantView> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.agent(principal, agent).await?;
+        principal.may_change(&owner.org())?;
         if db
             .all::<TrustedIssuer>(Filter::At(&owner.org()))
             .await?
@@ -161,7 +161,7 @@ impl Control {
                 return Err(Problem::invalid(field, "give one line of 1 to 512 bytes"));
             }
         }
-        let expires_at = new.expires_at.unwrap_or(Moment::now() + USUAL_LIFE);
+        let expires_at = new.expires_at.unwrap_or(Timestamp::now() + DEFAULT_LIFE);
         if expires_at.has_passed() {
             return Err(Problem::invalid("expires_at", "give a time in the future"));
         }
@@ -172,21 +172,26 @@ impl Control {
         };
         let row = Row::new(owner, Grant { terms, expires_at });
         put_grant(&mut db, &row).await?;
-        db.commit(&actor.name, "delegation.granted", &row.body.terms.label(), &row.owner).await?;
+        db.commit(&principal.name, "delegation.granted", &row.body.terms.label(), &row.owner).await?;
         Ok(row.into())
     }
 
-    pub async fn grants(&self, actor: &Actor, within: &At, paging: &Paging) -> Outcome<Page<GrantView>> {
+    pub async fn grants(
+        &self,
+        principal: &Principal,
+        within: &ScopeRef,
+        paging: &Paging,
+    ) -> Result<Page<GrantView>> {
         let mut db = self.store.read().await?;
-        let owner = db.owner(actor, within).await?;
+        let owner = db.owner(principal, within).await?;
         Ok(db.page::<Grant>(Filter::Within(&owner), paging).await?.map(GrantView::from))
     }
 
     /// With a user's last grant for a third party goes their token there.
-    pub async fn revoke_grant(&self, actor: &Actor, agent: &Slug, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner)?;
+    pub async fn revoke_grant(&self, principal: &Principal, agent: &Slug, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.agent(principal, agent).await?;
+        principal.may_change(&owner)?;
         let row = db
             .get::<Grant>(id)
             .await?
@@ -198,12 +203,12 @@ impl Control {
             db.delete(&earlier).await?;
         }
         db.put(&Row::new(owner.clone(), Revocation {})).await?;
-        Ok(db.commit(&actor.name, "delegation.revoked", &row.body.terms.label(), &owner).await?)
+        Ok(db.commit(&principal.name, "delegation.revoked", &row.body.terms.label(), &owner).await?)
     }
 }
 
 /// Clears away the requests that `row` covers, and the earlier grants that it leaves nothing of.
-async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
+async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
     let terms = &row.body.terms;
     for earlier in db.all::<Grant>(Filter::At(&row.owner)).await? {
         if terms.covers(&earlier.body.terms) && earlier.body.expires_at <= row.body.expires_at {
@@ -211,7 +216,7 @@ async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()>
         }
     }
     for request in db
-        .all::<Request>(Filter::At(&row.owner))
+        .all::<ApprovalRequest>(Filter::At(&row.owner))
         .await?
         .iter()
         .filter(|request| terms.covers(&request.body.terms))
@@ -223,13 +228,13 @@ async fn put_grant(db: &mut Writing<'_>, row: &Row<Grant>) -> anyhow::Result<()>
 }
 
 /// Deletes the org's grants and requests on these terms, and so the users' tokens that rest on them.
-async fn end_all(db: &mut Writing<'_>, org: &Owner, ends: impl Fn(&Terms) -> bool) -> anyhow::Result<()> {
+async fn end_all(db: &mut Transaction<'_>, org: &Owner, ends: impl Fn(&Terms) -> bool) -> anyhow::Result<()> {
     for grant in db.all::<Grant>(Filter::Within(org)).await? {
         if ends(&grant.body.terms) {
             db.delete(&grant).await?;
         }
     }
-    for request in db.all::<Request>(Filter::Within(org)).await? {
+    for request in db.all::<ApprovalRequest>(Filter::Within(org)).await? {
         if ends(&request.body.terms) {
             db.delete(&request).await?;
         }
@@ -238,7 +243,7 @@ async fn end_all(db: &mut Writing<'_>, org: &Owner, ends: impl Fn(&Terms) -> boo
 }
 
 /// Format 1 kept the grants of an issuer that was removed, and they came back with it.
-pub async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
+pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for grant in db.in_format_1::<Grant>().await? {
         let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
         if db.find::<TrustedIssuer>(&grant.owner.org(), &issuer).await?.is_none() {
@@ -248,7 +253,7 @@ pub async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
     connection::upgrade(db).await
 }
 
-fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
+fn checked_scopes(scopes: Vec<String>) -> Result<Vec<String>> {
     let valid = oauth::scopes(scopes.iter().map(String::as_str));
     if scopes.iter().any(|scope| !valid.contains(scope)) {
         return Err(Problem::invalid(
@@ -260,26 +265,26 @@ fn checked_scopes(scopes: Vec<String>) -> Outcome<Vec<String>> {
 }
 
 /// Changes whenever a token from the exchange could have become wrong.
-pub fn stamp(holdings: &Holdings) -> anyhow::Result<String> {
-    let rows = &holdings.rows;
+pub fn stamp(records: &ScopeRecords) -> anyhow::Result<String> {
+    let rows = &records.rows;
     let grants: Vec<_> = rows.of::<Grant>()?.into_iter().map(|row| (row.has_ended(), row.id)).collect();
     let settings = [rows.ids::<Revocation>(), rows.ids::<TrustedIssuer>(), rows.ids::<ThirdParty>()];
     Ok(crypto::fingerprint(json!([grants, settings]).to_string()))
 }
 
 /// All that the agent's live grants allow, for users whose issuer is still trusted.
-pub fn permissions(holdings: &Holdings) -> anyhow::Result<BTreeSet<String>> {
-    let trusted = holdings.rows.of::<TrustedIssuer>()?;
+pub fn permissions(records: &ScopeRecords) -> anyhow::Result<BTreeSet<String>> {
+    let trusted = records.rows.of::<TrustedIssuer>()?;
     let is_trusted = |terms: &Terms| trusted.iter().any(|row| row.body.issuer == terms.user.issuer);
-    let grants = live_grants(holdings)?.filter(|grant| is_trusted(&grant.terms));
+    let grants = live_grants(records)?.filter(|grant| is_trusted(&grant.terms));
     Ok(grants.flat_map(|grant| grant.terms.permissions().collect::<Vec<_>>()).collect())
 }
 
 /// When the agent's permissions next shrink with no write.
-pub fn next_expiry(holdings: &Holdings) -> anyhow::Result<Option<Moment>> {
-    Ok(live_grants(holdings)?.map(|grant| grant.expires_at).min())
+pub fn next_expiry(records: &ScopeRecords) -> anyhow::Result<Option<Timestamp>> {
+    Ok(live_grants(records)?.map(|grant| grant.expires_at).min())
 }
 
-fn live_grants(holdings: &Holdings) -> anyhow::Result<impl Iterator<Item = Grant> + use<>> {
-    Ok(holdings.rows.of::<Grant>()?.into_iter().filter(|row| !row.has_ended()).map(|row| row.body))
+fn live_grants(records: &ScopeRecords) -> anyhow::Result<impl Iterator<Item = Grant> + use<>> {
+    Ok(records.rows.of::<Grant>()?.into_iter().filter(|row| !row.has_ended()).map(|row| row.body))
 }

@@ -4,16 +4,16 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::credentials::CredentialView;
-use super::holdings::Holdings;
 use super::install::InstallView;
-use super::{Actor, Control, Outcome};
+use super::scope_records::ScopeRecords;
+use super::{Control, Principal, Result};
 use crate::policy::{
     Candidate, Credential, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope, Slug,
     Snapshot, Source, Tier,
 };
 
 pub struct AgentView {
-    pub holdings: Holdings,
+    pub records: ScopeRecords,
     pub snapshot: Snapshot,
     /// Whether the agent's sidecar is in this process, so that its file is known.
     pub is_embedded: bool,
@@ -60,27 +60,27 @@ pub struct RuleView {
 }
 
 impl Control {
-    pub async fn view(&self, actor: &Actor, agent: &str) -> Outcome<AgentView> {
+    pub async fn view(&self, principal: &Principal, agent: &str) -> Result<AgentView> {
         let mut db = self.store.read().await?;
-        let owner = db.agent(actor, agent).await?;
-        Ok(self.view_from(Holdings::load(&mut db, &owner).await?)?)
+        let owner = db.agent(principal, agent).await?;
+        Ok(self.view_from(ScopeRecords::load(&mut db, &owner).await?)?)
     }
 
     /// For an org or a workspace, the view is that of an agent with nothing of its own.
-    pub(super) fn view_from(&self, holdings: Holdings) -> anyhow::Result<AgentView> {
+    pub(super) fn view_from(&self, records: ScopeRecords) -> anyhow::Result<AgentView> {
         let embedded = self.embedded.load();
         let local =
-            embedded.as_deref().filter(|(ours, _)| *ours == holdings.owner).map(|(_, local)| local.clone());
+            embedded.as_deref().filter(|(ours, _)| *ours == records.owner).map(|(_, local)| local.clone());
         let is_embedded = local.is_some();
         let snapshot =
-            Snapshot::new(local.unwrap_or_default(), self.feed_from(&holdings, Default::default(), None)?);
-        Ok(AgentView { holdings, snapshot, is_embedded })
+            Snapshot::new(local.unwrap_or_default(), self.feed_from(&records, Default::default(), None)?);
+        Ok(AgentView { records, snapshot, is_embedded })
     }
 }
 
 impl AgentView {
     pub(super) fn credential_view(&self, credential: &Credential) -> CredentialView {
-        self.holdings.credential(credential.id.as_deref()).map_or_else(|| credential.into(), |row| row.view())
+        self.records.credential(credential.id.as_deref()).map_or_else(|| credential.into(), |row| row.view())
     }
 
     pub fn credentials(&self) -> Vec<EffectiveCredential> {
@@ -88,19 +88,19 @@ impl AgentView {
             credential: self.credential_view(credential),
             reason: *tier,
         };
-        let contests = self.snapshot.cascade.contests();
-        contests
-            .map(|contest| EffectiveCredential {
-                winner: ranked(&contest.winner),
-                overridden: contest.overridden.iter().map(ranked).collect(),
+        let resolutions = self.snapshot.cascade.resolutions();
+        resolutions
+            .map(|resolution| EffectiveCredential {
+                winner: ranked(&resolution.winner),
+                overridden: resolution.overridden.iter().map(ranked).collect(),
             })
             .collect()
     }
 
     /// Each tool that has a policy or is installed.
     pub fn tools(&self) -> Vec<EffectiveTool> {
-        let policies = self.holdings.tool_policy();
-        let by_hand: Vec<_> = self.holdings.installed.iter().map(|row| &row.body.tool.id).collect();
+        let policies = self.records.tool_policy();
+        let by_hand: Vec<_> = self.records.installed.iter().map(|row| &row.body.tool.id).collect();
         let ids: std::collections::BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
         let describe = |tool: &Slug| {
             let policy = policies.get(tool);

@@ -9,39 +9,39 @@ use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::time::timeout;
 
 use super::credentials::StoredCredential;
-use super::holdings::Holdings;
+use super::scope_records::ScopeRecords;
 use super::store::Row;
 use super::subscriber::Subscriber;
 use super::value::Secrets;
-use super::{Control, Outcome, Owner, Problem, delegation, install};
-use crate::clock::Moment;
-use crate::link::{Ask, HEARTBEAT, Issued, Link, Shortfall, Updates, Wanted};
-use crate::policy::{Acting, Contest, Feed, Lineage, Refusal, StoredToken, Value};
+use super::{Control, Owner, Problem, Result, delegation, install};
+use crate::clock::Timestamp;
+use crate::link::{ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates};
+use crate::policy::{Acting, Feed, Lineage, Refusal, Resolution, StoredToken, Value};
 
 /// One open feed.
-struct Subscription {
+struct OpenFeed {
     control: Arc<Control>,
     subscriber: Subscriber,
-    wanted: Wanted,
+    wanted: Subscription,
     changes: broadcast::Receiver<Owner>,
     /// When a grant next expires, which changes the feed with no write.
-    next_expiry: Option<Moment>,
+    next_expiry: Option<Timestamp>,
     is_withdrawn: bool,
 }
 
-impl Subscription {
+impl OpenFeed {
     /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it has.
     async fn read(&mut self) -> anyhow::Result<Feed> {
         let Self { control, subscriber, .. } = self;
-        let holdings = Holdings::load(&mut control.store.read().await?, &subscriber.owner).await?;
-        self.is_withdrawn = !subscriber.stands_in(&holdings)?;
+        let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        self.is_withdrawn = !subscriber.is_valid_in(&records)?;
         if self.is_withdrawn {
             self.next_expiry = None;
             return Ok(Feed { lineage: subscriber.owner.lineage(), withdrawn: true, ..Feed::default() });
         }
         control.check_signer(subscriber).await?;
-        self.next_expiry = delegation::next_expiry(&holdings)?;
-        control.feed_from(&holdings, subscriber.acting, Some(&self.wanted))
+        self.next_expiry = delegation::next_expiry(&records)?;
+        control.feed_from(&records, subscriber.acting, Some(&self.wanted))
     }
 
     /// The next feed or heartbeat. None ends the subscription.
@@ -66,12 +66,12 @@ impl Subscription {
         if self.subscriber.has_expired() {
             return Ok(None);
         }
-        if waited.is_ok() || self.next_expiry.is_some_and(Moment::has_passed) {
+        if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
             // One read answers every change so far.
             self.changes = self.changes.resubscribe();
             return Ok(Some(Some(self.read().await?)));
         }
-        ensure!(self.control.store.watch.is_in_touch(), "the database is away");
+        ensure!(self.control.store.watch.is_connected(), "the database is away");
         self.control.check_bundle(&mut self.subscriber)?;
         Ok(Some(None))
     }
@@ -81,24 +81,24 @@ impl Control {
     /// With `wanted`, the values that the agent's rules use. Without, none.
     pub(super) fn feed_from(
         &self,
-        holdings: &Holdings,
+        records: &ScopeRecords,
         acting: Acting,
-        wanted: Option<&Wanted>,
+        wanted: Option<&Subscription>,
     ) -> anyhow::Result<Feed> {
-        let installs = install::on_the_wire(holdings, wanted.is_some())?;
-        let cascade = holdings.cascade(acting);
-        let mut used: Vec<&Contest> = Vec::new();
+        let installs = install::installs_for_feed(records, wanted.is_some())?;
+        let cascade = records.cascade(acting);
+        let mut used: Vec<&Resolution> = Vec::new();
         if let Some(wanted) = wanted {
             let rules: Vec<_> = installs.iter().filter_map(|install| Some(install.rule()?.0)).collect();
             let from_tools = rules.iter().flat_map(|rule| rule.references());
             used.extend(
                 wanted.references.iter().chain(from_tools).filter_map(|reference| cascade.find(reference)),
             );
-            used.extend(cascade.contests().filter(|contest| {
+            used.extend(cascade.resolutions().filter(|resolution| {
                 let mut ruled = wanted.destinations.iter().chain(rules.iter().map(|rule| &rule.destination));
-                contest.winner.tier.is_enforced()
+                resolution.winner.tier.is_enforced()
                     && ruled.any(|ruled| {
-                        contest
+                        resolution
                             .winner
                             .credential
                             .destinations
@@ -107,30 +107,30 @@ impl Control {
                     })
             }));
         }
-        let visible = cascade.contests().flat_map(Contest::candidates);
+        let visible = cascade.resolutions().flat_map(Resolution::candidates);
         let credentials = visible
-            .filter_map(|candidate| holdings.credential(candidate.credential.id.as_deref()))
+            .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
             .map(|row| {
                 let is_used =
-                    used.iter().any(|contest| contest.winner.credential.id.as_ref() == Some(&row.id));
+                    used.iter().any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
                 row.credential(if is_used { value_of(row) } else { Value::withheld() })
             });
         Ok(Feed {
-            lineage: holdings.owner.lineage(),
-            incarnation: holdings.incarnation()?.unwrap_or_default(),
+            lineage: records.owner.lineage(),
+            incarnation: records.incarnation()?.unwrap_or_default(),
             credentials: credentials.collect(),
-            blocks: holdings.blocks(),
+            blocks: records.blocks(),
             installs,
-            open_tools: holdings
+            open_tools: records
                 .tools_in_use()
                 .into_iter()
                 .filter(|(tool, _)| tool.open)
                 .map(|(tool, _)| tool.url.clone())
                 .collect(),
             issuer: self.site.issuer().to_owned(),
-            delegations: delegation::stamp(holdings)?,
+            delegations: delegation::stamp(records)?,
             permissions: if wanted.is_some() {
-                delegation::permissions(holdings)?
+                delegation::permissions(records)?
             } else {
                 Default::default()
             },
@@ -140,18 +140,18 @@ impl Control {
 
     /// The policy for `lineage` with no value in it, whether or not the agent exists yet.
     pub async fn describe(&self, lineage: &Lineage, acting: Acting) -> anyhow::Result<Feed> {
-        let holdings = Holdings::load(&mut self.store.read().await?, &lineage.into()).await?;
-        self.feed_from(&holdings, acting, None)
+        let records = ScopeRecords::load(&mut self.store.read().await?, &lineage.into()).await?;
+        self.feed_from(&records, acting, None)
     }
 
     pub(super) async fn follow(
         self: &Arc<Self>,
         subscriber: Subscriber,
-        wanted: Wanted,
+        wanted: Subscription,
     ) -> anyhow::Result<Updates> {
         // Before the first read, so that no change falls between the two.
         let changes = self.store.watch.subscribe();
-        let mut subscription = Subscription {
+        let mut open = OpenFeed {
             control: self.clone(),
             subscriber,
             wanted,
@@ -159,36 +159,44 @@ impl Control {
             next_expiry: None,
             is_withdrawn: false,
         };
-        let first = subscription.read().await?;
-        let later = futures_util::stream::try_unfold(subscription, async |mut subscription| {
-            Ok(subscription.next().await?.map(|update| (update, subscription)))
+        let first = open.read().await?;
+        let later = futures_util::stream::try_unfold(open, async |mut open| {
+            Ok(open.next().await?.map(|update| (update, open)))
         });
         Ok(futures_util::stream::iter([Ok(Some(first))]).chain(later).boxed())
     }
 
-    pub(super) async fn issue(self: &Arc<Self>, subscriber: &Subscriber, ask: Ask) -> Outcome<Issued> {
-        let holdings = self.holdings_of(subscriber).await?;
-        match ask {
-            Ask::Refresh { credential, version, rejected } => {
-                require_winner(&holdings, subscriber, &credential)?;
+    pub(super) async fn issue(
+        self: &Arc<Self>,
+        subscriber: &Subscriber,
+        request: IssueRequest,
+    ) -> Result<Issued> {
+        let records = self.records_of(subscriber).await?;
+        match request {
+            IssueRequest::Refresh { credential, version, rejected } => {
+                require_winner(&records, subscriber, &credential)?;
                 self.refreshed::<StoredCredential>(&credential, version, rejected).await
             }
             // Otherwise one stolen SVID could renew itself for ever.
-            Ask::Svid { .. } if subscriber.svid.is_some() => {
+            IssueRequest::Svid { .. } if subscriber.svid.is_some() => {
                 Err(Problem::forbidden("An SVID cannot be traded for another."))
             }
-            Ask::Svid { audience } => self.issue_svid(subscriber, &holdings, &audience).await,
-            Ask::Token(ask) => self.issue_token(&subscriber.owner, ask).await,
+            IssueRequest::Svid { audience } => self.issue_svid(subscriber, &records, &audience).await,
+            IssueRequest::Token(request) => self.issue_token(&subscriber.owner, request).await,
         }
     }
 
-    pub(super) async fn note_shortfall(&self, subscriber: &Subscriber, shortfall: Shortfall) -> Outcome<()> {
-        require_winner(&self.holdings_of(subscriber).await?, subscriber, &shortfall.credential)?;
+    pub(super) async fn note_shortfall(
+        &self,
+        subscriber: &Subscriber,
+        report: InsufficientScope,
+    ) -> Result<()> {
+        require_winner(&self.records_of(subscriber).await?, subscriber, &report.credential)?;
         let mut db = self.store.write().await?;
-        let Some(mut row) = db.get::<StoredCredential>(&shortfall.credential).await? else { return Ok(()) };
+        let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else { return Ok(()) };
         let state = &mut row.body.state;
         let lacking =
-            state.wanted_scopes.iter().chain(&shortfall.scopes).filter(|scope| !state.scopes.contains(scope));
+            state.wanted_scopes.iter().chain(&report.scopes).filter(|scope| !state.scopes.contains(scope));
         let wanted = crate::oauth::scopes(lacking.map(String::as_str));
         if wanted == state.wanted_scopes {
             return Ok(());
@@ -201,18 +209,18 @@ impl Control {
     }
 
     /// A caller can hold a request open while its token is revoked, so that is checked again here.
-    async fn holdings_of(&self, subscriber: &Subscriber) -> Outcome<Holdings> {
-        let holdings = Holdings::load(&mut self.store.read().await?, &subscriber.owner).await?;
-        if !subscriber.stands_in(&holdings)? {
+    async fn records_of(&self, subscriber: &Subscriber) -> Result<ScopeRecords> {
+        let records = ScopeRecords::load(&mut self.store.read().await?, &subscriber.owner).await?;
+        if !subscriber.is_valid_in(&records)? {
             return Err(Problem::unauthorized("This agent was deleted, or its token revoked."));
         }
         self.check_signer(subscriber).await?;
-        Ok(holdings)
+        Ok(records)
     }
 }
 
-fn require_winner(holdings: &Holdings, subscriber: &Subscriber, id: &str) -> Outcome<()> {
-    if holdings.cascade(subscriber.acting).is_winner(id) {
+fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> Result<()> {
+    if records.cascade(subscriber.acting).is_winner(id) {
         return Ok(());
     }
     Err(Problem::forbidden("That credential does not apply to this agent."))
@@ -256,17 +264,17 @@ impl InProcess {
 }
 
 #[async_trait]
-impl Link for InProcess {
-    async fn follow(&self, wanted: Wanted) -> anyhow::Result<Updates> {
+impl ControlPlane for InProcess {
+    async fn follow(&self, wanted: Subscription) -> anyhow::Result<Updates> {
         self.control.follow(self.subscriber.clone(), wanted).await
     }
 
-    async fn issue(&self, ask: Ask) -> Result<Issued, Refusal> {
-        Ok(self.control.issue(&self.subscriber, ask).await?)
+    async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
+        Ok(self.control.issue(&self.subscriber, request).await?)
     }
 
-    async fn report(&self, shortfall: Shortfall) -> Result<(), Refusal> {
-        Ok(self.control.note_shortfall(&self.subscriber, shortfall).await?)
+    async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
+        Ok(self.control.note_shortfall(&self.subscriber, report).await?)
     }
 
     fn epoch(&self) -> u64 {

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::install::Connecting;
-use super::store::{End, Kind, Reading, Row, Writing};
-use super::value::{Refresh, Secrets, ValueState};
-use super::{Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::store::{End, Kind, Reader, Row, Transaction};
+use super::value::{OauthClient, Secrets, ValueState};
+use super::{Control, Owner, Problem, Result};
+use crate::clock::Timestamp;
 use crate::crypto;
-use crate::oauth::{Answer, Authorization, Client, Failure, Proof, Tokens};
+use crate::oauth::{Authorization, AuthorizationResponse, Client, ClientAuthentication, Failure, Tokens};
 use crate::policy::{Secret, keywords};
 
 pub const LIFE: Duration = Duration::from_secs(10 * 60);
@@ -28,7 +28,7 @@ pub struct Flow {
     pub status: FlowStatus,
     /// The credential's id, or why it failed.
     pub result: Option<String>,
-    pub client: Refresh,
+    pub client: OauthClient,
     pub scopes: Vec<String>,
     authorization: Authorization,
     /// The fingerprint of the cookie of the one browser that may finish this.
@@ -54,7 +54,7 @@ pub enum Purpose {
 impl Kind for Flow {
     const KIND: &'static str = "flow";
 
-    fn end(&self, created_at: Moment) -> End {
+    fn end(&self, created_at: Timestamp) -> End {
         // Whoever started it may still ask how it went.
         End::At(created_at + 2 * LIFE)
     }
@@ -76,10 +76,10 @@ struct FlowSecrets {
     client_secret: Option<Secret>,
 }
 
-pub struct Departure<'a> {
+pub struct AuthorizationRequest<'a> {
     pub purpose: Purpose,
     pub endpoint: &'a Url,
-    pub client: Refresh,
+    pub client: OauthClient,
     pub client_secret: Option<Secret>,
     pub names_issuer: bool,
     pub scopes: Vec<String>,
@@ -89,7 +89,7 @@ pub struct Departure<'a> {
 }
 
 /// A flow whose browser is back, and what its code brought.
-pub struct Arrival {
+pub struct Callback {
     pub flow: Row<Flow>,
     pub tokens: Result<Tokens, Failure>,
     client_secret: Option<Secret>,
@@ -99,13 +99,21 @@ impl Control {
     /// Returns the flow's id, and where to send the browser.
     pub(super) async fn depart(
         &self,
-        db: &mut Writing<'_>,
+        db: &mut Transaction<'_>,
         owner: &Owner,
-        departure: Departure<'_>,
-    ) -> Outcome<(String, Url)> {
-        let Departure { purpose, endpoint, client, client_secret, names_issuer, scopes, parameters, browser } =
-            departure;
-        let fetcher = self.fetcher(client.anchor.as_ref())?;
+        authorization_request: AuthorizationRequest<'_>,
+    ) -> Result<(String, Url)> {
+        let AuthorizationRequest {
+            purpose,
+            endpoint,
+            client,
+            client_secret,
+            names_issuer,
+            scopes,
+            parameters,
+            browser,
+        } = authorization_request;
+        let fetcher = self.fetcher(client.trusted_origin.as_ref())?;
         for url in [endpoint, &client.token_endpoint] {
             fetcher.permit(url).map_err(Failure::from)?;
         }
@@ -129,40 +137,48 @@ impl Control {
         };
 
         let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow)
-            .hiding(&FlowSecrets { verifier, client_secret })?;
+            .with_secret(&FlowSecrets { verifier, client_secret })?;
         db.replace(&row).await?;
         Ok((row.id, url))
     }
 
     /// Uses the `state` up, and then redeems the code.
-    pub(super) async fn arrive(&self, answer: &Answer, browser: Option<&Secret>) -> Outcome<Arrival> {
+    pub(super) async fn arrive(
+        &self,
+        answer: &AuthorizationResponse,
+        browser: Option<&Secret>,
+    ) -> Result<Callback> {
         // Anyone can call this, so a made-up `state` must not cost a turn at writing.
         pending(&mut self.store.read().await?, answer, browser).await?;
         let mut db = self.store.write().await?;
         let mut flow = pending(&mut db, answer, browser).await?;
         let FlowSecrets { verifier, client_secret } = flow.reveal()?;
         flow.body.status = FlowStatus::Redeeming;
-        flow = flow.hiding(&())?;
+        flow = flow.with_secret(&())?;
         db.put(&flow).await?;
-        db.commit_quietly().await?;
+        db.commit_unlogged().await?;
 
         let client = self.client(&flow.body.client, client_secret.clone())?;
         let tokens = flow.body.authorization.redeem(&client, &verifier, answer).await;
-        Ok(Arrival { flow, tokens, client_secret })
+        Ok(Callback { flow, tokens, client_secret })
     }
 
-    pub(super) fn client(&self, details: &Refresh, secret: Option<Secret>) -> Outcome<Client> {
+    pub(super) fn client(&self, details: &OauthClient, secret: Option<Secret>) -> Result<Client> {
         let audience = details.issuer.as_deref().unwrap_or(details.token_endpoint.as_str());
         Ok(Client {
-            fetcher: self.fetcher(details.anchor.as_ref())?,
+            fetcher: self.fetcher(details.trusted_origin.as_ref())?,
             token_endpoint: details.token_endpoint.clone(),
             id: Some(details.client_id.clone()),
-            proof: Proof::new(details.client_auth, secret, None, audience)?,
+            authentication: ClientAuthentication::new(details.client_auth, secret, None, audience)?,
         })
     }
 }
 
-async fn pending(db: &mut Reading, answer: &Answer, browser: Option<&Secret>) -> Outcome<Row<Flow>> {
+async fn pending(
+    db: &mut Reader,
+    answer: &AuthorizationResponse,
+    browser: Option<&Secret>,
+) -> Result<Row<Flow>> {
     let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
     let flow = found
         .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
@@ -178,14 +194,14 @@ async fn pending(db: &mut Reading, answer: &Answer, browser: Option<&Secret>) ->
 }
 
 impl Row<Flow> {
-    pub fn expires_at(&self) -> Moment {
+    pub fn expires_at(&self) -> Timestamp {
         self.created_at + LIFE
     }
 }
 
-impl Arrival {
+impl Callback {
     /// The tokens, as a value that refreshes itself if the server gave the means.
-    pub fn value(&self) -> Outcome<(ValueState, Secrets)> {
+    pub fn value(&self) -> Result<(ValueState, Secrets)> {
         let tokens = self.tokens.as_ref().map_err(Failure::clone)?;
         let refresh = tokens.refresh.is_some().then(|| self.flow.body.client.clone());
         let scopes = tokens.scopes.clone().unwrap_or_else(|| self.flow.body.scopes.clone());

@@ -11,17 +11,17 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use self::clients::Use;
-pub use self::clients::{GivenClient, Registration, client_document, is_in_use, pin_client};
+use self::clients::ClientUse;
+pub use self::clients::{GivenClient, RegisteredClient, client_document, is_in_use, pin_client};
 pub use self::connect::{Connecting, ConnectionView, NewConnection};
 use self::probe::Protection;
-pub use self::standing::{is_vouched_origin, on_the_wire};
+pub use self::standing::{installs_for_feed, is_vouched_origin};
 use super::catalog::Tool;
 use super::credentials::CredentialView;
-use super::holdings::Holdings;
-use super::store::{End, Kind, Row, Writing};
-use super::{Actor, Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::scope_records::ScopeRecords;
+use super::store::{End, Kind, Row, Transaction};
+use super::{Control, Owner, Principal, Problem, Result};
+use crate::clock::Timestamp;
 use crate::oauth::Failure;
 use crate::policy::{Slug, Tier, keywords};
 
@@ -37,7 +37,7 @@ keywords! {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Installed {
+pub struct InstalledTool {
     pub tool: Tool,
     /// The one authorization server that this install will ever use.
     pub issuer: Option<String>,
@@ -59,10 +59,10 @@ pub struct OwnClient {
     resource: String,
 }
 
-impl Kind for Installed {
+impl Kind for InstalledTool {
     const KIND: &'static str = "installed_tool";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -106,20 +106,20 @@ impl Control {
     /// The second part says whether this call installed it.
     pub async fn install(
         &self,
-        actor: &Actor,
+        principal: &Principal,
         agent: &Slug,
         new: NewInstall,
-    ) -> Outcome<(InstallView, bool)> {
-        let holdings = self.holdings_to_change(actor, &super::At::Agent(agent.clone())).await?;
-        let view = self.view_from(holdings)?;
-        let holdings = &view.holdings;
-        let tool = holdings.choose(actor, new.tool.as_ref(), new.url.as_ref())?;
-        holdings.refuse_blocked(&tool)?;
-        let voucher = holdings.voucher_for(actor, &tool, new.url.is_some());
-        let present = holdings.install_of(&tool);
+    ) -> Result<(InstallView, bool)> {
+        let records = self.records_to_change(principal, &super::ScopeRef::Agent(agent.clone())).await?;
+        let view = self.view_from(records)?;
+        let records = &view.records;
+        let tool = records.choose(principal, new.tool.as_ref(), new.url.as_ref())?;
+        records.refuse_blocked(&tool)?;
+        let voucher = records.voucher_for(principal, &tool, new.url.is_some());
+        let present = records.install_of(&tool);
         if let Some(present) = present.filter(|_| new.client.is_none()) {
             let status = if voucher.speaks_for_org() && !present.is_vouched_for_by_org() {
-                self.vouch_for(actor, &holdings.owner, &tool).await?
+                self.vouch_for(principal, &records.owner, &tool).await?
             } else {
                 view.status_of(&tool)
             };
@@ -139,17 +139,17 @@ impl Control {
             ));
         }
         let pinned = present.and_then(|row| row.body.issuer.clone());
-        let mut installed = Installed {
+        let mut installed = InstalledTool {
             issuer: pinned.clone(),
             is_for_own_key: present.is_some_and(|row| row.body.is_for_own_key)
-                && !actor.voucher().speaks_for_org(),
-            ..holdings.new_install(&tool)
+                && !principal.voucher().speaks_for_org(),
+            ..records.new_install(&tool)
         };
         let mut registration = None;
         if !(is_enforced || tool.open || (applies && new.client.is_none())) {
-            let may_be_private = holdings.may_be_private(&tool, &voucher);
+            let may_be_private = records.may_be_private(&tool, &voucher);
             let protection = self.probe(&tool.url, may_be_private, pinned.as_deref(), false).await?;
-            match self.own_client(holdings, &tool, protection.as_ref(), new.client).await? {
+            match self.own_client(records, &tool, protection.as_ref(), new.client).await? {
                 Ok((client, protection)) => {
                     installed.issuer = Some(protection.server.issuer.clone());
                     installed.own_client = Some(OwnClient {
@@ -174,54 +174,54 @@ impl Control {
         }
 
         // Policy may have changed while the network was being asked.
-        let mut db = self.write_as(actor).await?;
-        let owner = &holdings.owner;
+        let mut db = self.write_as(principal).await?;
+        let owner = &records.owner;
         db.require_owner(owner).await?;
-        let holdings = Holdings::load(&mut db, owner).await?;
-        holdings.refuse_blocked(&tool)?;
-        for own in holdings.credentials.iter().filter(|own| holdings.displaced_tool_of(own) == Some(&tool.id))
-        {
+        let records = ScopeRecords::load(&mut db, owner).await?;
+        records.refuse_blocked(&tool)?;
+        for own in records.credentials.iter().filter(|own| records.displaced_tool_of(own) == Some(&tool.id)) {
             db.delete(own).await?;
         }
         if let Some(registration) = registration {
             db.put_by_handle(registration).await?;
         }
         let mut row = Row::new(owner.clone(), installed);
-        row.voucher = Some(holdings.voucher_for(actor, &tool, new.url.is_some()));
+        row.voucher = Some(records.voucher_for(principal, &tool, new.url.is_some()));
         db.put_by_handle(row).await?;
-        Ok((self.commit_install(db, actor, owner, &tool).await?, true))
+        Ok((self.commit_install(db, principal, owner, &tool).await?, true))
     }
 
     /// An org's admin takes over what a workspace's admin installed.
-    async fn vouch_for(&self, actor: &Actor, agent: &Owner, tool: &Tool) -> Outcome<InstallView> {
-        let mut db = self.write_as(actor).await?;
-        let found = db.find::<Installed>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
+    async fn vouch_for(&self, principal: &Principal, agent: &Owner, tool: &Tool) -> Result<InstallView> {
+        let mut db = self.write_as(principal).await?;
+        let found =
+            db.find::<InstalledTool>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
         let mut row = found.ok_or_else(|| Problem::not_found("installed tool", &tool.id))?;
-        row.voucher = Some(actor.voucher());
+        row.voucher = Some(principal.voucher());
         db.put(&row).await?;
-        self.commit_install(db, actor, agent, tool).await
+        self.commit_install(db, principal, agent, tool).await
     }
 
     async fn commit_install(
         &self,
-        mut db: Writing<'_>,
-        actor: &Actor,
+        mut db: Transaction<'_>,
+        principal: &Principal,
         agent: &Owner,
         tool: &Tool,
-    ) -> Outcome<InstallView> {
-        let status = self.view_from(Holdings::load(&mut db, agent).await?)?.status_of(tool);
-        db.commit(&actor.name, "tool.installed", &tool.id, agent).await?;
+    ) -> Result<InstallView> {
+        let status = self.view_from(ScopeRecords::load(&mut db, agent).await?)?.status_of(tool);
+        db.commit(&principal.name, "tool.installed", &tool.id, agent).await?;
         Ok(status)
     }
 
     /// A client_credentials client that has just been seen to work, or why there is none.
     async fn own_client<'p>(
         &self,
-        holdings: &Holdings,
+        records: &ScopeRecords,
         tool: &Tool,
         protection: Option<&'p Protection>,
         given: Option<GivenClient>,
-    ) -> Outcome<Result<(Row<Registration>, &'p Protection), Failure>> {
+    ) -> Result<Result<(Row<RegisteredClient>, &'p Protection), Failure>> {
         let (protection, was_given) = match (protection, given.is_some()) {
             (None, true) => {
                 return Err(Problem::invalid(
@@ -235,18 +235,19 @@ impl Control {
             }
             (Some(protection), was_given) => (protection, was_given),
         };
-        let given =
-            given.map(|given| given.register(&holdings.owner, tool, protection, Use::Agent)).transpose()?;
+        let given = given
+            .map(|given| given.register(&records.owner, tool, protection, ClientUse::Agent))
+            .transpose()?;
         let known = match given {
             Some(given) => Some(given),
-            None => clients::known(holdings, tool, protection, &Use::Agent)?,
+            None => clients::known(records, tool, protection, &ClientUse::Agent)?,
         };
         let mut outcome = Err(Failure::new("no client"));
         if let Some(client) = known {
             outcome = self.try_client(client, protection).await?;
         }
         if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
-            outcome = match self.register(&holdings.owner, protection, Use::Agent).await? {
+            outcome = match self.register(&records.owner, protection, ClientUse::Agent).await? {
                 Ok(client) => self.try_client(client, protection).await?,
                 Err(failure) => Err(failure),
             };
@@ -258,34 +259,34 @@ impl Control {
     }
 
     /// Removes the rule, and the agent's own connection unless another of its tools uses that.
-    pub async fn uninstall(&self, actor: &Actor, agent: &Slug, id: &Slug) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner)?;
-        let holdings = Holdings::load(&mut db, &owner).await?;
-        if let Some((_, by)) = holdings.required_tool(id) {
+    pub async fn uninstall(&self, principal: &Principal, agent: &Slug, id: &Slug) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.agent(principal, agent).await?;
+        principal.may_change(&owner)?;
+        let records = ScopeRecords::load(&mut db, &owner).await?;
+        if let Some((_, by)) = records.required_tool(id) {
             return Err(Problem::conflict(
                 "tool_required",
                 format!("The {by} requires `{id}`. Its admin can change that policy."),
             ));
         }
-        let row = holdings.install_named(id).ok_or_else(|| Problem::not_found("installed tool", id))?;
+        let row = records.install_named(id).ok_or_else(|| Problem::not_found("installed tool", id))?;
         db.delete(row).await?;
         let service = &row.body.tool.service;
-        if holdings.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {
+        if records.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {
             for own in
-                holdings.credentials.iter().filter(|own| own.owner == owner && own.body.service == *service)
+                records.credentials.iter().filter(|own| own.owner == owner && own.body.service == *service)
             {
                 db.delete(own).await?;
             }
         }
-        Ok(db.commit(&actor.name, "tool.uninstalled", id, &owner).await?)
+        Ok(db.commit(&principal.name, "tool.uninstalled", id, &owner).await?)
     }
 
-    async fn holdings_to_change(&self, actor: &Actor, at: &super::At) -> Outcome<Holdings> {
+    async fn records_to_change(&self, principal: &Principal, at: &super::ScopeRef) -> Result<ScopeRecords> {
         let mut db = self.store.read().await?;
-        let owner = db.owner(actor, at).await?;
-        actor.may_change(&owner)?;
-        Ok(Holdings::load(&mut db, &owner).await?)
+        let owner = db.owner(principal, at).await?;
+        principal.may_change(&owner)?;
+        Ok(ScopeRecords::load(&mut db, &owner).await?)
     }
 }

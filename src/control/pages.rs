@@ -25,8 +25,7 @@ use super::flow::CALLBACK;
 use super::{Control, Problem};
 use crate::policy::{Host, Origin};
 
-type Plane = State<Arc<Control>>;
-type Shown = Result<Response, Trouble>;
+type PageResult = Result<Response, PageError>;
 
 const HEADERS: [(&str, &str); 5] = [
     (
@@ -45,8 +44,8 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         |kind: &'static str, content: &'static str| get(async move || ([(CONTENT_TYPE, kind)], content));
     let at = |rest: &str| format!("/ui/{{key}}/{{level}}/{{id}}{rest}");
     Router::new()
-        .route("/", get(async || Trouble::SignedOut))
-        .route("/ui", get(async || Trouble::SignedOut))
+        .route("/", get(async || PageError::SignedOut))
+        .route("/ui", get(async || PageError::SignedOut))
         .route("/ui/{key}", get(scope::home).post(scope::create_org))
         .route("/ui/style.css", asset("text/css", include_str!("pages/style.css")))
         .route("/ui/script.js", asset("text/javascript", include_str!("pages/script.js")))
@@ -69,7 +68,7 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
 }
 
 /// Another site's name that resolves to this address (DNS rebinding) is not this site.
-async fn guard(control: Plane, request: Request, next: Next) -> Response {
+async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next) -> Response {
     let host = request.headers().get(HOST).and_then(|value| Host::with_port(value.to_str().ok()?).ok());
     let is_ours = host.is_some_and(|(host, _)| {
         matches!(host, Host::Ip(_))
@@ -81,9 +80,10 @@ async fn guard(control: Plane, request: Request, next: Next) -> Response {
     let is_foreign_post = !request.method().is_safe() && from.is_some_and(|from| from != "same-origin");
     let mut response = if !is_ours {
         let detail = "credlane is not known by this host name. Start it with --public-url if it should be.";
-        Trouble::from(Problem::new(StatusCode::MISDIRECTED_REQUEST, "host_mismatch", detail)).into_response()
+        PageError::from(Problem::new(StatusCode::MISDIRECTED_REQUEST, "host_mismatch", detail))
+            .into_response()
     } else if is_foreign_post {
-        Trouble::from(Problem::forbidden("This form was sent from another site.")).into_response()
+        PageError::from(Problem::forbidden("This form was sent from another site.")).into_response()
     } else {
         next.run(request).await
     };
@@ -94,18 +94,18 @@ async fn guard(control: Plane, request: Request, next: Next) -> Response {
 }
 
 /// A problem, shown as a page.
-pub enum Trouble {
+pub enum PageError {
     SignedOut,
     Problem(Problem),
 }
 
-impl<E: Into<Problem>> From<E> for Trouble {
+impl<E: Into<Problem>> From<E> for PageError {
     fn from(error: E) -> Self {
         Self::Problem(error.into())
     }
 }
 
-impl IntoResponse for Trouble {
+impl IntoResponse for PageError {
     fn into_response(self) -> Response {
         match self {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::policy::{Code, Refusal};
 
-pub type Outcome<T> = Result<T, Problem>;
+pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
 #[derive(Debug, Clone, Serialize, utoipa::ToSchema, thiserror::Error)]
 #[error("{detail}")]

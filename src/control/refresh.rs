@@ -9,9 +9,9 @@ use tokio::time::sleep;
 use super::credentials::StoredCredential;
 use super::install::is_vouched_origin;
 use super::store::{End, Kind, Row};
-use super::value::{Refresh, Secrets, ValueState};
-use super::{Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::value::{OauthClient, Secrets, ValueState};
+use super::{Control, Owner, Problem, Result};
+use crate::clock::Timestamp;
 use crate::link::Issued;
 use crate::oauth::{Failure, Tokens};
 use crate::policy::{Code, Secret};
@@ -22,7 +22,7 @@ const LAST_MOMENT: Duration = Duration::from_secs(12);
 /// After a failure, every process leaves the server alone for at least this long.
 const COOL_DOWN: Duration = Duration::from_secs(1);
 /// How long a new refresh token, which exists nowhere else, waits for the database to come back.
-const SAVE_PATIENCE: Duration = Duration::from_secs(10 * 60);
+const SAVE_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 const DEAD_GRANT: [&str; 5] =
     ["invalid_grant", "bad_refresh_token", "invalid_refresh_token", "invalid_client", "unauthorized_client"];
 
@@ -43,28 +43,28 @@ impl Renewable for StoredCredential {
 
 /// The right to spend one record's refresh token, under that record's id.
 #[derive(Serialize, Deserialize)]
-pub struct Lease {
+pub struct RefreshLease {
     version: u64,
-    until: Moment,
+    until: Timestamp,
     /// Whether it ran out once already, and was then given a last moment.
     is_overdue: bool,
     /// Why the last attempt failed, while the cool-down lasts.
     failure: Option<String>,
 }
 
-impl Kind for Lease {
+impl Kind for RefreshLease {
     const KIND: &'static str = "refresh_lease";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         // Its holder may be trying to save for that long.
-        End::At(self.until + 2 * SAVE_PATIENCE)
+        End::At(self.until + 2 * SAVE_TIMEOUT)
     }
 }
 
 enum Turn {
     Done(Issued),
     Wait,
-    Ours(Box<(Refresh, Secrets)>, u64),
+    Ours(Box<(OauthClient, Secrets)>, u64),
 }
 
 impl Control {
@@ -74,7 +74,7 @@ impl Control {
         id: &str,
         version: u64,
         rejected: bool,
-    ) -> Outcome<Issued> {
+    ) -> Result<Issued> {
         let (control, id) = (self.clone(), id.to_owned());
         // In a task of its own: a caller that hangs up must not lose a rotated refresh token.
         let work = self.tasks.spawn(async move {
@@ -91,7 +91,7 @@ impl Control {
         work.await.map_err(anyhow::Error::from)?
     }
 
-    async fn take_turn<T: Renewable>(&self, id: &str, seen: u64, rejected: bool) -> Outcome<Turn> {
+    async fn take_turn<T: Renewable>(&self, id: &str, seen: u64, rejected: bool) -> Result<Turn> {
         let mut db = self.store.write().await?;
         let mut row: Row<T> = db.get(id).await?.ok_or_else(|| unavailable("was revoked"))?;
         let secrets: Secrets = row.reveal()?;
@@ -100,45 +100,46 @@ impl Control {
             return Err(unavailable("has a grant that its authorization server ended"));
         }
         let version = state.version;
-        match db.get::<Lease>(id).await?.map(|lease| lease.body) {
-            Some(Lease { failure: Some(reason), until, version: of, .. })
+        match db.get::<RefreshLease>(id).await?.map(|lease| lease.body) {
+            Some(RefreshLease { failure: Some(reason), until, version: of, .. })
                 if of == version && !until.has_passed() =>
             {
                 return Err(failed(&reason));
             }
-            Some(Lease { failure: None, until, .. }) if !until.has_passed() => return Ok(Turn::Wait),
+            Some(RefreshLease { failure: None, until, .. }) if !until.has_passed() => return Ok(Turn::Wait),
             // Its holder may have a new token, and have been waiting for the database as we were.
-            Some(lease @ Lease { failure: None, is_overdue: false, .. }) => {
+            Some(lease @ RefreshLease { failure: None, is_overdue: false, .. }) => {
                 db.put(&Row::with_id(
                     id,
                     Owner::ROOT,
-                    Lease { until: Moment::now() + LAST_MOMENT, is_overdue: true, ..lease },
+                    RefreshLease { until: Timestamp::now() + LAST_MOMENT, is_overdue: true, ..lease },
                 ))
                 .await?;
-                db.commit_quietly().await?;
+                db.commit_unlogged().await?;
                 return Ok(Turn::Wait);
             }
             _ => {}
         }
-        let is_wanted = state.is_due() || (rejected && version == seen && state.allowance.spend());
+        let is_wanted = state.is_due() || (rejected && version == seen && state.retry_budget.spend());
         let Some(mut refresh) = state.refresh.clone().filter(|_| is_wanted) else {
-            if state.expires_at.is_some_and(Moment::has_passed) {
+            if state.expires_at.is_some_and(Timestamp::has_passed) {
                 return Err(unavailable("has expired"));
             }
             return Ok(Turn::Done(Issued::lasting(secrets.value, state.expires_at)));
         };
-        if refresh.anchor.is_none() && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
+        if refresh.trusted_origin.is_none()
+            && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
         {
-            refresh.anchor = Some(refresh.token_endpoint.clone());
+            refresh.trusted_origin = Some(refresh.token_endpoint.clone());
         }
         db.put(&row).await?;
         db.put(&Row::with_id(
             id,
             Owner::ROOT,
-            Lease { version, until: Moment::now() + LEASE, is_overdue: false, failure: None },
+            RefreshLease { version, until: Timestamp::now() + LEASE, is_overdue: false, failure: None },
         ))
         .await?;
-        db.commit_quietly().await?;
+        db.commit_unlogged().await?;
         Ok(Turn::Ours(Box::new((refresh, secrets)), version))
     }
 
@@ -146,9 +147,9 @@ impl Control {
         &self,
         id: &str,
         version: u64,
-        refresh: &Refresh,
+        refresh: &OauthClient,
         secrets: Secrets,
-    ) -> Outcome<Issued> {
+    ) -> Result<Issued> {
         let [token, resource] =
             [secrets.refresh_token.as_ref().map(Secret::expose), refresh.resource.as_deref()]
                 .map(Option::unwrap_or_default);
@@ -157,7 +158,7 @@ impl Control {
             .request(&[("grant_type", "refresh_token"), ("refresh_token", token), ("resource", resource)])
             .await;
 
-        let give_up = Moment::now() + SAVE_PATIENCE;
+        let give_up = Timestamp::now() + SAVE_TIMEOUT;
         loop {
             match self.save::<T>(id, version, &secrets.refresh_token, &answer).await {
                 Ok(outcome) => return outcome,
@@ -174,16 +175,16 @@ impl Control {
         version: u64,
         spent: &Option<Secret>,
         answer: &Result<Tokens, Failure>,
-    ) -> anyhow::Result<Outcome<Issued>> {
+    ) -> anyhow::Result<Result<Issued>> {
         let mut db = self.store.write().await?;
         let mut lease = Row::with_id(
             id,
             Owner::ROOT,
-            Lease { version, until: Moment::now(), is_overdue: false, failure: None },
+            RefreshLease { version, until: Timestamp::now(), is_overdue: false, failure: None },
         );
         db.delete(&lease).await?;
         let Some(mut row) = db.get::<T>(id).await? else {
-            return db.commit_quietly().await.map(|()| Err(unavailable("was revoked")));
+            return db.commit_unlogged().await.map(|()| Err(unavailable("was revoked")));
         };
         let (old, label): (Secrets, _) = (row.reveal()?, row.body.label());
         let state = row.body.state();
@@ -194,15 +195,15 @@ impl Control {
                 let current = Issued::lasting(old.value.clone(), state.expires_at);
                 let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;
                 let refresh_token = if is_spent { tokens.refresh.clone() } else { old.refresh_token.clone() };
-                row = row.hiding(&Secrets { refresh_token, ..old })?;
+                row = row.with_secret(&Secrets { refresh_token, ..old })?;
                 ("refreshed", Ok(current))
             }
             Ok(tokens) => {
                 (state.version, state.updated_at, state.expires_at) =
-                    (version + 1, Moment::now(), tokens.expires_at);
+                    (version + 1, Timestamp::now(), tokens.expires_at);
                 state.is_dead = false;
                 let refresh_token = tokens.refresh.clone().or(old.refresh_token);
-                row = row.hiding(&Secrets {
+                row = row.with_secret(&Secrets {
                     value: tokens.access.clone(),
                     refresh_token,
                     client_secret: old.client_secret,
@@ -217,14 +218,14 @@ impl Control {
                 ("grant_ended", Err(unavailable(&format!("cannot be refreshed ({failure})"))))
             }
             Err(failure) => {
-                lease.body.until = Moment::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+                lease.body.until = Timestamp::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
                 lease.body.failure = Some(failure.to_string());
                 db.put(&lease).await?;
                 if failure.refresh_token.is_some() && old.refresh_token == *spent {
                     let refresh_token = failure.refresh_token.clone();
-                    db.put(&row.hiding(&Secrets { refresh_token, ..old })?).await?;
+                    db.put(&row.with_secret(&Secrets { refresh_token, ..old })?).await?;
                 }
-                return db.commit_quietly().await.map(|()| Err(failed(&failure.to_string())));
+                return db.commit_unlogged().await.map(|()| Err(failed(&failure.to_string())));
             }
         };
         db.put(&row).await?;

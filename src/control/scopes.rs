@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::credentials::StoredCredential;
-use super::store::{Change, End, Filter, Kind, Page, Paging, Reading, Row};
-use super::{Actor, Control, Outcome, Owner, Problem, Voucher, delegation};
-use crate::clock::{DAY, Moment};
+use super::store::{Change, End, Filter, Kind, Page, Paging, Reader, Row};
+use super::{Control, Owner, Principal, Problem, Result, Voucher, delegation};
+use crate::clock::{DAY, Timestamp};
 use crate::policy::{Lineage, Placement, Scope, Slug};
 
 /// A level of the hierarchy. Its record's owner is the level itself.
@@ -23,7 +23,7 @@ macro_rules! level {
         impl Kind for $name {
             const KIND: &'static str = $kind;
 
-            fn end(&self, _: Moment) -> End {
+            fn end(&self, _: Timestamp) -> End {
                 End::WithOwner
             }
         }
@@ -47,14 +47,14 @@ impl Row<Agent> {
 /// Kept under a deleted agent's id, so that its SVIDs from another authority end with it.
 #[derive(Serialize, Deserialize)]
 pub struct DeletedAgent {
-    pub deleted_at: Moment,
+    pub deleted_at: Timestamp,
 }
 
 impl Kind for DeletedAgent {
     const KIND: &'static str = "deleted_agent";
 
     /// Longer than any authority lets a JWT-SVID live.
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::At(self.deleted_at + 7 * DAY)
     }
 }
@@ -66,7 +66,7 @@ pub struct ScopeView {
     pub org_id: Option<Slug>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace_id: Option<Slug>,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
 }
 
 impl<T> From<Row<T>> for ScopeView {
@@ -78,34 +78,34 @@ impl<T> From<Row<T>> for ScopeView {
 
 /// How a request names an org, a workspace or an agent.
 #[derive(Debug, Clone)]
-pub enum At {
+pub enum ScopeRef {
     Root,
     Scope(Scope, Slug),
     Agent(Slug),
 }
 
-impl Reading {
-    pub async fn scope(&mut self, actor: &Actor, scope: Scope, id: &str) -> Outcome<Owner> {
+impl Reader {
+    pub async fn scope(&mut self, principal: &Principal, scope: Scope, id: &str) -> Result<Owner> {
         Ok(match scope {
-            Scope::Org => self.visible::<Org>(actor, id).await?.owner,
-            Scope::Workspace => self.visible::<Workspace>(actor, id).await?.owner,
+            Scope::Org => self.visible::<Org>(principal, id).await?.owner,
+            Scope::Workspace => self.visible::<Workspace>(principal, id).await?.owner,
         })
     }
 
-    pub async fn agent(&mut self, actor: &Actor, id: &str) -> Outcome<Owner> {
-        Ok(self.visible::<Agent>(actor, id).await?.owner)
+    pub async fn agent(&mut self, principal: &Principal, id: &str) -> Result<Owner> {
+        Ok(self.visible::<Agent>(principal, id).await?.owner)
     }
 
-    pub async fn owner(&mut self, actor: &Actor, at: &At) -> Outcome<Owner> {
+    pub async fn owner(&mut self, principal: &Principal, at: &ScopeRef) -> Result<Owner> {
         match at {
-            At::Root => Ok(Owner::ROOT),
-            At::Scope(scope, id) => self.scope(actor, *scope, id).await,
-            At::Agent(id) => self.agent(actor, id).await,
+            ScopeRef::Root => Ok(Owner::ROOT),
+            ScopeRef::Scope(scope, id) => self.scope(principal, *scope, id).await,
+            ScopeRef::Agent(id) => self.agent(principal, id).await,
         }
     }
 
     /// For a write that follows a wait: what it stored for a deleted owner would pass to the next of that name.
-    pub async fn require_owner(&mut self, owner: &Owner) -> Outcome<()> {
+    pub async fn require_owner(&mut self, owner: &Owner) -> Result<()> {
         let stored = match owner.columns() {
             [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
             [_, workspace, ""] => self.get::<Workspace>(workspace).await?.map(|row| row.owner),
@@ -166,10 +166,15 @@ impl Control {
         Ok(lineage)
     }
 
-    pub async fn create<L: Level>(&self, actor: &Actor, parent: &At, id: Slug) -> Outcome<ScopeView> {
-        let mut db = self.write_as(actor).await?;
-        let parent = db.owner(actor, parent).await?;
-        actor.may_change(&parent)?;
+    pub async fn create<L: Level>(
+        &self,
+        principal: &Principal,
+        parent: &ScopeRef,
+        id: Slug,
+    ) -> Result<ScopeView> {
+        let mut db = self.write_as(principal).await?;
+        let parent = db.owner(principal, parent).await?;
+        principal.may_change(&parent)?;
         if db.get::<L>(&id).await?.is_some() {
             return Err(Problem::conflict(
                 "already_exists",
@@ -179,30 +184,30 @@ impl Control {
         }
         let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
         db.put(&row).await?;
-        db.commit(&actor.name, &format!("{}.created", L::KIND), &id, &row.owner).await?;
+        db.commit(&principal.name, &format!("{}.created", L::KIND), &id, &row.owner).await?;
         Ok(row.into())
     }
 
     pub async fn list<L: Level>(
         &self,
-        actor: &Actor,
-        within: &At,
+        principal: &Principal,
+        within: &ScopeRef,
         paging: &Paging,
-    ) -> Outcome<Page<ScopeView>> {
+    ) -> Result<Page<ScopeView>> {
         let mut db = self.store.read().await?;
-        let within = actor.narrow(db.owner(actor, within).await?)?;
+        let within = principal.narrow(db.owner(principal, within).await?)?;
         Ok(db.page::<L>(Filter::Within(&within), paging).await?.map(ScopeView::from))
     }
 
-    pub async fn show<L: Level>(&self, actor: &Actor, id: &str) -> Outcome<ScopeView> {
-        Ok(self.store.read().await?.visible::<L>(actor, id).await?.into())
+    pub async fn show<L: Level>(&self, principal: &Principal, id: &str) -> Result<ScopeView> {
+        Ok(self.store.read().await?.visible::<L>(principal, id).await?.into())
     }
 
     /// An agent goes with all that it has. A scope must be emptied first, so no secret goes by accident.
-    pub async fn remove<L: Level>(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.visible::<L>(actor, id).await?.owner;
-        actor.may_change(&owner.parent())?;
+    pub async fn remove<L: Level>(&self, principal: &Principal, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.visible::<L>(principal, id).await?.owner;
+        principal.may_change(&owner.parent())?;
         if owner.agent_id.is_none() {
             let (children, credentials) = (
                 db.count::<L::Child>(Filter::Within(&owner)).await?,
@@ -219,24 +224,29 @@ impl Control {
         }
         db.delete_owner(&owner).await?;
         if owner.agent_id.is_some() {
-            db.put(&Row::with_id(id, Owner::ROOT, DeletedAgent { deleted_at: Moment::now() })).await?;
+            db.put(&Row::with_id(id, Owner::ROOT, DeletedAgent { deleted_at: Timestamp::now() })).await?;
             delegation::follow_grants(&mut db, &owner.org()).await?;
         }
-        Ok(db.commit(&actor.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
+        Ok(db.commit(&principal.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
     }
 
-    pub async fn changes(&self, actor: &Actor, within: &At, paging: &Paging) -> Outcome<Page<Change>> {
+    pub async fn changes(
+        &self,
+        principal: &Principal,
+        within: &ScopeRef,
+        paging: &Paging,
+    ) -> Result<Page<Change>> {
         let before = paging.cursor.as_deref().map(str::parse).transpose();
         let before =
             before.map_err(|_| Problem::invalid("cursor", "pass the `next_cursor` of the page before"))?;
         let mut db = self.store.read().await?;
-        let within = actor.narrow(db.owner(actor, within).await?)?;
+        let within = principal.narrow(db.owner(principal, within).await?)?;
         // An earlier scope of the same name was someone else's.
-        let since = match actor.owner.columns() {
+        let since = match principal.owner.columns() {
             ["", ..] => None,
             [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),
             [_, workspace, _] => db.get::<Workspace>(workspace).await?.map(|row| row.created_at),
         };
-        Ok(db.changes(&within, since.unwrap_or(Moment::from_seconds(0)), before, paging).await?)
+        Ok(db.changes(&within, since.unwrap_or(Timestamp::from_seconds(0)), before, paging).await?)
     }
 }

@@ -8,9 +8,9 @@ use jsonwebtoken::{Algorithm, EncodingKey};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::store::{End, Filter, Kind, Row, Writing};
-use super::{Actor, Control, Outcome, Owner};
-use crate::clock::Moment;
+use super::store::{End, Filter, Kind, Row, Transaction};
+use super::{Control, Owner, Principal, Result};
+use crate::clock::Timestamp;
 use crate::crypto;
 use crate::link::Issued;
 use crate::oauth::jwt;
@@ -31,13 +31,13 @@ keywords! {
 pub struct SigningKey {
     signs: Signed,
     public: Value,
-    published_until: Option<Moment>,
+    published_until: Option<Timestamp>,
 }
 
 impl Kind for SigningKey {
     const KIND: &'static str = "signing_key";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         self.published_until.map_or(End::WithOwner, End::At)
     }
 }
@@ -59,7 +59,7 @@ impl Control {
         if keys.is_empty() {
             keys.push(add_key(&mut db, signs).await?);
         }
-        db.commit_quietly().await.map(|()| keys)
+        db.commit_unlogged().await.map(|()| keys)
     }
 
     pub(super) async fn public_keys(&self, signs: Signed) -> anyhow::Result<Vec<Value>> {
@@ -67,11 +67,11 @@ impl Control {
     }
 
     /// With `revoke`, what the old keys signed stops verifying at once.
-    pub async fn rotate_signing_keys(&self, actor: &Actor, revoke: bool) -> Outcome<()> {
-        actor.may_change(&Owner::ROOT)?;
-        let mut db = self.write_as(actor).await?;
+    pub async fn rotate_signing_keys(&self, principal: &Principal, revoke: bool) -> Result<()> {
+        principal.may_change(&Owner::ROOT)?;
+        let mut db = self.write_as(principal).await?;
         for mut key in db.all::<SigningKey>(Filter::At(&Owner::ROOT)).await? {
-            key.body.published_until.get_or_insert(Moment::now() + OVERLAP);
+            key.body.published_until.get_or_insert(Timestamp::now() + OVERLAP);
             if revoke {
                 db.delete(&key).await?;
             } else {
@@ -83,7 +83,7 @@ impl Control {
         }
         Ok(db
             .commit(
-                &actor.name,
+                &principal.name,
                 "signing_keys.rotated",
                 if revoke { "old keys revoked" } else { "old keys kept an hour" },
                 &Owner::ROOT,
@@ -96,11 +96,12 @@ impl Control {
         &self,
         signs: Signed,
         mut claims: Value,
-        ends: Option<Moment>,
+        ends: Option<Timestamp>,
     ) -> anyhow::Result<Issued> {
         let key = self.signing_keys(signs).await?.pop().context("there is no signing key")?;
-        let now = Moment::now();
-        let expires_at = Moment::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
+        let now = Timestamp::now();
+        let expires_at =
+            Timestamp::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
         (claims["iss"], claims["jti"]) = (self.site.issuer().into(), crypto::random_id().into());
         (claims["iat"], claims["exp"]) = (now.seconds().into(), expires_at.seconds().into());
         let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
@@ -109,7 +110,7 @@ impl Control {
     }
 }
 
-async fn add_key(db: &mut Writing<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
+async fn add_key(db: &mut Transaction<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
     let (id, pem) =
         (crypto::random_id(), rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem());
     let mut public = serde_json::to_value(Jwk::from_encoding_key(
@@ -118,7 +119,7 @@ async fn add_key(db: &mut Writing<'_>, signs: Signed) -> anyhow::Result<Row<Sign
     )?)?;
     (public["kid"], public["use"]) =
         (id.clone().into(), if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into());
-    let key =
-        Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None }).hiding(&pem)?;
+    let key = Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None })
+        .with_secret(&pem)?;
     db.put(&key).await.map(|()| key)
 }

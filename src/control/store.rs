@@ -17,7 +17,7 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::pool::PoolConnection;
-use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr, Transaction};
+use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr};
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::changes::Change;
@@ -44,19 +44,19 @@ pub struct Store {
 }
 
 /// A connection to read from.
-pub struct Reading {
+pub struct Reader {
     connection: Connection,
     keys: Arc<Keyring>,
 }
 
 enum Connection {
     Plain(PoolConnection<Any>),
-    InTransaction(Transaction<'static, Any>),
+    InTransaction(sqlx::Transaction<'static, Any>),
 }
 
 /// The one transaction that may write, across all processes. Dropping it undoes everything.
-pub struct Writing<'a> {
-    reading: Reading,
+pub struct Transaction<'a> {
+    reader: Reader,
     store: &'a Store,
     revision: i64,
     key_id: String,
@@ -97,17 +97,17 @@ impl Store {
         matches!(self.database, Database::Postgres(_))
     }
 
-    pub async fn read(&self) -> anyhow::Result<Reading> {
-        Ok(Reading { connection: Connection::Plain(self.pool.acquire().await?), keys: self.keys.clone() })
+    pub async fn read(&self) -> anyhow::Result<Reader> {
+        Ok(Reader { connection: Connection::Plain(self.pool.acquire().await?), keys: self.keys.clone() })
     }
 
-    pub async fn write(&self) -> anyhow::Result<Writing<'_>> {
+    pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
         let _turn = self.turn.lock().await;
         let mut transaction = self.pool.begin().await?;
         let raise = sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
         let (revision, key_id) = raise.fetch_one(&mut *transaction).await?;
-        let reading = Reading { connection: Connection::InTransaction(transaction), keys: self.keys.clone() };
-        Ok(Writing { reading, store: self, revision, key_id, voucher: Voucher::default(), _turn })
+        let reader = Reader { connection: Connection::InTransaction(transaction), keys: self.keys.clone() };
+        Ok(Transaction { reader, store: self, revision, key_id, voucher: Voucher::default(), _turn })
     }
 
     pub async fn close(&self) {
@@ -115,7 +115,7 @@ impl Store {
     }
 }
 
-impl Reading {
+impl Reader {
     fn connection(&mut self) -> &mut AnyConnection {
         match &mut self.connection {
             Connection::Plain(connection) => connection,
@@ -124,7 +124,7 @@ impl Reading {
     }
 }
 
-impl Writing<'_> {
+impl Transaction<'_> {
     /// Commits, records who did what, and wakes the sidecars within `owner`.
     pub async fn commit(
         mut self,
@@ -138,30 +138,30 @@ impl Writing<'_> {
             sqlx::raw_sql("NOTIFY credlane").execute(self.connection()).await?;
         }
         let (store, revision) = (self.store, self.revision);
-        self.commit_quietly().await?;
+        self.commit_unlogged().await?;
         store.watch.announce(revision)
     }
 
     /// For bookkeeping that changes no policy, such as a session.
-    pub async fn commit_quietly(self) -> anyhow::Result<()> {
-        if let Connection::InTransaction(transaction) = self.reading.connection {
+    pub async fn commit_unlogged(self) -> anyhow::Result<()> {
+        if let Connection::InTransaction(transaction) = self.reader.connection {
             transaction.commit().await?;
         }
         Ok(())
     }
 }
 
-impl Deref for Writing<'_> {
-    type Target = Reading;
+impl Deref for Transaction<'_> {
+    type Target = Reader;
 
-    fn deref(&self) -> &Reading {
-        &self.reading
+    fn deref(&self) -> &Reader {
+        &self.reader
     }
 }
 
-impl DerefMut for Writing<'_> {
-    fn deref_mut(&mut self) -> &mut Reading {
-        &mut self.reading
+impl DerefMut for Transaction<'_> {
+    fn deref_mut(&mut self) -> &mut Reader {
+        &mut self.reader
     }
 }
 

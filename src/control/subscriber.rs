@@ -10,11 +10,11 @@ use std::time::SystemTime;
 use serde_json::{Value, json};
 
 use super::access::Token;
-use super::holdings::Holdings;
+use super::scope_records::ScopeRecords;
 use super::scopes::{Agent, DeletedAgent};
 use super::signing::Signed;
-use super::{Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::{Control, Owner, Problem, Result};
+use crate::clock::Timestamp;
 use crate::files;
 use crate::link::Issued;
 use crate::oauth::jwt::{self, Claims};
@@ -37,7 +37,7 @@ pub struct Subscriber {
 pub struct Svid {
     token: Secret,
     audience: String,
-    expires_at: Option<Moment>,
+    expires_at: Option<Timestamp>,
     incarnation: String,
     signer: Signer,
 }
@@ -51,13 +51,13 @@ enum Signer {
 
 impl Subscriber {
     pub fn has_expired(&self) -> bool {
-        self.svid.as_ref().and_then(|svid| svid.expires_at).is_some_and(Moment::has_passed)
+        self.svid.as_ref().and_then(|svid| svid.expires_at).is_some_and(Timestamp::has_passed)
     }
 
     /// Whether its agent and its token are still there.
-    pub fn stands_in(&self, holdings: &Holdings) -> anyhow::Result<bool> {
-        let Some(incarnation) = holdings.incarnation()? else { return Ok(false) };
-        let tokens = holdings.rows.of::<Token>()?;
+    pub fn is_valid_in(&self, records: &ScopeRecords) -> anyhow::Result<bool> {
+        let Some(incarnation) = records.incarnation()? else { return Ok(false) };
+        let tokens = records.rows.of::<Token>()?;
         let is_live =
             |id: &String| tokens.iter().any(|token| token.id == *id && token.body.revoked_at.is_none());
         Ok(self.token_id.as_ref().is_none_or(is_live)
@@ -66,7 +66,7 @@ impl Subscriber {
 }
 
 impl Svid {
-    fn check(&self, keys: &[Value]) -> Outcome<()> {
+    fn check(&self, keys: &[Value]) -> Result<()> {
         verify(&self.token, keys, &self.audience).map(drop)
     }
 }
@@ -75,13 +75,13 @@ impl Control {
     pub(super) async fn issue_svid(
         &self,
         subscriber: &Subscriber,
-        holdings: &Holdings,
+        records: &ScopeRecords,
         audience: &str,
-    ) -> Outcome<Issued> {
+    ) -> Result<Issued> {
         let mut claims = json!({
             "sub": self.site.spiffe_id(&subscriber.owner.lineage().agent),
             "aud": [audience],
-            INCARNATION_CLAIM: holdings.incarnation()?,
+            INCARNATION_CLAIM: records.incarnation()?,
         });
         if let Some(id) = &subscriber.token_id {
             claims[TOKEN_CLAIM] = id.as_str().into();
@@ -90,7 +90,7 @@ impl Control {
     }
 
     /// The agent that an SVID proves, whether we issued it or the authority in `--spiffe-bundle` did.
-    pub(super) async fn verify_svid(&self, svid: &Secret, audience: &str) -> Outcome<Subscriber> {
+    pub(super) async fn verify_svid(&self, svid: &Secret, audience: &str) -> Result<Subscriber> {
         let ours = self.public_keys(Signed::Svid).await?;
         let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id));
         let (signer, keys) = match self.spiffe_bundle.as_deref().filter(|_| !is_ours) {
@@ -139,7 +139,7 @@ impl Control {
     }
 
     /// Fails if the key that signed the subscriber's SVID is no longer trusted.
-    pub(super) async fn check_signer(&self, subscriber: &Subscriber) -> Outcome<()> {
+    pub(super) async fn check_signer(&self, subscriber: &Subscriber) -> Result<()> {
         match &subscriber.svid {
             Some(svid) if svid.signer == Signer::Ourselves => {
                 svid.check(&self.public_keys(Signed::Svid).await?)
@@ -149,7 +149,7 @@ impl Control {
     }
 
     /// The part of that which no write announces. It is cheap while the bundle stays as it is.
-    pub(super) fn check_bundle(&self, subscriber: &mut Subscriber) -> Outcome<()> {
+    pub(super) fn check_bundle(&self, subscriber: &mut Subscriber) -> Result<()> {
         let from_bundle = subscriber.svid.as_mut().filter(|svid| svid.signer != Signer::Ourselves);
         let Some((svid, bundle)) = from_bundle.zip(self.spiffe_bundle.as_deref()) else { return Ok(()) };
         let signer = Signer::Bundle(changed_at(bundle));
@@ -161,7 +161,7 @@ impl Control {
     }
 }
 
-fn verify(svid: &Secret, keys: &[Value], audience: &str) -> Outcome<Claims> {
+fn verify(svid: &Secret, keys: &[Value], audience: &str) -> Result<Claims> {
     jwt::verify(svid, keys, &[audience.to_owned()], None).map_err(refused)
 }
 

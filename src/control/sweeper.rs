@@ -5,10 +5,10 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::install::Registration;
+use super::install::RegisteredClient;
 use super::store::Store;
 use super::{Control, install, upgrade};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -23,7 +23,7 @@ async fn keep_sweeping(control: Weak<Control>) {
         let Some(control) = control.upgrade().filter(|control| !control.stopping.is_cancelled()) else {
             return;
         };
-        if !control.store.watch.is_in_touch() {
+        if !control.store.watch.is_connected() {
             continue;
         }
         let swept = sweep(&control.store).await;
@@ -43,12 +43,12 @@ async fn sweep(store: &Store) -> anyhow::Result<()> {
     upgrade::from_format_1(store).await?;
 
     let mut db = store.write().await?;
-    let now = Moment::now();
-    for client in db.due::<Registration>(now).await? {
+    let now = Timestamp::now();
+    for client in db.due::<RegisteredClient>(now).await? {
         if install::is_in_use(&mut db, &client).await? {
             db.keep(&client).await?;
         }
     }
     db.delete_due(now).await?;
-    db.commit_quietly().await
+    db.commit_unlogged().await
 }

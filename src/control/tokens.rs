@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::access::Token;
-use super::store::{Filter, Page, Paging, Row, Writing};
-use super::{Actor, Control, Outcome, Owner, Problem, Role};
-use crate::clock::Moment;
+use super::store::{Filter, Page, Paging, Row, Transaction};
+use super::{Control, Owner, Principal, Problem, Result, Role};
+use crate::clock::Timestamp;
 use crate::crypto;
 use crate::policy::{Scope, Secret, Slug};
 
@@ -29,8 +29,8 @@ pub struct TokenView {
     pub role: Role,
     #[serde(flatten)]
     pub owner: Owner,
-    pub created_at: Moment,
-    pub revoked_at: Option<Moment>,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
     /// The id of the token that made it.
     pub minted_by: Option<String>,
     /// Shown once, when the token is made.
@@ -62,7 +62,7 @@ pub struct Revoking {
 }
 
 impl Control {
-    pub async fn create_token(&self, actor: &Actor, new: NewToken) -> Outcome<TokenView> {
+    pub async fn create_token(&self, principal: &Principal, new: NewToken) -> Result<TokenView> {
         match (new.role, new.scope) {
             (Role::Root, None)
             | (Role::OrgAdmin, Some(Scope::Org))
@@ -78,26 +78,31 @@ impl Control {
                 ));
             }
         }
-        let mut db = self.write_as(actor).await?;
+        let mut db = self.write_as(principal).await?;
         let owner = match (new.scope, new.scope_id) {
-            (Some(scope), Some(id)) => db.scope(actor, scope, &id).await?,
+            (Some(scope), Some(id)) => db.scope(principal, scope, &id).await?,
             (None, None) => Owner::ROOT,
             _ => return Err(Problem::invalid("scope_id", "give it together with `scope`")),
         };
-        actor.may_change(&owner)?;
-        mint(db, actor, owner, new.name, new.role).await
+        principal.may_change(&owner)?;
+        mint(db, principal, owner, new.name, new.role).await
     }
 
     /// A sidecar's token fetches the org's secrets, so a workspace admin cannot make one.
-    pub async fn create_sidecar_token(&self, actor: &Actor, agent: &Slug, name: Slug) -> Outcome<TokenView> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner.org())?;
-        mint(db, actor, owner, name, Role::Sidecar).await
+    pub async fn create_sidecar_token(
+        &self,
+        principal: &Principal,
+        agent: &Slug,
+        name: Slug,
+    ) -> Result<TokenView> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.agent(principal, agent).await?;
+        principal.may_change(&owner.org())?;
+        mint(db, principal, owner, name, Role::Sidecar).await
     }
 
-    pub async fn tokens(&self, actor: &Actor, paging: &Paging) -> Outcome<Page<TokenView>> {
-        let within = actor.narrow(Owner::ROOT)?;
+    pub async fn tokens(&self, principal: &Principal, paging: &Paging) -> Result<Page<TokenView>> {
+        let within = principal.narrow(Owner::ROOT)?;
         Ok(self
             .store
             .read()
@@ -110,12 +115,12 @@ impl Control {
     /// The tokens that it made end with it, and so on down, or a thief could mint a way back in.
     ///
     /// Those that the admin token made stay: it stands for the operator, who is still there.
-    pub async fn revoke_token(&self, actor: &Actor, id: &str, how: &Revoking) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let mut token: Row<Token> = db.changeable(actor, id).await?;
+    pub async fn revoke_token(&self, principal: &Principal, id: &str, how: &Revoking) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let mut token: Row<Token> = db.changeable(principal, id).await?;
         let mut minted = if token.body.bootstrap { Vec::new() } else { descendants(&mut db, &token).await? };
         if how.keep_minted {
-            if minted.iter().chain([&token]).any(|ended| actor.token_id.as_ref() == Some(&ended.id)) {
+            if minted.iter().chain([&token]).any(|ended| principal.token_id.as_ref() == Some(&ended.id)) {
                 return Err(Problem::forbidden(
                     "`keep_minted` takes a caller that does not itself come from this token.",
                 ));
@@ -124,15 +129,15 @@ impl Control {
         }
         for mut child in minted {
             if how.keep_minted {
-                child.voucher = Some(actor.voucher());
+                child.voucher = Some(principal.voucher());
             } else {
-                child.body.revoked_at.get_or_insert_with(Moment::now);
+                child.body.revoked_at.get_or_insert_with(Timestamp::now);
             }
             db.put(&child).await?;
         }
-        token.body.revoked_at.get_or_insert_with(Moment::now);
+        token.body.revoked_at.get_or_insert_with(Timestamp::now);
         db.put(&token).await?;
-        Ok(db.commit(&actor.name, "token.revoked", &token.body.name, &token.owner).await?)
+        Ok(db.commit(&principal.name, "token.revoked", &token.body.name, &token.owner).await?)
     }
 }
 
@@ -141,7 +146,7 @@ fn minter(token: &Row<Token>) -> Option<&str> {
 }
 
 /// A token can mint only within its own scope, so they are all there.
-async fn descendants(db: &mut Writing<'_>, token: &Row<Token>) -> anyhow::Result<Vec<Row<Token>>> {
+async fn descendants(db: &mut Transaction<'_>, token: &Row<Token>) -> anyhow::Result<Vec<Row<Token>>> {
     let mut by_minter = HashMap::<String, Vec<_>>::new();
     for other in db.all::<Token>(Filter::Within(&token.owner)).await? {
         by_minter.entry(minter(&other).unwrap_or_default().to_owned()).or_default().push(other);
@@ -160,16 +165,16 @@ pub fn new_token_value() -> Secret {
 }
 
 async fn mint(
-    mut db: Writing<'_>,
-    actor: &Actor,
+    mut db: Transaction<'_>,
+    principal: &Principal,
     owner: Owner,
     name: Slug,
     role: Role,
-) -> Outcome<TokenView> {
+) -> Result<TokenView> {
     let value = new_token_value();
     let mut row = Row::with_id(crypto::fingerprint(value.expose()), owner, Token::new(name, role));
-    row.voucher = Some(actor.voucher());
+    row.voucher = Some(principal.voucher());
     db.put(&row).await?;
-    db.commit(&actor.name, "token.created", &row.body.name, &row.owner).await?;
+    db.commit(&principal.name, "token.created", &row.body.name, &row.owner).await?;
     Ok(TokenView { token: Some(value), ..row.into() })
 }

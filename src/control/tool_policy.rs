@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::holdings::Holdings;
-use super::install::Installed;
-use super::store::{End, Filter, Kind, Page, Paging, Reading, Row};
-use super::{Actor, At, Control, Outcome, Owner, Problem};
-use crate::clock::Moment;
+use super::install::InstalledTool;
+use super::scope_records::ScopeRecords;
+use super::store::{End, Filter, Kind, Page, Paging, Reader, Row};
+use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
+use crate::clock::Timestamp;
 use crate::policy::{Enforcement, Scope, Slug};
 
 #[derive(Serialize, Deserialize)]
@@ -37,12 +37,12 @@ impl ToolPolicy {
 }
 
 /// Notes, for a block, where the tool's id is installed in its scope.
-pub async fn remember_urls(db: &mut Reading, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
+pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
     if policy.body.enforcement != Enforcement::Blocked {
         policy.body.installed_urls.clear();
         return Ok(());
     }
-    for install in db.all::<Installed>(Filter::Within(&policy.owner)).await? {
+    for install in db.all::<InstalledTool>(Filter::Within(&policy.owner)).await? {
         for url in install.body.urls().filter(|_| install.body.tool.id == policy.body.tool) {
             let is_orgs = install.has_orgs_url() && *url == install.body.tool.url;
             let workspace_id = install.owner.workspace_id.clone().filter(|_| !is_orgs);
@@ -58,7 +58,7 @@ pub async fn remember_urls(db: &mut Reading, policy: &mut Row<ToolPolicy>) -> an
 impl Kind for ToolPolicy {
     const KIND: &'static str = "tool_policy";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -83,7 +83,7 @@ pub struct ToolPolicyView {
     pub scope_id: Slug,
     pub tool: Slug,
     pub enforcement: Enforcement,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
 }
 
 impl From<Row<ToolPolicy>> for ToolPolicyView {
@@ -95,14 +95,14 @@ impl From<Row<ToolPolicy>> for ToolPolicyView {
 
 impl Control {
     /// Replaces the scope's earlier policy for the tool, so that there is no moment with none.
-    pub async fn set_tool_policy(&self, actor: &Actor, new: NewToolPolicy) -> Outcome<ToolPolicyView> {
+    pub async fn set_tool_policy(&self, principal: &Principal, new: NewToolPolicy) -> Result<ToolPolicyView> {
         let NewToolPolicy { scope, scope_id, tool, enforcement } = new;
-        let mut db = self.write_as(actor).await?;
-        let owner = db.scope(actor, scope, &scope_id).await?;
-        actor.may_change(&owner)?;
-        let holdings = Holdings::load(&mut db, &owner).await?;
-        holdings.tool(&tool)?;
-        let above = holdings.policies.iter().find(|policy| policy.body.tool == tool && policy.owner != owner);
+        let mut db = self.write_as(principal).await?;
+        let owner = db.scope(principal, scope, &scope_id).await?;
+        principal.may_change(&owner)?;
+        let records = ScopeRecords::load(&mut db, &owner).await?;
+        records.tool(&tool)?;
+        let above = records.policies.iter().find(|policy| policy.body.tool == tool && policy.owner != owner);
         if let Some(above) = above.filter(|above| enforcement.contradicts(above.body.enforcement)) {
             let detail = format!(
                 "The {} has `{tool}` as {}, and a workspace cannot contradict that.",
@@ -114,28 +114,28 @@ impl Control {
         let mut row = earlier
             .unwrap_or_else(|| Row::new(owner, ToolPolicy { tool, enforcement, installed_urls: Vec::new() }));
         row.body.enforcement = enforcement;
-        row.voucher = Some(actor.voucher());
+        row.voucher = Some(principal.voucher());
         remember_urls(&mut db, &mut row).await?;
         db.put(&row).await?;
-        db.commit(&actor.name, &format!("tool.{enforcement}"), &row.body.tool, &row.owner).await?;
+        db.commit(&principal.name, &format!("tool.{enforcement}"), &row.body.tool, &row.owner).await?;
         Ok(row.into())
     }
 
     pub async fn tool_policies(
         &self,
-        actor: &Actor,
-        at: &At,
+        principal: &Principal,
+        at: &ScopeRef,
         paging: &Paging,
-    ) -> Outcome<Page<ToolPolicyView>> {
+    ) -> Result<Page<ToolPolicyView>> {
         let mut db = self.store.read().await?;
-        let owner = db.owner(actor, at).await?;
+        let owner = db.owner(principal, at).await?;
         Ok(db.page::<ToolPolicy>(Filter::At(&owner), paging).await?.map(ToolPolicyView::from))
     }
 
-    pub async fn remove_tool_policy(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let row: Row<ToolPolicy> = db.changeable(actor, id).await?;
+    pub async fn remove_tool_policy(&self, principal: &Principal, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let row: Row<ToolPolicy> = db.changeable(principal, id).await?;
         db.delete(&row).await?;
-        Ok(db.commit(&actor.name, "tool.policy_removed", &row.body.tool, &row.owner).await?)
+        Ok(db.commit(&principal.name, "tool.policy_removed", &row.body.tool, &row.owner).await?)
     }
 }

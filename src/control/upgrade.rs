@@ -4,13 +4,13 @@
 
 use super::access::Token;
 use super::credentials::StoredCredential;
-use super::delegation::{self, Grant, Request};
+use super::delegation::{self, ApprovalRequest, Grant};
 use super::flow::Flow;
-use super::install::{self, Installed, Registration};
+use super::install::{self, InstalledTool, RegisteredClient};
 use super::pages::Session;
-use super::refresh::Lease;
+use super::refresh::RefreshLease;
 use super::signing::SigningKey;
-use super::store::{Change, Filter, Kind, Row, Store, Writing};
+use super::store::{Change, Filter, Kind, Row, Store, Transaction};
 use super::tool_policy::{self, ToolPolicy};
 use super::{Owner, Role, Voucher};
 
@@ -19,7 +19,7 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
         return Ok(());
     }
     let mut db = store.write().await?;
-    let installs = db.in_format_1::<Installed>().await?;
+    let installs = db.in_format_1::<InstalledTool>().await?;
     let policies = db.in_format_1::<ToolPolicy>().await?;
     let changes_feeds = !installs.is_empty() || !policies.is_empty();
     for mut install in installs {
@@ -33,7 +33,7 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
         db.put(&policy).await?;
     }
     // A client's handle now has its id in it. One that does not decrypt cannot be written again.
-    for mut client in db.in_format_1::<Registration>().await? {
+    for mut client in db.in_format_1::<RegisteredClient>().await? {
         client.voucher = Some(Voucher::OPERATOR);
         if client.reveal::<serde::de::IgnoredAny>().is_ok() {
             db.replace(&client).await?;
@@ -43,9 +43,9 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
 
     keep::<Flow>(&mut db).await?;
     keep::<Grant>(&mut db).await?;
-    keep::<Lease>(&mut db).await?;
+    keep::<RefreshLease>(&mut db).await?;
 
-    keep::<Request>(&mut db).await?;
+    keep::<ApprovalRequest>(&mut db).await?;
     keep::<Session>(&mut db).await?;
     keep::<SigningKey>(&mut db).await?;
     keep::<Token>(&mut db).await?;
@@ -53,10 +53,10 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
     if changes_feeds {
         return db.commit("credlane", "store.upgraded", "format 2", &Owner::ROOT).await;
     }
-    db.commit_quietly().await
+    db.commit_unlogged().await
 }
 
-async fn keep<T: Kind>(db: &mut Writing<'_>) -> anyhow::Result<()> {
+async fn keep<T: Kind>(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for row in db.in_format_1::<T>().await? {
         db.keep(&row).await?;
     }
@@ -66,7 +66,7 @@ async fn keep<T: Kind>(db: &mut Writing<'_>) -> anyhow::Result<()> {
 /// Format 1 never pruned its changes, so they still say who installed a tool.
 ///
 /// If an org's admin ever installed or connected it, or it cannot be told, the org vouches for it.
-async fn installer(db: &mut Writing<'_>, install: &Row<Installed>) -> anyhow::Result<Voucher> {
+async fn installer(db: &mut Transaction<'_>, install: &Row<InstalledTool>) -> anyhow::Result<Voucher> {
     let tool = &install.body.tool;
     let mut changes = db.changes_since(&install.owner, install.created_at).await?;
     let mut credentials = db.all::<StoredCredential>(Filter::At(&install.owner)).await?;
@@ -87,7 +87,8 @@ async fn installer(db: &mut Writing<'_>, install: &Row<Installed>) -> anyhow::Re
     // A change names its actor as `name (start of the token's id)`.
     let workspace = install.owner.parent();
     let of_workspace = db.all::<Token>(Filter::At(&workspace)).await?;
-    let is_of_workspace = |actor: &str| of_workspace.iter().any(|token| token.actor().name == actor);
+    let is_of_workspace =
+        |principal: &str| of_workspace.iter().any(|token| token.principal().name == principal);
     if !changes.is_empty() && changes.iter().all(|change| is_of_workspace(&change.actor)) {
         return Ok(Voucher { role: Some(Role::WorkspaceAdmin), token_id: None });
     }

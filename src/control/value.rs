@@ -7,9 +7,9 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::credentials::CredentialKind;
-use super::{Actor, Outcome, Owner, Problem};
-use crate::clock::Moment;
-use crate::oauth::Allowance;
+use super::{Owner, Principal, Problem, Result};
+use crate::clock::Timestamp;
+use crate::oauth::RetryBudget;
 use crate::policy::{ClientAuth, Origin, Secret, keywords};
 
 keywords! {
@@ -28,24 +28,26 @@ keywords! {
 pub struct ValueState {
     /// Rises whenever the value changes.
     pub version: u64,
-    pub updated_at: Moment,
-    pub expires_at: Option<Moment>,
+    pub updated_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
     pub scopes: Vec<String>,
     /// Scopes that an upstream asked for, to be added on the next connect.
     pub wanted_scopes: Vec<String>,
-    pub refresh: Option<Refresh>,
+    pub refresh: Option<OauthClient>,
     /// The authorization server that a sign-in used, which a later one must use too.
     pub issuer: Option<String>,
     pub is_dead: bool,
-    pub allowance: Allowance,
+    #[serde(rename = "allowance")]
+    pub retry_budget: RetryBudget,
 }
 
 /// A client at a token endpoint, less its secret.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Refresh {
+pub struct OauthClient {
     pub token_endpoint: Url,
     /// The URL that an org's admin gave, from which the endpoint came. Without one, only public hosts are called.
-    pub anchor: Option<Url>,
+    #[serde(rename = "anchor")]
+    pub trusted_origin: Option<Url>,
     pub issuer: Option<String>,
     pub client_id: String,
     pub client_auth: ClientAuth,
@@ -78,32 +80,32 @@ pub struct RefreshDetails {
 }
 
 impl ValueState {
-    pub fn new(expires_at: Option<Moment>, refresh: Option<Refresh>) -> Self {
+    pub fn new(expires_at: Option<Timestamp>, refresh: Option<OauthClient>) -> Self {
         Self {
             version: 1,
-            updated_at: Moment::now(),
+            updated_at: Timestamp::now(),
             expires_at,
             scopes: Vec::new(),
             wanted_scopes: Vec::new(),
             refresh,
             issuer: None,
             is_dead: false,
-            allowance: Allowance::default(),
+            retry_budget: RetryBudget::default(),
         }
     }
 
     pub fn check(
         kind: CredentialKind,
         value: &Secret,
-        expires_at: Option<Moment>,
+        expires_at: Option<Timestamp>,
         expires_in: Option<u64>,
         refresh: Option<RefreshDetails>,
-    ) -> Outcome<(Self, Secrets)> {
+    ) -> Result<(Self, Secrets)> {
         if expires_at.is_some() && expires_in.is_some() {
             return Err(Problem::invalid("expires_in", "give this or `expires_at`, not both"));
         }
         let expires_at =
-            expires_at.or(expires_in.map(|seconds| Moment::now() + Duration::from_secs(seconds)));
+            expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
         let mut secrets =
             Secrets { value: one_line("value", value)?, refresh_token: None, client_secret: None };
         let Some(details) = refresh else { return Ok((Self::new(expires_at, None), secrets)) };
@@ -117,8 +119,8 @@ impl ValueState {
         secrets.refresh_token = Some(one_line("refresh.refresh_token", &details.refresh_token)?);
         secrets.client_secret =
             details.client_secret.map(|secret| one_line("refresh.client_secret", &secret)).transpose()?;
-        let refresh = Refresh {
-            anchor: Some(web_url("refresh.token_endpoint", &details.token_endpoint)?),
+        let refresh = OauthClient {
+            trusted_origin: Some(web_url("refresh.token_endpoint", &details.token_endpoint)?),
             token_endpoint: details.token_endpoint,
             issuer: None,
             client_id: details.client_id,
@@ -133,9 +135,9 @@ impl ValueState {
     }
 
     /// A workspace's admin does not decide where the control plane goes in a private network.
-    pub fn given_by(mut self, actor: &Actor, owner: &Owner) -> Self {
-        if let Some(refresh) = self.refresh.as_mut().filter(|_| !actor.can_change(&owner.org())) {
-            refresh.anchor = None;
+    pub fn given_by(mut self, principal: &Principal, owner: &Owner) -> Self {
+        if let Some(refresh) = self.refresh.as_mut().filter(|_| !principal.can_change(&owner.org())) {
+            refresh.trusted_origin = None;
         }
         self
     }
@@ -152,7 +154,7 @@ impl ValueState {
     pub fn status(&self) -> AuthStatus {
         if self.is_dead {
             AuthStatus::NeedsReconnect
-        } else if self.refresh.is_none() && self.expires_at.is_some_and(Moment::has_passed) {
+        } else if self.refresh.is_none() && self.expires_at.is_some_and(Timestamp::has_passed) {
             AuthStatus::Expired
         } else if !self.wanted_scopes.is_empty() {
             AuthStatus::InsufficientScope
@@ -162,11 +164,11 @@ impl ValueState {
     }
 }
 
-pub fn one_line(field: &str, value: &Secret) -> Outcome<Secret> {
+pub fn one_line(field: &str, value: &Secret) -> Result<Secret> {
     Secret::credential(value.expose()).map_err(|reason| Problem::invalid(field, reason))
 }
 
-pub fn web_url(field: &str, url: &Url) -> Outcome<Url> {
+pub fn web_url(field: &str, url: &Url) -> Result<Url> {
     Origin::of(url).map_err(|reason| Problem::invalid(field, reason))?;
     if url.fragment().is_some() || url.as_str().len() > 2048 {
         return Err(Problem::invalid(field, "give a URL of at most 2,048 characters with no `#` part"));
@@ -175,7 +177,7 @@ pub fn web_url(field: &str, url: &Url) -> Outcome<Url> {
 }
 
 /// The method for a client that has a secret, or has none.
-pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> Outcome<ClientAuth> {
+pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> Result<ClientAuth> {
     match (asked, has_secret) {
         (None, true) => Ok(ClientAuth::ClientSecretBasic),
         (None | Some(ClientAuth::None), false) => Ok(ClientAuth::None),

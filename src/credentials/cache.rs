@@ -8,9 +8,9 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::link::Issued;
-use crate::oauth::{Allowance, Challenge};
+use crate::oauth::{Challenge, RetryBudget};
 use crate::policy::{Code, Refusal, Secret};
 
 const MAX_TOKENS: u64 = 10_000;
@@ -22,7 +22,7 @@ const LAST_BACK_OFF: Duration = Duration::from_secs(30);
 const MAX_MARGIN: Duration = Duration::from_secs(5);
 
 type Key = [u8; 32];
-type Fetching = BoxFuture<'static, Result<Issued, Setback>>;
+type Fetching = BoxFuture<'static, Result<Issued, FetchError>>;
 
 pub struct Slots {
     slots: Cache<Key, Arc<Slot>>,
@@ -40,18 +40,18 @@ pub struct Slot {
 struct State {
     held: Option<Held>,
     back_off: BackOff,
-    allowance: Allowance,
+    retry_budget: RetryBudget,
     /// What the upstream said when it refused the last token.
     rejection: Option<Challenge>,
 }
 
 pub struct Held {
     issued: Issued,
-    renew_at: Moment,
-    ends_at: Moment,
+    renew_at: Timestamp,
+    ends_at: Timestamp,
 }
 
-pub struct Setback {
+pub struct FetchError {
     pub refusal: Refusal,
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
@@ -60,7 +60,7 @@ pub struct Setback {
 #[derive(Default)]
 struct BackOff {
     failures: u32,
-    until: Option<(Moment, Refusal)>,
+    until: Option<(Timestamp, Refusal)>,
 }
 
 impl Slots {
@@ -94,7 +94,7 @@ impl Slots {
 }
 
 impl Held {
-    pub fn new(issued: Issued, since: Moment, ttl: Duration) -> Self {
+    pub fn new(issued: Issued, since: Timestamp, ttl: Duration) -> Self {
         let life = issued.expires_at.map_or(Duration::MAX, |end| end.since(since));
         let usable = ttl.min(life - MAX_MARGIN.min(life / 10));
         Self { issued, renew_at: since + usable / 4 * 3, ends_at: since + usable }
@@ -133,7 +133,7 @@ impl Slot {
         if state.held.as_ref().is_none_or(|held| held.issued.secret != *secret) {
             return true;
         }
-        let may_drop = state.allowance.spend();
+        let may_drop = state.retry_budget.spend();
         if may_drop {
             (state.held, state.rejection) = (None, Some(challenge));
         }
@@ -142,7 +142,7 @@ impl Slot {
 
     /// The token, and whether it is time to renew it.
     fn usable(&self) -> Option<(Issued, bool)> {
-        let (now, state) = (Moment::now(), self.state.lock());
+        let (now, state) = (Timestamp::now(), self.state.lock());
         state
             .held
             .as_ref()
@@ -165,25 +165,25 @@ impl Slot {
         let mut state = self.state.lock();
         match fetched {
             Ok(issued) => {
-                let mut held = Held::new(issued.clone(), Moment::now(), ttl);
+                let mut held = Held::new(issued.clone(), Timestamp::now(), ttl);
                 // Where the end did not move, as when the user's token sets it, renewing again gains nothing.
                 let is_no_later =
                     state.held.as_ref().is_some_and(|old| old.issued.expires_at >= issued.expires_at);
                 if is_no_later && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
                     held.renew_at = held.ends_at;
                 }
-                *state = State { held: Some(held), allowance: state.allowance, ..State::default() };
+                *state = State { held: Some(held), retry_budget: state.retry_budget, ..State::default() };
                 *self.outage.lock() = BackOff::default();
                 Ok(issued)
             }
-            Err(setback) => {
-                tracing::warn!(code = %setback.refusal.code, "no token: {}", setback.refusal.detail);
-                if setback.is_outage {
-                    self.outage.lock().extend(&setback)
+            Err(error) => {
+                tracing::warn!(code = %error.refusal.code, "no token: {}", error.refusal.detail);
+                if error.is_outage {
+                    self.outage.lock().extend(&error)
                 } else {
-                    state.back_off.extend(&setback)
+                    state.back_off.extend(&error)
                 }
-                Err(setback.refusal)
+                Err(error.refusal)
             }
         }
     }
@@ -197,7 +197,7 @@ impl BackOff {
             .map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
     }
 
-    fn extend(&mut self, setback: &Setback) {
+    fn extend(&mut self, error: &FetchError) {
         // Fetches that were under way together count as one failure.
         let ongoing = self.until.as_ref().map(|(until, _)| until.remaining()).filter(|left| !left.is_zero());
         let wait = ongoing.unwrap_or_else(|| {
@@ -205,14 +205,12 @@ impl BackOff {
             self.failures = self.failures.saturating_add(1);
             most.mul_f64(0.5 + fastrand::f64() / 2.0)
         });
-        self.until = Some((
-            Moment::now() + wait.max(setback.retry_after.unwrap_or_default()),
-            setback.refusal.clone(),
-        ));
+        self.until =
+            Some((Timestamp::now() + wait.max(error.retry_after.unwrap_or_default()), error.refusal.clone()));
     }
 }
 
-impl From<Refusal> for Setback {
+impl From<Refusal> for FetchError {
     fn from(refusal: Refusal) -> Self {
         Self { refusal, is_outage: false, retry_after: None }
     }

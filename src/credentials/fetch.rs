@@ -7,16 +7,16 @@ use moka::sync::Cache;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use super::cache::Setback;
+use super::cache::FetchError;
 use super::{Credentials, mask_text};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::crypto;
-use crate::link::{Ask, Issued, TokenAsk};
+use crate::link::{IssueRequest, Issued, TokenRequest};
 use crate::net::{Fetcher, Generation};
-use crate::oauth::{Challenge, Client, Failure, Proof, Resource, Server, Tokens, jwt};
+use crate::oauth::{Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, jwt};
 use crate::policy::{
-    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, Code, JWT_TYPE, Origin, Provider, Reach, Secret,
-    TokenRule, Tuning,
+    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, Code, JWT_TYPE, Origin, Provider, Quirks, Reach,
+    Secret, TokenRule,
 };
 
 /// How servers say that the subject token is bad. RFC 8693 asks for the first.
@@ -53,21 +53,21 @@ impl Servers {
 
 impl Fetch {
     /// A failure can quote what the destination's metadata says, and that may hold an earlier token.
-    pub async fn run(self) -> Result<Issued, Setback> {
+    pub async fn run(self) -> Result<Issued, FetchError> {
         let known = self.credentials.known.clone();
         let host = self.origin.endpoint.host.clone();
-        self.attempt().await.map_err(|mut setback| {
-            if let Some(masked) = mask_text(&known.at(&host), &setback.refusal.detail) {
-                setback.refusal.detail = masked;
+        self.attempt().await.map_err(|mut error| {
+            if let Some(masked) = mask_text(&known.at(&host), &error.refusal.detail) {
+                error.refusal.detail = masked;
             }
-            setback
+            error
         })
     }
 
-    async fn attempt(mut self) -> Result<Issued, Setback> {
+    async fn attempt(mut self) -> Result<Issued, FetchError> {
         let (provider, fetcher) = match self.provider.take() {
             Some(provider) => {
-                let fetcher = Fetcher::new(self.generation.clone(), provider.anchor.as_ref());
+                let fetcher = Fetcher::new(self.generation.clone(), provider.trusted_origin.as_ref());
                 (provider, fetcher)
             }
             // Discovery never decides where a user's token goes.
@@ -95,23 +95,23 @@ impl Fetch {
         Ok(url)
     }
 
-    async fn built_in(self) -> Result<Issued, Setback> {
-        let ask = TokenAsk {
+    async fn built_in(self) -> Result<Issued, FetchError> {
+        let request = TokenRequest {
             destination: self.url("/")?,
             audience: self.rule.audience.or(self.rule.resource),
             scopes: self.rule.scopes,
             user_token: self.user_token,
             rejected: self.rejection.is_some(),
         };
-        Ok(self.credentials.link.issue(Ask::Token(ask)).await?)
+        Ok(self.credentials.control_plane.issue(IssueRequest::Token(request)).await?)
     }
 
     /// The server that the destination names, where the agent has nothing to show but its SVID.
     async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
         let (url, snapshot) = (self.url(&self.path)?, &self.generation.snapshot);
         // A host that the agent picked under a wildcard earns no trust.
-        let anchor = (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
-        let fetcher = Fetcher::new(self.generation.clone(), anchor.as_ref());
+        let trusted_origin = (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
+        let fetcher = Fetcher::new(self.generation.clone(), trusted_origin.as_ref());
         let hinted = self.rejection.as_ref().and_then(|challenge| challenge.resource_metadata.as_ref());
         let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else { return Ok(None) };
         if resource.issuers.contains(&snapshot.issuer) {
@@ -129,11 +129,11 @@ impl Fetch {
             name: Default::default(),
             issuer: Some(issuer),
             token_endpoint: None,
-            anchor,
+            trusted_origin,
             client_id: None,
             client_auth: if prefers_x509 { ClientAuth::SpiffeX509 } else { ClientAuth::SpiffeJwt },
             secret: None,
-            tuning: Tuning::default(),
+            quirks: Quirks::default(),
         };
         Ok(Some((provider, fetcher)))
     }
@@ -143,16 +143,16 @@ impl Fetch {
         provider: &Provider,
         fetcher: &Fetcher,
         user_token: &Secret,
-    ) -> Result<Issued, Setback> {
+    ) -> Result<Issued, FetchError> {
         let rejected = |why: &dyn std::fmt::Display| {
             Code::UserTokenRejected
                 .because(format!("The user's token was not accepted: {why}. Get a new one."))
         };
         let subject = jwt::peek(user_token);
-        if subject.expires_at().is_some_and(Moment::has_passed) {
+        if subject.expires_at().is_some_and(Timestamp::has_passed) {
             return Err(rejected(&"it has expired").into());
         }
-        let dialect = &provider.tuning.dialect;
+        let dialect = &provider.quirks.dialect;
         let actor = match dialect.actor {
             Actor::None => None,
             Actor::Svid => Some((self.svid(provider).await?, JWT_TYPE)),
@@ -207,7 +207,7 @@ impl Fetch {
             form.extend([("scope", &*scope), ("audience", audience), ("resource", resource)]);
         }
         form.retain(|(name, _)| {
-            provider.tuning.dialect.unsupported.iter().all(|unsupported| unsupported != name)
+            provider.quirks.dialect.unsupported.iter().all(|unsupported| unsupported != name)
         });
         self.client(provider, fetcher.clone()).await?.request(&form).await
     }
@@ -227,8 +227,8 @@ impl Fetch {
             }
         };
         let mut id = provider.client_id.clone();
-        let proof = match provider.client_auth {
-            ClientAuth::SpiffeJwt => Proof::Svid(self.svid(provider).await?),
+        let authentication = match provider.client_auth {
+            ClientAuth::SpiffeJwt => ClientAuthentication::Svid(self.svid(provider).await?),
             ClientAuth::SpiffeX509 => {
                 let (certificate, spiffe_id) =
                     self.credentials.svids.x509(&self.generation.snapshot.identity).await?;
@@ -236,17 +236,22 @@ impl Fetch {
                     .presenting(certificate)
                     .map_err(|error| Failure::new(format!("the X.509-SVID is not usable: {error}")))?;
                 id.get_or_insert(spiffe_id);
-                Proof::None
+                ClientAuthentication::None
             }
             auth => {
-                let addressee = match provider.tuning.dialect.assertion_audience {
+                let addressee = match provider.quirks.dialect.assertion_audience {
                     AssertionAudience::Issuer => audience(provider),
                     AssertionAudience::TokenEndpoint => token_endpoint.as_str(),
                 };
-                Proof::new(auth, provider.secret.clone(), provider.tuning.key_id.clone(), addressee)?
+                ClientAuthentication::new(
+                    auth,
+                    provider.secret.clone(),
+                    provider.quirks.key_id.clone(),
+                    addressee,
+                )?
             }
         };
-        Ok(Client { fetcher, token_endpoint, id, proof })
+        Ok(Client { fetcher, token_endpoint, id, authentication })
     }
 
     async fn svid(&self, provider: &Provider) -> Result<Secret, Failure> {
@@ -259,7 +264,7 @@ fn audience(provider: &Provider) -> &str {
     provider.issuer.as_deref().or(provider.token_endpoint.as_ref().map(Url::as_str)).unwrap_or_default()
 }
 
-impl From<Failure> for Setback {
+impl From<Failure> for FetchError {
     fn from(failure: Failure) -> Self {
         let refusal = Code::TokenRequestFailed
             .because(format!("Could not get a token: {failure}. Try again, or tell an operator."));

@@ -14,8 +14,8 @@ use arc_swap::ArcSwap;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::clock::Moment;
-use crate::policy::{Contest, Destination, DestinationMap, Echoes, Host, Secret, Snapshot, Value};
+use crate::clock::Timestamp;
+use crate::policy::{Destination, DestinationMap, Echoes, Host, Resolution, Secret, Snapshot, Value};
 
 /// A new token rebuilds the matcher of one batch, and a reply is searched once for each batch.
 const BATCH_SECRETS: usize = 32;
@@ -50,7 +50,7 @@ struct Entry {
 struct Expiring {
     secret: Secret,
     /// None for a key, which may work for ever.
-    forget_at: Option<Moment>,
+    forget_at: Option<Timestamp>,
 }
 
 /// Tokens, and values that the policy no longer has. The oldest batch is first.
@@ -77,7 +77,7 @@ impl KnownSecrets {
         let mut by_host: HashMap<Destination, Entry> =
             snapshot.rules().map(|rule| (rule.destination.on_any_port(), Entry::default())).collect();
         let mut everywhere = Entry::default();
-        for candidate in snapshot.cascade.contests().flat_map(Contest::candidates) {
+        for candidate in snapshot.cascade.resolutions().flat_map(Resolution::candidates) {
             let Some(value) = Expiring::of(&candidate.credential.value) else { continue };
             for destination in candidate.credential.destinations.destinations() {
                 by_host.entry(destination.on_any_port()).or_default().present.push(value.clone());
@@ -106,7 +106,7 @@ impl KnownSecrets {
     }
 
     /// Call this before a token is sent under a rule for `destination`.
-    pub fn note(&self, destination: &Destination, secret: &Secret, expires_at: Option<Moment>) {
+    pub fn note(&self, destination: &Destination, secret: &Secret, expires_at: Option<Timestamp>) {
         let index = self.current.load();
         let Some(entry) = index.by_host.get(&destination.on_any_port()) else { return };
         if entry.present.iter().any(|known| known.secret == *secret) {
@@ -197,7 +197,7 @@ impl Recent {
     }
 
     fn forget_old(&mut self) {
-        let now = Moment::now();
+        let now = Timestamp::now();
         for batch in &mut self.batches {
             let is_old = |known: &mut Expiring| known.forget_at.is_some_and(|end| end <= now);
             for old in batch.secrets.extract_if(.., is_old) {
@@ -224,8 +224,8 @@ impl Expiring {
         }
     }
 
-    fn token(secret: &Secret, expires_at: Option<Moment>) -> Self {
-        let forget_at = expires_at.max(Some(Moment::now() + MIN_TOKEN_MEMORY));
+    fn token(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
+        let forget_at = expires_at.max(Some(Timestamp::now() + MIN_TOKEN_MEMORY));
         Self { secret: secret.clone(), forget_at }
     }
 }

@@ -12,7 +12,7 @@ use rustls::pki_types::CertificateDer;
 use serde::Serialize;
 use url::Url;
 
-use super::{Ask, HEARTBEAT, Issued, Link, Shortfall, Updates, Wanted};
+use super::{ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates};
 use crate::net;
 use crate::policy::{Code, Origin, Refusal, Scheme, Secret, Slug};
 
@@ -23,7 +23,7 @@ const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
 /// The control plane does not accept the token or SVID, which is not the same as being away.
 #[derive(Debug, thiserror::Error)]
 #[error("{0} (unauthorized)")]
-pub struct TurnedAway(String);
+pub struct Unauthorized(String);
 
 #[derive(Clone)]
 pub struct ControlClient {
@@ -66,7 +66,7 @@ impl ControlClient {
         let status = response.status();
         let problem: serde_json::Value = response.json().await.unwrap_or_default();
         match (problem["detail"].as_str(), problem["code"].as_str()) {
-            (Some(detail), Some("unauthorized")) => Err(TurnedAway(detail.to_owned()).into()),
+            (Some(detail), Some("unauthorized")) => Err(Unauthorized(detail.to_owned()).into()),
             (Some(detail), Some(code)) => bail!("{detail} ({code})"),
             _ => bail!("the control plane at {} answered {status}", self.base),
         }
@@ -83,12 +83,12 @@ impl ControlClient {
 
 /// What a sidecar signs in with: its agent's token, or a fresh JWT-SVID.
 #[async_trait]
-pub trait SidecarProof: Send + Sync {
+pub trait SidecarCredential: Send + Sync {
     async fn bearer(&self) -> anyhow::Result<Secret>;
 }
 
 #[async_trait]
-impl SidecarProof for Secret {
+impl SidecarCredential for Secret {
     async fn bearer(&self) -> anyhow::Result<Secret> {
         Ok(self.clone())
     }
@@ -96,7 +96,7 @@ impl SidecarProof for Secret {
 
 pub struct Remote {
     pub client: ControlClient,
-    pub proof: Arc<dyn SidecarProof>,
+    pub credential: Arc<dyn SidecarCredential>,
     /// The agent that this sidecar expects to be, where the operator named one.
     pub agent: Option<Slug>,
 }
@@ -105,7 +105,7 @@ impl Remote {
     async fn post(&self, call: &str, body: &impl Serialize) -> anyhow::Result<RequestBuilder> {
         Ok(self
             .client
-            .request(Method::POST, &format!("/v1/sidecar/{call}"), &self.proof.bearer().await?)
+            .request(Method::POST, &format!("/v1/sidecar/{call}"), &self.credential.bearer().await?)
             .json(body))
     }
 
@@ -122,9 +122,9 @@ impl Remote {
 }
 
 #[async_trait]
-impl Link for Remote {
-    async fn follow(&self, wanted: Wanted) -> anyhow::Result<Updates> {
-        let opening = self.client.send(self.post("feed", &wanted).await?);
+impl ControlPlane for Remote {
+    async fn follow(&self, subscription: Subscription) -> anyhow::Result<Updates> {
+        let opening = self.client.send(self.post("feed", &subscription).await?);
         let response = tokio::time::timeout(5 * HEARTBEAT, opening)
             .await
             .context("the control plane does not answer")??;
@@ -147,12 +147,12 @@ impl Link for Remote {
         Ok(updates.boxed())
     }
 
-    async fn issue(&self, ask: Ask) -> Result<Issued, Refusal> {
-        self.call("issue", &ask).await?.json().await.map_err(|_| away(anyhow!("its reply broke off")))
+    async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
+        self.call("issue", &request).await?.json().await.map_err(|_| away(anyhow!("its reply broke off")))
     }
 
-    async fn report(&self, shortfall: Shortfall) -> Result<(), Refusal> {
-        self.call("shortfall", &shortfall).await.map(drop)
+    async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
+        self.call("shortfall", &report).await.map(drop)
     }
 }
 

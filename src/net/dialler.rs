@@ -25,7 +25,7 @@ pub struct Dialler {
     routes: Routes,
     tls: ClientTls,
     own_listeners: Vec<SocketAddr>,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Dialler {
@@ -33,9 +33,9 @@ impl Dialler {
         routes: Routes,
         roots: &[CertificateDer<'static>],
         own_listeners: Vec<SocketAddr>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, rustls::Error> {
-        Ok(Self { routes, tls: ClientTls::trusting(roots)?, own_listeners, patience })
+        Ok(Self { routes, tls: ClientTls::trusting(roots)?, own_listeners, timeout })
     }
 
     pub(super) fn presenting(&self, certificate: super::ClientCertificate) -> Result<Self, rustls::Error> {
@@ -129,10 +129,9 @@ impl Dialler {
     }
 
     async fn in_time<T>(&self, endpoint: &Endpoint, step: impl Future<Output = T>) -> Result<T, Refusal> {
-        timeout(self.patience, step).await.map_err(|_| {
-            let patience = humantime::format_duration(self.patience);
-            Code::UpstreamTimeout
-                .because(format!("No connection to {endpoint} within {patience}. Try again."))
+        timeout(self.timeout, step).await.map_err(|_| {
+            let timeout = humantime::format_duration(self.timeout);
+            Code::UpstreamTimeout.because(format!("No connection to {endpoint} within {timeout}. Try again."))
         })
     }
 }

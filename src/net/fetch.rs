@@ -23,14 +23,14 @@ const MAX_REPLY_BYTES: usize = 512 * 1024;
 pub struct Fetcher {
     generation: Arc<Generation>,
     pool: Arc<Pool>,
-    anchor: Option<Origin>,
+    trusted_origin: Option<Origin>,
 }
 
 impl Fetcher {
-    pub fn new(generation: Arc<Generation>, anchor: Option<&Url>) -> Self {
+    pub fn new(generation: Arc<Generation>, trusted_origin: Option<&Url>) -> Self {
         Self {
             pool: generation.pool.clone(),
-            anchor: anchor.and_then(|url| Origin::of(url).ok()),
+            trusted_origin: trusted_origin.and_then(|url| Origin::of(url).ok()),
             generation,
         }
     }
@@ -66,15 +66,16 @@ impl Fetcher {
         let origin = Origin::of(url)
             .map_err(|reason| Code::AddressDenied.because(format!("A URL is not usable: {reason}.")))?;
         let snapshot = &self.generation.snapshot;
-        let is_anchored = self.anchor.as_ref().is_some_and(|anchor| {
-            *anchor == origin || (anchor.endpoint.host.is_loopback() && origin.endpoint.host.is_loopback())
+        let is_trusted = self.trusted_origin.as_ref().is_some_and(|trusted_origin| {
+            *trusted_origin == origin
+                || (trusted_origin.endpoint.host.is_loopback() && origin.endpoint.host.is_loopback())
         });
-        if origin.scheme == Scheme::Http && !is_anchored && !snapshot.egress.allow.covers(&origin) {
+        if origin.scheme == Scheme::Http && !is_trusted && !snapshot.egress.allow.covers(&origin) {
             return Err(Code::AddressDenied.because(format!(
                 "{origin} does not use TLS. An operator can list it under `egress.allow`."
             )));
         }
-        let reach = if is_anchored { Reach::Named } else { snapshot.own_reach(&origin.endpoint) };
+        let reach = if is_trusted { Reach::Named } else { snapshot.own_reach(&origin.endpoint) };
         Ok(Target { origin, reach, http2: false })
     }
 
@@ -100,7 +101,7 @@ impl Fetcher {
 
         let exchange = async {
             // A new connection, since a refresh must not meet a closing one and cannot be repeated.
-            let (response, _lease) =
+            let (response, _connection) =
                 self.pool.send(&target, request, false).await.map_err(|failure| failure.refusal)?;
             let (head, body) = response.into_parts();
             if !read {

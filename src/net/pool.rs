@@ -3,7 +3,7 @@
 //! hyper-util's pool holds one HTTP/2 connection an origin, so long streams would starve later
 //! requests, and it does not say whether a failed request went out on a reused connection.
 
-mod wording;
+mod request;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
@@ -39,11 +39,11 @@ pub struct Target {
 
 pub struct Pool {
     pub dialler: Dialler,
-    shelves: Mutex<HashMap<Target, Arc<Mutex<Shelf>>>>,
+    shelves: Mutex<HashMap<Target, Arc<Mutex<IdleConnections>>>>,
 }
 
 #[derive(Default)]
-struct Shelf {
+struct IdleConnections {
     http1: Vec<(http1::SendRequest<Body>, Instant)>,
     http2: Vec<(Arc<Multiplexed>, Instant)>,
 }
@@ -60,12 +60,12 @@ enum Connection {
 }
 
 /// Keep this until the reply's body is done with; dropping it gives the connection back.
-pub struct Lease {
+pub struct ConnectionGuard {
     connection: Option<Connection>,
-    shelf: Arc<Mutex<Shelf>>,
+    idle: Arc<Mutex<IdleConnections>>,
 }
 
-pub struct Failure {
+pub struct SendError {
     pub refusal: Refusal,
     /// The request went out on a kept connection, which the server may just have been closing.
     pub on_reused: bool,
@@ -84,23 +84,25 @@ impl Pool {
         target: &Target,
         mut request: Request<Body>,
         reuse: bool,
-    ) -> Result<(Response<Incoming>, Lease), Failure> {
-        let shelf = self.shelf(target);
+    ) -> Result<(Response<Incoming>, ConnectionGuard), SendError> {
+        let idle = self.idle(target);
         loop {
-            let kept = if reuse { shelf.lock().take() } else { None };
+            let kept = if reuse { idle.lock().take() } else { None };
             let on_reused = kept.is_some();
-            let failure = |refusal| Failure { refusal, on_reused };
+            let failure = |refusal| SendError { refusal, on_reused };
             let mut connection = match kept {
                 Some(connection) => connection,
                 // Boxed, so that the common path's future stays small.
-                None => Box::pin(self.open(target, &shelf)).await.map_err(failure)?,
+                None => Box::pin(self.open(target, &idle)).await.map_err(failure)?,
             };
             let (is_http2, Origin { scheme, endpoint }) =
                 (matches!(connection, Connection::Http2(_)), &target.origin);
-            wording::address(&mut request, *scheme, is_http2, self.dialler.parent_for(endpoint))
+            request::encode_for(&mut request, *scheme, is_http2, self.dialler.parent_for(endpoint))
                 .map_err(|error| failure(broken(target, &error)))?;
             match connection.send(request).await {
-                Ok(response) => return Ok((response, Lease { connection: Some(connection), shelf })),
+                Ok(response) => {
+                    return Ok((response, ConnectionGuard { connection: Some(connection), idle }));
+                }
                 Err(mut error) => match error.take_message() {
                     Some(unsent) if on_reused => request = unsent,
                     _ => return Err(failure(broken(target, &error.into_error()))),
@@ -109,15 +111,15 @@ impl Pool {
         }
     }
 
-    fn shelf(&self, target: &Target) -> Arc<Mutex<Shelf>> {
+    fn idle(&self, target: &Target) -> Arc<Mutex<IdleConnections>> {
         let mut shelves = self.shelves.lock();
         match shelves.get(target) {
-            Some(shelf) => shelf.clone(),
+            Some(idle) => idle.clone(),
             None => shelves.entry(target.clone()).or_default().clone(),
         }
     }
 
-    async fn open(&self, target: &Target, shelf: &Mutex<Shelf>) -> Result<Connection, Refusal> {
+    async fn open(&self, target: &Target, idle: &Mutex<IdleConnections>) -> Result<Connection, Refusal> {
         let Target { origin: Origin { scheme, endpoint }, reach, http2 } = target;
         let (io, is_http2): (Box<dyn Io>, _) = match (scheme, http2) {
             (Scheme::Https, _) => {
@@ -131,13 +133,13 @@ impl Pool {
         let opened = if is_http2 { start_http2(io).await } else { start_http1(io).await };
         let connection = opened.map_err(|error| broken(target, &error))?;
         if let Connection::Http2(shared) = &connection {
-            shelf.lock().http2.push((shared.clone(), Instant::now()));
+            idle.lock().http2.push((shared.clone(), Instant::now()));
         }
         Ok(connection)
     }
 }
 
-impl Shelf {
+impl IdleConnections {
     fn take(&mut self) -> Option<Connection> {
         if let Some((shared, last_used)) = self.http2.iter_mut().find(|(shared, _)| {
             !shared.sender.is_closed()
@@ -163,14 +165,14 @@ impl Connection {
     }
 }
 
-impl Drop for Lease {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         if let Some(Connection::Http1(sender)) = self.connection.take()
             && !sender.is_closed()
         {
-            let mut shelf = self.shelf.lock();
-            if shelf.http1.len() < MAX_IDLE_PER_TARGET {
-                shelf.http1.push((sender, Instant::now()));
+            let mut idle = self.idle.lock();
+            if idle.http1.len() < MAX_IDLE_PER_TARGET {
+                idle.http1.push((sender, Instant::now()));
             }
         }
     }
@@ -215,12 +217,12 @@ async fn close_idle(pool: Weak<Pool>) {
         tokio::time::sleep(Duration::from_millis(500)).await;
         let Some(pool) = pool.upgrade() else { return };
         pool.shelves.lock().retain(|_, shared| {
-            let mut shelf = shared.lock();
-            shelf.http1.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
-            shelf.http2.retain(|(shared, since)| {
+            let mut idle = shared.lock();
+            idle.http1.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
+            idle.http2.retain(|(shared, since)| {
                 !shared.sender.is_closed() && (Arc::strong_count(shared) > 1 || since.elapsed() < HTTP2_IDLE)
             });
-            Arc::strong_count(shared) > 1 || !shelf.http1.is_empty() || !shelf.http2.is_empty()
+            Arc::strong_count(shared) > 1 || !idle.http1.is_empty() || !idle.http2.is_empty()
         });
     }
 }

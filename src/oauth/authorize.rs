@@ -27,7 +27,7 @@ impl Authorization {
         extra: &[(&str, &str)],
     ) -> Url {
         let challenge = crypto::base64url(crypto::sha256(verifier.expose()));
-        let usual = [
+        let defaults = [
             ("response_type", "code"),
             ("client_id", client_id),
             ("redirect_uri", self.redirect_uri.as_str()),
@@ -37,7 +37,8 @@ impl Authorization {
             ("resource", self.resource.as_deref().unwrap_or_default()),
         ];
         let mut url = endpoint.clone();
-        url.query_pairs_mut().extend_pairs(usual.iter().chain(extra).filter(|(_, value)| !value.is_empty()));
+        url.query_pairs_mut()
+            .extend_pairs(defaults.iter().chain(extra).filter(|(_, value)| !value.is_empty()));
         url
     }
 
@@ -46,7 +47,7 @@ impl Authorization {
         &self,
         client: &Client,
         verifier: &Secret,
-        answer: &Answer,
+        answer: &AuthorizationResponse,
     ) -> Result<Tokens, Failure> {
         match (&answer.iss, &self.issuer) {
             (Some(named), Some(expected)) if named != expected => {
@@ -81,7 +82,7 @@ impl Authorization {
 
 /// The query with which a browser comes back.
 #[derive(Deserialize)]
-pub struct Answer {
+pub struct AuthorizationResponse {
     pub state: String,
     code: Option<Secret>,
     iss: Option<String>,

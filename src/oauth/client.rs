@@ -10,7 +10,7 @@ use serde_json::json;
 use url::Url;
 
 use super::{Failure, Tokens, jwt};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::crypto;
 use crate::net::Fetcher;
 use crate::policy::{ClientAuth, Secret};
@@ -35,10 +35,10 @@ pub struct Client {
     pub fetcher: Fetcher,
     pub token_endpoint: Url,
     pub id: Option<String>,
-    pub proof: Proof,
+    pub authentication: ClientAuthentication,
 }
 
-pub enum Proof {
+pub enum ClientAuthentication {
     /// A public client, or one that the TLS connection proves.
     None,
     Basic(Secret),
@@ -51,7 +51,7 @@ pub enum Proof {
     Svid(Secret),
 }
 
-impl Proof {
+impl ClientAuthentication {
     /// For the methods that rest on a stored secret or key.
     pub fn new(
         auth: ClientAuth,
@@ -80,12 +80,14 @@ impl Client {
         ]);
         let id = self.id.as_deref().unwrap_or_default();
         let (mut form, mut sent, assertion) = (parameters.to_vec(), Vec::new(), self.assertion(id)?);
-        match (&self.proof, &assertion) {
-            (Proof::Basic(secret), _) => {
+        match (&self.authentication, &assertion) {
+            (ClientAuthentication::Basic(secret), _) => {
                 headers.insert(AUTHORIZATION, basic(id, secret)?);
                 sent.push(secret.expose());
             }
-            (Proof::Post(secret), _) => form.extend([("client_id", id), ("client_secret", secret.expose())]),
+            (ClientAuthentication::Post(secret), _) => {
+                form.extend([("client_id", id), ("client_secret", secret.expose())])
+            }
             (_, Some((kind, token))) => {
                 form.extend([
                     ("client_id", id),
@@ -106,17 +108,19 @@ impl Client {
     }
 
     fn assertion(&self, id: &str) -> Result<Option<(&'static str, Secret)>, Failure> {
-        Ok(match &self.proof {
-            Proof::Svid(svid) => Some((JWT_SPIFFE, svid.clone())),
-            Proof::PrivateKey { pem, key_id, audience } => {
-                let now = Moment::now();
+        Ok(match &self.authentication {
+            ClientAuthentication::Svid(svid) => Some((JWT_SPIFFE, svid.clone())),
+            ClientAuthentication::PrivateKey { pem, key_id, audience } => {
+                let now = Timestamp::now();
                 let claims = json!({
                     "iss": id, "sub": id, "aud": audience, "jti": crypto::random_id(),
                     "iat": now.seconds(), "exp": (now + ASSERTION_LIFE).seconds(),
                 });
                 Some((JWT_BEARER, jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?))
             }
-            Proof::None | Proof::Basic(_) | Proof::Post(_) => None,
+            ClientAuthentication::None | ClientAuthentication::Basic(_) | ClientAuthentication::Post(_) => {
+                None
+            }
         })
     }
 }

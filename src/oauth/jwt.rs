@@ -4,7 +4,7 @@ use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
 use serde_json::Value;
 
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::policy::Secret;
 
 /// For `nbf` alone. An expired token gets no grace.
@@ -17,16 +17,16 @@ impl Claims {
         self.0.get(name)?.as_str()
     }
 
-    pub fn expires_at(&self) -> Option<Moment> {
+    pub fn expires_at(&self) -> Option<Timestamp> {
         self.time("exp")
     }
 
-    pub fn issued_at(&self) -> Option<Moment> {
+    pub fn issued_at(&self) -> Option<Timestamp> {
         self.time("iat")
     }
 
-    fn time(&self, name: &str) -> Option<Moment> {
-        Some(Moment::from_seconds(self.0.get(name)?.as_f64()? as u64))
+    fn time(&self, name: &str) -> Option<Timestamp> {
+        Some(Timestamp::from_seconds(self.0.get(name)?.as_f64()? as u64))
     }
 }
 
@@ -92,7 +92,9 @@ pub fn verify(
         };
         use jsonwebtoken::errors::ErrorKind::*;
         match jsonwebtoken::decode(token.expose(), &key, &rules).map(|data| Claims(data.claims)) {
-            Ok(claims) if claims.expires_at().is_none_or(Moment::has_passed) => return Err("it has expired"),
+            Ok(claims) if claims.expires_at().is_none_or(Timestamp::has_passed) => {
+                return Err("it has expired");
+            }
             Ok(claims) if issuer.is_some() && claims.text("iss") != issuer => {
                 return Err("another issuer made it");
             }

@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::{Failure, Server, error_code};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::net::Fetcher;
 use crate::policy::{ClientAuth, Origin, Secret};
 
-pub enum Purpose<'a> {
+pub enum ClientPurpose<'a> {
     /// client_credentials, for one agent.
     Agent { name: &'a str, scopes: &'a [String] },
     /// The authorization-code flow.
@@ -21,19 +21,19 @@ pub struct Registered {
     pub client_id: String,
     pub auth: ClientAuth,
     pub secret: Option<Secret>,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
 }
 
 /// A server may grant something else than was asked, so its reply decides whether this worked.
 pub async fn register(
     fetcher: &Fetcher,
     server: &Server,
-    purpose: Purpose<'_>,
+    purpose: ClientPurpose<'_>,
 ) -> Result<Registered, Failure> {
     use ClientAuth::{ClientSecretBasic, ClientSecretPost, None as Public};
     let endpoint = server.endpoint(&server.registration_endpoint, "registration_endpoint")?;
     let (grant, methods, mut metadata) = match purpose {
-        Purpose::Agent { name, scopes } => {
+        ClientPurpose::Agent { name, scopes } => {
             let mut metadata = json!({
                 "client_name": format!("credlane agent {name}"), "grant_types": ["client_credentials"],
                 "response_types": []
@@ -44,7 +44,7 @@ pub async fn register(
             }
             ("client_credentials", &[ClientSecretBasic, ClientSecretPost][..], metadata)
         }
-        Purpose::Browser { redirect_uri } => {
+        ClientPurpose::Browser { redirect_uri } => {
             let is_local = Origin::of(redirect_uri).is_ok_and(|origin| origin.endpoint.host.is_loopback());
             let metadata = json!({
                 "client_name": "credlane",
@@ -88,6 +88,9 @@ pub async fn register(
             Failure::new(format!("{host} registered the client with an authentication that cannot be used"))
         })?,
         secret,
-        expires_at: reply["client_secret_expires_at"].as_u64().filter(|at| *at > 0).map(Moment::from_seconds),
+        expires_at: reply["client_secret_expires_at"]
+            .as_u64()
+            .filter(|at| *at > 0)
+            .map(Timestamp::from_seconds),
     })
 }

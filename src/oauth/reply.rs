@@ -7,7 +7,7 @@ use http::Response;
 use serde_json::{Map, Value};
 
 use super::{Failure, error_code, jwt};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::policy::{Echoes, Secret};
 
 #[derive(Debug)]
@@ -15,7 +15,7 @@ pub struct Tokens {
     pub access: Secret,
     pub refresh: Option<Secret>,
     pub id: Option<Secret>,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
     pub scopes: Option<Vec<String>>,
 }
 
@@ -69,9 +69,9 @@ impl Tokens {
         // Zero means "does not expire" to some servers; the cast takes what is negative to zero too.
         let stated = seconds
             .filter(|seconds| *seconds != 0.0)
-            .map(|seconds| Moment::now() + Duration::from_millis((seconds * 1000.0) as u64));
+            .map(|seconds| Timestamp::now() + Duration::from_millis((seconds * 1000.0) as u64));
         let expires_at = stated.into_iter().chain(jwt::peek(&access).expires_at()).min();
-        if expires_at.is_some_and(Moment::has_passed) {
+        if expires_at.is_some_and(Timestamp::has_passed) {
             return Err(unusable("a token that has already expired; check both clocks"));
         }
         let refresh = secret("refresh_token");

@@ -6,11 +6,11 @@ use http::Method;
 use serde::{Serialize, Serializer};
 
 use super::{Destination, Host, InjectionMethod, Slug, Verdict};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 
 #[derive(Clone, Serialize)]
 pub struct AuditLine {
-    pub time: Moment,
+    pub time: Timestamp,
     pub agent: Slug,
     pub user: Option<Arc<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]

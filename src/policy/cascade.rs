@@ -105,12 +105,12 @@ impl Candidate {
 
 /// The outcome for one service.
 #[derive(Debug, Clone)]
-pub struct Contest {
+pub struct Resolution {
     pub winner: Candidate,
     pub overridden: Vec<Candidate>,
 }
 
-impl Contest {
+impl Resolution {
     pub fn candidates(&self) -> impl Iterator<Item = &Candidate> {
         std::iter::once(&self.winner).chain(&self.overridden)
     }
@@ -126,7 +126,7 @@ impl Contest {
 
 #[derive(Debug, Default)]
 pub struct Cascade {
-    by_service: BTreeMap<Slug, Contest>,
+    by_service: BTreeMap<Slug, Resolution>,
     service_of: HashMap<Slug, Slug>,
 }
 
@@ -149,17 +149,19 @@ impl Cascade {
             let Credential { name, service, .. } = &candidate.credential;
             cascade.service_of.entry(name.clone()).or_insert_with(|| service.clone());
             match cascade.by_service.get_mut(service) {
-                Some(contest) => contest.overridden.push(candidate),
+                Some(resolution) => resolution.overridden.push(candidate),
                 None => {
                     let service = service.clone();
-                    cascade.by_service.insert(service, Contest { winner: candidate, overridden: Vec::new() });
+                    cascade
+                        .by_service
+                        .insert(service, Resolution { winner: candidate, overridden: Vec::new() });
                 }
             }
         }
         cascade
     }
 
-    pub fn find(&self, reference: &Reference) -> Option<&Contest> {
+    pub fn find(&self, reference: &Reference) -> Option<&Resolution> {
         self.by_service.get(match reference {
             Reference::Name(name) => self.service_of.get(name)?,
             Reference::Service(service) => service,
@@ -168,11 +170,11 @@ impl Cascade {
 
     /// Whether the stored credential `id` wins for its service.
     pub fn is_winner(&self, id: &str) -> bool {
-        self.contests().any(|contest| contest.winner.credential.id.as_deref() == Some(id))
+        self.resolutions().any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
     }
 
     /// One for each service, by the service's name.
-    pub fn contests(&self) -> impl Iterator<Item = &Contest> {
+    pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
         self.by_service.values()
     }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DestinationSet, Form, Origin, Secret, Service, Slug, keywords};
-use crate::clock::Moment;
+use super::{DestinationSet, InjectAs, Origin, Secret, Service, Slug, keywords};
+use crate::clock::Timestamp;
 
 keywords! {
     pub enum Scope { Org, Workspace }
@@ -33,7 +33,7 @@ pub struct Credential {
     pub agent_id: Option<Slug>,
     /// The only places where the value may be sent.
     pub destinations: DestinationSet,
-    pub inject: Vec<Form>,
+    pub inject: Vec<InjectAs>,
     pub value: Value,
 }
 
@@ -52,8 +52,8 @@ pub struct StoredToken {
     #[serde(serialize_with = "Secret::reveal")]
     pub secret: Secret,
     pub version: u64,
-    pub issued_at: Moment,
-    pub expires_at: Option<Moment>,
+    pub issued_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
     pub can_refresh: bool,
 }
 
@@ -85,7 +85,7 @@ impl Credential {
     }
 
     /// The form that the credential or its service asks for at `origin`.
-    pub fn forms_at(&self, origin: &Origin) -> Option<&[Form]> {
+    pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
         if !self.inject.is_empty() {
             return Some(&self.inject);
         }

@@ -6,12 +6,12 @@ use http::Method;
 
 use super::reading::reflects_headers;
 use super::{
-    Candidate, Code, Contest, Destination, Endpoint, Form, LoosePath, Origin, PlainPath, Reference, Refusal,
-    Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
+    Candidate, Code, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference, Refusal,
+    Resolution, Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
 };
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Passage {
+pub enum ConnectAction {
     Intercept,
     Tunnel,
 }
@@ -22,7 +22,7 @@ pub struct Decision<'a> {
     pub origin: Origin,
     pub rule: Option<&'a Rule>,
     /// Places where only an enforced credential may stand, so the agent's own value is removed.
-    pub reserved: Vec<&'a Form>,
+    pub reserved: Vec<&'a InjectAs>,
     pub action: Result<Action<'a>, Refusal>,
 }
 
@@ -35,12 +35,12 @@ pub enum Action<'a> {
 #[derive(Debug)]
 pub struct Injection<'a> {
     pub what: Injected<'a>,
-    pub forms: &'a [Form],
+    pub forms: &'a [InjectAs],
 }
 
 #[derive(Debug, Clone, Copy)]
 pub enum Injected<'a> {
-    Stored(&'a Contest),
+    Stored(&'a Resolution),
     Token(&'a TokenRule),
 }
 
@@ -55,15 +55,15 @@ impl<'a> Action<'a> {
 }
 
 impl Snapshot {
-    pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<Passage, Refusal> {
+    pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<ConnectAction, Refusal> {
         let origin = Origin { scheme: Scheme::Https, endpoint: endpoint.clone() };
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
-            return Ok(Passage::Intercept);
+            return Ok(ConnectAction::Intercept);
         }
         if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.touches(endpoint) {
             return Err(denied(origin));
         }
-        Ok(Passage::Tunnel)
+        Ok(ConnectAction::Tunnel)
     }
 
     pub fn decide(&self, method: &Method, mut origin: Origin, path: &str) -> Decision<'_> {
@@ -128,38 +128,39 @@ impl Snapshot {
         if rule.vouching == Vouching::Whole {
             return false;
         }
-        let Ok(Injection { what: Injected::Stored(contest), .. }) = self.main_injection(rule, origin) else {
+        let Ok(Injection { what: Injected::Stored(resolution), .. }) = self.main_injection(rule, origin)
+        else {
             return false;
         };
-        let Candidate { credential, tier } = &contest.winner;
+        let Candidate { credential, tier } = &resolution.winner;
         if rule.vouching == Vouching::Url && tier.is_enforced() {
             return false;
         }
         let sends_it =
-            |local: &Rule| tier.is_enforced() || local.references().any(|named| contest.answers_to(named));
+            |local: &Rule| tier.is_enforced() || local.references().any(|named| resolution.answers_to(named));
         (credential.is_declared() || credential.scope == Scope::Org)
             && self.rules.covering(origin).any(|other| other.is_local() && sends_it(other))
     }
 
     /// The credential that `rule` sends where it fits. None if it sends a token, or cannot be met.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
-        let contest =
+        let resolution =
             match (self.main_injection(rule, &rule.destination.sample()).map(|main| main.what), &rule.source)
             {
-                (Ok(Injected::Stored(contest)), _) => {
-                    self.cascade.find(&Reference::Service(contest.winner.credential.service.clone()))
+                (Ok(Injected::Stored(resolution)), _) => {
+                    self.cascade.find(&Reference::Service(resolution.winner.credential.service.clone()))
                 }
                 // It may be bound to only some of a wildcard's hosts.
                 (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => self.cascade.find(named),
                 _ => None,
             };
-        contest.map(|contest| &contest.winner)
+        resolution.map(|resolution| &resolution.winner)
     }
 
     /// An enforced credential's own places, and those where a rule would put it.
-    fn reserved_at(&self, origin: &Origin) -> Vec<&Form> {
+    fn reserved_at(&self, origin: &Origin) -> Vec<&InjectAs> {
         let mut reserved: Vec<_> =
-            self.enforced_near(origin).flat_map(|contest| reserved_forms(contest, origin)).collect();
+            self.enforced_near(origin).flat_map(|resolution| reserved_forms(resolution, origin)).collect();
         if !reserved.is_empty() {
             reserved.extend(self.rules.covering(origin).flat_map(|rule| &rule.inject));
         }
@@ -185,12 +186,13 @@ impl Snapshot {
         let main = self.main_injection(rule, origin)?;
         let mut companions = Vec::new();
         for (reference, form) in &rule.companions {
-            if main.forms.iter().all(|taken| taken.place() != form.place()) {
-                let holder = self.enforced_at(origin).find(|contest| {
-                    own_forms(contest, origin, &[]).iter().any(|own| own.place() == form.place())
+            if main.forms.iter().all(|taken| taken.location() != form.location()) {
+                let holder = self.enforced_at(origin).find(|resolution| {
+                    own_forms(resolution, origin, &[]).iter().any(|own| own.location() == form.location())
                 });
-                let contest = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
-                companions.push(Injection { what: Injected::Stored(contest), forms: slice::from_ref(form) });
+                let resolution = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
+                companions
+                    .push(Injection { what: Injected::Stored(resolution), forms: slice::from_ref(form) });
             }
         }
         Ok(Action::Inject { main, companions })
@@ -201,29 +203,30 @@ impl Snapshot {
             Source::Stored(reference) => self.cascade.find(reference),
             Source::Token(_) => None,
         };
-        let is_named = |contest: &Contest| named.is_some_and(|named| std::ptr::eq(named, contest));
-        let enforced =
-            self.enforced_at(origin).min_by_key(|contest| (contest.winner.rank(), !is_named(contest)));
-        if let Some(contest) = enforced.filter(|contest| !is_named(contest)) {
+        let is_named = |resolution: &Resolution| named.is_some_and(|named| std::ptr::eq(named, resolution));
+        let enforced = self
+            .enforced_at(origin)
+            .min_by_key(|resolution| (resolution.winner.rank(), !is_named(resolution)));
+        if let Some(resolution) = enforced.filter(|resolution| !is_named(resolution)) {
             return Ok(Injection {
-                what: Injected::Stored(contest),
-                forms: own_forms(contest, origin, &rule.inject),
+                what: Injected::Stored(resolution),
+                forms: own_forms(resolution, origin, &rule.inject),
             });
         }
 
-        let (what, usual) = match &rule.source {
-            Source::Token(token) => (Injected::Token(token), Form::bearer()),
+        let (what, defaults) = match &rule.source {
+            Source::Token(token) => (Injected::Token(token), InjectAs::bearer()),
             Source::Stored(reference) => {
-                let contest = self.bound(reference, origin)?;
-                (Injected::Stored(contest), own_forms(contest, origin, &[]))
+                let resolution = self.bound(reference, origin)?;
+                (Injected::Stored(resolution), own_forms(resolution, origin, &[]))
             }
         };
-        Ok(Injection { what, forms: if rule.inject.is_empty() { usual } else { &rule.inject } })
+        Ok(Injection { what, forms: if rule.inject.is_empty() { defaults } else { &rule.inject } })
     }
 
     /// The winner that `reference` leads to, provided that it may go to `origin`.
-    fn bound(&self, reference: &Reference, origin: &Origin) -> Result<&Contest, Refusal> {
-        let Some(contest) = self.cascade.find(reference) else {
+    fn bound(&self, reference: &Reference, origin: &Origin) -> Result<&Resolution, Refusal> {
+        let Some(resolution) = self.cascade.find(reference) else {
             let wanted = match reference {
                 Reference::Name(name) => format!("named `{name}`"),
                 Reference::Service(service) => format!("for the service `{service}`"),
@@ -233,30 +236,30 @@ impl Snapshot {
                  `credentials`, or store one with `credlane credential create`."
             )));
         };
-        let credential = &contest.winner.credential;
+        let credential = &resolution.winner.credential;
         if !credential.destinations.covers(origin) {
             return Err(Code::CredentialUnavailable.because(format!(
                 "The credential `{}` ({}) wins for the service `{}`, but is not bound to {origin}. An operator \
                  can add that to its destinations, or put another in its place.",
-                credential.name, contest.winner.tier.describe(), credential.service
+                credential.name, resolution.winner.tier.describe(), credential.service
             )));
         }
-        Ok(contest)
+        Ok(resolution)
     }
 }
 
 /// The winner's own form at whichever of `origin` and its twin it is bound to.
-fn reserved_forms<'a>(contest: &'a Contest, origin: &Origin) -> &'a [Form] {
-    if contest.winner.credential.destinations.covers(origin) {
-        return own_forms(contest, origin, &[]);
+fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [InjectAs] {
+    if resolution.winner.credential.destinations.covers(origin) {
+        return own_forms(resolution, origin, &[]);
     }
-    own_forms(contest, &origin.twin(), &[])
+    own_forms(resolution, &origin.twin(), &[])
 }
 
 /// The winner's own form, else `fallback`, else Bearer.
-fn own_forms<'a>(contest: &'a Contest, origin: &Origin, fallback: &'a [Form]) -> &'a [Form] {
-    let own = contest.winner.credential.forms_at(origin);
-    own.unwrap_or(if fallback.is_empty() { Form::bearer() } else { fallback })
+fn own_forms<'a>(resolution: &'a Resolution, origin: &Origin, fallback: &'a [InjectAs]) -> &'a [InjectAs] {
+    let own = resolution.winner.credential.forms_at(origin);
+    own.unwrap_or(if fallback.is_empty() { InjectAs::bearer() } else { fallback })
 }
 
 fn denied(origin: Origin) -> Refusal {

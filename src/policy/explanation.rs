@@ -4,8 +4,8 @@ use http::Method;
 use serde::Serialize;
 
 use super::{
-    Action, Candidate, Decided, Destination, Injected, Injection, InjectionMethod, Invalid, Origin, Passage,
-    Refusal, Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
+    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Invalid, Origin,
+    Refusal, RequestLine, Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
 };
 
 keywords! {
@@ -22,8 +22,8 @@ pub struct Explanation {
     pub rule_origin: Option<String>,
     pub injection_method: Option<InjectionMethod>,
     pub provider: Option<Slug>,
-    pub credential: Option<Standing>,
-    pub overridden: Vec<Standing>,
+    pub credential: Option<ExplainedCredential>,
+    pub overridden: Vec<ExplainedCredential>,
     /// What is put into the request.
     pub inject: Vec<String>,
     /// Places from which the agent's own value is removed.
@@ -33,7 +33,7 @@ pub struct Explanation {
 
 /// A credential and its place in the cascade.
 #[derive(Debug, Serialize)]
-pub struct Standing {
+pub struct ExplainedCredential {
     pub name: Slug,
     pub service: Slug,
     pub scope: Scope,
@@ -43,7 +43,7 @@ pub struct Standing {
     pub declared_in_file: bool,
 }
 
-impl From<&Candidate> for Standing {
+impl From<&Candidate> for ExplainedCredential {
     fn from(Candidate { credential, tier }: &Candidate) -> Self {
         Self {
             name: credential.name.clone(),
@@ -66,7 +66,7 @@ impl Snapshot {
         let decision = self.decide(method, Origin::parse(Scheme::parse(scheme)?, authority)?, path);
 
         let is_tunnel = decision.origin.scheme == Scheme::Https
-            && self.decide_connect(&decision.origin.endpoint) == Ok(Passage::Tunnel);
+            && self.decide_connect(&decision.origin.endpoint) == Ok(ConnectAction::Tunnel);
         let mut explanation = Explanation {
             decision: if is_tunnel { Verdict::Tunnelled } else { Verdict::Passed },
             upstream: format!("{}{path}", decision.origin),
@@ -86,7 +86,8 @@ impl Snapshot {
             Err(refusal) => explanation.refuse(refusal),
         }
         let query = tail.split('#').next().and_then(|target| target.split_once('?')).unwrap_or_default().1;
-        if let Err(refusal) = self.check_query(Decided { method, origin: &decision.origin, path }, query) {
+        if let Err(refusal) = self.check_query(RequestLine { method, origin: &decision.origin, path }, query)
+        {
             explanation.refuse(refusal);
         }
         Ok((explanation, decision.origin))
@@ -106,10 +107,10 @@ impl Explanation {
         self.reserved.retain(|form| !self.inject.contains(form));
         match main.what {
             Injected::Token(token) => self.provider = token.provider.clone(),
-            Injected::Stored(contest) => {
+            Injected::Stored(resolution) => {
                 self.injection_method = Some(InjectionMethod::Sidecar);
-                self.credential = Some((&contest.winner).into());
-                self.overridden = contest.overridden.iter().map(Standing::from).collect();
+                self.credential = Some((&resolution.winner).into());
+                self.overridden = resolution.overridden.iter().map(ExplainedCredential::from).collect();
             }
         }
     }
@@ -143,7 +144,7 @@ impl Explanation {
     }
 }
 
-impl Standing {
+impl ExplainedCredential {
     fn describe(&self) -> String {
         let Self { name, service, scope, scope_id, .. } = self;
         let kept = if self.declared_in_file { "declared in the file" } else { "stored" };

@@ -11,7 +11,7 @@ use super::Invalid;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "FormSpec", into = "FormSpec")]
-pub enum Form {
+pub enum InjectAs {
     Header {
         name: HeaderName,
         prefix: String,
@@ -26,30 +26,31 @@ pub enum Form {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Place<'a> {
+pub enum Location<'a> {
     Header(&'a HeaderName),
     Query(&'a str),
 }
 
-impl Form {
+impl InjectAs {
     /// `Authorization: Bearer`, the form when nothing names another.
     pub fn bearer() -> &'static [Self] {
-        static BEARER: LazyLock<[Form; 1]> =
-            LazyLock::new(|| [Form::Header { name: header::AUTHORIZATION, prefix: "Bearer ".to_owned() }]);
+        static BEARER: LazyLock<[InjectAs; 1]> = LazyLock::new(|| {
+            [InjectAs::Header { name: header::AUTHORIZATION, prefix: "Bearer ".to_owned() }]
+        });
         &*BEARER
     }
 
-    pub fn place(&self) -> Place<'_> {
+    pub fn location(&self) -> Location<'_> {
         static AUTHORIZATION: HeaderName = header::AUTHORIZATION;
         match self {
-            Self::Header { name, .. } => Place::Header(name),
-            Self::Basic { .. } => Place::Header(&AUTHORIZATION),
-            Self::Query { name } => Place::Query(name),
+            Self::Header { name, .. } => Location::Header(name),
+            Self::Basic { .. } => Location::Header(&AUTHORIZATION),
+            Self::Query { name } => Location::Query(name),
         }
     }
 }
 
-impl fmt::Display for Form {
+impl fmt::Display for InjectAs {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Header { name, prefix } => write!(f, "{name}: {prefix}<secret>"),
@@ -96,7 +97,7 @@ const RESERVED_HEADERS: [&str; 11] = [
     "upgrade",
 ];
 
-impl TryFrom<FormSpec> for Form {
+impl TryFrom<FormSpec> for InjectAs {
     type Error = Invalid;
 
     fn try_from(spec: FormSpec) -> Result<Self, Invalid> {
@@ -119,7 +120,7 @@ impl TryFrom<FormSpec> for Form {
     }
 }
 
-fn header_form(name: &str, prefix: Option<String>) -> Result<Form, Invalid> {
+fn header_form(name: &str, prefix: Option<String>) -> Result<InjectAs, Invalid> {
     let name =
         HeaderName::try_from(name).map_err(|_| "`header` is a header's name alone, such as x-api-key")?;
     if RESERVED_HEADERS.contains(&name.as_str()) {
@@ -134,19 +135,19 @@ fn header_form(name: &str, prefix: Option<String>) -> Result<Form, Invalid> {
     if name == header::AUTHORIZATION && is_scheme {
         prefix.push(' ');
     }
-    Ok(Form::Header { name, prefix })
+    Ok(InjectAs::Header { name, prefix })
 }
 
-impl From<Form> for FormSpec {
-    fn from(form: Form) -> Self {
+impl From<InjectAs> for FormSpec {
+    fn from(form: InjectAs) -> Self {
         match form {
-            Form::Header { name, prefix } => Self {
+            InjectAs::Header { name, prefix } => Self {
                 header: Some(name.to_string()),
                 prefix: Some(prefix).filter(|prefix| !prefix.is_empty()),
                 ..Self::default()
             },
-            Form::Basic { username } => Self { basic: Some(BasicSpec { username }), ..Self::default() },
-            Form::Query { name } => Self { query: Some(name), ..Self::default() },
+            InjectAs::Basic { username } => Self { basic: Some(BasicSpec { username }), ..Self::default() },
+            InjectAs::Query { name } => Self { query: Some(name), ..Self::default() },
         }
     }
 }

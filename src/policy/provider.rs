@@ -29,19 +29,20 @@ pub struct Provider {
     pub issuer: Option<String>,
     pub token_endpoint: Option<Url>,
     /// The URL that an operator gave, which decides how far into private addresses calls may go.
-    pub anchor: Option<Url>,
+    #[serde(rename = "anchor")]
+    pub trusted_origin: Option<Url>,
     pub client_id: Option<String>,
     pub client_auth: ClientAuth,
     /// The client secret or private key.
     #[serde(serialize_with = "Secret::reveal_some")]
     pub secret: Option<Secret>,
     #[serde(skip)]
-    pub tuning: Tuning,
+    pub quirks: Quirks,
 }
 
 /// Where a server differs from the standards.
 #[derive(Debug, Clone, Default, Hash)]
-pub struct Tuning {
+pub struct Quirks {
     pub dialect: Dialect,
     pub key_id: Option<String>,
 }

@@ -40,7 +40,7 @@ pub fn parameters(
 
 /// A request as it was decided.
 #[derive(Clone, Copy)]
-pub struct Decided<'a> {
+pub struct RequestLine<'a> {
     pub method: &'a Method,
     pub origin: &'a Origin,
     pub path: &'a str,
@@ -52,7 +52,7 @@ impl Snapshot {
         self.method_limits.covers(origin) || self.method_limits.covers(&origin.secured())
     }
 
-    pub fn check_query(&self, request: Decided<'_>, query: &str) -> Result<(), Refusal> {
+    pub fn check_query(&self, request: RequestLine<'_>, query: &str) -> Result<(), Refusal> {
         if !self.limits_methods(request.origin) {
             return Ok(());
         }
@@ -62,7 +62,7 @@ impl Snapshot {
     }
 
     /// A request that carries a credential must be owed it under the `other` method too.
-    pub fn check_method(&self, request: Decided<'_>, other: &[u8]) -> Result<(), Refusal> {
+    pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
         let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else { return Ok(()) };
         let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
         let holds = match other {
@@ -81,7 +81,7 @@ impl Snapshot {
     }
 
     /// The request must get the same under the `other` path.
-    pub fn check_path(&self, request: Decided<'_>, other: &[u8]) -> Result<(), Refusal> {
+    pub fn check_path(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
         let other = String::from_utf8_lossy(other);
         let other = other.trim();
         let after_host = other.split_once("://").filter(|_| !other.starts_with('/'));

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::{Code, Destination, Form, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords};
+use super::{
+    Code, Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords,
+};
 
 pub const DEFAULT_TTL: Duration = Duration::from_secs(5 * 60);
 
@@ -22,9 +24,9 @@ pub struct Rule {
     pub paths: Vec<PathPattern>,
     pub source: Source,
     /// Empty leaves the form to the credential.
-    pub inject: Vec<Form>,
+    pub inject: Vec<InjectAs>,
     /// Further credentials, for APIs that want two secrets on one request.
-    pub companions: Vec<(Reference, Form)>,
+    pub companions: Vec<(Reference, InjectAs)>,
     pub ttl: Duration,
     pub scrub: bool,
     pub made_by: MadeBy,

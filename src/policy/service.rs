@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
-use super::{Destination, DestinationMap, Form, MadeBy, Origin, Reference, Rule, Slug, Source};
+use super::{Destination, DestinationMap, InjectAs, MadeBy, Origin, Reference, Rule, Slug, Source};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,7 +16,7 @@ pub struct Service {
     /// A second service whose key travels with this one's, where there is one.
     pub companion: Option<Slug>,
     #[serde(deserialize_with = "by_destination")]
-    routes: DestinationMap<Vec<Form>>,
+    routes: DestinationMap<Vec<InjectAs>>,
 }
 
 impl Service {
@@ -36,7 +36,7 @@ impl Service {
     }
 
     /// The form for `origin`. Elsewhere, as on a self-hosted copy, the first form listed.
-    pub fn forms_at(&self, origin: &Origin) -> Option<&[Form]> {
+    pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
         self.routes.covering(origin).chain(self.routes.values()).next().map(Vec::as_slice)
     }
 
@@ -56,18 +56,20 @@ impl Service {
     }
 }
 
-fn by_destination<'de, D: serde::Deserializer<'de>>(from: D) -> Result<DestinationMap<Vec<Form>>, D::Error> {
+fn by_destination<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<DestinationMap<Vec<InjectAs>>, D::Error> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Route {
         to: Vec<Destination>,
         #[serde(default)]
-        inject: Vec<Form>,
+        inject: Vec<InjectAs>,
     }
 
     let mut entries = Vec::new();
     for Route { to, inject } in Vec::deserialize(from)? {
-        let forms = if inject.is_empty() { Form::bearer().to_vec() } else { inject };
+        let forms = if inject.is_empty() { InjectAs::bearer().to_vec() } else { inject };
         entries.extend(to.into_iter().map(|destination| (destination, forms.clone())));
     }
     Ok(entries.into_iter().collect())

@@ -3,14 +3,14 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
-    Acting, Block, Cascade, Contest, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
-    Identity, Limits, Lineage, Origin, Provider, Reach, Reference, Rule, Scheme, Scope, Slug, Unmatched,
+    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed, Identity,
+    Limits, Lineage, Origin, Provider, Reach, Reference, Resolution, Rule, Scheme, Scope, Slug, Unmatched,
     Vouching,
 };
 
 /// The local file's part in a snapshot.
 #[derive(Debug, Clone, Default)]
-pub struct Local {
+pub struct FilePolicy {
     pub acting: Acting,
     pub rules: Vec<Rule>,
     pub credentials: Vec<Credential>,
@@ -42,7 +42,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(local: Local, feed: Feed) -> Self {
+    pub fn new(local: FilePolicy, feed: Feed) -> Self {
         let lineage = feed.lineage;
         // The file's credentials belong to whichever scopes the agent turns out to be in.
         let declared = local
@@ -51,10 +51,10 @@ impl Snapshot {
             .map(|credential| Credential { scope_id: lineage.id_of(credential.scope).clone(), ..credential });
         let cascade = Cascade::resolve(feed.credentials.into_iter().chain(declared), &lineage, local.acting);
         let enforced = cascade
-            .contests()
-            .filter(|contest| contest.winner.tier.is_enforced())
-            .flat_map(|contest| {
-                let Credential { destinations, service, .. } = &contest.winner.credential;
+            .resolutions()
+            .filter(|resolution| resolution.winner.tier.is_enforced())
+            .flat_map(|resolution| {
+                let Credential { destinations, service, .. } = &resolution.winner.credential;
                 destinations.destinations().map(|to| (to.clone(), Reference::Service(service.clone())))
             })
             .collect();
@@ -137,15 +137,15 @@ impl Snapshot {
     }
 
     /// Also those enforced under the other scheme, where the agent's own key would work as well.
-    pub(super) fn enforced_near(&self, origin: &Origin) -> impl Iterator<Item = &Contest> + use<'_> {
-        let mut contests = Vec::new();
+    pub(super) fn enforced_near(&self, origin: &Origin) -> impl Iterator<Item = &Resolution> + use<'_> {
+        let mut resolutions = Vec::new();
         if self.enforced.iter().next().is_some() {
-            contests.extend(self.enforced_at(origin).chain(self.enforced_at(&origin.twin())));
+            resolutions.extend(self.enforced_at(origin).chain(self.enforced_at(&origin.twin())));
         }
-        contests.into_iter()
+        resolutions.into_iter()
     }
 
-    pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Contest> {
+    pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Resolution> {
         self.enforced.covering(origin).filter_map(|service| self.cascade.find(service))
     }
 }

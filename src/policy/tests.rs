@@ -89,7 +89,7 @@ proptest! {
             .map(|(line, _)| MadeBy::File { line: line as u64 });
 
         let rules = rules.iter().enumerate().map(|(line, rule)| rule.real(line)).collect();
-        let snapshot = Snapshot::new(Local { rules, ..Local::default() }, Feed::default());
+        let snapshot = Snapshot::new(FilePolicy { rules, ..FilePolicy::default() }, Feed::default());
         let origin = Origin::parse(Scheme::Https, &format!("{}.:{port}", host.to_uppercase())).unwrap();
         let decision = snapshot.decide(&method.parse::<Method>().unwrap(), origin, path);
         prop_assert_eq!(decision.rule.map(|rule| rule.made_by.clone()), expected);
@@ -113,8 +113,8 @@ proptest! {
         let expected: Vec<_> = (0..5).filter(|index| present.contains(index)).map(|index| &all[index].name).collect();
 
         let cascade = Cascade::resolve(present.iter().map(|&index| all[index].clone()), &Lineage::default(), Acting::Agent);
-        let ranked: Vec<_> = cascade.contests()
-            .flat_map(Contest::candidates)
+        let ranked: Vec<_> = cascade.resolutions()
+            .flat_map(Resolution::candidates)
             .map(|candidate| &candidate.credential.name)
             .collect();
         prop_assert_eq!(ranked, expected);
@@ -195,7 +195,7 @@ fn a_file_cannot_outrank_what_the_control_plane_enforces() {
     let declared = Credential { id: None, ..credential("file", Scope::Org, Sharing::Enforce, None) };
     let stored = credential("stored", Scope::Workspace, Sharing::Enforce, None);
     let cascade = Cascade::resolve([declared, stored], &Lineage::default(), Acting::Agent);
-    assert_eq!(&*cascade.contests().next().unwrap().winner.credential.name, "stored");
+    assert_eq!(&*cascade.resolutions().next().unwrap().winner.credential.name, "stored");
 }
 
 #[test]

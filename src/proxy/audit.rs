@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use self::writer::Writer;
 use super::{Metrics, Proxy};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::credentials::{KnownSecrets, mask_text};
 use crate::policy::{
     Action, AuditLine, Code, Decision, Endpoint, Host, Injected, InjectionMethod, Secret, Verdict,
@@ -27,7 +27,7 @@ pub struct Audit {
 }
 
 /// Writes its line when dropped, so a request that the agent abandons is logged too.
-pub struct Record {
+pub struct AuditRecord {
     pub line: AuditLine,
     /// The agent holds this one, so it is not among the known secrets.
     pub user_token: Option<Secret>,
@@ -64,11 +64,11 @@ impl Audit {
     }
 }
 
-impl Record {
+impl AuditRecord {
     pub(super) fn begin(proxy: &Proxy, method: &Method) -> Self {
         let line = AuditLine {
-            time: Moment::now(),
-            agent: proxy.live.latest().snapshot.lineage.agent.clone(),
+            time: Timestamp::now(),
+            agent: proxy.policy.latest().snapshot.lineage.agent.clone(),
             user: None,
             user_issuer: None,
             scrubbed: 0,
@@ -87,13 +87,13 @@ impl Record {
         Self {
             line,
             user_token: None,
-            known: proxy.live.known.clone(),
+            known: proxy.policy.known.clone(),
             began: Instant::now(),
             audit: Some(proxy.audit.clone()),
         }
     }
 
-    pub fn aim(&mut self, endpoint: &Endpoint) {
+    pub fn set_endpoint(&mut self, endpoint: &Endpoint) {
         (self.line.host, self.line.port) = (Some(endpoint.host.clone()), Some(endpoint.port));
     }
 
@@ -104,9 +104,9 @@ impl Record {
         line.injection_method = decision.rule.map(|rule| rule.injection_method());
         if let Ok(Action::Inject { main, .. }) = &decision.action {
             line.decision = Verdict::Injected;
-            if let Injected::Stored(contest) = main.what {
+            if let Injected::Stored(resolution) = main.what {
                 line.injection_method = Some(InjectionMethod::Sidecar);
-                line.credential = Some(contest.winner.credential.name.clone());
+                line.credential = Some(resolution.winner.credential.name.clone());
             }
         }
     }
@@ -146,7 +146,7 @@ impl Record {
     }
 }
 
-impl Drop for Record {
+impl Drop for AuditRecord {
     fn drop(&mut self) {
         let Some(audit) = self.audit.take() else { return };
         self.mask_secrets();

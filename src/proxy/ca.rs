@@ -27,7 +27,7 @@ const BACKDATE: Duration = Duration::days(2);
 /// Under a wildcard rule the agent picks the names, so the cache needs a bound.
 const MAX_LEAVES: u64 = 1024;
 
-pub struct Authority {
+pub struct CertificateAuthority {
     issuer: Issuer<'static, KeyPair>,
     pub certificate: CertificateDer<'static>,
     ends: OffsetDateTime,
@@ -40,7 +40,7 @@ struct Leaf {
     minted: OffsetDateTime,
 }
 
-impl Authority {
+impl CertificateAuthority {
     /// Loads the key and certificate in `file`, or makes them.
     pub fn open(file: &Path) -> anyhow::Result<Self> {
         let now = OffsetDateTime::now_utc();
@@ -140,7 +140,7 @@ mod tests {
     #[test]
     fn a_leaf_is_reused_and_then_renewed_long_before_it_expires() {
         let now = OffsetDateTime::now_utc();
-        let authority = Authority::parse(&generate(now).unwrap()).unwrap();
+        let authority = CertificateAuthority::parse(&generate(now).unwrap()).unwrap();
         let host = "api.example.com".parse().unwrap();
         let at = |later| authority.server_config(&host, now + later).unwrap();
 
@@ -152,7 +152,8 @@ mod tests {
     #[test]
     fn a_leaf_never_outlives_the_ca() {
         let now = OffsetDateTime::now_utc();
-        let authority = Authority::parse(&generate(now - CA_LIFE + Duration::hours(1)).unwrap()).unwrap();
+        let authority =
+            CertificateAuthority::parse(&generate(now - CA_LIFE + Duration::hours(1)).unwrap()).unwrap();
         let (leaf, _) = authority.mint(&"api.example.com".parse().unwrap(), now).unwrap();
         let (_, leaf) = x509_parser::parse_x509_certificate(&leaf).unwrap();
         assert_eq!(leaf.validity().not_after.to_datetime(), authority.ends);

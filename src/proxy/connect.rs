@@ -16,18 +16,22 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::LazyConfigAcceptor;
 
-use super::audit::Record;
-use super::connection::{Client, Entry, Watched};
+use super::audit::AuditRecord;
+use super::connection::{Downstream, Entry, Watched};
 use super::reply::{self, Reply};
 use super::target::{self, Intercepted};
-use super::{Seat, tunnel};
+use super::{ConnectionPermit, tunnel};
 use crate::net::{Io, Socket};
-use crate::policy::{Code, Endpoint, Origin, Passage, Refusal, Scheme};
+use crate::policy::{Code, ConnectAction, Endpoint, Origin, Refusal, Scheme};
 
 pub const TLS_HANDSHAKE: u8 = 0x16;
 
-pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record: Record) -> Response<Reply> {
-    let (endpoint, upstream) = match decide(client, &request, &mut record).await {
+pub async fn answer(
+    downstream: &Downstream,
+    mut request: Request<Incoming>,
+    mut record: AuditRecord,
+) -> Response<Reply> {
+    let (endpoint, upstream) = match decide(downstream, &request, &mut record).await {
         Ok(decided) => decided,
         Err(refusal) => {
             // Clients show only the status line of a refused CONNECT, so the code goes there too.
@@ -39,15 +43,15 @@ pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record:
             return response;
         }
     };
-    let (upgrade, seat) = (hyper::upgrade::on(&mut request), client.seat.clone());
+    let (upgrade, permit) = (hyper::upgrade::on(&mut request), downstream.permit.clone());
     record.line.status = Some(200);
     tokio::spawn(async move {
         let Some((agent, early)) = take_socket(upgrade).await else { return };
         match upstream {
             Some(upstream) => {
-                Box::pin(tunnel::relay(&seat.proxy, &endpoint, agent, &early, upstream, record)).await
+                Box::pin(tunnel::relay(&permit.proxy, &endpoint, agent, &early, upstream, record)).await
             }
-            None => intercept(seat, endpoint, agent, early, record).await,
+            None => intercept(permit, endpoint, agent, early, record).await,
         }
     });
     Response::new(reply::empty())
@@ -55,17 +59,17 @@ pub async fn answer(client: &Client, mut request: Request<Incoming>, mut record:
 
 /// The host asked for, and a connection to it if it is to be tunnelled.
 async fn decide(
-    client: &Client,
+    downstream: &Downstream,
     request: &Request<Incoming>,
-    record: &mut Record,
+    record: &mut AuditRecord,
 ) -> Result<(Endpoint, Option<TcpStream>), Refusal> {
     let endpoint = target::of_connect(request)?;
-    record.aim(&endpoint);
-    client.proxy().admit(request.headers())?;
-    let generation = client.proxy().live.current().await?;
+    record.set_endpoint(&endpoint);
+    downstream.proxy().admit(request.headers())?;
+    let generation = downstream.proxy().policy.current().await?;
     let upstream = match generation.snapshot.decide_connect(&endpoint)? {
-        Passage::Intercept => None,
-        Passage::Tunnel => {
+        ConnectAction::Intercept => None,
+        ConnectAction::Tunnel => {
             Some(generation.pool.dialler.connect(&endpoint, generation.snapshot.reach(&endpoint)).await?)
         }
     };
@@ -79,10 +83,16 @@ async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
     Some((parts.io.into_inner().io, Bytes::copy_from_slice(&parts.read_buf)))
 }
 
-async fn intercept(seat: Arc<Seat>, endpoint: Endpoint, agent: TcpStream, early: Bytes, mut record: Record) {
-    let patience = seat.proxy.live.limits().handshake_timeout;
-    let opening = Box::pin(timeout(patience, open(&seat, endpoint, agent, early)));
-    match seat.proxy.draining.run_until_cancelled(opening).await {
+async fn intercept(
+    permit: Arc<ConnectionPermit>,
+    endpoint: Endpoint,
+    agent: TcpStream,
+    early: Bytes,
+    mut record: AuditRecord,
+) {
+    let limit = permit.proxy.policy.limits().handshake_timeout;
+    let opening = Box::pin(timeout(limit, open(&permit, endpoint, agent, early)));
+    match permit.proxy.draining.run_until_cancelled(opening).await {
         Some(Ok(Ok(serving))) => {
             // Each request inside gets a line of its own.
             record.discard();
@@ -102,7 +112,7 @@ type Serving = futures_util::future::BoxFuture<'static, ()>;
 
 /// The first bytes decide what the tunnel carries, whatever its port.
 async fn open(
-    seat: &Arc<Seat>,
+    permit: &Arc<ConnectionPermit>,
     endpoint: Endpoint,
     mut agent: TcpStream,
     early: Bytes,
@@ -118,11 +128,11 @@ async fn open(
     let agent = Socket::new(agent, first.into());
     if !is_tls {
         let inside = Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None);
-        return Ok(serve(seat, inside, Box::new(agent), is_http2));
+        return Ok(serve(permit, inside, Box::new(agent), is_http2));
     }
 
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
-    let config = seat
+    let config = permit
         .proxy
         .authority
         .server_config(&endpoint.host, OffsetDateTime::now_utc())
@@ -131,10 +141,10 @@ async fn open(
         Intercepted::new(Origin { scheme: Scheme::Https, endpoint }, hello.client_hello().server_name());
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Ok(serve(seat, inside, Box::new(stream), is_http2))
+    Ok(serve(permit, inside, Box::new(stream), is_http2))
 }
 
-fn serve(seat: &Arc<Seat>, inside: Intercepted, io: Box<dyn Io>, is_http2: bool) -> Serving {
-    let client = Client::new(seat.clone(), Entry::Intercepted(inside));
-    if is_http2 { Box::pin(client.serve_http2(io)) } else { Box::pin(client.serve_http1(io)) }
+fn serve(permit: &Arc<ConnectionPermit>, inside: Intercepted, io: Box<dyn Io>, is_http2: bool) -> Serving {
+    let downstream = Downstream::new(permit.clone(), Entry::Intercepted(inside));
+    if is_http2 { Box::pin(downstream.serve_http2(io)) } else { Box::pin(downstream.serve_http1(io)) }
 }

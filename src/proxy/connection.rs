@@ -18,10 +18,10 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, sleep};
 
-use super::audit::Record;
+use super::audit::AuditRecord;
 use super::reply::{self, Reply};
 use super::target::Intercepted;
-use super::{Proxy, Seat, connect, forward};
+use super::{ConnectionPermit, Proxy, connect, forward};
 use crate::net::Io;
 use crate::policy::Code;
 
@@ -32,7 +32,7 @@ const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
 /// How long a connection beyond the limit is kept, to be told so.
-const OVERFLOW_PATIENCE: Duration = Duration::from_secs(1);
+const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub enum Entry {
     Proxy,
@@ -40,8 +40,8 @@ pub enum Entry {
     Intercepted(Intercepted),
 }
 
-pub struct Client {
-    pub seat: Arc<Seat>,
+pub struct Downstream {
+    pub permit: Arc<ConnectionPermit>,
     pub entry: Entry,
     in_flight: AtomicUsize,
     /// Whether a request began or ended since the watchdog last looked.
@@ -51,19 +51,19 @@ pub struct Client {
 }
 
 /// Marks its connection as in use.
-pub struct Busy(Arc<Client>);
+pub struct RequestGuard(Arc<Downstream>);
 
-impl Client {
-    pub fn new(seat: Arc<Seat>, entry: Entry) -> Arc<Self> {
-        Arc::new(Self { seat, entry, in_flight: 0.into(), active: false.into(), head_begun: true.into() })
+impl Downstream {
+    pub fn new(permit: Arc<ConnectionPermit>, entry: Entry) -> Arc<Self> {
+        Arc::new(Self { permit, entry, in_flight: 0.into(), active: false.into(), head_begun: true.into() })
     }
 
     pub fn proxy(&self) -> &Arc<Proxy> {
-        &self.seat.proxy
+        &self.permit.proxy
     }
 
     pub async fn serve_http1(self: Arc<Self>, io: impl Io + 'static) {
-        let io = Watched { io, client: self.clone() };
+        let io = Watched { io, downstream: self.clone() };
         let connection = http1::Builder::new()
             .preserve_header_case(true)
             .auto_date_header(false)
@@ -95,9 +95,9 @@ impl Client {
         wind_down: fn(Pin<&mut C>),
     ) {
         let mut connection = pin!(connection);
-        let limits = self.proxy().live.limits();
+        let limits = self.proxy().policy.limits();
         let head_limit =
-            if matches!(self.entry, Entry::Overflow) { OVERFLOW_PATIENCE } else { limits.header_timeout };
+            if matches!(self.entry, Entry::Overflow) { OVERFLOW_TIMEOUT } else { limits.header_timeout };
         tokio::select! {
             biased;
             _ = &mut connection => return,
@@ -135,9 +135,9 @@ impl Client {
     ) -> Pin<Box<dyn Future<Output = Result<Response<Reply>, Infallible>> + Send>> {
         self.in_flight.fetch_add(1, Relaxed);
         self.head_begun.store(false, Relaxed);
-        let busy = Busy(self.clone());
+        let guard = RequestGuard(self.clone());
         Box::pin(async move {
-            let mut record = Record::begin(self.proxy(), request.method());
+            let mut record = AuditRecord::begin(self.proxy(), request.method());
             let outcome = match &self.entry {
                 Entry::Overflow => Err(Code::Overloaded.because(
                     "Too many connections are open. Close some, or have an operator raise `limits.connections`.",
@@ -148,7 +148,7 @@ impl Client {
                 _ => forward::exchange(&self, request, &mut record).await,
             };
             let mut response = match outcome {
-                Ok(exchange) => exchange.relay(record, busy),
+                Ok(exchange) => exchange.relay(record, guard),
                 Err(refusal) => reply::refuse(refusal, record),
             };
             if matches!(self.entry, Entry::Overflow) {
@@ -159,13 +159,13 @@ impl Client {
     }
 }
 
-impl Busy {
-    pub fn seat(&self) -> Arc<Seat> {
-        self.0.seat.clone()
+impl RequestGuard {
+    pub fn permit(&self) -> Arc<ConnectionPermit> {
+        self.0.permit.clone()
     }
 }
 
-impl Drop for Busy {
+impl Drop for RequestGuard {
     fn drop(&mut self) {
         self.0.active.store(true, Relaxed);
         self.0.in_flight.fetch_sub(1, Relaxed);
@@ -175,7 +175,7 @@ impl Drop for Busy {
 /// Tells the watchdog when bytes move between requests.
 pub struct Watched<T> {
     pub io: T,
-    client: Arc<Client>,
+    downstream: Arc<Downstream>,
 }
 
 impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
@@ -185,8 +185,8 @@ impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.io).poll_read(context, buffer);
-        if read.is_ready() && self.client.in_flight.load(Relaxed) == 0 {
-            self.client.head_begun.store(true, Relaxed);
+        if read.is_ready() && self.downstream.in_flight.load(Relaxed) == 0 {
+            self.downstream.head_begun.store(true, Relaxed);
         }
         read
     }
@@ -203,7 +203,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         // A slow reader may still be taking the end of a reply that hyper holds whole.
-        self.client.active.store(true, Relaxed);
+        self.downstream.active.store(true, Relaxed);
         Pin::new(&mut self.io).poll_write_vectored(context, slices)
     }
 

@@ -10,8 +10,8 @@ use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
-use super::audit::Record;
-use super::connection::{Client, Entry};
+use super::audit::AuditRecord;
+use super::connection::{Downstream, Entry};
 use super::overrides::{self, BodyScanner};
 use super::replay::Replay;
 use super::reply::{Exchange, Relayed};
@@ -19,40 +19,40 @@ use super::request::{Check, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::websocket;
 use super::{Proxy, headers, inject, target};
-use crate::credentials::{self, Need, Obtained};
-use crate::net::{Body, Failure, Generation, Lease, Target};
+use crate::credentials::{self, CredentialRequest, Obtained};
+use crate::net::{Body, ConnectionGuard, Generation, SendError, Target};
 use crate::policy::{
-    Action, Code, Decided, Injection, InjectionMethod, Origin, Refusal, Rule, Scheme, Snapshot,
+    Action, Code, Injection, InjectionMethod, Origin, Refusal, RequestLine, Rule, Scheme, Snapshot,
 };
 
-type Answered = (Response<Incoming>, Lease);
+type Answered = (Response<Incoming>, ConnectionGuard);
 
 pub async fn exchange(
-    client: &Client,
+    downstream: &Downstream,
     mut request: Request<Incoming>,
-    record: &mut Record,
+    record: &mut AuditRecord,
 ) -> Result<Exchange, Refusal> {
-    let proxy = client.proxy();
-    let asked = admit(client, &request, record)?;
+    let proxy = downstream.proxy();
+    let asked = admit(downstream, &request, record)?;
     let opening = websocket::take_upgrade(&mut request);
     let (mut head, body) = request.into_parts();
     let mut body = RequestBody::from(body);
 
-    let mut generation = proxy.live.current().await?;
+    let mut generation = proxy.policy.current().await?;
     let scanner =
         generation.snapshot.limits_methods(&asked).then(|| BodyScanner::for_request(&head)).flatten();
     // Any other body of unknown length may be waiting for its reply.
     if scanner.as_ref().is_some_and(|scanner| scanner.is_form || body.has_known_length()) {
         Box::pin(body.buffer()).await?;
         // The agent chose how long that took.
-        generation = proxy.live.current().await?;
+        generation = proxy.policy.current().await?;
     }
     let snapshot = &generation.snapshot;
     let (method, uri) = (head.method.clone(), head.uri.clone());
     let decision = snapshot.decide(&method, asked, uri.path());
     record.decided(&decision);
     let action = decision.action?;
-    let decided = Decided { method: &method, origin: &decision.origin, path: uri.path() };
+    let decided = RequestLine { method: &method, origin: &decision.origin, path: uri.path() };
     overrides::check_head(snapshot, decided, &head)?;
     if let Some(scanner) = scanner.filter(|_| decision.rule.is_some()) {
         body.check_with(method_check(scanner, &generation, decided))?;
@@ -63,7 +63,7 @@ pub async fn exchange(
     let user_token =
         acts_for_user.then(|| credentials::take_user_token(&mut head.headers, &snapshot.identity)).flatten();
     record.user_token = user_token.clone();
-    readdress(client, &mut head, &decision.origin);
+    readdress(downstream, &mut head, &decision.origin);
     if opening.is_some() {
         websocket::mark_upgrade(&mut head.headers);
     }
@@ -80,8 +80,8 @@ pub async fn exchange(
     let mut scrubber = scrubber_for(proxy, snapshot, decision.rule, &target.origin);
     let mut authenticated = None;
     if let (Action::Inject { main, companions }, Some(rule)) = (&action, decision.rule) {
-        proxy.live.vouch_for(rule.ttl)?;
-        let need = Need {
+        proxy.policy.check_staleness(rule.ttl)?;
+        let need = CredentialRequest {
             generation: &generation,
             rule,
             origin: &target.origin,
@@ -95,17 +95,17 @@ pub async fn exchange(
     }
     let ranged = scrubber.as_ref().map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
-    let withdrawal = || -> BoxFuture<'static, Refusal> {
+    let revoked = || -> BoxFuture<'static, Refusal> {
         let permissions =
             authenticated.as_ref().and_then(|(_, obtained, _)| obtained.issued.permissions.clone());
-        let warrant = snapshot.warrant(decided, decision.rule, &action, permissions);
-        let live = proxy.live.clone();
-        Box::pin(async move { live.until_refused(|snapshot| snapshot.upholds(&warrant)).await })
+        let authorization = snapshot.authorization(decided, decision.rule, &action, permissions);
+        let policy = proxy.policy.clone();
+        Box::pin(async move { policy.until_refused(|snapshot| snapshot.reauthorize(&authorization)).await })
     };
     // An agent can hold an upload open, and finish it when it pleases.
-    let mut during_upload = (!body.is_end_stream()).then(|| withdrawal().shared());
-    if let Some(withdrawal) = &during_upload {
-        body.end_with(withdrawal.clone().boxed());
+    let mut during_upload = (!body.is_end_stream()).then(|| revoked().shared());
+    if let Some(revoked) = &during_upload {
+        body.end_with(revoked.clone().boxed());
     }
     let request = Request::from_parts(head, body);
     let sending = async {
@@ -116,23 +116,22 @@ pub async fn exchange(
             None => Box::pin(send_as_it_is(&generation, &target, request)).await,
         }
     };
-    let (response, lease) = tokio::select! {
+    let (response, connection) = tokio::select! {
         biased;
         Some(refusal) = OptionFuture::from(during_upload.as_mut()) => return Err(refusal),
         answered = sending => answered?,
     };
 
-    let mut exchange = receive(response, lease, opening, scrubber, &ranged)?;
-    exchange.withdrawal =
-        during_upload.map(FutureExt::boxed).or_else(|| exchange.is_stream().then(withdrawal));
+    let mut exchange = receive(response, connection, opening, scrubber, &ranged)?;
+    exchange.revoked = during_upload.map(FutureExt::boxed).or_else(|| exchange.is_stream().then(revoked));
     Ok(exchange)
 }
 
-fn method_check(mut scanner: BodyScanner, generation: &Arc<Generation>, request: Decided<'_>) -> Check {
+fn method_check(mut scanner: BodyScanner, generation: &Arc<Generation>, request: RequestLine<'_>) -> Check {
     let generation = generation.clone();
     let (method, origin, path) = (request.method.clone(), request.origin.clone(), request.path.to_owned());
     Box::new(move |chunk, is_last| {
-        let request = Decided { method: &method, origin: &origin, path: &path };
+        let request = RequestLine { method: &method, origin: &origin, path: &path };
         scanner.scan(chunk, is_last, |other| generation.snapshot.check_method(request, other))
     })
 }
@@ -155,7 +154,7 @@ fn scrubber_for(
     origin: &Origin,
 ) -> Option<Scrubber> {
     let scrubs = snapshot.scrubs(rule, &origin.endpoint);
-    let mut scrubber = scrubs.then(|| Scrubber::for_host(&proxy.live.known, &origin.endpoint.host));
+    let mut scrubber = scrubs.then(|| Scrubber::for_host(&proxy.policy.known, &origin.endpoint.host));
     // A parent proxy sees a clear-text request whole, and its error pages may quote it.
     let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| origin.scheme == Scheme::Http);
     if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
@@ -169,7 +168,7 @@ async fn authenticate(
     proxy: &Proxy,
     main: &Injection<'_>,
     companions: &[Injection<'_>],
-    need: &Need<'_>,
+    need: &CredentialRequest<'_>,
     head: &mut Parts,
     scrubber: &mut Option<Scrubber>,
 ) -> Result<Obtained, Refusal> {
@@ -188,7 +187,7 @@ async fn send_authenticated(
     proxy: &Proxy,
     main: &Injection<'_>,
     obtained: &Obtained,
-    need: &Need<'_>,
+    need: &CredentialRequest<'_>,
     target: &Target,
     request: Request<RequestBody>,
     scrubber: &mut Option<Scrubber>,
@@ -233,7 +232,7 @@ fn put(
 /// Checks that the reply is one that can be passed on.
 fn receive(
     mut response: Response<Incoming>,
-    lease: Lease,
+    connection: ConnectionGuard,
     opening: Option<OnUpgrade>,
     scrubber: Option<Scrubber>,
     ranged: &Ranged,
@@ -261,17 +260,21 @@ fn receive(
             Relayed::Scrubbed(Scrubbed::new(scrubber, ranged, &mut head, body)?)
         }
     };
-    Ok(Exchange { head, body, lease, switch, withdrawal: None })
+    Ok(Exchange { head, body, connection, switch, revoked: None })
 }
 
 /// The origin that the request names, if it is fit to be decided.
-fn admit(client: &Client, request: &Request<Incoming>, record: &mut Record) -> Result<Origin, Refusal> {
+fn admit(
+    downstream: &Downstream,
+    request: &Request<Incoming>,
+    record: &mut AuditRecord,
+) -> Result<Origin, Refusal> {
     record.line.path = Some(request.uri().path().to_owned());
-    let (origin, admitted) = match &client.entry {
+    let (origin, admitted) = match &downstream.entry {
         Entry::Intercepted(inside) => (inside.origin().clone(), inside.check(request)),
-        _ => (target::of_absolute_form(request)?, client.proxy().admit(request.headers())),
+        _ => (target::of_absolute_form(request)?, downstream.proxy().admit(request.headers())),
     };
-    record.aim(&origin.endpoint);
+    record.set_endpoint(&origin.endpoint);
     admitted?;
     if request.method() == Method::CONNECT {
         return Err(
@@ -286,9 +289,9 @@ fn admit(client: &Client, request: &Request<Incoming>, record: &mut Record) -> R
 }
 
 /// Turns a request to the proxy into one to `origin`. The path's bytes stay as they are.
-fn readdress(client: &Client, head: &mut Parts, origin: &Origin) {
+fn readdress(downstream: &Downstream, head: &mut Parts, origin: &Origin) {
     headers::strip_request(&mut head.headers);
-    let host = match &client.entry {
+    let host = match &downstream.entry {
         Entry::Intercepted(inside) => inside.host_header(origin),
         _ => target::host_header(origin),
     };
@@ -307,15 +310,15 @@ async fn send(
 ) -> Result<Answered, Refusal> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        let Failure { refusal, on_reused } = match generation.pool.send(target, request, true).await {
+        let SendError { refusal, on_reused } = match generation.pool.send(target, request, true).await {
             Ok(answered) => return Ok(answered),
             Err(failure) => failure,
         };
         let again = (is_idempotent && on_reused).then(|| replay.again()).flatten().ok_or(refusal)?;
         Box::pin(generation.pool.send(target, again, false)).await.map_err(|failure| failure.refusal)
     };
-    let Some(patience) = generation.snapshot.limits.reply_timeout else { return attempts.await };
-    Box::pin(tokio::time::timeout(patience, attempts)).await.unwrap_or_else(|_| {
+    let Some(limit) = generation.snapshot.limits.reply_timeout else { return attempts.await };
+    Box::pin(tokio::time::timeout(limit, attempts)).await.unwrap_or_else(|_| {
         Err(Code::UpstreamTimeout.because(
             "The upstream did not answer within `limits.replyTimeout`. It may have acted on the request.",
         ))

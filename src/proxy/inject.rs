@@ -6,19 +6,19 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::policy::{Code, Form, PLACEHOLDER, Place, Refusal, Secret, parameters, same_name};
+use crate::policy::{Code, InjectAs, Location, PLACEHOLDER, Refusal, Secret, parameters, same_name};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-pub fn put(head: &mut Parts, form: &Form, secret: &Secret) -> Result<(), Refusal> {
+pub fn put(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
     let secret = secret.expose();
     let (name, text) = match form {
-        Form::Header { name, prefix } => (name.clone(), [prefix, secret].concat()),
-        Form::Basic { username } => {
+        InjectAs::Header { name, prefix } => (name.clone(), [prefix, secret].concat()),
+        InjectAs::Basic { username } => {
             let (user, password) = username.as_deref().map_or((secret, ""), |user| (user, secret));
             (AUTHORIZATION, format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
         }
-        Form::Query { name } => {
+        InjectAs::Query { name } => {
             let pair =
                 format!("{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(secret, RESERVED));
             return rewrite_query(head, |key| key == name, Some(&pair));
@@ -37,14 +37,14 @@ pub fn put(head: &mut Parts, form: &Form, secret: &Secret) -> Result<(), Refusal
     Ok(())
 }
 
-pub fn clear(head: &mut Parts, form: &Form) -> Result<(), Refusal> {
-    match form.place() {
-        Place::Header(name) => {
+pub fn clear(head: &mut Parts, form: &InjectAs) -> Result<(), Refusal> {
+    match form.location() {
+        Location::Header(name) => {
             head.headers.remove(name);
             remove_lookalikes(head, name);
             Ok(())
         }
-        Place::Query(name) => rewrite_query(head, |key| same_name(key, name), None),
+        Location::Query(name) => rewrite_query(head, |key| same_name(key, name), None),
     }
 }
 

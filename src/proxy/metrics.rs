@@ -21,7 +21,7 @@ pub struct Metrics {
     scrubbed: Counter,
     pub(super) connections: Gauge,
     pub(super) audit_lines_lost: Counter,
-    pub in_touch: Gauge,
+    pub control_plane_up: Gauge,
     pub reload_failures: Counter,
 }
 
@@ -48,7 +48,7 @@ impl Default for Metrics {
             ),
             connections: add(&mut registry, "open_connections", "Open connections from the agent"),
             audit_lines_lost: add(&mut registry, "audit_lines_lost", "Audit lines that could not be written"),
-            in_touch: add(
+            control_plane_up: add(
                 &mut registry,
                 "control_plane_up",
                 "Whether the feed from the control plane is live",

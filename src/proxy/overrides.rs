@@ -4,13 +4,13 @@ use http::Method;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
-use crate::policy::{self, Decided, Refusal, Snapshot};
+use crate::policy::{self, Refusal, RequestLine, Snapshot};
 
 /// No name or method that we look for is longer, even with every letter escaped.
 const MAX_WORD_BYTES: usize = 256;
 const FORM_PADDING: [&str; 7] = [" ", "+", "[", "]", "%20", "%5b", "%5d"];
 
-pub fn check_head(snapshot: &Snapshot, request: Decided<'_>, head: &Parts) -> Result<(), Refusal> {
+pub fn check_head(snapshot: &Snapshot, request: RequestLine<'_>, head: &Parts) -> Result<(), Refusal> {
     // Every such header starts so, and most requests have few that do.
     let suspects = head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x'));
     for (name, value) in suspects {

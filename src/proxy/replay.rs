@@ -18,12 +18,12 @@ use crate::net::{Body, BoxError};
 const MAX_KEPT_BYTES: usize = 64 * 1024;
 
 /// The head, and the tape unless the body is empty. None if the request cannot be sent again.
-pub struct Replay(Option<(Request<()>, Option<SharedTape>)>);
+pub struct Replay(Option<(Request<()>, Option<SharedBuffer>)>);
 
-type SharedTape = Arc<Mutex<Tape>>;
+type SharedBuffer = Arc<Mutex<ReplayBuffer>>;
 
 /// The body streams as it comes, and a copy of its start is kept on the side.
-struct Tape {
+struct ReplayBuffer {
     source: RequestBody,
     /// None once the body has outgrown the limit.
     kept: Option<Vec<u8>>,
@@ -33,7 +33,7 @@ struct Tape {
 }
 
 struct Playback {
-    tape: SharedTape,
+    buffer: SharedBuffer,
     attempt: u8,
     already_read: Bytes,
 }
@@ -57,7 +57,7 @@ impl Replay {
         if source.is_end_stream() {
             return (Body::default(), Self(Some((spare, None))));
         }
-        let tape = Arc::new(Mutex::new(Tape {
+        let buffer = Arc::new(Mutex::new(ReplayBuffer {
             source,
             kept: Some(Vec::new()),
             ended: false,
@@ -65,26 +65,29 @@ impl Replay {
             reader: None,
         }));
         (
-            Body::new(Playback { tape: tape.clone(), attempt: 0, already_read: Bytes::new() }),
-            Self(Some((spare, Some(tape)))),
+            Body::new(Playback { buffer: buffer.clone(), attempt: 0, already_read: Bytes::new() }),
+            Self(Some((spare, Some(buffer)))),
         )
     }
 
     pub fn is_possible(&self) -> bool {
-        self.0.as_ref().is_some_and(|(_, tape)| tape.as_ref().is_none_or(|tape| tape.lock().kept.is_some()))
+        self.0
+            .as_ref()
+            .is_some_and(|(_, buffer)| buffer.as_ref().is_none_or(|buffer| buffer.lock().kept.is_some()))
     }
 
     /// The request from its start. The attempt before, if it is still sending, is broken off.
     pub fn again(&self) -> Option<Request<Body>> {
-        let (head, tape) = self.0.as_ref()?;
-        let Some(shared) = tape else { return Some(head.clone().map(|()| Body::default())) };
-        let mut tape = shared.lock();
-        let already_read = Bytes::copy_from_slice(tape.kept.as_ref()?);
-        tape.attempt += 1;
-        tape.reader.take().into_iter().for_each(Waker::wake);
+        let (head, buffer) = self.0.as_ref()?;
+        let Some(shared) = buffer else { return Some(head.clone().map(|()| Body::default())) };
+        let mut buffer = shared.lock();
+        let already_read = Bytes::copy_from_slice(buffer.kept.as_ref()?);
+        buffer.attempt += 1;
+        buffer.reader.take().into_iter().for_each(Waker::wake);
         Some(
-            head.clone()
-                .map(|()| Body::new(Playback { tape: shared.clone(), attempt: tape.attempt, already_read })),
+            head.clone().map(|()| {
+                Body::new(Playback { buffer: shared.clone(), attempt: buffer.attempt, already_read })
+            }),
         )
     }
 }
@@ -98,37 +101,37 @@ impl http_body::Body for Playback {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        let mut tape = this.tape.lock();
-        if tape.attempt != this.attempt {
+        let mut buffer = this.buffer.lock();
+        if buffer.attempt != this.attempt {
             return Poll::Ready(Some(Err("the request is being sent again".into())));
         }
         if !this.already_read.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.already_read)))));
         }
-        if tape.ended {
+        if buffer.ended {
             return Poll::Ready(None);
         }
-        tape.reader = Some(context.waker().clone());
-        let frame = ready!(Pin::new(&mut tape.source).poll_frame(context));
+        buffer.reader = Some(context.waker().clone());
+        let frame = ready!(Pin::new(&mut buffer.source).poll_frame(context));
         match frame.as_ref().map(|frame| frame.as_ref().ok().and_then(Frame::data_ref)) {
-            None => tape.ended = true,
-            Some(data) => match (data, &mut tape.kept) {
+            None => buffer.ended = true,
+            Some(data) => match (data, &mut buffer.kept) {
                 (Some(data), Some(kept)) if kept.len() + data.len() <= MAX_KEPT_BYTES => {
                     kept.extend_from_slice(data)
                 }
-                _ => tape.kept = None,
+                _ => buffer.kept = None,
             },
         }
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        let tape = self.tape.lock();
-        tape.attempt == self.attempt && self.already_read.is_empty() && tape.source.is_end_stream()
+        let buffer = self.buffer.lock();
+        buffer.attempt == self.attempt && self.already_read.is_empty() && buffer.source.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        let unread = self.tape.lock().source.size_hint().exact();
+        let unread = self.buffer.lock().source.size_hint().exact();
         unread.map(|unread| SizeHint::with_exact(unread + self.already_read.len() as u64)).unwrap_or_default()
     }
 }

@@ -13,12 +13,12 @@ use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
-use super::audit::Record;
-use super::connection::Busy;
+use super::audit::AuditRecord;
+use super::connection::RequestGuard;
 use super::headers;
 use super::scrub::Scrubbed;
 use super::websocket;
-use crate::net::{self, BoxError, Lease};
+use crate::net::{self, BoxError, ConnectionGuard};
 use crate::policy::{Code, Refusal};
 
 /// A reply up to this size is usually whole in the socket by the time its head is read.
@@ -28,15 +28,15 @@ const SHORT_REPLY_BYTES: u64 = 64 * 1024;
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
 
 /// For a stream: ends when policy no longer allows it.
-pub type Withdrawal = Option<BoxFuture<'static, Refusal>>;
+pub type Revoked = Option<BoxFuture<'static, Refusal>>;
 
 pub struct Exchange {
     pub head: Parts,
     pub body: Relayed,
-    pub lease: Lease,
+    pub connection: ConnectionGuard,
     /// Both halves of a WebSocket that the upstream accepted.
     pub switch: Option<(OnUpgrade, OnUpgrade)>,
-    pub withdrawal: Withdrawal,
+    pub revoked: Revoked,
 }
 
 #[expect(clippy::large_enum_variant, reason = "it is boxed with the rest of the reply")]
@@ -48,9 +48,9 @@ pub enum Relayed {
 /// Dropping it frees the upstream connection and writes the audit line.
 pub struct Relay {
     body: Relayed,
-    record: Record,
-    withdrawal: Withdrawal,
-    _held: (Lease, Busy),
+    record: AuditRecord,
+    revoked: Revoked,
+    _held: (ConnectionGuard, RequestGuard),
 }
 
 pub fn empty() -> Reply {
@@ -63,15 +63,15 @@ impl Exchange {
         self.switch.is_some() || self.body.size_hint().exact().is_none_or(|length| length > SHORT_REPLY_BYTES)
     }
 
-    pub fn relay(self, mut record: Record, busy: Busy) -> Response<Reply> {
-        let Self { mut head, body, lease, switch, withdrawal } = self;
+    pub fn relay(self, mut record: AuditRecord, guard: RequestGuard) -> Response<Reply> {
+        let Self { mut head, body, connection, switch, revoked } = self;
         record.line.status = Some(head.status.as_u16());
         headers::strip_reply(&mut head.headers);
         head.version = Version::HTTP_11;
         let Some(halves) = switch else {
             return Response::from_parts(
                 head,
-                Either::Right(Box::new(Relay { body, record, withdrawal, _held: (lease, busy) })),
+                Either::Right(Box::new(Relay { body, record, revoked, _held: (connection, guard) })),
             );
         };
         websocket::mark_upgrade(&mut head.headers);
@@ -79,12 +79,12 @@ impl Exchange {
             Relayed::Scrubbed(body) => Some(body.scrubber),
             Relayed::Untouched(_) => None,
         };
-        tokio::spawn(websocket::relay(halves, scrubber, withdrawal, busy.seat(), record));
+        tokio::spawn(websocket::relay(halves, scrubber, revoked, guard.permit(), record));
         Response::from_parts(head, empty())
     }
 }
 
-pub fn refuse(Refusal { code, detail, approval_url }: Refusal, mut record: Record) -> Response<Reply> {
+pub fn refuse(Refusal { code, detail, approval_url }: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let status = code.status();
     record.refuse(code);
     record.line.status = Some(status.as_u16());
@@ -135,9 +135,9 @@ impl Body for Relay {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         if let Some(Poll::Ready(refusal)) =
-            self.withdrawal.as_mut().map(|withdrawal| withdrawal.as_mut().poll(context))
+            self.revoked.as_mut().map(|revoked| revoked.as_mut().poll(context))
         {
-            (self.record.line.error, self.withdrawal) = (Some(refusal.code.into()), None);
+            (self.record.line.error, self.revoked) = (Some(refusal.code.into()), None);
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let frame = ready!(match &mut self.body {

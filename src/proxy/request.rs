@@ -24,7 +24,7 @@ pub struct RequestBody {
     source_ended: bool,
     trailers: Option<Box<HeaderMap>>,
     check: Option<Check>,
-    withdrawal: Option<BoxFuture<'static, Refusal>>,
+    revoked: Option<BoxFuture<'static, Refusal>>,
 }
 
 impl From<Incoming> for RequestBody {
@@ -35,7 +35,7 @@ impl From<Incoming> for RequestBody {
             source,
             trailers: None,
             check: None,
-            withdrawal: None,
+            revoked: None,
         }
     }
 }
@@ -46,8 +46,8 @@ impl RequestBody {
     }
 
     /// Breaks the upload off when `withdrawal` ends. An upstream may answer at once and go on reading.
-    pub fn end_with(&mut self, withdrawal: BoxFuture<'static, Refusal>) {
-        self.withdrawal = Some(withdrawal);
+    pub fn end_with(&mut self, revoked: BoxFuture<'static, Refusal>) {
+        self.revoked = Some(revoked);
     }
 
     /// Reads the start.
@@ -90,10 +90,9 @@ impl Body for RequestBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        if let Some(Poll::Ready(refusal)) =
-            this.withdrawal.as_mut().map(|ending| ending.as_mut().poll(context))
+        if let Some(Poll::Ready(refusal)) = this.revoked.as_mut().map(|ending| ending.as_mut().poll(context))
         {
-            this.withdrawal = None;
+            this.revoked = None;
             return Poll::Ready(Some(Err(refusal.into())));
         }
         if !this.buffered.is_empty() {

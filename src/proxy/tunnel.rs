@@ -9,9 +9,9 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
 use super::Proxy;
-use super::audit::Record;
+use super::audit::AuditRecord;
 use super::connect::TLS_HANDSHAKE;
-use crate::policy::{Code, Endpoint, Passage, Refusal, Snapshot, Verdict};
+use crate::policy::{Code, ConnectAction, Endpoint, Refusal, Snapshot, Verdict};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 
@@ -21,7 +21,7 @@ pub async fn relay(
     mut agent: TcpStream,
     early: &[u8],
     mut upstream: TcpStream,
-    mut record: Record,
+    mut record: AuditRecord,
 ) {
     record.line.decision = Verdict::Tunnelled;
     // A tunnel to a bare address would otherwise be a way round the policy for a name.
@@ -40,7 +40,7 @@ pub async fn relay(
         let (opening, name) = read_opening(early.chain(&mut from_agent), early.len()).await?;
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
             greeted.get_or_init(|| Endpoint { host, port: endpoint.port });
-            check(&proxy.live.latest().snapshot).map_err(io::Error::other)?;
+            check(&proxy.policy.latest().snapshot).map_err(io::Error::other)?;
         }
         to_upstream.write_all(&{ opening }).await?;
         copy(from_agent, to_upstream).await
@@ -49,15 +49,17 @@ pub async fn relay(
         ended = async { tokio::try_join!(outward, copy(from_upstream, to_agent)) } => {
             ended.err().and_then(|error| error.downcast::<Refusal>().ok())
         }
-        refusal = proxy.live.until_refused(check) => Some(refusal),
+        refusal = proxy.policy.until_refused(check) => Some(refusal),
     };
     record.line.error = refusal.map(|refusal| refusal.code.into());
 }
 
 fn untouched(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
     match snapshot.decide_connect(endpoint)? {
-        Passage::Tunnel => Ok(()),
-        Passage::Intercept => Err(Code::DestinationDenied.because("A rule or policy now covers this host.")),
+        ConnectAction::Tunnel => Ok(()),
+        ConnectAction::Intercept => {
+            Err(Code::DestinationDenied.because("A rule or policy now covers this host."))
+        }
     }
 }
 

@@ -10,10 +10,10 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 
-use super::audit::Record;
-use super::reply::Withdrawal;
+use super::audit::AuditRecord;
+use super::reply::Revoked;
 use super::scrub::{Scrubber, relay_frames};
-use super::{Seat, headers};
+use super::{ConnectionPermit, headers};
 
 pub fn is_upgrade(headers: &HeaderMap) -> bool {
     headers::has_word(headers, &UPGRADE, "websocket") && headers::has_word(headers, &CONNECTION, "upgrade")
@@ -36,9 +36,9 @@ pub fn take_upgrade(request: &mut Request<Incoming>) -> Option<OnUpgrade> {
 pub async fn relay(
     (agent, upstream): (OnUpgrade, OnUpgrade),
     mut scrubber: Option<Scrubber>,
-    withdrawal: Withdrawal,
-    _seat: Arc<Seat>,
-    mut record: Record,
+    revoked: Revoked,
+    _seat: Arc<ConnectionPermit>,
+    mut record: AuditRecord,
 ) {
     let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else { return };
     let ((from_agent, to_agent), (from_upstream, to_upstream)) =
@@ -51,7 +51,7 @@ pub async fn relay(
     };
     tokio::select! {
         _ = async { tokio::try_join!(copy(from_agent, to_upstream), inward) } => {}
-        Some(refusal) = OptionFuture::from(withdrawal) => record.line.error = Some(refusal.code.into()),
+        Some(refusal) = OptionFuture::from(revoked) => record.line.error = Some(refusal.code.into()),
     }
     record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);
 }

@@ -8,7 +8,9 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::text;
-use crate::app::{Files, Plane, PlaneSettings, Registration, Running, Settings, Sources, State, Usage};
+use crate::app::{
+    ControlBuilder, ControlSettings, Files, Running, RunningEntry, Settings, Sources, State, Usage,
+};
 use crate::cli::output;
 use crate::control::Control;
 use crate::link::ControlClient;
@@ -23,7 +25,7 @@ pub struct Api {
     pub named_agent: Option<Slug>,
     /// None if the file has mistakes, or is not trusted.
     placement: Option<Placement>,
-    temporary: Option<(Arc<Control>, Registration)>,
+    temporary: Option<(Arc<Control>, RunningEntry)>,
 }
 
 impl Api {
@@ -47,7 +49,7 @@ impl Api {
         if let Some(doubt) = doubt {
             output::note(format_args!("credlane: {doubt}"));
         }
-        let plane = Plane { settings, state: &state, environment: &sources.environment };
+        let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
         let given = sources
             .environment
             .variables
@@ -68,13 +70,13 @@ impl Api {
                 // The usual port if it is free, so that an OAuth client's redirect URI stays the same.
                 let on_loopback = |port| net::bind((Ipv4Addr::LOCALHOST, port).into(), "--control-listen");
                 let listener = on_loopback(settings.control_listen.port()).or_else(|_| on_loopback(0))?;
-                let serving = plane.serve(listener, PlaneSettings::default(), false).await?;
-                let registration = Registration::new(
+                let serving = builder.serve(listener, ControlSettings::default(), false).await?;
+                let registration = RunningEntry::new(
                     &state,
                     &Running { listeners: vec![serving.address], ..Running::default() },
                 )?;
                 if let Some(config) = &config {
-                    plane.give_way_out(&serving.control, config)?;
+                    builder.set_egress(&serving.control, config)?;
                     serving.control.settle(&config.placement).await?;
                 }
                 temporary = Some((serving.control, registration));
@@ -85,7 +87,7 @@ impl Api {
         Ok(Self {
             client: ControlClient::new(url, extra_roots, settings.allow_plain_http)
                 .map_err(|error| Usage(format!("{error:#}")))?,
-            token: given.map_or_else(|| plane.admin_token(), Ok)?,
+            token: given.map_or_else(|| builder.admin_token(), Ok)?,
             json: settings.json,
             named_agent: settings.agent.clone(),
             placement: config.map(|config| config.placement),
@@ -115,7 +117,7 @@ impl Api {
     }
 
     /// The `org` or `workspace` of that agent, else the one that the file names.
-    pub async fn usual(&self, level: &str) -> anyhow::Result<String> {
+    pub async fn default_query(&self, level: &str) -> anyhow::Result<String> {
         match self.get(&format!("/v1/agents/{}", self.agent()?)).await {
             Ok(agent) => Ok(text(&agent[format!("{level}_id")])),
             Err(error) if self.named_agent.is_some() => Err(error),

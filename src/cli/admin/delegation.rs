@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde_json::json;
 use url::Url;
 
-use super::scopes::or_usual;
+use super::scopes::or_default;
 use super::{Api, optional_secret};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::policy::{Destination, Slug};
 
 const GRANT: [&str; 7] = ["id", "subject", "issuer", "service", "scopes", "status", "expires_at"];
@@ -142,7 +142,7 @@ pub struct NewThirdParty {
 
 impl OrgClient {
     async fn with(self, api: &Api, mut body: serde_json::Value) -> anyhow::Result<serde_json::Value> {
-        body["org_id"] = or_usual(api, "org", self.org).await?.into();
+        body["org_id"] = or_default(api, "org", self.org).await?.into();
         (body["client_id"], body["client_auth"]) = (self.client_id.into(), self.client_auth.into());
         body["client_secret"] = optional_secret(self.client_secret, "Client secret")?;
         Ok(body)
@@ -156,7 +156,7 @@ impl Delegation {
             Self::Create { issuer, subject, service, scope, life } => {
                 let body = json!({
                     "issuer": issuer, "subject": subject, "service": service, "scopes": scope,
-                    "expires_at": Moment::now() + life
+                    "expires_at": Timestamp::now() + life
                 });
                 api.create(&grants()?, body, &GRANT).await
             }

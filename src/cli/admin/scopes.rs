@@ -104,10 +104,10 @@ pub enum Token {
 }
 
 /// `given`, else the file's.
-pub async fn or_usual(api: &Api, level: &str, given: Option<Slug>) -> anyhow::Result<String> {
+pub async fn or_default(api: &Api, level: &str, given: Option<Slug>) -> anyhow::Result<String> {
     match given {
         Some(id) => Ok(id.to_string()),
-        None => api.usual(level).await,
+        None => api.default_query(level).await,
     }
 }
 
@@ -131,7 +131,7 @@ impl Workspace {
             Self::Create { id, org } => {
                 api.create(
                     "/v1/workspaces",
-                    json!({ "id": id, "org_id": or_usual(api, "org", org).await? }),
+                    json!({ "id": id, "org_id": or_default(api, "org", org).await? }),
                     &COLUMNS,
                 )
                 .await
@@ -160,7 +160,7 @@ impl Agent {
             Self::Create { id, workspace } => {
                 api.create(
                     "/v1/agents",
-                    json!({ "id": id, "workspace_id": or_usual(api, "workspace", workspace).await? }),
+                    json!({ "id": id, "workspace_id": or_default(api, "workspace", workspace).await? }),
                     &COLUMNS,
                 )
                 .await

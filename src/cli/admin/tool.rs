@@ -9,7 +9,7 @@ use anyhow::{Context, anyhow, bail};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::scopes::or_usual;
+use super::scopes::or_default;
 use super::{Api, Where, optional_secret, text};
 use crate::app::Usage;
 use crate::cli::{keyword, output};
@@ -127,7 +127,7 @@ impl Tool {
             Self::Add { id, url, name, service, org } => {
                 let (name, service) = (name.unwrap_or(id.to_string()), service.unwrap_or(id.clone()));
                 let body = json!({
-                    "org_id": or_usual(api, "org", org).await?, "id": id, "name": name, "service": service,
+                    "org_id": or_default(api, "org", org).await?, "id": id, "name": name, "service": service,
                     "url": url
                 });
                 api.create("/v1/catalog", body, &CATALOG).await

@@ -1,15 +1,18 @@
 //! Credentials, and connecting them.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use utoipa_axum::routes;
 
 use super::extract::{AtScope, ForAgent, Json, Path, Query};
-use super::{Answer, Created, Plane, Routes, created, no_content};
+use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::credentials::{CredentialPatch, CredentialView, NewCredential};
 use crate::control::effective::EffectiveCredential;
 use crate::control::install::{ConnectionView, NewConnection};
 use crate::control::store::{Page, Paging};
-use crate::control::{Actor, Outcome};
+use crate::control::{Control, Principal, Result};
 use crate::policy::Slug;
 
 pub fn routes() -> Routes {
@@ -24,11 +27,11 @@ pub fn routes() -> Routes {
 /// Store a credential
 #[utoipa::path(post, path = "/v1/scoped-credentials", responses((status = 201, body = CredentialView)))]
 async fn create_credential(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Json(new): Json<NewCredential>,
 ) -> Created<CredentialView> {
-    created(control.create_credential(&actor, new).await)
+    created(control.create_credential(&principal, new).await)
 }
 
 /// List a scope's credentials
@@ -39,35 +42,43 @@ async fn create_credential(
     responses((status = 200, body = Page<CredentialView>))
 )]
 async fn list_credentials(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(at): Query<AtScope>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<CredentialView>> {
-    control.credentials(&actor, &at.into(), &paging).await.map(Json)
+) -> JsonReply<Page<CredentialView>> {
+    control.credentials(&principal, &at.into(), &paging).await.map(Json)
 }
 
 /// Show a credential, without its value
 #[utoipa::path(get, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
-async fn show_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<CredentialView> {
-    control.credential(&actor, &id).await.map(Json)
+async fn show_credential(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<CredentialView> {
+    control.credential(&principal, &id).await.map(Json)
 }
 
 /// Rotate a credential, or change how it is shared
 #[utoipa::path(patch, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
 async fn update_credential(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Json(patch): Json<CredentialPatch>,
-) -> Answer<CredentialView> {
-    control.update_credential(&actor, &id, patch).await.map(Json)
+) -> JsonReply<CredentialView> {
+    control.update_credential(&principal, &id, patch).await.map(Json)
 }
 
 /// Revoke a credential
 #[utoipa::path(delete, path = "/v1/scoped-credentials/{id}", responses((status = 204)))]
-async fn revoke_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.revoke_credential(&actor, &id).await)
+async fn revoke_credential(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.revoke_credential(&principal, &id).await)
 }
 
 /// Resolve the cascade: each service's winner, and what it overrode
@@ -78,21 +89,29 @@ async fn revoke_credential(control: Plane, actor: Actor, Path(id): Path<Slug>) -
     responses((status = 200, body = Page<EffectiveCredential>))
 )]
 async fn effective_credentials(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(of): Query<ForAgent>,
-) -> Answer<Page<EffectiveCredential>> {
-    Ok(Json(control.view(&actor, &of.agent_id).await?.credentials().into()))
+) -> JsonReply<Page<EffectiveCredential>> {
+    Ok(Json(control.view(&principal, &of.agent_id).await?.credentials().into()))
 }
 
 /// Connect a tool with an API key, or start a sign-in
 #[utoipa::path(post, path = "/v1/connections", responses((status = 201, body = ConnectionView)))]
-async fn connect(control: Plane, actor: Actor, Json(new): Json<NewConnection>) -> Created<ConnectionView> {
-    created(control.connect(&actor, new).await)
+async fn connect(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewConnection>,
+) -> Created<ConnectionView> {
+    created(control.connect(&principal, new).await)
 }
 
 /// See how a sign-in stands
 #[utoipa::path(get, path = "/v1/connections/{id}", responses((status = 200, body = ConnectionView)))]
-async fn show_connection(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<ConnectionView> {
-    control.connection(&actor, &id).await.map(Json)
+async fn show_connection(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<ConnectionView> {
+    control.connection(&principal, &id).await.map(Json)
 }

@@ -1,15 +1,18 @@
 //! Delegation grants, and what they rest on.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use utoipa_axum::routes;
 
 use super::extract::{Json, Path, Query, Within};
-use super::{Answer, Created, Plane, Routes, created, no_content};
+use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::delegation::{
     GrantView, NewGrant, NewIssuer, NewThirdParty, OrgSetting, RequestView, ThirdParty, TrustedIssuer,
 };
 use crate::control::store::{Page, Paging};
-use crate::control::{Actor, At, Outcome};
+use crate::control::{Control, Principal, Result, ScopeRef};
 use crate::policy::Slug;
 
 pub fn routes() -> Routes {
@@ -26,12 +29,12 @@ pub fn routes() -> Routes {
 /// Let an agent act for a user, on an admin's word
 #[utoipa::path(post, path = "/v1/agents/{id}/delegations", responses((status = 201, body = GrantView)))]
 async fn create_grant(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Json(new): Json<NewGrant>,
 ) -> Created<GrantView> {
-    created(control.grant(&actor, &id, new).await)
+    created(control.grant(&principal, &id, new).await)
 }
 
 /// List an agent's grants
@@ -42,12 +45,12 @@ async fn create_grant(
     responses((status = 200, body = Page<GrantView>))
 )]
 async fn list_grants(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<GrantView>> {
-    control.grants(&actor, &At::Agent(id), &paging).await.map(Json)
+) -> JsonReply<Page<GrantView>> {
+    control.grants(&principal, &ScopeRef::Agent(id), &paging).await.map(Json)
 }
 
 /// List the requests that users have yet to answer
@@ -56,34 +59,42 @@ async fn list_grants(
     path = "/v1/agents/{id}/delegations/pending",
     responses((status = 200, body = Page<RequestView>))
 )]
-async fn list_pending(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Page<RequestView>> {
-    Ok(Json(control.pending_requests(&actor, &id).await?.into()))
+async fn list_pending(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<Page<RequestView>> {
+    Ok(Json(control.pending_requests(&principal, &id).await?.into()))
 }
 
 /// Drop the requests that users have yet to answer; their links stop working
 #[utoipa::path(delete, path = "/v1/agents/{id}/delegations/pending", responses((status = 204)))]
-async fn clear_pending(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.clear_pending_requests(&actor, &id).await)
+async fn clear_pending(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.clear_pending_requests(&principal, &id).await)
 }
 
 /// Revoke a grant
 #[utoipa::path(delete, path = "/v1/agents/{id}/delegations/{grant_id}", responses((status = 204)))]
 async fn revoke_grant(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path((id, grant_id)): Path<(Slug, Slug)>,
-) -> Outcome<StatusCode> {
-    no_content(control.revoke_grant(&actor, &id, &grant_id).await)
+) -> Result<StatusCode> {
+    no_content(control.revoke_grant(&principal, &id, &grant_id).await)
 }
 
 /// Trust an issuer of users' tokens
 #[utoipa::path(post, path = "/v1/trusted-issuers", responses((status = 201, body = OrgSetting<TrustedIssuer>)))]
 async fn trust_issuer(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Json(new): Json<NewIssuer>,
 ) -> Created<OrgSetting<TrustedIssuer>> {
-    created(control.trust_issuer(&actor, new).await)
+    created(control.trust_issuer(&principal, new).await)
 }
 
 /// List trusted issuers
@@ -94,27 +105,31 @@ async fn trust_issuer(
     responses((status = 200, body = Page<OrgSetting<TrustedIssuer>>))
 )]
 async fn list_issuers(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
-) -> Answer<Page<OrgSetting<TrustedIssuer>>> {
-    Ok(Json(control.settings(&actor, &within.into()).await?.into()))
+) -> JsonReply<Page<OrgSetting<TrustedIssuer>>> {
+    Ok(Json(control.settings(&principal, &within.into()).await?.into()))
 }
 
 /// Stop trusting an issuer
 #[utoipa::path(delete, path = "/v1/trusted-issuers/{id}", responses((status = 204)))]
-async fn distrust_issuer(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.distrust_issuer(&actor, &id).await)
+async fn distrust_issuer(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.distrust_issuer(&principal, &id).await)
 }
 
 /// Add a service at which users connect their own accounts
 #[utoipa::path(post, path = "/v1/third-parties", responses((status = 201, body = OrgSetting<ThirdParty>)))]
 async fn add_third_party(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Json(new): Json<NewThirdParty>,
 ) -> Created<OrgSetting<ThirdParty>> {
-    created(control.add_third_party(&actor, new).await)
+    created(control.add_third_party(&principal, new).await)
 }
 
 /// List third parties
@@ -125,15 +140,19 @@ async fn add_third_party(
     responses((status = 200, body = Page<OrgSetting<ThirdParty>>))
 )]
 async fn list_third_parties(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
-) -> Answer<Page<OrgSetting<ThirdParty>>> {
-    Ok(Json(control.settings(&actor, &within.into()).await?.into()))
+) -> JsonReply<Page<OrgSetting<ThirdParty>>> {
+    Ok(Json(control.settings(&principal, &within.into()).await?.into()))
 }
 
 /// Remove a third party, with its grants and its users' tokens
 #[utoipa::path(delete, path = "/v1/third-parties/{id}", responses((status = 204)))]
-async fn remove_third_party(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.remove_third_party(&actor, &id).await)
+async fn remove_third_party(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.remove_third_party(&principal, &id).await)
 }

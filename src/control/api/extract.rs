@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
-use crate::control::{Actor, At, Control, Outcome, Problem};
+use crate::control::{Control, Principal, Problem, Result, ScopeRef};
 use crate::policy::{Scope, Secret, Slug};
 
 const MAX_BODY_BYTES: usize = 1024 * 1024;
@@ -44,20 +44,20 @@ pub struct Within {
     workspace_id: Option<Slug>,
 }
 
-impl From<AtScope> for At {
+impl From<AtScope> for ScopeRef {
     fn from(AtScope { scope, scope_id }: AtScope) -> Self {
         Self::Scope(scope, scope_id)
     }
 }
 
-impl From<Within> for At {
+impl From<Within> for ScopeRef {
     fn from(within: Within) -> Self {
         let workspace = within.workspace_id.map(|id| Self::Scope(Scope::Workspace, id));
         workspace.or(within.org_id.map(|id| Self::Scope(Scope::Org, id))).unwrap_or(Self::Root)
     }
 }
 
-pub fn bearer(parts: &Parts) -> Outcome<Secret> {
+pub fn bearer(parts: &Parts) -> Result<Secret> {
     let value = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
     let token = value
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
@@ -69,15 +69,15 @@ pub fn bearer(parts: &Parts) -> Outcome<Secret> {
     })
 }
 
-impl FromRequestParts<Arc<Control>> for Actor {
+impl FromRequestParts<Arc<Control>> for Principal {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Outcome<Self> {
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         control.authenticate(&bearer(parts)?).await
     }
 }
 
-pub async fn body(request: Request) -> Outcome<Bytes> {
+pub async fn body(request: Request) -> Result<Bytes> {
     let read =
         tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
     read.map_err(|_| Problem::invalid("body", "it did not arrive in time"))?.map_err(|_| {
@@ -93,7 +93,7 @@ pub async fn body(request: Request) -> Outcome<Bytes> {
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
     type Rejection = Problem;
 
-    async fn from_request(request: Request, _: &S) -> Outcome<Self> {
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
         let bytes = body(request).await?;
         let mut reader =
             serde_json::Deserializer::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes));
@@ -111,7 +111,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
     }
 }
 
-pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Outcome<T> {
+pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
     serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded)))
         .map_err(|error| misread(&error))
 }
@@ -119,7 +119,7 @@ pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Outcome<T> {
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Outcome<Self> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         form(parts.uri.query().unwrap_or_default().as_bytes()).map(Self)
     }
 }
@@ -127,7 +127,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Outcome<Self> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let parsed = axum::extract::Path::from_request_parts(parts, state).await;
         parsed.map(|path| Self(path.0)).map_err(|_| {
             Problem::new(StatusCode::NOT_FOUND, "not_found", "Nothing has an id like the one in the path.")

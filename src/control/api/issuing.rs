@@ -1,6 +1,8 @@
 //! The built-in token service. What others need in order to verify its tokens is public.
 
-use axum::extract::Request;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use serde::Deserialize;
@@ -9,11 +11,11 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::extract::{self, Json};
-use super::{Answer, Plane, Routes, no_content};
+use super::{JsonReply, Routes, no_content};
 use crate::control::delegation::TokenForm;
 use crate::control::install::client_document;
 use crate::control::signing::Signed;
-use crate::control::{Actor, Outcome, Problem};
+use crate::control::{Control, Principal, Problem, Result};
 use crate::policy::TOKEN_EXCHANGE;
 
 pub fn routes() -> Routes {
@@ -30,7 +32,7 @@ pub fn routes() -> Routes {
 #[utoipa::path(post, path = "/v1/token-exchange", security(()),
     request_body(content = TokenForm, content_type = "application/x-www-form-urlencoded"),
     responses((status = 200, body = Value), (status = 400, body = Value), (status = 401, body = Value)))]
-async fn exchange_token(control: Plane, request: Request) -> Response {
+async fn exchange_token(State(control): State<Arc<Control>>, request: Request) -> Response {
     let unreadable = |problem| Problem { code: "invalid_request", ..problem };
     let form = extract::body(request).await.and_then(|body| extract::form(&body)).map_err(unreadable);
     match async { control.exchange(form?).await }.await {
@@ -52,7 +54,7 @@ async fn exchange_token(control: Plane, request: Request) -> Response {
     security(()),
     responses((status = 200, body = Value))
 )]
-async fn server_metadata(control: Plane) -> Json<Value> {
+async fn server_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
     Json(json!({
         "issuer": control.site.issuer(),
         "token_endpoint": control.site.url("/v1/token-exchange"),
@@ -65,19 +67,19 @@ async fn server_metadata(control: Plane) -> Json<Value> {
 
 /// The keys that verify the token service's tokens
 #[utoipa::path(get, path = "/.well-known/jwks.json", security(()), responses((status = 200, body = Value)))]
-async fn token_keys(control: Plane) -> Answer<Value> {
+async fn token_keys(State(control): State<Arc<Control>>) -> JsonReply<Value> {
     Ok(Json(json!({ "keys": control.public_keys(Signed::Token).await? })))
 }
 
 /// The SPIFFE bundle that verifies the JWT-SVIDs issued here
 #[utoipa::path(get, path = "/v1/spiffe/bundle", security(()), responses((status = 200, body = Value)))]
-async fn spiffe_bundle(control: Plane) -> Answer<Value> {
+async fn spiffe_bundle(State(control): State<Arc<Control>>) -> JsonReply<Value> {
     Ok(Json(json!({ "keys": control.public_keys(Signed::Svid).await?, "spiffe_refresh_hint": 60 })))
 }
 
 /// credlane's client ID metadata document
 #[utoipa::path(get, path = "/oauth/client.json", security(()), responses((status = 200, body = Value)))]
-async fn client_metadata(control: Plane) -> Json<Value> {
+async fn client_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
     Json(client_document(&control.site))
 }
 
@@ -92,9 +94,9 @@ struct Rotation {
 /// Replace the keys that sign SVIDs and tokens
 #[utoipa::path(post, path = "/v1/signing-keys/rotate", responses((status = 204)))]
 async fn rotate_signing_keys(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Json(rotation): Json<Rotation>,
-) -> Outcome<StatusCode> {
-    no_content(control.rotate_signing_keys(&actor, rotation.revoke).await)
+) -> Result<StatusCode> {
+    no_content(control.rotate_signing_keys(&principal, rotation.revoke).await)
 }

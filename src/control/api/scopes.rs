@@ -1,15 +1,18 @@
 //! Orgs, workspaces, agents, and the record of changes.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::extract::{Json, Path, Query, Within};
-use super::{Answer, Created, Plane, Routes, created, no_content};
+use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Change, Page, Paging};
-use crate::control::{Actor, At, Outcome};
+use crate::control::{Control, Principal, Result, ScopeRef};
 use crate::policy::{Scope, Slug};
 
 pub fn routes() -> Routes {
@@ -31,31 +34,43 @@ struct NewOrg {
 
 /// Create an org
 #[utoipa::path(post, path = "/v1/orgs", responses((status = 201, body = ScopeView)))]
-async fn create_org(control: Plane, actor: Actor, Json(new): Json<NewOrg>) -> Created<ScopeView> {
-    created(control.create::<Org>(&actor, &At::Root, new.id).await)
+async fn create_org(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewOrg>,
+) -> Created<ScopeView> {
+    created(control.create::<Org>(&principal, &ScopeRef::Root, new.id).await)
 }
 
 /// List orgs
 #[utoipa::path(get, path = "/v1/orgs", params(Within, Paging), responses((status = 200, body = Page<ScopeView>)))]
 async fn list_orgs(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<ScopeView>> {
-    control.list::<Org>(&actor, &within.into(), &paging).await.map(Json)
+) -> JsonReply<Page<ScopeView>> {
+    control.list::<Org>(&principal, &within.into(), &paging).await.map(Json)
 }
 
 /// Show an org
 #[utoipa::path(get, path = "/v1/orgs/{id}", responses((status = 200, body = ScopeView)))]
-async fn show_org(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<ScopeView> {
-    control.show::<Org>(&actor, &id).await.map(Json)
+async fn show_org(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<ScopeView> {
+    control.show::<Org>(&principal, &id).await.map(Json)
 }
 
 /// Delete an empty org
 #[utoipa::path(delete, path = "/v1/orgs/{id}", responses((status = 204)))]
-async fn delete_org(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.remove::<Org>(&actor, &id).await)
+async fn delete_org(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.remove::<Org>(&principal, &id).await)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -67,8 +82,12 @@ struct NewWorkspace {
 
 /// Create a workspace
 #[utoipa::path(post, path = "/v1/workspaces", responses((status = 201, body = ScopeView)))]
-async fn create_workspace(control: Plane, actor: Actor, Json(new): Json<NewWorkspace>) -> Created<ScopeView> {
-    created(control.create::<Workspace>(&actor, &At::Scope(Scope::Org, new.org_id), new.id).await)
+async fn create_workspace(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewWorkspace>,
+) -> Created<ScopeView> {
+    created(control.create::<Workspace>(&principal, &ScopeRef::Scope(Scope::Org, new.org_id), new.id).await)
 }
 
 /// List workspaces
@@ -79,24 +98,32 @@ async fn create_workspace(control: Plane, actor: Actor, Json(new): Json<NewWorks
     responses((status = 200, body = Page<ScopeView>))
 )]
 async fn list_workspaces(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<ScopeView>> {
-    control.list::<Workspace>(&actor, &within.into(), &paging).await.map(Json)
+) -> JsonReply<Page<ScopeView>> {
+    control.list::<Workspace>(&principal, &within.into(), &paging).await.map(Json)
 }
 
 /// Show a workspace
 #[utoipa::path(get, path = "/v1/workspaces/{id}", responses((status = 200, body = ScopeView)))]
-async fn show_workspace(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<ScopeView> {
-    control.show::<Workspace>(&actor, &id).await.map(Json)
+async fn show_workspace(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<ScopeView> {
+    control.show::<Workspace>(&principal, &id).await.map(Json)
 }
 
 /// Delete an empty workspace
 #[utoipa::path(delete, path = "/v1/workspaces/{id}", responses((status = 204)))]
-async fn delete_workspace(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.remove::<Workspace>(&actor, &id).await)
+async fn delete_workspace(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.remove::<Workspace>(&principal, &id).await)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -108,8 +135,16 @@ struct NewAgent {
 
 /// Create an agent
 #[utoipa::path(post, path = "/v1/agents", responses((status = 201, body = ScopeView)))]
-async fn create_agent(control: Plane, actor: Actor, Json(new): Json<NewAgent>) -> Created<ScopeView> {
-    created(control.create::<Agent>(&actor, &At::Scope(Scope::Workspace, new.workspace_id), new.id).await)
+async fn create_agent(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewAgent>,
+) -> Created<ScopeView> {
+    created(
+        control
+            .create::<Agent>(&principal, &ScopeRef::Scope(Scope::Workspace, new.workspace_id), new.id)
+            .await,
+    )
 }
 
 /// List agents
@@ -120,33 +155,41 @@ async fn create_agent(control: Plane, actor: Actor, Json(new): Json<NewAgent>) -
     responses((status = 200, body = Page<ScopeView>))
 )]
 async fn list_agents(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<ScopeView>> {
-    control.list::<Agent>(&actor, &within.into(), &paging).await.map(Json)
+) -> JsonReply<Page<ScopeView>> {
+    control.list::<Agent>(&principal, &within.into(), &paging).await.map(Json)
 }
 
 /// Show an agent
 #[utoipa::path(get, path = "/v1/agents/{id}", responses((status = 200, body = ScopeView)))]
-async fn show_agent(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<ScopeView> {
-    control.show::<Agent>(&actor, &id).await.map(Json)
+async fn show_agent(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<ScopeView> {
+    control.show::<Agent>(&principal, &id).await.map(Json)
 }
 
 /// Delete an agent, with its connections, tools, tokens and grants
 #[utoipa::path(delete, path = "/v1/agents/{id}", responses((status = 204)))]
-async fn delete_agent(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.remove::<Agent>(&actor, &id).await)
+async fn delete_agent(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.remove::<Agent>(&principal, &id).await)
 }
 
 /// List changes, the newest first
 #[utoipa::path(get, path = "/v1/changes", params(Within, Paging), responses((status = 200, body = Page<Change>)))]
 async fn list_changes(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<Change>> {
-    control.changes(&actor, &within.into(), &paging).await.map(Json)
+) -> JsonReply<Page<Change>> {
+    control.changes(&principal, &within.into(), &paging).await.map(Json)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::FromRequestParts;
+use axum::extract::{FromRequestParts, State};
 use axum::response::IntoResponse;
 use futures_util::StreamExt;
 use http::StatusCode;
@@ -12,10 +12,10 @@ use http::request::Parts;
 use utoipa_axum::routes;
 
 use super::extract::{Json, Path, bearer};
-use super::{Answer, Plane, Routes, no_content};
+use super::{JsonReply, Routes, no_content};
 use crate::control::subscriber::Subscriber;
-use crate::control::{Actor, Control, Outcome, Problem, Role};
-use crate::link::{Ask, CONTROL_AUDIENCE, Issued, Shortfall, Wanted};
+use crate::control::{Control, Principal, Problem, Result, Role};
+use crate::link::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
 use crate::policy::{Acting, Feed, Slug};
 
 pub fn routes() -> Routes {
@@ -29,13 +29,13 @@ pub fn routes() -> Routes {
 impl FromRequestParts<Arc<Control>> for Subscriber {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Outcome<Self> {
-        let proof = bearer(parts)?;
-        if proof.expose().split('.').count() == 3 {
-            return control.verify_svid(&proof, CONTROL_AUDIENCE).await;
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
+        let credential = bearer(parts)?;
+        if credential.expose().split('.').count() == 3 {
+            return control.verify_svid(&credential, CONTROL_AUDIENCE).await;
         }
-        match control.authenticate(&proof).await? {
-            Actor { role: Role::Sidecar, owner, token_id, .. } => {
+        match control.authenticate(&credential).await? {
+            Principal { role: Role::Sidecar, owner, token_id, .. } => {
                 Ok(Self { owner, token_id, svid: None, acting: Acting::Agent })
             }
             _ => Err(Problem::forbidden(
@@ -48,12 +48,12 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
 /// Follow the agent's feed: a JSON line for each change, and `null` as a heartbeat
 #[utoipa::path(post, path = "/v1/sidecar/feed", responses((status = 200, content_type = "application/x-ndjson")))]
 async fn follow_feed(
-    control: Plane,
+    State(control): State<Arc<Control>>,
     subscriber: Subscriber,
-    Json(wanted): Json<Wanted>,
-) -> Outcome<impl IntoResponse> {
+    Json(subscription): Json<Subscription>,
+) -> Result<impl IntoResponse> {
     let lines = control
-        .follow(subscriber, wanted)
+        .follow(subscriber, subscription)
         .await?
         .map(|update| anyhow::Ok(serde_json::to_string(&update?)? + "\n"));
     let headers = [
@@ -66,22 +66,30 @@ async fn follow_feed(
 
 /// Get a refreshed credential, an SVID or a token for the agent
 #[utoipa::path(post, path = "/v1/sidecar/issue", responses((status = 200, body = Issued)))]
-async fn issue(control: Plane, subscriber: Subscriber, Json(ask): Json<Ask>) -> Answer<Issued> {
-    control.issue(&subscriber, ask).await.map(Json)
+async fn issue(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(request): Json<IssueRequest>,
+) -> JsonReply<Issued> {
+    control.issue(&subscriber, request).await.map(Json)
 }
 
 /// Report that an upstream wants more scopes than a credential has
 #[utoipa::path(post, path = "/v1/sidecar/shortfall", responses((status = 204)))]
 async fn report_shortfall(
-    control: Plane,
+    State(control): State<Arc<Control>>,
     subscriber: Subscriber,
-    Json(shortfall): Json<Shortfall>,
-) -> Outcome<StatusCode> {
-    no_content(control.note_shortfall(&subscriber, shortfall).await)
+    Json(report): Json<InsufficientScope>,
+) -> Result<StatusCode> {
+    no_content(control.note_shortfall(&subscriber, report).await)
 }
 
 /// Show an admin the agent's feed with every value left out, for `explain`
 #[utoipa::path(get, path = "/v1/agents/{id}/policy", responses((status = 200, body = Value)))]
-async fn show_policy(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Feed> {
-    Ok(Json(control.feed_from(&control.view(&actor, &id).await?.holdings, Acting::Agent, None)?))
+async fn show_policy(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<Feed> {
+    Ok(Json(control.feed_from(&control.view(&principal, &id).await?.records, Acting::Agent, None)?))
 }

@@ -1,16 +1,19 @@
 //! Control-plane tokens.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::extract::{Json, Path, Query};
-use super::{Answer, Created, Plane, Routes, created, no_content};
+use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::pages::SignInLink;
 use crate::control::store::{Page, Paging};
 use crate::control::tokens::{NewToken, Revoking, TokenView};
-use crate::control::{Actor, Outcome};
+use crate::control::{Control, Principal, Result};
 use crate::policy::Slug;
 
 pub fn routes() -> Routes {
@@ -29,40 +32,51 @@ struct NewSidecarToken {
 
 /// Make a token, shown once
 #[utoipa::path(post, path = "/v1/tokens", responses((status = 201, body = TokenView)))]
-async fn create_token(control: Plane, actor: Actor, Json(new): Json<NewToken>) -> Created<TokenView> {
-    created(control.create_token(&actor, new).await)
+async fn create_token(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewToken>,
+) -> Created<TokenView> {
+    created(control.create_token(&principal, new).await)
 }
 
 /// List tokens, without their values
 #[utoipa::path(get, path = "/v1/tokens", params(Paging), responses((status = 200, body = Page<TokenView>)))]
-async fn list_tokens(control: Plane, actor: Actor, Query(paging): Query<Paging>) -> Answer<Page<TokenView>> {
-    control.tokens(&actor, &paging).await.map(Json)
+async fn list_tokens(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Query(paging): Query<Paging>,
+) -> JsonReply<Page<TokenView>> {
+    control.tokens(&principal, &paging).await.map(Json)
 }
 
 /// Revoke a token, and the tokens that it made
 #[utoipa::path(delete, path = "/v1/tokens/{id}", params(Revoking), responses((status = 204)))]
 async fn revoke_token(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Query(how): Query<Revoking>,
-) -> Outcome<StatusCode> {
-    no_content(control.revoke_token(&actor, &id, &how).await)
+) -> Result<StatusCode> {
+    no_content(control.revoke_token(&principal, &id, &how).await)
 }
 
 /// Make a token for an agent's sidecar, shown once
 #[utoipa::path(post, path = "/v1/agents/{id}/tokens", responses((status = 201, body = TokenView)))]
 async fn create_sidecar_token(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Json(new): Json<NewSidecarToken>,
 ) -> Created<TokenView> {
-    created(control.create_sidecar_token(&actor, &id, new.name).await)
+    created(control.create_sidecar_token(&principal, &id, new.name).await)
 }
 
 /// Make a one-time link that signs a browser in as this token
 #[utoipa::path(post, path = "/v1/sign-in-links", responses((status = 201, body = SignInLink)))]
-async fn create_sign_in_link(control: Plane, actor: Actor) -> Created<SignInLink> {
-    created(control.sign_in_link(&actor).await)
+async fn create_sign_in_link(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+) -> Created<SignInLink> {
+    created(control.sign_in_link(&principal).await)
 }

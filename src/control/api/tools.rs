@@ -1,18 +1,21 @@
 //! The catalog, tool policy, and an agent's installs.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use serde::Deserialize;
 use utoipa::IntoParams;
 use utoipa_axum::routes;
 
 use super::extract::{AtScope, ForAgent, Json, Path, Query};
-use super::{Answer, Created, Plane, Routes, created, no_content};
+use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::catalog::{NewTool, Tool};
 use crate::control::effective::{EffectiveTool, RuleView};
 use crate::control::install::{InstallView, NewInstall};
 use crate::control::store::{Page, Paging};
 use crate::control::tool_policy::{NewToolPolicy, ToolPolicyView};
-use crate::control::{Actor, Outcome, Problem};
+use crate::control::{Control, Principal, Problem, Result};
 use crate::policy::Slug;
 
 pub fn routes() -> Routes {
@@ -35,39 +38,47 @@ struct OfOrg {
 
 /// List the tools that can be installed
 #[utoipa::path(get, path = "/v1/catalog", params(OfOrg), responses((status = 200, body = Page<Tool>)))]
-async fn list_catalog(control: Plane, actor: Actor, Query(of): Query<OfOrg>) -> Answer<Page<Tool>> {
-    Ok(Json(control.catalog(&actor, of.org_id).await?.into()))
+async fn list_catalog(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Query(of): Query<OfOrg>,
+) -> JsonReply<Page<Tool>> {
+    Ok(Json(control.catalog(&principal, of.org_id).await?.into()))
 }
 
 /// Add an org's own tool
 #[utoipa::path(post, path = "/v1/catalog", responses((status = 201, body = Tool)))]
-async fn add_to_catalog(control: Plane, actor: Actor, Json(new): Json<NewTool>) -> Created<Tool> {
-    created(control.add_tool(&actor, new).await)
+async fn add_to_catalog(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Json(new): Json<NewTool>,
+) -> Created<Tool> {
+    created(control.add_tool(&principal, new).await)
 }
 
 /// Remove an org's own tool
 #[utoipa::path(delete, path = "/v1/catalog/{id}", params(OfOrg), responses((status = 204)))]
 async fn remove_from_catalog(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Query(of): Query<OfOrg>,
-) -> Outcome<StatusCode> {
+) -> Result<StatusCode> {
     let org = of
         .org_id
-        .or(actor.owner.org_id.clone())
+        .or(principal.owner.org_id.clone())
         .ok_or_else(|| Problem::invalid("org_id", "this is required"))?;
-    no_content(control.remove_tool(&actor, &org, &id).await)
+    no_content(control.remove_tool(&principal, &org, &id).await)
 }
 
 /// Make a tool available, required or blocked
 #[utoipa::path(post, path = "/v1/scoped-tools", responses((status = 201, body = ToolPolicyView)))]
 async fn set_tool_policy(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Json(new): Json<NewToolPolicy>,
 ) -> Created<ToolPolicyView> {
-    created(control.set_tool_policy(&actor, new).await)
+    created(control.set_tool_policy(&principal, new).await)
 }
 
 /// List a scope's tool policy
@@ -78,18 +89,22 @@ async fn set_tool_policy(
     responses((status = 200, body = Page<ToolPolicyView>))
 )]
 async fn list_tool_policies(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(at): Query<AtScope>,
     Query(paging): Query<Paging>,
-) -> Answer<Page<ToolPolicyView>> {
-    control.tool_policies(&actor, &at.into(), &paging).await.map(Json)
+) -> JsonReply<Page<ToolPolicyView>> {
+    control.tool_policies(&principal, &at.into(), &paging).await.map(Json)
 }
 
 /// Remove a tool's policy
 #[utoipa::path(delete, path = "/v1/scoped-tools/{id}", responses((status = 204)))]
-async fn remove_tool_policy(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Outcome<StatusCode> {
-    no_content(control.remove_tool_policy(&actor, &id).await)
+async fn remove_tool_policy(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> Result<StatusCode> {
+    no_content(control.remove_tool_policy(&principal, &id).await)
 }
 
 /// Resolve tool policy for an agent
@@ -100,11 +115,11 @@ async fn remove_tool_policy(control: Plane, actor: Actor, Path(id): Path<Slug>) 
     responses((status = 200, body = Page<EffectiveTool>))
 )]
 async fn effective_tools(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Query(of): Query<ForAgent>,
-) -> Answer<Page<EffectiveTool>> {
-    Ok(Json(control.view(&actor, &of.agent_id).await?.tools().into()))
+) -> JsonReply<Page<EffectiveTool>> {
+    Ok(Json(control.view(&principal, &of.agent_id).await?.tools().into()))
 }
 
 /// Install a tool; 200 if it was there already, or has to be connected
@@ -114,37 +129,41 @@ async fn effective_tools(
     responses((status = 201, body = InstallView), (status = 200, body = InstallView))
 )]
 async fn install_tool(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
     Json(new): Json<NewInstall>,
 ) -> Created<InstallView> {
-    let (install, is_new) = control.install(&actor, &id, new).await?;
+    let (install, is_new) = control.install(&principal, &id, new).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(install)))
 }
 
 /// List an agent's tools
 #[utoipa::path(get, path = "/v1/agents/{id}/tools", responses((status = 200, body = Page<InstallView>)))]
 async fn list_installed_tools(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path(id): Path<Slug>,
-) -> Answer<Page<InstallView>> {
-    Ok(Json(control.view(&actor, &id).await?.install_views().into()))
+) -> JsonReply<Page<InstallView>> {
+    Ok(Json(control.view(&principal, &id).await?.install_views().into()))
 }
 
 /// Uninstall a tool
 #[utoipa::path(delete, path = "/v1/agents/{id}/tools/{tool}", responses((status = 204)))]
 async fn uninstall_tool(
-    control: Plane,
-    actor: Actor,
+    State(control): State<Arc<Control>>,
+    principal: Principal,
     Path((id, tool)): Path<(Slug, Slug)>,
-) -> Outcome<StatusCode> {
-    no_content(control.uninstall(&actor, &id, &tool).await)
+) -> Result<StatusCode> {
+    no_content(control.uninstall(&principal, &id, &tool).await)
 }
 
 /// List an agent's rules, with its file's if its sidecar is in this process
 #[utoipa::path(get, path = "/v1/agents/{id}/routing-rules", responses((status = 200, body = Page<RuleView>)))]
-async fn list_routing_rules(control: Plane, actor: Actor, Path(id): Path<Slug>) -> Answer<Page<RuleView>> {
-    Ok(Json(control.view(&actor, &id).await?.rules().into()))
+async fn list_routing_rules(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<Page<RuleView>> {
+    Ok(Json(control.view(&principal, &id).await?.rules().into()))
 }

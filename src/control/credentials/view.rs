@@ -4,10 +4,10 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{CredentialKind, StoredCredential};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::store::Row;
 use crate::control::value::AuthStatus;
-use crate::policy::{Credential, Destination, Form, FormSpec, Scope, Sharing, Slug, Value};
+use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Slug, Value};
 
 /// All that is ever shown of a credential.
 #[derive(Clone, Serialize, ToSchema)]
@@ -23,12 +23,12 @@ pub struct CredentialView {
     pub kind: CredentialKind,
     pub destinations: Vec<Destination>,
     #[schema(value_type = Vec<FormSpec>)]
-    pub inject: Vec<Form>,
+    pub inject: Vec<InjectAs>,
     pub auth_status: AuthStatus,
     pub scopes: Vec<String>,
-    pub expires_at: Option<Moment>,
-    pub created_at: Option<Moment>,
-    pub updated_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
+    pub created_at: Option<Timestamp>,
+    pub updated_at: Option<Timestamp>,
 }
 
 impl Row<StoredCredential> {

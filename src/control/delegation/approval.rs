@@ -9,12 +9,12 @@ use moka::sync::Cache;
 use url::Url;
 
 use super::pending::{gone, waiting};
-use super::{Grant, Request, Terms, ThirdParty, TrustedIssuer, UserConnection, put_grant};
-use crate::clock::{DAY, Moment};
-use crate::control::flow::{self, Arrival, Departure, Purpose};
-use crate::control::store::{Reading, Row, Writing};
-use crate::control::value::{Refresh, ValueState};
-use crate::control::{Control, Outcome, Owner, Problem};
+use super::{ApprovalRequest, Grant, Terms, ThirdParty, TrustedIssuer, UserConnection, put_grant};
+use crate::clock::{DAY, Timestamp};
+use crate::control::flow::{self, AuthorizationRequest, Callback, Purpose};
+use crate::control::store::{Reader, Row, Transaction};
+use crate::control::value::{OauthClient, ValueState};
+use crate::control::{Control, Owner, Problem, Result};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
 use crate::policy::{Code, Secret, Slug};
@@ -30,7 +30,7 @@ impl SignInStarts {
         Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build())
     }
 
-    fn count(&self, request: &str) -> Outcome<()> {
+    fn count(&self, request: &str) -> Result<()> {
         if self.0.get_with_by_ref(request, Arc::default).fetch_add(1, Ordering::Relaxed)
             >= MAX_STARTS_A_MINUTE
         {
@@ -48,7 +48,7 @@ pub struct Consent {
     pub is_third_party: bool,
 }
 
-pub enum Decided {
+pub enum ApprovalResult {
     Approved(Terms),
     Declined,
     /// The user has still to connect their account at the third party.
@@ -57,7 +57,7 @@ pub enum Decided {
 
 impl Control {
     /// Where the holder of `browser` signs in.
-    pub async fn begin_approval(&self, id: &str, browser: &Secret) -> Outcome<Url> {
+    pub async fn begin_approval(&self, id: &str, browser: &Secret) -> Result<Url> {
         let (request, trusted) = self.request_and_issuer(id).await?;
         self.sign_in_starts.count(id)?;
         let client_id = trusted.body.client_id.clone().ok_or_else(|| {
@@ -67,15 +67,15 @@ impl Control {
                  give it a client, or make the grant for you.",
             )
         })?;
-        let anchor = Some(trusted.body.url()?);
-        let server = Server::discover(&self.fetcher(anchor.as_ref())?, &trusted.body.issuer).await?;
+        let trusted_origin = Some(trusted.body.url()?);
+        let server = Server::discover(&self.fetcher(trusted_origin.as_ref())?, &trusted.body.issuer).await?;
         let nonce = crypto::random_id();
-        let departure = Departure {
+        let authorization_request = AuthorizationRequest {
             purpose: Purpose::SignIn { request: request.id.clone(), nonce: nonce.clone() },
             endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
-            client: Refresh {
+            client: OauthClient {
                 token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-                anchor,
+                trusted_origin,
                 issuer: Some(server.issuer.clone()),
                 client_id,
                 client_auth: trusted.body.client_auth,
@@ -92,24 +92,24 @@ impl Control {
         };
         let mut db = self.store.write().await?;
         waiting(&mut db, id).await?;
-        let (_, url) = self.depart(&mut db, &request.owner, departure).await?;
-        db.commit_quietly().await?;
+        let (_, url) = self.depart(&mut db, &request.owner, authorization_request).await?;
+        db.commit_unlogged().await?;
         Ok(url)
     }
 
     /// Lets the holder of `ticket` decide, if the one who signed in is the user asked.
     pub(in crate::control) async fn finish_sign_in(
         &self,
-        arrival: &Arrival,
+        callback: &Callback,
         id: &str,
         nonce: &str,
         ticket: &Secret,
-    ) -> Outcome<Consent> {
-        let tokens = arrival.tokens.as_ref().map_err(Failure::clone)?;
+    ) -> Result<Consent> {
+        let tokens = callback.tokens.as_ref().map_err(Failure::clone)?;
         let id_token = tokens.id.as_ref().ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
         let (request, trusted) = self.request_and_issuer(id).await?;
         let (user, claims) = self
-            .verify_user(&trusted.body, std::slice::from_ref(&arrival.flow.body.client.client_id), id_token)
+            .verify_user(&trusted.body, std::slice::from_ref(&callback.flow.body.client.client_id), id_token)
             .await?;
         if claims.text("nonce") != Some(nonce) {
             return Err(Failure::new("the ID token belongs to another sign-in").into());
@@ -121,10 +121,10 @@ impl Control {
         }
         let mut db = self.store.write().await?;
         let mut request = waiting(&mut db, id).await?;
-        request.body.signed_in = Some((crypto::fingerprint(ticket.expose()), Moment::now() + flow::LIFE));
+        request.body.signed_in = Some((crypto::fingerprint(ticket.expose()), Timestamp::now() + flow::LIFE));
         db.put(&request).await?;
         let is_third_party = third_party(&mut db, &request).await?.is_some();
-        db.commit_quietly().await?;
+        db.commit_unlogged().await?;
         Ok(Consent { request: request.id, agent: request.owner, terms: request.body.terms, is_third_party })
     }
 
@@ -135,7 +135,7 @@ impl Control {
         ticket: &Secret,
         browser: &Secret,
         days: Option<u16>,
-    ) -> Outcome<Decided> {
+    ) -> Result<ApprovalResult> {
         // Anyone can call this, so a made-up ticket must not cost a turn at writing.
         signed_in_to(&mut self.store.read().await?, id, ticket).await?;
         let mut db = self.store.write().await?;
@@ -150,7 +150,7 @@ impl Control {
                 &request.owner,
             )
             .await?;
-            return Ok(Decided::Declined);
+            return Ok(ApprovalResult::Declined);
         };
         let connection = db
             .find::<UserConnection>(
@@ -172,12 +172,12 @@ impl Control {
             scope_separator,
             ..
         } = &party.body;
-        let departure = Departure {
+        let authorization_request = AuthorizationRequest {
             purpose: Purpose::Delegate { request: request.id.clone(), days },
             endpoint: authorization_endpoint,
-            client: Refresh {
+            client: OauthClient {
                 token_endpoint: token_endpoint.clone(),
-                anchor: Some(token_endpoint.clone()),
+                trusted_origin: Some(token_endpoint.clone()),
                 issuer: None,
                 client_id: client_id.clone(),
                 client_auth: *client_auth,
@@ -189,30 +189,30 @@ impl Control {
             scopes: terms.scopes.clone(),
             browser: Some(browser),
         };
-        let (_, url) = self.depart(&mut db, &request.owner, departure).await?;
-        db.commit_quietly().await?;
-        Ok(Decided::Continue(url))
+        let (_, url) = self.depart(&mut db, &request.owner, authorization_request).await?;
+        db.commit_unlogged().await?;
+        Ok(ApprovalResult::Continue(url))
     }
 
     pub(in crate::control) async fn finish_delegating(
         &self,
-        arrival: &Arrival,
+        callback: &Callback,
         id: &str,
         days: u16,
-    ) -> Outcome<Decided> {
-        let (state, secrets) = arrival.value()?;
+    ) -> Result<ApprovalResult> {
+        let (state, secrets) = callback.value()?;
         let mut db = self.store.write().await?;
         let request = waiting(&mut db, id).await?;
         let Terms { user, service, .. } = request.body.terms.clone();
         // Its version is a time, so that it rises past that of any connection it replaces.
-        let state = ValueState { version: Moment::now().milliseconds(), ..state };
-        let asked = arrival.flow.body.scopes.clone();
+        let state = ValueState { version: Timestamp::now().milliseconds(), ..state };
+        let asked = callback.flow.body.scopes.clone();
         let connection = UserConnection { user, service, state, asked, granted_until: None };
-        db.put_by_handle(Row::new(request.owner.org(), connection).hiding(&secrets)?).await?;
+        db.put_by_handle(Row::new(request.owner.org(), connection).with_secret(&secrets)?).await?;
         approve(db, request, days).await
     }
 
-    async fn request_and_issuer(&self, id: &str) -> Outcome<(Row<Request>, Row<TrustedIssuer>)> {
+    async fn request_and_issuer(&self, id: &str) -> Result<(Row<ApprovalRequest>, Row<TrustedIssuer>)> {
         let mut db = self.store.read().await?;
         let request = waiting(&mut db, id).await?;
         let trusted =
@@ -221,17 +221,21 @@ impl Control {
     }
 }
 
-async fn approve(mut db: Writing<'_>, request: Row<Request>, days: u16) -> Outcome<Decided> {
-    let expires_at = Moment::now() + DAY * u32::from(days.clamp(1, 365));
+async fn approve(
+    mut db: Transaction<'_>,
+    request: Row<ApprovalRequest>,
+    days: u16,
+) -> Result<ApprovalResult> {
+    let expires_at = Timestamp::now() + DAY * u32::from(days.clamp(1, 365));
     let grant = Row::new(request.owner, Grant { terms: request.body.terms, expires_at });
     put_grant(&mut db, &grant).await?;
     let terms = grant.body.terms;
     db.commit(&format!("user {}", terms.user.subject), "delegation.granted", &terms.label(), &grant.owner)
         .await?;
-    Ok(Decided::Approved(terms))
+    Ok(ApprovalResult::Approved(terms))
 }
 
-async fn signed_in_to(db: &mut Reading, id: &str, ticket: &Secret) -> Outcome<Row<Request>> {
+async fn signed_in_to(db: &mut Reader, id: &str, ticket: &Secret) -> Result<Row<ApprovalRequest>> {
     let request = waiting(db, id).await?;
     let shown = crypto::fingerprint(ticket.expose());
     if !request
@@ -245,7 +249,10 @@ async fn signed_in_to(db: &mut Reading, id: &str, ticket: &Secret) -> Outcome<Ro
     Ok(request)
 }
 
-async fn third_party(db: &mut Reading, request: &Row<Request>) -> anyhow::Result<Option<Row<ThirdParty>>> {
+async fn third_party(
+    db: &mut Reader,
+    request: &Row<ApprovalRequest>,
+) -> anyhow::Result<Option<Row<ThirdParty>>> {
     let Ok(name) = request.body.terms.service.parse::<Slug>() else { return Ok(None) };
     db.find(&request.owner.org(), &name).await
 }

@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Grant, Terms, User};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::refresh::Renewable;
-use crate::control::store::{End, Filter, Kind, Reading, Writing};
+use crate::control::store::{End, Filter, Kind, Reader, Transaction};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Control, Outcome, Owner};
+use crate::control::{Control, Owner, Result};
 use crate::crypto;
 use crate::link::Issued;
 use crate::policy::Code;
@@ -26,7 +26,7 @@ pub struct UserConnection {
     pub(super) asked: Vec<String>,
     /// When the last grant that covers it expires. [`follow_grants`] keeps this current.
     #[serde(default)]
-    pub(super) granted_until: Option<Moment>,
+    pub(super) granted_until: Option<Timestamp>,
 }
 
 impl UserConnection {
@@ -42,7 +42,7 @@ impl UserConnection {
 }
 
 /// Makes each of the org's connections end with its last live grant. Call it when grants change.
-pub async fn follow_grants(db: &mut Writing<'_>, org: &Owner) -> anyhow::Result<()> {
+pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Result<()> {
     let connections = db.all::<UserConnection>(Filter::At(org)).await?;
     if connections.is_empty() {
         return Ok(());
@@ -61,7 +61,7 @@ pub async fn follow_grants(db: &mut Writing<'_>, org: &Owner) -> anyhow::Result<
 }
 
 /// A connection of format 1 that no grant covers has ended already.
-pub(super) async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
+pub(super) async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     let mut by_org = HashMap::<_, Vec<_>>::new();
     for connection in db.in_format_1::<UserConnection>().await? {
         by_org.entry(connection.owner.clone()).or_default().push(connection);
@@ -70,7 +70,7 @@ pub(super) async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
         let grants = LiveGrants::within(db, &org).await?;
         // One that does not decrypt cannot be written again, nor used.
         for mut connection in connections.into_iter().filter(|row| row.reveal::<Secrets>().is_ok()) {
-            connection.body.granted_until = grants.last_end(&connection.body).or(Some(Moment::now()));
+            connection.body.granted_until = grants.last_end(&connection.body).or(Some(Timestamp::now()));
             db.put(&connection).await?;
             db.keep(&connection).await?;
         }
@@ -81,7 +81,7 @@ pub(super) async fn upgrade(db: &mut Writing<'_>) -> anyhow::Result<()> {
 struct LiveGrants(HashMap<User, Vec<Grant>>);
 
 impl LiveGrants {
-    async fn within(db: &mut Reading, org: &Owner) -> anyhow::Result<Self> {
+    async fn within(db: &mut Reader, org: &Owner) -> anyhow::Result<Self> {
         let mut by_user = HashMap::<_, Vec<_>>::new();
         for grant in db.all::<Grant>(Filter::Within(org)).await?.into_iter().filter(|row| !row.has_ended()) {
             by_user.entry(grant.body.terms.user.clone()).or_default().push(grant.body);
@@ -89,7 +89,7 @@ impl LiveGrants {
         Ok(Self(by_user))
     }
 
-    fn last_end(&self, connection: &UserConnection) -> Option<Moment> {
+    fn last_end(&self, connection: &UserConnection) -> Option<Timestamp> {
         let held = connection.terms();
         let grants = self.0.get(&connection.user)?.iter();
         grants.filter(|grant| grant.terms.covers(&held)).map(|grant| grant.expires_at).max()
@@ -99,7 +99,7 @@ impl LiveGrants {
 impl Kind for UserConnection {
     const KIND: &'static str = "user_connection";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         self.granted_until.map_or(End::WithOwner, End::At)
     }
 
@@ -125,7 +125,7 @@ impl Control {
         agent: &Owner,
         terms: &Terms,
         rejected: bool,
-    ) -> Outcome<Option<Issued>> {
+    ) -> Result<Option<Issued>> {
         let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
         let found = self.store.read().await?.find::<UserConnection>(&agent.org(), &handle).await?;
         let Some(row) = found.filter(|row| row.body.state.is_usable()) else { return Ok(None) };

@@ -8,8 +8,8 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::checked_scopes;
-use super::exchange::Aim;
-use crate::control::{Control, Outcome, Owner, Problem};
+use super::exchange::TokenTarget;
+use crate::control::{Control, Owner, Problem, Result};
 use crate::oauth::JWT_SPIFFE;
 use crate::policy::{ACCESS_TOKEN_TYPE, Destination, JWT_TYPE, Origin, Secret, TOKEN_EXCHANGE};
 
@@ -33,7 +33,7 @@ pub struct TokenForm {
 
 impl Control {
     /// A problem's `code` here is an OAuth error code.
-    pub async fn exchange(self: &Arc<Self>, form: TokenForm) -> Outcome<Value> {
+    pub async fn exchange(self: &Arc<Self>, form: TokenForm) -> Result<Value> {
         let error = |code, detail: &str| Problem::new(http::StatusCode::BAD_REQUEST, code, detail);
         let is_one_of =
             |kind: &Option<String>, known: &[&str]| kind.as_deref().is_some_and(|kind| known.contains(&kind));
@@ -82,8 +82,9 @@ impl Control {
             checked_scopes(form.scope.unwrap_or_default().split_whitespace().map(str::to_owned).collect());
         let scopes = scopes.map_err(|problem| error("invalid_scope", &problem.detail))?;
 
-        let issued =
-            self.token_for(&agent, user_token, Aim { origin, audience, scopes, rejected: false }).await;
+        let issued = self
+            .token_for(&agent, user_token, TokenTarget { origin, audience, scopes, rejected: false })
+            .await;
         let (issued, scopes) = issued.map_err(|problem| match problem.status {
             ..500 => Problem { status: 400, code: "invalid_request", ..problem },
             _ => Problem { code: "temporarily_unavailable", ..problem },
@@ -103,7 +104,7 @@ impl Control {
     }
 
     /// The agent proves itself as the client, as the actor, or as both, and then they must agree.
-    async fn calling_agent(&self, form: &TokenForm) -> Outcome<Owner> {
+    async fn calling_agent(&self, form: &TokenForm) -> Result<Owner> {
         let as_client = form
             .client_assertion
             .as_ref()

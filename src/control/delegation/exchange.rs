@@ -6,16 +6,16 @@ use serde_json::json;
 
 use super::verify::rejected;
 use super::{Grant, Terms, ThirdParty, TrustedIssuer, User, checked_scopes, live_grants};
-use crate::control::holdings::Holdings;
+use crate::control::scope_records::ScopeRecords;
 use crate::control::signing::Signed;
 use crate::control::store::Row;
-use crate::control::{Control, Outcome, Owner, Problem};
-use crate::link::{Issued, TokenAsk};
+use crate::control::{Control, Owner, Problem, Result};
+use crate::link::{Issued, TokenRequest};
 use crate::oauth::jwt;
 use crate::policy::{Destination, Origin, Secret};
 
 /// What a token is for.
-pub(super) struct Aim {
+pub(super) struct TokenTarget {
     pub origin: Option<Origin>,
     pub audience: String,
     pub scopes: Vec<String>,
@@ -28,18 +28,18 @@ impl Control {
     pub(in crate::control) async fn issue_token(
         self: &Arc<Self>,
         agent: &Owner,
-        ask: TokenAsk,
-    ) -> Outcome<Issued> {
+        request: TokenRequest,
+    ) -> Result<Issued> {
         let origin =
-            Origin::of(&ask.destination).map_err(|reason| Problem::invalid("destination", reason))?;
-        let audience = ask.audience.unwrap_or_else(|| origin.to_string());
-        let aim = Aim {
+            Origin::of(&request.destination).map_err(|reason| Problem::invalid("destination", reason))?;
+        let audience = request.audience.unwrap_or_else(|| origin.to_string());
+        let target = TokenTarget {
             origin: Some(origin),
             audience,
-            scopes: checked_scopes(ask.scopes)?,
-            rejected: ask.rejected,
+            scopes: checked_scopes(request.scopes)?,
+            rejected: request.rejected,
         };
-        Ok(self.token_for(agent, ask.user_token.as_ref(), aim).await?.0)
+        Ok(self.token_for(agent, request.user_token.as_ref(), target).await?.0)
     }
 
     /// The token, and the scopes that it carries.
@@ -47,12 +47,12 @@ impl Control {
         self: &Arc<Self>,
         agent: &Owner,
         user_token: Option<&Secret>,
-        aim: Aim,
-    ) -> Outcome<(Issued, Vec<String>)> {
+        target: TokenTarget,
+    ) -> Result<(Issued, Vec<String>)> {
         let lineage = agent.lineage();
         let spiffe_id = self.site.spiffe_id(&lineage.agent);
         let mut claims = json!({
-            "sub": spiffe_id, "client_id": spiffe_id, "aud": aim.audience, "org": lineage.org,
+            "sub": spiffe_id, "client_id": spiffe_id, "aud": target.audience, "org": lineage.org,
             "workspace": lineage.workspace
         });
         // Nobody has granted the agent itself a scope, so its own token states none.
@@ -60,8 +60,8 @@ impl Control {
             return Ok((self.sign(Signed::Token, claims, None).await?, Vec::new()));
         };
 
-        let holdings = Holdings::load(&mut self.store.read().await?, agent).await?;
-        let rows = &holdings.rows;
+        let records = ScopeRecords::load(&mut self.store.read().await?, agent).await?;
+        let rows = &records.rows;
         let named = jwt::peek(user_token);
         let trusted = rows
             .of::<TrustedIssuer>()?
@@ -71,7 +71,7 @@ impl Control {
             trusted.ok_or_else(|| rejected("it is not a JWT from an issuer that the org trusts"))?.body;
         let (user, verified) = self.verify_user(&trusted, &trusted.audiences, user_token).await?;
 
-        let destination = aim.origin.map(Destination::from);
+        let destination = target.origin.map(Destination::from);
         let serves = |party: &Row<ThirdParty>| {
             party
                 .body
@@ -84,23 +84,23 @@ impl Control {
                 Terms {
                     user,
                     service: party.body.name.to_string(),
-                    scopes: if aim.scopes.is_empty() { party.body.scopes } else { aim.scopes },
+                    scopes: if target.scopes.is_empty() { party.body.scopes } else { target.scopes },
                 },
                 true,
             ),
-            None => (Terms { user, service: aim.audience, scopes: aim.scopes }, false),
+            None => (Terms { user, service: target.audience, scopes: target.scopes }, false),
         };
 
         // A rule that lists no scopes gets its grant's, so the widest grant serves it.
         let breadth = |grant: &Grant| if terms.scopes.is_empty() { grant.terms.scopes.len() } else { 0 };
-        let covering = live_grants(&holdings)?.filter(|grant| grant.terms.covers(&terms));
+        let covering = live_grants(&records)?.filter(|grant| grant.terms.covers(&terms));
         let grant = covering.max_by_key(|grant| (breadth(grant), grant.expires_at));
         let Some(grant) = grant else { return Err(self.ask_for_approval(agent, terms).await?) };
         let ends = verified.expires_at().into_iter().chain([grant.expires_at]).min();
         let scopes = if terms.scopes.is_empty() { grant.terms.scopes } else { terms.scopes.clone() };
 
         let issued = if is_third_party {
-            let Some(own) = self.users_own_token(agent, &terms, aim.rejected).await? else {
+            let Some(own) = self.users_own_token(agent, &terms, target.rejected).await? else {
                 return Err(self.ask_for_approval(agent, terms).await?);
             };
             Issued { expires_at: own.expires_at.into_iter().chain(ends).min(), ..own }

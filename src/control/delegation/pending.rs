@@ -7,9 +7,9 @@ use serde_json::json;
 use utoipa::ToSchema;
 
 use super::Terms;
-use crate::clock::{DAY, Moment};
-use crate::control::store::{End, Filter, Kind, Reading, Row};
-use crate::control::{Actor, Control, Outcome, Owner, Problem};
+use crate::clock::{DAY, Timestamp};
+use crate::control::store::{End, Filter, Kind, Reader, Row};
+use crate::control::{Control, Owner, Principal, Problem, Result};
 use crate::crypto;
 use crate::policy::{Code, Slug};
 
@@ -20,16 +20,16 @@ const MAX_FOR_A_USER: usize = 20;
 
 /// Its id is the unguessable part of the link.
 #[derive(Serialize, Deserialize)]
-pub struct Request {
+pub struct ApprovalRequest {
     pub(super) terms: Terms,
     /// The fingerprint of the ticket that the user got by signing in, and until when.
-    pub(super) signed_in: Option<(String, Moment)>,
+    pub(super) signed_in: Option<(String, Timestamp)>,
 }
 
-impl Kind for Request {
+impl Kind for ApprovalRequest {
     const KIND: &'static str = "delegation_request";
 
-    fn end(&self, created_at: Moment) -> End {
+    fn end(&self, created_at: Timestamp) -> End {
         End::At(created_at + LIFE)
     }
 
@@ -43,17 +43,17 @@ pub struct RequestView {
     #[serde(flatten)]
     pub terms: Terms,
     pub approval_url: String,
-    pub created_at: Moment,
-    pub expires_at: Moment,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
 }
 
 impl Control {
-    fn approval_url(&self, request: &Row<Request>) -> String {
+    fn approval_url(&self, request: &Row<ApprovalRequest>) -> String {
         self.site.url(&format!("/delegate/{}", request.id)).into()
     }
 
     /// The refusal that carries the link. Asking again gives the same link, and writes nothing.
-    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Outcome<Problem> {
+    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Result<Problem> {
         let earlier = earlier_or_room(&mut self.store.read().await?, agent, &terms).await?;
         let request = match earlier {
             Some(request) => request,
@@ -66,23 +66,23 @@ impl Control {
         Ok(Problem { approval_url: Some(link), ..refusal.into() })
     }
 
-    async fn add_request(&self, agent: &Owner, terms: Terms) -> Outcome<Row<Request>> {
+    async fn add_request(&self, agent: &Owner, terms: Terms) -> Result<Row<ApprovalRequest>> {
         let mut db = self.store.write().await?;
         db.require_owner(agent).await?;
         if let Some(request) = earlier_or_room(&mut db, agent, &terms).await? {
             return Ok(request);
         }
         let id = crypto::random_id() + &crypto::random_id();
-        let request = Row::with_id(id, agent.clone(), Request { terms, signed_in: None });
+        let request = Row::with_id(id, agent.clone(), ApprovalRequest { terms, signed_in: None });
         db.replace(&request).await?;
-        db.commit_quietly().await?;
+        db.commit_unlogged().await?;
         Ok(request)
     }
 
-    pub async fn pending_requests(&self, actor: &Actor, agent: &Slug) -> Outcome<Vec<RequestView>> {
+    pub async fn pending_requests(&self, principal: &Principal, agent: &Slug) -> Result<Vec<RequestView>> {
         let mut db = self.store.read().await?;
-        let owner = db.agent(actor, agent).await?;
-        let views = db.all::<Request>(Filter::At(&owner)).await?.into_iter().map(|row| RequestView {
+        let owner = db.agent(principal, agent).await?;
+        let views = db.all::<ApprovalRequest>(Filter::At(&owner)).await?.into_iter().map(|row| RequestView {
             approval_url: self.approval_url(&row),
             created_at: row.created_at,
             expires_at: row.created_at + LIFE,
@@ -91,22 +91,26 @@ impl Control {
         Ok(views.collect())
     }
 
-    pub async fn clear_pending_requests(&self, actor: &Actor, agent: &Slug) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let owner = db.agent(actor, agent).await?;
-        actor.may_change(&owner)?;
-        let requests = db.all::<Request>(Filter::At(&owner)).await?;
+    pub async fn clear_pending_requests(&self, principal: &Principal, agent: &Slug) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let owner = db.agent(principal, agent).await?;
+        principal.may_change(&owner)?;
+        let requests = db.all::<ApprovalRequest>(Filter::At(&owner)).await?;
         for request in &requests {
             db.delete(request).await?;
         }
         let count = format!("{} pending", requests.len());
-        Ok(db.commit(&actor.name, "delegation.requests_cleared", &count, &owner).await?)
+        Ok(db.commit(&principal.name, "delegation.requests_cleared", &count, &owner).await?)
     }
 }
 
 /// The request on these terms that waits already. With none, fails if there is no room for one.
-async fn earlier_or_room(db: &mut Reading, agent: &Owner, terms: &Terms) -> Outcome<Option<Row<Request>>> {
-    let mut waiting = db.all::<Request>(Filter::At(agent)).await?;
+async fn earlier_or_room(
+    db: &mut Reader,
+    agent: &Owner,
+    terms: &Terms,
+) -> Result<Option<Row<ApprovalRequest>>> {
+    let mut waiting = db.all::<ApprovalRequest>(Filter::At(agent)).await?;
     if let Some(position) = waiting.iter().position(|request| request.body.terms == *terms) {
         return Ok(Some(waiting.swap_remove(position)));
     }
@@ -125,8 +129,8 @@ async fn earlier_or_room(db: &mut Reading, agent: &Owner, terms: &Terms) -> Outc
     Err(refusal.into())
 }
 
-pub(super) async fn waiting(db: &mut Reading, id: &str) -> Outcome<Row<Request>> {
-    db.get::<Request>(id).await?.ok_or_else(gone)
+pub(super) async fn waiting(db: &mut Reader, id: &str) -> Result<Row<ApprovalRequest>> {
+    db.get::<ApprovalRequest>(id).await?.ok_or_else(gone)
 }
 
 pub(super) fn gone() -> Problem {

@@ -5,11 +5,11 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::{checked_scopes, end_all};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::credentials::check_destinations;
 use crate::control::store::{End, Filter, Kind, Row};
 use crate::control::value::{one_line, secret_auth, web_url};
-use crate::control::{Actor, At, Control, Outcome, Problem};
+use crate::control::{Control, Principal, Problem, Result, ScopeRef};
 use crate::crypto;
 use crate::policy::{ClientAuth, Destination, Scope, Secret, Slug};
 
@@ -26,7 +26,7 @@ pub struct TrustedIssuer {
 impl Kind for TrustedIssuer {
     const KIND: &'static str = "trusted_issuer";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -69,7 +69,7 @@ pub struct ThirdParty {
 impl Kind for ThirdParty {
     const KIND: &'static str = "third_party";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WithOwner
     }
 
@@ -116,7 +116,11 @@ impl<T> From<Row<T>> for OrgSetting<T> {
 }
 
 impl Control {
-    pub async fn trust_issuer(&self, actor: &Actor, new: NewIssuer) -> Outcome<OrgSetting<TrustedIssuer>> {
+    pub async fn trust_issuer(
+        &self,
+        principal: &Principal,
+        new: NewIssuer,
+    ) -> Result<OrgSetting<TrustedIssuer>> {
         web_url(
             "issuer",
             &new.issuer.parse().map_err(|_| Problem::invalid("issuer", "give the issuer's URL"))?,
@@ -134,14 +138,14 @@ impl Control {
             client_id: new.client_id,
             client_auth: secret_auth("client_auth", new.client_auth, new.client_secret.is_some())?,
         };
-        self.add_setting(actor, &new.org_id, body.issuer.clone(), body, new.client_secret).await
+        self.add_setting(principal, &new.org_id, body.issuer.clone(), body, new.client_secret).await
     }
 
     pub async fn add_third_party(
         &self,
-        actor: &Actor,
+        principal: &Principal,
         new: NewThirdParty,
-    ) -> Outcome<OrgSetting<ThirdParty>> {
+    ) -> Result<OrgSetting<ThirdParty>> {
         let body = ThirdParty {
             name: new.name,
             destinations: check_destinations(new.destinations)?,
@@ -153,56 +157,60 @@ impl Control {
             scope_parameter: new.scope_parameter.unwrap_or("scope".to_owned()),
             scope_separator: new.scope_separator.unwrap_or(" ".to_owned()),
         };
-        self.add_setting(actor, &new.org_id, body.name.to_string(), body, new.client_secret).await
+        self.add_setting(principal, &new.org_id, body.name.to_string(), body, new.client_secret).await
     }
 
     async fn add_setting<T: Kind>(
         &self,
-        actor: &Actor,
+        principal: &Principal,
         org: &Slug,
         label: String,
         body: T,
         secret: Option<Secret>,
-    ) -> Outcome<OrgSetting<T>> {
+    ) -> Result<OrgSetting<T>> {
         let secret = secret.map(|secret| one_line("client_secret", &secret)).transpose()?;
-        let mut db = self.write_as(actor).await?;
-        let owner = db.scope(actor, Scope::Org, org).await?;
-        actor.may_change(&owner)?;
+        let mut db = self.write_as(principal).await?;
+        let owner = db.scope(principal, Scope::Org, org).await?;
+        principal.may_change(&owner)?;
         if db.find::<T>(&owner, &body.handle().unwrap_or_default()).await?.is_some() {
             return Err(Problem::conflict(
                 "already_exists",
                 format!("The {owner} already has this one. Remove it first."),
             ));
         }
-        let row = Row::new(owner, body).hiding(&secret.as_ref().map(Secret::expose))?;
+        let row = Row::new(owner, body).with_secret(&secret.as_ref().map(Secret::expose))?;
         db.put(&row).await?;
-        db.commit(&actor.name, &format!("{}.added", T::KIND), &label, &row.owner).await?;
+        db.commit(&principal.name, &format!("{}.added", T::KIND), &label, &row.owner).await?;
         Ok(row.into())
     }
 
-    pub async fn settings<T: Kind>(&self, actor: &Actor, within: &At) -> Outcome<Vec<OrgSetting<T>>> {
+    pub async fn settings<T: Kind>(
+        &self,
+        principal: &Principal,
+        within: &ScopeRef,
+    ) -> Result<Vec<OrgSetting<T>>> {
         let mut db = self.store.read().await?;
-        let within = actor.narrow(db.owner(actor, within).await?)?;
+        let within = principal.narrow(db.owner(principal, within).await?)?;
         Ok(db.all::<T>(Filter::Within(&within)).await?.into_iter().map(OrgSetting::from).collect())
     }
 
     /// Its users' grants and tokens go with it, so that trusting it again starts from nothing.
-    pub async fn distrust_issuer(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let row: Row<TrustedIssuer> = db.changeable(actor, id).await?;
+    pub async fn distrust_issuer(&self, principal: &Principal, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
         db.delete(&row).await?;
         end_all(&mut db, &row.owner, |terms| terms.user.issuer == row.body.issuer).await?;
-        Ok(db.commit(&actor.name, "trusted_issuer.removed", &row.body.issuer, &row.owner).await?)
+        Ok(db.commit(&principal.name, "trusted_issuer.removed", &row.body.issuer, &row.owner).await?)
     }
 
     /// Users' tokens and grants go with it, so that its name cannot be given new destinations.
-    pub async fn remove_third_party(&self, actor: &Actor, id: &str) -> Outcome<()> {
-        let mut db = self.write_as(actor).await?;
-        let row: Row<ThirdParty> = db.changeable(actor, id).await?;
+    pub async fn remove_third_party(&self, principal: &Principal, id: &str) -> Result<()> {
+        let mut db = self.write_as(principal).await?;
+        let row: Row<ThirdParty> = db.changeable(principal, id).await?;
         db.delete(&row).await?;
         let name = &*row.body.name;
         end_all(&mut db, &row.owner, |terms| terms.is_about(&terms.user, name)).await?;
-        Ok(db.commit(&actor.name, "third_party.removed", name, &row.owner).await?)
+        Ok(db.commit(&principal.name, "third_party.removed", name, &row.owner).await?)
     }
 }
 

@@ -8,7 +8,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::{TrustedIssuer, User};
-use crate::control::{Control, Outcome, Problem};
+use crate::control::{Control, Problem, Result};
 use crate::net::Fetcher;
 use crate::oauth::{Failure, Server, get_json, jwt};
 use crate::policy::{Code, Secret};
@@ -26,7 +26,7 @@ impl Control {
         trusted: &TrustedIssuer,
         audiences: &[String],
         token: &Secret,
-    ) -> Outcome<(User, jwt::Claims)> {
+    ) -> Result<(User, jwt::Claims)> {
         let keys = self
             .issuer_keys
             .get(&self.fetcher(Some(&trusted.url()?))?, &trusted.issuer, jwt::key_id(token))

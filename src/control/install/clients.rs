@@ -5,28 +5,28 @@ use serde_json::{Value, json};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::Installed;
+use super::InstalledTool;
 use super::probe::Protection;
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::catalog::Tool;
 use crate::control::credentials::StoredCredential;
 use crate::control::flow::CALLBACK;
-use crate::control::holdings::Holdings;
-use crate::control::store::{End, Filter, Kind, Reading, Row};
-use crate::control::value::{Refresh, one_line, secret_auth};
-use crate::control::{Control, Outcome, Owner, Problem, Site};
+use crate::control::scope_records::ScopeRecords;
+use crate::control::store::{End, Filter, Kind, Reader, Row};
+use crate::control::value::{OauthClient, one_line, secret_auth};
+use crate::control::{Control, Owner, Problem, Result, Site};
 use crate::crypto;
-use crate::oauth::{self, Failure, Purpose, jwt};
-use crate::policy::{ClientAuth, Provider, Secret, Slug, Tuning};
+use crate::oauth::{self, ClientPurpose, Failure, jwt};
+use crate::policy::{ClientAuth, Provider, Quirks, Secret, Slug};
 
 pub const CLIENT_DOCUMENT: &str = "/oauth/client.json";
 
 /// The client's secret or private key is the sealed part.
 #[derive(Serialize, Deserialize)]
-pub struct Registration {
-    pub client: Refresh,
-    pub used_for: Use,
-    expires_at: Option<Moment>,
+pub struct RegisteredClient {
+    pub client: OauthClient,
+    pub used_for: ClientUse,
+    expires_at: Option<Timestamp>,
     /// The tool that it was given for. One that credlane registered serves any at its issuer.
     #[serde(default)]
     pub given_for: Option<Slug>,
@@ -34,27 +34,27 @@ pub struct Registration {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Use {
+pub enum ClientUse {
     /// client_credentials, for the agent that owns the record.
     Agent,
     /// The code flow, with this redirect URI.
     Browser(Url),
 }
 
-impl Kind for Registration {
+impl Kind for RegisteredClient {
     const KIND: &'static str = "registration";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::WhenUnused
     }
 
     fn handle(&self) -> Option<String> {
-        let Refresh { issuer, client_id, .. } = &self.client;
+        let OauthClient { issuer, client_id, .. } = &self.client;
         // An agent's client is an identity, so another never takes its place.
         let parts = match (&self.used_for, &self.given_for) {
-            (Use::Agent, _) => json!([issuer, self.used_for, client_id]),
-            (Use::Browser(_), Some(tool)) => json!([issuer, self.used_for, tool]),
-            (Use::Browser(_), None) => json!([issuer, self.used_for]),
+            (ClientUse::Agent, _) => json!([issuer, self.used_for, client_id]),
+            (ClientUse::Browser(_), Some(tool)) => json!([issuer, self.used_for, tool]),
+            (ClientUse::Browser(_), None) => json!([issuer, self.used_for]),
         };
         Some(crypto::fingerprint(parts.to_string()))
     }
@@ -80,8 +80,8 @@ impl GivenClient {
         owner: &Owner,
         tool: &Tool,
         protection: &Protection,
-        used_for: Use,
-    ) -> Outcome<Row<Registration>> {
+        used_for: ClientUse,
+    ) -> Result<Row<RegisteredClient>> {
         if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
             return Err(Problem::invalid("client.issuer", "the server names another authorization server"));
         }
@@ -110,26 +110,26 @@ impl GivenClient {
 
 /// The nearest client that is still good. An agent's is never shared, since it is an identity.
 pub(super) fn known(
-    holdings: &Holdings,
+    records: &ScopeRecords,
     tool: &Tool,
     protection: &Protection,
-    used_for: &Use,
-) -> anyhow::Result<Option<Row<Registration>>> {
-    let is_orgs_url = protection.anchor.is_some();
+    used_for: &ClientUse,
+) -> anyhow::Result<Option<Row<RegisteredClient>>> {
+    let is_orgs_url = protection.trusted_origin.is_some();
     let is_own =
-        |client: &Registration| holdings.install_of(tool).is_some_and(|row| row.body.calls_as(client));
-    let is_anothers = |client: &Registration| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
+        |client: &RegisteredClient| records.install_of(tool).is_some_and(|row| row.body.calls_as(client));
+    let is_anothers = |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
     // Another tool's identity is borrowed only where the server makes no new ones.
-    let may_borrow = *used_for != Use::Agent || protection.server.registration_endpoint.is_none();
+    let may_borrow = *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
     // The server picks the scopes and is sent the token, so the org's client serves only the org's URLs.
-    let is_withheld = |row: &Row<Registration>| {
-        *used_for == Use::Agent && row.is_vouched_for_by_org() && !is_orgs_url && !is_own(&row.body)
+    let is_withheld = |row: &Row<RegisteredClient>| {
+        *used_for == ClientUse::Agent && row.is_vouched_for_by_org() && !is_orgs_url && !is_own(&row.body)
     };
-    let usable = holdings.rows.of::<Registration>()?.into_iter().filter(|row| !is_withheld(row));
+    let usable = records.rows.of::<RegisteredClient>()?.into_iter().filter(|row| !is_withheld(row));
     let fitting = usable.filter(|Row { body, .. }| {
         body.used_for == *used_for
             && body.client.issuer.as_ref() == Some(&protection.server.issuer)
-            && !body.expires_at.is_some_and(Moment::has_passed)
+            && !body.expires_at.is_some_and(Timestamp::has_passed)
             && (may_borrow || is_own(body) || !is_anothers(body))
     });
     Ok(fitting.max_by_key(|Row { body, owner, .. }| {
@@ -139,29 +139,29 @@ pub(super) fn known(
 }
 
 /// Whether an install calls as this client, or a credential may need it in order to sign in again.
-pub async fn is_in_use(db: &mut Reading, client: &Row<Registration>) -> anyhow::Result<bool> {
+pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyhow::Result<bool> {
     let issuer = &client.body.client.issuer;
     let within = Filter::Within(&client.owner);
-    if client.body.used_for == Use::Agent {
-        let installs = db.all::<Installed>(within).await?;
+    if client.body.used_for == ClientUse::Agent {
+        let installs = db.all::<InstalledTool>(within).await?;
         return Ok(installs.iter().any(|install| install.body.calls_as(&client.body)));
     }
     let credentials = db.all::<StoredCredential>(within).await?;
     Ok(credentials.iter().any(|credential| credential.body.state.issuer == *issuer))
 }
 
-impl Installed {
-    pub(super) fn calls_as(&self, registration: &Registration) -> bool {
+impl InstalledTool {
+    pub(super) fn calls_as(&self, registration: &RegisteredClient) -> bool {
         let Some(own) = &self.own_client else { return false };
-        registration.used_for == Use::Agent
+        registration.used_for == ClientUse::Agent
             && registration.client.issuer == self.issuer
             && own.client_id.as_ref().is_none_or(|id| *id == registration.client.client_id)
     }
 }
 
 /// Ties an install of format 1 to the one client that its agent then had at its issuer.
-pub async fn pin_client(db: &mut Reading, install: &mut Row<Installed>) -> anyhow::Result<()> {
-    let clients = db.all::<Registration>(Filter::At(&install.owner)).await?;
+pub async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> anyhow::Result<()> {
+    let clients = db.all::<RegisteredClient>(Filter::At(&install.owner)).await?;
     let client = clients.into_iter().find(|client| install.body.calls_as(&client.body));
     if let Some((own, client)) = install.body.own_client.as_mut().zip(client) {
         own.client_id = Some(client.body.client.client_id);
@@ -175,13 +175,15 @@ impl Control {
         &self,
         owner: &Owner,
         protection: &Protection,
-        used_for: Use,
-    ) -> Outcome<Result<Row<Registration>, Failure>> {
+        used_for: ClientUse,
+    ) -> Result<Result<Row<RegisteredClient>, Failure>> {
         let purpose = match &used_for {
-            Use::Agent => Purpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
-            Use::Browser(redirect_uri) => Purpose::Browser { redirect_uri },
+            ClientUse::Agent => ClientPurpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
+            ClientUse::Browser(redirect_uri) => ClientPurpose::Browser { redirect_uri },
         };
-        match oauth::register(&self.fetcher(protection.anchor.as_ref())?, &protection.server, purpose).await {
+        match oauth::register(&self.fetcher(protection.trusted_origin.as_ref())?, &protection.server, purpose)
+            .await
+        {
             Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
             Err(failure) => Ok(Err(failure)),
         }
@@ -190,9 +192,9 @@ impl Control {
     /// Asks for one token, so that no rule is left that cannot work.
     pub(super) async fn try_client(
         &self,
-        row: Row<Registration>,
+        row: Row<RegisteredClient>,
         protection: &Protection,
-    ) -> Outcome<Result<Row<Registration>, Failure>> {
+    ) -> Result<Result<Row<RegisteredClient>, Failure>> {
         let form = [
             ("grant_type", "client_credentials"),
             ("scope", &protection.scopes.join(" ")),
@@ -206,13 +208,13 @@ impl Control {
 fn record(
     owner: &Owner,
     protection: &Protection,
-    used_for: Use,
+    used_for: ClientUse,
     registered: oauth::Registered,
-) -> Outcome<Row<Registration>> {
+) -> Result<Row<RegisteredClient>> {
     let server = &protection.server;
-    let client = Refresh {
+    let client = OauthClient {
         token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-        anchor: protection.anchor.clone(),
+        trusted_origin: protection.trusted_origin.clone(),
         issuer: Some(server.issuer.clone()),
         client_id: registered.client_id,
         client_auth: registered.auth,
@@ -220,25 +222,26 @@ fn record(
     };
     let row = Row::new(
         owner.clone(),
-        Registration { client, used_for, expires_at: registered.expires_at, given_for: None },
+        RegisteredClient { client, used_for, expires_at: registered.expires_at, given_for: None },
     );
-    Ok(row.hiding(&registered.secret.as_ref().map(Secret::expose))?)
+    Ok(row.with_secret(&registered.secret.as_ref().map(Secret::expose))?)
 }
 
-impl Row<Registration> {
+impl Row<RegisteredClient> {
     pub(super) fn provider(&self, with_secret: bool) -> Provider {
-        let Refresh { token_endpoint, anchor, issuer, client_id, client_auth, .. } = self.body.client.clone();
+        let OauthClient { token_endpoint, trusted_origin, issuer, client_id, client_auth, .. } =
+            self.body.client.clone();
         let secret =
             with_secret.then(|| self.reveal().inspect_err(|error| tracing::error!("{error:#}")).ok());
         Provider {
             name: Slug::default(),
             issuer,
             token_endpoint: Some(token_endpoint),
-            anchor,
+            trusted_origin,
             client_id: Some(client_id),
             client_auth,
             secret: secret.flatten().flatten(),
-            tuning: Tuning::default(),
+            quirks: Quirks::default(),
         }
     }
 }

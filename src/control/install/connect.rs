@@ -4,18 +4,18 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::Installed;
+use super::InstalledTool;
 use super::clients::GivenClient;
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::catalog::Tool;
 use crate::control::credentials::{
-    CredentialKind, CredentialView, StoredCredential, check_seat, put_checked,
+    CredentialKind, CredentialView, StoredCredential, check_conflicts, put_checked,
 };
 use crate::control::flow::{Flow, FlowStatus};
-use crate::control::holdings::Holdings;
-use crate::control::store::{Row, Writing};
+use crate::control::scope_records::ScopeRecords;
+use crate::control::store::{Row, Transaction};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Actor, At, Control, Outcome, Problem};
+use crate::control::{Control, Principal, Problem, Result, ScopeRef};
 use crate::policy::{Destination, Origin, Scope, Secret, Sharing, Slug};
 
 #[derive(Default, Deserialize, ToSchema)]
@@ -56,7 +56,7 @@ pub struct ConnectionView {
     /// Where to send the browser; shown once.
     #[schema(value_type = Option<String>)]
     pub authorization_url: Option<Url>,
-    pub expires_at: Option<Moment>,
+    pub expires_at: Option<Timestamp>,
     pub credential: Option<CredentialView>,
     pub error: Option<String>,
 }
@@ -74,16 +74,17 @@ pub struct Connecting {
 }
 
 impl Control {
-    pub async fn connect(&self, actor: &Actor, new: NewConnection) -> Outcome<ConnectionView> {
+    pub async fn connect(&self, principal: &Principal, new: NewConnection) -> Result<ConnectionView> {
         let at = match (new.scope, &new.scope_id, &new.agent_id) {
-            (None, None, Some(agent)) => At::Agent(agent.clone()),
-            (Some(scope), Some(id), None) => At::Scope(scope, id.clone()),
+            (None, None, Some(agent)) => ScopeRef::Agent(agent.clone()),
+            (Some(scope), Some(id), None) => ScopeRef::Scope(scope, id.clone()),
             _ => return Err(Problem::invalid("scope", "give `scope` and `scope_id`, or `agent_id` alone")),
         };
-        let holdings = self.holdings_to_change(actor, &at).await?;
-        let tool = holdings.choose(actor, new.tool.as_ref(), new.url.as_ref())?;
-        let shared =
-            holdings.seated(&tool, Sharing::Inherit).map_or(Sharing::Inherit, |row| row.body.sharing);
+        let records = self.records_to_change(principal, &at).await?;
+        let tool = records.choose(principal, new.tool.as_ref(), new.url.as_ref())?;
+        let shared = records
+            .own_credential_for(&tool, Sharing::Inherit)
+            .map_or(Sharing::Inherit, |row| row.body.sharing);
         let sharing =
             new.sharing_mode.unwrap_or(if new.agent_id.is_some() { Sharing::Isolated } else { shared });
 
@@ -91,31 +92,31 @@ impl Control {
             tool,
             sharing,
             replace: new.replace,
-            token_id: actor.token_id.clone(),
+            token_id: principal.token_id.clone(),
             gave_url: new.url.is_some(),
         };
 
         let Some(key) = &new.api_key else {
-            connecting.check(&holdings, CredentialKind::OauthFlow)?;
-            return self.begin_sign_in(actor, &holdings, connecting, new).await;
+            connecting.check(&records, CredentialKind::OauthFlow)?;
+            return self.begin_sign_in(principal, &records, connecting, new).await;
         };
         let value = ValueState::check(CredentialKind::ApiKey, key, None, None, None)
             .map_err(|problem| Problem::invalid("api_key", problem.reason()))?;
-        let mut db = self.write_as(actor).await?;
-        let owner = holdings.owner;
+        let mut db = self.write_as(principal).await?;
+        let owner = records.owner;
         db.require_owner(&owner).await?;
-        let holdings = Holdings::load(&mut db, &owner).await?;
-        let credential = connecting.store(&mut db, actor, &holdings, value, None).await?;
-        db.commit(&actor.name, "credential.connected", &credential.name, &owner).await?;
+        let records = ScopeRecords::load(&mut db, &owner).await?;
+        let credential = connecting.store(&mut db, principal, &records, value, None).await?;
+        db.commit(&principal.name, "credential.connected", &credential.name, &owner).await?;
         Ok(ConnectionView {
             credential: Some(credential),
             ..ConnectionView::with_status(FlowStatus::Connected)
         })
     }
 
-    pub async fn connection(&self, actor: &Actor, id: &str) -> Outcome<ConnectionView> {
+    pub async fn connection(&self, principal: &Principal, id: &str) -> Result<ConnectionView> {
         let mut db = self.store.read().await?;
-        let flow: Row<Flow> = db.visible(actor, id).await?;
+        let flow: Row<Flow> = db.visible(principal, id).await?;
         let view = ConnectionView {
             id: Some(flow.id.clone()),
             expires_at: Some(flow.expires_at()),
@@ -143,14 +144,14 @@ impl ConnectionView {
     }
 }
 
-impl Holdings {
+impl ScopeRecords {
     /// The authorization server that the tool was installed or connected with before.
     pub(super) fn pinned_issuer(&self, tool: &Tool, sharing: Sharing) -> Option<&str> {
         let of_install = self.install_of(tool).and_then(|row| row.body.issuer.as_deref());
-        of_install.or_else(|| self.seated(tool, sharing)?.body.state.issuer.as_deref())
+        of_install.or_else(|| self.own_credential_for(tool, sharing)?.body.state.issuer.as_deref())
     }
     /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
-    pub(super) fn seated(&self, tool: &Tool, sharing: Sharing) -> Option<&Row<StoredCredential>> {
+    pub(super) fn own_credential_for(&self, tool: &Tool, sharing: Sharing) -> Option<&Row<StoredCredential>> {
         self.credentials.iter().find(|row| {
             row.owner == self.owner
                 && row.body.service == tool.service
@@ -161,23 +162,23 @@ impl Holdings {
 
 impl Connecting {
     /// The name to store it under, if policy allows it at all.
-    fn check(&self, holdings: &Holdings, kind: CredentialKind) -> Outcome<Slug> {
+    fn check(&self, records: &ScopeRecords, kind: CredentialKind) -> Result<Slug> {
         let Self { tool, sharing, .. } = self;
-        holdings.refuse_blocked(tool)?;
-        let replaced = holdings.seated(tool, *sharing).filter(|row| {
+        records.refuse_blocked(tool)?;
+        let replaced = records.own_credential_for(tool, *sharing).filter(|row| {
             self.replace || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
         });
         let is_taken = |name: &Slug| {
-            holdings.credentials.iter().any(|row| row.owner == holdings.owner && row.body.name == *name)
+            records.credentials.iter().any(|row| row.owner == records.owner && row.body.name == *name)
         };
         let free = [tool.service.to_string(), format!("{}-{sharing}", tool.service)]
             .into_iter()
             .filter_map(|name| name.parse().ok())
             .find(|name| !is_taken(name));
         let name = replaced.map(|row| row.body.name.clone()).or(free).unwrap_or_else(|| tool.service.clone());
-        check_seat(
-            holdings,
-            &holdings.owner,
+        check_conflicts(
+            records,
+            &records.owner,
             replaced.map_or("", |row| &row.id),
             &name,
             &tool.service,
@@ -189,49 +190,51 @@ impl Connecting {
     /// `issuer` is set for a token from a sign-in, which is good only at the tool's own host.
     pub(super) async fn store(
         &self,
-        db: &mut Writing<'_>,
-        actor: &Actor,
-        holdings: &Holdings,
+        db: &mut Transaction<'_>,
+        principal: &Principal,
+        records: &ScopeRecords,
         (state, secrets): (ValueState, Secrets),
         issuer: Option<String>,
-    ) -> Outcome<CredentialView> {
+    ) -> Result<CredentialView> {
         let kind = if issuer.is_some() { CredentialKind::OauthFlow } else { CredentialKind::ApiKey };
-        let name = self.check(holdings, kind)?;
-        let replaced = holdings.seated(&self.tool, self.sharing);
+        let name = self.check(records, kind)?;
+        let replaced = records.own_credential_for(&self.tool, self.sharing);
         let home =
             Destination::from(Origin::of(&self.tool.url).map_err(|reason| Problem::invalid("url", reason))?);
         let mut destinations =
-            if issuer.is_some() { Vec::new() } else { holdings.usual_destinations(&self.tool.service) };
+            if issuer.is_some() { Vec::new() } else { records.default_destinations(&self.tool.service) };
         if destinations.iter().all(|known| !known.overlaps(&home)) {
             destinations.push(home);
         }
         // A key in place of a sign-in does not unpin the issuer.
         let pinned =
-            issuer.clone().or_else(|| holdings.pinned_issuer(&self.tool, self.sharing).map(str::to_owned));
+            issuer.clone().or_else(|| records.pinned_issuer(&self.tool, self.sharing).map(str::to_owned));
         let body = StoredCredential {
             name,
             service: self.tool.service.clone(),
             sharing: self.sharing,
             kind,
             destinations,
-            inject: if issuer.is_some() { crate::policy::Form::bearer().to_vec() } else { Vec::new() },
+            inject: if issuer.is_some() { crate::policy::InjectAs::bearer().to_vec() } else { Vec::new() },
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
                 issuer: pinned.clone(),
                 ..state
             },
         };
-        let mut row = Row::new(holdings.owner.clone(), body).hiding(&secrets)?;
+        let mut row = Row::new(records.owner.clone(), body).with_secret(&secrets)?;
         if let Some(replaced) = replaced {
             (row.id, row.created_at) = (replaced.id.clone(), replaced.created_at);
         }
-        put_checked(db, holdings, &row).await?;
-        if holdings.owner.agent_id.is_some() {
-            let takes_orgs = |row: &Row<Installed>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
-            let is_for_own_key = !holdings.install_of(&self.tool).is_some_and(takes_orgs);
-            let installed = Installed { issuer: pinned, is_for_own_key, ..holdings.new_install(&self.tool) };
-            let mut installed = Row::new(holdings.owner.clone(), installed);
-            installed.voucher = Some(holdings.voucher_for(actor, &self.tool, self.gave_url));
+        put_checked(db, records, &row).await?;
+        if records.owner.agent_id.is_some() {
+            let takes_orgs =
+                |row: &Row<InstalledTool>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
+            let is_for_own_key = !records.install_of(&self.tool).is_some_and(takes_orgs);
+            let installed =
+                InstalledTool { issuer: pinned, is_for_own_key, ..records.new_install(&self.tool) };
+            let mut installed = Row::new(records.owner.clone(), installed);
+            installed.voucher = Some(records.voucher_for(principal, &self.tool, self.gave_url));
             db.put_by_handle(installed).await?;
         }
         Ok(row.view())

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::json;
 use url::Url;
 
-use crate::control::{Control, Outcome, Problem};
+use crate::control::{Control, Problem, Result};
 use crate::net::Fetcher;
 use crate::oauth::{Challenge, Failure, Resource, Server};
 
@@ -13,7 +13,7 @@ const REVISION: &str = "2026-07-28";
 const EARLIER_REVISION: &str = "2025-11-25";
 
 pub struct Protection {
-    pub anchor: Option<Url>,
+    pub trusted_origin: Option<Url>,
     pub resource: String,
     pub server: Server,
     /// The challenge's, else all that the resource lists.
@@ -36,9 +36,9 @@ impl Control {
         is_vouched_for: bool,
         pinned: Option<&str>,
         may_change_issuer: bool,
-    ) -> Outcome<Option<Protection>> {
-        let anchor = is_vouched_for.then(|| url.clone());
-        let fetcher = self.fetcher(anchor.as_ref())?;
+    ) -> Result<Option<Protection>> {
+        let trusted_origin = is_vouched_for.then(|| url.clone());
+        let fetcher = self.fetcher(trusted_origin.as_ref())?;
         let challenge = challenge(&fetcher, url).await?;
         let Some(resource) = Resource::discover(&fetcher, url, challenge.resource_metadata.as_ref()).await?
         else {
@@ -60,7 +60,7 @@ impl Control {
             server: Server::discover(&fetcher, issuer).await?,
             scopes: if challenge.scopes.is_empty() { resource.scopes } else { challenge.scopes },
             resource: resource.identifier,
-            anchor,
+            trusted_origin,
         }))
     }
 }

@@ -1,33 +1,33 @@
 //! Connecting a tool by a sign-in in the browser: from choosing the client to storing the token.
 
-use super::clients::{self, CLIENT_DOCUMENT, GivenClient, Registration, Use};
+use super::clients::{self, CLIENT_DOCUMENT, ClientUse, GivenClient, RegisteredClient};
 use super::probe::Protection;
 use super::{Connecting, ConnectionView, NewConnection};
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::catalog::Tool;
 use crate::control::credentials::CredentialView;
-use crate::control::flow::{self, Arrival, CALLBACK, Departure, Flow, FlowStatus, Purpose};
-use crate::control::holdings::Holdings;
+use crate::control::flow::{self, AuthorizationRequest, CALLBACK, Callback, Flow, FlowStatus, Purpose};
+use crate::control::scope_records::ScopeRecords;
 use crate::control::store::Row;
-use crate::control::value::Refresh;
-use crate::control::{Actor, Control, Outcome, Problem};
+use crate::control::value::OauthClient;
+use crate::control::{Control, Principal, Problem, Result};
 use crate::oauth;
 
 impl Control {
     pub(super) async fn begin_sign_in(
         &self,
-        actor: &Actor,
-        holdings: &Holdings,
+        principal: &Principal,
+        records: &ScopeRecords,
         connecting: Connecting,
         mut new: NewConnection,
-    ) -> Outcome<ConnectionView> {
+    ) -> Result<ConnectionView> {
         let tool = &connecting.tool;
-        let earlier = holdings.seated(tool, connecting.sharing).map(|row| &row.body.state);
-        let pinned = holdings.pinned_issuer(tool, connecting.sharing);
+        let earlier = records.own_credential_for(tool, connecting.sharing).map(|row| &row.body.state);
+        let pinned = records.pinned_issuer(tool, connecting.sharing);
         let protection = self
             .probe(
                 &tool.url,
-                holdings.may_be_private(tool, &holdings.voucher_for(actor, tool, connecting.gave_url)),
+                records.may_be_private(tool, &records.voucher_for(principal, tool, connecting.gave_url)),
                 pinned,
                 new.accept_new_issuer,
             )
@@ -54,12 +54,12 @@ impl Control {
             scopes.push("offline_access".to_owned());
         }
 
-        let (registration, is_new) = self.browser_client(actor, holdings, tool, &protection, new).await?;
-        let departure = Departure {
+        let (registration, is_new) = self.browser_client(principal, records, tool, &protection, new).await?;
+        let authorization_request = AuthorizationRequest {
             endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
-            client: Refresh {
+            client: OauthClient {
                 resource: Some(protection.resource.clone()),
-                anchor: protection.anchor.clone(),
+                trusted_origin: protection.trusted_origin.clone(),
                 token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
                 ..registration.body.client.clone()
             },
@@ -74,14 +74,14 @@ impl Control {
             browser: None,
             purpose: Purpose::Connect(Box::new(connecting.clone())),
         };
-        let mut db = self.write_as(actor).await?;
-        db.require_owner(&holdings.owner).await?;
-        let (id, url) = self.depart(&mut db, &holdings.owner, departure).await?;
+        let mut db = self.write_as(principal).await?;
+        db.require_owner(&records.owner).await?;
+        let (id, url) = self.depart(&mut db, &records.owner, authorization_request).await?;
         if is_new {
             db.put_by_handle(registration).await?;
         }
-        db.commit_quietly().await?;
-        let expires_at = Some(Moment::now() + flow::LIFE);
+        db.commit_unlogged().await?;
+        let expires_at = Some(Timestamp::now() + flow::LIFE);
         Ok(ConnectionView {
             id: Some(id),
             authorization_url: Some(url),
@@ -93,17 +93,17 @@ impl Control {
     /// Given, else known, else a metadata document, else registered. The flag says "store this".
     async fn browser_client(
         &self,
-        actor: &Actor,
-        holdings: &Holdings,
+        principal: &Principal,
+        records: &ScopeRecords,
         tool: &Tool,
         protection: &Protection,
         new: NewConnection,
-    ) -> Outcome<(Row<Registration>, bool)> {
-        let (owner, used_for) = (&holdings.owner, Use::Browser(self.site.url(CALLBACK)));
+    ) -> Result<(Row<RegisteredClient>, bool)> {
+        let (owner, used_for) = (&records.owner, ClientUse::Browser(self.site.url(CALLBACK)));
         if let Some(given) = new.client {
             return Ok((given.register(owner, tool, protection, used_for)?, true));
         }
-        let known = clients::known(holdings, tool, protection, &used_for)?;
+        let known = clients::known(records, tool, protection, &used_for)?;
         let was_given = known.as_ref().is_some_and(|known| known.body.given_for.as_ref() == Some(&tool.id));
         let has_known = known.is_some();
         if let Some(known) = known.filter(|_| !new.register_again) {
@@ -125,7 +125,7 @@ impl Control {
             return Ok((public.register(owner, tool, protection, used_for)?, false));
         }
         // The first client serves all that its maker may speak for; a replacement, only whoever asked.
-        let widest = if actor.can_change(&owner.org()) { owner.org() } else { actor.owner.clone() };
+        let widest = if principal.can_change(&owner.org()) { owner.org() } else { principal.owner.clone() };
         match self.register(&if has_known { owner.clone() } else { widest }, protection, used_for).await? {
             Ok(mut registered) => {
                 registered.body.given_for = was_given.then(|| tool.id.clone());
@@ -147,31 +147,32 @@ impl Control {
     /// Stores what the sign-in brought, or records why it failed for whoever is waiting.
     pub(in crate::control) async fn finish_connecting(
         &self,
-        arrival: Arrival,
+        callback: Callback,
         connecting: &Connecting,
-    ) -> Outcome<CredentialView> {
+    ) -> Result<CredentialView> {
         let stored = async {
-            let value = arrival.value()?;
-            let actor = self.actor_with_token(connecting.token_id.as_deref().unwrap_or_default()).await?;
-            let mut db = self.write_as(&actor).await?;
+            let value = callback.value()?;
+            let principal = self.actor_with_token(connecting.token_id.as_deref().unwrap_or_default()).await?;
+            let mut db = self.write_as(&principal).await?;
             // The flow goes with its owner, so this also finds a scope that was deleted meanwhile.
-            let mut flow: Row<Flow> = db.changeable(&actor, &arrival.flow.id).await?;
-            let holdings = Holdings::load(&mut db, &flow.owner).await?;
-            let credential =
-                connecting.store(&mut db, &actor, &holdings, value, flow.body.client.issuer.clone()).await?;
+            let mut flow: Row<Flow> = db.changeable(&principal, &callback.flow.id).await?;
+            let records = ScopeRecords::load(&mut db, &flow.owner).await?;
+            let credential = connecting
+                .store(&mut db, &principal, &records, value, flow.body.client.issuer.clone())
+                .await?;
             (flow.body.status, flow.body.result) = (FlowStatus::Connected, credential.id.clone());
             db.put(&flow).await?;
-            db.commit(&actor.name, "credential.connected", &credential.name, &flow.owner).await?;
-            Outcome::Ok(credential)
+            db.commit(&principal.name, "credential.connected", &credential.name, &flow.owner).await?;
+            Ok::<_, Problem>(credential)
         };
         let stored = stored.await;
         if let Err(problem) = &stored {
             let mut db = self.store.write().await?;
-            if let Some(mut flow) = db.get::<Flow>(&arrival.flow.id).await? {
+            if let Some(mut flow) = db.get::<Flow>(&callback.flow.id).await? {
                 (flow.body.status, flow.body.result) = (FlowStatus::Failed, Some(problem.detail.clone()));
                 db.put(&flow).await?;
             }
-            db.commit_quietly().await?;
+            db.commit_unlogged().await?;
         }
         stored
     }

@@ -5,20 +5,20 @@ use std::cmp::Reverse;
 use http::StatusCode;
 use url::Url;
 
-use super::Installed;
-use super::clients::Registration;
+use super::InstalledTool;
+use super::clients::RegisteredClient;
 use crate::control::catalog::Tool;
 use crate::control::credentials::StoredCredential;
-use crate::control::holdings::Holdings;
-use crate::control::store::{Filter, Reading, Row};
+use crate::control::scope_records::ScopeRecords;
+use crate::control::store::{Filter, Reader, Row};
 use crate::control::value::web_url;
-use crate::control::{Actor, Outcome, Owner, Problem, Voucher};
+use crate::control::{Owner, Principal, Problem, Result, Voucher};
 use crate::crypto;
 use crate::policy::{Destination, Enforcement, Install, InstalledClient, Origin, Slug};
 
 const MAX_EARLIER_URLS: usize = 16;
 
-impl Installed {
+impl InstalledTool {
     /// The present one first.
     pub fn urls(&self) -> impl Iterator<Item = &Url> {
         std::iter::once(&self.tool.url).chain(&self.earlier_urls)
@@ -26,38 +26,44 @@ impl Installed {
 }
 
 /// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within `owner`.
-pub async fn is_vouched_origin(db: &mut Reading, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
+pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
     let is_there = |tool: &Tool| tool.url.origin() == url.origin();
     let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
-    let installs = db.all::<Installed>(Filter::Within(owner)).await?;
+    let installs = db.all::<InstalledTool>(Filter::Within(owner)).await?;
     Ok(listed.iter().any(|row| is_there(&row.body))
         || installs.iter().any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
 }
 
-impl Row<Installed> {
+impl Row<InstalledTool> {
     /// Whether an org's admin gave its URL, to the install or to the org's catalog.
     pub fn has_orgs_url(&self) -> bool {
         self.is_vouched_for_by_org() || self.body.tool.org_id.is_some()
     }
 }
 
-impl Holdings {
+impl ScopeRecords {
     /// Who would stand behind `tool` if `actor` installed it.
     ///
     /// An org's admin who only names a workspace's install has not seen its URL, and does not.
-    pub(super) fn voucher_for(&self, actor: &Actor, tool: &Tool, gave_url: bool) -> Voucher {
+    pub(super) fn voucher_for(&self, principal: &Principal, tool: &Tool, gave_url: bool) -> Voucher {
         let knows_url = gave_url || self.catalog().any(|listed| listed == tool);
         match self.install_of(tool) {
             Some(row) if row.is_vouched_for_by_org() || !knows_url => row.voucher.clone().unwrap_or_default(),
-            _ if knows_url => actor.voucher(),
+            _ if knows_url => principal.voucher(),
             _ => Voucher::default(),
         }
     }
 
-    pub(super) fn new_install(&self, tool: &Tool) -> Installed {
+    pub(super) fn new_install(&self, tool: &Tool) -> InstalledTool {
         let earlier = self.install_named(&tool.id).into_iter().flat_map(|row| row.body.urls());
         let earlier_urls = earlier.filter(|url| !tool.is_at(url)).take(MAX_EARLIER_URLS).cloned().collect();
-        Installed { tool: tool.clone(), issuer: None, own_client: None, is_for_own_key: false, earlier_urls }
+        InstalledTool {
+            tool: tool.clone(),
+            issuer: None,
+            own_client: None,
+            is_for_own_key: false,
+            earlier_urls,
+        }
     }
 
     /// The tool's id, if `credential` was connected for an install that a required tool has displaced.
@@ -86,7 +92,7 @@ impl Holdings {
     }
 
     /// A built-in tool has the org behind it once the org has a policy for it.
-    pub(super) fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<Installed>>) -> bool {
+    pub(super) fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<InstalledTool>>) -> bool {
         let has_org_policy = self
             .policies
             .iter()
@@ -96,12 +102,12 @@ impl Holdings {
             || (has_org_policy && self.catalog().any(|listed| listed == tool))
     }
 
-    pub(super) fn install_named(&self, id: &Slug) -> Option<&Row<Installed>> {
+    pub(super) fn install_named(&self, id: &Slug) -> Option<&Row<InstalledTool>> {
         self.installed.iter().find(|row| row.body.tool.id == *id)
     }
 
     /// Not one of another server under the same id, whose client and issuer are that server's.
-    pub(super) fn install_of(&self, tool: &Tool) -> Option<&Row<Installed>> {
+    pub(super) fn install_of(&self, tool: &Tool) -> Option<&Row<InstalledTool>> {
         self.install_named(&tool.id).filter(|row| row.body.tool.is_at(&tool.url))
     }
 
@@ -112,7 +118,7 @@ impl Holdings {
     /// Those that the agent installed, then the required ones; none that is blocked.
     ///
     /// A required id means the catalog's server, whatever was installed under it before.
-    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<Installed>>)> {
+    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<InstalledTool>>)> {
         let by_hand = self.installed.iter().map(|row| {
             self.required_tool(&row.body.tool.id).map_or(&row.body.tool, |(required, _)| required)
         });
@@ -125,7 +131,7 @@ impl Holdings {
     }
 
     /// The tool that a request means. A URL that the catalog knows is that tool, with its policy.
-    pub(super) fn choose(&self, actor: &Actor, id: Option<&Slug>, url: Option<&Url>) -> Outcome<Tool> {
+    pub(super) fn choose(&self, principal: &Principal, id: Option<&Slug>, url: Option<&Url>) -> Result<Tool> {
         let Some(url) = url else {
             return self
                 .tool(
@@ -142,7 +148,7 @@ impl Holdings {
             // An org's admin would otherwise vouch, unseen, for the name and service that a workspace chose.
             let is_workspaces = self.catalog().all(|listed| listed != known)
                 && self.install_of(known).is_some_and(|row| !row.has_orgs_url());
-            if is_workspaces && actor.voucher().speaks_for_org() && id.is_some_and(|id| *id != known.id) {
+            if is_workspaces && principal.voucher().speaks_for_org() && id.is_some_and(|id| *id != known.id) {
                 let detail = format!(
                     "The workspace has installed this URL as `{}`. Use that name, or uninstall it.",
                     known.id
@@ -183,7 +189,7 @@ impl Holdings {
         })
     }
 
-    pub fn refuse_blocked(&self, tool: &Tool) -> Outcome<()> {
+    pub fn refuse_blocked(&self, tool: &Tool) -> Result<()> {
         let by_name = self
             .tools_that_are(Enforcement::Blocked)
             .find(|(blocked, _)| blocked.id == tool.id)
@@ -200,9 +206,9 @@ impl Holdings {
 }
 
 /// The installs that become rules. Clients' secrets are included only on request.
-pub fn on_the_wire(holdings: &Holdings, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
-    let registrations = holdings.rows.of::<Registration>()?;
-    let client_of = |installed: &Installed| {
+pub fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
+    let registrations = records.rows.of::<RegisteredClient>()?;
+    let client_of = |installed: &InstalledTool| {
         let own = installed.own_client.as_ref()?;
         let registration = registrations.iter().find(|row| installed.calls_as(&row.body))?;
         Some(InstalledClient {
@@ -211,7 +217,7 @@ pub fn on_the_wire(holdings: &Holdings, with_secrets: bool) -> anyhow::Result<Ve
             resource: own.resource.clone(),
         })
     };
-    let mut tools = holdings.tools_in_use();
+    let mut tools = records.tools_in_use();
     tools.retain(|(tool, _)| !tool.open);
     // The first rule that fits wins, and a tool must not be hidden by one at a path above it.
     tools.sort_by_key(|(tool, _)| Reverse(tool.url.path().trim_end_matches('/').matches('/').count()));
@@ -220,9 +226,9 @@ pub fn on_the_wire(holdings: &Holdings, with_secrets: bool) -> anyhow::Result<Ve
         url: tool.url.clone(),
         service: tool.service.clone(),
         client: installed.and_then(|row| client_of(&row.body)),
-        vouched: holdings.is_vouched_for(tool, installed),
+        vouched: records.is_vouched_for(tool, installed),
         for_own_key: installed.is_some_and(|row| row.body.is_for_own_key)
-            && !holdings.is_vouched_for(tool, None),
+            && !records.is_vouched_for(tool, None),
     });
     Ok(installs.collect())
 }

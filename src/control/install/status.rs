@@ -5,24 +5,24 @@ use http::Method;
 use super::{InstallOutcome, InstallView};
 use crate::control::catalog::Tool;
 use crate::control::effective::AgentView;
-use crate::control::{Outcome, Problem};
+use crate::control::{Problem, Result};
 use crate::net;
 use crate::policy::{Action, Candidate, Code, Injected, MadeBy, Origin, Reach, Reference, Rule, Source};
 
 impl AgentView {
     pub fn install_views(&self) -> Vec<InstallView> {
-        self.holdings.tools_in_use().into_iter().map(|(tool, _)| self.status_of(tool)).collect()
+        self.records.tools_in_use().into_iter().map(|(tool, _)| self.status_of(tool)).collect()
     }
 
     /// The credential that requests to `tool` would carry if it had no client of its own.
-    pub fn credential_for(&self, tool: &Tool) -> Outcome<Option<&Candidate>> {
+    pub fn credential_for(&self, tool: &Tool) -> Result<Option<&Candidate>> {
         let origin = Origin::of(&tool.url).map_err(|reason| Problem::invalid("url", reason))?;
         let service = Reference::Service(tool.service.clone());
         let rule = Rule::new(origin.into(), Source::Stored(service.clone()), MadeBy::Tool(tool.id.clone()));
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
-        match self.snapshot.cascade.find(&service).map(|contest| &contest.winner) {
+        match self.snapshot.cascade.find(&service).map(|resolution| &resolution.winner) {
             Some(winner) if winner.tier.is_enforced() => Err(Problem::conflict(
                 "credential_enforced",
                 format!(
@@ -42,10 +42,10 @@ impl AgentView {
             url: tool.url.clone(),
             outcome,
             detail,
-            required: self.holdings.required_tool(&tool.id).is_some(),
-            vouched: self.holdings.is_vouched_for(tool, self.holdings.install_of(tool)),
+            required: self.records.required_tool(&tool.id).is_some(),
+            vouched: self.records.is_vouched_for(tool, self.records.install_of(tool)),
             credential: sent.map(|sent| self.credential_view(&sent.credential)),
-            issuer: self.holdings.install_of(tool).and_then(|row| row.body.issuer.clone()),
+            issuer: self.records.install_of(tool).and_then(|row| row.body.issuer.clone()),
             oauth: false,
         }
     }
@@ -65,8 +65,8 @@ impl AgentView {
         let has_winner = self.snapshot.cascade.find(&Reference::Service(tool.service.clone())).is_some();
         let (outcome, detail) = match decision.action {
             Ok(Action::Inject { main, .. }) => match main.what {
-                Injected::Stored(contest) => {
-                    let winner = &contest.winner;
+                Injected::Stored(resolution) => {
+                    let winner = &resolution.winner;
                     let detail = format!("It uses `{}`: {}.", winner.credential.name, winner.tier.describe());
                     return (Inherited, detail, Some(winner));
                 }

@@ -1,13 +1,16 @@
 //! An agent's page: its tools, why it has the credentials it has, and what its requests get.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::{Method, StatusCode};
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::PageResult;
 use super::layout::{self, badge, table};
-use super::place::{Done, Place};
+use super::place::{Done, ScopePage};
 use super::session::Posted;
-use super::{Plane, Shown};
 use crate::control::Control;
 use crate::control::credentials::CredentialView;
 use crate::control::effective::{AgentView, EffectiveCredential, RankedCredential};
@@ -22,48 +25,52 @@ pub struct Explain {
     url: Option<String>,
 }
 
-pub fn show(control: &Control, place: &Place, explain: &Explain) -> Shown {
-    let view = &place.view;
+pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> PageResult {
+    let view = &scope_page.view;
     let recent = control.recent.get().filter(|_| view.is_embedded).map(|recent| recent());
     let body = html! {
-        (tools(place))
+        (tools(scope_page))
         div.columns {
-            (cascade(place, &view.credentials()))
+            (cascade(scope_page, &view.credentials()))
             div { (rules(view)) (explanation(view, explain)) }
         }
         @if let Some(lines) = recent { (requests(&lines)) }
     };
-    Ok(place.page("Integrations", "", StatusCode::OK, body))
+    Ok(scope_page.page("Integrations", "", StatusCode::OK, body))
 }
 
-pub async fn uninstall(control: Plane, place: Place, Posted { visitor, .. }: Posted) -> Shown {
-    control.uninstall(&visitor.actor, &place.owner().lineage().agent, &place.item).await?;
-    Ok(place.back_to("", Done::Removed))
+pub async fn uninstall(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, .. }: Posted,
+) -> PageResult {
+    control.uninstall(&visitor.principal, &scope_page.owner().lineage().agent, &scope_page.item).await?;
+    Ok(scope_page.back_to("", Done::Removed))
 }
 
-fn tools(place: &Place) -> Markup {
+fn tools(scope_page: &ScopePage) -> Markup {
     let empty = "No tools yet. Add one, and the agent can call it without holding a credential.";
     html! {
         section.panel {
             div.heading {
                 h2 { "Tools" }
-                @if place.can_change() { a.button.primary href=(place.link("/add")) { "+ Add tool" } }
+                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "+ Add tool" } }
             }
-            (table("Tools", &["Tool", "Credential", ""], &place.view.install_views(), empty, |install| html! {
+            (table("Tools", &["Tool", "Credential", ""], &scope_page.view.install_views(), empty, |install| html! {
                 td {
-                    strong { (place.view.holdings.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
+                    strong { (scope_page.view.records.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
                     @if install.required { " " (badge("plain", "required")) }
                 }
                 td { (install.detail.replace('`', "")) }
                 td.actions {
-                    @if place.can_change() && install.outcome == InstallOutcome::ConnectRequired {
-                        a href=(place.link(&format!("/add/{}", install.tool)))
+                    @if scope_page.can_change() && install.outcome == InstallOutcome::ConnectRequired {
+                        a href=(scope_page.link(&format!("/add/{}", install.tool)))
                             aria-label={ "Connect " (install.tool) } { "Connect" }
                     }
-                    @if place.can_change() && !install.required {
-                        form.inline method="post" action=(place.link(&format!("/tools/{}/remove", install.tool)))
+                    @if scope_page.can_change() && !install.required {
+                        form.inline method="post" action=(scope_page.link(&format!("/tools/{}/remove", install.tool)))
                             data-confirm="Remove this tool, and the agent's own connection to it?" {
-                            (place.visitor.csrf())
+                            (scope_page.visitor.csrf())
                             button aria-label={ "Remove " (install.tool) } { "Remove" }
                         }
                     }
@@ -74,7 +81,7 @@ fn tools(place: &Place) -> Markup {
 }
 
 /// For each service, the three tiers side by side, with the winner marked.
-fn cascade(place: &Place, services: &[EffectiveCredential]) -> Markup {
+fn cascade(scope_page: &ScopePage, services: &[EffectiveCredential]) -> Markup {
     html! {
         section.panel {
             h2 { "Which credential wins" }
@@ -84,7 +91,7 @@ fn cascade(place: &Place, services: &[EffectiveCredential]) -> Markup {
             @for service in services {
                 div.service {
                     h3 { (service.winner.credential.service) " " span.muted { (service.winner.reason.describe()) } }
-                    ol.tiers { @for name in ["Org", "Workspace", "Agent"] { (tier(place, name, service)) } }
+                    ol.tiers { @for name in ["Org", "Workspace", "Agent"] { (tier(scope_page, name, service)) } }
                 }
             }
         }
@@ -92,7 +99,7 @@ fn cascade(place: &Place, services: &[EffectiveCredential]) -> Markup {
 }
 
 fn tier(
-    place: &Place,
+    scope_page: &ScopePage,
     name: &str,
     EffectiveCredential { winner, overridden }: &EffectiveCredential,
 ) -> Markup {
@@ -109,17 +116,17 @@ fn tier(
             @if is_vacant { span.muted { "none" } }
             @if let Some(RankedCredential { credential, .. }) = winner {
                 strong { (credential.name) }
-                (particulars(place, credential, badge("good", "wins")))
+                (particulars(scope_page, credential, badge("good", "wins")))
             }
             @for RankedCredential { credential, .. } in losers {
                 s { (credential.name) }
-                (particulars(place, credential, badge("plain", "overridden")))
+                (particulars(scope_page, credential, badge("plain", "overridden")))
             }
         }
     }
 }
 
-fn particulars(place: &Place, credential: &CredentialView, standing: Markup) -> Markup {
+fn particulars(scope_page: &ScopePage, credential: &CredentialView, standing: Markup) -> Markup {
     html! {
         span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
         span {
@@ -127,7 +134,7 @@ fn particulars(place: &Place, credential: &CredentialView, standing: Markup) -> 
             @if credential.auth_status != AuthStatus::Active { " " (layout::status(credential.auth_status)) }
         }
         @if let (Some(id), Some(_)) = (&credential.id, &credential.agent_id) {
-            @let link = place.link(&format!("/credentials/{id}"));
+            @let link = scope_page.link(&format!("/credentials/{id}"));
             a href=(link) aria-label={ "Manage " (credential.name) } { "Manage" }
         }
     }

@@ -1,37 +1,43 @@
 //! The pages for someone with no session: an OAuth callback, and a user deciding on a delegation.
 
-use axum::extract::Request;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Redirect, Response};
 use http::HeaderMap;
 use maud::{Markup, html};
 
 use super::layout::card;
 use super::session::{cookie, read_form};
-use super::{Plane, Shown, Trouble};
-use crate::control::Problem;
+use super::{PageError, PageResult};
 use crate::control::api::{Path, Query};
-use crate::control::delegation::{Consent, Decided};
+use crate::control::delegation::{ApprovalResult, Consent};
 use crate::control::flow::Purpose;
+use crate::control::{Control, Problem};
 use crate::crypto;
-use crate::oauth::Answer;
+use crate::oauth::AuthorizationResponse;
 use crate::policy::{Secret, Slug};
 
 const COOKIE_NAME: &str = "credlane_approval";
 
-pub async fn begin(control: Plane, Path(request): Path<Slug>) -> Shown {
+pub async fn begin(State(control): State<Arc<Control>>, Path(request): Path<Slug>) -> PageResult {
     let browser = Secret::new(crypto::random_token());
     let sign_in = control.begin_approval(&request, &browser).await?;
     Ok((control.set_cookie(COOKIE_NAME, &browser, "/"), Redirect::to(sign_in.as_str())).into_response())
 }
 
-pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<Answer>, Problem>) -> Shown {
+pub async fn callback(
+    State(control): State<Arc<Control>>,
+    headers: HeaderMap,
+    answer: Result<Query<AuthorizationResponse>, Problem>,
+) -> PageResult {
     let (Query(answer), browser) = (answer?, cookie(&headers, COOKIE_NAME));
     // In a task of its own, so that a browser that leaves cannot lose the code half redeemed.
     let finishing = control.tasks.clone().spawn(async move {
-        let arrival = control.arrive(&answer, browser.as_ref()).await?;
-        Ok::<_, Trouble>(match arrival.flow.body.purpose.clone() {
+        let callback = control.arrive(&answer, browser.as_ref()).await?;
+        Ok::<_, PageError>(match callback.flow.body.purpose.clone() {
             Purpose::Connect(connecting) => {
-                control.finish_connecting(arrival, &connecting).await?;
+                control.finish_connecting(callback, &connecting).await?;
                 card(
                     "Connected",
                     html! { p data-close-window { (connecting.tool.name)
@@ -41,18 +47,22 @@ pub async fn callback(control: Plane, headers: HeaderMap, answer: Result<Query<A
             }
             Purpose::SignIn { request, nonce } => {
                 let ticket = Secret::new(crypto::random_token());
-                let consent = control.finish_sign_in(&arrival, &request, &nonce, &ticket).await?;
+                let consent = control.finish_sign_in(&callback, &request, &nonce, &ticket).await?;
                 ask(&consent, &ticket).into_response()
             }
             Purpose::Delegate { request, days } => {
-                outcome(control.finish_delegating(&arrival, &request, days).await?)
+                outcome(control.finish_delegating(&callback, &request, days).await?)
             }
         })
     });
     finishing.await.map_err(anyhow::Error::from)?
 }
 
-pub async fn decide(control: Plane, Path(id): Path<Slug>, request: Request) -> Shown {
+pub async fn decide(
+    State(control): State<Arc<Control>>,
+    Path(id): Path<Slug>,
+    request: Request,
+) -> PageResult {
     let browser = cookie(request.headers(), COOKIE_NAME)
         .ok_or_else(|| Problem::forbidden("Sign in first: open the approval link in this browser."))?;
     let form = read_form(request, None).await?;
@@ -99,17 +109,17 @@ fn ask(consent: &Consent, ticket: &Secret) -> Markup {
     card("Let this agent act for you?", body)
 }
 
-fn outcome(decided: Decided) -> Response {
+fn outcome(decided: ApprovalResult) -> Response {
     let page = match decided {
-        Decided::Approved(terms) => card(
+        ApprovalResult::Approved(terms) => card(
             "Approved",
             html! { p { "The agent can now act for you at " (terms.service) ". Ask it to try again." } },
         ),
-        Decided::Declined => {
+        ApprovalResult::Declined => {
             card("Declined", html! { p { "The agent cannot act for you there. You can close this page." } })
         }
         // A link, since the content security policy lets no form lead to another site.
-        Decided::Continue(url) => card(
+        ApprovalResult::Continue(url) => card(
             "Connect your account",
             html! { a.button.primary #continue href=(url) { "Continue to " (url.authority()) } },
         ),

@@ -1,44 +1,56 @@
 //! One credential: its status, and rotating, reconnecting or revoking it.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use maud::html;
 
+use super::PageResult;
 use super::layout::{self, Form};
-use super::place::{Done, Place};
+use super::place::{Done, ScopePage};
 use super::session::Posted;
-use super::{Plane, Shown};
-use crate::control::Problem;
 use crate::control::credentials::{CredentialKind, CredentialPatch};
+use crate::control::{Control, Problem};
 
-pub async fn show(place: Place) -> Shown {
-    page(&place, &Form::default())
+pub async fn show(scope_page: ScopePage) -> PageResult {
+    page(&scope_page, &Form::default())
 }
 
-pub async fn submit(control: Plane, place: Place, Posted { visitor, form }: Posted) -> Shown {
+pub async fn submit(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
     if form.text("action") == "revoke" {
-        control.revoke_credential(&visitor.actor, &place.item).await?;
-        return Ok(place.back_to("", Done::Revoked));
+        control.revoke_credential(&visitor.principal, &scope_page.item).await?;
+        return Ok(scope_page.back_to("", Done::Revoked));
     }
     let value = form.secret("value").ok_or_else(|| Problem::invalid("value", "paste the new value"));
     let rotation = async {
         control
             .update_credential(
-                &visitor.actor,
-                &place.item,
+                &visitor.principal,
+                &scope_page.item,
                 CredentialPatch { value: Some(value?), ..Default::default() },
             )
             .await
     };
     match rotation.await {
-        Ok(_) => Ok(place.back_to("", Done::Rotated)),
-        Err(problem) => page(&place, &form.failed(problem)),
+        Ok(_) => Ok(scope_page.back_to("", Done::Rotated)),
+        Err(problem) => page(&scope_page, &form.failed(problem)),
     }
 }
 
-fn page(place: &Place, form: &Form) -> Shown {
-    let row = place.view.holdings.credential(Some(&place.item)).filter(|row| row.owner == *place.owner());
-    let credential = row.ok_or_else(|| Problem::not_found("credential", &place.item))?.view();
-    let installed = place.view.holdings.installed.iter().map(|row| &row.body.tool);
-    let tool = installed.chain(place.view.holdings.catalog()).find(|tool| tool.service == credential.service);
+fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
+    let row = scope_page
+        .view
+        .records
+        .credential(Some(&scope_page.item))
+        .filter(|row| row.owner == *scope_page.owner());
+    let credential = row.ok_or_else(|| Problem::not_found("credential", &scope_page.item))?.view();
+    let installed = scope_page.view.records.installed.iter().map(|row| &row.body.tool);
+    let tool =
+        installed.chain(scope_page.view.records.catalog()).find(|tool| tool.service == credential.service);
     let body = html! {
         section.panel {
             div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }
@@ -59,19 +71,19 @@ fn page(place: &Place, form: &Form) -> Shown {
                 @if let Some(time) = credential.expires_at { dt { "Expires" } dd { (layout::time(time)) } }
             }
         }
-        @if place.can_change() {
+        @if scope_page.can_change() {
             @if let (CredentialKind::OauthFlow, Some(tool)) = (credential.kind, tool) {
                 section.panel {
                     h2 { "Reconnect" }
                     p.muted {
                         "Sign in again, to revive an ended grant or to add the scopes that the server asked for."
                     }
-                    a.button.primary href=(place.link(&format!("/add/{}", tool.id))) { "Reconnect" }
+                    a.button.primary href=(scope_page.link(&format!("/add/{}", tool.id))) { "Reconnect" }
                 }
             } @else {
                 form.panel method="post" {
                     h2 { "Rotate" }
-                    (place.visitor.csrf()) (form.alert(&["value"]))
+                    (scope_page.visitor.csrf()) (form.alert(&["value"]))
                     (form.secret_input("value", "New value",
                         "It applies from the next request, on open connections too."))
                     button.primary { "Rotate" }
@@ -79,7 +91,7 @@ fn page(place: &Place, form: &Form) -> Shown {
             }
             form.panel method="post" data-confirm="Revoke this credential? Its value cannot be brought back." {
                 h2 { "Revoke" }
-                (place.visitor.csrf())
+                (scope_page.visitor.csrf())
                 p.muted {
                     "Agents fall back to the next credential in the cascade, or are refused if there is none."
                 }
@@ -87,5 +99,5 @@ fn page(place: &Place, form: &Form) -> Shown {
             }
         }
     };
-    Ok(place.page(&credential.name, "", form.status(), body))
+    Ok(scope_page.page(&credential.name, "", form.status(), body))
 }

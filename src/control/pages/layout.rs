@@ -8,9 +8,9 @@ use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
 use super::session::Visitor;
-use crate::clock::Moment;
+use crate::clock::Timestamp;
 use crate::control::value::AuthStatus;
-use crate::control::{Outcome, Problem};
+use crate::control::{Problem, Result};
 use crate::policy::Secret;
 
 pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup {
@@ -35,7 +35,7 @@ pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup 
                     @if let Some(visitor) = visitor {
                         form.inline method="post" action={ (visitor.home()) "/sign-out" } {
                             (visitor.csrf())
-                            span.muted { (words(visitor.actor.role)) }
+                            span.muted { (words(visitor.principal.role)) }
                             button { "Sign out" }
                         }
                     }
@@ -83,7 +83,7 @@ pub fn status(status: AuthStatus) -> Markup {
     badge(if status == AuthStatus::Active { "good" } else { "bad" }, status)
 }
 
-pub fn time(moment: Moment) -> Markup {
+pub fn time(moment: Timestamp) -> Markup {
     let text = moment.to_string();
     html! { time datetime=(text) { (text[..19].replace('T', " ")) " UTC" } }
 }
@@ -130,7 +130,7 @@ impl Form {
         Some(self.text(name)).filter(|text| !text.is_empty()).map(Secret::new)
     }
 
-    pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Outcome<T> {
+    pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
         self.text(name).parse().map_err(|reason| Problem::invalid(name, reason))
     }
 

@@ -1,12 +1,16 @@
 //! Delegations, and the record of changes.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use http::StatusCode;
 use maud::{Markup, html};
 
+use super::PageResult;
 use super::layout::{self, badge, table};
-use super::place::{Done, Place, name};
+use super::place::{Done, ScopePage, name};
 use super::session::Posted;
-use super::{Plane, Shown};
+use crate::control::Control;
 use crate::control::api::Query;
 use crate::control::delegation::GrantStatus;
 use crate::control::store::{Page, Paging};
@@ -15,8 +19,12 @@ pub fn next_page<T>(page: &Page<T>) -> Markup {
     html! { @if let Some(cursor) = &page.next_cursor { p { a href={ "?cursor=" (cursor) } { "Next page" } } } }
 }
 
-pub async fn delegations(control: Plane, place: Place, Query(paging): Query<Paging>) -> Shown {
-    let page = control.grants(&place.visitor.actor, &place.at, &paging).await?;
+pub async fn delegations(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    let page = control.grants(&scope_page.visitor.principal, &scope_page.at, &paging).await?;
     let empty = "No user has let an agent act for them. When an agent first tries, it gets a link to hand \
      to its user.";
     let body = html! { section.panel {
@@ -32,9 +40,9 @@ pub async fn delegations(control: Plane, place: Place, Query(paging): Query<Pagi
                     (layout::time(grant.expires_at))
                 }
             }
-            td.actions { @if place.can_change() {
+            td.actions { @if scope_page.can_change() {
                 form.inline method="post" data-confirm="Revoke this delegation?" {
-                    (place.visitor.csrf())
+                    (scope_page.visitor.csrf())
                     input type="hidden" name="agent" value=(agent);
                     button name="grant" value=(grant.id)
                     aria-label={ "Revoke " (grant.terms.user.subject) " at " (grant.terms.service) } { "Revoke" }
@@ -43,18 +51,26 @@ pub async fn delegations(control: Plane, place: Place, Query(paging): Query<Pagi
         }))
         (next_page(&page))
     } };
-    Ok(place.page("Delegations", "/delegations", StatusCode::OK, body))
+    Ok(scope_page.page("Delegations", "/delegations", StatusCode::OK, body))
 }
 
-pub async fn revoke_delegation(control: Plane, place: Place, Posted { visitor, form }: Posted) -> Shown {
+pub async fn revoke_delegation(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
     control
-        .revoke_grant(&visitor.actor, &form.parse("agent")?, &form.parse::<crate::policy::Slug>("grant")?)
+        .revoke_grant(&visitor.principal, &form.parse("agent")?, &form.parse::<crate::policy::Slug>("grant")?)
         .await?;
-    Ok(place.back_to("/delegations", Done::Revoked))
+    Ok(scope_page.back_to("/delegations", Done::Revoked))
 }
 
-pub async fn changes(control: Plane, place: Place, Query(paging): Query<Paging>) -> Shown {
-    let page = control.changes(&place.visitor.actor, &place.at, &paging).await?;
+pub async fn changes(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    let page = control.changes(&scope_page.visitor.principal, &scope_page.at, &paging).await?;
     let body = html! { section.panel {
         h2 { "Changes" }
         (table("Changes", &["Time", "Who", "What", "Where"], &page.items,
@@ -66,5 +82,5 @@ pub async fn changes(control: Plane, place: Place, Query(paging): Query<Paging>)
         }))
         (next_page(&page))
     } };
-    Ok(place.page("Changes", "/changes", StatusCode::OK, body))
+    Ok(scope_page.page("Changes", "/changes", StatusCode::OK, body))
 }

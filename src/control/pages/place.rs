@@ -10,11 +10,11 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::session::Visitor;
-use super::{Trouble, layout};
+use super::{PageError, layout};
 use crate::control::api::{Path, Query};
 use crate::control::effective::AgentView;
-use crate::control::holdings::Holdings;
-use crate::control::{At, Control, Owner, Problem};
+use crate::control::scope_records::ScopeRecords;
+use crate::control::{Control, Owner, Problem, ScopeRef};
 use crate::policy::{Scope, Slug, keywords};
 
 keywords! {
@@ -22,9 +22,9 @@ keywords! {
     pub enum Done { Connected, Shared, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
 }
 
-pub struct Place {
+pub struct ScopePage {
     pub visitor: Visitor,
-    pub at: At,
+    pub at: ScopeRef,
     pub view: AgentView,
     /// The tool, credential or connection that the path goes on to name.
     pub item: Slug,
@@ -44,25 +44,25 @@ struct Notice {
     done: Option<Done>,
 }
 
-impl FromRequestParts<Arc<Control>> for Place {
-    type Rejection = Trouble;
+impl FromRequestParts<Arc<Control>> for ScopePage {
+    type Rejection = PageError;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, Trouble> {
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
         let visitor = Visitor::from_request_parts(parts, control).await?;
         let Path(Segments { level, id, item }) = Path::from_request_parts(parts, control).await?;
         let Query(Notice { done }) = Query::from_request_parts(parts, control).await?;
         let done = done.filter(|_| parts.method.is_safe());
         let at = match &*level {
-            "orgs" => At::Scope(Scope::Org, id),
-            "workspaces" => At::Scope(Scope::Workspace, id),
-            "agents" => At::Agent(id),
+            "orgs" => ScopeRef::Scope(Scope::Org, id),
+            "workspaces" => ScopeRef::Scope(Scope::Workspace, id),
+            "agents" => ScopeRef::Agent(id),
             _ => {
                 return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "There is no such page.").into());
             }
         };
         let mut db = control.store.read().await?;
-        let owner = db.owner(&visitor.actor, &at).await?;
-        let view = control.view_from(Holdings::load(&mut db, &owner).await?)?;
+        let owner = db.owner(&visitor.principal, &at).await?;
+        let view = control.view_from(ScopeRecords::load(&mut db, &owner).await?)?;
         Ok(Self { view, visitor, at, item, done })
     }
 }
@@ -80,9 +80,9 @@ impl Visitor {
     }
 }
 
-impl Place {
+impl ScopePage {
     pub fn owner(&self) -> &Owner {
-        &self.view.holdings.owner
+        &self.view.records.owner
     }
 
     pub fn agent(&self) -> Option<&Slug> {
@@ -90,7 +90,7 @@ impl Place {
     }
 
     pub fn can_change(&self) -> bool {
-        self.visitor.actor.can_change(self.owner())
+        self.visitor.principal.can_change(self.owner())
     }
 
     pub fn link(&self, rest: &str) -> String {
@@ -120,10 +120,10 @@ impl Place {
         above.retain(|scope| scope != owner && *scope != Owner::ROOT);
         let main = html! {
             nav.trail aria-label="Where you are" {
-                @if self.visitor.actor.owner == Owner::ROOT { a href=(self.visitor.home()) { "Orgs" } }
+                @if self.visitor.principal.owner == Owner::ROOT { a href=(self.visitor.home()) { "Orgs" } }
                 @for scope in &above {
                     @let id = name(scope).1;
-                    @if self.visitor.actor.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } }
+                    @if self.visitor.principal.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } }
                     @else { span { (id) } }
                 }
                 span aria-current="page" { (id) }

@@ -1,38 +1,46 @@
 //! The pages of an org or a workspace: its credentials, its tool policy, and what is in it.
 
+use std::sync::Arc;
+
+use axum::extract::State;
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 use strum::VariantArray;
 
 use super::layout::{self, Form, badge, table};
-use super::place::{Done, Place, name};
+use super::place::{Done, ScopePage, name};
 use super::session::{Posted, Visitor};
-use super::{Plane, Shown, agent, lists};
+use super::{PageResult, agent, lists};
 use crate::control::api::Query;
 use crate::control::credentials::StoredCredential;
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Page, Paging, Row};
 use crate::control::tool_policy::NewToolPolicy;
-use crate::control::{At, Control, Owner, Problem};
+use crate::control::{Control, Owner, Problem, ScopeRef};
 use crate::policy::{Acting, Enforcement, Sharing, Slug};
 
-pub async fn home(control: Plane, visitor: Visitor, Query(paging): Query<Paging>) -> Shown {
-    if visitor.actor.owner != Owner::ROOT {
-        return Ok(Redirect::to(&visitor.link_to(&visitor.actor.owner)).into_response());
+pub async fn home(
+    State(control): State<Arc<Control>>,
+    visitor: Visitor,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    if visitor.principal.owner != Owner::ROOT {
+        return Ok(Redirect::to(&visitor.link_to(&visitor.principal.owner)).into_response());
     }
     orgs(&control, &visitor, &paging, &Form::default()).await
 }
 
-pub async fn create_org(control: Plane, Posted { visitor, form }: Posted) -> Shown {
-    match async { control.create::<Org>(&visitor.actor, &At::Root, form.parse("id")?).await }.await {
+pub async fn create_org(State(control): State<Arc<Control>>, Posted { visitor, form }: Posted) -> PageResult {
+    match async { control.create::<Org>(&visitor.principal, &ScopeRef::Root, form.parse("id")?).await }.await
+    {
         Ok(org) => Ok(Redirect::to(&format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created))
             .into_response()),
         Err(problem) => orgs(&control, &visitor, &Paging::default(), &form.failed(problem)).await,
     }
 }
 
-async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> Shown {
-    let page = control.list::<Org>(&visitor.actor, &At::Root, paging).await?;
+async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> PageResult {
+    let page = control.list::<Org>(&visitor.principal, &ScopeRef::Root, paging).await?;
     let main = html! {
         h1 { "Orgs" }
         p.muted {
@@ -43,35 +51,45 @@ async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form
     Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
 }
 
-pub async fn members(control: Plane, place: Place, Query(paging): Query<Paging>) -> Shown {
-    members_page(&control, &place, &paging, &Form::default()).await
+pub async fn members(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    members_page(&control, &scope_page, &paging, &Form::default()).await
 }
 
-pub async fn create_member(control: Plane, place: Place, Posted { visitor, form }: Posted) -> Shown {
+pub async fn create_member(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
     let made = async {
-        match name(place.owner()).0 {
-            "org" => control.create::<Workspace>(&visitor.actor, &place.at, form.parse("id")?).await,
-            "workspace" => control.create::<Agent>(&visitor.actor, &place.at, form.parse("id")?).await,
+        match name(scope_page.owner()).0 {
+            "org" => control.create::<Workspace>(&visitor.principal, &scope_page.at, form.parse("id")?).await,
+            "workspace" => {
+                control.create::<Agent>(&visitor.principal, &scope_page.at, form.parse("id")?).await
+            }
             _ => Err(Problem::invalid("id", "an agent has no members")),
         }
     };
     match made.await {
-        Ok(_) => Ok(place.back_to("/members", Done::Created)),
-        Err(problem) => members_page(&control, &place, &Paging::default(), &form.failed(problem)).await,
+        Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
+        Err(problem) => members_page(&control, &scope_page, &Paging::default(), &form.failed(problem)).await,
     }
 }
 
-async fn members_page(control: &Control, place: &Place, paging: &Paging, form: &Form) -> Shown {
-    let actor = &place.visitor.actor;
-    let (level, page) = match place.owner().workspace_id {
-        None => ("workspace", control.list::<Workspace>(actor, &place.at, paging).await?),
-        Some(_) => ("agent", control.list::<Agent>(actor, &place.at, paging).await?),
+async fn members_page(control: &Control, scope_page: &ScopePage, paging: &Paging, form: &Form) -> PageResult {
+    let principal = &scope_page.visitor.principal;
+    let (level, page) = match scope_page.owner().workspace_id {
+        None => ("workspace", control.list::<Workspace>(principal, &scope_page.at, paging).await?),
+        Some(_) => ("agent", control.list::<Agent>(principal, &scope_page.at, paging).await?),
     };
-    Ok(place.page(
+    Ok(scope_page.page(
         title(level),
         "/members",
         form.status(),
-        member_list(&place.visitor, place.owner(), level, &page, form),
+        member_list(&scope_page.visitor, scope_page.owner(), level, &page, form),
     ))
 }
 
@@ -100,7 +118,7 @@ fn member_list(
             }))
             (lists::next_page(page))
         }
-        @if visitor.actor.can_change(parent) {
+        @if visitor.principal.can_change(parent) {
             form.panel method="post" {
                 h2 { "New " (level) }
                 (visitor.csrf()) (form.alert(&["id"]))
@@ -111,28 +129,36 @@ fn member_list(
     }
 }
 
-pub async fn show(control: Plane, place: Place, Query(explain): Query<agent::Explain>) -> Shown {
-    match place.agent() {
-        Some(_) => agent::show(&control, &place, &explain),
-        None => Ok(integrations(&place, &Form::default())),
+pub async fn show(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(explain): Query<agent::Explain>,
+) -> PageResult {
+    match scope_page.agent() {
+        Some(_) => agent::show(&control, &scope_page, &explain),
+        None => Ok(integrations(&scope_page, &Form::default())),
     }
 }
 
-pub async fn set_policy(control: Plane, place: Place, Posted { visitor, form }: Posted) -> Shown {
+pub async fn set_policy(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
     let saved = async {
-        let (tool, (scope, scope_id)): (Slug, _) = (form.parse("tool")?, place.owner().scope());
-        let present = place
+        let (tool, (scope, scope_id)): (Slug, _) = (form.parse("tool")?, scope_page.owner().scope());
+        let present = scope_page
             .view
-            .holdings
+            .records
             .policies
             .iter()
-            .find(|row| row.owner == *place.owner() && row.body.tool == tool);
+            .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
         match (form.text("enforcement"), present) {
-            ("", Some(present)) => control.remove_tool_policy(&visitor.actor, &present.id).await,
+            ("", Some(present)) => control.remove_tool_policy(&visitor.principal, &present.id).await,
             ("", None) => Ok(()),
             _ => control
                 .set_tool_policy(
-                    &visitor.actor,
+                    &visitor.principal,
                     NewToolPolicy { scope, scope_id, tool, enforcement: form.parse("enforcement")? },
                 )
                 .await
@@ -140,27 +166,27 @@ pub async fn set_policy(control: Plane, place: Place, Posted { visitor, form }: 
         }
     };
     Ok(match saved.await {
-        Ok(()) => place.back_to("", Done::Saved),
-        Err(problem) => integrations(&place, &form.failed(problem)),
+        Ok(()) => scope_page.back_to("", Done::Saved),
+        Err(problem) => integrations(&scope_page, &form.failed(problem)),
     })
 }
 
-fn integrations(place: &Place, form: &Form) -> Response {
-    let (holdings, level) = (&place.view.holdings, name(place.owner()).0);
-    let reaches_here = |owner: &Owner, sharing| owner == place.owner() || sharing != Sharing::Isolated;
+fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
+    let (records, level) = (&scope_page.view.records, name(scope_page.owner()).0);
+    let reaches_here = |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
     let credentials: Vec<_> =
-        holdings.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
-    let own_jobs = holdings.cascade(if level == "org" { Acting::Org } else { Acting::Workspace });
+        records.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
+    let own_jobs = records.cascade(if level == "org" { Acting::Org } else { Acting::Workspace });
     let is_overridden = |row: &Row<StoredCredential>| match row.body.sharing {
         Sharing::Isolated => !own_jobs.is_winner(&row.id),
-        _ => !place.view.snapshot.cascade.is_winner(&row.id),
+        _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),
     };
-    let policies: Vec<_> = holdings.policies.iter().collect();
+    let policies: Vec<_> = records.policies.iter().collect();
     let body = html! {
         section.panel {
             div.heading {
                 h2 { "Credentials" }
-                @if place.can_change() { a.button.primary href=(place.link("/add")) { "Connect a tool" } }
+                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "Connect a tool" } }
             }
             (table("Credentials", &["Service", "Name", "Sharing", "Status", ""], &credentials,
                 &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can \
@@ -172,10 +198,10 @@ fn integrations(place: &Place, form: &Form) -> Response {
                 }
                 td { (layout::status(row.body.state.status())) }
                 td.actions {
-                    @if row.owner != *place.owner() {
+                    @if row.owner != *scope_page.owner() {
                         span.muted { "From the org" }
                     } @else {
-                        a href=(place.link(&format!("/credentials/{}", row.id)))
+                        a href=(scope_page.link(&format!("/credentials/{}", row.id)))
                             aria-label={ "Manage " (row.body.name) } { "Manage" }
                     }
                 }
@@ -185,27 +211,27 @@ fn integrations(place: &Place, form: &Form) -> Response {
             h2 { "Tool policy" }
             (table("Tool policy", &["Tool", "Policy", "Set by"], &policies,
                 "No policy is set, so agents may install any tool.", |row| html! {
-                td { strong { (holdings.tool(&row.body.tool).map_or(&*row.body.tool, |tool| &tool.name)) } }
+                td { strong { (records.tool(&row.body.tool).map_or(&*row.body.tool, |tool| &tool.name)) } }
                 td {
                     (badge(if row.body.enforcement == Enforcement::Blocked { "bad" } else { "plain" }, row.body.enforcement))
                 }
                 td { (name(&row.owner).0) " " (name(&row.owner).1) }
             }))
-            @if place.can_change() { (policy_form(place, form)) }
+            @if scope_page.can_change() { (policy_form(scope_page, form)) }
         }
     };
-    place.page("Integrations", "", form.status(), body)
+    scope_page.page("Integrations", "", form.status(), body)
 }
 
-fn policy_form(place: &Place, form: &Form) -> Markup {
+fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
     html! {
-        form method="post" action=(place.link("/policy")) {
-            (place.visitor.csrf()) (form.alert(&["enforcement"]))
+        form method="post" action=(scope_page.link("/policy")) {
+            (scope_page.visitor.csrf()) (form.alert(&["enforcement"]))
             div.row {
                 div.field {
                     label for="tool" { "Tool" }
                     select #tool name="tool" {
-                        @for tool in place.view.holdings.catalog() {
+                        @for tool in scope_page.view.records.catalog() {
                             option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) }
                         }
                     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::extract::{FromRequest, FromRequestParts, Request, State};
 use axum::response::{IntoResponse, Redirect, Response};
 use cookie::{Cookie, SameSite};
 use http::HeaderMap;
@@ -14,11 +14,11 @@ use maud::{Markup, html};
 use serde::{Deserialize, Serialize};
 
 use super::layout::{self, Form};
-use super::{Plane, Shown, Trouble};
-use crate::clock::Moment;
+use super::{PageError, PageResult};
+use crate::clock::Timestamp;
 use crate::control::api::{self, Query};
 use crate::control::store::{End, Kind, Row};
-use crate::control::{Actor, Control, Outcome, Owner, Problem};
+use crate::control::{Control, Owner, Principal, Problem, Result};
 use crate::crypto;
 use crate::policy::Secret;
 
@@ -31,13 +31,13 @@ const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
 pub struct Session {
     token_id: String,
     is_link: bool,
-    expires_at: Moment,
+    expires_at: Timestamp,
 }
 
 impl Kind for Session {
     const KIND: &'static str = "session";
 
-    fn end(&self, _: Moment) -> End {
+    fn end(&self, _: Timestamp) -> End {
         End::At(self.expires_at)
     }
 }
@@ -45,12 +45,12 @@ impl Kind for Session {
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct SignInLink {
     pub url: String,
-    pub expires_at: Moment,
+    pub expires_at: Timestamp,
 }
 
 /// Someone who is signed in.
 pub struct Visitor {
-    pub actor: Actor,
+    pub principal: Principal,
     cookie: Secret,
 }
 
@@ -61,19 +61,20 @@ pub struct Posted {
 }
 
 impl Control {
-    pub async fn sign_in_link(&self, actor: &Actor) -> Outcome<SignInLink> {
-        let (code, expires_at) = self.open_session(actor, true).await?;
+    pub async fn sign_in_link(&self, principal: &Principal) -> Result<SignInLink> {
+        let (code, expires_at) = self.open_session(principal, true).await?;
         Ok(SignInLink { url: format!("{}?code={}", self.site.url("/ui/sign-in"), code.expose()), expires_at })
     }
 
-    async fn open_session(&self, actor: &Actor, is_link: bool) -> Outcome<(Secret, Moment)> {
-        actor.may_read(&actor.owner)?;
+    async fn open_session(&self, principal: &Principal, is_link: bool) -> Result<(Secret, Timestamp)> {
+        principal.may_read(&principal.owner)?;
         let (secret, expires_at) =
-            (crypto::random_token(), Moment::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
-        let session = Session { token_id: actor.token_id.clone().unwrap_or_default(), is_link, expires_at };
-        let mut db = self.write_as(actor).await?;
+            (crypto::random_token(), Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
+        let session =
+            Session { token_id: principal.token_id.clone().unwrap_or_default(), is_link, expires_at };
+        let mut db = self.write_as(principal).await?;
         db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
-        db.commit_quietly().await?;
+        db.commit_unlogged().await?;
         Ok((Secret::new(secret), expires_at))
     }
 
@@ -88,7 +89,7 @@ impl Control {
             return Ok(None);
         };
         db.delete(&row).await?;
-        db.commit_quietly().await.map(|()| Some(row.body))
+        db.commit_unlogged().await.map(|()| Some(row.body))
     }
 
     pub(super) fn set_cookie(
@@ -125,7 +126,7 @@ fn csrf_token(cookie: &Secret) -> Secret {
     Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
 }
 
-pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Outcome<Form> {
+pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
     let form = Form::from(api::form::<HashMap<String, String>>(&api::body(request).await?)?);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
         return Err(Problem::forbidden("This form is out of date. Go back, reload the page, and try again."));
@@ -150,22 +151,23 @@ impl Visitor {
 }
 
 impl FromRequestParts<Arc<Control>> for Visitor {
-    type Rejection = Trouble;
+    type Rejection = PageError;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, Trouble> {
-        let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(Trouble::SignedOut)?;
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
+        let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(PageError::SignedOut)?;
         let session =
             control.store.read().await?.get::<Session>(&crypto::fingerprint(cookie.expose())).await?;
-        let session = session.filter(|row| !row.body.is_link).ok_or(Trouble::SignedOut)?;
-        let actor = control.actor_with_token(&session.body.token_id).await.map_err(|_| Trouble::SignedOut)?;
-        Ok(Self { actor, cookie })
+        let session = session.filter(|row| !row.body.is_link).ok_or(PageError::SignedOut)?;
+        let principal =
+            control.actor_with_token(&session.body.token_id).await.map_err(|_| PageError::SignedOut)?;
+        Ok(Self { principal, cookie })
     }
 }
 
 impl FromRequest<Arc<Control>> for Posted {
-    type Rejection = Trouble;
+    type Rejection = PageError;
 
-    async fn from_request(request: Request, control: &Arc<Control>) -> Result<Self, Trouble> {
+    async fn from_request(request: Request, control: &Arc<Control>) -> Result<Self, PageError> {
         let (mut parts, body) = request.into_parts();
         let visitor = Visitor::from_request_parts(&mut parts, control).await?;
         let form = read_form(Request::from_parts(parts, body), Some(&visitor.cookie)).await?;
@@ -174,11 +176,11 @@ impl FromRequest<Arc<Control>> for Posted {
 }
 
 #[derive(Deserialize)]
-pub struct Link {
+pub struct SignInQuery {
     code: Option<Secret>,
 }
 
-pub async fn show(control: Plane, Query(link): Query<Link>) -> Shown {
+pub async fn show(State(control): State<Arc<Control>>, Query(link): Query<SignInQuery>) -> PageResult {
     let Some(code) = link.code else { return Ok(page(&Form::default())) };
     let link = control.close_session(&code).await?.filter(|link| link.is_link);
     let link = link.ok_or_else(|| {
@@ -187,7 +189,7 @@ pub async fn show(control: Plane, Query(link): Query<Link>) -> Shown {
     enter(&control, async { control.actor_with_token(&link?.token_id).await }.await).await
 }
 
-pub async fn sign_in(control: Plane, request: Request) -> Shown {
+pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> PageResult {
     let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
     enter(
         &control,
@@ -199,8 +201,8 @@ pub async fn sign_in(control: Plane, request: Request) -> Shown {
     .await
 }
 
-async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {
-    match async { control.open_session(&actor?, false).await }.await {
+async fn enter(control: &Control, principal: Result<Principal>) -> PageResult {
+    match async { control.open_session(&principal?, false).await }.await {
         Ok((cookie, _)) => {
             let home = home_of(&cookie);
             Ok((control.set_cookie(COOKIE_NAME, &cookie, &home), Redirect::to(&home)).into_response())
@@ -209,7 +211,7 @@ async fn enter(control: &Control, actor: Outcome<Actor>) -> Shown {
     }
 }
 
-pub async fn sign_out(control: Plane, Posted { visitor, .. }: Posted) -> Shown {
+pub async fn sign_out(State(control): State<Arc<Control>>, Posted { visitor, .. }: Posted) -> PageResult {
     control.close_session(&visitor.cookie).await?;
     Ok((control.set_cookie(COOKIE_NAME, &Secret::new(""), &visitor.home()), Redirect::to("/ui/sign-in"))
         .into_response())

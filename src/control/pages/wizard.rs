@@ -1,16 +1,18 @@
 //! The wizard: choose a tool, authenticate, choose how it is shared, save.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::PageResult;
 use super::layout::{self, Form, badge};
-use super::place::{Done, Place, name};
+use super::place::{Done, ScopePage, name};
 use super::session::Posted;
-use super::{Plane, Shown};
 use crate::control::api::Query;
 use crate::control::catalog::Tool;
 use crate::control::credentials::StoredCredential;
@@ -20,7 +22,7 @@ use crate::control::install::{
 };
 use crate::control::scopes::Agent;
 use crate::control::store::Filter;
-use crate::control::{Control, Outcome, Owner, Problem};
+use crate::control::{Control, Owner, Problem, Result};
 use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Slug, Tier, Value};
 
 /// The id of a credential that is not stored yet.
@@ -32,13 +34,13 @@ pub struct Search {
     q: String,
 }
 
-pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown {
-    place.visitor.actor.may_change(place.owner())?;
-    let (holdings, wanted) = (&place.view.holdings, q.trim().to_lowercase());
+pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) -> PageResult {
+    scope_page.visitor.principal.may_change(scope_page.owner())?;
+    let (records, wanted) = (&scope_page.view.records, q.trim().to_lowercase());
     let words = |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
-    let mut tools: Vec<_> = holdings.catalog().filter(|tool| holdings.refuse_blocked(tool).is_ok()).collect();
-    tools.retain(|tool| place.agent().is_some() || !tool.open);
-    let installed = if place.agent().is_some() { place.view.install_views() } else { Vec::new() };
+    let mut tools: Vec<_> = records.catalog().filter(|tool| records.refuse_blocked(tool).is_ok()).collect();
+    tools.retain(|tool| scope_page.agent().is_some() || !tool.open);
+    let installed = if scope_page.agent().is_some() { scope_page.view.install_views() } else { Vec::new() };
     let body = html! {
         section.panel {
             h2 { span.step { "1" } "Choose a tool" }
@@ -49,7 +51,7 @@ pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown 
                 button { "Search" }
             }
             ul.catalog { @for tool in &tools {
-                @let link = place.link(&format!("/add/{}", tool.id));
+                @let link = scope_page.link(&format!("/add/{}", tool.id));
                 li data-words=(words(tool)) hidden[!words(tool).contains(&wanted)] {
                     h3 { (tool.name) }
                     p.muted {
@@ -59,8 +61,8 @@ pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown 
                         Some(install) => span {
                             (badge("good", if install.required { "required" } else { "installed" }))
                         },
-                        None if place.agent().is_some() => form method="post" action=(link) {
-                            (place.visitor.csrf())
+                        None if scope_page.agent().is_some() => form method="post" action=(link) {
+                            (scope_page.visitor.csrf())
                             button name="by" value="install" aria-label={ "Add " (tool.name) } { "Add" }
                         },
                         None => a.button href=(link) aria-label={ "Connect " (tool.name) } { "Connect" },
@@ -72,54 +74,58 @@ pub async fn catalog(place: Place, Query(Search { q }): Query<Search>) -> Shown 
             }
         }
     };
-    Ok(place.page("Choose a tool", "", StatusCode::OK, body))
+    Ok(scope_page.page("Choose a tool", "", StatusCode::OK, body))
 }
 
-pub async fn show(control: Plane, place: Place) -> Shown {
-    connect_page(&control, &place, &Form::default(), None).await
+pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
+    connect_page(&control, &scope_page, &Form::default(), None).await
 }
 
-pub async fn submit(control: Plane, place: Place, Posted { form, .. }: Posted) -> Shown {
-    let step = match (form.text("by"), place.agent()) {
+pub async fn submit(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { form, .. }: Posted,
+) -> PageResult {
+    let step = match (form.text("by"), scope_page.agent()) {
         (by @ ("install" | "inherited"), Some(agent)) => {
-            install(&control, &place, agent, by == "inherited").await
+            install(&control, &scope_page, agent, by == "inherited").await
         }
-        _ => connect(&control, &place, &form).await.map(Ok),
+        _ => connect(&control, &scope_page, &form).await.map(Ok),
     };
     match step {
         Ok(Ok(response)) => Ok(response),
-        Ok(Err(tried)) => connect_page(&control, &place, &Form::default(), Some(&tried)).await,
-        Err(problem) => connect_page(&control, &place, &form.failed(problem), None).await,
+        Ok(Err(tried)) => connect_page(&control, &scope_page, &Form::default(), Some(&tried)).await,
+        Err(problem) => connect_page(&control, &scope_page, &form.failed(problem), None).await,
     }
 }
 
 /// The inner error says why the tool has to be connected.
 async fn install(
     control: &Control,
-    place: &Place,
+    scope_page: &ScopePage,
     agent: &Slug,
     use_inherited: bool,
-) -> Outcome<Result<Response, InstallView>> {
-    let new = NewInstall { tool: Some(place.item.clone()), use_inherited, ..NewInstall::default() };
-    let (install, _) = control.install(&place.visitor.actor, agent, new).await?;
+) -> Result<Result<Response, InstallView>> {
+    let new = NewInstall { tool: Some(scope_page.item.clone()), use_inherited, ..NewInstall::default() };
+    let (install, _) = control.install(&scope_page.visitor.principal, agent, new).await?;
     let is_enforced =
         install.credential.as_ref().is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
     Ok(match install.outcome {
         InstallOutcome::ConnectRequired => Err(install),
-        _ => Ok(place.back_to("", if is_enforced { Done::Enforced } else { Done::Installed })),
+        _ => Ok(scope_page.back_to("", if is_enforced { Done::Enforced } else { Done::Installed })),
     })
 }
 
-async fn connect(control: &Control, place: &Place, form: &Form) -> Outcome<Response> {
+async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Result<Response> {
     let mut new = NewConnection {
-        tool: Some(place.item.clone()),
+        tool: Some(scope_page.item.clone()),
         replace: form.text("replace") == "yes",
         ..NewConnection::default()
     };
-    match place.agent() {
+    match scope_page.agent() {
         Some(agent) => new.agent_id = Some(agent.clone()),
         None => {
-            (new.scope, new.scope_id) = Some(place.owner().scope()).unzip();
+            (new.scope, new.scope_id) = Some(scope_page.owner().scope()).unzip();
             new.sharing_mode = Some(form.parse("sharing_mode")?);
         }
     }
@@ -135,37 +141,37 @@ async fn connect(control: &Control, place: &Place, form: &Form) -> Outcome<Respo
         new.api_key =
             Some(form.secret("api_key").ok_or_else(|| Problem::invalid("api_key", "paste the key"))?);
     }
-    Ok(match control.connect(&place.visitor.actor, new).await? {
+    Ok(match control.connect(&scope_page.visitor.principal, new).await? {
         ConnectionView { id: Some(id), authorization_url, .. } => {
-            waiting(place, &id, authorization_url.as_ref(), StatusCode::OK)
+            waiting(scope_page, &id, authorization_url.as_ref(), StatusCode::OK)
         }
-        _ => connected(place),
+        _ => connected(scope_page),
     })
 }
 
 /// Answers 202 while the sign-in is under way, which is what the script waits on.
-pub async fn progress(control: Plane, place: Place) -> Shown {
-    let connection = control.connection(&place.visitor.actor, &place.item).await?;
+pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
+    let connection = control.connection(&scope_page.visitor.principal, &scope_page.item).await?;
     Ok(match (connection.status, connection.error) {
-        (FlowStatus::Connected, _) => connected(&place),
+        (FlowStatus::Connected, _) => connected(&scope_page),
         (_, Some(error)) => {
             let body = html! { section.panel {
                 h2 { "The sign-in failed" }
                 p.notice.bad role="alert" { (layout::sentence(&error)) }
-                a.button href=(place.link("/add")) { "Start again" }
+                a.button href=(scope_page.link("/add")) { "Start again" }
             } };
-            place.page("The sign-in failed", "", StatusCode::OK, body)
+            scope_page.page("The sign-in failed", "", StatusCode::OK, body)
         }
-        _ => waiting(&place, &place.item, None, StatusCode::ACCEPTED),
+        _ => waiting(&scope_page, &scope_page.item, None, StatusCode::ACCEPTED),
     })
 }
 
-fn connected(place: &Place) -> Response {
-    place.back_to("", if place.agent().is_some() { Done::Connected } else { Done::Shared })
+fn connected(scope_page: &ScopePage) -> Response {
+    scope_page.back_to("", if scope_page.agent().is_some() { Done::Connected } else { Done::Shared })
 }
 
-fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: StatusCode) -> Response {
-    let progress = place.link(&format!("/connections/{id}"));
+fn waiting(scope_page: &ScopePage, id: &str, authorize: Option<&url::Url>, status: StatusCode) -> Response {
+    let progress = scope_page.link(&format!("/connections/{id}"));
     let body = html! { section.panel data-progress=(progress) {
         h2 { "Waiting for you to sign in" }
         p role="status" { "Finish in the window that opened. This page moves on when you have." }
@@ -176,27 +182,36 @@ fn waiting(place: &Place, id: &str, authorize: Option<&url::Url>, status: Status
             a href=(progress) { "I have signed in" }
         }
     } };
-    place.page("Signing in", "", status, body)
+    scope_page.page("Signing in", "", status, body)
 }
 
-async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Option<&InstallView>) -> Shown {
-    place.visitor.actor.may_change(place.owner())?;
-    let tool = place.view.holdings.tool(&place.item)?;
-    place.view.holdings.refuse_blocked(tool)?;
-    let above = place.view.credential_for(tool)?.filter(|winner| {
-        place.agent().is_some() || winner.tier == Tier::OrgEnforce && place.owner().workspace_id.is_some()
+async fn connect_page(
+    control: &Control,
+    scope_page: &ScopePage,
+    form: &Form,
+    tried: Option<&InstallView>,
+) -> PageResult {
+    scope_page.visitor.principal.may_change(scope_page.owner())?;
+    let tool = scope_page.view.records.tool(&scope_page.item)?;
+    scope_page.view.records.refuse_blocked(tool)?;
+    let above = scope_page.view.credential_for(tool)?.filter(|winner| {
+        scope_page.agent().is_some()
+            || winner.tier == Tier::OrgEnforce && scope_page.owner().workspace_id.is_some()
     });
-    let sharing =
-        if place.agent().is_none() { Some(sharing_step(control, place, tool, form).await?) } else { None };
-    let is_replacing = place
+    let sharing = if scope_page.agent().is_none() {
+        Some(sharing_step(control, scope_page, tool, form).await?)
+    } else {
+        None
+    };
+    let is_replacing = scope_page
         .view
-        .holdings
+        .records
         .credentials
         .iter()
-        .any(|row| row.owner == *place.owner() && row.body.service == tool.service);
+        .any(|row| row.owner == *scope_page.owner() && row.body.service == tool.service);
     let body = html! {
-        form.panel method="post" action=(place.link(&format!("/add/{}", tool.id))) {
-            (place.visitor.csrf())
+        form.panel method="post" action=(scope_page.link(&format!("/add/{}", tool.id))) {
+            (scope_page.visitor.csrf())
             div.heading { h2 { "Connect " (tool.name) } code.muted { (tool.url) } }
             (form.alert(&["api_key", "client"]))
             @match above {
@@ -205,7 +220,7 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
                         "Connect is skipped: " strong { (credential.name) } " is " (tier.describe())
                             ", so no other credential can be used."
                     }
-                    @if place.agent().is_some() { button.primary name="by" value="install" { "Install" } }
+                    @if scope_page.agent().is_some() { button.primary name="by" value="install" { "Install" } }
                 }
                 _ => {
                     @if let Some(tried) = tried.filter(|_| above.is_none()) {
@@ -216,7 +231,7 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
                         label.choice {
                             input type="checkbox" name="replace" value="yes"
                             checked[form.text("replace") == "yes"];
-                                "Replace the credential that this " (name(place.owner()).0) " already has"
+                                "Replace the credential that this " (name(scope_page.owner()).0) " already has"
                         }
                     }
                     @let inherited = above.filter(|offer| offer.tier > Tier::OwnConnection);
@@ -226,7 +241,7 @@ async fn connect_page(control: &Control, place: &Place, form: &Form, tried: Opti
             }
         }
     };
-    Ok(place.page(&format!("Connect {}", tool.name), "", form.status(), body).into_response())
+    Ok(scope_page.page(&format!("Connect {}", tool.name), "", form.status(), body).into_response())
 }
 
 fn ways(
@@ -267,12 +282,17 @@ fn ways(
     }
 }
 
-async fn sharing_step(control: &Control, place: &Place, tool: &Tool, form: &Form) -> anyhow::Result<Markup> {
-    let (owner, level) = (place.owner(), name(place.owner()).0);
+async fn sharing_step(
+    control: &Control,
+    scope_page: &ScopePage,
+    tool: &Tool,
+    form: &Form,
+) -> anyhow::Result<Markup> {
+    let (owner, level) = (scope_page.owner(), name(scope_page.owner()).0);
     let mut db = control.store.read().await?;
     let agents = db.all::<Agent>(Filter::Within(owner)).await?;
     let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;
-    let above = place.view.holdings.credentials.iter().filter(|row| row.owner != *owner);
+    let above = scope_page.view.records.credentials.iter().filter(|row| row.owner != *owner);
     let mut rivals = HashMap::<_, Vec<_>>::new();
     for row in below.iter().chain(above).filter(|row| row.body.service == tool.service) {
         rivals.entry(&row.owner).or_default().push(row.credential(Value::withheld()));

@@ -7,8 +7,8 @@ use sqlx::{AnyConnection, AssertSqlSafe};
 use utoipa::ToSchema;
 
 use super::record::GRACE;
-use super::{Filter, Page, Paging, Reading, Writing};
-use crate::clock::{DAY, Moment};
+use super::{Filter, Page, Paging, Reader, Transaction};
+use crate::clock::{DAY, Timestamp};
 use crate::control::Owner;
 
 /// A year, and time for the audit of that year.
@@ -17,7 +17,7 @@ pub(super) const KEPT_FOR: Duration = DAY.saturating_mul(400);
 #[derive(Debug, Clone, Serialize, ToSchema)]
 pub struct Change {
     pub revision: i64,
-    pub time: Moment,
+    pub time: Timestamp,
     pub actor: String,
     /// Such as `credential.rotated`.
     pub action: String,
@@ -28,12 +28,12 @@ pub struct Change {
 
 const COLUMNS: &str = "revision, org_id, workspace_id, agent_id, time, actor, action, object";
 
-impl Reading {
+impl Reader {
     /// The newest first.
     pub async fn changes(
         &mut self,
         within: &Owner,
-        since: Moment,
+        since: Timestamp,
         before: Option<i64>,
         paging: &Paging,
     ) -> anyhow::Result<Page<Change>> {
@@ -48,7 +48,7 @@ impl Reading {
         Ok(Page::cut(found, paging, |change| change.revision.to_string()))
     }
 
-    pub async fn changes_since(&mut self, owner: &Owner, since: Moment) -> anyhow::Result<Vec<Change>> {
+    pub async fn changes_since(&mut self, owner: &Owner, since: Timestamp) -> anyhow::Result<Vec<Change>> {
         let (clause, owner) = Filter::At(owner).clause(3);
         let since = since.to_string();
         let values = [&[&*since], &owner[..]].concat();
@@ -84,7 +84,7 @@ async fn select(
     found.into_iter().map(decode).collect()
 }
 
-impl Writing<'_> {
+impl Transaction<'_> {
     pub(super) async fn record_change(
         &mut self,
         actor: &str,
@@ -96,7 +96,7 @@ impl Writing<'_> {
         let [actor, action, object] = [actor, action, object].map(|text| text.replace(char::is_control, " "));
         self.put_change(&Change {
             revision: self.revision,
-            time: Moment::now(),
+            time: Timestamp::now(),
             actor,
             action,
             object,
@@ -113,7 +113,7 @@ impl Writing<'_> {
         let query = owner.columns().into_iter().fold(query.bind(revision), |query, id| query.bind(id));
         let query = query.bind(time.to_string()).bind(actor).bind(action).bind(object);
         // An old backup is usually restored in order to be looked at.
-        let kept_until = (*time + KEPT_FOR).max(Moment::now() + GRACE);
+        let kept_until = (*time + KEPT_FOR).max(Timestamp::now() + GRACE);
         query.bind(kept_until.to_string()).execute(self.connection()).await?;
         Ok(())
     }

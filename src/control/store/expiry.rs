@@ -1,18 +1,18 @@
 //! The statements by which the sweeper finds what is due, and by which format 1 is filled in.
 
 use super::record::GRACE;
-use super::{Kind, Reading, Row, Writing};
-use crate::clock::Moment;
+use super::{Kind, Reader, Row, Transaction};
+use crate::clock::Timestamp;
 use crate::control::Voucher;
 
-impl Reading {
+impl Reader {
     /// Whether anything is to be deleted or filled in. A row of format 1 sorts before every time.
     pub async fn has_due(&mut self) -> anyhow::Result<bool> {
         let query = sqlx::query(
             "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) \
              OR EXISTS (SELECT 1 FROM changes WHERE kept_until <= $1)",
         );
-        Ok(query.bind(Moment::now().to_string()).fetch_optional(self.connection()).await?.is_some())
+        Ok(query.bind(Timestamp::now().to_string()).fetch_optional(self.connection()).await?.is_some())
     }
 
     pub async fn has_format_1(&mut self) -> anyhow::Result<bool> {
@@ -23,7 +23,7 @@ impl Reading {
         Ok(query.fetch_optional(self.connection()).await?.is_some())
     }
 
-    pub async fn due<T: Kind>(&mut self, now: Moment) -> anyhow::Result<Vec<Row<T>>> {
+    pub async fn due<T: Kind>(&mut self, now: Timestamp) -> anyhow::Result<Vec<Row<T>>> {
         Ok(self.select("kept_until <= $1 AND kind = $2", &[&now.to_string(), T::KIND]).await?.undamaged())
     }
 
@@ -33,8 +33,8 @@ impl Reading {
     }
 }
 
-impl Writing<'_> {
-    pub async fn delete_due(&mut self, now: Moment) -> anyhow::Result<()> {
+impl Transaction<'_> {
+    pub async fn delete_due(&mut self, now: Timestamp) -> anyhow::Result<()> {
         for statement in [
             "DELETE FROM records WHERE kept_until > '' AND kept_until <= $1",
             "DELETE FROM changes WHERE kept_until > '' AND kept_until <= $1",
@@ -46,7 +46,7 @@ impl Writing<'_> {
 
     /// Writes the row's voucher, and keeps it for the [`GRACE`] at least. The rest is not touched.
     pub async fn keep<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let kept_until = row.end().kept_until().max(Moment::now() + GRACE);
+        let kept_until = row.end().kept_until().max(Timestamp::now() + GRACE);
         sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kind = $3 AND id = $4")
             .bind(serde_json::to_string(row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR))?)
             .bind(kept_until.to_string())
@@ -61,11 +61,11 @@ impl Writing<'_> {
     pub async fn keep_the_rest(&mut self) -> anyhow::Result<()> {
         sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kept_until = ''")
             .bind(serde_json::to_string(&Voucher::OPERATOR)?)
-            .bind(Moment::NEVER.to_string())
+            .bind(Timestamp::NEVER.to_string())
             .execute(self.connection())
             .await?;
         sqlx::query("UPDATE changes SET kept_until = $1 WHERE kept_until = ''")
-            .bind((Moment::now() + super::changes::KEPT_FOR).to_string())
+            .bind((Timestamp::now() + super::changes::KEPT_FOR).to_string())
             .execute(self.connection())
             .await?;
         Ok(())

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use sqlx::any::AnyRow;
 
 use super::Keyring;
-use crate::clock::{DAY, Moment};
+use crate::clock::{DAY, Timestamp};
 use crate::control::{Owner, Voucher};
 use crate::crypto;
 use crate::policy::Secret;
@@ -21,7 +21,7 @@ pub const GRACE: Duration = DAY.saturating_mul(30);
 pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
     const KIND: &'static str;
 
-    fn end(&self, created_at: Moment) -> End;
+    fn end(&self, created_at: Timestamp) -> End;
 
     /// What no two of an owner's records of this kind share. None means the id.
     fn handle(&self) -> Option<String> {
@@ -34,20 +34,20 @@ pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
 pub enum End {
     WithOwner,
     /// From then on no read finds it.
-    At(Moment),
+    At(Timestamp),
     /// From then on it allows nothing, but admins still see it for the [`GRACE`].
-    ListedPast(Moment),
+    ListedPast(Timestamp),
     /// The sweeper looks after each [`GRACE`] whether anything uses it.
     WhenUnused,
 }
 
 impl End {
-    pub(super) fn kept_until(self) -> Moment {
+    pub(super) fn kept_until(self) -> Timestamp {
         match self {
-            Self::WithOwner => Moment::NEVER,
+            Self::WithOwner => Timestamp::NEVER,
             Self::At(end) => end,
             Self::ListedPast(end) => end + GRACE,
-            Self::WhenUnused => Moment::now() + GRACE,
+            Self::WhenUnused => Timestamp::now() + GRACE,
         }
     }
 }
@@ -55,14 +55,14 @@ impl End {
 pub struct Row<T> {
     pub id: String,
     pub owner: Owner,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
     /// None until it is stored, when it becomes that of the transaction.
     pub voucher: Option<Voucher>,
     pub body: T,
-    hidden: Hidden,
+    secret: SecretPart,
 }
 
-enum Hidden {
+enum SecretPart {
     Nothing,
     Plain(Secret),
     Sealed { sealed: String, context: String, keys: Arc<Keyring> },
@@ -119,13 +119,24 @@ impl sqlx::FromRow<'_, AnyRow> for Raw {
 impl<T: Kind> Row<T> {
     /// With an id that sorts by age.
     pub fn new(owner: Owner, body: T) -> Self {
-        let id =
-            format!("{}_{:011x}{}", &T::KIND[..4], Moment::now().milliseconds(), &crypto::random_id()[..13]);
+        let id = format!(
+            "{}_{:011x}{}",
+            &T::KIND[..4],
+            Timestamp::now().milliseconds(),
+            &crypto::random_id()[..13]
+        );
         Self::with_id(id, owner, body)
     }
 
     pub fn with_id(id: impl Into<String>, owner: Owner, body: T) -> Self {
-        Self { id: id.into(), owner, created_at: Moment::now(), voucher: None, body, hidden: Hidden::Nothing }
+        Self {
+            id: id.into(),
+            owner,
+            created_at: Timestamp::now(),
+            voucher: None,
+            body,
+            secret: SecretPart::Nothing,
+        }
     }
 
     pub fn end(&self) -> End {
@@ -140,8 +151,8 @@ impl<T: Kind> Row<T> {
         self.voucher.as_ref().is_some_and(Voucher::speaks_for_org)
     }
 
-    pub fn hiding(mut self, secrets: &impl Serialize) -> anyhow::Result<Self> {
-        self.hidden = Hidden::Plain(Secret::new(serde_json::to_string(secrets)?));
+    pub fn with_secret(mut self, secrets: &impl Serialize) -> anyhow::Result<Self> {
+        self.secret = SecretPart::Plain(Secret::new(serde_json::to_string(secrets)?));
         Ok(self)
     }
 
@@ -153,20 +164,20 @@ impl<T: Kind> Row<T> {
     }
 
     pub(super) fn plain(&self) -> anyhow::Result<Option<Secret>> {
-        match &self.hidden {
-            Hidden::Nothing => Ok(None),
-            Hidden::Plain(plain) => Ok(Some(plain.clone())),
-            Hidden::Sealed { sealed, context, keys } => keys.unseal(sealed, context).map(Some),
+        match &self.secret {
+            SecretPart::Nothing => Ok(None),
+            SecretPart::Plain(plain) => Ok(Some(plain.clone())),
+            SecretPart::Sealed { sealed, context, keys } => keys.unseal(sealed, context).map(Some),
         }
     }
 
     pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
         let damaged = || format!("the stored {} {} is damaged", T::KIND, raw.id);
         let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
-        let hidden = match raw.sealed.is_empty() {
-            true => Hidden::Nothing,
+        let secret = match raw.sealed.is_empty() {
+            true => SecretPart::Nothing,
             false => {
-                Hidden::Sealed { sealed: raw.sealed.clone(), context: raw.context(), keys: keys.clone() }
+                SecretPart::Sealed { sealed: raw.sealed.clone(), context: raw.context(), keys: keys.clone() }
             }
         };
         Ok(Self {
@@ -175,7 +186,7 @@ impl<T: Kind> Row<T> {
             created_at: raw.created_at.parse()?,
             voucher: voucher.map(|text| serde_json::from_str(text)).transpose().with_context(damaged)?,
             body: serde_json::from_str(&raw.body).with_context(damaged)?,
-            hidden,
+            secret,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sqlx::AssertSqlSafe;
 
 use super::record::{COLUMNS, Raw};
-use super::{End, Keyring, Kind, Page, Paging, Reading, Row, Writing};
+use super::{End, Keyring, Kind, Page, Paging, Reader, Row, Transaction};
 use crate::control::Owner;
 use crate::policy::Lineage;
 
@@ -63,7 +63,7 @@ impl<'a> Filter<'a> {
     }
 }
 
-impl Reading {
+impl Reader {
     pub async fn get<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
         Ok(self.select("kind = $1 AND id = $2", &[T::KIND, id]).await?.of()?.pop())
     }
@@ -129,7 +129,7 @@ impl Reading {
     }
 }
 
-impl Writing<'_> {
+impl Transaction<'_> {
     /// Inserts the row, or replaces the one with its id.
     pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
         let mut raw = Raw {

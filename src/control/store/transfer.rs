@@ -77,18 +77,18 @@ impl Store {
     ///
     /// Both keys are on disk while the database changes, so a crash at any point loses nothing.
     pub async fn rotate_key(&self) -> anyhow::Result<(usize, Option<PathBuf>)> {
-        let mut writing = self.write().await?;
+        let mut transaction = self.write().await?;
         let mut ours = None;
         if let KeySource::Generated(path) = &self.keys.source {
             let (new, old) = (keyring::generate(), self.keys.source.text()?);
-            let retired = path.with_extension(format!("key.retired-{}", writing.key_id));
+            let retired = path.with_extension(format!("key.retired-{}", transaction.key_id));
             files::replace(&retired, old.expose().as_bytes(), files::PRIVATE)?;
             files::replace(path, format!("{new}{}", old.expose()).as_bytes(), files::PRIVATE)?;
             ours = Some((path, new, retired));
         }
         self.keys.reload()?;
         let new_id = self.keys.first_id();
-        if new_id == writing.key_id {
+        if new_id == transaction.key_id {
             bail!(
                 "put a new key before the present one {}, with a comma between, and run this again",
                 self.keys.source
@@ -96,20 +96,20 @@ impl Store {
         }
 
         let mut count = 0;
-        for mut raw in writing.every_record().await?.into_iter().filter(|raw| !raw.sealed.is_empty()) {
+        for mut raw in transaction.every_record().await?.into_iter().filter(|raw| !raw.sealed.is_empty()) {
             let context = raw.context();
             let plain = self.keys.unseal(&raw.sealed, &context).with_context(|| raw.id.clone())?;
             raw.sealed = self.keys.seal(&new_id, &plain, &context)?;
-            writing.put_raw(raw).await?;
+            transaction.put_raw(raw).await?;
             count += 1;
         }
-        sqlx::query("UPDATE meta SET key_id = $1").bind(&new_id).execute(writing.connection()).await?;
-        writing.commit("operator", "master_key.rotated", &new_id, &Owner::ROOT).await?;
+        sqlx::query("UPDATE meta SET key_id = $1").bind(&new_id).execute(transaction.connection()).await?;
+        transaction.commit("operator", "master_key.rotated", &new_id, &Owner::ROOT).await?;
 
         // Under the write lock, lest a second rotation has put its own key in the file since.
-        let writing = self.write().await?;
+        let transaction = self.write().await?;
         let Some((path, new, retired)) = ours else { return Ok((count, None)) };
-        if writing.key_id == new_id {
+        if transaction.key_id == new_id {
             files::replace(path, new.as_bytes(), files::PRIVATE)?;
         }
         Ok((count, Some(retired)))

@@ -20,12 +20,12 @@ use crate::policy::Secret;
 const REVISION: &str = "SELECT revision FROM meta";
 const POLL: Duration = Duration::from_millis(500);
 /// A poll that takes longer than this counts as a database that is away.
-const POLL_PATIENCE: Duration = Duration::from_secs(3);
+const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Watch {
     owners: broadcast::Sender<Owner>,
     nudge: Arc<Notify>,
-    in_touch: AtomicBool,
+    is_connected: AtomicBool,
     pub epoch: Epoch,
 }
 
@@ -43,7 +43,7 @@ impl Watch {
         let watch = Arc::new(Self {
             owners: broadcast::Sender::new(1024),
             nudge: nudge.clone(),
-            in_touch: true.into(),
+            is_connected: true.into(),
             epoch,
         });
         tokio::spawn(poll(Arc::downgrade(&watch), nudge, pool.clone(), seen));
@@ -60,8 +60,8 @@ impl Watch {
     }
 
     /// Whether the last look at the database succeeded.
-    pub fn is_in_touch(&self) -> bool {
-        self.in_touch.load(Ordering::Relaxed)
+    pub fn is_connected(&self) -> bool {
+        self.is_connected.load(Ordering::Relaxed)
     }
 
     pub(super) fn announce(&self, revision: i64) -> anyhow::Result<()> {
@@ -75,8 +75,8 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
         let _ = timeout(POLL, nudge.notified()).await;
         let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else { return };
         let found =
-            timeout(POLL_PATIENCE, look(&pool, &mut seen)).await.unwrap_or_else(|late| Err(late.into()));
-        let owners = match (watch.in_touch.swap(found.is_ok(), Ordering::Relaxed), found) {
+            timeout(POLL_TIMEOUT, look(&pool, &mut seen)).await.unwrap_or_else(|late| Err(late.into()));
+        let owners = match (watch.is_connected.swap(found.is_ok(), Ordering::Relaxed), found) {
             (true, Ok(owners)) => owners,
             (false, Ok(_)) => {
                 tracing::info!("the database is back");

@@ -6,28 +6,29 @@ use url::Url;
 
 use super::catalog::{self, Tool};
 use super::credentials::StoredCredential;
-use super::delegation::{Request, UserConnection};
+use super::delegation::{ApprovalRequest, UserConnection};
 use super::flow::Flow;
-use super::install::Installed;
+use super::install::InstalledTool;
 use super::scopes::Agent;
-use super::store::{Kind, Reading, Row, Rows};
+use super::store::{Kind, Reader, Row, Rows};
 use super::tool_policy::ToolPolicy;
-use super::{Outcome, Owner, Problem};
+use super::{Owner, Problem, Result};
 use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Slug, Value};
 
-pub struct Holdings {
+pub struct ScopeRecords {
     pub owner: Owner,
     pub credentials: Vec<Row<StoredCredential>>,
     pub policies: Vec<Row<ToolPolicy>>,
-    pub installed: Vec<Row<Installed>>,
+    pub installed: Vec<Row<InstalledTool>>,
     own_tools: Vec<Row<Tool>>,
     /// For the kinds that few callers need.
     pub rows: Rows,
 }
 
-impl Holdings {
-    pub async fn load(db: &mut Reading, owner: &Owner) -> anyhow::Result<Self> {
-        let rows = db.along(&owner.lineage(), &[Flow::KIND, Request::KIND, UserConnection::KIND]).await?;
+impl ScopeRecords {
+    pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
+        let rows =
+            db.along(&owner.lineage(), &[Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND]).await?;
         Ok(Self {
             owner: owner.clone(),
             credentials: rows.of()?,
@@ -48,12 +49,12 @@ impl Holdings {
         self.own_tools.iter().map(|row| &row.body).chain(catalog::built_in())
     }
 
-    pub fn tool(&self, id: &Slug) -> Outcome<&Tool> {
+    pub fn tool(&self, id: &Slug) -> Result<&Tool> {
         let mut known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
         known.find(|tool| tool.id == *id).ok_or_else(|| Problem::not_found("tool", id).at("tool"))
     }
 
-    pub fn usual_destinations(&self, service: &Slug) -> Vec<Destination> {
+    pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {
         let mut all: Vec<_> =
             Service::named(service).into_iter().flat_map(Service::destinations).cloned().collect();
         for origin in self

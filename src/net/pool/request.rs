@@ -8,7 +8,7 @@ use crate::net::Body;
 use crate::policy::{ParentProxy, Scheme};
 
 /// Words the request as its connection needs it, whichever version it arrived in or was tried in.
-pub fn address(
+pub fn encode_for(
     request: &mut Request<Body>,
     scheme: Scheme,
     is_http2: bool,

@@ -5,22 +5,22 @@ use std::path::PathBuf;
 
 use rustls::pki_types::CertificateDer;
 
-use super::{Exports, Registration, Running, State};
+use super::{Exports, Running, RunningEntry, State};
 use crate::config::Config;
 use crate::policy::{Secret, Snapshot};
 
-pub struct Outlet {
+pub struct ProxyInfo {
     pub state: State,
     pub address: SocketAddr,
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
     pub ca: CertificateDer<'static>,
-    pub registration: Registration,
+    pub registration: RunningEntry,
     pub running: Running,
     pub is_shared: bool,
 }
 
-impl Outlet {
+impl ProxyInfo {
     pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
         Exports::new(self.address, self.password.as_ref(), &self.trust_folder, config, snapshot)
     }

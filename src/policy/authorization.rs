@@ -9,11 +9,12 @@ use std::sync::Arc;
 use http::Method;
 
 use super::{
-    Action, Code, Contest, Credential, Decided, Injected, MadeBy, Origin, Refusal, Rule, Slug, Snapshot,
+    Action, Code, Credential, Injected, MadeBy, Origin, Refusal, RequestLine, Resolution, Rule, Slug,
+    Snapshot,
 };
 
 /// What a request was let through with.
-pub struct Warrant {
+pub struct StreamAuthorization {
     method: Method,
     origin: Origin,
     path: String,
@@ -38,18 +39,18 @@ impl CredentialId {
 }
 
 impl Snapshot {
-    pub fn warrant(
+    pub fn authorization(
         &self,
-        request: Decided<'_>,
+        request: RequestLine<'_>,
         rule: Option<&Rule>,
         action: &Action<'_>,
         permissions: Option<Arc<[String]>>,
-    ) -> Warrant {
+    ) -> StreamAuthorization {
         let sent = action.injections().filter_map(|injection| match injection.what {
-            Injected::Stored(contest) => Some(CredentialId::of(&contest.winner.credential)),
+            Injected::Stored(resolution) => Some(CredentialId::of(&resolution.winner.credential)),
             Injected::Token(_) => None,
         });
-        Warrant {
+        StreamAuthorization {
             method: request.method.clone(),
             origin: request.origin.clone(),
             path: request.path.to_owned(),
@@ -61,18 +62,19 @@ impl Snapshot {
         }
     }
 
-    pub fn upholds(&self, warrant: &Warrant) -> Result<(), Refusal> {
-        self.decide(&warrant.method, warrant.origin.clone(), &warrant.path).action?;
+    pub fn reauthorize(&self, authorization: &StreamAuthorization) -> Result<(), Refusal> {
+        self.decide(&authorization.method, authorization.origin.clone(), &authorization.path).action?;
         // A control plane of an earlier version states no incarnation.
-        let is_same_agent = [&self.incarnation, &warrant.incarnation].iter().any(|id| id.is_empty())
-            || self.incarnation == warrant.incarnation;
-        let has_tool = |tool: &MadeBy| self.rules.covering(&warrant.origin).any(|rule| rule.made_by == *tool);
+        let is_same_agent = [&self.incarnation, &authorization.incarnation].iter().any(|id| id.is_empty())
+            || self.incarnation == authorization.incarnation;
+        let has_tool =
+            |tool: &MadeBy| self.rules.covering(&authorization.origin).any(|rule| rule.made_by == *tool);
         let holds = is_same_agent
-            && warrant.sent.iter().all(|sent| self.still_goes_to(sent, &warrant.origin))
-            && warrant.tool.as_ref().is_none_or(has_tool)
-            && self
-                .enforced_ids(&warrant.origin)
-                .all(|enforced| warrant.enforced.contains(&enforced) || warrant.sent.contains(&enforced));
+            && authorization.sent.iter().all(|sent| self.still_goes_to(sent, &authorization.origin))
+            && authorization.tool.as_ref().is_none_or(has_tool)
+            && self.enforced_ids(&authorization.origin).all(|enforced| {
+                authorization.enforced.contains(&enforced) || authorization.sent.contains(&enforced)
+            });
         if !holds {
             return Err(Code::CredentialUnavailable.because(
                 "The credential that this request began with no longer applies. The upstream may have acted \
@@ -80,7 +82,7 @@ impl Snapshot {
             ));
         }
         // A remote control plane can issue a token before the feed that has its grant arrives.
-        if let Some((needed, stamp)) = &warrant.delegated
+        if let Some((needed, stamp)) = &authorization.delegated
             && *stamp != self.delegations
             && !needed.iter().all(|permission| self.permissions.contains(permission))
         {
@@ -90,11 +92,11 @@ impl Snapshot {
     }
 
     fn enforced_ids(&self, origin: &Origin) -> impl Iterator<Item = CredentialId> {
-        self.enforced_near(origin).map(|contest| CredentialId::of(&contest.winner.credential))
+        self.enforced_near(origin).map(|resolution| CredentialId::of(&resolution.winner.credential))
     }
 
     fn still_goes_to(&self, id: &CredentialId, origin: &Origin) -> bool {
-        let visible = self.cascade.contests().flat_map(Contest::candidates);
+        let visible = self.cascade.resolutions().flat_map(Resolution::candidates);
         visible.map(|candidate| &candidate.credential).any(|credential| {
             match id {
                 CredentialId::Stored(id) => {

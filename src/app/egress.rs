@@ -12,21 +12,21 @@ use crate::net::{self, Dialler, Pool};
 use crate::policy::Routes;
 
 #[derive(PartialEq)]
-pub struct WayOut {
+pub struct EgressSettings {
     routes: Routes,
     extra_roots: Vec<CertificateDer<'static>>,
     /// Those of every credlane on this state.
     own_listeners: Vec<SocketAddr>,
-    patience: Duration,
+    timeout: Duration,
 }
 
-impl WayOut {
+impl EgressSettings {
     pub fn new(config: &Config, state: &State) -> Self {
         Self {
             routes: config.egress.routes.clone(),
             extra_roots: config.extra_roots.clone(),
             own_listeners: Running::all(state).into_iter().flat_map(|running| running.listeners).collect(),
-            patience: config.limits.handshake_timeout,
+            timeout: config.limits.handshake_timeout,
         }
     }
 
@@ -35,6 +35,6 @@ impl WayOut {
     }
 
     pub fn pool(&self, roots: &[CertificateDer<'static>]) -> anyhow::Result<Arc<Pool>> {
-        Ok(Pool::new(Dialler::new(self.routes.clone(), roots, self.own_listeners.clone(), self.patience)?))
+        Ok(Pool::new(Dialler::new(self.routes.clone(), roots, self.own_listeners.clone(), self.timeout)?))
     }
 }

@@ -9,8 +9,8 @@ use anyhow::Context;
 use tokio::net::TcpListener;
 use url::Url;
 
+use super::egress::EgressSettings;
 use super::environment::reachable;
-use super::way_out::WayOut;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{
@@ -18,13 +18,13 @@ use crate::control::{
 };
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
-use crate::policy::{Feed, Local, Origin, Secret, Snapshot};
+use crate::policy::{Feed, FilePolicy, Origin, Secret, Snapshot};
 
-const USUAL_TRUST_DOMAIN: &str = "credlane.local";
+const DEFAULT_TRUST_DOMAIN: &str = "credlane.local";
 
 #[derive(Default, clap::Args)]
 #[command(next_help_heading = "Control plane options")]
-pub struct PlaneSettings {
+pub struct ControlSettings {
     /// The origin at which browsers and other servers reach the control plane, and so its issuer
     #[arg(long, env = "CREDLANE_PUBLIC_URL", value_name = "URL", value_parser = origin)]
     public_url: Option<Url>,
@@ -50,7 +50,7 @@ fn origin(text: &str) -> Result<Url, &'static str> {
 }
 
 /// Where the store and its key are.
-pub struct Plane<'a> {
+pub struct ControlBuilder<'a> {
     pub settings: &'a Settings,
     pub state: &'a State,
     pub environment: &'a Environment,
@@ -64,7 +64,7 @@ pub struct Serving {
     pub url: Url,
 }
 
-impl Plane<'_> {
+impl ControlBuilder<'_> {
     pub fn database(&self) -> Result<Database, Usage> {
         match &self.settings.database_url {
             None => Ok(Database::Sqlite(self.state.database())),
@@ -108,15 +108,15 @@ impl Plane<'_> {
     /// For a process that serves no API, and so goes by the name of the last one that did.
     pub async fn open(&self) -> anyhow::Result<Arc<Control>> {
         let store = self.store().await?;
-        let usual = Site {
+        let defaults = Site {
             public_url: format!("http://{}", reachable(self.settings.control_listen)).parse()?,
-            trust_domain: USUAL_TRUST_DOMAIN.to_owned(),
+            trust_domain: DEFAULT_TRUST_DOMAIN.to_owned(),
         };
-        let site = Site::recall(&store).await?.unwrap_or(usual);
+        let site = Site::recall(&store).await?.unwrap_or(defaults);
         Ok(Control::new(store, site, None))
     }
 
-    pub fn bind(&self, own: &PlaneSettings) -> anyhow::Result<TcpListener> {
+    pub fn bind(&self, own: &ControlSettings) -> anyhow::Result<TcpListener> {
         let address = self.settings.control_listen;
         if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http {
             return Err(Usage(format!(
@@ -132,7 +132,7 @@ impl Plane<'_> {
     pub async fn serve(
         &self,
         listener: TcpListener,
-        own: PlaneSettings,
+        own: ControlSettings,
         is_lasting: bool,
     ) -> anyhow::Result<Serving> {
         let tls = own
@@ -145,7 +145,7 @@ impl Plane<'_> {
             format!("{}://{}", if tls.is_some() { "https" } else { "http" }, reachable(address)).parse()?;
         let store = self.store().await?;
         let trust_domain =
-            own.trust_domain.map_or(USUAL_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
+            own.trust_domain.map_or(DEFAULT_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
         let site = Site { public_url: own.public_url.unwrap_or(url.clone()), trust_domain };
         if is_lasting {
             site.remember(&store).await?;
@@ -187,12 +187,15 @@ impl Plane<'_> {
     }
 
     /// Gives a control plane that has no sidecar beside it the file's `egress`.
-    pub fn give_way_out(&self, control: &Control, config: &Config) -> anyhow::Result<()> {
-        let way_out = WayOut::new(config, self.state);
-        let local = Local { egress: config.egress.clone(), rules: config.rules.clone(), ..Local::default() };
-        let pool = way_out.pool(&way_out.roots())?;
-        control
-            .go_out_through(Arc::new(Generation { snapshot: Snapshot::new(local, Feed::default()), pool }));
+    pub fn set_egress(&self, control: &Control, config: &Config) -> anyhow::Result<()> {
+        let egress = EgressSettings::new(config, self.state);
+        let local = FilePolicy {
+            egress: config.egress.clone(),
+            rules: config.rules.clone(),
+            ..FilePolicy::default()
+        };
+        let pool = egress.pool(&egress.roots())?;
+        control.set_egress(Arc::new(Generation { snapshot: Snapshot::new(local, Feed::default()), pool }));
         Ok(())
     }
 }

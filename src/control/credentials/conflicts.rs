@@ -1,42 +1,42 @@
 //! Whether a credential may stand where it is put, among those that are there already.
 
 use super::StoredCredential;
-use crate::control::holdings::Holdings;
-use crate::control::store::{Row, Writing};
-use crate::control::{Outcome, Owner, Problem};
+use crate::control::scope_records::ScopeRecords;
+use crate::control::store::{Row, Transaction};
+use crate::control::{Owner, Problem, Result};
 use crate::policy::{Acting, Destination, Reference, Sharing, Slug};
 
 const MAX_DESTINATIONS: usize = 256;
 
 pub async fn put_checked(
-    db: &mut Writing<'_>,
-    holdings: &Holdings,
+    db: &mut Transaction<'_>,
+    records: &ScopeRecords,
     row: &Row<StoredCredential>,
-) -> Outcome<()> {
+) -> Result<()> {
     let StoredCredential { name, service, sharing, destinations, .. } = &row.body;
     check_destinations(destinations.clone())?;
-    check_seat(holdings, &row.owner, &row.id, name, service, *sharing)?;
+    check_conflicts(records, &row.owner, &row.id, name, service, *sharing)?;
     Ok(db.put(row).await?)
 }
 
 /// Whether `owner` has room for such a credential, leaving aside the one with `id`.
-pub fn check_seat(
-    holdings: &Holdings,
+pub fn check_conflicts(
+    records: &ScopeRecords,
     owner: &Owner,
     id: &str,
     name: &Slug,
     service: &Slug,
     sharing: Sharing,
-) -> Outcome<()> {
+) -> Result<()> {
     if owner.agent_id.is_some() && sharing != Sharing::Isolated {
         return Err(Problem::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
     }
-    let others = || holdings.credentials.iter().filter(|other| other.id != id);
+    let others = || records.credentials.iter().filter(|other| other.id != id);
     let rivals = || others().filter(|other| other.body.service == *service);
-    let cascade = holdings.cascade(Acting::Agent);
-    let winner = cascade.find(&Reference::Service(service.clone())).map(|contest| &contest.winner);
+    let cascade = records.cascade(Acting::Agent);
+    let winner = cascade.find(&Reference::Service(service.clone())).map(|resolution| &resolution.winner);
     let enforced = winner.filter(|winner| winner.tier.is_enforced());
-    let enforced = enforced.and_then(|winner| holdings.credential(winner.credential.id.as_deref()));
+    let enforced = enforced.and_then(|winner| records.credential(winner.credential.id.as_deref()));
     if let Some(above) = enforced.filter(|enforced| enforced.owner != *owner) {
         let detail = format!(
             "The {} enforces `{}` for {service}, so no other can be connected below it.",
@@ -64,7 +64,7 @@ pub fn check_seat(
     Ok(())
 }
 
-pub fn check_destinations(destinations: Vec<Destination>) -> Outcome<Vec<Destination>> {
+pub fn check_destinations(destinations: Vec<Destination>) -> Result<Vec<Destination>> {
     match destinations.len() {
         0 => Err(Problem::invalid(
             "destinations",

@@ -5,36 +5,41 @@ use std::time::SystemTime;
 
 use anyhow::bail;
 
-use super::outlet::Outlet;
-use super::way_out::WayOut;
-use super::{Feeder, Running, Sources, trust};
+use super::egress::EgressSettings;
+use super::proxy_info::ProxyInfo;
+use super::{ControlSource, Running, Sources, trust};
 use crate::config::Config;
 use crate::net::{Generation, Pool};
-use crate::policy::{Feed, Local, Snapshot};
+use crate::policy::{Feed, FilePolicy, Snapshot};
 
-pub struct Maker {
-    outlet: Arc<Outlet>,
+pub struct SnapshotBuilder {
+    proxy_info: Arc<ProxyInfo>,
     pub sources: Arc<Sources>,
     pub config: Config,
-    pub local: Local,
-    pub feeder: Feeder,
+    pub local: FilePolicy,
+    pub control_source: ControlSource,
     pub feed: Option<Feed>,
-    way_out: Option<(WayOut, Arc<Pool>)>,
+    egress: Option<(EgressSettings, Arc<Pool>)>,
     /// When the list of processes on this state last changed.
     running_changed_at: Option<SystemTime>,
 }
 
-impl Maker {
-    pub fn new(outlet: Arc<Outlet>, sources: Sources, config: Config, feeder: Feeder) -> Self {
+impl SnapshotBuilder {
+    pub fn new(
+        proxy_info: Arc<ProxyInfo>,
+        sources: Sources,
+        config: Config,
+        control_source: ControlSource,
+    ) -> Self {
         let local = sources.supply(&config);
         Self {
-            outlet,
+            proxy_info,
             sources: Arc::new(sources),
             config,
             local,
-            feeder,
+            control_source,
             feed: None,
-            way_out: None,
+            egress: None,
             running_changed_at: None,
         }
     }
@@ -43,23 +48,23 @@ impl Maker {
         let feed = self
             .feed
             .clone()
-            .unwrap_or_else(|| Feed { lineage: self.feeder.lineage.clone(), ..Feed::default() });
+            .unwrap_or_else(|| Feed { lineage: self.control_source.lineage.clone(), ..Feed::default() });
         let generation =
             Arc::new(Generation { snapshot: Snapshot::new(self.local.clone(), feed), pool: self.pool()? });
-        let (outlet, agent) = (&self.outlet, &generation.snapshot.lineage.agent);
-        if outlet.is_shared {
-            let exports = Some(outlet.exports(&self.config, &generation.snapshot));
+        let (proxy_info, agent) = (&self.proxy_info, &generation.snapshot.lineage.agent);
+        if proxy_info.is_shared {
+            let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
             // A full disk must not keep a revocation out.
-            if let Err(error) = outlet.registration.update(&Running {
+            if let Err(error) = proxy_info.registration.update(&Running {
                 agent: Some(agent.clone()),
                 exports,
-                ..outlet.running.clone()
+                ..proxy_info.running.clone()
             }) {
                 tracing::warn!("`credlane env` may be out of date: {error:#}");
             }
         }
-        if let Some(control) = &self.feeder.embedded {
-            control.go_out_through(generation.clone());
+        if let Some(control) = &self.control_source.embedded {
+            control.set_egress(generation.clone());
             control.embed(&generation.snapshot.lineage, self.sources.describe(&self.config));
         }
         Ok(generation)
@@ -67,32 +72,35 @@ impl Maker {
 
     /// Whether another credlane has started or stopped, whose ports the agent must not reach.
     pub fn listeners_have_changed(&mut self) -> bool {
-        let state = &self.outlet.state;
+        let state = &self.proxy_info.state;
         let changed_at = state.running().metadata().and_then(|about| about.modified()).ok();
         std::mem::replace(&mut self.running_changed_at, changed_at) != changed_at
-            && self.way_out.as_ref().is_some_and(|(present, _)| *present != WayOut::new(&self.config, state))
+            && self
+                .egress
+                .as_ref()
+                .is_some_and(|(present, _)| *present != EgressSettings::new(&self.config, state))
     }
 
     fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
-        let way_out = WayOut::new(&self.config, &self.outlet.state);
-        if let Some((_, pool)) = self.way_out.as_ref().filter(|(present, _)| *present == way_out) {
+        let egress = EgressSettings::new(&self.config, &self.proxy_info.state);
+        if let Some((_, pool)) = self.egress.as_ref().filter(|(present, _)| *present == egress) {
             return Ok(pool.clone());
         }
-        let mut roots = way_out.roots();
+        let mut roots = egress.roots();
         // In a shell set up by `credlane env`, the system's roots include our own CA.
-        roots.retain(|root| *root != self.outlet.ca);
-        match trust::publish(&self.outlet.trust_folder, &self.outlet.ca, &roots) {
-            Err(error) if self.way_out.is_some() => {
+        roots.retain(|root| *root != self.proxy_info.ca);
+        match trust::publish(&self.proxy_info.trust_folder, &self.proxy_info.ca, &roots) {
+            Err(error) if self.egress.is_some() => {
                 tracing::error!("the agent's bundle is out of date: {error:#}")
             }
             other => other?,
         }
-        let pool = way_out.pool(&roots)?;
-        self.way_out = Some((way_out, pool.clone()));
+        let pool = egress.pool(&roots)?;
+        self.egress = Some((egress, pool.clone()));
         Ok(pool)
     }
 
-    pub async fn take_edit(&mut self) -> anyhow::Result<()> {
+    pub async fn reload_file(&mut self) -> anyhow::Result<()> {
         let sources = self.sources.clone();
         let (config, warnings) = tokio::task::spawn_blocking(move || sources.load()).await??;
         let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);

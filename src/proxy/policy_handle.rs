@@ -8,40 +8,41 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::credentials::KnownSecrets;
-use crate::link::Link;
+use crate::link::ControlPlane;
 use crate::net::Generation;
 use crate::policy::{Code, Limits, Refusal, Snapshot};
 
 /// Requests that found the policy behind the control plane. Each is answered once it has caught up.
-pub type Laggards = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
+pub type SyncWaiters = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
 
-pub struct Live {
+pub struct PolicyHandle {
     pub known: Arc<KnownSecrets>,
     current: ArcSwap<Generation>,
     changes: watch::Sender<()>,
     ready: AtomicBool,
-    link: Arc<dyn Link>,
+    control_plane: Arc<dyn ControlPlane>,
     /// The link's epoch from before the present feed was read.
     epoch: AtomicU64,
-    laggards: mpsc::UnboundedSender<oneshot::Sender<()>>,
+    sync_waiters: mpsc::UnboundedSender<oneshot::Sender<()>>,
     /// When the control plane was last heard from, while it is away.
     last_heard: ArcSwapOption<Instant>,
 }
 
-impl Live {
+impl PolicyHandle {
     /// `first` serves no request: it stands in until the first feed.
-    pub fn new(first: Arc<Generation>, link: Arc<dyn Link>) -> (Arc<Self>, Laggards) {
-        let (laggards, waiting) = mpsc::unbounded_channel();
-        let (current, changes, epoch) = (ArcSwap::new(first), watch::Sender::new(()), link.epoch().into());
+    pub fn new(first: Arc<Generation>, control_plane: Arc<dyn ControlPlane>) -> (Arc<Self>, SyncWaiters) {
+        let (sync_waiters, waiting) = mpsc::unbounded_channel();
+        let (current, changes, epoch) =
+            (ArcSwap::new(first), watch::Sender::new(()), control_plane.epoch().into());
         (
             Arc::new(Self {
                 known: Arc::default(),
                 current,
                 changes,
                 ready: false.into(),
-                link,
+                control_plane,
                 epoch,
-                laggards,
+                sync_waiters,
                 last_heard: ArcSwapOption::empty(),
             }),
             waiting,
@@ -78,14 +79,14 @@ impl Live {
     }
 
     pub fn is_behind(&self) -> bool {
-        self.link.epoch() != self.epoch.load(Ordering::Acquire)
+        self.control_plane.epoch() != self.epoch.load(Ordering::Acquire)
     }
 
     pub fn caught_up_to(&self, epoch: u64) {
         self.epoch.store(epoch, Ordering::Release);
     }
 
-    pub fn set_away(&self, last_heard: Option<Instant>) {
+    pub fn set_disconnected(&self, last_heard: Option<Instant>) {
         self.last_heard.store(last_heard.map(Arc::new));
     }
 
@@ -95,7 +96,7 @@ impl Live {
             return true;
         }
         let (caught_up, wait) = oneshot::channel();
-        self.laggards.send(caught_up).is_ok() && wait.await.is_ok()
+        self.sync_waiters.send(caught_up).is_ok() && wait.await.is_ok()
     }
 
     /// The policy, once it has caught up.
@@ -108,7 +109,7 @@ impl Live {
     }
 
     /// Without the control plane, a revocation could be missed, so a rule lasts only its `ttl`.
-    pub(super) fn vouch_for(&self, ttl: Duration) -> Result<(), Refusal> {
+    pub(super) fn check_staleness(&self, ttl: Duration) -> Result<(), Refusal> {
         if self.last_heard.load().as_ref().is_some_and(|heard| heard.elapsed() > ttl) {
             return Err(Code::CredentialUnavailable
                 .because("The control plane has been away for longer than this rule's `ttl`. Try again."));

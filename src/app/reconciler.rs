@@ -1,0 +1,216 @@
+//! Keeps the policy in force in step with its two sources: the files, and the control plane's feed.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::sync::{Notify, oneshot};
+
+use super::builder::SnapshotBuilder;
+use super::proxy_info::ProxyInfo;
+use super::sources::Fingerprint;
+use super::{ControlSource, Sources};
+use crate::config::Config;
+use crate::link::{Subscription, Updates};
+use crate::policy::Feed;
+use crate::proxy::{Audit, PolicyHandle, SyncWaiters};
+
+/// A change is taken once the files have stood still for this long, so never half written.
+const POLL: Duration = Duration::from_millis(200);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(5);
+
+pub struct Reconciler {
+    pub policy: Arc<PolicyHandle>,
+    builder: SnapshotBuilder,
+    audit: Arc<Audit>,
+    applied: Fingerprint,
+    connection: FeedConnection,
+    sync_waiters: SyncWaiters,
+    last_heard: Instant,
+    failures: u32,
+}
+
+/// One subscription to the feed.
+struct FeedConnection {
+    updates: Updates,
+    /// The link's epoch from before it began, until its first feed is in.
+    epoch: Option<u64>,
+    waiting: Vec<oneshot::Sender<()>>,
+    /// Whether an edit is waiting for the values that it needs.
+    has_pending_edit: bool,
+}
+
+impl FeedConnection {
+    fn start(builder: &SnapshotBuilder, after: Duration) -> Self {
+        let (control_plane, subscription) =
+            (builder.control_source.control_plane.clone(), Subscription::by(&builder.local));
+        let epoch = Some(control_plane.epoch());
+        let opening = async move {
+            if !after.is_zero() {
+                tokio::time::sleep(after).await;
+            }
+            control_plane.follow(subscription).await
+        };
+        Self {
+            updates: futures_util::stream::once(opening).try_flatten().boxed(),
+            epoch,
+            waiting: Vec::new(),
+            has_pending_edit: false,
+        }
+    }
+}
+
+impl Reconciler {
+    pub fn new(
+        proxy_info: Arc<ProxyInfo>,
+        sources: Sources,
+        config: Config,
+        control_source: ControlSource,
+        audit: Arc<Audit>,
+    ) -> anyhow::Result<Self> {
+        let applied = sources.fingerprint(&config);
+        let mut builder = SnapshotBuilder::new(proxy_info, sources, config, control_source);
+        let (policy, sync_waiters) =
+            PolicyHandle::new(builder.generation()?, builder.control_source.control_plane.clone());
+        let connection = FeedConnection::start(&builder, Duration::ZERO);
+        Ok(Self {
+            policy,
+            builder,
+            audit,
+            applied,
+            connection,
+            sync_waiters,
+            last_heard: Instant::now(),
+            failures: 0,
+        })
+    }
+
+    pub async fn take_first_feed(&mut self) -> anyhow::Result<()> {
+        let feed = self.connection.updates.next().await.context("the feed ended")??;
+        self.on_update(feed);
+        Ok(())
+    }
+
+    pub async fn run(mut self, reload: Arc<Notify>) {
+        let (mut last_seen, mut ticks) = (self.applied.clone(), tokio::time::interval(POLL));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                update = self.connection.updates.next() => match update {
+                    Some(Ok(feed)) => self.on_update(feed),
+                    Some(Err(error)) => self.on_error(&error),
+                    None => self.on_error(&anyhow!("the feed ended")),
+                },
+                Some(waiter) = self.sync_waiters.recv(),
+                if self.connection.waiting.is_empty() => self.catch_up(waiter),
+                () = reload.notified() => self.reload().await,
+                _ = ticks.tick() => {
+                    let seen = self.builder.sources.fingerprint(&self.builder.config);
+                    if seen != self.applied && seen == last_seen {
+                        self.reload().await;
+                    }
+                    last_seen = seen;
+                    if self.builder.listeners_have_changed() {
+                        self.install();
+                    }
+                }
+            }
+        }
+    }
+
+    fn install(&mut self) {
+        let is_ready = self.builder.feed.as_ref().is_some_and(|feed| !feed.withdrawn);
+        match self.builder.generation() {
+            Ok(generation) => self.policy.replace(generation, is_ready),
+            Err(error) => tracing::error!("keeping the last good rules: {error:#}"),
+        }
+    }
+
+    /// `feed` is None for a heartbeat.
+    fn on_update(&mut self, feed: Option<Feed>) {
+        if let Some(feed) = feed {
+            if feed.withdrawn {
+                tracing::error!("this agent was deleted or its token revoked, so every request is refused");
+            }
+            self.builder.feed = Some(feed);
+            self.connection.has_pending_edit = false;
+            self.install();
+        }
+        if let Some(epoch) = self.connection.epoch.take() {
+            self.policy.caught_up_to(epoch);
+        }
+        for waiter in self.connection.waiting.drain(..) {
+            // Its agent may have hung up.
+            let _ = waiter.send(());
+        }
+        if std::mem::take(&mut self.failures) > 0 {
+            tracing::info!("the control plane is back");
+        }
+        self.last_heard = Instant::now();
+        self.policy.set_disconnected(None);
+        self.audit.metrics.control_plane_up.set(1);
+    }
+
+    fn on_error(&mut self, error: &anyhow::Error) {
+        if self.failures.is_multiple_of(16) {
+            tracing::warn!("no feed from the control control; each rule lasts its `ttl`: {error:#}");
+        }
+        if error.is::<crate::link::Unauthorized>()
+            && let Some(feed) = &mut self.builder.feed
+        {
+            *feed = Feed { lineage: feed.lineage.clone(), withdrawn: true, ..Feed::default() };
+            self.connection.has_pending_edit = true;
+        }
+        if self.connection.has_pending_edit {
+            self.install();
+        }
+        self.policy.set_disconnected(Some(self.last_heard));
+        self.audit.metrics.control_plane_up.set(0);
+        // Full jitter, so that a fleet does not come back all at once.
+        let most = LAST_RETRY.min(FIRST_RETRY * (1 << self.failures.min(16)));
+        self.failures = self.failures.saturating_add(1);
+        self.connection = FeedConnection::start(&self.builder, most.mul_f64(fastrand::f64()));
+    }
+
+    /// A subscription that starts now has every write that was acknowledged before now.
+    fn catch_up(&mut self, waiter: oneshot::Sender<()>) {
+        if !self.policy.is_behind() {
+            let _ = waiter.send(());
+            return;
+        }
+        let waiting =
+            std::iter::once(waiter).chain(std::iter::from_fn(|| self.sync_waiters.try_recv().ok())).collect();
+        self.connection = FeedConnection {
+            waiting,
+            has_pending_edit: self.connection.has_pending_edit,
+            ..FeedConnection::start(&self.builder, Duration::ZERO)
+        };
+    }
+
+    /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
+    async fn reload(&mut self) {
+        let (subscription, builder) = (Subscription::by(&self.builder.local), &mut self.builder);
+        self.applied = builder.sources.fingerprint(&builder.config);
+        let edit = if builder.sources.has_fixed_rules { Ok(()) } else { builder.reload_file().await };
+        builder.local = builder.sources.supply(&builder.config);
+        if Subscription::by(&builder.local) == subscription && !self.connection.has_pending_edit {
+            self.install();
+        } else {
+            let waiting = std::mem::take(&mut self.connection.waiting);
+            self.connection = FeedConnection {
+                waiting,
+                has_pending_edit: true,
+                ..FeedConnection::start(&self.builder, Duration::ZERO)
+            };
+        }
+        match edit {
+            Ok(()) => tracing::info!(rules = self.builder.config.rules.len(), "reloaded"),
+            Err(error) => {
+                self.audit.metrics.reload_failures.inc();
+                tracing::error!("keeping the last good rules: {error:#}");
+            }
+        }
+    }
+}
