@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::policy::{Invalid, serde_as_text};
+use crate::text::{Invalid, serde_as_text};
 
 pub const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 

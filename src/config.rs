@@ -18,7 +18,9 @@ use self::item::{Findings, Item};
 pub use self::providers::DeclaredProvider;
 use crate::crypto;
 use crate::files::read_text;
-use crate::policy::{Egress, Identity, Limits, Placement, Rule, keywords};
+use crate::policy::{Egress, Limits, Placement, Rule};
+use crate::provider::Identity;
+use crate::text::keywords;
 
 #[derive(Debug, Clone, Default)]
 pub struct Config {

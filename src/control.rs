@@ -49,9 +49,10 @@ pub use self::store::{Database, KeySource, Store};
 use self::store::{End, Kind, Row};
 pub use self::tokens::new_token_value;
 use self::voucher::{Role, Voucher};
+use crate::audit::AuditLine;
 use crate::clock::Timestamp;
 use crate::net::{self, Fetcher, Generation, ServerTls};
-use crate::policy::{AuditLine, FilePolicy, Lineage};
+use crate::policy::{FilePolicy, Lineage};
 
 pub struct Control {
     pub store: Store,
@@ -197,7 +198,7 @@ impl Control {
         let generation = self
             .egress
             .load_full()
-            .ok_or_else(|| crate::policy::Code::NotReady.because("credlane is starting. Try again."))?;
+            .ok_or_else(|| crate::refusal::Code::NotReady.because("credlane is starting. Try again."))?;
         Ok(Fetcher::new(generation, trusted_origin))
     }
 }

@@ -18,13 +18,13 @@ use self::fetch::{Fetch, Servers};
 pub use self::known::{KnownSecrets, mask_text};
 use crate::clock::Timestamp;
 use crate::identity::Svids;
-use crate::link::{ControlPlane, InsufficientScope, IssueRequest, Issued};
 use crate::net::Generation;
 use crate::oauth::Challenge;
-use crate::policy::{
-    Code, Credential, Identity, Injected, Origin, PLACEHOLDER, Refusal, Rule, Secret, StoredToken, TokenRule,
-    Value,
-};
+use crate::policy::{Credential, Injected, Origin, Rule, StoredToken, TokenRule, Value};
+use crate::protocol::{ControlPlane, InsufficientScope, IssueRequest, Issued};
+use crate::provider::Identity;
+use crate::refusal::{Code, Refusal};
+use crate::secret::{PLACEHOLDER, Secret};
 use crate::{crypto, files};
 
 pub const USER_TOKEN_HEADER: &str = "credlane-user-token";

@@ -6,8 +6,9 @@ use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, Response};
 
 use crate::oauth::{Challenge, Tokens};
-use crate::policy::{Destination, Endpoint, PathPattern, PlainPath, Secret};
+use crate::policy::{Destination, Endpoint, PathPattern, PlainPath};
 use crate::proxy::{Recoder, Scrubber, relay_frames};
+use crate::secret::Secret;
 
 pub fn destination(text: &str) {
     if let Ok(destination) = text.parse::<Destination>() {

@@ -11,10 +11,11 @@ use spiffe::{WorkloadApiClient, WorkloadApiError};
 
 use crate::clock::Timestamp;
 use crate::files::read_text;
-use crate::link::{CONTROL_AUDIENCE, ControlPlane, IssueRequest, SidecarCredential};
 use crate::net::ClientCertificate;
 use crate::oauth::{Failure, jwt};
-use crate::policy::{Identity, Secret};
+use crate::protocol::{CONTROL_AUDIENCE, ControlPlane, IssueRequest, SidecarCredential};
+use crate::provider::Identity;
+use crate::secret::Secret;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 

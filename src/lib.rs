@@ -2,6 +2,7 @@
 //! holds no secret. It is used as a program; `docs/architecture.md` maps the modules.
 
 mod app;
+mod audit;
 mod cli;
 mod clock;
 mod config;
@@ -12,10 +13,14 @@ mod files;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod identity;
-mod link;
 mod net;
 mod oauth;
 mod policy;
+mod protocol;
+mod provider;
 mod proxy;
+mod refusal;
+mod secret;
+mod text;
 
 pub use cli::main;

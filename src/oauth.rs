@@ -23,7 +23,8 @@ pub use self::discovery::{Resource, Server, get_json};
 pub use self::registration::{ClientPurpose, Registered, register};
 pub use self::reply::Tokens;
 use crate::clock::Timestamp;
-use crate::policy::{Refusal, Secret};
+use crate::refusal::Refusal;
+use crate::secret::Secret;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 

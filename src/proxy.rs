@@ -37,7 +37,8 @@ pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 pub use self::scrub::{Recoder, Scrubber, relay_frames};
 use crate::credentials::Credentials;
 use crate::net;
-use crate::policy::{Code, Refusal, Secret};
+use crate::refusal::{Code, Refusal};
+use crate::secret::Secret;
 
 /// How many connections beyond the limit are told so; any more are just closed.
 const MAX_OVERFLOW: usize = 64;

@@ -18,7 +18,8 @@ use crate::control::{
 };
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
-use crate::policy::{Feed, FilePolicy, Origin, Secret, Snapshot};
+use crate::policy::{Feed, FilePolicy, Origin, Snapshot};
+use crate::secret::Secret;
 
 const DEFAULT_TRUST_DOMAIN: &str = "credlane.local";
 

@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::trust;
 use crate::config::{Config, SecretSource};
-use crate::policy::{Host, PLACEHOLDER, Reach, Secret, Service, Snapshot};
+use crate::policy::{Host, Reach, Service, Snapshot};
+use crate::secret::{PLACEHOLDER, Secret};
 
 const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
 const TRUST_VARIABLES: [&str; 13] = [

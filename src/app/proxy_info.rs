@@ -7,7 +7,8 @@ use rustls::pki_types::CertificateDer;
 
 use super::{Exports, Running, RunningEntry, State};
 use crate::config::Config;
-use crate::policy::{Secret, Snapshot};
+use crate::policy::Snapshot;
+use crate::secret::Secret;
 
 pub struct ProxyInfo {
     pub state: State,

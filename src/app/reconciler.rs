@@ -12,8 +12,8 @@ use super::proxy_info::ProxyInfo;
 use super::sources::Fingerprint;
 use super::{ControlSource, Sources};
 use crate::config::Config;
-use crate::link::{Subscription, Updates};
 use crate::policy::Feed;
+use crate::protocol::{Subscription, Updates};
 use crate::proxy::{Audit, PolicyHandle, SyncWaiters};
 
 /// A change is taken once the files have stood still for this long, so never half written.
@@ -155,9 +155,9 @@ impl Reconciler {
 
     fn on_error(&mut self, error: &anyhow::Error) {
         if self.failures.is_multiple_of(16) {
-            tracing::warn!("no feed from the control control; each rule lasts its `ttl`: {error:#}");
+            tracing::warn!("no feed from the control plane; each rule lasts its `ttl`: {error:#}");
         }
-        if error.is::<crate::link::Unauthorized>()
+        if error.is::<crate::protocol::Unauthorized>()
             && let Some(feed) = &mut self.builder.feed
         {
             *feed = Feed { lineage: feed.lineage.clone(), withdrawn: true, ..Feed::default() };

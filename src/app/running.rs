@@ -10,7 +10,7 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use super::{Exports, State};
-use crate::policy::Slug;
+use crate::text::Slug;
 use crate::{crypto, files};
 
 #[derive(Clone, Default, Serialize, Deserialize)]

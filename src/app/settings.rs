@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use url::Url;
 
-use crate::policy::{Secret, Slug};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 /// A mistake in how credlane was called, which exits with status 2.
 #[derive(Debug, thiserror::Error)]

@@ -18,9 +18,10 @@ use crate::control::{Control, InProcess};
 use crate::credentials::Credentials;
 use crate::files;
 use crate::identity::{SvidCredential, Svids};
-use crate::link::{ControlClient, ControlPlane, Remote, SidecarCredential};
-use crate::policy::{Acting, Lineage, Secret};
+use crate::policy::{Acting, Lineage};
+use crate::protocol::{ControlClient, ControlPlane, Remote, SidecarCredential};
 use crate::proxy::{Audit, CertificateAuthority, PolicyHandle, Proxy};
+use crate::secret::Secret;
 
 type Sink = Box<dyn Write + Send>;
 

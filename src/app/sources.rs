@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Environment, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
-use crate::policy::{Acting, Credential, FilePolicy, Provider, Secret, Service, Slug, Value};
+use crate::policy::{Acting, Credential, FilePolicy, Service, Value};
+use crate::provider::Provider;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
 
@@ -99,7 +102,7 @@ impl Sources {
         });
         let providers = config.providers.iter().map(|declared| {
             let provider = declared.provider.clone();
-            let is_one_line = provider.client_auth != crate::policy::ClientAuth::PrivateKeyJwt;
+            let is_one_line = provider.client_auth != crate::provider::ClientAuth::PrivateKeyJwt;
             match &declared.source {
                 Some(source) => {
                     Provider { secret: read(&provider.name, source, is_one_line).ok(), ..provider }

@@ -15,7 +15,8 @@ use serde_json::{Value, json};
 pub use self::api::Api;
 use super::{block_on, output};
 use crate::app::{Settings, Usage};
-use crate::policy::{Secret, Slug};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 #[derive(clap::Subcommand)]
 pub enum Admin {

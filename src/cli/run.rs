@@ -14,7 +14,8 @@ use super::child::{self, Child};
 use super::{block_on, output};
 use crate::app::{ControlBuilder, ControlSource, Files, Launch, Settings, Sources, State, Usage};
 use crate::config::Config;
-use crate::policy::{Acting, Reference, Secret, Service, Snapshot};
+use crate::policy::{Acting, Reference, Service, Snapshot};
+use crate::secret::Secret;
 use crate::{crypto, net};
 
 /// Time for the audit lines of the command's last connections.

@@ -17,7 +17,7 @@ use crate::app::{
     State, reachable,
 };
 use crate::config::Config;
-use crate::policy::Secret;
+use crate::secret::Secret;
 use crate::{crypto, files, net};
 
 #[derive(clap::Args)]

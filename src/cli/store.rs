@@ -9,7 +9,7 @@ use anyhow::{Context, bail};
 use super::{block_on, output};
 use crate::app::{ControlBuilder, Environment, Settings, State, Usage};
 use crate::control::{Database, KeySource, open_store};
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 #[derive(clap::Subcommand)]
 pub enum Maintenance {

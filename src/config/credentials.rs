@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use super::item::Item;
 use super::read_text;
 use super::rules::{FORM_KEYS, read_form};
-use crate::policy::{Credential, Destination, Reference, Rule, Scope, Secret, Service, Sharing, Slug};
+use crate::policy::{Credential, Destination, Reference, Rule, Scope, Service, Sharing};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 #[derive(Debug, Clone)]
 pub struct Declared {

@@ -13,7 +13,8 @@ use url::Url;
 use super::item::Item;
 use super::{CaFile, Config, read_text};
 use crate::crypto;
-use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes, Secret};
+use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes};
+use crate::secret::Secret;
 
 pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
     let fields = item.fields(&["unmatched", "allow", "allowAddresses", "caFiles", "connectTo", "proxy"]);

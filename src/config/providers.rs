@@ -6,7 +6,8 @@ use url::Url;
 
 use super::SecretSource;
 use super::item::{Fields, Item};
-use crate::policy::{ClientAuth, Dialect, Identity, Origin, Provider, Quirks};
+use crate::policy::Origin;
+use crate::provider::{ClientAuth, Dialect, Identity, Provider, Quirks};
 
 #[derive(Debug, Clone)]
 pub struct DeclaredProvider {

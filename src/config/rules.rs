@@ -4,9 +4,10 @@ use http::Method;
 
 use super::item::{Fields, Item, nearest};
 use crate::policy::{
-    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Slug, Source,
-    TokenRule, Vouching,
+    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source, TokenRule,
+    Vouching,
 };
+use crate::text::Slug;
 
 /// The names that the rest of the file declares.
 pub struct Known<'a> {

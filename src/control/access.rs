@@ -6,7 +6,8 @@ use super::store::{End, Kind, Reader, Row, Transaction};
 use super::{Control, Owner, Problem, Result, Role, Voucher};
 use crate::clock::Timestamp;
 use crate::crypto;
-use crate::policy::{Secret, Slug};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 /// Stored under its value's fingerprint; the value itself is kept nowhere.
 #[derive(Serialize, Deserialize)]

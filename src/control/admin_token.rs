@@ -5,7 +5,7 @@ use super::store::{Filter, Row};
 use super::{Control, Owner, Role, Voucher};
 use crate::clock::Timestamp;
 use crate::crypto;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 pub struct AdminToken {
     pub value: Secret,

@@ -11,7 +11,8 @@ use super::tool_policy::ToolPolicy;
 use super::value::web_url;
 use super::{Control, Principal, Problem, Result};
 use crate::clock::Timestamp;
-use crate::policy::{Scope, Slug};
+use crate::policy::Scope;
+use crate::text::Slug;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Tool {

@@ -13,9 +13,9 @@ use super::store::{End, Filter, Kind, Page, Paging, Row};
 use super::value::{RefreshDetails, Secrets, ValueState};
 use super::{Control, Principal, Problem, Result, ScopeRef};
 use crate::clock::Timestamp;
-use crate::policy::{
-    Credential, Destination, FormSpec, InjectAs, Scope, Secret, Sharing, Slug, Value, keywords,
-};
+use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::secret::Secret;
+use crate::text::{Slug, keywords};
 
 keywords! {
     #[derive(Default)]

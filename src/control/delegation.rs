@@ -25,7 +25,8 @@ use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Row, Transaction};
 use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
 use crate::clock::Timestamp;
-use crate::policy::{Destination, Slug, keywords};
+use crate::policy::Destination;
+use crate::text::{Slug, keywords};
 use crate::{crypto, oauth};
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);

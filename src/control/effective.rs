@@ -8,9 +8,10 @@ use super::install::InstallView;
 use super::scope_records::ScopeRecords;
 use super::{Control, Principal, Result};
 use crate::policy::{
-    Candidate, Credential, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope, Slug,
+    Candidate, Credential, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope,
     Snapshot, Source, Tier,
 };
+use crate::text::Slug;
 
 pub struct AgentView {
     pub records: ScopeRecords,

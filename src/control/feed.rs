@@ -5,7 +5,8 @@ use std::sync::Arc;
 use anyhow::ensure;
 use async_trait::async_trait;
 use futures_util::StreamExt;
-use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::broadcast;
+use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
 use super::credentials::StoredCredential;
@@ -15,8 +16,11 @@ use super::subscriber::Subscriber;
 use super::value::Secrets;
 use super::{Control, Owner, Problem, Result, delegation, install};
 use crate::clock::Timestamp;
-use crate::link::{ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates};
-use crate::policy::{Acting, Feed, Lineage, Refusal, Resolution, StoredToken, Value};
+use crate::policy::{Acting, Feed, Lineage, Resolution, StoredToken, Value};
+use crate::protocol::{
+    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
+};
+use crate::refusal::Refusal;
 
 /// One open feed.
 struct OpenFeed {

@@ -12,7 +12,8 @@ use super::{Control, Owner, Problem, Result};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::oauth::{Authorization, AuthorizationResponse, Client, ClientAuthentication, Failure, Tokens};
-use crate::policy::{Secret, keywords};
+use crate::secret::Secret;
+use crate::text::keywords;
 
 pub const LIFE: Duration = Duration::from_secs(10 * 60);
 pub const CALLBACK: &str = "/oauth/callback";

@@ -23,7 +23,8 @@ use super::store::{End, Kind, Row, Transaction};
 use super::{Control, Owner, Principal, Problem, Result};
 use crate::clock::Timestamp;
 use crate::oauth::Failure;
-use crate::policy::{Slug, Tier, keywords};
+use crate::policy::Tier;
+use crate::text::{Slug, keywords};
 
 keywords! {
     pub enum InstallOutcome {

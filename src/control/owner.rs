@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::{Invalid, Lineage, Scope, Slug};
+use crate::policy::{Lineage, Scope};
+use crate::text::{Invalid, Slug};
 
 /// Each level is set only if the one above is.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use http::StatusCode;
 use serde::Serialize;
 
-use crate::policy::{Code, Refusal};
+use crate::refusal::{Code, Refusal};
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 

@@ -12,9 +12,10 @@ use super::store::{End, Kind, Row};
 use super::value::{OauthClient, Secrets, ValueState};
 use super::{Control, Owner, Problem, Result};
 use crate::clock::Timestamp;
-use crate::link::Issued;
 use crate::oauth::{Failure, Tokens};
-use crate::policy::{Code, Secret};
+use crate::protocol::Issued;
+use crate::refusal::Code;
+use crate::secret::Secret;
 
 /// Longer than a token request can take, and than most database restarts.
 const LEASE: Duration = Duration::from_secs(45);

@@ -13,7 +13,8 @@ use super::scopes::Agent;
 use super::store::{Kind, Reader, Row, Rows};
 use super::tool_policy::ToolPolicy;
 use super::{Owner, Problem, Result};
-use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Slug, Value};
+use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Value};
+use crate::text::Slug;
 
 pub struct ScopeRecords {
     pub owner: Owner,

@@ -8,7 +8,8 @@ use super::credentials::StoredCredential;
 use super::store::{Change, End, Filter, Kind, Page, Paging, Reader, Row};
 use super::{Control, Owner, Principal, Problem, Result, Voucher, delegation};
 use crate::clock::{DAY, Timestamp};
-use crate::policy::{Lineage, Placement, Scope, Slug};
+use crate::policy::{Lineage, Placement, Scope};
+use crate::text::Slug;
 
 /// A level of the hierarchy. Its record's owner is the level itself.
 pub trait Level: Kind + Default {

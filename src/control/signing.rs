@@ -12,9 +12,9 @@ use super::store::{End, Filter, Kind, Row, Transaction};
 use super::{Control, Owner, Principal, Result};
 use crate::clock::Timestamp;
 use crate::crypto;
-use crate::link::Issued;
 use crate::oauth::jwt;
-use crate::policy::keywords;
+use crate::protocol::Issued;
+use crate::text::keywords;
 
 /// Of every SVID and token that we sign.
 pub const LIFE: Duration = Duration::from_secs(5 * 60);

@@ -16,9 +16,11 @@ use super::signing::Signed;
 use super::{Control, Owner, Problem, Result};
 use crate::clock::Timestamp;
 use crate::files;
-use crate::link::Issued;
 use crate::oauth::jwt::{self, Claims};
-use crate::policy::{Acting, Secret, Slug};
+use crate::policy::Acting;
+use crate::protocol::Issued;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 const INCARNATION_CLAIM: &str = "credlane_incarnation";
 const TOKEN_CLAIM: &str = "credlane_token";

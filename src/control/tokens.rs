@@ -10,7 +10,9 @@ use super::store::{Filter, Page, Paging, Row, Transaction};
 use super::{Control, Owner, Principal, Problem, Result, Role};
 use crate::clock::Timestamp;
 use crate::crypto;
-use crate::policy::{Scope, Secret, Slug};
+use crate::policy::Scope;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

@@ -9,7 +9,8 @@ use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Reader, Row};
 use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
 use crate::clock::Timestamp;
-use crate::policy::{Enforcement, Scope, Slug};
+use crate::policy::{Enforcement, Scope};
+use crate::text::Slug;
 
 #[derive(Serialize, Deserialize)]
 pub struct ToolPolicy {

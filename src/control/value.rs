@@ -10,7 +10,10 @@ use super::credentials::CredentialKind;
 use super::{Owner, Principal, Problem, Result};
 use crate::clock::Timestamp;
 use crate::oauth::RetryBudget;
-use crate::policy::{ClientAuth, Origin, Secret, keywords};
+use crate::policy::Origin;
+use crate::provider::ClientAuth;
+use crate::secret::Secret;
+use crate::text::keywords;
 
 keywords! {
     pub enum AuthStatus {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::policy::keywords;
+use crate::text::keywords;
 
 keywords! {
     pub enum Role { Root, OrgAdmin, WorkspaceAdmin, ReadOnly, Sidecar }

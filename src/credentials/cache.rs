@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
 use crate::clock::Timestamp;
-use crate::link::Issued;
 use crate::oauth::{Challenge, RetryBudget};
-use crate::policy::{Code, Refusal, Secret};
+use crate::protocol::Issued;
+use crate::refusal::{Code, Refusal};
+use crate::secret::Secret;
 
 const MAX_TOKENS: u64 = 10_000;
 /// A token that nobody has used for this long is forgotten, whatever its `ttl`.

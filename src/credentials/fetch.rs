@@ -11,13 +11,13 @@ use super::cache::FetchError;
 use super::{Credentials, mask_text};
 use crate::clock::Timestamp;
 use crate::crypto;
-use crate::link::{IssueRequest, Issued, TokenRequest};
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, jwt};
-use crate::policy::{
-    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, Code, JWT_TYPE, Origin, Provider, Quirks, Reach,
-    Secret, TokenRule,
-};
+use crate::policy::{Origin, Reach, TokenRule};
+use crate::protocol::{IssueRequest, Issued, TokenRequest};
+use crate::provider::{ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, JWT_TYPE, Provider, Quirks};
+use crate::refusal::Code;
+use crate::secret::Secret;
 
 /// How servers say that the subject token is bad. RFC 8693 asks for the first.
 const SUBJECT_REJECTED: [&str; 4] =

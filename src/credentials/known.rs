@@ -15,7 +15,8 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::clock::Timestamp;
-use crate::policy::{Destination, DestinationMap, Echoes, Host, Resolution, Secret, Snapshot, Value};
+use crate::policy::{Destination, DestinationMap, Host, Resolution, Snapshot, Value};
+use crate::secret::{Echoes, Secret};
 
 /// A new token rebuilds the matcher of one batch, and a reply is searched once for each batch.
 const BATCH_SECRETS: usize = 32;

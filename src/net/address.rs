@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use http::Method;
 use ipnet::IpNet;
 
-use crate::policy::{Code, Endpoint, Explanation, Host, Invalid, Origin, Reach, Refusal, Snapshot};
+use crate::policy::{Endpoint, Explanation, Host, Origin, Reach, Snapshot};
+use crate::refusal::{Code, Refusal};
+use crate::text::Invalid;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Class {

@@ -15,7 +15,8 @@ use tokio_rustls::client::TlsStream;
 
 use super::tls::{ClientTls, server_name};
 use super::{Socket, address, parent};
-use crate::policy::{Code, Endpoint, Host, ParentProxy, Reach, Refusal, Routes};
+use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes};
+use crate::refusal::{Code, Refusal};
 
 /// How long one address has to itself before the next is tried too (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);

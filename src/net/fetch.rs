@@ -10,7 +10,8 @@ use http_body_util::{BodyExt, Full, Limited};
 use url::{Position, Url};
 
 use super::{BoxError, ClientCertificate, Generation, Pool, Target};
-use crate::policy::{Code, Origin, Reach, Refusal, Scheme};
+use crate::policy::{Origin, Reach, Scheme};
+use crate::refusal::{Code, Refusal};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_REPLY_BYTES: usize = 512 * 1024;

@@ -17,7 +17,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
 
 use super::{Body, Dialler, Io, describe};
-use crate::policy::{Code, Origin, Reach, Refusal, Scheme};
+use crate::policy::{Origin, Reach, Scheme};
+use crate::refusal::{Code, Refusal};
 
 /// Under the five seconds after which Node and Apache close, so reuse seldom races a close.
 const HTTP1_IDLE: Duration = Duration::from_secs(4);

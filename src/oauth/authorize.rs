@@ -5,7 +5,7 @@ use url::Url;
 
 use super::{Client, Failure, Tokens, error_code};
 use crate::crypto;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 /// What has to be remembered between sending a browser off and its return.
 #[derive(Clone, Serialize, Deserialize)]

@@ -13,7 +13,8 @@ use super::{Failure, Tokens, jwt};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::net::Fetcher;
-use crate::policy::{ClientAuth, Secret};
+use crate::provider::ClientAuth;
+use crate::secret::Secret;
 
 pub const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";

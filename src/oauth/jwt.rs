@@ -5,7 +5,7 @@ use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header,
 use serde_json::Value;
 
 use crate::clock::Timestamp;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 /// For `nbf` alone. An expired token gets no grace.
 const CLOCK_SKEW_SECONDS: u64 = 60;

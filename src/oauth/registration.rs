@@ -8,7 +8,9 @@ use url::Url;
 use super::{Failure, Server, error_code};
 use crate::clock::Timestamp;
 use crate::net::Fetcher;
-use crate::policy::{ClientAuth, Origin, Secret};
+use crate::policy::Origin;
+use crate::provider::ClientAuth;
+use crate::secret::Secret;
 
 pub enum ClientPurpose<'a> {
     /// client_credentials, for one agent.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use super::{Failure, error_code, jwt};
 use crate::clock::Timestamp;
-use crate::policy::{Echoes, Secret};
+use crate::secret::{Echoes, Secret};
 
 #[derive(Debug)]
 pub struct Tokens {

@@ -8,10 +8,9 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::{
-    Action, Code, Credential, Injected, MadeBy, Origin, Refusal, RequestLine, Resolution, Rule, Slug,
-    Snapshot,
-};
+use super::{Action, Credential, Injected, MadeBy, Origin, RequestLine, Resolution, Rule, Snapshot};
+use crate::refusal::{Code, Refusal};
+use crate::text::Slug;
 
 /// What a request was let through with.
 pub struct StreamAuthorization {

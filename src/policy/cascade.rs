@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Credential, Scope, Sharing, Slug, keywords};
+use super::{Credential, Scope, Sharing};
+use crate::text::{Slug, keywords};
 
 /// An agent's place in the hierarchy.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

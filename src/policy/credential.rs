@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DestinationSet, InjectAs, Origin, Secret, Service, Slug, keywords};
+use super::{DestinationSet, InjectAs, Origin, Service};
 use crate::clock::Timestamp;
+use crate::secret::Secret;
+use crate::text::{Slug, keywords};
 
 keywords! {
     pub enum Scope { Org, Workspace }

@@ -6,9 +6,10 @@ use http::Method;
 
 use super::reading::reflects_headers;
 use super::{
-    Candidate, Code, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference, Refusal,
-    Resolution, Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
+    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference, Resolution, Rule,
+    Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
 };
+use crate::refusal::{Code, Refusal};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum ConnectAction {

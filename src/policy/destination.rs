@@ -7,7 +7,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::host::split_port;
-use super::{Endpoint, Host, Invalid, Origin, Scheme, serde_as_text};
+use super::{Endpoint, Host, Origin, Scheme};
+use crate::text::{Invalid, serde_as_text};
 
 /// No destination that is parsed has this port.
 const ANY_PORT: u16 = 0;

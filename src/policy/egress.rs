@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use ipnet::IpNet;
 
-use super::{DestinationSet, Endpoint, Secret, keywords};
+use super::{DestinationSet, Endpoint};
+use crate::secret::Secret;
+use crate::text::keywords;
 
 keywords! {
     #[derive(Default)]

@@ -4,9 +4,11 @@ use http::Method;
 use serde::Serialize;
 
 use super::{
-    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Invalid, Origin,
-    Refusal, RequestLine, Scheme, Scope, Sharing, Slug, Snapshot, Tier, keywords,
+    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Origin, RequestLine,
+    Scheme, Scope, Sharing, Snapshot, Tier,
 };
+use crate::refusal::Refusal;
+use crate::text::{Invalid, Slug, keywords};
 
 keywords! {
     /// What became of a request, or would.

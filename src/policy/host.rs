@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::{Invalid, keywords, serde_as_text};
+use crate::text::{Invalid, keywords, serde_as_text};
 
 /// A canonical host: lower case, punycode, no trailing dot, IPv4-mapped addresses unwrapped.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

@@ -7,7 +7,7 @@ use http::header::{self, HeaderName};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Invalid;
+use crate::text::Invalid;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "FormSpec", into = "FormSpec")]

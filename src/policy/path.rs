@@ -7,7 +7,8 @@ use std::sync::OnceLock;
 use globset::{GlobBuilder, GlobMatcher};
 use percent_encoding::percent_decode_str;
 
-use super::{Code, Invalid, Refusal};
+use crate::refusal::{Code, Refusal};
+use crate::text::Invalid;
 
 /// A request path that every server reads the same way, percent-decoded.
 #[derive(Debug, PartialEq, Eq)]

@@ -2,7 +2,8 @@
 
 use http::Method;
 
-use super::{Code, Origin, Refusal, Rule, Snapshot};
+use super::{Origin, Rule, Snapshot};
+use crate::refusal::{Code, Refusal};
 
 /// In headers, queries and forms, as [`same_name`] compares them.
 const METHOD_OVERRIDES: [&str; 5] =

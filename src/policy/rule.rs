@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::{
-    Code, Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Refusal, Slug, keywords,
-};
+use super::{Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference};
+use crate::refusal::{Code, Refusal};
+use crate::text::{Slug, keywords};
 
 pub const DEFAULT_TTL: Duration = Duration::from_secs(5 * 60);
 

@@ -4,7 +4,8 @@ use std::sync::LazyLock;
 
 use serde::Deserialize;
 
-use super::{Destination, DestinationMap, InjectAs, MadeBy, Origin, Reference, Rule, Slug, Source};
+use super::{Destination, DestinationMap, InjectAs, MadeBy, Origin, Reference, Rule, Source};
+use crate::text::Slug;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

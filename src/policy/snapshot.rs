@@ -3,10 +3,11 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
-    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed, Identity,
-    Limits, Lineage, Origin, Provider, Reach, Reference, Resolution, Rule, Scheme, Scope, Slug, Unmatched,
-    Vouching,
+    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed, Limits,
+    Lineage, Origin, Reach, Reference, Resolution, Rule, Scheme, Scope, Unmatched, Vouching,
 };
+use crate::provider::{Identity, Provider};
+use crate::text::Slug;
 
 /// The local file's part in a snapshot.
 #[derive(Debug, Clone, Default)]

@@ -6,6 +6,8 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 pub fn seeded() -> ProptestConfig {
     ProptestConfig {

@@ -4,9 +4,11 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{
-    LoosePath, MadeBy, Origin, PathPattern, PlainPath, Provider, Reference, Refusal, Rule, Scope, Slug,
-    Source, TokenRule, Vouching, keywords,
+    LoosePath, MadeBy, Origin, PathPattern, PlainPath, Reference, Rule, Scope, Source, TokenRule, Vouching,
 };
+use crate::provider::Provider;
+use crate::refusal::Refusal;
+use crate::text::{Slug, keywords};
 
 keywords! {
     /// Weakest first: of the org's and the workspace's, the stronger holds.

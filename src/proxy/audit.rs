@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 
 use self::writer::Writer;
 use super::{Metrics, Proxy};
+use crate::audit::AuditLine;
 use crate::clock::Timestamp;
 use crate::credentials::{KnownSecrets, mask_text};
-use crate::policy::{
-    Action, AuditLine, Code, Decision, Endpoint, Host, Injected, InjectionMethod, Secret, Verdict,
-};
+use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Verdict};
+use crate::refusal::Code;
+use crate::secret::Secret;
 
 const RECENT_LINES: usize = 50;
 

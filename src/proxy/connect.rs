@@ -22,7 +22,8 @@ use super::reply::{self, Reply};
 use super::target::{self, Intercepted};
 use super::{ConnectionPermit, tunnel};
 use crate::net::{Io, Socket};
-use crate::policy::{Code, ConnectAction, Endpoint, Origin, Refusal, Scheme};
+use crate::policy::{ConnectAction, Endpoint, Origin, Scheme};
+use crate::refusal::{Code, Refusal};
 
 pub const TLS_HANDSHAKE: u8 = 0x16;
 

@@ -23,7 +23,7 @@ use super::reply::{self, Reply};
 use super::target::Intercepted;
 use super::{ConnectionPermit, Proxy, connect, forward};
 use crate::net::Io;
-use crate::policy::Code;
+use crate::refusal::Code;
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_HEADERS: usize = 256;

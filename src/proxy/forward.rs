@@ -17,13 +17,11 @@ use super::replay::Replay;
 use super::reply::{Exchange, Relayed};
 use super::request::{Check, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
-use super::websocket;
-use super::{Proxy, headers, inject, target};
+use super::{Proxy, headers, inject, target, websocket};
 use crate::credentials::{self, CredentialRequest, Obtained};
 use crate::net::{Body, ConnectionGuard, Generation, SendError, Target};
-use crate::policy::{
-    Action, Code, Injection, InjectionMethod, Origin, Refusal, RequestLine, Rule, Scheme, Snapshot,
-};
+use crate::policy::{Action, Injection, InjectionMethod, Origin, RequestLine, Rule, Scheme, Snapshot};
+use crate::refusal::{Code, Refusal};
 
 type Answered = (Response<Incoming>, ConnectionGuard);
 

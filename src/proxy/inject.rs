@@ -6,7 +6,9 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::policy::{Code, InjectAs, Location, PLACEHOLDER, Refusal, Secret, parameters, same_name};
+use crate::policy::{InjectAs, Location, parameters, same_name};
+use crate::refusal::{Code, Refusal};
+use crate::secret::{PLACEHOLDER, Secret};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 

@@ -8,7 +8,9 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
-use crate::policy::{AuditLine, Code, Verdict};
+use crate::audit::AuditLine;
+use crate::policy::Verdict;
+use crate::refusal::Code;
 
 type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;
 

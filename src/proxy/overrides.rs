@@ -4,7 +4,8 @@ use http::Method;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
-use crate::policy::{self, Refusal, RequestLine, Snapshot};
+use crate::policy::{self, RequestLine, Snapshot};
+use crate::refusal::Refusal;
 
 /// No name or method that we look for is longer, even with every letter escaped.
 const MAX_WORD_BYTES: usize = 256;

@@ -8,9 +8,10 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::credentials::KnownSecrets;
-use crate::link::ControlPlane;
 use crate::net::Generation;
-use crate::policy::{Code, Limits, Refusal, Snapshot};
+use crate::policy::{Limits, Snapshot};
+use crate::protocol::ControlPlane;
+use crate::refusal::{Code, Refusal};
 
 /// Requests that found the policy behind the control plane. Each is answered once it has caught up.
 pub type SyncWaiters = mpsc::UnboundedReceiver<oneshot::Sender<()>>;

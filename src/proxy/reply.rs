@@ -15,11 +15,10 @@ use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
 use super::connection::RequestGuard;
-use super::headers;
 use super::scrub::Scrubbed;
-use super::websocket;
+use super::{headers, websocket};
 use crate::net::{self, BoxError, ConnectionGuard};
-use crate::policy::{Code, Refusal};
+use crate::refusal::{Code, Refusal};
 
 /// A reply up to this size is usually whole in the socket by the time its head is read.
 const SHORT_REPLY_BYTES: u64 = 64 * 1024;

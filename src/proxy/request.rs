@@ -11,7 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
 use crate::net::BoxError;
-use crate::policy::{Code, Refusal};
+use crate::refusal::{Code, Refusal};
 
 const MAX_BUFFERED_BYTES: usize = 64 * 1024;
 

@@ -21,7 +21,8 @@ pub use self::frames::relay_frames;
 pub use self::range::Ranged;
 use super::headers;
 use crate::credentials::KnownSecrets;
-use crate::policy::{Echoes, Host, Secret};
+use crate::policy::Host;
+use crate::secret::{Echoes, Secret};
 
 const MASK: u8 = b'*';
 /// An end this short starts as a secret does by chance.

@@ -3,7 +3,9 @@
 use http::header::HOST;
 use http::{HeaderMap, HeaderValue, Request, Version};
 
-use crate::policy::{Code, Endpoint, Host, Invalid, Origin, Refusal, Scheme};
+use crate::policy::{Endpoint, Host, Origin, Scheme};
+use crate::refusal::{Code, Refusal};
+use crate::text::Invalid;
 
 /// What is fixed for every request inside an intercepted tunnel.
 pub struct Intercepted {

@@ -11,7 +11,8 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use super::Proxy;
 use super::audit::AuditRecord;
 use super::connect::TLS_HANDSHAKE;
-use crate::policy::{Code, ConnectAction, Endpoint, Refusal, Snapshot, Verdict};
+use crate::policy::{ConnectAction, Endpoint, Snapshot, Verdict};
+use crate::refusal::{Code, Refusal};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 

@@ -13,9 +13,11 @@ use crate::app::{
 };
 use crate::cli::output;
 use crate::control::Control;
-use crate::link::ControlClient;
 use crate::net;
-use crate::policy::{Placement, Secret, Slug};
+use crate::policy::Placement;
+use crate::protocol::ControlClient;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 pub struct Api {
     client: ControlClient,

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::{Api, Where, read_secret, text};
 use crate::app::Usage;
 use crate::cli::keyword;
-use crate::policy::{BasicSpec, Destination, FormSpec, Sharing, Slug};
+use crate::policy::{BasicSpec, Destination, FormSpec, Sharing};
+use crate::text::Slug;
 
 const PATH: &str = "/v1/scoped-credentials";
 const COLUMNS: [&str; 8] =

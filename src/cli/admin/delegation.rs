@@ -9,7 +9,8 @@ use url::Url;
 use super::scopes::or_default;
 use super::{Api, optional_secret};
 use crate::clock::Timestamp;
-use crate::policy::{Destination, Slug};
+use crate::policy::Destination;
+use crate::text::Slug;
 
 const GRANT: [&str; 7] = ["id", "subject", "issuer", "service", "scopes", "status", "expires_at"];
 const ISSUER: [&str; 5] = ["id", "org_id", "issuer", "audiences", "client_id"];

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Api, Where, text};
 use crate::cli::output;
-use crate::policy::Slug;
+use crate::text::Slug;
 
 #[derive(clap::Subcommand)]
 pub enum Org {

@@ -14,7 +14,8 @@ use super::{Api, Where, optional_secret, text};
 use crate::app::Usage;
 use crate::cli::{keyword, output};
 use crate::files;
-use crate::policy::{Enforcement, Sharing, Slug};
+use crate::policy::{Enforcement, Sharing};
+use crate::text::Slug;
 
 #[derive(clap::Subcommand)]
 pub enum Tool {

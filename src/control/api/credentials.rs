@@ -13,7 +13,7 @@ use crate::control::effective::EffectiveCredential;
 use crate::control::install::{ConnectionView, NewConnection};
 use crate::control::store::{Page, Paging};
 use crate::control::{Control, Principal, Result};
-use crate::policy::Slug;
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

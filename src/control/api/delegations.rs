@@ -13,7 +13,7 @@ use crate::control::delegation::{
 };
 use crate::control::store::{Page, Paging};
 use crate::control::{Control, Principal, Result, ScopeRef};
-use crate::policy::Slug;
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

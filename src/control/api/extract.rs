@@ -14,7 +14,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
 use crate::control::{Control, Principal, Problem, Result, ScopeRef};
-use crate::policy::{Scope, Secret, Slug};
+use crate::policy::Scope;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 const MAX_BODY_BYTES: usize = 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);

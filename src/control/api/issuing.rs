@@ -16,7 +16,7 @@ use crate::control::delegation::TokenForm;
 use crate::control::install::client_document;
 use crate::control::signing::Signed;
 use crate::control::{Control, Principal, Problem, Result};
-use crate::policy::TOKEN_EXCHANGE;
+use crate::provider::TOKEN_EXCHANGE;
 
 pub fn routes() -> Routes {
     Routes::new()

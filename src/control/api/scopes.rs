@@ -13,7 +13,8 @@ use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Change, Page, Paging};
 use crate::control::{Control, Principal, Result, ScopeRef};
-use crate::policy::{Scope, Slug};
+use crate::policy::Scope;
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

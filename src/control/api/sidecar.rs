@@ -15,8 +15,9 @@ use super::extract::{Json, Path, bearer};
 use super::{JsonReply, Routes, no_content};
 use crate::control::subscriber::Subscriber;
 use crate::control::{Control, Principal, Problem, Result, Role};
-use crate::link::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
-use crate::policy::{Acting, Feed, Slug};
+use crate::policy::{Acting, Feed};
+use crate::protocol::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

@@ -14,7 +14,7 @@ use crate::control::pages::SignInLink;
 use crate::control::store::{Page, Paging};
 use crate::control::tokens::{NewToken, Revoking, TokenView};
 use crate::control::{Control, Principal, Result};
-use crate::policy::Slug;
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

@@ -16,7 +16,7 @@ use crate::control::install::{InstallView, NewInstall};
 use crate::control::store::{Page, Paging};
 use crate::control::tool_policy::{NewToolPolicy, ToolPolicyView};
 use crate::control::{Control, Principal, Problem, Result};
-use crate::policy::Slug;
+use crate::text::Slug;
 
 pub fn routes() -> Routes {
     Routes::new()

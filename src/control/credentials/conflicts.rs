@@ -4,7 +4,8 @@ use super::StoredCredential;
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{Row, Transaction};
 use crate::control::{Owner, Problem, Result};
-use crate::policy::{Acting, Destination, Reference, Sharing, Slug};
+use crate::policy::{Acting, Destination, Reference, Sharing};
+use crate::text::Slug;
 
 const MAX_DESTINATIONS: usize = 256;
 

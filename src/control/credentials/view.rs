@@ -7,7 +7,8 @@ use super::{CredentialKind, StoredCredential};
 use crate::clock::Timestamp;
 use crate::control::store::Row;
 use crate::control::value::AuthStatus;
-use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Slug, Value};
+use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::text::Slug;
 
 /// All that is ever shown of a credential.
 #[derive(Clone, Serialize, ToSchema)]

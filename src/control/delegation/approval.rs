@@ -17,7 +17,9 @@ use crate::control::value::{OauthClient, ValueState};
 use crate::control::{Control, Owner, Problem, Result};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
-use crate::policy::{Code, Secret, Slug};
+use crate::refusal::Code;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 /// The agent holds the link, and each visit costs a call to the issuer and a write.
 const MAX_STARTS_A_MINUTE: u32 = 20;

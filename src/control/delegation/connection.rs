@@ -13,8 +13,8 @@ use crate::control::store::{End, Filter, Kind, Reader, Transaction};
 use crate::control::value::{Secrets, ValueState};
 use crate::control::{Control, Owner, Result};
 use crate::crypto;
-use crate::link::Issued;
-use crate::policy::Code;
+use crate::protocol::Issued;
+use crate::refusal::Code;
 
 /// The tokens are the sealed part.
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,9 @@ use super::checked_scopes;
 use super::exchange::TokenTarget;
 use crate::control::{Control, Owner, Problem, Result};
 use crate::oauth::JWT_SPIFFE;
-use crate::policy::{ACCESS_TOKEN_TYPE, Destination, JWT_TYPE, Origin, Secret, TOKEN_EXCHANGE};
+use crate::policy::{Destination, Origin};
+use crate::provider::{ACCESS_TOKEN_TYPE, JWT_TYPE, TOKEN_EXCHANGE};
+use crate::secret::Secret;
 
 const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
 

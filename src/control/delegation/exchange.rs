@@ -10,9 +10,10 @@ use crate::control::scope_records::ScopeRecords;
 use crate::control::signing::Signed;
 use crate::control::store::Row;
 use crate::control::{Control, Owner, Problem, Result};
-use crate::link::{Issued, TokenRequest};
 use crate::oauth::jwt;
-use crate::policy::{Destination, Origin, Secret};
+use crate::policy::{Destination, Origin};
+use crate::protocol::{Issued, TokenRequest};
+use crate::secret::Secret;
 
 /// What a token is for.
 pub(super) struct TokenTarget {

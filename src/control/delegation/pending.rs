@@ -11,7 +11,8 @@ use crate::clock::{DAY, Timestamp};
 use crate::control::store::{End, Filter, Kind, Reader, Row};
 use crate::control::{Control, Owner, Principal, Problem, Result};
 use crate::crypto;
-use crate::policy::{Code, Slug};
+use crate::refusal::Code;
+use crate::text::Slug;
 
 const LIFE: Duration = DAY;
 const MAX_FOR_AN_AGENT: usize = 1000;

@@ -11,7 +11,10 @@ use crate::control::store::{End, Filter, Kind, Row};
 use crate::control::value::{one_line, secret_auth, web_url};
 use crate::control::{Control, Principal, Problem, Result, ScopeRef};
 use crate::crypto;
-use crate::policy::{ClientAuth, Destination, Scope, Secret, Slug};
+use crate::policy::{Destination, Scope};
+use crate::provider::ClientAuth;
+use crate::secret::Secret;
+use crate::text::Slug;
 
 /// The client's secret is the sealed part.
 #[derive(Serialize, Deserialize, ToSchema)]

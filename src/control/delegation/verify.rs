@@ -11,7 +11,8 @@ use super::{TrustedIssuer, User};
 use crate::control::{Control, Problem, Result};
 use crate::net::Fetcher;
 use crate::oauth::{Failure, Server, get_json, jwt};
-use crate::policy::{Code, Secret};
+use crate::refusal::Code;
+use crate::secret::Secret;
 
 /// How long an issuer's keys are used without asking again, and the longest if it cannot be asked.
 const KEYS_FRESH: Duration = Duration::from_secs(10 * 60);

@@ -17,7 +17,9 @@ use crate::control::value::{OauthClient, one_line, secret_auth};
 use crate::control::{Control, Owner, Problem, Result, Site};
 use crate::crypto;
 use crate::oauth::{self, ClientPurpose, Failure, jwt};
-use crate::policy::{ClientAuth, Provider, Quirks, Secret, Slug};
+use crate::provider::{ClientAuth, Provider, Quirks};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 pub const CLIENT_DOCUMENT: &str = "/oauth/client.json";
 

@@ -16,7 +16,9 @@ use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{Row, Transaction};
 use crate::control::value::{Secrets, ValueState};
 use crate::control::{Control, Principal, Problem, Result, ScopeRef};
-use crate::policy::{Destination, Origin, Scope, Secret, Sharing, Slug};
+use crate::policy::{Destination, Origin, Scope, Sharing};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]

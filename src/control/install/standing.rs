@@ -14,7 +14,8 @@ use crate::control::store::{Filter, Reader, Row};
 use crate::control::value::web_url;
 use crate::control::{Owner, Principal, Problem, Result, Voucher};
 use crate::crypto;
-use crate::policy::{Destination, Enforcement, Install, InstalledClient, Origin, Slug};
+use crate::policy::{Destination, Enforcement, Install, InstalledClient, Origin};
+use crate::text::Slug;
 
 const MAX_EARLIER_URLS: usize = 16;
 

@@ -7,7 +7,8 @@ use crate::control::catalog::Tool;
 use crate::control::effective::AgentView;
 use crate::control::{Problem, Result};
 use crate::net;
-use crate::policy::{Action, Candidate, Code, Injected, MadeBy, Origin, Reach, Reference, Rule, Source};
+use crate::policy::{Action, Candidate, Injected, MadeBy, Origin, Reach, Reference, Rule, Source};
+use crate::refusal::Code;
 
 impl AgentView {
     pub fn install_views(&self) -> Vec<InstallView> {

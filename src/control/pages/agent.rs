@@ -11,13 +11,14 @@ use super::PageResult;
 use super::layout::{self, badge, table};
 use super::place::{Done, ScopePage};
 use super::session::Posted;
+use crate::audit::AuditLine;
 use crate::control::Control;
 use crate::control::credentials::CredentialView;
 use crate::control::effective::{AgentView, EffectiveCredential, RankedCredential};
 use crate::control::install::InstallOutcome;
 use crate::control::value::AuthStatus;
 use crate::net;
-use crate::policy::{AuditLine, InjectionMethod, Scope, Tier, Verdict};
+use crate::policy::{InjectionMethod, Scope, Tier, Verdict};
 
 #[derive(Deserialize)]
 pub struct Explain {

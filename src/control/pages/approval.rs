@@ -16,7 +16,8 @@ use crate::control::flow::Purpose;
 use crate::control::{Control, Problem};
 use crate::crypto;
 use crate::oauth::AuthorizationResponse;
-use crate::policy::{Secret, Slug};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 const COOKIE_NAME: &str = "credlane_approval";
 

@@ -11,7 +11,7 @@ use super::session::Visitor;
 use crate::clock::Timestamp;
 use crate::control::value::AuthStatus;
 use crate::control::{Problem, Result};
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup {
     html! {

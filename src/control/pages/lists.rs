@@ -60,7 +60,7 @@ pub async fn revoke_delegation(
     Posted { visitor, form }: Posted,
 ) -> PageResult {
     control
-        .revoke_grant(&visitor.principal, &form.parse("agent")?, &form.parse::<crate::policy::Slug>("grant")?)
+        .revoke_grant(&visitor.principal, &form.parse("agent")?, &form.parse::<crate::text::Slug>("grant")?)
         .await?;
     Ok(scope_page.back_to("/delegations", Done::Revoked))
 }

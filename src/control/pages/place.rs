@@ -15,7 +15,8 @@ use crate::control::api::{Path, Query};
 use crate::control::effective::AgentView;
 use crate::control::scope_records::ScopeRecords;
 use crate::control::{Control, Owner, Problem, ScopeRef};
-use crate::policy::{Scope, Slug, keywords};
+use crate::policy::Scope;
+use crate::text::{Slug, keywords};
 
 keywords! {
     /// What just happened. A link can only pick among these, so it cannot put words on a page.

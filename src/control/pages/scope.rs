@@ -17,7 +17,8 @@ use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Page, Paging, Row};
 use crate::control::tool_policy::NewToolPolicy;
 use crate::control::{Control, Owner, Problem, ScopeRef};
-use crate::policy::{Acting, Enforcement, Sharing, Slug};
+use crate::policy::{Acting, Enforcement, Sharing};
+use crate::text::Slug;
 
 pub async fn home(
     State(control): State<Arc<Control>>,

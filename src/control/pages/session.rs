@@ -20,7 +20,7 @@ use crate::control::api::{self, Query};
 use crate::control::store::{End, Kind, Row};
 use crate::control::{Control, Owner, Principal, Problem, Result};
 use crate::crypto;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 const COOKIE_NAME: &str = "credlane_session";
 const SESSION_LIFE: Duration = Duration::from_secs(8 * 60 * 60);

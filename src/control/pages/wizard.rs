@@ -23,7 +23,8 @@ use crate::control::install::{
 use crate::control::scopes::Agent;
 use crate::control::store::Filter;
 use crate::control::{Control, Owner, Problem, Result};
-use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Slug, Tier, Value};
+use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Tier, Value};
+use crate::text::Slug;
 
 /// The id of a credential that is not stored yet.
 const NEW: &str = "new";

@@ -11,7 +11,7 @@ use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool};
 
 use crate::files;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 #[derive(Clone)]
 pub enum Database {

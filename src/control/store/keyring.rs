@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use base64::prelude::*;
 
-use crate::policy::Secret;
+use crate::secret::Secret;
 use crate::{crypto, files};
 
 /// Holds one key, or during a rotation several, the newest first.

@@ -12,7 +12,7 @@ use super::Keyring;
 use crate::clock::{DAY, Timestamp};
 use crate::control::{Owner, Voucher};
 use crate::crypto;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 /// How long something that is over stays on view, or an unused record is left alone.
 pub const GRACE: Duration = DAY.saturating_mul(30);

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use super::epoch::Epoch;
 use super::{Database, changes};
 use crate::control::Owner;
-use crate::policy::Secret;
+use crate::secret::Secret;
 
 const REVISION: &str = "SELECT revision FROM meta";
 const POLL: Duration = Duration::from_millis(500);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use prometheus_client::metrics::counter::Counter;
 
-use crate::policy::AuditLine;
+use crate::audit::AuditLine;
 
 const BATCH_TIME: Duration = Duration::from_millis(10);
 /// Beyond this the sink is stuck, and lines are counted instead of kept.

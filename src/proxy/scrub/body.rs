@@ -15,8 +15,8 @@ use super::grpc::{self, Messages};
 use super::range::Window;
 use super::{Ranged, Scrubber};
 use crate::net::BoxError;
-use crate::policy::{Code, Refusal};
 use crate::proxy::headers;
+use crate::refusal::{Code, Refusal};
 
 pub struct Scrubbed {
     source: Incoming,

@@ -6,7 +6,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, request, response};
 use hyper::ext::ReasonPhrase;
 
-use crate::policy::{Code, Refusal};
+use crate::refusal::{Code, Refusal};
 
 /// Azure's and old Apache's names for `Range`, which come first where both are given.
 static OTHER_NAMES: [HeaderName; 2] =

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use super::keywords;
+use crate::text::keywords;
 
 keywords! {
     /// One word serves as the reply's `code`, the audit line's `error` and the metric's label.

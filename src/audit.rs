@@ -5,8 +5,9 @@ use std::sync::Arc;
 use http::Method;
 use serde::{Serialize, Serializer};
 
-use super::{Destination, Host, InjectionMethod, Slug, Verdict};
 use crate::clock::Timestamp;
+use crate::policy::{Destination, Host, InjectionMethod, Verdict};
+use crate::text::Slug;
 
 #[derive(Clone, Serialize)]
 pub struct AuditLine {

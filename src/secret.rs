@@ -1,12 +1,15 @@
 //! A value that cannot be printed or serialised by accident.
 
+mod echo;
+
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serializer};
 
-use super::{Echoes, Invalid};
+pub use self::echo::Echoes;
+use crate::text::Invalid;
 
 /// What an agent holds in place of a secret, since most clients send nothing without a key.
 pub const PLACEHOLDER: &str = "credlane-placeholder";

@@ -13,7 +13,9 @@ use url::Url;
 
 pub use self::remote::{ControlClient, Remote, SidecarCredential, Unauthorized};
 use crate::clock::Timestamp;
-use crate::policy::{Destination, Feed, FilePolicy, Reference, Refusal, Secret};
+use crate::policy::{Destination, Feed, FilePolicy, Reference};
+use crate::refusal::Refusal;
+use crate::secret::Secret;
 
 /// How often a quiet feed says that it is still current.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);

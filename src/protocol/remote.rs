@@ -14,7 +14,10 @@ use url::Url;
 
 use super::{ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates};
 use crate::net;
-use crate::policy::{Code, Origin, Refusal, Scheme, Secret, Slug};
+use crate::policy::{Origin, Scheme};
+use crate::refusal::{Code, Refusal};
+use crate::secret::Secret;
+use crate::text::Slug;
 
 /// Longer than the control plane waits for an authorization server.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);

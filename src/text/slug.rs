@@ -20,7 +20,7 @@ impl Slug {
     }
 
     /// A name derived from this one, which no operator's can collide with.
-    pub(super) fn under(&self, prefix: &str) -> Self {
+    pub fn under(&self, prefix: &str) -> Self {
         Self(format!("{prefix}:{self}").into())
     }
 }

@@ -1,11 +1,15 @@
 //! An authorization server, and how credlane presents itself there.
 
+mod dialect;
+
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Dialect, Secret, Slug, keywords};
+pub use self::dialect::{ACCESS_TOKEN_TYPE, Dialect, JWT_TYPE, TOKEN_EXCHANGE};
+use crate::secret::Secret;
+use crate::text::{Slug, keywords};
 
 keywords! {
     pub enum ClientAuth { SpiffeJwt, SpiffeX509, PrivateKeyJwt, ClientSecretBasic, ClientSecretPost, None }
