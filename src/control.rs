@@ -15,7 +15,6 @@ mod flow;
 mod install;
 mod owner;
 mod pages;
-mod problem;
 mod refresh;
 mod scope_records;
 mod scopes;
@@ -43,7 +42,6 @@ use self::access::Principal;
 pub use self::admin_token::{AdminToken, token_id};
 pub use self::feed::InProcess;
 use self::owner::Owner;
-use self::problem::{Problem, Result};
 use self::scopes::ScopeRef;
 pub use self::store::{Database, KeySource, Store};
 use self::store::{End, Kind, Row};
@@ -53,6 +51,7 @@ use crate::audit::AuditLine;
 use crate::clock::Timestamp;
 use crate::net::{self, Fetcher, Generation, ServerTls};
 use crate::policy::{FilePolicy, Lineage};
+use crate::refusal::{Code, Result};
 
 pub struct Control {
     pub store: Store,
@@ -198,7 +197,7 @@ impl Control {
         let generation = self
             .egress
             .load_full()
-            .ok_or_else(|| crate::refusal::Code::NotReady.because("credlane is starting. Try again."))?;
+            .ok_or_else(|| Code::NotReady.because("credlane is starting. Try again."))?;
         Ok(Fetcher::new(generation, trusted_origin))
     }
 }

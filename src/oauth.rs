@@ -23,7 +23,7 @@ pub use self::discovery::{Resource, Server, get_json};
 pub use self::registration::{ClientPurpose, Registered, register};
 pub use self::reply::Tokens;
 use crate::clock::Timestamp;
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
@@ -75,6 +75,14 @@ impl Failure {
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         Self { is_outage: true, ..Self::new(refusal.detail.trim_end_matches('.')) }
+    }
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        let code =
+            if failure.is(&["access_denied"]) { Code::SignInDeclined } else { Code::RemoteServerFailed };
+        code.because(format!("{failure}."))
     }
 }
 

@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::store::{End, Kind, Reader, Row, Transaction};
-use super::{Control, Owner, Problem, Result, Role, Voucher};
+use super::{Control, Owner, Role, Voucher};
 use crate::clock::Timestamp;
 use crate::crypto;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -92,7 +93,7 @@ impl Principal {
         if allowed {
             return Ok(());
         }
-        Err(Problem::forbidden(format!(
+        Err(Code::Forbidden.because(format!(
             "A {} token of {} may not {verb} this. Use one with a wider scope.",
             self.role, self.owner
         )))
@@ -103,7 +104,7 @@ impl Reader {
     async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
         let token = self.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
         token.ok_or_else(|| {
-            Problem::unauthorized(
+            Code::Unauthorized.because(
                 "This token is unknown or revoked. The first one is in admin.token in the state folder.",
             )
         })
@@ -112,7 +113,7 @@ impl Reader {
     pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         // A sidecar is not even told which ids exist.
         principal.may_read(&principal.owner)?;
-        let row: Row<T> = self.get(id).await?.ok_or_else(|| Problem::not_found(T::KIND, id))?;
+        let row: Row<T> = self.get(id).await?.ok_or_else(|| Refusal::not_found(T::KIND, id))?;
         principal.may_read(&row.owner).map(|()| row)
     }
 

@@ -21,7 +21,8 @@ use utoipa_axum::router::OpenApiRouter;
 
 use self::extract::Json;
 pub use self::extract::{Path, Query, body, form};
-use super::{Control, Principal, Problem, Result};
+use super::{Control, Principal};
+use crate::refusal::{Code, Result};
 
 type Routes = OpenApiRouter<Arc<Control>>;
 type JsonReply<T> = Result<Json<T>>;
@@ -51,20 +52,23 @@ fn routes() -> Routes {
 pub fn router() -> Router<Arc<Control>> {
     Router::from(routes())
         .route("/openapi.json", get(async |_: Principal| Json(document())))
-        .fallback(async || {
-            Problem::new(
-                StatusCode::NOT_FOUND,
-                "not_found",
-                "There is no such route. /openapi.json lists them.",
-            )
-        })
+        .fallback(async || Code::NotFound.because("There is no such route. /openapi.json lists them."))
         .method_not_allowed_fallback(async || {
-            Problem::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "method_not_allowed",
-                "This route does not take that method.",
-            )
+            Code::MethodNotAllowed.because("This route does not take that method.")
         })
+}
+
+// What `Refusal::problem_details` gives, for the OpenAPI document.
+#[derive(utoipa::ToSchema)]
+#[expect(dead_code, reason = "only its schema is used")]
+struct Problem {
+    status: u16,
+    code: String,
+    /// The cause and the fix.
+    detail: String,
+    /// The field at fault, where there is one.
+    field: Option<String>,
+    approval_url: Option<String>,
 }
 
 /// Adds what every route shares: the bearer token, and the form of an error.
@@ -79,9 +83,9 @@ fn document() -> OpenApi {
     );
     components.schemas.insert("Problem".to_owned(), Problem::schema());
 
-    let problem = Content::new(Some(Ref::from_schema_name("Problem")));
+    let refusal = Content::new(Some(Ref::from_schema_name("Problem")));
     let refusal =
-        ResponseBuilder::new().description("Why not").content("application/problem+json", problem).build();
+        ResponseBuilder::new().description("Why not").content("application/problem+json", refusal).build();
     for path in document.paths.paths.values_mut() {
         for operation in
             [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()

@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 use super::store::{End, Filter, Kind, Row};
 use super::tool_policy::ToolPolicy;
 use super::value::web_url;
-use super::{Control, Principal, Problem, Result};
+use super::{Control, Principal};
 use crate::clock::Timestamp;
 use crate::policy::Scope;
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -87,18 +88,16 @@ impl Control {
                 || text.contains(char::is_control)
                 || (field == "name" && text.trim().is_empty())
             {
-                return Err(Problem::invalid(field, format!("give one line of at most {most} characters")));
+                return Err(Refusal::invalid(field, format!("give one line of at most {most} characters")));
             }
         }
         let mut db = self.write_as(principal).await?;
         let owner = db.scope(principal, Scope::Org, &org_id).await?;
         principal.may_change(&owner)?;
         if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some() {
-            return Err(Problem::conflict(
-                "already_exists",
-                format!("The catalog already has `{id}`. Pick another id."),
-            )
-            .at("id"));
+            return Err(Code::AlreadyExists
+                .because(format!("The catalog already has `{id}`. Pick another id."))
+                .at("id"));
         }
         let row = Row::new(
             owner,
@@ -114,14 +113,12 @@ impl Control {
         let owner = db.scope(principal, Scope::Org, org).await?;
         principal.may_change(&owner)?;
         let row =
-            db.find::<Tool>(&owner, id).await?.ok_or_else(|| Problem::not_found("tool of this org", id))?;
+            db.find::<Tool>(&owner, id).await?.ok_or_else(|| Refusal::not_found("tool of this org", id))?;
         if let Some(policy) =
             db.all::<ToolPolicy>(Filter::Within(&owner)).await?.iter().find(|policy| policy.body.tool == *id)
         {
-            return Err(Problem::conflict(
-                "not_empty",
-                format!("The {} has a policy for `{id}`. Remove that first.", policy.owner),
-            ));
+            return Err(Code::NotEmpty
+                .because(format!("The {} has a policy for `{id}`. Remove that first.", policy.owner)));
         }
         db.delete(&row).await?;
         Ok(db.commit(&principal.name, "catalog.removed", id, &owner).await?)

@@ -11,9 +11,10 @@ pub use self::view::CredentialView;
 use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Row};
 use super::value::{RefreshDetails, Secrets, ValueState};
-use super::{Control, Principal, Problem, Result, ScopeRef};
+use super::{Control, Principal, ScopeRef};
 use crate::clock::Timestamp;
 use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::{Slug, keywords};
 
@@ -119,7 +120,7 @@ impl Control {
         if let Some(agent) = &new.agent_id {
             let agent = db.agent(principal, agent).await?;
             if agent.parent() != owner {
-                return Err(Problem::invalid(
+                return Err(Refusal::invalid(
                     "agent_id",
                     "an own connection is stored in the agent's own workspace",
                 ));
@@ -160,7 +161,7 @@ impl Control {
         let needs_value =
             destinations.is_some() || expires_at.is_some() || expires_in.is_some() || refresh.is_some();
         if value.is_none() && (needs_value || sharing_mode.is_none()) {
-            return Err(Problem::invalid(
+            return Err(Refusal::invalid(
                 "value",
                 "give the value; only `sharing_mode` can change without it",
             ));

@@ -17,15 +17,16 @@ use utoipa::ToSchema;
 
 pub use self::approval::{ApprovalResult, Consent, SignInStarts};
 pub use self::connection::{UserConnection, follow_grants};
-pub use self::endpoint::TokenForm;
+pub use self::endpoint::{TokenError, TokenForm};
 pub use self::pending::{ApprovalRequest, RequestView};
 pub use self::trust::{NewIssuer, NewThirdParty, OrgSetting, ThirdParty, TrustedIssuer};
 pub use self::verify::IssuerKeys;
 use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Row, Transaction};
-use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
+use super::{Control, Owner, Principal, ScopeRef};
 use crate::clock::Timestamp;
 use crate::policy::Destination;
+use crate::refusal::{Refusal, Result};
 use crate::text::{Slug, keywords};
 use crate::{crypto, oauth};
 
@@ -152,19 +153,19 @@ impl Control {
             .iter()
             .all(|trusted| trusted.body.issuer != new.issuer)
         {
-            return Err(Problem::invalid(
+            return Err(Refusal::invalid(
                 "issuer",
                 "the org does not trust this issuer; add it at /v1/trusted-issuers first",
             ));
         }
         for (field, text) in [("subject", &new.subject), ("service", &new.service)] {
             if !(1..=512).contains(&text.len()) || text.contains(char::is_control) {
-                return Err(Problem::invalid(field, "give one line of 1 to 512 bytes"));
+                return Err(Refusal::invalid(field, "give one line of 1 to 512 bytes"));
             }
         }
         let expires_at = new.expires_at.unwrap_or(Timestamp::now() + DEFAULT_LIFE);
         if expires_at.has_passed() {
-            return Err(Problem::invalid("expires_at", "give a time in the future"));
+            return Err(Refusal::invalid("expires_at", "give a time in the future"));
         }
         let terms = Terms {
             user: User { issuer: new.issuer, subject: new.subject },
@@ -197,7 +198,7 @@ impl Control {
             .get::<Grant>(id)
             .await?
             .filter(|row| row.owner == owner)
-            .ok_or_else(|| Problem::not_found(Grant::KIND, id))?;
+            .ok_or_else(|| Refusal::not_found(Grant::KIND, id))?;
         db.delete(&row).await?;
         follow_grants(&mut db, &owner.org()).await?;
         for earlier in db.all::<Revocation>(Filter::At(&owner)).await? {
@@ -257,7 +258,7 @@ pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
 fn checked_scopes(scopes: Vec<String>) -> Result<Vec<String>> {
     let valid = oauth::scopes(scopes.iter().map(String::as_str));
     if scopes.iter().any(|scope| !valid.contains(scope)) {
-        return Err(Problem::invalid(
+        return Err(Refusal::invalid(
             "scopes",
             "list at most 100 scopes, one an item, in ASCII with no space or quote",
         ));

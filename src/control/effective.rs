@@ -6,11 +6,12 @@ use utoipa::ToSchema;
 use super::credentials::CredentialView;
 use super::install::InstallView;
 use super::scope_records::ScopeRecords;
-use super::{Control, Principal, Result};
+use super::{Control, Principal};
 use crate::policy::{
     Candidate, Credential, Destination, Enforcement, InjectionMethod, MadeBy, Reference, Rule, Scope,
     Snapshot, Source, Tier,
 };
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub struct AgentView {

@@ -14,13 +14,13 @@ use super::scope_records::ScopeRecords;
 use super::store::Row;
 use super::subscriber::Subscriber;
 use super::value::Secrets;
-use super::{Control, Owner, Problem, Result, delegation, install};
+use super::{Control, Owner, delegation, install};
 use crate::clock::Timestamp;
 use crate::policy::{Acting, Feed, Lineage, Resolution, StoredToken, Value};
 use crate::protocol::{
     ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
 };
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal, Result};
 
 /// One open feed.
 struct OpenFeed {
@@ -183,7 +183,7 @@ impl Control {
             }
             // Otherwise one stolen SVID could renew itself for ever.
             IssueRequest::Svid { .. } if subscriber.svid.is_some() => {
-                Err(Problem::forbidden("An SVID cannot be traded for another."))
+                Err(Code::Forbidden.because("An SVID cannot be traded for another."))
             }
             IssueRequest::Svid { audience } => self.issue_svid(subscriber, &records, &audience).await,
             IssueRequest::Token(request) => self.issue_token(&subscriber.owner, request).await,
@@ -216,7 +216,7 @@ impl Control {
     async fn records_of(&self, subscriber: &Subscriber) -> Result<ScopeRecords> {
         let records = ScopeRecords::load(&mut self.store.read().await?, &subscriber.owner).await?;
         if !subscriber.is_valid_in(&records)? {
-            return Err(Problem::unauthorized("This agent was deleted, or its token revoked."));
+            return Err(Code::Unauthorized.because("This agent was deleted, or its token revoked."));
         }
         self.check_signer(subscriber).await?;
         Ok(records)
@@ -227,7 +227,7 @@ fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> 
     if records.cascade(subscriber.acting).is_winner(id) {
         return Ok(());
     }
-    Err(Problem::forbidden("That credential does not apply to this agent."))
+    Err(Code::Forbidden.because("That credential does not apply to this agent."))
 }
 
 fn value_of(row: &Row<StoredCredential>) -> Value {
@@ -274,11 +274,11 @@ impl ControlPlane for InProcess {
     }
 
     async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
-        Ok(self.control.issue(&self.subscriber, request).await?)
+        self.control.issue(&self.subscriber, request).await.map_err(Refusal::for_agent)
     }
 
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
-        Ok(self.control.note_shortfall(&self.subscriber, report).await?)
+        self.control.note_shortfall(&self.subscriber, report).await.map_err(Refusal::for_agent)
     }
 
     fn epoch(&self) -> u64 {

@@ -8,10 +8,11 @@ use url::Url;
 use super::install::Connecting;
 use super::store::{End, Kind, Reader, Row, Transaction};
 use super::value::{OauthClient, Secrets, ValueState};
-use super::{Control, Owner, Problem, Result};
+use super::{Control, Owner};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::oauth::{Authorization, AuthorizationResponse, Client, ClientAuthentication, Failure, Tokens};
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::keywords;
 
@@ -183,13 +184,12 @@ async fn pending(
     let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
     let flow = found
         .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
-        .ok_or_else(|| Problem::invalid("state", "this link was already used or has expired; start again"))?;
+        .ok_or_else(|| Refusal::invalid("state", "this link was already used or has expired; start again"))?;
     if flow.body.browser.is_some()
         && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
     {
-        return Err(Problem::forbidden(
-            "This was started in another browser. Open the approval link here, and start again.",
-        ));
+        return Err(Code::Forbidden
+            .because("This was started in another browser. Open the approval link here, and start again."));
     }
     Ok(flow)
 }

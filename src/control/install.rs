@@ -20,10 +20,11 @@ use super::catalog::Tool;
 use super::credentials::CredentialView;
 use super::scope_records::ScopeRecords;
 use super::store::{End, Kind, Row, Transaction};
-use super::{Control, Owner, Principal, Problem, Result};
+use super::{Control, Owner, Principal};
 use crate::clock::Timestamp;
 use crate::oauth::Failure;
 use crate::policy::Tier;
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -134,7 +135,7 @@ impl Control {
             offered.as_ref().is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
         let is_enforced = offered.as_ref().is_some_and(|offer| offer.tier.is_enforced());
         if new.use_inherited && offered.is_none() {
-            return Err(Problem::invalid(
+            return Err(Refusal::invalid(
                 "use_inherited",
                 format!("no credential for {} reaches this agent", tool.service),
             ));
@@ -197,7 +198,7 @@ impl Control {
         let mut db = self.write_as(principal).await?;
         let found =
             db.find::<InstalledTool>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
-        let mut row = found.ok_or_else(|| Problem::not_found("installed tool", &tool.id))?;
+        let mut row = found.ok_or_else(|| Refusal::not_found("installed tool", &tool.id))?;
         row.voucher = Some(principal.voucher());
         db.put(&row).await?;
         self.commit_install(db, principal, agent, tool).await
@@ -225,7 +226,7 @@ impl Control {
     ) -> Result<Result<(Row<RegisteredClient>, &'p Protection), Failure>> {
         let (protection, was_given) = match (protection, given.is_some()) {
             (None, true) => {
-                return Err(Problem::invalid(
+                return Err(Refusal::invalid(
                     "client",
                     "the server names no authorization server to use it at",
                 ));
@@ -266,12 +267,10 @@ impl Control {
         principal.may_change(&owner)?;
         let records = ScopeRecords::load(&mut db, &owner).await?;
         if let Some((_, by)) = records.required_tool(id) {
-            return Err(Problem::conflict(
-                "tool_required",
-                format!("The {by} requires `{id}`. Its admin can change that policy."),
-            ));
+            return Err(Code::ToolRequired
+                .because(format!("The {by} requires `{id}`. Its admin can change that policy.")));
         }
-        let row = records.install_named(id).ok_or_else(|| Problem::not_found("installed tool", id))?;
+        let row = records.install_named(id).ok_or_else(|| Refusal::not_found("installed tool", id))?;
         db.delete(row).await?;
         let service = &row.body.tool.service;
         if records.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {

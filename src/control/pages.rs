@@ -17,13 +17,14 @@ use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
+use http::HeaderValue;
 use http::header::{CONTENT_TYPE, HOST};
-use http::{HeaderValue, StatusCode};
 
 pub use self::session::{Session, SignInLink};
+use super::Control;
 use super::flow::CALLBACK;
-use super::{Control, Problem};
 use crate::policy::{Host, Origin};
+use crate::refusal::{Code, Refusal};
 
 type PageResult = Result<Response, PageError>;
 
@@ -80,10 +81,9 @@ async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next
     let is_foreign_post = !request.method().is_safe() && from.is_some_and(|from| from != "same-origin");
     let mut response = if !is_ours {
         let detail = "credlane is not known by this host name. Start it with --public-url if it should be.";
-        PageError::from(Problem::new(StatusCode::MISDIRECTED_REQUEST, "host_mismatch", detail))
-            .into_response()
+        PageError::from(Code::HostMismatch.because(detail)).into_response()
     } else if is_foreign_post {
-        PageError::from(Problem::forbidden("This form was sent from another site.")).into_response()
+        PageError::from(Code::Forbidden.because("This form was sent from another site.")).into_response()
     } else {
         next.run(request).await
     };
@@ -96,12 +96,12 @@ async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next
 /// A problem, shown as a page.
 pub enum PageError {
     SignedOut,
-    Problem(Problem),
+    Refused(Refusal),
 }
 
-impl<E: Into<Problem>> From<E> for PageError {
+impl<E: Into<Refusal>> From<E> for PageError {
     fn from(error: E) -> Self {
-        Self::Problem(error.into())
+        Self::Refused(error.into())
     }
 }
 
@@ -109,11 +109,11 @@ impl IntoResponse for PageError {
     fn into_response(self) -> Response {
         match self {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),
-            Self::Problem(problem) => {
+            Self::Refused(refusal) => {
                 let body = maud::html! {
-                    p { (layout::sentence(problem.reason())) } button data-go-back hidden { "Go back" }
+                    p { (layout::sentence(refusal.reason())) } button data-go-back hidden { "Go back" }
                 };
-                (problem.status(), layout::card("That did not work", body)).into_response()
+                (refusal.status(), layout::card("That did not work", body)).into_response()
             }
         }
     }

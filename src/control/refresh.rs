@@ -10,11 +10,11 @@ use super::credentials::StoredCredential;
 use super::install::is_vouched_origin;
 use super::store::{End, Kind, Row};
 use super::value::{OauthClient, Secrets, ValueState};
-use super::{Control, Owner, Problem, Result};
+use super::{Control, Owner};
 use crate::clock::Timestamp;
 use crate::oauth::{Failure, Tokens};
 use crate::protocol::Issued;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
 /// Longer than a token request can take, and than most database restarts.
@@ -235,13 +235,13 @@ impl Control {
     }
 }
 
-fn unavailable(what: &str) -> Problem {
+fn unavailable(what: &str) -> Refusal {
     Code::CredentialUnavailable
         .because(format!("The stored credential {what}. It has to be connected again."))
         .into()
 }
 
-fn failed(reason: &str) -> Problem {
+fn failed(reason: &str) -> Refusal {
     Code::TokenRequestFailed
         .because(format!("Could not refresh the stored credential: {reason}. Try again."))
         .into()

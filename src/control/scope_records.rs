@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use url::Url;
 
+use super::Owner;
 use super::catalog::{self, Tool};
 use super::credentials::StoredCredential;
 use super::delegation::{ApprovalRequest, UserConnection};
@@ -12,8 +13,8 @@ use super::install::InstalledTool;
 use super::scopes::Agent;
 use super::store::{Kind, Reader, Row, Rows};
 use super::tool_policy::ToolPolicy;
-use super::{Owner, Problem, Result};
 use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Value};
+use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
 pub struct ScopeRecords {
@@ -52,7 +53,7 @@ impl ScopeRecords {
 
     pub fn tool(&self, id: &Slug) -> Result<&Tool> {
         let mut known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
-        known.find(|tool| tool.id == *id).ok_or_else(|| Problem::not_found("tool", id).at("tool"))
+        known.find(|tool| tool.id == *id).ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
     }
 
     pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {

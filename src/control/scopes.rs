@@ -6,9 +6,10 @@ use utoipa::ToSchema;
 
 use super::credentials::StoredCredential;
 use super::store::{Change, End, Filter, Kind, Page, Paging, Reader, Row};
-use super::{Control, Owner, Principal, Problem, Result, Voucher, delegation};
+use super::{Control, Owner, Principal, Voucher, delegation};
 use crate::clock::{DAY, Timestamp};
 use crate::policy::{Lineage, Placement, Scope};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 /// A level of the hierarchy. Its record's owner is the level itself.
@@ -113,11 +114,7 @@ impl Reader {
             [_, _, agent] => self.get::<Agent>(agent).await?.map(|row| row.owner),
         };
         if stored.as_ref() != Some(owner) {
-            return Err(Problem::new(
-                http::StatusCode::NOT_FOUND,
-                "not_found",
-                format!("The {owner} was deleted."),
-            ));
+            return Err(Code::NotFound.because(format!("The {owner} was deleted.")));
         }
         Ok(())
     }
@@ -177,11 +174,9 @@ impl Control {
         let parent = db.owner(principal, parent).await?;
         principal.may_change(&parent)?;
         if db.get::<L>(&id).await?.is_some() {
-            return Err(Problem::conflict(
-                "already_exists",
-                format!("The {} id `{id}` is taken. Pick another.", L::KIND),
-            )
-            .at("id"));
+            return Err(Code::AlreadyExists
+                .because(format!("The {} id `{id}` is taken. Pick another.", L::KIND))
+                .at("id"));
         }
         let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
         db.put(&row).await?;
@@ -220,7 +215,7 @@ impl Control {
                     "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete \
                      them first."
                 );
-                return Err(Problem::conflict("not_empty", detail));
+                return Err(Code::NotEmpty.because(detail));
             }
         }
         db.delete_owner(&owner).await?;
@@ -239,7 +234,7 @@ impl Control {
     ) -> Result<Page<Change>> {
         let before = paging.cursor.as_deref().map(str::parse).transpose();
         let before =
-            before.map_err(|_| Problem::invalid("cursor", "pass the `next_cursor` of the page before"))?;
+            before.map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
         let mut db = self.store.read().await?;
         let within = principal.narrow(db.owner(principal, within).await?)?;
         // An earlier scope of the same name was someone else's.

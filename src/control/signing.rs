@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::store::{End, Filter, Kind, Row, Transaction};
-use super::{Control, Owner, Principal, Result};
+use super::{Control, Owner, Principal};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::oauth::jwt;
 use crate::protocol::Issued;
+use crate::refusal::Result;
 use crate::text::keywords;
 
 /// Of every SVID and token that we sign.

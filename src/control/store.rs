@@ -28,6 +28,7 @@ pub use self::record::{End, Kind, Row};
 pub use self::rows::{Filter, Rows};
 pub use self::watch::Watch;
 use super::{Owner, Voucher};
+use crate::refusal::{Code, Refusal};
 
 const MIGRATIONS: [(&str, &str); 2] = [
     ("records", include_str!("store/0001_records.sql")),
@@ -162,6 +163,16 @@ impl Deref for Transaction<'_> {
 impl DerefMut for Transaction<'_> {
     fn deref_mut(&mut self) -> &mut Reader {
         &mut self.reader
+    }
+}
+
+/// In the control plane, a fault that nothing else has worded is nearly always the database's.
+///
+/// The cause goes to the log alone, since it can name paths and hosts.
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        tracing::error!("the store failed: {error:#}");
+        Code::StoreUnavailable.because("The control plane's store failed. Its log says why. Try again.")
     }
 }
 

@@ -13,12 +13,13 @@ use super::access::Token;
 use super::scope_records::ScopeRecords;
 use super::scopes::{Agent, DeletedAgent};
 use super::signing::Signed;
-use super::{Control, Owner, Problem, Result};
+use super::{Control, Owner};
 use crate::clock::Timestamp;
 use crate::files;
 use crate::oauth::jwt::{self, Claims};
 use crate::policy::Acting;
 use crate::protocol::Issued;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -167,8 +168,8 @@ fn verify(svid: &Secret, keys: &[Value], audience: &str) -> Result<Claims> {
     jwt::verify(svid, keys, &[audience.to_owned()], None).map_err(refused)
 }
 
-fn refused(why: &str) -> Problem {
-    Problem::unauthorized(format!("The SVID was not accepted: {why}."))
+fn refused(why: &str) -> Refusal {
+    Code::Unauthorized.because(format!("The SVID was not accepted: {why}."))
 }
 
 fn changed_at(bundle: &Path) -> Option<SystemTime> {

@@ -7,10 +7,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::access::Token;
 use super::store::{Filter, Page, Paging, Row, Transaction};
-use super::{Control, Owner, Principal, Problem, Result, Role};
+use super::{Control, Owner, Principal, Role};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::policy::Scope;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -71,10 +72,10 @@ impl Control {
             | (Role::WorkspaceAdmin, Some(Scope::Workspace))
             | (Role::ReadOnly, _) => {}
             (Role::Sidecar, _) => {
-                return Err(Problem::invalid("role", "make a sidecar's token at /v1/agents/{id}/tokens"));
+                return Err(Refusal::invalid("role", "make a sidecar's token at /v1/agents/{id}/tokens"));
             }
             _ => {
-                return Err(Problem::invalid(
+                return Err(Refusal::invalid(
                     "scope",
                     "`root` takes none, `org_admin` an org, `workspace_admin` a workspace",
                 ));
@@ -84,7 +85,7 @@ impl Control {
         let owner = match (new.scope, new.scope_id) {
             (Some(scope), Some(id)) => db.scope(principal, scope, &id).await?,
             (None, None) => Owner::ROOT,
-            _ => return Err(Problem::invalid("scope_id", "give it together with `scope`")),
+            _ => return Err(Refusal::invalid("scope_id", "give it together with `scope`")),
         };
         principal.may_change(&owner)?;
         mint(db, principal, owner, new.name, new.role).await
@@ -123,9 +124,8 @@ impl Control {
         let mut minted = if token.body.bootstrap { Vec::new() } else { descendants(&mut db, &token).await? };
         if how.keep_minted {
             if minted.iter().chain([&token]).any(|ended| principal.token_id.as_ref() == Some(&ended.id)) {
-                return Err(Problem::forbidden(
-                    "`keep_minted` takes a caller that does not itself come from this token.",
-                ));
+                return Err(Code::Forbidden
+                    .because("`keep_minted` takes a caller that does not itself come from this token."));
             }
             minted.retain(|child| minter(child) == Some(id));
         }

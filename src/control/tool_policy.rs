@@ -7,9 +7,10 @@ use utoipa::ToSchema;
 use super::install::InstalledTool;
 use super::scope_records::ScopeRecords;
 use super::store::{End, Filter, Kind, Page, Paging, Reader, Row};
-use super::{Control, Owner, Principal, Problem, Result, ScopeRef};
+use super::{Control, Owner, Principal, ScopeRef};
 use crate::clock::Timestamp;
 use crate::policy::{Enforcement, Scope};
+use crate::refusal::{Code, Result};
 use crate::text::Slug;
 
 #[derive(Serialize, Deserialize)]
@@ -109,7 +110,7 @@ impl Control {
                 "The {} has `{tool}` as {}, and a workspace cannot contradict that.",
                 above.owner, above.body.enforcement
             );
-            return Err(Problem::conflict("policy_conflict", detail).at("enforcement"));
+            return Err(Code::PolicyConflict.because(detail).at("enforcement"));
         }
         let earlier = db.find::<ToolPolicy>(&owner, &tool).await?;
         let mut row = earlier

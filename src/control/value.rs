@@ -7,11 +7,12 @@ use url::Url;
 use utoipa::ToSchema;
 
 use super::credentials::CredentialKind;
-use super::{Owner, Principal, Problem, Result};
+use super::{Owner, Principal};
 use crate::clock::Timestamp;
 use crate::oauth::RetryBudget;
 use crate::policy::Origin;
 use crate::provider::ClientAuth;
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::keywords;
 
@@ -105,7 +106,7 @@ impl ValueState {
         refresh: Option<RefreshDetails>,
     ) -> Result<(Self, Secrets)> {
         if expires_at.is_some() && expires_in.is_some() {
-            return Err(Problem::invalid("expires_in", "give this or `expires_at`, not both"));
+            return Err(Refusal::invalid("expires_in", "give this or `expires_at`, not both"));
         }
         let expires_at =
             expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
@@ -114,7 +115,7 @@ impl ValueState {
         let Some(details) = refresh else { return Ok((Self::new(expires_at, None), secrets)) };
 
         if kind == CredentialKind::ApiKey {
-            return Err(Problem::invalid(
+            return Err(Refusal::invalid(
                 "refresh",
                 "an `api_key` is not refreshed; set `kind` to `oauth_token`",
             ));
@@ -168,13 +169,13 @@ impl ValueState {
 }
 
 pub fn one_line(field: &str, value: &Secret) -> Result<Secret> {
-    Secret::credential(value.expose()).map_err(|reason| Problem::invalid(field, reason))
+    Secret::credential(value.expose()).map_err(|reason| Refusal::invalid(field, reason))
 }
 
 pub fn web_url(field: &str, url: &Url) -> Result<Url> {
-    Origin::of(url).map_err(|reason| Problem::invalid(field, reason))?;
+    Origin::of(url).map_err(|reason| Refusal::invalid(field, reason))?;
     if url.fragment().is_some() || url.as_str().len() > 2048 {
-        return Err(Problem::invalid(field, "give a URL of at most 2,048 characters with no `#` part"));
+        return Err(Refusal::invalid(field, "give a URL of at most 2,048 characters with no `#` part"));
     }
     Ok(url.clone())
 }
@@ -185,7 +186,7 @@ pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> 
         (None, true) => Ok(ClientAuth::ClientSecretBasic),
         (None | Some(ClientAuth::None), false) => Ok(ClientAuth::None),
         (Some(auth @ (ClientAuth::ClientSecretBasic | ClientAuth::ClientSecretPost)), true) => Ok(auth),
-        _ => Err(Problem::invalid(
+        _ => Err(Refusal::invalid(
             field,
             "use `client_secret_basic` or `client_secret_post` with a secret, or `none` without",
         )),

@@ -120,7 +120,8 @@ impl Remote {
         if status.is_success() {
             return Ok(response);
         }
-        Err(response.json().await.unwrap_or_else(|_| away(anyhow!("it answered {status}"))))
+        let refusal = response.json::<Refusal>().await.ok().filter(|refusal| refusal.code.is_for_agents());
+        Err(refusal.map_or_else(|| away(anyhow!("it answered {status}")), Refusal::for_agent))
     }
 }
 

@@ -33,7 +33,7 @@ impl Default for Metrics {
         let requests: ByLabel =
             add(&mut registry, "requests", "Requests and tunnels that have ended, by decision");
         let errors: ByLabel = add(&mut registry, "errors", "Refusals and broken exchanges, by code");
-        for &code in Code::VARIANTS {
+        for code in Code::FOR_AGENTS {
             errors.get_or_create_owned(&[("code", code.into())]);
         }
         Self {

@@ -83,22 +83,14 @@ impl Exchange {
     }
 }
 
-pub fn refuse(Refusal { code, detail, approval_url }: Refusal, mut record: AuditRecord) -> Response<Reply> {
+pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
+    let code = refusal.code;
     let status = code.status();
     record.refuse(code);
     record.line.status = Some(status.as_u16());
     tracing::debug!(%code, "refused a request");
 
-    let mut problem = serde_json::json!({
-        "type": "about:blank",
-        "title": status.canonical_reason(),
-        "status": status.as_u16(),
-        "code": code,
-        "detail": detail,
-    });
-    if let Some(link) = approval_url {
-        problem["approval_url"] = link.into();
-    }
+    let problem = refusal.problem_details();
     let mut response = Response::new(Either::Left(Full::from(format!("{problem}\n"))));
     *response.status_mut() = status;
     let mut set = |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));

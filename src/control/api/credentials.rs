@@ -12,7 +12,8 @@ use crate::control::credentials::{CredentialPatch, CredentialView, NewCredential
 use crate::control::effective::EffectiveCredential;
 use crate::control::install::{ConnectionView, NewConnection};
 use crate::control::store::{Page, Paging};
-use crate::control::{Control, Principal, Result};
+use crate::control::{Control, Principal};
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub fn routes() -> Routes {

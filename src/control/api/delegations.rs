@@ -12,7 +12,8 @@ use crate::control::delegation::{
     GrantView, NewGrant, NewIssuer, NewThirdParty, OrgSetting, RequestView, ThirdParty, TrustedIssuer,
 };
 use crate::control::store::{Page, Paging};
-use crate::control::{Control, Principal, Result, ScopeRef};
+use crate::control::{Control, Principal, ScopeRef};
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub fn routes() -> Routes {

@@ -13,8 +13,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
-use crate::control::{Control, Principal, Problem, Result, ScopeRef};
+use crate::control::{Control, Principal, ScopeRef};
 use crate::policy::Scope;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -65,14 +66,14 @@ pub fn bearer(parts: &Parts) -> Result<Secret> {
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| Secret::new(token.trim()));
     token.ok_or_else(|| {
-        Problem::unauthorized(
+        Code::Unauthorized.because(
             "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state folder.",
         )
     })
 }
 
 impl FromRequestParts<Arc<Control>> for Principal {
-    type Rejection = Problem;
+    type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         control.authenticate(&bearer(parts)?).await
@@ -82,25 +83,19 @@ impl FromRequestParts<Arc<Control>> for Principal {
 pub async fn body(request: Request) -> Result<Bytes> {
     let read =
         tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
-    read.map_err(|_| Problem::invalid("body", "it did not arrive in time"))?.map_err(|_| {
-        Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "too_large",
-            "The body broke off or is larger than 1 MiB.",
-        )
-        .at("body")
-    })
+    read.map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?
+        .map_err(|_| Code::TooLarge.because("The body broke off or is larger than 1 MiB.").at("body"))
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
-    type Rejection = Problem;
+    type Rejection = Refusal;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
         let bytes = body(request).await?;
         let mut reader =
             serde_json::Deserializer::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes));
         let malformed = |error: &serde_json::Error| {
-            Problem::invalid(
+            Refusal::invalid(
                 "body",
                 format!("not valid JSON at line {}, column {}", error.line(), error.column()),
             )
@@ -119,7 +114,7 @@ pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
-    type Rejection = Problem;
+    type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         form(parts.uri.query().unwrap_or_default().as_bytes()).map(Self)
@@ -127,33 +122,33 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 }
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
-    type Rejection = Problem;
+    type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let parsed = axum::extract::Path::from_request_parts(parts, state).await;
-        parsed.map(|path| Self(path.0)).map_err(|_| {
-            Problem::new(StatusCode::NOT_FOUND, "not_found", "Nothing has an id like the one in the path.")
-        })
+        parsed
+            .map(|path| Self(path.0))
+            .map_err(|_| Code::NotFound.because("Nothing has an id like the one in the path."))
     }
 }
 
 /// Serde quotes the value that it could not use, and that may be a secret in the wrong field.
-fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Problem {
+fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
     let (path, message) = (error.path().to_string(), error.inner().to_string());
     let message = message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
     let quoted = || message.split('`').nth(1).unwrap_or_default();
     let inside = |name: &str| if path == "." { name.to_owned() } else { format!("{path}.{name}") };
     let field = if path == "." { "body" } else { &path };
     match message.rsplit_once(", expected ") {
-        _ if message.starts_with("missing field") => Problem::invalid(&inside(quoted()), "this is required"),
+        _ if message.starts_with("missing field") => Refusal::invalid(&inside(quoted()), "this is required"),
         _ if message.starts_with("duplicate field") => {
-            Problem::invalid(&inside(quoted()), "this is given twice")
+            Refusal::invalid(&inside(quoted()), "this is given twice")
         }
         Some((_, known)) if message.starts_with("unknown field") => {
-            Problem::invalid(field, format!("unknown field `{}`; expected {known}", quoted()))
+            Refusal::invalid(field, format!("unknown field `{}`; expected {known}", quoted()))
         }
-        Some((_, expected)) => Problem::invalid(field, format!("expected {expected}")),
-        None => Problem::invalid(field, message.split(": \"").next().unwrap_or_default()),
+        Some((_, expected)) => Refusal::invalid(field, format!("expected {expected}")),
+        None => Refusal::invalid(field, message.split(": \"").next().unwrap_or_default()),
     }
 }
 
@@ -163,13 +158,12 @@ impl<T: Serialize> IntoResponse for Json<T> {
     }
 }
 
-impl IntoResponse for Problem {
+impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let (status, code) = (self.status(), self.code);
-        let mut problem = serde_json::json!(self);
-        (problem["type"], problem["title"]) = ("about:blank".into(), status.canonical_reason().into());
-        let headers = [(CONTENT_TYPE.as_str(), "application/problem+json"), ("credlane-error", code)];
-        let mut response = (status, headers, Json(problem)).into_response();
+        let status = self.status();
+        let headers =
+            [(CONTENT_TYPE.as_str(), "application/problem+json"), ("credlane-error", self.code.into())];
+        let mut response = (status, headers, Json(self.problem_details())).into_response();
         if status == StatusCode::UNAUTHORIZED {
             response
                 .headers_mut()

@@ -12,11 +12,12 @@ use utoipa_axum::routes;
 
 use super::extract::{self, Json};
 use super::{JsonReply, Routes, no_content};
-use crate::control::delegation::TokenForm;
+use crate::control::delegation::{TokenError, TokenForm};
 use crate::control::install::client_document;
 use crate::control::signing::Signed;
-use crate::control::{Control, Principal, Problem, Result};
+use crate::control::{Control, Principal};
 use crate::provider::TOKEN_EXCHANGE;
+use crate::refusal::Result;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -32,18 +33,18 @@ pub fn routes() -> Routes {
 #[utoipa::path(post, path = "/v1/token-exchange", security(()),
     request_body(content = TokenForm, content_type = "application/x-www-form-urlencoded"),
     responses((status = 200, body = Value), (status = 400, body = Value), (status = 401, body = Value)))]
-async fn exchange_token(State(control): State<Arc<Control>>, request: Request) -> Response {
-    let unreadable = |problem| Problem { code: "invalid_request", ..problem };
-    let form = extract::body(request).await.and_then(|body| extract::form(&body)).map_err(unreadable);
-    match async { control.exchange(form?).await }.await {
-        Ok(reply) => Json(reply).into_response(),
-        Err(problem) => {
-            let mut error = json!({ "error": problem.code, "error_description": problem.detail });
-            if let Some(link) = &problem.approval_url {
-                error["approval_url"] = link.clone().into();
-            }
-            (problem.status(), Json(error)).into_response()
-        }
+async fn exchange_token(
+    State(control): State<Arc<Control>>,
+    request: Request,
+) -> Result<Json<Value>, TokenError> {
+    let form = extract::body(request).await.and_then(|body| extract::form(&body));
+    let form = form.map_err(|refusal| TokenError::from(refusal).with_code("invalid_request"))?;
+    control.exchange(form).await.map(Json)
+}
+
+impl IntoResponse for TokenError {
+    fn into_response(self) -> Response {
+        (self.status, Json(self)).into_response()
     }
 }
 

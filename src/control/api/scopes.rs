@@ -12,8 +12,9 @@ use super::extract::{Json, Path, Query, Within};
 use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Change, Page, Paging};
-use crate::control::{Control, Principal, Result, ScopeRef};
+use crate::control::{Control, Principal, ScopeRef};
 use crate::policy::Scope;
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub fn routes() -> Routes {

@@ -14,9 +14,10 @@ use utoipa_axum::routes;
 use super::extract::{Json, Path, bearer};
 use super::{JsonReply, Routes, no_content};
 use crate::control::subscriber::Subscriber;
-use crate::control::{Control, Principal, Problem, Result, Role};
+use crate::control::{Control, Principal, Role};
 use crate::policy::{Acting, Feed};
 use crate::protocol::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 pub fn routes() -> Routes {
@@ -28,7 +29,7 @@ pub fn routes() -> Routes {
 }
 
 impl FromRequestParts<Arc<Control>> for Subscriber {
-    type Rejection = Problem;
+    type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         let credential = bearer(parts)?;
@@ -39,9 +40,8 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
             Principal { role: Role::Sidecar, owner, token_id, .. } => {
                 Ok(Self { owner, token_id, svid: None, acting: Acting::Agent })
             }
-            _ => Err(Problem::forbidden(
-                "Only a sidecar's token works here. Make one with `credlane agent token`.",
-            )),
+            _ => Err(Code::Forbidden
+                .because("Only a sidecar's token works here. Make one with `credlane agent token`.")),
         }
     }
 }

@@ -13,7 +13,8 @@ use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::pages::SignInLink;
 use crate::control::store::{Page, Paging};
 use crate::control::tokens::{NewToken, Revoking, TokenView};
-use crate::control::{Control, Principal, Result};
+use crate::control::{Control, Principal};
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub fn routes() -> Routes {

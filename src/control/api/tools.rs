@@ -15,7 +15,8 @@ use crate::control::effective::{EffectiveTool, RuleView};
 use crate::control::install::{InstallView, NewInstall};
 use crate::control::store::{Page, Paging};
 use crate::control::tool_policy::{NewToolPolicy, ToolPolicyView};
-use crate::control::{Control, Principal, Problem, Result};
+use crate::control::{Control, Principal};
+use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
 pub fn routes() -> Routes {
@@ -67,7 +68,7 @@ async fn remove_from_catalog(
     let org = of
         .org_id
         .or(principal.owner.org_id.clone())
-        .ok_or_else(|| Problem::invalid("org_id", "this is required"))?;
+        .ok_or_else(|| Refusal::invalid("org_id", "this is required"))?;
     no_content(control.remove_tool(&principal, &org, &id).await)
 }
 

@@ -1,10 +1,11 @@
 //! Whether a credential may stand where it is put, among those that are there already.
 
 use super::StoredCredential;
+use crate::control::Owner;
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{Row, Transaction};
-use crate::control::{Owner, Problem, Result};
 use crate::policy::{Acting, Destination, Reference, Sharing};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 const MAX_DESTINATIONS: usize = 256;
@@ -30,7 +31,7 @@ pub fn check_conflicts(
     sharing: Sharing,
 ) -> Result<()> {
     if owner.agent_id.is_some() && sharing != Sharing::Isolated {
-        return Err(Problem::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
+        return Err(Refusal::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
     }
     let others = || records.credentials.iter().filter(|other| other.id != id);
     let rivals = || others().filter(|other| other.body.service == *service);
@@ -43,7 +44,7 @@ pub fn check_conflicts(
             "The {} enforces `{}` for {service}, so no other can be connected below it.",
             above.owner, above.body.name
         );
-        return Err(Problem::conflict("credential_enforced", detail));
+        return Err(Code::CredentialEnforced.because(detail));
     }
     let is_shared = |sharing| sharing != Sharing::Isolated;
     if let Some(rival) =
@@ -53,25 +54,23 @@ pub fn check_conflicts(
             "The {owner} already has `{}` for {service}. Rotate or revoke that one.",
             rival.body.name
         );
-        return Err(Problem::conflict("already_exists", detail).at("service"));
+        return Err(Code::AlreadyExists.because(detail).at("service"));
     }
     if others().any(|other| other.owner == *owner && other.body.name == *name) {
-        return Err(Problem::conflict(
-            "already_exists",
-            format!("The {owner} already has a credential named `{name}`. Pick another name."),
-        )
-        .at("name"));
+        return Err(Code::AlreadyExists
+            .because(format!("The {owner} already has a credential named `{name}`. Pick another name."))
+            .at("name"));
     }
     Ok(())
 }
 
 pub fn check_destinations(destinations: Vec<Destination>) -> Result<Vec<Destination>> {
     match destinations.len() {
-        0 => Err(Problem::invalid(
+        0 => Err(Refusal::invalid(
             "destinations",
             "list the hosts that may receive this; the catalog supplies them only for services it knows",
         )),
         1..=MAX_DESTINATIONS => Ok(destinations),
-        _ => Err(Problem::invalid("destinations", "list at most 256; a wildcard covers many")),
+        _ => Err(Refusal::invalid("destinations", "list at most 256; a wildcard covers many")),
     }
 }

@@ -14,10 +14,10 @@ use crate::clock::{DAY, Timestamp};
 use crate::control::flow::{self, AuthorizationRequest, Callback, Purpose};
 use crate::control::store::{Reader, Row, Transaction};
 use crate::control::value::{OauthClient, ValueState};
-use crate::control::{Control, Owner, Problem, Result};
+use crate::control::{Control, Owner};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
-use crate::refusal::Code;
+use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -63,8 +63,7 @@ impl Control {
         let (request, trusted) = self.request_and_issuer(id).await?;
         self.sign_in_starts.count(id)?;
         let client_id = trusted.body.client_id.clone().ok_or_else(|| {
-            Problem::conflict(
-                "sign_in_unavailable",
+            Code::SignInUnavailable.because(
                 "No sign-in is set up for your issuer. An admin can \
                  give it a client, or make the grant for you.",
             )
@@ -117,9 +116,8 @@ impl Control {
             return Err(Failure::new("the ID token belongs to another sign-in").into());
         }
         if user != request.body.terms.user {
-            return Err(Problem::forbidden(
-                "This request is for another user. Sign in as the person who asked the agent.",
-            ));
+            return Err(Code::Forbidden
+                .because("This request is for another user. Sign in as the person who asked the agent."));
         }
         let mut db = self.store.write().await?;
         let mut request = waiting(&mut db, id).await?;
@@ -246,7 +244,7 @@ async fn signed_in_to(db: &mut Reader, id: &str, ticket: &Secret) -> Result<Row<
         .as_ref()
         .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
     {
-        return Err(Problem::forbidden("Sign in first: open the approval link in this browser."));
+        return Err(Code::Forbidden.because("Sign in first: open the approval link in this browser."));
     }
     Ok(request)
 }

@@ -11,10 +11,10 @@ use crate::clock::Timestamp;
 use crate::control::refresh::Renewable;
 use crate::control::store::{End, Filter, Kind, Reader, Transaction};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Control, Owner, Result};
+use crate::control::{Control, Owner};
 use crate::crypto;
 use crate::protocol::Issued;
-use crate::refusal::Code;
+use crate::refusal::{Code, Result};
 
 /// The tokens are the sealed part.
 #[derive(Serialize, Deserialize)]
@@ -130,7 +130,7 @@ impl Control {
         let found = self.store.read().await?.find::<UserConnection>(&agent.org(), &handle).await?;
         let Some(row) = found.filter(|row| row.body.state.is_usable()) else { return Ok(None) };
         match self.refreshed::<UserConnection>(&row.id, row.body.state.version, rejected).await {
-            Err(problem) if problem.code.parse() == Ok(Code::CredentialUnavailable) => Ok(None),
+            Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
             // An early refresh that failed leaves the present token good.
             Err(_) if !rejected && !row.body.state.expires_at.is_some_and(|end| end.has_passed()) => {
                 Ok(Some(Issued::lasting(row.reveal::<Secrets>()?.value, row.body.state.expires_at)))

@@ -2,17 +2,19 @@
 
 use std::sync::Arc;
 
-use serde::Deserialize;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use url::Url;
 use utoipa::ToSchema;
 
 use super::checked_scopes;
 use super::exchange::TokenTarget;
-use crate::control::{Control, Owner, Problem, Result};
+use crate::control::{Control, Owner};
 use crate::oauth::JWT_SPIFFE;
 use crate::policy::{Destination, Origin};
 use crate::provider::{ACCESS_TOKEN_TYPE, JWT_TYPE, TOKEN_EXCHANGE};
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
 const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
@@ -33,10 +35,54 @@ pub struct TokenForm {
     scope: Option<String>,
 }
 
+/// An error in the form of RFC 6749, section 5.2, which has codes of its own.
+#[derive(Serialize)]
+pub struct TokenError {
+    #[serde(skip)]
+    pub status: StatusCode,
+    error: &'static str,
+    error_description: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    approval_url: Option<String>,
+}
+
+impl TokenError {
+    fn bad_request(code: &'static str, detail: &str) -> Self {
+        Self::from(Code::BadRequest.because(detail)).with_code(code)
+    }
+
+    pub fn with_code(self, error: &'static str) -> Self {
+        Self { error, ..self }
+    }
+
+    fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    /// For a refusal from the token service.
+    fn not_issued(refusal: Refusal) -> Self {
+        let error = Self::from(refusal);
+        if error.status.is_server_error() {
+            return error.with_code("temporarily_unavailable");
+        }
+        error.with_status(StatusCode::BAD_REQUEST).with_code("invalid_request")
+    }
+}
+
+impl From<Refusal> for TokenError {
+    fn from(refusal: Refusal) -> Self {
+        Self {
+            status: refusal.status(),
+            error: refusal.code.into(),
+            error_description: refusal.detail,
+            approval_url: refusal.approval_url,
+        }
+    }
+}
+
 impl Control {
-    /// A problem's `code` here is an OAuth error code.
-    pub async fn exchange(self: &Arc<Self>, form: TokenForm) -> Result<Value> {
-        let error = |code, detail: &str| Problem::new(http::StatusCode::BAD_REQUEST, code, detail);
+    pub async fn exchange(self: &Arc<Self>, form: TokenForm) -> Result<Value, TokenError> {
+        let error = TokenError::bad_request;
         let is_one_of =
             |kind: &Option<String>, known: &[&str]| kind.as_deref().is_some_and(|kind| known.contains(&kind));
         let user_token = match &*form.grant_type {
@@ -82,15 +128,12 @@ impl Control {
             .or_else(|| place.parse::<Destination>().ok()?.origin());
         let scopes =
             checked_scopes(form.scope.unwrap_or_default().split_whitespace().map(str::to_owned).collect());
-        let scopes = scopes.map_err(|problem| error("invalid_scope", &problem.detail))?;
+        let scopes = scopes.map_err(|refusal| error("invalid_scope", &refusal.detail))?;
 
         let issued = self
             .token_for(&agent, user_token, TokenTarget { origin, audience, scopes, rejected: false })
             .await;
-        let (issued, scopes) = issued.map_err(|problem| match problem.status {
-            ..500 => Problem { status: 400, code: "invalid_request", ..problem },
-            _ => Problem { code: "temporarily_unavailable", ..problem },
-        })?;
+        let (issued, scopes) = issued.map_err(TokenError::not_issued)?;
         let mut reply = json!({ "access_token": issued.secret.expose(), "token_type": "Bearer" });
         if user_token.is_some() {
             reply["issued_token_type"] =
@@ -106,33 +149,34 @@ impl Control {
     }
 
     /// The agent proves itself as the client, as the actor, or as both, and then they must agree.
-    async fn calling_agent(&self, form: &TokenForm) -> Result<Owner> {
+    async fn calling_agent(&self, form: &TokenForm) -> Result<Owner, TokenError> {
         let as_client = form
             .client_assertion
             .as_ref()
             .filter(|_| form.client_assertion_type.as_deref() == Some(JWT_SPIFFE));
+        let proofs = [
+            (as_client, StatusCode::UNAUTHORIZED, "invalid_client"),
+            (form.actor_token.as_ref(), StatusCode::BAD_REQUEST, "invalid_request"),
+        ];
         let mut agents = Vec::new();
-        for (svid, status, code) in
-            [(as_client, 401, "invalid_client"), (form.actor_token.as_ref(), 400, "invalid_request")]
-        {
-            if let Some(svid) = svid {
-                let verified = self.verify_svid(svid, self.site.issuer()).await;
-                agents.push(
-                    verified
-                        .map_err(|problem| {
-                            if problem.status == 401 { Problem { status, code, ..problem } } else { problem }
-                        })?
-                        .owner,
-                );
+        for (svid, status, code) in proofs {
+            let Some(svid) = svid else { continue };
+            match self.verify_svid(svid, self.site.issuer()).await {
+                Ok(agent) => agents.push(agent.owner),
+                Err(refusal) if refusal.code == Code::Unauthorized => {
+                    return Err(TokenError::from(refusal).with_status(status).with_code(code));
+                }
+                Err(refusal) => return Err(refusal.into()),
             }
         }
         agents.dedup();
         match <[Owner; 1]>::try_from(agents) {
             Ok([agent]) => Ok(agent),
-            Err(_) => Err(Problem {
-                code: "invalid_client",
-                ..Problem::unauthorized("Send one agent's JWT-SVID, as client_assertion or actor_token.")
-            }),
+            Err(_) => {
+                let refusal = Code::Unauthorized
+                    .because("Send one agent's JWT-SVID, as client_assertion or actor_token.");
+                Err(TokenError::from(refusal).with_code("invalid_client"))
+            }
         }
     }
 }

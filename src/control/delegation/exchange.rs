@@ -9,10 +9,11 @@ use super::{Grant, Terms, ThirdParty, TrustedIssuer, User, checked_scopes, live_
 use crate::control::scope_records::ScopeRecords;
 use crate::control::signing::Signed;
 use crate::control::store::Row;
-use crate::control::{Control, Owner, Problem, Result};
+use crate::control::{Control, Owner};
 use crate::oauth::jwt;
 use crate::policy::{Destination, Origin};
 use crate::protocol::{Issued, TokenRequest};
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 
 /// What a token is for.
@@ -32,7 +33,7 @@ impl Control {
         request: TokenRequest,
     ) -> Result<Issued> {
         let origin =
-            Origin::of(&request.destination).map_err(|reason| Problem::invalid("destination", reason))?;
+            Origin::of(&request.destination).map_err(|reason| Refusal::invalid("destination", reason))?;
         let audience = request.audience.unwrap_or_else(|| origin.to_string());
         let target = TokenTarget {
             origin: Some(origin),

@@ -9,9 +9,9 @@ use utoipa::ToSchema;
 use super::Terms;
 use crate::clock::{DAY, Timestamp};
 use crate::control::store::{End, Filter, Kind, Reader, Row};
-use crate::control::{Control, Owner, Principal, Problem, Result};
+use crate::control::{Control, Owner, Principal};
 use crate::crypto;
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 const LIFE: Duration = DAY;
@@ -54,7 +54,7 @@ impl Control {
     }
 
     /// The refusal that carries the link. Asking again gives the same link, and writes nothing.
-    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Result<Problem> {
+    pub(super) async fn ask_for_approval(&self, agent: &Owner, terms: Terms) -> Result<Refusal> {
         let earlier = earlier_or_room(&mut self.store.read().await?, agent, &terms).await?;
         let request = match earlier {
             Some(request) => request,
@@ -64,7 +64,7 @@ impl Control {
         let refusal = Code::DelegationRequired.because(format!(
             "The user has not allowed this agent to act for them here. Ask them to open {link}"
         ));
-        Ok(Problem { approval_url: Some(link), ..refusal.into() })
+        Ok(Refusal { approval_url: Some(link), ..refusal.into() })
     }
 
     async fn add_request(&self, agent: &Owner, terms: Terms) -> Result<Row<ApprovalRequest>> {
@@ -134,10 +134,6 @@ pub(super) async fn waiting(db: &mut Reader, id: &str) -> Result<Row<ApprovalReq
     db.get::<ApprovalRequest>(id).await?.ok_or_else(gone)
 }
 
-pub(super) fn gone() -> Problem {
-    Problem::new(
-        http::StatusCode::NOT_FOUND,
-        "not_found",
-        "This request was already answered, or has expired. Ask the agent to try again.",
-    )
+pub(super) fn gone() -> Refusal {
+    Code::NotFound.because("This request was already answered, or has expired. Ask the agent to try again.")
 }

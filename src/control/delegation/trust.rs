@@ -9,10 +9,11 @@ use crate::clock::Timestamp;
 use crate::control::credentials::check_destinations;
 use crate::control::store::{End, Filter, Kind, Row};
 use crate::control::value::{one_line, secret_auth, web_url};
-use crate::control::{Control, Principal, Problem, Result, ScopeRef};
+use crate::control::{Control, Principal, ScopeRef};
 use crate::crypto;
 use crate::policy::{Destination, Scope};
 use crate::provider::ClientAuth;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -126,10 +127,10 @@ impl Control {
     ) -> Result<OrgSetting<TrustedIssuer>> {
         web_url(
             "issuer",
-            &new.issuer.parse().map_err(|_| Problem::invalid("issuer", "give the issuer's URL"))?,
+            &new.issuer.parse().map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?,
         )?;
         if new.audiences.is_empty() {
-            return Err(Problem::invalid(
+            return Err(Refusal::invalid(
                 "audiences",
                 "list the audiences of the tokens that users give to agents",
             ));
@@ -176,10 +177,9 @@ impl Control {
         let owner = db.scope(principal, Scope::Org, org).await?;
         principal.may_change(&owner)?;
         if db.find::<T>(&owner, &body.handle().unwrap_or_default()).await?.is_some() {
-            return Err(Problem::conflict(
-                "already_exists",
-                format!("The {owner} already has this one. Remove it first."),
-            ));
+            return Err(
+                Code::AlreadyExists.because(format!("The {owner} already has this one. Remove it first."))
+            );
         }
         let row = Row::new(owner, body).with_secret(&secret.as_ref().map(Secret::expose))?;
         db.put(&row).await?;

@@ -8,10 +8,10 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::{TrustedIssuer, User};
-use crate::control::{Control, Problem, Result};
+use crate::control::Control;
 use crate::net::Fetcher;
 use crate::oauth::{Failure, Server, get_json, jwt};
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
 /// How long an issuer's keys are used without asking again, and the longest if it cannot be asked.
@@ -47,7 +47,7 @@ impl Control {
     }
 }
 
-pub(super) fn rejected(why: &str) -> Problem {
+pub(super) fn rejected(why: &str) -> Refusal {
     Code::UserTokenRejected
         .because(format!("The user's token was not accepted: {why}. Get a new one."))
         .into()

@@ -14,10 +14,11 @@ use crate::control::flow::CALLBACK;
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{End, Filter, Kind, Reader, Row};
 use crate::control::value::{OauthClient, one_line, secret_auth};
-use crate::control::{Control, Owner, Problem, Result, Site};
+use crate::control::{Control, Owner, Site};
 use crate::crypto;
 use crate::oauth::{self, ClientPurpose, Failure, jwt};
 use crate::provider::{ClientAuth, Provider, Quirks};
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -85,15 +86,15 @@ impl GivenClient {
         used_for: ClientUse,
     ) -> Result<Row<RegisteredClient>> {
         if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
-            return Err(Problem::invalid("client.issuer", "the server names another authorization server"));
+            return Err(Refusal::invalid("client.issuer", "the server names another authorization server"));
         }
         let (auth, secret) = match (self.private_key, self.client_secret) {
             (Some(_), Some(_)) => {
-                return Err(Problem::invalid("client.private_key", "give this or `client_secret`, not both"));
+                return Err(Refusal::invalid("client.private_key", "give this or `client_secret`, not both"));
             }
             (Some(pem), None) => {
                 jwt::sign(&json!({}), "JWT", None, &pem)
-                    .map_err(|reason| Problem::invalid("client.private_key", reason))?;
+                    .map_err(|reason| Refusal::invalid("client.private_key", reason))?;
                 (ClientAuth::PrivateKeyJwt, Some(pem))
             }
             (None, secret) => {

@@ -15,8 +15,9 @@ use crate::control::flow::{Flow, FlowStatus};
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{Row, Transaction};
 use crate::control::value::{Secrets, ValueState};
-use crate::control::{Control, Principal, Problem, Result, ScopeRef};
+use crate::control::{Control, Principal, ScopeRef};
 use crate::policy::{Destination, Origin, Scope, Sharing};
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -80,7 +81,7 @@ impl Control {
         let at = match (new.scope, &new.scope_id, &new.agent_id) {
             (None, None, Some(agent)) => ScopeRef::Agent(agent.clone()),
             (Some(scope), Some(id), None) => ScopeRef::Scope(scope, id.clone()),
-            _ => return Err(Problem::invalid("scope", "give `scope` and `scope_id`, or `agent_id` alone")),
+            _ => return Err(Refusal::invalid("scope", "give `scope` and `scope_id`, or `agent_id` alone")),
         };
         let records = self.records_to_change(principal, &at).await?;
         let tool = records.choose(principal, new.tool.as_ref(), new.url.as_ref())?;
@@ -103,7 +104,7 @@ impl Control {
             return self.begin_sign_in(principal, &records, connecting, new).await;
         };
         let value = ValueState::check(CredentialKind::ApiKey, key, None, None, None)
-            .map_err(|problem| Problem::invalid("api_key", problem.reason()))?;
+            .map_err(|refusal| Refusal::invalid("api_key", refusal.reason()))?;
         let mut db = self.write_as(principal).await?;
         let owner = records.owner;
         db.require_owner(&owner).await?;
@@ -202,7 +203,7 @@ impl Connecting {
         let name = self.check(records, kind)?;
         let replaced = records.own_credential_for(&self.tool, self.sharing);
         let home =
-            Destination::from(Origin::of(&self.tool.url).map_err(|reason| Problem::invalid("url", reason))?);
+            Destination::from(Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?);
         let mut destinations =
             if issuer.is_some() { Vec::new() } else { records.default_destinations(&self.tool.service) };
         if destinations.iter().all(|known| !known.overlaps(&home)) {

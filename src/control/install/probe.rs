@@ -5,9 +5,10 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::json;
 use url::Url;
 
-use crate::control::{Control, Problem, Result};
+use crate::control::Control;
 use crate::net::Fetcher;
 use crate::oauth::{Challenge, Failure, Resource, Server};
+use crate::refusal::{Code, Result};
 
 const REVISION: &str = "2026-07-28";
 const EARLIER_REVISION: &str = "2025-11-25";
@@ -52,7 +53,7 @@ impl Control {
                      connect with `accept_new_issuer`.",
                     pinned.escape_debug()
                 );
-                return Err(Problem::conflict("issuer_changed", detail));
+                return Err(Code::IssuerChanged.because(detail));
             }
             (_, first) => first.map_or("", String::as_str),
         };

@@ -10,8 +10,9 @@ use crate::control::flow::{self, AuthorizationRequest, CALLBACK, Callback, Flow,
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::Row;
 use crate::control::value::OauthClient;
-use crate::control::{Control, Principal, Problem, Result};
+use crate::control::{Control, Principal};
 use crate::oauth;
+use crate::refusal::{Refusal, Result};
 
 impl Control {
     pub(super) async fn begin_sign_in(
@@ -34,7 +35,7 @@ impl Control {
             .await?
             .filter(Protection::offers_sign_in);
         let protection = protection.ok_or_else(|| {
-            Problem::invalid(
+            Refusal::invalid(
                 "api_key",
                 format!("{} offers no OAuth sign-in with PKCE, so give a key", tool.name),
             )
@@ -134,7 +135,7 @@ impl Control {
             Err(failure) if failure.is_outage => Err(failure.into()),
             Err(failure) => {
                 let redirect = self.site.url(CALLBACK);
-                Err(Problem::invalid(
+                Err(Refusal::invalid(
                     "client",
                     format!(
                         "{failure}; register a client there with the redirect URI {redirect}, and give its id"
@@ -163,13 +164,13 @@ impl Control {
             (flow.body.status, flow.body.result) = (FlowStatus::Connected, credential.id.clone());
             db.put(&flow).await?;
             db.commit(&principal.name, "credential.connected", &credential.name, &flow.owner).await?;
-            Ok::<_, Problem>(credential)
+            Ok::<_, Refusal>(credential)
         };
         let stored = stored.await;
-        if let Err(problem) = &stored {
+        if let Err(refusal) = &stored {
             let mut db = self.store.write().await?;
             if let Some(mut flow) = db.get::<Flow>(&callback.flow.id).await? {
-                (flow.body.status, flow.body.result) = (FlowStatus::Failed, Some(problem.detail.clone()));
+                (flow.body.status, flow.body.result) = (FlowStatus::Failed, Some(refusal.detail.clone()));
                 db.put(&flow).await?;
             }
             db.commit_unlogged().await?;

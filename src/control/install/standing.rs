@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 
-use http::StatusCode;
 use url::Url;
 
 use super::InstalledTool;
@@ -12,9 +11,10 @@ use crate::control::credentials::StoredCredential;
 use crate::control::scope_records::ScopeRecords;
 use crate::control::store::{Filter, Reader, Row};
 use crate::control::value::web_url;
-use crate::control::{Owner, Principal, Problem, Result, Voucher};
+use crate::control::{Owner, Principal, Voucher};
 use crate::crypto;
 use crate::policy::{Destination, Enforcement, Install, InstalledClient, Origin};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
 const MAX_EARLIER_URLS: usize = 16;
@@ -137,7 +137,7 @@ impl ScopeRecords {
             return self
                 .tool(
                     id.ok_or_else(|| {
-                        Problem::invalid("tool", "name a tool from the catalog, or give `url`")
+                        Refusal::invalid("tool", "name a tool from the catalog, or give `url`")
                     })?,
                 )
                 .cloned();
@@ -154,7 +154,7 @@ impl ScopeRecords {
                     "The workspace has installed this URL as `{}`. Use that name, or uninstall it.",
                     known.id
                 );
-                return Err(Problem::conflict("already_exists", detail).at("tool"));
+                return Err(Code::AlreadyExists.because(detail).at("tool"));
             }
             return Ok(known.clone());
         }
@@ -171,13 +171,11 @@ impl ScopeRecords {
                 .parse()
         };
         let id: Slug =
-            id.cloned().map_or_else(derived, Ok).map_err(|reason| Problem::invalid("url", reason))?;
+            id.cloned().map_or_else(derived, Ok).map_err(|reason| Refusal::invalid("url", reason))?;
         if self.tool(&id).is_ok() {
-            return Err(Problem::conflict(
-                "already_exists",
-                format!("`{id}` is another server's name. Pick another."),
-            )
-            .at("tool"));
+            return Err(Code::AlreadyExists
+                .because(format!("`{id}` is another server's name. Pick another."))
+                .at("tool"));
         }
         Ok(Tool {
             name: id.to_string(),
@@ -196,11 +194,10 @@ impl ScopeRecords {
             .find(|(blocked, _)| blocked.id == tool.id)
             .map(|(_, by)| by.scope().0);
         match by_name.or_else(|| self.block_on(&tool.url).map(|block| block.scope)) {
-            Some(scope) => Err(Problem::new(
-                StatusCode::FORBIDDEN,
-                "tool_blocked",
-                format!("`{}` is blocked by the {scope}. Ask its admin.", tool.id),
-            )),
+            Some(scope) => {
+                Err(Code::ToolBlocked
+                    .because(format!("`{}` is blocked by the {scope}. Ask its admin.", tool.id)))
+            }
             None => Ok(()),
         }
     }

@@ -5,10 +5,9 @@ use http::Method;
 use super::{InstallOutcome, InstallView};
 use crate::control::catalog::Tool;
 use crate::control::effective::AgentView;
-use crate::control::{Problem, Result};
 use crate::net;
 use crate::policy::{Action, Candidate, Injected, MadeBy, Origin, Reach, Reference, Rule, Source};
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal, Result};
 
 impl AgentView {
     pub fn install_views(&self) -> Vec<InstallView> {
@@ -17,20 +16,17 @@ impl AgentView {
 
     /// The credential that requests to `tool` would carry if it had no client of its own.
     pub fn credential_for(&self, tool: &Tool) -> Result<Option<&Candidate>> {
-        let origin = Origin::of(&tool.url).map_err(|reason| Problem::invalid("url", reason))?;
+        let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
         let service = Reference::Service(tool.service.clone());
         let rule = Rule::new(origin.into(), Source::Stored(service.clone()), MadeBy::Tool(tool.id.clone()));
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
         match self.snapshot.cascade.find(&service).map(|resolution| &resolution.winner) {
-            Some(winner) if winner.tier.is_enforced() => Err(Problem::conflict(
-                "credential_enforced",
-                format!(
-                    "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add that.",
-                    winner.credential.name, tool.service
-                ),
-            )),
+            Some(winner) if winner.tier.is_enforced() => Err(Code::CredentialEnforced.because(format!(
+                "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add that.",
+                winner.credential.name, tool.service
+            ))),
             _ => Ok(None),
         }
     }

@@ -10,12 +10,13 @@ use maud::{Markup, html};
 use super::layout::card;
 use super::session::{cookie, read_form};
 use super::{PageError, PageResult};
+use crate::control::Control;
 use crate::control::api::{Path, Query};
 use crate::control::delegation::{ApprovalResult, Consent};
 use crate::control::flow::Purpose;
-use crate::control::{Control, Problem};
 use crate::crypto;
 use crate::oauth::AuthorizationResponse;
+use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -30,7 +31,7 @@ pub async fn begin(State(control): State<Arc<Control>>, Path(request): Path<Slug
 pub async fn callback(
     State(control): State<Arc<Control>>,
     headers: HeaderMap,
-    answer: Result<Query<AuthorizationResponse>, Problem>,
+    answer: Result<Query<AuthorizationResponse>, Refusal>,
 ) -> PageResult {
     let (Query(answer), browser) = (answer?, cookie(&headers, COOKIE_NAME));
     // In a task of its own, so that a browser that leaves cannot lose the code half redeemed.
@@ -65,7 +66,7 @@ pub async fn decide(
     request: Request,
 ) -> PageResult {
     let browser = cookie(request.headers(), COOKIE_NAME)
-        .ok_or_else(|| Problem::forbidden("Sign in first: open the approval link in this browser."))?;
+        .ok_or_else(|| Code::Forbidden.because("Sign in first: open the approval link in this browser."))?;
     let form = read_form(request, None).await?;
     let ticket = form.secret("csrf").unwrap_or(Secret::new(""));
     let days = if form.text("decision") == "approve" { Some(form.parse("days")?) } else { None };

@@ -9,8 +9,9 @@ use super::PageResult;
 use super::layout::{self, Form};
 use super::place::{Done, ScopePage};
 use super::session::Posted;
+use crate::control::Control;
 use crate::control::credentials::{CredentialKind, CredentialPatch};
-use crate::control::{Control, Problem};
+use crate::refusal::Refusal;
 
 pub async fn show(scope_page: ScopePage) -> PageResult {
     page(&scope_page, &Form::default())
@@ -25,7 +26,7 @@ pub async fn submit(
         control.revoke_credential(&visitor.principal, &scope_page.item).await?;
         return Ok(scope_page.back_to("", Done::Revoked));
     }
-    let value = form.secret("value").ok_or_else(|| Problem::invalid("value", "paste the new value"));
+    let value = form.secret("value").ok_or_else(|| Refusal::invalid("value", "paste the new value"));
     let rotation = async {
         control
             .update_credential(
@@ -37,7 +38,7 @@ pub async fn submit(
     };
     match rotation.await {
         Ok(_) => Ok(scope_page.back_to("", Done::Rotated)),
-        Err(problem) => page(&scope_page, &form.failed(problem)),
+        Err(refusal) => page(&scope_page, &form.failed(refusal)),
     }
 }
 
@@ -47,7 +48,7 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
         .records
         .credential(Some(&scope_page.item))
         .filter(|row| row.owner == *scope_page.owner());
-    let credential = row.ok_or_else(|| Problem::not_found("credential", &scope_page.item))?.view();
+    let credential = row.ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?.view();
     let installed = scope_page.view.records.installed.iter().map(|row| &row.body.tool);
     let tool =
         installed.chain(scope_page.view.records.catalog()).find(|tool| tool.service == credential.service);

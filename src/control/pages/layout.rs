@@ -10,7 +10,7 @@ use maud::{DOCTYPE, Markup, html};
 use super::session::Visitor;
 use crate::clock::Timestamp;
 use crate::control::value::AuthStatus;
-use crate::control::{Problem, Result};
+use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 
 pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup {
@@ -112,12 +112,12 @@ pub fn count(number: usize, noun: &str) -> String {
 #[derive(Default)]
 pub struct Form {
     values: HashMap<String, String>,
-    problem: Option<Problem>,
+    refusal: Option<Refusal>,
 }
 
 impl From<HashMap<String, String>> for Form {
     fn from(values: HashMap<String, String>) -> Self {
-        Self { values, problem: None }
+        Self { values, refusal: None }
     }
 }
 
@@ -131,32 +131,32 @@ impl Form {
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
-        self.text(name).parse().map_err(|reason| Problem::invalid(name, reason))
+        self.text(name).parse().map_err(|reason| Refusal::invalid(name, reason))
     }
 
-    pub fn failed(self, problem: Problem) -> Self {
-        Self { problem: Some(problem), ..self }
+    pub fn failed(self, refusal: Refusal) -> Self {
+        Self { refusal: Some(refusal), ..self }
     }
 
     pub fn status(&self) -> StatusCode {
-        self.problem.as_ref().map_or(StatusCode::OK, Problem::status)
+        self.refusal.as_ref().map_or(StatusCode::OK, Refusal::status)
     }
 
     pub fn is_wrong(&self, name: &str) -> bool {
-        self.problem.as_ref().is_some_and(|problem| problem.field.as_deref() == Some(name))
+        self.refusal.as_ref().is_some_and(|refusal| refusal.field.as_deref() == Some(name))
     }
 
     /// The problem, unless it is shown beside one of `fields`.
     pub fn alert(&self, fields: &[&str]) -> Markup {
-        let general = self.problem.as_ref().filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
-        html! { @if let Some(problem) = general { p.notice.bad role="alert" { (sentence(problem.reason())) } } }
+        let general = self.refusal.as_ref().filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
+        html! { @if let Some(refusal) = general { p.notice.bad role="alert" { (sentence(refusal.reason())) } } }
     }
 
     pub fn error(&self, name: &str) -> Markup {
-        let own = self.problem.as_ref().filter(|_| self.is_wrong(name));
+        let own = self.refusal.as_ref().filter(|_| self.is_wrong(name));
         html! {
-            @if let Some(problem) = own {
-                p.error id={ (name) "-error" } role="alert" { (sentence(problem.reason())) }
+            @if let Some(refusal) = own {
+                p.error id={ (name) "-error" } role="alert" { (sentence(refusal.reason())) }
             }
         }
     }

@@ -14,8 +14,9 @@ use super::{PageError, layout};
 use crate::control::api::{Path, Query};
 use crate::control::effective::AgentView;
 use crate::control::scope_records::ScopeRecords;
-use crate::control::{Control, Owner, Problem, ScopeRef};
+use crate::control::{Control, Owner, ScopeRef};
 use crate::policy::Scope;
+use crate::refusal::Code;
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -58,7 +59,7 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
             "workspaces" => ScopeRef::Scope(Scope::Workspace, id),
             "agents" => ScopeRef::Agent(id),
             _ => {
-                return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "There is no such page.").into());
+                return Err(Code::NotFound.because("There is no such page.").into());
             }
         };
         let mut db = control.store.read().await?;

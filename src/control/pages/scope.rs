@@ -16,8 +16,9 @@ use crate::control::credentials::StoredCredential;
 use crate::control::scopes::{Agent, Org, ScopeView, Workspace};
 use crate::control::store::{Page, Paging, Row};
 use crate::control::tool_policy::NewToolPolicy;
-use crate::control::{Control, Owner, Problem, ScopeRef};
+use crate::control::{Control, Owner, ScopeRef};
 use crate::policy::{Acting, Enforcement, Sharing};
+use crate::refusal::Refusal;
 use crate::text::Slug;
 
 pub async fn home(
@@ -36,7 +37,7 @@ pub async fn create_org(State(control): State<Arc<Control>>, Posted { visitor, f
     {
         Ok(org) => Ok(Redirect::to(&format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created))
             .into_response()),
-        Err(problem) => orgs(&control, &visitor, &Paging::default(), &form.failed(problem)).await,
+        Err(refusal) => orgs(&control, &visitor, &Paging::default(), &form.failed(refusal)).await,
     }
 }
 
@@ -71,12 +72,12 @@ pub async fn create_member(
             "workspace" => {
                 control.create::<Agent>(&visitor.principal, &scope_page.at, form.parse("id")?).await
             }
-            _ => Err(Problem::invalid("id", "an agent has no members")),
+            _ => Err(Refusal::invalid("id", "an agent has no members")),
         }
     };
     match made.await {
         Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
-        Err(problem) => members_page(&control, &scope_page, &Paging::default(), &form.failed(problem)).await,
+        Err(refusal) => members_page(&control, &scope_page, &Paging::default(), &form.failed(refusal)).await,
     }
 }
 
@@ -168,7 +169,7 @@ pub async fn set_policy(
     };
     Ok(match saved.await {
         Ok(()) => scope_page.back_to("", Done::Saved),
-        Err(problem) => integrations(&scope_page, &form.failed(problem)),
+        Err(refusal) => integrations(&scope_page, &form.failed(refusal)),
     })
 }
 

@@ -18,8 +18,9 @@ use super::{PageError, PageResult};
 use crate::clock::Timestamp;
 use crate::control::api::{self, Query};
 use crate::control::store::{End, Kind, Row};
-use crate::control::{Control, Owner, Principal, Problem, Result};
+use crate::control::{Control, Owner, Principal};
 use crate::crypto;
+use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 
 const COOKIE_NAME: &str = "credlane_session";
@@ -129,7 +130,9 @@ fn csrf_token(cookie: &Secret) -> Secret {
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
     let form = Form::from(api::form::<HashMap<String, String>>(&api::body(request).await?)?);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
-        return Err(Problem::forbidden("This form is out of date. Go back, reload the page, and try again."));
+        return Err(
+            Code::Forbidden.because("This form is out of date. Go back, reload the page, and try again.")
+        );
     }
     Ok(form)
 }
@@ -184,7 +187,8 @@ pub async fn show(State(control): State<Arc<Control>>, Query(link): Query<SignIn
     let Some(code) = link.code else { return Ok(page(&Form::default())) };
     let link = control.close_session(&code).await?.filter(|link| link.is_link);
     let link = link.ok_or_else(|| {
-        Problem::unauthorized("That link was already used or has expired. Run `credlane ui` for another.")
+        Code::Unauthorized
+            .because("That link was already used or has expired. Run `credlane ui` for another.")
     });
     enter(&control, async { control.actor_with_token(&link?.token_id).await }.await).await
 }
@@ -193,9 +197,9 @@ pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> P
     let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
     enter(
         &control,
-        control.authenticate(&token).await.map_err(|problem| match problem.status {
-            401 => Problem::unauthorized("This token is unknown or revoked.").at("token"),
-            _ => problem,
+        control.authenticate(&token).await.map_err(|refusal| match refusal.code {
+            Code::Unauthorized => Code::Unauthorized.because("This token is unknown or revoked.").at("token"),
+            _ => refusal,
         }),
     )
     .await
@@ -207,7 +211,7 @@ async fn enter(control: &Control, principal: Result<Principal>) -> PageResult {
             let home = home_of(&cookie);
             Ok((control.set_cookie(COOKIE_NAME, &cookie, &home), Redirect::to(&home)).into_response())
         }
-        Err(problem) => Ok(page(&Form::default().failed(problem))),
+        Err(refusal) => Ok(page(&Form::default().failed(refusal))),
     }
 }
 

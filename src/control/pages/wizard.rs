@@ -22,8 +22,9 @@ use crate::control::install::{
 };
 use crate::control::scopes::Agent;
 use crate::control::store::Filter;
-use crate::control::{Control, Owner, Problem, Result};
+use crate::control::{Control, Owner};
 use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Tier, Value};
+use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
 /// The id of a credential that is not stored yet.
@@ -96,7 +97,7 @@ pub async fn submit(
     match step {
         Ok(Ok(response)) => Ok(response),
         Ok(Err(tried)) => connect_page(&control, &scope_page, &Form::default(), Some(&tried)).await,
-        Err(problem) => connect_page(&control, &scope_page, &form.failed(problem), None).await,
+        Err(refusal) => connect_page(&control, &scope_page, &form.failed(refusal), None).await,
     }
 }
 
@@ -140,7 +141,7 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
         });
     } else {
         new.api_key =
-            Some(form.secret("api_key").ok_or_else(|| Problem::invalid("api_key", "paste the key"))?);
+            Some(form.secret("api_key").ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?);
     }
     Ok(match control.connect(&scope_page.visitor.principal, new).await? {
         ConnectionView { id: Some(id), authorization_url, .. } => {
