@@ -14,7 +14,7 @@ use super::environment::reachable;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{
-    AdminToken, Control, Database, KeySource, Site, Store, new_token_value, open_store, token_id,
+    self, AdminToken, Control, Database, KeySource, Site, Store, new_token_value, open_store, token_id,
 };
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
@@ -114,7 +114,7 @@ impl ControlBuilder<'_> {
             trust_domain: DEFAULT_TRUST_DOMAIN.to_owned(),
         };
         let site = Site::recall(&store).await?.unwrap_or(defaults);
-        Ok(Control::new(store, site, None))
+        Ok(control::start(store, site, None))
     }
 
     pub fn bind(&self, own: &ControlSettings) -> anyhow::Result<TcpListener> {
@@ -151,9 +151,9 @@ impl ControlBuilder<'_> {
         if is_lasting {
             site.remember(&store).await?;
         }
-        let control = Control::new(store, site, own.spiffe_bundle);
+        let control = control::start(store, site, own.spiffe_bundle);
         self.adopt_admin_token(&control, is_lasting).await?;
-        control.listen(listener, tls);
+        control::serve(&control, listener, tls);
         Ok(Serving { control, address, url })
     }
 
@@ -167,7 +167,7 @@ impl ControlBuilder<'_> {
             in_file: in_file.map(|text| token_id(&Secret::new(text.trim()))),
             formerly_in_file: fs::read_to_string(self.state.admin_token_id()).ok(),
         };
-        control.adopt_admin_token(&admin).await?;
+        control::adopt_admin_token(control, &admin).await?;
         match admin.in_file {
             Some(id) => files::replace(&self.state.admin_token_id(), id.as_bytes(), files::PRIVATE),
             None => Ok(()),

@@ -14,7 +14,7 @@ use super::proxy_info::ProxyInfo;
 use super::reconciler::Reconciler;
 use super::{Exports, Running, RunningEntry, Settings, Sources, State, Status, Usage};
 use crate::config::Config;
-use crate::control::{Control, InProcess};
+use crate::control::{Control, InProcess, ensure_agent};
 use crate::credentials::Credentials;
 use crate::files;
 use crate::identity::{SvidCredential, Svids};
@@ -34,7 +34,7 @@ pub struct ControlSource {
 
 impl ControlSource {
     pub async fn embedded(control: Arc<Control>, sources: &Sources, config: &Config) -> anyhow::Result<Self> {
-        let lineage = control.settle(&config.placement).await?;
+        let lineage = ensure_agent(&control, &config.placement).await?;
         Ok(Self {
             control_plane: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
             embedded: Some(control),

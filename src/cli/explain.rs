@@ -9,6 +9,7 @@ use super::run::Viewpoint;
 use super::{block_on, output};
 use crate::app::{ControlBuilder, Settings, Sources, State, Usage};
 use crate::config::Config;
+use crate::control::{describe_policy, locate_agent};
 use crate::net;
 use crate::policy::{Feed, Snapshot};
 
@@ -51,7 +52,8 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
         return Ok(Feed { lineage, ..Feed::default() });
     }
     let control = builder.open().await?;
-    let feed = control.describe(&control.locate(&config.placement).await?, sources.acting).await;
+    let feed =
+        describe_policy(&control, &locate_agent(&control, &config.placement).await?, sources.acting).await;
     control.stop().await;
     feed
 }

@@ -5,10 +5,12 @@ mod database;
 mod epoch;
 mod expiry;
 mod keyring;
+mod owner;
 mod paging;
 mod record;
 mod rows;
 mod transfer;
+mod voucher;
 mod watch;
 
 use std::ops::{Deref, DerefMut};
@@ -23,11 +25,12 @@ use tokio::sync::{Mutex, MutexGuard};
 pub use self::changes::Change;
 pub use self::database::Database;
 pub use self::keyring::{KeySource, Keyring};
+pub use self::owner::Owner;
 pub use self::paging::{Page, Paging};
 pub use self::record::{End, Kind, Row};
 pub use self::rows::{Filter, Rows};
+pub use self::voucher::{Role, Voucher};
 pub use self::watch::Watch;
-use super::{Owner, Voucher};
 use crate::refusal::{Code, Refusal};
 
 const MIGRATIONS: [(&str, &str); 2] = [
@@ -68,7 +71,7 @@ pub struct Transaction<'a> {
 
 impl Store {
     /// Checks the key before it migrates, so that a wrong one changes nothing.
-    pub(super) async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
+    pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
         let _alone = database.lock_for_opening()?;
         let pool = database.connect().await?;
         let opened = async {

@@ -12,7 +12,7 @@ use crate::app::{
     ControlBuilder, ControlSettings, Files, Running, RunningEntry, Settings, Sources, State, Usage,
 };
 use crate::cli::output;
-use crate::control::Control;
+use crate::control::{Control, ensure_agent};
 use crate::net;
 use crate::policy::Placement;
 use crate::protocol::ControlClient;
@@ -79,7 +79,7 @@ impl Api {
                 )?;
                 if let Some(config) = &config {
                     builder.set_egress(&serving.control, config)?;
-                    serving.control.settle(&config.placement).await?;
+                    ensure_agent(&serving.control, &config.placement).await?;
                 }
                 temporary = Some((serving.control, registration));
                 serving.url

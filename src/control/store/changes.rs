@@ -7,9 +7,8 @@ use sqlx::{AnyConnection, AssertSqlSafe};
 use utoipa::ToSchema;
 
 use super::record::GRACE;
-use super::{Filter, Page, Paging, Reader, Transaction};
+use super::{Filter, Owner, Page, Paging, Reader, Transaction};
 use crate::clock::{DAY, Timestamp};
-use crate::control::Owner;
 
 /// A year, and time for the audit of that year.
 pub(super) const KEPT_FOR: Duration = DAY.saturating_mul(400);

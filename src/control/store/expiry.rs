@@ -1,9 +1,8 @@
 //! The statements by which the sweeper finds what is due, and by which format 1 is filled in.
 
 use super::record::GRACE;
-use super::{Kind, Reader, Row, Transaction};
+use super::{Kind, Reader, Row, Transaction, Voucher};
 use crate::clock::Timestamp;
-use crate::control::Voucher;
 
 impl Reader {
     /// Whether anything is to be deleted or filled in. A row of format 1 sorts before every time.

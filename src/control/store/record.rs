@@ -8,9 +8,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sqlx::any::AnyRow;
 
-use super::Keyring;
+use super::{Keyring, Owner, Voucher};
 use crate::clock::{DAY, Timestamp};
-use crate::control::{Owner, Voucher};
 use crate::crypto;
 use crate::secret::Secret;
 

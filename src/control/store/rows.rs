@@ -5,8 +5,7 @@ use std::sync::Arc;
 use sqlx::AssertSqlSafe;
 
 use super::record::{COLUMNS, Raw};
-use super::{End, Keyring, Kind, Page, Paging, Reader, Row, Transaction};
-use crate::control::Owner;
+use super::{End, Keyring, Kind, Owner, Page, Paging, Reader, Row, Transaction};
 use crate::policy::Lineage;
 
 /// Rows of several kinds, read by one statement and so from one moment.

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::{Database, KeySource, Keyring, Store, changes, key_in_use, keyring};
-use crate::control::Owner;
+use super::{Database, KeySource, Keyring, Owner, Store, changes, key_in_use, keyring};
 use crate::files;
 
 impl Database {

@@ -13,8 +13,7 @@ use tokio::sync::{Notify, broadcast};
 use tokio::time::timeout;
 
 use super::epoch::Epoch;
-use super::{Database, changes};
-use crate::control::Owner;
+use super::{Database, Owner, changes};
 use crate::secret::Secret;
 
 const REVISION: &str = "SELECT revision FROM meta";

@@ -1,0 +1,93 @@
+//! Authenticates a token, and reads and writes the store on its behalf.
+
+use super::principal::Principal;
+use crate::control::records::{Agent, Org, Token, Workspace};
+use crate::control::state::Control;
+use crate::control::store::{Kind, Owner, Reader, Row, Transaction};
+use crate::crypto;
+use crate::policy::Scope;
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+use crate::text::Slug;
+
+impl Reader {
+    async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
+        let token = self.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
+        token.ok_or_else(|| {
+            Code::Unauthorized.because(
+                "This token is unknown or revoked. The first one is in admin.token in the state folder.",
+            )
+        })
+    }
+    /// The record `id`, if `actor` may read it.
+    pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
+        // A sidecar is not even told which ids exist.
+        principal.may_read(&principal.owner)?;
+        let row: Row<T> = self.get(id).await?.ok_or_else(|| Refusal::not_found(T::KIND, id))?;
+        principal.may_read(&row.owner).map(|()| row)
+    }
+
+    /// The record `id`, if `actor` may change it.
+    pub async fn changeable<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
+        let row: Row<T> = self.visible(principal, id).await?;
+        principal.may_change(&row.owner).map(|()| row)
+    }
+
+    pub async fn scope(&mut self, principal: &Principal, scope: Scope, id: &str) -> Result<Owner> {
+        Ok(match scope {
+            Scope::Org => self.visible::<Org>(principal, id).await?.owner,
+            Scope::Workspace => self.visible::<Workspace>(principal, id).await?.owner,
+        })
+    }
+
+    pub async fn agent(&mut self, principal: &Principal, id: &str) -> Result<Owner> {
+        Ok(self.visible::<Agent>(principal, id).await?.owner)
+    }
+
+    pub async fn owner(&mut self, principal: &Principal, at: &ScopeRef) -> Result<Owner> {
+        match at {
+            ScopeRef::Root => Ok(Owner::ROOT),
+            ScopeRef::Scope(scope, id) => self.scope(principal, *scope, id).await,
+            ScopeRef::Agent(id) => self.agent(principal, id).await,
+        }
+    }
+
+    /// For a write that follows a wait: what it stored for a deleted owner would pass to the next of that name.
+    pub async fn require_owner(&mut self, owner: &Owner) -> Result<()> {
+        let stored = match owner.columns() {
+            [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
+            [_, workspace, ""] => self.get::<Workspace>(workspace).await?.map(|row| row.owner),
+            [_, _, agent] => self.get::<Agent>(agent).await?.map(|row| row.owner),
+        };
+        if stored.as_ref() != Some(owner) {
+            return Err(Code::NotFound.because(format!("The {owner} was deleted.")));
+        }
+        Ok(())
+    }
+}
+
+pub async fn authenticate(control: &Control, token: &Secret) -> Result<Principal> {
+    for_token(control, &crypto::fingerprint(token.expose())).await
+}
+
+pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
+    Ok(control.store.read().await?.live_token(id).await?.principal())
+}
+
+/// A transaction whose new records `actor` vouches for.
+///
+/// A caller can hold a request open while its token is revoked, so that is checked again here.
+pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
+    let mut db = control.store.write().await?;
+    db.live_token(principal.token_id.as_deref().unwrap_or_default()).await?;
+    db.voucher = principal.voucher();
+    Ok(db)
+}
+
+/// How a request names an org, a workspace or an agent.
+#[derive(Debug, Clone)]
+pub enum ScopeRef {
+    Root,
+    Scope(Scope, Slug),
+    Agent(Slug),
+}

@@ -1,0 +1,54 @@
+//! Browser sessions. A session stands for a token, so it has that token's scope and ends with it.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::access::write_as;
+use super::principal::Principal;
+use crate::clock::Timestamp;
+use crate::control::records::Session;
+use crate::control::state::Control;
+use crate::control::store::{Owner, Row};
+use crate::crypto;
+use crate::refusal::Result;
+use crate::secret::Secret;
+
+const SESSION_LIFE: Duration = Duration::from_secs(8 * 60 * 60);
+const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct SignInLink {
+    pub url: String,
+    pub expires_at: Timestamp,
+}
+
+pub async fn create_link(control: &Control, principal: &Principal) -> Result<SignInLink> {
+    let (code, expires_at) = open(control, principal, true).await?;
+    Ok(SignInLink { url: format!("{}?code={}", control.site.url("/ui/sign-in"), code.expose()), expires_at })
+}
+
+pub async fn open(control: &Control, principal: &Principal, is_link: bool) -> Result<(Secret, Timestamp)> {
+    principal.may_read(&principal.owner)?;
+    let (secret, expires_at) =
+        (crypto::random_token(), Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
+    let session = Session { token_id: principal.token_id.clone().unwrap_or_default(), is_link, expires_at };
+    let mut db = write_as(control, principal).await?;
+    db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
+    db.commit_unlogged().await?;
+    Ok((Secret::new(secret), expires_at))
+}
+
+pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
+    let id = crypto::fingerprint(secret.expose());
+    // Anyone can call this, so a made-up code must not cost a turn at writing.
+    if control.store.read().await?.get::<Session>(&id).await?.is_none() {
+        return Ok(None);
+    }
+    let mut db = control.store.write().await?;
+    let Some(row) = db.get::<Session>(&id).await? else {
+        return Ok(None);
+    };
+    db.delete(&row).await?;
+    db.commit_unlogged().await.map(|()| Some(row.body))
+}

@@ -1,0 +1,103 @@
+//! The keys with which the control plane signs SVIDs and tokens.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, EncodingKey};
+use serde_json::Value;
+
+use super::access::write_as;
+use super::principal::Principal;
+use crate::clock::Timestamp;
+use crate::control::records::{Signed, SigningKey};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Owner, Row, Transaction};
+use crate::crypto;
+use crate::oauth::jwt;
+use crate::protocol::Issued;
+use crate::refusal::Result;
+
+/// Of every SVID and token that we sign.
+pub const LIFE: Duration = Duration::from_secs(5 * 60);
+/// How long a replaced key stays published: well past the last thing that it signed.
+const OVERLAP: Duration = Duration::from_secs(60 * 60);
+
+/// The published keys, the current one last. The first is made when it is first needed.
+async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
+    let published = |mut keys: Vec<Row<SigningKey>>| {
+        keys.retain(|key| key.body.signs == signs);
+        keys.sort_by_key(|key| key.body.published_until.is_none());
+        keys
+    };
+    let keys = published(control.store.read().await?.all(Filter::At(&Owner::ROOT)).await?);
+    if !keys.is_empty() {
+        return Ok(keys);
+    }
+    let mut db = control.store.write().await?;
+    let mut keys = published(db.all(Filter::At(&Owner::ROOT)).await?);
+    if keys.is_empty() {
+        keys.push(add_key(&mut db, signs).await?);
+    }
+    db.commit_unlogged().await.map(|()| keys)
+}
+
+pub async fn public_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Value>> {
+    Ok(signing_keys(control, signs).await?.into_iter().map(|key| key.body.public).collect())
+}
+
+/// With `revoke`, what the old keys signed stops verifying at once.
+pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool) -> Result<()> {
+    principal.may_change(&Owner::ROOT)?;
+    let mut db = write_as(control, principal).await?;
+    for mut key in db.all::<SigningKey>(Filter::At(&Owner::ROOT)).await? {
+        key.body.published_until.get_or_insert(Timestamp::now() + OVERLAP);
+        if revoke {
+            db.delete(&key).await?;
+        } else {
+            db.put(&key).await?;
+        }
+    }
+    for signs in [Signed::Svid, Signed::Token] {
+        add_key(&mut db, signs).await?;
+    }
+    Ok(db
+        .commit(
+            &principal.name,
+            "signing_keys.rotated",
+            if revoke { "old keys revoked" } else { "old keys kept an hour" },
+            &Owner::ROOT,
+        )
+        .await?)
+}
+
+/// Adds `iss`, `iat`, `jti` and an `exp` of `ends` or sooner.
+pub async fn sign(
+    control: &Control,
+    signs: Signed,
+    mut claims: Value,
+    ends: Option<Timestamp>,
+) -> anyhow::Result<Issued> {
+    let key = signing_keys(control, signs).await?.pop().context("there is no signing key")?;
+    let now = Timestamp::now();
+    let expires_at = Timestamp::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
+    (claims["iss"], claims["jti"]) = (control.site.issuer().into(), crypto::random_id().into());
+    (claims["iat"], claims["exp"]) = (now.seconds().into(), expires_at.seconds().into());
+    let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
+    let token = jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
+    Ok(Issued::lasting(token, Some(expires_at)))
+}
+
+async fn add_key(db: &mut Transaction<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
+    let (id, pem) =
+        (crypto::random_id(), rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem());
+    let mut public = serde_json::to_value(Jwk::from_encoding_key(
+        &EncodingKey::from_ec_pem(pem.as_bytes())?,
+        Algorithm::ES256,
+    )?)?;
+    (public["kid"], public["use"]) =
+        (id.clone().into(), if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into());
+    let key = Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None })
+        .with_secret(&pem)?;
+    db.put(&key).await.map(|()| key)
+}

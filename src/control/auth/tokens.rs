@@ -1,0 +1,176 @@
+//! Making and revoking control-plane tokens.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::access::write_as;
+use super::principal::Principal;
+use crate::clock::Timestamp;
+use crate::control::records::Token;
+use crate::control::state::Control;
+use crate::control::store::{Filter, Owner, Page, Paging, Role, Row, Transaction};
+use crate::crypto;
+use crate::policy::Scope;
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+use crate::text::Slug;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub name: Slug,
+    pub role: Role,
+    /// With `scope_id`, for every role but `root`. A `read_only` token with none reads everything.
+    pub scope: Option<Scope>,
+    pub scope_id: Option<Slug>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TokenView {
+    pub id: String,
+    pub name: Slug,
+    pub role: Role,
+    #[serde(flatten)]
+    pub owner: Owner,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
+    /// The id of the token that made it.
+    pub minted_by: Option<String>,
+    /// Shown once, when the token is made.
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "Secret::reveal_some")]
+    pub token: Option<Secret>,
+}
+
+impl From<Row<Token>> for TokenView {
+    fn from(Row { id, owner, created_at, voucher, body, .. }: Row<Token>) -> Self {
+        Self {
+            minted_by: voucher.and_then(|voucher| voucher.token_id),
+            id,
+            name: body.name,
+            role: body.role,
+            owner,
+            created_at,
+            revoked_at: body.revoked_at,
+            token: None,
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Revoking {
+    /// The caller takes over the tokens that this one made. Otherwise they are revoked with it.
+    #[serde(default)]
+    keep_minted: bool,
+}
+
+pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> Result<TokenView> {
+    match (new.role, new.scope) {
+        (Role::Root, None)
+        | (Role::OrgAdmin, Some(Scope::Org))
+        | (Role::WorkspaceAdmin, Some(Scope::Workspace))
+        | (Role::ReadOnly, _) => {}
+        (Role::Sidecar, _) => {
+            return Err(Refusal::invalid("role", "make a sidecar's token at /v1/agents/{id}/tokens"));
+        }
+        _ => {
+            return Err(Refusal::invalid(
+                "scope",
+                "`root` takes none, `org_admin` an org, `workspace_admin` a workspace",
+            ));
+        }
+    }
+    let mut db = write_as(control, principal).await?;
+    let owner = match (new.scope, new.scope_id) {
+        (Some(scope), Some(id)) => db.scope(principal, scope, &id).await?,
+        (None, None) => Owner::ROOT,
+        _ => return Err(Refusal::invalid("scope_id", "give it together with `scope`")),
+    };
+    principal.may_change(&owner)?;
+    mint(db, principal, owner, new.name, new.role).await
+}
+
+/// A sidecar's token fetches the org's secrets, so a workspace admin cannot make one.
+pub async fn create_for_sidecar(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+    name: Slug,
+) -> Result<TokenView> {
+    let mut db = write_as(control, principal).await?;
+    let owner = db.agent(principal, agent).await?;
+    principal.may_change(&owner.org())?;
+    mint(db, principal, owner, name, Role::Sidecar).await
+}
+
+pub async fn list(control: &Control, principal: &Principal, paging: &Paging) -> Result<Page<TokenView>> {
+    let within = principal.narrow(Owner::ROOT)?;
+    Ok(control.store.read().await?.page::<Token>(Filter::Within(&within), paging).await?.map(TokenView::from))
+}
+
+/// The tokens that it made end with it, and so on down, or a thief could mint a way back in.
+///
+/// Those that the admin token made stay: it stands for the operator, who is still there.
+pub async fn revoke(control: &Control, principal: &Principal, id: &str, how: &Revoking) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let mut token: Row<Token> = db.changeable(principal, id).await?;
+    let mut minted = if token.body.bootstrap { Vec::new() } else { descendants(&mut db, &token).await? };
+    if how.keep_minted {
+        if minted.iter().chain([&token]).any(|ended| principal.token_id.as_ref() == Some(&ended.id)) {
+            return Err(Code::Forbidden
+                .because("`keep_minted` takes a caller that does not itself come from this token."));
+        }
+        minted.retain(|child| minter(child) == Some(id));
+    }
+    for mut child in minted {
+        if how.keep_minted {
+            child.voucher = Some(principal.voucher());
+        } else {
+            child.body.revoked_at.get_or_insert_with(Timestamp::now);
+        }
+        db.put(&child).await?;
+    }
+    token.body.revoked_at.get_or_insert_with(Timestamp::now);
+    db.put(&token).await?;
+    Ok(db.commit(&principal.name, "token.revoked", &token.body.name, &token.owner).await?)
+}
+
+fn minter(token: &Row<Token>) -> Option<&str> {
+    token.voucher.as_ref()?.token_id.as_deref()
+}
+
+/// A token can mint only within its own scope, so they are all there.
+async fn descendants(db: &mut Transaction<'_>, token: &Row<Token>) -> anyhow::Result<Vec<Row<Token>>> {
+    let mut by_minter = HashMap::<String, Vec<_>>::new();
+    for other in db.all::<Token>(Filter::Within(&token.owner)).await? {
+        by_minter.entry(minter(&other).unwrap_or_default().to_owned()).or_default().push(other);
+    }
+    let mut found = Vec::new();
+    let mut unvisited = by_minter.remove(&token.id).unwrap_or_default();
+    while let Some(child) = unvisited.pop() {
+        unvisited.extend(by_minter.remove(&child.id).unwrap_or_default());
+        found.push(child);
+    }
+    Ok(found)
+}
+
+pub fn new_token_value() -> Secret {
+    Secret::new(format!("credlane_{}", crypto::random_token()))
+}
+
+async fn mint(
+    mut db: Transaction<'_>,
+    principal: &Principal,
+    owner: Owner,
+    name: Slug,
+    role: Role,
+) -> Result<TokenView> {
+    let value = new_token_value();
+    let mut row = Row::with_id(crypto::fingerprint(value.expose()), owner, Token::new(name, role));
+    row.voucher = Some(principal.voucher());
+    db.put(&row).await?;
+    db.commit(&principal.name, "token.created", &row.body.name, &row.owner).await?;
+    Ok(TokenView { token: Some(value), ..row.into() })
+}

@@ -1,0 +1,100 @@
+//! The JSON API. Handlers only translate; the rules are in the operations that they call.
+
+mod credentials;
+mod delegations;
+mod issuing;
+mod query;
+mod scopes;
+mod sidecar;
+mod token_endpoint;
+mod tokens;
+mod tools;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+use http::StatusCode;
+use utoipa::PartialSchema;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
+use utoipa::openapi::{Content, Info, OpenApi, Ref, ResponseBuilder};
+use utoipa_axum::router::OpenApiRouter;
+
+use super::extract::Json;
+use crate::control::auth::principal::Principal;
+use crate::control::state::Control;
+use crate::refusal::{Code, Result};
+
+type Routes = OpenApiRouter<Arc<Control>>;
+
+type JsonReply<T> = Result<Json<T>>;
+
+type Created<T> = Result<(StatusCode, Json<T>)>;
+
+fn created<T>(made: Result<T>) -> Created<T> {
+    made.map(|made| (StatusCode::CREATED, Json(made)))
+}
+
+fn no_content(done: Result<()>) -> Result<StatusCode> {
+    done.map(|()| StatusCode::NO_CONTENT)
+}
+
+fn routes() -> Routes {
+    let topics = [
+        scopes::routes,
+        credentials::routes,
+        tools::routes,
+        tokens::routes,
+        delegations::routes,
+        issuing::routes,
+        sidecar::routes,
+    ];
+    topics.into_iter().fold(Routes::new(), |all, topic| all.merge(topic()))
+}
+
+pub fn router() -> Router<Arc<Control>> {
+    Router::from(routes())
+        .route("/openapi.json", get(async |_: Principal| Json(document())))
+        .fallback(async || Code::NotFound.because("There is no such route. /openapi.json lists them."))
+        .method_not_allowed_fallback(async || {
+            Code::MethodNotAllowed.because("This route does not take that method.")
+        })
+}
+
+// What `Refusal::problem_details` gives, for the OpenAPI document.
+#[derive(utoipa::ToSchema)]
+#[expect(dead_code, reason = "only its schema is used")]
+struct Problem {
+    status: u16,
+    code: String,
+    /// The cause and the fix.
+    detail: String,
+    /// The field at fault, where there is one.
+    field: Option<String>,
+    approval_url: Option<String>,
+}
+
+/// Adds what every route shares: the bearer token, and the form of an error.
+fn document() -> OpenApi {
+    let mut document = routes().into_openapi();
+    document.info = Info::new("credlane", env!("CARGO_PKG_VERSION"));
+    document.security = Some(vec![SecurityRequirement::new("token", [""; 0])]);
+    let components = document.components.get_or_insert_default();
+    components.add_security_scheme(
+        "token",
+        SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).build()),
+    );
+    components.schemas.insert("Problem".to_owned(), Problem::schema());
+
+    let refusal = Content::new(Some(Ref::from_schema_name("Problem")));
+    let refusal =
+        ResponseBuilder::new().description("Why not").content("application/problem+json", refusal).build();
+    for path in document.paths.paths.values_mut() {
+        for operation in
+            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+        {
+            operation.responses.responses.insert("default".to_owned(), refusal.clone().into());
+        }
+    }
+    document
+}

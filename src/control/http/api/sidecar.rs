@@ -1,0 +1,104 @@
+//! What a remote sidecar calls. Its token or SVID says which agent it is; no admin's token works here.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequestParts, State};
+use axum::response::IntoResponse;
+use futures_util::StreamExt;
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::request::Parts;
+use utoipa_axum::routes;
+
+use super::{JsonReply, Routes, no_content};
+use crate::control::auth::access::authenticate;
+use crate::control::auth::principal::Principal;
+use crate::control::auth::subscriber::{self, Subscriber};
+use crate::control::http::extract::{Json, Path, bearer};
+use crate::control::ops::{effective, feed, sidecar};
+use crate::control::state::Control;
+use crate::control::store::Role;
+use crate::policy::{Acting, Feed};
+use crate::protocol::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
+use crate::refusal::{Code, Refusal, Result};
+use crate::text::Slug;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(follow_feed))
+        .routes(routes!(issue))
+        .routes(routes!(report_shortfall))
+        .routes(routes!(show_policy))
+}
+
+impl FromRequestParts<Arc<Control>> for Subscriber {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
+        let credential = bearer(parts)?;
+        if credential.expose().split('.').count() == 3 {
+            return subscriber::verify_svid(control, &credential, CONTROL_AUDIENCE).await;
+        }
+        match authenticate(control, &credential).await? {
+            Principal { role: Role::Sidecar, owner, token_id, .. } => {
+                Ok(Self { owner, token_id, svid: None, acting: Acting::Agent })
+            }
+            _ => Err(Code::Forbidden
+                .because("Only a sidecar's token works here. Make one with `credlane agent token`.")),
+        }
+    }
+}
+
+/// Follow the agent's feed: a JSON line for each change, and `null` as a heartbeat
+#[utoipa::path(post, path = "/v1/sidecar/feed", responses((status = 200, content_type = "application/x-ndjson")))]
+async fn follow_feed(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(subscription): Json<Subscription>,
+) -> Result<impl IntoResponse> {
+    let lines = sidecar::follow(&control, subscriber, subscription)
+        .await?
+        .map(|update| anyhow::Ok(serde_json::to_string(&update?)? + "\n"));
+    let headers = [
+        (CONTENT_TYPE.as_str(), "application/x-ndjson"),
+        (CACHE_CONTROL.as_str(), "no-store"),
+        ("x-accel-buffering", "no"),
+    ];
+    Ok((headers, Body::from_stream(lines)))
+}
+
+/// Get a refreshed credential, an SVID or a token for the agent
+#[utoipa::path(post, path = "/v1/sidecar/issue", responses((status = 200, body = Issued)))]
+async fn issue(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(request): Json<IssueRequest>,
+) -> JsonReply<Issued> {
+    sidecar::issue(&control, &subscriber, request).await.map(Json)
+}
+
+/// Report that an upstream wants more scopes than a credential has
+#[utoipa::path(post, path = "/v1/sidecar/shortfall", responses((status = 204)))]
+async fn report_shortfall(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(report): Json<InsufficientScope>,
+) -> Result<StatusCode> {
+    no_content(sidecar::report_insufficient_scope(&control, &subscriber, report).await)
+}
+
+/// Show an admin the agent's feed with every value left out, for `explain`
+#[utoipa::path(get, path = "/v1/agents/{id}/policy", responses((status = 200, body = Value)))]
+async fn show_policy(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+) -> JsonReply<Feed> {
+    Ok(Json(feed::build(
+        &control,
+        &effective::for_agent(&control, &principal, &id).await?.records,
+        Acting::Agent,
+        None,
+    )?))
+}

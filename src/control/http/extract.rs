@@ -1,0 +1,141 @@
+//! Reading requests, so that every mistake becomes a problem that names its field.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::control::auth::access::authenticate;
+use crate::control::auth::principal::Principal;
+use crate::control::state::Control;
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+
+const MAX_BODY_BYTES: usize = 1024 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Json<T>(pub T);
+
+pub struct Query<T>(pub T);
+
+pub struct Path<T>(pub T);
+
+pub fn bearer(parts: &Parts) -> Result<Secret> {
+    let value = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let token = value
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| Secret::new(token.trim()));
+    token.ok_or_else(|| {
+        Code::Unauthorized.because(
+            "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state folder.",
+        )
+    })
+}
+
+impl FromRequestParts<Arc<Control>> for Principal {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
+        authenticate(control, &bearer(parts)?).await
+    }
+}
+
+pub async fn body(request: Request) -> Result<Bytes> {
+    let read =
+        tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
+    read.map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?
+        .map_err(|_| Code::TooLarge.because("The body broke off or is larger than 1 MiB.").at("body"))
+}
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        let bytes = body(request).await?;
+        let mut reader =
+            serde_json::Deserializer::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes));
+        let malformed = |error: &serde_json::Error| {
+            Refusal::invalid(
+                "body",
+                format!("not valid JSON at line {}, column {}", error.line(), error.column()),
+            )
+        };
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+            if error.inner().is_data() { misread(&error) } else { malformed(error.inner()) }
+        })?;
+        reader.end().map_err(|error| malformed(&error))?;
+        Ok(Self(value))
+    }
+}
+
+pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
+    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded)))
+        .map_err(|error| misread(&error))
+}
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        form(parts.uri.query().unwrap_or_default().as_bytes()).map(Self)
+    }
+}
+
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T> {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let parsed = axum::extract::Path::from_request_parts(parts, state).await;
+        parsed
+            .map(|path| Self(path.0))
+            .map_err(|_| Code::NotFound.because("Nothing has an id like the one in the path."))
+    }
+}
+
+/// Serde quotes the value that it could not use, and that may be a secret in the wrong field.
+fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
+    let (path, message) = (error.path().to_string(), error.inner().to_string());
+    let message = message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
+    let quoted = || message.split('`').nth(1).unwrap_or_default();
+    let inside = |name: &str| if path == "." { name.to_owned() } else { format!("{path}.{name}") };
+    let field = if path == "." { "body" } else { &path };
+    match message.rsplit_once(", expected ") {
+        _ if message.starts_with("missing field") => Refusal::invalid(&inside(quoted()), "this is required"),
+        _ if message.starts_with("duplicate field") => {
+            Refusal::invalid(&inside(quoted()), "this is given twice")
+        }
+        Some((_, known)) if message.starts_with("unknown field") => {
+            Refusal::invalid(field, format!("unknown field `{}`; expected {known}", quoted()))
+        }
+        Some((_, expected)) => Refusal::invalid(field, format!("expected {expected}")),
+        None => Refusal::invalid(field, message.split(": \"").next().unwrap_or_default()),
+    }
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        ([(CACHE_CONTROL, "no-store")], axum::Json(self.0)).into_response()
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = self.status();
+        let headers =
+            [(CONTENT_TYPE.as_str(), "application/problem+json"), ("credlane-error", self.code.into())];
+        let mut response = (status, headers, Json(self.problem_details())).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"credlane\""));
+        }
+        response
+    }
+}

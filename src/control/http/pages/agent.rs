@@ -1,0 +1,228 @@
+//! An agent's page: its tools, why it has the credentials it has, and what its requests get.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use http::{Method, StatusCode};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::PageResult;
+use super::layout::{self, badge, table};
+use super::place::{Done, ScopePage};
+use super::session::Posted;
+use crate::audit::AuditLine;
+use crate::control::ops::credentials::CredentialView;
+use crate::control::ops::effective::{AgentView, EffectiveCredential, InstallOutcome, RankedCredential};
+use crate::control::ops::tools;
+use crate::control::records::AuthStatus;
+use crate::control::state::Control;
+use crate::net;
+use crate::policy::{InjectionMethod, Scope, Tier, Verdict};
+
+#[derive(Deserialize)]
+pub struct Explain {
+    method: Option<String>,
+    url: Option<String>,
+}
+
+pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> PageResult {
+    let view = &scope_page.view;
+    let recent = control.recent.get().filter(|_| view.is_embedded).map(|recent| recent());
+    let body = html! {
+        (tools(scope_page))
+        div.columns {
+            (cascade(scope_page, &view.credentials()))
+            div { (rules(view)) (explanation(view, explain)) }
+        }
+        @if let Some(lines) = recent { (requests(&lines)) }
+    };
+    Ok(scope_page.page("Integrations", "", StatusCode::OK, body))
+}
+
+pub async fn uninstall(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, .. }: Posted,
+) -> PageResult {
+    tools::uninstall(&control, &visitor.principal, &scope_page.owner().lineage().agent, &scope_page.item)
+        .await?;
+    Ok(scope_page.back_to("", Done::Removed))
+}
+
+fn tools(scope_page: &ScopePage) -> Markup {
+    let empty = "No tools yet. Add one, and the agent can call it without holding a credential.";
+    html! {
+        section.panel {
+            div.heading {
+                h2 { "Tools" }
+                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "+ Add tool" } }
+            }
+            (table("Tools", &["Tool", "Credential", ""], &scope_page.view.install_views(), empty, |install| html! {
+                td {
+                    strong { (scope_page.view.records.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
+                    @if install.required { " " (badge("plain", "required")) }
+                }
+                td { (install.detail.replace('`', "")) }
+                td.actions {
+                    @if scope_page.can_change() && install.outcome == InstallOutcome::ConnectRequired {
+                        a href=(scope_page.link(&format!("/add/{}", install.tool)))
+                            aria-label={ "Connect " (install.tool) } { "Connect" }
+                    }
+                    @if scope_page.can_change() && !install.required {
+                        form.inline method="post" action=(scope_page.link(&format!("/tools/{}/remove", install.tool)))
+                            data-confirm="Remove this tool, and the agent's own connection to it?" {
+                            (scope_page.visitor.csrf())
+                            button aria-label={ "Remove " (install.tool) } { "Remove" }
+                        }
+                    }
+                }
+            }))
+        }
+    }
+}
+
+/// For each service, the three tiers side by side, with the winner marked.
+fn cascade(scope_page: &ScopePage, services: &[EffectiveCredential]) -> Markup {
+    html! {
+        section.panel {
+            h2 { "Which credential wins" }
+            @if services.is_empty() {
+                p.empty { "No credential reaches this agent. Connect one here, at its workspace, or at its org." }
+            }
+            @for service in services {
+                div.service {
+                    h3 { (service.winner.credential.service) " " span.muted { (service.winner.reason.describe()) } }
+                    ol.tiers { @for name in ["Org", "Workspace", "Agent"] { (tier(scope_page, name, service)) } }
+                }
+            }
+        }
+    }
+}
+
+fn tier(
+    scope_page: &ScopePage,
+    name: &str,
+    EffectiveCredential { winner, overridden }: &EffectiveCredential,
+) -> Markup {
+    let is_here = |ranked: &&RankedCredential| match (ranked.reason, ranked.credential.scope) {
+        (Tier::OwnConnection, _) => name == "Agent",
+        (_, Scope::Workspace) => name == "Workspace",
+        (_, Scope::Org) => name == "Org",
+    };
+    let (winner, losers) = (Some(winner).filter(is_here), Vec::from_iter(overridden.iter().filter(is_here)));
+    let is_vacant = winner.is_none() && losers.is_empty();
+    html! {
+        li.winner[winner.is_some()].vacant[is_vacant] {
+            span.tier { (name) }
+            @if is_vacant { span.muted { "none" } }
+            @if let Some(RankedCredential { credential, .. }) = winner {
+                strong { (credential.name) }
+                (particulars(scope_page, credential, badge("good", "wins")))
+            }
+            @for RankedCredential { credential, .. } in losers {
+                s { (credential.name) }
+                (particulars(scope_page, credential, badge("plain", "overridden")))
+            }
+        }
+    }
+}
+
+fn particulars(scope_page: &ScopePage, credential: &CredentialView, standing: Markup) -> Markup {
+    html! {
+        span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
+        span {
+            (standing)
+            @if credential.auth_status != AuthStatus::Active { " " (layout::status(credential.auth_status)) }
+        }
+        @if let (Some(id), Some(_)) = (&credential.id, &credential.agent_id) {
+            @let link = scope_page.link(&format!("/credentials/{id}"));
+            a href=(link) aria-label={ "Manage " (credential.name) } { "Manage" }
+        }
+    }
+}
+
+fn rules(view: &AgentView) -> Markup {
+    html! {
+        section.panel {
+            h2 { "Routing rules" }
+            (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(),
+                "No rules yet. Adding a tool makes one.", |rule| html! {
+                td {
+                    code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) }
+                }
+                td {
+                    @match (&rule.credential, rule.injection_method) {
+                        (Some(name), _) => (name),
+                        (None, InjectionMethod::Sidecar) => (badge("bad", "no credential")),
+                        (None, method) => (layout::words(method)),
+                    }
+                }
+                td { (rule.origin) }
+            }))
+            @if !view.is_embedded { p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." } }
+        }
+    }
+}
+
+fn explanation(view: &AgentView, asked: &Explain) -> Markup {
+    let method: Method = asked.method.as_deref().and_then(|method| method.parse().ok()).unwrap_or_default();
+    let answer = asked.url.as_deref().map(|url| net::explain(&view.snapshot, &method, url));
+    let is_wrong = matches!(answer, Some(Err(_)));
+    html! {
+        section.panel #explain {
+            h2 { "Explain a URL" }
+            form.row action="#explain" {
+                div.field {
+                    label for="method" { "Method" }
+                    select #method name="method" {
+                        @for name in ["GET", "POST", "PUT", "PATCH", "DELETE"] {
+                            option selected[method == name] { (name) }
+                        }
+                    }
+                }
+                div.field.wide {
+                    label for="url" { "URL" }
+                    input #url name="url" value=[&asked.url] placeholder="https://api.github.com/user" required
+                        aria-invalid=[is_wrong.then_some("true")] aria-describedby=[is_wrong.then_some("url-error")];
+                }
+                button { "Explain" }
+            }
+            @match answer {
+                Some(Ok(explanation)) => dl {
+                    @for (label, text) in explanation.rows() { dt { (label) } dd { (text) } }
+                },
+                Some(Err(reason)) => p.error #url-error role="alert" { (layout::sentence(&reason.0)) },
+                None => p.hint { "Says what would happen, and why. Nothing is sent." },
+            }
+        }
+    }
+}
+
+fn requests(lines: &[AuditLine]) -> Markup {
+    let tone = |decision| match decision {
+        Verdict::Refused => "bad",
+        Verdict::Injected => "good",
+        _ => "plain",
+    };
+    let empty = "No requests yet. Point the agent at the proxy; credlane env prints the variables.";
+    html! {
+        section.panel {
+            h2 { "Recent requests" }
+            (table("Recent requests", &["Time", "Request", "Outcome", "Status"], lines, empty, |line| html! {
+                td { (layout::time(line.time)) }
+                td {
+                    code {
+                        (line.method) " " @if let Some(host) = &line.host { (host) }
+                        (line.path.as_deref().unwrap_or_default())
+                    }
+                }
+                td {
+                    (badge(tone(line.decision), line.decision))
+                    " " (line.error.or(line.credential.as_deref()).unwrap_or_default())
+                }
+                td { @if let Some(status) = line.status { (status) } }
+            }))
+        }
+    }
+}

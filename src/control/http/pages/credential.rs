@@ -1,0 +1,105 @@
+//! One credential: its status, and rotating, reconnecting or revoking it.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use maud::html;
+
+use super::PageResult;
+use super::layout::{self, Form};
+use super::place::{Done, ScopePage};
+use super::session::Posted;
+use crate::control::ops::credentials::{self, CredentialPatch};
+use crate::control::records::CredentialKind;
+use crate::control::state::Control;
+use crate::refusal::Refusal;
+
+pub async fn show(scope_page: ScopePage) -> PageResult {
+    page(&scope_page, &Form::default())
+}
+
+pub async fn submit(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
+    if form.text("action") == "revoke" {
+        credentials::revoke(&control, &visitor.principal, &scope_page.item).await?;
+        return Ok(scope_page.back_to("", Done::Revoked));
+    }
+    let value = form.secret("value").ok_or_else(|| Refusal::invalid("value", "paste the new value"));
+    let rotation = async {
+        credentials::update(
+            &control,
+            &visitor.principal,
+            &scope_page.item,
+            CredentialPatch { value: Some(value?), ..Default::default() },
+        )
+        .await
+    };
+    match rotation.await {
+        Ok(_) => Ok(scope_page.back_to("", Done::Rotated)),
+        Err(refusal) => page(&scope_page, &form.failed(refusal)),
+    }
+}
+
+fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
+    let row = scope_page
+        .view
+        .records
+        .credential(Some(&scope_page.item))
+        .filter(|row| row.owner == *scope_page.owner());
+    let credential = row.ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?.view();
+    let installed = scope_page.view.records.installed.iter().map(|row| &row.body.tool);
+    let tool =
+        installed.chain(scope_page.view.records.catalog()).find(|tool| tool.service == credential.service);
+    let body = html! {
+        section.panel {
+            div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }
+            dl {
+                dt { "Service" } dd { (credential.service) }
+                dt { "Kind" } dd {
+                    (match credential.kind {
+                        CredentialKind::ApiKey => "API key", CredentialKind::OauthToken =>
+                            "OAuth token", CredentialKind::OauthFlow => "OAuth sign-in"
+                    })
+                }
+                dt { "Sharing" } dd { (credential.sharing_mode) }
+                dt { "Goes only to" } dd {
+                    @for destination in &credential.destinations { code { (destination) } " " }
+                }
+                @if !credential.scopes.is_empty() { dt { "Scopes" } dd { (credential.scopes.join(" ")) } }
+                @if let Some(time) = credential.updated_at { dt { "Last changed" } dd { (layout::time(time)) } }
+                @if let Some(time) = credential.expires_at { dt { "Expires" } dd { (layout::time(time)) } }
+            }
+        }
+        @if scope_page.can_change() {
+            @if let (CredentialKind::OauthFlow, Some(tool)) = (credential.kind, tool) {
+                section.panel {
+                    h2 { "Reconnect" }
+                    p.muted {
+                        "Sign in again, to revive an ended grant or to add the scopes that the server asked for."
+                    }
+                    a.button.primary href=(scope_page.link(&format!("/add/{}", tool.id))) { "Reconnect" }
+                }
+            } @else {
+                form.panel method="post" {
+                    h2 { "Rotate" }
+                    (scope_page.visitor.csrf()) (form.alert(&["value"]))
+                    (form.secret_input("value", "New value",
+                        "It applies from the next request, on open connections too."))
+                    button.primary { "Rotate" }
+                }
+            }
+            form.panel method="post" data-confirm="Revoke this credential? Its value cannot be brought back." {
+                h2 { "Revoke" }
+                (scope_page.visitor.csrf())
+                p.muted {
+                    "Agents fall back to the next credential in the cascade, or are refused if there is none."
+                }
+                button.danger name="action" value="revoke" { "Revoke" }
+            }
+        }
+    };
+    Ok(scope_page.page(&credential.name, "", form.status(), body))
+}

@@ -1,0 +1,267 @@
+//! The pages of an org or a workspace: its credentials, its tool policy, and what is in it.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect, Response};
+use maud::{Markup, html};
+use strum::VariantArray;
+
+use super::layout::{self, Form, badge, table};
+use super::place::{Done, ScopePage, name};
+use super::session::{Posted, Visitor};
+use super::{PageResult, agent, lists};
+use crate::control::auth::access::ScopeRef;
+use crate::control::http::extract::Query;
+use crate::control::ops::scopes::{self, ScopeView};
+use crate::control::ops::tool_policies::{self, NewToolPolicy};
+use crate::control::records::{Agent, Org, StoredCredential, Workspace};
+use crate::control::state::Control;
+use crate::control::store::{Owner, Page, Paging, Row};
+use crate::policy::{Acting, Enforcement, Sharing};
+use crate::refusal::Refusal;
+use crate::text::Slug;
+
+pub async fn home(
+    State(control): State<Arc<Control>>,
+    visitor: Visitor,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    if visitor.principal.owner != Owner::ROOT {
+        return Ok(Redirect::to(&visitor.link_to(&visitor.principal.owner)).into_response());
+    }
+    orgs(&control, &visitor, &paging, &Form::default()).await
+}
+
+pub async fn create_org(State(control): State<Arc<Control>>, Posted { visitor, form }: Posted) -> PageResult {
+    match async {
+        scopes::create::<Org>(&control, &visitor.principal, &ScopeRef::Root, form.parse("id")?).await
+    }
+    .await
+    {
+        Ok(org) => Ok(Redirect::to(&format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created))
+            .into_response()),
+        Err(refusal) => orgs(&control, &visitor, &Paging::default(), &form.failed(refusal)).await,
+    }
+}
+
+async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> PageResult {
+    let page = scopes::list::<Org>(control, &visitor.principal, &ScopeRef::Root, paging).await?;
+    let main = html! {
+        h1 { "Orgs" }
+        p.muted {
+            "Connect a tool once at an org, and every agent below can use it without seeing the credential."
+        }
+        (member_list(visitor, &Owner::ROOT, "org", &page, form))
+    };
+    Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
+}
+
+pub async fn members(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(paging): Query<Paging>,
+) -> PageResult {
+    members_page(&control, &scope_page, &paging, &Form::default()).await
+}
+
+pub async fn create_member(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
+    let made = async {
+        match name(scope_page.owner()).0 {
+            "org" => {
+                scopes::create::<Workspace>(&control, &visitor.principal, &scope_page.at, form.parse("id")?)
+                    .await
+            }
+            "workspace" => {
+                scopes::create::<Agent>(&control, &visitor.principal, &scope_page.at, form.parse("id")?).await
+            }
+            _ => Err(Refusal::invalid("id", "an agent has no members")),
+        }
+    };
+    match made.await {
+        Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
+        Err(refusal) => members_page(&control, &scope_page, &Paging::default(), &form.failed(refusal)).await,
+    }
+}
+
+async fn members_page(control: &Control, scope_page: &ScopePage, paging: &Paging, form: &Form) -> PageResult {
+    let principal = &scope_page.visitor.principal;
+    let (level, page) = match scope_page.owner().workspace_id {
+        None => ("workspace", scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?),
+        Some(_) => ("agent", scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?),
+    };
+    Ok(scope_page.page(
+        title(level),
+        "/members",
+        form.status(),
+        member_list(&scope_page.visitor, scope_page.owner(), level, &page, form),
+    ))
+}
+
+fn title(level: &str) -> &str {
+    match level {
+        "org" => "Orgs",
+        "workspace" => "Workspaces",
+        _ => "Agents",
+    }
+}
+
+fn member_list(
+    visitor: &Visitor,
+    parent: &Owner,
+    level: &str,
+    page: &Page<ScopeView>,
+    form: &Form,
+) -> Markup {
+    html! {
+        section.panel {
+            @if *parent != Owner::ROOT { h2 { (title(level)) } }
+            (table(title(level), &["Id", "Created"], &page.items, &format!(
+                "No {level}s yet. Create the first one below."), |member| html! {
+                td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
+                td { (layout::time(member.created_at)) }
+            }))
+            (lists::next_page(page))
+        }
+        @if visitor.principal.can_change(parent) {
+            form.panel method="post" {
+                h2 { "New " (level) }
+                (visitor.csrf()) (form.alert(&["id"]))
+                (form.input("id", "Id", "Letters, digits, dots and dashes. It cannot be changed later."))
+                button.primary { "Create " (level) }
+            }
+        }
+    }
+}
+
+pub async fn show(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Query(explain): Query<agent::Explain>,
+) -> PageResult {
+    match scope_page.agent() {
+        Some(_) => agent::show(&control, &scope_page, &explain),
+        None => Ok(integrations(&scope_page, &Form::default())),
+    }
+}
+
+pub async fn set_policy(
+    State(control): State<Arc<Control>>,
+    scope_page: ScopePage,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
+    let saved = async {
+        let (tool, (scope, scope_id)): (Slug, _) = (form.parse("tool")?, scope_page.owner().scope());
+        let present = scope_page
+            .view
+            .records
+            .policies
+            .iter()
+            .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
+        match (form.text("enforcement"), present) {
+            ("", Some(present)) => tool_policies::remove(&control, &visitor.principal, &present.id).await,
+            ("", None) => Ok(()),
+            _ => tool_policies::set(
+                &control,
+                &visitor.principal,
+                NewToolPolicy { scope, scope_id, tool, enforcement: form.parse("enforcement")? },
+            )
+            .await
+            .map(drop),
+        }
+    };
+    Ok(match saved.await {
+        Ok(()) => scope_page.back_to("", Done::Saved),
+        Err(refusal) => integrations(&scope_page, &form.failed(refusal)),
+    })
+}
+
+fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
+    let (records, level) = (&scope_page.view.records, name(scope_page.owner()).0);
+    let reaches_here = |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
+    let credentials: Vec<_> =
+        records.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
+    let own_jobs = records.cascade(if level == "org" { Acting::Org } else { Acting::Workspace });
+    let is_overridden = |row: &Row<StoredCredential>| match row.body.sharing {
+        Sharing::Isolated => !own_jobs.is_winner(&row.id),
+        _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),
+    };
+    let policies: Vec<_> = records.policies.iter().collect();
+    let body = html! {
+        section.panel {
+            div.heading {
+                h2 { "Credentials" }
+                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "Connect a tool" } }
+            }
+            (table("Credentials", &["Service", "Name", "Sharing", "Status", ""], &credentials,
+                &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can \
+                 use it."), |row| html! {
+                td { strong { (row.body.service) } }
+                td { (row.body.name) }
+                td {
+                    (badge("plain", row.body.sharing)) @if is_overridden(row) { " " (badge("bad", "overridden")) }
+                }
+                td { (layout::status(row.body.state.status())) }
+                td.actions {
+                    @if row.owner != *scope_page.owner() {
+                        span.muted { "From the org" }
+                    } @else {
+                        a href=(scope_page.link(&format!("/credentials/{}", row.id)))
+                            aria-label={ "Manage " (row.body.name) } { "Manage" }
+                    }
+                }
+            }))
+        }
+        section.panel {
+            h2 { "Tool policy" }
+            (table("Tool policy", &["Tool", "Policy", "Set by"], &policies,
+                "No policy is set, so agents may install any tool.", |row| html! {
+                td { strong { (records.tool(&row.body.tool).map_or(&*row.body.tool, |tool| &tool.name)) } }
+                td {
+                    (badge(if row.body.enforcement == Enforcement::Blocked { "bad" } else { "plain" }, row.body.enforcement))
+                }
+                td { (name(&row.owner).0) " " (name(&row.owner).1) }
+            }))
+            @if scope_page.can_change() { (policy_form(scope_page, form)) }
+        }
+    };
+    scope_page.page("Integrations", "", form.status(), body)
+}
+
+fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
+    html! {
+        form method="post" action=(scope_page.link("/policy")) {
+            (scope_page.visitor.csrf()) (form.alert(&["enforcement"]))
+            div.row {
+                div.field {
+                    label for="tool" { "Tool" }
+                    select #tool name="tool" {
+                        @for tool in scope_page.view.records.catalog() {
+                            option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) }
+                        }
+                    }
+                }
+                div.field {
+                    label for="enforcement" { "Policy" }
+                    select #enforcement name="enforcement"
+                    aria-invalid=[form.is_wrong("enforcement").then_some("true")]
+                        aria-describedby=[form.is_wrong("enforcement").then_some("enforcement-error")] {
+                        @for policy in Enforcement::VARIANTS {
+                            option selected[form.text("enforcement") == policy.to_string()] { (policy) }
+                        }
+                        option value="" { "no policy" }
+                    }
+                }
+                button { "Set policy" }
+            }
+            (form.error("enforcement"))
+            p.hint {
+                "A required tool is installed for every agent. A blocked one is hidden, and refused on the wire."
+            }
+        }
+    }
+}

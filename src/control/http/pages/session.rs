@@ -1,0 +1,179 @@
+//! The sign-in page, the session cookie, and CSRF protection.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::extract::{FromRequest, FromRequestParts, Request, State};
+use axum::response::{IntoResponse, Redirect, Response};
+use cookie::{Cookie, SameSite};
+use http::HeaderMap;
+use http::header::{COOKIE, SET_COOKIE};
+use http::request::Parts;
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::layout::{self, Form};
+use super::{PageError, PageResult};
+use crate::control::auth::access::{self, authenticate};
+use crate::control::auth::principal::Principal;
+use crate::control::auth::sessions;
+use crate::control::http::extract::{self, Query};
+use crate::control::records::Session;
+use crate::control::state::Control;
+use crate::crypto;
+use crate::refusal::{Code, Result};
+use crate::secret::Secret;
+
+const COOKIE_NAME: &str = "credlane_session";
+
+/// Someone who is signed in.
+pub struct Visitor {
+    pub principal: Principal,
+    cookie: Secret,
+}
+
+/// A form that a signed-in visitor sent from one of our pages.
+pub struct Posted {
+    pub visitor: Visitor,
+    pub form: Form,
+}
+
+pub fn set_cookie(
+    control: &Control,
+    name: &str,
+    value: &Secret,
+    path: &str,
+) -> [(http::HeaderName, String); 1] {
+    let is_secure = control.site.public_url.scheme() == "https";
+    let mut cookie = Cookie::build((name, value.expose()))
+        .path(path)
+        .http_only(true)
+        .same_site(SameSite::Lax)
+        .secure(is_secure)
+        .build();
+    if value.expose().is_empty() {
+        cookie.make_removal();
+    }
+    [(SET_COOKIE, cookie.to_string())]
+}
+
+pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
+    let lines = headers.get_all(COOKIE).iter().filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(Cookie::split_parse)
+        .flatten()
+        .find(|cookie| cookie.name() == name)
+        .map(|cookie| Secret::new(cookie.value()))
+}
+
+/// Only a page that was served to the cookie's holder can know this.
+fn csrf_token(cookie: &Secret) -> Secret {
+    Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
+}
+
+pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
+    let form = Form::from(extract::form::<HashMap<String, String>>(&extract::body(request).await?)?);
+    if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
+        return Err(
+            Code::Forbidden.because("This form is out of date. Go back, reload the page, and try again.")
+        );
+    }
+    Ok(form)
+}
+
+/// Browsers send a host's cookies to all of its ports, and the agent may listen on one. So each
+/// session's pages, and its cookie, are under a path that nobody else knows.
+fn home_of(cookie: &Secret) -> String {
+    format!("/ui/{}", &crypto::fingerprint(format!("home {}", cookie.expose()))[..20])
+}
+
+impl Visitor {
+    pub fn home(&self) -> String {
+        home_of(&self.cookie)
+    }
+
+    pub fn csrf(&self) -> Markup {
+        html! { input type="hidden" name="csrf" value=(csrf_token(&self.cookie).expose()); }
+    }
+}
+
+impl FromRequestParts<Arc<Control>> for Visitor {
+    type Rejection = PageError;
+
+    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
+        let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(PageError::SignedOut)?;
+        let session =
+            control.store.read().await?.get::<Session>(&crypto::fingerprint(cookie.expose())).await?;
+        let session = session.filter(|row| !row.body.is_link).ok_or(PageError::SignedOut)?;
+        let principal =
+            access::for_token(control, &session.body.token_id).await.map_err(|_| PageError::SignedOut)?;
+        Ok(Self { principal, cookie })
+    }
+}
+
+impl FromRequest<Arc<Control>> for Posted {
+    type Rejection = PageError;
+
+    async fn from_request(request: Request, control: &Arc<Control>) -> Result<Self, PageError> {
+        let (mut parts, body) = request.into_parts();
+        let visitor = Visitor::from_request_parts(&mut parts, control).await?;
+        let form = read_form(Request::from_parts(parts, body), Some(&visitor.cookie)).await?;
+        Ok(Self { visitor, form })
+    }
+}
+
+#[derive(Deserialize)]
+pub struct SignInQuery {
+    code: Option<Secret>,
+}
+
+pub async fn show(State(control): State<Arc<Control>>, Query(link): Query<SignInQuery>) -> PageResult {
+    let Some(code) = link.code else { return Ok(page(&Form::default())) };
+    let link = sessions::close(&control, &code).await?.filter(|link| link.is_link);
+    let link = link.ok_or_else(|| {
+        Code::Unauthorized
+            .because("That link was already used or has expired. Run `credlane ui` for another.")
+    });
+    enter(&control, async { access::for_token(&control, &link?.token_id).await }.await).await
+}
+
+pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> PageResult {
+    let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
+    enter(
+        &control,
+        authenticate(&control, &token).await.map_err(|refusal| match refusal.code {
+            Code::Unauthorized => Code::Unauthorized.because("This token is unknown or revoked.").at("token"),
+            _ => refusal,
+        }),
+    )
+    .await
+}
+
+async fn enter(control: &Control, principal: Result<Principal>) -> PageResult {
+    match async { sessions::open(control, &principal?, false).await }.await {
+        Ok((cookie, _)) => {
+            let home = home_of(&cookie);
+            Ok((set_cookie(control, COOKIE_NAME, &cookie, &home), Redirect::to(&home)).into_response())
+        }
+        Err(refusal) => Ok(page(&Form::default().failed(refusal))),
+    }
+}
+
+pub async fn sign_out(State(control): State<Arc<Control>>, Posted { visitor, .. }: Posted) -> PageResult {
+    sessions::close(&control, &visitor.cookie).await?;
+    Ok((set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home()), Redirect::to("/ui/sign-in"))
+        .into_response())
+}
+
+fn page(form: &Form) -> Response {
+    let body = html! {
+        p { "Run " code { "credlane ui" } " for a one-time link, or paste a token." }
+        form method="post" action="/ui/sign-in" {
+            (form.alert(&["token"]))
+            (form.secret_input("token", "Control-plane token",
+                "The first one is in admin.token in the state folder."))
+            button.primary { "Sign in" }
+        }
+    };
+    (form.status(), layout::card("Sign in", body)).into_response()
+}

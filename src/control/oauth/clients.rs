@@ -1,0 +1,189 @@
+//! OAuth clients, kept by issuer so that no server is asked to register one twice.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+
+use super::discovery::Protection;
+use crate::clock::Timestamp;
+use crate::control::records::{
+    CALLBACK, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords, Site, StoredCredential,
+    Tool,
+};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Owner, Reader, Row};
+use crate::control::validate::{one_line, secret_auth};
+use crate::oauth::{self, Client, ClientAuthentication, ClientPurpose, Failure, jwt};
+use crate::provider::ClientAuth;
+use crate::refusal::{Refusal, Result};
+use crate::secret::Secret;
+
+pub const CLIENT_DOCUMENT: &str = "/oauth/client.json";
+
+/// A client that was registered by hand.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GivenClient {
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    /// PKCS#8 PEM, for `private_key_jwt`.
+    pub private_key: Option<Secret>,
+    /// By default, what the server advertises.
+    pub client_auth: Option<ClientAuth>,
+    /// If given, the client is shown to no other authorization server.
+    pub issuer: Option<String>,
+}
+
+impl GivenClient {
+    pub fn register(
+        self,
+        owner: &Owner,
+        tool: &Tool,
+        protection: &Protection,
+        used_for: ClientUse,
+    ) -> Result<Row<RegisteredClient>> {
+        if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
+            return Err(Refusal::invalid("client.issuer", "the server names another authorization server"));
+        }
+        let (auth, secret) = match (self.private_key, self.client_secret) {
+            (Some(_), Some(_)) => {
+                return Err(Refusal::invalid("client.private_key", "give this or `client_secret`, not both"));
+            }
+            (Some(pem), None) => {
+                jwt::sign(&json!({}), "JWT", None, &pem)
+                    .map_err(|reason| Refusal::invalid("client.private_key", reason))?;
+                (ClientAuth::PrivateKeyJwt, Some(pem))
+            }
+            (None, secret) => {
+                let needs_post = secret.is_some() && !protection.server.takes_auth("client_secret_basic");
+                let asked = self.client_auth.or(needs_post.then_some(ClientAuth::ClientSecretPost));
+                let secret = secret.map(|secret| one_line("client.client_secret", &secret)).transpose()?;
+                (secret_auth("client.client_auth", asked, secret.is_some())?, secret)
+            }
+        };
+        let given = oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None };
+        let mut row = record(owner, protection, used_for, given)?;
+        row.body.given_for = Some(tool.id.clone());
+        Ok(row)
+    }
+}
+
+/// The nearest client that is still good. An agent's is never shared, since it is an identity.
+pub fn known(
+    records: &ScopeRecords,
+    tool: &Tool,
+    protection: &Protection,
+    used_for: &ClientUse,
+) -> anyhow::Result<Option<Row<RegisteredClient>>> {
+    let is_orgs_url = protection.trusted_origin.is_some();
+    let is_own =
+        |client: &RegisteredClient| records.install_of(tool).is_some_and(|row| row.body.calls_as(client));
+    let is_anothers = |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
+    // Another tool's identity is borrowed only where the server makes no new ones.
+    let may_borrow = *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
+    // The server picks the scopes and is sent the token, so the org's client serves only the org's URLs.
+    let is_withheld = |row: &Row<RegisteredClient>| {
+        *used_for == ClientUse::Agent && row.is_vouched_for_by_org() && !is_orgs_url && !is_own(&row.body)
+    };
+    let usable = records.rows.of::<RegisteredClient>()?.into_iter().filter(|row| !is_withheld(row));
+    let fitting = usable.filter(|Row { body, .. }| {
+        body.used_for == *used_for
+            && body.client.issuer.as_ref() == Some(&protection.server.issuer)
+            && !body.expires_at.is_some_and(Timestamp::has_passed)
+            && (may_borrow || is_own(body) || !is_anothers(body))
+    });
+    Ok(fitting.max_by_key(|Row { body, owner, .. }| {
+        let nearness = (owner.workspace_id.is_some(), owner.agent_id.is_some());
+        (is_own(body), !is_anothers(body), nearness, body.given_for.is_some())
+    }))
+}
+
+/// Whether an install calls as this client, or a credential may need it in order to sign in again.
+pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyhow::Result<bool> {
+    let issuer = &client.body.client.issuer;
+    let within = Filter::Within(&client.owner);
+    if client.body.used_for == ClientUse::Agent {
+        let installs = db.all::<InstalledTool>(within).await?;
+        return Ok(installs.iter().any(|install| install.body.calls_as(&client.body)));
+    }
+    let credentials = db.all::<StoredCredential>(within).await?;
+    Ok(credentials.iter().any(|credential| credential.body.state.issuer == *issuer))
+}
+
+/// Not yet stored. The inner error is the server's refusal.
+pub async fn register(
+    control: &Control,
+    owner: &Owner,
+    protection: &Protection,
+    used_for: ClientUse,
+) -> Result<Result<Row<RegisteredClient>, Failure>> {
+    let purpose = match &used_for {
+        ClientUse::Agent => ClientPurpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
+        ClientUse::Browser(redirect_uri) => ClientPurpose::Browser { redirect_uri },
+    };
+    match oauth::register(&control.fetcher(protection.trusted_origin.as_ref())?, &protection.server, purpose)
+        .await
+    {
+        Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
+        Err(failure) => Ok(Err(failure)),
+    }
+}
+
+/// Asks for one token, so that no rule is left that cannot work.
+pub async fn try_client(
+    control: &Control,
+    row: Row<RegisteredClient>,
+    protection: &Protection,
+) -> Result<Result<Row<RegisteredClient>, Failure>> {
+    let form = [
+        ("grant_type", "client_credentials"),
+        ("scope", &protection.scopes.join(" ")),
+        ("resource", &protection.resource),
+    ];
+    let tried = at_token_endpoint(control, &row.body.client, row.reveal()?)?.request(&form).await;
+    Ok(tried.map(|_| row))
+}
+
+fn record(
+    owner: &Owner,
+    protection: &Protection,
+    used_for: ClientUse,
+    registered: oauth::Registered,
+) -> Result<Row<RegisteredClient>> {
+    let server = &protection.server;
+    let client = OauthClient {
+        token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
+        trusted_origin: protection.trusted_origin.clone(),
+        issuer: Some(server.issuer.clone()),
+        client_id: registered.client_id,
+        client_auth: registered.auth,
+        resource: None,
+    };
+    let row = Row::new(
+        owner.clone(),
+        RegisteredClient { client, used_for, expires_at: registered.expires_at, given_for: None },
+    );
+    Ok(row.with_secret(&registered.secret.as_ref().map(Secret::expose))?)
+}
+
+/// The client ID metadata document, whose URL is the client id.
+pub fn client_document(site: &Site) -> Value {
+    json!({
+        "client_id": site.url(CLIENT_DOCUMENT),
+        "client_name": "credlane",
+        "redirect_uris": [site.url(CALLBACK)],
+        "grant_types": ["authorization_code", "refresh_token"],
+        "response_types": ["code"],
+        "token_endpoint_auth_method": "none",
+    })
+}
+
+pub fn at_token_endpoint(control: &Control, details: &OauthClient, secret: Option<Secret>) -> Result<Client> {
+    let audience = details.issuer.as_deref().unwrap_or(details.token_endpoint.as_str());
+    Ok(Client {
+        fetcher: control.fetcher(details.trusted_origin.as_ref())?,
+        token_endpoint: details.token_endpoint.clone(),
+        id: Some(details.client_id.clone()),
+        authentication: ClientAuthentication::new(details.client_auth, secret, None, audience)?,
+    })
+}

@@ -1,0 +1,133 @@
+//! A browser that was sent to an authorization server, and is expected back once.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::clients;
+use crate::control::records::{CALLBACK, Flow, FlowStatus, OauthClient, Purpose, Secrets, ValueState};
+use crate::control::state::Control;
+use crate::control::store::{Owner, Reader, Row, Transaction};
+use crate::crypto;
+use crate::oauth::{Authorization, AuthorizationResponse, Failure, Tokens};
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+
+#[derive(Serialize, Deserialize)]
+struct FlowSecrets {
+    #[serde(serialize_with = "Secret::reveal")]
+    verifier: Secret,
+    #[serde(serialize_with = "Secret::reveal_some")]
+    client_secret: Option<Secret>,
+}
+
+pub struct AuthorizationRequest<'a> {
+    pub purpose: Purpose,
+    pub endpoint: &'a Url,
+    pub client: OauthClient,
+    pub client_secret: Option<Secret>,
+    pub names_issuer: bool,
+    pub scopes: Vec<String>,
+    /// Further parameters, the scopes among them, as this server wants them written.
+    pub parameters: &'a [(&'a str, &'a str)],
+    pub browser: Option<&'a Secret>,
+}
+
+/// A flow whose browser is back, and what its code brought.
+pub struct Callback {
+    pub flow: Row<Flow>,
+    pub tokens: Result<Tokens, Failure>,
+    client_secret: Option<Secret>,
+}
+
+/// Returns the flow's id, and where to send the browser.
+pub async fn begin(
+    control: &Control,
+    db: &mut Transaction<'_>,
+    owner: &Owner,
+    authorization_request: AuthorizationRequest<'_>,
+) -> Result<(String, Url)> {
+    let AuthorizationRequest {
+        purpose,
+        endpoint,
+        client,
+        client_secret,
+        names_issuer,
+        scopes,
+        parameters,
+        browser,
+    } = authorization_request;
+    let fetcher = control.fetcher(client.trusted_origin.as_ref())?;
+    for url in [endpoint, &client.token_endpoint] {
+        fetcher.permit(url).map_err(Failure::from)?;
+    }
+    let (state, verifier) = (crypto::random_token(), Secret::new(crypto::random_token()));
+    let authorization = Authorization {
+        redirect_uri: control.site.url(CALLBACK),
+        resource: client.resource.clone(),
+        issuer: client.issuer.clone(),
+        names_issuer,
+    };
+    let url = authorization.url(endpoint, &client.client_id, &state, &verifier, parameters);
+    let browser = browser.map(|cookie| crypto::fingerprint(cookie.expose()));
+    let flow =
+        Flow { purpose, status: FlowStatus::Pending, result: None, client, scopes, authorization, browser };
+
+    let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow)
+        .with_secret(&FlowSecrets { verifier, client_secret })?;
+    db.replace(&row).await?;
+    Ok((row.id, url))
+}
+
+/// Uses the `state` up, and then redeems the code.
+pub async fn redeem(
+    control: &Control,
+    answer: &AuthorizationResponse,
+    browser: Option<&Secret>,
+) -> Result<Callback> {
+    // Anyone can call this, so a made-up `state` must not cost a turn at writing.
+    pending(&mut control.store.read().await?, answer, browser).await?;
+    let mut db = control.store.write().await?;
+    let mut flow = pending(&mut db, answer, browser).await?;
+    let FlowSecrets { verifier, client_secret } = flow.reveal()?;
+    flow.body.status = FlowStatus::Redeeming;
+    flow = flow.with_secret(&())?;
+    db.put(&flow).await?;
+    db.commit_unlogged().await?;
+
+    let client = clients::at_token_endpoint(control, &flow.body.client, client_secret.clone())?;
+    let tokens = flow.body.authorization.redeem(&client, &verifier, answer).await;
+    Ok(Callback { flow, tokens, client_secret })
+}
+
+async fn pending(
+    db: &mut Reader,
+    answer: &AuthorizationResponse,
+    browser: Option<&Secret>,
+) -> Result<Row<Flow>> {
+    let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
+    let flow = found
+        .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
+        .ok_or_else(|| Refusal::invalid("state", "this link was already used or has expired; start again"))?;
+    if flow.body.browser.is_some()
+        && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
+    {
+        return Err(Code::Forbidden
+            .because("This was started in another browser. Open the approval link here, and start again."));
+    }
+    Ok(flow)
+}
+
+impl Callback {
+    /// The tokens, as a value that refreshes itself if the server gave the means.
+    pub fn value(&self) -> Result<(ValueState, Secrets)> {
+        let tokens = self.tokens.as_ref().map_err(Failure::clone)?;
+        let refresh = tokens.refresh.is_some().then(|| self.flow.body.client.clone());
+        let scopes = tokens.scopes.clone().unwrap_or_else(|| self.flow.body.scopes.clone());
+        let secrets = Secrets {
+            value: tokens.access.clone(),
+            refresh_token: tokens.refresh.clone(),
+            client_secret: self.client_secret.clone(),
+        };
+        Ok((ValueState { scopes, ..ValueState::new(tokens.expires_at, refresh) }, secrets))
+    }
+}

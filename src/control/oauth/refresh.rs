@@ -1,0 +1,241 @@
+//! Refreshing a stored OAuth token: once across all processes, and saved before it is used.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use url::Url;
+
+use super::clients;
+use crate::clock::Timestamp;
+use crate::control::records::{
+    InstalledTool, OauthClient, RefreshLease, SAVE_TIMEOUT, Secrets, StoredCredential, Tool, UserConnection,
+    ValueState,
+};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Kind, Owner, Reader, Row};
+use crate::oauth::{Failure, Tokens};
+use crate::protocol::Issued;
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+
+/// Longer than a token request can take, and than most database restarts.
+const LEASE: Duration = Duration::from_secs(45);
+const LAST_MOMENT: Duration = Duration::from_secs(12);
+/// After a failure, every process leaves the server alone for at least this long.
+const COOL_DOWN: Duration = Duration::from_secs(1);
+const DEAD_GRANT: [&str; 5] =
+    ["invalid_grant", "bad_refresh_token", "invalid_refresh_token", "invalid_client", "unauthorized_client"];
+
+/// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within `owner`.
+pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
+    let is_there = |tool: &Tool| tool.url.origin() == url.origin();
+    let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
+    let installs = db.all::<InstalledTool>(Filter::Within(owner)).await?;
+    Ok(listed.iter().any(|row| is_there(&row.body))
+        || installs.iter().any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
+}
+
+pub trait Renewable: Kind + 'static {
+    fn state(&mut self) -> &mut ValueState;
+    fn label(&self) -> String;
+}
+
+impl Renewable for StoredCredential {
+    fn state(&mut self) -> &mut ValueState {
+        &mut self.state
+    }
+
+    fn label(&self) -> String {
+        self.name.to_string()
+    }
+}
+
+enum Turn {
+    Done(Issued),
+    Wait,
+    Ours(Box<(OauthClient, Secrets)>, u64),
+}
+
+/// The record's value, renewed first if it is due, or if an upstream `rejected` that `version`.
+pub async fn current_value<T: Renewable>(
+    control: &Arc<Control>,
+    id: &str,
+    version: u64,
+    rejected: bool,
+) -> Result<Issued> {
+    let (control, id) = (control.clone(), id.to_owned());
+    // In a task of its own: a caller that hangs up must not lose a rotated refresh token.
+    let work = control.tasks.clone().spawn(async move {
+        loop {
+            match take_turn::<T>(&control, &id, version, rejected).await? {
+                Turn::Done(issued) => return Ok(issued),
+                Turn::Wait => sleep(Duration::from_millis(50)).await,
+                Turn::Ours(grant, version) => {
+                    return spend::<T>(&control, &id, version, &grant.0, grant.1).await;
+                }
+            }
+        }
+    });
+    work.await.map_err(anyhow::Error::from)?
+}
+
+async fn take_turn<T: Renewable>(control: &Control, id: &str, seen: u64, rejected: bool) -> Result<Turn> {
+    let mut db = control.store.write().await?;
+    let mut row: Row<T> = db.get(id).await?.ok_or_else(|| unavailable("was revoked"))?;
+    let secrets: Secrets = row.reveal()?;
+    let state = row.body.state();
+    if state.is_dead {
+        return Err(unavailable("has a grant that its authorization server ended"));
+    }
+    let version = state.version;
+    match db.get::<RefreshLease>(id).await?.map(|lease| lease.body) {
+        Some(RefreshLease { failure: Some(reason), until, version: of, .. })
+            if of == version && !until.has_passed() =>
+        {
+            return Err(failed(&reason));
+        }
+        Some(RefreshLease { failure: None, until, .. }) if !until.has_passed() => return Ok(Turn::Wait),
+        // Its holder may have a new token, and have been waiting for the database as we were.
+        Some(lease @ RefreshLease { failure: None, is_overdue: false, .. }) => {
+            db.put(&Row::with_id(
+                id,
+                Owner::ROOT,
+                RefreshLease { until: Timestamp::now() + LAST_MOMENT, is_overdue: true, ..lease },
+            ))
+            .await?;
+            db.commit_unlogged().await?;
+            return Ok(Turn::Wait);
+        }
+        _ => {}
+    }
+    let is_wanted = state.is_due() || (rejected && version == seen && state.retry_budget.spend());
+    let Some(mut refresh) = state.refresh.clone().filter(|_| is_wanted) else {
+        if state.expires_at.is_some_and(Timestamp::has_passed) {
+            return Err(unavailable("has expired"));
+        }
+        return Ok(Turn::Done(Issued::lasting(secrets.value, state.expires_at)));
+    };
+    if refresh.trusted_origin.is_none()
+        && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
+    {
+        refresh.trusted_origin = Some(refresh.token_endpoint.clone());
+    }
+    db.put(&row).await?;
+    db.put(&Row::with_id(
+        id,
+        Owner::ROOT,
+        RefreshLease { version, until: Timestamp::now() + LEASE, is_overdue: false, failure: None },
+    ))
+    .await?;
+    db.commit_unlogged().await?;
+    Ok(Turn::Ours(Box::new((refresh, secrets)), version))
+}
+
+async fn spend<T: Renewable>(
+    control: &Control,
+    id: &str,
+    version: u64,
+    refresh: &OauthClient,
+    secrets: Secrets,
+) -> Result<Issued> {
+    let [token, resource] = [secrets.refresh_token.as_ref().map(Secret::expose), refresh.resource.as_deref()]
+        .map(Option::unwrap_or_default);
+    let client = clients::at_token_endpoint(control, refresh, secrets.client_secret.clone())?;
+    let answer = client
+        .request(&[("grant_type", "refresh_token"), ("refresh_token", token), ("resource", resource)])
+        .await;
+
+    let give_up = Timestamp::now() + SAVE_TIMEOUT;
+    loop {
+        match save::<T>(control, id, version, &secrets.refresh_token, &answer).await {
+            Ok(outcome) => return outcome,
+            Err(error) if give_up.has_passed() => return Err(error.into()),
+            Err(_) => sleep(Duration::from_millis(200)).await,
+        }
+    }
+}
+
+/// The outer error is the database's, and so worth trying again.
+async fn save<T: Renewable>(
+    control: &Control,
+    id: &str,
+    version: u64,
+    spent: &Option<Secret>,
+    answer: &Result<Tokens, Failure>,
+) -> anyhow::Result<Result<Issued>> {
+    let mut db = control.store.write().await?;
+    let mut lease = Row::with_id(
+        id,
+        Owner::ROOT,
+        RefreshLease { version, until: Timestamp::now(), is_overdue: false, failure: None },
+    );
+    db.delete(&lease).await?;
+    let Some(mut row) = db.get::<T>(id).await? else {
+        return db.commit_unlogged().await.map(|()| Err(unavailable("was revoked")));
+    };
+    let (old, label): (Secrets, _) = (row.reveal()?, row.body.label());
+    let state = row.body.state();
+    let (action, outcome) = match answer {
+        // An operator replaced the value meanwhile. Theirs stands, but the refresh token that it
+        // kept may be the one just spent.
+        Ok(tokens) if state.version != version => {
+            let current = Issued::lasting(old.value.clone(), state.expires_at);
+            let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;
+            let refresh_token = if is_spent { tokens.refresh.clone() } else { old.refresh_token.clone() };
+            row = row.with_secret(&Secrets { refresh_token, ..old })?;
+            ("refreshed", Ok(current))
+        }
+        Ok(tokens) => {
+            (state.version, state.updated_at, state.expires_at) =
+                (version + 1, Timestamp::now(), tokens.expires_at);
+            state.is_dead = false;
+            let refresh_token = tokens.refresh.clone().or(old.refresh_token);
+            row = row.with_secret(&Secrets {
+                value: tokens.access.clone(),
+                refresh_token,
+                client_secret: old.client_secret,
+            })?;
+            ("refreshed", Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)))
+        }
+        Err(failure)
+            if failure.is(&DEAD_GRANT) && failure.refresh_token.is_none() && state.version == version =>
+        {
+            state.is_dead = true;
+            tracing::warn!("`{label}` must be connected again: {failure}");
+            ("grant_ended", Err(unavailable(&format!("cannot be refreshed ({failure})"))))
+        }
+        Err(failure) => {
+            lease.body.until = Timestamp::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+            lease.body.failure = Some(failure.to_string());
+            db.put(&lease).await?;
+            if failure.refresh_token.is_some() && old.refresh_token == *spent {
+                let refresh_token = failure.refresh_token.clone();
+                db.put(&row.with_secret(&Secrets { refresh_token, ..old })?).await?;
+            }
+            return db.commit_unlogged().await.map(|()| Err(failed(&failure.to_string())));
+        }
+    };
+    db.put(&row).await?;
+    db.commit("credlane", &format!("{}.{action}", T::KIND), &label, &row.owner).await?;
+    Ok(outcome)
+}
+
+fn unavailable(what: &str) -> Refusal {
+    Code::CredentialUnavailable
+        .because(format!("The stored credential {what}. It has to be connected again."))
+}
+
+fn failed(reason: &str) -> Refusal {
+    Code::TokenRequestFailed.because(format!("Could not refresh the stored credential: {reason}. Try again."))
+}
+
+impl Renewable for UserConnection {
+    fn state(&mut self) -> &mut ValueState {
+        &mut self.state
+    }
+
+    fn label(&self) -> String {
+        self.terms().label()
+    }
+}

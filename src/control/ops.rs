@@ -1,0 +1,14 @@
+//! The operations, one module for each topic. The API and the pages both call these.
+
+pub mod catalog;
+pub mod connections;
+pub mod credentials;
+pub mod delegation;
+pub mod effective;
+pub mod feed;
+pub mod scopes;
+pub mod sidecar;
+pub mod sweeper;
+pub mod tool_policies;
+pub mod tools;
+pub mod upgrade;

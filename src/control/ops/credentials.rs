@@ -1,0 +1,169 @@
+//! ScopedCredentials: create, rotate, revoke.
+
+mod conflicts;
+mod value;
+mod view;
+
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+pub use self::conflicts::{check_conflicts, put_checked};
+pub use self::value::{RefreshDetails, check_value, given_by};
+pub use self::view::CredentialView;
+use crate::clock::Timestamp;
+use crate::control::auth::access::{ScopeRef, write_as};
+use crate::control::auth::principal::Principal;
+use crate::control::records::{CredentialKind, ScopeRecords, Secrets, StoredCredential, ValueState};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Page, Paging, Row};
+use crate::control::validate::check_destinations;
+use crate::policy::{Destination, FormSpec, InjectAs, Scope, Sharing};
+use crate::refusal::{Refusal, Result};
+use crate::secret::Secret;
+use crate::text::Slug;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCredential {
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub name: Slug,
+    pub service: Slug,
+    pub sharing_mode: Sharing,
+    pub value: Secret,
+    pub kind: Option<CredentialKind>,
+    /// By default, those that the catalog has for the service.
+    pub destinations: Option<Vec<Destination>>,
+    #[serde(default, deserialize_with = "one_or_many")]
+    #[schema(value_type = Vec<FormSpec>)]
+    pub inject: Vec<InjectAs>,
+    /// Makes this the own connection of one agent in the workspace. Needs `isolated`.
+    pub agent_id: Option<Slug>,
+    pub expires_at: Option<Timestamp>,
+    /// Seconds from now, in place of `expires_at`.
+    pub expires_in: Option<u64>,
+    pub refresh: Option<RefreshDetails>,
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialPatch {
+    /// Rotates the credential. Every other field but `sharing_mode` needs it.
+    pub value: Option<Secret>,
+    pub sharing_mode: Option<Sharing>,
+    pub destinations: Option<Vec<Destination>>,
+    pub expires_at: Option<Timestamp>,
+    pub expires_in: Option<u64>,
+    pub refresh: Option<RefreshDetails>,
+}
+
+fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs>, D::Error> {
+    let forms = match serde_json::Value::deserialize(from)? {
+        serde_json::Value::Null => Ok(Vec::new()),
+        list @ serde_json::Value::Array(_) => serde_json::from_value(list),
+        one => serde_json::from_value(one).map(|form| vec![form]),
+    };
+    forms.map_err(serde::de::Error::custom)
+}
+
+pub async fn create(control: &Control, principal: &Principal, new: NewCredential) -> Result<CredentialView> {
+    let mut db = write_as(control, principal).await?;
+    let mut owner = db.scope(principal, new.scope, &new.scope_id).await?;
+    principal.may_change(&owner)?;
+    if let Some(agent) = &new.agent_id {
+        let agent = db.agent(principal, agent).await?;
+        if agent.parent() != owner {
+            return Err(Refusal::invalid(
+                "agent_id",
+                "an own connection is stored in the agent's own workspace",
+            ));
+        }
+        owner = agent;
+    }
+    let default_kind =
+        if new.refresh.is_some() { CredentialKind::OauthToken } else { CredentialKind::ApiKey };
+    let kind = new.kind.unwrap_or(default_kind);
+    let records = ScopeRecords::load(&mut db, &owner).await?;
+    let (state, secrets) = check_value(kind, &new.value, new.expires_at, new.expires_in, new.refresh)?;
+    let body = StoredCredential {
+        destinations: new.destinations.unwrap_or_else(|| records.default_destinations(&new.service)),
+        name: new.name,
+        service: new.service,
+        sharing: new.sharing_mode,
+        inject: new.inject,
+        kind,
+        state: given_by(state, principal, &owner),
+    };
+    let row = Row::new(owner, body).with_secret(&secrets)?;
+    put_checked(&mut db, &records, &row).await?;
+    db.commit(&principal.name, "credential.created", &row.body.name, &row.owner).await?;
+    Ok(row.view())
+}
+
+/// Whoever moves a credential must know its value, or a move would be a way to read it.
+pub async fn update(
+    control: &Control,
+    principal: &Principal,
+    id: &str,
+    patch: CredentialPatch,
+) -> Result<CredentialView> {
+    let mut db = write_as(control, principal).await?;
+    let mut row: Row<StoredCredential> = db.changeable(principal, id).await?;
+    let CredentialPatch { value, sharing_mode, destinations, expires_at, expires_in, refresh } = patch;
+    let needs_value =
+        destinations.is_some() || expires_at.is_some() || expires_in.is_some() || refresh.is_some();
+    if value.is_none() && (needs_value || sharing_mode.is_none()) {
+        return Err(Refusal::invalid("value", "give the value; only `sharing_mode` can change without it"));
+    }
+    if let Some(value) = &value {
+        let (state, mut secrets) = check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
+        let mut state = given_by(state, principal, &row.owner);
+        // A kept refresh token would soon bring a value that the caller never knew to the new place.
+        if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
+            secrets = Secrets { value: secrets.value, ..row.reveal()? };
+            state.refresh = row.body.state.refresh.take();
+            state.scopes = std::mem::take(&mut row.body.state.scopes);
+        }
+        let issuer = row.body.state.issuer.take();
+        row.body.state = ValueState { version: row.body.state.version + 1, issuer, ..state };
+        row = row.with_secret(&secrets)?;
+    }
+    if let Some(destinations) = destinations {
+        row.body.destinations = check_destinations(destinations)?;
+    }
+    match sharing_mode.filter(|mode| *mode != row.body.sharing) {
+        Some(mode) => {
+            row.body.sharing = mode;
+            let records = ScopeRecords::load(&mut db, &row.owner).await?;
+            put_checked(&mut db, &records, &row).await?;
+        }
+        None => db.put(&row).await?,
+    }
+    let action = if value.is_some() { "credential.rotated" } else { "credential.changed" };
+    db.commit(&principal.name, action, &row.body.name, &row.owner).await?;
+    Ok(row.view())
+}
+
+pub async fn revoke(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let row: Row<StoredCredential> = db.changeable(principal, id).await?;
+    db.delete(&row).await?;
+    Ok(db.commit(&principal.name, "credential.revoked", &row.body.name, &row.owner).await?)
+}
+
+pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<CredentialView> {
+    Ok(control.store.read().await?.visible::<StoredCredential>(principal, id).await?.view())
+}
+
+/// A workspace's list has its agents' own connections too.
+pub async fn list(
+    control: &Control,
+    principal: &Principal,
+    at: &ScopeRef,
+    paging: &Paging,
+) -> Result<Page<CredentialView>> {
+    let mut db = control.store.read().await?;
+    let owner = db.owner(principal, at).await?;
+    let filter = if owner.workspace_id.is_some() { Filter::Within(&owner) } else { Filter::At(&owner) };
+    Ok(db.page::<StoredCredential>(filter, paging).await?.map(|row| row.view()))
+}

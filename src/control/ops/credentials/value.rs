@@ -1,0 +1,76 @@
+//! Checks the value that a caller gives for a credential.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use url::Url;
+use utoipa::ToSchema;
+
+use crate::clock::Timestamp;
+use crate::control::auth::principal::Principal;
+use crate::control::records::{CredentialKind, OauthClient, Secrets, ValueState};
+use crate::control::store::Owner;
+use crate::control::validate::{one_line, secret_auth, web_url};
+use crate::provider::ClientAuth;
+use crate::refusal::{Refusal, Result};
+use crate::secret::Secret;
+
+/// How an OAuth credential renews itself.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RefreshDetails {
+    pub refresh_token: Secret,
+    #[schema(value_type = String)]
+    pub token_endpoint: Url,
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    /// `client_secret_basic` if there is a secret, else `none`.
+    pub client_auth: Option<ClientAuth>,
+    pub resource: Option<String>,
+}
+
+pub fn check_value(
+    kind: CredentialKind,
+    value: &Secret,
+    expires_at: Option<Timestamp>,
+    expires_in: Option<u64>,
+    refresh: Option<RefreshDetails>,
+) -> Result<(ValueState, Secrets)> {
+    if expires_at.is_some() && expires_in.is_some() {
+        return Err(Refusal::invalid("expires_in", "give this or `expires_at`, not both"));
+    }
+    let expires_at = expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
+    let mut secrets = Secrets { value: one_line("value", value)?, refresh_token: None, client_secret: None };
+    let Some(details) = refresh else { return Ok((ValueState::new(expires_at, None), secrets)) };
+
+    if kind == CredentialKind::ApiKey {
+        return Err(Refusal::invalid(
+            "refresh",
+            "an `api_key` is not refreshed; set `kind` to `oauth_token`",
+        ));
+    }
+    secrets.refresh_token = Some(one_line("refresh.refresh_token", &details.refresh_token)?);
+    secrets.client_secret =
+        details.client_secret.map(|secret| one_line("refresh.client_secret", &secret)).transpose()?;
+    let refresh = OauthClient {
+        trusted_origin: Some(web_url("refresh.token_endpoint", &details.token_endpoint)?),
+        token_endpoint: details.token_endpoint,
+        issuer: None,
+        client_id: details.client_id,
+        client_auth: secret_auth(
+            "refresh.client_auth",
+            details.client_auth,
+            secrets.client_secret.is_some(),
+        )?,
+        resource: details.resource,
+    };
+    Ok((ValueState::new(expires_at, Some(refresh)), secrets))
+}
+
+/// A workspace's admin does not decide where the control plane goes in a private network.
+pub fn given_by(mut state: ValueState, principal: &Principal, owner: &Owner) -> ValueState {
+    if let Some(refresh) = state.refresh.as_mut().filter(|_| !principal.can_change(&owner.org())) {
+        refresh.trusted_origin = None;
+    }
+    state
+}

@@ -1,0 +1,72 @@
+//! A credential as the API and the pages show it.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::clock::Timestamp;
+use crate::control::records::{AuthStatus, CredentialKind, StoredCredential};
+use crate::control::store::Row;
+use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::text::Slug;
+
+/// All that is ever shown of a credential.
+#[derive(Clone, Serialize, ToSchema)]
+pub struct CredentialView {
+    /// Null for one declared in a sidecar's file.
+    pub id: Option<String>,
+    pub name: Slug,
+    pub service: Slug,
+    pub scope: Scope,
+    pub scope_id: Slug,
+    pub sharing_mode: Sharing,
+    pub agent_id: Option<Slug>,
+    pub kind: CredentialKind,
+    pub destinations: Vec<Destination>,
+    #[schema(value_type = Vec<FormSpec>)]
+    pub inject: Vec<InjectAs>,
+    pub auth_status: AuthStatus,
+    pub scopes: Vec<String>,
+    pub expires_at: Option<Timestamp>,
+    pub created_at: Option<Timestamp>,
+    pub updated_at: Option<Timestamp>,
+}
+
+impl Row<StoredCredential> {
+    pub fn view(&self) -> CredentialView {
+        let state = &self.body.state;
+        CredentialView {
+            kind: self.body.kind,
+            auth_status: state.status(),
+            scopes: state.scopes.clone(),
+            expires_at: state.expires_at,
+            created_at: Some(self.created_at),
+            updated_at: Some(state.updated_at),
+            ..CredentialView::from(&self.credential(Value::withheld()))
+        }
+    }
+}
+
+impl From<&Credential> for CredentialView {
+    fn from(credential: &Credential) -> Self {
+        let Credential {
+            id, name, service, scope, scope_id, sharing, agent_id, destinations, inject, ..
+        } = credential.clone();
+        Self {
+            id,
+            name,
+            service,
+            scope,
+            scope_id,
+            sharing_mode: sharing,
+            agent_id,
+            kind: CredentialKind::ApiKey,
+            destinations: destinations.destinations().cloned().collect(),
+            inject,
+            auth_status: AuthStatus::Active,
+            scopes: Vec::new(),
+            expires_at: None,
+            created_at: None,
+            updated_at: None,
+        }
+    }
+}

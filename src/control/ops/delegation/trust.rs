@@ -1,0 +1,163 @@
+//! What an org sets up for delegation: its users' issuers, and the third parties they connect.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+use utoipa::ToSchema;
+
+use super::grants::end_all;
+use crate::control::auth::access::{ScopeRef, write_as};
+use crate::control::auth::principal::Principal;
+use crate::control::records::{ThirdParty, TrustedIssuer};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Kind, Row};
+use crate::control::validate::{check_destinations, checked_scopes, one_line, secret_auth, web_url};
+use crate::policy::{Destination, Scope};
+use crate::provider::ClientAuth;
+use crate::refusal::{Code, Refusal, Result};
+use crate::secret::Secret;
+use crate::text::Slug;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewIssuer {
+    pub org_id: Slug,
+    pub issuer: String,
+    /// A user's token must name one of these.
+    pub audiences: Vec<String>,
+    /// The claim that identifies a user to every client; `sub` by default.
+    pub subject_claim: Option<String>,
+    /// credlane's own client there, with which users sign in to approve.
+    pub client_id: Option<String>,
+    pub client_secret: Option<Secret>,
+    pub client_auth: Option<ClientAuth>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewThirdParty {
+    pub org_id: Slug,
+    pub name: Slug,
+    /// The only places where users' tokens for it may go.
+    pub destinations: Vec<Destination>,
+    #[schema(value_type = String)]
+    pub authorization_endpoint: Url,
+    #[schema(value_type = String)]
+    pub token_endpoint: Url,
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    pub client_auth: Option<ClientAuth>,
+    /// For rules that list none.
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    /// `scope` by default; Slack's is `user_scope`.
+    pub scope_parameter: Option<String>,
+    /// A space by default; Slack's is a comma.
+    pub scope_separator: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OrgSetting<T> {
+    pub id: String,
+    pub org_id: Option<Slug>,
+    #[serde(flatten)]
+    pub setting: T,
+}
+
+impl<T> From<Row<T>> for OrgSetting<T> {
+    fn from(row: Row<T>) -> Self {
+        Self { id: row.id, org_id: row.owner.org_id, setting: row.body }
+    }
+}
+
+pub async fn add_issuer(
+    control: &Control,
+    principal: &Principal,
+    new: NewIssuer,
+) -> Result<OrgSetting<TrustedIssuer>> {
+    web_url("issuer", &new.issuer.parse().map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?)?;
+    if new.audiences.is_empty() {
+        return Err(Refusal::invalid(
+            "audiences",
+            "list the audiences of the tokens that users give to agents",
+        ));
+    }
+    let body = TrustedIssuer {
+        issuer: new.issuer,
+        audiences: new.audiences,
+        subject_claim: new.subject_claim.unwrap_or("sub".to_owned()),
+        client_id: new.client_id,
+        client_auth: secret_auth("client_auth", new.client_auth, new.client_secret.is_some())?,
+    };
+    add_setting(control, principal, &new.org_id, body.issuer.clone(), body, new.client_secret).await
+}
+
+pub async fn add_third_party(
+    control: &Control,
+    principal: &Principal,
+    new: NewThirdParty,
+) -> Result<OrgSetting<ThirdParty>> {
+    let body = ThirdParty {
+        name: new.name,
+        destinations: check_destinations(new.destinations)?,
+        authorization_endpoint: web_url("authorization_endpoint", &new.authorization_endpoint)?,
+        token_endpoint: web_url("token_endpoint", &new.token_endpoint)?,
+        client_id: new.client_id,
+        client_auth: secret_auth("client_auth", new.client_auth, new.client_secret.is_some())?,
+        scopes: checked_scopes(new.scopes)?,
+        scope_parameter: new.scope_parameter.unwrap_or("scope".to_owned()),
+        scope_separator: new.scope_separator.unwrap_or(" ".to_owned()),
+    };
+    add_setting(control, principal, &new.org_id, body.name.to_string(), body, new.client_secret).await
+}
+
+async fn add_setting<T: Kind>(
+    control: &Control,
+    principal: &Principal,
+    org: &Slug,
+    label: String,
+    body: T,
+    secret: Option<Secret>,
+) -> Result<OrgSetting<T>> {
+    let secret = secret.map(|secret| one_line("client_secret", &secret)).transpose()?;
+    let mut db = write_as(control, principal).await?;
+    let owner = db.scope(principal, Scope::Org, org).await?;
+    principal.may_change(&owner)?;
+    if db.find::<T>(&owner, &body.handle().unwrap_or_default()).await?.is_some() {
+        return Err(
+            Code::AlreadyExists.because(format!("The {owner} already has this one. Remove it first."))
+        );
+    }
+    let row = Row::new(owner, body).with_secret(&secret.as_ref().map(Secret::expose))?;
+    db.put(&row).await?;
+    db.commit(&principal.name, &format!("{}.added", T::KIND), &label, &row.owner).await?;
+    Ok(row.into())
+}
+
+pub async fn list<T: Kind>(
+    control: &Control,
+    principal: &Principal,
+    within: &ScopeRef,
+) -> Result<Vec<OrgSetting<T>>> {
+    let mut db = control.store.read().await?;
+    let within = principal.narrow(db.owner(principal, within).await?)?;
+    Ok(db.all::<T>(Filter::Within(&within)).await?.into_iter().map(OrgSetting::from).collect())
+}
+
+/// Its users' grants and tokens go with it, so that trusting it again starts from nothing.
+pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
+    db.delete(&row).await?;
+    end_all(&mut db, &row.owner, |terms| terms.user.issuer == row.body.issuer).await?;
+    Ok(db.commit(&principal.name, "trusted_issuer.removed", &row.body.issuer, &row.owner).await?)
+}
+
+/// Users' tokens and grants go with it, so that its name cannot be given new destinations.
+pub async fn remove_third_party(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let row: Row<ThirdParty> = db.changeable(principal, id).await?;
+    db.delete(&row).await?;
+    let name = &*row.body.name;
+    end_all(&mut db, &row.owner, |terms| terms.is_about(&terms.user, name)).await?;
+    Ok(db.commit(&principal.name, "third_party.removed", name, &row.owner).await?)
+}

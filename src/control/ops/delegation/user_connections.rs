@@ -1,0 +1,87 @@
+//! Uses a user's own token at a third party, and ends it with the user's last grant.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::clock::Timestamp;
+use crate::control::oauth::refresh;
+use crate::control::records::{Grant, Secrets, Terms, User, UserConnection};
+use crate::control::state::Control;
+use crate::control::store::{Filter, Owner, Reader, Transaction};
+use crate::protocol::Issued;
+use crate::refusal::{Code, Result};
+
+/// Makes each of the org's connections end with its last live grant. Call it when grants change.
+pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Result<()> {
+    let connections = db.all::<UserConnection>(Filter::At(org)).await?;
+    if connections.is_empty() {
+        return Ok(());
+    }
+    let grants = LiveGrants::within(db, org).await?;
+    for mut connection in connections {
+        let granted_until = grants.last_end(&connection.body);
+        if granted_until.is_none() {
+            db.delete(&connection).await?;
+        } else if granted_until != connection.body.granted_until {
+            connection.body.granted_until = granted_until;
+            db.put(&connection).await?;
+        }
+    }
+    Ok(())
+}
+
+/// A connection of format 1 that no grant covers has ended already.
+pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
+    let mut by_org = HashMap::<_, Vec<_>>::new();
+    for connection in db.in_format_1::<UserConnection>().await? {
+        by_org.entry(connection.owner.clone()).or_default().push(connection);
+    }
+    for (org, connections) in by_org {
+        let grants = LiveGrants::within(db, &org).await?;
+        // One that does not decrypt cannot be written again, nor used.
+        for mut connection in connections.into_iter().filter(|row| row.reveal::<Secrets>().is_ok()) {
+            connection.body.granted_until = grants.last_end(&connection.body).or(Some(Timestamp::now()));
+            db.put(&connection).await?;
+            db.keep(&connection).await?;
+        }
+    }
+    Ok(())
+}
+
+struct LiveGrants(HashMap<User, Vec<Grant>>);
+
+impl LiveGrants {
+    async fn within(db: &mut Reader, org: &Owner) -> anyhow::Result<Self> {
+        let mut by_user = HashMap::<_, Vec<_>>::new();
+        for grant in db.all::<Grant>(Filter::Within(org)).await?.into_iter().filter(|row| !row.has_ended()) {
+            by_user.entry(grant.body.terms.user.clone()).or_default().push(grant.body);
+        }
+        Ok(Self(by_user))
+    }
+
+    fn last_end(&self, connection: &UserConnection) -> Option<Timestamp> {
+        let held = connection.terms();
+        let grants = self.0.get(&connection.user)?.iter();
+        grants.filter(|grant| grant.terms.covers(&held)).map(|grant| grant.expires_at).max()
+    }
+}
+
+/// None if the user has to connect the third party, for the first time or again.
+pub async fn token(
+    control: &Arc<Control>,
+    agent: &Owner,
+    terms: &Terms,
+    rejected: bool,
+) -> Result<Option<Issued>> {
+    let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
+    let found = control.store.read().await?.find::<UserConnection>(&agent.org(), &handle).await?;
+    let Some(row) = found.filter(|row| row.body.state.is_usable()) else { return Ok(None) };
+    match refresh::current_value::<UserConnection>(control, &row.id, row.body.state.version, rejected).await {
+        Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
+        // An early refresh that failed leaves the present token good.
+        Err(_) if !rejected && !row.body.state.expires_at.is_some_and(|end| end.has_passed()) => {
+            Ok(Some(Issued::lasting(row.reveal::<Secrets>()?.value, row.body.state.expires_at)))
+        }
+        other => other.map(Some),
+    }
+}

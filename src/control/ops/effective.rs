@@ -1,0 +1,258 @@
+//! What the cascade comes to for one agent, read from the very snapshot that its proxy would use.
+
+use http::Method;
+use serde::Serialize;
+use url::Url;
+use utoipa::ToSchema;
+
+use super::credentials::CredentialView;
+use super::feed;
+use crate::control::auth::principal::Principal;
+use crate::control::records::{ScopeRecords, Tool};
+use crate::control::state::Control;
+use crate::net;
+use crate::policy::{
+    Action, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod, MadeBy, Origin,
+    Reach, Reference, Rule, Scope, Snapshot, Source, Tier,
+};
+use crate::refusal::{Code, Refusal, Result};
+use crate::text::{Slug, keywords};
+
+keywords! {
+    pub enum InstallOutcome {
+        /// A stored credential is used.
+        Inherited,
+        /// The agent has an OAuth client of its own.
+        Registered,
+        /// Nothing was installed: someone has to connect a credential.
+        ConnectRequired,
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct InstallView {
+    pub tool: Slug,
+    #[schema(value_type = String)]
+    pub url: Url,
+    pub outcome: InstallOutcome,
+    pub detail: String,
+    pub required: bool,
+    /// Whether the org vouches for its URL.
+    pub vouched: bool,
+    /// The one in use, or with `connect_required` the inherited one that is offered.
+    pub credential: Option<CredentialView>,
+    pub issuer: Option<String>,
+    /// With `connect_required`: whether the server offers a sign-in in the browser.
+    pub oauth: bool,
+}
+
+pub struct AgentView {
+    pub records: ScopeRecords,
+    pub snapshot: Snapshot,
+    /// Whether the agent's sidecar is in this process, so that its file is known.
+    pub is_embedded: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EffectiveCredential {
+    #[serde(flatten)]
+    pub winner: RankedCredential,
+    pub overridden: Vec<RankedCredential>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RankedCredential {
+    #[serde(flatten)]
+    pub credential: CredentialView,
+    pub reason: Tier,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct EffectiveTool {
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+    /// Where the policy was set; null for a tool that has none.
+    pub scope: Option<Scope>,
+    pub scope_id: Option<Slug>,
+    pub installed: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RuleView {
+    pub destination: Destination,
+    pub injection_method: InjectionMethod,
+    pub methods: Vec<String>,
+    pub paths: Vec<String>,
+    /// The name in the rule, or for a tool that of the credential that wins.
+    pub credential_ref: Option<Slug>,
+    /// The name of the credential that is sent, which the cascade may have put in place of that.
+    pub credential: Option<Slug>,
+    pub ttl_seconds: u64,
+    /// `file:<line>` or `tool:<id>`.
+    pub origin: String,
+    pub tool: Option<Slug>,
+}
+
+pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) -> Result<AgentView> {
+    let mut db = control.store.read().await?;
+    let owner = db.agent(principal, agent).await?;
+    Ok(from_records(control, ScopeRecords::load(&mut db, &owner).await?)?)
+}
+
+/// For an org or a workspace, the view is that of an agent with nothing of its own.
+pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<AgentView> {
+    let embedded = control.embedded.load();
+    let local =
+        embedded.as_deref().filter(|(ours, _)| *ours == records.owner).map(|(_, local)| local.clone());
+    let is_embedded = local.is_some();
+    let snapshot =
+        Snapshot::new(local.unwrap_or_default(), feed::build(control, &records, Default::default(), None)?);
+    Ok(AgentView { records, snapshot, is_embedded })
+}
+
+impl AgentView {
+    pub fn credential_view(&self, credential: &Credential) -> CredentialView {
+        self.records.credential(credential.id.as_deref()).map_or_else(|| credential.into(), |row| row.view())
+    }
+
+    pub fn credentials(&self) -> Vec<EffectiveCredential> {
+        let ranked = |Candidate { credential, tier }: &Candidate| RankedCredential {
+            credential: self.credential_view(credential),
+            reason: *tier,
+        };
+        let resolutions = self.snapshot.cascade.resolutions();
+        resolutions
+            .map(|resolution| EffectiveCredential {
+                winner: ranked(&resolution.winner),
+                overridden: resolution.overridden.iter().map(ranked).collect(),
+            })
+            .collect()
+    }
+
+    /// Each tool that has a policy or is installed.
+    pub fn tools(&self) -> Vec<EffectiveTool> {
+        let policies = self.records.tool_policy();
+        let by_hand: Vec<_> = self.records.installed.iter().map(|row| &row.body.tool.id).collect();
+        let ids: std::collections::BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
+        let describe = |tool: &Slug| {
+            let policy = policies.get(tool);
+            let enforcement = policy.map_or(Enforcement::Available, |policy| policy.body.enforcement);
+            let (scope, scope_id) = policy.map(|policy| policy.owner.scope()).unzip();
+            let installed = enforcement == Enforcement::Required
+                || (enforcement == Enforcement::Available && by_hand.contains(&tool));
+            EffectiveTool { tool: tool.clone(), enforcement, scope, scope_id, installed }
+        };
+        ids.into_iter().map(describe).collect()
+    }
+
+    pub fn rules(&self) -> Vec<RuleView> {
+        let tools = self.install_views();
+        self.snapshot.rules().map(|rule| self.rule(rule, &tools)).collect()
+    }
+
+    fn rule(&self, rule: &Rule, tools: &[InstallView]) -> RuleView {
+        let credential = match &rule.made_by {
+            // A rule in the file may take the tool's requests.
+            MadeBy::Tool(id) => {
+                let tool = tools.iter().find(|tool| tool.tool == *id);
+                tool.and_then(|tool| Some(tool.credential.as_ref()?.name.clone()))
+            }
+            _ => self.snapshot.credential_of(rule).map(|sent| sent.credential.name.clone()),
+        };
+        RuleView {
+            destination: rule.destination.clone(),
+            injection_method: rule.injection_method(),
+            methods: rule.methods.iter().map(ToString::to_string).collect(),
+            paths: rule.paths.iter().map(|path| path.as_str().to_owned()).collect(),
+            credential_ref: match &rule.source {
+                Source::Stored(Reference::Name(name)) => Some(name.clone()),
+                Source::Stored(Reference::Service(_)) => credential.clone(),
+                Source::Token(_) => None,
+            },
+            credential,
+            ttl_seconds: rule.ttl.as_secs(),
+            origin: rule.made_by.to_string(),
+            tool: match &rule.made_by {
+                MadeBy::Tool(tool) => Some(tool.clone()),
+                _ => None,
+            },
+        }
+    }
+
+    pub fn install_views(&self) -> Vec<InstallView> {
+        self.records.tools_in_use().into_iter().map(|(tool, _)| self.status_of(tool)).collect()
+    }
+
+    /// The credential that requests to `tool` would carry if it had no client of its own.
+    pub fn credential_for(&self, tool: &Tool) -> Result<Option<&Candidate>> {
+        let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+        let service = Reference::Service(tool.service.clone());
+        let rule = Rule::new(origin.into(), Source::Stored(service.clone()), MadeBy::Tool(tool.id.clone()));
+        if let Some(sent) = self.snapshot.credential_of(&rule) {
+            return Ok(Some(sent));
+        }
+        match self.snapshot.cascade.find(&service).map(|resolution| &resolution.winner) {
+            Some(winner) if winner.tier.is_enforced() => Err(Code::CredentialEnforced.because(format!(
+                "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add that.",
+                winner.credential.name, tool.service
+            ))),
+            _ => Ok(None),
+        }
+    }
+
+    /// How a tool that is in use stands now, which a later enforce or revocation may have changed.
+    pub fn status_of(&self, tool: &Tool) -> InstallView {
+        let (outcome, detail, sent) = self.outcome_of(tool);
+        InstallView {
+            tool: tool.id.clone(),
+            url: tool.url.clone(),
+            outcome,
+            detail,
+            required: self.records.required_tool(&tool.id).is_some(),
+            vouched: self.records.is_vouched_for(tool, self.records.install_of(tool)),
+            credential: sent.map(|sent| self.credential_view(&sent.credential)),
+            issuer: self.records.install_of(tool).and_then(|row| row.body.issuer.clone()),
+            oauth: false,
+        }
+    }
+
+    fn outcome_of(&self, tool: &Tool) -> (InstallOutcome, String, Option<&Candidate>) {
+        use InstallOutcome::{ConnectRequired, Inherited, Registered};
+        let lacking = format!("No credential for {} reaches this agent.", tool.service);
+        let Ok(origin) = Origin::of(&tool.url) else { return (ConnectRequired, lacking, None) };
+        let is_unnamed = !tool.open && self.snapshot.reach(&origin.endpoint) == Reach::Public;
+        if is_unnamed && net::permit_literal(&self.snapshot, &origin.endpoint).is_err() {
+            let detail = "Its address is private. An org's admin can vouch for it by installing its URL.";
+            return (ConnectRequired, detail.to_owned(), None);
+        }
+        // MCP calls are POSTs.
+        let decision = self.snapshot.decide(&Method::POST, origin, tool.url.path());
+        let is_from_file = decision.rule.is_some_and(|rule| rule.is_local());
+        let has_winner = self.snapshot.cascade.find(&Reference::Service(tool.service.clone())).is_some();
+        let (outcome, detail) = match decision.action {
+            Ok(Action::Inject { main, .. }) => match main.what {
+                Injected::Stored(resolution) => {
+                    let winner = &resolution.winner;
+                    let detail = format!("It uses `{}`: {}.", winner.credential.name, winner.tier.describe());
+                    return (Inherited, detail, Some(winner));
+                }
+                Injected::Token(_) if is_from_file => {
+                    (Inherited, "A rule in the sidecar's file gets it a token.".into())
+                }
+                Injected::Token(_) => (Registered, "It uses an OAuth client of the agent's own.".into()),
+            },
+            Ok(Action::Pass) if tool.open => (Inherited, "It needs no credential.".into()),
+            Err(refusal) if decision.rule.is_some() && (has_winner || is_from_file) => {
+                (ConnectRequired, refusal.detail)
+            }
+            Err(refusal) if refusal.code == Code::AmbiguousPath => (ConnectRequired, refusal.detail),
+            _ if decision.rule.is_none() => {
+                let detail = "The sidecar's file limits what the org's credential may do on this host. Connect \
+                              another, or have an org's admin install this tool.";
+                (ConnectRequired, detail.into())
+            }
+            _ => (ConnectRequired, lacking),
+        };
+        (outcome, detail, None)
+    }
+}

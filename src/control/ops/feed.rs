@@ -1,0 +1,125 @@
+//! Builds an agent's feed from its records.
+
+use std::cmp::Reverse;
+
+
+use super::delegation::grants;
+use crate::control::records::{
+    CredentialKind, InstalledTool, RegisteredClient, ScopeRecords, Secrets, StoredCredential,
+};
+use crate::control::state::Control;
+use crate::control::store::Row;
+use crate::policy::{Acting, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value};
+use crate::protocol::Subscription;
+
+/// The installs that become rules. Clients' secrets are included only on request.
+pub fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
+    let registrations = records.rows.of::<RegisteredClient>()?;
+    let client_of = |installed: &InstalledTool| {
+        let own = installed.own_client.as_ref()?;
+        let registration = registrations.iter().find(|row| installed.calls_as(&row.body))?;
+        Some(InstalledClient {
+            provider: registration.provider(with_secrets),
+            scopes: own.scopes.clone(),
+            resource: own.resource.clone(),
+        })
+    };
+    let mut tools = records.tools_in_use();
+    tools.retain(|(tool, _)| !tool.open);
+    // The first rule that fits wins, and a tool must not be hidden by one at a path above it.
+    tools.sort_by_key(|(tool, _)| Reverse(tool.url.path().trim_end_matches('/').matches('/').count()));
+    let installs = tools.into_iter().map(|(tool, installed)| Install {
+        tool: tool.id.clone(),
+        url: tool.url.clone(),
+        service: tool.service.clone(),
+        client: installed.and_then(|row| client_of(&row.body)),
+        vouched: records.is_vouched_for(tool, installed),
+        for_own_key: installed.is_some_and(|row| row.body.is_for_own_key)
+            && !records.is_vouched_for(tool, None),
+    });
+    Ok(installs.collect())
+}
+
+/// With `wanted`, the values that the agent's rules use. Without, none.
+pub fn build(
+    control: &Control,
+    records: &ScopeRecords,
+    acting: Acting,
+    wanted: Option<&Subscription>,
+) -> anyhow::Result<Feed> {
+    let installs = installs_for_feed(records, wanted.is_some())?;
+    let cascade = records.cascade(acting);
+    let mut used: Vec<&Resolution> = Vec::new();
+    if let Some(wanted) = wanted {
+        let rules: Vec<_> = installs.iter().filter_map(|install| Some(install.rule()?.0)).collect();
+        let from_tools = rules.iter().flat_map(|rule| rule.references());
+        used.extend(
+            wanted.references.iter().chain(from_tools).filter_map(|reference| cascade.find(reference)),
+        );
+        used.extend(cascade.resolutions().filter(|resolution| {
+            let mut ruled = wanted.destinations.iter().chain(rules.iter().map(|rule| &rule.destination));
+            resolution.winner.tier.is_enforced()
+                && ruled.any(|ruled| {
+                    resolution
+                        .winner
+                        .credential
+                        .destinations
+                        .destinations()
+                        .any(|bound| bound.overlaps(ruled))
+                })
+        }));
+    }
+    let visible = cascade.resolutions().flat_map(Resolution::candidates);
+    let credentials =
+        visible.filter_map(|candidate| records.credential(candidate.credential.id.as_deref())).map(|row| {
+            let is_used =
+                used.iter().any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
+            row.credential(if is_used { value_of(row) } else { Value::withheld() })
+        });
+    Ok(Feed {
+        lineage: records.owner.lineage(),
+        incarnation: records.incarnation()?.unwrap_or_default(),
+        credentials: credentials.collect(),
+        blocks: records.blocks(),
+        installs,
+        open_tools: records
+            .tools_in_use()
+            .into_iter()
+            .filter(|(tool, _)| tool.open)
+            .map(|(tool, _)| tool.url.clone())
+            .collect(),
+        issuer: control.site.issuer().to_owned(),
+        delegations: grants::stamp(records)?,
+        permissions: if wanted.is_some() { grants::permissions(records)? } else { Default::default() },
+        withdrawn: false,
+    })
+}
+
+/// The policy for `lineage` with no value in it, whether or not the agent exists yet.
+pub async fn describe_policy(control: &Control, lineage: &Lineage, acting: Acting) -> anyhow::Result<Feed> {
+    let records = ScopeRecords::load(&mut control.store.read().await?, &lineage.into()).await?;
+    build(control, &records, acting, None)
+}
+
+fn value_of(row: &Row<StoredCredential>) -> Value {
+    let state = &row.body.state;
+    match row.reveal::<Secrets>() {
+        _ if state.is_dead => Value::Missing(
+            "its authorization server ended the grant, so it must be connected again".to_owned(),
+        ),
+        Ok(secrets) if row.body.kind == CredentialKind::ApiKey && state.expires_at.is_none() => {
+            Value::Fixed(secrets.value)
+        }
+        Ok(secrets) => Value::Token(StoredToken {
+            secret: secrets.value,
+            version: state.version,
+            issued_at: state.updated_at,
+            expires_at: state.expires_at,
+            can_refresh: state.refresh.is_some(),
+        }),
+        Err(error) => {
+            tracing::error!(credential = row.id, "{error:#}");
+            Value::Missing("it cannot be decrypted".to_owned())
+        }
+    }
+}

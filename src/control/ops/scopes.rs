@@ -1,0 +1,160 @@
+//! Orgs, workspaces and agents.
+
+use anyhow::bail;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::delegation::user_connections::follow_grants;
+use crate::clock::Timestamp;
+use crate::control::auth::access::{ScopeRef, write_as};
+use crate::control::auth::principal::Principal;
+use crate::control::records::{Agent, DeletedAgent, Level, Org, StoredCredential, Workspace};
+use crate::control::state::Control;
+use crate::control::store::{Change, Filter, Kind, Owner, Page, Paging, Reader, Row, Voucher};
+use crate::policy::{Lineage, Placement};
+use crate::refusal::{Code, Refusal, Result};
+use crate::text::Slug;
+
+#[derive(Serialize, ToSchema)]
+pub struct ScopeView {
+    pub id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org_id: Option<Slug>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub workspace_id: Option<Slug>,
+    pub created_at: Timestamp,
+}
+
+impl<T> From<Row<T>> for ScopeView {
+    fn from(row: Row<T>) -> Self {
+        let Owner { org_id, workspace_id, .. } = row.owner.parent();
+        Self { id: row.id, org_id, workspace_id, created_at: row.created_at }
+    }
+}
+
+impl Reader {
+    /// Where the file's agent is or would be. What is stored decides whatever the file leaves out.
+    async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
+        let wished = placement.or_defaults();
+        let stored = match self.get::<Agent>(&wished.agent).await? {
+            Some(agent) => agent.owner,
+            None => match self.get::<Workspace>(&wished.workspace).await? {
+                Some(workspace) => workspace.owner,
+                None => return Ok(wished),
+            },
+        };
+        let contradicts = |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
+        if contradicts(&placement.org, &stored.org_id)
+            || contradicts(&placement.workspace, &stored.workspace_id)
+        {
+            let [org, workspace, _] = stored.columns();
+            bail!(
+                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; give the \
+                 file's one another id"
+            );
+        }
+        Ok(Lineage { agent: wished.agent, ..stored.lineage() })
+    }
+}
+
+pub async fn locate_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
+    control.store.read().await?.place(placement).await
+}
+
+/// Creates whichever of the file's org, workspace and agent are missing.
+pub async fn ensure_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
+    let mut db = control.store.write().await?;
+    db.voucher = Voucher::OPERATOR;
+    let lineage = db.place(placement).await?;
+    let agent = Owner::from(&lineage);
+    if db.get::<Agent>(&lineage.agent).await?.is_none() {
+        // An upsert keeps the creation time of those that exist.
+        db.put(&Row::with_id(&*lineage.org, agent.org(), Org {})).await?;
+        db.put(&Row::with_id(&*lineage.workspace, agent.parent(), Workspace {})).await?;
+        db.put(&Row::with_id(&*lineage.agent, agent.clone(), Agent {})).await?;
+        db.commit("operator", "agent.created", &lineage.agent, &agent).await?;
+    }
+    Ok(lineage)
+}
+
+pub async fn create<L: Level>(
+    control: &Control,
+    principal: &Principal,
+    parent: &ScopeRef,
+    id: Slug,
+) -> Result<ScopeView> {
+    let mut db = write_as(control, principal).await?;
+    let parent = db.owner(principal, parent).await?;
+    principal.may_change(&parent)?;
+    if db.get::<L>(&id).await?.is_some() {
+        return Err(Code::AlreadyExists
+            .because(format!("The {} id `{id}` is taken. Pick another.", L::KIND))
+            .at("id"));
+    }
+    let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
+    db.put(&row).await?;
+    db.commit(&principal.name, &format!("{}.created", L::KIND), &id, &row.owner).await?;
+    Ok(row.into())
+}
+
+pub async fn list<L: Level>(
+    control: &Control,
+    principal: &Principal,
+    within: &ScopeRef,
+    paging: &Paging,
+) -> Result<Page<ScopeView>> {
+    let mut db = control.store.read().await?;
+    let within = principal.narrow(db.owner(principal, within).await?)?;
+    Ok(db.page::<L>(Filter::Within(&within), paging).await?.map(ScopeView::from))
+}
+
+pub async fn show<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<ScopeView> {
+    Ok(control.store.read().await?.visible::<L>(principal, id).await?.into())
+}
+
+/// An agent goes with all that it has. A scope must be emptied first, so no secret goes by accident.
+pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let owner = db.visible::<L>(principal, id).await?.owner;
+    principal.may_change(&owner.parent())?;
+    if owner.agent_id.is_none() {
+        let (children, credentials) = (
+            db.count::<L::Child>(Filter::Within(&owner)).await?,
+            db.count::<StoredCredential>(Filter::At(&owner)).await?,
+        );
+        if children + credentials > 0 {
+            let child = L::Child::KIND;
+            let detail = format!(
+                "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete \
+                 them first."
+            );
+            return Err(Code::NotEmpty.because(detail));
+        }
+    }
+    db.delete_owner(&owner).await?;
+    if owner.agent_id.is_some() {
+        db.put(&Row::with_id(id, Owner::ROOT, DeletedAgent { deleted_at: Timestamp::now() })).await?;
+        follow_grants(&mut db, &owner.org()).await?;
+    }
+    Ok(db.commit(&principal.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
+}
+
+pub async fn changes(
+    control: &Control,
+    principal: &Principal,
+    within: &ScopeRef,
+    paging: &Paging,
+) -> Result<Page<Change>> {
+    let before = paging.cursor.as_deref().map(str::parse).transpose();
+    let before =
+        before.map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
+    let mut db = control.store.read().await?;
+    let within = principal.narrow(db.owner(principal, within).await?)?;
+    // An earlier scope of the same name was someone else's.
+    let since = match principal.owner.columns() {
+        ["", ..] => None,
+        [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),
+        [_, workspace, _] => db.get::<Workspace>(workspace).await?.map(|row| row.created_at),
+    };
+    Ok(db.changes(&within, since.unwrap_or(Timestamp::from_seconds(0)), before, paging).await?)
+}

@@ -1,0 +1,193 @@
+//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. No secret leaves any other way.
+
+use std::sync::Arc;
+
+use anyhow::ensure;
+use async_trait::async_trait;
+use futures_util::StreamExt;
+use tokio::sync::broadcast;
+use tokio::sync::broadcast::error::RecvError;
+use tokio::time::timeout;
+
+use super::delegation::{grants, token_service};
+use super::feed;
+use crate::clock::Timestamp;
+use crate::control::auth::subscriber::{self, Subscriber};
+use crate::control::oauth::refresh;
+use crate::control::records::{ScopeRecords, StoredCredential};
+use crate::control::state::Control;
+use crate::control::store::Owner;
+use crate::policy::{Acting, Feed, Lineage};
+use crate::protocol::{
+    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
+};
+use crate::refusal::{Code, Refusal, Result};
+
+/// One open feed.
+struct OpenFeed {
+    control: Arc<Control>,
+    subscriber: Subscriber,
+    wanted: Subscription,
+    changes: broadcast::Receiver<Owner>,
+    /// When a grant next expires, which changes the feed with no write.
+    next_expiry: Option<Timestamp>,
+    is_withdrawn: bool,
+}
+
+impl OpenFeed {
+    /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it has.
+    async fn read(&mut self) -> anyhow::Result<Feed> {
+        let Self { control, subscriber, .. } = self;
+        let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        self.is_withdrawn = !subscriber.is_valid_in(&records)?;
+        if self.is_withdrawn {
+            self.next_expiry = None;
+            return Ok(Feed { lineage: subscriber.owner.lineage(), withdrawn: true, ..Feed::default() });
+        }
+        subscriber::check_signer(control, subscriber).await?;
+        self.next_expiry = grants::next_expiry(&records)?;
+        feed::build(control, &records, subscriber.acting, Some(&self.wanted))
+    }
+
+    /// The next feed or heartbeat. None ends the subscription.
+    async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
+        // With a fresh SVID, the sidecar may well be let in again.
+        if self.is_withdrawn && self.subscriber.svid.is_some() {
+            return Ok(None);
+        }
+        let concerning = async {
+            loop {
+                match self.changes.recv().await {
+                    Ok(owner) if !owner.contains(&self.subscriber.owner) => {}
+                    Ok(_) | Err(RecvError::Lagged(_)) => return,
+                    Err(RecvError::Closed) => std::future::pending().await,
+                }
+            }
+        };
+        let quiet = self.next_expiry.map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
+        let Some(waited) = self.control.stopping.run_until_cancelled(timeout(quiet, concerning)).await else {
+            return Ok(None);
+        };
+        if self.subscriber.has_expired() {
+            return Ok(None);
+        }
+        if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
+            // One read answers every change so far.
+            self.changes = self.changes.resubscribe();
+            return Ok(Some(Some(self.read().await?)));
+        }
+        ensure!(self.control.store.watch.is_connected(), "the database is away");
+        subscriber::check_bundle(&self.control, &mut self.subscriber)?;
+        Ok(Some(None))
+    }
+}
+
+pub async fn follow(
+    control: &Arc<Control>,
+    subscriber: Subscriber,
+    wanted: Subscription,
+) -> anyhow::Result<Updates> {
+    // Before the first read, so that no change falls between the two.
+    let changes = control.store.watch.subscribe();
+    let mut open = OpenFeed {
+        control: control.clone(),
+        subscriber,
+        wanted,
+        changes,
+        next_expiry: None,
+        is_withdrawn: false,
+    };
+    let first = open.read().await?;
+    let later = futures_util::stream::try_unfold(open, async |mut open| {
+        Ok(open.next().await?.map(|update| (update, open)))
+    });
+    Ok(futures_util::stream::iter([Ok(Some(first))]).chain(later).boxed())
+}
+
+pub async fn issue(control: &Arc<Control>, subscriber: &Subscriber, request: IssueRequest) -> Result<Issued> {
+    let records = records_of(control, subscriber).await?;
+    match request {
+        IssueRequest::Refresh { credential, version, rejected } => {
+            require_winner(&records, subscriber, &credential)?;
+            refresh::current_value::<StoredCredential>(control, &credential, version, rejected).await
+        }
+        // Otherwise one stolen SVID could renew itself for ever.
+        IssueRequest::Svid { .. } if subscriber.svid.is_some() => {
+            Err(Code::Forbidden.because("An SVID cannot be traded for another."))
+        }
+        IssueRequest::Svid { audience } => {
+            subscriber::issue_svid(control, subscriber, &records, &audience).await
+        }
+        IssueRequest::Token(request) => {
+            token_service::issue_for_sidecar(control, &subscriber.owner, request).await
+        }
+    }
+}
+
+pub async fn report_insufficient_scope(
+    control: &Control,
+    subscriber: &Subscriber,
+    report: InsufficientScope,
+) -> Result<()> {
+    require_winner(&records_of(control, subscriber).await?, subscriber, &report.credential)?;
+    let mut db = control.store.write().await?;
+    let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else { return Ok(()) };
+    let state = &mut row.body.state;
+    let lacking =
+        state.wanted_scopes.iter().chain(&report.scopes).filter(|scope| !state.scopes.contains(scope));
+    let wanted = crate::oauth::scopes(lacking.map(String::as_str));
+    if wanted == state.wanted_scopes {
+        return Ok(());
+    }
+    state.wanted_scopes = wanted;
+    db.put(&row).await?;
+    Ok(db.commit(&subscriber.owner.to_string(), "credential.lacks_scope", &row.body.name, &row.owner).await?)
+}
+
+/// A caller can hold a request open while its token is revoked, so that is checked again here.
+async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeRecords> {
+    let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+    if !subscriber.is_valid_in(&records)? {
+        return Err(Code::Unauthorized.because("This agent was deleted, or its token revoked."));
+    }
+    subscriber::check_signer(control, subscriber).await?;
+    Ok(records)
+}
+
+fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> Result<()> {
+    if records.cascade(subscriber.acting).is_winner(id) {
+        return Ok(());
+    }
+    Err(Code::Forbidden.because("That credential does not apply to this agent."))
+}
+
+/// The link for a sidecar in the control plane's own process.
+pub struct InProcess {
+    control: Arc<Control>,
+    subscriber: Subscriber,
+}
+
+impl InProcess {
+    pub fn new(control: Arc<Control>, lineage: &Lineage, acting: Acting) -> Self {
+        Self { control, subscriber: Subscriber { owner: lineage.into(), token_id: None, svid: None, acting } }
+    }
+}
+
+#[async_trait]
+impl ControlPlane for InProcess {
+    async fn follow(&self, wanted: Subscription) -> anyhow::Result<Updates> {
+        follow(&self.control, self.subscriber.clone(), wanted).await
+    }
+
+    async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
+        issue(&self.control, &self.subscriber, request).await.map_err(Refusal::for_agent)
+    }
+
+    async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
+        report_insufficient_scope(&self.control, &self.subscriber, report).await.map_err(Refusal::for_agent)
+    }
+
+    fn epoch(&self) -> u64 {
+        self.control.store.watch.epoch.get()
+    }
+}

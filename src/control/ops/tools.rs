@@ -1,0 +1,224 @@
+//! Installs an MCP tool for an agent: policy, inheritance, then discovery and client registration.
+
+mod choice;
+
+use serde::Deserialize;
+use url::Url;
+use utoipa::ToSchema;
+
+pub use self::choice::{choose_tool, new_install, voucher_for};
+use super::effective::{self, InstallOutcome, InstallView};
+use crate::control::auth::access::{ScopeRef, write_as};
+use crate::control::auth::principal::Principal;
+use crate::control::oauth::clients::{self, GivenClient};
+use crate::control::oauth::discovery::{self, Protection};
+use crate::control::records::{ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool};
+use crate::control::state::Control;
+use crate::control::store::{Owner, Row, Transaction};
+use crate::oauth::Failure;
+use crate::policy::Tier;
+use crate::refusal::{Code, Refusal, Result};
+use crate::text::Slug;
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewInstall {
+    /// The id in the catalog, or with `url` the name to install it under.
+    pub tool: Option<Slug>,
+    #[schema(value_type = Option<String>)]
+    pub url: Option<Url>,
+    /// Takes the inherited credential that `connect_required` offered.
+    #[serde(default)]
+    pub use_inherited: bool,
+    /// A client that was registered by hand for client_credentials.
+    pub client: Option<GivenClient>,
+}
+
+/// The second part says whether this call installed it.
+pub async fn install(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+    new: NewInstall,
+) -> Result<(InstallView, bool)> {
+    let records = records_to_change(control, principal, &ScopeRef::Agent(agent.clone())).await?;
+    let view = effective::from_records(control, records)?;
+    let records = &view.records;
+    let tool = choose_tool(records, principal, new.tool.as_ref(), new.url.as_ref())?;
+    records.refuse_blocked(&tool)?;
+    let voucher = voucher_for(records, principal, &tool, new.url.is_some());
+    let present = records.install_of(&tool);
+    if let Some(present) = present.filter(|_| new.client.is_none()) {
+        let status = if voucher.speaks_for_org() && !present.is_vouched_for_by_org() {
+            vouch_for(control, principal, &records.owner, &tool).await?
+        } else {
+            view.status_of(&tool)
+        };
+        if status.outcome != InstallOutcome::ConnectRequired {
+            return Ok((status, false));
+        }
+    }
+
+    let offered = view.credential_for(&tool)?;
+    let applies =
+        offered.as_ref().is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
+    let is_enforced = offered.as_ref().is_some_and(|offer| offer.tier.is_enforced());
+    if new.use_inherited && offered.is_none() {
+        return Err(Refusal::invalid(
+            "use_inherited",
+            format!("no credential for {} reaches this agent", tool.service),
+        ));
+    }
+    let pinned = present.and_then(|row| row.body.issuer.clone());
+    let mut installed = InstalledTool {
+        issuer: pinned.clone(),
+        is_for_own_key: present.is_some_and(|row| row.body.is_for_own_key)
+            && !principal.voucher().speaks_for_org(),
+        ..new_install(records, &tool)
+    };
+    let mut registration = None;
+    if !(is_enforced || tool.open || (applies && new.client.is_none())) {
+        let may_be_private = records.may_be_private(&tool, &voucher);
+        let protection =
+            discovery::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
+        match own_client(control, records, &tool, protection.as_ref(), new.client).await? {
+            Ok((client, protection)) => {
+                installed.issuer = Some(protection.server.issuer.clone());
+                installed.own_client = Some(OwnClient {
+                    client_id: Some(client.body.client.client_id.clone()),
+                    scopes: protection.scopes.clone(),
+                    resource: protection.resource.clone(),
+                });
+                registration = Some(client);
+            }
+            Err(reason) => {
+                let view = InstallView {
+                    outcome: InstallOutcome::ConnectRequired,
+                    detail: format!("{} needs a credential: {reason}.", tool.name),
+                    oauth: protection.as_ref().is_some_and(Protection::offers_sign_in),
+                    issuer: protection.map(|protection| protection.server.issuer),
+                    credential: offered.map(|offer| view.credential_view(&offer.credential)),
+                    ..view.status_of(&tool)
+                };
+                return Ok((view, false));
+            }
+        }
+    }
+
+    // Policy may have changed while the network was being asked.
+    let mut db = write_as(control, principal).await?;
+    let owner = &records.owner;
+    db.require_owner(owner).await?;
+    let records = ScopeRecords::load(&mut db, owner).await?;
+    records.refuse_blocked(&tool)?;
+    for own in records.credentials.iter().filter(|own| records.displaced_tool_of(own) == Some(&tool.id)) {
+        db.delete(own).await?;
+    }
+    if let Some(registration) = registration {
+        db.put_by_handle(registration).await?;
+    }
+    let mut row = Row::new(owner.clone(), installed);
+    row.voucher = Some(voucher_for(&records, principal, &tool, new.url.is_some()));
+    db.put_by_handle(row).await?;
+    Ok((commit_install(control, db, principal, owner, &tool).await?, true))
+}
+
+/// An org's admin takes over what a workspace's admin installed.
+async fn vouch_for(
+    control: &Control,
+    principal: &Principal,
+    agent: &Owner,
+    tool: &Tool,
+) -> Result<InstallView> {
+    let mut db = write_as(control, principal).await?;
+    let found = db.find::<InstalledTool>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
+    let mut row = found.ok_or_else(|| Refusal::not_found("installed tool", &tool.id))?;
+    row.voucher = Some(principal.voucher());
+    db.put(&row).await?;
+    commit_install(control, db, principal, agent, tool).await
+}
+
+async fn commit_install(
+    control: &Control,
+    mut db: Transaction<'_>,
+    principal: &Principal,
+    agent: &Owner,
+    tool: &Tool,
+) -> Result<InstallView> {
+    let status = effective::from_records(control, ScopeRecords::load(&mut db, agent).await?)?.status_of(tool);
+    db.commit(&principal.name, "tool.installed", &tool.id, agent).await?;
+    Ok(status)
+}
+
+/// A client_credentials client that has just been seen to work, or why there is none.
+async fn own_client<'p>(
+    control: &Control,
+    records: &ScopeRecords,
+    tool: &Tool,
+    protection: Option<&'p Protection>,
+    given: Option<GivenClient>,
+) -> Result<Result<(Row<RegisteredClient>, &'p Protection), Failure>> {
+    let (protection, was_given) = match (protection, given.is_some()) {
+        (None, true) => {
+            return Err(Refusal::invalid("client", "the server names no authorization server to use it at"));
+        }
+        (None, false) => return Ok(Err(Failure::new("it publishes no OAuth metadata"))),
+        (Some(protection), false) if !protection.server.grants("client_credentials") => {
+            return Ok(Err(Failure::new("its authorization server does not grant client_credentials")));
+        }
+        (Some(protection), was_given) => (protection, was_given),
+    };
+    let given =
+        given.map(|given| given.register(&records.owner, tool, protection, ClientUse::Agent)).transpose()?;
+    let known = match given {
+        Some(given) => Some(given),
+        None => clients::known(records, tool, protection, &ClientUse::Agent)?,
+    };
+    let mut outcome = Err(Failure::new("no client"));
+    if let Some(client) = known {
+        outcome = clients::try_client(control, client, protection).await?;
+    }
+    if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
+        outcome = match clients::register(control, &records.owner, protection, ClientUse::Agent).await? {
+            Ok(client) => clients::try_client(control, client, protection).await?,
+            Err(failure) => Err(failure),
+        };
+    }
+    match outcome {
+        Err(failure) if failure.is_outage || was_given => Err(failure.into()),
+        other => Ok(other.map(|client| (client, protection))),
+    }
+}
+
+/// Removes the rule, and the agent's own connection unless another of its tools uses that.
+pub async fn uninstall(control: &Control, principal: &Principal, agent: &Slug, id: &Slug) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let owner = db.agent(principal, agent).await?;
+    principal.may_change(&owner)?;
+    let records = ScopeRecords::load(&mut db, &owner).await?;
+    if let Some((_, by)) = records.required_tool(id) {
+        return Err(Code::ToolRequired
+            .because(format!("The {by} requires `{id}`. Its admin can change that policy.")));
+    }
+    let row = records.install_named(id).ok_or_else(|| Refusal::not_found("installed tool", id))?;
+    db.delete(row).await?;
+    let service = &row.body.tool.service;
+    if records.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {
+        for own in records.credentials.iter().filter(|own| own.owner == owner && own.body.service == *service)
+        {
+            db.delete(own).await?;
+        }
+    }
+    Ok(db.commit(&principal.name, "tool.uninstalled", id, &owner).await?)
+}
+
+pub async fn records_to_change(
+    control: &Control,
+    principal: &Principal,
+    at: &ScopeRef,
+) -> Result<ScopeRecords> {
+    let mut db = control.store.read().await?;
+    let owner = db.owner(principal, at).await?;
+    principal.may_change(&owner)?;
+    Ok(ScopeRecords::load(&mut db, &owner).await?)
+}

@@ -1,0 +1,108 @@
+//! What a user allows an agent to do, or is asked to allow.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use utoipa::ToSchema;
+
+use crate::clock::{DAY, Timestamp};
+use crate::control::store::{End, Kind};
+use crate::crypto;
+use crate::policy::Destination;
+
+pub const REQUEST_LIFE: Duration = DAY;
+
+/// Two issuers may well use one subject for two people.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+pub struct User {
+    pub issuer: String,
+    pub subject: String,
+}
+
+/// What a user allows, or is asked to.
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Terms {
+    #[serde(flatten)]
+    pub user: User,
+    /// A third party's name, or the audience of a service that trusts credlane.
+    pub service: String,
+    pub scopes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Grant {
+    pub terms: Terms,
+    pub expires_at: Timestamp,
+}
+
+impl Kind for Grant {
+    const KIND: &'static str = "delegation";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::ListedPast(self.expires_at)
+    }
+}
+
+/// Marks an agent's last revocation, so that its stamp never returns to an earlier value.
+#[derive(Serialize, Deserialize)]
+pub struct Revocation {}
+
+impl Kind for Revocation {
+    const KIND: &'static str = "revocation";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::WithOwner
+    }
+}
+
+/// `mail.example.com` and `https://mail.example.com/` are one service.
+fn canonical(service: &str) -> String {
+    service
+        .parse::<Destination>()
+        .ok()
+        .and_then(|destination| destination.origin())
+        .map_or_else(|| service.to_owned(), |origin| origin.authority())
+}
+
+impl Terms {
+    pub fn label(&self) -> String {
+        format!("{} at {}", self.user.subject, self.service)
+    }
+
+    pub fn covers(&self, asked: &Self) -> bool {
+        self.is_about(&asked.user, &asked.service)
+            && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
+    }
+
+    /// One for the service and one for each scope, so that a wider grant has all of a narrower one's.
+    pub fn permissions(&self) -> impl Iterator<Item = String> {
+        let scopes = self.scopes.iter().map(Some).chain([None]);
+        scopes
+            .map(|scope| crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string()))
+    }
+
+    pub fn is_about(&self, user: &User, service: &str) -> bool {
+        self.user == *user && canonical(&self.service) == canonical(service)
+    }
+}
+
+/// Its id is the unguessable part of the link.
+#[derive(Serialize, Deserialize)]
+pub struct ApprovalRequest {
+    pub terms: Terms,
+    /// The fingerprint of the ticket that the user got by signing in, and until when.
+    pub signed_in: Option<(String, Timestamp)>,
+}
+
+impl Kind for ApprovalRequest {
+    const KIND: &'static str = "delegation_request";
+
+    fn end(&self, created_at: Timestamp) -> End {
+        End::At(created_at + REQUEST_LIFE)
+    }
+
+    fn handle(&self) -> Option<String> {
+        Some(crypto::fingerprint(json!(self.terms).to_string()))
+    }
+}

@@ -1,0 +1,55 @@
+//! Orgs, workspaces and agents.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::{DAY, Timestamp};
+use crate::control::store::{End, Kind, Row};
+
+/// A level of the hierarchy. Its record's owner is the level itself.
+pub trait Level: Kind + Default {
+    type Child: Kind;
+}
+
+macro_rules! level {
+    ($name:ident, $kind:literal, $child:ty) => {
+        #[derive(Default, Serialize, Deserialize)]
+        pub struct $name {}
+
+        impl Kind for $name {
+            const KIND: &'static str = $kind;
+
+            fn end(&self, _: Timestamp) -> End {
+                End::WithOwner
+            }
+        }
+
+        impl Level for $name {
+            type Child = $child;
+        }
+    };
+}
+
+level!(Org, "org", Workspace);
+level!(Workspace, "workspace", Agent);
+level!(Agent, "agent", Workspace);
+
+impl Row<Agent> {
+    pub fn incarnation(&self) -> String {
+        crate::crypto::fingerprint(serde_json::json!([self.owner, self.created_at]).to_string())
+    }
+}
+
+/// Kept under a deleted agent's id, so that its SVIDs from another authority end with it.
+#[derive(Serialize, Deserialize)]
+pub struct DeletedAgent {
+    pub deleted_at: Timestamp,
+}
+
+impl Kind for DeletedAgent {
+    const KIND: &'static str = "deleted_agent";
+
+    /// Longer than any authority lets a JWT-SVID live.
+    fn end(&self, _: Timestamp) -> End {
+        End::At(self.deleted_at + 7 * DAY)
+    }
+}

@@ -1,0 +1,209 @@
+//! The records of an owner and of the scopes above it, read at one moment, and what follows from them.
+
+use std::collections::BTreeMap;
+
+use url::Url;
+
+use super::{
+    Agent, ApprovalRequest, Flow, InstalledTool, StoredCredential, Tool, ToolPolicy, UserConnection, built_in,
+};
+use crate::control::store::{Kind, Owner, Reader, Row, Rows, Voucher};
+use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing, Value};
+use crate::refusal::{Code, Refusal, Result};
+use crate::text::Slug;
+
+pub struct ScopeRecords {
+    pub owner: Owner,
+    pub credentials: Vec<Row<StoredCredential>>,
+    pub policies: Vec<Row<ToolPolicy>>,
+    pub installed: Vec<Row<InstalledTool>>,
+    pub own_tools: Vec<Row<Tool>>,
+    /// For the kinds that few callers need.
+    pub rows: Rows,
+}
+
+impl ScopeRecords {
+    pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
+        let rows =
+            db.along(&owner.lineage(), &[Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND]).await?;
+        Ok(Self {
+            owner: owner.clone(),
+            credentials: rows.of()?,
+            policies: rows.of()?,
+            installed: rows.of()?,
+            own_tools: rows.of()?,
+            rows,
+        })
+    }
+
+    /// What tells the agent from any other of its name. None if there is no such agent.
+    pub fn incarnation(&self) -> anyhow::Result<Option<String>> {
+        Ok(self.rows.of::<Agent>()?.first().map(Row::incarnation))
+    }
+
+    /// The org's own tools first, so that a later built-in one cannot take an id over.
+    pub fn catalog(&self) -> impl Iterator<Item = &Tool> {
+        self.own_tools.iter().map(|row| &row.body).chain(built_in())
+    }
+
+    pub fn tool(&self, id: &Slug) -> Result<&Tool> {
+        let mut known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
+        known.find(|tool| tool.id == *id).ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
+    }
+
+    pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {
+        let mut all: Vec<_> =
+            Service::named(service).into_iter().flat_map(Service::destinations).cloned().collect();
+        for origin in self
+            .catalog()
+            .filter(|tool| tool.service == *service)
+            .filter_map(|tool| Origin::of(&tool.url).ok())
+        {
+            let destination = Destination::from(origin);
+            if all.iter().all(|known| !known.overlaps(&destination)) {
+                all.push(destination);
+            }
+        }
+        all
+    }
+
+    /// The policy that holds for each tool: the strongest, and the org's among equals.
+    pub fn tool_policy(&self) -> BTreeMap<&Slug, &Row<ToolPolicy>> {
+        let mut ranked: Vec<_> = self.policies.iter().collect();
+        ranked.sort_by_key(|policy| (policy.body.enforcement, policy.owner.workspace_id.is_none()));
+        ranked.into_iter().map(|policy| (&policy.body.tool, policy)).collect()
+    }
+
+    pub fn tools_that_are(&self, enforcement: Enforcement) -> impl Iterator<Item = (&Tool, &Owner)> {
+        let policies =
+            self.tool_policy().into_values().filter(move |policy| policy.body.enforcement == enforcement);
+        policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
+    }
+
+    /// A block covers the catalog's URL, and every URL that was installed under the id. The org's come first.
+    pub fn blocks(&self) -> Vec<Block> {
+        let mut policies: Vec<_> =
+            self.policies.iter().filter(|policy| policy.body.enforcement == Enforcement::Blocked).collect();
+        policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
+        let mut blocks: Vec<Block> = Vec::new();
+        for policy in policies {
+            let id = &policy.body.tool;
+            let known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
+            let urls = known.filter(|tool| tool.id == *id).map(|tool| &tool.url);
+            for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
+                if !blocks.iter().any(|block| block.tool == *id && block.url == *url) {
+                    blocks.push(Block { tool: id.clone(), scope: policy.owner.scope().0, url: url.clone() });
+                }
+            }
+        }
+        blocks
+    }
+
+    /// Goes by the URL, so that another name for a blocked server is blocked too.
+    pub fn block_on(&self, url: &Url) -> Option<Block> {
+        self.blocks().into_iter().find(|block| block.covers(url))
+    }
+
+    /// The cascade with every value withheld.
+    pub fn cascade(&self, acting: Acting) -> Cascade {
+        let in_use = self.credentials.iter().filter(|row| self.displaced_tool_of(row).is_none());
+        let credentials = in_use.map(|row| row.credential(Value::withheld()));
+        Cascade::resolve(credentials, &self.owner.lineage(), acting)
+    }
+
+    pub fn credential(&self, id: Option<&str>) -> Option<&Row<StoredCredential>> {
+        self.credentials.iter().find(|row| Some(&*row.id) == id)
+    }
+
+    /// The tool's id, if `credential` was connected for an install that a required tool has displaced.
+    pub fn displaced_tool_of(&self, credential: &Row<StoredCredential>) -> Option<&Slug> {
+        credential.owner.agent_id.as_ref()?;
+        let goes_to = |tool: &Tool| {
+            let home = Origin::of(&tool.url).map(Destination::from);
+            tool.service == credential.body.service
+                && home
+                    .is_ok_and(|home| credential.body.destinations.iter().any(|bound| bound.overlaps(&home)))
+        };
+        let is_displaced = |tool: &Tool| {
+            self.required_tool(&tool.id).is_some_and(|(required, _)| !required.is_at(&tool.url))
+        };
+        let displaced = self
+            .installed
+            .iter()
+            .map(|row| &row.body.tool)
+            .find(|tool| goes_to(tool) && is_displaced(tool))?;
+        self.tools_in_use().iter().all(|(tool, _)| !goes_to(tool)).then_some(&displaced.id)
+    }
+
+    /// Whether the tool's URL may be a private one.
+    pub fn may_be_private(&self, tool: &Tool, voucher: &Voucher) -> bool {
+        voucher.speaks_for_org() || tool.org_id.is_some() || self.catalog().any(|listed| listed == tool)
+    }
+
+    /// A built-in tool has the org behind it once the org has a policy for it.
+    pub fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<InstalledTool>>) -> bool {
+        let has_org_policy = self
+            .policies
+            .iter()
+            .any(|policy| policy.body.tool == tool.id && policy.owner.workspace_id.is_none());
+        tool.org_id.is_some()
+            || installed.is_some_and(Row::is_vouched_for_by_org)
+            || (has_org_policy && self.catalog().any(|listed| listed == tool))
+    }
+
+    pub fn install_named(&self, id: &Slug) -> Option<&Row<InstalledTool>> {
+        self.installed.iter().find(|row| row.body.tool.id == *id)
+    }
+
+    /// Not one of another server under the same id, whose client and issuer are that server's.
+    pub fn install_of(&self, tool: &Tool) -> Option<&Row<InstalledTool>> {
+        self.install_named(&tool.id).filter(|row| row.body.tool.is_at(&tool.url))
+    }
+
+    pub fn required_tool(&self, id: &Slug) -> Option<(&Tool, &Owner)> {
+        self.tools_that_are(Enforcement::Required).find(|(tool, _)| tool.id == *id)
+    }
+
+    /// Those that the agent installed, then the required ones; none that is blocked.
+    ///
+    /// A required id means the catalog's server, whatever was installed under it before.
+    pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<InstalledTool>>)> {
+        let by_hand = self.installed.iter().map(|row| {
+            self.required_tool(&row.body.tool.id).map_or(&row.body.tool, |(required, _)| required)
+        });
+        let required = self.tools_that_are(Enforcement::Required).map(|(tool, _)| tool);
+        by_hand
+            .chain(required.filter(|tool| self.install_named(&tool.id).is_none()))
+            .filter(|tool| self.refuse_blocked(tool).is_ok())
+            .map(|tool| (tool, self.install_of(tool)))
+            .collect()
+    }
+
+    pub fn refuse_blocked(&self, tool: &Tool) -> Result<()> {
+        let by_name = self
+            .tools_that_are(Enforcement::Blocked)
+            .find(|(blocked, _)| blocked.id == tool.id)
+            .map(|(_, by)| by.scope().0);
+        match by_name.or_else(|| self.block_on(&tool.url).map(|block| block.scope)) {
+            Some(scope) => {
+                Err(Code::ToolBlocked
+                    .because(format!("`{}` is blocked by the {scope}. Ask its admin.", tool.id)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The authorization server that the tool was installed or connected with before.
+    pub fn pinned_issuer(&self, tool: &Tool, sharing: Sharing) -> Option<&str> {
+        let of_install = self.install_of(tool).and_then(|row| row.body.issuer.as_deref());
+        of_install.or_else(|| self.own_credential_for(tool, sharing)?.body.state.issuer.as_deref())
+    }
+    /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
+    pub fn own_credential_for(&self, tool: &Tool, sharing: Sharing) -> Option<&Row<StoredCredential>> {
+        self.credentials.iter().find(|row| {
+            row.owner == self.owner
+                && row.body.service == tool.service
+                && (row.body.sharing == Sharing::Isolated) == (sharing == Sharing::Isolated)
+        })
+    }
+}

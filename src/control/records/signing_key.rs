@@ -1,0 +1,29 @@
+//! A key that signs SVIDs or tokens.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::clock::Timestamp;
+use crate::control::store::{End, Kind};
+use crate::text::keywords;
+
+keywords! {
+    /// Each has keys of its own, so that a token can never pass for an SVID.
+    pub enum Signed { Svid, Token }
+}
+
+/// The private half is the sealed part.
+#[derive(Serialize, Deserialize)]
+pub struct SigningKey {
+    pub signs: Signed,
+    pub public: Value,
+    pub published_until: Option<Timestamp>,
+}
+
+impl Kind for SigningKey {
+    const KIND: &'static str = "signing_key";
+
+    fn end(&self, _: Timestamp) -> End {
+        self.published_until.map_or(End::WithOwner, End::At)
+    }
+}

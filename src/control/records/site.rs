@@ -1,0 +1,54 @@
+//! The control plane's public URL and trust domain.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::clock::Timestamp;
+use crate::control::store::{End, Kind, Owner, Row, Store};
+
+pub const CALLBACK: &str = "/oauth/callback";
+
+/// How the world knows this control plane.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Site {
+    pub public_url: Url,
+    pub trust_domain: String,
+}
+
+impl Kind for Site {
+    const KIND: &'static str = "site";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::WithOwner
+    }
+}
+
+impl Site {
+    /// What the last `serve` or `control` on this store called itself, for `run` to agree with.
+    pub async fn recall(store: &Store) -> anyhow::Result<Option<Self>> {
+        Ok(store.read().await?.get::<Self>(Self::KIND).await?.map(|row| row.body))
+    }
+
+    pub async fn remember(&self, store: &Store) -> anyhow::Result<()> {
+        if Self::recall(store).await?.as_ref() == Some(self) {
+            return Ok(());
+        }
+        let mut db = store.write().await?;
+        db.put(&Row::with_id(Self::KIND, Owner::ROOT, self.clone())).await?;
+        db.commit_unlogged().await
+    }
+
+    pub fn issuer(&self) -> &str {
+        self.public_url.as_str().trim_end_matches('/')
+    }
+
+    pub fn url(&self, path: &str) -> Url {
+        let mut url = self.public_url.clone();
+        url.set_path(path);
+        url
+    }
+
+    pub fn spiffe_id(&self, agent: &str) -> String {
+        format!("spiffe://{}/agent/{agent}", self.trust_domain)
+    }
+}

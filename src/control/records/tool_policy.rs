@@ -1,0 +1,46 @@
+//! Whether a tool is available, required or blocked below a scope.
+
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use crate::clock::Timestamp;
+use crate::control::store::{End, Kind, Owner};
+use crate::policy::Enforcement;
+use crate::text::Slug;
+
+#[derive(Serialize, Deserialize)]
+pub struct ToolPolicy {
+    pub tool: Slug,
+    pub enforcement: Enforcement,
+    /// For a block: kept here, so that uninstalling does not lift it.
+    #[serde(default)]
+    pub installed_urls: Vec<InstalledUrl>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct InstalledUrl {
+    pub url: Url,
+    /// Set for a workspace's own URL, which must not get a host blocked for the other workspaces.
+    pub workspace_id: Option<Slug>,
+}
+
+impl ToolPolicy {
+    pub fn installed_urls_in(&self, owner: &Owner) -> impl Iterator<Item = &Url> {
+        let holds = |installed: &&InstalledUrl| {
+            installed.workspace_id.is_none() || installed.workspace_id == owner.workspace_id
+        };
+        self.installed_urls.iter().filter(holds).map(|installed| &installed.url)
+    }
+}
+
+impl Kind for ToolPolicy {
+    const KIND: &'static str = "tool_policy";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::WithOwner
+    }
+
+    fn handle(&self) -> Option<String> {
+        Some(self.tool.to_string())
+    }
+}

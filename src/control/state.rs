@@ -1,0 +1,127 @@
+//! The state that every operation of one control plane shares.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use moka::sync::Cache;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use url::Url;
+
+use super::records::Site;
+use super::store::{Owner, Store};
+use crate::audit::AuditLine;
+use crate::net::{Fetcher, Generation};
+use crate::oauth::IssuerKeys;
+use crate::policy::{FilePolicy, Lineage};
+use crate::refusal::{Code, Result};
+
+/// The agent holds the link, and each visit costs a call to the issuer and a write.
+const MAX_STARTS_A_MINUTE: u32 = 20;
+
+pub struct Control {
+    pub store: Store,
+    pub(super) site: Site,
+    /// JWKS for SVIDs that another authority, such as SPIRE, issued.
+    pub(super) spiffe_bundle: Option<PathBuf>,
+    /// Whose `egress` settings the control plane's own calls follow.
+    egress: ArcSwapOption<Generation>,
+    pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
+    pub(super) recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
+    pub(super) issuer_keys: IssuerKeys,
+    pub(super) sign_in_starts: SignInStarts,
+    pub(super) stopping: CancellationToken,
+    /// Requests and refreshes that a shutdown should wait for.
+    pub(super) tasks: TaskTracker,
+}
+
+impl Control {
+    pub fn new(store: Store, site: Site, spiffe_bundle: Option<PathBuf>) -> Self {
+        Self {
+            store,
+            site,
+            spiffe_bundle,
+            egress: ArcSwapOption::empty(),
+            embedded: ArcSwapOption::empty(),
+            recent: OnceLock::new(),
+            issuer_keys: IssuerKeys::new(),
+            sign_in_starts: SignInStarts::new(),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }
+    }
+
+    pub fn set_egress(&self, generation: Arc<Generation>) {
+        self.egress.store(Some(generation));
+    }
+
+    /// Lets the API and the pages show the file of the sidecar in this process. `local` has no values.
+    pub fn embed(&self, agent: &Lineage, local: FilePolicy) {
+        self.embedded.store(Some(Arc::new((agent.into(), local))));
+    }
+
+    pub fn show_recent(&self, recent: impl Fn() -> Vec<AuditLine> + Send + Sync + 'static) {
+        self.recent.get_or_init(|| Box::new(recent));
+    }
+
+    pub fn metrics(&self) -> String {
+        use prometheus_client::metrics::gauge::ConstGauge;
+        let (watch, mut registry) =
+            (&self.store.watch, prometheus_client::registry::Registry::with_prefix("credlane"));
+        registry.register(
+            "feeds",
+            "Sidecars that follow this replica",
+            ConstGauge::new(watch.subscribers() as i64),
+        );
+        registry.register(
+            "database_up",
+            "Whether the database answers",
+            ConstGauge::new(i64::from(watch.is_connected())),
+        );
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+        text
+    }
+
+    /// Ends the feeds, and waits for requests and refreshes that are under way.
+    pub async fn stop(&self) {
+        self.stopping.cancel();
+        self.tasks.close();
+        // Long enough for a refresh, whose new token would otherwise be lost.
+        let _ = tokio::time::timeout(std::time::Duration::from_secs(16), async {
+            self.tasks.wait().await;
+            self.store.close().await;
+        })
+        .await;
+    }
+
+    pub(super) fn fetcher(&self, trusted_origin: Option<&Url>) -> Result<Fetcher> {
+        let generation = self
+            .egress
+            .load_full()
+            .ok_or_else(|| Code::NotReady.because("credlane is starting. Try again."))?;
+        Ok(Fetcher::new(generation, trusted_origin))
+    }
+}
+
+/// How often each request's link was opened in the last minute.
+pub struct SignInStarts(Cache<String, Arc<AtomicU32>>);
+
+impl SignInStarts {
+    pub fn new() -> Self {
+        Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build())
+    }
+
+    pub fn count(&self, request: &str) -> Result<()> {
+        if self.0.get_with_by_ref(request, Arc::default).fetch_add(1, Ordering::Relaxed)
+            >= MAX_STARTS_A_MINUTE
+        {
+            return Err(Code::Overloaded.because("This link was opened too often. Wait a minute."));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,58 @@
+//! Checks on single fields of a request. Each refusal names its field.
+
+use url::Url;
+
+use crate::oauth;
+use crate::policy::{Destination, Origin};
+use crate::provider::ClientAuth;
+use crate::refusal::{Refusal, Result};
+use crate::secret::Secret;
+
+const MAX_DESTINATIONS: usize = 256;
+
+pub fn one_line(field: &str, value: &Secret) -> Result<Secret> {
+    Secret::credential(value.expose()).map_err(|reason| Refusal::invalid(field, reason))
+}
+
+pub fn web_url(field: &str, url: &Url) -> Result<Url> {
+    Origin::of(url).map_err(|reason| Refusal::invalid(field, reason))?;
+    if url.fragment().is_some() || url.as_str().len() > 2048 {
+        return Err(Refusal::invalid(field, "give a URL of at most 2,048 characters with no `#` part"));
+    }
+    Ok(url.clone())
+}
+
+/// The method for a client that has a secret, or has none.
+pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> Result<ClientAuth> {
+    match (asked, has_secret) {
+        (None, true) => Ok(ClientAuth::ClientSecretBasic),
+        (None | Some(ClientAuth::None), false) => Ok(ClientAuth::None),
+        (Some(auth @ (ClientAuth::ClientSecretBasic | ClientAuth::ClientSecretPost)), true) => Ok(auth),
+        _ => Err(Refusal::invalid(
+            field,
+            "use `client_secret_basic` or `client_secret_post` with a secret, or `none` without",
+        )),
+    }
+}
+
+pub fn check_destinations(destinations: Vec<Destination>) -> Result<Vec<Destination>> {
+    match destinations.len() {
+        0 => Err(Refusal::invalid(
+            "destinations",
+            "list the hosts that may receive this; the catalog supplies them only for services it knows",
+        )),
+        1..=MAX_DESTINATIONS => Ok(destinations),
+        _ => Err(Refusal::invalid("destinations", "list at most 256; a wildcard covers many")),
+    }
+}
+
+pub fn checked_scopes(scopes: Vec<String>) -> Result<Vec<String>> {
+    let valid = oauth::scopes(scopes.iter().map(String::as_str));
+    if scopes.iter().any(|scope| !valid.contains(scope)) {
+        return Err(Refusal::invalid(
+            "scopes",
+            "list at most 100 scopes, one an item, in ASCII with no space or quote",
+        ));
+    }
+    Ok(valid)
+}
