@@ -1,12 +1,16 @@
-//! The data path: accept, decide, inject, forward, and one audit line.
+//! The data path.
+//!
+//! `listener` takes the agent's connections, `accept` tunnels or intercepts each stream, and `forward`
+//! takes each request to its upstream. Every request or tunnel ends in one audit line.
 
+mod accept;
 mod audit;
 mod ca;
-mod connect;
-mod connection;
+mod downstream;
 mod forward;
 mod headers;
 mod inject;
+mod listener;
 mod metrics;
 mod overrides;
 mod policy_handle;
@@ -16,32 +20,26 @@ mod request;
 mod scrub;
 mod target;
 mod tunnel;
+mod upstream;
 mod websocket;
 
 use std::sync::Arc;
 
-use base64::prelude::*;
-use http::HeaderMap;
-use http::header::PROXY_AUTHORIZATION;
-use tokio::net::TcpListener;
+use http::Method;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use self::audit::Audit;
+use self::audit::AuditRecord;
 pub use self::ca::CertificateAuthority;
-use self::connection::{Downstream, Entry};
-use self::metrics::Metrics;
+pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
 pub use self::scrub::{Recoder, Scrubber, relay_frames};
 use crate::credentials::Credentials;
-use crate::net;
-use crate::refusal::{Code, Refusal};
-use crate::secret::Secret;
 
-/// How many connections beyond the limit are told so; any more are just closed.
-const MAX_OVERFLOW: usize = 64;
+use crate::secret::Secret;
 
 pub struct Proxy {
     policy: Arc<PolicyHandle>,
@@ -56,6 +54,8 @@ pub struct Proxy {
 /// One connection from the agent, counted against the limit and the drain until it is dropped.
 struct ConnectionPermit {
     proxy: Arc<Proxy>,
+    /// How many others were open when it came.
+    already_open: usize,
     _drain: TaskTrackerToken,
 }
 
@@ -78,20 +78,6 @@ impl Proxy {
         })
     }
 
-    /// Accepts connections until [`Self::drain`] is called.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        while let Some(stream) = self.draining.run_until_cancelled(net::accept(&listener)).await {
-            let already_open = self.audit.metrics.connections.inc().unsigned_abs() as usize;
-            let permit = Arc::new(ConnectionPermit { proxy: self.clone(), _drain: self.clients.token() });
-            let entry = match already_open.checked_sub(self.policy.limits().connections) {
-                None => Entry::Proxy,
-                Some(..MAX_OVERFLOW) => Entry::Overflow,
-                Some(_) => continue,
-            };
-            tokio::spawn(Downstream::new(permit, entry).serve_http1(stream));
-        }
-    }
-
     /// Stops accepting, closes idle connections, and waits for the rest to finish.
     pub async fn drain(&self) {
         self.draining.cancel();
@@ -99,25 +85,18 @@ impl Proxy {
         self.clients.wait().await;
     }
 
-    /// Any user name will do; only the password is a secret.
-    fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
-        let Some(password) = &self.password else { return Ok(()) };
-        let offered = headers.get(PROXY_AUTHORIZATION).and_then(|value| {
-            let (_, encoded) = value
-                .to_str()
-                .ok()?
-                .split_once(' ')
-                .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
-            let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
-            Some(Secret::new(pair.split_once(':')?.1))
-        });
-        if offered.as_ref() != Some(password) {
-            return Err(Code::ProxyAuthRequired.because(
-                "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and \
-                 `credlane env` set it.",
-            ));
-        }
-        Ok(())
+    fn begin_record(&self, method: &Method) -> AuditRecord {
+        AuditRecord::begin(&self.audit, &self.policy, method)
+    }
+}
+
+impl ConnectionPermit {
+    fn new(proxy: &Arc<Proxy>) -> Arc<Self> {
+        Arc::new(Self {
+            proxy: proxy.clone(),
+            already_open: proxy.audit.metrics.connections.inc().unsigned_abs() as usize,
+            _drain: proxy.clients.token(),
+        })
     }
 }
 

@@ -63,6 +63,12 @@ impl Secret {
     }
 }
 
+/// What follows `scheme` in an `Authorization` header's value. None for another scheme.
+pub fn auth_credentials<'a>(value: &'a str, scheme: &str) -> Option<&'a str> {
+    let (stated, parameter) = value.split_once(' ')?;
+    stated.eq_ignore_ascii_case(scheme).then(|| parameter.trim())
+}
+
 impl PartialEq for Secret {
     fn eq(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.expose().as_bytes(), other.expose().as_bytes());

@@ -20,7 +20,7 @@ use crate::files;
 use crate::identity::{SvidCredential, Svids};
 use crate::policy::{Acting, Lineage};
 use crate::protocol::{ControlClient, ControlPlane, Remote, SidecarCredential};
-use crate::proxy::{Audit, CertificateAuthority, PolicyHandle, Proxy};
+use crate::proxy::{self, Audit, CertificateAuthority, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
 type Sink = Box<dyn Write + Send>;
@@ -153,7 +153,7 @@ impl Launch {
         let policy = reconciler.policy.clone();
         let credentials = Credentials::new(control_plane, policy.known.clone());
         let proxy = Proxy::new(policy.clone(), credentials, authority, audit.clone(), password);
-        tokio::spawn(proxy.clone().serve(listener));
+        tokio::spawn(proxy::serve(proxy.clone(), listener));
         Ok(Sidecar {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
             policy,

@@ -38,7 +38,7 @@ impl CredentialId {
 }
 
 impl Snapshot {
-    pub fn authorization(
+    pub fn authorize_stream(
         &self,
         request: RequestLine<'_>,
         rule: Option<&Rule>,

@@ -11,7 +11,8 @@ use http::Method;
 use parking_lot::Mutex;
 
 use self::writer::Writer;
-use super::{Metrics, Proxy};
+use super::metrics::Metrics;
+use super::policy_handle::PolicyHandle;
 use crate::audit::AuditLine;
 use crate::clock::Timestamp;
 use crate::credentials::{KnownSecrets, mask_text};
@@ -66,10 +67,10 @@ impl Audit {
 }
 
 impl AuditRecord {
-    pub(super) fn begin(proxy: &Proxy, method: &Method) -> Self {
+    pub(super) fn begin(audit: &Arc<Audit>, policy: &PolicyHandle, method: &Method) -> Self {
         let line = AuditLine {
             time: Timestamp::now(),
-            agent: proxy.policy.latest().snapshot.lineage.agent.clone(),
+            agent: policy.latest().snapshot.lineage.agent.clone(),
             user: None,
             user_issuer: None,
             scrubbed: 0,
@@ -88,9 +89,9 @@ impl AuditRecord {
         Self {
             line,
             user_token: None,
-            known: proxy.policy.known.clone(),
+            known: policy.known.clone(),
             began: Instant::now(),
-            audit: Some(proxy.audit.clone()),
+            audit: Some(audit.clone()),
         }
     }
 

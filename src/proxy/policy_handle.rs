@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
+use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::credentials::KnownSecrets;
@@ -15,6 +16,9 @@ use crate::refusal::{Code, Refusal};
 
 /// Requests that found the policy behind the control plane. Each is answered once it has caught up.
 pub type SyncWaiters = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
+
+/// For a stream: ends when policy no longer allows it.
+pub type Revoked = Option<BoxFuture<'static, Refusal>>;
 
 pub struct PolicyHandle {
     pub known: Arc<KnownSecrets>,

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+
 use http::header::{CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::response::Parts;
 use http::{HeaderValue, Response, Version};
@@ -14,7 +14,8 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
-use super::connection::RequestGuard;
+use super::downstream::RequestGuard;
+use super::policy_handle::Revoked;
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
 use crate::net::{self, BoxError, ConnectionGuard};
@@ -25,9 +26,6 @@ const SHORT_REPLY_BYTES: u64 = 64 * 1024;
 
 /// Ours, or the upstream's.
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
-
-/// For a stream: ends when policy no longer allows it.
-pub type Revoked = Option<BoxFuture<'static, Refusal>>;
 
 pub struct Exchange {
     pub head: Parts,

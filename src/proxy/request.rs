@@ -1,19 +1,42 @@
-//! A request's body, whose start can be read before anything is sent.
+//! A request from the agent: its head, its origin, and a body whose start can be read before anything is sent.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::HeaderMap;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Request};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 
+use super::websocket;
 use crate::net::BoxError;
+use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
 const MAX_BUFFERED_BYTES: usize = 64 * 1024;
+
+pub struct AgentRequest {
+    pub head: Parts,
+    pub body: RequestBody,
+    /// Where the agent sent it. Every part of the request that names a host agrees with this.
+    pub origin: Origin,
+    /// The origin as a `Host` header.
+    pub host: HeaderValue,
+    /// The agent's half of a WebSocket, if it asks for one.
+    pub websocket: Option<OnUpgrade>,
+}
+
+impl AgentRequest {
+    pub fn new(mut request: Request<Incoming>, origin: Origin, host: HeaderValue) -> Self {
+        let websocket = websocket::take_upgrade(&mut request);
+        let (head, body) = request.into_parts();
+        Self { head, body: body.into(), origin, host, websocket }
+    }
+}
 
 /// Is given each piece of a body before it is sent, and whether that is the last.
 pub type Check = Box<dyn FnMut(&[u8], bool) -> Result<(), Refusal> + Send>;

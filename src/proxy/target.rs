@@ -9,8 +9,9 @@ use crate::text::Invalid;
 
 /// What is fixed for every request inside an intercepted tunnel.
 pub struct Intercepted {
-    origin: Origin,
-    authority: HeaderValue,
+    pub origin: Origin,
+    /// The origin as a `Host` header.
+    pub authority: HeaderValue,
     /// How some clients write it even when the port is the usual one.
     with_port: String,
     sni_agrees: bool,
@@ -20,10 +21,6 @@ impl Intercepted {
     pub fn new(origin: Origin, sni: Option<&str>) -> Self {
         let sni_agrees = sni.is_none_or(|name| name.parse().as_ref() == Ok(&origin.endpoint.host));
         Self { authority: host_header(&origin), with_port: origin.endpoint.to_string(), origin, sni_agrees }
-    }
-
-    pub fn origin(&self) -> &Origin {
-        &self.origin
     }
 
     pub fn check<B>(&self, request: &Request<B>) -> Result<(), Refusal> {
@@ -40,11 +37,6 @@ impl Intercepted {
             .chain(in_header)
             .filter(|stated| self.authority != stated && self.with_port != *stated);
         spelled_otherwise.try_for_each(|stated| agree(stated, &self.origin.endpoint))
-    }
-
-    /// The `Host` to send to `origin`, without formatting it anew if that is the tunnel's own.
-    pub fn host_header(&self, origin: &Origin) -> HeaderValue {
-        if *origin == self.origin { self.authority.clone() } else { host_header(origin) }
     }
 }
 

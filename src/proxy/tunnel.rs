@@ -10,10 +10,12 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 
 use super::Proxy;
 use super::audit::AuditRecord;
-use super::connect::TLS_HANDSHAKE;
+
 use crate::policy::{ConnectAction, Endpoint, Snapshot, Verdict};
 use crate::refusal::{Code, Refusal};
 
+/// The first byte of a TLS connection.
+pub const TLS_HANDSHAKE: u8 = 0x16;
 const CHUNK_BYTES: usize = 64 * 1024;
 
 pub async fn relay(

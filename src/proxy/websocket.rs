@@ -4,18 +4,20 @@ use std::sync::Arc;
 
 use futures_util::future::OptionFuture;
 use http::header::{CONNECTION, UPGRADE};
-use http::{HeaderMap, HeaderValue, Method, Request, Version};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::audit::AuditRecord;
-use super::reply::Revoked;
+use super::policy_handle::Revoked;
 use super::scrub::{Scrubber, relay_frames};
 use super::{ConnectionPermit, headers};
 
-pub fn is_upgrade(headers: &HeaderMap) -> bool {
+use crate::refusal::{Code, Result};
+
+fn is_upgrade(headers: &HeaderMap) -> bool {
     headers::has_word(headers, &UPGRADE, "websocket") && headers::has_word(headers, &CONNECTION, "upgrade")
 }
 
@@ -30,6 +32,23 @@ pub fn take_upgrade(request: &mut Request<Incoming>) -> Option<OnUpgrade> {
         && request.method() == Method::GET
         && request.version() == Version::HTTP_11;
     asks.then(|| hyper::upgrade::on(request))
+}
+
+/// Both halves of the WebSocket, if the upstream switched to one. `agent` is from [`take_upgrade`].
+pub fn accept_switch(
+    agent: Option<OnUpgrade>,
+    response: &mut Response<Incoming>,
+) -> Result<Option<(OnUpgrade, OnUpgrade)>> {
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        return Ok(None);
+    }
+    match agent {
+        Some(agent) if is_upgrade(response.headers()) => Ok(Some((agent, hyper::upgrade::on(response)))),
+        _ => {
+            Err(Code::UpstreamUnreachable
+                .because("The upstream switched to a protocol that was not asked for."))
+        }
+    }
 }
 
 /// Copies both ways, until either side ends or policy withdraws the socket.

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 
-
 use super::delegation::grants;
 use crate::control::records::{
     CredentialKind, InstalledTool, RegisteredClient, ScopeRecords, Secrets, StoredCredential,

@@ -1,4 +1,6 @@
-//! One HTTP connection from the agent, to the proxy itself or inside an intercepted tunnel.
+//! One HTTP connection from the agent: its limits, its timeouts and its shutdown.
+//!
+//! The caller's handler answers each request.
 
 use std::convert::Infallible;
 use std::io::{self, IoSlice};
@@ -9,21 +11,19 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use http::header::CONNECTION;
-use http::{HeaderValue, Method, Request, Response};
-use hyper::body::Incoming;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, sleep};
 
-use super::audit::AuditRecord;
-use super::reply::{self, Reply};
-use super::target::Intercepted;
-use super::{ConnectionPermit, Proxy, connect, forward};
-use crate::net::Io;
-use crate::refusal::Code;
+use super::{ConnectionPermit, Proxy};
+use crate::net::{BoxError, Io};
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_HEADERS: usize = 256;
@@ -31,18 +31,10 @@ const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
-/// How long a connection beyond the limit is kept, to be told so.
-const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
-
-pub enum Entry {
-    Proxy,
-    Overflow,
-    Intercepted(Intercepted),
-}
-
 pub struct Downstream {
-    pub permit: Arc<ConnectionPermit>,
-    pub entry: Entry,
+    permit: Arc<ConnectionPermit>,
+    /// In place of `limits.headerTimeout`.
+    head_timeout: Option<Duration>,
     in_flight: AtomicUsize,
     /// Whether a request began or ended since the watchdog last looked.
     active: AtomicBool,
@@ -54,15 +46,25 @@ pub struct Downstream {
 pub struct RequestGuard(Arc<Downstream>);
 
 impl Downstream {
-    pub fn new(permit: Arc<ConnectionPermit>, entry: Entry) -> Arc<Self> {
-        Arc::new(Self { permit, entry, in_flight: 0.into(), active: false.into(), head_begun: true.into() })
+    pub fn new(permit: Arc<ConnectionPermit>, head_timeout: Option<Duration>) -> Arc<Self> {
+        Arc::new(Self {
+            permit,
+            head_timeout,
+            in_flight: 0.into(),
+            active: false.into(),
+            head_begun: true.into(),
+        })
     }
 
-    pub fn proxy(&self) -> &Arc<Proxy> {
-        &self.permit.proxy
-    }
-
-    pub async fn serve_http1(self: Arc<Self>, io: impl Io + 'static) {
+    pub async fn serve_http1<F, B>(
+        self: Arc<Self>,
+        io: impl Io + 'static,
+        handler: impl Fn(Request<Incoming>, RequestGuard) -> F,
+    ) where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
+    {
+        let service = service_fn(|request| boxed(handler(request, self.begin_request())));
         let io = Watched { io, downstream: self.clone() };
         let connection = http1::Builder::new()
             .preserve_header_case(true)
@@ -71,12 +73,20 @@ impl Downstream {
             .max_headers(MAX_HEADERS)
             .max_header_size(MAX_HEAD_BYTES)
             .max_buf_size(2 * MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(io), service_fn(|request| self.clone().answer(request)))
+            .serve_connection(TokioIo::new(io), service)
             .with_upgrades();
         self.supervise(connection, |connection| connection.graceful_shutdown()).await;
     }
 
-    pub async fn serve_http2(self: Arc<Self>, io: Box<dyn Io>) {
+    pub async fn serve_http2<F, B>(
+        self: Arc<Self>,
+        io: Box<dyn Io>,
+        handler: impl Fn(Request<Incoming>, RequestGuard) -> F,
+    ) where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
+    {
+        let service = service_fn(|request| boxed(handler(request, self.begin_request())));
         self.head_begun.store(false, Relaxed);
         let connection = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
@@ -85,7 +95,7 @@ impl Downstream {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(io), service_fn(|request| self.clone().answer(request)));
+            .serve_connection(TokioIo::new(io), service);
         self.supervise(connection, |connection| connection.graceful_shutdown()).await;
     }
 
@@ -95,13 +105,13 @@ impl Downstream {
         wind_down: fn(Pin<&mut C>),
     ) {
         let mut connection = pin!(connection);
-        let limits = self.proxy().policy.limits();
-        let head_limit =
-            if matches!(self.entry, Entry::Overflow) { OVERFLOW_TIMEOUT } else { limits.header_timeout };
+        let proxy = &self.permit.proxy;
+        let limits = proxy.policy.limits();
+        let head_limit = self.head_timeout.unwrap_or(limits.header_timeout);
         tokio::select! {
             biased;
             _ = &mut connection => return,
-            () = self.proxy().draining.cancelled() => {}
+            () = proxy.draining.cancelled() => {}
             () = self.unused_for(head_limit, limits.idle_timeout) => {}
         }
         wind_down(connection.as_mut());
@@ -128,38 +138,24 @@ impl Downstream {
         }
     }
 
-    /// Boxed, so that a connection between requests holds no room for one.
-    fn answer(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-    ) -> Pin<Box<dyn Future<Output = Result<Response<Reply>, Infallible>> + Send>> {
+    fn begin_request(self: &Arc<Self>) -> RequestGuard {
         self.in_flight.fetch_add(1, Relaxed);
         self.head_begun.store(false, Relaxed);
-        let guard = RequestGuard(self.clone());
-        Box::pin(async move {
-            let mut record = AuditRecord::begin(self.proxy(), request.method());
-            let outcome = match &self.entry {
-                Entry::Overflow => Err(Code::Overloaded.because(
-                    "Too many connections are open. Close some, or have an operator raise `limits.connections`.",
-                )),
-                Entry::Proxy if request.method() == Method::CONNECT => {
-                    return Ok(Box::pin(connect::answer(&self, request, record)).await);
-                }
-                _ => forward::exchange(&self, request, &mut record).await,
-            };
-            let mut response = match outcome {
-                Ok(exchange) => exchange.relay(record, guard),
-                Err(refusal) => reply::refuse(refusal, record),
-            };
-            if matches!(self.entry, Entry::Overflow) {
-                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            Ok(response)
-        })
+        RequestGuard(self.clone())
     }
 }
 
+/// On the heap, so that a connection between requests holds no room for one.
+fn boxed<T: 'static>(
+    response: impl Future<Output = T> + Send + 'static,
+) -> BoxFuture<'static, Result<T, Infallible>> {
+    Box::pin(response.map(Ok))
+}
+
 impl RequestGuard {
+    pub fn proxy(&self) -> &Proxy {
+        &self.0.permit.proxy
+    }
     pub fn permit(&self) -> Arc<ConnectionPermit> {
         self.0.permit.clone()
     }

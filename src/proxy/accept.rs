@@ -1,0 +1,153 @@
+//! A stream and the endpoint that it is for: tunnel it untouched, or intercept it and answer for the host.
+//!
+//! Nothing here depends on how the stream arrived.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::Request;
+use hyper::body::Incoming;
+use rustls::server::Acceptor;
+use time::OffsetDateTime;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::LazyConfigAcceptor;
+
+use super::audit::AuditRecord;
+use super::downstream::{Downstream, RequestGuard};
+use super::request::AgentRequest;
+use super::target::Intercepted;
+use super::tunnel::{self, TLS_HANDSHAKE};
+use super::{ConnectionPermit, Proxy, forward};
+use crate::net::{Io, Socket};
+use crate::policy::{ConnectAction, Endpoint, Origin, Scheme};
+use crate::refusal::{Code, Result};
+
+/// An endpoint that policy lets the agent connect to.
+pub struct Accepted {
+    endpoint: Endpoint,
+    /// The connection to tunnel to. None if the stream is to be intercepted.
+    upstream: Option<TcpStream>,
+}
+
+impl Accepted {
+    /// A tunnel is dialled here, so that the listener can still tell the agent if that fails.
+    pub async fn decide(proxy: &Proxy, endpoint: Endpoint) -> Result<Self> {
+        let generation = proxy.policy.current().await?;
+        let upstream = match generation.snapshot.decide_connect(&endpoint)? {
+            ConnectAction::Intercept => None,
+            ConnectAction::Tunnel => {
+                let reach = generation.snapshot.reach(&endpoint);
+                Some(generation.pool.dialler.connect(&endpoint, reach).await?)
+            }
+        };
+        Ok(Self { endpoint, upstream })
+    }
+
+    /// `early` is what the listener has already read of the agent's stream.
+    pub async fn serve(
+        self,
+        permit: Arc<ConnectionPermit>,
+        agent: TcpStream,
+        early: Bytes,
+        record: AuditRecord,
+    ) {
+        let Self { endpoint, upstream } = self;
+        match upstream {
+            Some(upstream) => {
+                Box::pin(tunnel::relay(&permit.proxy, &endpoint, agent, &early, upstream, record)).await;
+            }
+            None => intercept(permit, endpoint, agent, early, record).await,
+        }
+    }
+}
+
+async fn intercept(
+    permit: Arc<ConnectionPermit>,
+    endpoint: Endpoint,
+    agent: TcpStream,
+    early: Bytes,
+    mut record: AuditRecord,
+) {
+    let limit = permit.proxy.policy.limits().handshake_timeout;
+    let opening = Box::pin(timeout(limit, handshake(&permit, endpoint, agent, early)));
+    match permit.proxy.draining.run_until_cancelled(opening).await {
+        Some(Ok(Ok(serving))) => {
+            // Each request inside gets a line of its own.
+            record.discard();
+            serving.await;
+        }
+        Some(Ok(Err(error))) => {
+            if error.kind() == io::ErrorKind::InvalidData {
+                tracing::warn!(%error, "TLS with the agent failed; check that it trusts bundle.pem");
+            }
+            record.refuse(Code::BadRequest);
+        }
+        Some(Err(_)) | None => record.refuse(Code::BadRequest),
+    }
+}
+
+/// The first bytes decide what the stream carries, whatever its port. Returns the future that serves it.
+async fn handshake(
+    permit: &Arc<ConnectionPermit>,
+    endpoint: Endpoint,
+    mut agent: TcpStream,
+    early: Bytes,
+) -> io::Result<BoxFuture<'static, ()>> {
+    let mut first = Vec::with_capacity(early.len().max(4));
+    first.extend_from_slice(&early);
+    while first.len() < 4 {
+        if agent.read_buf(&mut first).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    let is_tls = first[0] == TLS_HANDSHAKE;
+    let is_http2 = first.starts_with(b"PRI ");
+    let agent = Socket::new(agent, first.into());
+    if !is_tls {
+        let inside = Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None);
+        return Ok(serve_requests(permit, inside, Box::new(agent), is_http2));
+    }
+
+    let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
+    let config = permit.proxy.authority.server_config(&endpoint.host, OffsetDateTime::now_utc());
+    let config = config.map_err(io::Error::other)?;
+    let origin = Origin { scheme: Scheme::Https, endpoint };
+    let inside = Intercepted::new(origin, hello.client_hello().server_name());
+    let stream = hello.into_stream(config).await?;
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+    Ok(serve_requests(permit, inside, Box::new(stream), is_http2))
+}
+
+fn serve_requests(
+    permit: &Arc<ConnectionPermit>,
+    inside: Intercepted,
+    io: Box<dyn Io>,
+    is_http2: bool,
+) -> BoxFuture<'static, ()> {
+    let downstream = Downstream::new(permit.clone(), None);
+    let handler = move |request: Request<Incoming>, guard: RequestGuard| {
+        let mut record = guard.proxy().begin_record(request.method());
+        let request = intercepted_request(&inside, request, &mut record);
+        forward::respond(request, record, guard)
+    };
+    if is_http2 {
+        Box::pin(downstream.serve_http2(io, handler))
+    } else {
+        Box::pin(downstream.serve_http1(io, handler))
+    }
+}
+
+fn intercepted_request(
+    inside: &Intercepted,
+    request: Request<Incoming>,
+    record: &mut AuditRecord,
+) -> Result<AgentRequest> {
+    record.line.path = Some(request.uri().path().to_owned());
+    record.set_endpoint(&inside.origin.endpoint);
+    inside.check(&request)?;
+    Ok(AgentRequest::new(request, inside.origin.clone(), inside.authority.clone()))
+}

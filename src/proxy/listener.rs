@@ -1,0 +1,28 @@
+//! How the agent's connections arrive, and how many may be open.
+//!
+//! A listener learns where the agent wants to go. It then hands a stream to `accept`, or a request to `forward`.
+
+mod http_proxy;
+
+use std::sync::Arc;
+
+use tokio::net::TcpListener;
+
+use super::{ConnectionPermit, Proxy};
+use crate::net;
+
+/// How many connections beyond the limit are told so. Any more are just closed.
+const MAX_OVERFLOW: usize = 64;
+
+/// Accepts connections until [`Proxy::drain`] is called.
+pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
+    while let Some(stream) = proxy.draining.run_until_cancelled(net::accept(&listener)).await {
+        let permit = ConnectionPermit::new(&proxy);
+        let is_overflow = match permit.already_open.checked_sub(proxy.policy.limits().connections) {
+            None => false,
+            Some(..MAX_OVERFLOW) => true,
+            Some(_) => continue,
+        };
+        tokio::spawn(http_proxy::serve(permit, stream, is_overflow));
+    }
+}

@@ -1,0 +1,134 @@
+//! The HTTP proxy protocol: CONNECT, requests in absolute form, and the proxy's password.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::prelude::*;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::header::{CONNECTION, PROXY_AUTHORIZATION};
+use http::{HeaderMap, HeaderValue, Method, Request, Response};
+use hyper::body::Incoming;
+use hyper::ext::ReasonPhrase;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use crate::proxy::accept::Accepted;
+use crate::proxy::audit::AuditRecord;
+use crate::proxy::downstream::{Downstream, RequestGuard, Watched};
+use crate::proxy::reply::{self, Reply};
+use crate::proxy::request::AgentRequest;
+use crate::proxy::{ConnectionPermit, Proxy, forward, target};
+use crate::refusal::{Code, Result};
+use crate::secret::{Secret, auth_credentials};
+
+/// How long a connection beyond the limit is kept, to be told so.
+const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub fn serve(
+    permit: Arc<ConnectionPermit>,
+    stream: TcpStream,
+    is_overflow: bool,
+) -> impl Future<Output = ()> {
+    let downstream = Downstream::new(permit, is_overflow.then_some(OVERFLOW_TIMEOUT));
+    downstream.serve_http1(stream, move |request, guard| {
+        let mut record = guard.proxy().begin_record(request.method());
+        if is_overflow {
+            return std::future::ready(refuse_overflow(record)).boxed().left_future();
+        }
+        if request.method() == Method::CONNECT {
+            return connect(request, record, guard).boxed().left_future();
+        }
+        let request = absolute_form(guard.proxy(), request, &mut record);
+        forward::respond(request, record, guard).right_future()
+    })
+}
+
+fn refuse_overflow(record: AuditRecord) -> Response<Reply> {
+    let refusal = Code::Overloaded.because(
+        "Too many connections are open. Close some, or have an operator raise `limits.connections`.",
+    );
+    let mut response = reply::refuse(refusal, record);
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    response
+}
+
+fn absolute_form(
+    proxy: &Proxy,
+    request: Request<Incoming>,
+    record: &mut AuditRecord,
+) -> Result<AgentRequest> {
+    record.line.path = Some(request.uri().path().to_owned());
+    let origin = target::of_absolute_form(&request)?;
+    record.set_endpoint(&origin.endpoint);
+    check_password(proxy, request.headers())?;
+    let host = target::host_header(&origin);
+    Ok(AgentRequest::new(request, origin, host))
+}
+
+async fn connect(
+    mut request: Request<Incoming>,
+    mut record: AuditRecord,
+    guard: RequestGuard,
+) -> Response<Reply> {
+    let accepted = match accept_connect(guard.proxy(), &request, &mut record).await {
+        Ok(accepted) => accepted,
+        Err(refusal) => {
+            // Clients show only the status line of a refused CONNECT, so the code goes there too.
+            let reason = ReasonPhrase::try_from(format!("credlane {}", refusal.code));
+            let mut response = reply::refuse(refusal, record);
+            if let Ok(reason) = reason {
+                response.extensions_mut().insert(reason);
+            }
+            return response;
+        }
+    };
+    let upgrade = hyper::upgrade::on(&mut request);
+    let permit = guard.permit();
+    record.line.status = Some(200);
+    tokio::spawn(async move {
+        if let Some((agent, early)) = take_socket(upgrade).await {
+            accepted.serve(permit, agent, early, record).await;
+        }
+    });
+    Response::new(reply::empty())
+}
+
+async fn accept_connect(
+    proxy: &Proxy,
+    request: &Request<Incoming>,
+    record: &mut AuditRecord,
+) -> Result<Accepted> {
+    let endpoint = target::of_connect(request)?;
+    record.set_endpoint(&endpoint);
+    check_password(proxy, request.headers())?;
+    Accepted::decide(proxy, endpoint).await
+}
+
+/// The bare socket, and whatever the client sent without waiting for our answer.
+async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
+    let parts = upgrade.await.ok()?.downcast::<TokioIo<Watched<TcpStream>>>().ok()?;
+    // Copied, so that hyper's read buffer is not kept for the tunnel's life.
+    let early = Bytes::copy_from_slice(&parts.read_buf);
+    Some((parts.io.into_inner().io, early))
+}
+
+fn check_password(proxy: &Proxy, headers: &HeaderMap) -> Result<()> {
+    let Some(password) = &proxy.password else { return Ok(()) };
+    if offered_password(headers).as_ref() != Some(password) {
+        return Err(Code::ProxyAuthRequired.because(
+            "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and \
+             `credlane env` set it.",
+        ));
+    }
+    Ok(())
+}
+
+/// Any user name will do. Only the password is a secret.
+fn offered_password(headers: &HeaderMap) -> Option<Secret> {
+    let encoded = auth_credentials(headers.get(PROXY_AUTHORIZATION)?.to_str().ok()?, "basic")?;
+    let pair = String::from_utf8(BASE64_STANDARD.decode(encoded).ok()?).ok()?;
+    let (_user, password) = pair.split_once(':')?;
+    Some(Secret::new(password))
+}
