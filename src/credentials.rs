@@ -13,7 +13,7 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use moka::sync::Cache;
 
-use self::cache::{Held, Slot, Slots};
+use self::cache::{CachedToken, Slot, Slots};
 use self::fetch::{Fetch, Servers};
 pub use self::known::{KnownSecrets, mask_text};
 use crate::clock::Timestamp;
@@ -114,7 +114,7 @@ impl Credentials {
 
     async fn refreshing(&self, credential: &Credential, token: &StoredToken) -> Result<Obtained, Refusal> {
         let stored = || {
-            Some(Held::new(
+            Some(CachedToken::new(
                 Issued::lasting(token.secret.clone(), token.expires_at),
                 token.issued_at,
                 Duration::MAX,

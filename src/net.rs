@@ -41,13 +41,13 @@ pub struct Generation {
 /// An error and its causes on one line, with nothing in it that the peer worded.
 pub fn describe(error: &(dyn Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |&error| error.source());
-    causes.map(in_our_words).collect::<Vec<_>>().join(": ")
+    causes.map(describe_known).collect::<Vec<_>>().join(": ")
 }
 
-fn in_our_words(error: &(dyn Error + 'static)) -> String {
+fn describe_known(error: &(dyn Error + 'static)) -> String {
     // An I/O error shows the error that it wraps as its own text.
     if let Some(wrapped) = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
-        return in_our_words(wrapped);
+        return describe_known(wrapped);
     }
     // A GOAWAY carries debug data, and a certificate names.
     if let Some(reason) = error.downcast_ref::<h2::Error>().and_then(h2::Error::reason) {

@@ -54,16 +54,16 @@ pub struct Subscription {
 }
 
 impl Subscription {
-    pub fn by(local: &FilePolicy) -> Self {
+    pub fn by(file_policy: &FilePolicy) -> Self {
         let mut references: BTreeSet<_> =
-            local.rules.iter().flat_map(|rule| rule.references()).cloned().collect();
+            file_policy.rules.iter().flat_map(|rule| rule.references()).cloned().collect();
         // A name from the file leads to its service's winner, which may be a stored one.
-        for declared in &local.credentials {
+        for declared in &file_policy.credentials {
             if references.contains(&Reference::Name(declared.name.clone())) {
                 references.insert(Reference::Service(declared.service.clone()));
             }
         }
-        let destinations = local.rules.iter().map(|rule| rule.destination.clone()).collect();
+        let destinations = file_policy.rules.iter().map(|rule| rule.destination.clone()).collect();
         Self { references, destinations }
     }
 }

@@ -190,13 +190,14 @@ impl ControlBuilder<'_> {
     /// Gives a control plane that has no sidecar beside it the file's `egress`.
     pub fn set_egress(&self, control: &Control, config: &Config) -> anyhow::Result<()> {
         let egress = EgressSettings::new(config, self.state);
-        let local = FilePolicy {
+        let file_policy = FilePolicy {
             egress: config.egress.clone(),
             rules: config.rules.clone(),
             ..FilePolicy::default()
         };
         let pool = egress.pool(&egress.roots())?;
-        control.set_egress(Arc::new(Generation { snapshot: Snapshot::new(local, Feed::default()), pool }));
+        control
+            .set_egress(Arc::new(Generation { snapshot: Snapshot::new(file_policy, Feed::default()), pool }));
         Ok(())
     }
 }

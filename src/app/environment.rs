@@ -10,7 +10,7 @@ use aho_corasick::{AhoCorasick, MatchKind};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::trust;
+use super::ca_bundle;
 use crate::config::{Config, SecretSource};
 use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
@@ -145,7 +145,7 @@ impl Exports {
             format!("credlane:{}@", utf8_percent_encode(password.expose(), NON_ALPHANUMERIC))
         });
         let url = format!("http://{}{}", user.unwrap_or_default(), reachable(proxy));
-        let bundle: PathBuf = trust_folder.join(trust::BUNDLE);
+        let bundle: PathBuf = trust_folder.join(ca_bundle::BUNDLE);
 
         let ruled: Vec<Host> = snapshot
             .rules()
@@ -173,7 +173,7 @@ impl Exports {
         defaults.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
         PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
         TRUST_VARIABLES.into_iter().for_each(|name| set(name, &bundle.to_string_lossy()));
-        set("SYSTEM_WGETRC", &trust_folder.join(trust::WGETRC).to_string_lossy());
+        set("SYSTEM_WGETRC", &trust_folder.join(ca_bundle::WGETRC).to_string_lossy());
         set("NO_PROXY", &no_proxy);
         set("no_proxy", &no_proxy);
         set("NODE_USE_ENV_PROXY", "1");

@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
 use super::proxy_info::ProxyInfo;
-use super::reconciler::Reconciler;
+use super::reconcile::Reconciler;
 use super::{Exports, Running, RunningEntry, Settings, Sources, State, Status, Usage};
 use crate::config::Config;
 use crate::control::{Control, InProcess, ensure_agent};
@@ -148,7 +148,7 @@ impl Launch {
         if let Some(control) = &embedded {
             reconciler.take_first_feed().await?;
             let audit = audit.clone();
-            control.show_recent(move || audit.recent());
+            control.set_recent_requests(move || audit.recent());
         }
         let policy = reconciler.policy.clone();
         let credentials = Credentials::new(control_plane, policy.known.clone());

@@ -86,7 +86,7 @@ impl Sources {
     }
 
     /// The policy with its values. One that cannot be had fails its own requests and no others.
-    pub fn supply(&self, config: &Config) -> FilePolicy {
+    pub fn resolve(&self, config: &Config) -> FilePolicy {
         let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
             let value = source.read(&self.environment.variables).and_then(|value| match is_one_line {
                 true => Secret::credential(value.expose()).map_err(|reason| format!("{source}: {reason}")),

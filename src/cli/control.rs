@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
 use crate::app::{
-    ControlBuilder, ControlSettings, Files, Running, RunningEntry, Settings, Sources, State, Status,
+    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State, Status,
 };
 use crate::net;
 
@@ -18,7 +18,7 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
     sources.environment.conceal(&config)?;
     raise_file_limit();
     let state = State::create(settings)?;
-    Files::warn_of_doubt(&sources, &config, &state);
+    PolicyFiles::warn_if_suspect(&sources, &config, &state);
     let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
 
     block_on(async {
@@ -43,11 +43,11 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
         reports.serve(status_listener, draining.clone());
         tracing::info!(control = %serving.address, %status, "ready");
 
-        stop.asked().await;
+        stop.received().await;
         draining.cancel();
         tokio::select! {
             () = serving.control.stop() => {}
-            () = stop.asked() => {}
+            () = stop.received() => {}
         }
         Ok(ExitCode::SUCCESS)
     })

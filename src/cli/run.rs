@@ -12,7 +12,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::child::{self, Child};
 use super::{block_on, output};
-use crate::app::{ControlBuilder, ControlSource, Files, Launch, Settings, Sources, State, Usage};
+use crate::app::{ControlBuilder, ControlSource, Launch, PolicyFiles, Settings, Sources, State, Usage};
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
@@ -83,7 +83,7 @@ impl Run {
         }
         let (config, _) = sources.load()?;
         let state = State::create(settings)?;
-        let supervision = Files::of(&sources, &config).supervise(&state)?;
+        let supervision = PolicyFiles::of(&sources, &config).supervise(&state)?;
         // A shell leaves us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
         let outcome = Self::proxy_and_run(settings, state, sources, config, &self.command);

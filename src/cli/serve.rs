@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSettings, ControlSource, Files, Launch, LogFormat, Running, Settings, Sources,
-    State, reachable,
+    ControlBuilder, ControlSettings, ControlSource, Launch, LogFormat, PolicyFiles, Running, Settings,
+    Sources, State, reachable,
 };
 use crate::config::Config;
 use crate::secret::Secret;
@@ -55,7 +55,7 @@ impl Serve {
         sources.environment.conceal(&config)?;
         raise_file_limit();
         let state = State::create(settings)?;
-        Files::warn_of_doubt(&sources, &config, &state);
+        PolicyFiles::warn_if_suspect(&sources, &config, &state);
         block_on(self.serve(settings, state, sources, config))
     }
 
@@ -117,14 +117,14 @@ impl Serve {
         loop {
             tokio::select! {
                 _ = hang_up.recv() => sidecar.reload(),
-                () = stop.asked() => break,
+                () = stop.received() => break,
             }
         }
         tracing::info!("draining; a second signal stops at once");
         draining.cancel();
-        let is_hurried = timeout(self.drain_delay, stop.asked()).await.is_ok();
+        let is_hurried = timeout(self.drain_delay, stop.received()).await.is_ok();
         let patience = if is_hurried { Duration::ZERO } else { self.drain_timeout };
-        sidecar.stop(timeout(patience, stop.asked())).await;
+        sidecar.stop(timeout(patience, stop.received())).await;
         Ok(ExitCode::SUCCESS)
     }
 }

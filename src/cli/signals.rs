@@ -12,7 +12,7 @@ impl Stop {
         Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 
-    pub async fn asked(&mut self) {
+    pub async fn received(&mut self) {
         let [terminate, interrupt] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}

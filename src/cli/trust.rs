@@ -7,7 +7,7 @@ use anyhow::bail;
 use serde_json::json;
 
 use super::{child, output};
-use crate::app::{Files, Running, Settings, Sources, State};
+use crate::app::{PolicyFiles, Running, Settings, Sources, State};
 use crate::config::Config;
 use crate::policy::{Feed, Reference, Rule, Snapshot, Source, Unmatched};
 
@@ -33,7 +33,7 @@ impl Trust {
         }
         let sources = Sources::new(settings);
         let (config, _) = sources.load()?;
-        let files = Files::of(&sources, &config);
+        let files = PolicyFiles::of(&sources, &config);
         let mut routes = routes(&config, &Snapshot::new(sources.describe(&config), Feed::default()));
         for name in files.exposed_variables(&state)? {
             let to = "the command itself, in clear: the file no longer names it".to_owned();

@@ -1,7 +1,7 @@
-//! The control plane as an OAuth client: discovery, registration, browser flows and refresh.
+//! The control plane as an OAuth client: mcp, registration, browser flows and refresh.
 
 pub mod clients;
-pub mod discovery;
 pub mod flow;
+pub mod mcp;
 pub mod refresh;
 pub mod user_tokens;

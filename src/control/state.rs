@@ -59,11 +59,11 @@ impl Control {
     }
 
     /// Lets the API and the pages show the file of the sidecar in this process. `local` has no values.
-    pub fn embed(&self, agent: &Lineage, local: FilePolicy) {
-        self.embedded.store(Some(Arc::new((agent.into(), local))));
+    pub fn embed(&self, agent: &Lineage, file_policy: FilePolicy) {
+        self.embedded.store(Some(Arc::new((agent.into(), file_policy))));
     }
 
-    pub fn show_recent(&self, recent: impl Fn() -> Vec<AuditLine> + Send + Sync + 'static) {
+    pub fn set_recent_requests(&self, recent: impl Fn() -> Vec<AuditLine> + Send + Sync + 'static) {
         self.recent.get_or_init(|| Box::new(recent));
     }
 

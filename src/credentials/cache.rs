@@ -23,7 +23,7 @@ const LAST_BACK_OFF: Duration = Duration::from_secs(30);
 const MAX_MARGIN: Duration = Duration::from_secs(5);
 
 type Key = [u8; 32];
-type Fetching = BoxFuture<'static, Result<Issued, FetchError>>;
+type TokenFuture = BoxFuture<'static, Result<Issued, FetchError>>;
 
 pub struct Slots {
     slots: Cache<Key, Arc<Slot>>,
@@ -39,14 +39,14 @@ pub struct Slot {
 
 #[derive(Default)]
 struct State {
-    held: Option<Held>,
+    cached: Option<CachedToken>,
     back_off: BackOff,
     retry_budget: RetryBudget,
     /// What the upstream said when it refused the last token.
     rejection: Option<Challenge>,
 }
 
-pub struct Held {
+pub struct CachedToken {
     issued: Issued,
     renew_at: Timestamp,
     ends_at: Timestamp,
@@ -81,10 +81,10 @@ impl Slots {
         &self,
         key: Key,
         server: impl FnOnce() -> Key,
-        first: impl FnOnce() -> Option<Held>,
+        first: impl FnOnce() -> Option<CachedToken>,
     ) -> Arc<Slot> {
         self.slots.get_with(key, || {
-            let state = Mutex::new(State { held: first(), ..State::default() });
+            let state = Mutex::new(State { cached: first(), ..State::default() });
             Arc::new(Slot {
                 state,
                 outage: self.outages.get_with(server(), Arc::default),
@@ -94,7 +94,7 @@ impl Slots {
     }
 }
 
-impl Held {
+impl CachedToken {
     pub fn new(issued: Issued, since: Timestamp, ttl: Duration) -> Self {
         let life = issued.expires_at.map_or(Duration::MAX, |end| end.since(since));
         let usable = ttl.min(life - MAX_MARGIN.min(life / 10));
@@ -106,7 +106,7 @@ impl Slot {
     pub async fn get(
         self: &Arc<Self>,
         ttl: Duration,
-        fetch: impl FnOnce(Option<Challenge>) -> Fetching,
+        fetch: impl FnOnce(Option<Challenge>) -> TokenFuture,
     ) -> Result<Issued, Refusal> {
         if let Some((issued, is_due)) = self.usable() {
             if is_due
@@ -131,12 +131,12 @@ impl Slot {
     /// Drops `secret` if it is still the one held. Returns whether another can be had.
     pub fn reject(&self, secret: &Secret, challenge: Challenge) -> bool {
         let mut state = self.state.lock();
-        if state.held.as_ref().is_none_or(|held| held.issued.secret != *secret) {
+        if state.cached.as_ref().is_none_or(|cached| cached.issued.secret != *secret) {
             return true;
         }
         let may_drop = state.retry_budget.spend();
         if may_drop {
-            (state.held, state.rejection) = (None, Some(challenge));
+            (state.cached, state.rejection) = (None, Some(challenge));
         }
         may_drop
     }
@@ -145,10 +145,10 @@ impl Slot {
     fn usable(&self) -> Option<(Issued, bool)> {
         let (now, state) = (Timestamp::now(), self.state.lock());
         state
-            .held
+            .cached
             .as_ref()
-            .filter(|held| now < held.ends_at)
-            .map(|held| (held.issued.clone(), now >= held.renew_at))
+            .filter(|cached| now < cached.ends_at)
+            .map(|cached| (cached.issued.clone(), now >= cached.renew_at))
     }
 
     fn may_fetch(&self) -> Result<(), Refusal> {
@@ -160,20 +160,20 @@ impl Slot {
         self: Arc<Self>,
         _turn: OwnedMutexGuard<()>,
         ttl: Duration,
-        fetching: Fetching,
+        fetching: TokenFuture,
     ) -> Result<Issued, Refusal> {
         let fetched = fetching.await;
         let mut state = self.state.lock();
         match fetched {
             Ok(issued) => {
-                let mut held = Held::new(issued.clone(), Timestamp::now(), ttl);
+                let mut cached = CachedToken::new(issued.clone(), Timestamp::now(), ttl);
                 // Where the end did not move, as when the user's token sets it, renewing again gains nothing.
                 let is_no_later =
-                    state.held.as_ref().is_some_and(|old| old.issued.expires_at >= issued.expires_at);
+                    state.cached.as_ref().is_some_and(|old| old.issued.expires_at >= issued.expires_at);
                 if is_no_later && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
-                    held.renew_at = held.ends_at;
+                    cached.renew_at = cached.ends_at;
                 }
-                *state = State { held: Some(held), retry_budget: state.retry_budget, ..State::default() };
+                *state = State { cached: Some(cached), retry_budget: state.retry_budget, ..State::default() };
                 *self.outage.lock() = BackOff::default();
                 Ok(issued)
             }

@@ -47,7 +47,7 @@ impl Dialler {
     pub async fn connect(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
         let mut stream = self.first_hop(endpoint, reach).await?;
         if let Some(parent) = self.parent_for(endpoint) {
-            self.in_time(endpoint, parent::open_tunnel(&mut stream, parent, endpoint))
+            self.with_timeout(endpoint, parent::open_tunnel(&mut stream, parent, endpoint))
                 .await?
                 .map_err(|error| unreachable(endpoint, &error))?;
         }
@@ -71,7 +71,7 @@ impl Dialler {
         let stream = Socket::new(self.connect(endpoint, reach).await?, Bytes::new());
         let config = if offer_http2 { &self.tls.any_version } else { &self.tls.http1 };
         let handshake = TlsConnector::from(config.clone()).connect(name, stream);
-        self.in_time(endpoint, handshake).await?.map_err(|error| failed(&super::describe(&error)))
+        self.with_timeout(endpoint, handshake).await?.map_err(|error| failed(&super::describe(&error)))
     }
 
     /// The proxy to go through. Another machine's loopback is never what is meant.
@@ -95,8 +95,10 @@ impl Dialler {
             keep_permitted(self.resolve(endpoint).await?, permit)?
         };
         let addresses = keep_permitted(addresses, |found| self.refuse_own(found))?;
-        let stream =
-            self.in_time(endpoint, race(addresses)).await?.map_err(|error| unreachable(endpoint, &error))?;
+        let stream = self
+            .with_timeout(endpoint, race(addresses))
+            .await?
+            .map_err(|error| unreachable(endpoint, &error))?;
         stream.set_nodelay(true).map_err(|error| unreachable(endpoint, &error))?;
         Ok(stream)
     }
@@ -105,7 +107,8 @@ impl Dialler {
         match &endpoint.host {
             Host::Ip(ip) => Ok(vec![SocketAddr::new(*ip, endpoint.port)]),
             Host::Name(name) => {
-                let found = self.in_time(endpoint, tokio::net::lookup_host((&**name, endpoint.port))).await?;
+                let found =
+                    self.with_timeout(endpoint, tokio::net::lookup_host((&**name, endpoint.port))).await?;
                 Ok(found.map_err(|error| unreachable(endpoint, &error))?.collect())
             }
         }
@@ -114,12 +117,12 @@ impl Dialler {
     fn refuse_own(&self, found: &SocketAddr) -> Result<(), Refusal> {
         let ip = found.ip().to_canonical();
         // Only this machine's own addresses can be bound.
-        let is_local = || {
+        let is_from_file = || {
             UdpSocket::bind((ip, 0)).err().is_none_or(|error| error.kind() != io::ErrorKind::AddrNotAvailable)
         };
         let is_own = self.own_listeners.iter().any(|own| {
             own.port() == found.port()
-                && (own.ip() == ip || ip.is_unspecified() || (own.ip().is_unspecified() && is_local()))
+                && (own.ip() == ip || ip.is_unspecified() || (own.ip().is_unspecified() && is_from_file()))
         });
         if is_own {
             return Err(
@@ -129,7 +132,11 @@ impl Dialler {
         Ok(())
     }
 
-    async fn in_time<T>(&self, endpoint: &Endpoint, step: impl Future<Output = T>) -> Result<T, Refusal> {
+    async fn with_timeout<T>(
+        &self,
+        endpoint: &Endpoint,
+        step: impl Future<Output = T>,
+    ) -> Result<T, Refusal> {
         timeout(self.timeout, step).await.map_err(|_| {
             let timeout = humantime::format_duration(self.timeout);
             Code::UpstreamTimeout.because(format!("No connection to {endpoint} within {timeout}. Try again."))

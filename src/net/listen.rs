@@ -105,17 +105,17 @@ pub async fn serve(
         let (router, stopping, tls) =
             (router.clone(), stopping.clone(), tls.as_ref().map(ServerTls::acceptor));
         tasks.spawn(async move {
-            let Some(tls) = tls else { return converse(router, Box::new(stream), stopping).await };
+            let Some(tls) = tls else { return serve_connection(router, Box::new(stream), stopping).await };
             if let Some(Ok(Ok(stream))) =
                 stopping.run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream))).await
             {
-                converse(router, Box::new(stream), stopping).await;
+                serve_connection(router, Box::new(stream), stopping).await;
             }
         });
     }
 }
 
-async fn converse(router: axum::Router, io: Box<dyn Io>, stopping: CancellationToken) {
+async fn serve_connection(router: axum::Router, io: Box<dyn Io>, stopping: CancellationToken) {
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)

@@ -47,13 +47,14 @@ pub async fn register(
             ("client_credentials", &[ClientSecretBasic, ClientSecretPost][..], metadata)
         }
         ClientPurpose::Browser { redirect_uri } => {
-            let is_local = Origin::of(redirect_uri).is_ok_and(|origin| origin.endpoint.host.is_loopback());
+            let is_from_file =
+                Origin::of(redirect_uri).is_ok_and(|origin| origin.endpoint.host.is_loopback());
             let metadata = json!({
                 "client_name": "credlane",
                 "grant_types": ["authorization_code", "refresh_token"],
                 "response_types": ["code"],
                 "redirect_uris": [redirect_uri],
-                "application_type": if is_local { "native" } else { "web" },
+                "application_type": if is_from_file { "native" } else { "web" },
             });
             ("authorization_code", &[ClientSecretBasic, ClientSecretPost, Public][..], metadata)
         }

@@ -56,7 +56,7 @@ impl Snapshot {
             incarnation: self.incarnation.clone(),
             sent: sent.collect(),
             enforced: self.enforced_ids(request.origin).collect(),
-            tool: rule.filter(|rule| !rule.is_local()).map(|rule| rule.made_by.clone()),
+            tool: rule.filter(|rule| !rule.is_from_file()).map(|rule| rule.made_by.clone()),
             delegated: permissions.map(|needed| (needed, self.delegations.clone())),
         }
     }

@@ -4,7 +4,7 @@ use std::slice;
 
 use http::Method;
 
-use super::reading::reflects_headers;
+use super::overrides::reflects_headers;
 use super::{
     Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference, Resolution, Rule,
     Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
@@ -140,7 +140,7 @@ impl Snapshot {
         let sends_it =
             |local: &Rule| tier.is_enforced() || local.references().any(|named| resolution.answers_to(named));
         (credential.is_declared() || credential.scope == Scope::Org)
-            && self.rules.covering(origin).any(|other| other.is_local() && sends_it(other))
+            && self.rules.covering(origin).any(|other| other.is_from_file() && sends_it(other))
     }
 
     /// The credential that `rule` sends where it fits. None if it sends a token, or cannot be met.

@@ -85,7 +85,7 @@ impl Rule {
     }
 
     /// Whether it comes from the file or a flag, and not from the control plane.
-    pub fn is_local(&self) -> bool {
+    pub fn is_from_file(&self) -> bool {
         !matches!(self.made_by, MadeBy::Tool(_))
     }
 

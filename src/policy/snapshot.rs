@@ -123,7 +123,7 @@ impl Snapshot {
     /// For credlane's own calls, which serve every tenant and so go by the operator's word alone.
     pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
         Reach::from_naming(
-            self.rules.naming(endpoint).any(Rule::is_local) || self.egress.allow.names(endpoint),
+            self.rules.naming(endpoint).any(Rule::is_from_file) || self.egress.allow.names(endpoint),
         )
     }
 

@@ -62,7 +62,7 @@ impl ControlClient {
 
     /// The reply if it is a success, else its problem's `detail` and `code` as the error.
     pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let response = self.reach(request).await?;
+        let response = self.send_raw(request).await?;
         if response.status().is_success() {
             return Ok(response);
         }
@@ -75,7 +75,7 @@ impl ControlClient {
         }
     }
 
-    async fn reach(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+    async fn send_raw(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let response =
             tokio::time::timeout(CALL_TIMEOUT, request.send()).await.map_err(|_| anyhow!("timed out"));
         response
@@ -114,14 +114,15 @@ impl Remote {
 
     /// A refusal that the control plane worded for the agent is passed on as it is.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
-        let response = async { self.client.reach(self.post(call, body).await?.timeout(CALL_TIMEOUT)).await };
-        let response = response.await.map_err(away)?;
+        let response =
+            async { self.client.send_raw(self.post(call, body).await?.timeout(CALL_TIMEOUT)).await };
+        let response = response.await.map_err(unavailable)?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
         let refusal = response.json::<Refusal>().await.ok().filter(|refusal| refusal.code.is_for_agents());
-        Err(refusal.map_or_else(|| away(anyhow!("it answered {status}")), Refusal::for_agent))
+        Err(refusal.map_or_else(|| unavailable(anyhow!("it answered {status}")), Refusal::for_agent))
     }
 }
 
@@ -152,7 +153,11 @@ impl ControlPlane for Remote {
     }
 
     async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
-        self.call("issue", &request).await?.json().await.map_err(|_| away(anyhow!("its reply broke off")))
+        self.call("issue", &request)
+            .await?
+            .json()
+            .await
+            .map_err(|_| unavailable(anyhow!("its reply broke off")))
     }
 
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
@@ -178,6 +183,6 @@ async fn next_line((mut response, mut buffer): Unread) -> anyhow::Result<Option<
     }
 }
 
-fn away(error: anyhow::Error) -> Refusal {
+fn unavailable(error: anyhow::Error) -> Refusal {
     Code::CredentialUnavailable.because(format!("The control plane could not help: {error:#}. Try again."))
 }

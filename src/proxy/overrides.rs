@@ -27,12 +27,12 @@ pub fn check_head(snapshot: &Snapshot, request: RequestLine<'_>, head: &Parts) -
 /// Finds `_method` in a POST's body as it streams. Rails, Laravel and Symfony obey it.
 pub struct BodyScanner {
     /// Frameworks disagree on which syntax an odd `Content-Type` means, so each that it could is read.
-    readers: Vec<Reader>,
+    readers: Vec<FieldReader>,
     /// Whether it says that it is a form. Such a body never waits for its reply.
     pub is_form: bool,
 }
 
-struct Reader {
+struct FieldReader {
     syntax: Syntax,
     /// The field, line or string that is under way.
     word: Vec<u8>,
@@ -80,7 +80,7 @@ impl BodyScanner {
             says("json").then(|| Syntax::Json(Json::default())),
         ];
         let readers: Vec<_> =
-            syntaxes.into_iter().flatten().map(|syntax| Reader { syntax, word: Vec::new() }).collect();
+            syntaxes.into_iter().flatten().map(|syntax| FieldReader { syntax, word: Vec::new() }).collect();
         let is_form = says("x-www-form-urlencoded") || says("multipart/form-data");
         (!readers.is_empty()).then_some(Self { readers, is_form })
     }
@@ -108,7 +108,7 @@ impl BodyScanner {
     }
 }
 
-impl Reader {
+impl FieldReader {
     fn take(&mut self, byte: u8) -> Option<String> {
         let ends_word = match &mut self.syntax {
             Syntax::Form => matches!(byte, b'&' | b';'),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::text;
 use crate::app::{
-    ControlBuilder, ControlSettings, Files, Running, RunningEntry, Settings, Sources, State, Usage,
+    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State, Usage,
 };
 use crate::cli::output;
 use crate::control::{Control, ensure_agent};
@@ -46,10 +46,10 @@ impl Api {
         let state = State::locate(settings)?;
         // Its `egress` decides where the control plane sends secrets, and its agent where they are stored.
         let found = config.as_ref().filter(|config| config.digest.is_some() && !sources.is_named);
-        let doubt = found.and_then(|config| Files::of(&sources, config).doubt(&state));
-        let config = config.filter(|_| doubt.is_none());
-        if let Some(doubt) = doubt {
-            output::note(format_args!("credlane: {doubt}"));
+        let suspicion = found.and_then(|config| PolicyFiles::of(&sources, config).suspicion(&state));
+        let config = config.filter(|_| suspicion.is_none());
+        if let Some(suspicion) = suspicion {
+            output::note(format_args!("credlane: {suspicion}"));
         }
         let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
         let given = sources

@@ -5,8 +5,8 @@ mod approval;
 mod credential;
 mod layout;
 mod lists;
-mod place;
 mod scope;
+mod scope_page;
 mod session;
 mod wizard;
 

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
-use super::discovery::Protection;
+use super::mcp::ProtectedResource;
 use crate::clock::Timestamp;
 use crate::control::records::{
     CALLBACK, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords, Site, StoredCredential,
@@ -39,7 +39,7 @@ impl GivenClient {
         self,
         owner: &Owner,
         tool: &Tool,
-        protection: &Protection,
+        protection: &ProtectedResource,
         used_for: ClientUse,
     ) -> Result<Row<RegisteredClient>> {
         if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
@@ -72,10 +72,10 @@ impl GivenClient {
 pub fn known(
     records: &ScopeRecords,
     tool: &Tool,
-    protection: &Protection,
+    protection: &ProtectedResource,
     used_for: &ClientUse,
 ) -> anyhow::Result<Option<Row<RegisteredClient>>> {
-    let is_orgs_url = protection.trusted_origin.is_some();
+    let is_operator_url = protection.trusted_origin.is_some();
     let is_own =
         |client: &RegisteredClient| records.install_of(tool).is_some_and(|row| row.body.calls_as(client));
     let is_anothers = |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
@@ -83,7 +83,7 @@ pub fn known(
     let may_borrow = *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
     // The server picks the scopes and is sent the token, so the org's client serves only the org's URLs.
     let is_withheld = |row: &Row<RegisteredClient>| {
-        *used_for == ClientUse::Agent && row.is_vouched_for_by_org() && !is_orgs_url && !is_own(&row.body)
+        *used_for == ClientUse::Agent && row.is_vouched_for_by_org() && !is_operator_url && !is_own(&row.body)
     };
     let usable = records.rows.of::<RegisteredClient>()?.into_iter().filter(|row| !is_withheld(row));
     let fitting = usable.filter(|Row { body, .. }| {
@@ -114,7 +114,7 @@ pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyho
 pub async fn register(
     control: &Control,
     owner: &Owner,
-    protection: &Protection,
+    protection: &ProtectedResource,
     used_for: ClientUse,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
     let purpose = match &used_for {
@@ -133,7 +133,7 @@ pub async fn register(
 pub async fn try_client(
     control: &Control,
     row: Row<RegisteredClient>,
-    protection: &Protection,
+    protection: &ProtectedResource,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
     let form = [
         ("grant_type", "client_credentials"),
@@ -146,7 +146,7 @@ pub async fn try_client(
 
 fn record(
     owner: &Owner,
-    protection: &Protection,
+    protection: &ProtectedResource,
     used_for: ClientUse,
     registered: oauth::Registered,
 ) -> Result<Row<RegisteredClient>> {

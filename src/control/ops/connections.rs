@@ -10,8 +10,8 @@ use crate::clock::Timestamp;
 use crate::control::auth::access::{self, ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{self, CLIENT_DOCUMENT, GivenClient};
-use crate::control::oauth::discovery::{self, Protection};
 use crate::control::oauth::flow::{self, AuthorizationRequest, Callback};
+use crate::control::oauth::mcp::{self, ProtectedResource};
 use crate::control::records::{
     CALLBACK, ClientUse, Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool, OauthClient,
     Purpose, RegisteredClient, ScopeRecords, Secrets, StoredCredential, Tool, ValueState,
@@ -222,7 +222,7 @@ pub async fn begin_sign_in(
     let tool = &connecting.tool;
     let earlier = records.own_credential_for(tool, connecting.sharing).map(|row| &row.body.state);
     let pinned = records.pinned_issuer(tool, connecting.sharing);
-    let protection = discovery::probe(
+    let protection = mcp::probe(
         control,
         &tool.url,
         records.may_be_private(tool, &voucher_for(records, principal, tool, connecting.gave_url)),
@@ -230,7 +230,7 @@ pub async fn begin_sign_in(
         new.accept_new_issuer,
     )
     .await?
-    .filter(Protection::offers_sign_in);
+    .filter(ProtectedResource::offers_sign_in);
     let protection = protection.ok_or_else(|| {
         Refusal::invalid("api_key", format!("{} offers no OAuth sign-in with PKCE, so give a key", tool.name))
     })?;
@@ -291,7 +291,7 @@ async fn browser_client(
     principal: &Principal,
     records: &ScopeRecords,
     tool: &Tool,
-    protection: &Protection,
+    protection: &ProtectedResource,
     new: NewConnection,
 ) -> Result<(Row<RegisteredClient>, bool)> {
     let (owner, used_for) = (&records.owner, ClientUse::Browser(control.site.url(CALLBACK)));

@@ -102,11 +102,15 @@ pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) ->
 /// For an org or a workspace, the view is that of an agent with nothing of its own.
 pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<AgentView> {
     let embedded = control.embedded.load();
-    let local =
-        embedded.as_deref().filter(|(ours, _)| *ours == records.owner).map(|(_, local)| local.clone());
-    let is_embedded = local.is_some();
-    let snapshot =
-        Snapshot::new(local.unwrap_or_default(), feed::build(control, &records, Default::default(), None)?);
+    let file_policy = embedded
+        .as_deref()
+        .filter(|(ours, _)| *ours == records.owner)
+        .map(|(_, file_policy)| file_policy.clone());
+    let is_embedded = file_policy.is_some();
+    let snapshot = Snapshot::new(
+        file_policy.unwrap_or_default(),
+        feed::build(control, &records, Default::default(), None)?,
+    );
     Ok(AgentView { records, snapshot, is_embedded })
 }
 
@@ -227,7 +231,7 @@ impl AgentView {
         }
         // MCP calls are POSTs.
         let decision = self.snapshot.decide(&Method::POST, origin, tool.url.path());
-        let is_from_file = decision.rule.is_some_and(|rule| rule.is_local());
+        let is_from_file = decision.rule.is_some_and(|rule| rule.is_from_file());
         let has_winner = self.snapshot.cascade.find(&Reference::Service(tool.service.clone())).is_some();
         let (outcome, detail) = match decision.action {
             Ok(Action::Inject { main, .. }) => match main.what {

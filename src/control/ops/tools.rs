@@ -11,7 +11,7 @@ use super::effective::{self, InstallOutcome, InstallView};
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{self, GivenClient};
-use crate::control::oauth::discovery::{self, Protection};
+use crate::control::oauth::mcp::{self, ProtectedResource};
 use crate::control::records::{ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row, Transaction};
@@ -79,8 +79,7 @@ pub async fn install(
     let mut registration = None;
     if !(is_enforced || tool.open || (applies && new.client.is_none())) {
         let may_be_private = records.may_be_private(&tool, &voucher);
-        let protection =
-            discovery::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
+        let protection = mcp::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
         match own_client(control, records, &tool, protection.as_ref(), new.client).await? {
             Ok((client, protection)) => {
                 installed.issuer = Some(protection.server.issuer.clone());
@@ -95,7 +94,7 @@ pub async fn install(
                 let view = InstallView {
                     outcome: InstallOutcome::ConnectRequired,
                     detail: format!("{} needs a credential: {reason}.", tool.name),
-                    oauth: protection.as_ref().is_some_and(Protection::offers_sign_in),
+                    oauth: protection.as_ref().is_some_and(ProtectedResource::offers_sign_in),
                     issuer: protection.map(|protection| protection.server.issuer),
                     credential: offered.map(|offer| view.credential_view(&offer.credential)),
                     ..view.status_of(&tool)
@@ -155,9 +154,9 @@ async fn own_client<'p>(
     control: &Control,
     records: &ScopeRecords,
     tool: &Tool,
-    protection: Option<&'p Protection>,
+    protection: Option<&'p ProtectedResource>,
     given: Option<GivenClient>,
-) -> Result<Result<(Row<RegisteredClient>, &'p Protection), Failure>> {
+) -> Result<Result<(Row<RegisteredClient>, &'p ProtectedResource), Failure>> {
     let (protection, was_given) = match (protection, given.is_some()) {
         (None, true) => {
             return Err(Refusal::invalid("client", "the server names no authorization server to use it at"));

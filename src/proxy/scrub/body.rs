@@ -21,7 +21,7 @@ use crate::refusal::{Code, Refusal};
 pub struct Scrubbed {
     source: Incoming,
     pub scrubber: Scrubber,
-    reading: Reading,
+    reading: Progress,
     window: Option<Window>,
     /// The window's last bytes. They wait for the margin, so that the connection can be reused.
     window_end: Bytes,
@@ -32,7 +32,7 @@ pub struct Scrubbed {
     finished: bool,
 }
 
-enum Reading {
+enum Progress {
     Plain,
     Grpc(Messages),
     Compressed(Box<Recoder>),
@@ -52,23 +52,23 @@ impl Scrubbed {
         let mut codings = headers::words(&head.headers, &CONTENT_ENCODING)
             .filter(|word| !word.eq_ignore_ascii_case(b"identity"));
         let reading = match (codings.next().filter(|_| !finished), codings.next()) {
-            (None, _) if grpc::is_grpc(&head.headers) => Some(Reading::Grpc(Messages::default())),
-            (None, _) => Some(Reading::Plain),
+            (None, _) if grpc::is_grpc(&head.headers) => Some(Progress::Grpc(Messages::default())),
+            (None, _) => Some(Progress::Plain),
             (Some(coding), None) if !is_partial => {
-                Recoder::new(coding).map(Box::new).map(Reading::Compressed)
+                Recoder::new(coding).map(Box::new).map(Progress::Compressed)
             }
             (Some(_), _) => None,
         };
         drop(codings);
         // We offer no such coding, so it is a stored file's own, and no agent chose it to hide an echo.
-        let reading = reading.or((!scrubber.has_own_secret()).then_some(Reading::Plain));
+        let reading = reading.or((!scrubber.has_own_secret()).then_some(Progress::Plain));
         let reading = reading.ok_or_else(|| {
             Code::UpstreamUnreachable.because(
                 "The reply has a Content-Encoding that cannot be checked for the credential, so it was withheld. \
                  Ask for gzip or none, or have an operator set `scrub: false` on the rule.",
             )
         })?;
-        if matches!(reading, Reading::Compressed(_)) {
+        if matches!(reading, Progress::Compressed(_)) {
             super::remove_digests(&mut head.headers);
             head.headers.remove("repr-digest");
             head.headers.remove(CONTENT_LENGTH);
@@ -89,11 +89,11 @@ impl Scrubbed {
     /// Works on some of the input, or once that has all come and gone, finishes. Bounded either way.
     fn step(&mut self) -> Result<Option<Bytes>, BoxError> {
         let output = match &mut self.reading {
-            Reading::Compressed(recoder) => match recoder.recode(&mut self.input, &mut self.scrubber)? {
+            Progress::Compressed(recoder) => match recoder.recode(&mut self.input, &mut self.scrubber)? {
                 None if self.source_ended => recoder.finish(&mut self.scrubber)?,
                 more => return Ok(more),
             },
-            Reading::Grpc(messages) if !self.input.is_empty() => {
+            Progress::Grpc(messages) if !self.input.is_empty() => {
                 let (piece, ends_message) = messages.take(&mut self.input)?;
                 return Ok(Some(self.scrubber.push(piece, ends_message)));
             }
@@ -157,7 +157,7 @@ impl Body for Scrubbed {
             return SizeHint::with_exact(window.remaining + self.window_end.len() as u64);
         }
         let unread =
-            self.source.size_hint().exact().filter(|_| !matches!(self.reading, Reading::Compressed(_)));
+            self.source.size_hint().exact().filter(|_| !matches!(self.reading, Progress::Compressed(_)));
         unread
             .map(|unread| {
                 SizeHint::with_exact(unread + (self.input.len() + self.scrubber.held_bytes()) as u64)

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::PageResult;
 use super::layout::{self, badge, table};
-use super::place::{Done, ScopePage};
+use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
 use crate::audit::AuditLine;
 use crate::control::ops::credentials::CredentialView;

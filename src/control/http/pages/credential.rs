@@ -7,7 +7,7 @@ use maud::html;
 
 use super::PageResult;
 use super::layout::{self, Form};
-use super::place::{Done, ScopePage};
+use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
 use crate::control::ops::credentials::{self, CredentialPatch};
 use crate::control::records::CredentialKind;

@@ -8,7 +8,7 @@ use maud::{Markup, html};
 
 use super::PageResult;
 use super::layout::{self, badge, table};
-use super::place::{Done, ScopePage, name};
+use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use crate::control::http::extract::Query;
 use crate::control::ops::delegation::grants::{self, GrantStatus};

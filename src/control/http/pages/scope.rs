@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use strum::VariantArray;
 
 use super::layout::{self, Form, badge, table};
-use super::place::{Done, ScopePage, name};
+use super::scope_page::{Done, ScopePage, name};
 use super::session::{Posted, Visitor};
 use super::{PageResult, agent, lists};
 use crate::control::auth::access::ScopeRef;

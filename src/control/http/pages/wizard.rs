@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::PageResult;
 use super::layout::{self, Form, badge};
-use super::place::{Done, ScopePage, name};
+use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use crate::control::http::extract::Query;
 use crate::control::oauth::clients::GivenClient;

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 
 use anyhow::bail;
 
-use super::egress::EgressSettings;
-use super::proxy_info::ProxyInfo;
-use super::{ControlSource, Running, Sources, trust};
+use crate::app::egress::EgressSettings;
+use crate::app::proxy_info::ProxyInfo;
+use crate::app::{ControlSource, Running, Sources, ca_bundle};
 use crate::config::Config;
 use crate::net::{Generation, Pool};
 use crate::policy::{Feed, FilePolicy, Snapshot};
@@ -16,7 +16,7 @@ pub struct SnapshotBuilder {
     proxy_info: Arc<ProxyInfo>,
     pub sources: Arc<Sources>,
     pub config: Config,
-    pub local: FilePolicy,
+    pub file_policy: FilePolicy,
     pub control_source: ControlSource,
     pub feed: Option<Feed>,
     egress: Option<(EgressSettings, Arc<Pool>)>,
@@ -31,12 +31,12 @@ impl SnapshotBuilder {
         config: Config,
         control_source: ControlSource,
     ) -> Self {
-        let local = sources.supply(&config);
+        let file_policy = sources.resolve(&config);
         Self {
             proxy_info,
             sources: Arc::new(sources),
             config,
-            local,
+            file_policy,
             control_source,
             feed: None,
             egress: None,
@@ -49,8 +49,10 @@ impl SnapshotBuilder {
             .feed
             .clone()
             .unwrap_or_else(|| Feed { lineage: self.control_source.lineage.clone(), ..Feed::default() });
-        let generation =
-            Arc::new(Generation { snapshot: Snapshot::new(self.local.clone(), feed), pool: self.pool()? });
+        let generation = Arc::new(Generation {
+            snapshot: Snapshot::new(self.file_policy.clone(), feed),
+            pool: self.pool()?,
+        });
         let (proxy_info, agent) = (&self.proxy_info, &generation.snapshot.lineage.agent);
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
@@ -89,7 +91,7 @@ impl SnapshotBuilder {
         let mut roots = egress.roots();
         // In a shell set up by `credlane env`, the system's roots include our own CA.
         roots.retain(|root| *root != self.proxy_info.ca);
-        match trust::publish(&self.proxy_info.trust_folder, &self.proxy_info.ca, &roots) {
+        match ca_bundle::publish(&self.proxy_info.trust_folder, &self.proxy_info.ca, &roots) {
             Err(error) if self.egress.is_some() => {
                 tracing::error!("the agent's bundle is out of date: {error:#}")
             }

@@ -9,7 +9,7 @@ use super::{Running, Sources, State, Usage};
 use crate::config::Config;
 
 /// What policy is read from, as it was read: the file, and its CA files in the working folder.
-pub struct Files {
+pub struct PolicyFiles {
     file: Option<Version>,
     authorities: Vec<Version>,
     variables: Vec<String>,
@@ -23,7 +23,7 @@ pub struct Supervision {
     watched: Vec<Version>,
 }
 
-impl Files {
+impl PolicyFiles {
     pub fn of(sources: &Sources, config: &Config) -> Self {
         // A pipe that was named, as by process substitution, is never read twice.
         let is_lasting = !sources.is_named || sources.file.is_file();
@@ -40,18 +40,18 @@ impl Files {
     }
 
     /// What to tell the operator, if any of them may be an agent's work.
-    pub fn doubt(&self, state: &State) -> Option<String> {
-        state.ledger().exists().then(|| self.doubt_by(&Ledger::open(state).ok()?)).flatten()
+    pub fn suspicion(&self, state: &State) -> Option<String> {
+        state.ledger().exists().then(|| self.suspicion_by(&Ledger::open(state).ok()?)).flatten()
     }
 
     /// For a server, which takes its file whatever has been done to it.
-    pub fn warn_of_doubt(sources: &Sources, config: &Config, state: &State) {
-        if let Some(doubt) = Self::of(sources, config).doubt(state) {
-            tracing::warn!("{doubt}");
+    pub fn warn_if_suspect(sources: &Sources, config: &Config, state: &State) {
+        if let Some(suspicion) = Self::of(sources, config).suspicion(state) {
+            tracing::warn!("{suspicion}");
         }
     }
 
-    fn doubt_by(&self, ledger: &Ledger) -> Option<String> {
+    fn suspicion_by(&self, ledger: &Ledger) -> Option<String> {
         if ledger.was_damaged {
             return Some(
                 "the list of trusted files in the state folder is damaged; run `credlane trust`".into(),
@@ -69,14 +69,14 @@ impl Files {
     /// Refuses a suspect file that `run` picked up by itself, and writes the run down.
     pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {
         let mut ledger = Ledger::open(state)?;
-        match self.doubt_by(&ledger) {
-            Some(doubt) if self.is_named && !ledger.was_damaged => tracing::warn!("{doubt}"),
-            Some(doubt) if ledger.was_damaged => return Err(Usage(doubt).into()),
-            Some(doubt) => {
+        match self.suspicion_by(&ledger) {
+            Some(suspicion) if self.is_named && !ledger.was_damaged => tracing::warn!("{suspicion}"),
+            Some(suspicion) if ledger.was_damaged => return Err(Usage(suspicion).into()),
+            Some(suspicion) => {
                 // A later `chmod` would change the times that gave it away.
                 self.all().for_each(|file| _ = ledger.mark_if_suspect(file));
                 ledger.save()?;
-                return Err(Usage(doubt).into());
+                return Err(Usage(suspicion).into());
             }
             None => self.record_variables(&mut ledger),
         }

@@ -1,5 +1,7 @@
 //! Keeps the policy in force in step with its two sources: the files, and the control plane's feed.
 
+mod builder;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,7 +9,7 @@ use anyhow::{Context, anyhow};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::{Notify, oneshot};
 
-use super::builder::SnapshotBuilder;
+use self::builder::SnapshotBuilder;
 use super::proxy_info::ProxyInfo;
 use super::sources::Fingerprint;
 use super::{ControlSource, Sources};
@@ -45,7 +47,7 @@ struct FeedConnection {
 impl FeedConnection {
     fn start(builder: &SnapshotBuilder, after: Duration) -> Self {
         let (control_plane, subscription) =
-            (builder.control_source.control_plane.clone(), Subscription::by(&builder.local));
+            (builder.control_source.control_plane.clone(), Subscription::by(&builder.file_policy));
         let epoch = Some(control_plane.epoch());
         let opening = async move {
             if !after.is_zero() {
@@ -191,11 +193,11 @@ impl Reconciler {
 
     /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
     async fn reload(&mut self) {
-        let (subscription, builder) = (Subscription::by(&self.builder.local), &mut self.builder);
+        let (subscription, builder) = (Subscription::by(&self.builder.file_policy), &mut self.builder);
         self.applied = builder.sources.fingerprint(&builder.config);
         let edit = if builder.sources.has_fixed_rules { Ok(()) } else { builder.reload_file().await };
-        builder.local = builder.sources.supply(&builder.config);
-        if Subscription::by(&builder.local) == subscription && !self.connection.has_pending_edit {
+        builder.file_policy = builder.sources.resolve(&builder.config);
+        if Subscription::by(&builder.file_policy) == subscription && !self.connection.has_pending_edit {
             self.install();
         } else {
             let waiting = std::mem::take(&mut self.connection.waiting);

@@ -13,7 +13,7 @@ use crate::refusal::{Code, Result};
 const REVISION: &str = "2026-07-28";
 const EARLIER_REVISION: &str = "2025-11-25";
 
-pub struct Protection {
+pub struct ProtectedResource {
     pub trusted_origin: Option<Url>,
     pub resource: String,
     pub server: Server,
@@ -21,7 +21,7 @@ pub struct Protection {
     pub scopes: Vec<String>,
 }
 
-impl Protection {
+impl ProtectedResource {
     pub fn offers_sign_in(&self) -> bool {
         self.server.grants("authorization_code")
             && self.server.authorization_endpoint.is_some()
@@ -36,7 +36,7 @@ pub async fn probe(
     is_vouched_for: bool,
     pinned: Option<&str>,
     may_change_issuer: bool,
-) -> Result<Option<Protection>> {
+) -> Result<Option<ProtectedResource>> {
     let trusted_origin = is_vouched_for.then(|| url.clone());
     let fetcher = control.fetcher(trusted_origin.as_ref())?;
     let challenge = challenge(&fetcher, url).await?;
@@ -56,7 +56,7 @@ pub async fn probe(
         }
         (_, first) => first.map_or("", String::as_str),
     };
-    Ok(Some(Protection {
+    Ok(Some(ProtectedResource {
         server: Server::discover(&fetcher, issuer).await?,
         scopes: if challenge.scopes.is_empty() { resource.scopes } else { challenge.scopes },
         resource: resource.identifier,
