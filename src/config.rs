@@ -5,22 +5,23 @@ mod egress;
 mod item;
 mod limits;
 mod providers;
+mod report;
 mod rules;
 mod tree;
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
 use rustls::pki_types::CertificateDer;
 
 pub use self::credentials::{Declared, SecretSource};
-use self::item::{Findings, Item};
+use self::item::Item;
 pub use self::providers::DeclaredProvider;
+pub use self::report::Report;
+use self::report::{Findings, Severity};
 use crate::crypto;
 use crate::files::read_text;
 use crate::policy::{Egress, Limits, Placement, Rule};
 use crate::provider::Identity;
-use crate::text::keywords;
 
 #[derive(Debug, Clone, Default)]
 pub struct Config {
@@ -41,25 +42,6 @@ pub struct Config {
 pub struct CaFile {
     pub path: PathBuf,
     pub digest: String,
-}
-
-keywords! {
-    pub enum Severity { Error, Warning }
-}
-
-#[derive(Debug, Clone, serde::Serialize)]
-pub struct Finding {
-    pub line: u64,
-    pub column: u64,
-    pub severity: Severity,
-    /// The cause and the fix. It quotes keys but not values, which may be misplaced secrets.
-    pub message: String,
-}
-
-#[derive(Debug, serde::Serialize, thiserror::Error)]
-pub struct Report {
-    pub file: PathBuf,
-    pub findings: Vec<Finding>,
 }
 
 impl Config {
@@ -126,21 +108,5 @@ impl Config {
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
         let credentials = self.credentials.iter().map(|declared| &declared.source);
         credentials.chain(self.providers.iter().filter_map(|declared| declared.source.as_ref()))
-    }
-}
-
-impl Report {
-    pub fn log(&self) {
-        self.to_string().lines().for_each(|line| tracing::warn!("{line}"));
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Finding { line, column, severity, message }) in self.findings.iter().enumerate() {
-            let separator = if index == 0 { "" } else { "\n" };
-            write!(f, "{separator}{}:{line}:{column}: {severity}: {message}", self.file.display())?;
-        }
-        Ok(())
     }
 }

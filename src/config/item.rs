@@ -1,32 +1,16 @@
 //! Typed reads of the tree. A failed read records a finding and gives `None`, so reading goes on.
 
-use std::cell::RefCell;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::slice;
 use std::str::FromStr;
 use std::time::Duration;
 
+use super::report::{Findings, Severity};
 use super::tree::{Node, Value};
-use super::{Finding, Severity};
 
 /// Keeps every deadline far from overflowing.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 60 * 60);
-
-#[derive(Default)]
-pub struct Findings(RefCell<Vec<Finding>>);
-
-impl Findings {
-    pub fn add(&self, severity: Severity, (line, column): (u64, u64), message: impl Into<String>) {
-        self.0.borrow_mut().push(Finding { line, column, severity, message: message.into() });
-    }
-
-    pub fn in_order(self) -> Vec<Finding> {
-        let mut findings = self.0.into_inner();
-        findings.sort_by_key(|finding| (finding.line, finding.column));
-        findings
-    }
-}
 
 /// A node, and the key that it stands under.
 #[derive(Clone, Copy)]

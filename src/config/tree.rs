@@ -5,8 +5,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::{Spanned, UserMessageFormatter};
 
-use super::Severity;
-use super::item::Findings;
+use super::report::{Findings, Severity};
 
 /// The deepest setting is seven levels down.
 const MAX_DEPTH: usize = 32;

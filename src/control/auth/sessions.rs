@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::access::write_as;
+use super::access::{for_token, write_as};
 use super::principal::Principal;
 use crate::clock::Timestamp;
 use crate::control::records::Session;
@@ -37,6 +37,14 @@ pub async fn open(control: &Control, principal: &Principal, is_link: bool) -> Re
     db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
     db.commit_unlogged().await?;
     Ok((Secret::new(secret), expires_at))
+}
+
+/// Who holds `cookie`. None if the session has ended, or its token has.
+pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Option<Principal>> {
+    let id = crypto::fingerprint(cookie.expose());
+    let session = control.store.read().await?.get::<Session>(&id).await?;
+    let Some(session) = session.filter(|row| !row.body.is_link) else { return Ok(None) };
+    Ok(for_token(control, &session.body.token_id).await.ok())
 }
 
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {

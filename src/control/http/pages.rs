@@ -8,6 +8,7 @@ mod lists;
 mod scope;
 mod scope_page;
 mod session;
+mod visitor;
 mod wizard;
 
 use std::sync::Arc;

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
-use super::session::Visitor;
+use super::visitor::Visitor;
 use crate::clock::Timestamp;
 use crate::control::records::AuthStatus;
 use crate::refusal::{Refusal, Result};

@@ -9,7 +9,8 @@ use strum::VariantArray;
 
 use super::layout::{self, Form, badge, table};
 use super::scope_page::{Done, ScopePage, name};
-use super::session::{Posted, Visitor};
+use super::session::Posted;
+use super::visitor::Visitor;
 use super::{PageResult, agent, lists};
 use crate::control::auth::access::ScopeRef;
 use crate::control::http::extract::Query;

@@ -9,7 +9,7 @@ use http::request::Parts;
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::session::Visitor;
+use super::visitor::Visitor;
 use super::{PageError, layout};
 use crate::control::auth::access::ScopeRef;
 use crate::control::http::extract::{Path, Query};

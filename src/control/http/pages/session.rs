@@ -9,28 +9,21 @@ use cookie::{Cookie, SameSite};
 use http::HeaderMap;
 use http::header::{COOKIE, SET_COOKIE};
 use http::request::Parts;
-use maud::{Markup, html};
+use maud::html;
 use serde::Deserialize;
 
 use super::layout::{self, Form};
+use super::visitor::{Visitor, csrf_token, home_of};
 use super::{PageError, PageResult};
 use crate::control::auth::access::{self, authenticate};
 use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions;
 use crate::control::http::extract::{self, Query};
-use crate::control::records::Session;
 use crate::control::state::Control;
-use crate::crypto;
 use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 
 const COOKIE_NAME: &str = "credlane_session";
-
-/// Someone who is signed in.
-pub struct Visitor {
-    pub principal: Principal,
-    cookie: Secret,
-}
 
 /// A form that a signed-in visitor sent from one of our pages.
 pub struct Posted {
@@ -66,11 +59,6 @@ pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
         .map(|cookie| Secret::new(cookie.value()))
 }
 
-/// Only a page that was served to the cookie's holder can know this.
-fn csrf_token(cookie: &Secret) -> Secret {
-    Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
-}
-
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
     let form = Form::from(extract::form::<HashMap<String, String>>(&extract::body(request).await?)?);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
@@ -81,32 +69,12 @@ pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form
     Ok(form)
 }
 
-/// Browsers send a host's cookies to all of its ports, and the agent may listen on one. So each
-/// session's pages, and its cookie, are under a path that nobody else knows.
-fn home_of(cookie: &Secret) -> String {
-    format!("/ui/{}", &crypto::fingerprint(format!("home {}", cookie.expose()))[..20])
-}
-
-impl Visitor {
-    pub fn home(&self) -> String {
-        home_of(&self.cookie)
-    }
-
-    pub fn csrf(&self) -> Markup {
-        html! { input type="hidden" name="csrf" value=(csrf_token(&self.cookie).expose()); }
-    }
-}
-
 impl FromRequestParts<Arc<Control>> for Visitor {
     type Rejection = PageError;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
         let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(PageError::SignedOut)?;
-        let session =
-            control.store.read().await?.get::<Session>(&crypto::fingerprint(cookie.expose())).await?;
-        let session = session.filter(|row| !row.body.is_link).ok_or(PageError::SignedOut)?;
-        let principal =
-            access::for_token(control, &session.body.token_id).await.map_err(|_| PageError::SignedOut)?;
+        let principal = sessions::principal(control, &cookie).await?.ok_or(PageError::SignedOut)?;
         Ok(Self { principal, cookie })
     }
 }
