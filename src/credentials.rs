@@ -24,7 +24,7 @@ use crate::policy::{Credential, Injected, Origin, Rule, StoredToken, TokenRule, 
 use crate::protocol::{ControlPlane, InsufficientScope, IssueRequest, Issued};
 use crate::provider::Identity;
 use crate::refusal::{Code, Refusal};
-use crate::secret::{PLACEHOLDER, Secret};
+use crate::secret::{PLACEHOLDER, Secret, auth_credentials};
 use crate::{crypto, files};
 
 pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
@@ -193,11 +193,7 @@ impl Credentials {
 /// Takes the user's token out of a request, since it goes to the provider and nowhere else.
 pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<Secret> {
     let (named, authorization) = (headers.remove(USER_TOKEN_HEADER), headers.remove(AUTHORIZATION));
-    fn bearer(text: &str) -> Option<&str> {
-        text.split_once(' ')
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-            .map(|(_, token)| token.trim())
-    }
+    let bearer = |text| auth_credentials(text, "bearer");
     // A header that is present decides, so a blank or garbled one never falls back to another user.
     let token = match (&named, &authorization) {
         (Some(named), _) => named.to_str().ok().map(|text| bearer(text).unwrap_or(text)),

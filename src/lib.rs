@@ -3,6 +3,7 @@
 
 mod app;
 mod audit;
+mod backoff;
 mod cli;
 mod clock;
 mod config;

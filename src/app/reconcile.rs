@@ -13,6 +13,7 @@ use self::builder::SnapshotBuilder;
 use super::proxy_info::ProxyInfo;
 use super::sources::Fingerprint;
 use super::{ControlSource, Sources};
+use crate::backoff::Backoff;
 use crate::config::Config;
 use crate::policy::Feed;
 use crate::protocol::{Subscription, Updates};
@@ -20,8 +21,8 @@ use crate::proxy::{Audit, PolicyHandle, SyncWaiters};
 
 /// A change is taken once the files have stood still for this long, so never half written.
 const POLL: Duration = Duration::from_millis(200);
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LAST_RETRY: Duration = Duration::from_secs(5);
+const RECONNECT: Backoff =
+    Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5), jitter: 1.0 };
 
 pub struct Reconciler {
     pub policy: Arc<PolicyHandle>,
@@ -170,10 +171,9 @@ impl Reconciler {
         }
         self.policy.set_disconnected(Some(self.last_heard));
         self.audit.metrics.control_plane_up.set(0);
-        // Full jitter, so that a fleet does not come back all at once.
-        let most = LAST_RETRY.min(FIRST_RETRY * (1 << self.failures.min(16)));
+        let wait = RECONNECT.wait(self.failures);
         self.failures = self.failures.saturating_add(1);
-        self.connection = FeedConnection::start(&self.builder, most.mul_f64(fastrand::f64()));
+        self.connection = FeedConnection::start(&self.builder, wait);
     }
 
     /// A subscription that starts now has every write that was acknowledged before now.

@@ -8,6 +8,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
+use crate::backoff::Backoff;
 use crate::clock::Timestamp;
 use crate::oauth::{Challenge, RetryBudget};
 use crate::protocol::Issued;
@@ -17,8 +18,8 @@ use crate::secret::Secret;
 const MAX_TOKENS: u64 = 10_000;
 /// A token that nobody has used for this long is forgotten, whatever its `ttl`.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60 * 60);
-const FIRST_BACK_OFF: Duration = Duration::from_millis(500);
-const LAST_BACK_OFF: Duration = Duration::from_secs(30);
+const RETRY: Backoff =
+    Backoff { first: Duration::from_millis(500), longest: Duration::from_secs(30), jitter: 0.5 };
 /// A token this close to its end could expire on the way.
 const MAX_MARGIN: Duration = Duration::from_secs(5);
 
@@ -27,20 +28,20 @@ type TokenFuture = BoxFuture<'static, Result<Issued, FetchError>>;
 
 pub struct Slots {
     slots: Cache<Key, Arc<Slot>>,
-    outages: Cache<Key, Arc<Mutex<BackOff>>>,
+    outages: Cache<Key, Arc<Mutex<Failures>>>,
 }
 
 pub struct Slot {
     state: Mutex<State>,
     /// Shared by every slot that asks the same server, so that many users do not add up to a storm.
-    outage: Arc<Mutex<BackOff>>,
+    outage: Arc<Mutex<Failures>>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
 struct State {
     cached: Option<CachedToken>,
-    back_off: BackOff,
+    failures: Failures,
     retry_budget: RetryBudget,
     /// What the upstream said when it refused the last token.
     rejection: Option<Challenge>,
@@ -58,9 +59,10 @@ pub struct FetchError {
     pub retry_after: Option<Duration>,
 }
 
+/// Failed fetches in a row, and the refusal to repeat until the next try is due.
 #[derive(Default)]
-struct BackOff {
-    failures: u32,
+struct Failures {
+    count: u32,
     until: Option<(Timestamp, Refusal)>,
 }
 
@@ -152,7 +154,7 @@ impl Slot {
     }
 
     fn may_fetch(&self) -> Result<(), Refusal> {
-        self.state.lock().back_off.check()?;
+        self.state.lock().failures.check()?;
         self.outage.lock().check()
     }
 
@@ -174,7 +176,7 @@ impl Slot {
                     cached.renew_at = cached.ends_at;
                 }
                 *state = State { cached: Some(cached), retry_budget: state.retry_budget, ..State::default() };
-                *self.outage.lock() = BackOff::default();
+                *self.outage.lock() = Failures::default();
                 Ok(issued)
             }
             Err(error) => {
@@ -182,7 +184,7 @@ impl Slot {
                 if error.is_outage {
                     self.outage.lock().extend(&error)
                 } else {
-                    state.back_off.extend(&error)
+                    state.failures.extend(&error)
                 }
                 Err(error.refusal)
             }
@@ -190,7 +192,7 @@ impl Slot {
     }
 }
 
-impl BackOff {
+impl Failures {
     fn check(&self) -> Result<(), Refusal> {
         self.until
             .as_ref()
@@ -202,9 +204,9 @@ impl BackOff {
         // Fetches that were under way together count as one failure.
         let ongoing = self.until.as_ref().map(|(until, _)| until.remaining()).filter(|left| !left.is_zero());
         let wait = ongoing.unwrap_or_else(|| {
-            let most = LAST_BACK_OFF.min(FIRST_BACK_OFF * (1 << self.failures.min(16)));
-            self.failures = self.failures.saturating_add(1);
-            most.mul_f64(0.5 + fastrand::f64() / 2.0)
+            let wait = RETRY.wait(self.count);
+            self.count = self.count.saturating_add(1);
+            wait
         });
         self.until =
             Some((Timestamp::now() + wait.max(error.retry_after.unwrap_or_default()), error.refusal.clone()));

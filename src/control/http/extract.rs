@@ -16,7 +16,7 @@ use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::state::Control;
 use crate::refusal::{Code, Refusal, Result};
-use crate::secret::Secret;
+use crate::secret::{Secret, auth_credentials};
 
 const MAX_BODY_BYTES: usize = 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,10 +28,8 @@ pub struct Query<T>(pub T);
 pub struct Path<T>(pub T);
 
 pub fn bearer(parts: &Parts) -> Result<Secret> {
-    let value = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let token = value
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| Secret::new(token.trim()));
+    let value = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let token = value.and_then(|value| auth_credentials(value, "bearer")).map(Secret::new);
     token.ok_or_else(|| {
         Code::Unauthorized.because(
             "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state folder.",

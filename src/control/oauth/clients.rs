@@ -150,15 +150,12 @@ fn record(
     used_for: ClientUse,
     registered: oauth::Registered,
 ) -> Result<Row<RegisteredClient>> {
-    let server = &protection.server;
-    let client = OauthClient {
-        token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-        trusted_origin: protection.trusted_origin.clone(),
-        issuer: Some(server.issuer.clone()),
-        client_id: registered.client_id,
-        client_auth: registered.auth,
-        resource: None,
-    };
+    let client = OauthClient::at_server(
+        &protection.server,
+        protection.trusted_origin.clone(),
+        registered.client_id,
+        registered.auth,
+    )?;
     let row = Row::new(
         owner.clone(),
         RegisteredClient { client, used_for, expires_at: registered.expires_at, given_for: None },

@@ -7,6 +7,7 @@ use url::Url;
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
 use crate::crypto;
+use crate::oauth::{Failure, Server};
 use crate::provider::{ClientAuth, Provider, Quirks};
 use crate::text::Slug;
 
@@ -21,6 +22,35 @@ pub struct OauthClient {
     pub client_id: String,
     pub client_auth: ClientAuth,
     pub resource: Option<String>,
+}
+
+impl OauthClient {
+    /// A client at a token endpoint that an admin typed in.
+    pub fn at_endpoint(token_endpoint: Url, client_id: String, client_auth: ClientAuth) -> Self {
+        Self {
+            trusted_origin: Some(token_endpoint.clone()),
+            token_endpoint,
+            issuer: None,
+            client_id,
+            client_auth,
+            resource: None,
+        }
+    }
+
+    /// A client at an authorization server that was discovered from `trusted_origin`, or from a public URL.
+    pub fn at_server(
+        server: &Server,
+        trusted_origin: Option<Url>,
+        client_id: String,
+        client_auth: ClientAuth,
+    ) -> Result<Self, Failure> {
+        let token_endpoint = server.endpoint(&server.token_endpoint, "token_endpoint")?;
+        Ok(Self {
+            trusted_origin,
+            issuer: Some(server.issuer.clone()),
+            ..Self::at_endpoint(token_endpoint, client_id, client_auth)
+        })
+    }
 }
 
 /// The client's secret or private key is the sealed part.

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use serde::Serialize;
-use sqlx::{AnyConnection, AssertSqlSafe};
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, AssertSqlSafe, Row};
 use utoipa::ToSchema;
 
 use super::record::GRACE;
@@ -65,22 +66,21 @@ async fn select(
     revision: i64,
     values: &[&str],
 ) -> anyhow::Result<Vec<Change>> {
-    type Raw = (i64, String, String, String, String, String, String, String);
-    let query = sqlx::query_as(AssertSqlSafe(format!("SELECT {COLUMNS} FROM changes WHERE {condition}")))
-        .bind(revision);
-    let found: Vec<Raw> =
-        values.iter().fold(query, |query, value| query.bind(*value)).fetch_all(connection).await?;
-    let decode = |(revision, org, workspace, agent, time, actor, action, object): Raw| {
-        Ok(Change {
-            revision,
-            time: time.parse()?,
-            actor,
-            action,
-            object,
-            owner: Owner::from_columns([&org, &workspace, &agent])?,
-        })
-    };
-    found.into_iter().map(decode).collect()
+    let query = sqlx::query(AssertSqlSafe(format!("SELECT {COLUMNS} FROM changes WHERE {condition}")));
+    let query = values.iter().fold(query.bind(revision), |query, value| query.bind(*value));
+    query.fetch_all(connection).await?.iter().map(decode).collect()
+}
+
+fn decode(row: &AnyRow) -> anyhow::Result<Change> {
+    let text = |column: &str| row.try_get::<String, _>(column);
+    Ok(Change {
+        revision: row.try_get("revision")?,
+        time: text("time")?.parse()?,
+        actor: text("actor")?,
+        action: text("action")?,
+        object: text("object")?,
+        owner: Owner::from_columns([&text("org_id")?, &text("workspace_id")?, &text("agent_id")?])?,
+    })
 }
 
 impl Transaction<'_> {

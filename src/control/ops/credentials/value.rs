@@ -52,17 +52,12 @@ pub fn check_value(
     secrets.refresh_token = Some(one_line("refresh.refresh_token", &details.refresh_token)?);
     secrets.client_secret =
         details.client_secret.map(|secret| one_line("refresh.client_secret", &secret)).transpose()?;
+    let token_endpoint = web_url("refresh.token_endpoint", &details.token_endpoint)?;
+    let client_auth =
+        secret_auth("refresh.client_auth", details.client_auth, secrets.client_secret.is_some())?;
     let refresh = OauthClient {
-        trusted_origin: Some(web_url("refresh.token_endpoint", &details.token_endpoint)?),
-        token_endpoint: details.token_endpoint,
-        issuer: None,
-        client_id: details.client_id,
-        client_auth: secret_auth(
-            "refresh.client_auth",
-            details.client_auth,
-            secrets.client_secret.is_some(),
-        )?,
         resource: details.resource,
+        ..OauthClient::at_endpoint(token_endpoint, details.client_id, client_auth)
     };
     Ok((ValueState::new(expires_at, Some(refresh)), secrets))
 }

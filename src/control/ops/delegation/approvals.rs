@@ -51,14 +51,7 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
     let authorization_request = AuthorizationRequest {
         purpose: Purpose::SignIn { request: request.id.clone(), nonce: nonce.clone() },
         endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
-        client: OauthClient {
-            token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-            trusted_origin,
-            issuer: Some(server.issuer.clone()),
-            client_id,
-            client_auth: trusted.body.client_auth,
-            resource: None,
-        },
+        client: OauthClient::at_server(&server, trusted_origin, client_id, trusted.body.client_auth)?,
         client_secret: trusted.reveal()?,
         names_issuer: server.authorization_response_iss_parameter_supported.unwrap_or_default(),
         scopes: Vec::new(),
@@ -156,14 +149,7 @@ pub async fn decide(
     let authorization_request = AuthorizationRequest {
         purpose: Purpose::Delegate { request: request.id.clone(), days },
         endpoint: authorization_endpoint,
-        client: OauthClient {
-            token_endpoint: token_endpoint.clone(),
-            trusted_origin: Some(token_endpoint.clone()),
-            issuer: None,
-            client_id: client_id.clone(),
-            client_auth: *client_auth,
-            resource: None,
-        },
+        client: OauthClient::at_endpoint(token_endpoint.clone(), client_id.clone(), *client_auth),
         client_secret: party.reveal()?,
         names_issuer: false,
         parameters: &[(scope_parameter, &terms.scopes.join(scope_separator))],
