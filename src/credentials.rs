@@ -123,10 +123,9 @@ impl Credentials {
         let slot = self.slots.slot(key((&credential.id, token.version)), || key(&credential.id), stored);
         let issued = slot.get(Duration::MAX, |rejection| {
             let credential = credential.id.clone().unwrap_or_default();
-            let (control_plane, request) = (
-                self.control_plane.clone(),
-                IssueRequest::Refresh { credential, version: token.version, rejected: rejection.is_some() },
-            );
+            let control_plane = self.control_plane.clone();
+            let request =
+                IssueRequest::Refresh { credential, version: token.version, rejected: rejection.is_some() };
             async move { Ok(control_plane.issue(request).await?) }.boxed()
         });
         Ok(Obtained { issued: issued.await?, slot: Some(slot) })
@@ -192,7 +191,8 @@ impl Credentials {
 
 /// Takes the user's token out of a request, since it goes to the provider and nowhere else.
 pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<Secret> {
-    let (named, authorization) = (headers.remove(USER_TOKEN_HEADER), headers.remove(AUTHORIZATION));
+    let named = headers.remove(USER_TOKEN_HEADER);
+    let authorization = headers.remove(AUTHORIZATION);
     let bearer = |text| auth_credentials(text, "bearer");
     // A header that is present decides, so a blank or garbled one never falls back to another user.
     let token = match (&named, &authorization) {

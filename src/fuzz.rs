@@ -44,7 +44,8 @@ pub fn token_reply(bytes: &[u8]) {
 
 pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
     let Ok(secret) = Secret::credential(secret) else { return };
-    let (mut scrubber, mut out) = (Scrubber::new([secret.clone()]), Vec::new());
+    let mut scrubber = Scrubber::new([secret.clone()]);
+    let mut out = Vec::new();
     for chunk in text.chunks(usize::from(cut) + 1) {
         out.extend(scrubber.push(Bytes::copy_from_slice(chunk), false));
     }

@@ -71,7 +71,8 @@ pub fn auth_credentials<'a>(value: &'a str, scheme: &str) -> Option<&'a str> {
 
 impl PartialEq for Secret {
     fn eq(&self, other: &Self) -> bool {
-        let (ours, theirs) = (self.expose().as_bytes(), other.expose().as_bytes());
+        let ours = self.expose().as_bytes();
+        let theirs = other.expose().as_bytes();
         aws_lc_rs::constant_time::verify_slices_are_equal(ours, theirs).is_ok()
     }
 }

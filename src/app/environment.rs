@@ -112,7 +112,8 @@ fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> 
     let memory = fs::OpenOptions::new().write(true).open("/proc/self/mem")?;
     for entry in fs::read("/proc/self/environ")?.split(|&byte| byte == 0) {
         if let Some(equals) = entry.iter().position(|&byte| byte == b'=') {
-            let (name, value) = (OsStr::from_bytes(&entry[..equals]), &entry[equals + 1..]);
+            let name = OsStr::from_bytes(&entry[..equals]);
+            let value = &entry[equals + 1..];
             if harmless.get(name).is_none_or(|kept| kept.as_bytes() != value) {
                 memory.write_all_at(&vec![b'*'; value.len()], address + equals as u64 + 1)?;
             }

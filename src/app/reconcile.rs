@@ -47,8 +47,8 @@ struct FeedConnection {
 
 impl FeedConnection {
     fn start(builder: &SnapshotBuilder, after: Duration) -> Self {
-        let (control_plane, subscription) =
-            (builder.control_source.control_plane.clone(), Subscription::by(&builder.file_policy));
+        let control_plane = builder.control_source.control_plane.clone();
+        let subscription = Subscription::by(&builder.file_policy);
         let epoch = Some(control_plane.epoch());
         let opening = async move {
             if !after.is_zero() {
@@ -97,7 +97,8 @@ impl Reconciler {
     }
 
     pub async fn run(mut self, reload: Arc<Notify>) {
-        let (mut last_seen, mut ticks) = (self.applied.clone(), tokio::time::interval(POLL));
+        let mut last_seen = self.applied.clone();
+        let mut ticks = tokio::time::interval(POLL);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -193,7 +194,8 @@ impl Reconciler {
 
     /// Secret files are read again even when the edit is bad, so a rotation never waits for a fix.
     async fn reload(&mut self) {
-        let (subscription, builder) = (Subscription::by(&self.builder.file_policy), &mut self.builder);
+        let subscription = Subscription::by(&self.builder.file_policy);
+        let builder = &mut self.builder;
         self.applied = builder.sources.fingerprint(&builder.config);
         let edit = if builder.sources.has_fixed_rules { Ok(()) } else { builder.reload_file().await };
         builder.file_policy = builder.sources.resolve(&builder.config);

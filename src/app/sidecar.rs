@@ -126,8 +126,9 @@ impl Launch {
             shared,
         } = self;
         let authority = CertificateAuthority::open(&state.ca_key())?;
-        let (address, is_shared, mut running) =
-            (listener.local_addr()?, shared.is_some(), shared.unwrap_or_default());
+        let address = listener.local_addr()?;
+        let is_shared = shared.is_some();
+        let mut running = shared.unwrap_or_default();
         running.listeners.push(address);
         running.supervisor = (!is_shared).then(std::process::id);
         let proxy_info = Arc::new(ProxyInfo {
@@ -140,7 +141,8 @@ impl Launch {
             running,
             is_shared,
         });
-        let (audit, reload) = (Arc::new(Audit::new(audit_sink)), Arc::new(Notify::new()));
+        let audit = Arc::new(Audit::new(audit_sink));
+        let reload = Arc::new(Notify::new());
         let control_plane = control_source.control_plane.clone();
         let embedded = control_source.embedded.clone();
         let mut reconciler =
@@ -173,7 +175,8 @@ impl Sidecar {
     }
 
     pub fn status(&self) -> Status {
-        let (policy, audit) = (self.policy.clone(), self.audit.clone());
+        let policy = self.policy.clone();
+        let audit = self.audit.clone();
         Status {
             is_ready: Arc::new(move || {
                 let policy = policy.clone();

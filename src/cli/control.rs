@@ -24,8 +24,8 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
     block_on(async {
         let mut stop = Stop::listen()?;
         let status_listener = net::bind(settings.status_listen, "--status-listen")?;
-        let (status, serving) =
-            (status_listener.local_addr()?, builder.serve(builder.bind(&own)?, own, true).await?);
+        let status = status_listener.local_addr()?;
+        let serving = builder.serve(builder.bind(&own)?, own, true).await?;
         let running = Running {
             listeners: vec![serving.address, status],
             api: Some(serving.url),
@@ -34,8 +34,9 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
         let _registration = RunningEntry::new(&state, &running)?;
         builder.set_egress(&serving.control, &config)?;
 
-        let (watch, control, draining) =
-            (serving.control.store.watch.clone(), serving.control.clone(), CancellationToken::new());
+        let watch = serving.control.store.watch.clone();
+        let control = serving.control.clone();
+        let draining = CancellationToken::new();
         let reports = Status {
             is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_connected()))),
             metrics: Arc::new(move || control.metrics()),

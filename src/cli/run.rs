@@ -65,7 +65,8 @@ fn service_parser() -> impl TypedValueParser<Value = &'static Service> {
 impl Viewpoint {
     pub fn sources(self, settings: &Settings) -> Sources {
         let mut sources = Sources::new(settings);
-        (sources.services, sources.acting) = (self.service, self.acting);
+        sources.services = self.service;
+        sources.acting = self.acting;
         sources
     }
 }
@@ -154,7 +155,8 @@ impl Run {
             if io::stderr().is_terminal() {
                 output::note(summary);
             }
-            let (program, arguments) = (&command[0], &command[1..]);
+            let program = &command[0];
+            let arguments = &command[1..];
             let child = Child::spawn(
                 Command::new(program).args(arguments).env_clear().envs(inherited).envs(sidecar.exports().0),
             );

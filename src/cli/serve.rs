@@ -66,10 +66,12 @@ impl Serve {
         sources: Sources,
         config: Config,
     ) -> anyhow::Result<ExitCode> {
-        let (mut stop, mut hang_up) = (Stop::listen()?, signal(SignalKind::hangup())?);
-        let (listener, status_listener) =
-            (net::bind(settings.listen, "--listen")?, net::bind(settings.status_listen, "--status-listen")?);
-        let (proxy, status) = (listener.local_addr()?, status_listener.local_addr()?);
+        let mut stop = Stop::listen()?;
+        let mut hang_up = signal(SignalKind::hangup())?;
+        let listener = net::bind(settings.listen, "--listen")?;
+        let status_listener = net::bind(settings.status_listen, "--status-listen")?;
+        let proxy = listener.local_addr()?;
+        let status = status_listener.local_addr()?;
         // The slowest step of starting, so it runs beside the others.
         std::thread::spawn(net::system_roots);
 
@@ -85,8 +87,8 @@ impl Serve {
             }
         };
         let (control, api) = api.unzip();
-        let (steps, rules) =
-            (next_steps(settings, &sources.file, config.rules.len(), api.is_some()), config.rules.len());
+        let steps = next_steps(settings, &sources.file, config.rules.len(), api.is_some());
+        let rules = config.rules.len();
         let launch = Launch {
             password: password(settings, &sources, &state)?,
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
@@ -106,7 +108,8 @@ impl Serve {
             control_source,
             listener,
         };
-        let (sidecar, draining) = (launch.start().await?, CancellationToken::new());
+        let sidecar = launch.start().await?;
+        let draining = CancellationToken::new();
         sidecar.status().serve(status_listener, draining.clone());
         let control = control.map(tracing::field::display);
         tracing::info!(%proxy, control, %status, rules, state = %state.folder.display(), "ready");

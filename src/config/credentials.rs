@@ -82,7 +82,9 @@ pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, rules: &[Rule], folde
         }
     }
 
-    let (mut all, mut names, mut seats) = (Vec::new(), HashSet::new(), HashSet::new());
+    let mut all = Vec::new();
+    let mut names = HashSet::new();
+    let mut seats = HashSet::new();
     for item in items {
         let Some(declared) = read(item, folder) else { continue };
         let Credential { name, service, scope, sharing, .. } = &declared.credential;

@@ -39,7 +39,8 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let ttl = fields.get("ttl").and_then(Item::duration).unwrap_or(DEFAULT_TTL);
     let scrub = fields.get("scrub").and_then(Item::flag).unwrap_or(true);
 
-    let (mut inject, mut companions) = (Vec::new(), Vec::new());
+    let mut inject = Vec::new();
+    let mut companions = Vec::new();
     for item in fields.filled_list("inject") {
         let fields = item.fields(&[&FORM_KEYS[..], &["credentialRef"]].concat());
         let form = read_form(item, &fields);

@@ -69,8 +69,8 @@ impl Control {
 
     pub fn metrics(&self) -> String {
         use prometheus_client::metrics::gauge::ConstGauge;
-        let (watch, mut registry) =
-            (&self.store.watch, prometheus_client::registry::Registry::with_prefix("credlane"));
+        let watch = &self.store.watch;
+        let mut registry = prometheus_client::registry::Registry::with_prefix("credlane");
         registry.register(
             "feeds",
             "Sidecars that follow this replica",

@@ -141,7 +141,8 @@ impl Transaction<'_> {
         if self.store.is_shared() {
             sqlx::raw_sql("NOTIFY credlane").execute(self.connection()).await?;
         }
-        let (store, revision) = (self.store, self.revision);
+        let store = self.store;
+        let revision = self.revision;
         self.commit_unlogged().await?;
         store.watch.announce(revision)
     }

@@ -138,14 +138,16 @@ impl Slot {
         }
         let may_drop = state.retry_budget.spend();
         if may_drop {
-            (state.cached, state.rejection) = (None, Some(challenge));
+            state.cached = None;
+            state.rejection = Some(challenge);
         }
         may_drop
     }
 
     /// The token, and whether it is time to renew it.
     fn usable(&self) -> Option<(Issued, bool)> {
-        let (now, state) = (Timestamp::now(), self.state.lock());
+        let now = Timestamp::now();
+        let state = self.state.lock();
         state
             .cached
             .as_ref()

@@ -108,7 +108,8 @@ impl Fetch {
 
     /// The server that the destination names, where the agent has nothing to show but its SVID.
     async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
-        let (url, snapshot) = (self.url(&self.path)?, &self.generation.snapshot);
+        let url = self.url(&self.path)?;
+        let snapshot = &self.generation.snapshot;
         // A host that the agent picked under a wildcard earns no trust.
         let trusted_origin = (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
         let fetcher = Fetcher::new(self.generation.clone(), trusted_origin.as_ref());
@@ -200,10 +201,11 @@ impl Fetch {
         form: Vec<(&str, &str)>,
         targeted: bool,
     ) -> Result<Tokens, Failure> {
-        let (scope, mut form) = (self.rule.scopes.join(" "), form);
+        let scope = self.rule.scopes.join(" ");
+        let mut form = form;
         if targeted {
-            let [audience, resource] =
-                [&self.rule.audience, &self.rule.resource].map(|value| value.as_deref().unwrap_or_default());
+            let audience = self.rule.audience.as_deref().unwrap_or_default();
+            let resource = self.rule.resource.as_deref().unwrap_or_default();
             form.extend([("scope", &*scope), ("audience", audience), ("resource", resource)]);
         }
         form.retain(|(name, _)| {

@@ -60,7 +60,8 @@ impl ServerTls {
     }
 
     fn acceptor(&self) -> TlsAcceptor {
-        let (mut loaded, now) = (self.loaded.lock(), modified(&self.files));
+        let mut loaded = self.loaded.lock();
+        let now = modified(&self.files);
         if std::mem::replace(&mut loaded.0, now) != now {
             match read(&self.files) {
                 Ok(config) => loaded.1 = config,
@@ -102,8 +103,9 @@ pub async fn serve(
     // Nobody ever calls most sidecars' API, and its routes take megabytes.
     let router = LazyLock::new(routes);
     while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
-        let (router, stopping, tls) =
-            (router.clone(), stopping.clone(), tls.as_ref().map(ServerTls::acceptor));
+        let router = router.clone();
+        let stopping = stopping.clone();
+        let tls = tls.as_ref().map(ServerTls::acceptor);
         tasks.spawn(async move {
             let Some(tls) = tls else { return serve_connection(router, Box::new(stream), stopping).await };
             if let Some(Ok(Ok(stream))) =

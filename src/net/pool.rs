@@ -96,8 +96,8 @@ impl Pool {
                 // Boxed, so that the common path's future stays small.
                 None => Box::pin(self.open(target, &idle)).await.map_err(failure)?,
             };
-            let (is_http2, Origin { scheme, endpoint }) =
-                (matches!(connection, Connection::Http2(_)), &target.origin);
+            let is_http2 = matches!(connection, Connection::Http2(_));
+            let Origin { scheme, endpoint } = &target.origin;
             request::encode_for(&mut request, *scheme, is_http2, self.dialler.parent_for(endpoint))
                 .map_err(|error| failure(broken(target, &error)))?;
             match connection.send(request).await {

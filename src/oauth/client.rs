@@ -80,7 +80,9 @@ impl Client {
             (CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded")),
         ]);
         let id = self.id.as_deref().unwrap_or_default();
-        let (mut form, mut sent, assertion) = (parameters.to_vec(), Vec::new(), self.assertion(id)?);
+        let mut form = parameters.to_vec();
+        let mut sent = Vec::new();
+        let assertion = self.assertion(id)?;
         match (&self.authentication, &assertion) {
             (ClientAuthentication::Basic(secret), _) => {
                 headers.insert(AUTHORIZATION, basic(id, secret)?);

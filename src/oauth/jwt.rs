@@ -73,7 +73,8 @@ pub fn verify(
         return Err("its algorithm is not accepted");
     }
     let mut rules = Validation::new(header.alg);
-    (rules.leeway, rules.validate_nbf) = (CLOCK_SKEW_SECONDS, true);
+    rules.leeway = CLOCK_SKEW_SECONDS;
+    rules.validate_nbf = true;
     rules.set_required_spec_claims(&["exp", "aud", "sub"]);
     rules.set_audience(audiences);
 

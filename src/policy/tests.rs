@@ -53,7 +53,8 @@ fn domain() -> impl Strategy<Value = String> {
 }
 
 fn naive_rule() -> impl Strategy<Value = NaiveRule> {
-    let (methods, folders) = (vec![None, Some("GET"), Some("POST")], vec![None, Some("/v1"), Some("/v1/x")]);
+    let methods = vec![None, Some("GET"), Some("POST")];
+    let folders = vec![None, Some("/v1"), Some("/v1/x")];
     (any::<bool>(), domain(), select(vec![443, 8443]), select(methods), select(folders)).prop_map(
         |(wildcard, domain, port, method, folder)| NaiveRule { wildcard, domain, port, method, folder },
     )

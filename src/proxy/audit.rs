@@ -96,7 +96,8 @@ impl AuditRecord {
     }
 
     pub fn set_endpoint(&mut self, endpoint: &Endpoint) {
-        (self.line.host, self.line.port) = (Some(endpoint.host.clone()), Some(endpoint.port));
+        self.line.host = Some(endpoint.host.clone());
+        self.line.port = Some(endpoint.port);
     }
 
     pub fn decided(&mut self, decision: &Decision<'_>) {
@@ -114,7 +115,8 @@ impl AuditRecord {
     }
 
     pub fn refuse(&mut self, code: Code) {
-        (self.line.decision, self.line.error) = (Verdict::Refused, Some(code.into()));
+        self.line.decision = Verdict::Refused;
+        self.line.error = Some(code.into());
     }
 
     pub fn discard(mut self) {

@@ -124,11 +124,13 @@ impl Downstream {
     /// Ends once a head or a silence has lasted too long. hyper has one timer for both, which would
     /// close idle connections as early as slow heads, and none for HTTP/2.
     async fn unused_for(&self, head_limit: Duration, idle_limit: Duration) {
-        let (mut idle_since, mut head_since) = (Instant::now(), None);
+        let mut idle_since = Instant::now();
+        let mut head_since = None;
         loop {
             let now = Instant::now();
             if self.active.swap(false, Relaxed) || self.in_flight.load(Relaxed) > 0 {
-                (idle_since, head_since) = (now, None);
+                idle_since = now;
+                head_since = None;
             } else if self.head_begun.load(Relaxed) && now - *head_since.get_or_insert(now) >= head_limit
                 || now - idle_since >= idle_limit
             {

@@ -37,8 +37,9 @@ impl PolicyHandle {
     /// `first` serves no request: it stands in until the first feed.
     pub fn new(first: Arc<Generation>, control_plane: Arc<dyn ControlPlane>) -> (Arc<Self>, SyncWaiters) {
         let (sync_waiters, waiting) = mpsc::unbounded_channel();
-        let (current, changes, epoch) =
-            (ArcSwap::new(first), watch::Sender::new(()), control_plane.epoch().into());
+        let current = ArcSwap::new(first);
+        let changes = watch::Sender::new(());
+        let epoch = control_plane.epoch().into();
         (
             Arc::new(Self {
                 known: Arc::default(),

@@ -52,8 +52,10 @@ impl Replay {
         }
         // Without the extensions: copying the headers' case would cost every request, to serve few.
         let mut spare = Request::new(());
-        (*spare.method_mut(), *spare.uri_mut()) = (head.method.clone(), head.uri.clone());
-        (*spare.version_mut(), *spare.headers_mut()) = (head.version, head.headers.clone());
+        *spare.method_mut() = head.method.clone();
+        *spare.uri_mut() = head.uri.clone();
+        *spare.version_mut() = head.version;
+        *spare.headers_mut() = head.headers.clone();
         if source.is_end_stream() {
             return (Body::default(), Self(Some((spare, None))));
         }

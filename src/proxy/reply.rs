@@ -126,7 +126,8 @@ impl Body for Relay {
         if let Some(Poll::Ready(refusal)) =
             self.revoked.as_mut().map(|revoked| revoked.as_mut().poll(context))
         {
-            (self.record.line.error, self.revoked) = (Some(refusal.code.into()), None);
+            self.record.line.error = Some(refusal.code.into());
+            self.revoked = None;
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let frame = ready!(match &mut self.body {

@@ -248,7 +248,9 @@ mod tests {
     }
 
     fn scrub_in_chunks(secret: &str, text: &[u8], cuts: &[usize]) -> Vec<u8> {
-        let (mut scrubber, mut rest, mut out) = (Scrubber::new([Secret::new(secret)]), text, Vec::new());
+        let mut scrubber = Scrubber::new([Secret::new(secret)]);
+        let mut rest = text;
+        let mut out = Vec::new();
         for &cut in cuts.iter().cycle() {
             let (chunk, after) = rest.split_at(cut.min(rest.len()));
             out.extend(scrubber.push(Bytes::copy_from_slice(chunk), after.is_empty()));
@@ -274,7 +276,8 @@ mod tests {
             let (spelled, lead, trail) = which.get(&spellings(&secret)).clone();
             let text = format!("{before}\n{spelled}\n{after}");
             let out = scrub_in_chunks(&secret, text.as_bytes(), &cuts);
-            let (start, end) = (before.len() + 1, before.len() + 1 + spelled.len());
+            let start = before.len() + 1;
+            let end = before.len() + 1 + spelled.len();
             prop_assert_eq!(out.len(), text.len());
             prop_assert_eq!((&out[..start], &out[end..]), (&text.as_bytes()[..start], &text.as_bytes()[end..]));
             prop_assert!(out[start + lead..end - trail].iter().all(|&byte| byte == MASK), "{}", String::from_utf8_lossy(&out));

@@ -72,7 +72,8 @@ async fn read_opening(
     at_least: usize,
 ) -> io::Result<(Vec<u8>, Option<String>)> {
     let mut opening = Vec::with_capacity(at_least.max(2048));
-    let (mut acceptor, mut parsed) = (Box::<Acceptor>::default(), 0);
+    let mut acceptor = Box::<Acceptor>::default();
+    let mut parsed = 0;
     while opening.len() < CHUNK_BYTES && from.read_buf(&mut opening).await? > 0 && opening[0] == TLS_HANDSHAKE
     {
         while parsed < opening.len() {

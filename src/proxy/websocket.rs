@@ -60,8 +60,8 @@ pub async fn relay(
     mut record: AuditRecord,
 ) {
     let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else { return };
-    let ((from_agent, to_agent), (from_upstream, to_upstream)) =
-        (io::split(TokioIo::new(agent)), io::split(TokioIo::new(upstream)));
+    let (from_agent, to_agent) = io::split(TokioIo::new(agent));
+    let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
     let inward = async {
         match &mut scrubber {
             Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,

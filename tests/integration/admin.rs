@@ -66,9 +66,11 @@ async fn installing_prints_a_link_and_waits_for_the_sign_in() {
     let issuer = Issuer::start().await;
     issuer.state.lock().metadata = serde_json::json!({ "grant_types_supported": ["authorization_code"] });
     let server = crate::api::mcp_server(Some(&issuer)).await;
-    let (sidecar, url) = (Home::empty().serve().await, format!("http://{}/mcp", server.address));
+    let sidecar = Home::empty().serve().await;
+    let url = format!("http://{}/mcp", server.address);
     let mut install = sidecar.home.command(&["tool", "install", &url]).spawn().unwrap();
-    let (mut lines, mut link) = (BufReader::new(install.stderr.take().unwrap()).lines(), String::new());
+    let mut lines = BufReader::new(install.stderr.take().unwrap()).lines();
+    let mut link = String::new();
     while !link.starts_with("http") {
         link = in_time(lines.next_line()).await.unwrap().unwrap();
     }
@@ -115,7 +117,8 @@ async fn grants_are_made_listed_and_revoked() {
 
 #[tokio::test]
 async fn the_admin_token_goes_only_to_our_own_server_and_can_be_replaced() {
-    let (home, stranger) = (Home::empty(), Upstream::answering(None, echo).await);
+    let home = Home::empty();
+    let stranger = Upstream::answering(None, echo).await;
     let mut sidecar = home.serve().await;
     home.run(&["org", "list", "--control-url", &format!("http://{}", stranger.address)])
         .await

@@ -12,7 +12,8 @@ async fn serve_needs_no_set_up_and_keeps_its_ca() {
     home.serve().await.stop().await;
     let mode = |name| home.path(name).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!((mode("state"), mode("state/ca.key")), (0o700, 0o600));
-    let (ca, bundle) = (home.read("state/trust/ca.pem"), home.read("state/trust/bundle.pem"));
+    let ca = home.read("state/trust/ca.pem");
+    let bundle = home.read("state/trust/bundle.pem");
     assert_eq!(bundle, home.read("system.pem") + &ca);
 
     let _again = home.serve().await;
@@ -23,7 +24,8 @@ async fn serve_needs_no_set_up_and_keeps_its_ca() {
 async fn the_end_of_the_ca_is_announced_and_the_rollover_works() {
     let home = Home::empty();
     let ca_ending_in = |days| {
-        let (key, mut params) = (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::default());
+        let key = rcgen::KeyPair::generate().unwrap();
+        let mut params = rcgen::CertificateParams::default();
         params.not_after = time::OffsetDateTime::now_utc() + time::Duration::days(days);
         home.write("state/ca.key", key.serialize_pem() + &params.self_signed(&key).unwrap().pem());
     };
@@ -105,7 +107,8 @@ async fn explain_gives_the_reason_and_sends_nothing() {
 #[tokio::test]
 async fn each_state_folder_has_a_ca_of_its_own() {
     let upstream = Upstream::start().await;
-    let (ours, theirs) = (sidecar_for(&upstream).await, sidecar_for(&upstream).await);
+    let ours = sidecar_for(&upstream).await;
+    let theirs = sidecar_for(&upstream).await;
     let name = "api.example.com";
     for (trusted, is_accepted) in [(&ours, true), (&theirs, false)] {
         let tunnel = ours.tunnel("api.example.com:443").await;

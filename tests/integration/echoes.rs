@@ -54,7 +54,8 @@ async fn a_rotated_or_revoked_value_is_still_masked() {
     let upstream = hoarder().await;
     let rule = "{destination: api.example.com, credentialRef: stored, methods: [POST]}";
     let sidecar = Home::with(&file_with(&upstream, rule, "")).serve().await;
-    let (api, client) = (sidecar.api(), sidecar.client());
+    let api = sidecar.api();
+    let client = sidecar.client();
     let path = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
     text(client.post(API)).await;
     api.expect(200, "PATCH", &path, json!({ "value": "the-next-value" })).await;

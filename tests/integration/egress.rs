@@ -36,8 +36,10 @@ async fn our_own_listener_is_out_of_reach_whatever_the_file_allows() {
 
 #[tokio::test]
 async fn a_parent_proxy_carries_tunnels_intercepted_and_plain_requests() {
-    let (upstream, heads) = (Upstream::start().await, Arc::new(Mutex::new(Vec::new())));
-    let (address, log) = (upstream.address, heads.clone());
+    let upstream = Upstream::start().await;
+    let heads = Arc::new(Mutex::new(Vec::new()));
+    let address = upstream.address;
+    let log = heads.clone();
     let parent = Upstream::speaking(None, move |mut wire| {
         let log = log.clone();
         async move {

@@ -154,7 +154,8 @@ async fn a_stall_is_a_timeout_and_a_closed_port_is_unreachable() {
         refused(sidecar.get("http://api.example.com").await, 504, "upstream_timeout").await;
     }
     // Bound, so that it stays ours, and not listening.
-    let (mut upstream, socket) = (Upstream::start().await, tokio::net::TcpSocket::new_v4().unwrap());
+    let mut upstream = Upstream::start().await;
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     upstream.address = socket.local_addr().unwrap();
     refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_unreachable").await;

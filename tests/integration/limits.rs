@@ -46,7 +46,9 @@ async fn connections_and_streams_have_stated_limits() {
 #[tokio::test]
 async fn a_slow_head_or_handshake_is_cut_off_and_an_idle_connection_is_not() {
     let sidecar = limited(&Upstream::start().await, "headerTimeout: 1s, handshakeTimeout: 1s").await;
-    let (mut idle, mut slow, mut silent) = (sidecar.wire().await, sidecar.wire().await, sidecar.wire().await);
+    let mut idle = sidecar.wire().await;
+    let mut slow = sidecar.wire().await;
+    let mut silent = sidecar.wire().await;
     let get = format!("{GET}\r\n");
     idle.ask(&get).await;
     slow.ask(&get).await;
@@ -82,7 +84,8 @@ async fn a_reader_that_stops_stops_the_upstream() {
     for alpn in [HTTP1, HTTP2] {
         let (sidecar, mut opened) = streaming(alpn).await;
         for client in sidecar.clients() {
-            let (_unread, sender) = (client.get(API).send().await.unwrap(), opened.recv().await.unwrap());
+            let _unread = client.get(API).send().await.unwrap();
+            let sender = opened.recv().await.unwrap();
             let mut chunks = 0;
             while tokio::time::timeout(Duration::from_secs(1), sender.send(data(vec![0; 128 * 1024])))
                 .await
@@ -100,8 +103,10 @@ async fn sigterm_lets_a_stream_finish_and_waits_for_nothing_else() {
     let (first, mut opened) = streaming(HTTP2).await;
     let mut sidecar =
         Server::start(&first.home, first.home.command(&["serve", "--drain-timeout", "1h"])).await;
-    let (_idle, _idle_http2) = (sidecar.secure_wire("http/1.1").await, sidecar.http2().await);
-    let (response, sender) = (sidecar.get(API).await, opened.recv().await.unwrap());
+    let _idle = sidecar.secure_wire("http/1.1").await;
+    let _idle_http2 = sidecar.http2().await;
+    let response = sidecar.get(API).await;
+    let sender = opened.recv().await.unwrap();
     signal(&sidecar.child, Signal::TERM);
     eventually(async || sidecar.status("/readyz").await.status() == 503).await;
     sender.send(data("the end")).await.unwrap();

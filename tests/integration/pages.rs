@@ -72,7 +72,8 @@ async fn a_session_has_its_tokens_scope_and_ends_with_it() {
         )
         .await;
     let api = root.with_token(token["token"].as_str().unwrap());
-    let (cookie, own) = (sign_in(&api).await, "/ui/any/workspaces/default");
+    let cookie = sign_in(&api).await;
+    let own = "/ui/any/workspaces/default";
     assert_eq!(page(&api, &cookie, ORG).await.status(), 403);
     let csrf = between(&page(&api, &cookie, own).await.text().await.unwrap(), "name=\"csrf\" value=\"");
     let post = api
@@ -89,7 +90,8 @@ async fn a_session_has_its_tokens_scope_and_ends_with_it() {
 async fn a_refused_secret_does_not_return_to_the_browser() {
     let sidecar = Home::empty().serve().await;
     let api = sidecar.api();
-    let (cookie, path) = (sign_in(&api).await, format!("{ORG}/add/github"));
+    let cookie = sign_in(&api).await;
+    let path = format!("{ORG}/add/github");
     let csrf = between(&page(&api, &cookie, &path).await.text().await.unwrap(), "name=\"csrf\" value=\"");
     let form = [
         ("csrf", &*csrf),

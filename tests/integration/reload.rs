@@ -21,7 +21,8 @@ async fn until_sent(wire: &mut Wire, upstream: &Upstream, header: &str, value: &
 async fn edits_reach_an_open_connection_and_a_bad_one_changes_nothing() {
     let upstream = Upstream::start().await;
     let sidecar = sidecar_for(&upstream).await;
-    let (home, mut wire) = (&sidecar.home, sidecar.secure_wire("http/1.1").await);
+    let home = &sidecar.home;
+    let mut wire = sidecar.secure_wire("http/1.1").await;
     let with_header =
         |name: &str| file_with(&upstream, &RULE.replace('}', &format!(", inject: {{header: {name}}}}}")), "");
 
@@ -78,8 +79,8 @@ async fn a_tunnel_closes_when_its_host_comes_under_a_rule_and_others_stay() {
     })
     .await;
     let sidecar = Home::with(&file_with(&upstream, "", "")).serve().await;
-    let (mut ruled, mut other) =
-        (sidecar.tunnel("api.example.com:443").await, sidecar.tunnel("other.example.com:443").await);
+    let mut ruled = sidecar.tunnel("api.example.com:443").await;
+    let mut other = sidecar.tunnel("other.example.com:443").await;
     sidecar.home.write("credlane.yaml", file_with(&upstream, RULE, ""));
     assert_eq!(ruled.rest().await, "");
     other.send("still here").await;

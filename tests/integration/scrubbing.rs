@@ -21,7 +21,8 @@ fn masked() -> String {
 
 /// Compresses `parts` as one stream, flushed after each; the last piece is the stream's end.
 fn compress(coding: &str, parts: &[&[u8]]) -> Vec<Vec<u8>> {
-    let (file, level) = (tempfile::NamedTempFile::new().unwrap(), flate2::Compression::default());
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let level = flate2::Compression::default();
     let sink = file.reopen().unwrap();
     let mut encoder: Box<dyn Write> = match coding {
         "gzip" => Box::new(flate2::write::GzEncoder::new(sink, level)),
@@ -147,7 +148,8 @@ async fn a_compressed_body_is_masked_and_otherwise_keeps_its_content() {
         ] {
             let response = coded(&sidecar, coding, compress(coding, &parts).concat()).await.unwrap();
             assert_eq!(response.headers()["content-encoding"], coding.trim_start_matches("raw "));
-            let (mut expected, got) = (parts.concat(), decompress(coding, &response.bytes().await.unwrap()));
+            let mut expected = parts.concat();
+            let got = decompress(coding, &response.bytes().await.unwrap());
             expected.splice(expected.len() - end.len().., end.bytes());
             assert!(got == (expected, true), "{coding}");
         }
@@ -165,14 +167,14 @@ async fn a_compressed_event_is_not_delayed() {
     let (_upstream, sidecar) = mirror().await;
     let large = "x".repeat(100_000) + "\n\n";
     for coding in CODINGS {
-        let (events, (sender, body)) =
-            ([&b"data: one\n\n"[..], large.as_bytes(), b"data: three\n\n"], piped());
+        let events = [&b"data: one\n\n"[..], large.as_bytes(), b"data: three\n\n"];
+        let (sender, body) = piped();
         let request = Request::post(API)
             .header("x-reply-content-encoding", coding.trim_start_matches("raw "))
             .body(body)
             .unwrap();
-        let (mut reply, mut received) =
-            (sidecar.http2().await.send_request(request).await.unwrap().into_body(), Vec::new());
+        let mut reply = sidecar.http2().await.send_request(request).await.unwrap().into_body();
+        let mut received = Vec::new();
         for (count, piece) in (1..=3).zip(compress(coding, &events)) {
             sender.send(data(piece)).await.unwrap();
             while decompress(coding, &received).0 != events[..count].concat() {

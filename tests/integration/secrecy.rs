@@ -21,7 +21,8 @@ async fn the_marker_is_in_no_log_reply_metric_or_file() {
     );
     let home = Home::with(&(file_with(&upstream, rules, "") + &provider)).set("CREDLANE_LOG_LEVEL", "trace");
     let mut sidecar = home.serve().await;
-    let (api, mut seen) = (sidecar.api(), Vec::new());
+    let api = sidecar.api();
+    let mut seen = Vec::new();
 
     let refresh = json!({
         "refresh_token": KEY, "client_secret": KEY, "client_id": "c",

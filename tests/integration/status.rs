@@ -7,7 +7,8 @@ use crate::support::*;
 #[tokio::test]
 async fn the_status_port_only_reports() {
     let sidecar = Home::empty().serve().await;
-    let (client, token) = (plain_client().build().unwrap(), sidecar.api().token);
+    let client = plain_client().build().unwrap();
+    let token = sidecar.api().token;
     let ask = async |method: &str, path: &str| {
         let url = format!("http://{}{path}", sidecar.address("status"));
         client.request(method.parse().unwrap(), url).bearer_auth(&token).send().await.unwrap().status()

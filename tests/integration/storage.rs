@@ -25,7 +25,8 @@ async fn edit(home: &Home, statement: &'static str) {
 async fn a_wrong_or_missing_key_stops_start_up_and_changes_nothing() {
     let (mut sidecar, _) = with_credential(&Upstream::start().await).await;
     sidecar.stop().await;
-    let (home, key) = (&sidecar.home, sidecar.home.path("state/master.key"));
+    let home = &sidecar.home;
+    let key = sidecar.home.path("state/master.key");
     let before = fs::read(home.path("state/credlane.db")).unwrap();
     for (content, message) in [("A".repeat(43) + "=", "is not the one"), ("short".to_owned(), "not 32 bytes")]
     {
@@ -62,7 +63,8 @@ async fn a_value_is_bound_to_its_row_and_its_destinations() {
 async fn a_backup_made_online_restores_here_and_elsewhere() {
     let upstream = Upstream::start().await;
     let (sidecar, path) = with_credential(&upstream).await;
-    let (home, key) = (&sidecar.home, sidecar.home.read("state/master.key"));
+    let home = &sidecar.home;
+    let key = sidecar.home.read("state/master.key");
     home.run(&["backup", "kept.db"]).await.ok();
     home.run(&["backup", "kept.db"]).await.failed(1, "exists");
     sidecar.api().delete(&path).await;
@@ -73,7 +75,8 @@ async fn a_backup_made_online_restores_here_and_elsewhere() {
     sidecar.get(API).await;
     assert_eq!(upstream.bearer().unwrap(), KEY);
 
-    let (elsewhere, backup) = (Home::with(&home.read("credlane.yaml")), home.path("kept.db"));
+    let elsewhere = Home::with(&home.read("credlane.yaml"));
+    let backup = home.path("kept.db");
     elsewhere.run(&["restore", backup.to_str().unwrap()]).await.failed(1, "master key");
     elsewhere.write("state/master.key", key);
     elsewhere.run(&["restore", backup.to_str().unwrap()]).await.ok();

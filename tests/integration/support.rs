@@ -58,7 +58,8 @@ pub async fn sidecar_for(upstream: &Upstream) -> Server {
 
 /// Checks the whole form of a refusal, and returns its `detail`.
 pub async fn refused(response: reqwest::Response, status: u16, code: &str) -> String {
-    let (found, headers) = (response.status(), response.headers().clone());
+    let found = response.status();
+    let headers = response.headers().clone();
     let text = response.text().await.unwrap();
     assert_eq!(found, status, "{text}");
     assert_eq!(headers["credlane-error"], code, "{text}");

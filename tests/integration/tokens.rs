@@ -83,7 +83,8 @@ async fn a_hundred_users_on_one_connection_each_get_their_own_token() {
 
 #[tokio::test]
 async fn the_users_token_is_required_and_never_reaches_the_destination() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     let rule = EXCHANGE.replace('}', ", inject: {header: x-token}}");
     let home = Home::with(&(file(&upstream, &issuer, &rule, "") + "identity: {userTokenFile: user}"));
     let sidecar = home.serve().await;
@@ -183,8 +184,8 @@ async fn token_replies_are_read_as_real_servers_send_them() {
 
 #[tokio::test]
 async fn a_busy_agent_does_not_wait_for_a_renewal() {
-    let (upstream, renewals) =
-        (Upstream::start().await, std::sync::Arc::new(parking_lot::Mutex::new(Vec::new())));
+    let upstream = Upstream::start().await;
+    let renewals = std::sync::Arc::new(parking_lot::Mutex::new(Vec::new()));
     let (issuer, sidecar) = start(&upstream, &OWN.replace('}', ", ttl: 12s}"), "").await;
     let held = renewals.clone();
     issuer.script(move |_, number| match (number, piped()) {
@@ -286,7 +287,8 @@ async fn a_server_that_always_says_401_causes_no_storm() {
 
 #[tokio::test]
 async fn tokens_got_with_an_old_client_secret_are_dropped() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     issuer.script(|form, _| {
         json_reply(200, json!({ "access_token": format!("by-{}", form["client_secret"]) }))
     });
@@ -309,10 +311,11 @@ async fn tokens_got_with_an_old_client_secret_are_dropped() {
 
 #[tokio::test]
 async fn an_svid_file_survives_being_rewritten_and_goes_only_to_its_audience() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     let home = Home::with(&(file(&upstream, &issuer, EXCHANGE, "") + "identity: {jwtSvidFile: svid}"));
-    let (sidecar, svid) =
-        (home.serve().await, issuer.token_of("spiffe://x/agent/a", json!({ "aud": [issuer.url] })));
+    let sidecar = home.serve().await;
+    let svid = issuer.token_of("spiffe://x/agent/a", json!({ "aud": [issuer.url] }));
     for (user, content, status) in [
         ("a", svid.clone(), 200),
         ("b", String::new(), 200),

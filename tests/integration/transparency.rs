@@ -220,7 +220,8 @@ async fn only_ruled_hosts_show_our_certificate_and_it_passes_strict_checks() {
     let sidecar = sidecar_for(&upstream).await;
     let leaf_of =
         async |name: &str| sidecar.tunnel(&format!("{name}:443")).await.leaf(&sidecar.bundle(), name).await;
-    let (theirs, ours) = (leaf_of("other.example.com").await, leaf_of("api.example.com").await);
+    let theirs = leaf_of("other.example.com").await;
+    let ours = leaf_of("api.example.com").await;
     let ca = pem::parse(sidecar.home.read("state/trust/ca.pem")).unwrap();
     let [theirs, leaf, ca] =
         [&theirs[..], &ours, ca.contents()].map(|der| x509_parser::parse_x509_certificate(der).unwrap().1);

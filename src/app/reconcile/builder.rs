@@ -53,7 +53,8 @@ impl SnapshotBuilder {
             snapshot: Snapshot::new(self.file_policy.clone(), feed),
             pool: self.pool()?,
         });
-        let (proxy_info, agent) = (&self.proxy_info, &generation.snapshot.lineage.agent);
+        let proxy_info = &self.proxy_info;
+        let agent = &generation.snapshot.lineage.agent;
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
             // A full disk must not keep a revocation out.

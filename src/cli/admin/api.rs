@@ -148,7 +148,8 @@ impl Api {
 
     /// Every page of a list, as one.
     pub async fn all(&self, path: &str) -> anyhow::Result<Value> {
-        let (mut items, mut cursor) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let mut cursor = String::new();
         loop {
             let mut page = self
                 .get(&format!("{path}{}limit=1000{cursor}", if path.contains('?') { '&' } else { '?' }))

@@ -104,7 +104,8 @@ impl Credential {
 
 impl New {
     async fn body(self, api: &Api) -> anyhow::Result<Value> {
-        let ((scope, scope_id), agent) = (self.at.scope(api).await?, self.at.agent(api));
+        let (scope, scope_id) = self.at.scope(api).await?;
+        let agent = self.at.agent(api);
         let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
         let basic = self.basic.map(|user| BasicSpec { username: Some(user).filter(|user| !user.is_empty()) });
         let form = FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query };

@@ -144,7 +144,8 @@ pub struct NewThirdParty {
 impl OrgClient {
     async fn with(self, api: &Api, mut body: serde_json::Value) -> anyhow::Result<serde_json::Value> {
         body["org_id"] = or_default(api, "org", self.org).await?.into();
-        (body["client_id"], body["client_auth"]) = (self.client_id.into(), self.client_auth.into());
+        body["client_id"] = self.client_id.into();
+        body["client_auth"] = self.client_auth.into();
         body["client_secret"] = optional_secret(self.client_secret, "Client secret")?;
         Ok(body)
     }

@@ -126,7 +126,8 @@ impl Tool {
         match self {
             Self::Catalog => api.list("/v1/catalog", &CATALOG).await,
             Self::Add { id, url, name, service, org } => {
-                let (name, service) = (name.unwrap_or(id.to_string()), service.unwrap_or(id.clone()));
+                let name = name.unwrap_or(id.to_string());
+                let service = service.unwrap_or(id.clone());
                 let body = json!({
                     "org_id": or_default(api, "org", org).await?, "id": id, "name": name, "service": service,
                     "url": url
@@ -214,7 +215,8 @@ impl Connect {
         only_report: bool,
     ) -> anyhow::Result<ExitCode> {
         let agent = api.agent()?;
-        let (path, own) = (format!("/v1/agents/{agent}/tools"), json!({ "agent_id": agent }));
+        let path = format!("/v1/agents/{agent}/tools");
+        let own = json!({ "agent_id": agent });
         if self.api_key {
             return self.connect(api, own).await;
         }
@@ -248,8 +250,8 @@ impl Connect {
     async fn connect(self, api: &Api, at: Value) -> anyhow::Result<ExitCode> {
         let mut body = self.about(at)?;
         body["api_key"] = optional_secret(self.api_key, "API key")?;
-        (body["scopes"], body["client_metadata_url"]) =
-            (json!(Some(self.scope).filter(|all| !all.is_empty())), json!(self.client_metadata_url));
+        body["scopes"] = json!(Some(self.scope).filter(|all| !all.is_empty()));
+        body["client_metadata_url"] = json!(self.client_metadata_url);
         for (name, is_set) in [
             ("replace", self.replace),
             ("accept_new_issuer", self.accept_new_issuer),

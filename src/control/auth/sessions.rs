@@ -30,8 +30,8 @@ pub async fn create_link(control: &Control, principal: &Principal) -> Result<Sig
 
 pub async fn open(control: &Control, principal: &Principal, is_link: bool) -> Result<(Secret, Timestamp)> {
     principal.may_read(&principal.owner)?;
-    let (secret, expires_at) =
-        (crypto::random_token(), Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE });
+    let secret = crypto::random_token();
+    let expires_at = Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE };
     let session = Session { token_id: principal.token_id.clone().unwrap_or_default(), is_link, expires_at };
     let mut db = write_as(control, principal).await?;
     db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;

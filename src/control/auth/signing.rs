@@ -81,22 +81,24 @@ pub async fn sign(
     let key = signing_keys(control, signs).await?.pop().context("there is no signing key")?;
     let now = Timestamp::now();
     let expires_at = Timestamp::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
-    (claims["iss"], claims["jti"]) = (control.site.issuer().into(), crypto::random_id().into());
-    (claims["iat"], claims["exp"]) = (now.seconds().into(), expires_at.seconds().into());
+    claims["iss"] = control.site.issuer().into();
+    claims["jti"] = crypto::random_id().into();
+    claims["iat"] = now.seconds().into();
+    claims["exp"] = expires_at.seconds().into();
     let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
     let token = jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
     Ok(Issued::lasting(token, Some(expires_at)))
 }
 
 async fn add_key(db: &mut Transaction<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
-    let (id, pem) =
-        (crypto::random_id(), rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem());
+    let id = crypto::random_id();
+    let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem();
     let mut public = serde_json::to_value(Jwk::from_encoding_key(
         &EncodingKey::from_ec_pem(pem.as_bytes())?,
         Algorithm::ES256,
     )?)?;
-    (public["kid"], public["use"]) =
-        (id.clone().into(), if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into());
+    public["kid"] = id.clone().into();
+    public["use"] = if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into();
     let key = Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None })
         .with_secret(&pem)?;
     db.put(&key).await.map(|()| key)

@@ -99,7 +99,8 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
 
 /// Serde quotes the value that it could not use, and that may be a secret in the wrong field.
 fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
-    let (path, message) = (error.path().to_string(), error.inner().to_string());
+    let path = error.path().to_string();
+    let message = error.inner().to_string();
     let message = message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
     let quoted = || message.split('`').nth(1).unwrap_or_default();
     let inside = |name: &str| if path == "." { name.to_owned() } else { format!("{path}.{name}") };

@@ -60,7 +60,8 @@ pub async fn begin(
     for url in [endpoint, &client.token_endpoint] {
         fetcher.permit(url).map_err(Failure::from)?;
     }
-    let (state, verifier) = (crypto::random_token(), Secret::new(crypto::random_token()));
+    let state = crypto::random_token();
+    let verifier = Secret::new(crypto::random_token());
     let authorization = Authorization {
         redirect_uri: control.site.url(CALLBACK),
         resource: client.resource.clone(),

@@ -64,7 +64,8 @@ pub async fn current_value<T: Renewable>(
     version: u64,
     rejected: bool,
 ) -> Result<Issued> {
-    let (control, id) = (control.clone(), id.to_owned());
+    let control = control.clone();
+    let id = id.to_owned();
     // In a task of its own: a caller that hangs up must not lose a rotated refresh token.
     let work = control.tasks.clone().spawn(async move {
         loop {
@@ -139,8 +140,8 @@ async fn spend<T: Renewable>(
     refresh: &OauthClient,
     secrets: Secrets,
 ) -> Result<Issued> {
-    let [token, resource] = [secrets.refresh_token.as_ref().map(Secret::expose), refresh.resource.as_deref()]
-        .map(Option::unwrap_or_default);
+    let token = secrets.refresh_token.as_ref().map_or("", Secret::expose);
+    let resource = refresh.resource.as_deref().unwrap_or_default();
     let client = clients::at_token_endpoint(control, refresh, secrets.client_secret.clone())?;
     let answer = client
         .request(&[("grant_type", "refresh_token"), ("refresh_token", token), ("resource", resource)])
@@ -174,7 +175,8 @@ async fn save<T: Renewable>(
     let Some(mut row) = db.get::<T>(id).await? else {
         return db.commit_unlogged().await.map(|()| Err(unavailable("was revoked")));
     };
-    let (old, label): (Secrets, _) = (row.reveal()?, row.body.label());
+    let old: Secrets = row.reveal()?;
+    let label = row.body.label();
     let state = row.body.state();
     let (action, outcome) = match answer {
         // An operator replaced the value meanwhile. Theirs stands, but the refresh token that it
@@ -187,8 +189,9 @@ async fn save<T: Renewable>(
             ("refreshed", Ok(current))
         }
         Ok(tokens) => {
-            (state.version, state.updated_at, state.expires_at) =
-                (version + 1, Timestamp::now(), tokens.expires_at);
+            state.version = version + 1;
+            state.updated_at = Timestamp::now();
+            state.expires_at = tokens.expires_at;
             state.is_dead = false;
             let refresh_token = tokens.refresh.clone().or(old.refresh_token);
             row = row.with_secret(&Secrets {

@@ -195,7 +195,8 @@ impl Connecting {
         };
         let mut row = Row::new(records.owner.clone(), body).with_secret(&secrets)?;
         if let Some(replaced) = replaced {
-            (row.id, row.created_at) = (replaced.id.clone(), replaced.created_at);
+            row.id = replaced.id.clone();
+            row.created_at = replaced.created_at;
         }
         put_checked(db, records, &row).await?;
         if records.owner.agent_id.is_some() {
@@ -294,7 +295,8 @@ async fn browser_client(
     protection: &ProtectedResource,
     new: NewConnection,
 ) -> Result<(Row<RegisteredClient>, bool)> {
-    let (owner, used_for) = (&records.owner, ClientUse::Browser(control.site.url(CALLBACK)));
+    let owner = &records.owner;
+    let used_for = ClientUse::Browser(control.site.url(CALLBACK));
     if let Some(given) = new.client {
         return Ok((given.register(owner, tool, protection, used_for)?, true));
     }
@@ -357,7 +359,8 @@ pub async fn finish_sign_in(
         let records = ScopeRecords::load(&mut db, &flow.owner).await?;
         let credential =
             connecting.store(&mut db, &principal, &records, value, flow.body.client.issuer.clone()).await?;
-        (flow.body.status, flow.body.result) = (FlowStatus::Connected, credential.id.clone());
+        flow.body.status = FlowStatus::Connected;
+        flow.body.result = credential.id.clone();
         db.put(&flow).await?;
         db.commit(&principal.name, "credential.connected", &credential.name, &flow.owner).await?;
         Ok::<_, Refusal>(credential)
@@ -366,7 +369,8 @@ pub async fn finish_sign_in(
     if let Err(refusal) = &stored {
         let mut db = control.store.write().await?;
         if let Some(mut flow) = db.get::<Flow>(&callback.flow.id).await? {
-            (flow.body.status, flow.body.result) = (FlowStatus::Failed, Some(refusal.detail.clone()));
+            flow.body.status = FlowStatus::Failed;
+            flow.body.result = Some(refusal.detail.clone());
             db.put(&flow).await?;
         }
         db.commit_unlogged().await?;

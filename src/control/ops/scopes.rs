@@ -118,10 +118,8 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
     let owner = db.visible::<L>(principal, id).await?.owner;
     principal.may_change(&owner.parent())?;
     if owner.agent_id.is_none() {
-        let (children, credentials) = (
-            db.count::<L::Child>(Filter::Within(&owner)).await?,
-            db.count::<StoredCredential>(Filter::At(&owner)).await?,
-        );
+        let children = db.count::<L::Child>(Filter::Within(&owner)).await?;
+        let credentials = db.count::<StoredCredential>(Filter::At(&owner)).await?;
         if children + credentials > 0 {
             let child = L::Child::KIND;
             let detail = format!(

@@ -79,7 +79,8 @@ impl Store {
         let mut transaction = self.write().await?;
         let mut ours = None;
         if let KeySource::Generated(path) = &self.keys.source {
-            let (new, old) = (keyring::generate(), self.keys.source.text()?);
+            let new = keyring::generate();
+            let old = self.keys.source.text()?;
             let retired = path.with_extension(format!("key.retired-{}", transaction.key_id));
             files::replace(&retired, old.expose().as_bytes(), files::PRIVATE)?;
             files::replace(path, format!("{new}{}", old.expose()).as_bytes(), files::PRIVATE)?;

@@ -62,7 +62,8 @@ impl Writer {
 
 impl Shared {
     fn write_to(&self, mut sink: Box<dyn Write + Send>) {
-        let (mut batch, mut torn) = (Vec::new(), false);
+        let mut batch = Vec::new();
+        let mut torn = false;
         loop {
             let mut backlog = self.backlog.lock();
             self.filled.wait_while(&mut backlog, |backlog| backlog.bytes.is_empty());

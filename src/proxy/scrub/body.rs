@@ -137,8 +137,14 @@ impl Body for Scrubbed {
                 None => {}
             }
             match ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?.map(Frame::into_data) {
-                Some(Ok(data)) => (this.input, this.source_ended) = (data, this.source.is_end_stream()),
-                Some(Err(other)) => (this.trailers, this.source_ended) = (other.into_trailers().ok(), true),
+                Some(Ok(data)) => {
+                    this.input = data;
+                    this.source_ended = this.source.is_end_stream();
+                }
+                Some(Err(other)) => {
+                    this.trailers = other.into_trailers().ok();
+                    this.source_ended = true;
+                }
                 None => this.source_ended = true,
             }
         }

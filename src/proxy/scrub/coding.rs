@@ -65,14 +65,16 @@ impl Recoder {
             decoder.reinit()?;
         }
         let mut plain = vec![0; STEP_BYTES];
-        let (mut from, mut to) = (PartialBuffer::new(&input[..]), WriteBuffer::new_initialized(&mut plain));
+        let mut from = PartialBuffer::new(&input[..]);
+        let mut to = WriteBuffer::new_initialized(&mut plain);
         self.is_whole = match decoder.decode(&mut from, &mut to) {
             Ok(ended) => ended && decoder.finish(&mut to)?,
             // A decoder that had nothing more after all says so with an error; a real fault shows at the end.
             Err(_) if input.is_empty() => false,
             Err(error) => return Err(error),
         };
-        let (taken, made) = (from.written_len(), to.written_len());
+        let taken = from.written_len();
+        let made = to.written_len();
         if taken + made == 0 && !input.is_empty() && !self.is_whole {
             return Err(io::Error::other("the compressed body cannot be read"));
         }
@@ -119,7 +121,9 @@ fn codecs_for(coding: Coding, first_byte: u8) -> (Box<dyn DecodeV2 + Send>, Box<
 }
 
 fn encode(encoder: &mut dyn EncodeV2, plain: &[u8], is_last: bool) -> io::Result<Bytes> {
-    let (mut from, mut encoded, mut scratch) = (PartialBuffer::new(plain), Vec::new(), [0; 8192]);
+    let mut from = PartialBuffer::new(plain);
+    let mut encoded = Vec::new();
+    let mut scratch = [0; 8192];
     let mut is_done = plain.is_empty() && !is_last;
     while !is_done {
         let mut to = WriteBuffer::new_initialized(&mut scratch);

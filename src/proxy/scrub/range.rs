@@ -73,7 +73,8 @@ impl ByteRange {
             ("", length) => length.parse().ok().map(Self::Suffix),
             (first, "") => Some(Self::From { first: first.parse().ok()?, last: None }),
             (first, last) => {
-                let (first, last) = (first.parse().ok()?, last.parse().ok()?);
+                let first = first.parse().ok()?;
+                let last = last.parse().ok()?;
                 (first <= last).then_some(Self::From { first, last: Some(last) })
             }
         }

@@ -82,7 +82,8 @@ async fn routes(api: &Api, issuer: &Issuer, round: usize) -> Vec<(&'static str, 
     };
     let grant = |user| json!({ "issuer": trusted("kept")["issuer"], "subject": user, "service": "s" });
     let token = |role, scope| json!({ "name": "t", "role": role, "scope": scope, "scope_id": "default" });
-    let (none, me) = (Vec::new, || vec!["default".to_owned()]);
+    let none = Vec::new;
+    let me = || vec!["default".to_owned()];
     let at = |scope| vec![format!("?scope={scope}&scope_id=default")];
     let of_agent = || vec!["?agent_id=default".to_owned()];
 
@@ -91,8 +92,8 @@ async fn routes(api: &Api, issuer: &Issuer, round: usize) -> Vec<(&'static str, 
     }
     api.post("/v1/agents/default/tools", json!({ "tool": name("installed") })).await;
     api.post("/v1/trusted-issuers", trusted("kept")).await;
-    let (orgs, ours) =
-        (id(CREDENTIALS, stored("org", "a")).await, id(CREDENTIALS, stored("workspace", "b")).await);
+    let orgs = id(CREDENTIALS, stored("org", "a")).await;
+    let ours = id(CREDENTIALS, stored("workspace", "b")).await;
     let protected = super::install::mcp_server(Some(issuer)).await;
     let sign_in = id(
         "/v1/connections",
@@ -251,7 +252,8 @@ async fn callers(root: &Api) -> [Api; 11] {
 
 #[tokio::test]
 async fn every_route_answers_every_kind_of_token_as_its_scope_allows() {
-    let ((_sidecar, root), issuer) = (plane(&Upstream::start().await).await, Issuer::start().await);
+    let (_sidecar, root) = plane(&Upstream::start().await).await;
+    let issuer = Issuer::start().await;
     // The token endpoint takes an SVID and no token; the delegation tests cover it.
     let mut covered = BTreeSet::from(["POST /v1/token-exchange".to_owned()]);
     for (round, (kind, caller)) in KINDS.into_iter().zip(callers(&root).await).enumerate() {

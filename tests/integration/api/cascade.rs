@@ -20,7 +20,8 @@ async fn every_combination_in_both_orders_of_creation() {
         if !top_down {
             wanted.reverse();
         }
-        let (mut made, mut paths) = (Vec::new(), Vec::new());
+        let mut made = Vec::new();
+        let mut paths = Vec::new();
         for (level, mode) in wanted.into_iter().filter_map(|(level, mode)| Some((level, mode?))) {
             let (scope, more) = if level == "agent" {
                 ("workspace", json!({ "agent_id": "default" }))

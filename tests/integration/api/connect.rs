@@ -82,7 +82,8 @@ async fn an_answer_from_another_issuer_or_after_a_block_stores_nothing() {
 
 #[tokio::test]
 async fn the_issuer_is_pinned_and_a_new_one_never_sees_the_old_client() {
-    let (first, second) = (Issuer::start().await, Issuer::start().await);
+    let first = Issuer::start().await;
+    let second = Issuer::start().await;
     let metadata = Arc::new(Mutex::new(json!({ "authorization_servers": [first.url] })));
     let (_sidecar, api, _) = with_tool(&mcp_server_with(metadata.clone()).await).await;
     let by_hand = json!({ "client": { "client_id": "by-hand", "client_secret": "hand-secret" } });
@@ -99,7 +100,8 @@ async fn the_issuer_is_pinned_and_a_new_one_never_sees_the_old_client() {
 
 #[tokio::test]
 async fn a_value_given_by_hand_does_not_unpin_the_issuer() {
-    let (first, second) = (Issuer::start().await, Issuer::start().await);
+    let first = Issuer::start().await;
+    let second = Issuer::start().await;
     for at in [for_agent(), json!({ "tool": "mine", "scope": "org", "scope_id": "default" })] {
         let metadata = Arc::new(Mutex::new(json!({ "authorization_servers": [first.url] })));
         let (_sidecar, api, _) = with_tool(&mcp_server_with(metadata.clone()).await).await;
@@ -140,7 +142,8 @@ async fn each_tool_signs_in_again_with_the_client_that_it_was_given() {
 #[tokio::test]
 async fn a_sign_ins_credential_goes_only_to_the_tools_host() {
     let issuer = Issuer::start().await;
-    let (server, elsewhere) = (mcp_server(Some(&issuer)).await, Upstream::start().await);
+    let server = mcp_server(Some(&issuer)).await;
+    let elsewhere = Upstream::start().await;
     let (sidecar, api, url) = with_tool(&server).await;
     sign_in(&api, for_agent()).await;
     let name = api.items(TOOLS).await[0]["credential"]["name"].take();

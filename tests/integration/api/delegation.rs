@@ -22,7 +22,8 @@ struct World {
 
 impl World {
     async fn start() -> Self {
-        let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+        let upstream = Upstream::start().await;
+        let issuer = Issuer::start().await;
         let (sidecar, api) = plane_with(&upstream, RULES).await;
         api.post("/v1/trusted-issuers", json!({ "org_id": "default", "issuer": issuer.url, "audiences": ["agents"], "client_id": "credlane" })).await;
         Self { upstream, issuer, sidecar, api }
@@ -104,7 +105,8 @@ impl Browser {
 #[tokio::test]
 async fn a_grant_gives_a_composite_token_until_it_is_revoked() {
     let world = World::start().await;
-    let (token, grant) = (world.issuer.token_of("user-1", json!({})), world.grant(json!({})).await);
+    let token = world.issuer.token_of("user-1", json!({}));
+    let grant = world.grant(json!({})).await;
     assert_eq!(world.call(API, &token).await.status(), 200);
     let claims = claims_of(&world.upstream.bearer().unwrap());
     assert_eq!(
@@ -140,7 +142,8 @@ async fn a_stream_outlives_a_wider_grant_and_ends_with_its_own_or_with_the_issue
     let open = |token| {
         world.sidecar.open_stream(http::Request::post(API).header("authorization", format!("Bearer {token}")))
     };
-    let ((sender, mut ours), (_sender, mut theirs)) = (open(&tokens[0]).await, open(&tokens[1]).await);
+    let (sender, mut ours) = open(&tokens[0]).await;
+    let (_sender, mut theirs) = open(&tokens[1]).await;
 
     world.grant(json!({ "scopes": ["read", "write"] })).await;
     world.api.delete(&others).await;
@@ -168,7 +171,8 @@ async fn a_grant_and_its_revocation_leave_the_feed_changed() {
 
 #[tokio::test]
 async fn a_bad_user_token_is_rejected_and_a_new_key_is_fetched() {
-    let (world, foreign) = (World::start().await, Issuer::start().await);
+    let world = World::start().await;
+    let foreign = Issuer::start().await;
     world.grant(json!({})).await;
     let good = world.issuer.token_of("user-1", json!({}));
     let payload = good.split('.').nth(1).unwrap();
@@ -204,7 +208,8 @@ async fn the_token_endpoint_needs_the_granted_agents_own_svid() {
     world.api.post("/v1/agents", json!({ "id": "another", "workspace_id": "default" })).await;
     let metadata = world.api.get("/.well-known/oauth-authorization-server").await;
     let issuer = metadata["issuer"].as_str().unwrap();
-    let (ours, theirs) = (world.svid_of("default", issuer).await, world.svid_of("another", issuer).await);
+    let ours = world.svid_of("default", issuer).await;
+    let theirs = world.svid_of("another", issuer).await;
     let jwt = "urn:ietf:params:oauth:token-type:jwt";
     let exchange = async |more: Value| {
         let usual = json!({
@@ -287,7 +292,8 @@ async fn only_the_user_in_their_own_browser_can_approve() {
 
 #[tokio::test]
 async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
-    let (world, url) = (World::start().await, "https://other.example.com");
+    let world = World::start().await;
+    let url = "https://other.example.com";
     let party = world.third_party("other.example.com").await;
     // The first token of each is nearly spent, so that it has to be refreshed.
     party.script(|form, _| match form.get("refresh_token") {
@@ -321,7 +327,8 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
 async fn a_narrow_rule_never_gets_a_third_partys_wider_token() {
     let world = World::start().await;
     let _party = world.third_party("api.example.com").await;
-    let (token, wider) = (world.issuer.token_of("user-1", json!({})), format!("{API}/wider"));
+    let token = world.issuer.token_of("user-1", json!({}));
+    let wider = format!("{API}/wider");
     assert_eq!(world.connect(&wider, &token).await, "read,write");
     assert_eq!(world.connect(API, &token).await, "read");
     for (url, expected) in [(&*wider, "access-of-user-1-1"), (API, "access-of-user-1-2")] {
@@ -358,7 +365,8 @@ async fn a_users_token_goes_with_the_last_live_grant_however_that_ends() {
     for ending in ["revoked", "expired", "agent deleted", "issuer removed", "third party removed"] {
         let world = World::start().await;
         let _party = world.third_party("other.example.com").await;
-        let (api, token) = (&world.api, world.issuer.token_of("user-1", json!({})));
+        let api = &world.api;
+        let token = world.issuer.token_of("user-1", json!({}));
         let terms = json!({ "service": "chat", "scopes": ["a", "b"] });
         let first_of =
             async |list: &str| format!("{list}/{}", api.items(list).await[0]["id"].as_str().unwrap());
@@ -453,7 +461,8 @@ async fn an_approval_link_can_be_opened_only_so_often() {
 #[tokio::test]
 async fn a_token_lasts_five_minutes_at_most_and_never_beyond_the_grant_or_the_users_token() {
     let world = World::start().await;
-    let (soon, late) = (now() + 120, now() + 3600);
+    let soon = now() + 120;
+    let late = now() + 3600;
     for (user, grant_ends, token_ends) in [("a", late, late), ("b", soon, late), ("c", late, soon)] {
         let ends = std::time::UNIX_EPOCH + std::time::Duration::from_secs(grant_ends);
         world
@@ -485,7 +494,8 @@ async fn a_new_grant_replaces_one_only_if_it_is_as_wide_and_lasts_as_long() {
 
 #[tokio::test]
 async fn a_third_partys_token_is_stored_encrypted_and_goes_only_to_its_destinations() {
-    let (world, url) = (World::start().await, "https://other.example.com");
+    let world = World::start().await;
+    let url = "https://other.example.com";
     let party = world.third_party("other.example.com").await;
     party.script(|_, _| json_reply(200, json!({ "access_token": KEY, "refresh_token": KEY })));
     let token = world.issuer.token_of("user-1", json!({}));

@@ -12,7 +12,8 @@ async fn every_acknowledged_write_survives_kill_9() {
     for round in 0..5 {
         let (acks, mut acked) = tokio::sync::mpsc::unbounded_channel();
         for writer in 0..3 {
-            let (api, acks) = (api.clone(), acks.clone());
+            let api = api.clone();
+            let acks = acks.clone();
             tokio::spawn(async move {
                 for number in 0..60 {
                     let name = format!("n-{round}-{writer}-{number}");
@@ -48,7 +49,8 @@ async fn the_master_key_rotates_under_a_running_sidecar() {
     let upstream = Upstream::start().await;
     let (mut sidecar, api) = plane(&upstream).await;
     let path = api.create(CREDENTIALS, credential("org", "inherit", "before", json!({}))).await;
-    let (home, old_key) = (sidecar.home.clone(), sidecar.home.read("state/master.key"));
+    let home = sidecar.home.clone();
+    let old_key = sidecar.home.read("state/master.key");
     home.run(&["rotate-key"]).await.ok();
     assert!(!home.read("state/master.key").contains(old_key.trim()));
     assert_eq!(sent(&sidecar.client(), &upstream, API).await, "before");
@@ -60,7 +62,8 @@ async fn the_master_key_rotates_under_a_running_sidecar() {
         .run(&["serve"])
         .await
         .failed(1, "is not the one that this database is encrypted with");
-    let (present, next) = (home.read("state/master.key"), "A".repeat(43) + "=");
+    let present = home.read("state/master.key");
+    let next = "A".repeat(43) + "=";
     home.clone()
         .set("CREDLANE_MASTER_KEY", &present)
         .run(&["rotate-key"])

@@ -37,7 +37,8 @@ async fn bad_input_names_its_field_and_stores_nothing() {
         (with(json!({ "value": "x".repeat(1 << 20) })), 413, "body"),
     ] {
         let response = api.request("POST", CREDENTIALS).body(body).send().await.unwrap();
-        let (found, text) = (response.status(), response.text().await.unwrap());
+        let found = response.status();
+        let text = response.text().await.unwrap();
         assert!(
             found == status && text.contains(&format!("\"field\":\"{field}\"")) && !text.contains(KEY),
             "{field}: {text}"
@@ -83,7 +84,8 @@ async fn paging_gives_each_item_once() {
     }
     for path in [format!("{CREDENTIALS}?scope=org&scope_id=default"), "/v1/changes?org_id=default".to_owned()]
     {
-        let (mut items, mut cursor) = (Vec::new(), Some(String::new()));
+        let mut items = Vec::new();
+        let mut cursor = Some(String::new());
         while let Some(from) = cursor {
             let page = api.get(&format!("{path}&limit=2{from}")).await;
             assert!((1..=2).contains(&page["items"].as_array().unwrap().len()));

@@ -43,7 +43,8 @@ pub async fn mcp_server_with(metadata: Arc<Mutex<Value>>) -> Upstream {
 
 /// A sidecar whose org has `server` in its catalog as `mine`, and that tool's URL.
 pub async fn with_tool(server: &Upstream) -> (Server, Api, String) {
-    let ((sidecar, api), url) = (plane_with(server, "").await, format!("http://{}/mcp", server.address));
+    let (sidecar, api) = plane_with(server, "").await;
+    let url = format!("http://{}/mcp", server.address);
     api.post(
         "/v1/catalog",
         json!({ "org_id": "default", "id": "mine", "name": "Mine", "service": "svc", "url": url }),
@@ -214,7 +215,8 @@ async fn a_tool_that_needs_no_credential_is_reachable_under_deny_and_its_host_is
 
 #[tokio::test]
 async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
-    let (listed, unlisted) = (mcp_server(None).await, mcp_server(None).await);
+    let listed = mcp_server(None).await;
+    let unlisted = mcp_server(None).await;
     let (_sidecar, root, _) = with_tool(&listed).await;
     let token =
         json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" });

@@ -92,7 +92,8 @@ async fn an_svid_ends_with_the_token_that_asked_for_it_and_with_its_signing_key(
     let stored = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
     let (token, svid) = sidecar_and_svid(&api).await;
     let (_, others) = sidecar_and_svid(&api).await;
-    let (feed, mut others_feed) = (open_feed(&svid).await, open_feed(&others).await);
+    let feed = open_feed(&svid).await;
+    let mut others_feed = open_feed(&others).await;
     api.delete(&token).await;
     api.expect(200, "PATCH", &stored, json!({ "value": "rotated" })).await;
     feed.ends().await;
@@ -107,7 +108,8 @@ async fn an_svid_ends_with_the_token_that_asked_for_it_and_with_its_signing_key(
 
 #[tokio::test]
 async fn another_authoritys_svid_ends_with_its_agent_and_with_its_key() {
-    let (spire, (mut first, api)) = (Issuer::start().await, control().await);
+    let spire = Issuer::start().await;
+    let (mut first, api) = control().await;
     api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
     first.stop().await;
     let home = &first.home;

@@ -15,7 +15,8 @@ fn oauth(issuer: &Issuer, expires_in: u64) -> Value {
 
 #[tokio::test]
 async fn two_processes_spend_a_refresh_token_once_and_keep_the_next() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     let (mut sidecar, api) = plane(&upstream).await;
     api.post(CREDENTIALS, oauth(&issuer, 0)).await;
     let (_child, beside, _) = agent(&sidecar.home, &[]).await;
@@ -40,9 +41,11 @@ async fn two_processes_spend_a_refresh_token_once_and_keep_the_next() {
 
 #[tokio::test]
 async fn an_outage_is_refused_and_a_dead_grant_shows() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     let (sidecar, api) = plane(&upstream).await;
-    let (path, client) = (api.create(CREDENTIALS, oauth(&issuer, 0)).await, sidecar.client());
+    let path = api.create(CREDENTIALS, oauth(&issuer, 0)).await;
+    let client = sidecar.client();
     issuer.script(|_, _| json_reply(503, json!({})));
     assert_eq!(sent(&client, &upstream, API).await, "token_request_failed");
     assert_eq!(api.get(&path).await["auth_status"], "active");
@@ -58,8 +61,8 @@ async fn an_outage_is_refused_and_a_dead_grant_shows() {
 
 #[tokio::test]
 async fn an_upstream_that_always_says_401_causes_few_refreshes() {
-    let (upstream, issuer) =
-        (Upstream::answering(tls(HTTP2), async |_| json_reply(401, json!({}))).await, Issuer::start().await);
+    let upstream = Upstream::answering(tls(HTTP2), async |_| json_reply(401, json!({}))).await;
+    let issuer = Issuer::start().await;
     let (sidecar, api) = plane(&upstream).await;
     api.post(CREDENTIALS, oauth(&issuer, 3600)).await;
     let client = sidecar.client();
@@ -89,7 +92,8 @@ async fn a_new_refresh_token_is_saved_from_any_2xx_reply() {
         json!({ "error": "invalid_grant" }),
         json!({}),
     ] {
-        let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+        let upstream = Upstream::start().await;
+        let issuer = Issuer::start().await;
         let (sidecar, api) = plane(&upstream).await;
         let first = overlaid(json!({ "refresh_token": "refresh-1" }), &unusable);
         issuer.script(move |form, number| match (number, &*form["refresh_token"]) {

@@ -29,7 +29,8 @@ async fn remote(api: &Api, file: &str) -> (Server, String) {
 
 #[tokio::test]
 async fn changes_arrive_nothing_is_kept_on_disk_and_a_revoked_token_ends_it_all() {
-    let (upstream, (_control, api)) = (Upstream::start().await, control().await);
+    let upstream = Upstream::start().await;
+    let (_control, api) = control().await;
     let path = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
     let (sidecar, token) = remote(&api, &file_with(&upstream, RULE, "")).await;
     let client = sidecar.client();
@@ -74,7 +75,8 @@ async fn a_feed_has_only_the_values_that_its_rules_use() {
 
 #[tokio::test]
 async fn the_local_file_cannot_escape_enforce_or_blocked() {
-    let (upstream, (_control, api)) = (Upstream::start().await, control().await);
+    let upstream = Upstream::start().await;
+    let (_control, api) = control().await;
     api.post(CREDENTIALS, credential("workspace", "enforce", "enforced", json!({}))).await;
     api.post("/v1/catalog", json!({ "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": "https://other.example.com/" })).await;
     api.post("/v1/scoped-tools", super::tool_policy::policy("org", "blocked")).await;
@@ -93,12 +95,14 @@ async fn the_local_file_cannot_escape_enforce_or_blocked() {
 
 #[tokio::test]
 async fn without_the_control_plane_each_rule_lasts_its_ttl_and_then_it_comes_back() {
-    let (upstream, (mut control, api)) = (Upstream::start().await, control().await);
+    let upstream = Upstream::start().await;
+    let (mut control, api) = control().await;
     api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({ "destinations": ["*.example.com"] })))
         .await;
     let rules = format!("{RULE}, {{destination: other.example.com, credentialRef: stored, ttl: 1s}}");
     let (sidecar, _) = remote(&api, &file_with(&upstream, &rules, "")).await;
-    let (client, brief) = (sidecar.client(), "https://other.example.com");
+    let client = sidecar.client();
+    let brief = "https://other.example.com";
     control.child.kill().await.unwrap();
     eventually(async || sent(&client, &upstream, brief).await == "credential_unavailable").await;
     assert_eq!(sent(&client, &upstream, API).await, KEY);
@@ -125,7 +129,8 @@ async fn without_the_control_plane_each_rule_lasts_its_ttl_and_then_it_comes_bac
 
 #[tokio::test]
 async fn a_sidecar_signs_in_with_an_svid_from_a_trusted_bundle() {
-    let (upstream, spire) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let spire = Issuer::start().await;
     let (mut first, api) = control().await;
     api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
     first.stop().await;

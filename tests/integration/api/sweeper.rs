@@ -69,7 +69,8 @@ async fn a_replaced_admin_token_is_remembered_for_ever() {
 
 #[tokio::test]
 async fn an_install_of_format_1_is_vouched_for_by_whoever_made_it() {
-    let (orgs, workspaces) = (Upstream::answering(None, echo).await, Upstream::answering(None, echo).await);
+    let orgs = Upstream::answering(None, echo).await;
+    let workspaces = Upstream::answering(None, echo).await;
     let (mut sidecar, root) = plane_with(&orgs, "").await;
     let admin = workspace_admin(&root, "default").await;
     let url = |server: &Upstream| format!("http://{}/mcp", server.address);

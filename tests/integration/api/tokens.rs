@@ -31,7 +31,8 @@ async fn works(api: &Api) -> bool {
 #[tokio::test]
 async fn what_a_token_minted_ends_with_it_unless_another_admin_takes_that_over() {
     let (_sidecar, root) = plane(&Upstream::start().await).await;
-    let (first, heir) = (org_admin(&root).await, org_admin(&root).await);
+    let first = org_admin(&root).await;
+    let heir = org_admin(&root).await;
     let second = org_admin(&first.api).await;
     let third = org_admin(&second.api).await;
     let sidecar = sidecar_token(&third.api).await;
@@ -55,7 +56,8 @@ async fn what_a_token_minted_ends_with_it_unless_another_admin_takes_that_over()
 async fn only_the_present_admin_token_works_and_what_the_last_one_minted_goes_on() {
     for commands in 0..3 {
         let (mut server, old) = plane(&Upstream::start().await).await;
-        let (home, sidecar) = (server.home.clone(), sidecar_token(&old).await);
+        let home = server.home.clone();
+        let sidecar = sidecar_token(&old).await;
         server.stop().await;
         let mut replaced = vec![old.token];
         std::fs::remove_file(home.path("state/admin.token")).unwrap();

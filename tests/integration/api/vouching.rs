@@ -30,7 +30,8 @@ fn org_policy(tool: &str, enforcement: &str) -> Value {
 async fn a_private_url_is_reached_only_once_an_orgs_admin_has_given_it() {
     let private = Upstream::answering(None, echo).await;
     let (sidecar, root) = plane_with(&private, "").await;
-    let (admin, url) = (workspace_admin(&root, "default").await, format!("http://{}/x", private.address));
+    let admin = workspace_admin(&root, "default").await;
+    let url = format!("http://{}/x", private.address);
     let client = sidecar.client();
     admin.post(CONNECTIONS, with_key("inside", &url)).await;
     assert_eq!(sent(&client, &private, &url).await, "address_denied");
@@ -166,10 +167,12 @@ async fn a_sign_in_does_not_bring_back_the_orgs_word_after_an_uninstall() {
 async fn a_workspaces_server_gets_no_token_of_a_client_that_the_org_gave() {
     let issuer = Issuer::start().await;
     issuer.state.lock().metadata = json!({ "registration_endpoint": null });
-    let (orgs, theirs) = (mcp_server(Some(&issuer)).await, mcp_server(Some(&issuer)).await);
+    let orgs = mcp_server(Some(&issuer)).await;
+    let theirs = mcp_server(Some(&issuer)).await;
     let allow = format!("egress: {{allow: ['http://{}', '{}']}}", theirs.address, issuer.url);
     let sidecar = Home::with(&allow).on_test_database().await.serve().await;
-    let (root, client) = (sidecar.api(), json!({ "client_id": "orgs", "client_secret": "a-secret" }));
+    let root = sidecar.api();
+    let client = json!({ "client_id": "orgs", "client_secret": "a-secret" });
     root.post(TOOLS, json!({ "url": format!("http://{}/mcp", orgs.address), "client": client })).await;
     let install = json!({ "url": format!("http://{}/mcp", theirs.address) });
     let admin = workspace_admin(&root, "default").await;
@@ -179,7 +182,8 @@ async fn a_workspaces_server_gets_no_token_of_a_client_that_the_org_gave() {
 
 #[tokio::test]
 async fn a_workspaces_token_is_refreshed_at_a_private_host_that_the_org_has_given() {
-    let (upstream, issuer) = (Upstream::start().await, Issuer::start().await);
+    let upstream = Upstream::start().await;
+    let issuer = Issuer::start().await;
     let (sidecar, root) = plane(&upstream).await;
     add_to_catalog(&root, "wiki", &format!("{}/mcp", issuer.url)).await;
     let refresh =
@@ -194,7 +198,8 @@ async fn a_required_id_means_the_orgs_server() {
     let upstream = Upstream::start().await;
     let (sidecar, root) = plane_with(&upstream, "").await;
     let admin = workspace_admin(&root, "default").await;
-    let (theirs, orgs) = ("https://other.example.com/mcp", format!("{API}/mcp"));
+    let theirs = "https://other.example.com/mcp";
+    let orgs = format!("{API}/mcp");
     admin.post(CONNECTIONS, with_key("wiki", theirs)).await;
     admin.post(CONNECTIONS, with_key("above", API)).await;
     add_to_catalog(&root, "wiki", &orgs).await;
@@ -242,7 +247,8 @@ async fn a_block_covers_every_url_installed_under_the_id_and_outlasts_the_instal
 async fn a_workspaces_tool_lets_its_url_through_deny_and_no_more() {
     let upstream = Upstream::start().await;
     let home = Home::with(&file_with(&upstream, "", "unmatched: deny")).on_test_database().await;
-    let (sidecar, url) = (home.serve().await, format!("{API}/mcp"));
+    let sidecar = home.serve().await;
+    let url = format!("{API}/mcp");
     workspace_admin(&sidecar.api(), "default").await.post(CONNECTIONS, with_key("own", &url)).await;
     assert_eq!(sent(&sidecar.client(), &upstream, &url).await, "their-key");
     assert_eq!(sent(&sidecar.client(), &upstream, API).await, "destination_denied");

@@ -16,7 +16,8 @@ impl Home {
     pub async fn on_test_database(self) -> Self {
         use sqlx::Connection;
         let Ok(server) = std::env::var("CREDLANE_TEST_POSTGRES") else { return self };
-        let (mut url, name) = (url::Url::parse(&server).unwrap(), format!("test_{:x}", fastrand::u64(..)));
+        let mut url = url::Url::parse(&server).unwrap();
+        let name = format!("test_{:x}", fastrand::u64(..));
         let mut connection = sqlx::PgConnection::connect(&server).await.unwrap();
         sqlx::raw_sql(sqlx::AssertSqlSafe(format!("CREATE DATABASE {name}")))
             .execute(&mut connection)
@@ -30,8 +31,8 @@ impl Home {
 
 impl Server {
     pub fn api(&self) -> Api {
-        let (base, token) =
-            (format!("http://{}", self.address("control")), self.home.read("state/admin.token"));
+        let base = format!("http://{}", self.address("control"));
+        let token = self.home.read("state/admin.token");
         Api { base, token: token.trim().to_owned(), http: plain_client().build().unwrap() }
     }
 }

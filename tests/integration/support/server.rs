@@ -36,7 +36,8 @@ pub fn plain_client() -> reqwest::ClientBuilder {
 
 fn collect(from: impl AsyncRead + Unpin + Send + 'static) -> Lines {
     let lines = Lines::default();
-    let (kept, mut reader) = (lines.clone(), BufReader::new(from).lines());
+    let kept = lines.clone();
+    let mut reader = BufReader::new(from).lines();
     tokio::spawn(async move {
         while let Ok(Some(line)) = reader.next_line().await {
             kept.lock().push(line);
@@ -48,7 +49,8 @@ fn collect(from: impl AsyncRead + Unpin + Send + 'static) -> Lines {
 impl Server {
     pub async fn start(home: &Home, mut command: Command) -> Self {
         let mut child = command.env("CREDLANE_LOG_FORMAT", "json").spawn().unwrap();
-        let (log, audit) = (collect(child.stderr.take().unwrap()), collect(child.stdout.take().unwrap()));
+        let log = collect(child.stderr.take().unwrap());
+        let audit = collect(child.stdout.take().unwrap());
         let mut server = Self { home: home.clone(), child, ready: Value::Null, log, audit };
         eventually(async || server.log().contains("\"ready\"") || server.child.try_wait().unwrap().is_some())
             .await;
@@ -155,7 +157,8 @@ impl Server {
 pub async fn agent(home: &Home, flags: &[&str]) -> (Child, reqwest::Client, HashMap<String, String>) {
     let arguments = [&["run"], flags, &["--", "sh", "-c", "env; echo; read done"]].concat();
     let mut child = home.command(&arguments).spawn().unwrap();
-    let (mut lines, mut variables) = (BufReader::new(child.stdout.take().unwrap()).lines(), HashMap::new());
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    let mut variables = HashMap::new();
     while let Some((name, value)) =
         in_time(lines.next_line()).await.unwrap().expect("it stopped").split_once('=')
     {

@@ -70,10 +70,12 @@ impl Upstream {
         tls: Option<Arc<ServerConfig>>,
         answer: impl Fn(Request<Incoming>) -> F + Send + Sync + 'static,
     ) -> Self {
-        let (seen, answer) = (Arc::new(Mutex::new(Vec::new())), Arc::new(answer));
+        let seen = Arc::new(Mutex::new(Vec::new()));
+        let answer = Arc::new(answer);
         let log = seen.clone();
         let upstream = Self::speaking(tls, move |wire| {
-            let (log, answer) = (log.clone(), answer.clone());
+            let log = log.clone();
+            let answer = answer.clone();
             let service = hyper::service::service_fn(move |request: Request<Incoming>| {
                 let (head, body) = request.into_parts();
                 log.lock().push(head.clone());
@@ -96,13 +98,15 @@ impl Upstream {
         let speak: Arc<dyn Fn(Wire) -> BoxFuture<'static, ()> + Send + Sync> =
             Arc::new(move |wire| speak(wire).boxed());
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, connections) = (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
+        let address = listener.local_addr().unwrap();
+        let connections = Arc::new(AtomicUsize::new(0));
         let count = connections.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 count.fetch_add(1, Ordering::SeqCst);
                 stream.set_nodelay(true).unwrap();
-                let (tls, speak) = (tls.clone(), speak.clone());
+                let tls = tls.clone();
+                let speak = speak.clone();
                 tokio::spawn(async move {
                     let Some(tls) = tls else { return speak(Wire::new(stream)).await };
                     if let Ok(stream) = TlsAcceptor::from(tls).accept(stream).await {

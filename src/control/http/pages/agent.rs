@@ -110,7 +110,8 @@ fn tier(
         (_, Scope::Workspace) => name == "Workspace",
         (_, Scope::Org) => name == "Org",
     };
-    let (winner, losers) = (Some(winner).filter(is_here), Vec::from_iter(overridden.iter().filter(is_here)));
+    let winner = Some(winner).filter(is_here);
+    let losers = Vec::from_iter(overridden.iter().filter(is_here));
     let is_vacant = winner.is_none() && losers.is_empty();
     html! {
         li.winner[winner.is_some()].vacant[is_vacant] {

@@ -35,7 +35,8 @@ pub async fn callback(
     headers: HeaderMap,
     answer: Result<Query<AuthorizationResponse>, Refusal>,
 ) -> PageResult {
-    let (Query(answer), browser) = (answer?, cookie(&headers, COOKIE_NAME));
+    let Query(answer) = answer?;
+    let browser = cookie(&headers, COOKIE_NAME);
     // In a task of its own, so that a browser that leaves cannot lose the code half redeemed.
     let finishing = control.tasks.clone().spawn(async move {
         let callback = flow::redeem(&control, &answer, browser.as_ref()).await?;
@@ -78,7 +79,8 @@ pub async fn decide(
 
 /// The right to decide is in the page and not in a cookie, which another port could be sent.
 fn ask(consent: &Consent, ticket: &Secret) -> Markup {
-    let ([org, workspace, agent], terms) = (consent.agent.columns(), &consent.terms);
+    let [org, workspace, agent] = consent.agent.columns();
+    let terms = &consent.terms;
     let body = html! {
         dl {
             dt { "Agent" } dd { strong { (agent) } " in " (org) " / " (workspace) }

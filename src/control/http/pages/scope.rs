@@ -182,7 +182,8 @@ pub async fn set_policy(
 }
 
 fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
-    let (records, level) = (&scope_page.view.records, name(scope_page.owner()).0);
+    let records = &scope_page.view.records;
+    let level = name(scope_page.owner()).0;
     let reaches_here = |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
     let credentials: Vec<_> =
         records.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();

@@ -107,7 +107,8 @@ impl ScopePage {
 
     /// `tab` is the end of the path of the tab that the page belongs to.
     pub fn page(&self, title: &str, tab: &str, status: StatusCode, body: Markup) -> Response {
-        let (owner, (level, id)) = (self.owner(), name(self.owner()));
+        let owner = self.owner();
+        let (level, id) = name(self.owner());
         let members = match level {
             "org" => Some(("/members", "Workspaces")),
             "workspace" => Some(("/members", "Agents")),

@@ -36,7 +36,8 @@ pub struct Search {
 
 pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) -> PageResult {
     scope_page.visitor.principal.may_change(scope_page.owner())?;
-    let (records, wanted) = (&scope_page.view.records, q.trim().to_lowercase());
+    let records = &scope_page.view.records;
+    let wanted = q.trim().to_lowercase();
     let words = |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
     let mut tools: Vec<_> = records.catalog().filter(|tool| records.refuse_blocked(tool).is_ok()).collect();
     tools.retain(|tool| scope_page.agent().is_some() || !tool.open);
@@ -288,7 +289,8 @@ async fn sharing_step(
     tool: &Tool,
     form: &Form,
 ) -> anyhow::Result<Markup> {
-    let (owner, level) = (scope_page.owner(), name(scope_page.owner()).0);
+    let owner = scope_page.owner();
+    let level = name(scope_page.owner()).0;
     let mut db = control.store.read().await?;
     let agents = db.all::<Agent>(Filter::Within(owner)).await?;
     let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;

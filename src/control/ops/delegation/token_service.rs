@@ -108,7 +108,8 @@ pub async fn issue(
         Issued { expires_at: own.expires_at.into_iter().chain(ends).min(), ..own }
     } else {
         let User { issuer, subject } = &terms.user;
-        (claims["sub"], claims["act"]) = (json!(subject), json!({ "sub": spiffe_id }));
+        claims["sub"] = json!(subject);
+        claims["act"] = json!({ "sub": spiffe_id });
         claims["sub_id"] = json!({ "format": "iss_sub", "iss": issuer, "sub": subject });
         if !scopes.is_empty() {
             claims["scope"] = scopes.join(" ").into();

@@ -287,7 +287,8 @@ impl World {
 
     async fn change_credential(&mut self, is_rotation: bool) -> Option<bool> {
         let at = self.pick(0..self.model.credentials.len())?;
-        let (owner, value) = (self.model.credentials[at].owner.clone(), self.new_value());
+        let owner = self.model.credentials[at].owner.clone();
+        let value = self.new_value();
         let by = self.caller_for(&owner);
         let path = format!("{CREDENTIALS}/{}", self.model.credentials[at].id);
         let (method, body) =
