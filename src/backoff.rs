@@ -12,7 +12,9 @@ pub struct Backoff {
 impl Backoff {
     /// How long to wait when `earlier_failures` came in a row before this one.
     pub fn wait(&self, earlier_failures: u32) -> Duration {
-        let most = self.longest.min(self.first * (1 << earlier_failures.min(16)));
+        let most = self
+            .longest
+            .min(self.first * (1 << earlier_failures.min(16)));
         most.mul_f64(1.0 - self.jitter * fastrand::f64())
     }
 }

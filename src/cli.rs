@@ -64,7 +64,11 @@ pub fn main() -> ExitCode {
     let Cli { command, settings } = Cli::parse();
     start_logging(
         &settings,
-        if matches!(command, Command::Serve(_) | Command::Control(_)) { Level::INFO } else { Level::WARN },
+        if matches!(command, Command::Serve(_) | Command::Control(_)) {
+            Level::INFO
+        } else {
+            Level::WARN
+        },
     );
     let outcome = match command {
         Command::Serve(serve) => serve.run(&settings),
@@ -82,16 +86,26 @@ pub fn main() -> ExitCode {
             Some(report) => output::note(report),
             None => output::note(format_args!("credlane: {error:#}")),
         }
-        ExitCode::from(if error.is::<Report>() || error.is::<Usage>() { 2 } else { 1 })
+        ExitCode::from(if error.is::<Report>() || error.is::<Usage>() {
+            2
+        } else {
+            1
+        })
     })
 }
 
 /// Parses one of an enum's words, and lists them in the help.
 fn keyword<T>() -> impl TypedValueParser<Value = T>
 where
-    T: strum::VariantArray + FromStr<Err = strum::ParseError> + Into<&'static str> + Copy + Send + Sync,
+    T: strum::VariantArray
+        + FromStr<Err = strum::ParseError>
+        + Into<&'static str>
+        + Copy
+        + Send
+        + Sync,
 {
-    PossibleValuesParser::new(T::VARIANTS.iter().map(|&variant| variant.into())).try_map(|word| word.parse())
+    PossibleValuesParser::new(T::VARIANTS.iter().map(|&variant| variant.into()))
+        .try_map(|word| word.parse())
 }
 
 fn start_logging(settings: &Settings, defaults: Level) {
@@ -107,14 +121,20 @@ fn start_logging(settings: &Settings, defaults: Level) {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
         LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
     };
-    tracing_subscriber::registry().with(layer).with(filter).init();
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter)
+        .init();
 }
 
 /// Runs `work`, then drops whatever it left running without waiting for it.
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     // One agent needs few threads, however large the machine that its pod lands on.
     let mut builder = Builder::new_current_thread();
-    if let Some(workers @ 2..) = std::thread::available_parallelism().ok().map(|cores| cores.get().min(4)) {
+    if let Some(workers @ 2..) = std::thread::available_parallelism()
+        .ok()
+        .map(|cores| cores.get().min(4))
+    {
         builder = Builder::new_multi_thread();
         builder.worker_threads(workers);
     }
@@ -130,7 +150,11 @@ fn every_command_is_well_formed() {
     let mut commands = vec![&root];
     while let Some(command) = commands.pop() {
         for argument in command.get_arguments() {
-            assert!(argument.get_help().is_some(), "{command}: {} has no help", argument.get_id());
+            assert!(
+                argument.get_help().is_some(),
+                "{command}: {} has no help",
+                argument.get_id()
+            );
         }
         commands.extend(command.get_subcommands());
     }

@@ -23,7 +23,10 @@ impl Timestamp {
     pub const NEVER: Self = Self(LAST_MILLISECOND);
 
     pub fn now() -> Self {
-        Self(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+        Self(0)
+            + SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default()
     }
 
     pub fn from_seconds(seconds: u64) -> Self {
@@ -57,7 +60,11 @@ impl Add<Duration> for Timestamp {
 
     /// Saturates, since peers choose lifetimes.
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)).min(LAST_MILLISECOND))
+        Self(
+            self.0
+                .saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX))
+                .min(LAST_MILLISECOND),
+        )
     }
 }
 
@@ -71,9 +78,12 @@ impl FromStr for Timestamp {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let parsed =
-            OffsetDateTime::parse(text, &Rfc3339).or(Err("write a time such as 2030-01-31T12:00:00Z"))?;
-        Ok(Self(0) + (parsed - OffsetDateTime::UNIX_EPOCH).try_into().unwrap_or_default())
+        let parsed = OffsetDateTime::parse(text, &Rfc3339)
+            .or(Err("write a time such as 2030-01-31T12:00:00Z"))?;
+        Ok(Self(0)
+            + (parsed - OffsetDateTime::UNIX_EPOCH)
+                .try_into()
+                .unwrap_or_default())
     }
 }
 

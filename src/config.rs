@@ -58,9 +58,17 @@ impl Config {
                 None
             }
         };
-        let report = Report { file: file.to_owned(), findings: findings.in_order() };
+        let report = Report {
+            file: file.to_owned(),
+            findings: findings.in_order(),
+        };
         match config {
-            Some(config) if report.findings.iter().all(|finding| finding.severity == Severity::Warning) => {
+            Some(config)
+                if report
+                    .findings
+                    .iter()
+                    .all(|finding| finding.severity == Severity::Warning) =>
+            {
                 Ok((config, report))
             }
             _ => Err(report),
@@ -81,15 +89,28 @@ impl Config {
         ]);
         let slug = |key| top.get(key).and_then(Item::parse);
         let mut config = Self {
-            placement: Placement { org: slug("org"), workspace: slug("workspace"), agent: slug("agent") },
+            placement: Placement {
+                org: slug("org"),
+                workspace: slug("workspace"),
+                agent: slug("agent"),
+            },
             ..Self::default()
         };
-        let names = |key| top.list(key).filter_map(|item| item.peek("name")).collect::<Vec<_>>();
+        let names = |key| {
+            top.list(key)
+                .filter_map(|item| item.peek("name"))
+                .collect::<Vec<_>>()
+        };
         if let Some(environment) = top.get("environment") {
-            let known = rules::Known { credentials: names("credentials"), providers: names("providers") };
+            let known = rules::Known {
+                credentials: names("credentials"),
+                providers: names("providers"),
+            };
             let listed = environment.fields(&["credentialRouting"]);
-            config.rules =
-                listed.list("credentialRouting").filter_map(|item| rules::read(item, &known)).collect();
+            config.rules = listed
+                .list("credentialRouting")
+                .filter_map(|item| rules::read(item, &known))
+                .collect();
         }
         config.credentials = credentials::read_all(top.list("credentials"), &config.rules, folder);
         config.providers = providers::read_all(top.list("providers"), folder);
@@ -107,6 +128,10 @@ impl Config {
 
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
         let credentials = self.credentials.iter().map(|declared| &declared.source);
-        credentials.chain(self.providers.iter().filter_map(|declared| declared.source.as_ref()))
+        credentials.chain(
+            self.providers
+                .iter()
+                .filter_map(|declared| declared.source.as_ref()),
+        )
     }
 }

@@ -61,7 +61,9 @@ impl Obtained {
 
     /// Takes an upstream's 401. Returns whether asking again can bring another token.
     pub fn reject(&self, reply: &HeaderMap) -> bool {
-        self.slot.as_ref().is_some_and(|slot| slot.reject(&self.issued.secret, Challenge::of(reply)))
+        self.slot
+            .as_ref()
+            .is_some_and(|slot| slot.reject(&self.issued.secret, Challenge::of(reply)))
     }
 }
 
@@ -73,7 +75,10 @@ impl Credentials {
             control_plane,
             slots: Slots::new(),
             servers: Servers::new(),
-            reported: Cache::builder().max_capacity(256).time_to_live(Duration::from_secs(60)).build(),
+            reported: Cache::builder()
+                .max_capacity(256)
+                .time_to_live(Duration::from_secs(60))
+                .build(),
         })
     }
 
@@ -84,7 +89,11 @@ impl Credentials {
     ) -> Result<Obtained, Refusal> {
         let obtained = self.look_up(what, request).await?;
         if obtained.is_renewable() {
-            self.known.note(&request.rule.destination, &obtained.issued.secret, obtained.issued.expires_at);
+            self.known.note(
+                &request.rule.destination,
+                &obtained.issued.secret,
+                obtained.issued.expires_at,
+            );
         }
         Ok(obtained)
     }
@@ -99,10 +108,17 @@ impl Credentials {
             Injected::Stored(resolution) => &resolution.winner.credential,
         };
         let reason = match &credential.value {
-            Value::Token(token) if token.can_refresh => return self.refreshing(credential, token).await,
-            Value::Token(token) if token.expires_at.is_some_and(Timestamp::has_passed) => "it has expired",
+            Value::Token(token) if token.can_refresh => {
+                return self.refreshing(credential, token).await;
+            }
+            Value::Token(token) if token.expires_at.is_some_and(Timestamp::has_passed) => {
+                "it has expired"
+            }
             Value::Fixed(secret) | Value::Token(StoredToken { secret, .. }) => {
-                return Ok(Obtained { issued: Issued::lasting(secret.clone(), None), slot: None });
+                return Ok(Obtained {
+                    issued: Issued::lasting(secret.clone(), None),
+                    slot: None,
+                });
             }
             Value::Missing(reason) => reason,
         };
@@ -112,7 +128,11 @@ impl Credentials {
         )))
     }
 
-    async fn refreshing(&self, credential: &Credential, token: &StoredToken) -> Result<Obtained, Refusal> {
+    async fn refreshing(
+        &self,
+        credential: &Credential,
+        token: &StoredToken,
+    ) -> Result<Obtained, Refusal> {
         let stored = || {
             Some(CachedToken::new(
                 Issued::lasting(token.secret.clone(), token.expires_at),
@@ -120,15 +140,25 @@ impl Credentials {
                 Duration::MAX,
             ))
         };
-        let slot = self.slots.slot(key((&credential.id, token.version)), || key(&credential.id), stored);
+        let slot = self.slots.slot(
+            key((&credential.id, token.version)),
+            || key(&credential.id),
+            stored,
+        );
         let issued = slot.get(Duration::MAX, |rejection| {
             let credential = credential.id.clone().unwrap_or_default();
             let control_plane = self.control_plane.clone();
-            let request =
-                IssueRequest::Refresh { credential, version: token.version, rejected: rejection.is_some() };
+            let request = IssueRequest::Refresh {
+                credential,
+                version: token.version,
+                rejected: rejection.is_some(),
+            };
             async move { Ok(control_plane.issue(request).await?) }.boxed()
         });
-        Ok(Obtained { issued: issued.await?, slot: Some(slot) })
+        Ok(Obtained {
+            issued: issued.await?,
+            slot: Some(slot),
+        })
     }
 
     async fn token(
@@ -137,7 +167,9 @@ impl Credentials {
         request: &CredentialRequest<'_>,
     ) -> Result<Obtained, Refusal> {
         let snapshot = &request.generation.snapshot;
-        let provider = snapshot.providers.get(token.provider.as_deref().unwrap_or("default"));
+        let provider = snapshot
+            .providers
+            .get(token.provider.as_deref().unwrap_or("default"));
         let user_token = request.user_token.filter(|_| token.for_user);
         if token.for_user && user_token.is_none() {
             return Err(Code::UserTokenRequired.because(
@@ -145,11 +177,22 @@ impl Credentials {
                  Authorization: Bearer.",
             ));
         }
-        // With no provider, the destination decides the token, and grants decide whether there is one.
-        let by_destination =
-            provider.is_none().then_some((request.origin, &request.rule.made_by, &snapshot.delegations));
+        // With no provider, the destination decides the token, and grants decide whether there is
+        // one.
+        let by_destination = provider.is_none().then_some((
+            request.origin,
+            &request.rule.made_by,
+            &snapshot.delegations,
+        ));
         let agent = (&snapshot.identity, &snapshot.incarnation);
-        let whole = key((token, provider, agent, request.rule.ttl, by_destination, user_token));
+        let whole = key((
+            token,
+            provider,
+            agent,
+            request.rule.ttl,
+            by_destination,
+            user_token,
+        ));
         let server = || key((provider, provider.is_none().then_some(request.origin)));
         let slot = self.slots.slot(whole, server, || None);
         let issued = slot.get(request.rule.ttl, |rejection| {
@@ -165,21 +208,42 @@ impl Credentials {
             };
             fetch.run().boxed()
         });
-        Ok(Obtained { issued: issued.await?, slot: Some(slot) })
+        Ok(Obtained {
+            issued: issued.await?,
+            slot: Some(slot),
+        })
     }
 
     /// Passes on an upstream's `insufficient_scope`, so that the next connect asks for more.
     pub async fn note_forbidden(&self, what: Injected<'_>, sent: &Obtained, reply: &HeaderMap) {
-        let Injected::Stored(resolution) = what else { return };
-        let (Credential { id: Some(id), value: Value::Token(_), .. }, challenge) =
-            (&resolution.winner.credential, Challenge::of(reply))
+        let Injected::Stored(resolution) = what else {
+            return;
+        };
+        let (
+            Credential {
+                id: Some(id),
+                value: Value::Token(_),
+                ..
+            },
+            challenge,
+        ) = (&resolution.winner.credential, Challenge::of(reply))
         else {
             return;
         };
         // Admins read these, and may not read a value.
-        let secrets = [self.known.everywhere(), vec![sent.issued.secret.echoes().clone()]].concat();
-        let scopes = challenge.scopes.into_iter().filter(|scope| mask_text(&secrets, scope).is_none());
-        let report = InsufficientScope { credential: id.clone(), scopes: scopes.collect() };
+        let secrets = [
+            self.known.everywhere(),
+            vec![sent.issued.secret.echoes().clone()],
+        ]
+        .concat();
+        let scopes = challenge
+            .scopes
+            .into_iter()
+            .filter(|scope| mask_text(&secrets, scope).is_none());
+        let report = InsufficientScope {
+            credential: id.clone(),
+            scopes: scopes.collect(),
+        };
         if challenge.lacks_scope
             && self.reported.entry_by_ref(&report).or_default().is_fresh()
             && let Err(error) = self.control_plane.report(report).await
@@ -199,11 +263,17 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
         (Some(named), _) => named.to_str().ok().map(|text| bearer(text).unwrap_or(text)),
         (None, Some(own))
             if !own.as_bytes().ends_with(PLACEHOLDER.as_bytes())
-                && own.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) =>
+                && own
+                    .as_bytes()
+                    .get(..6)
+                    .is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"bearer")) =>
         {
             own.to_str().ok().and_then(bearer)
         }
-        _ => return Secret::credential(&files::read_text(identity.user_token_file.as_ref()?).ok()?).ok(),
+        _ => {
+            return Secret::credential(&files::read_text(identity.user_token_file.as_ref()?).ok()?)
+                .ok();
+        }
     };
     token.filter(|token| !token.is_empty()).map(Secret::new)
 }

@@ -1,4 +1,5 @@
-//! Files: text as editors save it, and writes that a crash or a second process cannot leave half done.
+//! Files: text as editors save it, and writes that a crash or a second process cannot leave half
+//! done.
 
 mod text;
 
@@ -27,7 +28,10 @@ pub fn replace(path: &Path, content: &[u8], mode: u32) -> anyhow::Result<()> {
 }
 
 /// The private file's text, made by `make` if there is none. Of two racing processes, one wins.
-pub fn read_or_create(path: &Path, make: impl FnOnce() -> anyhow::Result<String>) -> anyhow::Result<String> {
+pub fn read_or_create(
+    path: &Path,
+    make: impl FnOnce() -> anyhow::Result<String>,
+) -> anyhow::Result<String> {
     if !path.exists() {
         let content = make()?;
         let create = || match staged(path, content.as_bytes(), PRIVATE)?.persist_noclobber(path) {
@@ -42,7 +46,8 @@ pub fn read_or_create(path: &Path, make: impl FnOnce() -> anyhow::Result<String>
 fn staged(path: &Path, content: &[u8], mode: u32) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(folder_of(path))?;
     file.write_all(content)?;
-    file.as_file().set_permissions(Permissions::from_mode(mode))?;
+    file.as_file()
+        .set_permissions(Permissions::from_mode(mode))?;
     file.as_file().sync_all()?;
     Ok(file)
 }
@@ -52,5 +57,7 @@ pub fn sync_folder(path: &Path) -> io::Result<()> {
 }
 
 pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }

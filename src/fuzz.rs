@@ -21,29 +21,46 @@ pub fn destination(text: &str) {
     }
     if let (Ok(path), Ok(patterns)) = (PlainPath::new(text), PathPattern::subtree(text)) {
         assert!(path.is_within(text));
-        patterns.iter().for_each(|pattern| _ = pattern.matches(&path));
+        patterns
+            .iter()
+            .for_each(|pattern| _ = pattern.matches(&path));
     }
 }
 
 pub fn challenge(bytes: &[u8]) {
     if let Ok(line) = HeaderValue::from_bytes(bytes) {
         let challenge = Challenge::of(&HeaderMap::from_iter([(WWW_AUTHENTICATE, line)]));
-        assert!(challenge.scopes.iter().all(|scope| scope.bytes().all(|byte| byte.is_ascii_graphic())));
+        assert!(
+            challenge
+                .scopes
+                .iter()
+                .all(|scope| scope.bytes().all(|byte| byte.is_ascii_graphic()))
+        );
     }
 }
 
 pub fn token_reply(bytes: &[u8]) {
-    match Tokens::read("server", &Response::new(Bytes::copy_from_slice(bytes)), &["hunter2"]) {
+    match Tokens::read(
+        "server",
+        &Response::new(Bytes::copy_from_slice(bytes)),
+        &["hunter2"],
+    ) {
         Ok(tokens) => {
             assert!(HeaderValue::try_from(tokens.access.expose()).is_ok());
-            assert!(tokens.expires_at.is_none_or(|end| end.to_string().parse() == Ok(end)));
+            assert!(
+                tokens
+                    .expires_at
+                    .is_none_or(|end| end.to_string().parse() == Ok(end))
+            );
         }
         Err(failure) => assert!(!failure.to_string().contains("hunter2")),
     }
 }
 
 pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
-    let Ok(secret) = Secret::credential(secret) else { return };
+    let Ok(secret) = Secret::credential(secret) else {
+        return;
+    };
     let mut scrubber = Scrubber::new([secret.clone()]);
     let mut out = Vec::new();
     for chunk in text.chunks(usize::from(cut) + 1) {
@@ -51,18 +68,28 @@ pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
     }
     out.extend(scrubber.push(Bytes::new(), true));
     assert!(
-        out.len() == text.len() && out.iter().zip(text).all(|(ours, theirs)| ours == theirs || *ours == b'*')
+        out.len() == text.len()
+            && out
+                .iter()
+                .zip(text)
+                .all(|(ours, theirs)| ours == theirs || *ours == b'*')
     );
     // The mask itself could spell a secret that has its character.
     if secret.expose().len() >= 6 && !secret.expose().contains('*') {
         assert_eq!(memchr::memmem::find(&out, secret.expose().as_bytes()), None);
     }
 
-    assert!(relay_frames(text, tokio::io::sink(), &mut scrubber).now_or_never().is_some());
+    assert!(
+        relay_frames(text, tokio::io::sink(), &mut scrubber)
+            .now_or_never()
+            .is_some()
+    );
     let coding = ["gzip", "deflate", "br", "zstd"][usize::from(cut) % 4];
     if let Some(mut recoder) = Recoder::new(coding.as_bytes()) {
         let mut input = Bytes::copy_from_slice(text);
-        let steps = std::iter::from_fn(|| recoder.recode(&mut input, &mut scrubber).ok()?).take(16).count();
+        let steps = std::iter::from_fn(|| recoder.recode(&mut input, &mut scrubber).ok()?)
+            .take(16)
+            .count();
         if steps < 16 {
             _ = recoder.finish(&mut scrubber);
         }

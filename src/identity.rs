@@ -31,21 +31,33 @@ pub struct Svids {
 
 impl Svids {
     pub fn new(control_plane: Arc<dyn ControlPlane>) -> Self {
-        Self { control_plane: Some(control_plane), ..Self::default() }
+        Self {
+            control_plane: Some(control_plane),
+            ..Self::default()
+        }
     }
 
     pub async fn jwt(&self, identity: &Identity, audience: &str) -> Result<Secret, Failure> {
-        match (&identity.workload_api, &identity.jwt_svid_file, &self.control_plane) {
-            (Some(address), ..) => {
-                workload_api(address, |client| async move { client.fetch_jwt_token([audience], None).await })
-                    .await
-                    .map(Secret::new)
-            }
+        match (
+            &identity.workload_api,
+            &identity.jwt_svid_file,
+            &self.control_plane,
+        ) {
+            (Some(address), ..) => workload_api(address, |client| async move {
+                client.fetch_jwt_token([audience], None).await
+            })
+            .await
+            .map(Secret::new),
             (_, Some(path), _) => self.read(path, audience),
-            (_, _, Some(control_plane)) => {
-                Ok(control_plane.issue(IssueRequest::Svid { audience: audience.to_owned() }).await?.secret)
-            }
-            _ => Err(Failure::new("there is no SVID; set `identity` in the file, or CREDLANE_CONTROL_TOKEN")),
+            (_, _, Some(control_plane)) => Ok(control_plane
+                .issue(IssueRequest::Svid {
+                    audience: audience.to_owned(),
+                })
+                .await?
+                .secret),
+            _ => Err(Failure::new(
+                "there is no SVID; set `identity` in the file, or CREDLANE_CONTROL_TOKEN",
+            )),
         }
     }
 
@@ -55,25 +67,40 @@ impl Svids {
             .workload_api
             .as_ref()
             .ok_or_else(|| Failure::new("`spiffe_x509` needs `identity.workloadApi`"))?;
-        let svid = workload_api(address, |client| async move { client.fetch_x509_svid().await }).await?;
-        let chain =
-            svid.cert_chain().iter().map(|certificate| certificate.as_bytes().to_vec().into()).collect();
+        let svid = workload_api(
+            address,
+            |client| async move { client.fetch_x509_svid().await },
+        )
+        .await?;
+        let chain = svid
+            .cert_chain()
+            .iter()
+            .map(|certificate| certificate.as_bytes().to_vec().into())
+            .collect();
         let key = PrivatePkcs8KeyDer::from(svid.private_key().as_bytes().to_vec());
         Ok(((chain, key.into()), svid.spiffe_id().to_string()))
     }
 
     /// The file's audience is fixed, so it is never shown to a server that it was not made for.
     fn read(&self, path: &Path, audience: &str) -> Result<Secret, Failure> {
-        let is_live = |svid: &Secret| !jwt::peek(svid).expires_at().is_none_or(Timestamp::has_passed);
+        let is_live = |svid: &Secret| {
+            !jwt::peek(svid)
+                .expires_at()
+                .is_none_or(Timestamp::has_passed)
+        };
         let mut last = self.last_from_file.lock();
-        let found = read_text(path).ok().and_then(|text| Secret::credential(&text).ok());
+        let found = read_text(path)
+            .ok()
+            .and_then(|text| Secret::credential(&text).ok());
         *last = found.filter(is_live).or(last.take().filter(is_live));
-        let svid = last
-            .clone()
-            .ok_or_else(|| Failure::new(format!("{} holds no unexpired JWT-SVID", path.display())))?;
+        let svid = last.clone().ok_or_else(|| {
+            Failure::new(format!("{} holds no unexpired JWT-SVID", path.display()))
+        })?;
         let meant_for = &jwt::peek(&svid).0["aud"];
         if meant_for != audience
-            && meant_for.as_array().is_none_or(|all| all.iter().all(|one| one != audience))
+            && meant_for
+                .as_array()
+                .is_none_or(|all| all.iter().all(|one| one != audience))
         {
             return Err(Failure::new(format!(
                 "the JWT-SVID in {} is not for the audience {audience}",
@@ -88,13 +115,18 @@ async fn workload_api<T, F: Future<Output = Result<T, WorkloadApiError>>>(
     address: &str,
     call: impl FnOnce(WorkloadApiClient) -> F,
 ) -> Result<T, Failure> {
-    let answer =
-        tokio::time::timeout(TIMEOUT, async { call(WorkloadApiClient::connect_to(address).await?).await })
-            .await;
+    let answer = tokio::time::timeout(TIMEOUT, async {
+        call(WorkloadApiClient::connect_to(address).await?).await
+    })
+    .await;
     let answer = answer
         .map_err(|_| "it did not answer".to_owned())
         .and_then(|answer| answer.map_err(|error| error.to_string()));
-    answer.map_err(|reason| Failure::new(format!("the Workload API at {address} gave no SVID: {reason}")))
+    answer.map_err(|reason| {
+        Failure::new(format!(
+            "the Workload API at {address} gave no SVID: {reason}"
+        ))
+    })
 }
 
 /// Signs a sidecar in to its control plane with a JWT-SVID.

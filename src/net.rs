@@ -46,17 +46,23 @@ pub fn describe(error: &(dyn Error + 'static)) -> String {
 
 fn describe_known(error: &(dyn Error + 'static)) -> String {
     // An I/O error shows the error that it wraps as its own text.
-    if let Some(wrapped) = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
+    if let Some(wrapped) = error
+        .downcast_ref::<std::io::Error>()
+        .and_then(std::io::Error::get_ref)
+    {
         return describe_known(wrapped);
     }
     // A GOAWAY carries debug data, and a certificate names.
-    if let Some(reason) = error.downcast_ref::<h2::Error>().and_then(h2::Error::reason) {
+    if let Some(reason) = error
+        .downcast_ref::<h2::Error>()
+        .and_then(h2::Error::reason)
+    {
         return format!("HTTP/2 error {reason:?}");
     }
     match error.downcast_ref() {
-        Some(rustls::Error::InvalidCertificate(CertificateError::NotValidForNameContext { .. })) => {
-            "invalid peer certificate: certificate not valid for name".to_owned()
-        }
+        Some(rustls::Error::InvalidCertificate(CertificateError::NotValidForNameContext {
+            ..
+        })) => "invalid peer certificate: certificate not valid for name".to_owned(),
         _ => error.to_string(),
     }
 }

@@ -45,18 +45,32 @@ pub struct Failure {
 
 impl Failure {
     pub fn new(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), code: None, is_outage: false, retry_after: None, refresh_token: None }
+        Self {
+            reason: reason.into(),
+            code: None,
+            is_outage: false,
+            retry_after: None,
+            refresh_token: None,
+        }
     }
 
     pub fn is(&self, codes: &[&str]) -> bool {
-        !self.is_outage && self.code.as_deref().is_some_and(|code| codes.contains(&code))
+        !self.is_outage
+            && self
+                .code
+                .as_deref()
+                .is_some_and(|code| codes.contains(&code))
     }
 
     fn answered<B>(server: &str, response: &Response<B>, code: Option<String>) -> Self {
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
             let text = value.to_str().ok()?;
-            let until =
-                || httpdate::parse_http_date(text).ok()?.duration_since(std::time::SystemTime::now()).ok();
+            let until = || {
+                httpdate::parse_http_date(text)
+                    .ok()?
+                    .duration_since(std::time::SystemTime::now())
+                    .ok()
+            };
             text.parse().ok().map(Duration::from_secs).or_else(until)
         });
         let status = response.status();
@@ -76,26 +90,38 @@ impl Failure {
 
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
-        Self { is_outage: true, ..Self::new(refusal.detail.trim_end_matches('.')) }
+        Self {
+            is_outage: true,
+            ..Self::new(refusal.detail.trim_end_matches('.'))
+        }
     }
 }
 
 impl From<Failure> for Refusal {
     fn from(failure: Failure) -> Self {
-        let code =
-            if failure.is(&["access_denied"]) { Code::SignInDeclined } else { Code::RemoteServerFailed };
+        let code = if failure.is(&["access_denied"]) {
+            Code::SignInDeclined
+        } else {
+            Code::RemoteServerFailed
+        };
         code.because(format!("{failure}."))
     }
 }
 
 fn is_outage(status: StatusCode) -> bool {
-    status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+    status.is_server_error()
+        || matches!(
+            status,
+            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS
+        )
 }
 
 /// `text` if it looks like an error code, and so is safe to repeat.
 pub fn error_code(text: &str) -> Option<String> {
     let fits = (1..=48).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
     fits.then(|| text.to_owned())
 }
 
@@ -103,7 +129,9 @@ pub fn error_code(text: &str) -> Option<String> {
 pub fn scopes<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     let is_scope = |word: &&str| {
         (1..=256).contains(&word.len())
-            && word.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
+            && word
+                .bytes()
+                .all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte))
     };
     let mut scopes: Vec<String> = Vec::new();
     for word in words.into_iter().filter(is_scope) {
@@ -124,7 +152,9 @@ impl RetryBudget {
     const COST: Duration = Duration::from_secs(20);
 
     pub fn spend(&mut self) -> bool {
-        let owed = self.restored_at.map_or(Duration::ZERO, Timestamp::remaining);
+        let owed = self
+            .restored_at
+            .map_or(Duration::ZERO, Timestamp::remaining);
         if owed > 2 * Self::COST {
             return false;
         }

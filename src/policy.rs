@@ -23,7 +23,9 @@ mod tool;
 #[cfg(test)]
 pub mod tests;
 
-pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Reference, Resolution, Tier};
+pub use self::cascade::{
+    Acting, Candidate, Cascade, Lineage, Placement, Reference, Resolution, Tier,
+};
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
 pub use self::decision::{Action, ConnectAction, Decision, Injected, Injection};
 pub use self::destination::{Destination, DestinationMap, DestinationSet};

@@ -55,16 +55,27 @@ pub struct Subscription {
 
 impl Subscription {
     pub fn by(file_policy: &FilePolicy) -> Self {
-        let mut references: BTreeSet<_> =
-            file_policy.rules.iter().flat_map(|rule| rule.references()).cloned().collect();
+        let mut references: BTreeSet<_> = file_policy
+            .rules
+            .iter()
+            .flat_map(|rule| rule.references())
+            .cloned()
+            .collect();
         // A name from the file leads to its service's winner, which may be a stored one.
         for declared in &file_policy.credentials {
             if references.contains(&Reference::Name(declared.name.clone())) {
                 references.insert(Reference::Service(declared.service.clone()));
             }
         }
-        let destinations = file_policy.rules.iter().map(|rule| rule.destination.clone()).collect();
-        Self { references, destinations }
+        let destinations = file_policy
+            .rules
+            .iter()
+            .map(|rule| rule.destination.clone())
+            .collect();
+        Self {
+            references,
+            destinations,
+        }
     }
 }
 
@@ -72,7 +83,8 @@ impl Subscription {
 #[serde(rename_all = "snake_case")]
 #[schema(as = Ask)]
 pub enum IssueRequest {
-    /// A stored OAuth credential's next value. `rejected` says that an upstream refused this version.
+    /// A stored OAuth credential's next value. `rejected` says that an upstream refused this
+    /// version.
     Refresh {
         credential: String,
         version: u64,
@@ -114,7 +126,13 @@ pub struct Issued {
 impl Issued {
     /// A secret that acts for no user.
     pub fn lasting(secret: Secret, expires_at: Option<Timestamp>) -> Self {
-        Self { secret, expires_at, user: None, user_issuer: None, permissions: None }
+        Self {
+            secret,
+            expires_at,
+            user: None,
+            user_issuer: None,
+            permissions: None,
+        }
     }
 }
 

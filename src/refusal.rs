@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 pub type Result<T, E = Refusal> = std::result::Result<T, E>;
 
 /// One word serves as the reply's `code`, the audit line's `error` and the metric's label.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::IntoStaticStr)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Code {
@@ -106,13 +108,20 @@ impl Code {
             | Self::UpstreamTls
             | Self::UpstreamUnreachable
             | Self::RemoteServerFailed => StatusCode::BAD_GATEWAY,
-            Self::Overloaded | Self::NotReady | Self::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Overloaded | Self::NotReady | Self::StoreUnavailable => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Self::UpstreamTimeout => StatusCode::GATEWAY_TIMEOUT,
         }
     }
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { code: self, detail: detail.into(), field: None, approval_url: None }
+        Refusal {
+            code: self,
+            detail: detail.into(),
+            field: None,
+            approval_url: None,
+        }
     }
 }
 
@@ -120,7 +129,8 @@ impl Code {
 #[error("{detail}")]
 pub struct Refusal {
     pub code: Code,
-    /// The cause and the fix. An agent may read it, so it holds no secret and does not quote the agent's request.
+    /// The cause and the fix. An agent may read it, so it holds no secret and does not quote the
+    /// agent's request.
     pub detail: String,
     /// The field at fault in a request to the control plane.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -132,16 +142,23 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn invalid(field: &str, reason: impl Display) -> Self {
-        Code::BadRequest.because(format!("`{field}`: {reason}.")).at(field)
+        Code::BadRequest
+            .because(format!("`{field}`: {reason}."))
+            .at(field)
     }
 
     pub fn not_found(kind: &str, id: &str) -> Self {
         let kind = kind.replace('_', " ");
-        Code::NotFound.because(format!("There is no {kind} `{id}`. List them to see the ids."))
+        Code::NotFound.because(format!(
+            "There is no {kind} `{id}`. List them to see the ids."
+        ))
     }
 
     pub fn at(self, field: &str) -> Self {
-        Self { field: Some(field.to_owned()), ..self }
+        Self {
+            field: Some(field.to_owned()),
+            ..self
+        }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -150,14 +167,25 @@ impl Refusal {
 
     /// The detail without the field's name, to show beside that field.
     pub fn reason(&self) -> &str {
-        let named = self.field.as_ref().and_then(|field| self.detail.strip_prefix(&format!("`{field}`: ")));
+        let named = self
+            .field
+            .as_ref()
+            .and_then(|field| self.detail.strip_prefix(&format!("`{field}`: ")));
         named.unwrap_or(&self.detail).trim_end_matches('.')
     }
 
     /// A refusal from the control plane, as the proxy passes it on.
     pub fn for_agent(self) -> Self {
-        let code = if self.code.is_for_agents() { self.code } else { Code::CredentialUnavailable };
-        Self { code, field: None, ..self }
+        let code = if self.code.is_for_agents() {
+            self.code
+        } else {
+            Code::CredentialUnavailable
+        };
+        Self {
+            code,
+            field: None,
+            ..self
+        }
     }
 
     /// The body of an `application/problem+json` reply (RFC 9457).

@@ -33,13 +33,17 @@ impl Secret {
             return Err("the value is empty".into());
         }
         if text.contains(char::is_control) {
-            return Err("the value has a line break or control character; it must be one line".into());
+            return Err(
+                "the value has a line break or control character; it must be one line".into(),
+            );
         }
         if text.len() > MAX_CREDENTIAL_BYTES {
             return Err("the value is longer than 32 KiB".into());
         }
         if text == PLACEHOLDER {
-            return Err("the value is credlane's own placeholder; use a shell that has the real one".into());
+            return Err(
+                "the value is credlane's own placeholder; use a shell that has the real one".into(),
+            );
         }
         Ok(Self::new(text))
     }
@@ -50,7 +54,9 @@ impl Secret {
 
     /// Built on first use, and kept for as long as the secret is.
     pub fn echoes(&self) -> &Arc<Echoes> {
-        self.0.1.get_or_init(|| Arc::new(Echoes::of([self.expose()])))
+        self.0
+            .1
+            .get_or_init(|| Arc::new(Echoes::of([self.expose()])))
     }
 
     /// For `#[serde(serialize_with)]`, on the few types whose job is to carry a secret.
@@ -66,7 +72,9 @@ impl Secret {
 /// What follows `scheme` in an `Authorization` header's value. None for another scheme.
 pub fn auth_credentials<'a>(value: &'a str, scheme: &str) -> Option<&'a str> {
     let (stated, parameter) = value.split_once(' ')?;
-    stated.eq_ignore_ascii_case(scheme).then(|| parameter.trim())
+    stated
+        .eq_ignore_ascii_case(scheme)
+        .then(|| parameter.trim())
 }
 
 impl PartialEq for Secret {
@@ -92,6 +100,8 @@ impl fmt::Debug for Secret {
 impl<'de> Deserialize<'de> for Secret {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         // Serde's own message would quote the value.
-        String::deserialize(from).map(Self::new).map_err(|_| serde::de::Error::custom("expected a string"))
+        String::deserialize(from)
+            .map(Self::new)
+            .map_err(|_| serde::de::Error::custom("expected a string"))
     }
 }

@@ -88,7 +88,14 @@ impl Load {
         let builder = rustls::ClientConfig::builder_with_provider(crypto())
             .with_protocol_versions(&[&rustls::version::TLS13])?;
         let mut tls = builder.with_root_certificates(roots).with_no_client_auth();
-        tls.alpn_protocols = vec![if self.streams.is_some() { "h2" } else { "http/1.1" }.into()];
+        tls.alpn_protocols = vec![
+            if self.streams.is_some() {
+                "h2"
+            } else {
+                "http/1.1"
+            }
+            .into(),
+        ];
         tls.resumption = rustls::client::Resumption::disabled();
         let client = Client {
             authority: self.connect.clone().unwrap_or(HOST.to_owned()),
@@ -107,15 +114,22 @@ impl Load {
 
     fn cpu_nanoseconds(&self) -> anyhow::Result<u64> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.pid))?.flatten();
-        let times = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
-        Ok(times.filter_map(|line| line.split(' ').next()?.parse::<u64>().ok()).sum())
+        let times =
+            threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+        Ok(times
+            .filter_map(|line| line.split(' ').next()?.parse::<u64>().ok())
+            .sum())
     }
 
     fn resident_mib(&self) -> anyhow::Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid))?;
-        let kib = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<f64>().ok());
+        let kib = status.lines().find_map(|line| {
+            line.strip_prefix("VmRSS:")?
+                .trim_end_matches("kB")
+                .trim()
+                .parse::<f64>()
+                .ok()
+        });
         Ok(kib.context("no VmRSS")? / 1024.0)
     }
 }
@@ -125,12 +139,19 @@ impl Client {
         let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.load.port)).await?;
         stream.set_nodelay(true)?;
         if let Some(to) = &self.load.connect {
-            stream.write_all(format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n").as_bytes()).await?;
+            stream
+                .write_all(format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n").as_bytes())
+                .await?;
             let mut reply = Vec::with_capacity(512);
             while !reply.ends_with(b"\r\n\r\n") && stream.read_buf(&mut reply).await? > 0 {}
             ensure!(reply.starts_with(b"HTTP/1.1 200"), "CONNECT was refused");
         }
-        let name = self.authority.split(':').next().unwrap_or_default().to_owned();
+        let name = self
+            .authority
+            .split(':')
+            .next()
+            .unwrap_or_default()
+            .to_owned();
         let io = TokioIo::new(self.tls.connect(name.try_into()?, stream).await?);
         if self.load.streams.is_some() {
             let (sender, connection) = http2::handshake(TokioExecutor::new(), io).await?;
@@ -152,7 +173,10 @@ impl Client {
                 sender.ready().await?;
                 sender
                     .send_request(
-                        request.uri(&self.load.path).header("host", &self.authority).body(Empty::new())?,
+                        request
+                            .uri(&self.load.path)
+                            .header("host", &self.authority)
+                            .body(Empty::new())?,
                     )
                     .await?
             }
@@ -166,12 +190,21 @@ impl Client {
                     .await?
             }
         };
-        ensure!(response.status() == 200, "the reply was {}", response.status());
+        ensure!(
+            response.status() == 200,
+            "the reply was {}",
+            response.status()
+        );
         Ok(response)
     }
 
     /// The time that each request took.
-    async fn work(&self, sender: &mut Sender, until: Instant, most: usize) -> anyhow::Result<Vec<Duration>> {
+    async fn work(
+        &self,
+        sender: &mut Sender,
+        until: Instant,
+        most: usize,
+    ) -> anyhow::Result<Vec<Duration>> {
         let mut times = Vec::new();
         while Instant::now() < until && times.len() < most {
             let began = Instant::now();
@@ -191,17 +224,24 @@ impl Client {
         let mut senders = Vec::new();
         for sender in try_join_all((0..load.connections).map(|_| self.open())).await? {
             if let Sender::Http2(shared) = &sender {
-                senders.extend((1..load.streams.unwrap_or(1)).map(|_| Sender::Http2(shared.clone())));
+                senders
+                    .extend((1..load.streams.unwrap_or(1)).map(|_| Sender::Http2(shared.clone())));
             }
             senders.push(sender);
         }
         let most = load.requests / senders.len();
         let mut run_for = async |seconds: f64| {
             let until = Instant::now() + Duration::from_secs_f64(seconds);
-            try_join_all(senders.iter_mut().map(|sender| self.work(sender, until, most))).await
+            try_join_all(
+                senders
+                    .iter_mut()
+                    .map(|sender| self.work(sender, until, most)),
+            )
+            .await
         };
         run_for(WARM_UP_SECONDS).await?;
-        let (cpu, warm_mib, mut times) = (load.cpu_nanoseconds()?, load.resident_mib()?, Vec::new());
+        let (cpu, warm_mib, mut times) =
+            (load.cpu_nanoseconds()?, load.resident_mib()?, Vec::new());
         println!("waiting");
         while io::stdin().read_line(&mut String::new())? > 0 {
             times.extend(run_for(load.seconds).await?.concat());
@@ -232,7 +272,8 @@ impl Client {
     /// Pausing after each MiB keeps the reader slower than the upstream throughout.
     async fn read_slowly(&self) -> anyhow::Result<serde_json::Value> {
         let mut sender = self.open().await?;
-        let (mut body, mut bytes, mut samples) = (self.ask(&mut sender).await?.into_body(), 0, Vec::new());
+        let (mut body, mut bytes, mut samples) =
+            (self.ask(&mut sender).await?.into_body(), 0, Vec::new());
         while let Some(frame) = body.frame().await {
             bytes += frame?.data_ref().map_or(0, Bytes::len);
             if bytes >> 20 > samples.len() {
@@ -241,14 +282,19 @@ impl Client {
             }
         }
         let peak = samples.iter().copied().fold(0.0, f64::max);
-        Ok(serde_json::json!({ "read_mib": bytes >> 20, "first_mib": samples.get(50), "mib": peak }))
+        Ok(
+            serde_json::json!({ "read_mib": bytes >> 20, "first_mib": samples.get(50), "mib": peak }),
+        )
     }
 
     /// Says when the first request succeeded, by the wall clock.
     async fn first(&self) -> anyhow::Result<serde_json::Value> {
         let began = Instant::now();
         while let Err(error) = async { self.ask(&mut self.open().await?).await }.await {
-            ensure!(began.elapsed() < Duration::from_secs(10), "the proxy never served: {error:#}");
+            ensure!(
+                began.elapsed() < Duration::from_secs(10),
+                "the proxy never served: {error:#}"
+            );
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
         Ok(serde_json::json!({ "at": std::time::UNIX_EPOCH.elapsed()?.as_secs_f64() }))

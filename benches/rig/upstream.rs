@@ -13,7 +13,8 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, PKCS_ECDSA_P256_SHA256,
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
+    PKCS_ECDSA_P256_SHA256,
 };
 use tokio::net::TcpListener;
 
@@ -25,7 +26,9 @@ const MIB: usize = 1024 * 1024;
 static TEXT: LazyLock<Bytes> = LazyLock::new(|| {
     let (mut random, mut text) = (fastrand::Rng::with_seed(1), String::new());
     while text.len() < MIB {
-        let id: String = std::iter::repeat_with(|| random.alphanumeric()).take(24).collect();
+        let id: String = std::iter::repeat_with(|| random.alphanumeric())
+            .take(24)
+            .collect();
         text += &format!(
             r#"{{"id":"{id}","url":"https://{HOST}/tasks/{}","text":"The task asks for a short summary.\n"}},"#,
             random.u32(..)
@@ -55,14 +58,19 @@ impl Upstream {
         let listener: TcpListener = socket.listen(4096)?;
         println!("{}", listener.local_addr()?.port());
         loop {
-            let ((stream, _), tls, upstream) = (listener.accept().await?, tls.clone(), upstream.clone());
+            let ((stream, _), tls, upstream) =
+                (listener.accept().await?, tls.clone(), upstream.clone());
             stream.set_nodelay(true)?;
             tokio::spawn(async move {
                 let service = hyper::service::service_fn(|request| {
                     std::future::ready(Ok::<_, Infallible>(upstream.answer(&request)))
                 });
                 let io = TokioIo::new(tls.accept(stream).await?);
-                anyhow::Ok(hyper::server::conn::http1::Builder::new().serve_connection(io, service).await?)
+                anyhow::Ok(
+                    hyper::server::conn::http1::Builder::new()
+                        .serve_connection(io, service)
+                        .await?,
+                )
             });
         }
     }
@@ -77,15 +85,18 @@ impl Upstream {
         let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)?;
         let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
         let certificate = leaf.signed_by(&key, &ca)?;
-        for (name, pem) in
-            [("ca.pem", ca.pem()), ("server.pem", certificate.pem()), ("server.key", key.serialize_pem())]
-        {
+        for (name, pem) in [
+            ("ca.pem", ca.pem()),
+            ("server.pem", certificate.pem()),
+            ("server.key", key.serialize_pem()),
+        ] {
             std::fs::write(self.folder.join(name), pem)?;
         }
         let builder = rustls::ServerConfig::builder_with_provider(crypto())
             .with_protocol_versions(&[&rustls::version::TLS13])?;
-        let mut config =
-            builder.with_no_client_auth().with_single_cert(vec![certificate.into()], key.into())?;
+        let mut config = builder
+            .with_no_client_auth()
+            .with_single_cert(vec![certificate.into()], key.into())?;
         // Squid 5 takes a session ticket that comes before the reply for a failed read.
         config.send_tls13_tickets = 0;
         Ok(Arc::new(config))
@@ -96,27 +107,39 @@ impl Upstream {
             .headers()
             .get("authorization")
             .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
-        let is_allowed =
-            bearer.is_some_and(|bearer| bearer == self.key.as_bytes() || bearer == self.token.as_bytes());
+        let is_allowed = bearer
+            .is_some_and(|bearer| bearer == self.key.as_bytes() || bearer == self.token.as_bytes());
         let frames = |count| stream::repeat_with(|| Ok(Frame::data(TEXT.clone()))).take(count);
         let (status, body) = match request.uri().path() {
             "/token" => (
                 StatusCode::OK,
-                Full::from(format!(r#"{{"access_token":"{}","expires_in":3600}}"#, self.token))
-                    .boxed_unsync(),
+                Full::from(format!(
+                    r#"{{"access_token":"{}","expires_in":3600}}"#,
+                    self.token
+                ))
+                .boxed_unsync(),
             ),
             _ if !is_allowed => (StatusCode::UNAUTHORIZED, Full::default().boxed_unsync()),
             "/mib" => (StatusCode::OK, Full::new(TEXT.clone()).boxed_unsync()),
-            "/5gib" => (StatusCode::OK, StreamBody::new(frames(5 * 1024)).boxed_unsync()),
+            "/5gib" => (
+                StatusCode::OK,
+                StreamBody::new(frames(5 * 1024)).boxed_unsync(),
+            ),
             "/events" => {
                 let first = stream::iter([Ok(Frame::data(TEXT.slice(..1024)))]);
-                (StatusCode::OK, StreamBody::new(first.chain(stream::pending())).boxed_unsync())
+                (
+                    StatusCode::OK,
+                    StreamBody::new(first.chain(stream::pending())).boxed_unsync(),
+                )
             }
             _ => (StatusCode::OK, Full::new(TEXT.slice(..1024)).boxed_unsync()),
         };
         let mut response = Response::new(body);
         *response.status_mut() = status;
-        response.headers_mut().insert("content-type", http::HeaderValue::from_static("application/json"));
+        response.headers_mut().insert(
+            "content-type",
+            http::HeaderValue::from_static("application/json"),
+        );
         response
     }
 }

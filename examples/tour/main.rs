@@ -26,48 +26,94 @@ fn main() -> anyhow::Result<ExitCode> {
 async fn tour(folder: &Path) -> anyhow::Result<()> {
     let world = StandIns::start(folder).await?;
     let login = &world.login;
-    std::fs::write(folder.join("credlane.yaml"), format!("{RULES}{}", world.egress()))?;
+    std::fs::write(
+        folder.join("credlane.yaml"),
+        format!("{RULES}{}", world.egress()),
+    )?;
     println!("The rules, with stand-ins on loopback for each service:\n\n{RULES}");
 
-    let mut serve =
-        credlane(folder, "serve --audit-log off --log-format json")?.stderr(Stdio::piped()).spawn()?;
-    let (mut log, mut ready) =
-        (BufReader::new(serve.stderr.take().context("no log")?).lines(), serde_json::Value::Null);
+    let mut serve = credlane(folder, "serve --audit-log off --log-format json")?
+        .stderr(Stdio::piped())
+        .spawn()?;
+    let (mut log, mut ready) = (
+        BufReader::new(serve.stderr.take().context("no log")?).lines(),
+        serde_json::Value::Null,
+    );
     while ready["message"] != "ready" {
         ready = serde_json::from_str(&log.next_line().await?.context("credlane stopped")?)?;
     }
-    let proxy = reqwest::Proxy::all(format!("http://{}", ready["proxy"].as_str().unwrap_or_default()))?;
+    let proxy = reqwest::Proxy::all(format!(
+        "http://{}",
+        ready["proxy"].as_str().unwrap_or_default()
+    ))?;
     let ca = reqwest::Certificate::from_pem(&std::fs::read(folder.join("state/trust/ca.pem"))?)?;
-    let agent = reqwest::Client::builder().proxy(proxy).tls_certs_only([ca]).build()?;
+    let agent = reqwest::Client::builder()
+        .proxy(proxy)
+        .tls_certs_only([ca])
+        .build()?;
     let operator = async |command: &str, input: &str| {
         println!("$ credlane {command}");
-        let mut child = credlane(folder, command)?.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-        child.stdin.take().context("no input")?.write_all(input.as_bytes()).await?;
+        let mut child = credlane(folder, command)?
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
+        child
+            .stdin
+            .take()
+            .context("no input")?
+            .write_all(input.as_bytes())
+            .await?;
         let output = child.wait_with_output().await?;
         ensure!(output.status.success(), "that command failed");
         Ok(String::from_utf8(output.stdout)?)
     };
     let github = || agent.get("https://api.github.com/user");
-    let slack = || agent.post("https://api.slack.com/chat.postMessage").bearer_auth(&world.user_token);
+    let slack = || {
+        agent
+            .post("https://api.slack.com/chat.postMessage")
+            .bearer_auth(&world.user_token)
+    };
 
     println!("1. A stored credential. The org connects it once, and the agent never holds it.\n");
-    operator("credential create github-oauth --service github --org default", stand_ins::ORG_KEY).await?;
+    operator(
+        "credential create github-oauth --service github --org default",
+        stand_ins::ORG_KEY,
+    )
+    .await?;
     call(github(), "the org's account").await?;
 
     println!("2. The cascade. The workspace overrides the org's default.\n");
-    operator("credential create team-github --service github --workspace default", stand_ins::TEAM_KEY)
-        .await?;
-    println!("{}", operator("explain GET https://api.github.com/user", "").await?);
+    operator(
+        "credential create team-github --service github --workspace default",
+        stand_ins::TEAM_KEY,
+    )
+    .await?;
+    println!(
+        "{}",
+        operator("explain GET https://api.github.com/user", "").await?
+    );
     call(github(), "the team's account").await?;
 
     println!("3. The agent's own identity, for an internal service.\n");
-    call(agent.post("https://mcp.internal.example.com/mcp"), "spiffe://credlane.local/agent/default").await?;
+    call(
+        agent.post("https://mcp.internal.example.com/mcp"),
+        "spiffe://credlane.local/agent/default",
+    )
+    .await?;
 
     println!("4. Acting for a user, who has to approve first.\n");
-    operator(&format!("delegation issuer add {login} --audience agents --client-id credlane"), "").await?;
-    let endpoints = format!("--authorization-endpoint {login}/authorize --token-endpoint {login}/token");
     operator(
-        &format!("delegation third-party add slack --destination *.slack.com --client-id slack {endpoints}"),
+        &format!("delegation issuer add {login} --audience agents --client-id credlane"),
+        "",
+    )
+    .await?;
+    let endpoints =
+        format!("--authorization-endpoint {login}/authorize --token-endpoint {login}/token");
+    operator(
+        &format!(
+            "delegation third-party add slack --destination *.slack.com --client-id slack \
+             {endpoints}"
+        ),
         "",
     )
     .await?;
@@ -77,9 +123,16 @@ async fn tour(folder: &Path) -> anyhow::Result<()> {
     call(slack(), "the user's own account").await?;
 
     println!("5. Revocation, which holds from the very next request.\n");
-    let grants: serde_json::Value = serde_json::from_str(&operator("delegation list --json", "").await?)?;
-    operator(&format!("delegation revoke {}", grants["items"][0]["id"].as_str().context("no grant")?), "")
-        .await?;
+    let grants: serde_json::Value =
+        serde_json::from_str(&operator("delegation list --json", "").await?)?;
+    operator(
+        &format!(
+            "delegation revoke {}",
+            grants["items"][0]["id"].as_str().context("no grant")?
+        ),
+        "",
+    )
+    .await?;
     call(slack(), "delegation_required").await?;
     operator("credential revoke team-github", "").await?;
     call(github(), "the org's account").await.map(drop)
@@ -94,18 +147,29 @@ fn credlane(folder: &Path, arguments: &str) -> anyhow::Result<Command> {
         .env_clear()
         .env("CREDLANE_STATE_DIR", "state");
     command.envs(
-        ["CREDLANE_LISTEN", "CREDLANE_CONTROL_LISTEN", "CREDLANE_STATUS_LISTEN"]
-            .map(|name| (name, "127.0.0.1:0")),
+        [
+            "CREDLANE_LISTEN",
+            "CREDLANE_CONTROL_LISTEN",
+            "CREDLANE_STATUS_LISTEN",
+        ]
+        .map(|name| (name, "127.0.0.1:0")),
     );
     Ok(command)
 }
 
-/// Sends the agent's request, shows the reply, and checks that it is the one that the tour promises.
-async fn call(request: reqwest::RequestBuilder, expected: &str) -> anyhow::Result<serde_json::Value> {
+/// Sends the agent's request, shows the reply, and checks that it is the one that the tour
+/// promises.
+async fn call(
+    request: reqwest::RequestBuilder,
+    expected: &str,
+) -> anyhow::Result<serde_json::Value> {
     let response = request.send().await?;
     let (url, status) = (response.url().clone(), response.status());
     let reply: serde_json::Value = response.json().await?;
-    let said = reply["served"].as_str().or(reply["code"].as_str()).unwrap_or_default();
+    let said = reply["served"]
+        .as_str()
+        .or(reply["code"].as_str())
+        .unwrap_or_default();
     println!("The agent calls {url}\n  {status}: {said}\n");
     ensure!(said == expected, "expected {expected}, and got {reply}");
     Ok(reply)

@@ -14,9 +14,17 @@ pub const BUNDLE: &str = "bundle.pem";
 pub const WGETRC: &str = "wgetrc";
 
 /// Most clients take a trust file in place of their own roots, so the bundle has those too.
-pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &[CertificateDer<'_>]) -> anyhow::Result<()> {
-    fs::create_dir_all(folder)
-        .with_context(|| format!("cannot create {}; pass another --trust-dir", folder.display()))?;
+pub fn publish(
+    folder: &Path,
+    ca: &CertificateDer<'_>,
+    roots: &[CertificateDer<'_>],
+) -> anyhow::Result<()> {
+    fs::create_dir_all(folder).with_context(|| {
+        format!(
+            "cannot create {}; pass another --trust-dir",
+            folder.display()
+        )
+    })?;
     let ca = encode(ca);
     files::replace(&folder.join("ca.pem"), ca.as_bytes(), files::PUBLIC)?;
     let wgetrc = format!("ca_certificate = {}\n", folder.join(BUNDLE).display());

@@ -14,7 +14,8 @@ use super::environment::reachable;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{
-    self, AdminToken, Control, Database, KeySource, Site, Store, new_token_value, open_store, token_id,
+    self, AdminToken, Control, Database, KeySource, Site, Store, new_token_value, open_store,
+    token_id,
 };
 use crate::files;
 use crate::net::{self, Generation, ServerTls};
@@ -36,10 +37,20 @@ pub struct ControlSettings {
     #[arg(long, env = "CREDLANE_SPIFFE_BUNDLE", value_name = "FILE")]
     spiffe_bundle: Option<PathBuf>,
     /// The API's certificate chain, in PEM; read again when it changes
-    #[arg(long, env = "CREDLANE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    #[arg(
+        long,
+        env = "CREDLANE_TLS_CERT",
+        value_name = "FILE",
+        requires = "tls_key"
+    )]
     tls_cert: Option<PathBuf>,
     /// Its key
-    #[arg(long, env = "CREDLANE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    #[arg(
+        long,
+        env = "CREDLANE_TLS_KEY",
+        value_name = "FILE",
+        requires = "tls_cert"
+    )]
     tls_key: Option<PathBuf>,
 }
 
@@ -69,16 +80,22 @@ impl ControlBuilder<'_> {
     pub fn database(&self) -> Result<Database, Usage> {
         match &self.settings.database_url {
             None => Ok(Database::Sqlite(self.state.database())),
-            Some(url) if url.expose().starts_with("postgres") => Ok(Database::Postgres(url.clone())),
-            Some(_) => {
-                Err(Usage("--database-url must start with postgres://; leave it out for SQLite".into()))
+            Some(url) if url.expose().starts_with("postgres") => {
+                Ok(Database::Postgres(url.clone()))
             }
+            Some(_) => Err(Usage(
+                "--database-url must start with postgres://; leave it out for SQLite".into(),
+            )),
         }
     }
 
     pub fn keys(&self) -> KeySource {
-        let variable =
-            self.environment.variables.get("CREDLANE_MASTER_KEY").cloned().map(KeySource::Variable);
+        let variable = self
+            .environment
+            .variables
+            .get("CREDLANE_MASTER_KEY")
+            .cloned()
+            .map(KeySource::Variable);
         self.settings
             .master_key_file
             .clone()
@@ -97,8 +114,8 @@ impl ControlBuilder<'_> {
             && matches!(self.keys(), KeySource::Generated(file) if !file.exists())
         {
             return Err(Usage(
-                "PostgreSQL needs a master key that every replica shares; make one with \
-                 `openssl rand -base64 32`, and pass it in CREDLANE_MASTER_KEY or --master-key-file"
+                "PostgreSQL needs a master key that every replica shares; make one with `openssl \
+                 rand -base64 32`, and pass it in CREDLANE_MASTER_KEY or --master-key-file"
                     .into(),
             )
             .into());
@@ -119,10 +136,11 @@ impl ControlBuilder<'_> {
 
     pub fn bind(&self, own: &ControlSettings) -> anyhow::Result<TcpListener> {
         let address = self.settings.control_listen;
-        if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http {
+        if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http
+        {
             return Err(Usage(format!(
-                "the API on {address} would carry secrets in clear text; pass \
-                 --tls-cert and --tls-key, or --allow-plain-http"
+                "the API on {address} would carry secrets in clear text; pass --tls-cert and \
+                 --tls-key, or --allow-plain-http"
             ))
             .into());
         }
@@ -142,19 +160,31 @@ impl ControlBuilder<'_> {
             .map(|(certificate, key)| ServerTls::load(certificate, key))
             .transpose()?;
         let address = listener.local_addr()?;
-        let url: Url =
-            format!("{}://{}", if tls.is_some() { "https" } else { "http" }, reachable(address)).parse()?;
+        let url: Url = format!(
+            "{}://{}",
+            if tls.is_some() { "https" } else { "http" },
+            reachable(address)
+        )
+        .parse()?;
         let store = self.store().await?;
-        let trust_domain =
-            own.trust_domain.map_or(DEFAULT_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
-        let site = Site { public_url: own.public_url.unwrap_or(url.clone()), trust_domain };
+        let trust_domain = own
+            .trust_domain
+            .map_or(DEFAULT_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
+        let site = Site {
+            public_url: own.public_url.unwrap_or(url.clone()),
+            trust_domain,
+        };
         if is_lasting {
             site.remember(&store).await?;
         }
         let control = control::start(store, site, own.spiffe_bundle);
         self.adopt_admin_token(&control, is_lasting).await?;
         control::serve(&control, listener, tls);
-        Ok(Serving { control, address, url })
+        Ok(Serving {
+            control,
+            address,
+            url,
+        })
     }
 
     async fn adopt_admin_token(&self, control: &Control, is_lasting: bool) -> anyhow::Result<()> {
@@ -162,7 +192,10 @@ impl ControlBuilder<'_> {
         let in_file = fs::read_to_string(self.state.admin_token()).ok();
         let admin = AdminToken {
             value,
-            is_supplied: self.environment.variables.contains_key("CREDLANE_ADMIN_TOKEN"),
+            is_supplied: self
+                .environment
+                .variables
+                .contains_key("CREDLANE_ADMIN_TOKEN"),
             is_lasting,
             in_file: in_file.map(|text| token_id(&Secret::new(text.trim()))),
             formerly_in_file: fs::read_to_string(self.state.admin_token_id()).ok(),
@@ -181,9 +214,12 @@ impl ControlBuilder<'_> {
                 Ok(format!("{}\n", new_token_value().expose()))
             })?,
         };
-        let token = Secret::credential(&text).ok().filter(|token| token.expose().len() >= 24);
+        let token = Secret::credential(&text)
+            .ok()
+            .filter(|token| token.expose().len() >= 24);
         token.context(
-            "the admin token must be one line of 24 characters or more, such as `openssl rand -hex 32` makes",
+            "the admin token must be one line of 24 characters or more, such as `openssl rand \
+             -hex 32` makes",
         )
     }
 
@@ -196,8 +232,10 @@ impl ControlBuilder<'_> {
             ..FilePolicy::default()
         };
         let pool = egress.pool(&egress.roots())?;
-        control
-            .set_egress(Arc::new(Generation { snapshot: Snapshot::new(file_policy, Feed::default()), pool }));
+        control.set_egress(Arc::new(Generation {
+            snapshot: Snapshot::new(file_policy, Feed::default()),
+            pool,
+        }));
         Ok(())
     }
 }

@@ -25,7 +25,10 @@ impl EgressSettings {
         Self {
             routes: config.egress.routes.clone(),
             extra_roots: config.extra_roots.clone(),
-            own_listeners: Running::all(state).into_iter().flat_map(|running| running.listeners).collect(),
+            own_listeners: Running::all(state)
+                .into_iter()
+                .flat_map(|running| running.listeners)
+                .collect(),
             timeout: config.limits.handshake_timeout,
         }
     }
@@ -35,6 +38,11 @@ impl EgressSettings {
     }
 
     pub fn pool(&self, roots: &[CertificateDer<'static>]) -> anyhow::Result<Arc<Pool>> {
-        Ok(Pool::new(Dialler::new(self.routes.clone(), roots, self.own_listeners.clone(), self.timeout)?))
+        Ok(Pool::new(Dialler::new(
+            self.routes.clone(),
+            roots,
+            self.own_listeners.clone(),
+            self.timeout,
+        )?))
     }
 }

@@ -39,8 +39,13 @@ const OWN_SECRETS: [&str; 5] = [
     "CREDLANE_PROXY_PASSWORD",
 ];
 /// These would lead a child round the proxy, or to the agent's identity.
-const NOT_INHERITED: [&str; 5] =
-    ["ALL_PROXY", "all_proxy", "grpc_proxy", "no_grpc_proxy", "SPIFFE_ENDPOINT_SOCKET"];
+const NOT_INHERITED: [&str; 5] = [
+    "ALL_PROXY",
+    "all_proxy",
+    "grpc_proxy",
+    "no_grpc_proxy",
+    "SPIFFE_ENDPOINT_SOCKET",
+];
 /// A shorter secret turns up inside unrelated values by chance.
 const MIN_SEARCHED_BYTES: usize = 8;
 
@@ -55,7 +60,9 @@ impl Environment {
         let all: Vec<_> = std::env::vars_os().collect();
         let variables = all
             .iter()
-            .filter_map(|(name, value)| Some((name.to_str()?.to_owned(), Secret::new(value.to_str()?))))
+            .filter_map(|(name, value)| {
+                Some((name.to_str()?.to_owned(), Secret::new(value.to_str()?)))
+            })
             .filter(|(_, value)| !value.expose().is_empty())
             .collect();
         Self { all, variables }
@@ -63,16 +70,33 @@ impl Environment {
 
     /// What a child inherits: no secret of `config`'s, under whatever name it stands.
     pub fn without_secrets(&self, config: &Config) -> anyhow::Result<BTreeMap<OsString, OsString>> {
-        let values = config.secret_sources().filter_map(|source| source.read(&self.variables).ok());
-        let values: Vec<_> = values.map(|value| value.expose().trim().to_owned()).collect();
-        let searched: Vec<_> = values.iter().filter(|value| value.len() >= MIN_SEARCHED_BYTES).collect();
-        let finder = AhoCorasick::builder().match_kind(MatchKind::LeftmostLongest).build(&searched)?;
+        let values = config
+            .secret_sources()
+            .filter_map(|source| source.read(&self.variables).ok());
+        let values: Vec<_> = values
+            .map(|value| value.expose().trim().to_owned())
+            .collect();
+        let searched: Vec<_> = values
+            .iter()
+            .filter(|value| value.len() >= MIN_SEARCHED_BYTES)
+            .collect();
+        let finder = AhoCorasick::builder()
+            .match_kind(MatchKind::LeftmostLongest)
+            .build(&searched)?;
         let placeholders = vec![PLACEHOLDER; searched.len()];
 
         let mut inherited: BTreeMap<_, _> = (self.all.iter())
-            .filter(|(name, _)| OWN_SECRETS.iter().chain(&NOT_INHERITED).all(|hidden| name != hidden))
+            .filter(|(name, _)| {
+                OWN_SECRETS
+                    .iter()
+                    .chain(&NOT_INHERITED)
+                    .all(|hidden| name != hidden)
+            })
             .map(|(name, value)| {
-                (name.clone(), OsString::from_vec(finder.replace_all_bytes(value.as_bytes(), &placeholders)))
+                (
+                    name.clone(),
+                    OsString::from_vec(finder.replace_all_bytes(value.as_bytes(), &placeholders)),
+                )
             })
             .collect();
         inherited.extend(secret_variables(config).map(|name| (name.into(), PLACEHOLDER.into())));
@@ -107,14 +131,19 @@ fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> 
 
     // `env_start` is field 50 in proc_pid_stat(5), and the command's name ends field 2.
     let stat = fs::read_to_string("/proc/self/stat")?;
-    let field = stat.rsplit_once(')').and_then(|(_, rest)| rest.split_whitespace().nth(47));
+    let field = stat
+        .rsplit_once(')')
+        .and_then(|(_, rest)| rest.split_whitespace().nth(47));
     let mut address: u64 = field.context("no env_start")?.parse()?;
     let memory = fs::OpenOptions::new().write(true).open("/proc/self/mem")?;
     for entry in fs::read("/proc/self/environ")?.split(|&byte| byte == 0) {
         if let Some(equals) = entry.iter().position(|&byte| byte == b'=') {
             let name = OsStr::from_bytes(&entry[..equals]);
             let value = &entry[equals + 1..];
-            if harmless.get(name).is_none_or(|kept| kept.as_bytes() != value) {
+            if harmless
+                .get(name)
+                .is_none_or(|kept| kept.as_bytes() != value)
+            {
                 memory.write_all_at(&vec![b'*'; value.len()], address + equals as u64 + 1)?;
             }
         }
@@ -143,7 +172,10 @@ impl Exports {
         snapshot: &Snapshot,
     ) -> Self {
         let user = password.map(|password| {
-            format!("credlane:{}@", utf8_percent_encode(password.expose(), NON_ALPHANUMERIC))
+            format!(
+                "credlane:{}@",
+                utf8_percent_encode(password.expose(), NON_ALPHANUMERIC)
+            )
         });
         let url = format!("http://{}{}", user.unwrap_or_default(), reachable(proxy));
         let bundle: PathBuf = trust_folder.join(ca_bundle::BUNDLE);
@@ -151,30 +183,46 @@ impl Exports {
         let ruled: Vec<Host> = snapshot
             .rules()
             .filter_map(|rule| Some(rule.destination.origin()?.endpoint))
-            .filter(|endpoint| endpoint.host.is_loopback() && snapshot.reach(endpoint) == Reach::Named)
+            .filter(|endpoint| {
+                endpoint.host.is_loopback() && snapshot.reach(endpoint) == Reach::Named
+            })
             .map(|endpoint| endpoint.host)
             .collect();
         let direct = ["localhost", "127.0.0.1", "[::1]"]
             .into_iter()
             .filter(|name| ruled.iter().all(|host| host.to_string() != *name));
-        let no_proxy = direct.map(|name| name.trim_matches(['[', ']'])).collect::<Vec<_>>().join(",");
+        let no_proxy = direct
+            .map(|name| name.trim_matches(['[', ']']))
+            .collect::<Vec<_>>()
+            .join(",");
 
         let used = snapshot
             .rules()
             .flat_map(|rule| rule.references())
             .filter_map(|reference| snapshot.cascade.find(reference));
-        let services: BTreeSet<_> = used.map(|resolution| &resolution.winner.credential.service).collect();
+        let services: BTreeSet<_> = used
+            .map(|resolution| &resolution.winner.credential.service)
+            .collect();
         let defaults = services
             .into_iter()
             .filter_map(|name| Service::named(name))
             .flat_map(|service| &service.variables);
 
         let mut variables = BTreeMap::new();
-        let mut set = |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
-        defaults.map(String::as_str).chain(secret_variables(config)).for_each(|name| set(name, PLACEHOLDER));
+        let mut set =
+            |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
+        defaults
+            .map(String::as_str)
+            .chain(secret_variables(config))
+            .for_each(|name| set(name, PLACEHOLDER));
         PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
-        TRUST_VARIABLES.into_iter().for_each(|name| set(name, &bundle.to_string_lossy()));
-        set("SYSTEM_WGETRC", &trust_folder.join(ca_bundle::WGETRC).to_string_lossy());
+        TRUST_VARIABLES
+            .into_iter()
+            .for_each(|name| set(name, &bundle.to_string_lossy()));
+        set(
+            "SYSTEM_WGETRC",
+            &trust_folder.join(ca_bundle::WGETRC).to_string_lossy(),
+        );
         set("NO_PROXY", &no_proxy);
         set("no_proxy", &no_proxy);
         set("NODE_USE_ENV_PROXY", "1");
@@ -185,6 +233,10 @@ impl Exports {
 
 /// Where this machine reaches a listener.
 pub fn reachable(listener: SocketAddr) -> SocketAddr {
-    let ip = if listener.ip().is_unspecified() { IpAddr::V4(Ipv4Addr::LOCALHOST) } else { listener.ip() };
+    let ip = if listener.ip().is_unspecified() {
+        IpAddr::V4(Ipv4Addr::LOCALHOST)
+    } else {
+        listener.ip()
+    };
     SocketAddr::new(ip, listener.port())
 }

@@ -28,11 +28,20 @@ impl PolicyFiles {
         // A pipe that was named, as by process substitution, is never read twice.
         let is_lasting = !sources.is_named || sources.file.is_file();
         let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
-        let authorities =
-            config.ca_files.iter().map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
-        let authorities = authorities.filter(|ca_file| ca_file.path.starts_with(working_folder())).collect();
+        let authorities = config
+            .ca_files
+            .iter()
+            .map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
+        let authorities = authorities
+            .filter(|ca_file| ca_file.path.starts_with(working_folder()))
+            .collect();
         let variables = secret_variables(config).map(str::to_owned).collect();
-        Self { file, authorities, variables, is_named: sources.is_named }
+        Self {
+            file,
+            authorities,
+            variables,
+            is_named: sources.is_named,
+        }
     }
 
     fn all(&self) -> impl Iterator<Item = &Version> {
@@ -41,7 +50,11 @@ impl PolicyFiles {
 
     /// What to tell the operator, if any of them may be an agent's work.
     pub fn suspicion(&self, state: &State) -> Option<String> {
-        state.ledger().exists().then(|| self.suspicion_by(&Ledger::open(state).ok()?)).flatten()
+        state
+            .ledger()
+            .exists()
+            .then(|| self.suspicion_by(&Ledger::open(state).ok()?))
+            .flatten()
     }
 
     /// For a server, which takes its file whatever has been done to it.
@@ -54,14 +67,20 @@ impl PolicyFiles {
     fn suspicion_by(&self, ledger: &Ledger) -> Option<String> {
         if ledger.was_damaged {
             return Some(
-                "the list of trusted files in the state folder is damaged; run `credlane trust`".into(),
+                "the list of trusted files in the state folder is damaged; run `credlane trust`"
+                    .into(),
             );
         }
         let suspect = self.all().find(|file| ledger.is_suspect(file))?;
-        let what = if suspect.digest.is_some() { "appeared or changed" } else { "was deleted" };
+        let what = if suspect.digest.is_some() {
+            "appeared or changed"
+        } else {
+            "was deleted"
+        };
         Some(format!(
-            "{} {what} while a command under `credlane run`, or a process that it left, may have been running, \
-             so that may be the agent's work; `credlane trust` shows where each key would go, and accepts it",
+            "{} {what} while a command under `credlane run`, or a process that it left, may have \
+             been running, so that may be the agent's work; `credlane trust` shows where each key \
+             would go, and accepts it",
             suspect.path.display()
         ))
     }
@@ -70,7 +89,9 @@ impl PolicyFiles {
     pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {
         let mut ledger = Ledger::open(state)?;
         match self.suspicion_by(&ledger) {
-            Some(suspicion) if self.is_named && !ledger.was_damaged => tracing::warn!("{suspicion}"),
+            Some(suspicion) if self.is_named && !ledger.was_damaged => {
+                tracing::warn!("{suspicion}")
+            }
             Some(suspicion) if ledger.was_damaged => return Err(Usage(suspicion).into()),
             Some(suspicion) => {
                 // A later `chmod` would change the times that gave it away.
@@ -92,7 +113,11 @@ impl PolicyFiles {
         }
         let run = ledger.begin_run()?;
         ledger.save()?;
-        Ok(Supervision { state: state.clone(), run, watched })
+        Ok(Supervision {
+            state: state.clone(),
+            run,
+            watched,
+        })
     }
 
     fn record_variables(&self, ledger: &mut Ledger) {
@@ -104,7 +129,9 @@ impl PolicyFiles {
 
     /// The variables that the file used to keep from the command, and no longer does.
     pub fn exposed_variables(&self, state: &State) -> anyhow::Result<Vec<String>> {
-        let Some(file) = &self.file else { return Ok(Vec::new()) };
+        let Some(file) = &self.file else {
+            return Ok(Vec::new());
+        };
         let mut earlier = Ledger::open(state)?.variables(file).clone();
         earlier.retain(|name| !self.variables.contains(name));
         Ok(earlier)

@@ -71,15 +71,27 @@ pub struct Ledger {
 impl Version {
     pub fn new(path: &Path, digest: Option<String>) -> Self {
         let folder = files::folder_of(path);
-        let folder =
-            folder.canonicalize().unwrap_or_else(|_| working_folder().join(folder).components().collect());
-        Self { path: folder.join(path.file_name().unwrap_or_default()), digest }
+        let folder = folder
+            .canonicalize()
+            .unwrap_or_else(|_| working_folder().join(folder).components().collect());
+        Self {
+            path: folder.join(path.file_name().unwrap_or_default()),
+            digest,
+        }
     }
 
     pub fn on_disk(path: &Path) -> Self {
         // Reading a pipe would wait for its writer.
-        let text = || path.is_file().then(|| files::read_text(path).ok()).flatten();
-        Self::new(path, path.exists().then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint)))
+        let text = || {
+            path.is_file()
+                .then(|| files::read_text(path).ok())
+                .flatten()
+        };
+        Self::new(
+            path,
+            path.exists()
+                .then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint)),
+        )
     }
 
     /// Its path as the operator's shell has it, which may lead through a link in another folder.
@@ -102,33 +114,57 @@ impl Ledger {
             .with_context(|| format!("cannot lock {}", path.display()))?;
         let entries = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Some(Entries::default()),
-            read => read.ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()),
+            read => read
+                .ok()
+                .and_then(|bytes| serde_json::from_slice(&bytes).ok()),
         };
-        Ok(Self { was_damaged: entries.is_none(), entries: entries.unwrap_or_default(), path, lock })
+        Ok(Self {
+            was_damaged: entries.is_none(),
+            entries: entries.unwrap_or_default(),
+            path,
+            lock,
+        })
     }
 
     pub fn save(mut self) -> anyhow::Result<()> {
         // A folder that is made again has files that are new, and those go by their times.
-        self.entries.files.retain(|path, _| files::folder_of(Path::new(path)).exists());
-        self.entries.runs.retain(|run| Path::new(&run.folder).exists());
-        files::replace(&self.path, &serde_json::to_vec(&self.entries)?, files::PRIVATE)
+        self.entries
+            .files
+            .retain(|path, _| files::folder_of(Path::new(path)).exists());
+        self.entries
+            .runs
+            .retain(|run| Path::new(&run.folder).exists());
+        files::replace(
+            &self.path,
+            &serde_json::to_vec(&self.entries)?,
+            files::PRIVATE,
+        )
     }
 
     pub fn is_suspect(&self, file: &Version) -> bool {
         let accepted = self.entries.files.get(&file.key());
-        if accepted.map_or(file.digest.is_none(), |accepted| accepted.digest == file.digest) {
+        if accepted.map_or(file.digest.is_none(), |accepted| {
+            accepted.digest == file.digest
+        }) {
             return false;
         }
         let logical_path = file.logical_path();
         let is_its_work = |run: &Run| {
-            // A run compares the files in its own folder as it ends, so their times need not be asked.
+            // A run compares the files in its own folder as it ends, so their times need not be
+            // asked.
             if accepted.is_some() && files::folder_of(&file.path) == Path::new(&run.folder) {
                 return run.until.is_none();
             }
-            logical_path.iter().chain([&file.path]).any(|path| run.was_running_at_last_change(path))
+            logical_path
+                .iter()
+                .chain([&file.path])
+                .any(|path| run.was_running_at_last_change(path))
         };
         accepted.is_some_and(|accepted| accepted.is_changed)
-            || file.digest.as_ref().is_some_and(|digest| self.entries.suspect_digests.contains(digest))
+            || file
+                .digest
+                .as_ref()
+                .is_some_and(|digest| self.entries.suspect_digests.contains(digest))
             || self.entries.runs.iter().any(is_its_work)
     }
 
@@ -143,7 +179,9 @@ impl Ledger {
 
     pub fn trust(&mut self, file: &Version) {
         self.accept(file);
-        self.entries.suspect_digests.retain(|digest| Some(digest) != file.digest.as_ref());
+        self.entries
+            .suspect_digests
+            .retain(|digest| Some(digest) != file.digest.as_ref());
     }
 
     pub fn accept(&mut self, file: &Version) {
@@ -155,7 +193,11 @@ impl Ledger {
     fn mark_changed(&mut self, file: &Version) {
         self.entries.files.entry(file.key()).or_default().is_changed = true;
         let digests = &mut self.entries.suspect_digests;
-        if let Some(digest) = file.digest.as_ref().filter(|digest| !digests.contains(digest)) {
+        if let Some(digest) = file
+            .digest
+            .as_ref()
+            .filter(|digest| !digests.contains(digest))
+        {
             digests.insert(0, digest.clone());
             digests.truncate(MAX_SUSPECT_DIGESTS);
         }
@@ -180,12 +222,20 @@ impl Ledger {
     }
 
     /// Returns the files that changed meanwhile. `watched` are those that the run began with.
-    pub fn end_run(&mut self, run: &Run, watched: &[Version], has_left_processes: bool) -> Vec<PathBuf> {
+    pub fn end_run(
+        &mut self,
+        run: &Run,
+        watched: &[Version],
+        has_left_processes: bool,
+    ) -> Vec<PathBuf> {
         let mut changed = Vec::new();
         for before in watched {
             let now = Version::on_disk(&before.path);
             // The command may have deleted the ledger.
-            let blank = || Accepted { digest: before.digest.clone(), ..Accepted::default() };
+            let blank = || Accepted {
+                digest: before.digest.clone(),
+                ..Accepted::default()
+            };
             let accepted = self.entries.files.entry(before.key()).or_insert_with(blank);
             if now.digest != before.digest && now.digest != accepted.digest {
                 self.mark_changed(&now);
@@ -198,16 +248,25 @@ impl Ledger {
         let until = (!has_left_processes).then(Timestamp::now);
         // The command may have renamed the folder under the operator's shell.
         let renamed = Some(working_folder().to_string_lossy().into_owned());
-        for folder in renamed.filter(|folder| *folder != run.folder).into_iter().chain([run.folder.clone()]) {
-            self.add_ended_run(Run { folder, until, ..run.clone() });
+        for folder in renamed
+            .filter(|folder| *folder != run.folder)
+            .into_iter()
+            .chain([run.folder.clone()])
+        {
+            self.add_ended_run(Run {
+                folder,
+                until,
+                ..run.clone()
+            });
         }
         changed
     }
 
     fn add_ended_run(&mut self, run: Run) {
         let runs = &mut self.entries.runs;
-        let is_alike =
-            |other: &Run| other.folder == run.folder && other.until.is_some() == run.until.is_some();
+        let is_alike = |other: &Run| {
+            other.folder == run.folder && other.until.is_some() == run.until.is_some()
+        };
         let alike: Vec<_> = (0..runs.len()).filter(|&at| is_alike(&runs[at])).collect();
         if let [oldest, next, ..] = alike[..]
             && alike.len() >= MAX_RUNS_A_FOLDER
@@ -221,12 +280,20 @@ impl Ledger {
 
     /// Takes the operator's word that the runs near `file` whose `run` has gone are over.
     pub fn end_abandoned_runs(&mut self, file: &Version, living: &[u32]) {
-        let is_abandoned =
-            |run: &Run| run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid);
-        let abandoned: Vec<_> = self.entries.runs.extract_if(.., |run| is_abandoned(run)).collect();
+        let is_abandoned = |run: &Run| {
+            run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid)
+        };
+        let abandoned: Vec<_> = self
+            .entries
+            .runs
+            .extract_if(.., |run| is_abandoned(run))
+            .collect();
         for run in abandoned {
             self.mark_changed_during(&run);
-            self.add_ended_run(Run { until: Some(Timestamp::now()), ..run });
+            self.add_ended_run(Run {
+                until: Some(Timestamp::now()),
+                ..run
+            });
         }
     }
 
@@ -235,7 +302,8 @@ impl Ledger {
         for (path, accepted) in &self.entries.files {
             if !accepted.is_changed && run.was_running_at_last_change(Path::new(path)) {
                 changed.extend(
-                    Some(Version::on_disk(Path::new(path))).filter(|now| now.digest != accepted.digest),
+                    Some(Version::on_disk(Path::new(path)))
+                        .filter(|now| now.digest != accepted.digest),
                 );
             }
         }
@@ -253,9 +321,15 @@ impl Run {
     fn was_running_at_last_change(&self, file: &Path) -> bool {
         let span = self.from..=self.until.unwrap_or(Timestamp::NEVER);
         // A file that is gone has left its mark on the folder. No user can set these times.
-        let link = || file.symlink_metadata().or_else(|_| files::folder_of(file).metadata());
+        let link = || {
+            file.symlink_metadata()
+                .or_else(|_| files::folder_of(file).metadata())
+        };
         self.is_near(file)
-            && [link(), file.metadata()].iter().flatten().any(|about| span.contains(&changed_at(about)))
+            && [link(), file.metadata()]
+                .iter()
+                .flatten()
+                .any(|about| span.contains(&changed_at(about)))
     }
 }
 

@@ -23,6 +23,12 @@ pub struct ProxyInfo {
 
 impl ProxyInfo {
     pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
-        Exports::new(self.address, self.password.as_ref(), &self.trust_folder, config, snapshot)
+        Exports::new(
+            self.address,
+            self.password.as_ref(),
+            &self.trust_folder,
+            config,
+            snapshot,
+        )
     }
 }

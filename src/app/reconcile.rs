@@ -21,8 +21,11 @@ use crate::proxy::{Audit, PolicyHandle, SyncWaiters};
 
 /// A change is taken once the files have stood still for this long, so never half written.
 const POLL: Duration = Duration::from_millis(200);
-const RECONNECT: Backoff =
-    Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5), jitter: 1.0 };
+const RECONNECT: Backoff = Backoff {
+    first: Duration::from_millis(100),
+    longest: Duration::from_secs(5),
+    jitter: 1.0,
+};
 
 pub struct Reconciler {
     pub policy: Arc<PolicyHandle>,
@@ -75,8 +78,10 @@ impl Reconciler {
     ) -> anyhow::Result<Self> {
         let applied = sources.fingerprint(&config);
         let mut builder = SnapshotBuilder::new(proxy_info, sources, config, control_source);
-        let (policy, sync_waiters) =
-            PolicyHandle::new(builder.generation()?, builder.control_source.control_plane.clone());
+        let (policy, sync_waiters) = PolicyHandle::new(
+            builder.generation()?,
+            builder.control_source.control_plane.clone(),
+        );
         let connection = FeedConnection::start(&builder, Duration::ZERO);
         Ok(Self {
             policy,
@@ -91,7 +96,12 @@ impl Reconciler {
     }
 
     pub async fn take_first_feed(&mut self) -> anyhow::Result<()> {
-        let feed = self.connection.updates.next().await.context("the feed ended")??;
+        let feed = self
+            .connection
+            .updates
+            .next()
+            .await
+            .context("the feed ended")??;
         self.on_update(feed);
         Ok(())
     }
@@ -125,7 +135,11 @@ impl Reconciler {
     }
 
     fn install(&mut self) {
-        let is_ready = self.builder.feed.as_ref().is_some_and(|feed| !feed.withdrawn);
+        let is_ready = self
+            .builder
+            .feed
+            .as_ref()
+            .is_some_and(|feed| !feed.withdrawn);
         match self.builder.generation() {
             Ok(generation) => self.policy.replace(generation, is_ready),
             Err(error) => tracing::error!("keeping the last good rules: {error:#}"),
@@ -136,7 +150,9 @@ impl Reconciler {
     fn on_update(&mut self, feed: Option<Feed>) {
         if let Some(feed) = feed {
             if feed.withdrawn {
-                tracing::error!("this agent was deleted or its token revoked, so every request is refused");
+                tracing::error!(
+                    "this agent was deleted or its token revoked, so every request is refused"
+                );
             }
             self.builder.feed = Some(feed);
             self.connection.has_pending_edit = false;
@@ -164,7 +180,11 @@ impl Reconciler {
         if error.is::<crate::protocol::Unauthorized>()
             && let Some(feed) = &mut self.builder.feed
         {
-            *feed = Feed { lineage: feed.lineage.clone(), withdrawn: true, ..Feed::default() };
+            *feed = Feed {
+                lineage: feed.lineage.clone(),
+                withdrawn: true,
+                ..Feed::default()
+            };
             self.connection.has_pending_edit = true;
         }
         if self.connection.has_pending_edit {
@@ -183,8 +203,9 @@ impl Reconciler {
             let _ = waiter.send(());
             return;
         }
-        let waiting =
-            std::iter::once(waiter).chain(std::iter::from_fn(|| self.sync_waiters.try_recv().ok())).collect();
+        let waiting = std::iter::once(waiter)
+            .chain(std::iter::from_fn(|| self.sync_waiters.try_recv().ok()))
+            .collect();
         self.connection = FeedConnection {
             waiting,
             has_pending_edit: self.connection.has_pending_edit,
@@ -197,9 +218,15 @@ impl Reconciler {
         let subscription = Subscription::by(&self.builder.file_policy);
         let builder = &mut self.builder;
         self.applied = builder.sources.fingerprint(&builder.config);
-        let edit = if builder.sources.has_fixed_rules { Ok(()) } else { builder.reload_file().await };
+        let edit = if builder.sources.has_fixed_rules {
+            Ok(())
+        } else {
+            builder.reload_file().await
+        };
         builder.file_policy = builder.sources.resolve(&builder.config);
-        if Subscription::by(&builder.file_policy) == subscription && !self.connection.has_pending_edit {
+        if Subscription::by(&builder.file_policy) == subscription
+            && !self.connection.has_pending_edit
+        {
             self.install();
         } else {
             let waiting = std::mem::take(&mut self.connection.waiting);

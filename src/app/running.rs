@@ -36,19 +36,33 @@ pub struct RunningEntry {
 impl Running {
     /// The process id of each `run`.
     pub fn supervisors(state: &State) -> Vec<u32> {
-        Self::all(state).into_iter().filter_map(|running| running.supervisor).collect()
+        Self::all(state)
+            .into_iter()
+            .filter_map(|running| running.supervisor)
+            .collect()
     }
     pub fn all(state: &State) -> Vec<Self> {
-        let paths = fs::read_dir(state.running()).into_iter().flatten().flatten().map(|entry| entry.path());
-        let mut notices: Vec<_> =
-            paths.filter(|path| path.extension().is_some_and(|ending| ending == "json")).collect();
+        let paths = fs::read_dir(state.running())
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path());
+        let mut notices: Vec<_> = paths
+            .filter(|path| path.extension().is_some_and(|ending| ending == "json"))
+            .collect();
         notices.sort();
-        notices.iter().filter_map(|notice| read_if_alive(notice)).collect()
+        notices
+            .iter()
+            .filter_map(|notice| read_if_alive(notice))
+            .collect()
     }
 }
 
 fn read_if_alive(notice: &Path) -> Option<Running> {
-    match File::open(notice.with_extension("lock")).ok()?.try_lock_shared() {
+    match File::open(notice.with_extension("lock"))
+        .ok()?
+        .try_lock_shared()
+    {
         Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(notice).ok()?).ok(),
         Err(TryLockError::Error(_)) => None,
         Ok(()) => {
@@ -65,12 +79,18 @@ fn remove(notice: &Path) {
 
 impl RunningEntry {
     pub fn new(state: &State, running: &Running) -> anyhow::Result<Self> {
-        let notice = state.running().join(crypto::random_id()).with_extension("json");
+        let notice = state
+            .running()
+            .join(crypto::random_id())
+            .with_extension("json");
         let lock = fs::create_dir_all(state.running())
             .and_then(|()| File::create(notice.with_extension("lock")))
             .and_then(|file| file.lock().map(|()| file))
             .with_context(|| format!("cannot write to {}", state.running().display()))?;
-        let registration = Self { notice, _lock: lock };
+        let registration = Self {
+            notice,
+            _lock: lock,
+        };
         registration.update(running)?;
         Ok(registration)
     }

@@ -23,7 +23,13 @@ pub enum LogFormat {
 #[command(next_help_heading = "Common options")]
 pub struct Settings {
     /// The YAML file [default: ./credlane.yaml if present]
-    #[arg(short, long, global = true, env = "CREDLANE_CONFIG", value_name = "FILE")]
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "CREDLANE_CONFIG",
+        value_name = "FILE"
+    )]
     pub config: Option<PathBuf>,
 
     /// The private state folder [default: ~/.local/state/credlane]
@@ -84,7 +90,8 @@ pub struct Settings {
     )]
     pub allow_plain_http: bool,
 
-    /// PostgreSQL in place of the state folder's SQLite; keep a password in the variable, not the flag
+    /// PostgreSQL in place of the state folder's SQLite; keep a password in the variable, not the
+    /// flag
     #[arg(
         long,
         global = true,
@@ -96,7 +103,12 @@ pub struct Settings {
     pub database_url: Option<Secret>,
 
     /// The master key, if not in CREDLANE_MASTER_KEY [default: <state>/master.key]
-    #[arg(long, global = true, env = "CREDLANE_MASTER_KEY_FILE", value_name = "FILE")]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_MASTER_KEY_FILE",
+        value_name = "FILE"
+    )]
     pub master_key_file: Option<PathBuf>,
 
     /// A file, `-` or `off` [default: `-` for serve, `off` for run]
@@ -108,7 +120,13 @@ pub struct Settings {
     pub log_level: Option<tracing::Level>,
 
     /// The form of the log on standard error
-    #[arg(long, global = true, env = "CREDLANE_LOG_FORMAT", value_name = "FORM", default_value = "text")]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_LOG_FORMAT",
+        value_name = "FORM",
+        default_value = "text"
+    )]
     pub log_format: LogFormat,
 
     /// Report as JSON
@@ -117,7 +135,7 @@ pub struct Settings {
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    text.replace("localhost:", "127.0.0.1:")
-        .parse()
-        .or(Err("write an IP address and a port, such as 127.0.0.1:8421"))
+    text.replace("localhost:", "127.0.0.1:").parse().or(Err(
+        "write an IP address and a port, such as 127.0.0.1:8421",
+    ))
 }

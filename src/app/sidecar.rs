@@ -33,7 +33,11 @@ pub struct ControlSource {
 }
 
 impl ControlSource {
-    pub async fn embedded(control: Arc<Control>, sources: &Sources, config: &Config) -> anyhow::Result<Self> {
+    pub async fn embedded(
+        control: Arc<Control>,
+        sources: &Sources,
+        config: &Config,
+    ) -> anyhow::Result<Self> {
         let lineage = ensure_agent(&control, &config.placement).await?;
         Ok(Self {
             control_plane: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
@@ -43,8 +47,14 @@ impl ControlSource {
     }
 
     /// None unless `--control-url` is given.
-    pub fn remote(settings: &Settings, sources: &Sources, config: &Config) -> anyhow::Result<Option<Self>> {
-        let Some(url) = settings.control_url.clone() else { return Ok(None) };
+    pub fn remote(
+        settings: &Settings,
+        sources: &Sources,
+        config: &Config,
+    ) -> anyhow::Result<Option<Self>> {
+        let Some(url) = settings.control_url.clone() else {
+            return Ok(None);
+        };
         if sources.acting != Acting::Agent {
             return Err(Usage(
                 "--as needs the control plane's own state; a remote one feeds only an agent".into(),
@@ -58,18 +68,29 @@ impl ControlSource {
                 Some(token) => {
                     Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
                 }
-                None if config.identity.workload_api.is_some() || config.identity.jwt_svid_file.is_some() => {
+                None if config.identity.workload_api.is_some()
+                    || config.identity.jwt_svid_file.is_some() =>
+                {
                     Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
                 }
                 None => {
                     return Err(Usage(
-                        "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file".into(),
+                        "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file"
+                            .into(),
                     )
                     .into());
                 }
             };
-        let control_plane = Arc::new(Remote { client, credential, agent: config.placement.agent.clone() });
-        Ok(Some(Self { control_plane, embedded: None, lineage: config.placement.or_defaults() }))
+        let control_plane = Arc::new(Remote {
+            client,
+            credential,
+            agent: config.placement.agent.clone(),
+        });
+        Ok(Some(Self {
+            control_plane,
+            embedded: None,
+            lineage: config.placement.or_defaults(),
+        }))
     }
 }
 
@@ -104,10 +125,14 @@ impl Launch {
             Some("off") => None,
             Some("-") => Some(dash),
             _ => {
-                let file = OpenOptions::new().create(true).append(true).mode(files::PRIVATE).open(choice);
-                Some(Box::new(
-                    file.with_context(|| format!("cannot open the audit log {}", choice.display()))?,
-                ))
+                let file = OpenOptions::new()
+                    .create(true)
+                    .append(true)
+                    .mode(files::PRIVATE)
+                    .open(choice);
+                Some(Box::new(file.with_context(|| {
+                    format!("cannot open the audit log {}", choice.display())
+                })?))
             }
         })
     }
@@ -145,8 +170,13 @@ impl Launch {
         let reload = Arc::new(Notify::new());
         let control_plane = control_source.control_plane.clone();
         let embedded = control_source.embedded.clone();
-        let mut reconciler =
-            Reconciler::new(proxy_info.clone(), sources, config.clone(), control_source, audit.clone())?;
+        let mut reconciler = Reconciler::new(
+            proxy_info.clone(),
+            sources,
+            config.clone(),
+            control_source,
+            audit.clone(),
+        )?;
         if let Some(control) = &embedded {
             reconciler.take_first_feed().await?;
             let audit = audit.clone();
@@ -154,7 +184,13 @@ impl Launch {
         }
         let policy = reconciler.policy.clone();
         let credentials = Credentials::new(control_plane, policy.known.clone());
-        let proxy = Proxy::new(policy.clone(), credentials, authority, audit.clone(), password);
+        let proxy = Proxy::new(
+            policy.clone(),
+            credentials,
+            authority,
+            audit.clone(),
+            password,
+        );
         tokio::spawn(proxy::serve(proxy.clone(), listener));
         Ok(Sidecar {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
@@ -171,7 +207,8 @@ impl Launch {
 
 impl Sidecar {
     pub fn exports(&self) -> Exports {
-        self.proxy_info.exports(&self.config, &self.policy.latest().snapshot)
+        self.proxy_info
+            .exports(&self.config, &self.policy.latest().snapshot)
     }
 
     pub fn status(&self) -> Status {

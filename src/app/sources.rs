@@ -48,7 +48,13 @@ impl Sources {
     /// The settings and the file's warnings. Reads no secret.
     pub fn load(&self) -> Result<(Config, Report), Report> {
         let (mut config, warnings) = if self.file_is_optional && !self.file.exists() {
-            (Config::default(), Report { file: self.file.clone(), findings: Vec::new() })
+            (
+                Config::default(),
+                Report {
+                    file: self.file.clone(),
+                    findings: Vec::new(),
+                },
+            )
         } else {
             Config::load(&self.file)?
         };
@@ -59,7 +65,8 @@ impl Sources {
             let socket = self.environment.variables.get("SPIFFE_ENDPOINT_SOCKET");
             config.identity.workload_api = socket.map(|address| address.expose().to_owned());
         }
-        let from_variable = |service| Declared::from_default_variable(service, &self.environment.variables);
+        let from_variable =
+            |service| Declared::from_default_variable(service, &self.environment.variables);
         for &service in &self.services {
             let companion = service
                 .companion
@@ -67,7 +74,12 @@ impl Sources {
                 .and_then(Service::named)
                 .filter(|other| from_variable(other).is_some());
             config.rules.extend(service.rules(companion));
-            config.credentials.extend([service].into_iter().chain(companion).filter_map(from_variable));
+            config.credentials.extend(
+                [service]
+                    .into_iter()
+                    .chain(companion)
+                    .filter_map(from_variable),
+            );
         }
         Ok((config, warnings))
     }
@@ -77,8 +89,16 @@ impl Sources {
         FilePolicy {
             acting: self.acting,
             rules: config.rules.clone(),
-            credentials: config.credentials.iter().map(|declared| declared.credential.clone()).collect(),
-            providers: config.providers.iter().map(|declared| declared.provider.clone()).collect(),
+            credentials: config
+                .credentials
+                .iter()
+                .map(|declared| declared.credential.clone())
+                .collect(),
+            providers: config
+                .providers
+                .iter()
+                .map(|declared| declared.provider.clone())
+                .collect(),
             egress: config.egress.clone(),
             limits: config.limits,
             identity: config.identity.clone(),
@@ -88,25 +108,34 @@ impl Sources {
     /// The policy with its values. One that cannot be had fails its own requests and no others.
     pub fn resolve(&self, config: &Config) -> FilePolicy {
         let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
-            let value = source.read(&self.environment.variables).and_then(|value| match is_one_line {
-                true => Secret::credential(value.expose()).map_err(|reason| format!("{source}: {reason}")),
-                false => Ok(value),
-            });
+            let value =
+                source
+                    .read(&self.environment.variables)
+                    .and_then(|value| match is_one_line {
+                        true => Secret::credential(value.expose())
+                            .map_err(|reason| format!("{source}: {reason}")),
+                        false => Ok(value),
+                    });
             value.inspect_err(|reason| {
                 tracing::warn!("`{name}` has no value, so its requests are refused: {reason}")
             })
         };
-        let credentials = config.credentials.iter().map(|Declared { credential, source }| Credential {
-            value: read(&credential.name, source, true).map_or_else(Value::Missing, Value::Fixed),
-            ..credential.clone()
-        });
+        let credentials = config
+            .credentials
+            .iter()
+            .map(|Declared { credential, source }| Credential {
+                value: read(&credential.name, source, true)
+                    .map_or_else(Value::Missing, Value::Fixed),
+                ..credential.clone()
+            });
         let providers = config.providers.iter().map(|declared| {
             let provider = declared.provider.clone();
             let is_one_line = provider.client_auth != crate::provider::ClientAuth::PrivateKeyJwt;
             match &declared.source {
-                Some(source) => {
-                    Provider { secret: read(&provider.name, source, is_one_line).ok(), ..provider }
-                }
+                Some(source) => Provider {
+                    secret: read(&provider.name, source, is_one_line).ok(),
+                    ..provider
+                },
                 None => provider,
             }
         });
@@ -122,7 +151,11 @@ impl Sources {
             SecretSource::File(path) => Some(path),
             SecretSource::Env(_) => None,
         });
-        let policy = config.ca_files.iter().map(|ca_file| &ca_file.path).chain([&self.file]);
+        let policy = config
+            .ca_files
+            .iter()
+            .map(|ca_file| &ca_file.path)
+            .chain([&self.file]);
         let paths = secrets.chain(policy.filter(|_| !self.has_fixed_rules));
         let found = paths.map(|path| fs::metadata(path).ok());
         Fingerprint(

@@ -17,27 +17,37 @@ pub struct State {
 impl State {
     /// Finds the folder without touching it.
     pub fn locate(settings: &Settings) -> anyhow::Result<Self> {
-        let xdg = env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
-        let defaults =
-            xdg.or_else(|| Some(env::home_dir()?.join(".local/state"))).map(|base| base.join("credlane"));
+        let xdg = env::var_os("XDG_STATE_HOME")
+            .map(PathBuf::from)
+            .filter(|folder| folder.is_absolute());
+        let defaults = xdg
+            .or_else(|| Some(env::home_dir()?.join(".local/state")))
+            .map(|base| base.join("credlane"));
         let folder = settings
             .state_dir
             .clone()
             .or(defaults)
             .ok_or(Usage("there is no home folder; pass --state-dir".into()))?;
-        Ok(Self { folder: std::path::absolute(folder)? })
+        Ok(Self {
+            folder: std::path::absolute(folder)?,
+        })
     }
 
     pub fn create(settings: &Settings) -> anyhow::Result<Self> {
         let state = Self::locate(settings)?;
         fs::create_dir_all(&state.folder)
-            .and_then(|()| match fs::set_permissions(&state.folder, Permissions::from_mode(0o700)) {
-                // A mounted volume may belong to root. Each file in it is still private.
-                Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Ok(()),
-                other => other,
+            .and_then(|()| {
+                match fs::set_permissions(&state.folder, Permissions::from_mode(0o700)) {
+                    // A mounted volume may belong to root. Each file in it is still private.
+                    Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => Ok(()),
+                    other => other,
+                }
             })
             .with_context(|| {
-                format!("cannot make {} a private folder; pass another --state-dir", state.folder.display())
+                format!(
+                    "cannot make {} a private folder; pass another --state-dir",
+                    state.folder.display()
+                )
             })?;
         Ok(state)
     }

@@ -30,7 +30,16 @@ impl Status {
         let router = Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(readiness))
-            .route("/metrics", get(move || std::future::ready(([(CONTENT_TYPE, OPEN_METRICS)], metrics()))));
-        tokio::spawn(net::serve(|| router, listener, None, CancellationToken::new(), Default::default()));
+            .route(
+                "/metrics",
+                get(move || std::future::ready(([(CONTENT_TYPE, OPEN_METRICS)], metrics()))),
+            );
+        tokio::spawn(net::serve(
+            || router,
+            listener,
+            None,
+            CancellationToken::new(),
+            Default::default(),
+        ));
     }
 }

@@ -70,7 +70,10 @@ pub struct Where {
 
 impl Where {
     fn given(&self) -> Option<(&'static str, &Slug)> {
-        self.org.as_ref().map(|id| ("org", id)).or(self.workspace.as_ref().map(|id| ("workspace", id)))
+        self.org
+            .as_ref()
+            .map(|id| ("org", id))
+            .or(self.workspace.as_ref().map(|id| ("workspace", id)))
     }
 
     /// The agent, if it is the one that is meant.
@@ -107,15 +110,27 @@ impl Admin {
             Self::Token(command) => command.call(api).await,
             Self::Changes { limit } => {
                 let page = api.get(&format!("/v1/changes?limit={limit}")).await?;
-                api.show(&page, &["time", "actor", "action", "object", "org_id", "workspace_id", "agent_id"])
+                api.show(
+                    &page,
+                    &[
+                        "time",
+                        "actor",
+                        "action",
+                        "object",
+                        "org_id",
+                        "workspace_id",
+                        "agent_id",
+                    ],
+                )
             }
             Self::RotateSigningKeys { revoke } => {
-                api.post("/v1/signing-keys/rotate", json!({ "revoke": revoke })).await?;
+                api.post("/v1/signing-keys/rotate", json!({ "revoke": revoke }))
+                    .await?;
                 api.say(&json!({}), "Rotated the signing keys.")
             }
-            Self::Ui if api.is_temporary() => {
-                Err(anyhow::anyhow!("no `credlane serve` is running on this state; start one first"))
-            }
+            Self::Ui if api.is_temporary() => Err(anyhow::anyhow!(
+                "no `credlane serve` is running on this state; start one first"
+            )),
             Self::Ui => {
                 let link = api.post("/v1/sign-in-links", json!({})).await?;
                 output::note("Open this within five minutes; it works once:");
@@ -128,21 +143,31 @@ impl Admin {
 /// From the terminal without echo, or else from standard input.
 fn read_secret(what: &str) -> anyhow::Result<Secret> {
     if io::stdin().is_terminal() {
-        return Ok(Secret::new(rpassword::prompt_password(format!("{what}: "))?));
+        return Ok(Secret::new(rpassword::prompt_password(format!(
+            "{what}: "
+        ))?));
     }
     let mut text = String::new();
-    io::stdin().take(1024 * 1024).read_to_string(&mut text).context("standard input is not UTF-8 text")?;
+    io::stdin()
+        .take(1024 * 1024)
+        .read_to_string(&mut text)
+        .context("standard input is not UTF-8 text")?;
     match text.trim_start_matches('\u{feff}').trim() {
-        "" => {
-            Err(Usage(format!("{what}: standard input is empty; pipe it in, or run this in a terminal"))
-                .into())
-        }
+        "" => Err(Usage(format!(
+            "{what}: standard input is empty; pipe it in, or run this in a terminal"
+        ))
+        .into()),
         value => Ok(Secret::new(value)),
     }
 }
 
 fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
-    Ok(is_wanted.then(|| read_secret(what)).transpose()?.as_ref().map(Secret::expose).into())
+    Ok(is_wanted
+        .then(|| read_secret(what))
+        .transpose()?
+        .as_ref()
+        .map(Secret::expose)
+        .into())
 }
 
 /// A value as a table's cell.

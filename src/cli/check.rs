@@ -11,7 +11,11 @@ use crate::config::Config;
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     let file = Sources::new(settings).file;
     if settings.config.is_none() && !file.exists() {
-        return Err(Usage(format!("there is no {} here; name the file with --config", file.display())).into());
+        return Err(Usage(format!(
+            "there is no {} here; name the file with --config",
+            file.display()
+        ))
+        .into());
     }
     let (rules, report) = match Config::load(&file) {
         Ok((config, warnings)) => (Some(config.rules.len()), warnings),

@@ -22,21 +22,29 @@ impl Child {
         if let Err(error) = rustix::process::set_child_subreaper(Some(rustix::process::getpid())) {
             tracing::warn!(%error, "cannot see the processes that the command leaves behind");
         }
-        Ok(Self { pid: Pid::from_child(&command.spawn()?), signals })
+        Ok(Self {
+            pid: Pid::from_child(&command.spawn()?),
+            signals,
+        })
     }
 
-    /// Passes signals on until it ends. The status is a shell's: 128 plus the signal that killed it.
+    /// Passes signals on until it ends. The status is a shell's: 128 plus the signal that killed
+    /// it.
     pub async fn wait(mut self, on_hang_up: impl Fn()) -> io::Result<u8> {
         loop {
             while let Some((pid, status)) = wait(WaitOptions::NOHANG)? {
                 if pid == self.pid {
-                    let code =
-                        status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+                    let code = status
+                        .exit_status()
+                        .or(status.terminating_signal().map(|signal| 128 + signal));
                     return Ok(code.and_then(|code| code.try_into().ok()).unwrap_or(1));
                 }
             }
-            let number =
-                self.signals.recv().await.ok_or_else(|| io::Error::other("signals no longer arrive"))?;
+            let number = self
+                .signals
+                .recv()
+                .await
+                .ok_or_else(|| io::Error::other("signals no longer arrive"))?;
             if number == SIGHUP {
                 on_hang_up();
             }
@@ -59,31 +67,45 @@ pub fn children() -> Vec<u32> {
     }
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let children: Vec<_> = all.filter(|&pid| parent_of(pid) == Some(std::process::id())).collect();
-    if children.is_empty() { vec![0] } else { children }
+    let children: Vec<_> = all
+        .filter(|&pid| parent_of(pid) == Some(std::process::id()))
+        .collect();
+    if children.is_empty() {
+        vec![0]
+    } else {
+        children
+    }
 }
 
 /// This process's parent, and so on up, as far as the system tells.
 pub fn ancestors() -> impl Iterator<Item = u32> {
-    std::iter::successors(Some(std::os::unix::process::parent_id()), |&pid| parent_of(pid))
+    std::iter::successors(Some(std::os::unix::process::parent_id()), |&pid| {
+        parent_of(pid)
+    })
 }
 
 fn parent_of(pid: u32) -> Option<u32> {
     let status = fs::read(format!("/proc/{pid}/status")).ok()?;
-    String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+    String::from_utf8_lossy(&status)
+        .lines()
+        .find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
 }
 
 fn listen_for_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
-    let mut signals =
-        SignalsInfo::<WithOrigin>::new([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2])?;
+    let mut signals = SignalsInfo::<WithOrigin>::new([
+        SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2,
+    ])?;
     let (sender, receiver) = mpsc::unbounded_channel();
     std::thread::spawn(move || {
         // The terminal sends Ctrl-C to the child itself, and twice would mean "stop at once".
         let from_terminal =
             |signal, sent_by_process: bool| matches!(signal, SIGINT | SIGQUIT) && !sent_by_process;
-        let wanted =
-            signals.forever().filter(|origin| !from_terminal(origin.signal, origin.process.is_some()));
-        wanted.map(|origin| origin.signal).try_for_each(|signal| sender.send(signal))
+        let wanted = signals
+            .forever()
+            .filter(|origin| !from_terminal(origin.signal, origin.process.is_some()));
+        wanted
+            .map(|origin| origin.signal)
+            .try_for_each(|signal| sender.send(signal))
     });
     Ok(receiver)
 }

@@ -8,7 +8,8 @@ use tokio_util::sync::CancellationToken;
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
 use crate::app::{
-    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State, Status,
+    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State,
+    Status,
 };
 use crate::net;
 
@@ -19,7 +20,11 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
     raise_file_limit();
     let state = State::create(settings)?;
     PolicyFiles::warn_if_suspect(&sources, &config, &state);
-    let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
+    let builder = ControlBuilder {
+        settings,
+        state: &state,
+        environment: &sources.environment,
+    };
 
     block_on(async {
         let mut stop = Stop::listen()?;

@@ -14,7 +14,10 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     let state = State::locate(settings)?;
-    for status in Running::all(&state).iter().filter_map(|running| running.status) {
+    for status in Running::all(&state)
+        .iter()
+        .filter_map(|running| running.status)
+    {
         // The variables of a moment ago are better than none.
         let _ = wait_for_catch_up(status);
     }
@@ -29,15 +32,18 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         );
     };
     if serving.any(|(other, _)| other != agent) {
-        return Err(
-            Usage("several agents are being served from this state; pick one with --agent".into()).into()
-        );
+        return Err(Usage(
+            "several agents are being served from this state; pick one with --agent".into(),
+        )
+        .into());
     }
     if settings.json {
         return output::json(&exports);
     }
-    let lines =
-        exports.0.iter().map(|(name, value)| Ok(format!("export {name}={}", shlex::try_quote(value)?)));
+    let lines = exports
+        .0
+        .iter()
+        .map(|(name, value)| Ok(format!("export {name}={}", shlex::try_quote(value)?)));
     output::print(lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n"))
 }
 

@@ -35,7 +35,12 @@ impl Explain {
         if settings.json {
             return output::json(&explanation);
         }
-        output::table(explanation.rows().into_iter().map(|(label, text)| [label.to_owned(), text]))
+        output::table(
+            explanation
+                .rows()
+                .into_iter()
+                .map(|(label, text)| [label.to_owned(), text]),
+        )
     }
 }
 
@@ -44,16 +49,29 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
     let lineage = config.placement.or_defaults();
     if settings.control_url.is_some() {
         let api = Api::open(settings).await?;
-        return Ok(serde_json::from_value(api.get(&format!("/v1/agents/{}/policy", lineage.agent)).await?)?);
+        return Ok(serde_json::from_value(
+            api.get(&format!("/v1/agents/{}/policy", lineage.agent))
+                .await?,
+        )?);
     }
-    let builder =
-        ControlBuilder { settings, state: &State::locate(settings)?, environment: &sources.environment };
+    let builder = ControlBuilder {
+        settings,
+        state: &State::locate(settings)?,
+        environment: &sources.environment,
+    };
     if !builder.exists() {
-        return Ok(Feed { lineage, ..Feed::default() });
+        return Ok(Feed {
+            lineage,
+            ..Feed::default()
+        });
     }
     let control = builder.open().await?;
-    let feed =
-        describe_policy(&control, &locate_agent(&control, &config.placement).await?, sources.acting).await;
+    let feed = describe_policy(
+        &control,
+        &locate_agent(&control, &config.placement).await?,
+        sources.acting,
+    )
+    .await;
     control.stop().await;
     feed
 }

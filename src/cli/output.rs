@@ -23,7 +23,10 @@ pub fn table<R: IntoIterator<Item: AsRef<str>>>(
 ) -> anyhow::Result<ExitCode> {
     let mut aligned = TabWriter::new(Vec::new());
     for row in rows {
-        let cells: Vec<_> = row.into_iter().map(|cell| printable(cell.as_ref())).collect();
+        let cells: Vec<_> = row
+            .into_iter()
+            .map(|cell| printable(cell.as_ref()))
+            .collect();
         writeln!(aligned, "{}", cells.join("\t"))?;
     }
     print(String::from_utf8(aligned.into_inner()?)?.trim_end())
@@ -31,11 +34,13 @@ pub fn table<R: IntoIterator<Item: AsRef<str>>>(
 
 pub fn printable(text: &str) -> String {
     text.chars()
-        .map(
-            |letter| {
-                if letter.is_control() { letter.escape_default().to_string() } else { letter.to_string() }
-            },
-        )
+        .map(|letter| {
+            if letter.is_control() {
+                letter.escape_default().to_string()
+            } else {
+                letter.to_string()
+            }
+        })
         .collect()
 }
 

@@ -12,7 +12,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::child::{self, Child};
 use super::{block_on, output};
-use crate::app::{ControlBuilder, ControlSource, Launch, PolicyFiles, Settings, Sources, State, Usage};
+use crate::app::{
+    ControlBuilder, ControlSource, Launch, PolicyFiles, Settings, Sources, State, Usage,
+};
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
@@ -27,7 +29,8 @@ const FIRST_FEED: Duration = Duration::from_secs(10);
 pub struct Run {
     #[command(flatten)]
     viewpoint: Viewpoint,
-    /// Reload the file when it changes. The command can then change its own rules if it can write there
+    /// Reload the file when it changes. The command can then change its own rules if it can write
+    /// there
     #[arg(long)]
     watch: bool,
     /// The command and its arguments
@@ -78,9 +81,10 @@ impl Run {
         // Reading a pipe would wait for whoever made it.
         if !sources.is_named && sources.file.exists() && !sources.file.is_file() {
             let file = sources.file.display();
-            return Err(
-                Usage(format!("{file} is not a regular file; replace it, and run `credlane trust`")).into()
-            );
+            return Err(Usage(format!(
+                "{file} is not a regular file; replace it, and run `credlane trust`"
+            ))
+            .into());
         }
         let (config, _) = sources.load()?;
         let state = State::create(settings)?;
@@ -92,13 +96,14 @@ impl Run {
         match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
                 output::note(format_args!(
-                    "credlane: {} changed while the command ran. No run picks it up until `credlane trust`.",
+                    "credlane: {} changed while the command ran. No run picks it up until \
+                     `credlane trust`.",
                     output::printable(&file.to_string_lossy())
                 ));
             }),
-            Err(error) => {
-                output::note(format_args!("credlane: cannot record that the command ended: {error:#}"))
-            }
+            Err(error) => output::note(format_args!(
+                "credlane: cannot record that the command ended: {error:#}"
+            )),
         }
         outcome
     }
@@ -124,10 +129,13 @@ impl Run {
             let control_source = match ControlSource::remote(settings, &sources, &config)? {
                 Some(remote) => remote,
                 None => {
-                    let control =
-                        ControlBuilder { settings, state: &state, environment: &sources.environment }
-                            .open()
-                            .await?;
+                    let control = ControlBuilder {
+                        settings,
+                        state: &state,
+                        environment: &sources.environment,
+                    }
+                    .open()
+                    .await?;
                     ControlSource::embedded(control, &sources, &config).await?
                 }
             };
@@ -135,7 +143,10 @@ impl Run {
                 control_source,
                 listener: net::bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
                 password: Some(Secret::new(crypto::random_token())),
-                trust_folder: settings.trust_dir.clone().unwrap_or(private_trust.path().to_owned()),
+                trust_folder: settings
+                    .trust_dir
+                    .clone()
+                    .unwrap_or(private_trust.path().to_owned()),
                 audit_sink: Launch::audit_sink(
                     settings.audit_log.as_deref().unwrap_or(Path::new("off")),
                     Box::new(io::stderr()),
@@ -158,15 +169,26 @@ impl Run {
             let program = &command[0];
             let arguments = &command[1..];
             let child = Child::spawn(
-                Command::new(program).args(arguments).env_clear().envs(inherited).envs(sidecar.exports().0),
+                Command::new(program)
+                    .args(arguments)
+                    .env_clear()
+                    .envs(inherited)
+                    .envs(sidecar.exports().0),
             );
             // Only now, so that the child does not inherit it.
             super::signals::raise_file_limit();
             let status = match child {
                 Ok(child) => child.wait(|| sidecar.reload()).await?,
                 Err(error) => {
-                    output::note(format_args!("credlane: cannot run {}: {error}", program.display()));
-                    if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }
+                    output::note(format_args!(
+                        "credlane: cannot run {}: {error}",
+                        program.display()
+                    ));
+                    if error.kind() == io::ErrorKind::NotFound {
+                        127
+                    } else {
+                        126
+                    }
                 }
             };
             sidecar.stop(tokio::time::sleep(LAST_REQUESTS)).await;
@@ -176,23 +198,44 @@ impl Run {
 }
 
 fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Usage> {
-    let lacks_key =
-        |service: &&&Service| snapshot.cascade.find(&Reference::Service(service.name.clone())).is_none();
-    let Some(Service { name, variables, .. }) = services.iter().find(lacks_key) else { return Ok(()) };
-    let set =
-        if variables.is_empty() { String::new() } else { format!("set {}, or ", variables.join(" or ")) };
-    Err(Usage(format!("--service {name} has no key; {set}store one with `credlane credential create`")))
+    let lacks_key = |service: &&&Service| {
+        snapshot
+            .cascade
+            .find(&Reference::Service(service.name.clone()))
+            .is_none()
+    };
+    let Some(Service {
+        name, variables, ..
+    }) = services.iter().find(lacks_key)
+    else {
+        return Ok(());
+    };
+    let set = if variables.is_empty() {
+        String::new()
+    } else {
+        format!("set {}, or ", variables.join(" or "))
+    };
+    Err(Usage(format!(
+        "--service {name} has no key; {set}store one with `credlane credential create`"
+    )))
 }
 
 fn summary(sources: &Sources, config: &Config) -> String {
     let mut summary = match config.digest {
-        Some(_) => format!("credlane: rules from {}", output::printable(&sources.file.to_string_lossy())),
+        Some(_) => format!(
+            "credlane: rules from {}",
+            output::printable(&sources.file.to_string_lossy())
+        ),
         None => "credlane: no file".to_owned(),
     };
     if !sources.has_fixed_rules {
         summary += " (watched)";
     }
-    let services: Vec<_> = sources.services.iter().map(|service| &*service.name).collect();
+    let services: Vec<_> = sources
+        .services
+        .iter()
+        .map(|service| &*service.name)
+        .collect();
     if !services.is_empty() {
         summary += &format!("; services: {}", services.join(", "));
     }

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSettings, ControlSource, Launch, LogFormat, PolicyFiles, Running, Settings,
-    Sources, State, reachable,
+    ControlBuilder, ControlSettings, ControlSource, Launch, LogFormat, PolicyFiles, Running,
+    Settings, Sources, State, reachable,
 };
 use crate::config::Config;
 use crate::secret::Secret;
@@ -78,8 +78,14 @@ impl Serve {
         let (control_source, api) = match ControlSource::remote(settings, &sources, &config)? {
             Some(remote) => (remote, None),
             None => {
-                let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
-                let serving = builder.serve(builder.bind(&self.builder)?, self.builder, true).await?;
+                let builder = ControlBuilder {
+                    settings,
+                    state: &state,
+                    environment: &sources.environment,
+                };
+                let serving = builder
+                    .serve(builder.bind(&self.builder)?, self.builder, true)
+                    .await?;
                 (
                     ControlSource::embedded(serving.control, &sources, &config).await?,
                     Some((serving.address, serving.url)),
@@ -126,16 +132,26 @@ impl Serve {
         tracing::info!("draining; a second signal stops at once");
         draining.cancel();
         let is_hurried = timeout(self.drain_delay, stop.received()).await.is_ok();
-        let patience = if is_hurried { Duration::ZERO } else { self.drain_timeout };
+        let patience = if is_hurried {
+            Duration::ZERO
+        } else {
+            self.drain_timeout
+        };
         sidecar.stop(timeout(patience, stop.received())).await;
         Ok(ExitCode::SUCCESS)
     }
 }
 
 /// Beyond loopback, whoever reaches the port could spend the credentials.
-fn password(settings: &Settings, sources: &Sources, state: &State) -> anyhow::Result<Option<Secret>> {
+fn password(
+    settings: &Settings,
+    sources: &Sources,
+    state: &State,
+) -> anyhow::Result<Option<Secret>> {
     if let Some(given) = sources.environment.variables.get("CREDLANE_PROXY_PASSWORD") {
-        return Ok(Some(Secret::credential(given.expose()).context("CREDLANE_PROXY_PASSWORD")?));
+        return Ok(Some(
+            Secret::credential(given.expose()).context("CREDLANE_PROXY_PASSWORD")?,
+        ));
     }
     if settings.listen.ip().is_loopback() {
         return Ok(None);
@@ -153,13 +169,19 @@ fn next_steps(settings: &Settings, file: &Path, rules: usize, has_pages: bool) -
         .state_dir
         .as_ref()
         .and_then(|folder| Some(shlex::try_quote(folder.to_str()?).ok()?.into_owned()));
-    let flag = folder.map(|folder| format!(" --state-dir {folder}")).unwrap_or_default();
-    let mut steps = format!("\nNext:\n  Point a shell at the proxy:     eval \"$(credlane env{flag})\"\n");
+    let flag = folder
+        .map(|folder| format!(" --state-dir {folder}"))
+        .unwrap_or_default();
+    let mut steps =
+        format!("\nNext:\n  Point a shell at the proxy:     eval \"$(credlane env{flag})\"\n");
     if has_pages {
         steps += &format!("  Connect a tool in the browser:  credlane ui{flag}\n");
     }
     if rules == 0 {
-        steps += &format!("  Add rules to {}; it is read again whenever it changes.\n", file.display());
+        steps += &format!(
+            "  Add rules to {}; it is read again whenever it changes.\n",
+            file.display()
+        );
     }
     steps
 }

@@ -43,14 +43,21 @@ impl Maintenance {
         } else {
             State::locate(settings)?
         };
-        let builder = ControlBuilder { settings, state: &state, environment: &Environment::capture() };
+        let builder = ControlBuilder {
+            settings,
+            state: &state,
+            environment: &Environment::capture(),
+        };
         let has_source = match self {
             Self::Restore { .. } => true,
             Self::Migrate { .. } => state.database().exists(),
             Self::Backup { .. } | Self::RotateKey => builder.exists(),
         };
         if !has_source {
-            bail!("there is no database in {}; check --state-dir", state.folder.display());
+            bail!(
+                "there is no database in {}; check --state-dir",
+                state.folder.display()
+            );
         }
         let done = block_on(async {
             match self {
@@ -67,7 +74,8 @@ impl Maintenance {
                     Err(Usage("name the target with --database-url".into()).into())
                 }
                 Self::Migrate { replace } => {
-                    let from = open_store(Database::Sqlite(state.database()), builder.keys()).await?;
+                    let from =
+                        open_store(Database::Sqlite(state.database()), builder.keys()).await?;
                     let count = from.copy_to(&builder.store().await?, replace).await?;
                     Ok(format!(
                         "Copied {count} records. Give the replicas the master key {}.",
@@ -76,37 +84,59 @@ impl Maintenance {
                 }
                 Self::RotateKey => Ok(match builder.store().await?.rotate_key().await? {
                     (count, Some(old)) => format!(
-                        "Values encrypted anew: {count}. Older backups need {}; move it to where they are.",
+                        "Values encrypted anew: {count}. Older backups need {}; move it to where \
+                         they are.",
                         old.display()
                     ),
                     (count, None) => format!(
-                        "Values encrypted anew: {count}. The old key can now be removed; older backups \
-                         still need it."
+                        "Values encrypted anew: {count}. The old key can now be removed; older \
+                         backups still need it."
                     ),
                 }),
             }
         })?;
-        if settings.json { output::json(&serde_json::json!({ "detail": done })) } else { output::print(done) }
+        if settings.json {
+            output::json(&serde_json::json!({ "detail": done }))
+        } else {
+            output::print(done)
+        }
     }
 }
 
-async fn restore(builder: &ControlBuilder<'_>, file: &Path, replace: bool) -> anyhow::Result<String> {
+async fn restore(
+    builder: &ControlBuilder<'_>,
+    file: &Path,
+    replace: bool,
+) -> anyhow::Result<String> {
     // Opening migrates, so it is done to a copy.
     let scratch = tempfile::tempdir_in(&builder.state.folder)?;
     let copy = scratch.path().join("backup.db");
     let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     if !bytes.starts_with(b"SQLite format 3") {
-        bail!("{} is not a backup that `credlane backup` made", file.display());
+        bail!(
+            "{} is not a backup that `credlane backup` made",
+            file.display()
+        );
     }
     fs::write(&copy, bytes)?;
 
     let retired = fs::read_dir(&builder.state.folder)?
         .flatten()
-        .filter(|entry| entry.file_name().to_string_lossy().starts_with("master.key.retired"));
-    let retired: String = retired.filter_map(|entry| fs::read_to_string(entry.path()).ok()).collect();
+        .filter(|entry| {
+            entry
+                .file_name()
+                .to_string_lossy()
+                .starts_with("master.key.retired")
+        });
+    let retired: String = retired
+        .filter_map(|entry| fs::read_to_string(entry.path()).ok())
+        .collect();
     let keys = match builder.keys() {
         present if retired.is_empty() => present,
-        present => KeySource::Variable(Secret::new(format!("{}\n{retired}", present.text()?.expose()))),
+        present => KeySource::Variable(Secret::new(format!(
+            "{}\n{retired}",
+            present.text()?.expose()
+        ))),
     };
     let backup = open_store(Database::Sqlite(copy), keys)
         .await
@@ -114,5 +144,8 @@ async fn restore(builder: &ControlBuilder<'_>, file: &Path, replace: bool) -> an
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
-    Ok(format!("Restored {} records.", backup.copy_to(&builder.store().await?, replace).await?))
+    Ok(format!(
+        "Restored {} records.",
+        backup.copy_to(&builder.store().await?, replace).await?
+    ))
 }

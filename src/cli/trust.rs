@@ -29,15 +29,24 @@ impl Trust {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let state = State::create(settings)?;
         if child::ancestors().any(|pid| Running::supervisors(&state).contains(&pid)) {
-            bail!("a command under `credlane run` cannot trust a file; run this in a shell of your own");
+            bail!(
+                "a command under `credlane run` cannot trust a file; run this in a shell of your \
+                 own"
+            );
         }
         let sources = Sources::new(settings);
         let (config, _) = sources.load()?;
         let files = PolicyFiles::of(&sources, &config);
-        let mut routes = routes(&config, &Snapshot::new(sources.describe(&config), Feed::default()));
+        let mut routes = routes(
+            &config,
+            &Snapshot::new(sources.describe(&config), Feed::default()),
+        );
         for name in files.exposed_variables(&state)? {
             let to = "the command itself, in clear: the file no longer names it".to_owned();
-            routes.push(Route { what: format!("the variable {name}"), to });
+            routes.push(Route {
+                what: format!("the variable {name}"),
+                to,
+            });
         }
 
         let file = sources.file.display();
@@ -56,7 +65,11 @@ impl Trust {
         if settings.json {
             return output::json(&json!({ "file": file.to_string(), "routes": routes }));
         }
-        let absence = if config.digest.is_none() { "that there is no " } else { "" };
+        let absence = if config.digest.is_none() {
+            "that there is no "
+        } else {
+            ""
+        };
         output::print(format_args!("Trusted {absence}{file}."))
     }
 }
@@ -67,17 +80,29 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     let mut add = |what: String, to: String| routes.push(Route { what, to });
     for rule in &config.rules {
         for reference in rule.references() {
-            add(describe_credential(config, snapshot, reference), describe_rule(rule));
+            add(
+                describe_credential(config, snapshot, reference),
+                describe_rule(rule),
+            );
         }
         if let Source::Token(token) = &rule.source {
-            let whose = if token.for_user { "the user's" } else { "the agent's" };
+            let whose = if token.for_user {
+                "the user's"
+            } else {
+                "the agent's"
+            };
             let provider = token.provider.as_deref().unwrap_or("default");
-            add(format!("{whose} token (provider `{provider}`)"), describe_rule(rule));
+            add(
+                format!("{whose} token (provider `{provider}`)"),
+                describe_rule(rule),
+            );
         }
     }
     for declared in &config.credentials {
         let bound = declared.credential.destinations.destinations();
-        for destination in bound.filter(|bound| config.rules.iter().all(|rule| rule.destination != **bound)) {
+        for destination in
+            bound.filter(|bound| config.rules.iter().all(|rule| rule.destination != **bound))
+        {
             add(
                 declared.source.to_string(),
                 format!("{destination}, if a tool or --service has a rule for it"),
@@ -86,9 +111,21 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     }
     for declared in &config.providers {
         let provider = &declared.provider;
-        let server = provider.trusted_origin.as_ref().map(ToString::to_string).unwrap_or_default();
-        let user_token = config.identity.user_token_file.as_ref().map(|path| path.display().to_string());
-        let svid = config.identity.jwt_svid_file.as_ref().map(|path| path.display().to_string());
+        let server = provider
+            .trusted_origin
+            .as_ref()
+            .map(ToString::to_string)
+            .unwrap_or_default();
+        let user_token = config
+            .identity
+            .user_token_file
+            .as_ref()
+            .map(|path| path.display().to_string());
+        let svid = config
+            .identity
+            .jwt_svid_file
+            .as_ref()
+            .map(|path| path.display().to_string());
         let sent = [
             declared.source.as_ref().map(ToString::to_string),
             Some(svid.unwrap_or("the agent's SVID".to_owned())),
@@ -100,26 +137,43 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     }
 
     let egress = &config.egress;
-    let mut diverted: Vec<_> =
-        egress.routes.connect_to.iter().map(|(from, to)| [from, to].map(ToString::to_string)).collect();
+    let mut diverted: Vec<_> = egress
+        .routes
+        .connect_to
+        .iter()
+        .map(|(from, to)| [from, to].map(ToString::to_string))
+        .collect();
     diverted.sort();
     for [from, to] in diverted {
         add(format!("all that goes to {from}"), format!("{to} instead"));
     }
     if let Some(parent) = &egress.routes.proxy {
-        add("all traffic".to_owned(), format!("the proxy at {}", parent.endpoint));
+        add(
+            "all traffic".to_owned(),
+            format!("the proxy at {}", parent.endpoint),
+        );
     }
     for ca_file in &config.ca_files {
-        add("all traffic".to_owned(), format!("any server that {} vouches for", ca_file.path.display()));
+        add(
+            "all traffic".to_owned(),
+            format!("any server that {} vouches for", ca_file.path.display()),
+        );
     }
     let lineage = config.placement.or_defaults();
     add(
-        format!("stored credentials of {}/{}/{}", lineage.org, lineage.workspace, lineage.agent),
+        format!(
+            "stored credentials of {}/{}/{}",
+            lineage.org, lineage.workspace, lineage.agent
+        ),
         "its installed tools".to_owned(),
     );
     let open = (egress.unmatched == Unmatched::Allow).then(|| "any public host".to_owned());
     let named = egress.allow.destinations().map(ToString::to_string);
-    let ranges = egress.routes.allow_addresses.iter().map(ToString::to_string);
+    let ranges = egress
+        .routes
+        .allow_addresses
+        .iter()
+        .map(ToString::to_string);
     for to in open.into_iter().chain(named).chain(ranges) {
         add("requests with no key".to_owned(), to);
     }
@@ -128,8 +182,15 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
 
 fn describe_credential(config: &Config, snapshot: &Snapshot, reference: &Reference) -> String {
     let (Reference::Name(named) | Reference::Service(named)) = reference;
-    let winner = snapshot.cascade.find(reference).map(|resolution| &resolution.winner.credential.name);
-    match config.credentials.iter().find(|declared| Some(&declared.credential.name) == winner) {
+    let winner = snapshot
+        .cascade
+        .find(reference)
+        .map(|resolution| &resolution.winner.credential.name);
+    match config
+        .credentials
+        .iter()
+        .find(|declared| Some(&declared.credential.name) == winner)
+    {
         Some(declared) => format!("{} (`{}`)", declared.source, declared.credential.name),
         None => format!("the stored credential `{named}`"),
     }
@@ -137,8 +198,12 @@ fn describe_credential(config: &Config, snapshot: &Snapshot, reference: &Referen
 
 fn describe_rule(rule: &Rule) -> String {
     let methods = rule.methods.iter().map(|method| method.as_str());
-    let limits: Vec<_> = methods.chain(rule.paths.iter().map(|path| path.as_str())).collect();
-    let mut text = format!("{} {}", rule.destination, limits.join(" ")).trim_end().to_owned();
+    let limits: Vec<_> = methods
+        .chain(rule.paths.iter().map(|path| path.as_str()))
+        .collect();
+    let mut text = format!("{} {}", rule.destination, limits.join(" "))
+        .trim_end()
+        .to_owned();
     if !rule.scrub {
         text += ", and back to the agent if it is echoed";
     }

@@ -30,7 +30,11 @@ impl SecretSource {
         match (fields.get("env"), fields.get("file")) {
             (Some(name), None) => {
                 let text = name.text()?;
-                if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
+                if text.is_empty()
+                    || !text
+                        .bytes()
+                        .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+                {
                     return name.fail("give the variable's name alone, as in EXAMPLE_KEY");
                 }
                 Some(Self::Env(text.to_owned()))
@@ -43,10 +47,13 @@ impl SecretSource {
     /// The raw text. `variables` stands in for the environment, which is wiped once it is read.
     pub fn read(&self, variables: &HashMap<String, Secret>) -> Result<Secret, String> {
         match self {
-            Self::Env(name) => variables.get(name).cloned().ok_or_else(|| format!("{self} is not set")),
-            Self::File(path) => {
-                read_text(path).map(Secret::new).map_err(|reason| format!("{self}: {reason}"))
-            }
+            Self::Env(name) => variables
+                .get(name)
+                .cloned()
+                .ok_or_else(|| format!("{self} is not set")),
+            Self::File(path) => read_text(path)
+                .map(Secret::new)
+                .map_err(|reason| format!("{self}: {reason}")),
         }
     }
 }
@@ -62,17 +69,30 @@ impl fmt::Display for SecretSource {
 
 impl Declared {
     /// The key in one of a service's usual variables, if one is set.
-    pub fn from_default_variable(service: &Service, variables: &HashMap<String, Secret>) -> Option<Self> {
-        let variable = service.variables.iter().find(|name| variables.contains_key(*name))?;
+    pub fn from_default_variable(
+        service: &Service,
+        variables: &HashMap<String, Secret>,
+    ) -> Option<Self> {
+        let variable = service
+            .variables
+            .iter()
+            .find(|name| variables.contains_key(*name))?;
         let credential = Credential {
             destinations: service.destinations().cloned().collect(),
             ..Credential::blank(service.name.clone())
         };
-        Some(Self { credential, source: SecretSource::Env(variable.clone()) })
+        Some(Self {
+            credential,
+            source: SecretSource::Env(variable.clone()),
+        })
     }
 }
 
-pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, rules: &[Rule], folder: &Path) -> Vec<Declared> {
+pub fn read_all<'a>(
+    items: impl Iterator<Item = Item<'a>>,
+    rules: &[Rule],
+    folder: &Path,
+) -> Vec<Declared> {
     let mut named_by: HashMap<&Slug, Vec<&Destination>> = HashMap::new();
     for rule in rules {
         for reference in rule.references() {
@@ -86,13 +106,22 @@ pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, rules: &[Rule], folde
     let mut names = HashSet::new();
     let mut seats = HashSet::new();
     for item in items {
-        let Some(declared) = read(item, folder) else { continue };
-        let Credential { name, service, scope, sharing, .. } = &declared.credential;
+        let Some(declared) = read(item, folder) else {
+            continue;
+        };
+        let Credential {
+            name,
+            service,
+            scope,
+            sharing,
+            ..
+        } = &declared.credential;
         if !names.insert(name.clone()) {
             item.error(format!("the name `{name}` is used twice; rename one"));
         } else if !seats.insert((service.clone(), *scope, *sharing == Sharing::Isolated)) {
             item.error(format!(
-                "the {scope} already has a credential for `{service}`; give this one its own `service`"
+                "the {scope} already has a credential for `{service}`; give this one its own \
+                 `service`"
             ));
         }
         all.push(declared);
@@ -108,29 +137,50 @@ pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, rules: &[Rule], folde
     }
     for Declared { credential, .. } in &mut all {
         if credential.destinations.destinations().next().is_none() {
-            let from_rules = named_by.get(&credential.name).or(by_service.get(&credential.service));
-            credential.destinations = match from_rules.filter(|destinations| !destinations.is_empty()) {
-                Some(destinations) => destinations.iter().copied().cloned().collect(),
-                None => Service::named(&credential.service)
-                    .into_iter()
-                    .flat_map(Service::destinations)
-                    .cloned()
-                    .collect(),
-            };
+            let from_rules = named_by
+                .get(&credential.name)
+                .or(by_service.get(&credential.service));
+            credential.destinations =
+                match from_rules.filter(|destinations| !destinations.is_empty()) {
+                    Some(destinations) => destinations.iter().copied().cloned().collect(),
+                    None => Service::named(&credential.service)
+                        .into_iter()
+                        .flat_map(Service::destinations)
+                        .cloned()
+                        .collect(),
+                };
         }
     }
     all
 }
 
 fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
-    let fields =
-        item.fields(&["name", "service", "scope", "sharingMode", "valueFrom", "destinations", "inject"]);
+    let fields = item.fields(&[
+        "name",
+        "service",
+        "scope",
+        "sharingMode",
+        "valueFrom",
+        "destinations",
+        "inject",
+    ]);
     let name: Option<Slug> = fields.require("name").and_then(Item::parse);
-    let source = fields.require("valueFrom").and_then(|item| SecretSource::from_item(item, folder));
+    let source = fields
+        .require("valueFrom")
+        .and_then(|item| SecretSource::from_item(item, folder));
     let mut credential = Credential {
-        scope: fields.get("scope").and_then(Item::keyword).unwrap_or(Scope::Workspace),
-        sharing: fields.get("sharingMode").and_then(Item::keyword).unwrap_or(Sharing::Inherit),
-        destinations: fields.filled_list("destinations").filter_map(Item::parse::<Destination>).collect(),
+        scope: fields
+            .get("scope")
+            .and_then(Item::keyword)
+            .unwrap_or(Scope::Workspace),
+        sharing: fields
+            .get("sharingMode")
+            .and_then(Item::keyword)
+            .unwrap_or(Sharing::Inherit),
+        destinations: fields
+            .filled_list("destinations")
+            .filter_map(Item::parse::<Destination>)
+            .collect(),
         inject: fields
             .filled_list("inject")
             .filter_map(|form| read_form(form, &form.fields(&FORM_KEYS)))
@@ -140,5 +190,6 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
     if let Some(service) = fields.get("service").and_then(Item::parse) {
         credential.service = service;
     }
-    name.and(source).map(|source| Declared { credential, source })
+    name.and(source)
+        .map(|source| Declared { credential, source })
 }

@@ -17,12 +17,28 @@ use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes};
 use crate::secret::Secret;
 
 pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
-    let fields = item.fields(&["unmatched", "allow", "allowAddresses", "caFiles", "connectTo", "proxy"]);
+    let fields = item.fields(&[
+        "unmatched",
+        "allow",
+        "allowAddresses",
+        "caFiles",
+        "connectTo",
+        "proxy",
+    ]);
     config.egress = Egress {
-        unmatched: fields.get("unmatched").and_then(Item::keyword).unwrap_or_default(),
-        allow: fields.list("allow").filter_map(Item::parse::<Destination>).collect(),
+        unmatched: fields
+            .get("unmatched")
+            .and_then(Item::keyword)
+            .unwrap_or_default(),
+        allow: fields
+            .list("allow")
+            .filter_map(Item::parse::<Destination>)
+            .collect(),
         routes: Routes {
-            allow_addresses: fields.list("allowAddresses").filter_map(read_range).collect(),
+            allow_addresses: fields
+                .list("allowAddresses")
+                .filter_map(read_range)
+                .collect(),
             connect_to: (fields.get("connectTo").into_iter().flat_map(Item::entries))
                 .filter_map(|(from, to)| from.parse().zip(to.parse()))
                 .collect(),
@@ -30,8 +46,11 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
         },
     };
     for item in fields.list("caFiles") {
-        let Some(path) = item.path(folder) else { continue };
-        let read = read_text(&path).and_then(|text| Ok((read_roots(&text)?, crypto::fingerprint(text))));
+        let Some(path) = item.path(folder) else {
+            continue;
+        };
+        let read =
+            read_text(&path).and_then(|text| Ok((read_roots(&text)?, crypto::fingerprint(text))));
         let Some((roots, digest)) =
             item.check(read.map_err(|reason| format!("{}: {reason}", path.display())))
         else {
@@ -44,13 +63,16 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
 
 fn read_range(item: Item<'_>) -> Option<IpNet> {
     let text = item.text()?;
-    let range = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    let range = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     item.check(range.or(Err("write an address or a range, such as 10.20.0.0/16")))
 }
 
 fn read_roots(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let roots: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    let usable = |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
+    let usable =
+        |root: &CertificateDer<'_>| rustls::RootCertStore::empty().add(root.clone()).is_ok();
     roots
         .ok()
         .filter(|roots| !roots.is_empty() && roots.iter().all(usable))
@@ -58,9 +80,12 @@ fn read_roots(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 fn read_proxy(item: Item<'_>) -> Option<ParentProxy> {
-    let url = Url::parse(item.text()?).ok().filter(|url| url.scheme() == "http" && url.path() == "/");
-    let url =
-        item.check(url.ok_or("write http://host:port, with user:password@ before the host if needed"))?;
+    let url = Url::parse(item.text()?)
+        .ok()
+        .filter(|url| url.scheme() == "http" && url.path() == "/");
+    let url = item.check(
+        url.ok_or("write http://host:port, with user:password@ before the host if needed"),
+    )?;
     let host = item.check(url.host_str().unwrap_or_default().parse())?;
     let authorization = (!url.username().is_empty()).then(|| {
         let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
@@ -69,5 +94,11 @@ fn read_proxy(item: Item<'_>) -> Option<ParentProxy> {
             BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>())
         ))
     });
-    Some(ParentProxy { endpoint: Endpoint { host, port: url.port().unwrap_or(80) }, authorization })
+    Some(ParentProxy {
+        endpoint: Endpoint {
+            host,
+            port: url.port().unwrap_or(80),
+        },
+        authorization,
+    })
 }

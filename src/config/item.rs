@@ -22,7 +22,11 @@ pub struct Item<'a> {
 
 impl<'a> Item<'a> {
     pub fn root(node: &'a Node, findings: &'a Findings) -> Self {
-        Self { node, key: "", findings }
+        Self {
+            node,
+            key: "",
+            findings,
+        }
     }
 
     pub fn line(self) -> u64 {
@@ -43,9 +47,16 @@ impl<'a> Item<'a> {
     }
 
     fn report(self, severity: Severity, message: impl Display) {
-        let message =
-            if self.key.is_empty() { message.to_string() } else { format!("`{}`: {message}", self.key) };
-        self.findings.add(severity, (self.line(), self.node.referenced.column()), message);
+        let message = if self.key.is_empty() {
+            message.to_string()
+        } else {
+            format!("`{}`: {message}", self.key)
+        };
+        self.findings.add(
+            severity,
+            (self.line(), self.node.referenced.column()),
+            message,
+        );
     }
 
     pub fn check<T>(self, result: Result<T, impl Display>) -> Option<T> {
@@ -95,9 +106,15 @@ impl<'a> Item<'a> {
 
     pub fn duration(self) -> Option<Duration> {
         let text = self.text()?;
-        match text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text)) {
+        match text
+            .parse()
+            .map(Duration::from_secs)
+            .or_else(|_| humantime::parse_duration(text))
+        {
             // `15M` is fifteen months, and so lands here too.
-            Ok(duration) if duration.is_zero() || duration > MAX_DURATION || text.ends_with('M') => {
+            Ok(duration)
+                if duration.is_zero() || duration > MAX_DURATION || text.ends_with('M') =>
+            {
                 self.fail("give a duration above zero and up to a year; minutes are `m`")
             }
             Ok(duration) => Some(duration),
@@ -132,16 +149,28 @@ impl<'a> Item<'a> {
                 &[][..]
             }
         };
-        entries.iter().map(move |(key, value)| (Self { node: key, ..self }, Self { node: value, ..self }))
+        entries.iter().map(move |(key, value)| {
+            (
+                Self { node: key, ..self },
+                Self {
+                    node: value,
+                    ..self
+                },
+            )
+        })
     }
 
     /// The text under `key`, with no finding if there is none.
     pub fn peek(self, key: &str) -> Option<&'a str> {
-        let Value::Map(entries) = &self.node.value else { return None };
-        entries.iter().find_map(|(name, value)| match (&name.value, &value.value) {
-            (Value::Text(name), Value::Text(text)) if name == key => Some(text.as_str()),
-            _ => None,
-        })
+        let Value::Map(entries) = &self.node.value else {
+            return None;
+        };
+        entries
+            .iter()
+            .find_map(|(name, value)| match (&name.value, &value.value) {
+                (Value::Text(name), Value::Text(text)) if name == key => Some(text.as_str()),
+                _ => None,
+            })
     }
 
     /// A mapping whose keys are among `known`, in camelCase or snake_case.
@@ -157,12 +186,17 @@ impl<'a> Item<'a> {
                 Some(name) => found.push(Self { key: name, ..value }),
                 // As in Compose files, `x-` keys at the top are a place to keep anchors.
                 None if self.key.is_empty() && written.starts_with("x-") => {}
-                None => {
-                    key.error(format!("unknown key `{}`; {}", written.escape_debug(), suggest(&camel, known)))
-                }
+                None => key.error(format!(
+                    "unknown key `{}`; {}",
+                    written.escape_debug(),
+                    suggest(&camel, known)
+                )),
             }
         }
-        Fields { parent: self, found }
+        Fields {
+            parent: self,
+            found,
+        }
     }
 }
 
@@ -177,7 +211,10 @@ impl<'a> Fields<'a> {
     }
 
     pub fn require(&self, key: &str) -> Option<Item<'a>> {
-        self.get(key).or_else(|| self.parent.fail(format!("this entry needs `{key}`; add it")))
+        self.get(key).or_else(|| {
+            self.parent
+                .fail(format!("this entry needs `{key}`; add it"))
+        })
     }
 
     pub fn list(&self, key: &str) -> impl Iterator<Item = Item<'a>> + use<'a> {
@@ -190,7 +227,9 @@ impl<'a> Fields<'a> {
 
     /// Reports each of `keys` that is present.
     pub fn forbid(&self, keys: &[&str], reason: &str) {
-        keys.iter().filter_map(|key| self.get(key)).for_each(|item| item.error(reason));
+        keys.iter()
+            .filter_map(|key| self.get(key))
+            .for_each(|item| item.error(reason));
     }
 }
 
@@ -199,15 +238,26 @@ fn camel_case(key: &str) -> String {
     let mut camel = words.next().unwrap_or_default().to_owned();
     for word in words {
         let mut letters = word.chars();
-        camel.extend(letters.next().map(|first| first.to_ascii_uppercase()).into_iter().chain(letters));
+        camel.extend(
+            letters
+                .next()
+                .map(|first| first.to_ascii_uppercase())
+                .into_iter()
+                .chain(letters),
+        );
     }
     camel
 }
 
 pub fn nearest<'k>(written: &str, known: &[&'k str]) -> Option<&'k str> {
     let likeness = |name: &str| strsim::jaro_winkler(&written.to_lowercase(), &name.to_lowercase());
-    let is_close = |name: &&str| likeness(name) > 0.8 || strsim::damerau_levenshtein(written, name) == 1;
-    known.iter().copied().filter(is_close).max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    let is_close =
+        |name: &&str| likeness(name) > 0.8 || strsim::damerau_levenshtein(written, name) == 1;
+    known
+        .iter()
+        .copied()
+        .filter(is_close)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 fn suggest(written: &str, known: &[&str]) -> String {

@@ -4,12 +4,21 @@ use super::item::Item;
 use crate::policy::Limits;
 
 pub fn read(item: Item<'_>) -> Limits {
-    let fields =
-        item.fields(&["connections", "handshakeTimeout", "headerTimeout", "idleTimeout", "replyTimeout"]);
+    let fields = item.fields(&[
+        "connections",
+        "handshakeTimeout",
+        "headerTimeout",
+        "idleTimeout",
+        "replyTimeout",
+    ]);
     let duration = |key| fields.get(key).and_then(Item::duration);
     let connections = fields.get("connections").and_then(|item| {
         item.check(
-            item.text()?.parse().ok().filter(|count| *count > 0).ok_or("write a whole number above zero"),
+            item.text()?
+                .parse()
+                .ok()
+                .filter(|count| *count > 0)
+                .ok_or("write a whole number above zero"),
         )
     });
     let defaults = Limits::default();

@@ -19,9 +19,17 @@ pub struct DeclaredProvider {
 pub fn read_all<'a>(items: impl Iterator<Item = Item<'a>>, folder: &Path) -> Vec<DeclaredProvider> {
     let mut all: Vec<DeclaredProvider> = Vec::new();
     for item in items {
-        let Some(declared) = read(item, folder) else { continue };
-        if all.iter().any(|other| other.provider.name == declared.provider.name) {
-            item.error(format!("the name `{}` is used twice; rename one", declared.provider.name));
+        let Some(declared) = read(item, folder) else {
+            continue;
+        };
+        if all
+            .iter()
+            .any(|other| other.provider.name == declared.provider.name)
+        {
+            item.error(format!(
+                "the name `{}` is used twice; rename one",
+                declared.provider.name
+            ));
         }
         all.push(declared);
     }
@@ -53,24 +61,38 @@ fn read(item: Item<'_>, folder: &Path) -> Option<DeclaredProvider> {
     let (client_auth, source) = read_client_auth(&fields, &dialect, folder)?;
     let provider = Provider {
         name: name?,
-        issuer: fields.get("issuer").filter(|_| issuer_url.is_some()).and_then(Item::string),
+        issuer: fields
+            .get("issuer")
+            .filter(|_| issuer_url.is_some())
+            .and_then(Item::string),
         trusted_origin: Some(token_endpoint.clone().or(issuer_url)?),
         token_endpoint,
         client_id: fields.get("clientId").and_then(Item::string),
         client_auth,
         secret: None,
-        quirks: Quirks { dialect, key_id: fields.get("keyId").and_then(Item::string) },
+        quirks: Quirks {
+            dialect,
+            key_id: fields.get("keyId").and_then(Item::string),
+        },
     };
     Some(DeclaredProvider { provider, source })
 }
 
 /// The named preset, with the provider's own settings laid over it.
 fn read_dialect(fields: &Fields<'_>) -> Dialect {
-    let names: Vec<_> = Dialect::all().iter().map(|dialect| dialect.name.as_str()).collect();
+    let names: Vec<_> = Dialect::all()
+        .iter()
+        .map(|dialect| dialect.name.as_str())
+        .collect();
     let chosen = fields.get("dialect").and_then(|item| item.one_of(&names));
-    let preset = chosen.map(|index| Dialect::all()[index].clone()).unwrap_or_default();
+    let preset = chosen
+        .map(|index| Dialect::all()[index].clone())
+        .unwrap_or_default();
     Dialect {
-        actor: fields.get("actor").and_then(Item::keyword).unwrap_or(preset.actor),
+        actor: fields
+            .get("actor")
+            .and_then(Item::keyword)
+            .unwrap_or(preset.actor),
         assertion_audience: fields
             .get("assertionAudience")
             .and_then(Item::keyword)
@@ -99,16 +121,28 @@ fn read_client_auth(
         ClientAuth::PrivateKeyJwt => Some("privateKeyFrom"),
         ClientAuth::SpiffeJwt | ClientAuth::SpiffeX509 | ClientAuth::None => None,
     };
-    for key in ["clientSecretFrom", "privateKeyFrom"].into_iter().filter(|key| needed != Some(key)) {
-        fields.forbid(&[key], &format!("`clientAuth: {auth}` does not use this; remove it"));
+    for key in ["clientSecretFrom", "privateKeyFrom"]
+        .into_iter()
+        .filter(|key| needed != Some(key))
+    {
+        fields.forbid(
+            &[key],
+            &format!("`clientAuth: {auth}` does not use this; remove it"),
+        );
     }
-    let Some(key) = needed else { return Some((auth, None)) };
+    let Some(key) = needed else {
+        return Some((auth, None));
+    };
     fields.require("clientId");
-    Some((auth, Some(SecretSource::from_item(fields.require(key)?, folder)?)))
+    Some((
+        auth,
+        Some(SecretSource::from_item(fields.require(key)?, folder)?),
+    ))
 }
 
 fn read_url(item: Item<'_>) -> Option<Url> {
-    let url = Url::parse(item.text()?).or(Err("write a whole URL, such as https://login.example.com"));
+    let url =
+        Url::parse(item.text()?).or(Err("write a whole URL, such as https://login.example.com"));
     let url = item.check(url)?;
     item.check(Origin::of(&url)).map(|_| url)
 }
@@ -116,11 +150,21 @@ fn read_url(item: Item<'_>) -> Option<Url> {
 pub fn read_identity(item: Item<'_>, folder: &Path) -> Identity {
     let fields = item.fields(&["workloadApi", "jwtSvidFile", "userTokenFile"]);
     let workload_api = fields.get("workloadApi").and_then(|item| {
-        fields.forbid(&["jwtSvidFile"], "the SVID comes from `workloadApi` or from a file; keep one");
+        fields.forbid(
+            &["jwtSvidFile"],
+            "the SVID comes from `workloadApi` or from a file; keep one",
+        );
         let address = item.string()?;
         let fits = address.starts_with("unix:/") || address.starts_with("tcp://");
-        item.check(fits.then_some(address).ok_or("write unix:///absolute/path or tcp://address:port"))
+        item.check(
+            fits.then_some(address)
+                .ok_or("write unix:///absolute/path or tcp://address:port"),
+        )
     });
     let path = |key| fields.get(key).and_then(|item| item.path(folder));
-    Identity { workload_api, jwt_svid_file: path("jwtSvidFile"), user_token_file: path("userTokenFile") }
+    Identity {
+        workload_api,
+        jwt_svid_file: path("jwtSvidFile"),
+        user_token_file: path("userTokenFile"),
+    }
 }

@@ -24,7 +24,12 @@ pub struct Findings(RefCell<Vec<Finding>>);
 
 impl Findings {
     pub fn add(&self, severity: Severity, (line, column): (u64, u64), message: impl Into<String>) {
-        self.0.borrow_mut().push(Finding { line, column, severity, message: message.into() });
+        self.0.borrow_mut().push(Finding {
+            line,
+            column,
+            severity,
+            message: message.into(),
+        });
     }
 
     pub fn in_order(self) -> Vec<Finding> {
@@ -42,15 +47,30 @@ pub struct Report {
 
 impl Report {
     pub fn log(&self) {
-        self.to_string().lines().for_each(|line| tracing::warn!("{line}"));
+        self.to_string()
+            .lines()
+            .for_each(|line| tracing::warn!("{line}"));
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (index, Finding { line, column, severity, message }) in self.findings.iter().enumerate() {
+        for (
+            index,
+            Finding {
+                line,
+                column,
+                severity,
+                message,
+            },
+        ) in self.findings.iter().enumerate()
+        {
             let separator = if index == 0 { "" } else { "\n" };
-            write!(f, "{separator}{}:{line}:{column}: {severity}: {message}", self.file.display())?;
+            write!(
+                f,
+                "{separator}{}:{line}:{column}: {severity}: {message}",
+                self.file.display()
+            )?;
         }
         Ok(())
     }

@@ -4,8 +4,8 @@ use http::Method;
 
 use super::item::{Fields, Item, nearest};
 use crate::policy::{
-    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source, TokenRule,
-    Vouching,
+    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source,
+    TokenRule, Vouching,
 };
 use crate::text::Slug;
 
@@ -34,9 +34,18 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     ]);
     let destination = fields.require("destination").and_then(Item::parse);
     let source = read_source(&fields, known);
-    let methods = fields.filled_list("methods").filter_map(read_method).collect();
-    let paths = fields.filled_list("paths").filter_map(Item::parse).collect();
-    let ttl = fields.get("ttl").and_then(Item::duration).unwrap_or(DEFAULT_TTL);
+    let methods = fields
+        .filled_list("methods")
+        .filter_map(read_method)
+        .collect();
+    let paths = fields
+        .filled_list("paths")
+        .filter_map(Item::parse)
+        .collect();
+    let ttl = fields
+        .get("ttl")
+        .and_then(Item::duration)
+        .unwrap_or(DEFAULT_TTL);
     let scrub = fields.get("scrub").and_then(Item::flag).unwrap_or(true);
 
     let mut inject = Vec::new();
@@ -65,16 +74,23 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
 }
 
 fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
-    let method = fields.get("injectionMethod").map_or(Some(InjectionMethod::Sidecar), Item::keyword)?;
+    let method = fields
+        .get("injectionMethod")
+        .map_or(Some(InjectionMethod::Sidecar), Item::keyword)?;
     if method == InjectionMethod::Sidecar {
         let reason = "only token rules take this; remove it, or set `injectionMethod`";
         fields.forbid(&["provider", "scopes", "audience", "resource"], reason);
         return read_reference(fields.require("credentialRef")?, known).map(Source::Stored);
     }
-    fields.forbid(&["credentialRef"], "only `injectionMethod: sidecar` takes this; remove one of the two");
+    fields.forbid(
+        &["credentialRef"],
+        "only `injectionMethod: sidecar` takes this; remove one of the two",
+    );
     Some(Source::Token(TokenRule {
         for_user: method == InjectionMethod::TokenExchange,
-        provider: fields.get("provider").and_then(|item| read_provider_name(item, known)),
+        provider: fields
+            .get("provider")
+            .and_then(|item| read_provider_name(item, known)),
         scopes: fields
             .list("scopes")
             .filter_map(Item::text)
@@ -89,10 +105,11 @@ fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
 fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {
     let name: Slug = item.parse()?;
     if !known.credentials.contains(&&*name) {
-        let hint = nearest(&name, &known.credentials).map(|near| format!(" (did you mean `{near}`?)"));
+        let hint =
+            nearest(&name, &known.credentials).map(|near| format!(" (did you mean `{near}`?)"));
         item.warn(format!(
-            "this file declares no credential of that name{}; add it under `credentials`, or store it with \
-             `credlane credential create`, or requests get `credential_unavailable`",
+            "this file declares no credential of that name{}; add it under `credentials`, or \
+             store it with `credlane credential create`, or requests get `credential_unavailable`",
             hint.unwrap_or_default()
         ));
     }
@@ -115,18 +132,28 @@ fn read_resource(item: Item<'_>) -> Option<String> {
 
 fn read_method(item: Item<'_>) -> Option<Method> {
     let name = item.text()?.to_ascii_uppercase();
-    let method =
-        name.parse().ok().filter(|_| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'-'));
+    let method = name.parse().ok().filter(|_| {
+        name.bytes()
+            .all(|byte| byte.is_ascii_uppercase() || byte == b'-')
+    });
     method.or_else(|| item.fail("list HTTP methods one by one, as in [GET, POST]"))
 }
 
 pub fn read_form(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
     let string = |key| fields.get(key).and_then(Item::string);
     let basic = fields.get("basic").map(|basic| BasicSpec {
-        username: basic.fields(&["username"]).get("username").and_then(Item::string),
+        username: basic
+            .fields(&["username"])
+            .get("username")
+            .and_then(Item::string),
     });
     item.check(
-        FormSpec { header: string("header"), prefix: string("prefix"), query: string("query"), basic }
-            .try_into(),
+        FormSpec {
+            header: string("header"),
+            prefix: string("prefix"),
+            query: string("query"),
+            basic,
+        }
+        .try_into(),
     )
 }

@@ -47,7 +47,9 @@ pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
         }
     }
     if !is_explained {
-        let place = error.location().map_or((1, 1), |at| (at.line(), at.column()));
+        let place = error
+            .location()
+            .map_or((1, 1), |at| (at.line(), at.column()));
         findings.add(Severity::Error, place, explain(&error));
     }
     None
@@ -73,11 +75,16 @@ fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
 fn explain(error: &serde_saphyr::Error) -> String {
     if error.budget_breach().is_some() {
         return format!(
-            "the file nests more than {MAX_DEPTH} levels or expands to over a million values; simplify it"
+            "the file nests more than {MAX_DEPTH} levels or expands to over a million values; \
+             simplify it"
         );
     }
     let rendered = error.render_with_formatter(&UserMessageFormatter);
-    let cause = rendered.split(" at line ").next().unwrap_or_default().trim();
+    let cause = rendered
+        .split(" at line ")
+        .next()
+        .unwrap_or_default()
+        .trim();
     format!("not valid YAML: {cause}; check the indentation, quotes and keys here")
 }
 
@@ -91,7 +98,9 @@ fn restore_numbers(node: &mut Node, text: &str) {
                 .and_then(|(start, length)| text.get(start as usize..)?.get(..length as usize));
             node.value = Value::Text(written.unwrap_or_default().to_owned());
         }
-        Value::List(items) => items.iter_mut().for_each(|item| restore_numbers(item, text)),
+        Value::List(items) => items
+            .iter_mut()
+            .for_each(|item| restore_numbers(item, text)),
         Value::Map(entries) => entries.iter_mut().for_each(|(key, value)| {
             restore_numbers(key, text);
             restore_numbers(value, text);
@@ -100,7 +109,8 @@ fn restore_numbers(node: &mut Node, text: &str) {
     }
 }
 
-/// White space that looks right and is not: a tab in the indentation, or a no-break space from a web page.
+/// White space that looks right and is not: a tab in the indentation, or a no-break space from a
+/// web page.
 fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
     let mut found = false;
     for (number, line) in (1..).zip(text.lines()) {
@@ -112,8 +122,9 @@ fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
             .chars()
             .position(|letter| letter == '\u{a0}')
             .map(|at| (at, "this is a no-break space; type a plain one"));
-        if let Some((at, message)) =
-            tab.or(no_break).filter(|_| !content.is_empty() && !content.starts_with('#'))
+        if let Some((at, message)) = tab
+            .or(no_break)
+            .filter(|_| !content.is_empty() && !content.starts_with('#'))
         {
             findings.add(Severity::Error, (number, at as u64 + 1), message);
             found = true;
@@ -126,16 +137,22 @@ fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
 fn report_stars(text: &str, findings: &Findings) -> String {
     let mut mended = String::with_capacity(text.len());
     for (number, line) in (1..).zip(text.split_inclusive('\n')) {
-        let code =
-            line.split(" #").next().filter(|code| !code.trim_start().starts_with('#')).unwrap_or_default();
+        let code = line
+            .split(" #")
+            .next()
+            .filter(|code| !code.trim_start().starts_with('#'))
+            .unwrap_or_default();
         for (column, (at, letter)) in (1..).zip(line.char_indices()) {
             let is_wildcard = letter == '*'
                 && at < code.len()
                 && code[..at].trim_end().ends_with([':', '-', '[', ','])
-                && code[at + 1..].chars().next().is_none_or(|next| next == '.' || next.is_whitespace());
+                && code[at + 1..]
+                    .chars()
+                    .next()
+                    .is_none_or(|next| next == '.' || next.is_whitespace());
             if is_wildcard {
-                let message =
-                    "YAML reads a leading `*` as an alias; put the value in quotes, as in \"*.slack.com\"";
+                let message = "YAML reads a leading `*` as an alias; put the value in quotes, as \
+                               in \"*.slack.com\"";
                 findings.add(Severity::Error, (number, column), message);
             }
             mended.push(if is_wildcard { STAR } else { letter });
@@ -188,10 +205,14 @@ impl<'de> Visitor<'de> for AnyValue {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Value::List)
+        std::iter::from_fn(|| items.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Value::List)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| entries.next_entry().transpose()).collect::<Result<_, _>>().map(Value::Map)
+        std::iter::from_fn(|| entries.next_entry().transpose())
+            .collect::<Result<_, _>>()
+            .map(Value::Map)
     }
 }

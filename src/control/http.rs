@@ -1,4 +1,5 @@
-//! The control plane over HTTP. The API and the pages share the extractors, and never import each other.
+//! The control plane over HTTP. The API and the pages share the extractors, and never import each
+//! other.
 
 mod api;
 mod extract;
@@ -15,7 +16,18 @@ use crate::net::{self, ServerTls};
 pub fn serve(control: &Arc<Control>, listener: TcpListener, tls: Option<ServerTls>) {
     let control = control.clone();
     tokio::spawn(async move {
-        let routes = || pages::router(&control).merge(api::router()).with_state(control.clone());
-        net::serve(routes, listener, tls, control.stopping.clone(), control.tasks.clone()).await;
+        let routes = || {
+            pages::router(&control)
+                .merge(api::router())
+                .with_state(control.clone())
+        };
+        net::serve(
+            routes,
+            listener,
+            tls,
+            control.stopping.clone(),
+            control.tasks.clone(),
+        )
+        .await;
     });
 }

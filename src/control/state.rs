@@ -58,9 +58,11 @@ impl Control {
         self.egress.store(Some(generation));
     }
 
-    /// Lets the API and the pages show the file of the sidecar in this process. `local` has no values.
+    /// Lets the API and the pages show the file of the sidecar in this process. `local` has no
+    /// values.
     pub fn embed(&self, agent: &Lineage, file_policy: FilePolicy) {
-        self.embedded.store(Some(Arc::new((agent.into(), file_policy))));
+        self.embedded
+            .store(Some(Arc::new((agent.into(), file_policy))));
     }
 
     pub fn set_recent_requests(&self, recent: impl Fn() -> Vec<AuditLine> + Send + Sync + 'static) {
@@ -113,11 +115,19 @@ pub struct SignInStarts(Cache<String, Arc<AtomicU32>>);
 
 impl SignInStarts {
     pub fn new() -> Self {
-        Self(Cache::builder().max_capacity(10_000).time_to_live(Duration::from_secs(60)).build())
+        Self(
+            Cache::builder()
+                .max_capacity(10_000)
+                .time_to_live(Duration::from_secs(60))
+                .build(),
+        )
     }
 
     pub fn count(&self, request: &str) -> Result<()> {
-        if self.0.get_with_by_ref(request, Arc::default).fetch_add(1, Ordering::Relaxed)
+        if self
+            .0
+            .get_with_by_ref(request, Arc::default)
+            .fetch_add(1, Ordering::Relaxed)
             >= MAX_STARTS_A_MINUTE
         {
             return Err(Code::Overloaded.because("This link was opened too often. Wait a minute."));

@@ -35,7 +35,10 @@ use crate::refusal::{Code, Refusal};
 
 const MIGRATIONS: [(&str, &str); 2] = [
     ("records", include_str!("store/0001_records.sql")),
-    ("ends and vouchers", include_str!("store/0002_ends_and_vouchers.sql")),
+    (
+        "ends and vouchers",
+        include_str!("store/0002_ends_and_vouchers.sql"),
+    ),
 ];
 
 pub struct Store {
@@ -89,7 +92,13 @@ impl Store {
             anyhow::Ok((keys, Watch::start(&pool, &database).await?))
         };
         match opened.await {
-            Ok((keys, watch)) => Ok(Self { pool, database, keys, turn: Mutex::new(()), watch }),
+            Ok((keys, watch)) => Ok(Self {
+                pool,
+                database,
+                keys,
+                turn: Mutex::new(()),
+                watch,
+            }),
             Err(error) => {
                 pool.close().await;
                 Err(error)
@@ -102,16 +111,30 @@ impl Store {
     }
 
     pub async fn read(&self) -> anyhow::Result<Reader> {
-        Ok(Reader { connection: Connection::Plain(self.pool.acquire().await?), keys: self.keys.clone() })
+        Ok(Reader {
+            connection: Connection::Plain(self.pool.acquire().await?),
+            keys: self.keys.clone(),
+        })
     }
 
     pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
         let _turn = self.turn.lock().await;
         let mut transaction = self.pool.begin().await?;
-        let raise = sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
+        let raise =
+            sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
         let (revision, key_id) = raise.fetch_one(&mut *transaction).await?;
-        let reader = Reader { connection: Connection::InTransaction(transaction), keys: self.keys.clone() };
-        Ok(Transaction { reader, store: self, revision, key_id, voucher: Voucher::default(), _turn })
+        let reader = Reader {
+            connection: Connection::InTransaction(transaction),
+            keys: self.keys.clone(),
+        };
+        Ok(Transaction {
+            reader,
+            store: self,
+            revision,
+            key_id,
+            voucher: Voucher::default(),
+            _turn,
+        })
     }
 
     pub async fn close(&self) {
@@ -139,7 +162,9 @@ impl Transaction<'_> {
     ) -> anyhow::Result<()> {
         self.record_change(actor, action, object, owner).await?;
         if self.store.is_shared() {
-            sqlx::raw_sql("NOTIFY credlane").execute(self.connection()).await?;
+            sqlx::raw_sql("NOTIFY credlane")
+                .execute(self.connection())
+                .await?;
         }
         let store = self.store;
         let revision = self.revision;
@@ -176,31 +201,48 @@ impl DerefMut for Transaction<'_> {
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::error!("the store failed: {error:#}");
-        Code::StoreUnavailable.because("The control plane's store failed. Its log says why. Try again.")
+        Code::StoreUnavailable
+            .because("The control plane's store failed. Its log says why. Try again.")
     }
 }
 
 /// None for a database that is new.
 async fn key_in_use(pool: &AnyPool) -> anyhow::Result<Option<String>> {
-    match sqlx::query_scalar::<_, String>("SELECT key_id FROM meta").fetch_one(pool).await {
+    match sqlx::query_scalar::<_, String>("SELECT key_id FROM meta")
+        .fetch_one(pool)
+        .await
+    {
         Ok(id) => Ok(Some(id).filter(|id| !id.is_empty())),
-        Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == "42P01") => Ok(None),
-        Err(sqlx::Error::Database(error)) if error.message().starts_with("no such table") => Ok(None),
+        Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == "42P01") => {
+            Ok(None)
+        }
+        Err(sqlx::Error::Database(error)) if error.message().starts_with("no such table") => {
+            Ok(None)
+        }
         Err(error) => Err(error.into()),
     }
 }
 
 async fn migrate(pool: &AnyPool) -> anyhow::Result<()> {
     let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+        Migration::new(
+            version,
+            name.into(),
+            MigrationType::Simple,
+            sql.into_sql_str(),
+            false,
+        )
     });
-    Migrator::with_migrations(migrations.collect()).run(pool).await.map_err(|error| match error {
-        MigrateError::VersionMissing(format) => {
-            anyhow!(
-                "the database is in format {format}, from a later credlane; upgrade this one, or \
-                 restore a backup"
-            )
-        }
-        other => anyhow!(other).context("cannot migrate the database"),
-    })
+    Migrator::with_migrations(migrations.collect())
+        .run(pool)
+        .await
+        .map_err(|error| match error {
+            MigrateError::VersionMissing(format) => {
+                anyhow!(
+                    "the database is in format {format}, from a later credlane; upgrade this one, \
+                     or restore a backup"
+                )
+            }
+            other => anyhow!(other).context("cannot migrate the database"),
+        })
 }

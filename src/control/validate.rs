@@ -17,7 +17,10 @@ pub fn one_line(field: &str, value: &Secret) -> Result<Secret> {
 pub fn web_url(field: &str, url: &Url) -> Result<Url> {
     Origin::of(url).map_err(|reason| Refusal::invalid(field, reason))?;
     if url.fragment().is_some() || url.as_str().len() > 2048 {
-        return Err(Refusal::invalid(field, "give a URL of at most 2,048 characters with no `#` part"));
+        return Err(Refusal::invalid(
+            field,
+            "give a URL of at most 2,048 characters with no `#` part",
+        ));
     }
     Ok(url.clone())
 }
@@ -27,7 +30,9 @@ pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> 
     match (asked, has_secret) {
         (None, true) => Ok(ClientAuth::ClientSecretBasic),
         (None | Some(ClientAuth::None), false) => Ok(ClientAuth::None),
-        (Some(auth @ (ClientAuth::ClientSecretBasic | ClientAuth::ClientSecretPost)), true) => Ok(auth),
+        (Some(auth @ (ClientAuth::ClientSecretBasic | ClientAuth::ClientSecretPost)), true) => {
+            Ok(auth)
+        }
         _ => Err(Refusal::invalid(
             field,
             "use `client_secret_basic` or `client_secret_post` with a secret, or `none` without",
@@ -39,10 +44,14 @@ pub fn check_destinations(destinations: Vec<Destination>) -> Result<Vec<Destinat
     match destinations.len() {
         0 => Err(Refusal::invalid(
             "destinations",
-            "list the hosts that may receive this; the catalog supplies them only for services it knows",
+            "list the hosts that may receive this; the catalog supplies them only for services it \
+             knows",
         )),
         1..=MAX_DESTINATIONS => Ok(destinations),
-        _ => Err(Refusal::invalid("destinations", "list at most 256; a wildcard covers many")),
+        _ => Err(Refusal::invalid(
+            "destinations",
+            "list at most 256; a wildcard covers many",
+        )),
     }
 }
 

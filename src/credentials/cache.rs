@@ -18,8 +18,11 @@ use crate::secret::Secret;
 const MAX_TOKENS: u64 = 10_000;
 /// A token that nobody has used for this long is forgotten, whatever its `ttl`.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60 * 60);
-const RETRY: Backoff =
-    Backoff { first: Duration::from_millis(500), longest: Duration::from_secs(30), jitter: 0.5 };
+const RETRY: Backoff = Backoff {
+    first: Duration::from_millis(500),
+    longest: Duration::from_secs(30),
+    jitter: 0.5,
+};
 /// A token this close to its end could expire on the way.
 const MAX_MARGIN: Duration = Duration::from_secs(5);
 
@@ -69,7 +72,8 @@ struct Failures {
 impl Slots {
     pub fn new() -> Self {
         Self {
-            // Least recently used, since the default policy may turn a new key away, and its waiters apart.
+            // Least recently used, since the default policy may turn a new key away, and its
+            // waiters apart.
             slots: Cache::builder()
                 .max_capacity(MAX_TOKENS)
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
@@ -86,7 +90,10 @@ impl Slots {
         first: impl FnOnce() -> Option<CachedToken>,
     ) -> Arc<Slot> {
         self.slots.get_with(key, || {
-            let state = Mutex::new(State { cached: first(), ..State::default() });
+            let state = Mutex::new(State {
+                cached: first(),
+                ..State::default()
+            });
             Arc::new(Slot {
                 state,
                 outage: self.outages.get_with(server(), Arc::default),
@@ -98,9 +105,15 @@ impl Slots {
 
 impl CachedToken {
     pub fn new(issued: Issued, since: Timestamp, ttl: Duration) -> Self {
-        let life = issued.expires_at.map_or(Duration::MAX, |end| end.since(since));
+        let life = issued
+            .expires_at
+            .map_or(Duration::MAX, |end| end.since(since));
         let usable = ttl.min(life - MAX_MARGIN.min(life / 10));
-        Self { issued, renew_at: since + usable / 4 * 3, ends_at: since + usable }
+        Self {
+            issued,
+            renew_at: since + usable / 4 * 3,
+            ends_at: since + usable,
+        }
     }
 }
 
@@ -133,7 +146,11 @@ impl Slot {
     /// Drops `secret` if it is still the one held. Returns whether another can be had.
     pub fn reject(&self, secret: &Secret, challenge: Challenge) -> bool {
         let mut state = self.state.lock();
-        if state.cached.as_ref().is_none_or(|cached| cached.issued.secret != *secret) {
+        if state
+            .cached
+            .as_ref()
+            .is_none_or(|cached| cached.issued.secret != *secret)
+        {
             return true;
         }
         let may_drop = state.retry_budget.spend();
@@ -171,13 +188,20 @@ impl Slot {
         match fetched {
             Ok(issued) => {
                 let mut cached = CachedToken::new(issued.clone(), Timestamp::now(), ttl);
-                // Where the end did not move, as when the user's token sets it, renewing again gains nothing.
-                let is_no_later =
-                    state.cached.as_ref().is_some_and(|old| old.issued.expires_at >= issued.expires_at);
+                // Where the end did not move, as when the user's token sets it, renewing again
+                // gains nothing.
+                let is_no_later = state
+                    .cached
+                    .as_ref()
+                    .is_some_and(|old| old.issued.expires_at >= issued.expires_at);
                 if is_no_later && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
                     cached.renew_at = cached.ends_at;
                 }
-                *state = State { cached: Some(cached), retry_budget: state.retry_budget, ..State::default() };
+                *state = State {
+                    cached: Some(cached),
+                    retry_budget: state.retry_budget,
+                    ..State::default()
+                };
                 *self.outage.lock() = Failures::default();
                 Ok(issued)
             }
@@ -204,19 +228,29 @@ impl Failures {
 
     fn extend(&mut self, error: &FetchError) {
         // Fetches that were under way together count as one failure.
-        let ongoing = self.until.as_ref().map(|(until, _)| until.remaining()).filter(|left| !left.is_zero());
+        let ongoing = self
+            .until
+            .as_ref()
+            .map(|(until, _)| until.remaining())
+            .filter(|left| !left.is_zero());
         let wait = ongoing.unwrap_or_else(|| {
             let wait = RETRY.wait(self.count);
             self.count = self.count.saturating_add(1);
             wait
         });
-        self.until =
-            Some((Timestamp::now() + wait.max(error.retry_after.unwrap_or_default()), error.refusal.clone()));
+        self.until = Some((
+            Timestamp::now() + wait.max(error.retry_after.unwrap_or_default()),
+            error.refusal.clone(),
+        ));
     }
 }
 
 impl From<Refusal> for FetchError {
     fn from(refusal: Refusal) -> Self {
-        Self { refusal, is_outage: false, retry_after: None }
+        Self {
+            refusal,
+            is_outage: false,
+            retry_after: None,
+        }
     }
 }

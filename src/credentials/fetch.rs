@@ -1,4 +1,5 @@
-//! One token request: to a provider, to the server that the destination names, or to the built-in one.
+//! One token request: to a provider, to the server that the destination names, or to the built-in
+//! one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,16 +13,24 @@ use super::{Credentials, mask_text};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::net::{Fetcher, Generation};
-use crate::oauth::{Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, jwt};
+use crate::oauth::{
+    Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, jwt,
+};
 use crate::policy::{Origin, Reach, TokenRule};
 use crate::protocol::{IssueRequest, Issued, TokenRequest};
-use crate::provider::{ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, JWT_TYPE, Provider, Quirks};
+use crate::provider::{
+    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, JWT_TYPE, Provider, Quirks,
+};
 use crate::refusal::Code;
 use crate::secret::Secret;
 
 /// How servers say that the subject token is bad. RFC 8693 asks for the first.
-const SUBJECT_REJECTED: [&str; 4] =
-    ["invalid_request", "invalid_grant", "invalid_token", "interaction_required"];
+const SUBJECT_REJECTED: [&str; 4] = [
+    "invalid_request",
+    "invalid_grant",
+    "invalid_token",
+    "interaction_required",
+];
 
 /// Authorization servers' metadata, by issuer.
 pub struct Servers(Cache<String, Arc<OnceCell<Server>>>);
@@ -39,7 +48,12 @@ pub struct Fetch {
 
 impl Servers {
     pub fn new() -> Self {
-        Self(Cache::builder().max_capacity(64).time_to_live(Duration::from_secs(10 * 60)).build())
+        Self(
+            Cache::builder()
+                .max_capacity(64)
+                .time_to_live(Duration::from_secs(10 * 60))
+                .build(),
+        )
     }
 
     async fn get(&self, fetcher: &Fetcher, issuer: &str) -> Result<Server, Failure> {
@@ -52,7 +66,8 @@ impl Servers {
 }
 
 impl Fetch {
-    /// A failure can quote what the destination's metadata says, and that may hold an earlier token.
+    /// A failure can quote what the destination's metadata says, and that may hold an earlier
+    /// token.
     pub async fn run(self) -> Result<Issued, FetchError> {
         let known = self.credentials.known.clone();
         let host = self.origin.endpoint.host.clone();
@@ -67,7 +82,8 @@ impl Fetch {
     async fn attempt(mut self) -> Result<Issued, FetchError> {
         let (provider, fetcher) = match self.provider.take() {
             Some(provider) => {
-                let fetcher = Fetcher::new(self.generation.clone(), provider.trusted_origin.as_ref());
+                let fetcher =
+                    Fetcher::new(self.generation.clone(), provider.trusted_origin.as_ref());
                 (provider, fetcher)
             }
             // Discovery never decides where a user's token goes.
@@ -81,7 +97,12 @@ impl Fetch {
             Some(user_token) => self.exchange(&provider, &fetcher, user_token).await,
             None => {
                 let tokens = self
-                    .request(&provider, &fetcher, vec![("grant_type", "client_credentials")], true)
+                    .request(
+                        &provider,
+                        &fetcher,
+                        vec![("grant_type", "client_credentials")],
+                        true,
+                    )
                     .await?;
                 Ok(Issued::lasting(tokens.access, tokens.expires_at))
             }
@@ -89,8 +110,8 @@ impl Fetch {
     }
 
     fn url(&self, path: &str) -> Result<Url, Failure> {
-        let mut url =
-            Url::parse(&self.origin.to_string()).map_err(|_| Failure::new("the destination is not a URL"))?;
+        let mut url = Url::parse(&self.origin.to_string())
+            .map_err(|_| Failure::new("the destination is not a URL"))?;
         url.set_path(path);
         Ok(url)
     }
@@ -103,7 +124,11 @@ impl Fetch {
             user_token: self.user_token,
             rejected: self.rejection.is_some(),
         };
-        Ok(self.credentials.control_plane.issue(IssueRequest::Token(request)).await?)
+        Ok(self
+            .credentials
+            .control_plane
+            .issue(IssueRequest::Token(request))
+            .await?)
     }
 
     /// The server that the destination names, where the agent has nothing to show but its SVID.
@@ -111,10 +136,16 @@ impl Fetch {
         let url = self.url(&self.path)?;
         let snapshot = &self.generation.snapshot;
         // A host that the agent picked under a wildcard earns no trust.
-        let trusted_origin = (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
+        let trusted_origin =
+            (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
         let fetcher = Fetcher::new(self.generation.clone(), trusted_origin.as_ref());
-        let hinted = self.rejection.as_ref().and_then(|challenge| challenge.resource_metadata.as_ref());
-        let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else { return Ok(None) };
+        let hinted = self
+            .rejection
+            .as_ref()
+            .and_then(|challenge| challenge.resource_metadata.as_ref());
+        let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else {
+            return Ok(None);
+        };
         if resource.issuers.contains(&snapshot.issuer) {
             self.rule.resource.get_or_insert(resource.identifier);
             return Ok(None);
@@ -132,7 +163,11 @@ impl Fetch {
             token_endpoint: None,
             trusted_origin,
             client_id: None,
-            client_auth: if prefers_x509 { ClientAuth::SpiffeX509 } else { ClientAuth::SpiffeJwt },
+            client_auth: if prefers_x509 {
+                ClientAuth::SpiffeX509
+            } else {
+                ClientAuth::SpiffeJwt
+            },
             secret: None,
             quirks: Quirks::default(),
         };
@@ -146,8 +181,9 @@ impl Fetch {
         user_token: &Secret,
     ) -> Result<Issued, FetchError> {
         let rejected = |why: &dyn std::fmt::Display| {
-            Code::UserTokenRejected
-                .because(format!("The user's token was not accepted: {why}. Get a new one."))
+            Code::UserTokenRejected.because(format!(
+                "The user's token was not accepted: {why}. Get a new one."
+            ))
         };
         let subject = jwt::peek(user_token);
         if subject.expires_at().is_some_and(Timestamp::has_passed) {
@@ -158,23 +194,34 @@ impl Fetch {
             Actor::None => None,
             Actor::Svid => Some((self.svid(provider).await?, JWT_TYPE)),
             Actor::AccessToken => Some((
-                self.request(provider, fetcher, vec![("grant_type", "client_credentials")], false)
-                    .await?
-                    .access,
+                self.request(
+                    provider,
+                    fetcher,
+                    vec![("grant_type", "client_credentials")],
+                    false,
+                )
+                .await?
+                .access,
                 ACCESS_TOKEN_TYPE,
             )),
         };
         let mut form = vec![
             ("grant_type", &*dialect.grant_type),
             (&*dialect.subject_parameter, user_token.expose()),
-            ("subject_token_type", dialect.subject_token_type.as_deref().unwrap_or_default()),
+            (
+                "subject_token_type",
+                dialect.subject_token_type.as_deref().unwrap_or_default(),
+            ),
         ];
+        form.extend(actor.iter().flat_map(|(token, kind)| {
+            [("actor_token", token.expose()), ("actor_token_type", *kind)]
+        }));
         form.extend(
-            actor
+            dialect
+                .extra
                 .iter()
-                .flat_map(|(token, kind)| [("actor_token", token.expose()), ("actor_token_type", *kind)]),
+                .map(|(name, value)| (&**name, &**value)),
         );
-        form.extend(dialect.extra.iter().map(|(name, value)| (&**name, &**value)));
         let tokens = match self.request(provider, fetcher, form, true).await {
             Err(failure) if failure.is(&SUBJECT_REJECTED) => return Err(rejected(&failure).into()),
             other => other?,
@@ -182,11 +229,22 @@ impl Fetch {
 
         // The provider has just vouched for these claims.
         let result = jwt::peek(&tokens.access);
-        let named = [&subject, &result].into_iter().find(|claims| claims.text("sub").is_some());
-        let unnamed = || format!("token:{}", &crypto::fingerprint(user_token.expose())[..12]).into();
+        let named = [&subject, &result]
+            .into_iter()
+            .find(|claims| claims.text("sub").is_some());
+        let unnamed =
+            || format!("token:{}", &crypto::fingerprint(user_token.expose())[..12]).into();
         Ok(Issued {
-            expires_at: tokens.expires_at.into_iter().chain(subject.expires_at()).min(),
-            user: Some(named.and_then(|claims| claims.text("sub")).map_or_else(unnamed, Arc::from)),
+            expires_at: tokens
+                .expires_at
+                .into_iter()
+                .chain(subject.expires_at())
+                .min(),
+            user: Some(
+                named
+                    .and_then(|claims| claims.text("sub"))
+                    .map_or_else(unnamed, Arc::from),
+            ),
             user_issuer: named.and_then(|claims| claims.text("iss")).map(Arc::from),
             secret: tokens.access,
             permissions: None,
@@ -206,12 +264,24 @@ impl Fetch {
         if targeted {
             let audience = self.rule.audience.as_deref().unwrap_or_default();
             let resource = self.rule.resource.as_deref().unwrap_or_default();
-            form.extend([("scope", &*scope), ("audience", audience), ("resource", resource)]);
+            form.extend([
+                ("scope", &*scope),
+                ("audience", audience),
+                ("resource", resource),
+            ]);
         }
         form.retain(|(name, _)| {
-            provider.quirks.dialect.unsupported.iter().all(|unsupported| unsupported != name)
+            provider
+                .quirks
+                .dialect
+                .unsupported
+                .iter()
+                .all(|unsupported| unsupported != name)
         });
-        self.client(provider, fetcher.clone()).await?.request(&form).await
+        self.client(provider, fetcher.clone())
+            .await?
+            .request(&form)
+            .await
     }
 
     async fn client(&self, provider: &Provider, mut fetcher: Fetcher) -> Result<Client, Failure> {
@@ -219,7 +289,11 @@ impl Fetch {
         let token_endpoint = match &provider.token_endpoint {
             Some(given) => given.clone(),
             None => {
-                let server = self.credentials.servers.get(&fetcher, audience(provider)).await?;
+                let server = self
+                    .credentials
+                    .servers
+                    .get(&fetcher, audience(provider))
+                    .await?;
                 let alias = server
                     .mtls_endpoint_aliases
                     .as_ref()
@@ -232,11 +306,14 @@ impl Fetch {
         let authentication = match provider.client_auth {
             ClientAuth::SpiffeJwt => ClientAuthentication::Svid(self.svid(provider).await?),
             ClientAuth::SpiffeX509 => {
-                let (certificate, spiffe_id) =
-                    self.credentials.svids.x509(&self.generation.snapshot.identity).await?;
-                fetcher = fetcher
-                    .presenting(certificate)
-                    .map_err(|error| Failure::new(format!("the X.509-SVID is not usable: {error}")))?;
+                let (certificate, spiffe_id) = self
+                    .credentials
+                    .svids
+                    .x509(&self.generation.snapshot.identity)
+                    .await?;
+                fetcher = fetcher.presenting(certificate).map_err(|error| {
+                    Failure::new(format!("the X.509-SVID is not usable: {error}"))
+                })?;
                 id.get_or_insert(spiffe_id);
                 ClientAuthentication::None
             }
@@ -253,23 +330,40 @@ impl Fetch {
                 )?
             }
         };
-        Ok(Client { fetcher, token_endpoint, id, authentication })
+        Ok(Client {
+            fetcher,
+            token_endpoint,
+            id,
+            authentication,
+        })
     }
 
     async fn svid(&self, provider: &Provider) -> Result<Secret, Failure> {
-        self.credentials.svids.jwt(&self.generation.snapshot.identity, audience(provider)).await
+        self.credentials
+            .svids
+            .jwt(&self.generation.snapshot.identity, audience(provider))
+            .await
     }
 }
 
 /// The issuer, or the token endpoint for a provider that has only that.
 fn audience(provider: &Provider) -> &str {
-    provider.issuer.as_deref().or(provider.token_endpoint.as_ref().map(Url::as_str)).unwrap_or_default()
+    provider
+        .issuer
+        .as_deref()
+        .or(provider.token_endpoint.as_ref().map(Url::as_str))
+        .unwrap_or_default()
 }
 
 impl From<Failure> for FetchError {
     fn from(failure: Failure) -> Self {
-        let refusal = Code::TokenRequestFailed
-            .because(format!("Could not get a token: {failure}. Try again, or tell an operator."));
-        Self { refusal, is_outage: failure.is_outage, retry_after: failure.retry_after }
+        let refusal = Code::TokenRequestFailed.because(format!(
+            "Could not get a token: {failure}. Try again, or tell an operator."
+        ));
+        Self {
+            refusal,
+            is_outage: failure.is_outage,
+            retry_after: failure.retry_after,
+        }
     }
 }

@@ -1,8 +1,8 @@
 //! Every secret that an upstream could repeat, by the hosts that it goes to.
 //!
 //! A server may keep a header and show it later, in the reply to any request. So a reply is checked
-//! for all that its host may hold: the credentials bound to it, their earlier values, and the tokens
-//! lately sent there. It is checked for no other host's, since masking confirms a guess.
+//! for all that its host may hold: the credentials bound to it, their earlier values, and the
+//! tokens lately sent there. It is checked for no other host's, since masking confirms a guess.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -75,18 +75,38 @@ impl KnownSecrets {
     }
 
     pub fn follow(&self, snapshot: &Snapshot) {
-        let mut by_host: HashMap<Destination, Entry> =
-            snapshot.rules().map(|rule| (rule.destination.on_any_port(), Entry::default())).collect();
+        let mut by_host: HashMap<Destination, Entry> = snapshot
+            .rules()
+            .map(|rule| (rule.destination.on_any_port(), Entry::default()))
+            .collect();
         let mut everywhere = Entry::default();
-        for candidate in snapshot.cascade.resolutions().flat_map(Resolution::candidates) {
-            let Some(value) = Expiring::of(&candidate.credential.value) else { continue };
+        for candidate in snapshot
+            .cascade
+            .resolutions()
+            .flat_map(Resolution::candidates)
+        {
+            let Some(value) = Expiring::of(&candidate.credential.value) else {
+                continue;
+            };
             for destination in candidate.credential.destinations.destinations() {
-                by_host.entry(destination.on_any_port()).or_default().present.push(value.clone());
+                by_host
+                    .entry(destination.on_any_port())
+                    .or_default()
+                    .present
+                    .push(value.clone());
             }
             everywhere.present.push(value);
         }
-        let of_providers = snapshot.providers.values().filter_map(|provider| provider.secret.clone());
-        everywhere.present.extend(of_providers.map(|secret| Expiring { secret, forget_at: None }));
+        let of_providers = snapshot
+            .providers
+            .values()
+            .filter_map(|provider| provider.secret.clone());
+        everywhere
+            .present
+            .extend(of_providers.map(|secret| Expiring {
+                secret,
+                forget_at: None,
+            }));
 
         let earlier = self.current.load();
         for (hosts, entry) in earlier.by_host.iter() {
@@ -97,7 +117,10 @@ impl KnownSecrets {
             }
         }
         everywhere.succeed(&earlier.everywhere);
-        self.current.store(Arc::new(Index { by_host: by_host.into_iter().collect(), everywhere }));
+        self.current.store(Arc::new(Index {
+            by_host: by_host.into_iter().collect(),
+            everywhere,
+        }));
         self.version.fetch_add(1, Ordering::AcqRel);
     }
 
@@ -109,7 +132,9 @@ impl KnownSecrets {
     /// Call this before a token is sent under a rule for `destination`.
     pub fn note(&self, destination: &Destination, secret: &Secret, expires_at: Option<Timestamp>) {
         let index = self.current.load();
-        let Some(entry) = index.by_host.get(&destination.on_any_port()) else { return };
+        let Some(entry) = index.by_host.get(&destination.on_any_port()) else {
+            return;
+        };
         if entry.present.iter().any(|known| known.secret == *secret) {
             return;
         }
@@ -140,7 +165,10 @@ impl KnownSecrets {
 /// `text` with a `*` for each byte of an echo, if it has one.
 pub fn mask_text(matchers: &[Arc<Echoes>], text: &str) -> Option<String> {
     let mut masked: Option<Vec<u8>> = None;
-    for echo in matchers.iter().flat_map(|matcher| matcher.find_in_any_case(text)) {
+    for echo in matchers
+        .iter()
+        .flat_map(|matcher| matcher.find_in_any_case(text))
+    {
         masked.get_or_insert_with(|| text.into())[echo].fill(b'*');
     }
     masked.map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
@@ -150,8 +178,16 @@ impl Entry {
     /// Takes over what `earlier` knew.
     fn succeed(&mut self, earlier: &Self) {
         self.recent = earlier.recent.clone();
-        let present: HashSet<&str> = self.present.iter().map(|known| known.secret.expose()).collect();
-        for retired in earlier.present.iter().filter(|known| !present.contains(known.secret.expose())) {
+        let present: HashSet<&str> = self
+            .present
+            .iter()
+            .map(|known| known.secret.expose())
+            .collect();
+        for retired in earlier
+            .present
+            .iter()
+            .filter(|known| !present.contains(known.secret.expose()))
+        {
             self.recent.lock().add(retired);
         }
         if self
@@ -166,10 +202,19 @@ impl Entry {
 
     fn add_matchers(&self, matchers: &mut Vec<Arc<Echoes>>) {
         if !self.present.is_empty() {
-            matchers.push(self.matcher.get_or_init(|| matcher_for(&self.present)).clone());
+            matchers.push(
+                self.matcher
+                    .get_or_init(|| matcher_for(&self.present))
+                    .clone(),
+            );
         }
         for batch in &mut self.recent.lock().batches {
-            matchers.push(batch.matcher.get_or_insert_with(|| matcher_for(&batch.secrets)).clone());
+            matchers.push(
+                batch
+                    .matcher
+                    .get_or_insert_with(|| matcher_for(&batch.secrets))
+                    .clone(),
+            );
         }
     }
 }
@@ -202,7 +247,8 @@ impl Recent {
         for batch in &mut self.batches {
             let is_old = |known: &mut Expiring| known.forget_at.is_some_and(|end| end <= now);
             for old in batch.secrets.extract_if(.., is_old) {
-                self.noted.remove(&self.noted.hasher().hash_one(&old.secret));
+                self.noted
+                    .remove(&self.noted.hasher().hash_one(&old.secret));
             }
         }
         self.batches.retain(|batch| !batch.secrets.is_empty());
@@ -211,7 +257,11 @@ impl Recent {
 
 impl Batch {
     fn is_full(&self) -> bool {
-        let bytes: usize = self.secrets.iter().map(|known| known.secret.expose().len()).sum();
+        let bytes: usize = self
+            .secrets
+            .iter()
+            .map(|known| known.secret.expose().len())
+            .sum();
         self.secrets.len() >= BATCH_SECRETS || bytes >= BATCH_BYTES
     }
 }
@@ -220,20 +270,28 @@ impl Expiring {
     fn of(value: &Value) -> Option<Self> {
         match value {
             Value::Missing(_) => None,
-            Value::Fixed(secret) => Some(Self { secret: secret.clone(), forget_at: None }),
+            Value::Fixed(secret) => Some(Self {
+                secret: secret.clone(),
+                forget_at: None,
+            }),
             Value::Token(token) => Some(Self::token(&token.secret, token.expires_at)),
         }
     }
 
     fn token(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
         let forget_at = expires_at.max(Some(Timestamp::now() + MIN_TOKEN_MEMORY));
-        Self { secret: secret.clone(), forget_at }
+        Self {
+            secret: secret.clone(),
+            forget_at,
+        }
     }
 }
 
 fn matcher_for(secrets: &[Expiring]) -> Arc<Echoes> {
     match secrets {
         [only] => only.secret.echoes().clone(),
-        _ => Arc::new(Echoes::of(secrets.iter().map(|known| known.secret.expose()))),
+        _ => Arc::new(Echoes::of(
+            secrets.iter().map(|known| known.secret.expose()),
+        )),
     }
 }

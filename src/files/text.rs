@@ -25,8 +25,16 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     });
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if malformed {
-        let line = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default().split('\n').count();
-        return Err(format!("line {line} is not valid {}; save the file as UTF-8", encoding.name()));
+        let line = text
+            .split(char::REPLACEMENT_CHARACTER)
+            .next()
+            .unwrap_or_default()
+            .split('\n')
+            .count();
+        return Err(format!(
+            "line {line} is not valid {}; save the file as UTF-8",
+            encoding.name()
+        ));
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }

@@ -52,13 +52,24 @@ const RANGES: &[(&str, Class)] = &[
 
 fn classify(ip: IpAddr) -> Class {
     static PARSED: LazyLock<Vec<(IpNet, Class)>> = LazyLock::new(|| {
-        RANGES.iter().map(|(range, class)| (range.parse().expect("the ranges are valid"), *class)).collect()
+        RANGES
+            .iter()
+            .map(|(range, class)| (range.parse().expect("the ranges are valid"), *class))
+            .collect()
     });
-    PARSED.iter().find(|(range, _)| range.contains(&ip)).map_or(Class::Special, |(_, class)| *class)
+    PARSED
+        .iter()
+        .find(|(range, _)| range.contains(&ip))
+        .map_or(Class::Special, |(_, class)| *class)
 }
 
 /// Whether `endpoint` may be reached at `ip`.
-pub fn permit(endpoint: &Endpoint, ip: IpAddr, reach: Reach, allowed: &[IpNet]) -> Result<(), Refusal> {
+pub fn permit(
+    endpoint: &Endpoint,
+    ip: IpAddr,
+    reach: Reach,
+    allowed: &[IpNet],
+) -> Result<(), Refusal> {
     let ip = ip.to_canonical();
     let named = reach == Reach::Named;
     let (kind, setting) = match classify(ip) {
@@ -93,7 +104,14 @@ pub fn permit_literal(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Re
         name => name.is_loopback().then_some(Ipv4Addr::LOCALHOST.into()),
     };
     let ip = ip.filter(|_| !routes.connect_to.contains_key(endpoint));
-    ip.map_or(Ok(()), |ip| permit(endpoint, ip, snapshot.reach(endpoint), &routes.allow_addresses))
+    ip.map_or(Ok(()), |ip| {
+        permit(
+            endpoint,
+            ip,
+            snapshot.reach(endpoint),
+            &routes.allow_addresses,
+        )
+    })
 }
 
 #[cfg(test)]
@@ -102,21 +120,39 @@ mod tests {
 
     fn permits(host: &str, ip: &str, reach: Reach, allowed: &[&str]) -> bool {
         let allowed: Vec<IpNet> = allowed.iter().map(|range| range.parse().unwrap()).collect();
-        permit(&format!("{host}:443").parse().unwrap(), ip.parse().unwrap(), reach, &allowed).is_ok()
+        permit(
+            &format!("{host}:443").parse().unwrap(),
+            ip.parse().unwrap(),
+            reach,
+            &allowed,
+        )
+        .is_ok()
     }
 
     #[test]
     fn public_addresses_are_open_to_all() {
-        for ip in
-            ["1.1.1.1", "172.32.0.1", "100.128.0.1", "223.255.255.255", "2606:4700::1", "::ffff:8.8.8.8"]
-        {
+        for ip in [
+            "1.1.1.1",
+            "172.32.0.1",
+            "100.128.0.1",
+            "223.255.255.255",
+            "2606:4700::1",
+            "::ffff:8.8.8.8",
+        ] {
             assert!(permits("a.example", ip, Reach::Public, &[]), "{ip}");
         }
     }
 
     #[test]
     fn private_addresses_need_a_host_named_exactly() {
-        for ip in ["10.0.0.1", "172.31.0.1", "192.168.1.1", "100.64.0.1", "fd12::1", "::ffff:10.0.0.1"] {
+        for ip in [
+            "10.0.0.1",
+            "172.31.0.1",
+            "192.168.1.1",
+            "100.64.0.1",
+            "fd12::1",
+            "::ffff:10.0.0.1",
+        ] {
             assert!(!permits("a.example", ip, Reach::Public, &[]), "{ip}");
             assert!(permits("a.example", ip, Reach::Named, &[]), "{ip}");
         }
@@ -159,7 +195,10 @@ mod tests {
             "ff02::1",
         ] {
             assert!(!permits("a.example", ip, Reach::Named, &[]), "{ip}");
-            assert!(permits("a.example", ip, Reach::Public, &["0.0.0.0/0", "::/0"]), "{ip}");
+            assert!(
+                permits("a.example", ip, Reach::Public, &["0.0.0.0/0", "::/0"]),
+                "{ip}"
+            );
         }
     }
 }

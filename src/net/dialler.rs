@@ -36,11 +36,22 @@ impl Dialler {
         own_listeners: Vec<SocketAddr>,
         timeout: Duration,
     ) -> Result<Self, rustls::Error> {
-        Ok(Self { routes, tls: ClientTls::trusting(roots)?, own_listeners, timeout })
+        Ok(Self {
+            routes,
+            tls: ClientTls::trusting(roots)?,
+            own_listeners,
+            timeout,
+        })
     }
 
-    pub(super) fn presenting(&self, certificate: super::ClientCertificate) -> Result<Self, rustls::Error> {
-        Ok(Self { tls: self.tls.presenting(certificate)?, ..self.clone() })
+    pub(super) fn presenting(
+        &self,
+        certificate: super::ClientCertificate,
+    ) -> Result<Self, rustls::Error> {
+        Ok(Self {
+            tls: self.tls.presenting(certificate)?,
+            ..self.clone()
+        })
     }
 
     /// A byte stream to `endpoint`, through the parent proxy if there is one.
@@ -62,34 +73,50 @@ impl Dialler {
     ) -> Result<TlsStream<Socket>, Refusal> {
         let failed = |reason: &dyn std::fmt::Display| {
             Code::UpstreamTls.because(format!(
-                "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can add that to \
-                 `egress.caFiles`."
+                "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can \
+                 add that to `egress.caFiles`."
             ))
         };
-        let name =
-            server_name(&endpoint.host).ok_or_else(|| failed(&"no certificate can carry this name"))?;
+        let name = server_name(&endpoint.host)
+            .ok_or_else(|| failed(&"no certificate can carry this name"))?;
         let stream = Socket::new(self.connect(endpoint, reach).await?, Bytes::new());
-        let config = if offer_http2 { &self.tls.any_version } else { &self.tls.http1 };
+        let config = if offer_http2 {
+            &self.tls.any_version
+        } else {
+            &self.tls.http1
+        };
         let handshake = TlsConnector::from(config.clone()).connect(name, stream);
-        self.with_timeout(endpoint, handshake).await?.map_err(|error| failed(&super::describe(&error)))
+        self.with_timeout(endpoint, handshake)
+            .await?
+            .map_err(|error| failed(&super::describe(&error)))
     }
 
     /// The proxy to go through. Another machine's loopback is never what is meant.
     pub(super) fn parent_for(&self, endpoint: &Endpoint) -> Option<&ParentProxy> {
-        let is_direct = endpoint.host.is_loopback() || self.routes.connect_to.contains_key(endpoint);
+        let is_direct =
+            endpoint.host.is_loopback() || self.routes.connect_to.contains_key(endpoint);
         self.routes.proxy.as_ref().filter(|_| !is_direct)
     }
 
     /// A connection to `endpoint` itself or to the parent proxy, once the address rules agree.
-    pub(super) async fn first_hop(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
-        let permit =
-            |found: &SocketAddr| address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses);
+    pub(super) async fn first_hop(
+        &self,
+        endpoint: &Endpoint,
+        reach: Reach,
+    ) -> Result<TcpStream, Refusal> {
+        let permit = |found: &SocketAddr| {
+            address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses)
+        };
         let addresses = if let Some(instead) = self.routes.connect_to.get(endpoint) {
             self.resolve(instead).await?
         } else if let Some(parent) = self.parent_for(endpoint) {
             // Behind a proxy, outside names often do not resolve. Those that do must all pass,
             // since the parent picks among them.
-            self.resolve(endpoint).await.unwrap_or_default().iter().try_for_each(permit)?;
+            self.resolve(endpoint)
+                .await
+                .unwrap_or_default()
+                .iter()
+                .try_for_each(permit)?;
             self.resolve(&parent.endpoint).await?
         } else {
             keep_permitted(self.resolve(endpoint).await?, permit)?
@@ -99,7 +126,9 @@ impl Dialler {
             .with_timeout(endpoint, race(addresses))
             .await?
             .map_err(|error| unreachable(endpoint, &error))?;
-        stream.set_nodelay(true).map_err(|error| unreachable(endpoint, &error))?;
+        stream
+            .set_nodelay(true)
+            .map_err(|error| unreachable(endpoint, &error))?;
         Ok(stream)
     }
 
@@ -107,9 +136,12 @@ impl Dialler {
         match &endpoint.host {
             Host::Ip(ip) => Ok(vec![SocketAddr::new(*ip, endpoint.port)]),
             Host::Name(name) => {
-                let found =
-                    self.with_timeout(endpoint, tokio::net::lookup_host((&**name, endpoint.port))).await?;
-                Ok(found.map_err(|error| unreachable(endpoint, &error))?.collect())
+                let found = self
+                    .with_timeout(endpoint, tokio::net::lookup_host((&**name, endpoint.port)))
+                    .await?;
+                Ok(found
+                    .map_err(|error| unreachable(endpoint, &error))?
+                    .collect())
             }
         }
     }
@@ -118,16 +150,19 @@ impl Dialler {
         let ip = found.ip().to_canonical();
         // Only this machine's own addresses can be bound.
         let is_from_file = || {
-            UdpSocket::bind((ip, 0)).err().is_none_or(|error| error.kind() != io::ErrorKind::AddrNotAvailable)
+            UdpSocket::bind((ip, 0))
+                .err()
+                .is_none_or(|error| error.kind() != io::ErrorKind::AddrNotAvailable)
         };
         let is_own = self.own_listeners.iter().any(|own| {
             own.port() == found.port()
-                && (own.ip() == ip || ip.is_unspecified() || (own.ip().is_unspecified() && is_from_file()))
+                && (own.ip() == ip
+                    || ip.is_unspecified()
+                    || (own.ip().is_unspecified() && is_from_file()))
         });
         if is_own {
-            return Err(
-                Code::AddressDenied.because("credlane's own listeners cannot be reached through the proxy.")
-            );
+            return Err(Code::AddressDenied
+                .because("credlane's own listeners cannot be reached through the proxy."));
         }
         Ok(())
     }
@@ -139,7 +174,9 @@ impl Dialler {
     ) -> Result<T, Refusal> {
         timeout(self.timeout, step).await.map_err(|_| {
             let timeout = humantime::format_duration(self.timeout);
-            Code::UpstreamTimeout.because(format!("No connection to {endpoint} within {timeout}. Try again."))
+            Code::UpstreamTimeout.because(format!(
+                "No connection to {endpoint} within {timeout}. Try again."
+            ))
         })
     }
 }
@@ -173,10 +210,14 @@ async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
 }
 
 fn unreachable(endpoint: &Endpoint, error: &io::Error) -> Refusal {
-    if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE)) {
+    if matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE)
+    ) {
         return Code::Overloaded
             .because("credlane is out of file descriptors. Close some connections and try again.");
     }
-    Code::UpstreamUnreachable
-        .because(format!("Could not reach {endpoint}: {error}. Check the name and port, or try again."))
+    Code::UpstreamUnreachable.because(format!(
+        "Could not reach {endpoint}: {error}. Check the name and port, or try again."
+    ))
 }

@@ -37,7 +37,10 @@ impl Fetcher {
     }
 
     pub fn presenting(&self, certificate: ClientCertificate) -> Result<Self, rustls::Error> {
-        Ok(Self { pool: Pool::new(self.pool.dialler.presenting(certificate)?), ..self.clone() })
+        Ok(Self {
+            pool: Pool::new(self.pool.dialler.presenting(certificate)?),
+            ..self.clone()
+        })
     }
 
     /// Follows no redirect.
@@ -64,20 +67,30 @@ impl Fetcher {
 
     /// Whether `url` may be called, or shown to a browser, as far as its text can tell.
     pub fn permit(&self, url: &Url) -> Result<Target, Refusal> {
-        let origin = Origin::of(url)
-            .map_err(|reason| Code::AddressDenied.because(format!("A URL is not usable: {reason}.")))?;
+        let origin = Origin::of(url).map_err(|reason| {
+            Code::AddressDenied.because(format!("A URL is not usable: {reason}."))
+        })?;
         let snapshot = &self.generation.snapshot;
         let is_trusted = self.trusted_origin.as_ref().is_some_and(|trusted_origin| {
             *trusted_origin == origin
-                || (trusted_origin.endpoint.host.is_loopback() && origin.endpoint.host.is_loopback())
+                || (trusted_origin.endpoint.host.is_loopback()
+                    && origin.endpoint.host.is_loopback())
         });
         if origin.scheme == Scheme::Http && !is_trusted && !snapshot.egress.allow.covers(&origin) {
             return Err(Code::AddressDenied.because(format!(
                 "{origin} does not use TLS. An operator can list it under `egress.allow`."
             )));
         }
-        let reach = if is_trusted { Reach::Named } else { snapshot.own_reach(&origin.endpoint) };
-        Ok(Target { origin, reach, http2: false })
+        let reach = if is_trusted {
+            Reach::Named
+        } else {
+            snapshot.own_reach(&origin.endpoint)
+        };
+        Ok(Target {
+            origin,
+            reach,
+            http2: false,
+        })
     }
 
     async fn call(
@@ -97,27 +110,40 @@ impl Fetcher {
             .header(http::header::CONNECTION, "close")
             .header(USER_AGENT, concat!("credlane/", env!("CARGO_PKG_VERSION")))
             .body(Full::new(body).map_err(BoxError::from).boxed_unsync())
-            .map_err(|_| Code::AddressDenied.because(format!("A URL at {endpoint} is not usable.")))?;
+            .map_err(|_| {
+                Code::AddressDenied.because(format!("A URL at {endpoint} is not usable."))
+            })?;
         request.headers_mut().extend(headers);
 
         let exchange = async {
             // A new connection, since a refresh must not meet a closing one and cannot be repeated.
-            let (response, _connection) =
-                self.pool.send(&target, request, false).await.map_err(|failure| failure.refusal)?;
+            let (response, _connection) = self
+                .pool
+                .send(&target, request, false)
+                .await
+                .map_err(|failure| failure.refusal)?;
             let (head, body) = response.into_parts();
             if !read {
                 return Ok(Response::from_parts(head, Bytes::new()));
             }
-            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await.map_err(|_| {
-                Code::UpstreamUnreachable
-                    .because(format!("The reply from {endpoint} broke off or is larger than 512 KiB."))
-            })?;
+            let body = Limited::new(body, MAX_REPLY_BYTES)
+                .collect()
+                .await
+                .map_err(|_| {
+                    Code::UpstreamUnreachable.because(format!(
+                        "The reply from {endpoint} broke off or is larger than 512 KiB."
+                    ))
+                })?;
             Ok(Response::from_parts(head, body.to_bytes()))
         };
         let late = |_| {
-            Code::UpstreamTimeout
-                .because(format!("{endpoint} did not answer within {} s.", TIMEOUT.as_secs()))
+            Code::UpstreamTimeout.because(format!(
+                "{endpoint} did not answer within {} s.",
+                TIMEOUT.as_secs()
+            ))
         };
-        tokio::time::timeout(TIMEOUT, exchange).await.map_err(late)?
+        tokio::time::timeout(TIMEOUT, exchange)
+            .await
+            .map_err(late)?
     }
 }

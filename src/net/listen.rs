@@ -22,14 +22,19 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn bind(address: std::net::SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
     let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         socket.set_keepalive(true)?;
         socket.bind(address)?;
         socket.listen(4096)
     };
-    listen()
-        .with_context(|| format!("cannot listen on {address}; stop what is there, or pass another {flag}"))
+    listen().with_context(|| {
+        format!("cannot listen on {address}; stop what is there, or pass another {flag}")
+    })
 }
 
 /// Waits out a failure, such as running out of file descriptors, and reports it once.
@@ -56,7 +61,10 @@ pub struct ServerTls {
 impl ServerTls {
     pub fn load(certificate: PathBuf, key: PathBuf) -> anyhow::Result<Self> {
         let files = [certificate, key];
-        Ok(Self { loaded: Mutex::new((modified(&files), read(&files)?)), files })
+        Ok(Self {
+            loaded: Mutex::new((modified(&files), read(&files)?)),
+            files,
+        })
     }
 
     fn acceptor(&self) -> TlsAcceptor {
@@ -73,17 +81,20 @@ impl ServerTls {
 }
 
 fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
-    files.each_ref().map(|file| file.metadata().and_then(|about| about.modified()).ok())
+    files
+        .each_ref()
+        .map(|file| file.metadata().and_then(|about| about.modified()).ok())
 }
 
 fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {
     let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain.with_context(|| format!("cannot read certificates from {}", certificate.display()))?;
+    let chain = chain
+        .with_context(|| format!("cannot read certificates from {}", certificate.display()))?;
     let key = PrivateKeyDer::from_pem_file(key)
         .ok()
         .with_context(|| format!("cannot read a PEM key from {}", key.display()))?;
-    let builder =
-        ServerConfig::builder_with_provider(super::crypto()).with_safe_default_protocol_versions()?;
+    let builder = ServerConfig::builder_with_provider(super::crypto())
+        .with_safe_default_protocol_versions()?;
     Ok(Arc::new(
         builder
             .with_no_client_auth()
@@ -107,9 +118,12 @@ pub async fn serve(
         let stopping = stopping.clone();
         let tls = tls.as_ref().map(ServerTls::acceptor);
         tasks.spawn(async move {
-            let Some(tls) = tls else { return serve_connection(router, Box::new(stream), stopping).await };
-            if let Some(Ok(Ok(stream))) =
-                stopping.run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream))).await
+            let Some(tls) = tls else {
+                return serve_connection(router, Box::new(stream), stopping).await;
+            };
+            if let Some(Ok(Ok(stream))) = stopping
+                .run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream)))
+                .await
             {
                 serve_connection(router, Box::new(stream), stopping).await;
             }
@@ -124,7 +138,11 @@ async fn serve_connection(router: axum::Router, io: Box<dyn Io>, stopping: Cance
         .max_buf_size(64 * 1024)
         .serve_connection(TokioIo::new(io), TowerToHyperService::new(router));
     let mut connection = std::pin::pin!(connection);
-    if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
+    if stopping
+        .run_until_cancelled(connection.as_mut())
+        .await
+        .is_none()
+    {
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }

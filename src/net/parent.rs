@@ -9,7 +9,11 @@ use crate::policy::{Endpoint, ParentProxy};
 
 const MAX_REPLY_BYTES: usize = 16 * 1024;
 
-pub async fn open_tunnel(stream: &mut TcpStream, parent: &ParentProxy, to: &Endpoint) -> io::Result<()> {
+pub async fn open_tunnel(
+    stream: &mut TcpStream,
+    parent: &ParentProxy,
+    to: &Endpoint,
+) -> io::Result<()> {
     let mut request = format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n");
     if let Some(authorization) = &parent.authorization {
         request += &format!("Proxy-Authorization: {}\r\n", authorization.expose());
@@ -25,9 +29,9 @@ pub async fn open_tunnel(stream: &mut TcpStream, parent: &ParentProxy, to: &Endp
     let mut reply = httparse::Response::new(&mut headers);
     match (reply.parse(&head), reply.code) {
         (Ok(httparse::Status::Complete(_)), Some(200..300)) => Ok(()),
-        (Ok(httparse::Status::Complete(_)), Some(status)) => {
-            Err(io::Error::other(format!("`egress.proxy` answered {status}")))
-        }
+        (Ok(httparse::Status::Complete(_)), Some(status)) => Err(io::Error::other(format!(
+            "`egress.proxy` answered {status}"
+        ))),
         _ => Err(io::Error::other("`egress.proxy` did not answer in HTTP")),
     }
 }

@@ -74,7 +74,10 @@ pub struct SendError {
 
 impl Pool {
     pub fn new(dialler: Dialler) -> Arc<Self> {
-        let pool = Arc::new(Self { dialler, shelves: Mutex::default() });
+        let pool = Arc::new(Self {
+            dialler,
+            shelves: Mutex::default(),
+        });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
     }
@@ -98,11 +101,22 @@ impl Pool {
             };
             let is_http2 = matches!(connection, Connection::Http2(_));
             let Origin { scheme, endpoint } = &target.origin;
-            request::encode_for(&mut request, *scheme, is_http2, self.dialler.parent_for(endpoint))
-                .map_err(|error| failure(broken(target, &error)))?;
+            request::encode_for(
+                &mut request,
+                *scheme,
+                is_http2,
+                self.dialler.parent_for(endpoint),
+            )
+            .map_err(|error| failure(broken(target, &error)))?;
             match connection.send(request).await {
                 Ok(response) => {
-                    return Ok((response, ConnectionGuard { connection: Some(connection), idle }));
+                    return Ok((
+                        response,
+                        ConnectionGuard {
+                            connection: Some(connection),
+                            idle,
+                        },
+                    ));
                 }
                 Err(mut error) => match error.take_message() {
                     Some(unsent) if on_reused => request = unsent,
@@ -120,18 +134,36 @@ impl Pool {
         }
     }
 
-    async fn open(&self, target: &Target, idle: &Mutex<IdleConnections>) -> Result<Connection, Refusal> {
-        let Target { origin: Origin { scheme, endpoint }, reach, http2 } = target;
+    async fn open(
+        &self,
+        target: &Target,
+        idle: &Mutex<IdleConnections>,
+    ) -> Result<Connection, Refusal> {
+        let Target {
+            origin: Origin { scheme, endpoint },
+            reach,
+            http2,
+        } = target;
         let (io, is_http2): (Box<dyn Io>, _) = match (scheme, http2) {
             (Scheme::Https, _) => {
                 let stream = self.dialler.connect_tls(endpoint, *reach, *http2).await?;
                 let agreed_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                 (Box::new(stream), agreed_http2)
             }
-            (Scheme::Http, true) => (Box::new(self.dialler.connect(endpoint, *reach).await?), true),
-            (Scheme::Http, false) => (Box::new(self.dialler.first_hop(endpoint, *reach).await?), false),
+            (Scheme::Http, true) => (
+                Box::new(self.dialler.connect(endpoint, *reach).await?),
+                true,
+            ),
+            (Scheme::Http, false) => (
+                Box::new(self.dialler.first_hop(endpoint, *reach).await?),
+                false,
+            ),
         };
-        let opened = if is_http2 { start_http2(io).await } else { start_http1(io).await };
+        let opened = if is_http2 {
+            start_http2(io).await
+        } else {
+            start_http1(io).await
+        };
         let connection = opened.map_err(|error| broken(target, &error))?;
         if let Connection::Http2(shared) = &connection {
             idle.lock().http2.push((shared.clone(), Instant::now()));
@@ -149,7 +181,10 @@ impl IdleConnections {
             *last_used = Instant::now();
             return Some(Connection::Http2(shared.clone()));
         }
-        let ready = self.http1.iter().rposition(|(sender, _)| sender.is_ready())?;
+        let ready = self
+            .http1
+            .iter()
+            .rposition(|(sender, _)| sender.is_ready())?;
         Some(Connection::Http1(self.http1.remove(ready).0))
     }
 }
@@ -204,10 +239,17 @@ async fn start_http2(io: Box<dyn Io>) -> hyper::Result<Connection> {
         .handshake(TokioIo::new(io))
         .await?;
     let max_streams = Arc::new(AtomicUsize::new(STREAMS_PER_CONNECTION));
-    let shared = Arc::new(Multiplexed { sender, max_streams: max_streams.clone() });
+    let shared = Arc::new(Multiplexed {
+        sender,
+        max_streams: max_streams.clone(),
+    });
     tokio::spawn(std::future::poll_fn(move |context| {
-        max_streams
-            .store(connection.current_max_send_streams().min(STREAMS_PER_CONNECTION), Ordering::Relaxed);
+        max_streams.store(
+            connection
+                .current_max_send_streams()
+                .min(STREAMS_PER_CONNECTION),
+            Ordering::Relaxed,
+        );
         std::pin::Pin::new(&mut connection).poll(context)
     }));
     Ok(Connection::Http2(shared))
@@ -219,9 +261,11 @@ async fn close_idle(pool: Weak<Pool>) {
         let Some(pool) = pool.upgrade() else { return };
         pool.shelves.lock().retain(|_, shared| {
             let mut idle = shared.lock();
-            idle.http1.retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
+            idle.http1
+                .retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
             idle.http2.retain(|(shared, since)| {
-                !shared.sender.is_closed() && (Arc::strong_count(shared) > 1 || since.elapsed() < HTTP2_IDLE)
+                !shared.sender.is_closed()
+                    && (Arc::strong_count(shared) > 1 || since.elapsed() < HTTP2_IDLE)
             });
             Arc::strong_count(shared) > 1 || !idle.http1.is_empty() || !idle.http2.is_empty()
         });

@@ -49,7 +49,8 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match slices {
-            // Most messages are one TLS record, and `send` has a shorter way through the kernel than `writev`.
+            // Most messages are one TLS record, and `send` has a shorter way through the kernel
+            // than `writev`.
             [only] => self.poll_write(context, only),
             _ => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
         }

@@ -14,7 +14,9 @@ pub fn crypto() -> Arc<CryptoProvider> {
         use rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
         let mut provider = rustls::crypto::aws_lc_rs::default_provider();
         // What browsers offer first, and the cheapest a byte.
-        provider.cipher_suites.sort_by_key(|suite| suite.suite() != TLS13_AES_128_GCM_SHA256);
+        provider
+            .cipher_suites
+            .sort_by_key(|suite| suite.suite() != TLS13_AES_128_GCM_SHA256);
         Arc::new(provider)
     });
     PROVIDER.clone()
@@ -24,7 +26,9 @@ pub fn system_roots() -> &'static [CertificateDer<'static>] {
     static ROOTS: LazyLock<Vec<CertificateDer<'static>>> = LazyLock::new(|| {
         let found = rustls_native_certs::load_native_certs();
         if found.certs.is_empty() {
-            tracing::warn!("found no system root certificates; install them, or set `egress.caFiles`");
+            tracing::warn!(
+                "found no system root certificates; install them, or set `egress.caFiles`"
+            );
         }
         found.certs
     });
@@ -36,7 +40,8 @@ pub type ClientCertificate = (Vec<CertificateDer<'static>>, PrivateKeyDer<'stati
 pub fn client_config(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(roots.iter().cloned());
-    let builder = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
+    let builder =
+        ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
     Ok(builder.with_root_certificates(store).with_no_client_auth())
 }
 
@@ -55,8 +60,9 @@ impl ClientTls {
     /// The same, for mutual TLS.
     pub fn presenting(&self, (chain, key): ClientCertificate) -> Result<Self, rustls::Error> {
         let mut config = ClientConfig::clone(&self.http1);
-        config.client_auth_cert_resolver =
-            Arc::new(SingleCertAndKey::from(CertifiedKey::from_der(chain, key, &crypto())?));
+        config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(
+            CertifiedKey::from_der(chain, key, &crypto())?,
+        ));
         config.resumption = rustls::client::Resumption::disabled();
         Ok(Self::offering(config))
     }
@@ -65,7 +71,10 @@ impl ClientTls {
         let mut any_version = http1.clone();
         any_version.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         http1.alpn_protocols = vec![b"http/1.1".to_vec()];
-        Self { any_version: Arc::new(any_version), http1: Arc::new(http1) }
+        Self {
+            any_version: Arc::new(any_version),
+            http1: Arc::new(http1),
+        }
     }
 }
 

@@ -37,8 +37,12 @@ impl Authorization {
             ("resource", self.resource.as_deref().unwrap_or_default()),
         ];
         let mut url = endpoint.clone();
-        url.query_pairs_mut()
-            .extend_pairs(defaults.iter().chain(extra).filter(|(_, value)| !value.is_empty()));
+        url.query_pairs_mut().extend_pairs(
+            defaults
+                .iter()
+                .chain(extra)
+                .filter(|(_, value)| !value.is_empty()),
+        );
         url
     }
 
@@ -66,7 +70,10 @@ impl Authorization {
                 "the authorization server answered {}",
                 error.as_deref().unwrap_or("with no code")
             ));
-            return Err(Failure { code: error, ..failure });
+            return Err(Failure {
+                code: error,
+                ..failure
+            });
         };
         client
             .request(&[

@@ -14,9 +14,14 @@ pub struct Challenge {
 
 impl Challenge {
     pub fn of(headers: &HeaderMap) -> Self {
-        let lines = headers.get_all(WWW_AUTHENTICATE).iter().filter_map(|line| line.to_str().ok());
-        let mut challenges = lines.flat_map(|line| ChallengeParser::new(line).map_while(Result::ok));
-        let Some(bearer) = challenges.find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"))
+        let lines = headers
+            .get_all(WWW_AUTHENTICATE)
+            .iter()
+            .filter_map(|line| line.to_str().ok());
+        let mut challenges =
+            lines.flat_map(|line| ChallengeParser::new(line).map_while(Result::ok));
+        let Some(bearer) =
+            challenges.find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"))
         else {
             return Self::default();
         };
@@ -48,7 +53,10 @@ mod tests {
             lacks_scope: true,
         };
         assert_eq!(
-            Challenge::of(&HeaderMap::from_iter([(WWW_AUTHENTICATE, line.parse().unwrap())])),
+            Challenge::of(&HeaderMap::from_iter([(
+                WWW_AUTHENTICATE,
+                line.parse().unwrap()
+            )])),
             expected
         );
     }

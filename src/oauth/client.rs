@@ -20,7 +20,11 @@ pub const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-sp
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 const ASSERTION_LIFE: Duration = Duration::from_secs(60);
 /// A space becomes `%20`, since some servers decode that and not `+`.
-const BASIC_ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const BASIC_ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 const SECRET_PARAMETERS: [&str; 8] = [
     "actor_token",
     "assertion",
@@ -64,10 +68,14 @@ impl ClientAuthentication {
             (ClientAuth::None, _) => Ok(Self::None),
             (ClientAuth::ClientSecretBasic, Some(secret)) => Ok(Self::Basic(secret)),
             (ClientAuth::ClientSecretPost, Some(secret)) => Ok(Self::Post(secret)),
-            (ClientAuth::PrivateKeyJwt, Some(pem)) => {
-                Ok(Self::PrivateKey { pem, key_id, audience: audience.to_owned() })
-            }
-            _ => Err(Failure::new(format!("the secret for `{auth}` is missing; credlane's log says why"))),
+            (ClientAuth::PrivateKeyJwt, Some(pem)) => Ok(Self::PrivateKey {
+                pem,
+                key_id,
+                audience: audience.to_owned(),
+            }),
+            _ => Err(Failure::new(format!(
+                "the secret for `{auth}` is missing; credlane's log says why"
+            ))),
         }
     }
 }
@@ -77,7 +85,10 @@ impl Client {
     pub async fn request(&self, parameters: &[(&str, &str)]) -> Result<Tokens, Failure> {
         let mut headers = HeaderMap::from_iter([
             (ACCEPT, HeaderValue::from_static("application/json")),
-            (CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded")),
+            (
+                CONTENT_TYPE,
+                HeaderValue::from_static("application/x-www-form-urlencoded"),
+            ),
         ]);
         let id = self.id.as_deref().unwrap_or_default();
         let mut form = parameters.to_vec();
@@ -102,37 +113,53 @@ impl Client {
         }
         form.retain(|(_, value)| !value.is_empty());
         sent.extend(
-            form.iter().filter(|(name, _)| SECRET_PARAMETERS.contains(name)).map(|(_, value)| *value),
+            form.iter()
+                .filter(|(name, _)| SECRET_PARAMETERS.contains(name))
+                .map(|(_, value)| *value),
         );
 
-        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(&form).finish();
-        let response = self.fetcher.fetch(Method::POST, &self.token_endpoint, headers, body.into()).await?;
+        let body = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(&form)
+            .finish();
+        let response = self
+            .fetcher
+            .fetch(Method::POST, &self.token_endpoint, headers, body.into())
+            .await?;
         Tokens::read(self.token_endpoint.authority(), &response, &sent)
     }
 
     fn assertion(&self, id: &str) -> Result<Option<(&'static str, Secret)>, Failure> {
         Ok(match &self.authentication {
             ClientAuthentication::Svid(svid) => Some((JWT_SPIFFE, svid.clone())),
-            ClientAuthentication::PrivateKey { pem, key_id, audience } => {
+            ClientAuthentication::PrivateKey {
+                pem,
+                key_id,
+                audience,
+            } => {
                 let now = Timestamp::now();
                 let claims = json!({
                     "iss": id, "sub": id, "aud": audience, "jti": crypto::random_id(),
                     "iat": now.seconds(), "exp": (now + ASSERTION_LIFE).seconds(),
                 });
-                Some((JWT_BEARER, jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?))
+                Some((
+                    JWT_BEARER,
+                    jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?,
+                ))
             }
-            ClientAuthentication::None | ClientAuthentication::Basic(_) | ClientAuthentication::Post(_) => {
-                None
-            }
+            ClientAuthentication::None
+            | ClientAuthentication::Basic(_)
+            | ClientAuthentication::Post(_) => None,
         })
     }
 }
 
 fn basic(id: &str, secret: &Secret) -> Result<HeaderValue, Failure> {
     let [id, secret] = [id, secret.expose()].map(|part| utf8_percent_encode(part, BASIC_ESCAPED));
-    let mut value =
-        HeaderValue::try_from(format!("Basic {}", BASE64_STANDARD.encode(format!("{id}:{secret}"))))
-            .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
+    let mut value = HeaderValue::try_from(format!(
+        "Basic {}",
+        BASE64_STANDARD.encode(format!("{id}:{secret}"))
+    ))
+    .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
     value.set_sensitive(true);
     Ok(value)
 }

@@ -43,7 +43,8 @@ pub struct MtlsAliases {
 }
 
 impl Resource {
-    /// None only if the server answers that it names no authorization server; an outage is an error.
+    /// None only if the server answers that it names no authorization server; an outage is an
+    /// error.
     pub async fn discover(
         fetcher: &Fetcher,
         url: &Url,
@@ -53,18 +54,33 @@ impl Resource {
         let mut places: Vec<_> = hinted
             .cloned()
             .into_iter()
-            .chain([well_known(url, suffix, url.path()), well_known(url, suffix, "")])
+            .chain([
+                well_known(url, suffix, url.path()),
+                well_known(url, suffix, ""),
+            ])
             .collect();
         places.dedup();
         for place in places {
-            let Some(document) = get_json(fetcher, &place).await? else { continue };
-            let strings =
-                |key: &str| document[key].as_array().into_iter().flatten().filter_map(Value::as_str);
-            let issuers: Vec<_> = strings("authorization_servers").take(8).map(str::to_owned).collect();
+            let Some(document) = get_json(fetcher, &place).await? else {
+                continue;
+            };
+            let strings = |key: &str| {
+                document[key]
+                    .as_array()
+                    .into_iter()
+                    .flatten()
+                    .filter_map(Value::as_str)
+            };
+            let issuers: Vec<_> = strings("authorization_servers")
+                .take(8)
+                .map(str::to_owned)
+                .collect();
             if issuers.is_empty() {
                 continue;
             }
-            let identifier = document["resource"].as_str().filter(|identifier| identifies(identifier, url));
+            let identifier = document["resource"]
+                .as_str()
+                .filter(|identifier| identifies(identifier, url));
             let identifier = identifier.ok_or_else(|| {
                 Failure::new(format!(
                     "the metadata at {} describes another resource, so it was not used",
@@ -93,12 +109,15 @@ fn identifies(identifier: &str, url: &Url) -> bool {
 
 impl Server {
     pub async fn discover(fetcher: &Fetcher, issuer: &str) -> Result<Self, Failure> {
-        let url = Url::parse(issuer)
-            .ok()
-            .filter(|url| issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none());
+        let url = Url::parse(issuer).ok().filter(|url| {
+            issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none()
+        });
         let url = url.ok_or_else(|| Failure::new("an issuer is not a plain URL"))?;
         let mut appended = url.clone();
-        appended.set_path(&format!("{}/.well-known/openid-configuration", url.path().trim_end_matches('/')));
+        appended.set_path(&format!(
+            "{}/.well-known/openid-configuration",
+            url.path().trim_end_matches('/')
+        ));
         let mut places: Vec<_> = ["oauth-authorization-server", "openid-configuration"]
             .map(|suffix| well_known(&url, suffix, url.path()))
             .into();
@@ -106,28 +125,38 @@ impl Server {
         places.dedup();
 
         for place in places {
-            let Some(document) =
-                get_json(fetcher, &place).await?.filter(|document| document["issuer"].is_string())
+            let Some(document) = get_json(fetcher, &place)
+                .await?
+                .filter(|document| document["issuer"].is_string())
             else {
                 continue;
             };
             if document["issuer"] != issuer {
                 return Err(Failure::new(format!(
-                    "the metadata of {} names another issuer; the two must match exactly, a final `/` included",
+                    "the metadata of {} names another issuer; the two must match exactly, a final \
+                     `/` included",
                     issuer.escape_debug()
                 )));
             }
             return serde_path_to_error::deserialize(document).map_err(|error| {
-                Failure::new(format!("the metadata of {url} has an unusable `{}`", error.path()))
+                Failure::new(format!(
+                    "the metadata of {url} has an unusable `{}`",
+                    error.path()
+                ))
             });
         }
-        Err(Failure::new(format!("{url} publishes no authorization server metadata")))
+        Err(Failure::new(format!(
+            "{url} publishes no authorization server metadata"
+        )))
     }
 
     pub fn endpoint(&self, endpoint: &Option<Url>, name: &str) -> Result<Url, Failure> {
-        endpoint
-            .clone()
-            .ok_or_else(|| Failure::new(format!("{} publishes no `{name}`", self.issuer.escape_debug())))
+        endpoint.clone().ok_or_else(|| {
+            Failure::new(format!(
+                "{} publishes no `{name}`",
+                self.issuer.escape_debug()
+            ))
+        })
     }
 
     // The defaults below are RFC 8414's.
@@ -137,7 +166,8 @@ impl Server {
     }
 
     pub fn takes_auth(&self, method: &str) -> bool {
-        lists(&self.token_endpoint_auth_methods_supported, method).unwrap_or(method == "client_secret_basic")
+        lists(&self.token_endpoint_auth_methods_supported, method)
+            .unwrap_or(method == "client_secret_basic")
     }
 
     pub fn takes_pkce(&self) -> bool {
@@ -150,12 +180,16 @@ impl Server {
 }
 
 fn lists(list: &Option<Vec<String>>, word: &str) -> Option<bool> {
-    list.as_ref().map(|list| list.iter().any(|listed| listed == word))
+    list.as_ref()
+        .map(|list| list.iter().any(|listed| listed == word))
 }
 
 fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
     let mut place = url.clone();
-    place.set_path(&format!("/.well-known/{suffix}{}", path.trim_end_matches('/')));
+    place.set_path(&format!(
+        "/.well-known/{suffix}{}",
+        path.trim_end_matches('/')
+    ));
     place.set_query(None);
     place
 }
@@ -164,12 +198,20 @@ fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
 pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Failure> {
     let mut url = url.clone();
     for _ in 0..=MAX_REDIRECTS {
-        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]);
-        let response = fetcher.fetch(Method::GET, &url, headers, Bytes::new()).await?;
-        let next = response.headers().get(LOCATION).and_then(|next| url.join(next.to_str().ok()?).ok());
+        let headers =
+            HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static("application/json"))]);
+        let response = fetcher
+            .fetch(Method::GET, &url, headers, Bytes::new())
+            .await?;
+        let next = response
+            .headers()
+            .get(LOCATION)
+            .and_then(|next| url.join(next.to_str().ok()?).ok());
         match (response.status(), next) {
             (StatusCode::OK, _) => {
-                return Ok(serde_json::from_slice(response.body()).ok().filter(Value::is_object));
+                return Ok(serde_json::from_slice(response.body())
+                    .ok()
+                    .filter(Value::is_object));
             }
             (status, Some(next)) if status.is_redirection() => url = next,
             (status, _) if is_outage(status) => {
@@ -178,5 +220,8 @@ pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Fai
             _ => return Ok(None),
         }
     }
-    Err(Failure::new(format!("{} redirects too many times", url.authority())))
+    Err(Failure::new(format!(
+        "{} redirects too many times",
+        url.authority()
+    )))
 }

@@ -39,17 +39,28 @@ impl IssuerKeys {
         let shared = self.0.get_with_by_ref(issuer, Arc::default);
         let mut set = shared.lock().await;
         let suffices = set.keys.as_ref().is_some_and(|(keys, since)| {
-            since.elapsed() < KEYS_FRESH && key_id.is_none_or(|id| keys.iter().any(|key| key["kid"] == id))
+            since.elapsed() < KEYS_FRESH
+                && key_id.is_none_or(|id| keys.iter().any(|key| key["kid"] == id))
         });
-        if !suffices && set.last_asked.as_ref().is_none_or(|(at, _)| at.elapsed() >= KEYS_ASKED_AT_MOST_EVERY)
+        if !suffices
+            && set
+                .last_asked
+                .as_ref()
+                .is_none_or(|(at, _)| at.elapsed() >= KEYS_ASKED_AT_MOST_EVERY)
         {
             // Set first, so that a caller who hangs up has still used the turn.
             set.last_asked = Some((Instant::now(), None));
-            let failure =
-                fetch_keys(fetcher, issuer).await.map(|keys| set.keys = Some((keys, Instant::now()))).err();
+            let failure = fetch_keys(fetcher, issuer)
+                .await
+                .map(|keys| set.keys = Some((keys, Instant::now())))
+                .err();
             set.last_asked = Some((Instant::now(), failure));
         }
-        match set.keys.as_ref().filter(|(_, since)| since.elapsed() < KEYS_USABLE) {
+        match set
+            .keys
+            .as_ref()
+            .filter(|(_, since)| since.elapsed() < KEYS_USABLE)
+        {
             Some((keys, _)) => Ok(keys.clone()),
             None => Err(set
                 .last_asked
@@ -62,8 +73,11 @@ impl IssuerKeys {
 
 async fn fetch_keys(fetcher: &Fetcher, issuer: &str) -> Result<Arc<[Value]>, Failure> {
     let server = Server::discover(fetcher, issuer).await?;
-    let document =
-        get_json(fetcher, &server.endpoint(&server.jwks_uri, "jwks_uri")?).await?.unwrap_or_default();
-    let keys = document["keys"].as_array().ok_or_else(|| Failure::new("its `jwks_uri` serves no key set"))?;
+    let document = get_json(fetcher, &server.endpoint(&server.jwks_uri, "jwks_uri")?)
+        .await?
+        .unwrap_or_default();
+    let keys = document["keys"]
+        .as_array()
+        .ok_or_else(|| Failure::new("its `jwks_uri` serves no key set"))?;
     Ok(keys.iter().take(64).cloned().collect())
 }

@@ -32,12 +32,14 @@ impl Claims {
 
 /// The claims, unverified; none for a token that is not a JWT.
 pub fn peek(token: &Secret) -> Claims {
-    let payload = token
-        .expose()
-        .split('.')
-        .nth(1)
-        .and_then(|part| base64::Engine::decode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, part).ok());
-    Claims(payload.and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default())
+    let payload = token.expose().split('.').nth(1).and_then(|part| {
+        base64::Engine::decode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, part).ok()
+    });
+    Claims(
+        payload
+            .and_then(|json| serde_json::from_slice(&json).ok())
+            .unwrap_or_default(),
+    )
 }
 
 pub fn key_id(token: &Secret) -> Option<String> {
@@ -45,7 +47,12 @@ pub fn key_id(token: &Secret) -> Option<String> {
 }
 
 /// Signs with the algorithm that suits the PEM key.
-pub fn sign(claims: &Value, kind: &str, key_id: Option<&str>, pem: &Secret) -> Result<Secret, &'static str> {
+pub fn sign(
+    claims: &Value,
+    kind: &str,
+    key_id: Option<&str>,
+    pem: &Secret,
+) -> Result<Secret, &'static str> {
     let pem = pem.expose().as_bytes();
     let keys = [
         (Algorithm::ES256, EncodingKey::from_ec_pem(pem)),
@@ -54,11 +61,16 @@ pub fn sign(claims: &Value, kind: &str, key_id: Option<&str>, pem: &Secret) -> R
         (Algorithm::EdDSA, EncodingKey::from_ed_pem(pem)),
     ];
     let signed = keys.into_iter().find_map(|(algorithm, key)| {
-        let header =
-            Header { typ: Some(kind.to_owned()), kid: key_id.map(str::to_owned), ..Header::new(algorithm) };
+        let header = Header {
+            typ: Some(kind.to_owned()),
+            kid: key_id.map(str::to_owned),
+            ..Header::new(algorithm)
+        };
         jsonwebtoken::encode(&header, claims, &key.ok()?).ok()
     });
-    signed.map(Secret::new).ok_or("the private key is not an RSA, P-256, P-384 or Ed25519 key in PKCS#8 PEM")
+    signed
+        .map(Secret::new)
+        .ok_or("the private key is not an RSA, P-256, P-384 or Ed25519 key in PKCS#8 PEM")
 }
 
 /// Checks the signature against one of `keys` (JWKs), then the times, the audience and the issuer.
@@ -86,8 +98,9 @@ pub fn verify(
     };
     let mut fault = "no key of its issuer signed it";
     for key in keys.iter().filter(suits) {
-        let Some(key) =
-            serde_json::from_value::<Jwk>(key.clone()).ok().and_then(|jwk| DecodingKey::from_jwk(&jwk).ok())
+        let Some(key) = serde_json::from_value::<Jwk>(key.clone())
+            .ok()
+            .and_then(|jwk| DecodingKey::from_jwk(&jwk).ok())
         else {
             continue;
         };

@@ -44,7 +44,11 @@ pub async fn register(
             if !scopes.is_empty() && scopes.iter().all(|scope| server.has_scope(scope)) {
                 metadata["scope"] = scopes.join(" ").into();
             }
-            ("client_credentials", &[ClientSecretBasic, ClientSecretPost][..], metadata)
+            (
+                "client_credentials",
+                &[ClientSecretBasic, ClientSecretPost][..],
+                metadata,
+            )
         }
         ClientPurpose::Browser { redirect_uri } => {
             let is_from_file =
@@ -56,30 +60,58 @@ pub async fn register(
                 "redirect_uris": [redirect_uri],
                 "application_type": if is_from_file { "native" } else { "web" },
             });
-            ("authorization_code", &[ClientSecretBasic, ClientSecretPost, Public][..], metadata)
+            (
+                "authorization_code",
+                &[ClientSecretBasic, ClientSecretPost, Public][..],
+                metadata,
+            )
         }
     };
     let host = endpoint.authority();
-    let asked = methods.iter().copied().find(|&method| server.takes_auth(method.into()));
+    let asked = methods
+        .iter()
+        .copied()
+        .find(|&method| server.takes_auth(method.into()));
     let asked = asked.ok_or_else(|| {
-        Failure::new(format!("{host} offers no client authentication that can be registered unattended"))
+        Failure::new(format!(
+            "{host} offers no client authentication that can be registered unattended"
+        ))
     })?;
     metadata["token_endpoint_auth_method"] = json!(asked);
 
     let json = HeaderValue::from_static("application/json");
     let headers = HeaderMap::from_iter([(ACCEPT, json.clone()), (CONTENT_TYPE, json)]);
-    let response = fetcher.fetch(Method::POST, &endpoint, headers, metadata.to_string().into()).await?;
+    let response = fetcher
+        .fetch(
+            Method::POST,
+            &endpoint,
+            headers,
+            metadata.to_string().into(),
+        )
+        .await?;
     let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
     let client_id = reply["client_id"]
         .as_str()
         .filter(|id| response.status().is_success() && (1..=2048).contains(&id.len()));
-    let client_id = client_id
-        .ok_or_else(|| Failure::answered(host, &response, reply["error"].as_str().and_then(error_code)))?;
+    let client_id = client_id.ok_or_else(|| {
+        Failure::answered(
+            host,
+            &response,
+            reply["error"].as_str().and_then(error_code),
+        )
+    })?;
 
-    if reply["grant_types"].as_array().is_some_and(|granted| granted.iter().all(|granted| granted != grant)) {
-        return Err(Failure::new(format!("{host} registered the client without the {grant} grant")));
+    if reply["grant_types"]
+        .as_array()
+        .is_some_and(|granted| granted.iter().all(|granted| granted != grant))
+    {
+        return Err(Failure::new(format!(
+            "{host} registered the client without the {grant} grant"
+        )));
     }
-    let secret = reply["client_secret"].as_str().and_then(|secret| Secret::credential(secret).ok());
+    let secret = reply["client_secret"]
+        .as_str()
+        .and_then(|secret| Secret::credential(secret).ok());
     let auth = match reply["token_endpoint_auth_method"].as_str() {
         Some(granted) => granted.parse().ok(),
         None => Some(if secret.is_some() { asked } else { Public }),
@@ -88,7 +120,9 @@ pub async fn register(
     Ok(Registered {
         client_id: client_id.to_owned(),
         auth: auth.ok_or_else(|| {
-            Failure::new(format!("{host} registered the client with an authentication that cannot be used"))
+            Failure::new(format!(
+                "{host} registered the client with an authentication that cannot be used"
+            ))
         })?,
         secret,
         expires_at: reply["client_secret_expires_at"]

@@ -23,35 +23,55 @@ impl Tokens {
     /// `sent` are the secrets in the request, which a hostile error code must not carry back out.
     pub fn read(server: &str, response: &Response<Bytes>, sent: &[&str]) -> Result<Self, Failure> {
         // The media type is often wrong, so the body decides between JSON and a form.
-        let body = response.body().strip_prefix("\u{feff}".as_bytes()).unwrap_or(response.body());
+        let body = response
+            .body()
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(response.body());
         let mut fields: Map<String, Value> = serde_json::from_slice(body).unwrap_or_else(|_| {
             form_urlencoded::parse(body.trim_ascii())
                 .map(|(name, value)| (name.into(), value.into()))
                 .collect()
         });
 
-        let error = fields.get("error").filter(|error| !error.is_null() && *error != "").cloned();
+        let error = fields
+            .get("error")
+            .filter(|error| !error.is_null() && *error != "")
+            .cloned();
         let has_failed = error.is_some() || fields.get("ok") == Some(&Value::Bool(false));
         // Slack puts the user's token here, and its bot's at the top.
-        if let Some(Value::Object(user)) =
-            fields.remove("authed_user").filter(|user| user["access_token"].is_string())
+        if let Some(Value::Object(user)) = fields
+            .remove("authed_user")
+            .filter(|user| user["access_token"].is_string())
         {
             fields = user;
         }
         let read = if has_failed || !response.status().is_success() {
             let code = error.as_ref().and_then(Value::as_str).and_then(error_code);
-            Err(Failure::answered(server, response, code.filter(|code| !quotes_any(code, sent))))
+            Err(Failure::answered(
+                server,
+                response,
+                code.filter(|code| !quotes_any(code, sent)),
+            ))
         } else {
             Self::from_fields(server, &fields, sent)
         };
         read.map_err(|failure| {
-            let rotated = fields.get("refresh_token").filter(|_| response.status().is_success());
+            let rotated = fields
+                .get("refresh_token")
+                .filter(|_| response.status().is_success());
             let refresh_token = rotated.and_then(|token| Secret::credential(token.as_str()?).ok());
-            Failure { refresh_token, ..failure }
+            Failure {
+                refresh_token,
+                ..failure
+            }
         })
     }
 
-    fn from_fields(server: &str, fields: &Map<String, Value>, sent: &[&str]) -> Result<Self, Failure> {
+    fn from_fields(
+        server: &str,
+        fields: &Map<String, Value>,
+        sent: &[&str],
+    ) -> Result<Self, Failure> {
         let unusable = |why: &str| Failure::new(format!("{server} sent {why}"));
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
         let secret = |name: &str| text(name).and_then(|text| Secret::credential(text).ok());
@@ -66,32 +86,55 @@ impl Tokens {
         let seconds = fields
             .get("expires_in")
             .and_then(|life| life.as_f64().or_else(|| life.as_str()?.trim().parse().ok()));
-        // Zero means "does not expire" to some servers; the cast takes what is negative to zero too.
+        // Zero means "does not expire" to some servers; the cast takes what is negative to zero
+        // too.
         let stated = seconds
             .filter(|seconds| *seconds != 0.0)
             .map(|seconds| Timestamp::now() + Duration::from_millis((seconds * 1000.0) as u64));
-        let expires_at = stated.into_iter().chain(jwt::peek(&access).expires_at()).min();
+        let expires_at = stated
+            .into_iter()
+            .chain(jwt::peek(&access).expires_at())
+            .min();
         if expires_at.is_some_and(Timestamp::has_passed) {
-            return Err(unusable("a token that has already expired; check both clocks"));
+            return Err(unusable(
+                "a token that has already expired; check both clocks",
+            ));
         }
         let refresh = secret("refresh_token");
         // Admins read the scopes, and may not read a token.
-        let tokens = [Some(&access), refresh.as_ref()].into_iter().flatten().map(Secret::expose);
+        let tokens = [Some(&access), refresh.as_ref()]
+            .into_iter()
+            .flatten()
+            .map(Secret::expose);
         let secrets = Echoes::of(tokens.chain(sent.iter().copied()));
         let is_harmless = |scope: &&str| secrets.find_in_any_case(scope).is_empty();
-        let scopes = text("scope").map(|scopes| super::scopes(scopes.split([' ', ',']).filter(is_harmless)));
-        Ok(Self { access, refresh, id: secret("id_token"), expires_at, scopes })
+        let scopes =
+            text("scope").map(|scopes| super::scopes(scopes.split([' ', ',']).filter(is_harmless)));
+        Ok(Self {
+            access,
+            refresh,
+            id: secret("id_token"),
+            expires_at,
+            scopes,
+        })
     }
 }
 
 /// Whether an error code has a secret in it, or a piece of one, since a code is cut to 48 bytes.
 fn quotes_any(code: &str, secrets: &[&str]) -> bool {
     const PIECE_BYTES: usize = 12;
-    let is_plain_words = code.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    let is_plain_words = code
+        .bytes()
+        .all(|byte| byte.is_ascii_lowercase() || byte == b'_');
     let shares_a_piece = |secret: &str| {
         let mut pieces = code.as_bytes().windows(PIECE_BYTES);
-        !is_plain_words && pieces.any(|piece| memchr::memmem::find(secret.as_bytes(), piece).is_some())
+        !is_plain_words
+            && pieces.any(|piece| memchr::memmem::find(secret.as_bytes(), piece).is_some())
     };
-    secrets.iter().any(|secret| code.contains(secret) || shares_a_piece(secret))
-        || !Echoes::of(secrets.iter().copied()).find_in_any_case(code).is_empty()
+    secrets
+        .iter()
+        .any(|secret| code.contains(secret) || shares_a_piece(secret))
+        || !Echoes::of(secrets.iter().copied())
+            .find_in_any_case(code)
+            .is_empty()
 }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::{Action, Credential, Injected, MadeBy, Origin, RequestLine, Resolution, Rule, Snapshot};
+use super::{
+    Action, Credential, Injected, MadeBy, Origin, RequestLine, Resolution, Rule, Snapshot,
+};
 use crate::refusal::{Code, Refusal};
 use crate::text::Slug;
 
@@ -33,7 +35,10 @@ enum CredentialId {
 
 impl CredentialId {
     fn of(credential: &Credential) -> Self {
-        credential.id.clone().map_or_else(|| Self::Declared(credential.name.clone()), Self::Stored)
+        credential
+            .id
+            .clone()
+            .map_or_else(|| Self::Declared(credential.name.clone()), Self::Stored)
     }
 }
 
@@ -45,10 +50,14 @@ impl Snapshot {
         action: &Action<'_>,
         permissions: Option<Arc<[String]>>,
     ) -> StreamAuthorization {
-        let sent = action.injections().filter_map(|injection| match injection.what {
-            Injected::Stored(resolution) => Some(CredentialId::of(&resolution.winner.credential)),
-            Injected::Token(_) => None,
-        });
+        let sent = action
+            .injections()
+            .filter_map(|injection| match injection.what {
+                Injected::Stored(resolution) => {
+                    Some(CredentialId::of(&resolution.winner.credential))
+                }
+                Injected::Token(_) => None,
+            });
         StreamAuthorization {
             method: request.method.clone(),
             origin: request.origin.clone(),
@@ -56,54 +65,77 @@ impl Snapshot {
             incarnation: self.incarnation.clone(),
             sent: sent.collect(),
             enforced: self.enforced_ids(request.origin).collect(),
-            tool: rule.filter(|rule| !rule.is_from_file()).map(|rule| rule.made_by.clone()),
+            tool: rule
+                .filter(|rule| !rule.is_from_file())
+                .map(|rule| rule.made_by.clone()),
             delegated: permissions.map(|needed| (needed, self.delegations.clone())),
         }
     }
 
     pub fn reauthorize(&self, authorization: &StreamAuthorization) -> Result<(), Refusal> {
-        self.decide(&authorization.method, authorization.origin.clone(), &authorization.path).action?;
+        self.decide(
+            &authorization.method,
+            authorization.origin.clone(),
+            &authorization.path,
+        )
+        .action?;
         // A control plane of an earlier version states no incarnation.
-        let is_same_agent = [&self.incarnation, &authorization.incarnation].iter().any(|id| id.is_empty())
+        let is_same_agent = [&self.incarnation, &authorization.incarnation]
+            .iter()
+            .any(|id| id.is_empty())
             || self.incarnation == authorization.incarnation;
-        let has_tool =
-            |tool: &MadeBy| self.rules.covering(&authorization.origin).any(|rule| rule.made_by == *tool);
+        let has_tool = |tool: &MadeBy| {
+            self.rules
+                .covering(&authorization.origin)
+                .any(|rule| rule.made_by == *tool)
+        };
         let holds = is_same_agent
-            && authorization.sent.iter().all(|sent| self.still_goes_to(sent, &authorization.origin))
+            && authorization
+                .sent
+                .iter()
+                .all(|sent| self.still_goes_to(sent, &authorization.origin))
             && authorization.tool.as_ref().is_none_or(has_tool)
             && self.enforced_ids(&authorization.origin).all(|enforced| {
                 authorization.enforced.contains(&enforced) || authorization.sent.contains(&enforced)
             });
         if !holds {
             return Err(Code::CredentialUnavailable.because(
-                "The credential that this request began with no longer applies. The upstream may have acted \
-                 on the request.",
+                "The credential that this request began with no longer applies. The upstream may \
+                 have acted on the request.",
             ));
         }
         // A remote control plane can issue a token before the feed that has its grant arrives.
         if let Some((needed, stamp)) = &authorization.delegated
             && *stamp != self.delegations
-            && !needed.iter().all(|permission| self.permissions.contains(permission))
+            && !needed
+                .iter()
+                .all(|permission| self.permissions.contains(permission))
         {
-            return Err(Code::DelegationRequired.because("The grant that this request began under is gone."));
+            return Err(Code::DelegationRequired
+                .because("The grant that this request began under is gone."));
         }
         Ok(())
     }
 
     fn enforced_ids(&self, origin: &Origin) -> impl Iterator<Item = CredentialId> {
-        self.enforced_near(origin).map(|resolution| CredentialId::of(&resolution.winner.credential))
+        self.enforced_near(origin)
+            .map(|resolution| CredentialId::of(&resolution.winner.credential))
     }
 
     fn still_goes_to(&self, id: &CredentialId, origin: &Origin) -> bool {
         let visible = self.cascade.resolutions().flat_map(Resolution::candidates);
-        visible.map(|candidate| &candidate.credential).any(|credential| {
-            match id {
-                CredentialId::Stored(id) => {
-                    credential.id.as_ref() == Some(id) && credential.destinations.covers(origin)
+        visible
+            .map(|candidate| &candidate.credential)
+            .any(|credential| {
+                match id {
+                    CredentialId::Stored(id) => {
+                        credential.id.as_ref() == Some(id) && credential.destinations.covers(origin)
+                    }
+                    // Its destinations may just follow the rules, and those may be edited.
+                    CredentialId::Declared(name) => {
+                        credential.is_declared() && credential.name == *name
+                    }
                 }
-                // Its destinations may just follow the rules, and those may be edited.
-                CredentialId::Declared(name) => credential.is_declared() && credential.name == *name,
-            }
-        })
+            })
     }
 }

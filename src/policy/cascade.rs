@@ -28,7 +28,11 @@ impl Placement {
     pub fn or_defaults(&self) -> Lineage {
         let [org, workspace, agent] =
             [&self.org, &self.workspace, &self.agent].map(|id| id.clone().unwrap_or_default());
-        Lineage { org, workspace, agent }
+        Lineage {
+            org,
+            workspace,
+            agent,
+        }
     }
 }
 
@@ -70,7 +74,8 @@ impl Tier {
     /// None where the credential does not reach the viewer.
     fn of(credential: &Credential, lineage: &Lineage, acting: Acting) -> Option<Self> {
         let scope = credential.scope;
-        if credential.scope_id != *lineage.id_of(scope) || (acting, scope) == (Acting::Org, Scope::Workspace)
+        if credential.scope_id != *lineage.id_of(scope)
+            || (acting, scope) == (Acting::Org, Scope::Workspace)
         {
             return None;
         }
@@ -97,7 +102,8 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// Lower is stronger. A local file never outranks what the control plane enforces, nor wins a tie.
+    /// Lower is stronger. A local file never outranks what the control plane enforces, nor wins a
+    /// tie.
     pub fn rank(&self) -> (bool, Tier, bool) {
         let declared = self.credential.is_declared();
         (declared || !self.tier.is_enforced(), self.tier, declared)
@@ -116,12 +122,14 @@ impl Resolution {
         std::iter::once(&self.winner).chain(&self.overridden)
     }
 
-    /// Whether `reference` names any of its candidates, even one whose name a nearer scope has taken.
+    /// Whether `reference` names any of its candidates, even one whose name a nearer scope has
+    /// taken.
     pub(super) fn answers_to(&self, reference: &Reference) -> bool {
-        self.candidates().any(|Candidate { credential, .. }| match reference {
-            Reference::Name(name) => credential.name == *name,
-            Reference::Service(service) => credential.service == *service,
-        })
+        self.candidates()
+            .any(|Candidate { credential, .. }| match reference {
+                Reference::Name(name) => credential.name == *name,
+                Reference::Service(service) => credential.service == *service,
+            })
     }
 }
 
@@ -140,7 +148,10 @@ impl Cascade {
         let mut visible: Vec<_> = credentials
             .into_iter()
             .filter_map(|credential| {
-                Some(Candidate { tier: Tier::of(&credential, lineage, acting)?, credential })
+                Some(Candidate {
+                    tier: Tier::of(&credential, lineage, acting)?,
+                    credential,
+                })
             })
             .collect();
         visible.sort_by_key(Candidate::rank);
@@ -148,14 +159,21 @@ impl Cascade {
         let mut cascade = Self::default();
         for candidate in visible {
             let Credential { name, service, .. } = &candidate.credential;
-            cascade.service_of.entry(name.clone()).or_insert_with(|| service.clone());
+            cascade
+                .service_of
+                .entry(name.clone())
+                .or_insert_with(|| service.clone());
             match cascade.by_service.get_mut(service) {
                 Some(resolution) => resolution.overridden.push(candidate),
                 None => {
                     let service = service.clone();
-                    cascade
-                        .by_service
-                        .insert(service, Resolution { winner: candidate, overridden: Vec::new() });
+                    cascade.by_service.insert(
+                        service,
+                        Resolution {
+                            winner: candidate,
+                            overridden: Vec::new(),
+                        },
+                    );
                 }
             }
         }
@@ -171,7 +189,8 @@ impl Cascade {
 
     /// Whether the stored credential `id` wins for its service.
     pub fn is_winner(&self, id: &str) -> bool {
-        self.resolutions().any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
+        self.resolutions()
+            .any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
     }
 
     /// One for each service, by the service's name.

@@ -6,8 +6,8 @@ use http::Method;
 
 use super::overrides::reflects_headers;
 use super::{
-    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference, Resolution, Rule,
-    Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
+    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference,
+    Resolution, Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
 };
 use crate::refusal::{Code, Refusal};
 
@@ -30,7 +30,10 @@ pub struct Decision<'a> {
 #[derive(Debug)]
 pub enum Action<'a> {
     Pass,
-    Inject { main: Injection<'a>, companions: Vec<Injection<'a>> },
+    Inject {
+        main: Injection<'a>,
+        companions: Vec<Injection<'a>>,
+    },
 }
 
 #[derive(Debug)]
@@ -57,7 +60,10 @@ impl<'a> Action<'a> {
 
 impl Snapshot {
     pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<ConnectAction, Refusal> {
-        let origin = Origin { scheme: Scheme::Https, endpoint: endpoint.clone() };
+        let origin = Origin {
+            scheme: Scheme::Https,
+            endpoint: endpoint.clone(),
+        };
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
             return Ok(ConnectAction::Intercept);
         }
@@ -80,12 +86,20 @@ impl Snapshot {
             Ok(None) => (None, self.unmatched(&origin, path)),
             Err(refusal) => (None, Err(refusal)),
         };
-        Decision { origin, rule, reserved, action }
+        Decision {
+            origin,
+            rule,
+            reserved,
+            action,
+        }
     }
 
     /// Whether the reply is to be scrubbed. A host may repeat a secret where no rule sends one.
     pub fn scrubs(&self, rule: Option<&Rule>, endpoint: &Endpoint) -> bool {
-        rule.map_or_else(|| self.rules.at(endpoint).any(|(_, other)| other.scrub), |rule| rule.scrub)
+        rule.map_or_else(
+            || self.rules.at(endpoint).any(|(_, other)| other.scrub),
+            |rule| rule.scrub,
+        )
     }
 
     pub(super) fn first_fit(
@@ -97,7 +111,8 @@ impl Snapshot {
         for block in self.blocks.covering(origin) {
             if block.applies_to(path)? {
                 return Err(Code::ToolBlocked.because(format!(
-                    "The tool `{}` is blocked by this agent's {1}. Use another tool, or ask the {1}'s admin.",
+                    "The tool `{}` is blocked by this agent's {1}. Use another tool, or ask the \
+                     {1}'s admin.",
                     block.tool, block.scope
                 )));
             }
@@ -107,14 +122,18 @@ impl Snapshot {
                 continue;
             }
             if position > 0 {
-                let loose = PlainPath::new(path).ok().map(|plain| LoosePath::new(&plain));
+                let loose = PlainPath::new(path)
+                    .ok()
+                    .map(|plain| LoosePath::new(&plain));
                 let mut earlier = self.rules.covering(origin).take(position);
                 if earlier.any(|earlier| {
-                    earlier.could_claim(method, loose.as_ref(), rule) && !self.would_widen(earlier, origin)
+                    earlier.could_claim(method, loose.as_ref(), rule)
+                        && !self.would_widen(earlier, origin)
                 }) {
                     return Err(Code::AmbiguousPath.because(
-                        "Some servers would read this request as one for another rule. Write the method and \
-                         the path as that rule does, in the same case and with no final slash.",
+                        "Some servers would read this request as one for another rule. Write the \
+                         method and the path as that rule does, in the same case and with no \
+                         final slash.",
                     ));
                 }
             }
@@ -129,7 +148,10 @@ impl Snapshot {
         if rule.vouching == Vouching::Whole {
             return false;
         }
-        let Ok(Injection { what: Injected::Stored(resolution), .. }) = self.main_injection(rule, origin)
+        let Ok(Injection {
+            what: Injected::Stored(resolution),
+            ..
+        }) = self.main_injection(rule, origin)
         else {
             return false;
         };
@@ -137,31 +159,41 @@ impl Snapshot {
         if rule.vouching == Vouching::Url && tier.is_enforced() {
             return false;
         }
-        let sends_it =
-            |local: &Rule| tier.is_enforced() || local.references().any(|named| resolution.answers_to(named));
+        let sends_it = |local: &Rule| {
+            tier.is_enforced() || local.references().any(|named| resolution.answers_to(named))
+        };
         (credential.is_declared() || credential.scope == Scope::Org)
-            && self.rules.covering(origin).any(|other| other.is_from_file() && sends_it(other))
+            && self
+                .rules
+                .covering(origin)
+                .any(|other| other.is_from_file() && sends_it(other))
     }
 
     /// The credential that `rule` sends where it fits. None if it sends a token, or cannot be met.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
-        let resolution =
-            match (self.main_injection(rule, &rule.destination.sample()).map(|main| main.what), &rule.source)
-            {
-                (Ok(Injected::Stored(resolution)), _) => {
-                    self.cascade.find(&Reference::Service(resolution.winner.credential.service.clone()))
-                }
-                // It may be bound to only some of a wildcard's hosts.
-                (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => self.cascade.find(named),
-                _ => None,
-            };
+        let resolution = match (
+            self.main_injection(rule, &rule.destination.sample())
+                .map(|main| main.what),
+            &rule.source,
+        ) {
+            (Ok(Injected::Stored(resolution)), _) => self.cascade.find(&Reference::Service(
+                resolution.winner.credential.service.clone(),
+            )),
+            // It may be bound to only some of a wildcard's hosts.
+            (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => {
+                self.cascade.find(named)
+            }
+            _ => None,
+        };
         resolution.map(|resolution| &resolution.winner)
     }
 
     /// An enforced credential's own places, and those where a rule would put it.
     fn reserved_at(&self, origin: &Origin) -> Vec<&InjectAs> {
-        let mut reserved: Vec<_> =
-            self.enforced_near(origin).flat_map(|resolution| reserved_forms(resolution, origin)).collect();
+        let mut reserved: Vec<_> = self
+            .enforced_near(origin)
+            .flat_map(|resolution| reserved_forms(resolution, origin))
+            .collect();
         if !reserved.is_empty() {
             reserved.extend(self.rules.covering(origin).flat_map(|rule| &rule.inject));
         }
@@ -174,37 +206,60 @@ impl Snapshot {
                 .covering(origin)
                 .any(|url| PlainPath::new(path).is_ok_and(|path| path.is_within(url.path())))
         };
-        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.covers(origin) && !is_open_tool() {
+        if self.egress.unmatched == Unmatched::Deny
+            && !self.egress.allow.covers(origin)
+            && !is_open_tool()
+        {
             return Err(denied(origin.clone()));
         }
         Ok(Action::Pass)
     }
 
-    fn apply<'a>(&'a self, rule: &'a Rule, method: &Method, origin: &Origin) -> Result<Action<'a>, Refusal> {
+    fn apply<'a>(
+        &'a self,
+        rule: &'a Rule,
+        method: &Method,
+        origin: &Origin,
+    ) -> Result<Action<'a>, Refusal> {
         if reflects_headers(method) {
-            return Err(Code::BadRequest.because("TRACE would echo the credential. Use another method."));
+            return Err(
+                Code::BadRequest.because("TRACE would echo the credential. Use another method.")
+            );
         }
         let main = self.main_injection(rule, origin)?;
         let mut companions = Vec::new();
         for (reference, form) in &rule.companions {
-            if main.forms.iter().all(|taken| taken.location() != form.location()) {
+            if main
+                .forms
+                .iter()
+                .all(|taken| taken.location() != form.location())
+            {
                 let holder = self.enforced_at(origin).find(|resolution| {
-                    own_forms(resolution, origin, &[]).iter().any(|own| own.location() == form.location())
+                    own_forms(resolution, origin, &[])
+                        .iter()
+                        .any(|own| own.location() == form.location())
                 });
                 let resolution = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
-                companions
-                    .push(Injection { what: Injected::Stored(resolution), forms: slice::from_ref(form) });
+                companions.push(Injection {
+                    what: Injected::Stored(resolution),
+                    forms: slice::from_ref(form),
+                });
             }
         }
         Ok(Action::Inject { main, companions })
     }
 
-    fn main_injection<'a>(&'a self, rule: &'a Rule, origin: &Origin) -> Result<Injection<'a>, Refusal> {
+    fn main_injection<'a>(
+        &'a self,
+        rule: &'a Rule,
+        origin: &Origin,
+    ) -> Result<Injection<'a>, Refusal> {
         let named = match &rule.source {
             Source::Stored(reference) => self.cascade.find(reference),
             Source::Token(_) => None,
         };
-        let is_named = |resolution: &Resolution| named.is_some_and(|named| std::ptr::eq(named, resolution));
+        let is_named =
+            |resolution: &Resolution| named.is_some_and(|named| std::ptr::eq(named, resolution));
         let enforced = self
             .enforced_at(origin)
             .min_by_key(|resolution| (resolution.winner.rank(), !is_named(resolution)));
@@ -219,10 +274,20 @@ impl Snapshot {
             Source::Token(token) => (Injected::Token(token), InjectAs::bearer()),
             Source::Stored(reference) => {
                 let resolution = self.bound(reference, origin)?;
-                (Injected::Stored(resolution), own_forms(resolution, origin, &[]))
+                (
+                    Injected::Stored(resolution),
+                    own_forms(resolution, origin, &[]),
+                )
             }
         };
-        Ok(Injection { what, forms: if rule.inject.is_empty() { defaults } else { &rule.inject } })
+        Ok(Injection {
+            what,
+            forms: if rule.inject.is_empty() {
+                defaults
+            } else {
+                &rule.inject
+            },
+        })
     }
 
     /// The winner that `reference` leads to, provided that it may go to `origin`.
@@ -240,9 +305,12 @@ impl Snapshot {
         let credential = &resolution.winner.credential;
         if !credential.destinations.covers(origin) {
             return Err(Code::CredentialUnavailable.because(format!(
-                "The credential `{}` ({}) wins for the service `{}`, but is not bound to {origin}. An operator \
-                 can add that to its destinations, or put another in its place.",
-                credential.name, resolution.winner.tier.describe(), credential.service
+                "The credential `{}` ({}) wins for the service `{}`, but is not bound to \
+                 {origin}. An operator can add that to its destinations, or put another in its \
+                 place.",
+                credential.name,
+                resolution.winner.tier.describe(),
+                credential.service
             )));
         }
         Ok(resolution)
@@ -258,9 +326,17 @@ fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [Injec
 }
 
 /// The winner's own form, else `fallback`, else Bearer.
-fn own_forms<'a>(resolution: &'a Resolution, origin: &Origin, fallback: &'a [InjectAs]) -> &'a [InjectAs] {
+fn own_forms<'a>(
+    resolution: &'a Resolution,
+    origin: &Origin,
+    fallback: &'a [InjectAs],
+) -> &'a [InjectAs] {
     let own = resolution.winner.credential.forms_at(origin);
-    own.unwrap_or(if fallback.is_empty() { InjectAs::bearer() } else { fallback })
+    own.unwrap_or(if fallback.is_empty() {
+        InjectAs::bearer()
+    } else {
+        fallback
+    })
 }
 
 fn denied(origin: Origin) -> Refusal {

@@ -30,9 +30,17 @@ enum Hosts {
 impl Destination {
     /// The one origin this names, unless it is a wildcard.
     pub fn origin(&self) -> Option<Origin> {
-        let Hosts::Exactly(host) = &self.hosts else { return None };
-        let endpoint = Endpoint { host: host.clone(), port: self.port };
-        Some(Origin { scheme: self.scheme, endpoint })
+        let Hosts::Exactly(host) = &self.hosts else {
+            return None;
+        };
+        let endpoint = Endpoint {
+            host: host.clone(),
+            port: self.port,
+        };
+        Some(Origin {
+            scheme: self.scheme,
+            endpoint,
+        })
     }
 
     /// An origin that falls under this. For a wildcard, it is one that nothing names exactly.
@@ -41,7 +49,13 @@ impl Destination {
             Hosts::Exactly(host) => host.clone(),
             Hosts::Below(domain) => Host::Name(format!("*.{domain}").into()),
         };
-        Origin { scheme: self.scheme, endpoint: Endpoint { host, port: self.port } }
+        Origin {
+            scheme: self.scheme,
+            endpoint: Endpoint {
+                host,
+                port: self.port,
+            },
+        }
     }
 
     pub fn is_wildcard(&self) -> bool {
@@ -50,20 +64,28 @@ impl Destination {
 
     /// The same hosts under one scheme and port, for what holds of a host however it is reached.
     pub fn on_any_port(&self) -> Self {
-        Self { scheme: Scheme::Https, hosts: self.hosts.clone(), port: ANY_PORT }
+        Self {
+            scheme: Scheme::Https,
+            hosts: self.hosts.clone(),
+            port: ANY_PORT,
+        }
     }
 
     /// Whether some origin falls under both.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let is_below =
-            |name: &str, domain: &str| name.strip_suffix(domain).is_some_and(|rest| rest.ends_with('.'));
+        let is_below = |name: &str, domain: &str| {
+            name.strip_suffix(domain)
+                .is_some_and(|rest| rest.ends_with('.'))
+        };
         (self.scheme, self.port) == (other.scheme, other.port)
             && match (&self.hosts, &other.hosts) {
                 (Hosts::Below(ours), Hosts::Below(theirs)) => {
                     ours == theirs || is_below(ours, theirs) || is_below(theirs, ours)
                 }
                 (Hosts::Exactly(Host::Name(name)), Hosts::Below(domain))
-                | (Hosts::Below(domain), Hosts::Exactly(Host::Name(name))) => is_below(name, domain),
+                | (Hosts::Below(domain), Hosts::Exactly(Host::Name(name))) => {
+                    is_below(name, domain)
+                }
                 (ours, theirs) => ours == theirs,
             }
     }
@@ -71,7 +93,11 @@ impl Destination {
 
 impl From<Origin> for Destination {
     fn from(Origin { scheme, endpoint }: Origin) -> Self {
-        Self { scheme, hosts: Hosts::Exactly(endpoint.host), port: endpoint.port }
+        Self {
+            scheme,
+            hosts: Hosts::Exactly(endpoint.host),
+            port: endpoint.port,
+        }
     }
 }
 
@@ -85,19 +111,27 @@ impl FromStr for Destination {
         };
         let authority = rest.strip_suffix('/').unwrap_or(rest);
         if authority.contains(['/', '?', '#']) {
-            return Err("a destination is [scheme://]host[:port]; a rule's `paths` takes paths".into());
+            return Err(
+                "a destination is [scheme://]host[:port]; a rule's `paths` takes paths".into(),
+            );
         }
         let (host, port) = split_port(authority)?;
         let domain = host.strip_prefix("*.");
         if domain.unwrap_or(host).contains('*') {
-            return Err("`*` stands only as the first label of a domain, as in *.example.com".into());
+            return Err(
+                "`*` stands only as the first label of a domain, as in *.example.com".into(),
+            );
         }
         let hosts = match domain.map(str::parse).transpose()? {
             None => Hosts::Exactly(host.parse()?),
             Some(Host::Name(domain)) => Hosts::Below(domain),
             Some(Host::Ip(_)) => return Err("an address has no subdomains; drop the `*.`".into()),
         };
-        Ok(Self { scheme, hosts, port: port.unwrap_or(scheme.default_port()) })
+        Ok(Self {
+            scheme,
+            hosts,
+            port: port.unwrap_or(scheme.default_port()),
+        })
     }
 }
 
@@ -155,7 +189,9 @@ impl<T> DestinationMap<T> {
             Hosts::Below(domain) => self.below.get(domain),
         };
         let mut entries = indices?.iter().map(|&index| &self.entries[index]);
-        entries.find(|(filed, _)| filed == destination).map(|(_, value)| value)
+        entries
+            .find(|(filed, _)| filed == destination)
+            .map(|(_, value)| value)
     }
 
     pub fn covers(&self, origin: &Origin) -> bool {
@@ -174,7 +210,9 @@ impl<T> DestinationMap<T> {
 
     /// What names `endpoint` with no wildcard.
     pub fn naming<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a T> {
-        self.at(endpoint).take_while(|(destination, _)| !destination.is_wildcard()).map(|(_, value)| value)
+        self.at(endpoint)
+            .take_while(|(destination, _)| !destination.is_wildcard())
+            .map(|(_, value)| value)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &(Destination, T)> {
@@ -189,7 +227,10 @@ impl<T> DestinationMap<T> {
         self.entries.iter().map(|(_, value)| value)
     }
 
-    pub(super) fn at<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a (Destination, T)> {
+    pub(super) fn at<'a>(
+        &'a self,
+        endpoint: &Endpoint,
+    ) -> impl Iterator<Item = &'a (Destination, T)> {
         self.at_port(&endpoint.host, endpoint.port)
     }
 
@@ -198,7 +239,9 @@ impl<T> DestinationMap<T> {
             Host::Name(name) if !self.below.is_empty() => name,
             _ => "",
         };
-        let parents = name.match_indices('.').map(move |(dot, _)| &name[dot + 1..]);
+        let parents = name
+            .match_indices('.')
+            .map(move |(dot, _)| &name[dot + 1..]);
         self.exact
             .get(host)
             .into_iter()
@@ -211,7 +254,11 @@ impl<T> DestinationMap<T> {
 
 impl<T> Default for DestinationMap<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), exact: HashMap::default(), below: HashMap::default() }
+        Self {
+            entries: Vec::new(),
+            exact: HashMap::default(),
+            below: HashMap::default(),
+        }
     }
 }
 
@@ -223,7 +270,10 @@ impl<T: PartialEq> PartialEq for DestinationMap<T> {
 
 impl<T> FromIterator<(Destination, T)> for DestinationMap<T> {
     fn from_iter<I: IntoIterator<Item = (Destination, T)>>(entries: I) -> Self {
-        let mut map = Self { entries: entries.into_iter().collect(), ..Self::default() };
+        let mut map = Self {
+            entries: entries.into_iter().collect(),
+            ..Self::default()
+        };
         for (index, (destination, _)) in map.entries.iter().enumerate() {
             match &destination.hosts {
                 Hosts::Exactly(host) => map.exact.entry(host.clone()).or_default().push(index),
@@ -238,7 +288,10 @@ pub type DestinationSet = DestinationMap<()>;
 
 impl FromIterator<Destination> for DestinationSet {
     fn from_iter<I: IntoIterator<Item = Destination>>(destinations: I) -> Self {
-        destinations.into_iter().map(|destination| (destination, ())).collect()
+        destinations
+            .into_iter()
+            .map(|destination| (destination, ()))
+            .collect()
     }
 }
 

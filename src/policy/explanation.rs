@@ -4,8 +4,8 @@ use http::Method;
 use serde::Serialize;
 
 use super::{
-    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Origin, RequestLine,
-    Scheme, Scope, Sharing, Snapshot, Tier,
+    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Origin,
+    RequestLine, Scheme, Scope, Sharing, Snapshot, Tier,
 };
 use crate::refusal::Refusal;
 use crate::text::{Invalid, Slug, keywords};
@@ -62,15 +62,30 @@ impl From<&Candidate> for ExplainedCredential {
 impl Snapshot {
     /// `url` is taken as typed: a URL parser would tidy the very paths that the proxy refuses.
     pub fn explain(&self, method: &Method, url: &str) -> Result<(Explanation, Origin), Invalid> {
-        let (scheme, rest) = url.trim().split_once("://").unwrap_or(("https", url.trim()));
+        let (scheme, rest) = url
+            .trim()
+            .split_once("://")
+            .unwrap_or(("https", url.trim()));
         let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        let path = tail.split(['?', '#']).next().filter(|path| !path.is_empty()).unwrap_or("/");
-        let decision = self.decide(method, Origin::parse(Scheme::parse(scheme)?, authority)?, path);
+        let path = tail
+            .split(['?', '#'])
+            .next()
+            .filter(|path| !path.is_empty())
+            .unwrap_or("/");
+        let decision = self.decide(
+            method,
+            Origin::parse(Scheme::parse(scheme)?, authority)?,
+            path,
+        );
 
         let is_tunnel = decision.origin.scheme == Scheme::Https
             && self.decide_connect(&decision.origin.endpoint) == Ok(ConnectAction::Tunnel);
         let mut explanation = Explanation {
-            decision: if is_tunnel { Verdict::Tunnelled } else { Verdict::Passed },
+            decision: if is_tunnel {
+                Verdict::Tunnelled
+            } else {
+                Verdict::Passed
+            },
             upstream: format!("{}{path}", decision.origin),
             rule: decision.rule.map(|rule| rule.destination.clone()),
             rule_origin: decision.rule.map(|rule| rule.made_by.to_string()),
@@ -87,9 +102,20 @@ impl Snapshot {
             Ok(Action::Inject { main, companions }) => explanation.inject(&main, &companions),
             Err(refusal) => explanation.refuse(refusal),
         }
-        let query = tail.split('#').next().and_then(|target| target.split_once('?')).unwrap_or_default().1;
-        if let Err(refusal) = self.check_query(RequestLine { method, origin: &decision.origin, path }, query)
-        {
+        let query = tail
+            .split('#')
+            .next()
+            .and_then(|target| target.split_once('?'))
+            .unwrap_or_default()
+            .1;
+        if let Err(refusal) = self.check_query(
+            RequestLine {
+                method,
+                origin: &decision.origin,
+                path,
+            },
+            query,
+        ) {
             explanation.refuse(refusal);
         }
         Ok((explanation, decision.origin))
@@ -104,7 +130,9 @@ impl Explanation {
 
     fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>]) {
         self.decision = Verdict::Injected;
-        let forms = std::iter::once(main).chain(companions).flat_map(|injection| injection.forms);
+        let forms = std::iter::once(main)
+            .chain(companions)
+            .flat_map(|injection| injection.forms);
         self.inject = forms.map(ToString::to_string).collect();
         self.reserved.retain(|form| !self.inject.contains(form));
         match main.what {
@@ -112,7 +140,11 @@ impl Explanation {
             Injected::Stored(resolution) => {
                 self.injection_method = Some(InjectionMethod::Sidecar);
                 self.credential = Some((&resolution.winner).into());
-                self.overridden = resolution.overridden.iter().map(ExplainedCredential::from).collect();
+                self.overridden = resolution
+                    .overridden
+                    .iter()
+                    .map(ExplainedCredential::from)
+                    .collect();
             }
         }
     }
@@ -135,12 +167,26 @@ impl Explanation {
         {
             rows.push(("Rule", format!("{rule} ({origin}), by {method}")));
         }
-        rows.extend(self.provider.iter().map(|provider| ("Provider", provider.to_string())));
-        rows.extend(self.credential.iter().map(|standing| ("Credential", standing.describe())));
-        rows.extend(self.overridden.iter().map(|standing| ("Overrides", standing.describe())));
+        rows.extend(
+            self.provider
+                .iter()
+                .map(|provider| ("Provider", provider.to_string())),
+        );
+        rows.extend(
+            self.credential
+                .iter()
+                .map(|standing| ("Credential", standing.describe())),
+        );
+        rows.extend(
+            self.overridden
+                .iter()
+                .map(|standing| ("Overrides", standing.describe())),
+        );
         rows.extend(self.inject.iter().map(|form| ("Injects", form.clone())));
         rows.extend(
-            self.reserved.iter().map(|form| ("Removes", form.replace("<secret>", "<the agent's own>"))),
+            self.reserved
+                .iter()
+                .map(|form| ("Removes", form.replace("<secret>", "<the agent's own>"))),
         );
         rows
     }
@@ -148,8 +194,21 @@ impl Explanation {
 
 impl ExplainedCredential {
     fn describe(&self) -> String {
-        let Self { name, service, scope, scope_id, .. } = self;
-        let kept = if self.declared_in_file { "declared in the file" } else { "stored" };
-        format!("{name} for {service}, {} ({scope} {scope_id}, {kept})", self.reason.describe())
+        let Self {
+            name,
+            service,
+            scope,
+            scope_id,
+            ..
+        } = self;
+        let kept = if self.declared_in_file {
+            "declared in the file"
+        } else {
+            "stored"
+        };
+        format!(
+            "{name} for {service}, {} ({scope} {scope_id}, {kept})",
+            self.reason.describe()
+        )
     }
 }

@@ -36,19 +36,26 @@ impl FromStr for Host {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        if let Some(inner) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            let ip: Ipv6Addr = inner.parse().map_err(|_| "brackets hold an IPv6 address, with no zone")?;
+        if let Some(inner) = text
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+        {
+            let ip: Ipv6Addr = inner
+                .parse()
+                .map_err(|_| "brackets hold an IPv6 address, with no zone")?;
             return Ok(Self::Ip(ip.to_canonical()));
         }
-        let ascii =
-            idna::domain_to_ascii_cow(text.as_bytes(), idna::AsciiDenyList::URL).map_err(|_| NOT_A_NAME)?;
+        let ascii = idna::domain_to_ascii_cow(text.as_bytes(), idna::AsciiDenyList::URL)
+            .map_err(|_| NOT_A_NAME)?;
         let name = ascii.strip_suffix('.').unwrap_or(&ascii);
         if name.len() > 253 || !name.split('.').all(is_label) {
             return Err(NOT_A_NAME.into());
         }
         // Resolvers read `0x7f.1` and `2130706433` as addresses, which no rule would recognise.
         if name.rsplit('.').next().is_some_and(is_number) {
-            let ip: Ipv4Addr = name.parse().map_err(|_| "write an IPv4 address as four decimal numbers")?;
+            let ip: Ipv4Addr = name
+                .parse()
+                .map_err(|_| "write an IPv4 address as four decimal numbers")?;
             return Ok(Self::Ip(ip.into()));
         }
         Ok(Self::Name(name.into()))
@@ -59,7 +66,9 @@ const NOT_A_NAME: &str = "a host name is labels of letters, digits, `-` and `_`,
 
 fn is_label(label: &str) -> bool {
     (1..=63).contains(&label.len())
-        && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
+        && label
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
 }
 
 fn is_number(label: &str) -> bool {
@@ -109,7 +118,10 @@ impl FromStr for Endpoint {
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (host, port) = Host::with_port(text)?;
-        Ok(Self { host, port: port.ok_or("write it as host:port")? })
+        Ok(Self {
+            host,
+            port: port.ok_or("write it as host:port")?,
+        })
     }
 }
 
@@ -132,7 +144,9 @@ impl Scheme {
     }
 
     pub fn parse(text: &str) -> Result<Self, Invalid> {
-        text.to_ascii_lowercase().parse().map_err(|_| "the scheme must be https or http".into())
+        text.to_ascii_lowercase()
+            .parse()
+            .map_err(|_| "the scheme must be https or http".into())
     }
 }
 
@@ -147,7 +161,10 @@ impl Origin {
     pub fn parse(scheme: Scheme, authority: &str) -> Result<Self, Invalid> {
         let (host, port) = Host::with_port(authority)?;
         let port = port.unwrap_or(scheme.default_port());
-        Ok(Self { scheme, endpoint: Endpoint { host, port } })
+        Ok(Self {
+            scheme,
+            endpoint: Endpoint { host, port },
+        })
     }
 
     pub fn of(url: &Url) -> Result<Self, Invalid> {
@@ -164,17 +181,31 @@ impl Origin {
 
     /// The same host under the other scheme, and its usual port if this has the usual one.
     pub fn twin(&self) -> Self {
-        let scheme = if self.scheme == Scheme::Http { Scheme::Https } else { Scheme::Http };
+        let scheme = if self.scheme == Scheme::Http {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        };
         let Endpoint { host, port } = self.endpoint.clone();
-        let port = if port == self.scheme.default_port() { scheme.default_port() } else { port };
-        Self { scheme, endpoint: Endpoint { host, port } }
+        let port = if port == self.scheme.default_port() {
+            scheme.default_port()
+        } else {
+            port
+        };
+        Self {
+            scheme,
+            endpoint: Endpoint { host, port },
+        }
     }
 
     /// The origin that a plain request stands for when it is sent upstream over TLS.
     pub fn secured(&self) -> Self {
         let Endpoint { host, port } = self.endpoint.clone();
         let port = if port == 80 { 443 } else { port };
-        Self { scheme: Scheme::Https, endpoint: Endpoint { host, port } }
+        Self {
+            scheme: Scheme::Https,
+            endpoint: Endpoint { host, port },
+        }
     }
 }
 

@@ -35,7 +35,10 @@ impl InjectAs {
     /// `Authorization: Bearer`, the form when nothing names another.
     pub fn bearer() -> &'static [Self] {
         static BEARER: LazyLock<[InjectAs; 1]> = LazyLock::new(|| {
-            [InjectAs::Header { name: header::AUTHORIZATION, prefix: "Bearer ".to_owned() }]
+            [InjectAs::Header {
+                name: header::AUTHORIZATION,
+                prefix: "Bearer ".to_owned(),
+            }]
         });
         &*BEARER
     }
@@ -54,7 +57,9 @@ impl fmt::Display for InjectAs {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Header { name, prefix } => write!(f, "{name}: {prefix}<secret>"),
-            Self::Basic { username: Some(user) } => write!(f, "authorization: Basic {user}:<secret>"),
+            Self::Basic {
+                username: Some(user),
+            } => write!(f, "authorization: Basic {user}:<secret>"),
             Self::Basic { username: None } => f.write_str("authorization: Basic <secret>:"),
             Self::Query { name } => write!(f, "?{name}=<secret>"),
         }
@@ -102,29 +107,52 @@ impl TryFrom<FormSpec> for InjectAs {
 
     fn try_from(spec: FormSpec) -> Result<Self, Invalid> {
         match spec {
-            FormSpec { header: Some(name), prefix, basic: None, query: None } => header_form(&name, prefix),
-            FormSpec { header: None, prefix: None, basic: Some(BasicSpec { username }), query: None } => {
-                if username.as_ref().is_some_and(|user| user.contains(|c: char| c == ':' || c.is_control())) {
+            FormSpec {
+                header: Some(name),
+                prefix,
+                basic: None,
+                query: None,
+            } => header_form(&name, prefix),
+            FormSpec {
+                header: None,
+                prefix: None,
+                basic: Some(BasicSpec { username }),
+                query: None,
+            } => {
+                if username
+                    .as_ref()
+                    .is_some_and(|user| user.contains(|c: char| c == ':' || c.is_control()))
+                {
                     return Err("a Basic user name cannot hold `:` or a control character".into());
                 }
                 Ok(Self::Basic { username })
             }
-            FormSpec { header: None, prefix: None, basic: None, query: Some(name) } => {
+            FormSpec {
+                header: None,
+                prefix: None,
+                basic: None,
+                query: Some(name),
+            } => {
                 if name.is_empty() || name.contains(char::is_control) {
                     return Err("`query` is the name of a query parameter".into());
                 }
                 Ok(Self::Query { name })
             }
-            _ => Err("give exactly one of `header` (with an optional `prefix`), `basic` and `query`".into()),
+            _ => Err(
+                "give exactly one of `header` (with an optional `prefix`), `basic` and `query`"
+                    .into(),
+            ),
         }
     }
 }
 
 fn header_form(name: &str, prefix: Option<String>) -> Result<InjectAs, Invalid> {
-    let name =
-        HeaderName::try_from(name).map_err(|_| "`header` is a header's name alone, such as x-api-key")?;
+    let name = HeaderName::try_from(name)
+        .map_err(|_| "`header` is a header's name alone, such as x-api-key")?;
     if RESERVED_HEADERS.contains(&name.as_str()) {
-        return Err(Invalid(format!("`{name}` frames or routes the request; pick another header")));
+        return Err(Invalid(format!(
+            "`{name}` frames or routes the request; pick another header"
+        )));
     }
     let mut prefix = prefix.unwrap_or_default();
     if prefix.contains(char::is_control) {
@@ -146,8 +174,14 @@ impl From<InjectAs> for FormSpec {
                 prefix: Some(prefix).filter(|prefix| !prefix.is_empty()),
                 ..Self::default()
             },
-            InjectAs::Basic { username } => Self { basic: Some(BasicSpec { username }), ..Self::default() },
-            InjectAs::Query { name } => Self { query: Some(name), ..Self::default() },
+            InjectAs::Basic { username } => Self {
+                basic: Some(BasicSpec { username }),
+                ..Self::default()
+            },
+            InjectAs::Query { name } => Self {
+                query: Some(name),
+                ..Self::default()
+            },
         }
     }
 }

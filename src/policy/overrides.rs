@@ -6,8 +6,13 @@ use super::{Origin, Rule, Snapshot};
 use crate::refusal::{Code, Refusal};
 
 /// In headers, queries and forms, as [`same_name`] compares them.
-const METHOD_OVERRIDES: [&str; 5] =
-    ["_method", "_httpmethod", "x_http_method_override", "x_http_method", "x_method_override"];
+const METHOD_OVERRIDES: [&str; 5] = [
+    "_method",
+    "_httpmethod",
+    "x_http_method_override",
+    "x_http_method",
+    "x_method_override",
+];
 /// IIS, Symfony and Zend route by these headers in place of the path.
 const PATH_OVERRIDES: [&str; 3] = ["x_original_url", "x_rewrite_url", "x_original_uri"];
 
@@ -19,7 +24,13 @@ pub fn same_name(one: &str, other: &str) -> bool {
     fn folded(name: &str) -> impl Iterator<Item = u8> {
         let name = name.trim_start_matches([' ', '\t', '[', ']']);
         let letters = name.bytes().take_while(|byte| !b"[]\0".contains(byte));
-        letters.map(|byte| if b"-. $".contains(&byte) { b'_' } else { byte.to_ascii_lowercase() })
+        letters.map(|byte| {
+            if b"-. $".contains(&byte) {
+                b'_'
+            } else {
+                byte.to_ascii_lowercase()
+            }
+        })
     }
     folded(one).eq(folded(other))
 }
@@ -36,7 +47,9 @@ pub fn overrides_path(name: &str) -> bool {
 pub fn parameters(
     query: &str,
 ) -> impl Iterator<Item = (std::borrow::Cow<'_, str>, std::borrow::Cow<'_, str>)> {
-    query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()))
+    query
+        .split(';')
+        .flat_map(|part| form_urlencoded::parse(part.as_bytes()))
 }
 
 /// A request as it was decided.
@@ -64,19 +77,24 @@ impl Snapshot {
 
     /// A request that carries a credential must be owed it under the `other` method too.
     pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
-        let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else { return Ok(()) };
+        let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else {
+            return Ok(());
+        };
         let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
         let holds = match other {
             Ok(other) if reflects_headers(&other) => false,
             Ok(other) => {
-                is_same(Some(rule), self.first_fit(&other, request.origin, request.path)?)
-                    || rule.methods.contains(&other)
+                is_same(
+                    Some(rule),
+                    self.first_fit(&other, request.origin, request.path)?,
+                ) || rule.methods.contains(&other)
             }
             Err(_) => !self.limits_methods(request.origin),
         };
         holds.then_some(()).ok_or_else(|| {
             Code::BadRequest.because(
-                "A header or a parameter overrides the method with one that the rule does not list. Remove it.",
+                "A header or a parameter overrides the method with one that the rule does not \
+                 list. Remove it.",
             )
         })
     }
@@ -86,9 +104,17 @@ impl Snapshot {
         let other = String::from_utf8_lossy(other);
         let other = other.trim();
         let after_host = other.split_once("://").filter(|_| !other.starts_with('/'));
-        let other = after_host.map_or(other, |(_, rest)| rest.find('/').map_or("/", |at| &rest[at..]));
-        let other =
-            format!("/{}", other.split(['?', '#']).next().unwrap_or_default().trim_start_matches('/'));
+        let other = after_host.map_or(other, |(_, rest)| {
+            rest.find('/').map_or("/", |at| &rest[at..])
+        });
+        let other = format!(
+            "/{}",
+            other
+                .split(['?', '#'])
+                .next()
+                .unwrap_or_default()
+                .trim_start_matches('/')
+        );
 
         let rule = self.first_fit(request.method, request.origin, request.path)?;
         let other_rule = self.first_fit(request.method, request.origin, &other)?;
@@ -96,8 +122,9 @@ impl Snapshot {
             return self.unmatched(request.origin, &other).map(drop);
         }
         is_same(rule, other_rule).then_some(()).ok_or_else(|| {
-            Code::AmbiguousPath
-                .because("A header overrides the path with one that the rule does not cover. Remove it.")
+            Code::AmbiguousPath.because(
+                "A header overrides the path with one that the rule does not cover. Remove it.",
+            )
         })
     }
 }

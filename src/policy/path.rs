@@ -28,12 +28,19 @@ impl<'a> PlainPath<'a> {
             "a backslash"
         } else if twice.contains(';') {
             "a semicolon"
-        } else if twice.contains(|letter: char| letter.is_control() || letter == char::REPLACEMENT_CHARACTER)
+        } else if twice
+            .contains(|letter: char| letter.is_control() || letter == char::REPLACEMENT_CHARACTER)
         {
             "a control character or bytes that are not UTF-8"
-        } else if twice.split('/').any(|segment| matches!(segment.trim_end_matches(' '), "." | "..")) {
+        } else if twice
+            .split('/')
+            .any(|segment| matches!(segment.trim_end_matches(' '), "." | ".."))
+        {
             "a dot segment"
-        } else if decoded.match_indices('%').any(|(at, _)| is_iis_escape(&decoded.as_bytes()[at..])) {
+        } else if decoded
+            .match_indices('%')
+            .any(|(at, _)| is_iis_escape(&decoded.as_bytes()[at..]))
+        {
             "a `%u` escape"
         } else {
             return Ok(Self(decoded));
@@ -47,15 +54,19 @@ impl<'a> PlainPath<'a> {
     /// What is left where a proxy decodes the path and passes it on, if a `?` or `#` then ends it.
     pub fn cut_short(&self) -> Option<PlainPath<'static>> {
         let twice = percent_decode_str(&self.0).decode_utf8_lossy();
-        twice.find(['?', '#']).map(|end| PlainPath(twice[..end].to_owned().into()))
+        twice
+            .find(['?', '#'])
+            .map(|end| PlainPath(twice[..end].to_owned().into()))
     }
 
     /// Whether this is `prefix` or below it. Case is ignored, as some servers ignore it.
     pub fn is_within(&self, prefix: &str) -> bool {
         let prefix = percent_decode_str(prefix.trim_end_matches('/')).decode_utf8_lossy();
-        self.0.split_at_checked(prefix.len()).is_some_and(|(head, rest)| {
-            head.eq_ignore_ascii_case(&prefix) && (rest.is_empty() || rest.starts_with('/'))
-        })
+        self.0
+            .split_at_checked(prefix.len())
+            .is_some_and(|(head, rest)| {
+                head.eq_ignore_ascii_case(&prefix) && (rest.is_empty() || rest.starts_with('/'))
+            })
     }
 }
 
@@ -70,18 +81,27 @@ pub struct LoosePath(String);
 
 impl LoosePath {
     pub fn new(path: &PlainPath<'_>) -> Self {
-        let twice = percent_decode_str(&path.0).decode_utf8_lossy().to_lowercase();
+        let twice = percent_decode_str(&path.0)
+            .decode_utf8_lossy()
+            .to_lowercase();
         let path = twice.split(['?', '#']).next().unwrap_or_default();
-        let segments: Vec<_> = path.split('/').map(|segment| segment.trim_end_matches(['.', ' '])).collect();
+        let segments: Vec<_> = path
+            .split('/')
+            .map(|segment| segment.trim_end_matches(['.', ' ']))
+            .collect();
         Self(format!("/{}", segments.join("/").trim_matches('/')))
     }
 
     /// Whether this is `prefix`, below it, or `prefix` with an ending such as `.json`, as in Rails.
     pub fn is_within(&self, prefix: &str) -> bool {
         let prefix = Self::new(&PlainPath(percent_decode_str(prefix).decode_utf8_lossy()));
-        self.0.strip_prefix(prefix.0.trim_end_matches('/')).is_some_and(|rest| {
-            rest.is_empty() || rest.starts_with('/') || (rest.starts_with('.') && !rest.contains('/'))
-        })
+        self.0
+            .strip_prefix(prefix.0.trim_end_matches('/'))
+            .is_some_and(|rest| {
+                rest.is_empty()
+                    || rest.starts_with('/')
+                    || (rest.starts_with('.') && !rest.contains('/'))
+            })
     }
 }
 
@@ -117,12 +137,22 @@ impl PathPattern {
             return Ok(Vec::new());
         }
         let literal = globset::escape(&root);
-        Ok(vec![Self::compile(&literal)?, Self::compile(&format!("{literal}/**"))?])
+        Ok(vec![
+            Self::compile(&literal)?,
+            Self::compile(&format!("{literal}/**"))?,
+        ])
     }
 
     fn compile(glob: &str) -> Result<Self, Invalid> {
-        let glob = GlobBuilder::new(glob).literal_separator(true).backslash_escape(false).build();
-        Ok(Self(glob.map_err(|error| Invalid(error.kind().to_string()))?.compile_matcher(), OnceLock::new()))
+        let glob = GlobBuilder::new(glob)
+            .literal_separator(true)
+            .backslash_escape(false)
+            .build();
+        Ok(Self(
+            glob.map_err(|error| Invalid(error.kind().to_string()))?
+                .compile_matcher(),
+            OnceLock::new(),
+        ))
     }
 }
 

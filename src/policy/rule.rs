@@ -102,7 +102,8 @@ impl Rule {
             Source::Stored(reference) => Some(reference),
             Source::Token(_) => None,
         };
-        main.into_iter().chain(self.companions.iter().map(|(reference, _)| reference))
+        main.into_iter()
+            .chain(self.companions.iter().map(|(reference, _)| reference))
     }
 
     pub(super) fn fits(&self, method: &Method, path: &str) -> Result<bool, Refusal> {
@@ -119,24 +120,37 @@ impl Rule {
         }
         if path.cut_short().is_some_and(|shorter| !fits(&shorter)) {
             return Err(Code::AmbiguousPath.because(
-                "Some servers end this path at its encoded `?` or `#`, and the rule does not cover that.",
+                "Some servers end this path at its encoded `?` or `#`, and the rule does not \
+                 cover that.",
             ));
         }
         Ok(true)
     }
 
-    /// Whether a forgiving server could take the request, which fits `later`, for one of this rule's.
-    pub(super) fn could_claim(&self, method: &Method, path: Option<&LoosePath>, later: &Self) -> bool {
+    /// Whether a forgiving server could take the request, which fits `later`, for one of this
+    /// rule's.
+    pub(super) fn could_claim(
+        &self,
+        method: &Method,
+        path: Option<&LoosePath>,
+        later: &Self,
+    ) -> bool {
         let is_listed = |listed: &Method| listed.as_str().eq_ignore_ascii_case(method.as_str());
         // Rules whose paths differ only in spelling are for a server that tells them apart.
         let is_told_apart = |pattern: &PathPattern| {
-            later.paths.iter().any(|other| other.loose_text() == pattern.loose_text())
+            later
+                .paths
+                .iter()
+                .any(|other| other.loose_text() == pattern.loose_text())
         };
         let claims = |pattern| path.is_some_and(|path| PathPattern::matches_loosely(pattern, path));
         self.source != later.source
             && (self.methods.is_empty() || self.methods.iter().any(is_listed))
             && (self.paths.is_empty()
-                || self.paths.iter().any(|pattern| claims(pattern) && !is_told_apart(pattern)))
+                || self
+                    .paths
+                    .iter()
+                    .any(|pattern| claims(pattern) && !is_told_apart(pattern)))
     }
 }
 

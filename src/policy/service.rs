@@ -23,7 +23,8 @@ pub struct Service {
 impl Service {
     pub fn all() -> &'static [Self] {
         static ALL: LazyLock<Vec<Service>> = LazyLock::new(|| {
-            serde_saphyr::from_str(include_str!("services.yaml")).expect("the built-in services are valid")
+            serde_saphyr::from_str(include_str!("services.yaml"))
+                .expect("the built-in services are valid")
         });
         &ALL
     }
@@ -38,21 +39,35 @@ impl Service {
 
     /// The form for `origin`. Elsewhere, as on a self-hosted copy, the first form listed.
     pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
-        self.routes.covering(origin).chain(self.routes.values()).next().map(Vec::as_slice)
+        self.routes
+            .covering(origin)
+            .chain(self.routes.values())
+            .next()
+            .map(Vec::as_slice)
     }
 
     /// A rule for each destination, which also sends `companion`'s key.
     pub fn rules(&self, companion: Option<&Self>) -> impl Iterator<Item = Rule> {
         let companions: Vec<_> = companion
             .and_then(|other| {
-                Some((Reference::Service(other.name.clone()), other.routes.values().next()?.first()?.clone()))
+                Some((
+                    Reference::Service(other.name.clone()),
+                    other.routes.values().next()?.first()?.clone(),
+                ))
             })
             .into_iter()
             .collect();
         self.destinations().map(move |destination| {
             let source = Source::Stored(Reference::Service(self.name.clone()));
-            let rule = Rule::new(destination.clone(), source, MadeBy::Service(self.name.clone()));
-            Rule { companions: companions.clone(), ..rule }
+            let rule = Rule::new(
+                destination.clone(),
+                source,
+                MadeBy::Service(self.name.clone()),
+            );
+            Rule {
+                companions: companions.clone(),
+                ..rule
+            }
         })
     }
 }
@@ -70,8 +85,15 @@ fn by_destination<'de, D: serde::Deserializer<'de>>(
 
     let mut entries = Vec::new();
     for Route { to, inject } in Vec::deserialize(from)? {
-        let forms = if inject.is_empty() { InjectAs::bearer().to_vec() } else { inject };
-        entries.extend(to.into_iter().map(|destination| (destination, forms.clone())));
+        let forms = if inject.is_empty() {
+            InjectAs::bearer().to_vec()
+        } else {
+            inject
+        };
+        entries.extend(
+            to.into_iter()
+                .map(|destination| (destination, forms.clone())),
+        );
     }
     Ok(entries.into_iter().collect())
 }

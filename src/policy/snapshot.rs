@@ -3,8 +3,9 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
-    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed, Limits,
-    Lineage, Origin, Reach, Reference, Resolution, Rule, Scheme, Scope, Unmatched, Vouching,
+    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
+    Limits, Lineage, Origin, Reach, Reference, Resolution, Rule, Scheme, Scope, Unmatched,
+    Vouching,
 };
 use crate::provider::{Identity, Provider};
 use crate::text::Slug;
@@ -46,26 +47,44 @@ impl Snapshot {
     pub fn new(local: FilePolicy, feed: Feed) -> Self {
         let lineage = feed.lineage;
         // The file's credentials belong to whichever scopes the agent turns out to be in.
-        let declared = local
-            .credentials
-            .into_iter()
-            .map(|credential| Credential { scope_id: lineage.id_of(credential.scope).clone(), ..credential });
-        let cascade = Cascade::resolve(feed.credentials.into_iter().chain(declared), &lineage, local.acting);
+        let declared = local.credentials.into_iter().map(|credential| Credential {
+            scope_id: lineage.id_of(credential.scope).clone(),
+            ..credential
+        });
+        let cascade = Cascade::resolve(
+            feed.credentials.into_iter().chain(declared),
+            &lineage,
+            local.acting,
+        );
         let enforced = cascade
             .resolutions()
             .filter(|resolution| resolution.winner.tier.is_enforced())
             .flat_map(|resolution| {
-                let Credential { destinations, service, .. } = &resolution.winner.credential;
-                destinations.destinations().map(|to| (to.clone(), Reference::Service(service.clone())))
+                let Credential {
+                    destinations,
+                    service,
+                    ..
+                } = &resolution.winner.credential;
+                destinations
+                    .destinations()
+                    .map(|to| (to.clone(), Reference::Service(service.clone())))
             })
             .collect();
         let blocks = feed
             .blocks
             .iter()
-            .flat_map(|block| block.origins().into_iter().map(|origin| (origin.into(), block.clone())))
+            .flat_map(|block| {
+                block
+                    .origins()
+                    .into_iter()
+                    .map(|origin| (origin.into(), block.clone()))
+            })
             .collect();
-        let (tool_rules, tool_providers): (Vec<_>, Vec<_>) =
-            feed.installs.iter().filter_map(|install| install.rule()).unzip();
+        let (tool_rules, tool_providers): (Vec<_>, Vec<_>) = feed
+            .installs
+            .iter()
+            .filter_map(|install| install.rule())
+            .unzip();
         let is_closed = local.egress.unmatched == Unmatched::Deny;
         let open_tools = feed
             .open_tools
@@ -107,11 +126,13 @@ impl Snapshot {
         self.rules.values()
     }
 
-    /// For the agent's requests. A workspace's admin opens no private host that the org has not named.
+    /// For the agent's requests. A workspace's admin opens no private host that the org has not
+    /// named.
     pub fn reach(&self, endpoint: &Endpoint) -> Reach {
         let is_named_by_org = |rule| {
             let credential = self.credential_of(rule).map(|sent| &sent.credential);
-            credential.is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
+            credential
+                .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
         };
         let mut naming = self.rules.naming(endpoint);
         Reach::from_naming(
@@ -123,14 +144,21 @@ impl Snapshot {
     /// For credlane's own calls, which serve every tenant and so go by the operator's word alone.
     pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
         Reach::from_naming(
-            self.rules.naming(endpoint).any(Rule::is_from_file) || self.egress.allow.names(endpoint),
+            self.rules.naming(endpoint).any(Rule::is_from_file)
+                || self.egress.allow.names(endpoint),
         )
     }
 
     /// Whether a rule or a policy has a say at `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
-        let is_enforced =
-            |scheme| self.enforced_near(&Origin { scheme, endpoint: endpoint.clone() }).next().is_some();
+        let is_enforced = |scheme| {
+            self.enforced_near(&Origin {
+                scheme,
+                endpoint: endpoint.clone(),
+            })
+            .next()
+            .is_some()
+        };
         self.rules.touches(endpoint)
             || self.blocks.touches(endpoint)
             || [Scheme::Http, Scheme::Https].into_iter().any(is_enforced)
@@ -138,15 +166,26 @@ impl Snapshot {
     }
 
     /// Also those enforced under the other scheme, where the agent's own key would work as well.
-    pub(super) fn enforced_near(&self, origin: &Origin) -> impl Iterator<Item = &Resolution> + use<'_> {
+    pub(super) fn enforced_near(
+        &self,
+        origin: &Origin,
+    ) -> impl Iterator<Item = &Resolution> + use<'_> {
         let mut resolutions = Vec::new();
         if self.enforced.iter().next().is_some() {
-            resolutions.extend(self.enforced_at(origin).chain(self.enforced_at(&origin.twin())));
+            resolutions.extend(
+                self.enforced_at(origin)
+                    .chain(self.enforced_at(&origin.twin())),
+            );
         }
         resolutions.into_iter()
     }
 
-    pub(super) fn enforced_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Resolution> {
-        self.enforced.covering(origin).filter_map(|service| self.cascade.find(service))
+    pub(super) fn enforced_at<'a>(
+        &'a self,
+        origin: &Origin,
+    ) -> impl Iterator<Item = &'a Resolution> {
+        self.enforced
+            .covering(origin)
+            .filter_map(|service| self.cascade.find(service))
     }
 }

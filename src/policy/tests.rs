@@ -29,21 +29,40 @@ struct NaiveRule {
 
 impl NaiveRule {
     fn fits(&self, host: &str, port: u16, method: &str, path: &str) -> bool {
-        let host_fits =
-            if self.wildcard { host.ends_with(&format!(".{}", self.domain)) } else { host == self.domain };
+        let host_fits = if self.wildcard {
+            host.ends_with(&format!(".{}", self.domain))
+        } else {
+            host == self.domain
+        };
         host_fits
             && port == self.port
             && self.method.is_none_or(|only| only == method)
-            && self.folder.is_none_or(|folder| path.starts_with(&format!("{folder}/")))
+            && self
+                .folder
+                .is_none_or(|folder| path.starts_with(&format!("{folder}/")))
     }
 
     fn real(&self, line: usize) -> Rule {
         let star = if self.wildcard { "*." } else { "" };
-        let destination = format!("{star}{}:{}", self.domain, self.port).parse().unwrap();
+        let destination = format!("{star}{}:{}", self.domain, self.port)
+            .parse()
+            .unwrap();
         Rule {
-            methods: self.method.iter().map(|method| method.parse().unwrap()).collect(),
-            paths: self.folder.iter().map(|folder| format!("{folder}/**").parse().unwrap()).collect(),
-            ..Rule::new(destination, Source::Token(TokenRule::default()), MadeBy::File { line: line as u64 })
+            methods: self
+                .method
+                .iter()
+                .map(|method| method.parse().unwrap())
+                .collect(),
+            paths: self
+                .folder
+                .iter()
+                .map(|folder| format!("{folder}/**").parse().unwrap())
+                .collect(),
+            ..Rule::new(
+                destination,
+                Source::Token(TokenRule::default()),
+                MadeBy::File { line: line as u64 },
+            )
         }
     }
 }
@@ -55,9 +74,20 @@ fn domain() -> impl Strategy<Value = String> {
 fn naive_rule() -> impl Strategy<Value = NaiveRule> {
     let methods = vec![None, Some("GET"), Some("POST")];
     let folders = vec![None, Some("/v1"), Some("/v1/x")];
-    (any::<bool>(), domain(), select(vec![443, 8443]), select(methods), select(folders)).prop_map(
-        |(wildcard, domain, port, method, folder)| NaiveRule { wildcard, domain, port, method, folder },
+    (
+        any::<bool>(),
+        domain(),
+        select(vec![443, 8443]),
+        select(methods),
+        select(folders),
     )
+        .prop_map(|(wildcard, domain, port, method, folder)| NaiveRule {
+            wildcard,
+            domain,
+            port,
+            method,
+            folder,
+        })
 }
 
 fn credential(name: &str, scope: Scope, sharing: Sharing, agent: Option<&str>) -> Credential {
@@ -195,10 +225,16 @@ fn odd_destinations_are_refused() {
 
 #[test]
 fn a_file_cannot_outrank_what_the_control_plane_enforces() {
-    let declared = Credential { id: None, ..credential("file", Scope::Org, Sharing::Enforce, None) };
+    let declared = Credential {
+        id: None,
+        ..credential("file", Scope::Org, Sharing::Enforce, None)
+    };
     let stored = credential("stored", Scope::Workspace, Sharing::Enforce, None);
     let cascade = Cascade::resolve([declared, stored], &Lineage::default(), Acting::Agent);
-    assert_eq!(&*cascade.resolutions().next().unwrap().winner.credential.name, "stored");
+    assert_eq!(
+        &*cascade.resolutions().next().unwrap().winner.credential.name,
+        "stored"
+    );
 }
 
 #[test]

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::{
-    LoosePath, MadeBy, Origin, PathPattern, PlainPath, Reference, Rule, Scope, Source, TokenRule, Vouching,
+    LoosePath, MadeBy, Origin, PathPattern, PlainPath, Reference, Rule, Scope, Source, TokenRule,
+    Vouching,
 };
 use crate::provider::Provider;
 use crate::refusal::Refusal;
@@ -62,15 +63,29 @@ impl Install {
                 ..TokenRule::default()
             }),
         };
-        let rule = Rule::new(Origin::of(&self.url).ok()?.into(), source, MadeBy::Tool(self.tool.clone()));
-        let provider = self.client.as_ref().map(|client| Provider { name, ..client.provider.clone() });
+        let rule = Rule::new(
+            Origin::of(&self.url).ok()?.into(),
+            source,
+            MadeBy::Tool(self.tool.clone()),
+        );
+        let provider = self.client.as_ref().map(|client| Provider {
+            name,
+            ..client.provider.clone()
+        });
         let paths = PathPattern::subtree(self.url.path()).ok()?;
         let vouching = match (self.vouched, self.for_own_key) {
             (false, _) => Vouching::None,
             (true, true) => Vouching::Url,
             (true, false) => Vouching::Whole,
         };
-        Some((Rule { paths, vouching, ..rule }, provider))
+        Some((
+            Rule {
+                paths,
+                vouching,
+                ..rule
+            },
+            provider,
+        ))
     }
 }
 
@@ -101,6 +116,7 @@ impl Block {
     }
 
     pub(super) fn applies_to(&self, path: &str) -> Result<bool, Refusal> {
-        Ok(self.url.path() == "/" || LoosePath::new(&PlainPath::new(path)?).is_within(self.url.path()))
+        Ok(self.url.path() == "/"
+            || LoosePath::new(&PlainPath::new(path)?).is_within(self.url.path()))
     }
 }

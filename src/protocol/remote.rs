@@ -12,7 +12,9 @@ use rustls::pki_types::CertificateDer;
 use serde::Serialize;
 use url::Url;
 
-use super::{ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates};
+use super::{
+    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
+};
 use crate::net;
 use crate::policy::{Origin, Scheme};
 use crate::refusal::{Code, Refusal};
@@ -42,9 +44,15 @@ impl ControlClient {
     ) -> anyhow::Result<Self> {
         let origin = Origin::of(&base).context("--control-url")?;
         if origin.scheme == Scheme::Http && !origin.endpoint.host.is_loopback() && !allow_plain {
-            bail!("{origin} would carry secrets in clear text; use https, or pass --allow-plain-http");
+            bail!(
+                "{origin} would carry secrets in clear text; use https, or pass --allow-plain-http"
+            );
         }
-        let system = if origin.scheme == Scheme::Https { net::system_roots() } else { &[] };
+        let system = if origin.scheme == Scheme::Https {
+            net::system_roots()
+        } else {
+            &[]
+        };
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(net::client_config(&[system, extra_roots].concat())?)
             // The usual proxy variables may well point at a credlane.
@@ -76,8 +84,9 @@ impl ControlClient {
     }
 
     async fn send_raw(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let response =
-            tokio::time::timeout(CALL_TIMEOUT, request.send()).await.map_err(|_| anyhow!("timed out"));
+        let response = tokio::time::timeout(CALL_TIMEOUT, request.send())
+            .await
+            .map_err(|_| anyhow!("timed out"));
         response
             .and_then(|sent| sent.map_err(|error| error.without_url().into()))
             .with_context(|| format!("cannot reach the control plane at {}", self.base))
@@ -108,21 +117,35 @@ impl Remote {
     async fn post(&self, call: &str, body: &impl Serialize) -> anyhow::Result<RequestBuilder> {
         Ok(self
             .client
-            .request(Method::POST, &format!("/v1/sidecar/{call}"), &self.credential.bearer().await?)
+            .request(
+                Method::POST,
+                &format!("/v1/sidecar/{call}"),
+                &self.credential.bearer().await?,
+            )
             .json(body))
     }
 
     /// A refusal that the control plane worded for the agent is passed on as it is.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
-        let response =
-            async { self.client.send_raw(self.post(call, body).await?.timeout(CALL_TIMEOUT)).await };
+        let response = async {
+            self.client
+                .send_raw(self.post(call, body).await?.timeout(CALL_TIMEOUT))
+                .await
+        };
         let response = response.await.map_err(unavailable)?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let refusal = response.json::<Refusal>().await.ok().filter(|refusal| refusal.code.is_for_agents());
-        Err(refusal.map_or_else(|| unavailable(anyhow!("it answered {status}")), Refusal::for_agent))
+        let refusal = response
+            .json::<Refusal>()
+            .await
+            .ok()
+            .filter(|refusal| refusal.code.is_for_agents());
+        Err(refusal.map_or_else(
+            || unavailable(anyhow!("it answered {status}")),
+            Refusal::for_agent,
+        ))
     }
 }
 
@@ -137,13 +160,21 @@ impl ControlPlane for Remote {
         let lines = futures_util::stream::try_unfold((response, Vec::new()), next_line);
         let updates = lines.map(move |line| {
             // Serde's own message could quote a value.
-            let update: Option<crate::policy::Feed> = serde_json::from_slice(&line?).map_err(|_| {
-                anyhow!("the feed is not in a form that this version reads; upgrade the sidecar")
-            })?;
-            match update.as_ref().map(|feed| &feed.lineage.agent).zip(expected.as_ref()) {
+            let update: Option<crate::policy::Feed> =
+                serde_json::from_slice(&line?).map_err(|_| {
+                    anyhow!(
+                        "the feed is not in a form that this version reads; upgrade the sidecar"
+                    )
+                })?;
+            match update
+                .as_ref()
+                .map(|feed| &feed.lineage.agent)
+                .zip(expected.as_ref())
+            {
                 Some((actual, expected)) if actual != expected => {
                     bail!(
-                        "this sidecar is set up as `{expected}`, but signed in as `{actual}`; check its token"
+                        "this sidecar is set up as `{expected}`, but signed in as `{actual}`; \
+                         check its token"
                     )
                 }
                 _ => Ok(update),
@@ -167,14 +198,17 @@ impl ControlPlane for Remote {
 
 type Unread = (Response, Vec<u8>);
 
-async fn next_line((mut response, mut buffer): Unread) -> anyhow::Result<Option<(Vec<u8>, Unread)>> {
+async fn next_line(
+    (mut response, mut buffer): Unread,
+) -> anyhow::Result<Option<(Vec<u8>, Unread)>> {
     loop {
         if let Some(end) = memchr::memchr(b'\n', &buffer) {
             let rest = buffer.split_off(end + 1);
             return Ok(Some((buffer, (response, rest))));
         }
-        let chunk =
-            tokio::time::timeout(3 * HEARTBEAT, response.chunk()).await.context("the feed fell silent")?;
+        let chunk = tokio::time::timeout(3 * HEARTBEAT, response.chunk())
+            .await
+            .context("the feed fell silent")?;
         match chunk.map_err(reqwest::Error::without_url)? {
             Some(_) if buffer.len() > MAX_FEED_BYTES => bail!("the feed is larger than 32 MiB"),
             Some(chunk) => buffer.extend_from_slice(&chunk),
@@ -184,5 +218,7 @@ async fn next_line((mut response, mut buffer): Unread) -> anyhow::Result<Option<
 }
 
 fn unavailable(error: anyhow::Error) -> Refusal {
-    Code::CredentialUnavailable.because(format!("The control plane could not help: {error:#}. Try again."))
+    Code::CredentialUnavailable.because(format!(
+        "The control plane could not help: {error:#}. Try again."
+    ))
 }

@@ -48,7 +48,8 @@ impl Default for Dialect {
 impl Dialect {
     pub fn all() -> &'static [Self] {
         static ALL: LazyLock<Vec<Dialect>> = LazyLock::new(|| {
-            serde_saphyr::from_str(include_str!("dialects.yaml")).expect("the built-in dialects are valid")
+            serde_saphyr::from_str(include_str!("dialects.yaml"))
+                .expect("the built-in dialects are valid")
         });
         &ALL
     }

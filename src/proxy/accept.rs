@@ -1,4 +1,5 @@
-//! A stream and the endpoint that it is for: tunnel it untouched, or intercept it and answer for the host.
+//! A stream and the endpoint that it is for: tunnel it untouched, or intercept it and answer for
+//! the host.
 //!
 //! Nothing here depends on how the stream arrived.
 
@@ -58,7 +59,15 @@ impl Accepted {
         let Self { endpoint, upstream } = self;
         match upstream {
             Some(upstream) => {
-                Box::pin(tunnel::relay(&permit.proxy, &endpoint, agent, &early, upstream, record)).await;
+                Box::pin(tunnel::relay(
+                    &permit.proxy,
+                    &endpoint,
+                    agent,
+                    &early,
+                    upstream,
+                    record,
+                ))
+                .await;
             }
             None => intercept(permit, endpoint, agent, early, record).await,
         }
@@ -90,7 +99,8 @@ async fn intercept(
     }
 }
 
-/// The first bytes decide what the stream carries, whatever its port. Returns the future that serves it.
+/// The first bytes decide what the stream carries, whatever its port. Returns the future that
+/// serves it.
 async fn handshake(
     permit: &Arc<ConnectionPermit>,
     endpoint: Endpoint,
@@ -108,14 +118,26 @@ async fn handshake(
     let is_http2 = first.starts_with(b"PRI ");
     let agent = Socket::new(agent, first.into());
     if !is_tls {
-        let inside = Intercepted::new(Origin { scheme: Scheme::Http, endpoint }, None);
+        let inside = Intercepted::new(
+            Origin {
+                scheme: Scheme::Http,
+                endpoint,
+            },
+            None,
+        );
         return Ok(serve_requests(permit, inside, Box::new(agent), is_http2));
     }
 
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
-    let config = permit.proxy.authority.server_config(&endpoint.host, OffsetDateTime::now_utc());
+    let config = permit
+        .proxy
+        .authority
+        .server_config(&endpoint.host, OffsetDateTime::now_utc());
     let config = config.map_err(io::Error::other)?;
-    let origin = Origin { scheme: Scheme::Https, endpoint };
+    let origin = Origin {
+        scheme: Scheme::Https,
+        endpoint,
+    };
     let inside = Intercepted::new(origin, hello.client_hello().server_name());
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
@@ -149,5 +171,9 @@ fn intercepted_request(
     record.line.path = Some(request.uri().path().to_owned());
     record.set_endpoint(&inside.origin.endpoint);
     inside.check(&request)?;
-    Ok(AgentRequest::new(request, inside.origin.clone(), inside.authority.clone()))
+    Ok(AgentRequest::new(
+        request,
+        inside.origin.clone(),
+        inside.authority.clone(),
+    ))
 }

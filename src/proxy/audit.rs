@@ -42,7 +42,11 @@ impl Audit {
     pub fn new(sink: Option<Box<dyn Write + Send>>) -> Self {
         let metrics = Metrics::default();
         let writer = sink.map(|sink| Writer::start(sink, metrics.audit_lines_lost.clone()));
-        Self { metrics, writer, recent: Mutex::default() }
+        Self {
+            metrics,
+            writer,
+            recent: Mutex::default(),
+        }
     }
 
     /// Waits, for a moment at most, until every line so far is written.
@@ -128,10 +132,17 @@ impl AuditRecord {
         let mut secrets = self.known.everywhere();
         let line = &mut self.line;
         let path_bytes = line.path.as_ref().map_or(0, String::len);
-        let user_token = self.user_token.as_ref().filter(|token| token.expose().len() <= path_bytes);
+        let user_token = self
+            .user_token
+            .as_ref()
+            .filter(|token| token.expose().len() <= path_bytes);
         secrets.extend(user_token.map(|token| token.echoes().clone()));
 
-        if let Some(masked) = line.path.as_deref().and_then(|path| mask_text(&secrets, path)) {
+        if let Some(masked) = line
+            .path
+            .as_deref()
+            .and_then(|path| mask_text(&secrets, path))
+        {
             line.path = Some(masked);
         }
         if let Some(masked) = mask_text(&secrets, line.method.as_str()) {
@@ -139,10 +150,15 @@ impl AuditRecord {
         }
         // A rule's own host is the operator's text.
         let is_named = line.rule.as_ref().is_some_and(|rule| !rule.is_wildcard());
-        if !is_named && matches!(&line.host, Some(Host::Name(name)) if mask_text(&secrets, name).is_some()) {
+        if !is_named
+            && matches!(&line.host, Some(Host::Name(name)) if mask_text(&secrets, name).is_some())
+        {
             line.host = None;
         }
-        for name in [&mut line.user, &mut line.user_issuer].into_iter().flatten() {
+        for name in [&mut line.user, &mut line.user_issuer]
+            .into_iter()
+            .flatten()
+        {
             if let Some(masked) = mask_text(&secrets, name) {
                 *name = masked.into();
             }
@@ -152,13 +168,18 @@ impl AuditRecord {
 
 impl Drop for AuditRecord {
     fn drop(&mut self) {
-        let Some(audit) = self.audit.take() else { return };
+        let Some(audit) = self.audit.take() else {
+            return;
+        };
         self.mask_secrets();
         self.line.duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0;
         if self.line.status.is_none() {
             self.line.error.get_or_insert("agent_hung_up");
         }
         let path = self.line.path.take();
-        audit.add(AuditLine { path, ..self.line.clone() });
+        audit.add(AuditLine {
+            path,
+            ..self.line.clone()
+        });
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use moka::sync::Cache;
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose, SanType, SerialNumber,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, SanType, SerialNumber,
 };
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
@@ -47,18 +47,32 @@ impl CertificateAuthority {
         let authority = Self::parse(&files::read_or_create(file, || generate(now))?)
             .with_context(|| format!("{} is damaged; restore it, or {ROLLOVER}", file.display()))?;
         if authority.ends <= now {
-            bail!("the CA in {} expired on {}; {ROLLOVER}", file.display(), authority.ends.date());
+            bail!(
+                "the CA in {} expired on {}; {ROLLOVER}",
+                file.display(),
+                authority.ends.date()
+            );
         }
         authority.announce_end(now);
         Ok(authority)
     }
 
     fn parse(pem: &str) -> anyhow::Result<Self> {
-        let certificate = CertificateDer::from_pem_slice(pem.as_bytes()).context("no certificate")?;
+        let certificate =
+            CertificateDer::from_pem_slice(pem.as_bytes()).context("no certificate")?;
         let key = PrivatePkcs8KeyDer::from_pem_slice(pem.as_bytes()).context("no PKCS#8 key")?;
-        let ends = x509_parser::parse_x509_certificate(&certificate)?.1.validity().not_after.to_datetime();
+        let ends = x509_parser::parse_x509_certificate(&certificate)?
+            .1
+            .validity()
+            .not_after
+            .to_datetime();
         let issuer = Issuer::from_ca_cert_der(&certificate, KeyPair::try_from(&key)?)?;
-        Ok(Self { issuer, certificate, ends, leaves: Cache::new(MAX_LEAVES) })
+        Ok(Self {
+            issuer,
+            certificate,
+            ends,
+            leaves: Cache::new(MAX_LEAVES),
+        })
     }
 
     /// Goes by the wall clock, as clients do, so a machine that slept still renews in time.
@@ -67,7 +81,11 @@ impl CertificateAuthority {
         host: &Host,
         now: OffsetDateTime,
     ) -> anyhow::Result<Arc<ServerConfig>> {
-        if let Some(leaf) = self.leaves.get(host).filter(|leaf| (now - leaf.minted).abs() < LEAF_RENEWAL) {
+        if let Some(leaf) = self
+            .leaves
+            .get(host)
+            .filter(|leaf| (now - leaf.minted).abs() < LEAF_RENEWAL)
+        {
             return Ok(leaf.config);
         }
         self.announce_end(now);
@@ -80,7 +98,13 @@ impl CertificateAuthority {
         config.session_storage = rustls::server::ServerSessionMemoryCache::new(32);
         config.send_tls13_tickets = 1;
         let config = Arc::new(config);
-        self.leaves.insert(host.clone(), Leaf { config: config.clone(), minted: now });
+        self.leaves.insert(
+            host.clone(),
+            Leaf {
+                config: config.clone(),
+                minted: now,
+            },
+        );
         Ok(config)
     }
 
@@ -91,7 +115,14 @@ impl CertificateAuthority {
     ) -> anyhow::Result<(CertificateDer<'static>, PrivatePkcs8KeyDer<'static>)> {
         let name = host.to_string();
         // A common name holds 64 characters at most, and clients go by the SAN.
-        let mut params = params(if name.len() < 64 { &name } else { "credlane leaf" }, now);
+        let mut params = params(
+            if name.len() < 64 {
+                &name
+            } else {
+                "credlane leaf"
+            },
+            now,
+        );
         params.not_after = self.ends.min(now + LEAF_LIFE);
         params.subject_alt_names = vec![match host {
             Host::Name(_) => SanType::DnsName(name.try_into()?),
@@ -102,12 +133,18 @@ impl CertificateAuthority {
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-        Ok((params.signed_by(&key, &self.issuer)?.into(), key.serialize_der().into()))
+        Ok((
+            params.signed_by(&key, &self.issuer)?.into(),
+            key.serialize_der().into(),
+        ))
     }
 
     fn announce_end(&self, now: OffsetDateTime) {
         if self.ends - now < CA_NOTICE {
-            tracing::warn!("the CA expires on {}; before then, {ROLLOVER}", self.ends.date());
+            tracing::warn!(
+                "the CA expires on {}; before then, {ROLLOVER}",
+                self.ends.date()
+            );
         }
     }
 }
@@ -127,7 +164,9 @@ fn generate(now: OffsetDateTime) -> anyhow::Result<String> {
 fn params(common_name: &str, now: OffsetDateTime) -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, common_name);
+    params
+        .distinguished_name
+        .push(DnType::CommonName, common_name);
     params.serial_number = Some(SerialNumber::from_slice(&crypto::random_bytes::<16>()));
     params.not_before = now - BACKDATE;
     params
@@ -153,8 +192,11 @@ mod tests {
     fn a_leaf_never_outlives_the_ca() {
         let now = OffsetDateTime::now_utc();
         let authority =
-            CertificateAuthority::parse(&generate(now - CA_LIFE + Duration::hours(1)).unwrap()).unwrap();
-        let (leaf, _) = authority.mint(&"api.example.com".parse().unwrap(), now).unwrap();
+            CertificateAuthority::parse(&generate(now - CA_LIFE + Duration::hours(1)).unwrap())
+                .unwrap();
+        let (leaf, _) = authority
+            .mint(&"api.example.com".parse().unwrap(), now)
+            .unwrap();
         let (_, leaf) = x509_parser::parse_x509_certificate(&leaf).unwrap();
         assert_eq!(leaf.validity().not_after.to_datetime(), authority.ends);
     }

@@ -65,7 +65,10 @@ impl Downstream {
         B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
     {
         let service = service_fn(|request| boxed(handler(request, self.begin_request())));
-        let io = Watched { io, downstream: self.clone() };
+        let io = Watched {
+            io,
+            downstream: self.clone(),
+        };
         let connection = http1::Builder::new()
             .preserve_header_case(true)
             .auto_date_header(false)
@@ -75,7 +78,8 @@ impl Downstream {
             .max_buf_size(2 * MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(io), service)
             .with_upgrades();
-        self.supervise(connection, |connection| connection.graceful_shutdown()).await;
+        self.supervise(connection, |connection| connection.graceful_shutdown())
+            .await;
     }
 
     pub async fn serve_http2<F, B>(
@@ -96,7 +100,8 @@ impl Downstream {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(io), service);
-        self.supervise(connection, |connection| connection.graceful_shutdown()).await;
+        self.supervise(connection, |connection| connection.graceful_shutdown())
+            .await;
     }
 
     async fn supervise<C: Future<Output = hyper::Result<()>>>(
@@ -131,7 +136,8 @@ impl Downstream {
             if self.active.swap(false, Relaxed) || self.in_flight.load(Relaxed) > 0 {
                 idle_since = now;
                 head_since = None;
-            } else if self.head_begun.load(Relaxed) && now - *head_since.get_or_insert(now) >= head_limit
+            } else if self.head_begun.load(Relaxed)
+                && now - *head_since.get_or_insert(now) >= head_limit
                 || now - idle_since >= idle_limit
             {
                 return;
@@ -191,7 +197,11 @@ impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
 }
 
 impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 

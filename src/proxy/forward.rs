@@ -41,7 +41,11 @@ pub async fn respond(
     }
 }
 
-async fn forward(proxy: &Proxy, mut request: AgentRequest, record: &mut AuditRecord) -> Result<Exchange> {
+async fn forward(
+    proxy: &Proxy,
+    mut request: AgentRequest,
+    record: &mut AuditRecord,
+) -> Result<Exchange> {
     let (generation, scanner) = admit(proxy, &mut request).await?;
     let allowed = decide(&generation, &request, record)?;
     inspect(&allowed, scanner, &mut request)?;
@@ -88,15 +92,18 @@ struct Received {
 /// Refuses what cannot be forwarded, and waits for the policy to decide by.
 ///
 /// Where a rule limits methods, this reads the start of a body that could override the method.
-async fn admit(proxy: &Proxy, request: &mut AgentRequest) -> Result<(Arc<Generation>, Option<BodyScanner>)> {
+async fn admit(
+    proxy: &Proxy,
+    request: &mut AgentRequest,
+) -> Result<(Arc<Generation>, Option<BodyScanner>)> {
     if request.head.method == Method::CONNECT {
-        return Err(
-            Code::BadRequest.because("CONNECT is not accepted inside a tunnel. Send it to the proxy.")
-        );
+        return Err(Code::BadRequest
+            .because("CONNECT is not accepted inside a tunnel. Send it to the proxy."));
     }
     if headers::has_foreign_coding(&request.head.headers) {
-        return Err(Code::BadRequest
-            .because("The only transfer coding accepted is chunked. Use Content-Encoding to compress."));
+        return Err(Code::BadRequest.because(
+            "The only transfer coding accepted is chunked. Use Content-Encoding to compress.",
+        ));
     }
     let mut generation = proxy.policy.current().await?;
     if !generation.snapshot.limits_methods(&request.origin) {
@@ -104,7 +111,10 @@ async fn admit(proxy: &Proxy, request: &mut AgentRequest) -> Result<(Arc<Generat
     }
     let scanner = BodyScanner::for_request(&request.head);
     // Any other body of unknown length may be waiting for its reply.
-    if scanner.as_ref().is_some_and(|scanner| scanner.is_form || request.body.has_known_length()) {
+    if scanner
+        .as_ref()
+        .is_some_and(|scanner| scanner.is_form || request.body.has_known_length())
+    {
         Box::pin(request.body.buffer()).await?;
         // The agent chose how long that took, so the policy may have changed.
         generation = proxy.policy.current().await?;
@@ -119,7 +129,10 @@ fn decide<'a>(
     record: &mut AuditRecord,
 ) -> Result<Allowed<'a>> {
     let head = &request.head;
-    let decision = generation.snapshot.decide(&head.method, request.origin.clone(), head.uri.path());
+    let decision =
+        generation
+            .snapshot
+            .decide(&head.method, request.origin.clone(), head.uri.path());
     record.decided(&decision);
     let action = decision.action?;
     let http2 = match decision.origin.scheme {
@@ -131,7 +144,11 @@ fn decide<'a>(
         generation,
         method: head.method.clone(),
         uri: head.uri.clone(),
-        target: Target { origin: decision.origin, reach, http2 },
+        target: Target {
+            origin: decision.origin,
+            reach,
+            http2,
+        },
         rule: decision.rule,
         action,
         reserved: decision.reserved,
@@ -139,9 +156,15 @@ fn decide<'a>(
 }
 
 /// Refuses a request that a server could read as another, which policy would decide differently.
-fn inspect(allowed: &Allowed<'_>, scanner: Option<BodyScanner>, request: &mut AgentRequest) -> Result<()> {
+fn inspect(
+    allowed: &Allowed<'_>,
+    scanner: Option<BodyScanner>,
+    request: &mut AgentRequest,
+) -> Result<()> {
     overrides::check_head(&allowed.generation.snapshot, allowed.line(), &request.head)?;
-    let Some(mut scanner) = scanner.filter(|_| allowed.rule.is_some()) else { return Ok(()) };
+    let Some(mut scanner) = scanner.filter(|_| allowed.rule.is_some()) else {
+        return Ok(());
+    };
 
     // The body is checked as it streams, so the check owns what it needs.
     let generation = allowed.generation.clone();
@@ -149,8 +172,14 @@ fn inspect(allowed: &Allowed<'_>, scanner: Option<BodyScanner>, request: &mut Ag
     let origin = allowed.target.origin.clone();
     let uri = allowed.uri.clone();
     request.body.check_with(Box::new(move |chunk, is_last| {
-        let line = RequestLine { method: &method, origin: &origin, path: uri.path() };
-        scanner.scan(chunk, is_last, |other| generation.snapshot.check_method(line, other))
+        let line = RequestLine {
+            method: &method,
+            origin: &origin,
+            path: uri.path(),
+        };
+        scanner.scan(chunk, is_last, |other| {
+            generation.snapshot.check_method(line, other)
+        })
     }))
 }
 
@@ -162,9 +191,14 @@ async fn authenticate(
     record: &mut AuditRecord,
 ) -> Result<Secrets> {
     let mut user_token = None;
-    if allowed.rule.is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange) {
-        user_token =
-            credentials::take_user_token(&mut request.head.headers, &allowed.generation.snapshot.identity);
+    if allowed
+        .rule
+        .is_some_and(|rule| rule.injection_method() == InjectionMethod::TokenExchange)
+    {
+        user_token = credentials::take_user_token(
+            &mut request.head.headers,
+            &allowed.generation.snapshot.identity,
+        );
     }
     record.user_token = user_token.clone();
     readdress(request, &allowed.target);
@@ -175,7 +209,11 @@ async fn authenticate(
 
     let mut scrubber = scrubber_for(proxy, allowed);
     let (Action::Inject { main, companions }, Some(rule)) = (&allowed.action, allowed.rule) else {
-        return Ok(Secrets { sent: None, user_token, scrubber });
+        return Ok(Secrets {
+            sent: None,
+            user_token,
+            scrubber,
+        });
     };
     proxy.policy.check_staleness(rule.ttl)?;
     inject::drop_placeholder(head);
@@ -188,7 +226,11 @@ async fn authenticate(
     put(head, main, &obtained, rule, &mut scrubber)?;
     record.line.user = obtained.issued.user.clone();
     record.line.user_issuer = obtained.issued.user_issuer.clone();
-    Ok(Secrets { sent: Some(obtained), user_token, scrubber })
+    Ok(Secrets {
+        sent: Some(obtained),
+        user_token,
+        scrubber,
+    })
 }
 
 /// Sends the request, and waits for the head of a reply that can be passed on.
@@ -198,11 +240,20 @@ async fn send(
     secrets: &mut Secrets,
     request: AgentRequest,
 ) -> Result<Received> {
-    let AgentRequest { mut head, mut body, websocket, .. } = request;
-    let ranged = secrets.scrubber.as_ref().map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
+    let AgentRequest {
+        mut head,
+        mut body,
+        websocket,
+        ..
+    } = request;
+    let ranged = secrets
+        .scrubber
+        .as_ref()
+        .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
     // An agent can hold an upload open, and finish it when it pleases.
-    let mut revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, secrets).shared());
+    let mut revoked =
+        (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, secrets).shared());
     if let Some(revoked) = &revoked {
         body.end_with(revoked.clone().boxed());
     }
@@ -213,17 +264,28 @@ async fn send(
     };
 
     if headers::has_foreign_coding(response.headers()) {
-        return Err(
-            Code::UpstreamUnreachable.because("The upstream used a transfer coding other than chunked.")
-        );
+        return Err(Code::UpstreamUnreachable
+            .because("The upstream used a transfer coding other than chunked."));
     }
     let switch = websocket::accept_switch(websocket, &mut response)?;
-    Ok(Received { response, connection, switch, ranged, revoked: revoked.map(FutureExt::boxed) })
+    Ok(Received {
+        response,
+        connection,
+        switch,
+        ranged,
+        revoked: revoked.map(FutureExt::boxed),
+    })
 }
 
 /// Masks the secrets in the reply's head now, and in its body as that streams.
 fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
-    let Received { response, connection, switch, ranged, revoked } = received;
+    let Received {
+        response,
+        connection,
+        switch,
+        ranged,
+        revoked,
+    } = received;
     let (mut head, body) = response.into_parts();
     let body = match scrubber {
         None => Relayed::Untouched(body),
@@ -232,12 +294,22 @@ fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
             Relayed::Scrubbed(Scrubbed::new(scrubber, &ranged, &mut head, body)?)
         }
     };
-    Ok(Exchange { head, body, connection, switch, revoked })
+    Ok(Exchange {
+        head,
+        body,
+        connection,
+        switch,
+        revoked,
+    })
 }
 
 impl Allowed<'_> {
     fn line(&self) -> RequestLine<'_> {
-        RequestLine { method: &self.method, origin: &self.target.origin, path: self.uri.path() }
+        RequestLine {
+            method: &self.method,
+            origin: &self.target.origin,
+            path: self.uri.path(),
+        }
     }
 
     fn credential_request<'a>(
@@ -266,7 +338,12 @@ fn readdress(request: &mut AgentRequest, target: &Target) {
     };
     head.headers.insert(HOST, host);
     if head.uri.authority().is_some() {
-        head.uri = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        head.uri = head
+            .uri
+            .path_and_query()
+            .cloned()
+            .map(Uri::from)
+            .unwrap_or_default();
     }
     if request.websocket.is_some() {
         websocket::mark_upgrade(&mut head.headers);
@@ -278,9 +355,15 @@ fn scrubber_for(proxy: &Proxy, allowed: &Allowed<'_>) -> Option<Scrubber> {
     let snapshot = &allowed.generation.snapshot;
     let origin = &allowed.target.origin;
     let scrubs = snapshot.scrubs(allowed.rule, &origin.endpoint);
-    let mut scrubber = scrubs.then(|| Scrubber::for_host(&proxy.policy.known, &origin.endpoint.host));
+    let mut scrubber =
+        scrubs.then(|| Scrubber::for_host(&proxy.policy.known, &origin.endpoint.host));
     // A parent proxy sees a clear-text request whole, and its error pages may quote it.
-    let parent = snapshot.egress.routes.proxy.as_ref().filter(|_| origin.scheme == Scheme::Http);
+    let parent = snapshot
+        .egress
+        .routes
+        .proxy
+        .as_ref()
+        .filter(|_| origin.scheme == Scheme::Http);
     if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
         scrubber.get_or_insert_default().add(authorization);
     }
@@ -298,7 +381,10 @@ fn put(
     if let Some(scrubber) = scrubber.as_mut().filter(|_| rule.scrub) {
         scrubber.add(secret);
     }
-    injection.forms.iter().try_for_each(|form| inject::put(head, form, secret))
+    injection
+        .forms
+        .iter()
+        .try_for_each(|form| inject::put(head, form, secret))
 }
 
 /// After a 401, sends once more with a fresh token, if there is one to be had.
@@ -309,11 +395,14 @@ async fn send_and_renew(
     head: Parts,
     body: RequestBody,
 ) -> Result<(Response<Incoming>, ConnectionGuard)> {
-    let Allowed { generation, target, .. } = allowed;
+    let Allowed {
+        generation, target, ..
+    } = allowed;
     let is_renewable = secrets.sent.as_ref().is_some_and(Obtained::is_renewable);
     let (body, replay) = Replay::split(&head, body, is_renewable);
     let request = Request::from_parts(head, body);
-    let (mut response, mut connection) = upstream::send(generation, target, request, &replay).await?;
+    let (mut response, mut connection) =
+        upstream::send(generation, target, request, &replay).await?;
     let (Action::Inject { main, .. }, Some(rule), Some(sent)) =
         (&allowed.action, allowed.rule, &secrets.sent)
     else {
@@ -334,21 +423,43 @@ async fn send_and_renew(
             drop(response);
             drop(connection);
             let request = Request::from_parts(head, body);
-            (response, connection) =
-                Box::pin(upstream::send(generation, target, request, &Replay::never())).await?;
+            (response, connection) = Box::pin(upstream::send(
+                generation,
+                target,
+                request,
+                &Replay::never(),
+            ))
+            .await?;
         }
     }
     if response.status() == StatusCode::FORBIDDEN {
-        Box::pin(proxy.credentials.note_forbidden(main.what, sent, response.headers())).await;
+        Box::pin(
+            proxy
+                .credentials
+                .note_forbidden(main.what, sent, response.headers()),
+        )
+        .await;
     }
     Ok((response, connection))
 }
 
 /// Ends when policy no longer allows the request. `StreamAuthorization` has the rules.
-fn until_revoked(proxy: &Proxy, allowed: &Allowed<'_>, secrets: &Secrets) -> BoxFuture<'static, Refusal> {
-    let permissions = secrets.sent.as_ref().and_then(|sent| sent.issued.permissions.clone());
+fn until_revoked(
+    proxy: &Proxy,
+    allowed: &Allowed<'_>,
+    secrets: &Secrets,
+) -> BoxFuture<'static, Refusal> {
+    let permissions = secrets
+        .sent
+        .as_ref()
+        .and_then(|sent| sent.issued.permissions.clone());
     let snapshot = &allowed.generation.snapshot;
-    let authorization = snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);
+    let authorization =
+        snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);
     let policy = proxy.policy.clone();
-    Box::pin(async move { policy.until_refused(|snapshot| snapshot.reauthorize(&authorization)).await })
+    Box::pin(async move {
+        policy
+            .until_refused(|snapshot| snapshot.reauthorize(&authorization))
+            .await
+    })
 }

@@ -10,7 +10,10 @@ use crate::credentials::USER_TOKEN_HEADER;
 pub static ERROR: HeaderName = HeaderName::from_static("credlane-error");
 
 /// The comma-separated words on every line of a header.
-pub fn words<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+pub fn words<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
     let lines = headers.get_all(name).into_iter();
     lines
         .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
@@ -32,7 +35,9 @@ pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
 /// Runs before injection, so that `Connection` cannot name the injected header and have it dropped.
 pub fn strip_request(headers: &mut HeaderMap) {
     let takes_trailers = has_word(headers, &TE, "trailers");
-    strip(headers, |name| name == EXPECT || name.as_str() == USER_TOKEN_HEADER);
+    strip(headers, |name| {
+        name == EXPECT || name.as_str() == USER_TOKEN_HEADER
+    });
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
@@ -43,10 +48,14 @@ pub fn strip_reply(headers: &mut HeaderMap) {
 }
 
 fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let mut doomed: Vec<_> =
-        headers.keys().filter(|name| is_hop_by_hop(name) || also(name)).cloned().collect();
+    let mut doomed: Vec<_> = headers
+        .keys()
+        .filter(|name| is_hop_by_hop(name) || also(name))
+        .cloned()
+        .collect();
     if !doomed.is_empty() {
-        let named = words(headers, &CONNECTION).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
+        let named =
+            words(headers, &CONNECTION).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
         doomed.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
     }
     for name in doomed {
@@ -55,6 +64,8 @@ fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
 }
 
 fn is_hop_by_hop(name: &HeaderName) -> bool {
-    matches!(*name, CONNECTION | PROXY_AUTHENTICATE | PROXY_AUTHORIZATION | TE | TRANSFER_ENCODING | UPGRADE)
-        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+    matches!(
+        *name,
+        CONNECTION | PROXY_AUTHENTICATE | PROXY_AUTHORIZATION | TE | TRANSFER_ENCODING | UPGRADE
+    ) || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }

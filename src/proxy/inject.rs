@@ -10,19 +10,34 @@ use crate::policy::{InjectAs, Location, parameters, same_name};
 use crate::refusal::{Code, Refusal};
 use crate::secret::{PLACEHOLDER, Secret};
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 pub fn put(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
     let secret = secret.expose();
     let (name, text) = match form {
         InjectAs::Header { name, prefix } => (name.clone(), [prefix, secret].concat()),
         InjectAs::Basic { username } => {
-            let (user, password) = username.as_deref().map_or((secret, ""), |user| (user, secret));
-            (AUTHORIZATION, format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+            let (user, password) = username
+                .as_deref()
+                .map_or((secret, ""), |user| (user, secret));
+            (
+                AUTHORIZATION,
+                format!(
+                    "Basic {}",
+                    BASE64_STANDARD.encode(format!("{user}:{password}"))
+                ),
+            )
         }
         InjectAs::Query { name } => {
-            let pair =
-                format!("{}={}", utf8_percent_encode(name, RESERVED), utf8_percent_encode(secret, RESERVED));
+            let pair = format!(
+                "{}={}",
+                utf8_percent_encode(name, RESERVED),
+                utf8_percent_encode(secret, RESERVED)
+            );
             return rewrite_query(head, |key| key == name, Some(&pair));
         }
     };
@@ -52,7 +67,10 @@ pub fn clear(head: &mut Parts, form: &InjectAs) -> Result<(), Refusal> {
 
 /// A server that takes its key elsewhere would still reject a placeholder left in `Authorization`.
 pub fn drop_placeholder(head: &mut Parts) {
-    if head.headers.get(AUTHORIZATION).is_some_and(|value| value.as_bytes().ends_with(PLACEHOLDER.as_bytes()))
+    if head
+        .headers
+        .get(AUTHORIZATION)
+        .is_some_and(|value| value.as_bytes().ends_with(PLACEHOLDER.as_bytes()))
     {
         head.headers.remove(AUTHORIZATION);
     }
@@ -71,14 +89,28 @@ fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
 }
 
 /// Removes the parameters that are `doomed`, appends `pair`, and leaves every other byte as it was.
-fn rewrite_query(head: &mut Parts, doomed: impl Fn(&str) -> bool, pair: Option<&str>) -> Result<(), Refusal> {
+fn rewrite_query(
+    head: &mut Parts,
+    doomed: impl Fn(&str) -> bool,
+    pair: Option<&str>,
+) -> Result<(), Refusal> {
     let names_it = |piece: &str| parameters(piece).any(|(key, _)| doomed(&key));
-    let pieces =
-        head.uri.query().filter(|query| !query.is_empty()).into_iter().flat_map(|query| query.split('&'));
-    let query = pieces.filter(|piece| !names_it(piece)).chain(pair).collect::<Vec<_>>().join("&");
+    let pieces = head
+        .uri
+        .query()
+        .filter(|query| !query.is_empty())
+        .into_iter()
+        .flat_map(|query| query.split('&'));
+    let query = pieces
+        .filter(|piece| !names_it(piece))
+        .chain(pair)
+        .collect::<Vec<_>>()
+        .join("&");
     let separator = if query.is_empty() { "" } else { "?" };
     head.uri = format!("{}{separator}{query}", head.uri.path())
         .try_into()
-        .map_err(|_| Code::BadRequest.because("The URL has no room for the credential. Shorten it."))?;
+        .map_err(|_| {
+            Code::BadRequest.because("The URL has no room for the credential. Shorten it.")
+        })?;
     Ok(())
 }

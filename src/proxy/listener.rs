@@ -1,6 +1,7 @@
 //! How the agent's connections arrive, and how many may be open.
 //!
-//! A listener learns where the agent wants to go. It then hands a stream to `accept`, or a request to `forward`.
+//! A listener learns where the agent wants to go. It then hands a stream to `accept`, or a request
+//! to `forward`.
 
 mod http_proxy;
 
@@ -16,9 +17,16 @@ const MAX_OVERFLOW: usize = 64;
 
 /// Accepts connections until [`Proxy::drain`] is called.
 pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
-    while let Some(stream) = proxy.draining.run_until_cancelled(net::accept(&listener)).await {
+    while let Some(stream) = proxy
+        .draining
+        .run_until_cancelled(net::accept(&listener))
+        .await
+    {
         let permit = ConnectionPermit::new(&proxy);
-        let is_overflow = match permit.already_open.checked_sub(proxy.policy.limits().connections) {
+        let is_overflow = match permit
+            .already_open
+            .checked_sub(proxy.policy.limits().connections)
+        {
             None => false,
             Some(..MAX_OVERFLOW) => true,
             Some(_) => continue,

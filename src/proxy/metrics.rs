@@ -30,9 +30,16 @@ pub struct Metrics {
 impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("credlane");
-        let requests: ByLabel =
-            add(&mut registry, "requests", "Requests and tunnels that have ended, by decision");
-        let errors: ByLabel = add(&mut registry, "errors", "Refusals and broken exchanges, by code");
+        let requests: ByLabel = add(
+            &mut registry,
+            "requests",
+            "Requests and tunnels that have ended, by decision",
+        );
+        let errors: ByLabel = add(
+            &mut registry,
+            "errors",
+            "Refusals and broken exchanges, by code",
+        );
         for code in Code::FOR_AGENTS {
             errors.get_or_create_owned(&[("code", code.into())]);
         }
@@ -42,20 +49,36 @@ impl Default for Metrics {
                 .map(|&verdict| requests.get_or_create_owned(&[("decision", verdict.into())]))
                 .collect(),
             errors,
-            seconds: add(&mut registry, "request_seconds", "Time taken by requests, tunnels aside"),
+            seconds: add(
+                &mut registry,
+                "request_seconds",
+                "Time taken by requests, tunnels aside",
+            ),
             scrubbed: add(
                 &mut registry,
                 "secrets_scrubbed",
                 "Echoes of a secret that were masked in replies",
             ),
-            connections: add(&mut registry, "open_connections", "Open connections from the agent"),
-            audit_lines_lost: add(&mut registry, "audit_lines_lost", "Audit lines that could not be written"),
+            connections: add(
+                &mut registry,
+                "open_connections",
+                "Open connections from the agent",
+            ),
+            audit_lines_lost: add(
+                &mut registry,
+                "audit_lines_lost",
+                "Audit lines that could not be written",
+            ),
             control_plane_up: add(
                 &mut registry,
                 "control_plane_up",
                 "Whether the feed from the control plane is live",
             ),
-            reload_failures: add(&mut registry, "reload_failures", "Edits of the file that were not taken"),
+            reload_failures: add(
+                &mut registry,
+                "reload_failures",
+                "Edits of the file that were not taken",
+            ),
             registry,
         }
     }

@@ -11,9 +11,16 @@ use crate::refusal::Refusal;
 const MAX_WORD_BYTES: usize = 256;
 const FORM_PADDING: [&str; 7] = [" ", "+", "[", "]", "%20", "%5b", "%5d"];
 
-pub fn check_head(snapshot: &Snapshot, request: RequestLine<'_>, head: &Parts) -> Result<(), Refusal> {
+pub fn check_head(
+    snapshot: &Snapshot,
+    request: RequestLine<'_>,
+    head: &Parts,
+) -> Result<(), Refusal> {
     // Every such header starts so, and most requests have few that do.
-    let suspects = head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x'));
+    let suspects = head
+        .headers
+        .iter()
+        .filter(|(name, _)| name.as_str().starts_with('x'));
     for (name, value) in suspects {
         if policy::overrides_method(name.as_str()) {
             snapshot.check_method(request, value.as_bytes())?;
@@ -21,12 +28,15 @@ pub fn check_head(snapshot: &Snapshot, request: RequestLine<'_>, head: &Parts) -
             snapshot.check_path(request, value.as_bytes())?;
         }
     }
-    head.uri.query().map_or(Ok(()), |query| snapshot.check_query(request, query))
+    head.uri
+        .query()
+        .map_or(Ok(()), |query| snapshot.check_query(request, query))
 }
 
 /// Finds `_method` in a POST's body as it streams. Rails, Laravel and Symfony obey it.
 pub struct BodyScanner {
-    /// Frameworks disagree on which syntax an odd `Content-Type` means, so each that it could is read.
+    /// Frameworks disagree on which syntax an odd `Content-Type` means, so each that it could is
+    /// read.
     readers: Vec<FieldReader>,
     /// Whether it says that it is a form. Such a body never waits for its reply.
     pub is_form: bool,
@@ -69,18 +79,27 @@ impl BodyScanner {
             return None;
         }
         let stated = head.headers.get_all(CONTENT_TYPE).iter();
-        let stated: Vec<_> =
-            stated.map(|kind| String::from_utf8_lossy(kind.as_bytes()).to_lowercase()).collect();
+        let stated: Vec<_> = stated
+            .map(|kind| String::from_utf8_lossy(kind.as_bytes()).to_lowercase())
+            .collect();
         let says = |words: &str| stated.iter().any(|kind| kind.contains(words));
         // Rack takes a body of no stated type for a form.
-        let is_untyped = stated.first().is_none_or(|kind| kind.is_empty() || kind.starts_with([';', ',']));
+        let is_untyped = stated
+            .first()
+            .is_none_or(|kind| kind.is_empty() || kind.starts_with([';', ',']));
         let syntaxes = [
             (is_untyped || says("x-www-form-urlencoded")).then_some(Syntax::Form),
             says("multipart/").then(|| Syntax::Multipart(Multipart::default())),
             says("json").then(|| Syntax::Json(Json::default())),
         ];
-        let readers: Vec<_> =
-            syntaxes.into_iter().flatten().map(|syntax| FieldReader { syntax, word: Vec::new() }).collect();
+        let readers: Vec<_> = syntaxes
+            .into_iter()
+            .flatten()
+            .map(|syntax| FieldReader {
+                syntax,
+                word: Vec::new(),
+            })
+            .collect();
         let is_form = says("x-www-form-urlencoded") || says("multipart/form-data");
         (!readers.is_empty()).then_some(Self { readers, is_form })
     }
@@ -134,7 +153,8 @@ impl FieldReader {
         method
     }
 
-    /// Padding that a server drops is dropped here too, so that it cannot push a name past the limit.
+    /// Padding that a server drops is dropped here too, so that it cannot push a name past the
+    /// limit.
     fn push(&mut self, byte: u8) {
         if self.word.len() >= MAX_WORD_BYTES {
             return;
@@ -144,7 +164,9 @@ impl FieldReader {
             _ => self.word.push(byte),
         }
         let is_padding = |padding: &&str| self.word.eq_ignore_ascii_case(padding.as_bytes());
-        if matches!(self.syntax, Syntax::Form) && self.word.len() <= 3 && FORM_PADDING.iter().any(is_padding)
+        if matches!(self.syntax, Syntax::Form)
+            && self.word.len() <= 3
+            && FORM_PADDING.iter().any(is_padding)
         {
             self.word.clear();
         }
@@ -154,7 +176,11 @@ impl FieldReader {
 fn method_in_field(field: &[u8]) -> Option<String> {
     let (name, value) = form_urlencoded::parse(field).next()?;
     // One that was cut off could say anything.
-    let value = if field.len() < MAX_WORD_BYTES { &value } else { "?" };
+    let value = if field.len() < MAX_WORD_BYTES {
+        &value
+    } else {
+        "?"
+    };
     policy::overrides_method(&name).then(|| value.to_owned())
 }
 
@@ -170,7 +196,9 @@ impl Multipart {
         let word = word.to_ascii_lowercase();
         self.in_head = !is_blank_line && (self.in_head || word.starts_with("content-"));
         let parameter = word.strip_prefix("content-disposition:").unwrap_or(&word);
-        let name = parameter.strip_prefix("name=").or(word.strip_prefix("content-id:"));
+        let name = parameter
+            .strip_prefix("name=")
+            .or(word.strip_prefix("content-id:"));
         self.is_named |= self.in_head && name.is_some_and(policy::overrides_method);
         None
     }

@@ -35,7 +35,10 @@ pub struct PolicyHandle {
 
 impl PolicyHandle {
     /// `first` serves no request: it stands in until the first feed.
-    pub fn new(first: Arc<Generation>, control_plane: Arc<dyn ControlPlane>) -> (Arc<Self>, SyncWaiters) {
+    pub fn new(
+        first: Arc<Generation>,
+        control_plane: Arc<dyn ControlPlane>,
+    ) -> (Arc<Self>, SyncWaiters) {
         let (sync_waiters, waiting) = mpsc::unbounded_channel();
         let current = ArcSwap::new(first);
         let changes = watch::Sender::new(());
@@ -68,7 +71,11 @@ impl PolicyHandle {
     }
 
     pub async fn until_ready(&self) {
-        let _ = self.changes.subscribe().wait_for(|()| self.is_ready()).await;
+        let _ = self
+            .changes
+            .subscribe()
+            .wait_for(|()| self.is_ready())
+            .await;
     }
 
     pub fn replace(&self, next: Arc<Generation>, is_ready: bool) {
@@ -108,27 +115,38 @@ impl PolicyHandle {
     /// The policy, once it has caught up.
     pub(super) async fn current(&self) -> Result<Arc<Generation>, Refusal> {
         if !(self.catch_up().await && self.is_ready()) {
-            return Err(Code::NotReady
-                .because("credlane has no policy from its control plane. Try again; its log says why."));
+            return Err(Code::NotReady.because(
+                "credlane has no policy from its control plane. Try again; its log says why.",
+            ));
         }
         Ok(self.latest())
     }
 
     /// Without the control plane, a revocation could be missed, so a rule lasts only its `ttl`.
     pub(super) fn check_staleness(&self, ttl: Duration) -> Result<(), Refusal> {
-        if self.last_heard.load().as_ref().is_some_and(|heard| heard.elapsed() > ttl) {
-            return Err(Code::CredentialUnavailable
-                .because("The control plane has been away for longer than this rule's `ttl`. Try again."));
+        if self
+            .last_heard
+            .load()
+            .as_ref()
+            .is_some_and(|heard| heard.elapsed() > ttl)
+        {
+            return Err(Code::CredentialUnavailable.because(
+                "The control plane has been away for longer than this rule's `ttl`. Try again.",
+            ));
         }
         Ok(())
     }
 
     /// Waits until a snapshot, this one or a later one, fails `check`.
-    pub(super) async fn until_refused(&self, check: impl Fn(&Snapshot) -> Result<(), Refusal>) -> Refusal {
+    pub(super) async fn until_refused(
+        &self,
+        check: impl Fn(&Snapshot) -> Result<(), Refusal>,
+    ) -> Refusal {
         let mut changes = self.changes.subscribe();
         loop {
             if !self.is_ready() {
-                return Code::NotReady.because("The control plane has withdrawn this sidecar's policy.");
+                return Code::NotReady
+                    .because("The control plane has withdrawn this sidecar's policy.");
             }
             if let Err(refusal) = check(&self.latest().snapshot) {
                 return refusal;

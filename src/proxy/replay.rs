@@ -67,30 +67,40 @@ impl Replay {
             reader: None,
         }));
         (
-            Body::new(Playback { buffer: buffer.clone(), attempt: 0, already_read: Bytes::new() }),
+            Body::new(Playback {
+                buffer: buffer.clone(),
+                attempt: 0,
+                already_read: Bytes::new(),
+            }),
             Self(Some((spare, Some(buffer)))),
         )
     }
 
     pub fn is_possible(&self) -> bool {
-        self.0
-            .as_ref()
-            .is_some_and(|(_, buffer)| buffer.as_ref().is_none_or(|buffer| buffer.lock().kept.is_some()))
+        self.0.as_ref().is_some_and(|(_, buffer)| {
+            buffer
+                .as_ref()
+                .is_none_or(|buffer| buffer.lock().kept.is_some())
+        })
     }
 
     /// The request from its start. The attempt before, if it is still sending, is broken off.
     pub fn again(&self) -> Option<Request<Body>> {
         let (head, buffer) = self.0.as_ref()?;
-        let Some(shared) = buffer else { return Some(head.clone().map(|()| Body::default())) };
+        let Some(shared) = buffer else {
+            return Some(head.clone().map(|()| Body::default()));
+        };
         let mut buffer = shared.lock();
         let already_read = Bytes::copy_from_slice(buffer.kept.as_ref()?);
         buffer.attempt += 1;
         buffer.reader.take().into_iter().for_each(Waker::wake);
-        Some(
-            head.clone().map(|()| {
-                Body::new(Playback { buffer: shared.clone(), attempt: buffer.attempt, already_read })
-            }),
-        )
+        Some(head.clone().map(|()| {
+            Body::new(Playback {
+                buffer: shared.clone(),
+                attempt: buffer.attempt,
+                already_read,
+            })
+        }))
     }
 }
 
@@ -108,14 +118,19 @@ impl http_body::Body for Playback {
             return Poll::Ready(Some(Err("the request is being sent again".into())));
         }
         if !this.already_read.is_empty() {
-            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.already_read)))));
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(
+                &mut this.already_read,
+            )))));
         }
         if buffer.ended {
             return Poll::Ready(None);
         }
         buffer.reader = Some(context.waker().clone());
         let frame = ready!(Pin::new(&mut buffer.source).poll_frame(context));
-        match frame.as_ref().map(|frame| frame.as_ref().ok().and_then(Frame::data_ref)) {
+        match frame
+            .as_ref()
+            .map(|frame| frame.as_ref().ok().and_then(Frame::data_ref))
+        {
             None => buffer.ended = true,
             Some(data) => match (data, &mut buffer.kept) {
                 (Some(data), Some(kept)) if kept.len() + data.len() <= MAX_KEPT_BYTES => {
@@ -129,11 +144,15 @@ impl http_body::Body for Playback {
 
     fn is_end_stream(&self) -> bool {
         let buffer = self.buffer.lock();
-        buffer.attempt == self.attempt && self.already_read.is_empty() && buffer.source.is_end_stream()
+        buffer.attempt == self.attempt
+            && self.already_read.is_empty()
+            && buffer.source.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
         let unread = self.buffer.lock().source.size_hint().exact();
-        unread.map(|unread| SizeHint::with_exact(unread + self.already_read.len() as u64)).unwrap_or_default()
+        unread
+            .map(|unread| SizeHint::with_exact(unread + self.already_read.len() as u64))
+            .unwrap_or_default()
     }
 }

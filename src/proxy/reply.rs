@@ -36,7 +36,10 @@ pub struct Exchange {
     pub revoked: Revoked,
 }
 
-#[expect(clippy::large_enum_variant, reason = "it is boxed with the rest of the reply")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is boxed with the rest of the reply"
+)]
 pub enum Relayed {
     Untouched(Incoming),
     Scrubbed(Scrubbed),
@@ -57,18 +60,34 @@ pub fn empty() -> Reply {
 impl Exchange {
     /// Whether the reply could outlast the policy that allowed it.
     pub fn is_stream(&self) -> bool {
-        self.switch.is_some() || self.body.size_hint().exact().is_none_or(|length| length > SHORT_REPLY_BYTES)
+        self.switch.is_some()
+            || self
+                .body
+                .size_hint()
+                .exact()
+                .is_none_or(|length| length > SHORT_REPLY_BYTES)
     }
 
     pub fn relay(self, mut record: AuditRecord, guard: RequestGuard) -> Response<Reply> {
-        let Self { mut head, body, connection, switch, revoked } = self;
+        let Self {
+            mut head,
+            body,
+            connection,
+            switch,
+            revoked,
+        } = self;
         record.line.status = Some(head.status.as_u16());
         headers::strip_reply(&mut head.headers);
         head.version = Version::HTTP_11;
         let Some(halves) = switch else {
             return Response::from_parts(
                 head,
-                Either::Right(Box::new(Relay { body, record, revoked, _held: (connection, guard) })),
+                Either::Right(Box::new(Relay {
+                    body,
+                    record,
+                    revoked,
+                    _held: (connection, guard),
+                })),
             );
         };
         websocket::mark_upgrade(&mut head.headers);
@@ -76,7 +95,13 @@ impl Exchange {
             Relayed::Scrubbed(body) => Some(body.scrubber),
             Relayed::Untouched(_) => None,
         };
-        tokio::spawn(websocket::relay(halves, scrubber, revoked, guard.permit(), record));
+        tokio::spawn(websocket::relay(
+            halves,
+            scrubber,
+            revoked,
+            guard.permit(),
+            record,
+        ));
         Response::from_parts(head, empty())
     }
 }
@@ -91,7 +116,11 @@ pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let problem = refusal.problem_details();
     let mut response = Response::new(Either::Left(Full::from(format!("{problem}\n"))));
     *response.status_mut() = status;
-    let mut set = |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+    let mut set = |name, value| {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value))
+    };
     set(CONTENT_TYPE, "application/problem+json");
     set(headers::ERROR.clone(), code.into());
     match code {
@@ -123,8 +152,10 @@ impl Body for Relay {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if let Some(Poll::Ready(refusal)) =
-            self.revoked.as_mut().map(|revoked| revoked.as_mut().poll(context))
+        if let Some(Poll::Ready(refusal)) = self
+            .revoked
+            .as_mut()
+            .map(|revoked| revoked.as_mut().poll(context))
         {
             self.record.line.error = Some(refusal.code.into());
             self.revoked = None;
@@ -134,7 +165,9 @@ impl Body for Relay {
             Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
             Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
         });
-        let Some(Err(error)) = frame else { return Poll::Ready(frame) };
+        let Some(Err(error)) = frame else {
+            return Poll::Ready(frame);
+        };
         self.record.line.error = Some("reply_cut_off");
         tracing::debug!(error = net::describe(&*error), "a reply was cut off");
         // Without its cause, lest hyper pass on an HTTP/2 reset that says "no error".

@@ -1,4 +1,5 @@
-//! A request from the agent: its head, its origin, and a body whose start can be read before anything is sent.
+//! A request from the agent: its head, its origin, and a body whose start can be read before
+//! anything is sent.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -34,7 +35,13 @@ impl AgentRequest {
     pub fn new(mut request: Request<Incoming>, origin: Origin, host: HeaderValue) -> Self {
         let websocket = websocket::take_upgrade(&mut request);
         let (head, body) = request.into_parts();
-        Self { head, body: body.into(), origin, host, websocket }
+        Self {
+            head,
+            body: body.into(),
+            origin,
+            host,
+            websocket,
+        }
     }
 }
 
@@ -68,7 +75,8 @@ impl RequestBody {
         self.source.size_hint().exact().is_some()
     }
 
-    /// Breaks the upload off when `withdrawal` ends. An upstream may answer at once and go on reading.
+    /// Breaks the upload off when `withdrawal` ends. An upstream may answer at once and go on
+    /// reading.
     pub fn end_with(&mut self, revoked: BoxFuture<'static, Refusal>) {
         self.revoked = Some(revoked);
     }
@@ -78,7 +86,8 @@ impl RequestBody {
         let mut start = Vec::new();
         while !self.has_no_more() && start.len() < MAX_BUFFERED_BYTES {
             let frame = self.source.frame().await.transpose();
-            let frame = frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
+            let frame =
+                frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),
                 Some(Err(other)) => {
@@ -92,7 +101,8 @@ impl RequestBody {
         Ok(())
     }
 
-    /// Checks what is buffered now, and the rest as it passes. A refusal then breaks the upload off.
+    /// Checks what is buffered now, and the rest as it passes. A refusal then breaks the upload
+    /// off.
     pub fn check_with(&mut self, mut check: Check) -> Result<(), Refusal> {
         check(&self.buffered, self.has_no_more())?;
         self.check = Some(check);
@@ -113,7 +123,10 @@ impl Body for RequestBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        if let Some(Poll::Ready(refusal)) = this.revoked.as_mut().map(|ending| ending.as_mut().poll(context))
+        if let Some(Poll::Ready(refusal)) = this
+            .revoked
+            .as_mut()
+            .map(|ending| ending.as_mut().poll(context))
         {
             this.revoked = None;
             return Poll::Ready(Some(Err(refusal.into())));
@@ -122,13 +135,18 @@ impl Body for RequestBody {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.buffered)))));
         }
         if this.source_ended {
-            return Poll::Ready(this.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
+            return Poll::Ready(
+                this.trailers
+                    .take()
+                    .map(|trailers| Ok(Frame::trailers(*trailers))),
+            );
         }
         let frame = ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?;
         if let Some(check) = &mut this.check {
             let data = frame.as_ref().and_then(Frame::data_ref);
-            let is_last =
-                data.is_none() || this.source.is_end_stream() || this.source.size_hint().exact() == Some(0);
+            let is_last = data.is_none()
+                || this.source.is_end_stream()
+                || this.source.size_hint().exact() == Some(0);
             check(data.map_or(&[], |data| data), is_last)?;
         }
         Poll::Ready(frame.map(Ok))
@@ -140,6 +158,8 @@ impl Body for RequestBody {
 
     fn size_hint(&self) -> SizeHint {
         let unread = self.source.size_hint().exact();
-        unread.map(|unread| SizeHint::with_exact(unread + self.buffered.len() as u64)).unwrap_or_default()
+        unread
+            .map(|unread| SizeHint::with_exact(unread + self.buffered.len() as u64))
+            .unwrap_or_default()
     }
 }

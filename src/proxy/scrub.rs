@@ -51,7 +51,12 @@ struct HostSecrets {
 /// Keeps the upstream from choosing a form of reply that could not be read.
 fn narrow_request(headers: &mut HeaderMap) {
     let is_readable = |word: &[u8]| {
-        coding::is_known(word.split(|&byte| byte == b';').next().unwrap_or_default().trim_ascii())
+        coding::is_known(
+            word.split(|&byte| byte == b';')
+                .next()
+                .unwrap_or_default()
+                .trim_ascii(),
+        )
     };
     if headers.contains_key(ACCEPT_ENCODING) {
         // A range of a compressed body cannot be decompressed.
@@ -60,8 +65,13 @@ fn narrow_request(headers: &mut HeaderMap) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
                 .filter(|word| !is_range && is_readable(word))
                 .collect();
-            let kept = HeaderValue::from_bytes(&kept.join(&b", "[..])).ok().filter(|kept| !kept.is_empty());
-            headers.insert(ACCEPT_ENCODING, kept.unwrap_or(HeaderValue::from_static("identity")));
+            let kept = HeaderValue::from_bytes(&kept.join(&b", "[..]))
+                .ok()
+                .filter(|kept| !kept.is_empty());
+            headers.insert(
+                ACCEPT_ENCODING,
+                kept.unwrap_or(HeaderValue::from_static("identity")),
+            );
         }
     }
     headers.remove(SEC_WEBSOCKET_EXTENSIONS);
@@ -88,9 +98,22 @@ impl Scrubber {
     /// For every secret that goes to `host`, now or later.
     pub fn for_host(known: &Arc<KnownSecrets>, host: &Host) -> Self {
         let version = known.version();
-        let passes = known.at(host).into_iter().map(|matcher| (matcher, Bytes::new())).collect();
-        let host = HostSecrets { known: known.clone(), host: host.clone(), version, own: Vec::new() };
-        Self { passes, host: Some(host), hits: 0 }
+        let passes = known
+            .at(host)
+            .into_iter()
+            .map(|matcher| (matcher, Bytes::new()))
+            .collect();
+        let host = HostSecrets {
+            known: known.clone(),
+            host: host.clone(),
+            version,
+            own: Vec::new(),
+        };
+        Self {
+            passes,
+            host: Some(host),
+            hits: 0,
+        }
     }
 
     /// A secret that the request carries.
@@ -103,18 +126,30 @@ impl Scrubber {
     }
 
     fn cover(&mut self, secret: &Secret) {
-        if !self.passes.iter().any(|(matcher, _)| matcher.covers(secret.expose())) {
+        if !self
+            .passes
+            .iter()
+            .any(|(matcher, _)| matcher.covers(secret.expose()))
+        {
             self.passes.push((secret.echoes().clone(), Bytes::new()));
         }
     }
 
     fn catch_up(&mut self) {
-        let Some(mut host) = self.host.take_if(|host| host.version != host.known.version()) else { return };
+        let Some(mut host) = self
+            .host
+            .take_if(|host| host.version != host.known.version())
+        else {
+            return;
+        };
         host.version = host.known.version();
         let held = self.held();
         let matchers = host.known.at(&host.host);
         if !matchers.is_empty() {
-            self.passes = matchers.into_iter().map(|matcher| (matcher, Bytes::new())).collect();
+            self.passes = matchers
+                .into_iter()
+                .map(|matcher| (matcher, Bytes::new()))
+                .collect();
             self.passes[0].1 = held;
             host.own.iter().for_each(|secret| self.cover(secret));
         }
@@ -124,7 +159,11 @@ impl Scrubber {
     /// Words the request so that its reply can be checked.
     pub fn prepare(&self, head: &mut http::request::Parts) -> Ranged {
         narrow_request(&mut head.headers);
-        let longest_echo = self.passes.iter().map(|(matcher, _)| matcher.longest as u64).max();
+        let longest_echo = self
+            .passes
+            .iter()
+            .map(|(matcher, _)| matcher.longest as u64)
+            .max();
         range::widen(head, longest_echo.unwrap_or_default())
     }
 
@@ -143,14 +182,18 @@ impl Scrubber {
             if !found.echoes.is_empty() {
                 let mut masked = BytesMut::from(chunk);
                 self.hits += found.echoes.len();
-                found.echoes.into_iter().for_each(|echo| masked[echo].fill(MASK));
+                found
+                    .echoes
+                    .into_iter()
+                    .for_each(|echo| masked[echo].fill(MASK));
                 chunk = masked.freeze();
             }
         }
         chunk
     }
 
-    /// Ends a text that may have been cut off, so an end that starts as a secret does is masked too.
+    /// Ends a text that may have been cut off, so an end that starts as a secret does is masked
+    /// too.
     fn push_cut_off(&mut self, chunk: Bytes) -> Bytes {
         let sent = self.push(chunk, false);
         let mut end = BytesMut::from(self.push(Bytes::new(), true));
@@ -168,7 +211,11 @@ impl Scrubber {
 
     /// A later pass holds earlier bytes.
     fn held(&self) -> Bytes {
-        self.passes.iter().rev().flat_map(|(_, held)| held.iter().copied()).collect()
+        self.passes
+            .iter()
+            .rev()
+            .flat_map(|(_, held)| held.iter().copied())
+            .collect()
     }
 
     fn held_bytes(&self) -> usize {
@@ -203,16 +250,22 @@ impl Scrubber {
         let mut named_after_it = Vec::new();
         for (name, value) in fields.iter_mut() {
             if let Some(masked) = self.mask_whole(value.as_bytes()) {
-                *value = HeaderValue::from_maybe_shared(masked).unwrap_or(HeaderValue::from_static("*"));
+                *value =
+                    HeaderValue::from_maybe_shared(masked).unwrap_or(HeaderValue::from_static("*"));
             }
             // Names arrive in lower case, and go out in the case in which they came.
-            let mut echoes =
-                self.passes.iter().flat_map(|(matcher, _)| matcher.find_in_any_case(name.as_str()));
+            let mut echoes = self
+                .passes
+                .iter()
+                .flat_map(|(matcher, _)| matcher.find_in_any_case(name.as_str()));
             if echoes.any(|echo| echo.len() >= MIN_BYTES_IN_NAME) {
                 named_after_it.push(name.clone());
             }
         }
-        self.hits += named_after_it.into_iter().filter_map(|name| fields.remove(name)).count();
+        self.hits += named_after_it
+            .into_iter()
+            .filter_map(|name| fields.remove(name))
+            .count();
     }
 }
 
@@ -236,15 +289,27 @@ mod tests {
             percent(percent_encoding::NON_ALPHANUMERIC).replace('%', "%25"),
             secret.bytes().map(|byte| format!("%{byte:02x}")).collect(),
             json.to_owned(),
-            json.replace('/', "\\/").replace('+', "\\u002B").replace('é', "\\u00e9"),
-            secret.encode_utf16().map(|unit| format!("\\u{unit:04x}")).collect(),
+            json.replace('/', "\\/")
+                .replace('+', "\\u002B")
+                .replace('é', "\\u00e9"),
+            secret
+                .encode_utf16()
+                .map(|unit| format!("\\u{unit:04x}"))
+                .collect(),
         ];
         let shifted = ["", "u", "u:"].into_iter().flat_map(|before| {
             let text = format!("{before}{secret}");
-            [BASE64_STANDARD_NO_PAD.encode(&text), BASE64_URL_SAFE_NO_PAD.encode(&text)]
-                .map(|encoded| (encoded, 3, 1))
+            [
+                BASE64_STANDARD_NO_PAD.encode(&text),
+                BASE64_URL_SAFE_NO_PAD.encode(&text),
+            ]
+            .map(|encoded| (encoded, 3, 1))
         });
-        exact.into_iter().map(|text| (text, 0, 0)).chain(shifted).collect()
+        exact
+            .into_iter()
+            .map(|text| (text, 0, 0))
+            .chain(shifted)
+            .collect()
     }
 
     fn scrub_in_chunks(secret: &str, text: &[u8], cuts: &[usize]) -> Vec<u8> {
@@ -299,9 +364,16 @@ mod tests {
         for (letter, escaped) in [("\\", "\\\\"), ("%", "%25"), ("%25", "%2525")] {
             let secret = format!("abcd{}x", letter.repeat(2000));
             let near_miss = format!("abcd{}y\n", escaped.repeat(3000)).repeat(20);
-            assert_eq!(scrub_in_chunks(&secret, near_miss.as_bytes(), &[usize::MAX]), near_miss.as_bytes());
+            assert_eq!(
+                scrub_in_chunks(&secret, near_miss.as_bytes(), &[usize::MAX]),
+                near_miss.as_bytes()
+            );
             let echo = format!("abcd{}x", escaped.repeat(2000));
-            assert!(scrub_in_chunks(&secret, echo.as_bytes(), &[4096]).iter().all(|&byte| byte == MASK));
+            assert!(
+                scrub_in_chunks(&secret, echo.as_bytes(), &[4096])
+                    .iter()
+                    .all(|&byte| byte == MASK)
+            );
         }
     }
 
@@ -311,13 +383,19 @@ mod tests {
         let text = "a".repeat(100_000) + "b";
         let out = scrub_in_chunks(&secret, text.as_bytes(), &[usize::MAX]);
         assert_eq!(out.len(), text.len());
-        assert_eq!(memchr::memmem::find(&out, &secret.as_bytes()[..20_000]), None);
+        assert_eq!(
+            memchr::memmem::find(&out, &secret.as_bytes()[..20_000]),
+            None
+        );
     }
 
     #[test]
     fn only_a_possible_beginning_is_held_back() {
         let mut scrubber = Scrubber::new([Secret::new("sk-abcdef123456")]);
-        assert_eq!(scrubber.push("data: sk-abc\n\n".into(), false), "data: sk-abc\n\n");
+        assert_eq!(
+            scrubber.push("data: sk-abc\n\n".into(), false),
+            "data: sk-abc\n\n"
+        );
         assert_eq!(scrubber.push("data: sk-abc".into(), false), "data: ");
         assert_eq!(scrubber.push("\n".into(), false), "sk-abc\n");
         assert_eq!(scrubber.push("ends in s".into(), false), "ends in ");
@@ -328,7 +406,8 @@ mod tests {
     fn what_is_held_back_does_not_tell_a_right_guess_from_a_wrong_one() {
         for guess in ["sk-abcde", "sk-abcdX", "sk-aXXXX"] {
             assert_eq!(
-                Scrubber::new([Secret::new("sk-abcdef123456")]).push(format!("try {guess}").into(), false),
+                Scrubber::new([Secret::new("sk-abcdef123456")])
+                    .push(format!("try {guess}").into(), false),
                 "try "
             );
         }

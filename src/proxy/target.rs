@@ -20,14 +20,22 @@ pub struct Intercepted {
 impl Intercepted {
     pub fn new(origin: Origin, sni: Option<&str>) -> Self {
         let sni_agrees = sni.is_none_or(|name| name.parse().as_ref() == Ok(&origin.endpoint.host));
-        Self { authority: host_header(&origin), with_port: origin.endpoint.to_string(), origin, sni_agrees }
+        Self {
+            authority: host_header(&origin),
+            with_port: origin.endpoint.to_string(),
+            origin,
+            sni_agrees,
+        }
     }
 
     pub fn check<B>(&self, request: &Request<B>) -> Result<(), Refusal> {
         if !self.sni_agrees {
             return Err(mismatch());
         }
-        let in_uri = request.uri().authority().map(|authority| authority.as_str());
+        let in_uri = request
+            .uri()
+            .authority()
+            .map(|authority| authority.as_str());
         let in_header = stated_host(request.headers())?;
         if in_uri.or(in_header).is_none() && request.version() != Version::HTTP_10 {
             return Err(Code::BadRequest.because("The request has no Host header. Add one."));
@@ -41,16 +49,24 @@ impl Intercepted {
 }
 
 pub fn of_connect<B>(request: &Request<B>) -> Result<Endpoint, Refusal> {
-    let authority = request.uri().authority().filter(|_| request.uri().scheme().is_none());
-    let endpoint = authority.map_or("", |authority| authority.as_str()).parse().map_err(malformed)?;
+    let authority = request
+        .uri()
+        .authority()
+        .filter(|_| request.uri().scheme().is_none());
+    let endpoint = authority
+        .map_or("", |authority| authority.as_str())
+        .parse()
+        .map_err(malformed)?;
     stated_host(request.headers())?.map_or(Ok(()), |stated| agree(stated, &endpoint))?;
     Ok(endpoint)
 }
 
 pub fn of_absolute_form<B>(request: &Request<B>) -> Result<Origin, Refusal> {
-    let (Some(scheme), Some(authority)) = (request.uri().scheme_str(), request.uri().authority()) else {
-        return Err(Code::BadRequest
-            .because("This is credlane's proxy port. Set HTTPS_PROXY to it instead of calling it."));
+    let (Some(scheme), Some(authority)) = (request.uri().scheme_str(), request.uri().authority())
+    else {
+        return Err(Code::BadRequest.because(
+            "This is credlane's proxy port. Set HTTPS_PROXY to it instead of calling it.",
+        ));
     };
     let origin = Scheme::parse(scheme)
         .and_then(|scheme| Origin::parse(scheme, authority.as_str()))
@@ -60,7 +76,10 @@ pub fn of_absolute_form<B>(request: &Request<B>) -> Result<Origin, Refusal> {
 }
 
 pub fn host_header(origin: &Origin) -> HeaderValue {
-    origin.authority().try_into().expect("a parsed host is visible ASCII")
+    origin
+        .authority()
+        .try_into()
+        .expect("a parsed host is visible ASCII")
 }
 
 fn stated_host(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
@@ -82,8 +101,9 @@ fn agree(stated: &str, endpoint: &Endpoint) -> Result<(), Refusal> {
 }
 
 fn mismatch() -> Refusal {
-    Code::HostMismatch
-        .because("CONNECT, TLS, the URL and Host must name the same host. Open a connection for each host.")
+    Code::HostMismatch.because(
+        "CONNECT, TLS, the URL and Host must name the same host. Open a connection for each host.",
+    )
 }
 
 fn malformed(reason: Invalid) -> Refusal {

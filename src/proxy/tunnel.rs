@@ -42,7 +42,10 @@ pub async fn relay(
     let outward = async {
         let (opening, name) = read_opening(early.chain(&mut from_agent), early.len()).await?;
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
-            greeted.get_or_init(|| Endpoint { host, port: endpoint.port });
+            greeted.get_or_init(|| Endpoint {
+                host,
+                port: endpoint.port,
+            });
             check(&proxy.policy.latest().snapshot).map_err(io::Error::other)?;
         }
         to_upstream.write_all(&{ opening }).await?;
@@ -74,7 +77,9 @@ async fn read_opening(
     let mut opening = Vec::with_capacity(at_least.max(2048));
     let mut acceptor = Box::<Acceptor>::default();
     let mut parsed = 0;
-    while opening.len() < CHUNK_BYTES && from.read_buf(&mut opening).await? > 0 && opening[0] == TLS_HANDSHAKE
+    while opening.len() < CHUNK_BYTES
+        && from.read_buf(&mut opening).await? > 0
+        && opening[0] == TLS_HANDSHAKE
     {
         while parsed < opening.len() {
             let Ok(taken @ 1..) = acceptor.read_tls(&mut &opening[parsed..]) else {
@@ -84,7 +89,10 @@ async fn read_opening(
             match acceptor.accept() {
                 Ok(None) => {}
                 Ok(Some(hello)) => {
-                    return Ok((opening, hello.client_hello().server_name().map(str::to_owned)));
+                    return Ok((
+                        opening,
+                        hello.client_hello().server_name().map(str::to_owned),
+                    ));
                 }
                 Err(_) => return Ok((opening, None)),
             }

@@ -16,17 +16,28 @@ pub async fn send(
 ) -> Result<(Response<Incoming>, ConnectionGuard)> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        let SendError { refusal, on_reused } = match generation.pool.send(target, request, true).await {
-            Ok(answered) => return Ok(answered),
-            Err(error) => error,
-        };
-        let again = (is_idempotent && on_reused).then(|| replay.again()).flatten().ok_or(refusal)?;
-        Box::pin(generation.pool.send(target, again, false)).await.map_err(|error| error.refusal)
+        let SendError { refusal, on_reused } =
+            match generation.pool.send(target, request, true).await {
+                Ok(answered) => return Ok(answered),
+                Err(error) => error,
+            };
+        let again = (is_idempotent && on_reused)
+            .then(|| replay.again())
+            .flatten()
+            .ok_or(refusal)?;
+        Box::pin(generation.pool.send(target, again, false))
+            .await
+            .map_err(|error| error.refusal)
     };
-    let Some(limit) = generation.snapshot.limits.reply_timeout else { return attempts.await };
-    Box::pin(tokio::time::timeout(limit, attempts)).await.unwrap_or_else(|_| {
-        Err(Code::UpstreamTimeout.because(
-            "The upstream did not answer within `limits.replyTimeout`. It may have acted on the request.",
-        ))
-    })
+    let Some(limit) = generation.snapshot.limits.reply_timeout else {
+        return attempts.await;
+    };
+    Box::pin(tokio::time::timeout(limit, attempts))
+        .await
+        .unwrap_or_else(|_| {
+            Err(Code::UpstreamTimeout.because(
+                "The upstream did not answer within `limits.replyTimeout`. It may have acted on \
+                 the request.",
+            ))
+        })
 }

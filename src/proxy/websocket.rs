@@ -18,7 +18,8 @@ use super::{ConnectionPermit, headers};
 use crate::refusal::{Code, Result};
 
 fn is_upgrade(headers: &HeaderMap) -> bool {
-    headers::has_word(headers, &UPGRADE, "websocket") && headers::has_word(headers, &CONNECTION, "upgrade")
+    headers::has_word(headers, &UPGRADE, "websocket")
+        && headers::has_word(headers, &CONNECTION, "upgrade")
 }
 
 pub fn mark_upgrade(headers: &mut HeaderMap) {
@@ -43,11 +44,11 @@ pub fn accept_switch(
         return Ok(None);
     }
     match agent {
-        Some(agent) if is_upgrade(response.headers()) => Ok(Some((agent, hyper::upgrade::on(response)))),
-        _ => {
-            Err(Code::UpstreamUnreachable
-                .because("The upstream switched to a protocol that was not asked for."))
+        Some(agent) if is_upgrade(response.headers()) => {
+            Ok(Some((agent, hyper::upgrade::on(response))))
         }
+        _ => Err(Code::UpstreamUnreachable
+            .because("The upstream switched to a protocol that was not asked for.")),
     }
 }
 
@@ -59,7 +60,9 @@ pub async fn relay(
     _seat: Arc<ConnectionPermit>,
     mut record: AuditRecord,
 ) {
-    let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else { return };
+    let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else {
+        return;
+    };
     let (from_agent, to_agent) = io::split(TokioIo::new(agent));
     let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
     let inward = async {

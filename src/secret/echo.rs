@@ -70,7 +70,10 @@ impl Echoes {
             forms.push(secret.to_owned());
             forms.extend(base64_forms(secret));
         }
-        Self::of_forms(forms, (longest_secret * 2 * MAX_EXPANSION).next_power_of_two())
+        Self::of_forms(
+            forms,
+            (longest_secret * 2 * MAX_EXPANSION).next_power_of_two(),
+        )
     }
 
     fn of_forms(mut forms: Vec<String>, longest: usize) -> Self {
@@ -87,15 +90,27 @@ impl Echoes {
             .build(&anchors)
             .expect("patterns of a few bytes can be indexed");
         let continues = std::array::from_fn(|byte| match byte as u8 {
-            separator @ (b' ' | b'"') => forms.iter().any(|form| form.as_bytes().contains(&separator)),
+            separator @ (b' ' | b'"') => forms
+                .iter()
+                .any(|form| form.as_bytes().contains(&separator)),
             other => !other.is_ascii_control(),
         });
         let shortest = forms.iter().map(String::len).min().unwrap_or(usize::MAX);
-        Self { forms, anchors, index, continues, longest, shortest, lower_case: OnceLock::new() }
+        Self {
+            forms,
+            anchors,
+            index,
+            continues,
+            longest,
+            shortest,
+            lower_case: OnceLock::new(),
+        }
     }
 
     pub fn covers(&self, secret: &str) -> bool {
-        self.forms.binary_search_by(|form| form.as_str().cmp(secret)).is_ok()
+        self.forms
+            .binary_search_by(|form| form.as_str().cmp(secret))
+            .is_ok()
     }
 
     /// For text that may have lost its case on the way, as header and host names do.
@@ -107,7 +122,9 @@ impl Echoes {
             let forms = self.forms.iter().map(|form| form.to_ascii_lowercase());
             Box::new(Self::of_forms(forms.collect(), self.longest))
         });
-        let mut echoes = lower_case.find(text.to_ascii_lowercase().as_bytes(), true).echoes;
+        let mut echoes = lower_case
+            .find(text.to_ascii_lowercase().as_bytes(), true)
+            .echoes;
         // An escaped capital is not changed by lowering the text.
         if echoes.is_empty() && text.contains(['%', '\\']) {
             echoes = self.find(text.as_bytes(), true).echoes;
@@ -124,8 +141,14 @@ impl Echoes {
         if is_last && text.len() < self.shortest {
             return found;
         }
-        let last_word = text.iter().rev().take(if is_last { 0 } else { self.longest });
-        let open_from = text.len() - last_word.take_while(|&&byte| self.continues[usize::from(byte)]).count();
+        let last_word = text
+            .iter()
+            .rev()
+            .take(if is_last { 0 } else { self.longest });
+        let open_from = text.len()
+            - last_word
+                .take_while(|&&byte| self.continues[usize::from(byte)])
+                .count();
 
         let mut effort = Effort::default();
         let mut from = 0;
@@ -143,15 +166,21 @@ impl Echoes {
                 None => from = start + 1,
             }
         }
-        let first_open = open_from.max(from).max(text.len().saturating_sub(2 * MAX_EXPANSION));
+        let first_open = open_from
+            .max(from)
+            .max(text.len().saturating_sub(2 * MAX_EXPANSION));
         let mut last_bytes = first_open..found.beginning.unwrap_or(text.len());
-        found.beginning = last_bytes.find(|&at| self.begins_an_anchor(&text[at..])).or(found.beginning);
+        found.beginning = last_bytes
+            .find(|&at| self.begins_an_anchor(&text[at..]))
+            .or(found.beginning);
         found
     }
 
     fn begins_an_anchor(&self, end: &[u8]) -> bool {
         let next = self.anchors.partition_point(|anchor| &anchor[..] < end);
-        self.anchors.get(next).is_some_and(|anchor| anchor.starts_with(end))
+        self.anchors
+            .get(next)
+            .is_some_and(|anchor| anchor.starts_with(end))
     }
 
     /// Where the longest echo that begins at `start` ends.
@@ -160,22 +189,34 @@ impl Echoes {
     fn end_of_echo(&self, text: &[u8], start: usize, effort: &mut Effort) -> Option<usize> {
         let mut end = None;
         let forms = 0..self.forms.len();
-        effort.walks.push(Walk { forms, depth: 0, at: start, backslash: None, percent: None });
+        effort.walks.push(Walk {
+            forms,
+            depth: 0,
+            at: start,
+            backslash: None,
+            percent: None,
+        });
         while let Some(walk) = effort.walks.pop() {
             effort.steps += 1;
             effort.reached = effort.reached.max(walk.at);
             if self.forms[walk.forms.start].len() == walk.depth {
                 end = end.max(Some(walk.at));
             }
-            effort.walks.extend(letters_at(&text[walk.at..]).filter_map(|letter| self.step(&walk, &letter)));
+            effort.walks.extend(
+                letters_at(&text[walk.at..]).filter_map(|letter| self.step(&walk, &letter)),
+            );
         }
-        let is_too_costly = effort.steps > MAX_STEPS_PER_BYTE * effort.reached && effort.reached > start;
+        let is_too_costly =
+            effort.steps > MAX_STEPS_PER_BYTE * effort.reached && effort.reached > start;
         end.or(is_too_costly.then_some(effort.reached))
     }
 
     /// The walk one letter on, if some form goes on with that letter.
     fn step(&self, walk: &Walk, letter: &Letter) -> Option<Walk> {
-        let mut next = Walk { at: walk.at + letter.written, ..walk.clone() };
+        let mut next = Walk {
+            at: walk.at + letter.written,
+            ..walk.clone()
+        };
         let earlier = match letter.bytes() {
             b"\\" => next.backslash.replace(letter.spelling),
             b"%" => next.percent.replace(letter.spelling),
@@ -186,8 +227,10 @@ impl Echoes {
         }
         for byte in letter.bytes() {
             let candidates = &self.forms[next.forms.clone()];
-            let first = candidates.partition_point(|form| form.as_bytes().get(next.depth) < Some(byte));
-            let after = candidates.partition_point(|form| form.as_bytes().get(next.depth) <= Some(byte));
+            let first =
+                candidates.partition_point(|form| form.as_bytes().get(next.depth) < Some(byte));
+            let after =
+                candidates.partition_point(|form| form.as_bytes().get(next.depth) <= Some(byte));
             next.forms = next.forms.start + first..next.forms.start + after;
             next.depth += 1;
         }
@@ -199,7 +242,9 @@ impl Echoes {
 fn base64_forms(secret: &str) -> impl Iterator<Item = String> {
     (0..3).flat_map(move |shift| {
         let encoded = BASE64_STANDARD_NO_PAD.encode([&[0; 2][..shift], secret.as_bytes()].concat());
-        let own = encoded.get((shift * 4).div_ceil(3)..(shift + secret.len()) * 4 / 3).unwrap_or_default();
+        let own = encoded
+            .get((shift * 4).div_ceil(3)..(shift + secret.len()) * 4 / 3)
+            .unwrap_or_default();
         [own.to_owned(), own.replace('+', "-").replace('/', "_")]
     })
 }

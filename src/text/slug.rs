@@ -37,10 +37,13 @@ impl FromStr for Slug {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let fits = text.len() <= 63
             && text.starts_with(|first: char| first.is_ascii_alphanumeric())
-            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         if !fits {
             return Err(
-                "use 1 to 63 letters, digits, dots, underscores or dashes, starting with a letter or digit"
+                "use 1 to 63 letters, digits, dots, underscores or dashes, starting with a letter \
+                 or digit"
                     .into(),
             );
         }

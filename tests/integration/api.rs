@@ -23,18 +23,28 @@ use crate::support::*;
 
 /// A sidecar whose one rule sends the credential named `stored` to api.example.com.
 async fn plane(upstream: &Upstream) -> (Server, Api) {
-    plane_with(upstream, "{destination: api.example.com, credentialRef: stored}").await
+    plane_with(
+        upstream,
+        "{destination: api.example.com, credentialRef: stored}",
+    )
+    .await
 }
 
 async fn plane_with(upstream: &Upstream, rules: &str) -> (Server, Api) {
-    let sidecar = Home::with(&file_with(upstream, rules, "")).on_test_database().await.serve().await;
+    let sidecar = Home::with(&file_with(upstream, rules, ""))
+        .on_test_database()
+        .await
+        .serve()
+        .await;
     let api = sidecar.api();
     (sidecar, api)
 }
 
 /// The bearer token that a request to `url` reaches `upstream` with, or the refusal's code.
 async fn sent(client: &reqwest::Client, upstream: &Upstream, url: &str) -> String {
-    let response = in_time(client.get(url).bearer_auth("the-agents-own").send()).await.unwrap();
+    let response = in_time(client.get(url).bearer_auth("the-agents-own").send())
+        .await
+        .unwrap();
     match response.headers().get("credlane-error") {
         Some(code) => code.to_str().unwrap().to_owned(),
         None => upstream.bearer().unwrap_or_default(),

@@ -35,7 +35,11 @@ async fn a_reply_cut_off_in_http1_never_looks_complete() {
 
 #[tokio::test]
 async fn a_stream_reset_in_http2_never_looks_complete() {
-    for reason in [h2::Reason::INTERNAL_ERROR, h2::Reason::CANCEL, h2::Reason::NO_ERROR] {
+    for reason in [
+        h2::Reason::INTERNAL_ERROR,
+        h2::Reason::CANCEL,
+        h2::Reason::NO_ERROR,
+    ] {
         let (streams, mut opened) = mpsc::unbounded_channel();
         let upstream = Upstream::speaking(tls(HTTP2), move |wire| {
             let streams = streams.clone();
@@ -69,10 +73,14 @@ async fn an_upload_that_the_agent_abandons_never_looks_complete() {
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
-    let (mut sender, connection) = h2::client::handshake(sidecar.secure_wire("h2").await.0).await.unwrap();
+    let (mut sender, connection) = h2::client::handshake(sidecar.secure_wire("h2").await.0)
+        .await
+        .unwrap();
     tokio::spawn(connection);
     for (count, reason) in (1..).zip([h2::Reason::CANCEL, h2::Reason::NO_ERROR]) {
-        let (_response, mut body) = sender.send_request(Request::post(API).body(()).unwrap(), false).unwrap();
+        let (_response, mut body) = sender
+            .send_request(Request::post(API).body(()).unwrap(), false)
+            .unwrap();
         body.send_data("half".into(), false).unwrap();
         eventually(async || upstream.seen().len() == count).await;
         body.send_reset(reason);
@@ -103,7 +111,12 @@ async fn only_an_idempotent_request_is_sent_again_when_a_kept_connection_closes(
         assert_eq!(client.get(API).send().await.unwrap().status(), 204);
     }
     assert_eq!(arrivals.load(Ordering::SeqCst), 3);
-    refused(client.post(API).send().await.unwrap(), 502, "upstream_unreachable").await;
+    refused(
+        client.post(API).send().await.unwrap(),
+        502,
+        "upstream_unreachable",
+    )
+    .await;
     assert_eq!(arrivals.load(Ordering::SeqCst), 4);
 }
 
@@ -115,14 +128,19 @@ async fn a_connection_closed_while_idle_is_not_used() {
         async move {
             wire.head().await;
             wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
-            tokio::io::AsyncWriteExt::shutdown(&mut wire.0).await.unwrap();
+            tokio::io::AsyncWriteExt::shutdown(&mut wire.0)
+                .await
+                .unwrap();
             closings.send(wire.rest().await).unwrap();
         }
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
     for _ in 0..3 {
-        assert_eq!(sidecar.client().post(API).send().await.unwrap().status(), 204);
+        assert_eq!(
+            sidecar.client().post(API).send().await.unwrap().status(),
+            204
+        );
         assert_eq!(in_time(closed.recv()).await.unwrap(), "");
     }
 }
@@ -133,37 +151,70 @@ async fn a_wrong_expired_or_untrusted_certificate_gets_no_request() {
     expired.not_after = rcgen::date_time_ymd(2020, 1, 1);
     for (certificate, reason) in [
         (
-            server_tls(&rcgen::CertificateParams::new(["elsewhere.test".to_owned()]).unwrap(), &CA, HTTP2),
+            server_tls(
+                &rcgen::CertificateParams::new(["elsewhere.test".to_owned()]).unwrap(),
+                &CA,
+                HTTP2,
+            ),
             "not valid for name",
         ),
         (server_tls(&expired, &CA, HTTP2), "expired"),
-        (server_tls(&usual_names(), &authority("stranger"), HTTP2), "UnknownIssuer"),
+        (
+            server_tls(&usual_names(), &authority("stranger"), HTTP2),
+            "UnknownIssuer",
+        ),
     ] {
         let upstream = Upstream::answering(Some(certificate), echo).await;
-        let detail = refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_tls").await;
-        assert!(detail.contains(reason) && upstream.seen().is_empty(), "{detail}");
+        let detail = refused(
+            sidecar_for(&upstream).await.get(API).await,
+            502,
+            "upstream_tls",
+        )
+        .await;
+        assert!(
+            detail.contains(reason) && upstream.seen().is_empty(),
+            "{detail}"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_stall_is_a_timeout_and_a_closed_port_is_unreachable() {
     for (handshakes, limit) in [(None, "handshakeTimeout"), (tls(HTTP1), "replyTimeout")] {
-        let upstream = Upstream::speaking(handshakes, async |mut wire| drop(wire.rest().await)).await;
+        let upstream =
+            Upstream::speaking(handshakes, async |mut wire| drop(wire.rest().await)).await;
         let sidecar =
-            Home::with(&(file_with(&upstream, RULE, "") + &format!("limits: {{{limit}: 1s}}"))).serve().await;
-        refused(sidecar.get("http://api.example.com").await, 504, "upstream_timeout").await;
+            Home::with(&(file_with(&upstream, RULE, "") + &format!("limits: {{{limit}: 1s}}")))
+                .serve()
+                .await;
+        refused(
+            sidecar.get("http://api.example.com").await,
+            504,
+            "upstream_timeout",
+        )
+        .await;
     }
     // Bound, so that it stays ours, and not listening.
     let mut upstream = Upstream::start().await;
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     upstream.address = socket.local_addr().unwrap();
-    refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_unreachable").await;
+    refused(
+        sidecar_for(&upstream).await.get(API).await,
+        502,
+        "upstream_unreachable",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_request_that_fails_on_a_new_connection_is_not_sent_again() {
     let upstream = Upstream::speaking(tls(HTTP1), async |mut wire| drop(wire.head().await)).await;
-    refused(sidecar_for(&upstream).await.get(API).await, 502, "upstream_unreachable").await;
+    refused(
+        sidecar_for(&upstream).await.get(API).await,
+        502,
+        "upstream_unreachable",
+    )
+    .await;
     assert_eq!(upstream.connections(), 1);
 }

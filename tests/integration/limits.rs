@@ -11,7 +11,9 @@ use crate::support::*;
 const GET: &str = "GET http://api.example.com/ HTTP/1.1\r\nHost: api.example.com\r\n";
 
 async fn limited(upstream: &Upstream, limits: &str) -> Server {
-    Home::with(&(file_with(upstream, RULE, "") + &format!("limits: {{{limits}}}"))).serve().await
+    Home::with(&(file_with(upstream, RULE, "") + &format!("limits: {{{limits}}}")))
+        .serve()
+        .await
 }
 
 #[tokio::test]
@@ -19,17 +21,35 @@ async fn a_large_head_passes_and_an_oversized_one_is_refused() {
     let upstream = Upstream::answering(tls(HTTP1), echo).await;
     let sidecar = sidecar_for(&upstream).await;
     for (size, status) in [(60_000, 200), (70_000, 431)] {
-        let reply = sidecar.wire().await.ask(&format!("{GET}Cookie: {}\r\n\r\n", "x".repeat(size))).await;
+        let reply = sidecar
+            .wire()
+            .await
+            .ask(&format!("{GET}Cookie: {}\r\n\r\n", "x".repeat(size)))
+            .await;
         assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{size}");
-        let request = Request::get(API).header("cookie", "x".repeat(size)).body(full("")).unwrap();
-        assert_eq!(sidecar.http2().await.send_request(request).await.unwrap().status(), status);
+        let request = Request::get(API)
+            .header("cookie", "x".repeat(size))
+            .body(full(""))
+            .unwrap();
+        assert_eq!(
+            sidecar
+                .http2()
+                .await
+                .send_request(request)
+                .await
+                .unwrap()
+                .status(),
+            status
+        );
     }
 }
 
 #[tokio::test]
 async fn connections_and_streams_have_stated_limits() {
     let sidecar = limited(&Upstream::start().await, "connections: 2").await;
-    let (_sender, connection) = h2::client::handshake(sidecar.secure_wire("h2").await.0).await.unwrap();
+    let (_sender, connection) = h2::client::handshake(sidecar.secure_wire("h2").await.0)
+        .await
+        .unwrap();
     let mut connection = std::pin::pin!(connection);
     eventually(async || {
         futures_util::FutureExt::now_or_never(connection.as_mut()).is_none()
@@ -38,14 +58,23 @@ async fn connections_and_streams_have_stated_limits() {
     .await;
 
     let second = sidecar.tunnel("other.example.com:443").await;
-    refused(sidecar.get("http://api.example.com").await, 503, "overloaded").await;
+    refused(
+        sidecar.get("http://api.example.com").await,
+        503,
+        "overloaded",
+    )
+    .await;
     drop(second);
     eventually(async || sidecar.get("http://api.example.com").await.status() == 200).await;
 }
 
 #[tokio::test]
 async fn a_slow_head_or_handshake_is_cut_off_and_an_idle_connection_is_not() {
-    let sidecar = limited(&Upstream::start().await, "headerTimeout: 1s, handshakeTimeout: 1s").await;
+    let sidecar = limited(
+        &Upstream::start().await,
+        "headerTimeout: 1s, handshakeTimeout: 1s",
+    )
+    .await;
     let mut idle = sidecar.wire().await;
     let mut slow = sidecar.wire().await;
     let mut silent = sidecar.wire().await;
@@ -66,7 +95,10 @@ async fn a_slow_head_or_handshake_is_cut_off_and_an_idle_connection_is_not() {
 
 async fn streaming(
     alpn: &[&str],
-) -> (Server, mpsc::UnboundedReceiver<mpsc::Sender<std::io::Result<http_body::Frame<bytes::Bytes>>>>) {
+) -> (
+    Server,
+    mpsc::UnboundedReceiver<mpsc::Sender<std::io::Result<http_body::Frame<bytes::Bytes>>>>,
+) {
     let (streams, opened) = mpsc::unbounded_channel();
     let upstream = Upstream::answering(tls(alpn), move |_| {
         let (sender, body) = piped();
@@ -87,9 +119,12 @@ async fn a_reader_that_stops_stops_the_upstream() {
             let _unread = client.get(API).send().await.unwrap();
             let sender = opened.recv().await.unwrap();
             let mut chunks = 0;
-            while tokio::time::timeout(Duration::from_secs(1), sender.send(data(vec![0; 128 * 1024])))
-                .await
-                .is_ok()
+            while tokio::time::timeout(
+                Duration::from_secs(1),
+                sender.send(data(vec![0; 128 * 1024])),
+            )
+            .await
+            .is_ok()
             {
                 chunks += 1;
                 assert!(chunks < ENDLESS, "the proxy takes all that it is sent");
@@ -101,8 +136,11 @@ async fn a_reader_that_stops_stops_the_upstream() {
 #[tokio::test]
 async fn sigterm_lets_a_stream_finish_and_waits_for_nothing_else() {
     let (first, mut opened) = streaming(HTTP2).await;
-    let mut sidecar =
-        Server::start(&first.home, first.home.command(&["serve", "--drain-timeout", "1h"])).await;
+    let mut sidecar = Server::start(
+        &first.home,
+        first.home.command(&["serve", "--drain-timeout", "1h"]),
+    )
+    .await;
     let _idle = sidecar.secure_wire("http/1.1").await;
     let _idle_http2 = sidecar.http2().await;
     let response = sidecar.get(API).await;
@@ -121,7 +159,14 @@ async fn running_out_of_file_descriptors_is_survived_and_reported() {
     let home = Home::with(&file_with(&Upstream::start().await, RULE, ""));
     let sidecar = Server::start(
         &home,
-        home.program("sh", &["-c", "ulimit -n 64; exec \"$0\" serve", env!("CARGO_BIN_EXE_credlane")]),
+        home.program(
+            "sh",
+            &[
+                "-c",
+                "ulimit -n 64; exec \"$0\" serve",
+                env!("CARGO_BIN_EXE_credlane"),
+            ],
+        ),
     )
     .await;
     let crowd = futures_util::future::join_all((0..80).map(|_| sidecar.wire())).await;
@@ -141,7 +186,13 @@ async fn a_full_disk_under_the_audit_log_is_survived_and_reported() {
     sidecar.logs("cannot write the audit log").await;
     assert_eq!(sidecar.get(API).await.status(), 200);
     eventually(async || {
-        sidecar.status("/metrics").await.text().await.unwrap().contains("credlane_audit_lines_lost_total 2")
+        sidecar
+            .status("/metrics")
+            .await
+            .text()
+            .await
+            .unwrap()
+            .contains("credlane_audit_lines_lost_total 2")
     })
     .await;
 }

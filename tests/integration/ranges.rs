@@ -9,9 +9,13 @@ use crate::support::*;
 async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
     let file = Bytes::copy_from_slice(file);
     let upstream = Upstream::answering(tls(HTTP1), move |request| {
-        let asked = ["x-ms-range", "range"].into_iter().find_map(|name| request.headers().get(name));
+        let asked = ["x-ms-range", "range"]
+            .into_iter()
+            .find_map(|name| request.headers().get(name));
         let spec = asked.map(|value| value.to_str().unwrap().replace(' ', ""));
-        let spec = spec.as_ref().and_then(|spec| spec.split_once('=')?.1.split(',').next()?.split_once('-'));
+        let spec = spec
+            .as_ref()
+            .and_then(|spec| spec.split_once('=')?.1.split(',').next()?.split_once('-'));
         let total = file.len();
         let (first, last) = match spec {
             None => return std::future::ready(Response::new(full(file.clone()))),
@@ -23,8 +27,9 @@ async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
             true => (206, format!("{first}-{last}"), file.slice(first..=last)),
             false => (416, "*".to_owned(), Bytes::new()),
         };
-        let reply =
-            Response::builder().status(status).header("content-range", format!("bytes {range}/{total}"));
+        let reply = Response::builder()
+            .status(status)
+            .header("content-range", format!("bytes {range}/{total}"));
         std::future::ready(reply.body(full(body)).unwrap())
     })
     .await;
@@ -34,8 +39,15 @@ async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
 
 async fn fetch(client: &reqwest::Client, header: &str, range: &str) -> (u16, String, Bytes) {
     let response = client.get(API).header(header, range).send().await.unwrap();
-    let described = response.headers().get("content-range").map_or("", |value| value.to_str().unwrap());
-    (response.status().as_u16(), described.to_owned(), response.bytes().await.unwrap())
+    let described = response
+        .headers()
+        .get("content-range")
+        .map_or("", |value| value.to_str().unwrap());
+    (
+        response.status().as_u16(),
+        described.to_owned(),
+        response.bytes().await.unwrap(),
+    )
 }
 
 fn around(middle: &str) -> String {
@@ -55,7 +67,11 @@ async fn an_echo_is_masked_and_counted_however_it_is_cut() {
                 (format!("{at}-"), &expected[at..]),
                 (format!("-{at}"), &expected[expected.len() - at..]),
             ] {
-                assert_eq!(fetch(&client, header, &format!("bytes={range}")).await.2, part, "{range}");
+                assert_eq!(
+                    fetch(&client, header, &format!("bytes={range}")).await.2,
+                    part,
+                    "{range}"
+                );
             }
         }
     }
@@ -68,11 +84,16 @@ async fn a_range_that_we_cannot_widen_brings_the_whole_or_a_refusal() {
     let client = sidecar.client();
     for range in ["bytes=0-2010,2011-", "bytes = 0-2010", "bytes=0-2010,"] {
         let (status, _, body) = fetch(&client, "range", range).await;
-        assert_eq!((status, body), (200, around(&"*".repeat(KEY.len())).into()), "{range}");
+        assert_eq!(
+            (status, body),
+            (200, around(&"*".repeat(KEY.len())).into()),
+            "{range}"
+        );
     }
-    for request in
-        [client.get(API).header("range", "octets=0-2010"), client.put(API).header("range", "bytes=0-2010")]
-    {
+    for request in [
+        client.get(API).header("range", "octets=0-2010"),
+        client.put(API).header("range", "bytes=0-2010"),
+    ] {
         refused(request.send().await.unwrap(), 502, "upstream_unreachable").await;
     }
 }
@@ -87,12 +108,20 @@ async fn a_server_that_caps_its_ranges_cannot_be_made_to_split_an_echo() {
     }
     let mut fetched = Vec::new();
     while fetched.len() < around(KEY).len() {
-        let (status, described, body) = fetch(&client, "range", &format!("bytes={}-", fetched.len())).await;
-        let range = format!("bytes {}-{}/4026", fetched.len(), fetched.len() + body.len() - 1);
+        let (status, described, body) =
+            fetch(&client, "range", &format!("bytes={}-", fetched.len())).await;
+        let range = format!(
+            "bytes {}-{}/4026",
+            fetched.len(),
+            fetched.len() + body.len() - 1
+        );
         assert_eq!((status, described), (206, range));
         fetched.extend(body);
     }
-    assert_eq!(String::from_utf8(fetched).unwrap(), around(&"*".repeat(KEY.len())));
+    assert_eq!(
+        String::from_utf8(fetched).unwrap(),
+        around(&"*".repeat(KEY.len()))
+    );
 }
 
 #[tokio::test]
@@ -110,16 +139,28 @@ async fn a_ranged_download_gets_exactly_what_it_asked_for_on_one_connection() {
             ("-22", 299_978, 299_999),
             ("-999999", 0, 299_999),
         ] {
-            let (status, described, body) = fetch(&client, "range", &format!("bytes={range}")).await;
-            assert_eq!((status, described), (206, format!("bytes {first}-{last}/300000")));
+            let (status, described, body) =
+                fetch(&client, "range", &format!("bytes={range}")).await;
+            assert_eq!(
+                (status, described),
+                (206, format!("bytes {first}-{last}/300000"))
+            );
             assert!(body == file[first..=last], "{range}");
             requests += 1;
         }
     }
-    assert!(upstream.connections() < requests / 2, "{}", upstream.connections());
+    assert!(
+        upstream.connections() < requests / 2,
+        "{}",
+        upstream.connections()
+    );
     for past_the_end in ["bytes=300000-", "bytes=900000-900001", "bytes=-0"] {
         let reply = fetch(&sidecar.client(), "range", past_the_end).await;
-        assert_eq!(reply, (416, "bytes */300000".to_owned(), Bytes::new()), "{past_the_end}");
+        assert_eq!(
+            reply,
+            (416, "bytes */300000".to_owned(), Bytes::new()),
+            "{past_the_end}"
+        );
     }
 }
 
@@ -130,10 +171,17 @@ async fn the_margin_on_each_side_is_12_to_24_times_the_secret() {
         let home = Home::with(&file_with(&upstream, RULE, "")).set("KEY", &KEY.repeat(4)[..length]);
         fetch(&home.serve().await.client(), "range", "bytes=10000-10000").await;
         let asked = upstream.header("range").remove(0);
-        let (first, last) = asked.strip_prefix("bytes=").unwrap().split_once('-').unwrap();
+        let (first, last) = asked
+            .strip_prefix("bytes=")
+            .unwrap()
+            .split_once('-')
+            .unwrap();
         for end in [first, last] {
             let margin = end.parse::<usize>().unwrap().abs_diff(10_000);
-            assert!((12 * length..=24 * length).contains(&margin), "{length}: {asked}");
+            assert!(
+                (12 * length..=24 * length).contains(&margin),
+                "{length}: {asked}"
+            );
         }
     }
 }
@@ -141,8 +189,11 @@ async fn the_margin_on_each_side_is_12_to_24_times_the_secret() {
 /// Answers every request with `body` and these headers.
 async fn always(status: u16, headers: &'static [(&str, &str)], body: String) -> Upstream {
     Upstream::answering(tls(HTTP1), move |_| {
-        let reply =
-            headers.iter().fold(Response::builder(), |reply, (name, value)| reply.header(*name, *value));
+        let reply = headers
+            .iter()
+            .fold(Response::builder(), |reply, (name, value)| {
+                reply.header(*name, *value)
+            });
         std::future::ready(reply.status(status).body(full(body.clone())).unwrap())
     })
     .await
@@ -151,14 +202,26 @@ async fn always(status: u16, headers: &'static [(&str, &str)], body: String) -> 
 #[tokio::test]
 async fn a_server_that_ignores_the_range_gets_its_whole_file_through() {
     let upstream = always(200, &[("content-range", "bytes 0-3999/4000")], around("")).await;
-    let (status, _, body) = fetch(&sidecar_for(&upstream).await.client(), "range", "bytes=1000-").await;
+    let (status, _, body) = fetch(
+        &sidecar_for(&upstream).await.client(),
+        "range",
+        "bytes=1000-",
+    )
+    .await;
     assert_eq!((status, body), (200, around("").into()));
 }
 
 #[tokio::test]
 async fn a_range_of_a_file_of_unknown_length_does_not_end_in_most_of_an_echo() {
-    let upstream = always(206, &[("content-range", "bytes 0-29/*")], format!("echo {}", &KEY[..25])).await;
-    let body = fetch(&sidecar_for(&upstream).await.client(), "range", "bytes=0-").await.2;
+    let upstream = always(
+        206,
+        &[("content-range", "bytes 0-29/*")],
+        format!("echo {}", &KEY[..25]),
+    )
+    .await;
+    let body = fetch(&sidecar_for(&upstream).await.client(), "range", "bytes=0-")
+        .await
+        .2;
     assert_eq!(body, format!("echo {}", "*".repeat(25)));
 }
 
@@ -166,7 +229,13 @@ async fn a_range_of_a_file_of_unknown_length_does_not_end_in_most_of_an_echo() {
 async fn a_stored_files_own_coding_is_no_obstacle_to_a_request_that_carried_no_key() {
     for (status, headers) in [
         (200, &[("content-encoding", "aws-chunked")][..]),
-        (206, &[("content-encoding", "gzip"), ("content-range", "bytes 0-3/4")]),
+        (
+            206,
+            &[
+                ("content-encoding", "gzip"),
+                ("content-range", "bytes 0-3/4"),
+            ],
+        ),
     ] {
         let upstream = always(status, headers, "file".to_owned()).await;
         let rule = "{destination: api.example.com, credentialRef: key, paths: ['/v1/**']}";

@@ -11,7 +11,10 @@ const GET: &str = "GET / HTTP/1.1\r\nHost: api.example.com\r\n\r\n";
 
 async fn until_sent(wire: &mut Wire, upstream: &Upstream, header: &str, value: &str) {
     eventually(async || {
-        assert!(wire.ask(GET).await.starts_with("HTTP/1.1 200"), "a request failed during the change");
+        assert!(
+            wire.ask(GET).await.starts_with("HTTP/1.1 200"),
+            "a request failed during the change"
+        );
         upstream.header(header) == [value]
     })
     .await;
@@ -23,8 +26,13 @@ async fn edits_reach_an_open_connection_and_a_bad_one_changes_nothing() {
     let sidecar = sidecar_for(&upstream).await;
     let home = &sidecar.home;
     let mut wire = sidecar.secure_wire("http/1.1").await;
-    let with_header =
-        |name: &str| file_with(&upstream, &RULE.replace('}', &format!(", inject: {{header: {name}}}}}")), "");
+    let with_header = |name: &str| {
+        file_with(
+            &upstream,
+            &RULE.replace('}', &format!(", inject: {{header: {name}}}}}")),
+            "",
+        )
+    };
 
     home.write("credlane.yaml", with_header("x-in-place"));
     until_sent(&mut wire, &upstream, "x-in-place", KEY).await;
@@ -33,15 +41,20 @@ async fn edits_reach_an_open_connection_and_a_bad_one_changes_nothing() {
     fs::rename(home.path(".swap"), home.path("credlane.yaml")).unwrap();
     until_sent(&mut wire, &upstream, "x-renamed", KEY).await;
 
-    for (bad, reason) in
-        [("enviroment: {}", "credlane.yaml:1:1: error: unknown key"), ("", "is empty or gone")]
-    {
+    for (bad, reason) in [
+        ("enviroment: {}", "credlane.yaml:1:1: error: unknown key"),
+        ("", "is empty or gone"),
+    ] {
         home.write("credlane.yaml", bad);
         sidecar.logs(reason).await;
         wire.ask(GET).await;
         assert_eq!(upstream.header("x-renamed"), [KEY]);
     }
-    assert_eq!(upstream.connections(), 1, "the upstream connection was kept too");
+    assert_eq!(
+        upstream.connections(),
+        1,
+        "the upstream connection was kept too"
+    );
 }
 
 #[tokio::test]
@@ -81,7 +94,9 @@ async fn a_tunnel_closes_when_its_host_comes_under_a_rule_and_others_stay() {
     let sidecar = Home::with(&file_with(&upstream, "", "")).serve().await;
     let mut ruled = sidecar.tunnel("api.example.com:443").await;
     let mut other = sidecar.tunnel("other.example.com:443").await;
-    sidecar.home.write("credlane.yaml", file_with(&upstream, RULE, ""));
+    sidecar
+        .home
+        .write("credlane.yaml", file_with(&upstream, RULE, ""));
     assert_eq!(ruled.rest().await, "");
     other.send("still here").await;
     assert_eq!(other.take(10).await, "still here");

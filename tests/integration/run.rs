@@ -16,11 +16,19 @@ async fn the_child_is_authenticated_and_holds_no_secret() {
     client.get(API).send().await.unwrap();
     assert_eq!(upstream.bearer().unwrap(), KEY);
 
-    assert_eq!((&*variables["KEY"], &*variables["COPY"]), ("credlane-placeholder", "x-credlane-placeholder"));
+    assert_eq!(
+        (&*variables["KEY"], &*variables["COPY"]),
+        ("credlane-placeholder", "x-credlane-placeholder")
+    );
     assert!(!variables.contains_key("CREDLANE_CONTROL_TOKEN"));
     assert_eq!(variables["NODE_USE_ENV_PROXY"], "1");
 
-    let address = variables["HTTPS_PROXY"].rsplit('@').next().unwrap().parse().unwrap();
+    let address = variables["HTTPS_PROXY"]
+        .rsplit('@')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
     assert!(
         Wire::to(address)
             .await
@@ -34,8 +42,13 @@ async fn the_child_is_authenticated_and_holds_no_secret() {
 #[tokio::test]
 async fn the_child_cannot_read_the_key_from_its_parent() {
     let home = Home::with(&file_with(&Upstream::start().await, RULE, ""));
-    let ran = home.run(&["run", "--", "sh", "-c", "cat /proc/$PPID/environ"]).await;
-    assert!(ran.err.contains("Permission denied") || ran.out.contains("KEY=****"), "{ran:?}");
+    let ran = home
+        .run(&["run", "--", "sh", "-c", "cat /proc/$PPID/environ"])
+        .await;
+    assert!(
+        ran.err.contains("Permission denied") || ran.out.contains("KEY=****"),
+        "{ran:?}"
+    );
     assert!(!ran.out.contains(KEY));
 }
 
@@ -52,10 +65,16 @@ async fn no_proxy_leaves_out_a_loopback_host_that_a_rule_names() {
 #[tokio::test]
 async fn the_exit_status_and_signals_are_passed_on_and_stdout_is_the_childs() {
     let home = Home::empty();
-    let ran =
-        home.run_with_input(&["run", "--audit-log", "-", "--", "sh", "-c", "cat; exit 7"], "typed").await;
+    let ran = home
+        .run_with_input(
+            &["run", "--audit-log", "-", "--", "sh", "-c", "cat; exit 7"],
+            "typed",
+        )
+        .await;
     assert_eq!((ran.status, &*ran.out, &*ran.err), (Some(7), "typed", ""));
-    home.run(&["run", "--", "no-such-program"]).await.failed(127, "cannot run no-such-program");
+    home.run(&["run", "--", "no-such-program"])
+        .await
+        .failed(127, "cannot run no-such-program");
     for (sent, status) in [(Signal::TERM, 143), (Signal::INT, 130), (Signal::HUP, 129)] {
         let (mut child, ..) = agent(&home, &[]).await;
         let _open = child.stdin.take();
@@ -68,15 +87,69 @@ async fn the_exit_status_and_signals_are_passed_on_and_stdout_is_the_childs() {
 async fn each_service_sends_its_key_in_its_own_form() {
     let basic = |pair: String| format!("Basic {}", BASE64_STANDARD.encode(pair));
     let cases = [
-        ("github", "GITHUB_TOKEN", "api.github.com", "authorization", format!("Bearer {KEY}")),
-        ("github", "GH_TOKEN", "github.com", "authorization", basic(format!("x-access-token:{KEY}"))),
-        ("openai", "OPENAI_API_KEY", "api.openai.com", "authorization", format!("Bearer {KEY}")),
-        ("anthropic", "ANTHROPIC_API_KEY", "api.anthropic.com", "x-api-key", KEY.into()),
-        ("gemini", "GEMINI_API_KEY", "generativelanguage.googleapis.com", "x-goog-api-key", KEY.into()),
-        ("stripe", "STRIPE_API_KEY", "api.stripe.com", "authorization", basic(format!("{KEY}:"))),
-        ("gitlab", "GITLAB_TOKEN", "gitlab.com", "private-token", KEY.into()),
-        ("datadog", "DD_API_KEY", "api.datadoghq.com", "dd-api-key", KEY.into()),
-        ("datadog", "DD_API_KEY", "api.datadoghq.eu", "dd-application-key", "the-app-key".into()),
+        (
+            "github",
+            "GITHUB_TOKEN",
+            "api.github.com",
+            "authorization",
+            format!("Bearer {KEY}"),
+        ),
+        (
+            "github",
+            "GH_TOKEN",
+            "github.com",
+            "authorization",
+            basic(format!("x-access-token:{KEY}")),
+        ),
+        (
+            "openai",
+            "OPENAI_API_KEY",
+            "api.openai.com",
+            "authorization",
+            format!("Bearer {KEY}"),
+        ),
+        (
+            "anthropic",
+            "ANTHROPIC_API_KEY",
+            "api.anthropic.com",
+            "x-api-key",
+            KEY.into(),
+        ),
+        (
+            "gemini",
+            "GEMINI_API_KEY",
+            "generativelanguage.googleapis.com",
+            "x-goog-api-key",
+            KEY.into(),
+        ),
+        (
+            "stripe",
+            "STRIPE_API_KEY",
+            "api.stripe.com",
+            "authorization",
+            basic(format!("{KEY}:")),
+        ),
+        (
+            "gitlab",
+            "GITLAB_TOKEN",
+            "gitlab.com",
+            "private-token",
+            KEY.into(),
+        ),
+        (
+            "datadog",
+            "DD_API_KEY",
+            "api.datadoghq.com",
+            "dd-api-key",
+            KEY.into(),
+        ),
+        (
+            "datadog",
+            "DD_API_KEY",
+            "api.datadoghq.eu",
+            "dd-application-key",
+            "the-app-key".into(),
+        ),
     ];
     for (service, variable, host, header, expected) in cases {
         let certificate = rcgen::CertificateParams::new([host.to_owned()]).unwrap();
@@ -95,10 +168,31 @@ async fn each_service_sends_its_key_in_its_own_form() {
 
 #[tokio::test]
 async fn a_service_needs_no_file_and_says_which_variable_it_wants() {
-    let arguments = ["run", "--service", "github", "--", "sh", "-c", "echo $GH_TOKEN"];
-    Home::empty().run(&arguments).await.failed(2, "set GH_TOKEN or GITHUB_TOKEN");
-    assert_eq!(Home::empty().set("GITHUB_TOKEN", KEY).run(&arguments).await.ok(), "credlane-placeholder\n");
-    Home::empty().run(&["run", "--service", "githb", "--", "true"]).await.failed(2, "github");
+    let arguments = [
+        "run",
+        "--service",
+        "github",
+        "--",
+        "sh",
+        "-c",
+        "echo $GH_TOKEN",
+    ];
+    Home::empty()
+        .run(&arguments)
+        .await
+        .failed(2, "set GH_TOKEN or GITHUB_TOKEN");
+    assert_eq!(
+        Home::empty()
+            .set("GITHUB_TOKEN", KEY)
+            .run(&arguments)
+            .await
+            .ok(),
+        "credlane-placeholder\n"
+    );
+    Home::empty()
+        .run(&["run", "--service", "githb", "--", "true"])
+        .await
+        .failed(2, "github");
 }
 
 /// Root may look into any process, so it first gives up its capabilities.
@@ -126,5 +220,8 @@ fn the_child_cannot_look_into_its_parents_memory() {
         "an ordinary parent can be looked into"
     );
     let hidden = look(&[env!("CARGO_BIN_EXE_credlane"), "run", "--"]);
-    assert!(String::from_utf8_lossy(&hidden.stderr).contains("maps: Permission denied"), "{hidden:?}");
+    assert!(
+        String::from_utf8_lossy(&hidden.stderr).contains("maps: Permission denied"),
+        "{hidden:?}"
+    );
 }

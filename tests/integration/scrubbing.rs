@@ -38,7 +38,10 @@ fn compress(coding: &str, parts: &[&[u8]]) -> Vec<Vec<u8>> {
     };
     let mut pieces = Vec::new();
     for part in parts {
-        encoder.write_all(part).and_then(|()| encoder.flush()).unwrap();
+        encoder
+            .write_all(part)
+            .and_then(|()| encoder.flush())
+            .unwrap();
         pieces.push(written());
     }
     drop(encoder);
@@ -64,7 +67,10 @@ fn decompress(coding: &str, bytes: &[u8]) -> (Vec<u8>, bool) {
 async fn mirror() -> (Upstream, Server) {
     let upstream = Upstream::answering(tls(HTTP2), async |request| {
         let asked = request.headers().iter().filter_map(|(name, value)| {
-            Some((name.as_str().strip_prefix("x-reply-")?.parse().unwrap(), value.clone()))
+            Some((
+                name.as_str().strip_prefix("x-reply-")?.parse().unwrap(),
+                value.clone(),
+            ))
         });
         let headers: HeaderMap = asked.collect();
         let mut response = echo(request).await;
@@ -84,7 +90,10 @@ fn coded(
     sidecar
         .client()
         .post(API)
-        .header("x-reply-content-encoding", coding.trim_start_matches("raw "))
+        .header(
+            "x-reply-content-encoding",
+            coding.trim_start_matches("raw "),
+        )
         .body(body)
         .send()
 }
@@ -93,10 +102,14 @@ fn coded(
 async fn an_echo_is_masked_everywhere_in_the_reply_and_is_counted() {
     let upstream = Upstream::speaking(tls(HTTP1), async |mut wire| {
         wire.head().await;
-        let body =
-            format!("{KEY} {} {}", BASE64_STANDARD.encode(format!("user:{KEY}")), KEY.replace('-', "%2D"));
+        let body = format!(
+            "{KEY} {} {}",
+            BASE64_STANDARD.encode(format!("user:{KEY}")),
+            KEY.replace('-', "%2D")
+        );
         wire.send(format!(
-            "HTTP/1.1 401 Bad key {KEY}\r\nX-Seen: Bearer {KEY}\r\n{KEY}: 1\r\nContent-Length: {}\r\n\r\n",
+            "HTTP/1.1 401 Bad key {KEY}\r\nX-Seen: Bearer {KEY}\r\n{KEY}: 1\r\nContent-Length: \
+             {}\r\n\r\n",
             body.len()
         ))
         .await;
@@ -106,8 +119,11 @@ async fn an_echo_is_masked_everywhere_in_the_reply_and_is_counted() {
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
-    let reply =
-        sidecar.secure_wire("http/1.1").await.ask("GET / HTTP/1.1\r\nHost: api.example.com\r\n\r\n").await;
+    let reply = sidecar
+        .secure_wire("http/1.1")
+        .await
+        .ask("GET / HTTP/1.1\r\nHost: api.example.com\r\n\r\n")
+        .await;
     let body = format!("{} dXNlcjp{}g== {}****", masked(), "*".repeat(34), masked());
     assert_eq!(
         reply,
@@ -120,15 +136,39 @@ async fn an_echo_is_masked_everywhere_in_the_reply_and_is_counted() {
     assert_eq!(sidecar.audit(1).await[0]["scrubbed"], 6);
     sidecar.logs("echoed the credential").await;
     assert!(
-        sidecar.status("/metrics").await.text().await.unwrap().contains("credlane_secrets_scrubbed_total 6")
+        sidecar
+            .status("/metrics")
+            .await
+            .text()
+            .await
+            .unwrap()
+            .contains("credlane_secrets_scrubbed_total 6")
     );
 }
 
 #[tokio::test]
 async fn scrub_false_leaves_the_reply_alone() {
     let upstream = Upstream::start().await;
-    let sidecar = Home::with(&file_with(&upstream, &RULE.replace('}', ", scrub: false}"), "")).serve().await;
-    assert_eq!(sidecar.client().post(API).body(KEY).send().await.unwrap().text().await.unwrap(), KEY);
+    let sidecar = Home::with(&file_with(
+        &upstream,
+        &RULE.replace('}', ", scrub: false}"),
+        "",
+    ))
+    .serve()
+    .await;
+    assert_eq!(
+        sidecar
+            .client()
+            .post(API)
+            .body(KEY)
+            .send()
+            .await
+            .unwrap()
+            .text()
+            .await
+            .unwrap(),
+        KEY
+    );
 }
 
 #[tokio::test]
@@ -143,11 +183,19 @@ async fn a_compressed_body_is_masked_and_otherwise_keeps_its_content() {
     let zeros = vec![0; 32 * 1024 * 40];
     for coding in CODINGS {
         for (parts, end) in [
-            ([&zeros, &KEY.as_bytes()[..9], &KEY.as_bytes()[9..]], masked()),
+            (
+                [&zeros, &KEY.as_bytes()[..9], &KEY.as_bytes()[9..]],
+                masked(),
+            ),
             ([&zeros[..], &noise, b"sk-"], "sk-".to_owned()),
         ] {
-            let response = coded(&sidecar, coding, compress(coding, &parts).concat()).await.unwrap();
-            assert_eq!(response.headers()["content-encoding"], coding.trim_start_matches("raw "));
+            let response = coded(&sidecar, coding, compress(coding, &parts).concat())
+                .await
+                .unwrap();
+            assert_eq!(
+                response.headers()["content-encoding"],
+                coding.trim_start_matches("raw ")
+            );
             let mut expected = parts.concat();
             let got = decompress(coding, &response.bytes().await.unwrap());
             expected.splice(expected.len() - end.len().., end.bytes());
@@ -155,10 +203,14 @@ async fn a_compressed_body_is_masked_and_otherwise_keeps_its_content() {
         }
     }
     for coding in ["gzip", "zstd"] {
-        let two_streams =
-            [&KEY[..9], &KEY[9..]].map(|part| compress(coding, &[part.as_bytes()]).concat()).concat();
+        let two_streams = [&KEY[..9], &KEY[9..]]
+            .map(|part| compress(coding, &[part.as_bytes()]).concat())
+            .concat();
         let response = coded(&sidecar, coding, two_streams).await.unwrap();
-        assert_eq!(decompress(coding, &response.bytes().await.unwrap()).0, masked().as_bytes());
+        assert_eq!(
+            decompress(coding, &response.bytes().await.unwrap()).0,
+            masked().as_bytes()
+        );
     }
 }
 
@@ -170,15 +222,31 @@ async fn a_compressed_event_is_not_delayed() {
         let events = [&b"data: one\n\n"[..], large.as_bytes(), b"data: three\n\n"];
         let (sender, body) = piped();
         let request = Request::post(API)
-            .header("x-reply-content-encoding", coding.trim_start_matches("raw "))
+            .header(
+                "x-reply-content-encoding",
+                coding.trim_start_matches("raw "),
+            )
             .body(body)
             .unwrap();
-        let mut reply = sidecar.http2().await.send_request(request).await.unwrap().into_body();
+        let mut reply = sidecar
+            .http2()
+            .await
+            .send_request(request)
+            .await
+            .unwrap()
+            .into_body();
         let mut received = Vec::new();
         for (count, piece) in (1..=3).zip(compress(coding, &events)) {
             sender.send(data(piece)).await.unwrap();
             while decompress(coding, &received).0 != events[..count].concat() {
-                received.extend(in_time(reply.frame()).await.unwrap().unwrap().into_data().unwrap());
+                received.extend(
+                    in_time(reply.frame())
+                        .await
+                        .unwrap()
+                        .unwrap()
+                        .into_data()
+                        .unwrap(),
+                );
             }
         }
     }
@@ -188,20 +256,39 @@ async fn a_compressed_event_is_not_delayed() {
 async fn an_encoding_that_cannot_be_read_is_no_way_round() {
     let (upstream, sidecar) = mirror().await;
     for coding in ["compress", "gzip, gzip"] {
-        refused(coded(&sidecar, coding, KEY.into()).await.unwrap(), 502, "upstream_unreachable").await;
+        refused(
+            coded(&sidecar, coding, KEY.into()).await.unwrap(),
+            502,
+            "upstream_unreachable",
+        )
+        .await;
     }
     for coding in CODINGS {
         let mut cut_off = compress(coding, &[b"some text"]);
         cut_off.pop();
         for body in [KEY.into(), cut_off.concat()] {
-            assert!(async { coded(&sidecar, coding, body).await?.bytes().await }.await.is_err(), "{coding}");
+            assert!(
+                async { coded(&sidecar, coding, body).await?.bytes().await }
+                    .await
+                    .is_err(),
+                "{coding}"
+            );
         }
     }
-    for (asked, range, sent) in
-        [("br;q=0.5, dcz, *", false, "br;q=0.5"), ("compress", false, "identity"), ("gzip", true, "identity")]
-    {
+    for (asked, range, sent) in [
+        ("br;q=0.5, dcz, *", false, "br;q=0.5"),
+        ("compress", false, "identity"),
+        ("gzip", true, "identity"),
+    ] {
         let request = sidecar.client().get(API).header("accept-encoding", asked);
-        if range { request.header("range", "bytes=5-") } else { request }.send().await.unwrap();
+        if range {
+            request.header("range", "bytes=5-")
+        } else {
+            request
+        }
+        .send()
+        .await
+        .unwrap();
         assert_eq!(upstream.header("accept-encoding"), [sent]);
     }
 }
@@ -209,13 +296,17 @@ async fn an_encoding_that_cannot_be_read_is_no_way_round() {
 #[tokio::test]
 async fn a_grpc_message_is_masked_and_never_held_back() {
     let (_upstream, sidecar) = mirror().await;
-    let message = |flag: u8, text: &str| [&[flag, 0, 0, 0, text.len() as u8], text.as_bytes()].concat();
+    let message =
+        |flag: u8, text: &str| [&[flag, 0, 0, 0, text.len() as u8], text.as_bytes()].concat();
     let call = async |body| {
         sidecar
             .http2()
             .await
             .send_request(
-                Request::post(API).header("x-reply-content-type", "application/grpc").body(body).unwrap(),
+                Request::post(API)
+                    .header("x-reply-content-type", "application/grpc")
+                    .body(body)
+                    .unwrap(),
             )
             .await
     };
@@ -223,7 +314,15 @@ async fn a_grpc_message_is_masked_and_never_held_back() {
     let mut reply = call(body).await.unwrap().into_body();
     for (sent, expected) in [("ends in sk-", "ends in sk-"), (KEY, &masked())] {
         sender.send(data(message(0, sent))).await.unwrap();
-        assert_eq!(in_time(reply.frame()).await.unwrap().unwrap().into_data().unwrap(), message(0, expected));
+        assert_eq!(
+            in_time(reply.frame())
+                .await
+                .unwrap()
+                .unwrap()
+                .into_data()
+                .unwrap(),
+            message(0, expected)
+        );
     }
     sender
         .send(Ok(Frame::trailers(HeaderMap::from_iter([(
@@ -232,9 +331,22 @@ async fn a_grpc_message_is_masked_and_never_held_back() {
         )]))))
         .await
         .unwrap();
-    assert_eq!(reply.collect().await.unwrap().trailers().unwrap()["grpc-message"], masked());
+    assert_eq!(
+        reply.collect().await.unwrap().trailers().unwrap()["grpc-message"],
+        masked()
+    );
 
-    assert!(async { call(full(message(1, "compressed"))).await?.into_body().collect().await }.await.is_err());
+    assert!(
+        async {
+            call(full(message(1, "compressed")))
+                .await?
+                .into_body()
+                .collect()
+                .await
+        }
+        .await
+        .is_err()
+    );
 }
 
 #[tokio::test]
@@ -244,12 +356,20 @@ async fn a_websocket_message_is_masked_across_fragments_and_cannot_be_compressed
         let offers = offers.clone();
         async move {
             let note = |request: &Request<()>, response: Response<()>| {
-                offers.send(request.headers().contains_key("sec-websocket-extensions")).unwrap();
+                offers
+                    .send(request.headers().contains_key("sec-websocket-extensions"))
+                    .unwrap();
                 Ok(response)
             };
-            let mut socket = tokio_tungstenite::accept_hdr_async(wire.0, note).await.unwrap();
+            let mut socket = tokio_tungstenite::accept_hdr_async(wire.0, note)
+                .await
+                .unwrap();
             let fragment = |text: &'static str, kind, is_last| {
-                Message::Frame(frame::Frame::message(text, frame::coding::OpCode::Data(kind), is_last))
+                Message::Frame(frame::Frame::message(
+                    text,
+                    frame::coding::OpCode::Data(kind),
+                    is_last,
+                ))
             };
             for message in [
                 fragment(&KEY[..9], frame::coding::Data::Text, false),
@@ -264,12 +384,19 @@ async fn a_websocket_message_is_masked_across_fragments_and_cannot_be_compressed
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
-    let request =
-        tokio_tungstenite::tungstenite::ClientRequestBuilder::new("wss://api.example.com/".parse().unwrap());
+    let request = tokio_tungstenite::tungstenite::ClientRequestBuilder::new(
+        "wss://api.example.com/".parse().unwrap(),
+    );
     let request = request.with_header("Sec-WebSocket-Extensions", "permessage-deflate");
     let (mut socket, _) =
-        tokio_tungstenite::client_async(request, sidecar.secure_wire("http/1.1").await.0).await.unwrap();
-    for expected in [Message::Ping(masked().into()), Message::text(masked()), Message::text("ends in sk-")] {
+        tokio_tungstenite::client_async(request, sidecar.secure_wire("http/1.1").await.0)
+            .await
+            .unwrap();
+    for expected in [
+        Message::Ping(masked().into()),
+        Message::text(masked()),
+        Message::text("ends in sk-"),
+    ] {
         assert_eq!(in_time(socket.next()).await.unwrap().unwrap(), expected);
     }
     assert_eq!(offered.recv().await, Some(false));
@@ -281,16 +408,19 @@ async fn a_websocket_that_compresses_unasked_is_cut_off() {
     const COMPRESSED: u8 = 0x40;
     let upstream = Upstream::speaking(tls(HTTP1), async |mut wire| {
         wire.head().await;
-        wire.send("HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n")
+        wire.send(
+            "HTTP/1.1 101 Switching Protocols\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n",
+        )
+        .await;
+        wire.send([&[TEXT, 5][..], b"plain", &[TEXT | COMPRESSED, 6], b"packed"].concat())
             .await;
-        wire.send([&[TEXT, 5][..], b"plain", &[TEXT | COMPRESSED, 6], b"packed"].concat()).await;
         wire.rest().await;
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
     let mut wire = sidecar.secure_wire("http/1.1").await;
-    let opening =
-        "GET / HTTP/1.1\r\nHost: api.example.com\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+    let opening = "GET / HTTP/1.1\r\nHost: api.example.com\r\nConnection: upgrade\r\nUpgrade: \
+                   websocket\r\n\r\n";
     assert!(wire.ask(opening).await.starts_with("HTTP/1.1 101"));
     let received = wire.rest().await;
     assert!(received.ends_with("plain"), "{received}");
@@ -302,7 +432,10 @@ async fn grpc_compression_is_not_offered_unless_the_rule_does_not_scrub() {
     for (scrub, grpc, http) in [(true, "identity", "identity"), (false, "gzip", "compress")] {
         let rule = RULE.replace('}', &format!(", scrub: {scrub}}}"));
         let sidecar = Home::with(&file_with(&upstream, &rule, "")).serve().await;
-        let call = sidecar.client().post(API).header("content-type", "application/grpc");
+        let call = sidecar
+            .client()
+            .post(API)
+            .header("content-type", "application/grpc");
         call.header("grpc-accept-encoding", "gzip")
             .header("accept-encoding", "compress")
             .send()
@@ -316,7 +449,16 @@ async fn grpc_compression_is_not_offered_unless_the_rule_does_not_scrub() {
 #[tokio::test]
 async fn a_secret_of_six_bytes_is_masked() {
     let upstream = Upstream::start().await;
-    let sidecar = Home::with(&file_with(&upstream, RULE, "")).set("KEY", "s3cr3t").serve().await;
-    let reply = sidecar.client().post(API).body("is s3cr3t.").send().await.unwrap();
+    let sidecar = Home::with(&file_with(&upstream, RULE, ""))
+        .set("KEY", "s3cr3t")
+        .serve()
+        .await;
+    let reply = sidecar
+        .client()
+        .post(API)
+        .body("is s3cr3t.")
+        .send()
+        .await
+        .unwrap();
     assert_eq!(reply.text().await.unwrap(), "is ******.");
 }

@@ -9,17 +9,21 @@ use crate::support::*;
 async fn the_marker_is_in_no_log_reply_metric_or_file() {
     let issuer = Issuer::start().await;
     let upstream = Upstream::answering(tls(HTTP2), async |request| {
-        json_reply(401, json!(format!("{} {:?}", request.uri(), request.headers())))
+        json_reply(
+            401,
+            json!(format!("{} {:?}", request.uri(), request.headers())),
+        )
     })
     .await;
-    let rules = "{destination: api.example.com, credentialRef: key, inject: [{header: x-key}, {basic: {}}, {query: key}]}, \
-                 {destination: other.example.com, credentialRef: stored}, \
-                 {destination: example.com, injectionMethod: token_exchange}";
+    let rules = "{destination: api.example.com, credentialRef: key, inject: [{header: x-key}, \
+                 {basic: {}}, {query: key}]}, {destination: other.example.com, credentialRef: \
+                 stored}, {destination: example.com, injectionMethod: token_exchange}";
     let provider = format!(
         "providers: [{{name: default, issuer: '{}', clientId: c, clientSecretFrom: {{env: KEY}}}}]",
         issuer.url
     );
-    let home = Home::with(&(file_with(&upstream, rules, "") + &provider)).set("CREDLANE_LOG_LEVEL", "trace");
+    let home = Home::with(&(file_with(&upstream, rules, "") + &provider))
+        .set("CREDLANE_LOG_LEVEL", "trace");
     let mut sidecar = home.serve().await;
     let api = sidecar.api();
     let mut seen = Vec::new();
@@ -40,19 +44,46 @@ async fn the_marker_is_in_no_log_reply_metric_or_file() {
         )
         .await;
     issuer.script(|form, number| match number {
-        1..3 => json_reply(200, json!({ "access_token": format!("{KEY}-{number}"), "refresh_token": KEY })),
-        _ => json_reply(400, json!({ "error": KEY, "error_description": format!("{form:?}") })),
+        1..3 => json_reply(
+            200,
+            json!({ "access_token": format!("{KEY}-{number}"), "refresh_token": KEY }),
+        ),
+        _ => json_reply(
+            400,
+            json!({ "error": KEY, "error_description": format!("{form:?}") }),
+        ),
     });
-    for url in [API, "https://other.example.com", "https://example.com", "https://other.example.com"] {
+    for url in [
+        API,
+        "https://other.example.com",
+        "https://example.com",
+        "https://other.example.com",
+    ] {
         for client in sidecar.clients() {
-            let response = client.get(url).header("credlane-user-token", KEY).send().await.unwrap();
+            let response = client
+                .get(url)
+                .header("credlane-user-token", KEY)
+                .send()
+                .await
+                .unwrap();
             seen.push(format!("{:?}", response.headers()) + &response.text().await.unwrap());
         }
     }
     assert!(upstream.seen().len() >= 4 && issuer.forms().len() >= 3);
 
-    seen.push(api.call("PATCH", &stored, json!({ "value": format!("{KEY}\n!") })).await.1.to_string());
-    seen.push(api.with_token(KEY).call("GET", "/v1/orgs", json!(null)).await.1.to_string());
+    seen.push(
+        api.call("PATCH", &stored, json!({ "value": format!("{KEY}\n!") }))
+            .await
+            .1
+            .to_string(),
+    );
+    seen.push(
+        api.with_token(KEY)
+            .call("GET", "/v1/orgs", json!(null))
+            .await
+            .1
+            .to_string(),
+    );
     for path in [
         &stored,
         "/v1/changes",
@@ -79,9 +110,15 @@ async fn the_marker_is_in_no_log_reply_metric_or_file() {
     seen.push(sidecar.log());
 
     for text in seen {
-        assert!(spellings.iter().all(|marker| !text.contains(marker)), "{text}");
+        assert!(
+            spellings.iter().all(|marker| !text.contains(marker)),
+            "{text}"
+        );
     }
-    assert!(!home.holds("state/credlane.db", &api.token), "tokens are stored hashed");
+    assert!(
+        !home.holds("state/credlane.db", &api.token),
+        "tokens are stored hashed"
+    );
 }
 
 #[tokio::test]
@@ -94,7 +131,11 @@ async fn an_agent_cannot_add_a_series_to_the_metrics() {
             .collect::<std::collections::BTreeSet<_>>()
     };
     let before = series().await;
-    sidecar.wire().await.ask("ODD http://chosen.example.com/chosen HTTP/1.1\r\n\r\n").await;
+    sidecar
+        .wire()
+        .await
+        .ask("ODD http://chosen.example.com/chosen HTTP/1.1\r\n\r\n")
+        .await;
     assert_eq!(series().await, before);
     assert!(
         sidecar
@@ -113,8 +154,19 @@ async fn a_declared_credential_is_not_written_to_the_database() {
     let sidecar = sidecar_for(&upstream).await;
     sidecar.get(API).await;
     assert_eq!(upstream.bearer().unwrap(), KEY);
-    let credentials = async || sidecar.home.count("records WHERE kind = 'credential'").await;
+    let credentials = async || {
+        sidecar
+            .home
+            .count("records WHERE kind = 'credential'")
+            .await
+    };
     assert_eq!(credentials().await, 0);
-    sidecar.api().post(CREDENTIALS, credential("org", "inherit", "stored-value", json!({}))).await;
+    sidecar
+        .api()
+        .post(
+            CREDENTIALS,
+            credential("org", "inherit", "stored-value", json!({})),
+        )
+        .await;
     assert_eq!(credentials().await, 1);
 }

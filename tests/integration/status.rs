@@ -11,7 +11,13 @@ async fn the_status_port_only_reports() {
     let token = sidecar.api().token;
     let ask = async |method: &str, path: &str| {
         let url = format!("http://{}{path}", sidecar.address("status"));
-        client.request(method.parse().unwrap(), url).bearer_auth(&token).send().await.unwrap().status()
+        client
+            .request(method.parse().unwrap(), url)
+            .bearer_auth(&token)
+            .send()
+            .await
+            .unwrap()
+            .status()
     };
     for path in ["/healthz", "/readyz", "/metrics"] {
         assert_eq!(ask("GET", path).await, 200);
@@ -33,7 +39,10 @@ async fn metrics_are_served_by_a_replica_and_by_a_sidecar_that_is_not_ready() {
     let turned_away = Home::empty()
         .set("CREDLANE_CONTROL_URL", &replica.api().base)
         .set("CREDLANE_CONTROL_TOKEN", "made-up");
-    let draining = Home::empty().set("CREDLANE_DRAIN_DELAY", "1h").serve().await;
+    let draining = Home::empty()
+        .set("CREDLANE_DRAIN_DELAY", "1h")
+        .serve()
+        .await;
     signal(&draining.child, Signal::TERM);
     for sidecar in [turned_away.serve().await, draining] {
         eventually(async || sidecar.status("/readyz").await.status() == 503).await;

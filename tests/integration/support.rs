@@ -26,7 +26,9 @@ pub const API: &str = "https://api.example.com";
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub async fn in_time<T>(work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.expect("it never happened")
+    tokio::time::timeout(PATIENCE, work)
+        .await
+        .expect("it never happened")
 }
 
 pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
@@ -40,12 +42,19 @@ pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
 
 /// A file with `rules` (YAML flow items), the credential `key`, and the usual hosts at `upstream`.
 pub fn file_with(upstream: &Upstream, rules: &str, egress: &str) -> String {
-    let hosts = ["api.example.com", "other.example.com", "a.b.example.com", "example.com", "api.github.com"];
-    let routes = hosts.map(|host| format!("'{host}:443': '{}'", upstream.address)).join(", ");
+    let hosts = [
+        "api.example.com",
+        "other.example.com",
+        "a.b.example.com",
+        "example.com",
+        "api.github.com",
+    ];
+    let routes = hosts
+        .map(|host| format!("'{host}:443': '{}'", upstream.address))
+        .join(", ");
     format!(
-        "environment: {{credentialRouting: [{rules}]}}\n\
-         credentials: [{{name: key, valueFrom: {{env: KEY}}}}]\n\
-         egress: {{caFiles: [ca.pem], connectTo: {{{routes}}}, {egress}}}\n"
+        "environment: {{credentialRouting: [{rules}]}}\ncredentials: [{{name: key, valueFrom: \
+         {{env: KEY}}}}]\negress: {{caFiles: [ca.pem], connectTo: {{{routes}}}, {egress}}}\n"
     )
 }
 
@@ -72,5 +81,11 @@ pub async fn refused(response: reqwest::Response, status: u16, code: &str) -> St
 
 /// What follows `start` in a page, up to the next quote.
 pub fn between(page: &str, start: &str) -> String {
-    page.split_once(start).unwrap_or_else(|| panic!("{page}")).1.split('"').next().unwrap().to_owned()
+    page.split_once(start)
+        .unwrap_or_else(|| panic!("{page}"))
+        .1
+        .split('"')
+        .next()
+        .unwrap()
+        .to_owned()
 }

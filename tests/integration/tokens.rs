@@ -13,12 +13,17 @@ const WITH_SECRET: &str = "clientId: 'my id', clientSecretFrom: {env: KEY}";
 
 fn file(upstream: &Upstream, issuer: &Issuer, rules: &str, provider: &str) -> String {
     file_with(upstream, rules, "")
-        + &format!("providers: [{{name: default, issuer: '{}', {provider}}}]\n", issuer.url)
+        + &format!(
+            "providers: [{{name: default, issuer: '{}', {provider}}}]\n",
+            issuer.url
+        )
 }
 
 async fn start(upstream: &Upstream, rules: &str, provider: &str) -> (Issuer, Server) {
     let issuer = Issuer::start().await;
-    let sidecar = Home::with(&file(upstream, &issuer, rules, provider)).serve().await;
+    let sidecar = Home::with(&file(upstream, &issuer, rules, provider))
+        .serve()
+        .await;
     (issuer, sidecar)
 }
 
@@ -27,7 +32,10 @@ async fn rejecting(rejects: fn(&str) -> bool) -> Upstream {
     Upstream::answering(tls(HTTP2), move |request| async move {
         let is_rejected = rejects(request.headers()["authorization"].to_str().unwrap());
         let body = request.into_body().collect().await.unwrap().to_bytes();
-        Response::builder().status(if is_rejected { 401 } else { 200 }).body(full(body)).unwrap()
+        Response::builder()
+            .status(if is_rejected { 401 } else { 200 })
+            .body(full(body))
+            .unwrap()
     })
     .await
 }
@@ -40,18 +48,40 @@ async fn five_hundred_cold_requests_make_one_token_request_with_the_agents_svid(
     let (issuer, sidecar) = start(&upstream, rule, "").await;
     let senders = join_all((0..5).map(|_| sidecar.http2())).await;
     let requests = (0..500).map(|index| {
-        senders[index % 5].clone().send_request(http::Request::get(API).body(full("")).unwrap())
+        senders[index % 5]
+            .clone()
+            .send_request(http::Request::get(API).body(full("")).unwrap())
     });
-    assert!(in_time(join_all(requests)).await.into_iter().all(|response| response.unwrap().status() == 200));
-    assert!(upstream.seen().iter().all(|request| request.headers["authorization"] == "Bearer access-1"));
+    assert!(
+        in_time(join_all(requests))
+            .await
+            .into_iter()
+            .all(|response| response.unwrap().status() == 200)
+    );
+    assert!(
+        upstream
+            .seen()
+            .iter()
+            .all(|request| request.headers["authorization"] == "Bearer access-1")
+    );
 
-    let [form] = &issuer.forms()[..] else { panic!("{:?}", issuer.forms()) };
-    assert_eq!([&form["scope"], &form["audience"], &form["resource"]], ["a b", "aud", "https://r"]);
-    assert!(form["client_assertion_type"].ends_with(":jwt-spiffe") && !form.contains_key("client_id"));
+    let [form] = &issuer.forms()[..] else {
+        panic!("{:?}", issuer.forms())
+    };
+    assert_eq!(
+        [&form["scope"], &form["audience"], &form["resource"]],
+        ["a b", "aud", "https://r"]
+    );
+    assert!(
+        form["client_assertion_type"].ends_with(":jwt-spiffe") && !form.contains_key("client_id")
+    );
     let svid = claims_of(&form["client_assertion"]);
     assert_eq!(
         (&svid["sub"], &svid["aud"]),
-        (&json!("spiffe://credlane.local/agent/default"), &json!([issuer.url]))
+        (
+            &json!("spiffe://credlane.local/agent/default"),
+            &json!([issuer.url])
+        )
     );
 }
 
@@ -60,7 +90,10 @@ async fn a_hundred_users_on_one_connection_each_get_their_own_token() {
     let upstream = Upstream::start().await;
     let (issuer, sidecar) = start(&upstream, EXCHANGE, WITH_SECRET).await;
     issuer.script(|form, _| {
-        json_reply(200, json!({ "access_token": format!("acting-for-{}", form["subject_token"]) }))
+        json_reply(
+            200,
+            json!({ "access_token": format!("acting-for-{}", form["subject_token"]) }),
+        )
     });
     let sender = sidecar.http2().await;
     let request = |user: usize| {
@@ -70,7 +103,10 @@ async fn a_hundred_users_on_one_connection_each_get_their_own_token() {
             .body(full(""))
             .unwrap()
     };
-    in_time(join_all((0..300).map(|index| sender.clone().send_request(request(index % 100))))).await;
+    in_time(join_all(
+        (0..300).map(|index| sender.clone().send_request(request(index % 100))),
+    ))
+    .await;
     assert_eq!((upstream.seen().len(), issuer.forms().len()), (300, 100));
     for request in upstream.seen() {
         assert_eq!(
@@ -86,21 +122,44 @@ async fn the_users_token_is_required_and_never_reaches_the_destination() {
     let upstream = Upstream::start().await;
     let issuer = Issuer::start().await;
     let rule = EXCHANGE.replace('}', ", inject: {header: x-token}}");
-    let home = Home::with(&(file(&upstream, &issuer, &rule, "") + "identity: {userTokenFile: user}"));
+    let home =
+        Home::with(&(file(&upstream, &issuer, &rule, "") + "identity: {userTokenFile: user}"));
     let sidecar = home.serve().await;
-    let as_user = async |token: &str| sidecar.client().get(API).bearer_auth(token).send().await.unwrap();
+    let as_user = async |token: &str| {
+        sidecar
+            .client()
+            .get(API)
+            .bearer_auth(token)
+            .send()
+            .await
+            .unwrap()
+    };
     refused(sidecar.get(API).await, 401, "user_token_required").await;
-    refused(as_user("credlane-placeholder").await, 401, "user_token_required").await;
-    refused(as_user(&issuer.token_of("u", json!({ "exp": now() - 1 }))).await, 401, "user_token_rejected")
-        .await;
+    refused(
+        as_user("credlane-placeholder").await,
+        401,
+        "user_token_required",
+    )
+    .await;
+    refused(
+        as_user(&issuer.token_of("u", json!({ "exp": now() - 1 }))).await,
+        401,
+        "user_token_rejected",
+    )
+    .await;
     assert!(issuer.forms().is_empty());
 
     home.write("user", "from-the-file\n");
-    for (held, subject) in [("credlane-placeholder", "from-the-file"), ("from-the-header", "from-the-header")]
-    {
+    for (held, subject) in [
+        ("credlane-placeholder", "from-the-file"),
+        ("from-the-header", "from-the-header"),
+    ] {
         as_user(held).await;
         assert_eq!(issuer.forms().pop().unwrap()["subject_token"], subject);
-        assert_eq!((upstream.bearer(), upstream.header("x-token").len()), (None, 1));
+        assert_eq!(
+            (upstream.bearer(), upstream.header("x-token").len()),
+            (None, 1)
+        );
     }
     issuer.script(|_, _| json_reply(400, json!({ "error": "invalid_request" })));
     refused(as_user("forged").await, 401, "user_token_rejected").await;
@@ -111,24 +170,64 @@ async fn each_dialect_words_the_exchange_its_own_way() {
     let upstream = Upstream::start().await;
     let rule = EXCHANGE.replace('}', ", scopes: s, audience: a, resource: 'https://r'}");
     for (dialect, expected) in [
-        ("rfc8693", "actor_token actor_token_type audience resource scope subject_token subject_token_type"),
-        ("keycloak", "audience scope subject_token subject_token_type"),
+        (
+            "rfc8693",
+            "actor_token actor_token_type audience resource scope subject_token subject_token_type",
+        ),
+        (
+            "keycloak",
+            "audience scope subject_token subject_token_type",
+        ),
         ("entra", "assertion requested_token_use scope"),
         ("okta", "audience scope subject_token subject_token_type"),
-        ("auth0", "audience requested_token_type scope subject_token subject_token_type"),
-        ("zitadel", "actor_token actor_token_type audience scope subject_token subject_token_type"),
-        ("google_sts", "audience requested_token_type scope subject_token subject_token_type"),
+        (
+            "auth0",
+            "audience requested_token_type scope subject_token subject_token_type",
+        ),
+        (
+            "zitadel",
+            "actor_token actor_token_type audience scope subject_token subject_token_type",
+        ),
+        (
+            "google_sts",
+            "audience requested_token_type scope subject_token subject_token_type",
+        ),
     ] {
-        let client = if dialect == "google_sts" { "" } else { WITH_SECRET };
-        let (issuer, sidecar) = start(&upstream, &rule, &format!("dialect: {dialect}, {client}")).await;
-        assert_eq!(sidecar.client().get(API).bearer_auth("user").send().await.unwrap().status(), 200);
+        let client = if dialect == "google_sts" {
+            ""
+        } else {
+            WITH_SECRET
+        };
+        let (issuer, sidecar) =
+            start(&upstream, &rule, &format!("dialect: {dialect}, {client}")).await;
+        assert_eq!(
+            sidecar
+                .client()
+                .get(API)
+                .bearer_auth("user")
+                .send()
+                .await
+                .unwrap()
+                .status(),
+            200
+        );
         let mut form = issuer.forms().pop().unwrap();
-        assert_eq!(form.remove("grant_type").unwrap().ends_with("jwt-bearer"), dialect == "entra");
-        let basic = form
-            .remove("Authorization")
-            .map(|value| base64::Engine::decode(&base64::prelude::BASE64_STANDARD, &value[6..]).unwrap());
-        assert_eq!(basic, (dialect != "google_sts").then(|| format!("my%20id:{KEY}").into_bytes()));
-        assert_eq!(form.get("actor_token").is_some_and(|actor| actor == "access-1"), dialect == "zitadel");
+        assert_eq!(
+            form.remove("grant_type").unwrap().ends_with("jwt-bearer"),
+            dialect == "entra"
+        );
+        let basic = form.remove("Authorization").map(|value| {
+            base64::Engine::decode(&base64::prelude::BASE64_STANDARD, &value[6..]).unwrap()
+        });
+        assert_eq!(
+            basic,
+            (dialect != "google_sts").then(|| format!("my%20id:{KEY}").into_bytes())
+        );
+        assert_eq!(
+            form.get("actor_token")
+                .is_some_and(|actor| actor == "access-1"),
+            dialect == "zitadel"
+        );
         let mut names: Vec<_> = form.into_keys().collect();
         names.sort();
         assert_eq!(names.join(" "), expected, "{dialect}");
@@ -138,23 +237,71 @@ async fn each_dialect_words_the_exchange_its_own_way() {
 #[tokio::test]
 async fn token_replies_are_read_as_real_servers_send_them() {
     const CASES: [(u16, &str, Result<(), &str>); 14] = [
-        (200, "access_token=the-token&token_type=bearer&scope=a%2Cb", Ok(())),
-        (200, r#"{"access_token":"the-token","expires_in":"3600"}"#, Ok(())),
-        (200, r#"{"access_token":"the-token","expires_in":null,"token_type":"user","error":null}"#, Ok(())),
-        (200, r#"{"access_token":"the-token","expires_in":1e300}"#, Ok(())),
-        (200, r#"{"ok":true,"access_token":"the-bots","authed_user":{"access_token":"the-token"}}"#, Ok(())),
-        (200, r#"{"error":"bad_verification_code"}"#, Err("bad_verification_code")),
-        (200, r#"{"ok":false,"error":"invalid_code"}"#, Err("invalid_code")),
-        (200, r#"{"access_token":"the-token","token_type":"N_A"}"#, Err("bearer")),
-        (200, r#"{"access_token":"the-token","expires_in":-5}"#, Err("expired")),
-        (200, r#"{"access_token":"a\r\nX-Evil: 1"}"#, Err("no usable access_token")),
+        (
+            200,
+            "access_token=the-token&token_type=bearer&scope=a%2Cb",
+            Ok(()),
+        ),
+        (
+            200,
+            r#"{"access_token":"the-token","expires_in":"3600"}"#,
+            Ok(()),
+        ),
+        (
+            200,
+            r#"{"access_token":"the-token","expires_in":null,"token_type":"user","error":null}"#,
+            Ok(()),
+        ),
+        (
+            200,
+            r#"{"access_token":"the-token","expires_in":1e300}"#,
+            Ok(()),
+        ),
+        (
+            200,
+            r#"{"ok":true,"access_token":"the-bots","authed_user":{"access_token":"the-token"}}"#,
+            Ok(()),
+        ),
+        (
+            200,
+            r#"{"error":"bad_verification_code"}"#,
+            Err("bad_verification_code"),
+        ),
+        (
+            200,
+            r#"{"ok":false,"error":"invalid_code"}"#,
+            Err("invalid_code"),
+        ),
+        (
+            200,
+            r#"{"access_token":"the-token","token_type":"N_A"}"#,
+            Err("bearer"),
+        ),
+        (
+            200,
+            r#"{"access_token":"the-token","expires_in":-5}"#,
+            Err("expired"),
+        ),
+        (
+            200,
+            r#"{"access_token":"a\r\nX-Evil: 1"}"#,
+            Err("no usable access_token"),
+        ),
         (
             401,
             r#"{"error":"invalid_client","error_description":"sk-marker-7f3a9c1e5b2d8046"}"#,
             Err("invalid_client"),
         ),
-        (400, r#"{"error":"sk-marker-7f3a9c1e5b2d8046"}"#, Err("no error code")),
-        (200, "access_token=garbled%FF", Err("no usable access_token")),
+        (
+            400,
+            r#"{"error":"sk-marker-7f3a9c1e5b2d8046"}"#,
+            Err("no error code"),
+        ),
+        (
+            200,
+            "access_token=garbled%FF",
+            Err("no usable access_token"),
+        ),
         (307, "", Err("307")),
     ];
     let upstream = Upstream::start().await;
@@ -167,7 +314,13 @@ async fn token_replies_are_read_as_real_servers_send_them() {
             .unwrap()
     });
     for (index, (_, body, expected)) in CASES.into_iter().enumerate() {
-        let response = sidecar.client().get(API).bearer_auth(format!("user-{index}")).send().await.unwrap();
+        let response = sidecar
+            .client()
+            .get(API)
+            .bearer_auth(format!("user-{index}"))
+            .send()
+            .await
+            .unwrap();
         match expected {
             Ok(()) => assert_eq!(
                 (response.status().as_u16(), upstream.bearer().unwrap()),
@@ -175,7 +328,12 @@ async fn token_replies_are_read_as_real_servers_send_them() {
                 "{body}"
             ),
             Err(reason) => {
-                assert!(refused(response, 502, "token_request_failed").await.contains(reason), "{body}")
+                assert!(
+                    refused(response, 502, "token_request_failed")
+                        .await
+                        .contains(reason),
+                    "{body}"
+                )
             }
         }
     }
@@ -197,14 +355,21 @@ async fn a_busy_agent_does_not_wait_for_a_renewal() {
     });
     let client = sidecar.client();
     // Had a request waited for the renewal, which hangs, this would never end.
-    eventually(async || client.get(API).send().await.unwrap().status() == 200 && !renewals.lock().is_empty())
-        .await;
+    eventually(async || {
+        client.get(API).send().await.unwrap().status() == 200 && !renewals.lock().is_empty()
+    })
+    .await;
     assert_eq!(upstream.bearer().unwrap(), "first-token");
     let renewal = renewals.lock().pop().unwrap();
-    renewal.send(data(r#"{"access_token":"second-token"}"#)).await.unwrap();
+    renewal
+        .send(data(r#"{"access_token":"second-token"}"#))
+        .await
+        .unwrap();
     drop(renewal);
-    eventually(async || client.get(API).send().await.is_ok() && upstream.bearer().unwrap() == "second-token")
-        .await;
+    eventually(async || {
+        client.get(API).send().await.is_ok() && upstream.bearer().unwrap() == "second-token"
+    })
+    .await;
     assert_eq!(issuer.forms().len(), 2);
 }
 
@@ -219,8 +384,20 @@ async fn a_token_ends_with_its_own_life_or_the_subjects_and_is_not_sent_stale() 
                 json!({ "access_token": "brief-token", "expires_in": if by_subject { 3600 } else { 2 } }),
             )
         });
-        let user = issuer.token_of("u", json!({ "exp": now() + if by_subject { 5 } else { 600 } }));
-        let call = async || sidecar.client().get(API).bearer_auth(&user).send().await.unwrap().status();
+        let user = issuer.token_of(
+            "u",
+            json!({ "exp": now() + if by_subject { 5 } else { 600 } }),
+        );
+        let call = async || {
+            sidecar
+                .client()
+                .get(API)
+                .bearer_auth(&user)
+                .send()
+                .await
+                .unwrap()
+                .status()
+        };
         assert_eq!(call().await, 200);
         eventually(async || call().await == 502).await;
     }
@@ -232,16 +409,39 @@ async fn a_failing_server_is_neither_hammered_nor_given_up_on() {
     let (issuer, sidecar) = start(&upstream, EXCHANGE, "").await;
     let client = sidecar.client();
     issuer.script(|_, number| {
-        json_reply(if number < 3 { 500 } else { 200 }, json!({ "access_token": "at-last" }))
+        json_reply(
+            if number < 3 { 500 } else { 200 },
+            json!({ "access_token": "at-last" }),
+        )
     });
-    eventually(async || client.get(API).bearer_auth("user").send().await.unwrap().status() == 200).await;
+    eventually(async || {
+        client
+            .get(API)
+            .bearer_auth("user")
+            .send()
+            .await
+            .unwrap()
+            .status()
+            == 200
+    })
+    .await;
     assert_eq!(issuer.forms().len(), 3);
 
-    issuer
-        .script(|_, _| Response::builder().status(429).header("retry-after", "3600").body(full("")).unwrap());
+    issuer.script(|_, _| {
+        Response::builder()
+            .status(429)
+            .header("retry-after", "3600")
+            .body(full(""))
+            .unwrap()
+    });
     for user in 0..20 {
         refused(
-            client.get(API).bearer_auth(format!("user-{user}")).send().await.unwrap(),
+            client
+                .get(API)
+                .bearer_auth(format!("user-{user}"))
+                .send()
+                .await
+                .unwrap(),
             502,
             "token_request_failed",
         )
@@ -253,24 +453,36 @@ async fn a_failing_server_is_neither_hammered_nor_given_up_on() {
 
 #[tokio::test]
 async fn a_401_brings_a_fresh_token_and_one_replay_of_a_small_body() {
-    let upstream = rejecting(|token| ["1", "2", "3"].contains(&&token["Bearer access-".len()..])).await;
-    let chunked =
-        reqwest::Body::wrap_stream(futures_util::stream::iter(["sm", "all"].map(Ok::<_, std::io::Error>)));
+    let upstream =
+        rejecting(|token| ["1", "2", "3"].contains(&&token["Bearer access-".len()..])).await;
+    let chunked = reqwest::Body::wrap_stream(futures_util::stream::iter(
+        ["sm", "all"].map(Ok::<_, std::io::Error>),
+    ));
     let (issuer, sidecar) = start(&upstream, OWN, "").await;
-    let post = async |body: reqwest::Body| sidecar.client().post(API).body(body).send().await.unwrap();
+    let post =
+        async |body: reqwest::Body| sidecar.client().post(API).body(body).send().await.unwrap();
 
     assert_eq!(
-        (post(vec![0; 100_000].into()).await.status().as_u16(), upstream.seen().len()),
+        (
+            post(vec![0; 100_000].into()).await.status().as_u16(),
+            upstream.seen().len()
+        ),
         (401, 1),
         "too large to have been kept"
     );
     assert_eq!(
-        (post("small".into()).await.status().as_u16(), upstream.seen().len()),
+        (
+            post("small".into()).await.status().as_u16(),
+            upstream.seen().len()
+        ),
         (401, 3),
         "replayed once, and no more"
     );
     let response = post(chunked).await;
-    assert_eq!((response.status().as_u16(), response.text().await.unwrap()), (200, "small".to_owned()));
+    assert_eq!(
+        (response.status().as_u16(), response.text().await.unwrap()),
+        (200, "small".to_owned())
+    );
     assert_eq!(issuer.forms().len(), 4);
 }
 
@@ -282,7 +494,11 @@ async fn a_server_that_always_says_401_causes_no_storm() {
     for _ in 0..50 {
         assert_eq!(client.get(API).send().await.unwrap().status(), 401);
     }
-    assert!((4..=7).contains(&issuer.forms().len()), "{}", issuer.forms().len());
+    assert!(
+        (4..=7).contains(&issuer.forms().len()),
+        "{}",
+        issuer.forms().len()
+    );
 }
 
 #[tokio::test]
@@ -290,7 +506,10 @@ async fn tokens_got_with_an_old_client_secret_are_dropped() {
     let upstream = Upstream::start().await;
     let issuer = Issuer::start().await;
     issuer.script(|form, _| {
-        json_reply(200, json!({ "access_token": format!("by-{}", form["client_secret"]) }))
+        json_reply(
+            200,
+            json!({ "access_token": format!("by-{}", form["client_secret"]) }),
+        )
     });
     let home = Home::with(&file(
         &upstream,
@@ -313,7 +532,8 @@ async fn tokens_got_with_an_old_client_secret_are_dropped() {
 async fn an_svid_file_survives_being_rewritten_and_goes_only_to_its_audience() {
     let upstream = Upstream::start().await;
     let issuer = Issuer::start().await;
-    let home = Home::with(&(file(&upstream, &issuer, EXCHANGE, "") + "identity: {jwtSvidFile: svid}"));
+    let home =
+        Home::with(&(file(&upstream, &issuer, EXCHANGE, "") + "identity: {jwtSvidFile: svid}"));
     let sidecar = home.serve().await;
     let svid = issuer.token_of("spiffe://x/agent/a", json!({ "aud": [issuer.url] }));
     for (user, content, status) in [
@@ -322,7 +542,17 @@ async fn an_svid_file_survives_being_rewritten_and_goes_only_to_its_audience() {
         ("c", issuer.token_of("spiffe://x/agent/a", json!({})), 502),
     ] {
         home.write("svid", content);
-        assert_eq!(sidecar.client().get(API).bearer_auth(user).send().await.unwrap().status(), status);
+        assert_eq!(
+            sidecar
+                .client()
+                .get(API)
+                .bearer_auth(user)
+                .send()
+                .await
+                .unwrap()
+                .status(),
+            status
+        );
         assert_eq!(issuer.forms().pop().unwrap()["actor_token"], svid);
     }
 }
@@ -331,31 +561,47 @@ async fn an_svid_file_survives_being_rewritten_and_goes_only_to_its_audience() {
 async fn with_no_provider_the_destination_names_one_or_the_built_in_one_serves() {
     let issuer = Issuer::start().await;
     for (status, expected) in [(200, Some("access-1")), (404, Some("eyJ")), (503, None)] {
-        let metadata =
-            json!({ "resource": API, "authorization_servers": [issuer.url], "scopes_supported": ["listed"] });
+        let metadata = json!({ "resource": API, "authorization_servers": [issuer.url], "scopes_supported": ["listed"] });
         let upstream = Upstream::answering(tls(HTTP2), move |request| {
             std::future::ready(json_reply(
-                if request.uri().path() == "/" { 200 } else { status },
+                if request.uri().path() == "/" {
+                    200
+                } else {
+                    status
+                },
                 metadata.clone(),
             ))
         })
         .await;
         let rules = format!("{OWN}, {}", EXCHANGE.replace("api.", "other."));
-        let sidecar =
-            Home::with(&file_with(&upstream, &rules, &format!("allow: ['{}']", issuer.url))).serve().await;
+        let sidecar = Home::with(&file_with(
+            &upstream,
+            &rules,
+            &format!("allow: ['{}']", issuer.url),
+        ))
+        .serve()
+        .await;
         let response = sidecar.get(API).await;
         match expected {
             Some(start) => assert!(upstream.bearer().unwrap().starts_with(start)),
             None => drop(refused(response, 502, "token_request_failed").await),
         }
         refused(
-            sidecar.client().get("https://other.example.com").bearer_auth("user").send().await.unwrap(),
+            sidecar
+                .client()
+                .get("https://other.example.com")
+                .bearer_auth("user")
+                .send()
+                .await
+                .unwrap(),
             401,
             "user_token_rejected",
         )
         .await;
     }
-    let [form] = &issuer.forms()[..] else { panic!("a user's token followed discovery") };
+    let [form] = &issuer.forms()[..] else {
+        panic!("a user's token followed discovery")
+    };
     assert_eq!([&form["resource"], &form["scope"]], [API, "listed"]);
 }
 
@@ -363,19 +609,44 @@ async fn with_no_provider_the_destination_names_one_or_the_built_in_one_serves()
 async fn a_discovered_server_needs_allowing_and_is_shown_only_an_svid_made_for_it() {
     let issuer = Issuer::start().await;
     let metadata = json!({ "resource": API, "authorization_servers": [issuer.url] });
-    let upstream =
-        Upstream::answering(tls(HTTP2), move |_| std::future::ready(json_reply(200, metadata.clone()))).await;
+    let upstream = Upstream::answering(tls(HTTP2), move |_| {
+        std::future::ready(json_reply(200, metadata.clone()))
+    })
+    .await;
     let unlisted = Home::with(&file_with(&upstream, OWN, "")).serve().await;
     refused(unlisted.get(API).await, 502, "token_request_failed").await;
     assert_eq!(issuer.server.connections(), 0);
 
-    let sidecar = Home::with(&file_with(&upstream, OWN, &format!("allow: ['{}']", issuer.url))).serve().await;
-    sidecar.client().get(API).bearer_auth("a-users-token").send().await.unwrap();
+    let sidecar = Home::with(&file_with(
+        &upstream,
+        OWN,
+        &format!("allow: ['{}']", issuer.url),
+    ))
+    .serve()
+    .await;
+    sidecar
+        .client()
+        .get(API)
+        .bearer_auth("a-users-token")
+        .send()
+        .await
+        .unwrap();
     let form = issuer.forms().pop().unwrap();
-    assert_eq!(claims_of(&form["client_assertion"])["aud"], json!([issuer.url]));
+    assert_eq!(
+        claims_of(&form["client_assertion"])["aud"],
+        json!([issuer.url])
+    );
     let mut names: Vec<_> = form.into_keys().collect();
     names.sort();
-    assert_eq!(names, ["client_assertion", "client_assertion_type", "grant_type", "resource"]);
+    assert_eq!(
+        names,
+        [
+            "client_assertion",
+            "client_assertion_type",
+            "grant_type",
+            "resource"
+        ]
+    );
 }
 
 #[tokio::test]

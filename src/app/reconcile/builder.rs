@@ -45,10 +45,10 @@ impl SnapshotBuilder {
     }
 
     pub fn generation(&mut self) -> anyhow::Result<Arc<Generation>> {
-        let feed = self
-            .feed
-            .clone()
-            .unwrap_or_else(|| Feed { lineage: self.control_source.lineage.clone(), ..Feed::default() });
+        let feed = self.feed.clone().unwrap_or_else(|| Feed {
+            lineage: self.control_source.lineage.clone(),
+            ..Feed::default()
+        });
         let generation = Arc::new(Generation {
             snapshot: Snapshot::new(self.file_policy.clone(), feed),
             pool: self.pool()?,
@@ -68,7 +68,10 @@ impl SnapshotBuilder {
         }
         if let Some(control) = &self.control_source.embedded {
             control.set_egress(generation.clone());
-            control.embed(&generation.snapshot.lineage, self.sources.describe(&self.config));
+            control.embed(
+                &generation.snapshot.lineage,
+                self.sources.describe(&self.config),
+            );
         }
         Ok(generation)
     }
@@ -76,7 +79,11 @@ impl SnapshotBuilder {
     /// Whether another credlane has started or stopped, whose ports the agent must not reach.
     pub fn listeners_have_changed(&mut self) -> bool {
         let state = &self.proxy_info.state;
-        let changed_at = state.running().metadata().and_then(|about| about.modified()).ok();
+        let changed_at = state
+            .running()
+            .metadata()
+            .and_then(|about| about.modified())
+            .ok();
         std::mem::replace(&mut self.running_changed_at, changed_at) != changed_at
             && self
                 .egress
@@ -86,7 +93,11 @@ impl SnapshotBuilder {
 
     fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
         let egress = EgressSettings::new(&self.config, &self.proxy_info.state);
-        if let Some((_, pool)) = self.egress.as_ref().filter(|(present, _)| *present == egress) {
+        if let Some((_, pool)) = self
+            .egress
+            .as_ref()
+            .filter(|(present, _)| *present == egress)
+        {
             return Ok(pool.clone());
         }
         let mut roots = egress.roots();
@@ -107,9 +118,14 @@ impl SnapshotBuilder {
         let sources = self.sources.clone();
         let (config, warnings) = tokio::task::spawn_blocking(move || sources.load()).await??;
         let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
-        if is_blank && (config.egress != self.config.egress || config.rules.len() != self.config.rules.len())
+        if is_blank
+            && (config.egress != self.config.egress
+                || config.rules.len() != self.config.rules.len())
         {
-            bail!("{} is empty or gone; to drop every rule, write `{{}}` in it", self.sources.file.display());
+            bail!(
+                "{} is empty or gone; to drop every rule, write `{{}}` in it",
+                self.sources.file.display()
+            );
         }
         if config.placement.or_defaults() != self.config.placement.or_defaults() {
             bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");

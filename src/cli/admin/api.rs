@@ -1,4 +1,5 @@
-//! Reaching the API: at `--control-url`, at the `serve` on this state, or served for this one command.
+//! Reaching the API: at `--control-url`, at the `serve` on this state, or served for this one
+//! command.
 
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
@@ -9,7 +10,8 @@ use serde_json::{Value, json};
 
 use super::text;
 use crate::app::{
-    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State, Usage,
+    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State,
+    Usage,
 };
 use crate::cli::output;
 use crate::control::{Control, ensure_agent};
@@ -33,7 +35,10 @@ pub struct Api {
 impl Api {
     pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
         // The file's own agent is created if it is missing; one that a flag names is not.
-        let sources = Sources::new(&Settings { agent: None, ..settings.clone() });
+        let sources = Sources::new(&Settings {
+            agent: None,
+            ..settings.clone()
+        });
         // A half-edited file must not keep a revocation out.
         let config = match sources.load() {
             Ok((config, _)) => Some(config),
@@ -44,38 +49,59 @@ impl Api {
             Err(missing) => return Err(missing.into()),
         };
         let state = State::locate(settings)?;
-        // Its `egress` decides where the control plane sends secrets, and its agent where they are stored.
-        let found = config.as_ref().filter(|config| config.digest.is_some() && !sources.is_named);
-        let suspicion = found.and_then(|config| PolicyFiles::of(&sources, config).suspicion(&state));
+        // Its `egress` decides where the control plane sends secrets, and its agent where they are
+        // stored.
+        let found = config
+            .as_ref()
+            .filter(|config| config.digest.is_some() && !sources.is_named);
+        let suspicion =
+            found.and_then(|config| PolicyFiles::of(&sources, config).suspicion(&state));
         let config = config.filter(|_| suspicion.is_none());
         if let Some(suspicion) = suspicion {
             output::note(format_args!("credlane: {suspicion}"));
         }
-        let builder = ControlBuilder { settings, state: &state, environment: &sources.environment };
+        let builder = ControlBuilder {
+            settings,
+            state: &state,
+            environment: &sources.environment,
+        };
         let given = sources
             .environment
             .variables
             .get("CREDLANE_CONTROL_TOKEN")
             .map(|token| Secret::new(token.expose().trim()));
-        let running: Vec<_> = Running::all(&state).into_iter().filter_map(|running| running.api).collect();
+        let running: Vec<_> = Running::all(&state)
+            .into_iter()
+            .filter_map(|running| running.api)
+            .collect();
 
         let mut temporary = None;
         let url = match (settings.control_url.clone(), running.first()) {
             // admin.token is shown only to a server that is known to be ours.
             (Some(url), _) if given.is_none() && !running.contains(&url) => {
-                return Err(Usage("--control-url needs a token in CREDLANE_CONTROL_TOKEN".into()).into());
+                return Err(
+                    Usage("--control-url needs a token in CREDLANE_CONTROL_TOKEN".into()).into(),
+                );
             }
             (Some(url), _) => url,
             (None, Some(url)) => url.clone(),
             (None, None) => {
                 State::create(settings)?;
-                // The usual port if it is free, so that an OAuth client's redirect URI stays the same.
-                let on_loopback = |port| net::bind((Ipv4Addr::LOCALHOST, port).into(), "--control-listen");
-                let listener = on_loopback(settings.control_listen.port()).or_else(|_| on_loopback(0))?;
-                let serving = builder.serve(listener, ControlSettings::default(), false).await?;
+                // The usual port if it is free, so that an OAuth client's redirect URI stays the
+                // same.
+                let on_loopback =
+                    |port| net::bind((Ipv4Addr::LOCALHOST, port).into(), "--control-listen");
+                let listener =
+                    on_loopback(settings.control_listen.port()).or_else(|_| on_loopback(0))?;
+                let serving = builder
+                    .serve(listener, ControlSettings::default(), false)
+                    .await?;
                 let registration = RunningEntry::new(
                     &state,
-                    &Running { listeners: vec![serving.address], ..Running::default() },
+                    &Running {
+                        listeners: vec![serving.address],
+                        ..Running::default()
+                    },
                 )?;
                 if let Some(config) = &config {
                     builder.set_egress(&serving.control, config)?;
@@ -85,7 +111,9 @@ impl Api {
                 serving.url
             }
         };
-        let extra_roots = config.as_ref().map_or(&[][..], |config| &config.extra_roots);
+        let extra_roots = config
+            .as_ref()
+            .map_or(&[][..], |config| &config.extra_roots);
         Ok(Self {
             client: ControlClient::new(url, extra_roots, settings.allow_plain_http)
                 .map_err(|error| Usage(format!("{error:#}")))?,
@@ -109,12 +137,17 @@ impl Api {
 
     /// `--agent`, else the file's.
     pub fn agent(&self) -> Result<Slug, Usage> {
-        self.named_agent.clone().map_or_else(|| Ok(self.placement()?.or_defaults().agent), Ok)
+        self.named_agent
+            .clone()
+            .map_or_else(|| Ok(self.placement()?.or_defaults().agent), Ok)
     }
 
     fn placement(&self) -> Result<&Placement, Usage> {
         self.placement.as_ref().ok_or_else(|| {
-            Usage("mend the file or trust it, or say which --agent, --workspace or --org you mean".into())
+            Usage(
+                "mend the file or trust it, or say which --agent, --workspace or --org you mean"
+                    .into(),
+            )
         })
     }
 
@@ -128,14 +161,23 @@ impl Api {
     }
 
     /// Fields that are null are left out of `body`.
-    pub async fn call(&self, method: Method, path: &str, body: Option<Value>) -> anyhow::Result<Value> {
+    pub async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> anyhow::Result<Value> {
         let mut request = self.client.request(method, path, &self.token);
         if let Some(Value::Object(mut fields)) = body {
             fields.retain(|_, value| !value.is_null());
             request = request.json(&fields);
         }
         let reply = self.client.send(request).await?.bytes().await?;
-        Ok(if reply.is_empty() { json!({}) } else { serde_json::from_slice(&reply)? })
+        Ok(if reply.is_empty() {
+            json!({})
+        } else {
+            serde_json::from_slice(&reply)?
+        })
     }
 
     pub async fn get(&self, path: &str) -> anyhow::Result<Value> {
@@ -152,9 +194,17 @@ impl Api {
         let mut cursor = String::new();
         loop {
             let mut page = self
-                .get(&format!("{path}{}limit=1000{cursor}", if path.contains('?') { '&' } else { '?' }))
+                .get(&format!(
+                    "{path}{}limit=1000{cursor}",
+                    if path.contains('?') { '&' } else { '?' }
+                ))
                 .await?;
-            items.extend(page["items"].as_array_mut().map(std::mem::take).unwrap_or_default());
+            items.extend(
+                page["items"]
+                    .as_array_mut()
+                    .map(std::mem::take)
+                    .unwrap_or_default(),
+            );
             let Some(next) = page["next_cursor"].as_str() else {
                 return Ok(json!({ "items": items, "next_cursor": null }));
             };
@@ -163,7 +213,11 @@ impl Api {
     }
 
     /// The first item of a list that `fits`.
-    pub async fn find(&self, path: &str, fits: impl Fn(&Value) -> bool) -> anyhow::Result<Option<Value>> {
+    pub async fn find(
+        &self,
+        path: &str,
+        fits: impl Fn(&Value) -> bool,
+    ) -> anyhow::Result<Option<Value>> {
         Ok(self.all(path).await?["items"]
             .as_array()
             .and_then(|items| items.iter().find(|item| fits(item)).cloned()))
@@ -173,7 +227,12 @@ impl Api {
         self.show(&self.all(path).await?, columns)
     }
 
-    pub async fn create(&self, path: &str, body: Value, columns: &[&str]) -> anyhow::Result<ExitCode> {
+    pub async fn create(
+        &self,
+        path: &str,
+        body: Value,
+        columns: &[&str],
+    ) -> anyhow::Result<ExitCode> {
         self.show(&self.post(path, body).await?, columns)
     }
 
@@ -183,19 +242,30 @@ impl Api {
 
     /// One object or a list of them, as JSON or a table.
     pub fn show(&self, reply: &Value, columns: &[&str]) -> anyhow::Result<ExitCode> {
-        let items = reply["items"].as_array().map_or(std::slice::from_ref(reply), Vec::as_slice);
+        let items = reply["items"]
+            .as_array()
+            .map_or(std::slice::from_ref(reply), Vec::as_slice);
         if self.json || items.is_empty() {
             return self.say(reply, "None.");
         }
-        let heading =
-            columns.iter().map(|column| column.to_uppercase().replace('_', " ")).collect::<Vec<_>>();
+        let heading = columns
+            .iter()
+            .map(|column| column.to_uppercase().replace('_', " "))
+            .collect::<Vec<_>>();
         output::table(
-            std::iter::once(heading)
-                .chain(items.iter().map(|item| columns.iter().map(|column| text(&item[column])).collect())),
+            std::iter::once(heading).chain(
+                items
+                    .iter()
+                    .map(|item| columns.iter().map(|column| text(&item[column])).collect()),
+            ),
         )
     }
 
     pub fn say(&self, reply: &Value, words: impl AsRef<str>) -> anyhow::Result<ExitCode> {
-        if self.json { output::json(reply) } else { output::print(output::printable(words.as_ref())) }
+        if self.json {
+            output::json(reply)
+        } else {
+            output::print(output::printable(words.as_ref()))
+        }
     }
 }

@@ -13,8 +13,16 @@ use crate::policy::{BasicSpec, Destination, FormSpec, Sharing};
 use crate::text::Slug;
 
 const PATH: &str = "/v1/scoped-credentials";
-const COLUMNS: [&str; 8] =
-    ["name", "service", "scope", "scope_id", "sharing_mode", "agent_id", "auth_status", "destinations"];
+const COLUMNS: [&str; 8] = [
+    "name",
+    "service",
+    "scope",
+    "scope_id",
+    "sharing_mode",
+    "agent_id",
+    "auth_status",
+    "destinations",
+];
 
 #[derive(clap::Subcommand)]
 pub enum Credential {
@@ -57,7 +65,8 @@ pub struct New {
     /// Send it in this query parameter
     #[arg(long, value_name = "NAME", group = "form")]
     query: Option<String>,
-    /// An OAuth token: the input is JSON with `value` and perhaps `expires_in` and `refresh`, as in the API
+    /// An OAuth token: the input is JSON with `value` and perhaps `expires_in` and `refresh`, as in
+    /// the API
     #[arg(long)]
     oauth: bool,
 }
@@ -74,7 +83,13 @@ impl Credential {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         match self {
             Self::Create(new) => api.create(PATH, new.body(api).await?, &COLUMNS).await,
-            Self::List(at) => api.list(&list_path(api, &at).await?, &[&["id"], &COLUMNS[..]].concat()).await,
+            Self::List(at) => {
+                api.list(
+                    &list_path(api, &at).await?,
+                    &[&["id"], &COLUMNS[..]].concat(),
+                )
+                .await
+            }
             Self::Rotate(named) => {
                 let path = named.path(api).await?;
                 api.show(
@@ -88,13 +103,22 @@ impl Credential {
                 )
             }
             Self::Revoke(named) => {
-                api.delete(&named.path(api).await?, format!("Revoked {}.", named.name)).await
+                api.delete(&named.path(api).await?, format!("Revoked {}.", named.name))
+                    .await
             }
             Self::Effective => {
                 let path = format!("{PATH}/effective?agent_id={}", api.agent()?);
                 api.list(
                     &path,
-                    &["service", "name", "scope", "scope_id", "reason", "auth_status", "overridden"],
+                    &[
+                        "service",
+                        "name",
+                        "scope",
+                        "scope_id",
+                        "reason",
+                        "auth_status",
+                        "overridden",
+                    ],
                 )
                 .await
             }
@@ -107,9 +131,20 @@ impl New {
         let (scope, scope_id) = self.at.scope(api).await?;
         let agent = self.at.agent(api);
         let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
-        let basic = self.basic.map(|user| BasicSpec { username: Some(user).filter(|user| !user.is_empty()) });
-        let form = FormSpec { header: self.header, prefix: self.prefix, basic, query: self.query };
-        let usual_sharing = if agent.is_some() { Sharing::Isolated } else { Sharing::Inherit };
+        let basic = self.basic.map(|user| BasicSpec {
+            username: Some(user).filter(|user| !user.is_empty()),
+        });
+        let form = FormSpec {
+            header: self.header,
+            prefix: self.prefix,
+            basic,
+            query: self.query,
+        };
+        let usual_sharing = if agent.is_some() {
+            Sharing::Isolated
+        } else {
+            Sharing::Inherit
+        };
         let mut body = json!({
             "scope": scope,
             "scope_id": scope_id,
@@ -128,7 +163,9 @@ impl New {
         let fields: serde_json::Map<_, _> = serde_json::from_str(input.expose())
             .map_err(|_| Usage("with --oauth, the input is a JSON object".into()))?;
         body["kind"] = "oauth_token".into();
-        fields.into_iter().for_each(|(name, value)| body[name] = value);
+        fields
+            .into_iter()
+            .for_each(|(name, value)| body[name] = value);
         Ok(body)
     }
 }
@@ -156,5 +193,7 @@ impl Named {
 }
 
 async fn list_path(api: &Api, at: &Where) -> anyhow::Result<String> {
-    at.scope(api).await.map(|(scope, id)| format!("{PATH}?scope={scope}&scope_id={id}"))
+    at.scope(api)
+        .await
+        .map(|(scope, id)| format!("{PATH}?scope={scope}&scope_id={id}"))
 }

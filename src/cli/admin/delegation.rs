@@ -12,7 +12,15 @@ use crate::clock::Timestamp;
 use crate::policy::Destination;
 use crate::text::Slug;
 
-const GRANT: [&str; 7] = ["id", "subject", "issuer", "service", "scopes", "status", "expires_at"];
+const GRANT: [&str; 7] = [
+    "id",
+    "subject",
+    "issuer",
+    "service",
+    "scopes",
+    "status",
+    "expires_at",
+];
 const ISSUER: [&str; 5] = ["id", "org_id", "issuer", "audiences", "client_id"];
 const THIRD_PARTY: [&str; 5] = ["id", "org_id", "name", "destinations", "scopes"];
 
@@ -142,7 +150,11 @@ pub struct NewThirdParty {
 }
 
 impl OrgClient {
-    async fn with(self, api: &Api, mut body: serde_json::Value) -> anyhow::Result<serde_json::Value> {
+    async fn with(
+        self,
+        api: &Api,
+        mut body: serde_json::Value,
+    ) -> anyhow::Result<serde_json::Value> {
         body["org_id"] = or_default(api, "org", self.org).await?.into();
         body["client_id"] = self.client_id.into();
         body["client_auth"] = self.client_auth.into();
@@ -153,9 +165,18 @@ impl OrgClient {
 
 impl Delegation {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
-        let grants = || api.agent().map(|agent| format!("/v1/agents/{agent}/delegations"));
+        let grants = || {
+            api.agent()
+                .map(|agent| format!("/v1/agents/{agent}/delegations"))
+        };
         match self {
-            Self::Create { issuer, subject, service, scope, life } => {
+            Self::Create {
+                issuer,
+                subject,
+                service,
+                scope,
+                life,
+            } => {
                 let body = json!({
                     "issuer": issuer, "subject": subject, "service": service, "scopes": scope,
                     "expires_at": Timestamp::now() + life
@@ -163,13 +184,24 @@ impl Delegation {
                 api.create(&grants()?, body, &GRANT).await
             }
             Self::List => api.list(&grants()?, &GRANT).await,
-            Self::Pending { clear: true } => api.delete(&format!("{}/pending", grants()?), "Cleared.").await,
-            Self::Pending { clear: false } => {
-                api.list(&format!("{}/pending", grants()?), &["subject", "service", "scopes", "approval_url"])
+            Self::Pending { clear: true } => {
+                api.delete(&format!("{}/pending", grants()?), "Cleared.")
                     .await
             }
+            Self::Pending { clear: false } => {
+                api.list(
+                    &format!("{}/pending", grants()?),
+                    &["subject", "service", "scopes", "approval_url"],
+                )
+                .await
+            }
             Self::Revoke { id } => api.delete(&format!("{}/{id}", grants()?), "Revoked.").await,
-            Self::Issuer(Issuer::Add { issuer, audience, subject_claim, client }) => {
+            Self::Issuer(Issuer::Add {
+                issuer,
+                audience,
+                subject_claim,
+                client,
+            }) => {
                 let body = client
                     .with(
                         api,
@@ -180,7 +212,8 @@ impl Delegation {
             }
             Self::Issuer(Issuer::List) => api.list("/v1/trusted-issuers", &ISSUER).await,
             Self::Issuer(Issuer::Remove { id }) => {
-                api.delete(&format!("/v1/trusted-issuers/{id}"), "Removed.").await
+                api.delete(&format!("/v1/trusted-issuers/{id}"), "Removed.")
+                    .await
             }
             Self::ThirdParty(ThirdParty::Add(new)) => {
                 let body = json!({
@@ -188,11 +221,17 @@ impl Delegation {
                     "authorization_endpoint": new.authorization_endpoint, "token_endpoint": new.token_endpoint,
                     "scope_parameter": new.scope_parameter, "scope_separator": new.scope_separator,
                 });
-                api.create("/v1/third-parties", new.client.with(api, body).await?, &THIRD_PARTY).await
+                api.create(
+                    "/v1/third-parties",
+                    new.client.with(api, body).await?,
+                    &THIRD_PARTY,
+                )
+                .await
             }
             Self::ThirdParty(ThirdParty::List) => api.list("/v1/third-parties", &THIRD_PARTY).await,
             Self::ThirdParty(ThirdParty::Remove { id }) => {
-                api.delete(&format!("/v1/third-parties/{id}"), "Removed.").await
+                api.delete(&format!("/v1/third-parties/{id}"), "Removed.")
+                    .await
             }
         }
     }

@@ -118,7 +118,8 @@ impl Org {
             Self::Create { id } => api.create("/v1/orgs", json!({ "id": id }), &COLUMNS).await,
             Self::List => api.list("/v1/orgs", &COLUMNS).await,
             Self::Delete { id } => {
-                api.delete(&format!("/v1/orgs/{id}"), format!("Deleted the org {id}.")).await
+                api.delete(&format!("/v1/orgs/{id}"), format!("Deleted the org {id}."))
+                    .await
             }
         }
     }
@@ -138,13 +139,20 @@ impl Workspace {
             }
             Self::List { org } => {
                 api.list(
-                    &format!("/v1/workspaces{}", org.map(|id| format!("?org_id={id}")).unwrap_or_default()),
+                    &format!(
+                        "/v1/workspaces{}",
+                        org.map(|id| format!("?org_id={id}")).unwrap_or_default()
+                    ),
                     &COLUMNS,
                 )
                 .await
             }
             Self::Delete { id } => {
-                api.delete(&format!("/v1/workspaces/{id}"), format!("Deleted the workspace {id}.")).await
+                api.delete(
+                    &format!("/v1/workspaces/{id}"),
+                    format!("Deleted the workspace {id}."),
+                )
+                .await
             }
         }
     }
@@ -154,7 +162,8 @@ impl Agent {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         const COLUMNS: [&str; 4] = ["id", "workspace_id", "org_id", "created_at"];
         let path = |id: Option<Slug>, rest| {
-            id.map_or_else(|| api.agent(), Ok).map(|id| format!("/v1/agents/{id}{rest}"))
+            id.map_or_else(|| api.agent(), Ok)
+                .map(|id| format!("/v1/agents/{id}{rest}"))
         };
         match self {
             Self::Create { id, workspace } => {
@@ -217,12 +226,24 @@ impl Token {
             Self::List => {
                 api.list(
                     "/v1/tokens",
-                    &["id", "name", "role", "org_id", "workspace_id", "agent_id", "revoked_at"],
+                    &[
+                        "id",
+                        "name",
+                        "role",
+                        "org_id",
+                        "workspace_id",
+                        "agent_id",
+                        "revoked_at",
+                    ],
                 )
                 .await
             }
             Self::Revoke { id, keep_minted } => {
-                api.delete(&format!("/v1/tokens/{id}?keep_minted={keep_minted}"), "Revoked.").await
+                api.delete(
+                    &format!("/v1/tokens/{id}?keep_minted={keep_minted}"),
+                    "Revoked.",
+                )
+                .await
             }
         }
     }

@@ -100,7 +100,12 @@ pub struct Connect {
     #[arg(long, requires = "client_id")]
     client_secret: bool,
     /// That client's key, in PKCS#8 PEM
-    #[arg(long, value_name = "FILE", requires = "client_id", conflicts_with = "client_secret")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "client_id",
+        conflicts_with = "client_secret"
+    )]
     private_key_file: Option<PathBuf>,
     /// A client ID metadata document to use where the server takes one
     #[arg(long, value_name = "URL")]
@@ -125,7 +130,13 @@ impl Tool {
         const POLICY: [&str; 4] = ["tool", "enforcement", "scope", "scope_id"];
         match self {
             Self::Catalog => api.list("/v1/catalog", &CATALOG).await,
-            Self::Add { id, url, name, service, org } => {
+            Self::Add {
+                id,
+                url,
+                name,
+                service,
+                org,
+            } => {
                 let name = name.unwrap_or(id.to_string());
                 let service = service.unwrap_or(id.clone());
                 let body = json!({
@@ -134,14 +145,23 @@ impl Tool {
                 });
                 api.create("/v1/catalog", body, &CATALOG).await
             }
-            Self::Install { how, use_inherited, no_connect } => {
-                how.install(api, use_inherited, no_connect || api.json).await
+            Self::Install {
+                how,
+                use_inherited,
+                no_connect,
+            } => {
+                how.install(api, use_inherited, no_connect || api.json)
+                    .await
             }
             Self::Connect { how, at, sharing } => match at.agent(api) {
                 Some(agent) => how.connect(api, json!({ "agent_id": agent })).await,
                 None => {
                     let (scope, id) = at.scope(api).await?;
-                    how.connect(api, json!({ "scope": scope, "scope_id": id, "sharing_mode": sharing })).await
+                    how.connect(
+                        api,
+                        json!({ "scope": scope, "scope_id": id, "sharing_mode": sharing }),
+                    )
+                    .await
                 }
             },
             Self::Uninstall { tool } => {
@@ -154,30 +174,51 @@ impl Tool {
             }
             Self::List(at) => match at.given() {
                 Some((scope, id)) => {
-                    api.list(&format!("/v1/scoped-tools?scope={scope}&scope_id={id}"), &POLICY).await
+                    api.list(
+                        &format!("/v1/scoped-tools?scope={scope}&scope_id={id}"),
+                        &POLICY,
+                    )
+                    .await
                 }
                 None => {
                     api.list(
                         &format!("/v1/agents/{}/tools", api.agent()?),
-                        &["tool", "outcome", "credential", "required", "url", "vouched"],
+                        &[
+                            "tool",
+                            "outcome",
+                            "credential",
+                            "required",
+                            "url",
+                            "vouched",
+                        ],
                     )
                     .await
                 }
             },
-            Self::Policy { tool, enforcement, at, .. } => {
+            Self::Policy {
+                tool,
+                enforcement,
+                at,
+                ..
+            } => {
                 let (scope, id) = at.scope(api).await?;
                 if enforcement.is_some() {
-                    let body =
-                        json!({ "scope": scope, "scope_id": id, "tool": tool, "enforcement": enforcement });
+                    let body = json!({ "scope": scope, "scope_id": id, "tool": tool, "enforcement": enforcement });
                     return api.create("/v1/scoped-tools", body, &POLICY).await;
                 }
                 let found = api
-                    .find(&format!("/v1/scoped-tools?scope={scope}&scope_id={id}"), |item| {
-                        item["tool"] == *tool
-                    })
+                    .find(
+                        &format!("/v1/scoped-tools?scope={scope}&scope_id={id}"),
+                        |item| item["tool"] == *tool,
+                    )
                     .await?;
-                let found = found.with_context(|| format!("the {scope} {id} has no policy for {tool}"))?;
-                api.delete(&format!("/v1/scoped-tools/{}", text(&found["id"])), "Cleared.").await
+                let found =
+                    found.with_context(|| format!("the {scope} {id} has no policy for {tool}"))?;
+                api.delete(
+                    &format!("/v1/scoped-tools/{}", text(&found["id"])),
+                    "Cleared.",
+                )
+                .await
             }
             Self::Effective => {
                 api.list(
@@ -203,7 +244,8 @@ impl Connect {
             };
             let key = self.private_key_file.as_ref().map(read).transpose()?;
             let secret = optional_secret(self.client_secret, "Client secret")?;
-            body["client"] = json!({ "client_id": id, "client_secret": secret, "private_key": key });
+            body["client"] =
+                json!({ "client_id": id, "client_secret": secret, "private_key": key });
         }
         Ok(body)
     }
@@ -220,20 +262,31 @@ impl Connect {
         if self.api_key {
             return self.connect(api, own).await;
         }
-        let mut install = api.post(&path, self.about(json!({ "use_inherited": use_inherited }))?).await?;
+        let mut install = api
+            .post(
+                &path,
+                self.about(json!({ "use_inherited": use_inherited }))?,
+            )
+            .await?;
         if install["outcome"] == "connect_required" && !only_report {
             output::note(output::printable(&text(&install["detail"])));
             if install["credential"].is_object()
-                && agrees(&format!("Use the inherited credential {}?", text(&install["credential"])))?
+                && agrees(&format!(
+                    "Use the inherited credential {}?",
+                    text(&install["credential"])
+                ))?
             {
-                install = api.post(&path, self.about(json!({ "use_inherited": true }))?).await?;
+                install = api
+                    .post(&path, self.about(json!({ "use_inherited": true }))?)
+                    .await?;
             } else if install["oauth"] == true || io::stdin().is_terminal() {
                 self.api_key = install["oauth"] != true;
                 return self.connect(api, own).await;
             } else {
-                return Err(
-                    Usage("nothing was installed; pipe an API key in, and pass --api-key".into()).into()
-                );
+                return Err(Usage(
+                    "nothing was installed; pipe an API key in, and pass --api-key".into(),
+                )
+                .into());
             }
         }
         api.say(
@@ -261,16 +314,26 @@ impl Connect {
         }
         let mut connection = api.post("/v1/connections", body).await?;
         if let Some(link) = connection["authorization_url"].as_str() {
-            output::note(format_args!("Open this link to sign in; waiting for up to ten minutes:\n{link}"));
+            output::note(format_args!(
+                "Open this link to sign in; waiting for up to ten minutes:\n{link}"
+            ));
         }
         while connection["status"] == "pending" {
             tokio::time::sleep(Duration::from_millis(250)).await;
-            connection = api.get(&format!("/v1/connections/{}", text(&connection["id"]))).await?;
+            connection = api
+                .get(&format!("/v1/connections/{}", text(&connection["id"])))
+                .await?;
         }
         if connection["status"] != "connected" {
-            bail!("the sign-in failed: {}", output::printable(&text(&connection["error"])));
+            bail!(
+                "the sign-in failed: {}",
+                output::printable(&text(&connection["error"]))
+            );
         }
-        api.say(&connection, format!("Connected {}.", text(&connection["credential"])))
+        api.say(
+            &connection,
+            format!("Connected {}.", text(&connection["credential"])),
+        )
     }
 }
 

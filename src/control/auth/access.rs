@@ -12,10 +12,14 @@ use crate::text::Slug;
 
 impl Reader {
     async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
-        let token = self.get::<Token>(id).await?.filter(|row| row.body.revoked_at.is_none());
+        let token = self
+            .get::<Token>(id)
+            .await?
+            .filter(|row| row.body.revoked_at.is_none());
         token.ok_or_else(|| {
             Code::Unauthorized.because(
-                "This token is unknown or revoked. The first one is in admin.token in the state folder.",
+                "This token is unknown or revoked. The first one is in admin.token in the state \
+                 folder.",
             )
         })
     }
@@ -23,7 +27,10 @@ impl Reader {
     pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         // A sidecar is not even told which ids exist.
         principal.may_read(&principal.owner)?;
-        let row: Row<T> = self.get(id).await?.ok_or_else(|| Refusal::not_found(T::KIND, id))?;
+        let row: Row<T> = self
+            .get(id)
+            .await?
+            .ok_or_else(|| Refusal::not_found(T::KIND, id))?;
         principal.may_read(&row.owner).map(|()| row)
     }
 
@@ -52,7 +59,8 @@ impl Reader {
         }
     }
 
-    /// For a write that follows a wait: what it stored for a deleted owner would pass to the next of that name.
+    /// For a write that follows a wait: what it stored for a deleted owner would pass to the next
+    /// of that name.
     pub async fn require_owner(&mut self, owner: &Owner) -> Result<()> {
         let stored = match owner.columns() {
             [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
@@ -71,7 +79,13 @@ pub async fn authenticate(control: &Control, token: &Secret) -> Result<Principal
 }
 
 pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
-    Ok(control.store.read().await?.live_token(id).await?.principal())
+    Ok(control
+        .store
+        .read()
+        .await?
+        .live_token(id)
+        .await?
+        .principal())
 }
 
 /// A transaction whose new records `actor` vouches for.
@@ -79,7 +93,8 @@ pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
 /// A caller can hold a request open while its token is revoked, so that is checked again here.
 pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
     let mut db = control.store.write().await?;
-    db.live_token(principal.token_id.as_deref().unwrap_or_default()).await?;
+    db.live_token(principal.token_id.as_deref().unwrap_or_default())
+        .await?;
     db.voucher = principal.voucher();
     Ok(db)
 }

@@ -13,7 +13,8 @@ pub struct AdminToken {
     pub is_supplied: bool,
     /// False for an API that serves one command.
     pub is_lasting: bool,
-    /// The ids of the token that `admin.token` holds, and of the one that it held at the last start.
+    /// The ids of the token that `admin.token` holds, and of the one that it held at the last
+    /// start.
     pub in_file: Option<String>,
     pub formerly_in_file: Option<String>,
 }
@@ -28,20 +29,31 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
     let mut db = control.store.write().await?;
     db.voucher = Voucher::OPERATOR;
     let known = db.get::<Token>(&id).await?;
-    if known.as_ref().is_some_and(|token| token.body.revoked_at.is_some()) {
-        tracing::warn!("the admin token is revoked; delete admin.token and restart to get a new one");
+    if known
+        .as_ref()
+        .is_some_and(|token| token.body.revoked_at.is_some())
+    {
+        tracing::warn!(
+            "the admin token is revoked; delete admin.token and restart to get a new one"
+        );
         return Ok(());
     }
     let is_new = known.as_ref().is_none_or(|token| token.body.is_provisional);
     // Replicas may each make an admin.token of their own, and must not end one another's.
-    let replaces_all = admin.is_lasting && (!control.store.is_shared() || (admin.is_supplied && is_new));
+    let replaces_all =
+        admin.is_lasting && (!control.store.is_shared() || (admin.is_supplied && is_new));
 
     let mut has_revoked = false;
     for mut other in db.all::<Token>(Filter::At(&Owner::ROOT)).await? {
         let is_in_file = admin.in_file.as_ref() == Some(&other.id);
         let was_in_file = admin.formerly_in_file.as_ref() == Some(&other.id);
-        let is_replaced = if is_in_file { replaces_all && is_new } else { replaces_all || was_in_file };
-        if is_replaced && other.id != id && other.body.bootstrap && other.body.revoked_at.is_none() {
+        let is_replaced = if is_in_file {
+            replaces_all && is_new
+        } else {
+            replaces_all || was_in_file
+        };
+        if is_replaced && other.id != id && other.body.bootstrap && other.body.revoked_at.is_none()
+        {
             other.body.revoked_at = Some(Timestamp::now());
             db.put(&other).await?;
             has_revoked = true;
@@ -55,7 +67,9 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
                 ..Token::new("admin".parse()?, Role::Root)
             };
             db.put(&Row::with_id(id, Owner::ROOT, body)).await?;
-            return db.commit("operator", "token.created", "admin", &Owner::ROOT).await;
+            return db
+                .commit("operator", "token.created", "admin", &Owner::ROOT)
+                .await;
         }
         Some(mut token) if is_new && admin.is_lasting => {
             token.body.is_provisional = false;
@@ -65,7 +79,9 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
         Some(_) => {}
     }
     if has_revoked {
-        return db.commit("operator", "token.revoked", "admin", &Owner::ROOT).await;
+        return db
+            .commit("operator", "token.revoked", "admin", &Owner::ROOT)
+            .await;
     }
     db.commit_unlogged().await
 }

@@ -27,7 +27,10 @@ impl Row<Token> {
 
 impl Principal {
     pub fn voucher(&self) -> Voucher {
-        Voucher { role: Some(self.role), token_id: self.token_id.clone() }
+        Voucher {
+            role: Some(self.role),
+            token_id: self.token_id.clone(),
+        }
     }
     pub fn can_read(&self, owner: &Owner) -> bool {
         self.role != Role::Sidecar && self.owner.contains(owner)
@@ -47,7 +50,11 @@ impl Principal {
 
     /// What a list of everything within `asked` comes to for this caller.
     pub fn narrow(&self, asked: Owner) -> Result<Owner> {
-        let within = if asked.contains(&self.owner) { self.owner.clone() } else { asked };
+        let within = if asked.contains(&self.owner) {
+            self.owner.clone()
+        } else {
+            asked
+        };
         self.may_read(&within).map(|()| within)
     }
 

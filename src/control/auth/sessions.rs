@@ -25,16 +25,32 @@ pub struct SignInLink {
 
 pub async fn create_link(control: &Control, principal: &Principal) -> Result<SignInLink> {
     let (code, expires_at) = open(control, principal, true).await?;
-    Ok(SignInLink { url: format!("{}?code={}", control.site.url("/ui/sign-in"), code.expose()), expires_at })
+    Ok(SignInLink {
+        url: format!("{}?code={}", control.site.url("/ui/sign-in"), code.expose()),
+        expires_at,
+    })
 }
 
-pub async fn open(control: &Control, principal: &Principal, is_link: bool) -> Result<(Secret, Timestamp)> {
+pub async fn open(
+    control: &Control,
+    principal: &Principal,
+    is_link: bool,
+) -> Result<(Secret, Timestamp)> {
     principal.may_read(&principal.owner)?;
     let secret = crypto::random_token();
     let expires_at = Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE };
-    let session = Session { token_id: principal.token_id.clone().unwrap_or_default(), is_link, expires_at };
+    let session = Session {
+        token_id: principal.token_id.clone().unwrap_or_default(),
+        is_link,
+        expires_at,
+    };
     let mut db = write_as(control, principal).await?;
-    db.put(&Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session)).await?;
+    db.put(&Row::with_id(
+        crypto::fingerprint(&secret),
+        Owner::ROOT,
+        session,
+    ))
+    .await?;
     db.commit_unlogged().await?;
     Ok((Secret::new(secret), expires_at))
 }
@@ -43,14 +59,23 @@ pub async fn open(control: &Control, principal: &Principal, is_link: bool) -> Re
 pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Option<Principal>> {
     let id = crypto::fingerprint(cookie.expose());
     let session = control.store.read().await?.get::<Session>(&id).await?;
-    let Some(session) = session.filter(|row| !row.body.is_link) else { return Ok(None) };
+    let Some(session) = session.filter(|row| !row.body.is_link) else {
+        return Ok(None);
+    };
     Ok(for_token(control, &session.body.token_id).await.ok())
 }
 
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
     let id = crypto::fingerprint(secret.expose());
     // Anyone can call this, so a made-up code must not cost a turn at writing.
-    if control.store.read().await?.get::<Session>(&id).await?.is_none() {
+    if control
+        .store
+        .read()
+        .await?
+        .get::<Session>(&id)
+        .await?
+        .is_none()
+    {
         return Ok(None);
     }
     let mut db = control.store.write().await?;

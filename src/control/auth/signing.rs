@@ -30,7 +30,14 @@ async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Ro
         keys.sort_by_key(|key| key.body.published_until.is_none());
         keys
     };
-    let keys = published(control.store.read().await?.all(Filter::At(&Owner::ROOT)).await?);
+    let keys = published(
+        control
+            .store
+            .read()
+            .await?
+            .all(Filter::At(&Owner::ROOT))
+            .await?,
+    );
     if !keys.is_empty() {
         return Ok(keys);
     }
@@ -43,7 +50,11 @@ async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Ro
 }
 
 pub async fn public_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Value>> {
-    Ok(signing_keys(control, signs).await?.into_iter().map(|key| key.body.public).collect())
+    Ok(signing_keys(control, signs)
+        .await?
+        .into_iter()
+        .map(|key| key.body.public)
+        .collect())
 }
 
 /// With `revoke`, what the old keys signed stops verifying at once.
@@ -51,7 +62,9 @@ pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool)
     principal.may_change(&Owner::ROOT)?;
     let mut db = write_as(control, principal).await?;
     for mut key in db.all::<SigningKey>(Filter::At(&Owner::ROOT)).await? {
-        key.body.published_until.get_or_insert(Timestamp::now() + OVERLAP);
+        key.body
+            .published_until
+            .get_or_insert(Timestamp::now() + OVERLAP);
         if revoke {
             db.delete(&key).await?;
         } else {
@@ -65,7 +78,11 @@ pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool)
         .commit(
             &principal.name,
             "signing_keys.rotated",
-            if revoke { "old keys revoked" } else { "old keys kept an hour" },
+            if revoke {
+                "old keys revoked"
+            } else {
+                "old keys kept an hour"
+            },
             &Owner::ROOT,
         )
         .await?)
@@ -78,15 +95,26 @@ pub async fn sign(
     mut claims: Value,
     ends: Option<Timestamp>,
 ) -> anyhow::Result<Issued> {
-    let key = signing_keys(control, signs).await?.pop().context("there is no signing key")?;
+    let key = signing_keys(control, signs)
+        .await?
+        .pop()
+        .context("there is no signing key")?;
     let now = Timestamp::now();
-    let expires_at = Timestamp::from_seconds(ends.map_or(now + LIFE, |ends| ends.min(now + LIFE)).seconds());
+    let expires_at = Timestamp::from_seconds(
+        ends.map_or(now + LIFE, |ends| ends.min(now + LIFE))
+            .seconds(),
+    );
     claims["iss"] = control.site.issuer().into();
     claims["jti"] = crypto::random_id().into();
     claims["iat"] = now.seconds().into();
     claims["exp"] = expires_at.seconds().into();
-    let kind = if signs == Signed::Svid { "JWT" } else { "at+jwt" };
-    let token = jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
+    let kind = if signs == Signed::Svid {
+        "JWT"
+    } else {
+        "at+jwt"
+    };
+    let token =
+        jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
     Ok(Issued::lasting(token, Some(expires_at)))
 }
 
@@ -98,8 +126,21 @@ async fn add_key(db: &mut Transaction<'_>, signs: Signed) -> anyhow::Result<Row<
         Algorithm::ES256,
     )?)?;
     public["kid"] = id.clone().into();
-    public["use"] = if signs == Signed::Svid { "jwt-svid" } else { "sig" }.into();
-    let key = Row::with_id(id, Owner::ROOT, SigningKey { signs, public, published_until: None })
-        .with_secret(&pem)?;
+    public["use"] = if signs == Signed::Svid {
+        "jwt-svid"
+    } else {
+        "sig"
+    }
+    .into();
+    let key = Row::with_id(
+        id,
+        Owner::ROOT,
+        SigningKey {
+            signs,
+            public,
+            published_until: None,
+        },
+    )
+    .with_secret(&pem)?;
     db.put(&key).await.map(|()| key)
 }

@@ -1,8 +1,9 @@
 //! A sidecar's proof of which agent it serves, and how long that proof holds.
 //!
-//! An SVID names its agent, and names can be used again. So one that we issue also states the agent's
-//! incarnation and the token that asked for it, and it ends with either, or with its signing key.
-//! One from another authority ends with that authority's key, and if its agent is deleted.
+//! An SVID names its agent, and names can be used again. So one that we issue also states the
+//! agent's incarnation and the token that asked for it, and it ends with either, or with its
+//! signing key. One from another authority ends with that authority's key, and if its agent is
+//! deleted.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -53,17 +54,28 @@ enum Signer {
 
 impl Subscriber {
     pub fn has_expired(&self) -> bool {
-        self.svid.as_ref().and_then(|svid| svid.expires_at).is_some_and(Timestamp::has_passed)
+        self.svid
+            .as_ref()
+            .and_then(|svid| svid.expires_at)
+            .is_some_and(Timestamp::has_passed)
     }
 
     /// Whether its agent and its token are still there.
     pub fn is_valid_in(&self, records: &ScopeRecords) -> anyhow::Result<bool> {
-        let Some(incarnation) = records.incarnation()? else { return Ok(false) };
+        let Some(incarnation) = records.incarnation()? else {
+            return Ok(false);
+        };
         let tokens = records.rows.of::<Token>()?;
-        let is_live =
-            |id: &String| tokens.iter().any(|token| token.id == *id && token.body.revoked_at.is_none());
+        let is_live = |id: &String| {
+            tokens
+                .iter()
+                .any(|token| token.id == *id && token.body.revoked_at.is_none())
+        };
         Ok(self.token_id.as_ref().is_none_or(is_live)
-            && self.svid.as_ref().is_none_or(|svid| svid.incarnation == incarnation))
+            && self
+                .svid
+                .as_ref()
+                .is_none_or(|svid| svid.incarnation == incarnation))
     }
 }
 
@@ -95,30 +107,52 @@ pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Re
     let ours = signing::public_keys(control, Signed::Svid).await?;
     let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id));
     let (signer, keys) = match control.spiffe_bundle.as_deref().filter(|_| !is_ours) {
-        Some(bundle) => (Signer::Bundle(changed_at(bundle)), keys_in(bundle).unwrap_or_default()),
+        Some(bundle) => (
+            Signer::Bundle(changed_at(bundle)),
+            keys_in(bundle).unwrap_or_default(),
+        ),
         None => (Signer::Ourselves, ours),
     };
     let claims = verify(svid, &keys, audience)?;
-    let id =
-        claims.text("sub").and_then(|id| id.strip_prefix(&control.site.spiffe_id(""))?.parse::<Slug>().ok());
-    let id =
-        id.ok_or_else(|| refused(&format!("its SPIFFE ID is not {}", control.site.spiffe_id("<id>"))))?;
+    let id = claims.text("sub").and_then(|id| {
+        id.strip_prefix(&control.site.spiffe_id(""))?
+            .parse::<Slug>()
+            .ok()
+    });
+    let id = id.ok_or_else(|| {
+        refused(&format!(
+            "its SPIFFE ID is not {}",
+            control.site.spiffe_id("<id>")
+        ))
+    })?;
 
     let mut db = control.store.read().await?;
-    let agent = db.get::<Agent>(&id).await?.ok_or_else(|| refused("there is no such agent"))?;
+    let agent = db
+        .get::<Agent>(&id)
+        .await?
+        .ok_or_else(|| refused("there is no such agent"))?;
     let incarnation = agent.incarnation();
     let (is_for_this_agent, token_id) = match signer {
-        Signer::Ourselves => (claims.text(INCARNATION_CLAIM) == Some(&incarnation), claims.text(TOKEN_CLAIM)),
+        Signer::Ourselves => (
+            claims.text(INCARNATION_CLAIM) == Some(&incarnation),
+            claims.text(TOKEN_CLAIM),
+        ),
         Signer::Bundle(_) => {
             let deleted = db.get::<DeletedAgent>(&id).await?;
-            (deleted.is_none_or(|row| claims.issued_at() > Some(row.body.deleted_at)), None)
+            (
+                deleted.is_none_or(|row| claims.issued_at() > Some(row.body.deleted_at)),
+                None,
+            )
         }
     };
     if !is_for_this_agent {
         return Err(refused("it was issued for an earlier agent of that name"));
     }
     if let Some(id) = token_id
-        && db.get::<Token>(id).await?.is_none_or(|token| token.body.revoked_at.is_some())
+        && db
+            .get::<Token>(id)
+            .await?
+            .is_none_or(|token| token.body.revoked_at.is_some())
     {
         return Err(refused("the token that asked for it is revoked"));
     }
@@ -149,8 +183,13 @@ pub async fn check_signer(control: &Control, subscriber: &Subscriber) -> Result<
 
 /// The part of that which no write announces. It is cheap while the bundle stays as it is.
 pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()> {
-    let from_bundle = subscriber.svid.as_mut().filter(|svid| svid.signer != Signer::Ourselves);
-    let Some((svid, bundle)) = from_bundle.zip(control.spiffe_bundle.as_deref()) else { return Ok(()) };
+    let from_bundle = subscriber
+        .svid
+        .as_mut()
+        .filter(|svid| svid.signer != Signer::Ourselves);
+    let Some((svid, bundle)) = from_bundle.zip(control.spiffe_bundle.as_deref()) else {
+        return Ok(());
+    };
     let signer = Signer::Bundle(changed_at(bundle));
     if std::mem::replace(&mut svid.signer, signer) == signer {
         return Ok(());
@@ -176,5 +215,12 @@ fn keys_in(bundle: &Path) -> Option<Vec<Value>> {
         .and_then(|text| serde_json::from_str::<Value>(&text).map_err(|error| error.to_string()))
         .inspect_err(|reason| tracing::error!("cannot use --spiffe-bundle: {reason}"))
         .ok()?;
-    Some(document["keys"].as_array()?.iter().filter(|key| key["use"] != "x509-svid").cloned().collect())
+    Some(
+        document["keys"]
+            .as_array()?
+            .iter()
+            .filter(|key| key["use"] != "x509-svid")
+            .cloned()
+            .collect(),
+    )
 }

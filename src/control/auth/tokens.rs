@@ -39,12 +39,24 @@ pub struct TokenView {
     /// The id of the token that made it.
     pub minted_by: Option<String>,
     /// Shown once, when the token is made.
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "Secret::reveal_some")]
+    #[serde(
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "Secret::reveal_some"
+    )]
     pub token: Option<Secret>,
 }
 
 impl From<Row<Token>> for TokenView {
-    fn from(Row { id, owner, created_at, voucher, body, .. }: Row<Token>) -> Self {
+    fn from(
+        Row {
+            id,
+            owner,
+            created_at,
+            voucher,
+            body,
+            ..
+        }: Row<Token>,
+    ) -> Self {
         Self {
             minted_by: voucher.and_then(|voucher| voucher.token_id),
             id,
@@ -73,7 +85,10 @@ pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> 
         | (Role::WorkspaceAdmin, Some(Scope::Workspace))
         | (Role::ReadOnly, _) => {}
         (Role::Sidecar, _) => {
-            return Err(Refusal::invalid("role", "make a sidecar's token at /v1/agents/{id}/tokens"));
+            return Err(Refusal::invalid(
+                "role",
+                "make a sidecar's token at /v1/agents/{id}/tokens",
+            ));
         }
         _ => {
             return Err(Refusal::invalid(
@@ -86,7 +101,12 @@ pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> 
     let owner = match (new.scope, new.scope_id) {
         (Some(scope), Some(id)) => db.scope(principal, scope, &id).await?,
         (None, None) => Owner::ROOT,
-        _ => return Err(Refusal::invalid("scope_id", "give it together with `scope`")),
+        _ => {
+            return Err(Refusal::invalid(
+                "scope_id",
+                "give it together with `scope`",
+            ));
+        }
     };
     principal.may_change(&owner)?;
     mint(db, principal, owner, new.name, new.role).await
@@ -105,22 +125,46 @@ pub async fn create_for_sidecar(
     mint(db, principal, owner, name, Role::Sidecar).await
 }
 
-pub async fn list(control: &Control, principal: &Principal, paging: &Paging) -> Result<Page<TokenView>> {
+pub async fn list(
+    control: &Control,
+    principal: &Principal,
+    paging: &Paging,
+) -> Result<Page<TokenView>> {
     let within = principal.narrow(Owner::ROOT)?;
-    Ok(control.store.read().await?.page::<Token>(Filter::Within(&within), paging).await?.map(TokenView::from))
+    Ok(control
+        .store
+        .read()
+        .await?
+        .page::<Token>(Filter::Within(&within), paging)
+        .await?
+        .map(TokenView::from))
 }
 
 /// The tokens that it made end with it, and so on down, or a thief could mint a way back in.
 ///
 /// Those that the admin token made stay: it stands for the operator, who is still there.
-pub async fn revoke(control: &Control, principal: &Principal, id: &str, how: &Revoking) -> Result<()> {
+pub async fn revoke(
+    control: &Control,
+    principal: &Principal,
+    id: &str,
+    how: &Revoking,
+) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let mut token: Row<Token> = db.changeable(principal, id).await?;
-    let mut minted = if token.body.bootstrap { Vec::new() } else { descendants(&mut db, &token).await? };
+    let mut minted = if token.body.bootstrap {
+        Vec::new()
+    } else {
+        descendants(&mut db, &token).await?
+    };
     if how.keep_minted {
-        if minted.iter().chain([&token]).any(|ended| principal.token_id.as_ref() == Some(&ended.id)) {
-            return Err(Code::Forbidden
-                .because("`keep_minted` takes a caller that does not itself come from this token."));
+        if minted
+            .iter()
+            .chain([&token])
+            .any(|ended| principal.token_id.as_ref() == Some(&ended.id))
+        {
+            return Err(Code::Forbidden.because(
+                "`keep_minted` takes a caller that does not itself come from this token.",
+            ));
         }
         minted.retain(|child| minter(child) == Some(id));
     }
@@ -134,7 +178,14 @@ pub async fn revoke(control: &Control, principal: &Principal, id: &str, how: &Re
     }
     token.body.revoked_at.get_or_insert_with(Timestamp::now);
     db.put(&token).await?;
-    Ok(db.commit(&principal.name, "token.revoked", &token.body.name, &token.owner).await?)
+    Ok(db
+        .commit(
+            &principal.name,
+            "token.revoked",
+            &token.body.name,
+            &token.owner,
+        )
+        .await?)
 }
 
 fn minter(token: &Row<Token>) -> Option<&str> {
@@ -142,10 +193,16 @@ fn minter(token: &Row<Token>) -> Option<&str> {
 }
 
 /// A token can mint only within its own scope, so they are all there.
-async fn descendants(db: &mut Transaction<'_>, token: &Row<Token>) -> anyhow::Result<Vec<Row<Token>>> {
+async fn descendants(
+    db: &mut Transaction<'_>,
+    token: &Row<Token>,
+) -> anyhow::Result<Vec<Row<Token>>> {
     let mut by_minter = HashMap::<String, Vec<_>>::new();
     for other in db.all::<Token>(Filter::Within(&token.owner)).await? {
-        by_minter.entry(minter(&other).unwrap_or_default().to_owned()).or_default().push(other);
+        by_minter
+            .entry(minter(&other).unwrap_or_default().to_owned())
+            .or_default()
+            .push(other);
     }
     let mut found = Vec::new();
     let mut unvisited = by_minter.remove(&token.id).unwrap_or_default();
@@ -168,9 +225,17 @@ async fn mint(
     role: Role,
 ) -> Result<TokenView> {
     let value = new_token_value();
-    let mut row = Row::with_id(crypto::fingerprint(value.expose()), owner, Token::new(name, role));
+    let mut row = Row::with_id(
+        crypto::fingerprint(value.expose()),
+        owner,
+        Token::new(name, role),
+    );
     row.voucher = Some(principal.voucher());
     db.put(&row).await?;
-    db.commit(&principal.name, "token.created", &row.body.name, &row.owner).await?;
-    Ok(TokenView { token: Some(value), ..row.into() })
+    db.commit(&principal.name, "token.created", &row.body.name, &row.owner)
+        .await?;
+    Ok(TokenView {
+        token: Some(value),
+        ..row.into()
+    })
 }

@@ -49,13 +49,17 @@ fn routes() -> Routes {
         issuing::routes,
         sidecar::routes,
     ];
-    topics.into_iter().fold(Routes::new(), |all, topic| all.merge(topic()))
+    topics
+        .into_iter()
+        .fold(Routes::new(), |all, topic| all.merge(topic()))
 }
 
 pub fn router() -> Router<Arc<Control>> {
     Router::from(routes())
         .route("/openapi.json", get(async |_: Principal| Json(document())))
-        .fallback(async || Code::NotFound.because("There is no such route. /openapi.json lists them."))
+        .fallback(async || {
+            Code::NotFound.because("There is no such route. /openapi.json lists them.")
+        })
         .method_not_allowed_fallback(async || {
             Code::MethodNotAllowed.because("This route does not take that method.")
         })
@@ -84,16 +88,29 @@ fn document() -> OpenApi {
         "token",
         SecurityScheme::Http(HttpBuilder::new().scheme(HttpAuthScheme::Bearer).build()),
     );
-    components.schemas.insert("Problem".to_owned(), Problem::schema());
+    components
+        .schemas
+        .insert("Problem".to_owned(), Problem::schema());
 
     let refusal = Content::new(Some(Ref::from_schema_name("Problem")));
-    let refusal =
-        ResponseBuilder::new().description("Why not").content("application/problem+json", refusal).build();
+    let refusal = ResponseBuilder::new()
+        .description("Why not")
+        .content("application/problem+json", refusal)
+        .build();
     for path in document.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+        for operation in [
+            &mut path.get,
+            &mut path.post,
+            &mut path.patch,
+            &mut path.delete,
+        ]
+        .into_iter()
+        .flatten()
         {
-            operation.responses.responses.insert("default".to_owned(), refusal.clone().into());
+            operation
+                .responses
+                .responses
+                .insert("default".to_owned(), refusal.clone().into());
         }
     }
     document

@@ -28,11 +28,17 @@ pub struct Query<T>(pub T);
 pub struct Path<T>(pub T);
 
 pub fn bearer(parts: &Parts) -> Result<Secret> {
-    let value = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let token = value.and_then(|value| auth_credentials(value, "bearer")).map(Secret::new);
+    let value = parts
+        .headers
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok());
+    let token = value
+        .and_then(|value| auth_credentials(value, "bearer"))
+        .map(Secret::new);
     token.ok_or_else(|| {
         Code::Unauthorized.because(
-            "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state folder.",
+            "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state \
+             folder.",
         )
     })
 }
@@ -46,10 +52,17 @@ impl FromRequestParts<Arc<Control>> for Principal {
 }
 
 pub async fn body(request: Request) -> Result<Bytes> {
-    let read =
-        tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES)).await;
+    let read = tokio::time::timeout(
+        BODY_TIMEOUT,
+        axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES),
+    )
+    .await;
     read.map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?
-        .map_err(|_| Code::TooLarge.because("The body broke off or is larger than 1 MiB.").at("body"))
+        .map_err(|_| {
+            Code::TooLarge
+                .because("The body broke off or is larger than 1 MiB.")
+                .at("body")
+        })
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
@@ -57,16 +70,25 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
         let bytes = body(request).await?;
-        let mut reader =
-            serde_json::Deserializer::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes));
+        let mut reader = serde_json::Deserializer::from_slice(
+            bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes),
+        );
         let malformed = |error: &serde_json::Error| {
             Refusal::invalid(
                 "body",
-                format!("not valid JSON at line {}, column {}", error.line(), error.column()),
+                format!(
+                    "not valid JSON at line {}, column {}",
+                    error.line(),
+                    error.column()
+                ),
             )
         };
         let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
-            if error.inner().is_data() { misread(&error) } else { malformed(error.inner()) }
+            if error.inner().is_data() {
+                misread(&error)
+            } else {
+                malformed(error.inner())
+            }
         })?;
         reader.end().map_err(|error| malformed(&error))?;
         Ok(Self(value))
@@ -74,8 +96,10 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
 }
 
 pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
-    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded)))
-        .map_err(|error| misread(&error))
+    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(form_urlencoded::parse(
+        encoded,
+    )))
+    .map_err(|error| misread(&error))
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
@@ -101,18 +125,29 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
 fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
     let path = error.path().to_string();
     let message = error.inner().to_string();
-    let message = message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
+    let message = message
+        .rsplit_once(" at line ")
+        .map_or(&*message, |(message, _)| message);
     let quoted = || message.split('`').nth(1).unwrap_or_default();
-    let inside = |name: &str| if path == "." { name.to_owned() } else { format!("{path}.{name}") };
+    let inside = |name: &str| {
+        if path == "." {
+            name.to_owned()
+        } else {
+            format!("{path}.{name}")
+        }
+    };
     let field = if path == "." { "body" } else { &path };
     match message.rsplit_once(", expected ") {
-        _ if message.starts_with("missing field") => Refusal::invalid(&inside(quoted()), "this is required"),
+        _ if message.starts_with("missing field") => {
+            Refusal::invalid(&inside(quoted()), "this is required")
+        }
         _ if message.starts_with("duplicate field") => {
             Refusal::invalid(&inside(quoted()), "this is given twice")
         }
-        Some((_, known)) if message.starts_with("unknown field") => {
-            Refusal::invalid(field, format!("unknown field `{}`; expected {known}", quoted()))
-        }
+        Some((_, known)) if message.starts_with("unknown field") => Refusal::invalid(
+            field,
+            format!("unknown field `{}`; expected {known}", quoted()),
+        ),
         Some((_, expected)) => Refusal::invalid(field, format!("expected {expected}")),
         None => Refusal::invalid(field, message.split(": \"").next().unwrap_or_default()),
     }
@@ -127,13 +162,16 @@ impl<T: Serialize> IntoResponse for Json<T> {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = self.status();
-        let headers =
-            [(CONTENT_TYPE.as_str(), "application/problem+json"), ("credlane-error", self.code.into())];
+        let headers = [
+            (CONTENT_TYPE.as_str(), "application/problem+json"),
+            ("credlane-error", self.code.into()),
+        ];
         let mut response = (status, headers, Json(self.problem_details())).into_response();
         if status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"credlane\""));
+            response.headers_mut().insert(
+                WWW_AUTHENTICATE,
+                HeaderValue::from_static("Bearer realm=\"credlane\""),
+            );
         }
         response
     }

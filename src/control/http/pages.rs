@@ -29,8 +29,8 @@ use crate::refusal::{Code, Refusal};
 const HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
-        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
-         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src \
+         'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
     ),
     ("cache-control", "no-store"),
     ("referrer-policy", "same-origin"),
@@ -41,36 +41,61 @@ const HEADERS: [(&str, &str); 5] = [
 type PageResult = Result<Response, PageError>;
 
 pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
-    let asset =
-        |kind: &'static str, content: &'static str| get(async move || ([(CONTENT_TYPE, kind)], content));
+    let asset = |kind: &'static str, content: &'static str| {
+        get(async move || ([(CONTENT_TYPE, kind)], content))
+    };
     let at = |rest: &str| format!("/ui/{{key}}/{{level}}/{{id}}{rest}");
     Router::new()
         .route("/", get(async || PageError::SignedOut))
         .route("/ui", get(async || PageError::SignedOut))
         .route("/ui/{key}", get(scope::home).post(scope::create_org))
-        .route("/ui/style.css", asset("text/css", include_str!("pages/style.css")))
-        .route("/ui/script.js", asset("text/javascript", include_str!("pages/script.js")))
-        .route("/ui/icon.svg", asset("image/svg+xml", include_str!("pages/icon.svg")))
+        .route(
+            "/ui/style.css",
+            asset("text/css", include_str!("pages/style.css")),
+        )
+        .route(
+            "/ui/script.js",
+            asset("text/javascript", include_str!("pages/script.js")),
+        )
+        .route(
+            "/ui/icon.svg",
+            asset("image/svg+xml", include_str!("pages/icon.svg")),
+        )
         .route("/ui/sign-in", get(session::show).post(session::sign_in))
         .route("/ui/{key}/sign-out", post(session::sign_out))
         .route(&at(""), get(scope::show))
-        .route(&at("/members"), get(scope::members).post(scope::create_member))
+        .route(
+            &at("/members"),
+            get(scope::members).post(scope::create_member),
+        )
         .route(&at("/policy"), post(scope::set_policy))
         .route(&at("/add"), get(wizard::catalog))
         .route(&at("/add/{item}"), get(wizard::show).post(wizard::submit))
         .route(&at("/connections/{item}"), get(wizard::progress))
-        .route(&at("/credentials/{item}"), get(credential::show).post(credential::submit))
+        .route(
+            &at("/credentials/{item}"),
+            get(credential::show).post(credential::submit),
+        )
         .route(&at("/tools/{item}/remove"), post(agent::uninstall))
-        .route(&at("/delegations"), get(lists::delegations).post(lists::revoke_delegation))
+        .route(
+            &at("/delegations"),
+            get(lists::delegations).post(lists::revoke_delegation),
+        )
         .route(&at("/changes"), get(lists::changes))
-        .route("/delegate/{request}", get(approval::begin).post(approval::decide))
+        .route(
+            "/delegate/{request}",
+            get(approval::begin).post(approval::decide),
+        )
         .route(CALLBACK, get(approval::callback))
         .route_layer(middleware::from_fn_with_state(control.clone(), guard))
 }
 
 /// Another site's name that resolves to this address (DNS rebinding) is not this site.
 async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next) -> Response {
-    let host = request.headers().get(HOST).and_then(|value| Host::with_port(value.to_str().ok()?).ok());
+    let host = request
+        .headers()
+        .get(HOST)
+        .and_then(|value| Host::with_port(value.to_str().ok()?).ok());
     let is_ours = host.is_some_and(|(host, _)| {
         matches!(host, Host::Ip(_))
             || host.is_loopback()
@@ -78,17 +103,22 @@ async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next
     });
     // Another port of this host counts as the same site for cookies, so only this origin may post.
     let from = request.headers().get("sec-fetch-site");
-    let is_foreign_post = !request.method().is_safe() && from.is_some_and(|from| from != "same-origin");
+    let is_foreign_post =
+        !request.method().is_safe() && from.is_some_and(|from| from != "same-origin");
     let mut response = if !is_ours {
-        let detail = "credlane is not known by this host name. Start it with --public-url if it should be.";
+        let detail =
+            "credlane is not known by this host name. Start it with --public-url if it should be.";
         PageError::from(Code::HostMismatch.because(detail)).into_response()
     } else if is_foreign_post {
-        PageError::from(Code::Forbidden.because("This form was sent from another site.")).into_response()
+        PageError::from(Code::Forbidden.because("This form was sent from another site."))
+            .into_response()
     } else {
         next.run(request).await
     };
     for (name, value) in HEADERS {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
     }
     response
 }

@@ -7,8 +7,8 @@ use utoipa::ToSchema;
 use super::mcp::ProtectedResource;
 use crate::clock::Timestamp;
 use crate::control::records::{
-    CALLBACK, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords, Site, StoredCredential,
-    Tool,
+    CALLBACK, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords, Site,
+    StoredCredential, Tool,
 };
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Reader, Row};
@@ -42,12 +42,21 @@ impl GivenClient {
         protection: &ProtectedResource,
         used_for: ClientUse,
     ) -> Result<Row<RegisteredClient>> {
-        if self.issuer.is_some_and(|issuer| issuer != protection.server.issuer) {
-            return Err(Refusal::invalid("client.issuer", "the server names another authorization server"));
+        if self
+            .issuer
+            .is_some_and(|issuer| issuer != protection.server.issuer)
+        {
+            return Err(Refusal::invalid(
+                "client.issuer",
+                "the server names another authorization server",
+            ));
         }
         let (auth, secret) = match (self.private_key, self.client_secret) {
             (Some(_), Some(_)) => {
-                return Err(Refusal::invalid("client.private_key", "give this or `client_secret`, not both"));
+                return Err(Refusal::invalid(
+                    "client.private_key",
+                    "give this or `client_secret`, not both",
+                ));
             }
             (Some(pem), None) => {
                 jwt::sign(&json!({}), "JWT", None, &pem)
@@ -55,13 +64,26 @@ impl GivenClient {
                 (ClientAuth::PrivateKeyJwt, Some(pem))
             }
             (None, secret) => {
-                let needs_post = secret.is_some() && !protection.server.takes_auth("client_secret_basic");
-                let asked = self.client_auth.or(needs_post.then_some(ClientAuth::ClientSecretPost));
-                let secret = secret.map(|secret| one_line("client.client_secret", &secret)).transpose()?;
-                (secret_auth("client.client_auth", asked, secret.is_some())?, secret)
+                let needs_post =
+                    secret.is_some() && !protection.server.takes_auth("client_secret_basic");
+                let asked = self
+                    .client_auth
+                    .or(needs_post.then_some(ClientAuth::ClientSecretPost));
+                let secret = secret
+                    .map(|secret| one_line("client.client_secret", &secret))
+                    .transpose()?;
+                (
+                    secret_auth("client.client_auth", asked, secret.is_some())?,
+                    secret,
+                )
             }
         };
-        let given = oauth::Registered { client_id: self.client_id, auth, secret, expires_at: None };
+        let given = oauth::Registered {
+            client_id: self.client_id,
+            auth,
+            secret,
+            expires_at: None,
+        };
         let mut row = record(owner, protection, used_for, given)?;
         row.body.given_for = Some(tool.id.clone());
         Ok(row)
@@ -76,16 +98,29 @@ pub fn known(
     used_for: &ClientUse,
 ) -> anyhow::Result<Option<Row<RegisteredClient>>> {
     let is_operator_url = protection.trusted_origin.is_some();
-    let is_own =
-        |client: &RegisteredClient| records.install_of(tool).is_some_and(|row| row.body.calls_as(client));
-    let is_anothers = |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
-    // Another tool's identity is borrowed only where the server makes no new ones.
-    let may_borrow = *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
-    // The server picks the scopes and is sent the token, so the org's client serves only the org's URLs.
-    let is_withheld = |row: &Row<RegisteredClient>| {
-        *used_for == ClientUse::Agent && row.is_vouched_for_by_org() && !is_operator_url && !is_own(&row.body)
+    let is_own = |client: &RegisteredClient| {
+        records
+            .install_of(tool)
+            .is_some_and(|row| row.body.calls_as(client))
     };
-    let usable = records.rows.of::<RegisteredClient>()?.into_iter().filter(|row| !is_withheld(row));
+    let is_anothers =
+        |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
+    // Another tool's identity is borrowed only where the server makes no new ones.
+    let may_borrow =
+        *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
+    // The server picks the scopes and is sent the token, so the org's client serves only the org's
+    // URLs.
+    let is_withheld = |row: &Row<RegisteredClient>| {
+        *used_for == ClientUse::Agent
+            && row.is_vouched_for_by_org()
+            && !is_operator_url
+            && !is_own(&row.body)
+    };
+    let usable = records
+        .rows
+        .of::<RegisteredClient>()?
+        .into_iter()
+        .filter(|row| !is_withheld(row));
     let fitting = usable.filter(|Row { body, .. }| {
         body.used_for == *used_for
             && body.client.issuer.as_ref() == Some(&protection.server.issuer)
@@ -94,7 +129,12 @@ pub fn known(
     });
     Ok(fitting.max_by_key(|Row { body, owner, .. }| {
         let nearness = (owner.workspace_id.is_some(), owner.agent_id.is_some());
-        (is_own(body), !is_anothers(body), nearness, body.given_for.is_some())
+        (
+            is_own(body),
+            !is_anothers(body),
+            nearness,
+            body.given_for.is_some(),
+        )
     }))
 }
 
@@ -104,10 +144,14 @@ pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyho
     let within = Filter::Within(&client.owner);
     if client.body.used_for == ClientUse::Agent {
         let installs = db.all::<InstalledTool>(within).await?;
-        return Ok(installs.iter().any(|install| install.body.calls_as(&client.body)));
+        return Ok(installs
+            .iter()
+            .any(|install| install.body.calls_as(&client.body)));
     }
     let credentials = db.all::<StoredCredential>(within).await?;
-    Ok(credentials.iter().any(|credential| credential.body.state.issuer == *issuer))
+    Ok(credentials
+        .iter()
+        .any(|credential| credential.body.state.issuer == *issuer))
 }
 
 /// Not yet stored. The inner error is the server's refusal.
@@ -118,11 +162,18 @@ pub async fn register(
     used_for: ClientUse,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
     let purpose = match &used_for {
-        ClientUse::Agent => ClientPurpose::Agent { name: owner.columns()[2], scopes: &protection.scopes },
+        ClientUse::Agent => ClientPurpose::Agent {
+            name: owner.columns()[2],
+            scopes: &protection.scopes,
+        },
         ClientUse::Browser(redirect_uri) => ClientPurpose::Browser { redirect_uri },
     };
-    match oauth::register(&control.fetcher(protection.trusted_origin.as_ref())?, &protection.server, purpose)
-        .await
+    match oauth::register(
+        &control.fetcher(protection.trusted_origin.as_ref())?,
+        &protection.server,
+        purpose,
+    )
+    .await
     {
         Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
         Err(failure) => Ok(Err(failure)),
@@ -140,7 +191,9 @@ pub async fn try_client(
         ("scope", &protection.scopes.join(" ")),
         ("resource", &protection.resource),
     ];
-    let tried = at_token_endpoint(control, &row.body.client, row.reveal()?)?.request(&form).await;
+    let tried = at_token_endpoint(control, &row.body.client, row.reveal()?)?
+        .request(&form)
+        .await;
     Ok(tried.map(|_| row))
 }
 
@@ -158,7 +211,12 @@ fn record(
     )?;
     let row = Row::new(
         owner.clone(),
-        RegisteredClient { client, used_for, expires_at: registered.expires_at, given_for: None },
+        RegisteredClient {
+            client,
+            used_for,
+            expires_at: registered.expires_at,
+            given_for: None,
+        },
     );
     Ok(row.with_secret(&registered.secret.as_ref().map(Secret::expose))?)
 }
@@ -175,8 +233,15 @@ pub fn client_document(site: &Site) -> Value {
     })
 }
 
-pub fn at_token_endpoint(control: &Control, details: &OauthClient, secret: Option<Secret>) -> Result<Client> {
-    let audience = details.issuer.as_deref().unwrap_or(details.token_endpoint.as_str());
+pub fn at_token_endpoint(
+    control: &Control,
+    details: &OauthClient,
+    secret: Option<Secret>,
+) -> Result<Client> {
+    let audience = details
+        .issuer
+        .as_deref()
+        .unwrap_or(details.token_endpoint.as_str());
     Ok(Client {
         fetcher: control.fetcher(details.trusted_origin.as_ref())?,
         token_endpoint: details.token_endpoint.clone(),

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 
 use super::clients;
-use crate::control::records::{CALLBACK, Flow, FlowStatus, OauthClient, Purpose, Secrets, ValueState};
+use crate::control::records::{
+    CALLBACK, Flow, FlowStatus, OauthClient, Purpose, Secrets, ValueState,
+};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Reader, Row, Transaction};
 use crate::crypto;
@@ -70,11 +72,22 @@ pub async fn begin(
     };
     let url = authorization.url(endpoint, &client.client_id, &state, &verifier, parameters);
     let browser = browser.map(|cookie| crypto::fingerprint(cookie.expose()));
-    let flow =
-        Flow { purpose, status: FlowStatus::Pending, result: None, client, scopes, authorization, browser };
+    let flow = Flow {
+        purpose,
+        status: FlowStatus::Pending,
+        result: None,
+        client,
+        scopes,
+        authorization,
+        browser,
+    };
 
-    let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow)
-        .with_secret(&FlowSecrets { verifier, client_secret })?;
+    let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow).with_secret(
+        &FlowSecrets {
+            verifier,
+            client_secret,
+        },
+    )?;
     db.replace(&row).await?;
     Ok((row.id, url))
 }
@@ -89,15 +102,26 @@ pub async fn redeem(
     pending(&mut control.store.read().await?, answer, browser).await?;
     let mut db = control.store.write().await?;
     let mut flow = pending(&mut db, answer, browser).await?;
-    let FlowSecrets { verifier, client_secret } = flow.reveal()?;
+    let FlowSecrets {
+        verifier,
+        client_secret,
+    } = flow.reveal()?;
     flow.body.status = FlowStatus::Redeeming;
     flow = flow.with_secret(&())?;
     db.put(&flow).await?;
     db.commit_unlogged().await?;
 
     let client = clients::at_token_endpoint(control, &flow.body.client, client_secret.clone())?;
-    let tokens = flow.body.authorization.redeem(&client, &verifier, answer).await;
-    Ok(Callback { flow, tokens, client_secret })
+    let tokens = flow
+        .body
+        .authorization
+        .redeem(&client, &verifier, answer)
+        .await;
+    Ok(Callback {
+        flow,
+        tokens,
+        client_secret,
+    })
 }
 
 async fn pending(
@@ -108,12 +132,18 @@ async fn pending(
     let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
     let flow = found
         .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
-        .ok_or_else(|| Refusal::invalid("state", "this link was already used or has expired; start again"))?;
+        .ok_or_else(|| {
+            Refusal::invalid(
+                "state",
+                "this link was already used or has expired; start again",
+            )
+        })?;
     if flow.body.browser.is_some()
         && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
     {
-        return Err(Code::Forbidden
-            .because("This was started in another browser. Open the approval link here, and start again."));
+        return Err(Code::Forbidden.because(
+            "This was started in another browser. Open the approval link here, and start again.",
+        ));
     }
     Ok(flow)
 }
@@ -122,13 +152,25 @@ impl Callback {
     /// The tokens, as a value that refreshes itself if the server gave the means.
     pub fn value(&self) -> Result<(ValueState, Secrets)> {
         let tokens = self.tokens.as_ref().map_err(Failure::clone)?;
-        let refresh = tokens.refresh.is_some().then(|| self.flow.body.client.clone());
-        let scopes = tokens.scopes.clone().unwrap_or_else(|| self.flow.body.scopes.clone());
+        let refresh = tokens
+            .refresh
+            .is_some()
+            .then(|| self.flow.body.client.clone());
+        let scopes = tokens
+            .scopes
+            .clone()
+            .unwrap_or_else(|| self.flow.body.scopes.clone());
         let secrets = Secrets {
             value: tokens.access.clone(),
             refresh_token: tokens.refresh.clone(),
             client_secret: self.client_secret.clone(),
         };
-        Ok((ValueState { scopes, ..ValueState::new(tokens.expires_at, refresh) }, secrets))
+        Ok((
+            ValueState {
+                scopes,
+                ..ValueState::new(tokens.expires_at, refresh)
+            },
+            secrets,
+        ))
     }
 }

@@ -40,7 +40,8 @@ pub async fn probe(
     let trusted_origin = is_vouched_for.then(|| url.clone());
     let fetcher = control.fetcher(trusted_origin.as_ref())?;
     let challenge = challenge(&fetcher, url).await?;
-    let Some(resource) = Resource::discover(&fetcher, url, challenge.resource_metadata.as_ref()).await?
+    let Some(resource) =
+        Resource::discover(&fetcher, url, challenge.resource_metadata.as_ref()).await?
     else {
         return Ok(None);
     };
@@ -58,7 +59,11 @@ pub async fn probe(
     };
     Ok(Some(ProtectedResource {
         server: Server::discover(&fetcher, issuer).await?,
-        scopes: if challenge.scopes.is_empty() { resource.scopes } else { challenge.scopes },
+        scopes: if challenge.scopes.is_empty() {
+            resource.scopes
+        } else {
+            challenge.scopes
+        },
         resource: resource.identifier,
         trusted_origin,
     }))
@@ -82,12 +87,17 @@ async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Challenge, Failure> {
     ];
     for (revision, method, params) in calls {
         let mut headers = HeaderMap::new();
-        headers.insert(ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));
+        headers.insert(
+            ACCEPT,
+            HeaderValue::from_static("application/json, text/event-stream"),
+        );
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         headers.insert("mcp-protocol-version", HeaderValue::from_static(revision));
         headers.insert("mcp-method", HeaderValue::from_static(method));
         let call = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let response = fetcher.probe(Method::POST, url, headers, call.to_string().into()).await?;
+        let response = fetcher
+            .probe(Method::POST, url, headers, call.to_string().into())
+            .await?;
         if response.status() == StatusCode::UNAUTHORIZED || response.status().is_success() {
             return Ok(Challenge::of(response.headers()));
         }

@@ -9,8 +9,8 @@ use url::Url;
 use super::clients;
 use crate::clock::Timestamp;
 use crate::control::records::{
-    InstalledTool, OauthClient, RefreshLease, SAVE_TIMEOUT, Secrets, StoredCredential, Tool, UserConnection,
-    ValueState,
+    InstalledTool, OauthClient, RefreshLease, SAVE_TIMEOUT, Secrets, StoredCredential, Tool,
+    UserConnection, ValueState,
 };
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Owner, Reader, Row};
@@ -24,16 +24,24 @@ const LEASE: Duration = Duration::from_secs(45);
 const LAST_MOMENT: Duration = Duration::from_secs(12);
 /// After a failure, every process leaves the server alone for at least this long.
 const COOL_DOWN: Duration = Duration::from_secs(1);
-const DEAD_GRANT: [&str; 5] =
-    ["invalid_grant", "bad_refresh_token", "invalid_refresh_token", "invalid_client", "unauthorized_client"];
+const DEAD_GRANT: [&str; 5] = [
+    "invalid_grant",
+    "bad_refresh_token",
+    "invalid_refresh_token",
+    "invalid_client",
+    "unauthorized_client",
+];
 
-/// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within `owner`.
+/// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within
+/// `owner`.
 pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
     let is_there = |tool: &Tool| tool.url.origin() == url.origin();
     let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
     let installs = db.all::<InstalledTool>(Filter::Within(owner)).await?;
     Ok(listed.iter().any(|row| is_there(&row.body))
-        || installs.iter().any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
+        || installs
+            .iter()
+            .any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
 }
 
 pub trait Renewable: Kind + 'static {
@@ -81,28 +89,55 @@ pub async fn current_value<T: Renewable>(
     work.await.map_err(anyhow::Error::from)?
 }
 
-async fn take_turn<T: Renewable>(control: &Control, id: &str, seen: u64, rejected: bool) -> Result<Turn> {
+async fn take_turn<T: Renewable>(
+    control: &Control,
+    id: &str,
+    seen: u64,
+    rejected: bool,
+) -> Result<Turn> {
     let mut db = control.store.write().await?;
-    let mut row: Row<T> = db.get(id).await?.ok_or_else(|| unavailable("was revoked"))?;
+    let mut row: Row<T> = db
+        .get(id)
+        .await?
+        .ok_or_else(|| unavailable("was revoked"))?;
     let secrets: Secrets = row.reveal()?;
     let state = row.body.state();
     if state.is_dead {
-        return Err(unavailable("has a grant that its authorization server ended"));
+        return Err(unavailable(
+            "has a grant that its authorization server ended",
+        ));
     }
     let version = state.version;
     match db.get::<RefreshLease>(id).await?.map(|lease| lease.body) {
-        Some(RefreshLease { failure: Some(reason), until, version: of, .. })
-            if of == version && !until.has_passed() =>
-        {
+        Some(RefreshLease {
+            failure: Some(reason),
+            until,
+            version: of,
+            ..
+        }) if of == version && !until.has_passed() => {
             return Err(failed(&reason));
         }
-        Some(RefreshLease { failure: None, until, .. }) if !until.has_passed() => return Ok(Turn::Wait),
+        Some(RefreshLease {
+            failure: None,
+            until,
+            ..
+        }) if !until.has_passed() => return Ok(Turn::Wait),
         // Its holder may have a new token, and have been waiting for the database as we were.
-        Some(lease @ RefreshLease { failure: None, is_overdue: false, .. }) => {
+        Some(
+            lease @ RefreshLease {
+                failure: None,
+                is_overdue: false,
+                ..
+            },
+        ) => {
             db.put(&Row::with_id(
                 id,
                 Owner::ROOT,
-                RefreshLease { until: Timestamp::now() + LAST_MOMENT, is_overdue: true, ..lease },
+                RefreshLease {
+                    until: Timestamp::now() + LAST_MOMENT,
+                    is_overdue: true,
+                    ..lease
+                },
             ))
             .await?;
             db.commit_unlogged().await?;
@@ -126,7 +161,12 @@ async fn take_turn<T: Renewable>(control: &Control, id: &str, seen: u64, rejecte
     db.put(&Row::with_id(
         id,
         Owner::ROOT,
-        RefreshLease { version, until: Timestamp::now() + LEASE, is_overdue: false, failure: None },
+        RefreshLease {
+            version,
+            until: Timestamp::now() + LEASE,
+            is_overdue: false,
+            failure: None,
+        },
     ))
     .await?;
     db.commit_unlogged().await?;
@@ -144,7 +184,11 @@ async fn spend<T: Renewable>(
     let resource = refresh.resource.as_deref().unwrap_or_default();
     let client = clients::at_token_endpoint(control, refresh, secrets.client_secret.clone())?;
     let answer = client
-        .request(&[("grant_type", "refresh_token"), ("refresh_token", token), ("resource", resource)])
+        .request(&[
+            ("grant_type", "refresh_token"),
+            ("refresh_token", token),
+            ("resource", resource),
+        ])
         .await;
 
     let give_up = Timestamp::now() + SAVE_TIMEOUT;
@@ -169,11 +213,19 @@ async fn save<T: Renewable>(
     let mut lease = Row::with_id(
         id,
         Owner::ROOT,
-        RefreshLease { version, until: Timestamp::now(), is_overdue: false, failure: None },
+        RefreshLease {
+            version,
+            until: Timestamp::now(),
+            is_overdue: false,
+            failure: None,
+        },
     );
     db.delete(&lease).await?;
     let Some(mut row) = db.get::<T>(id).await? else {
-        return db.commit_unlogged().await.map(|()| Err(unavailable("was revoked")));
+        return db
+            .commit_unlogged()
+            .await
+            .map(|()| Err(unavailable("was revoked")));
     };
     let old: Secrets = row.reveal()?;
     let label = row.body.label();
@@ -184,8 +236,15 @@ async fn save<T: Renewable>(
         Ok(tokens) if state.version != version => {
             let current = Issued::lasting(old.value.clone(), state.expires_at);
             let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;
-            let refresh_token = if is_spent { tokens.refresh.clone() } else { old.refresh_token.clone() };
-            row = row.with_secret(&Secrets { refresh_token, ..old })?;
+            let refresh_token = if is_spent {
+                tokens.refresh.clone()
+            } else {
+                old.refresh_token.clone()
+            };
+            row = row.with_secret(&Secrets {
+                refresh_token,
+                ..old
+            })?;
             ("refreshed", Ok(current))
         }
         Ok(tokens) => {
@@ -199,38 +258,63 @@ async fn save<T: Renewable>(
                 refresh_token,
                 client_secret: old.client_secret,
             })?;
-            ("refreshed", Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)))
+            (
+                "refreshed",
+                Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)),
+            )
         }
         Err(failure)
-            if failure.is(&DEAD_GRANT) && failure.refresh_token.is_none() && state.version == version =>
+            if failure.is(&DEAD_GRANT)
+                && failure.refresh_token.is_none()
+                && state.version == version =>
         {
             state.is_dead = true;
             tracing::warn!("`{label}` must be connected again: {failure}");
-            ("grant_ended", Err(unavailable(&format!("cannot be refreshed ({failure})"))))
+            (
+                "grant_ended",
+                Err(unavailable(&format!("cannot be refreshed ({failure})"))),
+            )
         }
         Err(failure) => {
-            lease.body.until = Timestamp::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+            lease.body.until =
+                Timestamp::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
             lease.body.failure = Some(failure.to_string());
             db.put(&lease).await?;
             if failure.refresh_token.is_some() && old.refresh_token == *spent {
                 let refresh_token = failure.refresh_token.clone();
-                db.put(&row.with_secret(&Secrets { refresh_token, ..old })?).await?;
+                db.put(&row.with_secret(&Secrets {
+                    refresh_token,
+                    ..old
+                })?)
+                .await?;
             }
-            return db.commit_unlogged().await.map(|()| Err(failed(&failure.to_string())));
+            return db
+                .commit_unlogged()
+                .await
+                .map(|()| Err(failed(&failure.to_string())));
         }
     };
     db.put(&row).await?;
-    db.commit("credlane", &format!("{}.{action}", T::KIND), &label, &row.owner).await?;
+    db.commit(
+        "credlane",
+        &format!("{}.{action}", T::KIND),
+        &label,
+        &row.owner,
+    )
+    .await?;
     Ok(outcome)
 }
 
 fn unavailable(what: &str) -> Refusal {
-    Code::CredentialUnavailable
-        .because(format!("The stored credential {what}. It has to be connected again."))
+    Code::CredentialUnavailable.because(format!(
+        "The stored credential {what}. It has to be connected again."
+    ))
 }
 
 fn failed(reason: &str) -> Refusal {
-    Code::TokenRequestFailed.because(format!("Could not refresh the stored credential: {reason}. Try again."))
+    Code::TokenRequestFailed.because(format!(
+        "Could not refresh the stored credential: {reason}. Try again."
+    ))
 }
 
 impl Renewable for UserConnection {

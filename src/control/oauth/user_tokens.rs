@@ -15,20 +15,32 @@ pub async fn verify(
 ) -> Result<(User, jwt::Claims)> {
     let keys = control
         .issuer_keys
-        .get(&control.fetcher(Some(&trusted.url()?))?, &trusted.issuer, jwt::key_id(token))
+        .get(
+            &control.fetcher(Some(&trusted.url()?))?,
+            &trusted.issuer,
+            jwt::key_id(token),
+        )
         .await;
     let keys = keys.map_err(|failure| {
-        Code::TokenRequestFailed.because(format!("Could not get the issuer's keys: {failure}. Try again."))
+        Code::TokenRequestFailed.because(format!(
+            "Could not get the issuer's keys: {failure}. Try again."
+        ))
     })?;
     let claims = jwt::verify(token, &keys, audiences, Some(&trusted.issuer)).map_err(rejected)?;
-    let subject = claims.text(&trusted.subject_claim).filter(|subject| (1..=512).contains(&subject.len()));
+    let subject = claims
+        .text(&trusted.subject_claim)
+        .filter(|subject| (1..=512).contains(&subject.len()));
     let user = User {
         issuer: trusted.issuer.clone(),
-        subject: subject.ok_or_else(|| rejected("it names no user"))?.to_owned(),
+        subject: subject
+            .ok_or_else(|| rejected("it names no user"))?
+            .to_owned(),
     };
     Ok((user, claims))
 }
 
 pub fn rejected(why: &str) -> Refusal {
-    Code::UserTokenRejected.because(format!("The user's token was not accepted: {why}. Get a new one."))
+    Code::UserTokenRejected.because(format!(
+        "The user's token was not accepted: {why}. Get a new one."
+    ))
 }

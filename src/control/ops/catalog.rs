@@ -30,37 +30,71 @@ pub struct NewTool {
 }
 
 /// The built-in tools, and those of the caller's org; for root, those of `org` or of every org.
-pub async fn list(control: &Control, principal: &Principal, org: Option<Slug>) -> Result<Vec<Tool>> {
+pub async fn list(
+    control: &Control,
+    principal: &Principal,
+    org: Option<Slug>,
+) -> Result<Vec<Tool>> {
     let asked = org.map_or(Owner::ROOT, |org| Owner::ROOT.child(org));
     let within = principal.narrow(asked)?.org();
-    let own = control.store.read().await?.all::<Tool>(Filter::Within(&within)).await?;
-    Ok(own.into_iter().map(|row| row.body).chain(built_in().iter().cloned()).collect())
+    let own = control
+        .store
+        .read()
+        .await?
+        .all::<Tool>(Filter::Within(&within))
+        .await?;
+    Ok(own
+        .into_iter()
+        .map(|row| row.body)
+        .chain(built_in().iter().cloned())
+        .collect())
 }
 
 pub async fn add(control: &Control, principal: &Principal, new: NewTool) -> Result<Tool> {
-    let NewTool { org_id, id, name, service, url, description, open } = new;
+    let NewTool {
+        org_id,
+        id,
+        name,
+        service,
+        url,
+        description,
+        open,
+    } = new;
     for (field, text, most) in [("name", &name, 100), ("description", &description, 500)] {
         if text.chars().count() > most
             || text.contains(char::is_control)
             || (field == "name" && text.trim().is_empty())
         {
-            return Err(Refusal::invalid(field, format!("give one line of at most {most} characters")));
+            return Err(Refusal::invalid(
+                field,
+                format!("give one line of at most {most} characters"),
+            ));
         }
     }
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, &org_id).await?;
     principal.may_change(&owner)?;
-    if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some() {
+    if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some()
+    {
         return Err(Code::AlreadyExists
             .because(format!("The catalog already has `{id}`. Pick another id."))
             .at("id"));
     }
     let row = Row::new(
         owner,
-        Tool { id, name, service, url: web_url("url", &url)?, description, open, org_id: Some(org_id) },
+        Tool {
+            id,
+            name,
+            service,
+            url: web_url("url", &url)?,
+            description,
+            open,
+            org_id: Some(org_id),
+        },
     );
     db.put(&row).await?;
-    db.commit(&principal.name, "catalog.added", &row.body.id, &row.owner).await?;
+    db.commit(&principal.name, "catalog.added", &row.body.id, &row.owner)
+        .await?;
     Ok(row.body)
 }
 
@@ -68,13 +102,23 @@ pub async fn remove(control: &Control, principal: &Principal, org: &Slug, id: &S
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, org).await?;
     principal.may_change(&owner)?;
-    let row = db.find::<Tool>(&owner, id).await?.ok_or_else(|| Refusal::not_found("tool of this org", id))?;
-    if let Some(policy) =
-        db.all::<ToolPolicy>(Filter::Within(&owner)).await?.iter().find(|policy| policy.body.tool == *id)
+    let row = db
+        .find::<Tool>(&owner, id)
+        .await?
+        .ok_or_else(|| Refusal::not_found("tool of this org", id))?;
+    if let Some(policy) = db
+        .all::<ToolPolicy>(Filter::Within(&owner))
+        .await?
+        .iter()
+        .find(|policy| policy.body.tool == *id)
     {
-        return Err(Code::NotEmpty
-            .because(format!("The {} has a policy for `{id}`. Remove that first.", policy.owner)));
+        return Err(Code::NotEmpty.because(format!(
+            "The {} has a policy for `{id}`. Remove that first.",
+            policy.owner
+        )));
     }
     db.delete(&row).await?;
-    Ok(db.commit(&principal.name, "catalog.removed", id, &owner).await?)
+    Ok(db
+        .commit(&principal.name, "catalog.removed", id, &owner)
+        .await?)
 }

@@ -13,8 +13,9 @@ use crate::control::oauth::clients::{self, CLIENT_DOCUMENT, GivenClient};
 use crate::control::oauth::flow::{self, AuthorizationRequest, Callback};
 use crate::control::oauth::mcp::{self, ProtectedResource};
 use crate::control::records::{
-    CALLBACK, ClientUse, Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool, OauthClient,
-    Purpose, RegisteredClient, ScopeRecords, Secrets, StoredCredential, Tool, ValueState,
+    CALLBACK, ClientUse, Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool,
+    OauthClient, Purpose, RegisteredClient, ScopeRecords, Secrets, StoredCredential, Tool,
+    ValueState,
 };
 use crate::control::state::Control;
 use crate::control::store::{Row, Transaction};
@@ -67,17 +68,31 @@ pub struct ConnectionView {
     pub error: Option<String>,
 }
 
-pub async fn connect(control: &Control, principal: &Principal, new: NewConnection) -> Result<ConnectionView> {
+pub async fn connect(
+    control: &Control,
+    principal: &Principal,
+    new: NewConnection,
+) -> Result<ConnectionView> {
     let at = match (new.scope, &new.scope_id, &new.agent_id) {
         (None, None, Some(agent)) => ScopeRef::Agent(agent.clone()),
         (Some(scope), Some(id), None) => ScopeRef::Scope(scope, id.clone()),
-        _ => return Err(Refusal::invalid("scope", "give `scope` and `scope_id`, or `agent_id` alone")),
+        _ => {
+            return Err(Refusal::invalid(
+                "scope",
+                "give `scope` and `scope_id`, or `agent_id` alone",
+            ));
+        }
     };
     let records = records_to_change(control, principal, &at).await?;
     let tool = choose_tool(&records, principal, new.tool.as_ref(), new.url.as_ref())?;
-    let shared =
-        records.own_credential_for(&tool, Sharing::Inherit).map_or(Sharing::Inherit, |row| row.body.sharing);
-    let sharing = new.sharing_mode.unwrap_or(if new.agent_id.is_some() { Sharing::Isolated } else { shared });
+    let shared = records
+        .own_credential_for(&tool, Sharing::Inherit)
+        .map_or(Sharing::Inherit, |row| row.body.sharing);
+    let sharing = new.sharing_mode.unwrap_or(if new.agent_id.is_some() {
+        Sharing::Isolated
+    } else {
+        shared
+    });
 
     let connecting = Connecting {
         tool,
@@ -97,9 +112,20 @@ pub async fn connect(control: &Control, principal: &Principal, new: NewConnectio
     let owner = records.owner;
     db.require_owner(&owner).await?;
     let records = ScopeRecords::load(&mut db, &owner).await?;
-    let credential = connecting.store(&mut db, principal, &records, value, None).await?;
-    db.commit(&principal.name, "credential.connected", &credential.name, &owner).await?;
-    Ok(ConnectionView { credential: Some(credential), ..ConnectionView::with_status(FlowStatus::Connected) })
+    let credential = connecting
+        .store(&mut db, principal, &records, value, None)
+        .await?;
+    db.commit(
+        &principal.name,
+        "credential.connected",
+        &credential.name,
+        &owner,
+    )
+    .await?;
+    Ok(ConnectionView {
+        credential: Some(credential),
+        ..ConnectionView::with_status(FlowStatus::Connected)
+    })
 }
 
 pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<ConnectionView> {
@@ -112,22 +138,40 @@ pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<
     };
     Ok(match flow.body.status {
         FlowStatus::Connected => {
-            let credential = db.get::<StoredCredential>(&flow.body.result.unwrap_or_default()).await?;
-            ConnectionView { credential: credential.map(|row| row.view()), ..view }
+            let credential = db
+                .get::<StoredCredential>(&flow.body.result.unwrap_or_default())
+                .await?;
+            ConnectionView {
+                credential: credential.map(|row| row.view()),
+                ..view
+            }
         }
-        FlowStatus::Failed => ConnectionView { error: flow.body.result, ..view },
+        FlowStatus::Failed => ConnectionView {
+            error: flow.body.result,
+            ..view
+        },
         _ if flow.expires_at().has_passed() => ConnectionView {
             status: FlowStatus::Failed,
             error: Some("Nobody signed in within ten minutes.".into()),
             ..view
         },
-        _ => ConnectionView { status: FlowStatus::Pending, ..view },
+        _ => ConnectionView {
+            status: FlowStatus::Pending,
+            ..view
+        },
     })
 }
 
 impl ConnectionView {
     pub fn with_status(status: FlowStatus) -> Self {
-        Self { id: None, status, authorization_url: None, expires_at: None, credential: None, error: None }
+        Self {
+            id: None,
+            status,
+            authorization_url: None,
+            expires_at: None,
+            credential: None,
+            error: None,
+        }
     }
 }
 
@@ -137,16 +181,26 @@ impl Connecting {
         let Self { tool, sharing, .. } = self;
         records.refuse_blocked(tool)?;
         let replaced = records.own_credential_for(tool, *sharing).filter(|row| {
-            self.replace || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
+            self.replace
+                || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
         });
         let is_taken = |name: &Slug| {
-            records.credentials.iter().any(|row| row.owner == records.owner && row.body.name == *name)
+            records
+                .credentials
+                .iter()
+                .any(|row| row.owner == records.owner && row.body.name == *name)
         };
-        let free = [tool.service.to_string(), format!("{}-{sharing}", tool.service)]
-            .into_iter()
-            .filter_map(|name| name.parse().ok())
-            .find(|name| !is_taken(name));
-        let name = replaced.map(|row| row.body.name.clone()).or(free).unwrap_or_else(|| tool.service.clone());
+        let free = [
+            tool.service.to_string(),
+            format!("{}-{sharing}", tool.service),
+        ]
+        .into_iter()
+        .filter_map(|name| name.parse().ok())
+        .find(|name| !is_taken(name));
+        let name = replaced
+            .map(|row| row.body.name.clone())
+            .or(free)
+            .unwrap_or_else(|| tool.service.clone());
         check_conflicts(
             records,
             &records.owner,
@@ -167,26 +221,41 @@ impl Connecting {
         (state, secrets): (ValueState, Secrets),
         issuer: Option<String>,
     ) -> Result<CredentialView> {
-        let kind = if issuer.is_some() { CredentialKind::OauthFlow } else { CredentialKind::ApiKey };
+        let kind = if issuer.is_some() {
+            CredentialKind::OauthFlow
+        } else {
+            CredentialKind::ApiKey
+        };
         let name = self.check(records, kind)?;
         let replaced = records.own_credential_for(&self.tool, self.sharing);
-        let home =
-            Destination::from(Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?);
-        let mut destinations =
-            if issuer.is_some() { Vec::new() } else { records.default_destinations(&self.tool.service) };
+        let home = Destination::from(
+            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?,
+        );
+        let mut destinations = if issuer.is_some() {
+            Vec::new()
+        } else {
+            records.default_destinations(&self.tool.service)
+        };
         if destinations.iter().all(|known| !known.overlaps(&home)) {
             destinations.push(home);
         }
         // A key in place of a sign-in does not unpin the issuer.
-        let pinned =
-            issuer.clone().or_else(|| records.pinned_issuer(&self.tool, self.sharing).map(str::to_owned));
+        let pinned = issuer.clone().or_else(|| {
+            records
+                .pinned_issuer(&self.tool, self.sharing)
+                .map(str::to_owned)
+        });
         let body = StoredCredential {
             name,
             service: self.tool.service.clone(),
             sharing: self.sharing,
             kind,
             destinations,
-            inject: if issuer.is_some() { crate::policy::InjectAs::bearer().to_vec() } else { Vec::new() },
+            inject: if issuer.is_some() {
+                crate::policy::InjectAs::bearer().to_vec()
+            } else {
+                Vec::new()
+            },
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
                 issuer: pinned.clone(),
@@ -203,8 +272,11 @@ impl Connecting {
             let takes_orgs =
                 |row: &Row<InstalledTool>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
             let is_for_own_key = !records.install_of(&self.tool).is_some_and(takes_orgs);
-            let installed =
-                InstalledTool { issuer: pinned, is_for_own_key, ..new_install(records, &self.tool) };
+            let installed = InstalledTool {
+                issuer: pinned,
+                is_for_own_key,
+                ..new_install(records, &self.tool)
+            };
             let mut installed = Row::new(records.owner.clone(), installed);
             installed.voucher = Some(voucher_for(records, principal, &self.tool, self.gave_url));
             db.put_by_handle(installed).await?;
@@ -221,24 +293,38 @@ pub async fn begin_sign_in(
     mut new: NewConnection,
 ) -> Result<ConnectionView> {
     let tool = &connecting.tool;
-    let earlier = records.own_credential_for(tool, connecting.sharing).map(|row| &row.body.state);
+    let earlier = records
+        .own_credential_for(tool, connecting.sharing)
+        .map(|row| &row.body.state);
     let pinned = records.pinned_issuer(tool, connecting.sharing);
     let protection = mcp::probe(
         control,
         &tool.url,
-        records.may_be_private(tool, &voucher_for(records, principal, tool, connecting.gave_url)),
+        records.may_be_private(
+            tool,
+            &voucher_for(records, principal, tool, connecting.gave_url),
+        ),
         pinned,
         new.accept_new_issuer,
     )
     .await?
     .filter(ProtectedResource::offers_sign_in);
     let protection = protection.ok_or_else(|| {
-        Refusal::invalid("api_key", format!("{} offers no OAuth sign-in with PKCE, so give a key", tool.name))
+        Refusal::invalid(
+            "api_key",
+            format!(
+                "{} offers no OAuth sign-in with PKCE, so give a key",
+                tool.name
+            ),
+        )
     })?;
     let server = &protection.server;
 
     // A step up keeps what was granted, and adds what was found lacking.
-    let asked = new.scopes.take().unwrap_or_else(|| protection.scopes.clone());
+    let asked = new
+        .scopes
+        .take()
+        .unwrap_or_else(|| protection.scopes.clone());
     let kept = earlier
         .filter(|state| state.issuer.as_ref() == Some(&server.issuer))
         .map(|state| state.scopes.iter().chain(&state.wanted_scopes));
@@ -250,7 +336,8 @@ pub async fn begin_sign_in(
         scopes.push("offline_access".to_owned());
     }
 
-    let (registration, is_new) = browser_client(control, principal, records, tool, &protection, new).await?;
+    let (registration, is_new) =
+        browser_client(control, principal, records, tool, &protection, new).await?;
     let authorization_request = AuthorizationRequest {
         endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
         client: OauthClient {
@@ -260,11 +347,20 @@ pub async fn begin_sign_in(
             ..registration.body.client.clone()
         },
         client_secret: registration.reveal()?,
-        names_issuer: server.authorization_response_iss_parameter_supported.unwrap_or_default(),
+        names_issuer: server
+            .authorization_response_iss_parameter_supported
+            .unwrap_or_default(),
         // OpenID Connect ignores `offline_access` without it.
         parameters: &[
             ("scope", &scopes.join(" ")),
-            ("prompt", if scopes.iter().any(|scope| scope == "offline_access") { "consent" } else { "" }),
+            (
+                "prompt",
+                if scopes.iter().any(|scope| scope == "offline_access") {
+                    "consent"
+                } else {
+                    ""
+                },
+            ),
         ],
         scopes: scopes.clone(),
         browser: None,
@@ -301,7 +397,9 @@ async fn browser_client(
         return Ok((given.register(owner, tool, protection, used_for)?, true));
     }
     let known = clients::known(records, tool, protection, &used_for)?;
-    let was_given = known.as_ref().is_some_and(|known| known.body.given_for.as_ref() == Some(&tool.id));
+    let was_given = known
+        .as_ref()
+        .is_some_and(|known| known.body.given_for.as_ref() == Some(&tool.id));
     let has_known = known.is_some();
     if let Some(known) = known.filter(|_| !new.register_again) {
         return Ok((known, false));
@@ -322,9 +420,18 @@ async fn browser_client(
         return Ok((public.register(owner, tool, protection, used_for)?, false));
     }
     // The first client serves all that its maker may speak for; a replacement, only whoever asked.
-    let widest = if principal.can_change(&owner.org()) { owner.org() } else { principal.owner.clone() };
-    match clients::register(control, &if has_known { owner.clone() } else { widest }, protection, used_for)
-        .await?
+    let widest = if principal.can_change(&owner.org()) {
+        owner.org()
+    } else {
+        principal.owner.clone()
+    };
+    match clients::register(
+        control,
+        &if has_known { owner.clone() } else { widest },
+        protection,
+        used_for,
+    )
+    .await?
     {
         Ok(mut registered) => {
             registered.body.given_for = was_given.then(|| tool.id.clone());
@@ -336,7 +443,8 @@ async fn browser_client(
             Err(Refusal::invalid(
                 "client",
                 format!(
-                    "{failure}; register a client there with the redirect URI {redirect}, and give its id"
+                    "{failure}; register a client there with the redirect URI {redirect}, and \
+                     give its id"
                 ),
             ))
         }
@@ -357,12 +465,25 @@ pub async fn finish_sign_in(
         // The flow goes with its owner, so this also finds a scope that was deleted meanwhile.
         let mut flow: Row<Flow> = db.changeable(&principal, &callback.flow.id).await?;
         let records = ScopeRecords::load(&mut db, &flow.owner).await?;
-        let credential =
-            connecting.store(&mut db, &principal, &records, value, flow.body.client.issuer.clone()).await?;
+        let credential = connecting
+            .store(
+                &mut db,
+                &principal,
+                &records,
+                value,
+                flow.body.client.issuer.clone(),
+            )
+            .await?;
         flow.body.status = FlowStatus::Connected;
         flow.body.result = credential.id.clone();
         db.put(&flow).await?;
-        db.commit(&principal.name, "credential.connected", &credential.name, &flow.owner).await?;
+        db.commit(
+            &principal.name,
+            "credential.connected",
+            &credential.name,
+            &flow.owner,
+        )
+        .await?;
         Ok::<_, Refusal>(credential)
     };
     let stored = stored.await;

@@ -13,7 +13,9 @@ pub use self::view::CredentialView;
 use crate::clock::Timestamp;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::records::{CredentialKind, ScopeRecords, Secrets, StoredCredential, ValueState};
+use crate::control::records::{
+    CredentialKind, ScopeRecords, Secrets, StoredCredential, ValueState,
+};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Page, Paging, Row};
 use crate::control::validate::check_destinations;
@@ -66,7 +68,11 @@ fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs
     forms.map_err(serde::de::Error::custom)
 }
 
-pub async fn create(control: &Control, principal: &Principal, new: NewCredential) -> Result<CredentialView> {
+pub async fn create(
+    control: &Control,
+    principal: &Principal,
+    new: NewCredential,
+) -> Result<CredentialView> {
     let mut db = write_as(control, principal).await?;
     let mut owner = db.scope(principal, new.scope, &new.scope_id).await?;
     principal.may_change(&owner)?;
@@ -80,13 +86,24 @@ pub async fn create(control: &Control, principal: &Principal, new: NewCredential
         }
         owner = agent;
     }
-    let default_kind =
-        if new.refresh.is_some() { CredentialKind::OauthToken } else { CredentialKind::ApiKey };
+    let default_kind = if new.refresh.is_some() {
+        CredentialKind::OauthToken
+    } else {
+        CredentialKind::ApiKey
+    };
     let kind = new.kind.unwrap_or(default_kind);
     let records = ScopeRecords::load(&mut db, &owner).await?;
-    let (state, secrets) = check_value(kind, &new.value, new.expires_at, new.expires_in, new.refresh)?;
+    let (state, secrets) = check_value(
+        kind,
+        &new.value,
+        new.expires_at,
+        new.expires_in,
+        new.refresh,
+    )?;
     let body = StoredCredential {
-        destinations: new.destinations.unwrap_or_else(|| records.default_destinations(&new.service)),
+        destinations: new
+            .destinations
+            .unwrap_or_else(|| records.default_destinations(&new.service)),
         name: new.name,
         service: new.service,
         sharing: new.sharing_mode,
@@ -96,7 +113,13 @@ pub async fn create(control: &Control, principal: &Principal, new: NewCredential
     };
     let row = Row::new(owner, body).with_secret(&secrets)?;
     put_checked(&mut db, &records, &row).await?;
-    db.commit(&principal.name, "credential.created", &row.body.name, &row.owner).await?;
+    db.commit(
+        &principal.name,
+        "credential.created",
+        &row.body.name,
+        &row.owner,
+    )
+    .await?;
     Ok(row.view())
 }
 
@@ -109,23 +132,42 @@ pub async fn update(
 ) -> Result<CredentialView> {
     let mut db = write_as(control, principal).await?;
     let mut row: Row<StoredCredential> = db.changeable(principal, id).await?;
-    let CredentialPatch { value, sharing_mode, destinations, expires_at, expires_in, refresh } = patch;
+    let CredentialPatch {
+        value,
+        sharing_mode,
+        destinations,
+        expires_at,
+        expires_in,
+        refresh,
+    } = patch;
     let needs_value =
         destinations.is_some() || expires_at.is_some() || expires_in.is_some() || refresh.is_some();
     if value.is_none() && (needs_value || sharing_mode.is_none()) {
-        return Err(Refusal::invalid("value", "give the value; only `sharing_mode` can change without it"));
+        return Err(Refusal::invalid(
+            "value",
+            "give the value; only `sharing_mode` can change without it",
+        ));
     }
     if let Some(value) = &value {
-        let (state, mut secrets) = check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
+        let (state, mut secrets) =
+            check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
         let mut state = given_by(state, principal, &row.owner);
-        // A kept refresh token would soon bring a value that the caller never knew to the new place.
+        // A kept refresh token would soon bring a value that the caller never knew to the new
+        // place.
         if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
-            secrets = Secrets { value: secrets.value, ..row.reveal()? };
+            secrets = Secrets {
+                value: secrets.value,
+                ..row.reveal()?
+            };
             state.refresh = row.body.state.refresh.take();
             state.scopes = std::mem::take(&mut row.body.state.scopes);
         }
         let issuer = row.body.state.issuer.take();
-        row.body.state = ValueState { version: row.body.state.version + 1, issuer, ..state };
+        row.body.state = ValueState {
+            version: row.body.state.version + 1,
+            issuer,
+            ..state
+        };
         row = row.with_secret(&secrets)?;
     }
     if let Some(destinations) = destinations {
@@ -139,8 +181,13 @@ pub async fn update(
         }
         None => db.put(&row).await?,
     }
-    let action = if value.is_some() { "credential.rotated" } else { "credential.changed" };
-    db.commit(&principal.name, action, &row.body.name, &row.owner).await?;
+    let action = if value.is_some() {
+        "credential.rotated"
+    } else {
+        "credential.changed"
+    };
+    db.commit(&principal.name, action, &row.body.name, &row.owner)
+        .await?;
     Ok(row.view())
 }
 
@@ -148,11 +195,24 @@ pub async fn revoke(control: &Control, principal: &Principal, id: &str) -> Resul
     let mut db = write_as(control, principal).await?;
     let row: Row<StoredCredential> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
-    Ok(db.commit(&principal.name, "credential.revoked", &row.body.name, &row.owner).await?)
+    Ok(db
+        .commit(
+            &principal.name,
+            "credential.revoked",
+            &row.body.name,
+            &row.owner,
+        )
+        .await?)
 }
 
 pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<CredentialView> {
-    Ok(control.store.read().await?.visible::<StoredCredential>(principal, id).await?.view())
+    Ok(control
+        .store
+        .read()
+        .await?
+        .visible::<StoredCredential>(principal, id)
+        .await?
+        .view())
 }
 
 /// A workspace's list has its agents' own connections too.
@@ -164,6 +224,13 @@ pub async fn list(
 ) -> Result<Page<CredentialView>> {
     let mut db = control.store.read().await?;
     let owner = db.owner(principal, at).await?;
-    let filter = if owner.workspace_id.is_some() { Filter::Within(&owner) } else { Filter::At(&owner) };
-    Ok(db.page::<StoredCredential>(filter, paging).await?.map(|row| row.view()))
+    let filter = if owner.workspace_id.is_some() {
+        Filter::Within(&owner)
+    } else {
+        Filter::At(&owner)
+    };
+    Ok(db
+        .page::<StoredCredential>(filter, paging)
+        .await?
+        .map(|row| row.view()))
 }

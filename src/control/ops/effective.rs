@@ -12,8 +12,8 @@ use crate::control::records::{ScopeRecords, Tool};
 use crate::control::state::Control;
 use crate::net;
 use crate::policy::{
-    Action, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod, MadeBy, Origin,
-    Reach, Reference, Rule, Scope, Snapshot, Source, Tier,
+    Action, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod, MadeBy,
+    Origin, Reach, Reference, Rule, Scope, Snapshot, Source, Tier,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::{Slug, keywords};
@@ -96,7 +96,10 @@ pub struct RuleView {
 pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) -> Result<AgentView> {
     let mut db = control.store.read().await?;
     let owner = db.agent(principal, agent).await?;
-    Ok(from_records(control, ScopeRecords::load(&mut db, &owner).await?)?)
+    Ok(from_records(
+        control,
+        ScopeRecords::load(&mut db, &owner).await?,
+    )?)
 }
 
 /// For an org or a workspace, the view is that of an agent with nothing of its own.
@@ -111,12 +114,18 @@ pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<
         file_policy.unwrap_or_default(),
         feed::build(control, &records, Default::default(), None)?,
     );
-    Ok(AgentView { records, snapshot, is_embedded })
+    Ok(AgentView {
+        records,
+        snapshot,
+        is_embedded,
+    })
 }
 
 impl AgentView {
     pub fn credential_view(&self, credential: &Credential) -> CredentialView {
-        self.records.credential(credential.id.as_deref()).map_or_else(|| credential.into(), |row| row.view())
+        self.records
+            .credential(credential.id.as_deref())
+            .map_or_else(|| credential.into(), |row| row.view())
     }
 
     pub fn credentials(&self) -> Vec<EffectiveCredential> {
@@ -136,22 +145,37 @@ impl AgentView {
     /// Each tool that has a policy or is installed.
     pub fn tools(&self) -> Vec<EffectiveTool> {
         let policies = self.records.tool_policy();
-        let by_hand: Vec<_> = self.records.installed.iter().map(|row| &row.body.tool.id).collect();
+        let by_hand: Vec<_> = self
+            .records
+            .installed
+            .iter()
+            .map(|row| &row.body.tool.id)
+            .collect();
         let ids: std::collections::BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
         let describe = |tool: &Slug| {
             let policy = policies.get(tool);
-            let enforcement = policy.map_or(Enforcement::Available, |policy| policy.body.enforcement);
+            let enforcement =
+                policy.map_or(Enforcement::Available, |policy| policy.body.enforcement);
             let (scope, scope_id) = policy.map(|policy| policy.owner.scope()).unzip();
             let installed = enforcement == Enforcement::Required
                 || (enforcement == Enforcement::Available && by_hand.contains(&tool));
-            EffectiveTool { tool: tool.clone(), enforcement, scope, scope_id, installed }
+            EffectiveTool {
+                tool: tool.clone(),
+                enforcement,
+                scope,
+                scope_id,
+                installed,
+            }
         };
         ids.into_iter().map(describe).collect()
     }
 
     pub fn rules(&self) -> Vec<RuleView> {
         let tools = self.install_views();
-        self.snapshot.rules().map(|rule| self.rule(rule, &tools)).collect()
+        self.snapshot
+            .rules()
+            .map(|rule| self.rule(rule, &tools))
+            .collect()
     }
 
     fn rule(&self, rule: &Rule, tools: &[InstallView]) -> RuleView {
@@ -161,13 +185,20 @@ impl AgentView {
                 let tool = tools.iter().find(|tool| tool.tool == *id);
                 tool.and_then(|tool| Some(tool.credential.as_ref()?.name.clone()))
             }
-            _ => self.snapshot.credential_of(rule).map(|sent| sent.credential.name.clone()),
+            _ => self
+                .snapshot
+                .credential_of(rule)
+                .map(|sent| sent.credential.name.clone()),
         };
         RuleView {
             destination: rule.destination.clone(),
             injection_method: rule.injection_method(),
             methods: rule.methods.iter().map(ToString::to_string).collect(),
-            paths: rule.paths.iter().map(|path| path.as_str().to_owned()).collect(),
+            paths: rule
+                .paths
+                .iter()
+                .map(|path| path.as_str().to_owned())
+                .collect(),
             credential_ref: match &rule.source {
                 Source::Stored(Reference::Name(name)) => Some(name.clone()),
                 Source::Stored(Reference::Service(_)) => credential.clone(),
@@ -184,22 +215,38 @@ impl AgentView {
     }
 
     pub fn install_views(&self) -> Vec<InstallView> {
-        self.records.tools_in_use().into_iter().map(|(tool, _)| self.status_of(tool)).collect()
+        self.records
+            .tools_in_use()
+            .into_iter()
+            .map(|(tool, _)| self.status_of(tool))
+            .collect()
     }
 
     /// The credential that requests to `tool` would carry if it had no client of its own.
     pub fn credential_for(&self, tool: &Tool) -> Result<Option<&Candidate>> {
         let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
         let service = Reference::Service(tool.service.clone());
-        let rule = Rule::new(origin.into(), Source::Stored(service.clone()), MadeBy::Tool(tool.id.clone()));
+        let rule = Rule::new(
+            origin.into(),
+            Source::Stored(service.clone()),
+            MadeBy::Tool(tool.id.clone()),
+        );
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
-        match self.snapshot.cascade.find(&service).map(|resolution| &resolution.winner) {
-            Some(winner) if winner.tier.is_enforced() => Err(Code::CredentialEnforced.because(format!(
-                "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add that.",
-                winner.credential.name, tool.service
-            ))),
+        match self
+            .snapshot
+            .cascade
+            .find(&service)
+            .map(|resolution| &resolution.winner)
+        {
+            Some(winner) if winner.tier.is_enforced() => {
+                Err(Code::CredentialEnforced.because(format!(
+                    "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can \
+                     add that.",
+                    winner.credential.name, tool.service
+                )))
+            }
             _ => Ok(None),
         }
     }
@@ -213,9 +260,14 @@ impl AgentView {
             outcome,
             detail,
             required: self.records.required_tool(&tool.id).is_some(),
-            vouched: self.records.is_vouched_for(tool, self.records.install_of(tool)),
+            vouched: self
+                .records
+                .is_vouched_for(tool, self.records.install_of(tool)),
             credential: sent.map(|sent| self.credential_view(&sent.credential)),
-            issuer: self.records.install_of(tool).and_then(|row| row.body.issuer.clone()),
+            issuer: self
+                .records
+                .install_of(tool)
+                .and_then(|row| row.body.issuer.clone()),
             oauth: false,
         }
     }
@@ -223,36 +275,53 @@ impl AgentView {
     fn outcome_of(&self, tool: &Tool) -> (InstallOutcome, String, Option<&Candidate>) {
         use InstallOutcome::{ConnectRequired, Inherited, Registered};
         let lacking = format!("No credential for {} reaches this agent.", tool.service);
-        let Ok(origin) = Origin::of(&tool.url) else { return (ConnectRequired, lacking, None) };
+        let Ok(origin) = Origin::of(&tool.url) else {
+            return (ConnectRequired, lacking, None);
+        };
         let is_unnamed = !tool.open && self.snapshot.reach(&origin.endpoint) == Reach::Public;
         if is_unnamed && net::permit_literal(&self.snapshot, &origin.endpoint).is_err() {
-            let detail = "Its address is private. An org's admin can vouch for it by installing its URL.";
+            let detail =
+                "Its address is private. An org's admin can vouch for it by installing its URL.";
             return (ConnectRequired, detail.to_owned(), None);
         }
         // MCP calls are POSTs.
         let decision = self.snapshot.decide(&Method::POST, origin, tool.url.path());
         let is_from_file = decision.rule.is_some_and(|rule| rule.is_from_file());
-        let has_winner = self.snapshot.cascade.find(&Reference::Service(tool.service.clone())).is_some();
+        let has_winner = self
+            .snapshot
+            .cascade
+            .find(&Reference::Service(tool.service.clone()))
+            .is_some();
         let (outcome, detail) = match decision.action {
             Ok(Action::Inject { main, .. }) => match main.what {
                 Injected::Stored(resolution) => {
                     let winner = &resolution.winner;
-                    let detail = format!("It uses `{}`: {}.", winner.credential.name, winner.tier.describe());
+                    let detail = format!(
+                        "It uses `{}`: {}.",
+                        winner.credential.name,
+                        winner.tier.describe()
+                    );
                     return (Inherited, detail, Some(winner));
                 }
-                Injected::Token(_) if is_from_file => {
-                    (Inherited, "A rule in the sidecar's file gets it a token.".into())
-                }
-                Injected::Token(_) => (Registered, "It uses an OAuth client of the agent's own.".into()),
+                Injected::Token(_) if is_from_file => (
+                    Inherited,
+                    "A rule in the sidecar's file gets it a token.".into(),
+                ),
+                Injected::Token(_) => (
+                    Registered,
+                    "It uses an OAuth client of the agent's own.".into(),
+                ),
             },
             Ok(Action::Pass) if tool.open => (Inherited, "It needs no credential.".into()),
             Err(refusal) if decision.rule.is_some() && (has_winner || is_from_file) => {
                 (ConnectRequired, refusal.detail)
             }
-            Err(refusal) if refusal.code == Code::AmbiguousPath => (ConnectRequired, refusal.detail),
+            Err(refusal) if refusal.code == Code::AmbiguousPath => {
+                (ConnectRequired, refusal.detail)
+            }
             _ if decision.rule.is_none() => {
-                let detail = "The sidecar's file limits what the org's credential may do on this host. Connect \
-                              another, or have an org's admin install this tool.";
+                let detail = "The sidecar's file limits what the org's credential may do on this \
+                              host. Connect another, or have an org's admin install this tool.";
                 (ConnectRequired, detail.into())
             }
             _ => (ConnectRequired, lacking),

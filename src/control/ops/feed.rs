@@ -8,15 +8,22 @@ use crate::control::records::{
 };
 use crate::control::state::Control;
 use crate::control::store::Row;
-use crate::policy::{Acting, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value};
+use crate::policy::{
+    Acting, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value,
+};
 use crate::protocol::Subscription;
 
 /// The installs that become rules. Clients' secrets are included only on request.
-pub fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
+pub fn installs_for_feed(
+    records: &ScopeRecords,
+    with_secrets: bool,
+) -> anyhow::Result<Vec<Install>> {
     let registrations = records.rows.of::<RegisteredClient>()?;
     let client_of = |installed: &InstalledTool| {
         let own = installed.own_client.as_ref()?;
-        let registration = registrations.iter().find(|row| installed.calls_as(&row.body))?;
+        let registration = registrations
+            .iter()
+            .find(|row| installed.calls_as(&row.body))?;
         Some(InstalledClient {
             provider: registration.provider(with_secrets),
             scopes: own.scopes.clone(),
@@ -26,7 +33,9 @@ pub fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::
     let mut tools = records.tools_in_use();
     tools.retain(|(tool, _)| !tool.open);
     // The first rule that fits wins, and a tool must not be hidden by one at a path above it.
-    tools.sort_by_key(|(tool, _)| Reverse(tool.url.path().trim_end_matches('/').matches('/').count()));
+    tools.sort_by_key(|(tool, _)| {
+        Reverse(tool.url.path().trim_end_matches('/').matches('/').count())
+    });
     let installs = tools.into_iter().map(|(tool, installed)| Install {
         tool: tool.id.clone(),
         url: tool.url.clone(),
@@ -50,13 +59,23 @@ pub fn build(
     let cascade = records.cascade(acting);
     let mut used: Vec<&Resolution> = Vec::new();
     if let Some(wanted) = wanted {
-        let rules: Vec<_> = installs.iter().filter_map(|install| Some(install.rule()?.0)).collect();
+        let rules: Vec<_> = installs
+            .iter()
+            .filter_map(|install| Some(install.rule()?.0))
+            .collect();
         let from_tools = rules.iter().flat_map(|rule| rule.references());
         used.extend(
-            wanted.references.iter().chain(from_tools).filter_map(|reference| cascade.find(reference)),
+            wanted
+                .references
+                .iter()
+                .chain(from_tools)
+                .filter_map(|reference| cascade.find(reference)),
         );
         used.extend(cascade.resolutions().filter(|resolution| {
-            let mut ruled = wanted.destinations.iter().chain(rules.iter().map(|rule| &rule.destination));
+            let mut ruled = wanted
+                .destinations
+                .iter()
+                .chain(rules.iter().map(|rule| &rule.destination));
             resolution.winner.tier.is_enforced()
                 && ruled.any(|ruled| {
                     resolution
@@ -69,11 +88,17 @@ pub fn build(
         }));
     }
     let visible = cascade.resolutions().flat_map(Resolution::candidates);
-    let credentials =
-        visible.filter_map(|candidate| records.credential(candidate.credential.id.as_deref())).map(|row| {
-            let is_used =
-                used.iter().any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
-            row.credential(if is_used { value_of(row) } else { Value::withheld() })
+    let credentials = visible
+        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
+        .map(|row| {
+            let is_used = used
+                .iter()
+                .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
+            row.credential(if is_used {
+                value_of(row)
+            } else {
+                Value::withheld()
+            })
         });
     Ok(Feed {
         lineage: records.owner.lineage(),
@@ -89,13 +114,21 @@ pub fn build(
             .collect(),
         issuer: control.site.issuer().to_owned(),
         delegations: grants::stamp(records)?,
-        permissions: if wanted.is_some() { grants::permissions(records)? } else { Default::default() },
+        permissions: if wanted.is_some() {
+            grants::permissions(records)?
+        } else {
+            Default::default()
+        },
         withdrawn: false,
     })
 }
 
 /// The policy for `lineage` with no value in it, whether or not the agent exists yet.
-pub async fn describe_policy(control: &Control, lineage: &Lineage, acting: Acting) -> anyhow::Result<Feed> {
+pub async fn describe_policy(
+    control: &Control,
+    lineage: &Lineage,
+    acting: Acting,
+) -> anyhow::Result<Feed> {
     let records = ScopeRecords::load(&mut control.store.read().await?, &lineage.into()).await?;
     build(control, &records, acting, None)
 }

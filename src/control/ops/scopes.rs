@@ -27,8 +27,17 @@ pub struct ScopeView {
 
 impl<T> From<Row<T>> for ScopeView {
     fn from(row: Row<T>) -> Self {
-        let Owner { org_id, workspace_id, .. } = row.owner.parent();
-        Self { id: row.id, org_id, workspace_id, created_at: row.created_at }
+        let Owner {
+            org_id,
+            workspace_id,
+            ..
+        } = row.owner.parent();
+        Self {
+            id: row.id,
+            org_id,
+            workspace_id,
+            created_at: row.created_at,
+        }
     }
 }
 
@@ -43,17 +52,21 @@ impl Reader {
                 None => return Ok(wished),
             },
         };
-        let contradicts = |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
+        let contradicts =
+            |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
         if contradicts(&placement.org, &stored.org_id)
             || contradicts(&placement.workspace, &stored.workspace_id)
         {
             let [org, workspace, _] = stored.columns();
             bail!(
-                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; give the \
-                 file's one another id"
+                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; \
+                 give the file's one another id"
             );
         }
-        Ok(Lineage { agent: wished.agent, ..stored.lineage() })
+        Ok(Lineage {
+            agent: wished.agent,
+            ..stored.lineage()
+        })
     }
 }
 
@@ -69,10 +82,18 @@ pub async fn ensure_agent(control: &Control, placement: &Placement) -> anyhow::R
     let agent = Owner::from(&lineage);
     if db.get::<Agent>(&lineage.agent).await?.is_none() {
         // An upsert keeps the creation time of those that exist.
-        db.put(&Row::with_id(&*lineage.org, agent.org(), Org {})).await?;
-        db.put(&Row::with_id(&*lineage.workspace, agent.parent(), Workspace {})).await?;
-        db.put(&Row::with_id(&*lineage.agent, agent.clone(), Agent {})).await?;
-        db.commit("operator", "agent.created", &lineage.agent, &agent).await?;
+        db.put(&Row::with_id(&*lineage.org, agent.org(), Org {}))
+            .await?;
+        db.put(&Row::with_id(
+            &*lineage.workspace,
+            agent.parent(),
+            Workspace {},
+        ))
+        .await?;
+        db.put(&Row::with_id(&*lineage.agent, agent.clone(), Agent {}))
+            .await?;
+        db.commit("operator", "agent.created", &lineage.agent, &agent)
+            .await?;
     }
     Ok(lineage)
 }
@@ -93,7 +114,13 @@ pub async fn create<L: Level>(
     }
     let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
     db.put(&row).await?;
-    db.commit(&principal.name, &format!("{}.created", L::KIND), &id, &row.owner).await?;
+    db.commit(
+        &principal.name,
+        &format!("{}.created", L::KIND),
+        &id,
+        &row.owner,
+    )
+    .await?;
     Ok(row.into())
 }
 
@@ -105,14 +132,28 @@ pub async fn list<L: Level>(
 ) -> Result<Page<ScopeView>> {
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
-    Ok(db.page::<L>(Filter::Within(&within), paging).await?.map(ScopeView::from))
+    Ok(db
+        .page::<L>(Filter::Within(&within), paging)
+        .await?
+        .map(ScopeView::from))
 }
 
-pub async fn show<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<ScopeView> {
-    Ok(control.store.read().await?.visible::<L>(principal, id).await?.into())
+pub async fn show<L: Level>(
+    control: &Control,
+    principal: &Principal,
+    id: &str,
+) -> Result<ScopeView> {
+    Ok(control
+        .store
+        .read()
+        .await?
+        .visible::<L>(principal, id)
+        .await?
+        .into())
 }
 
-/// An agent goes with all that it has. A scope must be emptied first, so no secret goes by accident.
+/// An agent goes with all that it has. A scope must be emptied first, so no secret goes by
+/// accident.
 pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let owner = db.visible::<L>(principal, id).await?.owner;
@@ -123,18 +164,27 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
         if children + credentials > 0 {
             let child = L::Child::KIND;
             let detail = format!(
-                "The {owner} still has {children} {child}(s) and {credentials} credential(s). Delete \
-                 them first."
+                "The {owner} still has {children} {child}(s) and {credentials} credential(s). \
+                 Delete them first."
             );
             return Err(Code::NotEmpty.because(detail));
         }
     }
     db.delete_owner(&owner).await?;
     if owner.agent_id.is_some() {
-        db.put(&Row::with_id(id, Owner::ROOT, DeletedAgent { deleted_at: Timestamp::now() })).await?;
+        db.put(&Row::with_id(
+            id,
+            Owner::ROOT,
+            DeletedAgent {
+                deleted_at: Timestamp::now(),
+            },
+        ))
+        .await?;
         follow_grants(&mut db, &owner.org()).await?;
     }
-    Ok(db.commit(&principal.name, &format!("{}.deleted", L::KIND), id, &owner).await?)
+    Ok(db
+        .commit(&principal.name, &format!("{}.deleted", L::KIND), id, &owner)
+        .await?)
 }
 
 pub async fn changes(
@@ -144,15 +194,25 @@ pub async fn changes(
     paging: &Paging,
 ) -> Result<Page<Change>> {
     let before = paging.cursor.as_deref().map(str::parse).transpose();
-    let before =
-        before.map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
+    let before = before
+        .map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
     // An earlier scope of the same name was someone else's.
     let since = match principal.owner.columns() {
         ["", ..] => None,
         [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),
-        [_, workspace, _] => db.get::<Workspace>(workspace).await?.map(|row| row.created_at),
+        [_, workspace, _] => db
+            .get::<Workspace>(workspace)
+            .await?
+            .map(|row| row.created_at),
     };
-    Ok(db.changes(&within, since.unwrap_or(Timestamp::from_seconds(0)), before, paging).await?)
+    Ok(db
+        .changes(
+            &within,
+            since.unwrap_or(Timestamp::from_seconds(0)),
+            before,
+            paging,
+        )
+        .await?)
 }

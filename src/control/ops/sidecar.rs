@@ -1,4 +1,5 @@
-//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. No secret leaves any other way.
+//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. No secret leaves any other
+//! way.
 
 use std::sync::Arc;
 
@@ -35,14 +36,24 @@ struct OpenFeed {
 }
 
 impl OpenFeed {
-    /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it has.
+    /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it
+    /// has.
     async fn read(&mut self) -> anyhow::Result<Feed> {
-        let Self { control, subscriber, .. } = self;
-        let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        let Self {
+            control,
+            subscriber,
+            ..
+        } = self;
+        let records =
+            ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
         self.is_withdrawn = !subscriber.is_valid_in(&records)?;
         if self.is_withdrawn {
             self.next_expiry = None;
-            return Ok(Feed { lineage: subscriber.owner.lineage(), withdrawn: true, ..Feed::default() });
+            return Ok(Feed {
+                lineage: subscriber.owner.lineage(),
+                withdrawn: true,
+                ..Feed::default()
+            });
         }
         subscriber::check_signer(control, subscriber).await?;
         self.next_expiry = grants::next_expiry(&records)?;
@@ -64,8 +75,15 @@ impl OpenFeed {
                 }
             }
         };
-        let quiet = self.next_expiry.map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
-        let Some(waited) = self.control.stopping.run_until_cancelled(timeout(quiet, concerning)).await else {
+        let quiet = self
+            .next_expiry
+            .map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
+        let Some(waited) = self
+            .control
+            .stopping
+            .run_until_cancelled(timeout(quiet, concerning))
+            .await
+        else {
             return Ok(None);
         };
         if self.subscriber.has_expired() {
@@ -76,7 +94,10 @@ impl OpenFeed {
             self.changes = self.changes.resubscribe();
             return Ok(Some(Some(self.read().await?)));
         }
-        ensure!(self.control.store.watch.is_connected(), "the database is away");
+        ensure!(
+            self.control.store.watch.is_connected(),
+            "the database is away"
+        );
         subscriber::check_bundle(&self.control, &mut self.subscriber)?;
         Ok(Some(None))
     }
@@ -101,15 +122,26 @@ pub async fn follow(
     let later = futures_util::stream::try_unfold(open, async |mut open| {
         Ok(open.next().await?.map(|update| (update, open)))
     });
-    Ok(futures_util::stream::iter([Ok(Some(first))]).chain(later).boxed())
+    Ok(futures_util::stream::iter([Ok(Some(first))])
+        .chain(later)
+        .boxed())
 }
 
-pub async fn issue(control: &Arc<Control>, subscriber: &Subscriber, request: IssueRequest) -> Result<Issued> {
+pub async fn issue(
+    control: &Arc<Control>,
+    subscriber: &Subscriber,
+    request: IssueRequest,
+) -> Result<Issued> {
     let records = records_of(control, subscriber).await?;
     match request {
-        IssueRequest::Refresh { credential, version, rejected } => {
+        IssueRequest::Refresh {
+            credential,
+            version,
+            rejected,
+        } => {
             require_winner(&records, subscriber, &credential)?;
-            refresh::current_value::<StoredCredential>(control, &credential, version, rejected).await
+            refresh::current_value::<StoredCredential>(control, &credential, version, rejected)
+                .await
         }
         // Otherwise one stolen SVID could renew itself for ever.
         IssueRequest::Svid { .. } if subscriber.svid.is_some() => {
@@ -129,19 +161,35 @@ pub async fn report_insufficient_scope(
     subscriber: &Subscriber,
     report: InsufficientScope,
 ) -> Result<()> {
-    require_winner(&records_of(control, subscriber).await?, subscriber, &report.credential)?;
+    require_winner(
+        &records_of(control, subscriber).await?,
+        subscriber,
+        &report.credential,
+    )?;
     let mut db = control.store.write().await?;
-    let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else { return Ok(()) };
+    let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else {
+        return Ok(());
+    };
     let state = &mut row.body.state;
-    let lacking =
-        state.wanted_scopes.iter().chain(&report.scopes).filter(|scope| !state.scopes.contains(scope));
+    let lacking = state
+        .wanted_scopes
+        .iter()
+        .chain(&report.scopes)
+        .filter(|scope| !state.scopes.contains(scope));
     let wanted = crate::oauth::scopes(lacking.map(String::as_str));
     if wanted == state.wanted_scopes {
         return Ok(());
     }
     state.wanted_scopes = wanted;
     db.put(&row).await?;
-    Ok(db.commit(&subscriber.owner.to_string(), "credential.lacks_scope", &row.body.name, &row.owner).await?)
+    Ok(db
+        .commit(
+            &subscriber.owner.to_string(),
+            "credential.lacks_scope",
+            &row.body.name,
+            &row.owner,
+        )
+        .await?)
 }
 
 /// A caller can hold a request open while its token is revoked, so that is checked again here.
@@ -169,7 +217,15 @@ pub struct InProcess {
 
 impl InProcess {
     pub fn new(control: Arc<Control>, lineage: &Lineage, acting: Acting) -> Self {
-        Self { control, subscriber: Subscriber { owner: lineage.into(), token_id: None, svid: None, acting } }
+        Self {
+            control,
+            subscriber: Subscriber {
+                owner: lineage.into(),
+                token_id: None,
+                svid: None,
+                acting,
+            },
+        }
     }
 }
 
@@ -180,11 +236,15 @@ impl ControlPlane for InProcess {
     }
 
     async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
-        issue(&self.control, &self.subscriber, request).await.map_err(Refusal::for_agent)
+        issue(&self.control, &self.subscriber, request)
+            .await
+            .map_err(Refusal::for_agent)
     }
 
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
-        report_insufficient_scope(&self.control, &self.subscriber, report).await.map_err(Refusal::for_agent)
+        report_insufficient_scope(&self.control, &self.subscriber, report)
+            .await
+            .map_err(Refusal::for_agent)
     }
 
     fn epoch(&self) -> u64 {

@@ -22,14 +22,20 @@ async fn keep_sweeping(control: Weak<Control>) {
     let mut has_failed = false;
     loop {
         tokio::time::sleep(INTERVAL).await;
-        let Some(control) = control.upgrade().filter(|control| !control.stopping.is_cancelled()) else {
+        let Some(control) = control
+            .upgrade()
+            .filter(|control| !control.stopping.is_cancelled())
+        else {
             return;
         };
         if !control.store.watch.is_connected() {
             continue;
         }
         let swept = sweep(&control.store).await;
-        if let Some(error) = swept.as_ref().err().filter(|_| !has_failed && !control.stopping.is_cancelled())
+        if let Some(error) = swept
+            .as_ref()
+            .err()
+            .filter(|_| !has_failed && !control.stopping.is_cancelled())
         {
             tracing::warn!("cannot delete the records that have ended: {error:#}");
         }

@@ -19,11 +19,21 @@ pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> any
         policy.body.installed_urls.clear();
         return Ok(());
     }
-    for install in db.all::<InstalledTool>(Filter::Within(&policy.owner)).await? {
-        for url in install.body.urls().filter(|_| install.body.tool.id == policy.body.tool) {
+    for install in db
+        .all::<InstalledTool>(Filter::Within(&policy.owner))
+        .await?
+    {
+        for url in install
+            .body
+            .urls()
+            .filter(|_| install.body.tool.id == policy.body.tool)
+        {
             let is_orgs = install.has_orgs_url() && *url == install.body.tool.url;
             let workspace_id = install.owner.workspace_id.clone().filter(|_| !is_orgs);
-            let installed = InstalledUrl { url: url.clone(), workspace_id };
+            let installed = InstalledUrl {
+                url: url.clone(),
+                workspace_id,
+            };
             if !policy.body.installed_urls.contains(&installed) {
                 policy.body.installed_urls.push(installed);
             }
@@ -52,21 +62,48 @@ pub struct ToolPolicyView {
 }
 
 impl From<Row<ToolPolicy>> for ToolPolicyView {
-    fn from(Row { id, owner, created_at, body, .. }: Row<ToolPolicy>) -> Self {
+    fn from(
+        Row {
+            id,
+            owner,
+            created_at,
+            body,
+            ..
+        }: Row<ToolPolicy>,
+    ) -> Self {
         let (scope, scope_id) = owner.scope();
-        Self { id, scope, scope_id, tool: body.tool, enforcement: body.enforcement, created_at }
+        Self {
+            id,
+            scope,
+            scope_id,
+            tool: body.tool,
+            enforcement: body.enforcement,
+            created_at,
+        }
     }
 }
 
 /// Replaces the scope's earlier policy for the tool, so that there is no moment with none.
-pub async fn set(control: &Control, principal: &Principal, new: NewToolPolicy) -> Result<ToolPolicyView> {
-    let NewToolPolicy { scope, scope_id, tool, enforcement } = new;
+pub async fn set(
+    control: &Control,
+    principal: &Principal,
+    new: NewToolPolicy,
+) -> Result<ToolPolicyView> {
+    let NewToolPolicy {
+        scope,
+        scope_id,
+        tool,
+        enforcement,
+    } = new;
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, scope, &scope_id).await?;
     principal.may_change(&owner)?;
     let records = ScopeRecords::load(&mut db, &owner).await?;
     records.tool(&tool)?;
-    let above = records.policies.iter().find(|policy| policy.body.tool == tool && policy.owner != owner);
+    let above = records
+        .policies
+        .iter()
+        .find(|policy| policy.body.tool == tool && policy.owner != owner);
     if let Some(above) = above.filter(|above| enforcement.contradicts(above.body.enforcement)) {
         let detail = format!(
             "The {} has `{tool}` as {}, and a workspace cannot contradict that.",
@@ -75,13 +112,27 @@ pub async fn set(control: &Control, principal: &Principal, new: NewToolPolicy) -
         return Err(Code::PolicyConflict.because(detail).at("enforcement"));
     }
     let earlier = db.find::<ToolPolicy>(&owner, &tool).await?;
-    let mut row = earlier
-        .unwrap_or_else(|| Row::new(owner, ToolPolicy { tool, enforcement, installed_urls: Vec::new() }));
+    let mut row = earlier.unwrap_or_else(|| {
+        Row::new(
+            owner,
+            ToolPolicy {
+                tool,
+                enforcement,
+                installed_urls: Vec::new(),
+            },
+        )
+    });
     row.body.enforcement = enforcement;
     row.voucher = Some(principal.voucher());
     remember_urls(&mut db, &mut row).await?;
     db.put(&row).await?;
-    db.commit(&principal.name, &format!("tool.{enforcement}"), &row.body.tool, &row.owner).await?;
+    db.commit(
+        &principal.name,
+        &format!("tool.{enforcement}"),
+        &row.body.tool,
+        &row.owner,
+    )
+    .await?;
     Ok(row.into())
 }
 
@@ -93,12 +144,22 @@ pub async fn list(
 ) -> Result<Page<ToolPolicyView>> {
     let mut db = control.store.read().await?;
     let owner = db.owner(principal, at).await?;
-    Ok(db.page::<ToolPolicy>(Filter::At(&owner), paging).await?.map(ToolPolicyView::from))
+    Ok(db
+        .page::<ToolPolicy>(Filter::At(&owner), paging)
+        .await?
+        .map(ToolPolicyView::from))
 }
 
 pub async fn remove(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let row: Row<ToolPolicy> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
-    Ok(db.commit(&principal.name, "tool.policy_removed", &row.body.tool, &row.owner).await?)
+    Ok(db
+        .commit(
+            &principal.name,
+            "tool.policy_removed",
+            &row.body.tool,
+            &row.owner,
+        )
+        .await?)
 }

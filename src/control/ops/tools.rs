@@ -12,7 +12,9 @@ use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{self, GivenClient};
 use crate::control::oauth::mcp::{self, ProtectedResource};
-use crate::control::records::{ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool};
+use crate::control::records::{
+    ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool,
+};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row, Transaction};
 use crate::oauth::Failure;
@@ -60,9 +62,12 @@ pub async fn install(
     }
 
     let offered = view.credential_for(&tool)?;
-    let applies =
-        offered.as_ref().is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
-    let is_enforced = offered.as_ref().is_some_and(|offer| offer.tier.is_enforced());
+    let applies = offered
+        .as_ref()
+        .is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
+    let is_enforced = offered
+        .as_ref()
+        .is_some_and(|offer| offer.tier.is_enforced());
     if new.use_inherited && offered.is_none() {
         return Err(Refusal::invalid(
             "use_inherited",
@@ -79,7 +84,8 @@ pub async fn install(
     let mut registration = None;
     if !(is_enforced || tool.open || (applies && new.client.is_none())) {
         let may_be_private = records.may_be_private(&tool, &voucher);
-        let protection = mcp::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
+        let protection =
+            mcp::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
         match own_client(control, records, &tool, protection.as_ref(), new.client).await? {
             Ok((client, protection)) => {
                 installed.issuer = Some(protection.server.issuer.clone());
@@ -94,7 +100,9 @@ pub async fn install(
                 let view = InstallView {
                     outcome: InstallOutcome::ConnectRequired,
                     detail: format!("{} needs a credential: {reason}.", tool.name),
-                    oauth: protection.as_ref().is_some_and(ProtectedResource::offers_sign_in),
+                    oauth: protection
+                        .as_ref()
+                        .is_some_and(ProtectedResource::offers_sign_in),
                     issuer: protection.map(|protection| protection.server.issuer),
                     credential: offered.map(|offer| view.credential_view(&offer.credential)),
                     ..view.status_of(&tool)
@@ -110,7 +118,11 @@ pub async fn install(
     db.require_owner(owner).await?;
     let records = ScopeRecords::load(&mut db, owner).await?;
     records.refuse_blocked(&tool)?;
-    for own in records.credentials.iter().filter(|own| records.displaced_tool_of(own) == Some(&tool.id)) {
+    for own in records
+        .credentials
+        .iter()
+        .filter(|own| records.displaced_tool_of(own) == Some(&tool.id))
+    {
         db.delete(own).await?;
     }
     if let Some(registration) = registration {
@@ -119,7 +131,10 @@ pub async fn install(
     let mut row = Row::new(owner.clone(), installed);
     row.voucher = Some(voucher_for(&records, principal, &tool, new.url.is_some()));
     db.put_by_handle(row).await?;
-    Ok((commit_install(control, db, principal, owner, &tool).await?, true))
+    Ok((
+        commit_install(control, db, principal, owner, &tool).await?,
+        true,
+    ))
 }
 
 /// An org's admin takes over what a workspace's admin installed.
@@ -130,7 +145,10 @@ async fn vouch_for(
     tool: &Tool,
 ) -> Result<InstallView> {
     let mut db = write_as(control, principal).await?;
-    let found = db.find::<InstalledTool>(agent, &tool.id).await?.filter(|row| row.body.tool.is_at(&tool.url));
+    let found = db
+        .find::<InstalledTool>(agent, &tool.id)
+        .await?
+        .filter(|row| row.body.tool.is_at(&tool.url));
     let mut row = found.ok_or_else(|| Refusal::not_found("installed tool", &tool.id))?;
     row.voucher = Some(principal.voucher());
     db.put(&row).await?;
@@ -144,8 +162,10 @@ async fn commit_install(
     agent: &Owner,
     tool: &Tool,
 ) -> Result<InstallView> {
-    let status = effective::from_records(control, ScopeRecords::load(&mut db, agent).await?)?.status_of(tool);
-    db.commit(&principal.name, "tool.installed", &tool.id, agent).await?;
+    let status = effective::from_records(control, ScopeRecords::load(&mut db, agent).await?)?
+        .status_of(tool);
+    db.commit(&principal.name, "tool.installed", &tool.id, agent)
+        .await?;
     Ok(status)
 }
 
@@ -159,16 +179,22 @@ async fn own_client<'p>(
 ) -> Result<Result<(Row<RegisteredClient>, &'p ProtectedResource), Failure>> {
     let (protection, was_given) = match (protection, given.is_some()) {
         (None, true) => {
-            return Err(Refusal::invalid("client", "the server names no authorization server to use it at"));
+            return Err(Refusal::invalid(
+                "client",
+                "the server names no authorization server to use it at",
+            ));
         }
         (None, false) => return Ok(Err(Failure::new("it publishes no OAuth metadata"))),
         (Some(protection), false) if !protection.server.grants("client_credentials") => {
-            return Ok(Err(Failure::new("its authorization server does not grant client_credentials")));
+            return Ok(Err(Failure::new(
+                "its authorization server does not grant client_credentials",
+            )));
         }
         (Some(protection), was_given) => (protection, was_given),
     };
-    let given =
-        given.map(|given| given.register(&records.owner, tool, protection, ClientUse::Agent)).transpose()?;
+    let given = given
+        .map(|given| given.register(&records.owner, tool, protection, ClientUse::Agent))
+        .transpose()?;
     let known = match given {
         Some(given) => Some(given),
         None => clients::known(records, tool, protection, &ClientUse::Agent)?,
@@ -178,10 +204,11 @@ async fn own_client<'p>(
         outcome = clients::try_client(control, client, protection).await?;
     }
     if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
-        outcome = match clients::register(control, &records.owner, protection, ClientUse::Agent).await? {
-            Ok(client) => clients::try_client(control, client, protection).await?,
-            Err(failure) => Err(failure),
-        };
+        outcome =
+            match clients::register(control, &records.owner, protection, ClientUse::Agent).await? {
+                Ok(client) => clients::try_client(control, client, protection).await?,
+                Err(failure) => Err(failure),
+            };
     }
     match outcome {
         Err(failure) if failure.is_outage || was_given => Err(failure.into()),
@@ -190,25 +217,42 @@ async fn own_client<'p>(
 }
 
 /// Removes the rule, and the agent's own connection unless another of its tools uses that.
-pub async fn uninstall(control: &Control, principal: &Principal, agent: &Slug, id: &Slug) -> Result<()> {
+pub async fn uninstall(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+    id: &Slug,
+) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let owner = db.agent(principal, agent).await?;
     principal.may_change(&owner)?;
     let records = ScopeRecords::load(&mut db, &owner).await?;
     if let Some((_, by)) = records.required_tool(id) {
-        return Err(Code::ToolRequired
-            .because(format!("The {by} requires `{id}`. Its admin can change that policy.")));
+        return Err(Code::ToolRequired.because(format!(
+            "The {by} requires `{id}`. Its admin can change that policy."
+        )));
     }
-    let row = records.install_named(id).ok_or_else(|| Refusal::not_found("installed tool", id))?;
+    let row = records
+        .install_named(id)
+        .ok_or_else(|| Refusal::not_found("installed tool", id))?;
     db.delete(row).await?;
     let service = &row.body.tool.service;
-    if records.tools_in_use().iter().all(|(tool, _)| tool.id == *id || tool.service != *service) {
-        for own in records.credentials.iter().filter(|own| own.owner == owner && own.body.service == *service)
+    if records
+        .tools_in_use()
+        .iter()
+        .all(|(tool, _)| tool.id == *id || tool.service != *service)
+    {
+        for own in records
+            .credentials
+            .iter()
+            .filter(|own| own.owner == owner && own.body.service == *service)
         {
             db.delete(own).await?;
         }
     }
-    Ok(db.commit(&principal.name, "tool.uninstalled", id, &owner).await?)
+    Ok(db
+        .commit(&principal.name, "tool.uninstalled", id, &owner)
+        .await?)
 }
 
 pub async fn records_to_change(

@@ -5,16 +5,22 @@
 use super::delegation::user_connections;
 use super::tool_policies::remember_urls;
 use crate::control::records::{
-    ApprovalRequest, Flow, Grant, InstalledTool, RefreshLease, RegisteredClient, Session, SigningKey,
-    StoredCredential, Token, ToolPolicy, TrustedIssuer,
+    ApprovalRequest, Flow, Grant, InstalledTool, RefreshLease, RegisteredClient, Session,
+    SigningKey, StoredCredential, Token, ToolPolicy, TrustedIssuer,
 };
-use crate::control::store::{Change, Filter, Kind, Owner, Reader, Role, Row, Store, Transaction, Voucher};
+use crate::control::store::{
+    Change, Filter, Kind, Owner, Reader, Role, Row, Store, Transaction, Voucher,
+};
 use crate::crypto;
 
 /// Ties an install of format 1 to the one client that its agent then had at its issuer.
 pub async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> anyhow::Result<()> {
-    let clients = db.all::<RegisteredClient>(Filter::At(&install.owner)).await?;
-    let client = clients.into_iter().find(|client| install.body.calls_as(&client.body));
+    let clients = db
+        .all::<RegisteredClient>(Filter::At(&install.owner))
+        .await?;
+    let client = clients
+        .into_iter()
+        .find(|client| install.body.calls_as(&client.body));
     if let Some((own, client)) = install.body.own_client.as_mut().zip(client) {
         own.client_id = Some(client.body.client.client_id);
     }
@@ -25,7 +31,11 @@ pub async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> an
 pub async fn upgrade_delegations(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for grant in db.in_format_1::<Grant>().await? {
         let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
-        if db.find::<TrustedIssuer>(&grant.owner.org(), &issuer).await?.is_none() {
+        if db
+            .find::<TrustedIssuer>(&grant.owner.org(), &issuer)
+            .await?
+            .is_none()
+        {
             db.delete(&grant).await?;
         }
     }
@@ -69,7 +79,9 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
     keep::<Token>(&mut db).await?;
     db.keep_the_rest().await?;
     if changes_feeds {
-        return db.commit("credlane", "store.upgraded", "format 2", &Owner::ROOT).await;
+        return db
+            .commit("credlane", "store.upgraded", "format 2", &Owner::ROOT)
+            .await;
     }
     db.commit_unlogged().await
 }
@@ -84,15 +96,23 @@ async fn keep<T: Kind>(db: &mut Transaction<'_>) -> anyhow::Result<()> {
 /// Format 1 never pruned its changes, so they still say who installed a tool.
 ///
 /// If an org's admin ever installed or connected it, or it cannot be told, the org vouches for it.
-async fn installer(db: &mut Transaction<'_>, install: &Row<InstalledTool>) -> anyhow::Result<Voucher> {
+async fn installer(
+    db: &mut Transaction<'_>,
+    install: &Row<InstalledTool>,
+) -> anyhow::Result<Voucher> {
     let tool = &install.body.tool;
     let mut changes = db.changes_since(&install.owner, install.created_at).await?;
-    let mut credentials = db.all::<StoredCredential>(Filter::At(&install.owner)).await?;
+    let mut credentials = db
+        .all::<StoredCredential>(Filter::At(&install.owner))
+        .await?;
     credentials.retain(|own| own.body.service == tool.service);
     let is_about_it = |change: &Change| match &*change.action {
         "tool.installed" => change.object == *tool.id,
         "credential.connected" => {
-            change.object == *tool.service || credentials.iter().any(|own| change.object == *own.body.name)
+            change.object == *tool.service
+                || credentials
+                    .iter()
+                    .any(|own| change.object == *own.body.name)
         }
         _ => false,
     };
@@ -105,10 +125,16 @@ async fn installer(db: &mut Transaction<'_>, install: &Row<InstalledTool>) -> an
     // A change names its actor as `name (start of the token's id)`.
     let workspace = install.owner.parent();
     let of_workspace = db.all::<Token>(Filter::At(&workspace)).await?;
-    let is_of_workspace =
-        |principal: &str| of_workspace.iter().any(|token| token.principal().name == principal);
+    let is_of_workspace = |principal: &str| {
+        of_workspace
+            .iter()
+            .any(|token| token.principal().name == principal)
+    };
     if !changes.is_empty() && changes.iter().all(|change| is_of_workspace(&change.actor)) {
-        return Ok(Voucher { role: Some(Role::WorkspaceAdmin), token_id: None });
+        return Ok(Voucher {
+            role: Some(Role::WorkspaceAdmin),
+            token_id: None,
+        });
     }
     Ok(Voucher::OPERATOR)
 }

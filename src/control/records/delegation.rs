@@ -75,11 +75,13 @@ impl Terms {
             && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
     }
 
-    /// One for the service and one for each scope, so that a wider grant has all of a narrower one's.
+    /// One for the service and one for each scope, so that a wider grant has all of a narrower
+    /// one's.
     pub fn permissions(&self) -> impl Iterator<Item = String> {
         let scopes = self.scopes.iter().map(Some).chain([None]);
-        scopes
-            .map(|scope| crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string()))
+        scopes.map(|scope| {
+            crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string())
+        })
     }
 
     pub fn is_about(&self, user: &User, service: &str) -> bool {

@@ -70,7 +70,9 @@ impl Kind for Flow {
     /// Anyone with a request's link can start a sign-in, so each request has room for one.
     fn handle(&self) -> Option<String> {
         match &self.purpose {
-            Purpose::SignIn { request, .. } | Purpose::Delegate { request, .. } => Some(request.clone()),
+            Purpose::SignIn { request, .. } | Purpose::Delegate { request, .. } => {
+                Some(request.clone())
+            }
             Purpose::Connect(_) => None,
         }
     }

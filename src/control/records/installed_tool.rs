@@ -13,7 +13,8 @@ pub struct InstalledTool {
     /// The one authorization server that this install will ever use.
     pub issuer: Option<String>,
     pub own_client: Option<OwnClient>,
-    /// Whether it was installed by connecting a credential, so that nobody chose to send it the org's.
+    /// Whether it was installed by connecting a credential, so that nobody chose to send it the
+    /// org's.
     #[serde(default)]
     pub is_for_own_key: bool,
     /// Where the id led before, which a block covers too.
@@ -49,10 +50,15 @@ impl InstalledTool {
     }
 
     pub fn calls_as(&self, registration: &RegisteredClient) -> bool {
-        let Some(own) = &self.own_client else { return false };
+        let Some(own) = &self.own_client else {
+            return false;
+        };
         registration.used_for == ClientUse::Agent
             && registration.client.issuer == self.issuer
-            && own.client_id.as_ref().is_none_or(|id| *id == registration.client.client_id)
+            && own
+                .client_id
+                .as_ref()
+                .is_none_or(|id| *id == registration.client.client_id)
     }
 }
 

@@ -15,7 +15,8 @@ use crate::text::Slug;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct OauthClient {
     pub token_endpoint: Url,
-    /// The URL that an org's admin gave, from which the endpoint came. Without one, only public hosts are called.
+    /// The URL that an org's admin gave, from which the endpoint came. Without one, only public
+    /// hosts are called.
     #[serde(rename = "anchor")]
     pub trusted_origin: Option<Url>,
     pub issuer: Option<String>,
@@ -37,7 +38,8 @@ impl OauthClient {
         }
     }
 
-    /// A client at an authorization server that was discovered from `trusted_origin`, or from a public URL.
+    /// A client at an authorization server that was discovered from `trusted_origin`, or from a
+    /// public URL.
     pub fn at_server(
         server: &Server,
         trusted_origin: Option<Url>,
@@ -81,7 +83,9 @@ impl Kind for RegisteredClient {
     }
 
     fn handle(&self) -> Option<String> {
-        let OauthClient { issuer, client_id, .. } = &self.client;
+        let OauthClient {
+            issuer, client_id, ..
+        } = &self.client;
         // An agent's client is an identity, so another never takes its place.
         let parts = match (&self.used_for, &self.given_for) {
             (ClientUse::Agent, _) => json!([issuer, self.used_for, client_id]),
@@ -94,10 +98,19 @@ impl Kind for RegisteredClient {
 
 impl Row<RegisteredClient> {
     pub fn provider(&self, with_secret: bool) -> Provider {
-        let OauthClient { token_endpoint, trusted_origin, issuer, client_id, client_auth, .. } =
-            self.body.client.clone();
-        let secret =
-            with_secret.then(|| self.reveal().inspect_err(|error| tracing::error!("{error:#}")).ok());
+        let OauthClient {
+            token_endpoint,
+            trusted_origin,
+            issuer,
+            client_id,
+            client_auth,
+            ..
+        } = self.body.client.clone();
+        let secret = with_secret.then(|| {
+            self.reveal()
+                .inspect_err(|error| tracing::error!("{error:#}"))
+                .ok()
+        });
         Provider {
             name: Slug::default(),
             issuer,

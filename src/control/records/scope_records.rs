@@ -1,14 +1,18 @@
-//! The records of an owner and of the scopes above it, read at one moment, and what follows from them.
+//! The records of an owner and of the scopes above it, read at one moment, and what follows from
+//! them.
 
 use std::collections::BTreeMap;
 
 use url::Url;
 
 use super::{
-    Agent, ApprovalRequest, Flow, InstalledTool, StoredCredential, Tool, ToolPolicy, UserConnection, built_in,
+    Agent, ApprovalRequest, Flow, InstalledTool, StoredCredential, Tool, ToolPolicy,
+    UserConnection, built_in,
 };
 use crate::control::store::{Kind, Owner, Reader, Row, Rows, Voucher};
-use crate::policy::{Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing, Value};
+use crate::policy::{
+    Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing, Value,
+};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
@@ -24,8 +28,12 @@ pub struct ScopeRecords {
 
 impl ScopeRecords {
     pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
-        let rows =
-            db.along(&owner.lineage(), &[Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND]).await?;
+        let rows = db
+            .along(
+                &owner.lineage(),
+                &[Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND],
+            )
+            .await?;
         Ok(Self {
             owner: owner.clone(),
             credentials: rows.of()?,
@@ -47,13 +55,20 @@ impl ScopeRecords {
     }
 
     pub fn tool(&self, id: &Slug) -> Result<&Tool> {
-        let mut known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
-        known.find(|tool| tool.id == *id).ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
+        let mut known = self
+            .catalog()
+            .chain(self.installed.iter().map(|row| &row.body.tool));
+        known
+            .find(|tool| tool.id == *id)
+            .ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
     }
 
     pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {
-        let mut all: Vec<_> =
-            Service::named(service).into_iter().flat_map(Service::destinations).cloned().collect();
+        let mut all: Vec<_> = Service::named(service)
+            .into_iter()
+            .flat_map(Service::destinations)
+            .cloned()
+            .collect();
         for origin in self
             .catalog()
             .filter(|tool| tool.service == *service)
@@ -71,28 +86,49 @@ impl ScopeRecords {
     pub fn tool_policy(&self) -> BTreeMap<&Slug, &Row<ToolPolicy>> {
         let mut ranked: Vec<_> = self.policies.iter().collect();
         ranked.sort_by_key(|policy| (policy.body.enforcement, policy.owner.workspace_id.is_none()));
-        ranked.into_iter().map(|policy| (&policy.body.tool, policy)).collect()
+        ranked
+            .into_iter()
+            .map(|policy| (&policy.body.tool, policy))
+            .collect()
     }
 
-    pub fn tools_that_are(&self, enforcement: Enforcement) -> impl Iterator<Item = (&Tool, &Owner)> {
-        let policies =
-            self.tool_policy().into_values().filter(move |policy| policy.body.enforcement == enforcement);
+    pub fn tools_that_are(
+        &self,
+        enforcement: Enforcement,
+    ) -> impl Iterator<Item = (&Tool, &Owner)> {
+        let policies = self
+            .tool_policy()
+            .into_values()
+            .filter(move |policy| policy.body.enforcement == enforcement);
         policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
     }
 
-    /// A block covers the catalog's URL, and every URL that was installed under the id. The org's come first.
+    /// A block covers the catalog's URL, and every URL that was installed under the id. The org's
+    /// come first.
     pub fn blocks(&self) -> Vec<Block> {
-        let mut policies: Vec<_> =
-            self.policies.iter().filter(|policy| policy.body.enforcement == Enforcement::Blocked).collect();
+        let mut policies: Vec<_> = self
+            .policies
+            .iter()
+            .filter(|policy| policy.body.enforcement == Enforcement::Blocked)
+            .collect();
         policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
         let mut blocks: Vec<Block> = Vec::new();
         for policy in policies {
             let id = &policy.body.tool;
-            let known = self.catalog().chain(self.installed.iter().map(|row| &row.body.tool));
+            let known = self
+                .catalog()
+                .chain(self.installed.iter().map(|row| &row.body.tool));
             let urls = known.filter(|tool| tool.id == *id).map(|tool| &tool.url);
             for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
-                if !blocks.iter().any(|block| block.tool == *id && block.url == *url) {
-                    blocks.push(Block { tool: id.clone(), scope: policy.owner.scope().0, url: url.clone() });
+                if !blocks
+                    .iter()
+                    .any(|block| block.tool == *id && block.url == *url)
+                {
+                    blocks.push(Block {
+                        tool: id.clone(),
+                        scope: policy.owner.scope().0,
+                        url: url.clone(),
+                    });
                 }
             }
         }
@@ -106,7 +142,10 @@ impl ScopeRecords {
 
     /// The cascade with every value withheld.
     pub fn cascade(&self, acting: Acting) -> Cascade {
-        let in_use = self.credentials.iter().filter(|row| self.displaced_tool_of(row).is_none());
+        let in_use = self
+            .credentials
+            .iter()
+            .filter(|row| self.displaced_tool_of(row).is_none());
         let credentials = in_use.map(|row| row.credential(Value::withheld()));
         Cascade::resolve(credentials, &self.owner.lineage(), acting)
     }
@@ -115,29 +154,41 @@ impl ScopeRecords {
         self.credentials.iter().find(|row| Some(&*row.id) == id)
     }
 
-    /// The tool's id, if `credential` was connected for an install that a required tool has displaced.
+    /// The tool's id, if `credential` was connected for an install that a required tool has
+    /// displaced.
     pub fn displaced_tool_of(&self, credential: &Row<StoredCredential>) -> Option<&Slug> {
         credential.owner.agent_id.as_ref()?;
         let goes_to = |tool: &Tool| {
             let home = Origin::of(&tool.url).map(Destination::from);
             tool.service == credential.body.service
-                && home
-                    .is_ok_and(|home| credential.body.destinations.iter().any(|bound| bound.overlaps(&home)))
+                && home.is_ok_and(|home| {
+                    credential
+                        .body
+                        .destinations
+                        .iter()
+                        .any(|bound| bound.overlaps(&home))
+                })
         };
         let is_displaced = |tool: &Tool| {
-            self.required_tool(&tool.id).is_some_and(|(required, _)| !required.is_at(&tool.url))
+            self.required_tool(&tool.id)
+                .is_some_and(|(required, _)| !required.is_at(&tool.url))
         };
         let displaced = self
             .installed
             .iter()
             .map(|row| &row.body.tool)
             .find(|tool| goes_to(tool) && is_displaced(tool))?;
-        self.tools_in_use().iter().all(|(tool, _)| !goes_to(tool)).then_some(&displaced.id)
+        self.tools_in_use()
+            .iter()
+            .all(|(tool, _)| !goes_to(tool))
+            .then_some(&displaced.id)
     }
 
     /// Whether the tool's URL may be a private one.
     pub fn may_be_private(&self, tool: &Tool, voucher: &Voucher) -> bool {
-        voucher.speaks_for_org() || tool.org_id.is_some() || self.catalog().any(|listed| listed == tool)
+        voucher.speaks_for_org()
+            || tool.org_id.is_some()
+            || self.catalog().any(|listed| listed == tool)
     }
 
     /// A built-in tool has the org behind it once the org has a policy for it.
@@ -157,11 +208,13 @@ impl ScopeRecords {
 
     /// Not one of another server under the same id, whose client and issuer are that server's.
     pub fn install_of(&self, tool: &Tool) -> Option<&Row<InstalledTool>> {
-        self.install_named(&tool.id).filter(|row| row.body.tool.is_at(&tool.url))
+        self.install_named(&tool.id)
+            .filter(|row| row.body.tool.is_at(&tool.url))
     }
 
     pub fn required_tool(&self, id: &Slug) -> Option<(&Tool, &Owner)> {
-        self.tools_that_are(Enforcement::Required).find(|(tool, _)| tool.id == *id)
+        self.tools_that_are(Enforcement::Required)
+            .find(|(tool, _)| tool.id == *id)
     }
 
     /// Those that the agent installed, then the required ones; none that is blocked.
@@ -169,9 +222,12 @@ impl ScopeRecords {
     /// A required id means the catalog's server, whatever was installed under it before.
     pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<InstalledTool>>)> {
         let by_hand = self.installed.iter().map(|row| {
-            self.required_tool(&row.body.tool.id).map_or(&row.body.tool, |(required, _)| required)
+            self.required_tool(&row.body.tool.id)
+                .map_or(&row.body.tool, |(required, _)| required)
         });
-        let required = self.tools_that_are(Enforcement::Required).map(|(tool, _)| tool);
+        let required = self
+            .tools_that_are(Enforcement::Required)
+            .map(|(tool, _)| tool);
         by_hand
             .chain(required.filter(|tool| self.install_named(&tool.id).is_none()))
             .filter(|tool| self.refuse_blocked(tool).is_ok())
@@ -185,21 +241,33 @@ impl ScopeRecords {
             .find(|(blocked, _)| blocked.id == tool.id)
             .map(|(_, by)| by.scope().0);
         match by_name.or_else(|| self.block_on(&tool.url).map(|block| block.scope)) {
-            Some(scope) => {
-                Err(Code::ToolBlocked
-                    .because(format!("`{}` is blocked by the {scope}. Ask its admin.", tool.id)))
-            }
+            Some(scope) => Err(Code::ToolBlocked.because(format!(
+                "`{}` is blocked by the {scope}. Ask its admin.",
+                tool.id
+            ))),
             None => Ok(()),
         }
     }
 
     /// The authorization server that the tool was installed or connected with before.
     pub fn pinned_issuer(&self, tool: &Tool, sharing: Sharing) -> Option<&str> {
-        let of_install = self.install_of(tool).and_then(|row| row.body.issuer.as_deref());
-        of_install.or_else(|| self.own_credential_for(tool, sharing)?.body.state.issuer.as_deref())
+        let of_install = self
+            .install_of(tool)
+            .and_then(|row| row.body.issuer.as_deref());
+        of_install.or_else(|| {
+            self.own_credential_for(tool, sharing)?
+                .body
+                .state
+                .issuer
+                .as_deref()
+        })
     }
     /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
-    pub fn own_credential_for(&self, tool: &Tool, sharing: Sharing) -> Option<&Row<StoredCredential>> {
+    pub fn own_credential_for(
+        &self,
+        tool: &Tool,
+        sharing: Sharing,
+    ) -> Option<&Row<StoredCredential>> {
         self.credentials.iter().find(|row| {
             row.owner == self.owner
                 && row.body.service == tool.service

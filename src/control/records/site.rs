@@ -26,7 +26,12 @@ impl Kind for Site {
 impl Site {
     /// What the last `serve` or `control` on this store called itself, for `run` to agree with.
     pub async fn recall(store: &Store) -> anyhow::Result<Option<Self>> {
-        Ok(store.read().await?.get::<Self>(Self::KIND).await?.map(|row| row.body))
+        Ok(store
+            .read()
+            .await?
+            .get::<Self>(Self::KIND)
+            .await?
+            .map(|row| row.body))
     }
 
     pub async fn remember(&self, store: &Store) -> anyhow::Result<()> {
@@ -34,7 +39,8 @@ impl Site {
             return Ok(());
         }
         let mut db = store.write().await?;
-        db.put(&Row::with_id(Self::KIND, Owner::ROOT, self.clone())).await?;
+        db.put(&Row::with_id(Self::KIND, Owner::ROOT, self.clone()))
+            .await?;
         db.commit_unlogged().await
     }
 

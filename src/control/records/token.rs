@@ -21,7 +21,13 @@ pub struct Token {
 
 impl Token {
     pub fn new(name: Slug, role: Role) -> Self {
-        Self { name, role, revoked_at: None, bootstrap: false, is_provisional: false }
+        Self {
+            name,
+            role,
+            revoked_at: None,
+            bootstrap: false,
+            is_provisional: false,
+        }
     }
 }
 

@@ -29,7 +29,10 @@ impl ToolPolicy {
         let holds = |installed: &&InstalledUrl| {
             installed.workspace_id.is_none() || installed.workspace_id == owner.workspace_id
         };
-        self.installed_urls.iter().filter(holds).map(|installed| &installed.url)
+        self.installed_urls
+            .iter()
+            .filter(holds)
+            .map(|installed| &installed.url)
     }
 }
 

@@ -23,12 +23,19 @@ pub struct UserConnection {
 
 impl UserConnection {
     pub fn terms(&self) -> Terms {
-        Terms { user: self.user.clone(), service: self.service.clone(), scopes: self.asked.clone() }
+        Terms {
+            user: self.user.clone(),
+            service: self.service.clone(),
+            scopes: self.asked.clone(),
+        }
     }
     /// A third party's token cannot be narrowed, so each set of scopes has a connection of its own.
     pub fn handle_of(user: &User, service: &str, scopes: &[String]) -> String {
         let scopes: std::collections::BTreeSet<_> = scopes.iter().map(String::as_str).collect();
-        let parts: Vec<&str> = [&*user.issuer, &user.subject, service].into_iter().chain(scopes).collect();
+        let parts: Vec<&str> = [&*user.issuer, &user.subject, service]
+            .into_iter()
+            .chain(scopes)
+            .collect();
         crypto::fingerprint(json!(parts).to_string())
     }
 }

@@ -63,13 +63,18 @@ impl ValueState {
         }
     }
 
-    /// Whether so little of its life is left that it should be refreshed. A sidecar asks a little later.
+    /// Whether so little of its life is left that it should be refreshed. A sidecar asks a little
+    /// later.
     pub fn is_due(&self) -> bool {
-        self.expires_at.is_some_and(|end| end.remaining() <= end.since(self.updated_at) / 5 * 2)
+        self.expires_at
+            .is_some_and(|end| end.remaining() <= end.since(self.updated_at) / 5 * 2)
     }
 
     pub fn is_usable(&self) -> bool {
-        !matches!(self.status(), AuthStatus::Expired | AuthStatus::NeedsReconnect)
+        !matches!(
+            self.status(),
+            AuthStatus::Expired | AuthStatus::NeedsReconnect
+        )
     }
 
     pub fn status(&self) -> AuthStatus {

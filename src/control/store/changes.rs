@@ -44,19 +44,40 @@ impl Reader {
         );
         let since = since.to_string();
         let values = [&[&*since], &owner[..]].concat();
-        let found = select(self.connection(), &condition, before.unwrap_or(i64::MAX), &values).await?;
-        Ok(Page::cut(found, paging, |change| change.revision.to_string()))
+        let found = select(
+            self.connection(),
+            &condition,
+            before.unwrap_or(i64::MAX),
+            &values,
+        )
+        .await?;
+        Ok(Page::cut(found, paging, |change| {
+            change.revision.to_string()
+        }))
     }
 
-    pub async fn changes_since(&mut self, owner: &Owner, since: Timestamp) -> anyhow::Result<Vec<Change>> {
+    pub async fn changes_since(
+        &mut self,
+        owner: &Owner,
+        since: Timestamp,
+    ) -> anyhow::Result<Vec<Change>> {
         let (clause, owner) = Filter::At(owner).clause(3);
         let since = since.to_string();
         let values = [&[&*since], &owner[..]].concat();
-        select(self.connection(), &format!("revision > $1 AND time >= $2{clause}"), 0, &values).await
+        select(
+            self.connection(),
+            &format!("revision > $1 AND time >= $2{clause}"),
+            0,
+            &values,
+        )
+        .await
     }
 }
 
-pub(super) async fn after(connection: &mut AnyConnection, revision: i64) -> anyhow::Result<Vec<Change>> {
+pub(super) async fn after(
+    connection: &mut AnyConnection,
+    revision: i64,
+) -> anyhow::Result<Vec<Change>> {
     select(connection, "revision > $1 ORDER BY revision", revision, &[]).await
 }
 
@@ -66,9 +87,18 @@ async fn select(
     revision: i64,
     values: &[&str],
 ) -> anyhow::Result<Vec<Change>> {
-    let query = sqlx::query(AssertSqlSafe(format!("SELECT {COLUMNS} FROM changes WHERE {condition}")));
-    let query = values.iter().fold(query.bind(revision), |query, value| query.bind(*value));
-    query.fetch_all(connection).await?.iter().map(decode).collect()
+    let query = sqlx::query(AssertSqlSafe(format!(
+        "SELECT {COLUMNS} FROM changes WHERE {condition}"
+    )));
+    let query = values
+        .iter()
+        .fold(query.bind(revision), |query, value| query.bind(*value));
+    query
+        .fetch_all(connection)
+        .await?
+        .iter()
+        .map(decode)
+        .collect()
 }
 
 fn decode(row: &AnyRow) -> anyhow::Result<Change> {
@@ -92,7 +122,8 @@ impl Transaction<'_> {
         owner: &Owner,
     ) -> anyhow::Result<()> {
         // An actor or object may be a remote server's text, and PostgreSQL takes no NUL.
-        let [actor, action, object] = [actor, action, object].map(|text| text.replace(char::is_control, " "));
+        let [actor, action, object] =
+            [actor, action, object].map(|text| text.replace(char::is_control, " "));
         self.put_change(&Change {
             revision: self.revision,
             time: Timestamp::now(),
@@ -105,15 +136,33 @@ impl Transaction<'_> {
     }
 
     pub(super) async fn put_change(&mut self, change: &Change) -> anyhow::Result<()> {
-        let Change { revision, time, actor, action, object, owner } = change;
+        let Change {
+            revision,
+            time,
+            actor,
+            action,
+            object,
+            owner,
+        } = change;
         let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO changes ({COLUMNS}, kept_until) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)"
+            "INSERT INTO changes ({COLUMNS}, kept_until) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, \
+             $9)"
         )));
-        let query = owner.columns().into_iter().fold(query.bind(revision), |query, id| query.bind(id));
-        let query = query.bind(time.to_string()).bind(actor).bind(action).bind(object);
+        let query = owner
+            .columns()
+            .into_iter()
+            .fold(query.bind(revision), |query, id| query.bind(id));
+        let query = query
+            .bind(time.to_string())
+            .bind(actor)
+            .bind(action)
+            .bind(object);
         // An old backup is usually restored in order to be looked at.
         let kept_until = (*time + KEPT_FOR).max(Timestamp::now() + GRACE);
-        query.bind(kept_until.to_string()).execute(self.connection()).await?;
+        query
+            .bind(kept_until.to_string())
+            .execute(self.connection())
+            .await?;
         Ok(())
     }
 }

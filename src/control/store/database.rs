@@ -22,10 +22,13 @@ pub enum Database {
 impl Database {
     /// sqlx locks PostgreSQL while it migrates, but not SQLite.
     pub(super) fn lock_for_opening(&self) -> anyhow::Result<Option<File>> {
-        let Self::Sqlite(path) = self else { return Ok(None) };
+        let Self::Sqlite(path) = self else {
+            return Ok(None);
+        };
         let lock = private_file(&path.with_extension("lock"))?;
         lock.lock()?;
-        // Not opened if it exists: closing it would drop the locks that SQLite holds in this process.
+        // Not opened if it exists: closing it would drop the locks that SQLite holds in this
+        // process.
         if !path.exists() {
             private_file(path)?;
         }
@@ -37,8 +40,10 @@ impl Database {
         let options = AnyPoolOptions::new().acquire_timeout(Duration::from_secs(10));
         match self {
             Self::Postgres(url) => {
-                let options = options.max_connections(16).test_before_acquire(false).before_acquire(
-                    |connection, about| {
+                let options = options
+                    .max_connections(16)
+                    .test_before_acquire(false)
+                    .before_acquire(|connection, about| {
                         // One that was just in use needs no round trip to prove it alive.
                         Box::pin(async move {
                             if about.idle_for > Duration::from_millis(200) {
@@ -46,27 +51,31 @@ impl Database {
                             }
                             Ok(true)
                         })
-                    },
-                );
+                    });
                 // A replica that freezes in mid-write would otherwise hold every other writer off.
-                // And a plan made while the table was small must not go on scanning it once it is large.
-                // That prices the scan of the one-row `meta` so high that it would be compiled each time.
-                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'; SET enable_seqscan = off; SET jit = off";
-                let options = options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
+                // And a plan made while the table was small must not go on scanning it once it is
+                // large. That prices the scan of the one-row `meta` so high that it would be
+                // compiled each time.
+                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'; SET \
+                                        enable_seqscan = off; SET jit = off";
+                let options =
+                    options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 options
                     .connect(url.expose())
                     .await
                     .context("cannot connect to PostgreSQL; check --database-url")
             }
             Self::Sqlite(path) => {
-                const SETTINGS: &str =
-                    "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON";
+                const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
+                                        PRAGMA secure_delete = ON";
                 let options = options
                     .max_connections(3)
                     .test_before_acquire(false)
                     .after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
-                let url =
-                    format!("sqlite:{}", utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC));
+                let url = format!(
+                    "sqlite:{}",
+                    utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC)
+                );
                 // The pool would retry a damaged file until it timed out, and then not say why.
                 let opened = async {
                     let mut probe = <AnyConnection as sqlx::Connection>::connect(&url).await?;
@@ -74,14 +83,18 @@ impl Database {
                     let pool = options.connect(&url).await?;
                     sqlx::Connection::close(probe).await.map(|()| pool)
                 };
-                opened.await.with_context(|| format!("cannot open {} as a credlane database", path.display()))
+                opened.await.with_context(|| {
+                    format!("cannot open {} as a credlane database", path.display())
+                })
             }
         }
     }
 }
 
 async fn apply(settings: &'static str, connection: &mut AnyConnection) -> sqlx::Result<()> {
-    sqlx::Executor::execute(connection, settings).await.map(drop)
+    sqlx::Executor::execute(connection, settings)
+        .await
+        .map(drop)
 }
 
 pub(super) fn private_file(path: &Path) -> anyhow::Result<File> {

@@ -26,15 +26,21 @@ impl Epoch {
             if file.metadata()?.len() < size_of::<u64>() as u64 {
                 file.write_all_at(&0_u64.to_le_bytes(), 0)?;
             }
-            anyhow::Ok(MmapRegion::from_file(FileOffset::new(file.try_clone()?, 0), size_of::<u64>())?)
+            anyhow::Ok(MmapRegion::from_file(
+                FileOffset::new(file.try_clone()?, 0),
+                size_of::<u64>(),
+            )?)
         };
-        let mapped = map().with_context(|| format!("cannot map {}; use a local disk", path.display()))?;
+        let mapped =
+            map().with_context(|| format!("cannot map {}; use a local disk", path.display()))?;
         Ok(Self::Shared(file, mapped))
     }
 
     pub fn get(&self) -> u64 {
         let value = match self {
-            Self::Shared(_, mapped) => mapped.get_atomic_ref(0).expect("a mapping starts on a page"),
+            Self::Shared(_, mapped) => mapped
+                .get_atomic_ref(0)
+                .expect("a mapping starts on a page"),
             Self::Own(value) => value,
         };
         value.load(Ordering::Acquire)

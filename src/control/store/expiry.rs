@@ -8,27 +8,40 @@ impl Reader {
     /// Whether anything is to be deleted or filled in. A row of format 1 sorts before every time.
     pub async fn has_due(&mut self) -> anyhow::Result<bool> {
         let query = sqlx::query(
-            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) \
-             OR EXISTS (SELECT 1 FROM changes WHERE kept_until <= $1)",
+            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) OR EXISTS \
+             (SELECT 1 FROM changes WHERE kept_until <= $1)",
         );
-        Ok(query.bind(Timestamp::now().to_string()).fetch_optional(self.connection()).await?.is_some())
+        Ok(query
+            .bind(Timestamp::now().to_string())
+            .fetch_optional(self.connection())
+            .await?
+            .is_some())
     }
 
     pub async fn has_format_1(&mut self) -> anyhow::Result<bool> {
         let query = sqlx::query(
-            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until = '') \
-             OR EXISTS (SELECT 1 FROM changes WHERE kept_until = '')",
+            "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until = '') OR EXISTS \
+             (SELECT 1 FROM changes WHERE kept_until = '')",
         );
         Ok(query.fetch_optional(self.connection()).await?.is_some())
     }
 
     pub async fn due<T: Kind>(&mut self, now: Timestamp) -> anyhow::Result<Vec<Row<T>>> {
-        Ok(self.select("kept_until <= $1 AND kind = $2", &[&now.to_string(), T::KIND]).await?.undamaged())
+        Ok(self
+            .select(
+                "kept_until <= $1 AND kind = $2",
+                &[&now.to_string(), T::KIND],
+            )
+            .await?
+            .undamaged())
     }
 
     /// Those that have ended too.
     pub async fn in_format_1<T: Kind>(&mut self) -> anyhow::Result<Vec<Row<T>>> {
-        Ok(self.select("kept_until = '' AND kind = $1", &[T::KIND]).await?.undamaged())
+        Ok(self
+            .select("kept_until = '' AND kind = $1", &[T::KIND])
+            .await?
+            .undamaged())
     }
 }
 
@@ -38,7 +51,10 @@ impl Transaction<'_> {
             "DELETE FROM records WHERE kept_until > '' AND kept_until <= $1",
             "DELETE FROM changes WHERE kept_until > '' AND kept_until <= $1",
         ] {
-            sqlx::query(statement).bind(now.to_string()).execute(self.connection()).await?;
+            sqlx::query(statement)
+                .bind(now.to_string())
+                .execute(self.connection())
+                .await?;
         }
         Ok(())
     }
@@ -46,13 +62,17 @@ impl Transaction<'_> {
     /// Writes the row's voucher, and keeps it for the [`GRACE`] at least. The rest is not touched.
     pub async fn keep<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
         let kept_until = row.end().kept_until().max(Timestamp::now() + GRACE);
-        sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kind = $3 AND id = $4")
-            .bind(serde_json::to_string(row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR))?)
-            .bind(kept_until.to_string())
-            .bind(T::KIND)
-            .bind(&row.id)
-            .execute(self.connection())
-            .await?;
+        sqlx::query(
+            "UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kind = $3 AND id = $4",
+        )
+        .bind(serde_json::to_string(
+            row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR),
+        )?)
+        .bind(kept_until.to_string())
+        .bind(T::KIND)
+        .bind(&row.id)
+        .execute(self.connection())
+        .await?;
         Ok(())
     }
 

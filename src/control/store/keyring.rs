@@ -39,20 +39,22 @@ impl KeySource {
     pub fn text(&self) -> anyhow::Result<Secret> {
         match self {
             Self::Variable(text) => Ok(text.clone()),
-            Self::Generated(path) | Self::File(path) => {
-                std::fs::read_to_string(path).map(Secret::new).with_context(|| {
+            Self::Generated(path) | Self::File(path) => std::fs::read_to_string(path)
+                .map(Secret::new)
+                .with_context(|| {
                     format!(
-                        "cannot read the master key {self}; put it back, or pass --master-key-file or \
-                         CREDLANE_MASTER_KEY"
+                        "cannot read the master key {self}; put it back, or pass \
+                         --master-key-file or CREDLANE_MASTER_KEY"
                     )
-                })
-            }
+                }),
         }
     }
 
     fn keys(&self) -> anyhow::Result<Vec<Key>> {
         let text = self.text()?;
-        let words = text.expose().split(|letter: char| letter == ',' || letter.is_whitespace());
+        let words = text
+            .expose()
+            .split(|letter: char| letter == ',' || letter.is_whitespace());
         let keys = words.filter(|word| !word.is_empty()).map(|word| {
             let bytes = BASE64_STANDARD.decode(word).ok()?;
             Some(Key {
@@ -60,9 +62,14 @@ impl KeySource {
                 cipher: RandomizedNonceKey::new(&AES_256_GCM, &bytes).ok()?,
             })
         });
-        let keys = keys.collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty());
+        let keys = keys
+            .collect::<Option<Vec<_>>>()
+            .filter(|keys| !keys.is_empty());
         keys.with_context(|| {
-            format!("the master key {self} is not 32 bytes in base64, as `openssl rand -base64 32` makes")
+            format!(
+                "the master key {self} is not 32 bytes in base64, as `openssl rand -base64 32` \
+                 makes"
+            )
         })
     }
 }
@@ -82,13 +89,20 @@ impl Keyring {
         if let (KeySource::Generated(path), None) = (&source, in_use) {
             files::read_or_create(path, || Ok(generate()))?;
         }
-        let keyring = Self { keys: ArcSwap::from_pointee(source.keys()?), source };
+        let keyring = Self {
+            keys: ArcSwap::from_pointee(source.keys()?),
+            source,
+        };
         in_use.map_or(Ok(()), |id| keyring.require(id))?;
         Ok(keyring)
     }
 
     pub(super) fn first_id(&self) -> String {
-        self.keys.load().first().map(|key| key.id.clone()).unwrap_or_default()
+        self.keys
+            .load()
+            .first()
+            .map(|key| key.id.clone())
+            .unwrap_or_default()
     }
 
     pub(super) fn reload(&self) -> anyhow::Result<()> {
@@ -107,19 +121,27 @@ impl Keyring {
             let nonce = cipher
                 .seal_in_place_append_tag(Aad::from(context), &mut bytes)
                 .map_err(|_| anyhow!("cannot encrypt"))?;
-            Ok(format!("{id}.{}", BASE64_STANDARD.encode([nonce.as_ref(), &bytes[..]].concat())))
+            Ok(format!(
+                "{id}.{}",
+                BASE64_STANDARD.encode([nonce.as_ref(), &bytes[..]].concat())
+            ))
         })
     }
 
     pub(super) fn unseal(&self, sealed: &str, context: &str) -> anyhow::Result<Secret> {
-        const ALTERED: &str = "a stored value does not decrypt, so its row was altered; store it again";
+        const ALTERED: &str =
+            "a stored value does not decrypt, so its row was altered; store it again";
         let (id, encoded) = sealed.split_once('.').context(ALTERED)?;
         self.with_key(id, |cipher| {
             let open = || {
                 let mut bytes = BASE64_STANDARD.decode(encoded).ok()?;
                 let (nonce, rest) = bytes.split_at_mut_checked(NONCE_LEN)?;
                 let plain = cipher
-                    .open_in_place(Nonce::try_assume_unique_for_key(nonce).ok()?, Aad::from(context), rest)
+                    .open_in_place(
+                        Nonce::try_assume_unique_for_key(nonce).ok()?,
+                        Aad::from(context),
+                        rest,
+                    )
                     .ok()?;
                 let secret = str::from_utf8(plain).ok().map(Secret::new);
                 secrecy::zeroize::Zeroize::zeroize(&mut bytes);
@@ -141,7 +163,8 @@ impl Keyring {
         match self.keys.load().iter().find(|key| key.id == id) {
             Some(key) => work(&key.cipher),
             None => bail!(
-                "the master key {} is not the one that this database is encrypted with ({id}); supply that one",
+                "the master key {} is not the one that this database is encrypted with ({id}); \
+                 supply that one",
                 self.source
             ),
         }

@@ -16,26 +16,52 @@ pub struct Owner {
 }
 
 impl Owner {
-    pub const ROOT: Self = Self { org_id: None, workspace_id: None, agent_id: None };
+    pub const ROOT: Self = Self {
+        org_id: None,
+        workspace_id: None,
+        agent_id: None,
+    };
 
     pub fn child(&self, id: Slug) -> Self {
         match self {
-            Self { org_id: None, .. } => Self { org_id: Some(id), ..Self::ROOT },
-            Self { workspace_id: None, .. } => Self { workspace_id: Some(id), ..self.clone() },
-            _ => Self { agent_id: Some(id), ..self.clone() },
+            Self { org_id: None, .. } => Self {
+                org_id: Some(id),
+                ..Self::ROOT
+            },
+            Self {
+                workspace_id: None, ..
+            } => Self {
+                workspace_id: Some(id),
+                ..self.clone()
+            },
+            _ => Self {
+                agent_id: Some(id),
+                ..self.clone()
+            },
         }
     }
 
     pub fn parent(&self) -> Self {
         match self {
-            Self { agent_id: Some(_), .. } => Self { agent_id: None, ..self.clone() },
-            Self { workspace_id: Some(_), .. } => self.org(),
+            Self {
+                agent_id: Some(_), ..
+            } => Self {
+                agent_id: None,
+                ..self.clone()
+            },
+            Self {
+                workspace_id: Some(_),
+                ..
+            } => self.org(),
             _ => Self::ROOT,
         }
     }
 
     pub fn org(&self) -> Self {
-        Self { org_id: self.org_id.clone(), ..Self::ROOT }
+        Self {
+            org_id: self.org_id.clone(),
+            ..Self::ROOT
+        }
     }
 
     /// Whether `other` is this or below it.
@@ -58,11 +84,16 @@ impl Owner {
     pub fn lineage(&self) -> Lineage {
         let [org, workspace, agent] = [&self.org_id, &self.workspace_id, &self.agent_id]
             .map(|id| id.clone().unwrap_or_else(Slug::nobody));
-        Lineage { org, workspace, agent }
+        Lineage {
+            org,
+            workspace,
+            agent,
+        }
     }
 
     pub fn columns(&self) -> [&str; 3] {
-        [&self.org_id, &self.workspace_id, &self.agent_id].map(|id| id.as_deref().unwrap_or_default())
+        [&self.org_id, &self.workspace_id, &self.agent_id]
+            .map(|id| id.as_deref().unwrap_or_default())
     }
 
     pub fn from_columns(columns: [&String; 3]) -> Result<Self, Invalid> {
@@ -75,16 +106,26 @@ impl Owner {
 
 impl From<&Lineage> for Owner {
     fn from(lineage: &Lineage) -> Self {
-        Self::ROOT.child(lineage.org.clone()).child(lineage.workspace.clone()).child(lineage.agent.clone())
+        Self::ROOT
+            .child(lineage.org.clone())
+            .child(lineage.workspace.clone())
+            .child(lineage.agent.clone())
     }
 }
 
 impl fmt::Display for Owner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self { agent_id: Some(id), .. } => write!(f, "agent `{id}`"),
-            Self { workspace_id: Some(id), .. } => write!(f, "workspace `{id}`"),
-            Self { org_id: Some(id), .. } => write!(f, "org `{id}`"),
+            Self {
+                agent_id: Some(id), ..
+            } => write!(f, "agent `{id}`"),
+            Self {
+                workspace_id: Some(id),
+                ..
+            } => write!(f, "workspace `{id}`"),
+            Self {
+                org_id: Some(id), ..
+            } => write!(f, "org `{id}`"),
             _ => f.write_str("root"),
         }
     }

@@ -17,7 +17,8 @@ pub struct Paging {
 
 impl Paging {
     pub fn size(&self) -> usize {
-        self.limit.map_or(100, |limit| limit.get().min(1000) as usize)
+        self.limit
+            .map_or(100, |limit| limit.get().min(1000) as usize)
     }
 }
 
@@ -32,16 +33,25 @@ impl<T> Page<T> {
     pub(super) fn cut(mut found: Vec<T>, paging: &Paging, cursor: impl Fn(&T) -> String) -> Self {
         let has_more = found.len() > paging.size();
         found.truncate(paging.size());
-        Self { next_cursor: found.last().filter(|_| has_more).map(cursor), items: found }
+        Self {
+            next_cursor: found.last().filter(|_| has_more).map(cursor),
+            items: found,
+        }
     }
 
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
-        Page { items: self.items.into_iter().map(convert).collect(), next_cursor: self.next_cursor }
+        Page {
+            items: self.items.into_iter().map(convert).collect(),
+            next_cursor: self.next_cursor,
+        }
     }
 }
 
 impl<T> From<Vec<T>> for Page<T> {
     fn from(items: Vec<T>) -> Self {
-        Self { items, next_cursor: None }
+        Self {
+            items,
+            next_cursor: None,
+        }
     }
 }

@@ -64,7 +64,11 @@ pub struct Row<T> {
 enum SecretPart {
     Nothing,
     Plain(Secret),
-    Sealed { sealed: String, context: String, keys: Arc<Keyring> },
+    Sealed {
+        sealed: String,
+        context: String,
+        keys: Arc<Keyring>,
+    },
 }
 
 /// A row as the table has it.
@@ -80,21 +84,40 @@ pub(super) struct Raw {
     pub kept_until: String,
 }
 
-pub(super) const COLUMNS: &str =
-    "kind, id, org_id, workspace_id, agent_id, handle, created_at, body, sealed, vouched_by, kept_until";
+pub(super) const COLUMNS: &str = "kind, id, org_id, workspace_id, agent_id, handle, created_at, \
+                                  body, sealed, vouched_by, kept_until";
 
 impl Raw {
     /// A sealed value is bound to its row's place and body, a credential's destinations included.
     pub fn context(&self) -> String {
-        let Self { kind, id, owner: [org, workspace, agent], body, .. } = self;
+        let Self {
+            kind,
+            id,
+            owner: [org, workspace, agent],
+            body,
+            ..
+        } = self;
         format!("{kind}\n{id}\n{org}\n{workspace}\n{agent}\n{body}")
     }
 
     /// In the order of [`COLUMNS`].
     pub fn into_values(self) -> [String; 11] {
-        let Self { kind, id, owner, handle, created_at, body, sealed, vouched_by, kept_until } = self;
+        let Self {
+            kind,
+            id,
+            owner,
+            handle,
+            created_at,
+            body,
+            sealed,
+            vouched_by,
+            kept_until,
+        } = self;
         let [org, workspace, agent] = owner;
-        [kind, id, org, workspace, agent, handle, created_at, body, sealed, vouched_by, kept_until]
+        [
+            kind, id, org, workspace, agent, handle, created_at, body, sealed, vouched_by,
+            kept_until,
+        ]
     }
 }
 
@@ -156,8 +179,9 @@ impl<T: Kind> Row<T> {
     }
 
     pub fn reveal<S: DeserializeOwned>(&self) -> anyhow::Result<S> {
-        let plain =
-            self.plain()?.with_context(|| format!("{} has lost its sealed part; store it again", self.id))?;
+        let plain = self
+            .plain()?
+            .with_context(|| format!("{} has lost its sealed part; store it again", self.id))?;
         serde_json::from_str(plain.expose())
             .map_err(|_| anyhow!("the sealed part of {} is in an unknown form", self.id))
     }
@@ -166,7 +190,11 @@ impl<T: Kind> Row<T> {
         match &self.secret {
             SecretPart::Nothing => Ok(None),
             SecretPart::Plain(plain) => Ok(Some(plain.clone())),
-            SecretPart::Sealed { sealed, context, keys } => keys.unseal(sealed, context).map(Some),
+            SecretPart::Sealed {
+                sealed,
+                context,
+                keys,
+            } => keys.unseal(sealed, context).map(Some),
         }
     }
 
@@ -175,15 +203,20 @@ impl<T: Kind> Row<T> {
         let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
         let secret = match raw.sealed.is_empty() {
             true => SecretPart::Nothing,
-            false => {
-                SecretPart::Sealed { sealed: raw.sealed.clone(), context: raw.context(), keys: keys.clone() }
-            }
+            false => SecretPart::Sealed {
+                sealed: raw.sealed.clone(),
+                context: raw.context(),
+                keys: keys.clone(),
+            },
         };
         Ok(Self {
             id: raw.id.clone(),
             owner: Owner::from_columns(raw.owner.each_ref())?,
             created_at: raw.created_at.parse()?,
-            voucher: voucher.map(|text| serde_json::from_str(text)).transpose().with_context(damaged)?,
+            voucher: voucher
+                .map(|text| serde_json::from_str(text))
+                .transpose()
+                .with_context(damaged)?,
             body: serde_json::from_str(&raw.body).with_context(damaged)?,
             secret,
         })

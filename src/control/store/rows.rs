@@ -24,11 +24,16 @@ impl Rows {
     /// For housekeeping, which one damaged row must not stop.
     pub(super) fn undamaged<T: Kind>(&self) -> Vec<Row<T>> {
         let report = |error: &anyhow::Error| tracing::error!("{error:#}");
-        self.decoded().filter_map(|row| row.inspect_err(report).ok()).collect()
+        self.decoded()
+            .filter_map(|row| row.inspect_err(report).ok())
+            .collect()
     }
 
     fn decoded<T: Kind>(&self) -> impl Iterator<Item = anyhow::Result<Row<T>>> {
-        self.raw.iter().filter(|raw| raw.kind == T::KIND).map(|raw| Row::decode(raw, &self.keys))
+        self.raw
+            .iter()
+            .filter(|raw| raw.kind == T::KIND)
+            .map(|raw| Row::decode(raw, &self.keys))
     }
 
     /// Sorted here, since an `ORDER BY id` tempts SQLite away from the owner index.
@@ -38,7 +43,11 @@ impl Rows {
     }
 
     pub fn ids<T: Kind>(&self) -> Vec<&str> {
-        self.raw.iter().filter(|raw| raw.kind == T::KIND).map(|raw| raw.id.as_str()).collect()
+        self.raw
+            .iter()
+            .filter(|raw| raw.kind == T::KIND)
+            .map(|raw| raw.id.as_str())
+            .collect()
     }
 }
 
@@ -55,22 +64,45 @@ impl<'a> Filter<'a> {
     pub(super) fn clause(self, first: usize) -> (String, Vec<&'a str>) {
         let values: Vec<_> = match self {
             Self::At(owner) => owner.columns().into(),
-            Self::Within(owner) => owner.columns().into_iter().take_while(|id| !id.is_empty()).collect(),
+            Self::Within(owner) => owner
+                .columns()
+                .into_iter()
+                .take_while(|id| !id.is_empty())
+                .collect(),
         };
-        let names = ["org_id", "workspace_id", "agent_id"].into_iter().take(values.len());
-        (names.zip(first..).map(|(name, number)| format!(" AND {name} = ${number}")).collect(), values)
+        let names = ["org_id", "workspace_id", "agent_id"]
+            .into_iter()
+            .take(values.len());
+        (
+            names
+                .zip(first..)
+                .map(|(name, number)| format!(" AND {name} = ${number}"))
+                .collect(),
+            values,
+        )
     }
 }
 
 impl Reader {
     pub async fn get<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
-        Ok(self.select("kind = $1 AND id = $2", &[T::KIND, id]).await?.of()?.pop())
+        Ok(self
+            .select("kind = $1 AND id = $2", &[T::KIND, id])
+            .await?
+            .of()?
+            .pop())
     }
 
-    pub async fn find<T: Kind>(&mut self, owner: &Owner, handle: &str) -> anyhow::Result<Option<Row<T>>> {
+    pub async fn find<T: Kind>(
+        &mut self,
+        owner: &Owner,
+        handle: &str,
+    ) -> anyhow::Result<Option<Row<T>>> {
         let (clause, owner) = Filter::At(owner).clause(3);
         Ok(self
-            .select(&format!("kind = $1 AND handle = $2{clause}"), &[&[T::KIND, handle], &owner[..]].concat())
+            .select(
+                &format!("kind = $1 AND handle = $2{clause}"),
+                &[&[T::KIND, handle], &owner[..]].concat(),
+            )
             .await?
             .of()?
             .pop())
@@ -78,7 +110,13 @@ impl Reader {
 
     pub async fn all<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<Row<T>>> {
         let (clause, owner) = filter.clause(2);
-        self.select(&format!("kind = $1{clause}"), &[&[T::KIND], &owner[..]].concat()).await?.sorted().of()
+        self.select(
+            &format!("kind = $1{clause}"),
+            &[&[T::KIND], &owner[..]].concat(),
+        )
+        .await?
+        .sorted()
+        .of()
     }
 
     pub async fn page<T: Kind>(
@@ -87,9 +125,20 @@ impl Reader {
         paging: &Paging,
     ) -> anyhow::Result<Page<Row<T>>> {
         let (clause, owner) = filter.clause(3);
-        let condition = format!("kind = $1 AND id > $2{clause} ORDER BY id LIMIT {}", paging.size() + 1);
-        let values = [&[T::KIND, paging.cursor.as_deref().unwrap_or_default()], &owner[..]].concat();
-        Ok(Page::cut(self.select(&condition, &values).await?.of()?, paging, |row| row.id.clone()))
+        let condition = format!(
+            "kind = $1 AND id > $2{clause} ORDER BY id LIMIT {}",
+            paging.size() + 1
+        );
+        let values = [
+            &[T::KIND, paging.cursor.as_deref().unwrap_or_default()],
+            &owner[..],
+        ]
+        .concat();
+        Ok(Page::cut(
+            self.select(&condition, &values).await?.of()?,
+            paging,
+            |row| row.id.clone(),
+        ))
     }
 
     pub async fn count<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<i64> {
@@ -105,22 +154,47 @@ impl Reader {
     }
 
     /// What the agent, its workspace and its org own, but for `kinds` that can be many.
-    pub async fn along(&mut self, lineage: &Lineage, except: &[&'static str]) -> anyhow::Result<Rows> {
+    pub async fn along(
+        &mut self,
+        lineage: &Lineage,
+        except: &[&'static str],
+    ) -> anyhow::Result<Rows> {
         // Three look-ups, since PostgreSQL may plan an `IN` as a scan of the whole org.
         let except = except.join("', '");
         let levels = [("''", "''"), ("$2", "''"), ("$2", "$3")].map(|(workspace, agent)| {
-            format!("org_id = $1 AND workspace_id = {workspace} AND agent_id = {agent} AND kind NOT IN ('{except}')")
+            format!(
+                "org_id = $1 AND workspace_id = {workspace} AND agent_id = {agent} AND kind NOT \
+                 IN ('{except}')"
+            )
         });
         let condition = levels.join(&format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE "));
-        Ok(self.select(&condition, &[&lineage.org, &lineage.workspace, &lineage.agent]).await?.sorted())
+        Ok(self
+            .select(
+                &condition,
+                &[&lineage.org, &lineage.workspace, &lineage.agent],
+            )
+            .await?
+            .sorted())
     }
 
     /// `condition` is only ever our own text; whatever a user wrote is among `values`.
-    pub(super) async fn select(&mut self, condition: &str, values: &[&str]) -> anyhow::Result<Rows> {
-        let query = sqlx::query_as(AssertSqlSafe(format!("SELECT {COLUMNS} FROM records WHERE {condition}")));
-        let raw =
-            values.iter().fold(query, |query, value| query.bind(*value)).fetch_all(self.connection()).await?;
-        Ok(Rows { raw, keys: self.keys.clone() })
+    pub(super) async fn select(
+        &mut self,
+        condition: &str,
+        values: &[&str],
+    ) -> anyhow::Result<Rows> {
+        let query = sqlx::query_as(AssertSqlSafe(format!(
+            "SELECT {COLUMNS} FROM records WHERE {condition}"
+        )));
+        let raw = values
+            .iter()
+            .fold(query, |query, value| query.bind(*value))
+            .fetch_all(self.connection())
+            .await?;
+        Ok(Rows {
+            raw,
+            keys: self.keys.clone(),
+        })
     }
 
     pub(super) async fn every_record(&mut self) -> anyhow::Result<Vec<Raw>> {
@@ -150,7 +224,10 @@ impl Transaction<'_> {
 
     /// Inserts the row, or updates the owner's one with the same handle, which keeps its id.
     pub async fn put_by_handle<T: Kind>(&mut self, mut row: Row<T>) -> anyhow::Result<()> {
-        let Some(earlier) = self.find::<T>(&row.owner, &row.body.handle().unwrap_or_default()).await? else {
+        let Some(earlier) = self
+            .find::<T>(&row.owner, &row.body.handle().unwrap_or_default())
+            .await?
+        else {
             return self.replace(&row).await;
         };
         row.id = earlier.id;
@@ -163,25 +240,36 @@ impl Transaction<'_> {
         let query = sqlx::query(AssertSqlSafe(format!(
             "DELETE FROM records WHERE kind = $1 AND handle = $2{clause}"
         )));
-        let query = query.bind(T::KIND).bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
-        owner.into_iter().fold(query, |query, id| query.bind(id)).execute(self.connection()).await?;
+        let query = query
+            .bind(T::KIND)
+            .bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
+        owner
+            .into_iter()
+            .fold(query, |query, id| query.bind(id))
+            .execute(self.connection())
+            .await?;
         self.put(row).await
     }
 
     pub(super) async fn put_raw(&mut self, raw: Raw) -> anyhow::Result<()> {
         let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) \
-             ON CONFLICT (kind, id) DO UPDATE SET handle = excluded.handle, body = excluded.body, \
-             sealed = excluded.sealed, vouched_by = excluded.vouched_by, kept_until = excluded.kept_until"
+            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, \
+             $11) ON CONFLICT (kind, id) DO UPDATE SET handle = excluded.handle, body = \
+             excluded.body, sealed = excluded.sealed, vouched_by = excluded.vouched_by, \
+             kept_until = excluded.kept_until"
         )));
-        let query = raw.into_values().into_iter().fold(query, |query, value| query.bind(value));
+        let query = raw
+            .into_values()
+            .into_iter()
+            .fold(query, |query, value| query.bind(value));
         query.execute(self.connection()).await?;
         Ok(())
     }
 
     pub async fn delete<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let query =
-            sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2").bind(T::KIND).bind(&row.id);
+        let query = sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2")
+            .bind(T::KIND)
+            .bind(&row.id);
         query.execute(self.connection()).await?;
         Ok(())
     }
@@ -189,8 +277,13 @@ impl Transaction<'_> {
     /// Everything that `owner` has, itself included.
     pub async fn delete_owner(&mut self, owner: &Owner) -> anyhow::Result<()> {
         let (clause, ids) = Filter::At(owner).clause(1);
-        let query = sqlx::query(AssertSqlSafe(format!("DELETE FROM records WHERE 1 = 1{clause}")));
-        ids.into_iter().fold(query, |query, id| query.bind(id)).execute(self.connection()).await?;
+        let query = sqlx::query(AssertSqlSafe(format!(
+            "DELETE FROM records WHERE 1 = 1{clause}"
+        )));
+        ids.into_iter()
+            .fold(query, |query, id| query.bind(id))
+            .execute(self.connection())
+            .await?;
         Ok(())
     }
 }

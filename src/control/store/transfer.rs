@@ -16,24 +16,36 @@ impl Database {
             bail!("back up PostgreSQL with pg_dump");
         }
         if to.exists() {
-            bail!("{} exists, and a backup never replaces a file; pick another name", to.display());
+            bail!(
+                "{} exists, and a backup never replaces a file; pick another name",
+                to.display()
+            );
         }
         let cannot = || format!("cannot write {}", to.display());
         let staged = tempfile::NamedTempFile::new_in(files::folder_of(to)).with_context(cannot)?;
-        let path = std::path::absolute(staged.path())?.to_string_lossy().into_owned();
+        let path = std::path::absolute(staged.path())?
+            .to_string_lossy()
+            .into_owned();
         let pool = {
             let _alone = self.lock_for_opening()?;
             self.connect().await?
         };
         let copied = async {
             Keyring::open(keys, key_in_use(&pool).await?.as_deref())?;
-            sqlx::query("VACUUM INTO $1").bind(path).execute(&pool).await.with_context(cannot)
+            sqlx::query("VACUUM INTO $1")
+                .bind(path)
+                .execute(&pool)
+                .await
+                .with_context(cannot)
         };
         let copied = copied.await;
         pool.close().await;
         copied?;
         staged.as_file().sync_all()?;
-        staged.persist_noclobber(to).map_err(|lost| lost.error).with_context(cannot)?;
+        staged
+            .persist_noclobber(to)
+            .map_err(|lost| lost.error)
+            .with_context(cannot)?;
         Ok(files::sync_folder(to)?)
     }
 }
@@ -51,13 +63,18 @@ impl Store {
         if !replace && !to.every_record().await?.is_empty() {
             bail!("the target database is not empty; pass --replace to discard what it holds");
         }
-        sqlx::raw_sql("DELETE FROM records; DELETE FROM changes").execute(to.connection()).await?;
+        sqlx::raw_sql("DELETE FROM records; DELETE FROM changes")
+            .execute(to.connection())
+            .await?;
         let records = from.every_record().await?;
         let count = records.len();
         for mut raw in records {
             if !raw.sealed.is_empty() {
                 let context = raw.context();
-                let plain = from.keys.unseal(&raw.sealed, &context).with_context(|| raw.id.clone())?;
+                let plain = from
+                    .keys
+                    .unseal(&raw.sealed, &context)
+                    .with_context(|| raw.id.clone())?;
                 raw.sealed = to.keys.seal(&to.key_id, &plain, &context)?;
             }
             to.put_raw(raw).await?;
@@ -67,8 +84,17 @@ impl Store {
         }
         // Above both, so that processes on the target see the change.
         to.revision = to.revision.max(from.revision);
-        sqlx::query("UPDATE meta SET revision = $1").bind(to.revision).execute(to.connection()).await?;
-        to.commit("operator", "store.restored", &format!("{count} records"), &Owner::ROOT).await?;
+        sqlx::query("UPDATE meta SET revision = $1")
+            .bind(to.revision)
+            .execute(to.connection())
+            .await?;
+        to.commit(
+            "operator",
+            "store.restored",
+            &format!("{count} records"),
+            &Owner::ROOT,
+        )
+        .await?;
         Ok(count)
     }
 
@@ -83,7 +109,11 @@ impl Store {
             let old = self.keys.source.text()?;
             let retired = path.with_extension(format!("key.retired-{}", transaction.key_id));
             files::replace(&retired, old.expose().as_bytes(), files::PRIVATE)?;
-            files::replace(path, format!("{new}{}", old.expose()).as_bytes(), files::PRIVATE)?;
+            files::replace(
+                path,
+                format!("{new}{}", old.expose()).as_bytes(),
+                files::PRIVATE,
+            )?;
             ours = Some((path, new, retired));
         }
         self.keys.reload()?;
@@ -96,19 +126,34 @@ impl Store {
         }
 
         let mut count = 0;
-        for mut raw in transaction.every_record().await?.into_iter().filter(|raw| !raw.sealed.is_empty()) {
+        for mut raw in transaction
+            .every_record()
+            .await?
+            .into_iter()
+            .filter(|raw| !raw.sealed.is_empty())
+        {
             let context = raw.context();
-            let plain = self.keys.unseal(&raw.sealed, &context).with_context(|| raw.id.clone())?;
+            let plain = self
+                .keys
+                .unseal(&raw.sealed, &context)
+                .with_context(|| raw.id.clone())?;
             raw.sealed = self.keys.seal(&new_id, &plain, &context)?;
             transaction.put_raw(raw).await?;
             count += 1;
         }
-        sqlx::query("UPDATE meta SET key_id = $1").bind(&new_id).execute(transaction.connection()).await?;
-        transaction.commit("operator", "master_key.rotated", &new_id, &Owner::ROOT).await?;
+        sqlx::query("UPDATE meta SET key_id = $1")
+            .bind(&new_id)
+            .execute(transaction.connection())
+            .await?;
+        transaction
+            .commit("operator", "master_key.rotated", &new_id, &Owner::ROOT)
+            .await?;
 
         // Under the write lock, lest a second rotation has put its own key in the file since.
         let transaction = self.write().await?;
-        let Some((path, new, retired)) = ours else { return Ok((count, None)) };
+        let Some((path, new, retired)) = ours else {
+            return Ok((count, None));
+        };
         if transaction.key_id == new_id {
             files::replace(path, new.as_bytes(), files::PRIVATE)?;
         }

@@ -18,7 +18,10 @@ pub struct Voucher {
 
 impl Voucher {
     /// Whoever holds the state folder.
-    pub const OPERATOR: Self = Self { role: Some(Role::Root), token_id: None };
+    pub const OPERATOR: Self = Self {
+        role: Some(Role::Root),
+        token_id: None,
+    };
 
     /// Only such a voucher opens a private address, or widens the use of the org's credentials.
     pub fn speaks_for_org(&self) -> bool {

@@ -72,10 +72,16 @@ impl Watch {
 async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i64) {
     loop {
         let _ = timeout(POLL, nudge.notified()).await;
-        let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else { return };
-        let found =
-            timeout(POLL_TIMEOUT, look(&pool, &mut seen)).await.unwrap_or_else(|late| Err(late.into()));
-        let owners = match (watch.is_connected.swap(found.is_ok(), Ordering::Relaxed), found) {
+        let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else {
+            return;
+        };
+        let found = timeout(POLL_TIMEOUT, look(&pool, &mut seen))
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
+        let owners = match (
+            watch.is_connected.swap(found.is_ok(), Ordering::Relaxed),
+            found,
+        ) {
             (true, Ok(owners)) => owners,
             (false, Ok(_)) => {
                 tracing::info!("the database is back");
@@ -94,16 +100,21 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
     }
 }
 
-/// Whose records changed since `seen`. If the database went back in time, as by a restore, anyone's.
+/// Whose records changed since `seen`. If the database went back in time, as by a restore,
+/// anyone's.
 async fn look(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
     let mut connection = pool.acquire().await?;
-    let revision: i64 = sqlx::query_scalar(REVISION).fetch_one(&mut *connection).await?;
+    let revision: i64 = sqlx::query_scalar(REVISION)
+        .fetch_one(&mut *connection)
+        .await?;
     let owners = match revision.cmp(seen) {
         std::cmp::Ordering::Less => vec![Owner::ROOT],
         std::cmp::Ordering::Equal => Vec::new(),
-        std::cmp::Ordering::Greater => {
-            changes::after(&mut connection, *seen).await?.into_iter().map(|change| change.owner).collect()
-        }
+        std::cmp::Ordering::Greater => changes::after(&mut connection, *seen)
+            .await?
+            .into_iter()
+            .map(|change| change.owner)
+            .collect(),
     };
     *seen = revision;
     Ok(owners)

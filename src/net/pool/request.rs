@@ -19,17 +19,34 @@ pub fn encode_for(
     if let Some(authority) = request.uri().authority() {
         let host = HeaderValue::from_str(authority.as_str())?;
         request.headers_mut().insert(HOST, host);
-        *request.uri_mut() = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        *request.uri_mut() = request
+            .uri()
+            .path_and_query()
+            .cloned()
+            .map(Uri::from)
+            .unwrap_or_default();
     }
     if is_http2 || parent.is_some() {
-        let host = request.headers().get(HOST).map_or(&[][..], HeaderValue::as_bytes);
-        let path =
-            request.uri().path_and_query().cloned().unwrap_or(http::uri::PathAndQuery::from_static("/"));
+        let host = request
+            .headers()
+            .get(HOST)
+            .map_or(&[][..], HeaderValue::as_bytes);
+        let path = request
+            .uri()
+            .path_and_query()
+            .cloned()
+            .unwrap_or(http::uri::PathAndQuery::from_static("/"));
         let scheme: &str = scheme.into();
-        *request.uri_mut() = Uri::builder().scheme(scheme).authority(host).path_and_query(path).build()?;
+        *request.uri_mut() = Uri::builder()
+            .scheme(scheme)
+            .authority(host)
+            .path_and_query(path)
+            .build()?;
     }
     if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
-        request.headers_mut().insert(PROXY_AUTHORIZATION, authorization.expose().try_into()?);
+        request
+            .headers_mut()
+            .insert(PROXY_AUTHORIZATION, authorization.expose().try_into()?);
     }
     if is_http2 {
         request.headers_mut().remove(HOST);
@@ -43,7 +60,12 @@ pub fn encode_for(
 fn as_http1(request: &mut Request<Body>) -> http::Result<()> {
     if std::mem::replace(request.version_mut(), Version::HTTP_11) == Version::HTTP_2 {
         // HTTP/2 may split a cookie over several fields; HTTP/1.1 servers expect one.
-        let crumbs: Vec<_> = request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        let crumbs: Vec<_> = request
+            .headers()
+            .get_all(COOKIE)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .collect();
         if crumbs.len() > 1 {
             let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))?;
             request.headers_mut().insert(COOKIE, joined);
@@ -51,7 +73,9 @@ fn as_http1(request: &mut Request<Body>) -> http::Result<()> {
     }
     // Without this, hyper sends a GET whose body has no known length as an empty one.
     if !request.body().is_end_stream() && request.body().size_hint().exact().is_none() {
-        request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        request
+            .headers_mut()
+            .insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
     }
     Ok(())
 }

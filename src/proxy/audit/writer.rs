@@ -35,7 +35,10 @@ struct Backlog {
 impl Writer {
     pub fn start(sink: Box<dyn Write + Send>, lost_in_all: Counter) -> Self {
         let shared = Arc::new(Shared {
-            backlog: Mutex::new(Backlog { lost_in_all, ..Backlog::default() }),
+            backlog: Mutex::new(Backlog {
+                lost_in_all,
+                ..Backlog::default()
+            }),
             ..Shared::default()
         });
         let for_thread = shared.clone();
@@ -56,7 +59,9 @@ impl Writer {
 
     pub fn flush(&self) {
         let is_busy = |backlog: &mut Backlog| backlog.writing || !backlog.bytes.is_empty();
-        self.0.written.wait_while_for(&mut self.0.backlog.lock(), is_busy, Duration::from_secs(2));
+        self.0
+            .written
+            .wait_while_for(&mut self.0.backlog.lock(), is_busy, Duration::from_secs(2));
     }
 }
 
@@ -66,15 +71,18 @@ impl Shared {
         let mut torn = false;
         loop {
             let mut backlog = self.backlog.lock();
-            self.filled.wait_while(&mut backlog, |backlog| backlog.bytes.is_empty());
+            self.filled
+                .wait_while(&mut backlog, |backlog| backlog.bytes.is_empty());
             std::mem::swap(&mut backlog.bytes, &mut batch);
             backlog.writing = true;
             drop(backlog);
 
             // A failed write may have left half a line, which must not spoil the next.
             let mend: &[u8] = if torn { b"\n" } else { b"" };
-            let result =
-                sink.write_all(mend).and_then(|()| sink.write_all(&batch)).and_then(|()| sink.flush());
+            let result = sink
+                .write_all(mend)
+                .and_then(|()| sink.write_all(&batch))
+                .and_then(|()| sink.flush());
             torn = result.is_err();
 
             let mut backlog = self.backlog.lock();

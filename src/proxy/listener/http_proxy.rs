@@ -35,7 +35,9 @@ pub fn serve(
     downstream.serve_http1(stream, move |request, guard| {
         let mut record = guard.proxy().begin_record(request.method());
         if is_overflow {
-            return std::future::ready(refuse_overflow(record)).boxed().left_future();
+            return std::future::ready(refuse_overflow(record))
+                .boxed()
+                .left_future();
         }
         if request.method() == Method::CONNECT {
             return connect(request, record, guard).boxed().left_future();
@@ -47,10 +49,13 @@ pub fn serve(
 
 fn refuse_overflow(record: AuditRecord) -> Response<Reply> {
     let refusal = Code::Overloaded.because(
-        "Too many connections are open. Close some, or have an operator raise `limits.connections`.",
+        "Too many connections are open. Close some, or have an operator raise \
+         `limits.connections`.",
     );
     let mut response = reply::refuse(refusal, record);
-    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    response
+        .headers_mut()
+        .insert(CONNECTION, HeaderValue::from_static("close"));
     response
 }
 
@@ -108,18 +113,24 @@ async fn accept_connect(
 
 /// The bare socket, and whatever the client sent without waiting for our answer.
 async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
-    let parts = upgrade.await.ok()?.downcast::<TokioIo<Watched<TcpStream>>>().ok()?;
+    let parts = upgrade
+        .await
+        .ok()?
+        .downcast::<TokioIo<Watched<TcpStream>>>()
+        .ok()?;
     // Copied, so that hyper's read buffer is not kept for the tunnel's life.
     let early = Bytes::copy_from_slice(&parts.read_buf);
     Some((parts.io.into_inner().io, early))
 }
 
 fn check_password(proxy: &Proxy, headers: &HeaderMap) -> Result<()> {
-    let Some(password) = &proxy.password else { return Ok(()) };
+    let Some(password) = &proxy.password else {
+        return Ok(());
+    };
     if offered_password(headers).as_ref() != Some(password) {
         return Err(Code::ProxyAuthRequired.because(
-            "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` and \
-             `credlane env` set it.",
+            "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` \
+             and `credlane env` set it.",
         ));
     }
     Ok(())

@@ -1,4 +1,5 @@
-//! A reply's body with the secret masked: decompressed, scrubbed and compressed again as it streams.
+//! A reply's body with the secret masked: decompressed, scrubbed and compressed again as it
+//! streams.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -60,12 +61,14 @@ impl Scrubbed {
             (Some(_), _) => None,
         };
         drop(codings);
-        // We offer no such coding, so it is a stored file's own, and no agent chose it to hide an echo.
+        // We offer no such coding, so it is a stored file's own, and no agent chose it to hide an
+        // echo.
         let reading = reading.or((!scrubber.has_own_secret()).then_some(Progress::Plain));
         let reading = reading.ok_or_else(|| {
             Code::UpstreamUnreachable.because(
-                "The reply has a Content-Encoding that cannot be checked for the credential, so it was withheld. \
-                 Ask for gzip or none, or have an operator set `scrub: false` on the rule.",
+                "The reply has a Content-Encoding that cannot be checked for the credential, so \
+                 it was withheld. Ask for gzip or none, or have an operator set `scrub: false` on \
+                 the rule.",
             )
         })?;
         if matches!(reading, Progress::Compressed(_)) {
@@ -86,22 +89,32 @@ impl Scrubbed {
         })
     }
 
-    /// Works on some of the input, or once that has all come and gone, finishes. Bounded either way.
+    /// Works on some of the input, or once that has all come and gone, finishes. Bounded either
+    /// way.
     fn step(&mut self) -> Result<Option<Bytes>, BoxError> {
         let output = match &mut self.reading {
-            Progress::Compressed(recoder) => match recoder.recode(&mut self.input, &mut self.scrubber)? {
-                None if self.source_ended => recoder.finish(&mut self.scrubber)?,
-                more => return Ok(more),
-            },
+            Progress::Compressed(recoder) => {
+                match recoder.recode(&mut self.input, &mut self.scrubber)? {
+                    None if self.source_ended => recoder.finish(&mut self.scrubber)?,
+                    more => return Ok(more),
+                }
+            }
             Progress::Grpc(messages) if !self.input.is_empty() => {
                 let (piece, ends_message) = messages.take(&mut self.input)?;
                 return Ok(Some(self.scrubber.push(piece, ends_message)));
             }
             _ if self.input.is_empty() && !self.source_ended => return Ok(None),
-            _ if self.source_ended && self.window.as_ref().is_some_and(|window| window.may_end_early) => {
+            _ if self.source_ended
+                && self
+                    .window
+                    .as_ref()
+                    .is_some_and(|window| window.may_end_early) =>
+            {
                 self.scrubber.push_cut_off(std::mem::take(&mut self.input))
             }
-            _ => self.scrubber.push(std::mem::take(&mut self.input), self.source_ended),
+            _ => self
+                .scrubber
+                .push(std::mem::take(&mut self.input), self.source_ended),
         };
         self.finished = self.source_ended;
         Ok(Some(output))
@@ -109,15 +122,25 @@ impl Scrubbed {
 
     /// What of `output` the agent asked for.
     fn trim(&mut self, output: Bytes) -> Result<Bytes, BoxError> {
-        let Some(window) = &mut self.window else { return Ok(output) };
+        let Some(window) = &mut self.window else {
+            return Ok(output);
+        };
         let wanted = window.take(output);
         if window.remaining > 0 {
-            return if self.finished { Err("the range is cut off".into()) } else { Ok(wanted) };
+            return if self.finished {
+                Err("the range is cut off".into())
+            } else {
+                Ok(wanted)
+            };
         }
         if !wanted.is_empty() {
             self.window_end = wanted;
         }
-        Ok(if self.finished { std::mem::take(&mut self.window_end) } else { Bytes::new() })
+        Ok(if self.finished {
+            std::mem::take(&mut self.window_end)
+        } else {
+            Bytes::new()
+        })
     }
 }
 
@@ -136,7 +159,10 @@ impl Body for Scrubbed {
                 Some(output) => return Poll::Ready(Some(Ok(Frame::data(output)))),
                 None => {}
             }
-            match ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?.map(Frame::into_data) {
+            match ready!(Pin::new(&mut this.source).poll_frame(context))
+                .transpose()?
+                .map(Frame::into_data)
+            {
                 Some(Ok(data)) => {
                     this.input = data;
                     this.source_ended = this.source.is_end_stream();
@@ -162,11 +188,16 @@ impl Body for Scrubbed {
         if let Some(window) = &self.window {
             return SizeHint::with_exact(window.remaining + self.window_end.len() as u64);
         }
-        let unread =
-            self.source.size_hint().exact().filter(|_| !matches!(self.reading, Progress::Compressed(_)));
+        let unread = self
+            .source
+            .size_hint()
+            .exact()
+            .filter(|_| !matches!(self.reading, Progress::Compressed(_)));
         unread
             .map(|unread| {
-                SizeHint::with_exact(unread + (self.input.len() + self.scrubber.held_bytes()) as u64)
+                SizeHint::with_exact(
+                    unread + (self.input.len() + self.scrubber.held_bytes()) as u64,
+                )
             })
             .unwrap_or_default()
     }

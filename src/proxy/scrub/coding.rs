@@ -30,7 +30,10 @@ fn parse(name: &[u8]) -> Option<Coding> {
         ("br", Coding::Brotli),
         ("zstd", Coding::Zstd),
     ];
-    names.into_iter().find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes())).map(|(_, coding)| coding)
+    names
+        .into_iter()
+        .find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()))
+        .map(|(_, coding)| coding)
 }
 
 pub fn is_known(name: &[u8]) -> bool {
@@ -49,17 +52,26 @@ pub struct Recoder {
 
 impl Recoder {
     pub fn new(name: &[u8]) -> Option<Self> {
-        parse(name).map(|coding| Self { coding, codecs: None, has_more: false, is_whole: false })
+        parse(name).map(|coding| Self {
+            coding,
+            codecs: None,
+            has_more: false,
+            is_whole: false,
+        })
     }
 
     /// Takes some of `input`, and flushes what it makes so that no event waits. None: needs more.
-    pub fn recode(&mut self, input: &mut Bytes, scrubber: &mut Scrubber) -> io::Result<Option<Bytes>> {
+    pub fn recode(
+        &mut self,
+        input: &mut Bytes,
+        scrubber: &mut Scrubber,
+    ) -> io::Result<Option<Bytes>> {
         if input.is_empty() && !self.has_more {
             return Ok(None);
         }
-        let (decoder, encoder) = self
-            .codecs
-            .get_or_insert_with(|| codecs_for(self.coding, input.first().copied().unwrap_or_default()));
+        let (decoder, encoder) = self.codecs.get_or_insert_with(|| {
+            codecs_for(self.coding, input.first().copied().unwrap_or_default())
+        });
         if self.is_whole {
             // gzip and zstd streams may follow one another.
             decoder.reinit()?;
@@ -69,7 +81,8 @@ impl Recoder {
         let mut to = WriteBuffer::new_initialized(&mut plain);
         self.is_whole = match decoder.decode(&mut from, &mut to) {
             Ok(ended) => ended && decoder.finish(&mut to)?,
-            // A decoder that had nothing more after all says so with an error; a real fault shows at the end.
+            // A decoder that had nothing more after all says so with an error; a real fault shows
+            // at the end.
             Err(_) if input.is_empty() => false,
             Err(error) => return Err(error),
         };
@@ -96,26 +109,38 @@ impl Recoder {
 }
 
 /// The fastest settings, since the next hop is usually loopback.
-fn codecs_for(coding: Coding, first_byte: u8) -> (Box<dyn DecodeV2 + Send>, Box<dyn EncodeV2 + Send>) {
+fn codecs_for(
+    coding: Coding,
+    first_byte: u8,
+) -> (Box<dyn DecodeV2 + Send>, Box<dyn EncodeV2 + Send>) {
     match coding {
-        Coding::Gzip => {
-            (Box::new(codecs::GzipDecoder::new()), Box::new(codecs::GzipEncoder::new(Level::Fastest.into())))
-        }
-        Coding::Deflate if first_byte & 0x8f == 8 => {
-            (Box::new(codecs::ZlibDecoder::new()), Box::new(codecs::ZlibEncoder::new(Level::Fastest.into())))
-        }
+        Coding::Gzip => (
+            Box::new(codecs::GzipDecoder::new()),
+            Box::new(codecs::GzipEncoder::new(Level::Fastest.into())),
+        ),
+        Coding::Deflate if first_byte & 0x8f == 8 => (
+            Box::new(codecs::ZlibDecoder::new()),
+            Box::new(codecs::ZlibEncoder::new(Level::Fastest.into())),
+        ),
         Coding::Deflate => (
             Box::new(codecs::DeflateDecoder::new()),
             Box::new(codecs::DeflateEncoder::new(Level::Fastest.into())),
         ),
         Coding::Brotli => {
-            let settings =
-                codecs::brotli::params::EncoderParams::default().quality(Level::Precise(2)).window_size(16);
-            (Box::new(codecs::BrotliDecoder::new()), Box::new(codecs::BrotliEncoder::new(settings)))
+            let settings = codecs::brotli::params::EncoderParams::default()
+                .quality(Level::Precise(2))
+                .window_size(16);
+            (
+                Box::new(codecs::BrotliDecoder::new()),
+                Box::new(codecs::BrotliEncoder::new(settings)),
+            )
         }
         Coding::Zstd => {
             let limit = codecs::zstd::params::DParameter::window_log_max(ZSTD_WINDOW_LOG);
-            (Box::new(codecs::ZstdDecoder::new_with_params(&[limit])), Box::new(codecs::ZstdEncoder::new(1)))
+            (
+                Box::new(codecs::ZstdDecoder::new_with_params(&[limit])),
+                Box::new(codecs::ZstdEncoder::new(1)),
+            )
         }
     }
 }

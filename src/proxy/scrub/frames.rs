@@ -26,22 +26,29 @@ pub async fn relay_frames(
             || header.mask.is_some()
             || (is_control && remaining > MAX_CONTROL_BYTES)
         {
-            return Err(io::Error::other("a frame cannot be checked for the credential"));
+            return Err(io::Error::other(
+                "a frame cannot be checked for the credential",
+            ));
         }
         let mut opcode = header.opcode;
         loop {
             let mut piece = vec![0; remaining.min(PIECE_BYTES) as usize];
             remaining -= from.read_exact(&mut piece).await? as u64;
             let is_final = header.is_final && remaining == 0;
-            // Bytes held back from one fragment go out with the next, and a control frame may come between.
+            // Bytes held back from one fragment go out with the next, and a control frame may come
+            // between.
             let payload = match is_control {
                 true => scrubber.mask_whole(&piece).unwrap_or(piece.into()),
                 false => scrubber.push(piece.into(), is_final),
             };
             let mut frame = Vec::with_capacity(payload.len() + 10);
-            FrameHeader { is_final, opcode, ..FrameHeader::default() }
-                .format(payload.len() as u64, &mut frame)
-                .map_err(io::Error::other)?;
+            FrameHeader {
+                is_final,
+                opcode,
+                ..FrameHeader::default()
+            }
+            .format(payload.len() as u64, &mut frame)
+            .map_err(io::Error::other)?;
             frame.extend_from_slice(&payload);
             to.write_all(&frame).await?;
             to.flush().await?;
@@ -55,7 +62,9 @@ pub async fn relay_frames(
 }
 
 /// The header and the payload's length, or None if the stream ends between frames.
-async fn read_header(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<(FrameHeader, u64)>> {
+async fn read_header(
+    from: &mut (impl AsyncRead + Unpin),
+) -> io::Result<Option<(FrameHeader, u64)>> {
     let mut bytes = Vec::new();
     loop {
         match from.read_u8().await {
@@ -65,7 +74,9 @@ async fn read_header(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<(
             }
             Err(error) => return Err(error),
         }
-        if let Some(header) = FrameHeader::parse(&mut Cursor::new(&bytes)).map_err(io::Error::other)? {
+        if let Some(header) =
+            FrameHeader::parse(&mut Cursor::new(&bytes)).map_err(io::Error::other)?
+        {
             return Ok(Some(header));
         }
     }

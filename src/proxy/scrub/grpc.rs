@@ -8,7 +8,9 @@ use http::header::CONTENT_TYPE;
 const PREFIX_BYTES: usize = 5;
 
 pub fn is_grpc(headers: &HeaderMap) -> bool {
-    let rest = headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().strip_prefix(b"application/grpc"));
+    let rest = headers
+        .get(CONTENT_TYPE)
+        .and_then(|kind| kind.as_bytes().strip_prefix(b"application/grpc"));
     rest.is_some_and(|rest| !rest.starts_with(b"-web-text"))
 }
 

@@ -9,8 +9,10 @@ use hyper::ext::ReasonPhrase;
 use crate::refusal::{Code, Refusal};
 
 /// Azure's and old Apache's names for `Range`, which come first where both are given.
-static OTHER_NAMES: [HeaderName; 2] =
-    [HeaderName::from_static("x-ms-range"), HeaderName::from_static("request-range")];
+static OTHER_NAMES: [HeaderName; 2] = [
+    HeaderName::from_static("x-ms-range"),
+    HeaderName::from_static("request-range"),
+];
 
 /// What became of a request's range.
 pub enum Ranged {
@@ -46,10 +48,18 @@ pub fn widen(head: &mut request::Parts, margin: u64) -> Ranged {
     if !is_asked(&head.headers) || head.method == Method::HEAD {
         return Ranged::No;
     }
-    let names: Vec<_> =
-        OTHER_NAMES.iter().chain([&RANGE]).filter(|name| head.headers.contains_key(*name)).cloned().collect();
+    let names: Vec<_> = OTHER_NAMES
+        .iter()
+        .chain([&RANGE])
+        .filter(|name| head.headers.contains_key(*name))
+        .cloned()
+        .collect();
     let mut lines = head.headers.get_all(&names[0]).iter();
-    let text = lines.next().and_then(|line| line.to_str().ok()).unwrap_or_default().to_ascii_lowercase();
+    let text = lines
+        .next()
+        .and_then(|line| line.to_str().ok())
+        .unwrap_or_default()
+        .to_ascii_lowercase();
     let is_read = matches!(head.method.as_str(), "GET" | "POST" | "QUERY");
     if !is_read || !text.contains("bytes") {
         return Ranged::Unchanged;
@@ -71,11 +81,17 @@ impl ByteRange {
         let (first, last) = text.trim().strip_prefix("bytes=")?.trim().split_once('-')?;
         match (first, last) {
             ("", length) => length.parse().ok().map(Self::Suffix),
-            (first, "") => Some(Self::From { first: first.parse().ok()?, last: None }),
+            (first, "") => Some(Self::From {
+                first: first.parse().ok()?,
+                last: None,
+            }),
             (first, last) => {
                 let first = first.parse().ok()?;
                 let last = last.parse().ok()?;
-                (first <= last).then_some(Self::From { first, last: Some(last) })
+                (first <= last).then_some(Self::From {
+                    first,
+                    last: Some(last),
+                })
             }
         }
     }
@@ -85,7 +101,10 @@ impl ByteRange {
         let beyond = |position: u64| position.saturating_add(margin).min(i64::MAX as u64);
         match self {
             Self::From { first, last: None } => format!("bytes={}-", first.saturating_sub(margin)),
-            Self::From { first, last: Some(last) } => {
+            Self::From {
+                first,
+                last: Some(last),
+            } => {
                 format!("bytes={}-{}", first.saturating_sub(margin), beyond(last))
             }
             Self::Suffix(length) => format!("bytes=-{}", beyond(length)),
@@ -102,10 +121,21 @@ struct Part {
 
 impl Part {
     fn of(headers: &HeaderMap) -> Option<Self> {
-        let text = headers.get(CONTENT_RANGE)?.to_str().ok()?.to_ascii_lowercase();
-        let (range, total) = text.strip_prefix("bytes")?.trim_start_matches([' ', '=']).split_once('/')?;
+        let text = headers
+            .get(CONTENT_RANGE)?
+            .to_str()
+            .ok()?
+            .to_ascii_lowercase();
+        let (range, total) = text
+            .strip_prefix("bytes")?
+            .trim_start_matches([' ', '='])
+            .split_once('/')?;
         let (first, last) = range.split_once('-')?;
-        let part = Self { first: first.parse().ok()?, last: last.parse().ok()?, total: total.parse().ok() };
+        let part = Self {
+            first: first.parse().ok()?,
+            last: last.parse().ok()?,
+            total: total.parse().ok(),
+        };
         (part.first <= part.last && part.last < part.total.unwrap_or(u64::MAX)).then_some(part)
     }
 }
@@ -117,22 +147,36 @@ impl Ranged {
         if matches!(self, Self::No) || !head.status.is_success() {
             return Ok(None);
         }
-        let kind = head.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        let kind = head
+            .headers
+            .get(CONTENT_TYPE)
+            .map_or(&[][..], HeaderValue::as_bytes);
         let has_many_parts = kind.starts_with(b"multipart/byteranges");
         match (self, Part::of(&head.headers)) {
             // A server that ignores the range may still describe the whole.
-            (_, Some(part)) if !is_partial && part.first == 0 && part.total == Some(part.last + 1) => {
+            (_, Some(part))
+                if !is_partial && part.first == 0 && part.total == Some(part.last + 1) =>
+            {
                 Ok(None)
             }
-            (Self::Widened { asked, margin }, Some(part)) => cut(head, *asked, *margin, &part).map(Some),
+            (Self::Widened { asked, margin }, Some(part)) => {
+                cut(head, *asked, *margin, &part).map(Some)
+            }
             (Self::Widened { .. }, None) if is_partial => Err(withheld()),
-            (Self::Unchanged, part) if is_partial && (part.is_some() || has_many_parts) => Err(withheld()),
+            (Self::Unchanged, part) if is_partial && (part.is_some() || has_many_parts) => {
+                Err(withheld())
+            }
             _ => Ok(None),
         }
     }
 }
 
-fn cut(head: &mut response::Parts, asked: ByteRange, margin: u64, part: &Part) -> Result<Window, Refusal> {
+fn cut(
+    head: &mut response::Parts,
+    asked: ByteRange,
+    margin: u64,
+    part: &Part,
+) -> Result<Window, Refusal> {
     let end = part.total.unwrap_or(part.last + 1);
     let (first, last) = match asked {
         ByteRange::From { first, last } => (first, last.unwrap_or(u64::MAX)),
@@ -145,29 +189,45 @@ fn cut(head: &mut response::Parts, asked: ByteRange, margin: u64, part: &Part) -
         return describe(
             head,
             &format!("bytes */{end}"),
-            Window { skip: 0, remaining: 0, may_end_early: false },
+            Window {
+                skip: 0,
+                remaining: 0,
+                may_end_early: false,
+            },
         );
     }
     // A server may send less than was asked. The margin then comes out of the agent's part.
-    let last_checked = if part.last + 1 == end { Some(part.last) } else { part.last.checked_sub(margin) };
-    let last = last_checked.map(|checked| checked.min(last)).filter(|last| *last >= first);
-    let last = last.filter(|_| part.first <= first.saturating_sub(margin)).ok_or_else(withheld)?;
+    let last_checked = if part.last + 1 == end {
+        Some(part.last)
+    } else {
+        part.last.checked_sub(margin)
+    };
+    let last = last_checked
+        .map(|checked| checked.min(last))
+        .filter(|last| *last >= first);
+    let last = last
+        .filter(|_| part.first <= first.saturating_sub(margin))
+        .ok_or_else(withheld)?;
     let total = part.total.map_or("*".to_owned(), |total| total.to_string());
-    let window =
-        Window { skip: first - part.first, remaining: last - first + 1, may_end_early: part.total.is_none() };
+    let window = Window {
+        skip: first - part.first,
+        remaining: last - first + 1,
+        may_end_early: part.total.is_none(),
+    };
     describe(head, &format!("bytes {first}-{last}/{total}"), window)
 }
 
 fn describe(head: &mut response::Parts, range: &str, window: Window) -> Result<Window, Refusal> {
-    head.headers.insert(CONTENT_RANGE, range.try_into().map_err(|_| withheld())?);
+    head.headers
+        .insert(CONTENT_RANGE, range.try_into().map_err(|_| withheld())?);
     head.headers.insert(CONTENT_LENGTH, window.remaining.into());
     Ok(window)
 }
 
 fn withheld() -> Refusal {
     Code::UpstreamUnreachable.because(
-        "The reply is a range that cannot be checked for the credential, so it was withheld. Ask for one \
-         range of bytes with GET, or have an operator set `scrub: false` on the rule.",
+        "The reply is a range that cannot be checked for the credential, so it was withheld. Ask \
+         for one range of bytes with GET, or have an operator set `scrub: false` on the rule.",
     )
 }
 

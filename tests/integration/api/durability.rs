@@ -17,8 +17,14 @@ async fn every_acknowledged_write_survives_kill_9() {
             tokio::spawn(async move {
                 for number in 0..60 {
                     let name = format!("n-{round}-{writer}-{number}");
-                    let body = credential("org", "inherit", KEY, json!({ "name": name, "service": name }));
-                    let Ok(response) = api.request("POST", CREDENTIALS).json(&body).send().await else {
+                    let body = credential(
+                        "org",
+                        "inherit",
+                        KEY,
+                        json!({ "name": name, "service": name }),
+                    );
+                    let Ok(response) = api.request("POST", CREDENTIALS).json(&body).send().await
+                    else {
                         return;
                     };
                     assert_eq!(response.status(), 201);
@@ -37,9 +43,15 @@ async fn every_acknowledged_write_survives_kill_9() {
 
         sidecar = sidecar.home.serve().await;
         api = sidecar.api();
-        let stored = api.items(&format!("{CREDENTIALS}?scope=org&scope_id=default&limit=1000")).await;
-        let lost: Vec<_> =
-            acknowledged.iter().filter(|name| stored.iter().all(|item| item["name"] != **name)).collect();
+        let stored = api
+            .items(&format!(
+                "{CREDENTIALS}?scope=org&scope_id=default&limit=1000"
+            ))
+            .await;
+        let lost: Vec<_> = acknowledged
+            .iter()
+            .filter(|name| stored.iter().all(|item| item["name"] != **name))
+            .collect();
         assert!(lost.is_empty(), "{lost:?}");
     }
 }
@@ -48,13 +60,19 @@ async fn every_acknowledged_write_survives_kill_9() {
 async fn the_master_key_rotates_under_a_running_sidecar() {
     let upstream = Upstream::start().await;
     let (mut sidecar, api) = plane(&upstream).await;
-    let path = api.create(CREDENTIALS, credential("org", "inherit", "before", json!({}))).await;
+    let path = api
+        .create(
+            CREDENTIALS,
+            credential("org", "inherit", "before", json!({})),
+        )
+        .await;
     let home = sidecar.home.clone();
     let old_key = sidecar.home.read("state/master.key");
     home.run(&["rotate-key"]).await.ok();
     assert!(!home.read("state/master.key").contains(old_key.trim()));
     assert_eq!(sent(&sidecar.client(), &upstream, API).await, "before");
-    api.expect(200, "PATCH", &path, json!({ "value": "after" })).await;
+    api.expect(200, "PATCH", &path, json!({ "value": "after" }))
+        .await;
     sidecar.stop().await;
 
     home.clone()
@@ -69,9 +87,22 @@ async fn the_master_key_rotates_under_a_running_sidecar() {
         .run(&["rotate-key"])
         .await
         .failed(1, "put a new key before");
-    home.clone().set("CREDLANE_MASTER_KEY", &format!("{next},{present}")).run(&["rotate-key"]).await.ok();
+    home.clone()
+        .set("CREDLANE_MASTER_KEY", &format!("{next},{present}"))
+        .run(&["rotate-key"])
+        .await
+        .ok();
     assert_eq!(
-        sent(&home.set("CREDLANE_MASTER_KEY", &next).serve().await.client(), &upstream, API).await,
+        sent(
+            &home
+                .set("CREDLANE_MASTER_KEY", &next)
+                .serve()
+                .await
+                .client(),
+            &upstream,
+            API
+        )
+        .await,
         "after"
     );
 }

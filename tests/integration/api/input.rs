@@ -18,13 +18,25 @@ async fn bad_input_names_its_field_and_stores_nothing() {
         (with(json!({ "scope": "galaxy" })), 400, "scope"),
         (with(json!({ "sharing_mode": KEY })), 400, "sharing_mode"),
         (with(json!({ "name": "a\u{0}b" })), 400, "name"),
-        (with(json!({ "value": format!("{KEY}\r\nX-Evil: 1") })), 400, "value"),
+        (
+            with(json!({ "value": format!("{KEY}\r\nX-Evil: 1") })),
+            400,
+            "value",
+        ),
         (with(json!({ "value": "" })), 400, "value"),
         (with(json!({ "value": 12345 })), 400, "value"),
         (with(json!({ "destinations": KEY })), 400, "destinations"),
-        (with(json!({ "destinations": ["*"] })), 400, "destinations[0]"),
+        (
+            with(json!({ "destinations": ["*"] })),
+            400,
+            "destinations[0]",
+        ),
         (with(json!({ "destinations": null })), 400, "destinations"),
-        (with(json!({ "inject": { "header": "host" } })), 400, "inject"),
+        (
+            with(json!({ "inject": { "header": "host" } })),
+            400,
+            "inject",
+        ),
         (with(json!({ "agent_id": "default" })), 400, "agent_id"),
         (with(json!({ "expires_at": "soon" })), 400, "expires_at"),
         (
@@ -36,11 +48,18 @@ async fn bad_input_names_its_field_and_stores_nothing() {
         ),
         (with(json!({ "value": "x".repeat(1 << 20) })), 413, "body"),
     ] {
-        let response = api.request("POST", CREDENTIALS).body(body).send().await.unwrap();
+        let response = api
+            .request("POST", CREDENTIALS)
+            .body(body)
+            .send()
+            .await
+            .unwrap();
         let found = response.status();
         let text = response.text().await.unwrap();
         assert!(
-            found == status && text.contains(&format!("\"field\":\"{field}\"")) && !text.contains(KEY),
+            found == status
+                && text.contains(&format!("\"field\":\"{field}\""))
+                && !text.contains(KEY),
             "{field}: {text}"
         );
     }
@@ -63,7 +82,8 @@ async fn bad_input_names_its_field_and_stores_nothing() {
         .await["field"],
         "scope"
     );
-    api.refuses("GET", "/v1/agents/a%00b", json!(null), 404, "not_found").await;
+    api.refuses("GET", "/v1/agents/a%00b", json!(null), 404, "not_found")
+        .await;
     assert_eq!(api.items("/v1/changes").await, before);
 }
 
@@ -82,15 +102,19 @@ async fn paging_gives_each_item_once() {
         )
         .await;
     }
-    for path in [format!("{CREDENTIALS}?scope=org&scope_id=default"), "/v1/changes?org_id=default".to_owned()]
-    {
+    for path in [
+        format!("{CREDENTIALS}?scope=org&scope_id=default"),
+        "/v1/changes?org_id=default".to_owned(),
+    ] {
         let mut items = Vec::new();
         let mut cursor = Some(String::new());
         while let Some(from) = cursor {
             let page = api.get(&format!("{path}&limit=2{from}")).await;
             assert!((1..=2).contains(&page["items"].as_array().unwrap().len()));
             items.extend(page["items"].as_array().unwrap().clone());
-            cursor = page["next_cursor"].as_str().map(|next| format!("&cursor={next}"));
+            cursor = page["next_cursor"]
+                .as_str()
+                .map(|next| format!("&cursor={next}"));
         }
         assert!(items.len() >= 6);
         assert_eq!(items, api.items(&path).await);

@@ -29,12 +29,22 @@ pub async fn mcp_server_with(metadata: Arc<Mutex<Value>>) -> Upstream {
                 .unwrap()
         };
         std::future::ready(match request.uri().path() {
-            "/meta" => {
-                json_reply(200, overlaid(json!({ "resource": format!("{origin}/mcp") }), &metadata.lock()))
-            }
-            "/mcp/write" => challenge(403, r#"error="insufficient_scope", scope="write""#.to_owned()),
+            "/meta" => json_reply(
+                200,
+                overlaid(
+                    json!({ "resource": format!("{origin}/mcp") }),
+                    &metadata.lock(),
+                ),
+            ),
+            "/mcp/write" => challenge(
+                403,
+                r#"error="insufficient_scope", scope="write""#.to_owned(),
+            ),
             "/mcp" if request.headers().contains_key("authorization") => json_reply(200, json!({})),
-            "/mcp" => challenge(401, format!(r#"resource_metadata="{origin}/meta", scope="read""#)),
+            "/mcp" => challenge(
+                401,
+                format!(r#"resource_metadata="{origin}/meta", scope="read""#),
+            ),
             _ => json_reply(404, json!({})),
         })
     })
@@ -66,8 +76,11 @@ async fn blocked_is_rejected_before_any_network_call() {
     let server = mcp_server(None).await;
     let (_sidecar, api, url) = with_tool(&server).await;
     api.post("/v1/scoped-tools", policy("org", "blocked")).await;
-    for body in [mine(), json!({ "url": url }), json!({ "tool": "alias", "url": format!("{url}/deeper?x") })]
-    {
+    for body in [
+        mine(),
+        json!({ "url": url }),
+        json!({ "tool": "alias", "url": format!("{url}/deeper?x") }),
+    ] {
         api.refuses("POST", TOOLS, body, 403, "tool_blocked").await;
     }
     api.refuses(
@@ -86,7 +99,8 @@ async fn an_enforced_credential_is_applied_and_registration_is_skipped() {
     let issuer = Issuer::start().await;
     let server = mcp_server(Some(&issuer)).await;
     let (sidecar, api, url) = with_tool(&server).await;
-    api.post(CREDENTIALS, for_the_tool("workspace", "enforce")).await;
+    api.post(CREDENTIALS, for_the_tool("workspace", "enforce"))
+        .await;
     assert_eq!(api.post(TOOLS, mine()).await["outcome"], "inherited");
     assert_eq!((server.connections(), issuer.server.connections()), (0, 0));
     assert_eq!(sent(&sidecar.client(), &server, &url).await, "shared-key");
@@ -106,18 +120,32 @@ async fn metadata_leads_to_one_registration_and_a_rule_that_a_later_enforce_take
     let server = mcp_server(Some(&issuer)).await;
     let (mut sidecar, api, url) = with_tool(&server).await;
     assert_eq!(api.post(TOOLS, mine()).await["outcome"], "registered");
-    assert_eq!(api.expect(200, "POST", TOOLS, mine()).await["outcome"], "registered");
+    assert_eq!(
+        api.expect(200, "POST", TOOLS, mine()).await["outcome"],
+        "registered"
+    );
     let rules = api.items("/v1/agents/default/routing-rules").await;
-    assert_eq!((rules.len(), &rules[0]["injection_method"]), (1, &json!("client_credentials")));
+    assert_eq!(
+        (rules.len(), &rules[0]["injection_method"]),
+        (1, &json!("client_credentials"))
+    );
 
     sidecar.stop().await;
     let sidecar = sidecar.home.serve().await;
     let api = sidecar.api();
     api.delete(&format!("{TOOLS}/mine")).await;
-    assert!(api.items("/v1/agents/default/routing-rules").await.is_empty());
+    assert!(
+        api.items("/v1/agents/default/routing-rules")
+            .await
+            .is_empty()
+    );
     api.post(TOOLS, mine()).await;
     assert_eq!(issuer.state.lock().registrations.len(), 1);
-    assert!(sent(&sidecar.client(), &server, &url).await.starts_with("access-"));
+    assert!(
+        sent(&sidecar.client(), &server, &url)
+            .await
+            .starts_with("access-")
+    );
     let form = issuer.forms().pop().unwrap();
     assert_eq!(
         (&*form["grant_type"], &*form["scope"], &form["resource"]),
@@ -131,7 +159,10 @@ async fn metadata_leads_to_one_registration_and_a_rule_that_a_later_enforce_take
 #[tokio::test]
 async fn a_server_that_will_not_grant_client_credentials_falls_to_connect() {
     let faults: [fn(&Issuer); 4] = [
-        |issuer| issuer.state.lock().metadata = json!({ "grant_types_supported": ["authorization_code"] }),
+        |issuer| {
+            issuer.state.lock().metadata =
+                json!({ "grant_types_supported": ["authorization_code"] })
+        },
         |issuer| issuer.state.lock().metadata = json!({ "registration_endpoint": null }),
         |issuer| issuer.state.lock().registered = json!({ "grant_types": ["authorization_code"] }),
         |issuer| issuer.script(|_, _| json_reply(400, json!({ "error": "unauthorized_client" }))),
@@ -142,7 +173,10 @@ async fn a_server_that_will_not_grant_client_credentials_falls_to_connect() {
         fault(&issuer);
         let url = format!("http://{}/mcp", mcp_server(Some(&issuer)).await.address);
         let install = api.expect(200, "POST", TOOLS, json!({ "url": url })).await;
-        assert_eq!((&install["outcome"], &install["oauth"]), (&json!("connect_required"), &json!(true)));
+        assert_eq!(
+            (&install["outcome"], &install["oauth"]),
+            (&json!("connect_required"), &json!(true))
+        );
         assert!(api.items(TOOLS).await.is_empty());
     }
 }
@@ -157,13 +191,22 @@ async fn with_no_metadata_an_inherited_credential_is_offered_and_a_key_can_overr
         (&install["outcome"], &install["credential"]["name"]),
         (&json!("connect_required"), &json!("stored"))
     );
-    api.post(TOOLS, json!({ "tool": "mine", "use_inherited": true })).await;
+    api.post(TOOLS, json!({ "tool": "mine", "use_inherited": true }))
+        .await;
     assert_eq!(sent(&sidecar.client(), &server, &url).await, "shared-key");
 
-    sidecar.home.run_with_input(&["tool", "install", "mine", "--api-key"], "own-key\n").await.ok();
+    sidecar
+        .home
+        .run_with_input(&["tool", "install", "mine", "--api-key"], "own-key\n")
+        .await
+        .ok();
     assert_eq!(sent(&sidecar.client(), &server, &url).await, "own-key");
     api.delete(&format!("{TOOLS}/mine")).await;
-    assert!(api.items(&format!("{CREDENTIALS}?scope=workspace&scope_id=default")).await.is_empty());
+    assert!(
+        api.items(&format!("{CREDENTIALS}?scope=workspace&scope_id=default"))
+            .await
+            .is_empty()
+    );
 }
 
 #[tokio::test]
@@ -178,8 +221,14 @@ async fn what_a_remote_server_says_is_checked_and_a_failure_leaves_nothing() {
             json!({ "authorization_servers": [issuer.url], "resource": "https://elsewhere.example.com/mcp" }),
             "another resource",
         ),
-        (json!({ "authorization_servers": [format!("{}/", issuer.url)] }), "another issuer"),
-        (json!({ "authorization_servers": ["http://api.example.com"] }), "does not use TLS"),
+        (
+            json!({ "authorization_servers": [format!("{}/", issuer.url)] }),
+            "another issuer",
+        ),
+        (
+            json!({ "authorization_servers": ["http://api.example.com"] }),
+            "does not use TLS",
+        ),
         (
             json!({ "authorization_servers": [format!("http://{}", sidecar.address("control"))] }),
             "own listeners",
@@ -190,20 +239,29 @@ async fn what_a_remote_server_says_is_checked_and_a_failure_leaves_nothing() {
         ),
     ] {
         *metadata.lock() = document;
-        let problem = api.refuses("POST", TOOLS, mine(), 502, "remote_server_failed").await;
-        assert!(problem["detail"].as_str().unwrap().contains(reason), "{problem}");
+        let problem = api
+            .refuses("POST", TOOLS, mine(), 502, "remote_server_failed")
+            .await;
+        assert!(
+            problem["detail"].as_str().unwrap().contains(reason),
+            "{problem}"
+        );
     }
     *metadata.lock() = json!({ "authorization_servers": [issuer.url] });
     issuer.script(|_, _| json_reply(500, json!({})));
-    api.refuses("POST", TOOLS, mine(), 502, "remote_server_failed").await;
+    api.refuses("POST", TOOLS, mine(), 502, "remote_server_failed")
+        .await;
     assert_eq!(api.items("/v1/changes").await, before);
 }
 
 #[tokio::test]
 async fn a_tool_that_needs_no_credential_is_reachable_under_deny_and_its_host_is_not() {
     let upstream = Upstream::start().await;
-    let sidecar =
-        Home::with(&file_with(&upstream, "", "unmatched: deny")).on_test_database().await.serve().await;
+    let sidecar = Home::with(&file_with(&upstream, "", "unmatched: deny"))
+        .on_test_database()
+        .await
+        .serve()
+        .await;
     let tool = json!({
         "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": format!("{API}/mcp"), "open": true
     });
@@ -218,8 +276,7 @@ async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
     let listed = mcp_server(None).await;
     let unlisted = mcp_server(None).await;
     let (_sidecar, root, _) = with_tool(&listed).await;
-    let token =
-        json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" });
+    let token = json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" });
     let admin = root.as_new_token("/v1/tokens", token).await;
     admin.expect(200, "POST", TOOLS, mine()).await;
     admin
@@ -237,15 +294,29 @@ async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
 #[tokio::test]
 async fn each_install_keeps_its_own_client_at_one_issuer() {
     let issuer = Issuer::start().await;
-    issuer.script(|form, _| json_reply(200, json!({ "access_token": format!("of-{}", form["client_id"]) })));
-    issuer.state.lock().metadata = json!({ "token_endpoint_auth_methods_supported": ["client_secret_post"] });
+    issuer.script(|form, _| {
+        json_reply(
+            200,
+            json!({ "access_token": format!("of-{}", form["client_id"]) }),
+        )
+    });
+    issuer.state.lock().metadata =
+        json!({ "token_endpoint_auth_methods_supported": ["client_secret_post"] });
     let (sidecar, api) = plane_with(&Upstream::start().await, "").await;
     let mut servers = Vec::new();
-    for (given, expected) in [(Some("one"), "of-one"), (Some("two"), "of-two"), (None, "of-client-1")] {
+    for (given, expected) in [
+        (Some("one"), "of-one"),
+        (Some("two"), "of-two"),
+        (None, "of-client-1"),
+    ] {
         let server = mcp_server(Some(&issuer)).await;
         let url = format!("http://{}/mcp", server.address);
         let client = given.map(|id| json!({ "client_id": id, "client_secret": "a-secret" }));
-        assert_eq!(api.post(TOOLS, json!({ "url": url, "client": client })).await["outcome"], "registered");
+        assert_eq!(
+            api.post(TOOLS, json!({ "url": url, "client": client }))
+                .await["outcome"],
+            "registered"
+        );
         servers.push((server, url, expected));
     }
     for (server, url, expected) in servers {

@@ -13,9 +13,20 @@ pub struct Feed(reqwest::Response, Vec<u8>);
 impl Feed {
     /// None if the caller is turned away.
     pub async fn open(caller: &Api, wanted: Value) -> Option<Self> {
-        let response = caller.request("POST", "/v1/sidecar/feed").json(&wanted).send().await.unwrap();
-        assert!([200, 401, 403].contains(&response.status().as_u16()), "{response:?}");
-        response.status().is_success().then(|| Self(response, Vec::new()))
+        let response = caller
+            .request("POST", "/v1/sidecar/feed")
+            .json(&wanted)
+            .send()
+            .await
+            .unwrap();
+        assert!(
+            [200, 401, 403].contains(&response.status().as_u16()),
+            "{response:?}"
+        );
+        response
+            .status()
+            .is_success()
+            .then(|| Self(response, Vec::new()))
     }
 
     async fn of_stored(caller: &Api) -> Option<Self> {
@@ -29,7 +40,8 @@ impl Feed {
                 self.1.extend(in_time(self.0.chunk()).await.ok()??);
                 continue;
             };
-            let line: Value = serde_json::from_slice(&Vec::from_iter(self.1.drain(..=end))).unwrap();
+            let line: Value =
+                serde_json::from_slice(&Vec::from_iter(self.1.drain(..=end))).unwrap();
             if !line.is_null() {
                 return Some(line);
             }
@@ -53,7 +65,9 @@ impl Feed {
 
 /// The path of a sidecar's token, and a caller with an SVID that it minted.
 async fn sidecar_and_svid(api: &Api) -> (String, Api) {
-    let token = api.post("/v1/agents/scout/tokens", json!({ "name": "t" })).await;
+    let token = api
+        .post("/v1/agents/scout/tokens", json!({ "name": "t" }))
+        .await;
     let sidecar = api.with_token(token["token"].as_str().unwrap());
     let ask = json!({ "svid": { "audience": CONTROL_AUDIENCE } });
     let svid = sidecar.expect(200, "POST", "/v1/sidecar/issue", ask).await;
@@ -73,14 +87,32 @@ async fn open_feed(caller: &Api) -> Feed {
 async fn an_svid_ends_with_its_agent_and_never_passes_to_another_of_that_name() {
     let (_control, api) = control().await;
     api.post("/v1/orgs", json!({ "id": "other" })).await;
-    api.post("/v1/workspaces", json!({ "id": "theirs", "org_id": "other" })).await;
-    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
-    api.post(CREDENTIALS, credential("org", "inherit", "of-the-other", json!({ "scope_id": "other" }))).await;
+    api.post(
+        "/v1/workspaces",
+        json!({ "id": "theirs", "org_id": "other" }),
+    )
+    .await;
+    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    api.post(
+        CREDENTIALS,
+        credential(
+            "org",
+            "inherit",
+            "of-the-other",
+            json!({ "scope_id": "other" }),
+        ),
+    )
+    .await;
     for workspace in ["default", "theirs"] {
         let (_, svid) = sidecar_and_svid(&api).await;
         let feed = open_feed(&svid).await;
         api.delete("/v1/agents/scout").await;
-        api.post("/v1/agents", json!({ "id": "scout", "workspace_id": workspace })).await;
+        api.post(
+            "/v1/agents",
+            json!({ "id": "scout", "workspace_id": workspace }),
+        )
+        .await;
         feed.ends().await;
         assert!(Feed::of_stored(&svid).await.is_none());
     }
@@ -89,20 +121,30 @@ async fn an_svid_ends_with_its_agent_and_never_passes_to_another_of_that_name() 
 #[tokio::test]
 async fn an_svid_ends_with_the_token_that_asked_for_it_and_with_its_signing_key() {
     let (_control, api) = control().await;
-    let stored = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    let stored = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
     let (token, svid) = sidecar_and_svid(&api).await;
     let (_, others) = sidecar_and_svid(&api).await;
     let feed = open_feed(&svid).await;
     let mut others_feed = open_feed(&others).await;
     api.delete(&token).await;
-    api.expect(200, "PATCH", &stored, json!({ "value": "rotated" })).await;
+    api.expect(200, "PATCH", &stored, json!({ "value": "rotated" }))
+        .await;
     feed.ends().await;
     assert!(Feed::of_stored(&svid).await.is_none());
     let ask = json!({ "token": { "destination": API, "scopes": [], "rejected": false } });
-    svid.refuses("POST", "/v1/sidecar/issue", ask, 401, "unauthorized").await;
+    svid.refuses("POST", "/v1/sidecar/issue", ask, 401, "unauthorized")
+        .await;
 
     while others_feed.value().await != "rotated" {}
-    api.expect(204, "POST", "/v1/signing-keys/rotate", json!({ "revoke": true })).await;
+    api.expect(
+        204,
+        "POST",
+        "/v1/signing-keys/rotate",
+        json!({ "revoke": true }),
+    )
+    .await;
     others_feed.ends().await;
 }
 
@@ -110,15 +152,26 @@ async fn an_svid_ends_with_the_token_that_asked_for_it_and_with_its_signing_key(
 async fn another_authoritys_svid_ends_with_its_agent_and_with_its_key() {
     let spire = Issuer::start().await;
     let (mut first, api) = control().await;
-    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
     first.stop().await;
     let home = &first.home;
     let publish = async || {
-        let keys = plain_client().build().unwrap().get(format!("{}/jwks", spire.url)).send().await.unwrap();
+        let keys = plain_client()
+            .build()
+            .unwrap()
+            .get(format!("{}/jwks", spire.url))
+            .send()
+            .await
+            .unwrap();
         home.write("bundle.json", keys.bytes().await.unwrap());
     };
     publish().await;
-    let control = Server::start(home, home.command(&["control", "--spiffe-bundle", "bundle.json"])).await;
+    let control = Server::start(
+        home,
+        home.command(&["control", "--spiffe-bundle", "bundle.json"]),
+    )
+    .await;
     let api = control.api();
     let issued_at = |time: u64| {
         let claims = json!({ "aud": [CONTROL_AUDIENCE], "iat": time });
@@ -129,7 +182,11 @@ async fn another_authoritys_svid_ends_with_its_agent_and_with_its_key() {
     let old = issued_at(now() - 500);
     let feed = open_feed(&old).await;
     api.delete("/v1/agents/scout").await;
-    api.post("/v1/agents", json!({ "id": "scout", "workspace_id": "default" })).await;
+    api.post(
+        "/v1/agents",
+        json!({ "id": "scout", "workspace_id": "default" }),
+    )
+    .await;
     feed.ends().await;
     assert!(Feed::of_stored(&old).await.is_none());
 
@@ -144,7 +201,12 @@ async fn a_request_that_is_held_open_does_not_outlast_its_token() {
     let (control, root) = control().await;
     let admin = json!({ "name": "t", "role": "org_admin", "scope": "org", "scope_id": "default" });
     for (made_at, made_with, path, body) in [
-        ("/v1/tokens", admin, "/v1/agents/scout/tokens", r#"{"name":"late"}"#),
+        (
+            "/v1/tokens",
+            admin,
+            "/v1/agents/scout/tokens",
+            r#"{"name":"late"}"#,
+        ),
         (
             "/v1/agents/scout/tokens",
             json!({ "name": "t" }),
@@ -155,13 +217,17 @@ async fn a_request_that_is_held_open_does_not_outlast_its_token() {
         let token = root.post(made_at, made_with).await;
         let mut wire = Wire::to(control.address("control")).await;
         let head = format!(
-            "POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {}\r\nContent-Length: {}\r\n\
-             Expect: 100-continue\r\n\r\n",
+            "POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {}\r\nContent-Length: \
+             {}\r\nExpect: 100-continue\r\n\r\n",
             token["token"].as_str().unwrap(),
             body.len()
         );
-        assert!(wire.ask(&head).await.contains("100 Continue"), "the token was accepted");
-        root.delete(&format!("/v1/tokens/{}", token["id"].as_str().unwrap())).await;
+        assert!(
+            wire.ask(&head).await.contains("100 Continue"),
+            "the token was accepted"
+        );
+        root.delete(&format!("/v1/tokens/{}", token["id"].as_str().unwrap()))
+            .await;
         assert!(wire.ask(body).await.starts_with("HTTP/1.1 401"), "{path}");
     }
 }
@@ -172,22 +238,54 @@ async fn a_new_scope_or_agent_of_an_old_name_shows_nothing_of_the_old_one() {
     let theirs = json!({ "id": "acme" });
     root.post("/v1/orgs", theirs.clone()).await;
     root.delete(
-        &root.create(CREDENTIALS, credential("org", "inherit", KEY, json!({ "scope_id": "acme" }))).await,
+        &root
+            .create(
+                CREDENTIALS,
+                credential("org", "inherit", KEY, json!({ "scope_id": "acme" })),
+            )
+            .await,
     )
     .await;
     root.delete("/v1/orgs/acme").await;
     root.post("/v1/orgs", theirs).await;
     let admin = json!({ "name": "t", "role": "org_admin", "scope": "org", "scope_id": "acme" });
     let admin = root.as_new_token("/v1/tokens", admin).await;
-    let actions: Vec<_> =
-        admin.items("/v1/changes").await.iter().map(|change| change["action"].clone()).collect();
+    let actions: Vec<_> = admin
+        .items("/v1/changes")
+        .await
+        .iter()
+        .map(|change| change["action"].clone())
+        .collect();
     assert_eq!(actions, ["token.created", "org.created"]);
 
     // The embedded sidecar's file and requests are those of the agent in its own workspace.
-    assert_eq!(root.items("/v1/agents/default/routing-rules").await.len(), 1);
+    assert_eq!(
+        root.items("/v1/agents/default/routing-rules").await.len(),
+        1
+    );
     root.delete("/v1/agents/default").await;
-    admin.post("/v1/workspaces", json!({ "id": "research", "org_id": "acme" })).await;
-    admin.post("/v1/agents", json!({ "id": "default", "workspace_id": "research" })).await;
-    assert!(admin.items("/v1/agents/default/routing-rules").await.is_empty());
-    assert!(admin.items(&format!("{CREDENTIALS}/effective?agent_id=default")).await.is_empty());
+    admin
+        .post(
+            "/v1/workspaces",
+            json!({ "id": "research", "org_id": "acme" }),
+        )
+        .await;
+    admin
+        .post(
+            "/v1/agents",
+            json!({ "id": "default", "workspace_id": "research" }),
+        )
+        .await;
+    assert!(
+        admin
+            .items("/v1/agents/default/routing-rules")
+            .await
+            .is_empty()
+    );
+    assert!(
+        admin
+            .items(&format!("{CREDENTIALS}/effective?agent_id=default"))
+            .await
+            .is_empty()
+    );
 }

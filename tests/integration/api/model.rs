@@ -1,4 +1,5 @@
-//! The control plane against a naive model of it, under seeded random steps by callers of every role.
+//! The control plane against a naive model of it, under seeded random steps by callers of every
+//! role.
 //!
 //! Set CREDLANE_TEST_SEED to replay one run, or to try another.
 
@@ -30,7 +31,9 @@ struct World {
 
 async fn run(seed: u64) -> BTreeMap<&'static str, usize> {
     let upstream = Upstream::start().await;
-    let home = Home::with(&(file_with(&upstream, RULE, "") + FILE)).on_test_database().await;
+    let home = Home::with(&(file_with(&upstream, RULE, "") + FILE))
+        .on_test_database()
+        .await;
     let server = home.serve().await;
     let mut world = World {
         random: fastrand::Rng::with_seed(seed),
@@ -58,6 +61,9 @@ async fn no_caller_reads_beyond_its_scope_or_its_life_and_every_view_agrees_with
     }
     let runs = futures_util::future::join_all([1, 2, 3].map(run)).await;
     for kind in steps::KINDS {
-        assert!(runs.iter().any(|allowed| allowed.contains_key(kind)), "no seed ever did `{kind}`");
+        assert!(
+            runs.iter().any(|allowed| allowed.contains_key(kind)),
+            "no seed ever did `{kind}`"
+        );
     }
 }

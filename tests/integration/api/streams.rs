@@ -9,7 +9,9 @@ use super::*;
 
 pub async fn is_open((sender, stream): &mut (Pipe, Incoming)) -> bool {
     let _ = sender.send(data("open\n")).await;
-    in_time(stream.frame()).await.is_some_and(|frame| frame.is_ok())
+    in_time(stream.frame())
+        .await
+        .is_some_and(|frame| frame.is_ok())
 }
 
 pub async fn ends((_sender, mut stream): (Pipe, Incoming)) {
@@ -21,15 +23,35 @@ async fn a_stream_under_a_workspaces_enforce_ends_when_the_org_adds_its_own() {
     for service in ["svc", "another"] {
         let upstream = Upstream::start().await;
         let (sidecar, api) = plane(&upstream).await;
-        api.post(CREDENTIALS, credential("workspace", "enforce", "of-the-workspace", json!({}))).await;
+        api.post(
+            CREDENTIALS,
+            credential("workspace", "enforce", "of-the-workspace", json!({})),
+        )
+        .await;
         let mut stream = sidecar.open_stream(Request::post(API)).await;
-        let elsewhere = json!({ "name": "x", "service": "x", "destinations": ["other.example.com"] });
-        api.post(CREDENTIALS, credential("org", "enforce", "of-another-host", elsewhere)).await;
-        assert_eq!(sent(&sidecar.client(), &upstream, API).await, "of-the-workspace");
+        let elsewhere =
+            json!({ "name": "x", "service": "x", "destinations": ["other.example.com"] });
+        api.post(
+            CREDENTIALS,
+            credential("org", "enforce", "of-another-host", elsewhere),
+        )
+        .await;
+        assert_eq!(
+            sent(&sidecar.client(), &upstream, API).await,
+            "of-the-workspace"
+        );
         assert!(is_open(&mut stream).await);
 
-        api.post(CREDENTIALS, credential("org", "enforce", "of-the-org", json!({ "service": service })))
-            .await;
+        api.post(
+            CREDENTIALS,
+            credential(
+                "org",
+                "enforce",
+                "of-the-org",
+                json!({ "service": service }),
+            ),
+        )
+        .await;
         ends(stream).await;
     }
 }
@@ -37,11 +59,20 @@ async fn a_stream_under_a_workspaces_enforce_ends_when_the_org_adds_its_own() {
 #[tokio::test]
 async fn a_stream_ends_with_its_second_credential() {
     let upstream = Upstream::start().await;
-    let rule =
-        "{destination: api.example.com, credentialRef: key, inject: {header: x-app, credentialRef: stored}}";
+    let rule = "{destination: api.example.com, credentialRef: key, inject: {header: x-app, \
+                credentialRef: stored}}";
     let (sidecar, api) = plane_with(&upstream, rule).await;
-    api.post(CREDENTIALS, credential("org", "inherit", "fallback", json!({}))).await;
-    let second = api.create(CREDENTIALS, credential("workspace", "inherit", "nearer", json!({}))).await;
+    api.post(
+        CREDENTIALS,
+        credential("org", "inherit", "fallback", json!({})),
+    )
+    .await;
+    let second = api
+        .create(
+            CREDENTIALS,
+            credential("workspace", "inherit", "nearer", json!({})),
+        )
+        .await;
     let stream = sidecar.open_stream(Request::post(API)).await;
     api.delete(&second).await;
     ends(stream).await;
@@ -51,8 +82,13 @@ async fn a_stream_ends_with_its_second_credential() {
 async fn a_stream_ends_when_its_tool_is_uninstalled() {
     let upstream = Upstream::start().await;
     let (sidecar, api) = plane_with(&upstream, "").await;
-    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
-    api.post("/v1/agents/default/tools", json!({ "tool": "svc", "url": API, "use_inherited": true })).await;
+    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    api.post(
+        "/v1/agents/default/tools",
+        json!({ "tool": "svc", "url": API, "use_inherited": true }),
+    )
+    .await;
     let stream = sidecar.open_stream(Request::post(API)).await;
     api.delete("/v1/agents/default/tools/svc").await;
     ends(stream).await;
@@ -66,14 +102,21 @@ async fn a_long_download_and_an_unanswered_upload_end_with_their_credential() {
         }
         let (sender, body) = piped();
         tokio::spawn(async move { sender.closed().await });
-        Response::builder().header("content-length", 1_000_000).body(body).unwrap()
+        Response::builder()
+            .header("content-length", 1_000_000)
+            .body(body)
+            .unwrap()
     })
     .await;
     let (sidecar, api) = plane(&upstream).await;
-    let path = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    let path = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
     let download = sidecar.get(API).await;
     let mut upload = sidecar.secure_wire("http/1.1").await;
-    upload.send("POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 2\r\n\r\n1").await;
+    upload
+        .send("POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 2\r\n\r\n1")
+        .await;
     eventually(async || upstream.seen().len() == 2).await;
 
     api.delete(&path).await;
@@ -91,7 +134,9 @@ async fn an_upload_that_was_answered_early_still_ends_with_its_credential() {
     })
     .await;
     let (sidecar, api) = plane(&upstream).await;
-    let path = api.create(CREDENTIALS, credential("org", "inherit", KEY, json!({}))).await;
+    let path = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
     let (_sender, reply) = sidecar.open_stream(Request::post(API)).await;
     reply.collect().await.unwrap();
     api.delete(&path).await;

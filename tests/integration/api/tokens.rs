@@ -12,12 +12,19 @@ struct Minted {
 async fn mint(by: &Api, path: &str, body: Value) -> Minted {
     let token = by.post(path, body).await;
     let path = format!("/v1/tokens/{}", token["id"].as_str().unwrap());
-    Minted { api: by.with_token(token["token"].as_str().unwrap()), path }
+    Minted {
+        api: by.with_token(token["token"].as_str().unwrap()),
+        path,
+    }
 }
 
 async fn org_admin(by: &Api) -> Minted {
-    mint(by, "/v1/tokens", json!({ "name": "t", "role": "org_admin", "scope": "org", "scope_id": "default" }))
-        .await
+    mint(
+        by,
+        "/v1/tokens",
+        json!({ "name": "t", "role": "org_admin", "scope": "org", "scope_id": "default" }),
+    )
+    .await
 }
 
 async fn sidecar_token(by: &Api) -> Minted {
@@ -39,7 +46,9 @@ async fn what_a_token_minted_ends_with_it_unless_another_admin_takes_that_over()
 
     let keeping = format!("{}?keep_minted=true", first.path);
     for own in [&first, &third] {
-        own.api.refuses("DELETE", &keeping, Value::Null, 403, "forbidden").await;
+        own.api
+            .refuses("DELETE", &keeping, Value::Null, 403, "forbidden")
+            .await;
     }
     heir.api.delete(&keeping).await;
     assert!(!works(&first.api).await && works(&second.api).await && works(&sidecar.api).await);
@@ -75,7 +84,10 @@ async fn only_the_present_admin_token_works_and_what_the_last_one_minted_goes_on
         let present = server.api();
         assert!(works(&present).await && works(&present.with_token(&sidecar.api.token)).await);
         for token in replaced {
-            assert!(!works(&present.with_token(&token)).await, "after {commands} commands");
+            assert!(
+                !works(&present.with_token(&token)).await,
+                "after {commands} commands"
+            );
         }
     }
 }
@@ -93,5 +105,8 @@ async fn a_supplied_admin_token_survives_a_command_and_is_replaced_by_the_next_o
 
     supplying(&second).run(&["org", "list"]).await.ok();
     let server = supplying(&second).serve().await;
-    assert!(works(&server.api().with_token(&second)).await && !works(&server.api().with_token(&first)).await);
+    assert!(
+        works(&server.api().with_token(&second)).await
+            && !works(&server.api().with_token(&first)).await
+    );
 }

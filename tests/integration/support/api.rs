@@ -15,7 +15,9 @@ impl Home {
     /// With CREDLANE_TEST_POSTGRES set to a server's URL, a new database there; else SQLite.
     pub async fn on_test_database(self) -> Self {
         use sqlx::Connection;
-        let Ok(server) = std::env::var("CREDLANE_TEST_POSTGRES") else { return self };
+        let Ok(server) = std::env::var("CREDLANE_TEST_POSTGRES") else {
+            return self;
+        };
         let mut url = url::Url::parse(&server).unwrap();
         let name = format!("test_{:x}", fastrand::u64(..));
         let mut connection = sqlx::PgConnection::connect(&server).await.unwrap();
@@ -33,17 +35,24 @@ impl Server {
     pub fn api(&self) -> Api {
         let base = format!("http://{}", self.address("control"));
         let token = self.home.read("state/admin.token");
-        Api { base, token: token.trim().to_owned(), http: plain_client().build().unwrap() }
+        Api {
+            base,
+            token: token.trim().to_owned(),
+            http: plain_client().build().unwrap(),
+        }
     }
 }
 
-/// A body for `POST /v1/scoped-credentials`: for the service `svc` at api.example.com, with `more` laid over it.
+/// A body for `POST /v1/scoped-credentials`: for the service `svc` at api.example.com, with `more`
+/// laid over it.
 pub fn credential(scope: &str, mode: &str, value: &str, more: Value) -> Value {
     let mut body = json!({
         "scope": scope, "scope_id": "default", "name": "stored", "service": "svc", "sharing_mode": mode,
         "value": value, "destinations": ["api.example.com"],
     });
-    body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    body.as_object_mut()
+        .unwrap()
+        .extend(more.as_object().unwrap().clone());
     body
 }
 
@@ -51,18 +60,34 @@ pub const CREDENTIALS: &str = "/v1/scoped-credentials";
 
 impl Api {
     pub fn with_token(&self, token: &str) -> Self {
-        Self { token: token.to_owned(), ..self.clone() }
+        Self {
+            token: token.to_owned(),
+            ..self.clone()
+        }
     }
 
     pub fn request(&self, method: &str, path: &str) -> reqwest::RequestBuilder {
-        self.http.request(method.parse().unwrap(), format!("{}{path}", self.base)).bearer_auth(&self.token)
+        self.http
+            .request(method.parse().unwrap(), format!("{}{path}", self.base))
+            .bearer_auth(&self.token)
     }
 
     pub async fn call(&self, method: &str, path: &str, body: Value) -> (u16, Value) {
         let request = self.request(method, path);
-        let response =
-            in_time(if body.is_null() { request } else { request.json(&body) }.send()).await.unwrap();
-        (response.status().as_u16(), response.json().await.unwrap_or_default())
+        let response = in_time(
+            if body.is_null() {
+                request
+            } else {
+                request.json(&body)
+            }
+            .send(),
+        )
+        .await
+        .unwrap();
+        (
+            response.status().as_u16(),
+            response.json().await.unwrap_or_default(),
+        )
     }
 
     pub async fn expect(&self, status: u16, method: &str, path: &str, body: Value) -> Value {
@@ -85,14 +110,24 @@ impl Api {
 
     /// Returns the path of what was made.
     pub async fn create(&self, path: &str, body: Value) -> String {
-        format!("{path}/{}", self.post(path, body).await["id"].as_str().unwrap())
+        format!(
+            "{path}/{}",
+            self.post(path, body).await["id"].as_str().unwrap()
+        )
     }
 
     pub async fn delete(&self, path: &str) {
         self.expect(204, "DELETE", path, Value::Null).await;
     }
 
-    pub async fn refuses(&self, method: &str, path: &str, body: Value, status: u16, code: &str) -> Value {
+    pub async fn refuses(
+        &self,
+        method: &str,
+        path: &str,
+        body: Value,
+        status: u16,
+        code: &str,
+    ) -> Value {
         let problem = self.expect(status, method, path, body).await;
         assert_eq!(problem["code"], code, "{problem}");
         problem

@@ -8,7 +8,9 @@ impl Home {
     async fn database(&self) -> AnyConnection {
         sqlx::any::install_default_drivers();
         let sqlite = format!("sqlite:{}", self.path("state/credlane.db").display());
-        AnyConnection::connect(self.variable("CREDLANE_DATABASE_URL").unwrap_or(&sqlite)).await.unwrap()
+        AnyConnection::connect(self.variable("CREDLANE_DATABASE_URL").unwrap_or(&sqlite))
+            .await
+            .unwrap()
     }
 
     /// `rows` follows the `FROM`.
@@ -19,14 +21,20 @@ impl Home {
 
     pub async fn execute(&self, statement: &str) {
         let mut database = self.database().await;
-        sqlx::raw_sql(AssertSqlSafe(statement.to_owned())).execute(&mut database).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(statement.to_owned()))
+            .execute(&mut database)
+            .await
+            .unwrap();
         database.close().await.unwrap();
     }
 
     /// No other write happens until this is dropped.
     pub async fn hold_off_writers(&self) -> AnyConnection {
         let mut database = self.database().await;
-        sqlx::raw_sql("BEGIN; UPDATE meta SET revision = revision").execute(&mut database).await.unwrap();
+        sqlx::raw_sql("BEGIN; UPDATE meta SET revision = revision")
+            .execute(&mut database)
+            .await
+            .unwrap();
         database
     }
 }

@@ -26,7 +26,10 @@ pub struct Ran {
 
 impl Home {
     pub fn empty() -> Self {
-        let home = Self { folder: Arc::new(tempfile::tempdir().unwrap()), variables: Vec::new() };
+        let home = Self {
+            folder: Arc::new(tempfile::tempdir().unwrap()),
+            variables: Vec::new(),
+        };
         home.write("ca.pem", CA.pem());
         home.write("system.pem", authority("system CA").pem());
         home.set("KEY", KEY)
@@ -44,7 +47,10 @@ impl Home {
     }
 
     pub fn variable(&self, name: &str) -> Option<&str> {
-        self.variables.iter().rfind(|(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.variables
+            .iter()
+            .rfind(|(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -63,8 +69,12 @@ impl Home {
     /// Whether any file at or below `name` has `text` in it.
     pub fn holds(&self, name: &str, text: &str) -> bool {
         match fs::read_dir(self.path(name)) {
-            Ok(mut entries) => entries.any(|entry| self.holds(entry.unwrap().path().to_str().unwrap(), text)),
-            Err(_) => memchr::memmem::find(&fs::read(self.path(name)).unwrap(), text.as_bytes()).is_some(),
+            Ok(mut entries) => {
+                entries.any(|entry| self.holds(entry.unwrap().path().to_str().unwrap(), text))
+            }
+            Err(_) => {
+                memchr::memmem::find(&fs::read(self.path(name)).unwrap(), text.as_bytes()).is_some()
+            }
         }
     }
 
@@ -74,14 +84,27 @@ impl Home {
 
     pub fn program(&self, program: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(program);
-        command.args(arguments).current_dir(self.folder.path()).kill_on_drop(true).env_clear();
+        command
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .kill_on_drop(true)
+            .env_clear();
         command.env("PATH", std::env::var_os("PATH").unwrap());
-        command.env("CREDLANE_STATE_DIR", self.path("state")).env("SSL_CERT_FILE", self.path("system.pem"));
-        for listener in ["CREDLANE_LISTEN", "CREDLANE_CONTROL_LISTEN", "CREDLANE_STATUS_LISTEN"] {
+        command
+            .env("CREDLANE_STATE_DIR", self.path("state"))
+            .env("SSL_CERT_FILE", self.path("system.pem"));
+        for listener in [
+            "CREDLANE_LISTEN",
+            "CREDLANE_CONTROL_LISTEN",
+            "CREDLANE_STATUS_LISTEN",
+        ] {
             command.env(listener, "127.0.0.1:0");
         }
         command.envs(self.variables.iter().cloned());
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         command
     }
 
@@ -91,10 +114,19 @@ impl Home {
 
     pub async fn run_with_input(&self, arguments: &[&str], input: &str) -> Ran {
         let mut child = self.command(arguments).spawn().unwrap();
-        let _ = child.stdin.take().unwrap().write_all(input.as_bytes()).await;
+        let _ = child
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .await;
         let output = in_time(child.wait_with_output()).await.unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Ran { status: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+        Ran {
+            status: output.status.code(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 
     pub async fn serve(&self) -> Server {
@@ -114,6 +146,9 @@ impl Ran {
 
     /// Checks the exit status, and that standard error says `what`.
     pub fn failed(&self, status: i32, what: &str) {
-        assert!(self.status == Some(status) && self.err.contains(what), "{self:?}");
+        assert!(
+            self.status == Some(status) && self.err.contains(what),
+            "{self:?}"
+        );
     }
 }

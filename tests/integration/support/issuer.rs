@@ -46,7 +46,12 @@ pub fn json_reply(status: u16, body: Value) -> Response<Body> {
 }
 
 pub fn claims_of(token: &str) -> Value {
-    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap()).unwrap()
+    serde_json::from_slice(
+        &BASE64_URL_SAFE_NO_PAD
+            .decode(token.split('.').nth(1).unwrap())
+            .unwrap(),
+    )
+    .unwrap()
 }
 
 pub fn now() -> u64 {
@@ -54,25 +59,41 @@ pub fn now() -> u64 {
 }
 
 pub fn overlaid(mut base: Value, over: &Value) -> Value {
-    base.as_object_mut().unwrap().extend(over.as_object().cloned().unwrap_or_default());
+    base.as_object_mut()
+        .unwrap()
+        .extend(over.as_object().cloned().unwrap_or_default());
     base
 }
 
 pub fn query_of(url: &str) -> Form {
-    form_urlencoded::parse(url.split_once('?').unwrap().1.as_bytes()).into_owned().collect()
+    form_urlencoded::parse(url.split_once('?').unwrap().1.as_bytes())
+        .into_owned()
+        .collect()
 }
 
 /// Where `url` redirects to.
 pub async fn location(url: &str) -> String {
-    plain_client().build().unwrap().get(url).send().await.unwrap().headers()["location"]
+    plain_client()
+        .build()
+        .unwrap()
+        .get(url)
+        .send()
+        .await
+        .unwrap()
+        .headers()["location"]
         .to_str()
         .unwrap()
         .to_owned()
 }
 
 fn new_key() -> (String, EncodingKey) {
-    let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_pem();
-    (fastrand::u64(..).to_string(), EncodingKey::from_ec_pem(pem.as_bytes()).unwrap())
+    let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+        .unwrap()
+        .serialize_pem();
+    (
+        fastrand::u64(..).to_string(),
+        EncodingKey::from_ec_pem(pem.as_bytes()).unwrap(),
+    )
 }
 
 impl Issuer {
@@ -118,13 +139,18 @@ impl Issuer {
 
     /// A token for the audience `agents`, with `more` laid over its claims.
     pub fn token_of(&self, user: &str, more: Value) -> String {
-        self.state.lock().sign(overlaid(json!({ "sub": user, "aud": "agents" }), &more))
+        self.state
+            .lock()
+            .sign(overlaid(json!({ "sub": user, "aud": "agents" }), &more))
     }
 }
 
 impl IssuerState {
     fn sign(&self, claims: Value) -> String {
-        let header = Header { kid: Some(self.key.0.clone()), ..Header::new(Algorithm::ES256) };
+        let header = Header {
+            kid: Some(self.key.0.clone()),
+            ..Header::new(Algorithm::ES256)
+        };
         jsonwebtoken::encode(
             &header,
             &overlaid(json!({ "iss": self.url, "exp": now() + 600 }), &claims),
@@ -147,12 +173,18 @@ impl IssuerState {
                 json_reply(200, overlaid(usual, &self.metadata))
             }
             "/jwks" => {
-                let key =
-                    json!(jsonwebtoken::jwk::Jwk::from_encoding_key(&self.key.1, Algorithm::ES256).unwrap());
-                json_reply(200, json!({ "keys": [overlaid(key, &json!({ "kid": self.key.0 }))] }))
+                let key = json!(
+                    jsonwebtoken::jwk::Jwk::from_encoding_key(&self.key.1, Algorithm::ES256)
+                        .unwrap()
+                );
+                json_reply(
+                    200,
+                    json!({ "keys": [overlaid(key, &json!({ "kid": self.key.0 }))] }),
+                )
             }
             "/register" => {
-                self.registrations.push(serde_json::from_slice(body).unwrap());
+                self.registrations
+                    .push(serde_json::from_slice(body).unwrap());
                 let client = json!({
                     "client_id": format!("client-{}", self.registrations.len()),
                     "client_secret": "registered-secret"
@@ -169,19 +201,25 @@ impl IssuerState {
                 );
                 asked.insert("user".to_owned(), self.user.clone());
                 self.authorizations.push(asked);
-                Response::builder().status(302).header("location", back).body(full("")).unwrap()
+                Response::builder()
+                    .status(302)
+                    .header("location", back)
+                    .body(full(""))
+                    .unwrap()
             }
             "/token" => {
                 let mut form: Form = form_urlencoded::parse(body).into_owned().collect();
-                form.extend(
-                    head.headers
-                        .get("authorization")
-                        .map(|value| ("Authorization".to_owned(), value.to_str().unwrap().to_owned())),
-                );
+                form.extend(head.headers.get("authorization").map(|value| {
+                    (
+                        "Authorization".to_owned(),
+                        value.to_str().unwrap().to_owned(),
+                    )
+                }));
                 self.forms.push(form.clone());
-                self.script
-                    .as_ref()
-                    .map_or_else(|| self.grant(&form), |script| script(&form, self.forms.len()))
+                self.script.as_ref().map_or_else(
+                    || self.grant(&form),
+                    |script| script(&form, self.forms.len()),
+                )
             }
             _ => json_reply(404, json!({})),
         }
@@ -189,13 +227,17 @@ impl IssuerState {
 
     fn grant(&self, form: &Form) -> Response<Body> {
         let number = self.forms.len();
-        let mut reply =
-            json!({ "access_token": format!("access-{number}"), "token_type": "bearer", "expires_in": 3600 });
+        let mut reply = json!({ "access_token": format!("access-{number}"), "token_type": "bearer", "expires_in": 3600 });
         if let Some(code) = form.get("code") {
             let asked = &self.authorizations[code.parse::<usize>().unwrap()];
-            let digest =
-                aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, form["code_verifier"].as_bytes());
-            assert_eq!(BASE64_URL_SAFE_NO_PAD.encode(digest), asked["code_challenge"]);
+            let digest = aws_lc_rs::digest::digest(
+                &aws_lc_rs::digest::SHA256,
+                form["code_verifier"].as_bytes(),
+            );
+            assert_eq!(
+                BASE64_URL_SAFE_NO_PAD.encode(digest),
+                asked["code_challenge"]
+            );
             reply["access_token"] = format!("access-of-{}-{number}", asked["user"]).into();
             reply["id_token"] = self
                 .sign(json!({ "sub": asked["user"], "aud": asked["client_id"], "nonce": asked.get("nonce") }))

@@ -31,7 +31,10 @@ pub fn signal(child: &Child, signal: Signal) {
 
 pub fn plain_client() -> reqwest::ClientBuilder {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none())
+    reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .redirect(reqwest::redirect::Policy::none())
 }
 
 fn collect(from: impl AsyncRead + Unpin + Send + 'static) -> Lines {
@@ -51,12 +54,26 @@ impl Server {
         let mut child = command.env("CREDLANE_LOG_FORMAT", "json").spawn().unwrap();
         let log = collect(child.stderr.take().unwrap());
         let audit = collect(child.stdout.take().unwrap());
-        let mut server = Self { home: home.clone(), child, ready: Value::Null, log, audit };
-        eventually(async || server.log().contains("\"ready\"") || server.child.try_wait().unwrap().is_some())
-            .await;
-        let ready = server.log.lock().iter().find(|line| line.contains("\"ready\"")).cloned();
+        let mut server = Self {
+            home: home.clone(),
+            child,
+            ready: Value::Null,
+            log,
+            audit,
+        };
+        eventually(async || {
+            server.log().contains("\"ready\"") || server.child.try_wait().unwrap().is_some()
+        })
+        .await;
+        let ready = server
+            .log
+            .lock()
+            .iter()
+            .find(|line| line.contains("\"ready\""))
+            .cloned();
         server.ready =
-            serde_json::from_str(&ready.unwrap_or_else(|| panic!("it stopped: {}", server.log()))).unwrap();
+            serde_json::from_str(&ready.unwrap_or_else(|| panic!("it stopped: {}", server.log())))
+                .unwrap();
         server
     }
 
@@ -76,7 +93,11 @@ impl Server {
     /// The audit lines, once there are `count`.
     pub async fn audit(&self, count: usize) -> Vec<Value> {
         eventually(async || self.audit.lock().len() >= count).await;
-        self.audit.lock().iter().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.audit
+            .lock()
+            .iter()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     pub async fn stop(&mut self) {
@@ -125,7 +146,9 @@ impl Server {
 
     pub async fn tunnel(&self, to: &str) -> Wire {
         let mut wire = self.wire().await;
-        let reply = wire.ask(&format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n")).await;
+        let reply = wire
+            .ask(&format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n"))
+            .await;
         assert_eq!(reply, "HTTP/1.1 200 OK\r\n\r\n");
         wire
     }
@@ -133,13 +156,18 @@ impl Server {
     /// TLS to api.example.com through the proxy.
     pub async fn secure_wire(&self, alpn: &str) -> Wire {
         let name = "api.example.com";
-        self.tunnel("api.example.com:443").await.secure(&self.bundle(), name, name, alpn).await.unwrap()
+        self.tunnel("api.example.com:443")
+            .await
+            .secure(&self.bundle(), name, name, alpn)
+            .await
+            .unwrap()
     }
 
     pub async fn http2(&self) -> SendRequest<Body> {
         let io = TokioIo::new(self.secure_wire("h2").await.0);
-        let (sender, connection) =
-            hyper::client::conn::http2::handshake(TokioExecutor::new(), io).await.unwrap();
+        let (sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), io)
+            .await
+            .unwrap();
         tokio::spawn(connection);
         sender
     }
@@ -147,26 +175,39 @@ impl Server {
     /// Both ends of a request whose body stays open, and of its reply.
     pub async fn open_stream(&self, request: http::request::Builder) -> (Pipe, Incoming) {
         let (sender, body) = piped();
-        let response = self.http2().await.send_request(request.body(body).unwrap()).await.unwrap();
+        let response = self
+            .http2()
+            .await
+            .send_request(request.body(body).unwrap())
+            .await
+            .unwrap();
         assert_eq!(response.status(), 200);
         (sender, response.into_body())
     }
 }
 
 /// Starts `run` on a shell that waits, and returns a client set up from that shell's environment.
-pub async fn agent(home: &Home, flags: &[&str]) -> (Child, reqwest::Client, HashMap<String, String>) {
+pub async fn agent(
+    home: &Home,
+    flags: &[&str],
+) -> (Child, reqwest::Client, HashMap<String, String>) {
     let arguments = [&["run"], flags, &["--", "sh", "-c", "env; echo; read done"]].concat();
     let mut child = home.command(&arguments).spawn().unwrap();
     let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
     let mut variables = HashMap::new();
-    while let Some((name, value)) =
-        in_time(lines.next_line()).await.unwrap().expect("it stopped").split_once('=')
+    while let Some((name, value)) = in_time(lines.next_line())
+        .await
+        .unwrap()
+        .expect("it stopped")
+        .split_once('=')
     {
         variables.insert(name.to_owned(), value.to_owned());
     }
     let roots =
-        reqwest::Certificate::from_pem_bundle(&std::fs::read(&variables["SSL_CERT_FILE"]).unwrap()).unwrap();
-    let client =
-        plain_client().proxy(reqwest::Proxy::all(&variables["HTTPS_PROXY"]).unwrap()).tls_certs_only(roots);
+        reqwest::Certificate::from_pem_bundle(&std::fs::read(&variables["SSL_CERT_FILE"]).unwrap())
+            .unwrap();
+    let client = plain_client()
+        .proxy(reqwest::Proxy::all(&variables["HTTPS_PROXY"]).unwrap())
+        .tls_certs_only(roots);
     (child, client.build().unwrap(), variables)
 }

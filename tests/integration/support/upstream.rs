@@ -39,7 +39,9 @@ pub fn tls(alpn: &[&str]) -> Option<Arc<ServerConfig>> {
 }
 
 pub fn full(content: impl Into<Bytes>) -> Body {
-    Full::new(content.into()).map_err(|never| match never {}).boxed_unsync()
+    Full::new(content.into())
+        .map_err(|never| match never {})
+        .boxed_unsync()
 }
 
 /// A body that is sent frame by frame, and ends when the sender is dropped.
@@ -47,8 +49,10 @@ pub fn piped() -> (Pipe, Body) {
     let (sender, mut frames) = mpsc::channel(1);
     (
         sender,
-        StreamBody::new(futures_util::stream::poll_fn(move |context| frames.poll_recv(context)))
-            .boxed_unsync(),
+        StreamBody::new(futures_util::stream::poll_fn(move |context| {
+            frames.poll_recv(context)
+        }))
+        .boxed_unsync(),
     )
 }
 
@@ -82,12 +86,18 @@ impl Upstream {
                 answer(Request::from_parts(head, body)).map(Ok::<_, Infallible>)
             });
             async move {
-                let mut builder = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
+                let mut builder =
+                    hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
                 builder.http2().max_concurrent_streams(100);
-                let _ = builder.serve_connection_with_upgrades(TokioIo::new(wire.0), service).await;
+                let _ = builder
+                    .serve_connection_with_upgrades(TokioIo::new(wire.0), service)
+                    .await;
             }
         });
-        Self { seen, ..upstream.await }
+        Self {
+            seen,
+            ..upstream.await
+        }
     }
 
     /// Hands each connection to `speak`, for servers that no HTTP library would be.
@@ -108,14 +118,20 @@ impl Upstream {
                 let tls = tls.clone();
                 let speak = speak.clone();
                 tokio::spawn(async move {
-                    let Some(tls) = tls else { return speak(Wire::new(stream)).await };
+                    let Some(tls) = tls else {
+                        return speak(Wire::new(stream)).await;
+                    };
                     if let Ok(stream) = TlsAcceptor::from(tls).accept(stream).await {
                         speak(Wire::new(stream)).await;
                     }
                 });
             }
         });
-        Self { address, seen: Arc::default(), connections }
+        Self {
+            address,
+            seen: Arc::default(),
+            connections,
+        }
     }
 
     pub fn seen(&self) -> Vec<Parts> {
@@ -128,14 +144,21 @@ impl Upstream {
 
     /// Every value of a header on the last request.
     pub fn header(&self, name: &str) -> Vec<String> {
-        self.last().headers.get_all(name).iter().map(|value| value.to_str().unwrap().to_owned()).collect()
+        self.last()
+            .headers
+            .get_all(name)
+            .iter()
+            .map(|value| value.to_str().unwrap().to_owned())
+            .collect()
     }
 
     /// The bearer token on the last request.
     pub fn bearer(&self) -> Option<String> {
         let values = self.header("authorization");
         assert!(values.len() <= 1, "{values:?}");
-        values.first().map(|value| value.strip_prefix("Bearer ").unwrap().to_owned())
+        values
+            .first()
+            .map(|value| value.strip_prefix("Bearer ").unwrap().to_owned())
     }
 
     pub fn connections(&self) -> usize {

@@ -34,7 +34,9 @@ impl Wire {
     /// Up to and including the blank line; empty if the peer has closed.
     pub async fn head(&mut self) -> String {
         let mut head = String::new();
-        while !head.ends_with("\r\n\r\n") && in_time(self.0.read_line(&mut head)).await.unwrap_or(0) > 0 {}
+        while !head.ends_with("\r\n\r\n")
+            && in_time(self.0.read_line(&mut head)).await.unwrap_or(0) > 0
+        {}
         head
     }
 
@@ -63,7 +65,13 @@ impl Wire {
     }
 
     /// Starts TLS, sending `sni` and verifying the certificate for `name` against `roots`.
-    pub async fn secure(self, roots: &[u8], sni: &str, name: &str, alpn: &str) -> std::io::Result<Self> {
+    pub async fn secure(
+        self,
+        roots: &[u8],
+        sni: &str,
+        name: &str,
+        alpn: &str,
+    ) -> std::io::Result<Self> {
         self.handshake(roots, sni, name, alpn).await.map(Self::new)
     }
 
@@ -82,9 +90,10 @@ impl Wire {
     ) -> std::io::Result<tokio_rustls::client::TlsStream<BufReader<Box<dyn Io>>>> {
         let mut store = rustls::RootCertStore::empty();
         store.add_parsable_certificates(CertificateDer::pem_slice_iter(roots).flatten());
-        let usual = rustls::client::WebPkiServerVerifier::builder_with_provider(store.into(), crypto())
-            .build()
-            .unwrap();
+        let usual =
+            rustls::client::WebPkiServerVerifier::builder_with_provider(store.into(), crypto())
+                .build()
+                .unwrap();
         let verifier = Arc::new(VerifyAs(usual, name.to_owned().try_into().unwrap()));
         let mut config = rustls::ClientConfig::builder_with_provider(crypto())
             .with_safe_default_protocol_versions()
@@ -100,7 +109,10 @@ impl Wire {
 
 /// The usual verification, for a name that need not be the SNI.
 #[derive(Debug)]
-struct VerifyAs(Arc<rustls::client::WebPkiServerVerifier>, ServerName<'static>);
+struct VerifyAs(
+    Arc<rustls::client::WebPkiServerVerifier>,
+    ServerName<'static>,
+);
 
 impl ServerCertVerifier for VerifyAs {
     fn verify_server_cert(

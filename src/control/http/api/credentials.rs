@@ -21,7 +21,11 @@ use crate::text::Slug;
 pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(create_credential, list_credentials))
-        .routes(routes!(show_credential, update_credential, revoke_credential))
+        .routes(routes!(
+            show_credential,
+            update_credential,
+            revoke_credential
+        ))
         .routes(routes!(effective_credentials))
         .routes(routes!(connect))
         .routes(routes!(show_connection))
@@ -50,7 +54,9 @@ async fn list_credentials(
     Query(at): Query<AtScope>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<CredentialView>> {
-    credentials::list(&control, &principal, &at.into(), &paging).await.map(Json)
+    credentials::list(&control, &principal, &at.into(), &paging)
+        .await
+        .map(Json)
 }
 
 /// Show a credential, without its value
@@ -71,7 +77,9 @@ async fn update_credential(
     Path(id): Path<Slug>,
     Json(patch): Json<CredentialPatch>,
 ) -> JsonReply<CredentialView> {
-    credentials::update(&control, &principal, &id, patch).await.map(Json)
+    credentials::update(&control, &principal, &id, patch)
+        .await
+        .map(Json)
 }
 
 /// Revoke a credential
@@ -96,7 +104,12 @@ async fn effective_credentials(
     principal: Principal,
     Query(of): Query<ForAgent>,
 ) -> JsonReply<Page<EffectiveCredential>> {
-    Ok(Json(effective::for_agent(&control, &principal, &of.agent_id).await?.credentials().into()))
+    Ok(Json(
+        effective::for_agent(&control, &principal, &of.agent_id)
+            .await?
+            .credentials()
+            .into(),
+    ))
 }
 
 /// Connect a tool with an API key, or start a sign-in

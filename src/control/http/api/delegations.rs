@@ -55,7 +55,9 @@ async fn list_grants(
     Path(id): Path<Slug>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<GrantView>> {
-    grants::list(&control, &principal, &ScopeRef::Agent(id), &paging).await.map(Json)
+    grants::list(&control, &principal, &ScopeRef::Agent(id), &paging)
+        .await
+        .map(Json)
 }
 
 /// List the requests that users have yet to answer
@@ -114,7 +116,11 @@ async fn list_issuers(
     principal: Principal,
     Query(within): Query<Within>,
 ) -> JsonReply<Page<OrgSetting<TrustedIssuer>>> {
-    Ok(Json(trust::list(&control, &principal, &within.into()).await?.into()))
+    Ok(Json(
+        trust::list(&control, &principal, &within.into())
+            .await?
+            .into(),
+    ))
 }
 
 /// Stop trusting an issuer
@@ -149,7 +155,11 @@ async fn list_third_parties(
     principal: Principal,
     Query(within): Query<Within>,
 ) -> JsonReply<Page<OrgSetting<ThirdParty>>> {
-    Ok(Json(trust::list(&control, &principal, &within.into()).await?.into()))
+    Ok(Json(
+        trust::list(&control, &principal, &within.into())
+            .await?
+            .into(),
+    ))
 }
 
 /// Remove a third party, with its grants and its users' tokens

@@ -39,7 +39,9 @@ async fn exchange_token(
     State(control): State<Arc<Control>>,
     request: Request,
 ) -> Result<Json<Value>, TokenError> {
-    let form = extract::body(request).await.and_then(|body| extract::form(&body));
+    let form = extract::body(request)
+        .await
+        .and_then(|body| extract::form(&body));
     let form = form.map_err(|refusal| TokenError::from(refusal).with_code("invalid_request"))?;
     token_endpoint::exchange(&control, form).await.map(Json)
 }
@@ -71,7 +73,9 @@ async fn server_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
 /// The keys that verify the token service's tokens
 #[utoipa::path(get, path = "/.well-known/jwks.json", security(()), responses((status = 200, body = Value)))]
 async fn token_keys(State(control): State<Arc<Control>>) -> JsonReply<Value> {
-    Ok(Json(json!({ "keys": signing::public_keys(&control, Signed::Token).await? })))
+    Ok(Json(
+        json!({ "keys": signing::public_keys(&control, Signed::Token).await? }),
+    ))
 }
 
 /// The SPIFFE bundle that verifies the JWT-SVIDs issued here

@@ -36,7 +36,11 @@ impl From<AtScope> for ScopeRef {
 
 impl From<Within> for ScopeRef {
     fn from(within: Within) -> Self {
-        let workspace = within.workspace_id.map(|id| Self::Scope(Scope::Workspace, id));
-        workspace.or(within.org_id.map(|id| Self::Scope(Scope::Org, id))).unwrap_or(Self::Root)
+        let workspace = within
+            .workspace_id
+            .map(|id| Self::Scope(Scope::Workspace, id));
+        workspace
+            .or(within.org_id.map(|id| Self::Scope(Scope::Org, id)))
+            .unwrap_or(Self::Root)
     }
 }

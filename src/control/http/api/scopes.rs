@@ -56,7 +56,9 @@ async fn list_orgs(
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<ScopeView>> {
-    scopes::list::<Org>(&control, &principal, &within.into(), &paging).await.map(Json)
+    scopes::list::<Org>(&control, &principal, &within.into(), &paging)
+        .await
+        .map(Json)
 }
 
 /// Show an org
@@ -66,7 +68,9 @@ async fn show_org(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<ScopeView> {
-    scopes::show::<Org>(&control, &principal, &id).await.map(Json)
+    scopes::show::<Org>(&control, &principal, &id)
+        .await
+        .map(Json)
 }
 
 /// Delete an empty org
@@ -94,8 +98,13 @@ async fn create_workspace(
     Json(new): Json<NewWorkspace>,
 ) -> Created<ScopeView> {
     created(
-        scopes::create::<Workspace>(&control, &principal, &ScopeRef::Scope(Scope::Org, new.org_id), new.id)
-            .await,
+        scopes::create::<Workspace>(
+            &control,
+            &principal,
+            &ScopeRef::Scope(Scope::Org, new.org_id),
+            new.id,
+        )
+        .await,
     )
 }
 
@@ -112,7 +121,9 @@ async fn list_workspaces(
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<ScopeView>> {
-    scopes::list::<Workspace>(&control, &principal, &within.into(), &paging).await.map(Json)
+    scopes::list::<Workspace>(&control, &principal, &within.into(), &paging)
+        .await
+        .map(Json)
 }
 
 /// Show a workspace
@@ -122,7 +133,9 @@ async fn show_workspace(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<ScopeView> {
-    scopes::show::<Workspace>(&control, &principal, &id).await.map(Json)
+    scopes::show::<Workspace>(&control, &principal, &id)
+        .await
+        .map(Json)
 }
 
 /// Delete an empty workspace
@@ -173,7 +186,9 @@ async fn list_agents(
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<ScopeView>> {
-    scopes::list::<Agent>(&control, &principal, &within.into(), &paging).await.map(Json)
+    scopes::list::<Agent>(&control, &principal, &within.into(), &paging)
+        .await
+        .map(Json)
 }
 
 /// Show an agent
@@ -183,7 +198,9 @@ async fn show_agent(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<ScopeView> {
-    scopes::show::<Agent>(&control, &principal, &id).await.map(Json)
+    scopes::show::<Agent>(&control, &principal, &id)
+        .await
+        .map(Json)
 }
 
 /// Delete an agent, with its connections, tools, tokens and grants
@@ -204,5 +221,7 @@ async fn list_changes(
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<Change>> {
-    scopes::changes(&control, &principal, &within.into(), &paging).await.map(Json)
+    scopes::changes(&control, &principal, &within.into(), &paging)
+        .await
+        .map(Json)
 }

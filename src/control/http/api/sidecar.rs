@@ -1,4 +1,5 @@
-//! What a remote sidecar calls. Its token or SVID says which agent it is; no admin's token works here.
+//! What a remote sidecar calls. Its token or SVID says which agent it is; no admin's token works
+//! here.
 
 use std::sync::Arc;
 
@@ -41,11 +42,20 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
             return subscriber::verify_svid(control, &credential, CONTROL_AUDIENCE).await;
         }
         match authenticate(control, &credential).await? {
-            Principal { role: Role::Sidecar, owner, token_id, .. } => {
-                Ok(Self { owner, token_id, svid: None, acting: Acting::Agent })
-            }
-            _ => Err(Code::Forbidden
-                .because("Only a sidecar's token works here. Make one with `credlane agent token`.")),
+            Principal {
+                role: Role::Sidecar,
+                owner,
+                token_id,
+                ..
+            } => Ok(Self {
+                owner,
+                token_id,
+                svid: None,
+                acting: Acting::Agent,
+            }),
+            _ => Err(Code::Forbidden.because(
+                "Only a sidecar's token works here. Make one with `credlane agent token`.",
+            )),
         }
     }
 }
@@ -75,7 +85,9 @@ async fn issue(
     subscriber: Subscriber,
     Json(request): Json<IssueRequest>,
 ) -> JsonReply<Issued> {
-    sidecar::issue(&control, &subscriber, request).await.map(Json)
+    sidecar::issue(&control, &subscriber, request)
+        .await
+        .map(Json)
 }
 
 /// Report that an upstream wants more scopes than a credential has
@@ -97,7 +109,9 @@ async fn show_policy(
 ) -> JsonReply<Feed> {
     Ok(Json(feed::build(
         &control,
-        &effective::for_agent(&control, &principal, &id).await?.records,
+        &effective::for_agent(&control, &principal, &id)
+            .await?
+            .records,
         Acting::Agent,
         None,
     )?))

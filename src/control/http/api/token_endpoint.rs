@@ -67,7 +67,9 @@ impl TokenError {
         if error.status.is_server_error() {
             return error.with_code("temporarily_unavailable");
         }
-        error.with_status(StatusCode::BAD_REQUEST).with_code("invalid_request")
+        error
+            .with_status(StatusCode::BAD_REQUEST)
+            .with_code("invalid_request")
     }
 }
 
@@ -84,13 +86,17 @@ impl From<Refusal> for TokenError {
 
 pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, TokenError> {
     let error = TokenError::bad_request;
-    let is_one_of =
-        |kind: &Option<String>, known: &[&str]| kind.as_deref().is_some_and(|kind| known.contains(&kind));
+    let is_one_of = |kind: &Option<String>, known: &[&str]| {
+        kind.as_deref().is_some_and(|kind| known.contains(&kind))
+    };
     let user_token = match &*form.grant_type {
         "client_credentials" => None,
         TOKEN_EXCHANGE
             if form.subject_token.is_some()
-                && is_one_of(&form.subject_token_type, &[ACCESS_TOKEN_TYPE, JWT_TYPE, ID_TOKEN_TYPE]) =>
+                && is_one_of(
+                    &form.subject_token_type,
+                    &[ACCESS_TOKEN_TYPE, JWT_TYPE, ID_TOKEN_TYPE],
+                ) =>
         {
             form.subject_token.as_ref()
         }
@@ -100,7 +106,12 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
                 "Send a JWT as subject_token, with its subject_token_type.",
             ));
         }
-        _ => return Err(error("unsupported_grant_type", "Use token-exchange or client_credentials.")),
+        _ => {
+            return Err(error(
+                "unsupported_grant_type",
+                "Use token-exchange or client_credentials.",
+            ));
+        }
     };
     if form.actor_token.is_some() != is_one_of(&form.actor_token_type, &[JWT_TYPE]) {
         return Err(error(
@@ -111,7 +122,10 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
     if form.requested_token_type.is_some()
         && !is_one_of(&form.requested_token_type, &[ACCESS_TOKEN_TYPE, JWT_TYPE])
     {
-        return Err(error("invalid_request", "Only an access token can be requested."));
+        return Err(error(
+            "invalid_request",
+            "Only an access token can be requested.",
+        ));
     }
     let agent = calling_agent(control, &form).await?;
 
@@ -120,28 +134,46 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
         .clone()
         .or(form.resource.clone())
         .filter(|audience| (1..=512).contains(&audience.len()));
-    let audience =
-        audience.ok_or_else(|| error("invalid_target", "Name the destination in resource or audience."))?;
+    let audience = audience.ok_or_else(|| {
+        error(
+            "invalid_target",
+            "Name the destination in resource or audience.",
+        )
+    })?;
     let place = form.resource.as_deref().unwrap_or(&audience);
     let origin = Url::parse(place)
         .ok()
         .and_then(|url| Origin::of(&url).ok())
         .or_else(|| place.parse::<Destination>().ok()?.origin());
-    let scopes =
-        checked_scopes(form.scope.unwrap_or_default().split_whitespace().map(str::to_owned).collect());
+    let scopes = checked_scopes(
+        form.scope
+            .unwrap_or_default()
+            .split_whitespace()
+            .map(str::to_owned)
+            .collect(),
+    );
     let scopes = scopes.map_err(|refusal| error("invalid_scope", &refusal.detail))?;
 
     let issued = token_service::issue(
         control,
         &agent,
         user_token,
-        TokenTarget { origin, audience, scopes, rejected: false },
+        TokenTarget {
+            origin,
+            audience,
+            scopes,
+            rejected: false,
+        },
     )
     .await;
     let (issued, scopes) = issued.map_err(TokenError::not_issued)?;
     let mut reply = json!({ "access_token": issued.secret.expose(), "token_type": "Bearer" });
     if user_token.is_some() {
-        reply["issued_token_type"] = form.requested_token_type.as_deref().unwrap_or(ACCESS_TOKEN_TYPE).into();
+        reply["issued_token_type"] = form
+            .requested_token_type
+            .as_deref()
+            .unwrap_or(ACCESS_TOKEN_TYPE)
+            .into();
     }
     if let Some(end) = issued.expires_at {
         reply["expires_in"] = end.remaining().as_secs().max(1).into();
@@ -154,11 +186,17 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
 
 /// The agent proves itself as the client, as the actor, or as both, and then they must agree.
 async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, TokenError> {
-    let as_client =
-        form.client_assertion.as_ref().filter(|_| form.client_assertion_type.as_deref() == Some(JWT_SPIFFE));
+    let as_client = form
+        .client_assertion
+        .as_ref()
+        .filter(|_| form.client_assertion_type.as_deref() == Some(JWT_SPIFFE));
     let proofs = [
         (as_client, StatusCode::UNAUTHORIZED, "invalid_client"),
-        (form.actor_token.as_ref(), StatusCode::BAD_REQUEST, "invalid_request"),
+        (
+            form.actor_token.as_ref(),
+            StatusCode::BAD_REQUEST,
+            "invalid_request",
+        ),
     ];
     let mut agents = Vec::new();
     for (svid, status, code) in proofs {
@@ -166,7 +204,9 @@ async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, Tok
         match subscriber::verify_svid(control, svid, control.site.issuer()).await {
             Ok(agent) => agents.push(agent.owner),
             Err(refusal) if refusal.code == Code::Unauthorized => {
-                return Err(TokenError::from(refusal).with_status(status).with_code(code));
+                return Err(TokenError::from(refusal)
+                    .with_status(status)
+                    .with_code(code));
             }
             Err(refusal) => return Err(refusal.into()),
         }
@@ -175,8 +215,8 @@ async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, Tok
     match <[Owner; 1]>::try_from(agents) {
         Ok([agent]) => Ok(agent),
         Err(_) => {
-            let refusal =
-                Code::Unauthorized.because("Send one agent's JWT-SVID, as client_assertion or actor_token.");
+            let refusal = Code::Unauthorized
+                .because("Send one agent's JWT-SVID, as client_assertion or actor_token.");
             Err(TokenError::from(refusal).with_code("invalid_client"))
         }
     }

@@ -47,7 +47,9 @@ async fn list_catalog(
     principal: Principal,
     Query(of): Query<OfOrg>,
 ) -> JsonReply<Page<Tool>> {
-    Ok(Json(catalog::list(&control, &principal, of.org_id).await?.into()))
+    Ok(Json(
+        catalog::list(&control, &principal, of.org_id).await?.into(),
+    ))
 }
 
 /// Add an org's own tool
@@ -98,7 +100,9 @@ async fn list_tool_policies(
     Query(at): Query<AtScope>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<ToolPolicyView>> {
-    tool_policies::list(&control, &principal, &at.into(), &paging).await.map(Json)
+    tool_policies::list(&control, &principal, &at.into(), &paging)
+        .await
+        .map(Json)
 }
 
 /// Remove a tool's policy
@@ -123,7 +127,12 @@ async fn effective_tools(
     principal: Principal,
     Query(of): Query<ForAgent>,
 ) -> JsonReply<Page<EffectiveTool>> {
-    Ok(Json(effective::for_agent(&control, &principal, &of.agent_id).await?.tools().into()))
+    Ok(Json(
+        effective::for_agent(&control, &principal, &of.agent_id)
+            .await?
+            .tools()
+            .into(),
+    ))
 }
 
 /// Install a tool; 200 if it was there already, or has to be connected
@@ -139,7 +148,14 @@ async fn install_tool(
     Json(new): Json<NewInstall>,
 ) -> Created<InstallView> {
     let (install, is_new) = tools::install(&control, &principal, &id, new).await?;
-    Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(install)))
+    Ok((
+        if is_new {
+            StatusCode::CREATED
+        } else {
+            StatusCode::OK
+        },
+        Json(install),
+    ))
 }
 
 /// List an agent's tools
@@ -149,7 +165,12 @@ async fn list_installed_tools(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<Page<InstallView>> {
-    Ok(Json(effective::for_agent(&control, &principal, &id).await?.install_views().into()))
+    Ok(Json(
+        effective::for_agent(&control, &principal, &id)
+            .await?
+            .install_views()
+            .into(),
+    ))
 }
 
 /// Uninstall a tool
@@ -169,5 +190,10 @@ async fn list_routing_rules(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<Page<RuleView>> {
-    Ok(Json(effective::for_agent(&control, &principal, &id).await?.rules().into()))
+    Ok(Json(
+        effective::for_agent(&control, &principal, &id)
+            .await?
+            .rules()
+            .into(),
+    ))
 }

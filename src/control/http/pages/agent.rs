@@ -13,7 +13,9 @@ use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
 use crate::audit::AuditLine;
 use crate::control::ops::credentials::CredentialView;
-use crate::control::ops::effective::{AgentView, EffectiveCredential, InstallOutcome, RankedCredential};
+use crate::control::ops::effective::{
+    AgentView, EffectiveCredential, InstallOutcome, RankedCredential,
+};
 use crate::control::ops::tools;
 use crate::control::records::AuthStatus;
 use crate::control::state::Control;
@@ -28,7 +30,11 @@ pub struct Explain {
 
 pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> PageResult {
     let view = &scope_page.view;
-    let recent = control.recent.get().filter(|_| view.is_embedded).map(|recent| recent());
+    let recent = control
+        .recent
+        .get()
+        .filter(|_| view.is_embedded)
+        .map(|recent| recent());
     let body = html! {
         (tools(scope_page))
         div.columns {
@@ -45,8 +51,13 @@ pub async fn uninstall(
     scope_page: ScopePage,
     Posted { visitor, .. }: Posted,
 ) -> PageResult {
-    tools::uninstall(&control, &visitor.principal, &scope_page.owner().lineage().agent, &scope_page.item)
-        .await?;
+    tools::uninstall(
+        &control,
+        &visitor.principal,
+        &scope_page.owner().lineage().agent,
+        &scope_page.item,
+    )
+    .await?;
     Ok(scope_page.back_to("", Done::Removed))
 }
 
@@ -167,8 +178,15 @@ fn rules(view: &AgentView) -> Markup {
 }
 
 fn explanation(view: &AgentView, asked: &Explain) -> Markup {
-    let method: Method = asked.method.as_deref().and_then(|method| method.parse().ok()).unwrap_or_default();
-    let answer = asked.url.as_deref().map(|url| net::explain(&view.snapshot, &method, url));
+    let method: Method = asked
+        .method
+        .as_deref()
+        .and_then(|method| method.parse().ok())
+        .unwrap_or_default();
+    let answer = asked
+        .url
+        .as_deref()
+        .map(|url| net::explain(&view.snapshot, &method, url));
     let is_wrong = matches!(answer, Some(Err(_)));
     html! {
         section.panel #explain {

@@ -27,7 +27,11 @@ const COOKIE_NAME: &str = "credlane_approval";
 pub async fn begin(State(control): State<Arc<Control>>, Path(request): Path<Slug>) -> PageResult {
     let browser = Secret::new(crypto::random_token());
     let sign_in = approvals::begin(&control, &request, &browser).await?;
-    Ok((set_cookie(&control, COOKIE_NAME, &browser, "/"), Redirect::to(sign_in.as_str())).into_response())
+    Ok((
+        set_cookie(&control, COOKIE_NAME, &browser, "/"),
+        Redirect::to(sign_in.as_str()),
+    )
+        .into_response())
 }
 
 pub async fn callback(
@@ -53,7 +57,8 @@ pub async fn callback(
             Purpose::SignIn { request, nonce } => {
                 let ticket = Secret::new(crypto::random_token());
                 let consent =
-                    approvals::finish_sign_in(&control, &callback, &request, &nonce, &ticket).await?;
+                    approvals::finish_sign_in(&control, &callback, &request, &nonce, &ticket)
+                        .await?;
                 ask(&consent, &ticket).into_response()
             }
             Purpose::Delegate { request, days } => {
@@ -69,12 +74,19 @@ pub async fn decide(
     Path(id): Path<Slug>,
     request: Request,
 ) -> PageResult {
-    let browser = cookie(request.headers(), COOKIE_NAME)
-        .ok_or_else(|| Code::Forbidden.because("Sign in first: open the approval link in this browser."))?;
+    let browser = cookie(request.headers(), COOKIE_NAME).ok_or_else(|| {
+        Code::Forbidden.because("Sign in first: open the approval link in this browser.")
+    })?;
     let form = read_form(request, None).await?;
     let ticket = form.secret("csrf").unwrap_or(Secret::new(""));
-    let days = if form.text("decision") == "approve" { Some(form.parse("days")?) } else { None };
-    Ok(outcome(approvals::decide(&control, &id, &ticket, &browser, days).await?))
+    let days = if form.text("decision") == "approve" {
+        Some(form.parse("days")?)
+    } else {
+        None
+    };
+    Ok(outcome(
+        approvals::decide(&control, &id, &ticket, &browser, days).await?,
+    ))
 }
 
 /// The right to decide is in the page and not in a cookie, which another port could be sent.
@@ -122,9 +134,10 @@ fn outcome(decided: ApprovalResult) -> Response {
             "Approved",
             html! { p { "The agent can now act for you at " (terms.service) ". Ask it to try again." } },
         ),
-        ApprovalResult::Declined => {
-            card("Declined", html! { p { "The agent cannot act for you there. You can close this page." } })
-        }
+        ApprovalResult::Declined => card(
+            "Declined",
+            html! { p { "The agent cannot act for you there. You can close this page." } },
+        ),
         // A link, since the content security policy lets no form lead to another site.
         ApprovalResult::Continue(url) => card(
             "Connect your account",

@@ -27,13 +27,18 @@ pub async fn submit(
         credentials::revoke(&control, &visitor.principal, &scope_page.item).await?;
         return Ok(scope_page.back_to("", Done::Revoked));
     }
-    let value = form.secret("value").ok_or_else(|| Refusal::invalid("value", "paste the new value"));
+    let value = form
+        .secret("value")
+        .ok_or_else(|| Refusal::invalid("value", "paste the new value"));
     let rotation = async {
         credentials::update(
             &control,
             &visitor.principal,
             &scope_page.item,
-            CredentialPatch { value: Some(value?), ..Default::default() },
+            CredentialPatch {
+                value: Some(value?),
+                ..Default::default()
+            },
         )
         .await
     };
@@ -49,10 +54,18 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
         .records
         .credential(Some(&scope_page.item))
         .filter(|row| row.owner == *scope_page.owner());
-    let credential = row.ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?.view();
-    let installed = scope_page.view.records.installed.iter().map(|row| &row.body.tool);
-    let tool =
-        installed.chain(scope_page.view.records.catalog()).find(|tool| tool.service == credential.service);
+    let credential = row
+        .ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?
+        .view();
+    let installed = scope_page
+        .view
+        .records
+        .installed
+        .iter()
+        .map(|row| &row.body.tool);
+    let tool = installed
+        .chain(scope_page.view.records.catalog())
+        .find(|tool| tool.service == credential.service);
     let body = html! {
         section.panel {
             div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }

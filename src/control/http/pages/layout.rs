@@ -48,7 +48,11 @@ pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup 
 
 /// A page of one message or question, for someone who need not be signed in.
 pub fn card(title: &str, body: Markup) -> Markup {
-    document(title, None, html! { section.panel.narrow { h1 { (title) } (body) } })
+    document(
+        title,
+        None,
+        html! { section.panel.narrow { h1 { (title) } (body) } },
+    )
 }
 
 /// A table that scrolls by itself on a narrow screen, or what to do while it is empty.
@@ -80,7 +84,14 @@ pub fn badge(tone: &str, text: impl Display) -> Markup {
 }
 
 pub fn status(status: AuthStatus) -> Markup {
-    badge(if status == AuthStatus::Active { "good" } else { "bad" }, status)
+    badge(
+        if status == AuthStatus::Active {
+            "good"
+        } else {
+            "bad"
+        },
+        status,
+    )
 }
 
 pub fn time(moment: Timestamp) -> Markup {
@@ -117,7 +128,10 @@ pub struct Form {
 
 impl From<HashMap<String, String>> for Form {
     fn from(values: HashMap<String, String>) -> Self {
-        Self { values, refusal: None }
+        Self {
+            values,
+            refusal: None,
+        }
     }
 }
 
@@ -127,28 +141,42 @@ impl Form {
     }
 
     pub fn secret(&self, name: &str) -> Option<Secret> {
-        Some(self.text(name)).filter(|text| !text.is_empty()).map(Secret::new)
+        Some(self.text(name))
+            .filter(|text| !text.is_empty())
+            .map(Secret::new)
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
-        self.text(name).parse().map_err(|reason| Refusal::invalid(name, reason))
+        self.text(name)
+            .parse()
+            .map_err(|reason| Refusal::invalid(name, reason))
     }
 
     pub fn failed(self, refusal: Refusal) -> Self {
-        Self { refusal: Some(refusal), ..self }
+        Self {
+            refusal: Some(refusal),
+            ..self
+        }
     }
 
     pub fn status(&self) -> StatusCode {
-        self.refusal.as_ref().map_or(StatusCode::OK, Refusal::status)
+        self.refusal
+            .as_ref()
+            .map_or(StatusCode::OK, Refusal::status)
     }
 
     pub fn is_wrong(&self, name: &str) -> bool {
-        self.refusal.as_ref().is_some_and(|refusal| refusal.field.as_deref() == Some(name))
+        self.refusal
+            .as_ref()
+            .is_some_and(|refusal| refusal.field.as_deref() == Some(name))
     }
 
     /// The problem, unless it is shown beside one of `fields`.
     pub fn alert(&self, fields: &[&str]) -> Markup {
-        let general = self.refusal.as_ref().filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
+        let general = self
+            .refusal
+            .as_ref()
+            .filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
         html! { @if let Some(refusal) = general { p.notice.bad role="alert" { (sentence(refusal.reason())) } } }
     }
 
@@ -170,10 +198,20 @@ impl Form {
         self.field(name, label, hint, "password", None)
     }
 
-    fn field(&self, name: &str, label: &str, hint: &str, kind: &str, value: Option<&str>) -> Markup {
+    fn field(
+        &self,
+        name: &str,
+        label: &str,
+        hint: &str,
+        kind: &str,
+        value: Option<&str>,
+    ) -> Markup {
         let is_wrong = self.is_wrong(name);
-        let described_by =
-            if is_wrong { format!("{name}-hint {name}-error") } else { format!("{name}-hint") };
+        let described_by = if is_wrong {
+            format!("{name}-hint {name}-error")
+        } else {
+            format!("{name}-hint")
+        };
         html! {
             div.field {
                 label for=(name) { (label) }

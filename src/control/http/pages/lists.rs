@@ -25,9 +25,15 @@ pub async fn delegations(
     scope_page: ScopePage,
     Query(paging): Query<Paging>,
 ) -> PageResult {
-    let page = grants::list(&control, &scope_page.visitor.principal, &scope_page.at, &paging).await?;
-    let empty = "No user has let an agent act for them. When an agent first tries, it gets a link to hand \
-     to its user.";
+    let page = grants::list(
+        &control,
+        &scope_page.visitor.principal,
+        &scope_page.at,
+        &paging,
+    )
+    .await?;
+    let empty = "No user has let an agent act for them. When an agent first tries, it gets a link \
+                 to hand to its user.";
     let body = html! { section.panel {
         h2 { "Delegations" }
         (table("Delegations", &["User", "Agent", "Service", "Scopes", "Until", ""], &page.items, empty, |grant| html! {
@@ -75,7 +81,13 @@ pub async fn changes(
     scope_page: ScopePage,
     Query(paging): Query<Paging>,
 ) -> PageResult {
-    let page = scopes::changes(&control, &scope_page.visitor.principal, &scope_page.at, &paging).await?;
+    let page = scopes::changes(
+        &control,
+        &scope_page.visitor.principal,
+        &scope_page.at,
+        &paging,
+    )
+    .await?;
     let body = html! { section.panel {
         h2 { "Changes" }
         (table("Changes", &["Time", "Who", "What", "Where"], &page.items,

@@ -34,15 +34,37 @@ pub async fn home(
     orgs(&control, &visitor, &paging, &Form::default()).await
 }
 
-pub async fn create_org(State(control): State<Arc<Control>>, Posted { visitor, form }: Posted) -> PageResult {
+pub async fn create_org(
+    State(control): State<Arc<Control>>,
+    Posted { visitor, form }: Posted,
+) -> PageResult {
     match async {
-        scopes::create::<Org>(&control, &visitor.principal, &ScopeRef::Root, form.parse("id")?).await
+        scopes::create::<Org>(
+            &control,
+            &visitor.principal,
+            &ScopeRef::Root,
+            form.parse("id")?,
+        )
+        .await
     }
     .await
     {
-        Ok(org) => Ok(Redirect::to(&format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created))
-            .into_response()),
-        Err(refusal) => orgs(&control, &visitor, &Paging::default(), &form.failed(refusal)).await,
+        Ok(org) => Ok(Redirect::to(&format!(
+            "{}/orgs/{}?done={}",
+            visitor.home(),
+            org.id,
+            Done::Created
+        ))
+        .into_response()),
+        Err(refusal) => {
+            orgs(
+                &control,
+                &visitor,
+                &Paging::default(),
+                &form.failed(refusal),
+            )
+            .await
+        }
     }
 }
 
@@ -74,26 +96,56 @@ pub async fn create_member(
     let made = async {
         match name(scope_page.owner()).0 {
             "org" => {
-                scopes::create::<Workspace>(&control, &visitor.principal, &scope_page.at, form.parse("id")?)
-                    .await
+                scopes::create::<Workspace>(
+                    &control,
+                    &visitor.principal,
+                    &scope_page.at,
+                    form.parse("id")?,
+                )
+                .await
             }
             "workspace" => {
-                scopes::create::<Agent>(&control, &visitor.principal, &scope_page.at, form.parse("id")?).await
+                scopes::create::<Agent>(
+                    &control,
+                    &visitor.principal,
+                    &scope_page.at,
+                    form.parse("id")?,
+                )
+                .await
             }
             _ => Err(Refusal::invalid("id", "an agent has no members")),
         }
     };
     match made.await {
         Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
-        Err(refusal) => members_page(&control, &scope_page, &Paging::default(), &form.failed(refusal)).await,
+        Err(refusal) => {
+            members_page(
+                &control,
+                &scope_page,
+                &Paging::default(),
+                &form.failed(refusal),
+            )
+            .await
+        }
     }
 }
 
-async fn members_page(control: &Control, scope_page: &ScopePage, paging: &Paging, form: &Form) -> PageResult {
+async fn members_page(
+    control: &Control,
+    scope_page: &ScopePage,
+    paging: &Paging,
+    form: &Form,
+) -> PageResult {
     let principal = &scope_page.visitor.principal;
     let (level, page) = match scope_page.owner().workspace_id {
-        None => ("workspace", scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?),
-        Some(_) => ("agent", scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?),
+        None => (
+            "workspace",
+            scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?,
+        ),
+        Some(_) => (
+            "agent",
+            scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?,
+        ),
     };
     Ok(scope_page.page(
         title(level),
@@ -156,7 +208,8 @@ pub async fn set_policy(
     Posted { visitor, form }: Posted,
 ) -> PageResult {
     let saved = async {
-        let (tool, (scope, scope_id)): (Slug, _) = (form.parse("tool")?, scope_page.owner().scope());
+        let (tool, (scope, scope_id)): (Slug, _) =
+            (form.parse("tool")?, scope_page.owner().scope());
         let present = scope_page
             .view
             .records
@@ -164,12 +217,19 @@ pub async fn set_policy(
             .iter()
             .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
         match (form.text("enforcement"), present) {
-            ("", Some(present)) => tool_policies::remove(&control, &visitor.principal, &present.id).await,
+            ("", Some(present)) => {
+                tool_policies::remove(&control, &visitor.principal, &present.id).await
+            }
             ("", None) => Ok(()),
             _ => tool_policies::set(
                 &control,
                 &visitor.principal,
-                NewToolPolicy { scope, scope_id, tool, enforcement: form.parse("enforcement")? },
+                NewToolPolicy {
+                    scope,
+                    scope_id,
+                    tool,
+                    enforcement: form.parse("enforcement")?,
+                },
             )
             .await
             .map(drop),
@@ -184,10 +244,18 @@ pub async fn set_policy(
 fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
     let records = &scope_page.view.records;
     let level = name(scope_page.owner()).0;
-    let reaches_here = |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
-    let credentials: Vec<_> =
-        records.credentials.iter().filter(|row| reaches_here(&row.owner, row.body.sharing)).collect();
-    let own_jobs = records.cascade(if level == "org" { Acting::Org } else { Acting::Workspace });
+    let reaches_here =
+        |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
+    let credentials: Vec<_> = records
+        .credentials
+        .iter()
+        .filter(|row| reaches_here(&row.owner, row.body.sharing))
+        .collect();
+    let own_jobs = records.cascade(if level == "org" {
+        Acting::Org
+    } else {
+        Acting::Workspace
+    });
     let is_overridden = |row: &Row<StoredCredential>| match row.body.sharing {
         Sharing::Isolated => !own_jobs.is_winner(&row.id),
         _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),

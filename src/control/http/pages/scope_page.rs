@@ -51,7 +51,10 @@ struct Notice {
 impl FromRequestParts<Arc<Control>> for ScopePage {
     type Rejection = PageError;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
+    async fn from_request_parts(
+        parts: &mut Parts,
+        control: &Arc<Control>,
+    ) -> Result<Self, PageError> {
         let visitor = Visitor::from_request_parts(parts, control).await?;
         let Path(Segments { level, id, item }) = Path::from_request_parts(parts, control).await?;
         let Query(Notice { done }) = Query::from_request_parts(parts, control).await?;
@@ -67,13 +70,21 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
         let mut db = control.store.read().await?;
         let owner = db.owner(&visitor.principal, &at).await?;
         let view = effective::from_records(control, ScopeRecords::load(&mut db, &owner).await?)?;
-        Ok(Self { view, visitor, at, item, done })
+        Ok(Self {
+            view,
+            visitor,
+            at,
+            item,
+            done,
+        })
     }
 }
 
 /// The level's name and the id.
 pub fn name(owner: &Owner) -> (&'static str, &str) {
-    let mut levels = ["org", "workspace", "agent"].into_iter().zip(owner.columns());
+    let mut levels = ["org", "workspace", "agent"]
+        .into_iter()
+        .zip(owner.columns());
     levels.rfind(|(_, id)| !id.is_empty()).unwrap_or_default()
 }
 
@@ -142,7 +153,11 @@ impl ScopePage {
             @if let Some(done) = self.done { p.notice.good role="status" { (done.message()) } }
             (body)
         };
-        (status, layout::document(&format!("{title} · {id}"), Some(&self.visitor), main)).into_response()
+        (
+            status,
+            layout::document(&format!("{title} · {id}"), Some(&self.visitor), main),
+        )
+            .into_response()
     }
 }
 
@@ -151,8 +166,8 @@ impl Done {
         match self {
             Self::Connected => "Connected. The credential is encrypted, and no agent ever sees it.",
             Self::Shared => {
-                "Connected. Add the tool on an agent's page, or make it required below to install it for \
-                 every agent."
+                "Connected. Add the tool on an agent's page, or make it required below to install \
+                 it for every agent."
             }
             Self::Installed => "Installed. The agent can call it now.",
             Self::Enforced => {

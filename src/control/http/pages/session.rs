@@ -51,7 +51,10 @@ pub fn set_cookie(
 }
 
 pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
-    let lines = headers.get_all(COOKIE).iter().filter_map(|line| line.to_str().ok());
+    let lines = headers
+        .get_all(COOKIE)
+        .iter()
+        .filter_map(|line| line.to_str().ok());
     lines
         .flat_map(Cookie::split_parse)
         .flatten()
@@ -60,11 +63,12 @@ pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
 }
 
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
-    let form = Form::from(extract::form::<HashMap<String, String>>(&extract::body(request).await?)?);
+    let form = Form::from(extract::form::<HashMap<String, String>>(
+        &extract::body(request).await?,
+    )?);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
-        return Err(
-            Code::Forbidden.because("This form is out of date. Go back, reload the page, and try again.")
-        );
+        return Err(Code::Forbidden
+            .because("This form is out of date. Go back, reload the page, and try again."));
     }
     Ok(form)
 }
@@ -72,9 +76,14 @@ pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form
 impl FromRequestParts<Arc<Control>> for Visitor {
     type Rejection = PageError;
 
-    async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self, PageError> {
+    async fn from_request_parts(
+        parts: &mut Parts,
+        control: &Arc<Control>,
+    ) -> Result<Self, PageError> {
         let cookie = cookie(&parts.headers, COOKIE_NAME).ok_or(PageError::SignedOut)?;
-        let principal = sessions::principal(control, &cookie).await?.ok_or(PageError::SignedOut)?;
+        let principal = sessions::principal(control, &cookie)
+            .await?
+            .ok_or(PageError::SignedOut)?;
         Ok(Self { principal, cookie })
     }
 }
@@ -95,24 +104,42 @@ pub struct SignInQuery {
     code: Option<Secret>,
 }
 
-pub async fn show(State(control): State<Arc<Control>>, Query(link): Query<SignInQuery>) -> PageResult {
-    let Some(code) = link.code else { return Ok(page(&Form::default())) };
-    let link = sessions::close(&control, &code).await?.filter(|link| link.is_link);
+pub async fn show(
+    State(control): State<Arc<Control>>,
+    Query(link): Query<SignInQuery>,
+) -> PageResult {
+    let Some(code) = link.code else {
+        return Ok(page(&Form::default()));
+    };
+    let link = sessions::close(&control, &code)
+        .await?
+        .filter(|link| link.is_link);
     let link = link.ok_or_else(|| {
         Code::Unauthorized
             .because("That link was already used or has expired. Run `credlane ui` for another.")
     });
-    enter(&control, async { access::for_token(&control, &link?.token_id).await }.await).await
+    enter(
+        &control,
+        async { access::for_token(&control, &link?.token_id).await }.await,
+    )
+    .await
 }
 
 pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> PageResult {
-    let token = read_form(request, None).await?.secret("token").unwrap_or(Secret::new(""));
+    let token = read_form(request, None)
+        .await?
+        .secret("token")
+        .unwrap_or(Secret::new(""));
     enter(
         &control,
-        authenticate(&control, &token).await.map_err(|refusal| match refusal.code {
-            Code::Unauthorized => Code::Unauthorized.because("This token is unknown or revoked.").at("token"),
-            _ => refusal,
-        }),
+        authenticate(&control, &token)
+            .await
+            .map_err(|refusal| match refusal.code {
+                Code::Unauthorized => Code::Unauthorized
+                    .because("This token is unknown or revoked.")
+                    .at("token"),
+                _ => refusal,
+            }),
     )
     .await
 }
@@ -121,15 +148,25 @@ async fn enter(control: &Control, principal: Result<Principal>) -> PageResult {
     match async { sessions::open(control, &principal?, false).await }.await {
         Ok((cookie, _)) => {
             let home = home_of(&cookie);
-            Ok((set_cookie(control, COOKIE_NAME, &cookie, &home), Redirect::to(&home)).into_response())
+            Ok((
+                set_cookie(control, COOKIE_NAME, &cookie, &home),
+                Redirect::to(&home),
+            )
+                .into_response())
         }
         Err(refusal) => Ok(page(&Form::default().failed(refusal))),
     }
 }
 
-pub async fn sign_out(State(control): State<Arc<Control>>, Posted { visitor, .. }: Posted) -> PageResult {
+pub async fn sign_out(
+    State(control): State<Arc<Control>>,
+    Posted { visitor, .. }: Posted,
+) -> PageResult {
     sessions::close(&control, &visitor.cookie).await?;
-    Ok((set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home()), Redirect::to("/ui/sign-in"))
+    Ok((
+        set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home()),
+        Redirect::to("/ui/sign-in"),
+    )
         .into_response())
 }
 

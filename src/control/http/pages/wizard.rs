@@ -35,13 +35,24 @@ pub struct Search {
 }
 
 pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) -> PageResult {
-    scope_page.visitor.principal.may_change(scope_page.owner())?;
+    scope_page
+        .visitor
+        .principal
+        .may_change(scope_page.owner())?;
     let records = &scope_page.view.records;
     let wanted = q.trim().to_lowercase();
-    let words = |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
-    let mut tools: Vec<_> = records.catalog().filter(|tool| records.refuse_blocked(tool).is_ok()).collect();
+    let words =
+        |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
+    let mut tools: Vec<_> = records
+        .catalog()
+        .filter(|tool| records.refuse_blocked(tool).is_ok())
+        .collect();
     tools.retain(|tool| scope_page.agent().is_some() || !tool.open);
-    let installed = if scope_page.agent().is_some() { scope_page.view.install_views() } else { Vec::new() };
+    let installed = if scope_page.agent().is_some() {
+        scope_page.view.install_views()
+    } else {
+        Vec::new()
+    };
     let body = html! {
         section.panel {
             h2 { span.step { "1" } "Choose a tool" }
@@ -107,13 +118,26 @@ async fn install(
     agent: &Slug,
     use_inherited: bool,
 ) -> Result<Result<Response, InstallView>> {
-    let new = NewInstall { tool: Some(scope_page.item.clone()), use_inherited, ..NewInstall::default() };
+    let new = NewInstall {
+        tool: Some(scope_page.item.clone()),
+        use_inherited,
+        ..NewInstall::default()
+    };
     let (install, _) = tools::install(control, &scope_page.visitor.principal, agent, new).await?;
-    let is_enforced =
-        install.credential.as_ref().is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
+    let is_enforced = install
+        .credential
+        .as_ref()
+        .is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
     Ok(match install.outcome {
         InstallOutcome::ConnectRequired => Err(install),
-        _ => Ok(scope_page.back_to("", if is_enforced { Done::Enforced } else { Done::Installed })),
+        _ => Ok(scope_page.back_to(
+            "",
+            if is_enforced {
+                Done::Enforced
+            } else {
+                Done::Installed
+            },
+        )),
     })
 }
 
@@ -139,20 +163,27 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
             issuer: None,
         });
     } else {
-        new.api_key =
-            Some(form.secret("api_key").ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?);
+        new.api_key = Some(
+            form.secret("api_key")
+                .ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?,
+        );
     }
-    Ok(match connections::connect(control, &scope_page.visitor.principal, new).await? {
-        ConnectionView { id: Some(id), authorization_url, .. } => {
-            waiting(scope_page, &id, authorization_url.as_ref(), StatusCode::OK)
-        }
-        _ => connected(scope_page),
-    })
+    Ok(
+        match connections::connect(control, &scope_page.visitor.principal, new).await? {
+            ConnectionView {
+                id: Some(id),
+                authorization_url,
+                ..
+            } => waiting(scope_page, &id, authorization_url.as_ref(), StatusCode::OK),
+            _ => connected(scope_page),
+        },
+    )
 }
 
 /// Answers 202 while the sign-in is under way, which is what the script waits on.
 pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
-    let connection = connections::show(&control, &scope_page.visitor.principal, &scope_page.item).await?;
+    let connection =
+        connections::show(&control, &scope_page.visitor.principal, &scope_page.item).await?;
     Ok(match (connection.status, connection.error) {
         (FlowStatus::Connected, _) => connected(&scope_page),
         (_, Some(error)) => {
@@ -168,10 +199,22 @@ pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage
 }
 
 fn connected(scope_page: &ScopePage) -> Response {
-    scope_page.back_to("", if scope_page.agent().is_some() { Done::Connected } else { Done::Shared })
+    scope_page.back_to(
+        "",
+        if scope_page.agent().is_some() {
+            Done::Connected
+        } else {
+            Done::Shared
+        },
+    )
 }
 
-fn waiting(scope_page: &ScopePage, id: &str, authorize: Option<&url::Url>, status: StatusCode) -> Response {
+fn waiting(
+    scope_page: &ScopePage,
+    id: &str,
+    authorize: Option<&url::Url>,
+    status: StatusCode,
+) -> Response {
     let progress = scope_page.link(&format!("/connections/{id}"));
     let body = html! { section.panel data-progress=(progress) {
         h2 { "Waiting for you to sign in" }
@@ -192,7 +235,10 @@ async fn connect_page(
     form: &Form,
     tried: Option<&InstallView>,
 ) -> PageResult {
-    scope_page.visitor.principal.may_change(scope_page.owner())?;
+    scope_page
+        .visitor
+        .principal
+        .may_change(scope_page.owner())?;
     let tool = scope_page.view.records.tool(&scope_page.item)?;
     scope_page.view.records.refuse_blocked(tool)?;
     let above = scope_page.view.credential_for(tool)?.filter(|winner| {
@@ -242,7 +288,9 @@ async fn connect_page(
             }
         }
     };
-    Ok(scope_page.page(&format!("Connect {}", tool.name), "", form.status(), body).into_response())
+    Ok(scope_page
+        .page(&format!("Connect {}", tool.name), "", form.status(), body)
+        .into_response())
 }
 
 fn ways(
@@ -294,12 +342,26 @@ async fn sharing_step(
     let mut db = control.store.read().await?;
     let agents = db.all::<Agent>(Filter::Within(owner)).await?;
     let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;
-    let above = scope_page.view.records.credentials.iter().filter(|row| row.owner != *owner);
+    let above = scope_page
+        .view
+        .records
+        .credentials
+        .iter()
+        .filter(|row| row.owner != *owner);
     let mut rivals = HashMap::<_, Vec<_>>::new();
-    for row in below.iter().chain(above).filter(|row| row.body.service == tool.service) {
-        rivals.entry(&row.owner).or_default().push(row.credential(Value::withheld()));
+    for row in below
+        .iter()
+        .chain(above)
+        .filter(|row| row.body.service == tool.service)
+    {
+        rivals
+            .entry(&row.owner)
+            .or_default()
+            .push(row.credential(Value::withheld()));
     }
-    let present = rivals.remove(owner).and_then(|own| Some(own.first()?.sharing));
+    let present = rivals
+        .remove(owner)
+        .and_then(|own| Some(own.first()?.sharing));
     let affected = |sharing| {
         let (scope, scope_id) = owner.scope();
         let new = Credential {
@@ -312,15 +374,33 @@ async fn sharing_step(
         let gets_it = |agent: &Owner| {
             let along = [agent.org(), agent.parent(), agent.clone()];
             let others = along.iter().filter_map(|level| rivals.get(level)).flatten();
-            Cascade::resolve(others.chain([&new]).cloned(), &agent.lineage(), Acting::Agent).is_winner(NEW)
+            Cascade::resolve(
+                others.chain([&new]).cloned(),
+                &agent.lineage(),
+                Acting::Agent,
+            )
+            .is_winner(NEW)
         };
         agents.iter().filter(|agent| gets_it(&agent.owner)).count()
     };
-    let chosen = form.parse("sharing_mode").ok().or(present).unwrap_or(Sharing::Inherit);
+    let chosen = form
+        .parse("sharing_mode")
+        .ok()
+        .or(present)
+        .unwrap_or(Sharing::Inherit);
     let modes = [
-        (Sharing::Inherit, "A default. Anything below can connect its own instead.".to_owned()),
-        (Sharing::Enforce, "The only credential that anything below can use.".to_owned()),
-        (Sharing::Isolated, format!("Not shared. Only this {level}'s own jobs use it.")),
+        (
+            Sharing::Inherit,
+            "A default. Anything below can connect its own instead.".to_owned(),
+        ),
+        (
+            Sharing::Enforce,
+            "The only credential that anything below can use.".to_owned(),
+        ),
+        (
+            Sharing::Isolated,
+            format!("Not shared. Only this {level}'s own jobs use it."),
+        ),
     ];
     Ok(html! {
         fieldset {

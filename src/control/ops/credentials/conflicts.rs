@@ -12,7 +12,13 @@ pub async fn put_checked(
     records: &ScopeRecords,
     row: &Row<StoredCredential>,
 ) -> Result<()> {
-    let StoredCredential { name, service, sharing, destinations, .. } = &row.body;
+    let StoredCredential {
+        name,
+        service,
+        sharing,
+        destinations,
+        ..
+    } = &row.body;
     check_destinations(destinations.clone())?;
     check_conflicts(records, &row.owner, &row.id, name, service, *sharing)?;
     Ok(db.put(row).await?)
@@ -28,12 +34,17 @@ pub fn check_conflicts(
     sharing: Sharing,
 ) -> Result<()> {
     if owner.agent_id.is_some() && sharing != Sharing::Isolated {
-        return Err(Refusal::invalid("sharing_mode", "an agent's own connection is always `isolated`"));
+        return Err(Refusal::invalid(
+            "sharing_mode",
+            "an agent's own connection is always `isolated`",
+        ));
     }
     let others = || records.credentials.iter().filter(|other| other.id != id);
     let rivals = || others().filter(|other| other.body.service == *service);
     let cascade = records.cascade(Acting::Agent);
-    let winner = cascade.find(&Reference::Service(service.clone())).map(|resolution| &resolution.winner);
+    let winner = cascade
+        .find(&Reference::Service(service.clone()))
+        .map(|resolution| &resolution.winner);
     let enforced = winner.filter(|winner| winner.tier.is_enforced());
     let enforced = enforced.and_then(|winner| records.credential(winner.credential.id.as_deref()));
     if let Some(above) = enforced.filter(|enforced| enforced.owner != *owner) {
@@ -44,8 +55,8 @@ pub fn check_conflicts(
         return Err(Code::CredentialEnforced.because(detail));
     }
     let is_shared = |sharing| sharing != Sharing::Isolated;
-    if let Some(rival) =
-        rivals().find(|other| other.owner == *owner && is_shared(other.body.sharing) == is_shared(sharing))
+    if let Some(rival) = rivals()
+        .find(|other| other.owner == *owner && is_shared(other.body.sharing) == is_shared(sharing))
     {
         let detail = format!(
             "The {owner} already has `{}` for {service}. Rotate or revoke that one.",
@@ -55,7 +66,9 @@ pub fn check_conflicts(
     }
     if others().any(|other| other.owner == *owner && other.body.name == *name) {
         return Err(Code::AlreadyExists
-            .because(format!("The {owner} already has a credential named `{name}`. Pick another name."))
+            .because(format!(
+                "The {owner} already has a credential named `{name}`. Pick another name."
+            ))
             .at("name"));
     }
     Ok(())

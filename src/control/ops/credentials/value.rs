@@ -37,11 +37,21 @@ pub fn check_value(
     refresh: Option<RefreshDetails>,
 ) -> Result<(ValueState, Secrets)> {
     if expires_at.is_some() && expires_in.is_some() {
-        return Err(Refusal::invalid("expires_in", "give this or `expires_at`, not both"));
+        return Err(Refusal::invalid(
+            "expires_in",
+            "give this or `expires_at`, not both",
+        ));
     }
-    let expires_at = expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
-    let mut secrets = Secrets { value: one_line("value", value)?, refresh_token: None, client_secret: None };
-    let Some(details) = refresh else { return Ok((ValueState::new(expires_at, None), secrets)) };
+    let expires_at =
+        expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
+    let mut secrets = Secrets {
+        value: one_line("value", value)?,
+        refresh_token: None,
+        client_secret: None,
+    };
+    let Some(details) = refresh else {
+        return Ok((ValueState::new(expires_at, None), secrets));
+    };
 
     if kind == CredentialKind::ApiKey {
         return Err(Refusal::invalid(
@@ -50,11 +60,16 @@ pub fn check_value(
         ));
     }
     secrets.refresh_token = Some(one_line("refresh.refresh_token", &details.refresh_token)?);
-    secrets.client_secret =
-        details.client_secret.map(|secret| one_line("refresh.client_secret", &secret)).transpose()?;
+    secrets.client_secret = details
+        .client_secret
+        .map(|secret| one_line("refresh.client_secret", &secret))
+        .transpose()?;
     let token_endpoint = web_url("refresh.token_endpoint", &details.token_endpoint)?;
-    let client_auth =
-        secret_auth("refresh.client_auth", details.client_auth, secrets.client_secret.is_some())?;
+    let client_auth = secret_auth(
+        "refresh.client_auth",
+        details.client_auth,
+        secrets.client_secret.is_some(),
+    )?;
     let refresh = OauthClient {
         resource: details.resource,
         ..OauthClient::at_endpoint(token_endpoint, details.client_id, client_auth)
@@ -64,7 +79,11 @@ pub fn check_value(
 
 /// A workspace's admin does not decide where the control plane goes in a private network.
 pub fn given_by(mut state: ValueState, principal: &Principal, owner: &Owner) -> ValueState {
-    if let Some(refresh) = state.refresh.as_mut().filter(|_| !principal.can_change(&owner.org())) {
+    if let Some(refresh) = state
+        .refresh
+        .as_mut()
+        .filter(|_| !principal.can_change(&owner.org()))
+    {
         refresh.trusted_origin = None;
     }
     state

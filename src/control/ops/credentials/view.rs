@@ -49,7 +49,16 @@ impl Row<StoredCredential> {
 impl From<&Credential> for CredentialView {
     fn from(credential: &Credential) -> Self {
         let Credential {
-            id, name, service, scope, scope_id, sharing, agent_id, destinations, inject, ..
+            id,
+            name,
+            service,
+            scope,
+            scope_id,
+            sharing,
+            agent_id,
+            destinations,
+            inject,
+            ..
         } = credential.clone();
         Self {
             id,

@@ -41,22 +41,43 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
     control.sign_in_starts.count(id)?;
     let client_id = trusted.body.client_id.clone().ok_or_else(|| {
         Code::SignInUnavailable.because(
-            "No sign-in is set up for your issuer. An admin can \
-             give it a client, or make the grant for you.",
+            "No sign-in is set up for your issuer. An admin can give it a client, or make the \
+             grant for you.",
         )
     })?;
     let trusted_origin = Some(trusted.body.url()?);
-    let server = Server::discover(&control.fetcher(trusted_origin.as_ref())?, &trusted.body.issuer).await?;
+    let server = Server::discover(
+        &control.fetcher(trusted_origin.as_ref())?,
+        &trusted.body.issuer,
+    )
+    .await?;
     let nonce = crypto::random_id();
     let authorization_request = AuthorizationRequest {
-        purpose: Purpose::SignIn { request: request.id.clone(), nonce: nonce.clone() },
+        purpose: Purpose::SignIn {
+            request: request.id.clone(),
+            nonce: nonce.clone(),
+        },
         endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
-        client: OauthClient::at_server(&server, trusted_origin, client_id, trusted.body.client_auth)?,
+        client: OauthClient::at_server(
+            &server,
+            trusted_origin,
+            client_id,
+            trusted.body.client_auth,
+        )?,
         client_secret: trusted.reveal()?,
-        names_issuer: server.authorization_response_iss_parameter_supported.unwrap_or_default(),
+        names_issuer: server
+            .authorization_response_iss_parameter_supported
+            .unwrap_or_default(),
         scopes: Vec::new(),
         parameters: &[
-            ("scope", if trusted.body.subject_claim == "sub" { "openid" } else { "openid profile" }),
+            (
+                "scope",
+                if trusted.body.subject_claim == "sub" {
+                    "openid"
+                } else {
+                    "openid profile"
+                },
+            ),
             ("nonce", &nonce),
         ],
         browser: Some(browser),
@@ -77,7 +98,10 @@ pub async fn finish_sign_in(
     ticket: &Secret,
 ) -> Result<Consent> {
     let tokens = callback.tokens.as_ref().map_err(Failure::clone)?;
-    let id_token = tokens.id.as_ref().ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
+    let id_token = tokens
+        .id
+        .as_ref()
+        .ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
     let (request, trusted) = request_and_issuer(control, id).await?;
     let (user, claims) = user_tokens::verify(
         control,
@@ -90,16 +114,25 @@ pub async fn finish_sign_in(
         return Err(Failure::new("the ID token belongs to another sign-in").into());
     }
     if user != request.body.terms.user {
-        return Err(Code::Forbidden
-            .because("This request is for another user. Sign in as the person who asked the agent."));
+        return Err(Code::Forbidden.because(
+            "This request is for another user. Sign in as the person who asked the agent.",
+        ));
     }
     let mut db = control.store.write().await?;
     let mut request = waiting(&mut db, id).await?;
-    request.body.signed_in = Some((crypto::fingerprint(ticket.expose()), Timestamp::now() + FLOW_LIFE));
+    request.body.signed_in = Some((
+        crypto::fingerprint(ticket.expose()),
+        Timestamp::now() + FLOW_LIFE,
+    ));
     db.put(&request).await?;
     let is_third_party = third_party(&mut db, &request).await?.is_some();
     db.commit_unlogged().await?;
-    Ok(Consent { request: request.id, agent: request.owner, terms: request.body.terms, is_third_party })
+    Ok(Consent {
+        request: request.id,
+        agent: request.owner,
+        terms: request.body.terms,
+        is_third_party,
+    })
 }
 
 /// `days` is how long to allow it for; None declines.
@@ -133,7 +166,10 @@ pub async fn decide(
         )
         .await?;
     let is_connected = connection.is_some_and(|row| row.body.state.is_usable());
-    let Some(party) = third_party(&mut db, &request).await?.filter(|_| !is_connected) else {
+    let Some(party) = third_party(&mut db, &request)
+        .await?
+        .filter(|_| !is_connected)
+    else {
         return approve(db, request, days).await;
     };
 
@@ -147,7 +183,10 @@ pub async fn decide(
         ..
     } = &party.body;
     let authorization_request = AuthorizationRequest {
-        purpose: Purpose::Delegate { request: request.id.clone(), days },
+        purpose: Purpose::Delegate {
+            request: request.id.clone(),
+            days,
+        },
         endpoint: authorization_endpoint,
         client: OauthClient::at_endpoint(token_endpoint.clone(), client_id.clone(), *client_auth),
         client_secret: party.reveal()?,
@@ -172,10 +211,20 @@ pub async fn finish_connecting(
     let request = waiting(&mut db, id).await?;
     let Terms { user, service, .. } = request.body.terms.clone();
     // Its version is a time, so that it rises past that of any connection it replaces.
-    let state = ValueState { version: Timestamp::now().milliseconds(), ..state };
+    let state = ValueState {
+        version: Timestamp::now().milliseconds(),
+        ..state
+    };
     let asked = callback.flow.body.scopes.clone();
-    let connection = UserConnection { user, service, state, asked, granted_until: None };
-    db.put_by_handle(Row::new(request.owner.org(), connection).with_secret(&secrets)?).await?;
+    let connection = UserConnection {
+        user,
+        service,
+        state,
+        asked,
+        granted_until: None,
+    };
+    db.put_by_handle(Row::new(request.owner.org(), connection).with_secret(&secrets)?)
+        .await?;
     approve(db, request, days).await
 }
 
@@ -185,8 +234,12 @@ async fn request_and_issuer(
 ) -> Result<(Row<ApprovalRequest>, Row<TrustedIssuer>)> {
     let mut db = control.store.read().await?;
     let request = waiting(&mut db, id).await?;
-    let trusted =
-        db.find(&request.owner.org(), &crypto::fingerprint(&request.body.terms.user.issuer)).await?;
+    let trusted = db
+        .find(
+            &request.owner.org(),
+            &crypto::fingerprint(&request.body.terms.user.issuer),
+        )
+        .await?;
     Ok((request, trusted.ok_or_else(gone)?))
 }
 
@@ -196,11 +249,22 @@ async fn approve(
     days: u16,
 ) -> Result<ApprovalResult> {
     let expires_at = Timestamp::now() + DAY * u32::from(days.clamp(1, 365));
-    let grant = Row::new(request.owner, Grant { terms: request.body.terms, expires_at });
+    let grant = Row::new(
+        request.owner,
+        Grant {
+            terms: request.body.terms,
+            expires_at,
+        },
+    );
     put_grant(&mut db, &grant).await?;
     let terms = grant.body.terms;
-    db.commit(&format!("user {}", terms.user.subject), "delegation.granted", &terms.label(), &grant.owner)
-        .await?;
+    db.commit(
+        &format!("user {}", terms.user.subject),
+        "delegation.granted",
+        &terms.label(),
+        &grant.owner,
+    )
+    .await?;
     Ok(ApprovalResult::Approved(terms))
 }
 
@@ -213,7 +277,9 @@ async fn signed_in_to(db: &mut Reader, id: &str, ticket: &Secret) -> Result<Row<
         .as_ref()
         .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
     {
-        return Err(Code::Forbidden.because("Sign in first: open the approval link in this browser."));
+        return Err(
+            Code::Forbidden.because("Sign in first: open the approval link in this browser.")
+        );
     }
     Ok(request)
 }
@@ -222,6 +288,8 @@ async fn third_party(
     db: &mut Reader,
     request: &Row<ApprovalRequest>,
 ) -> anyhow::Result<Option<Row<ThirdParty>>> {
-    let Ok(name) = request.body.terms.service.parse::<Slug>() else { return Ok(None) };
+    let Ok(name) = request.body.terms.service.parse::<Slug>() else {
+        return Ok(None);
+    };
     db.find(&request.owner.org(), &name).await
 }

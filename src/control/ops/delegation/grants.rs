@@ -52,9 +52,28 @@ pub struct GrantView {
 }
 
 impl From<Row<Grant>> for GrantView {
-    fn from(Row { id, owner, created_at, body: Grant { terms, expires_at }, .. }: Row<Grant>) -> Self {
-        let status = if expires_at.has_passed() { GrantStatus::Expired } else { GrantStatus::Active };
-        Self { id, agent_id: owner.agent_id, terms, status, created_at, expires_at }
+    fn from(
+        Row {
+            id,
+            owner,
+            created_at,
+            body: Grant { terms, expires_at },
+            ..
+        }: Row<Grant>,
+    ) -> Self {
+        let status = if expires_at.has_passed() {
+            GrantStatus::Expired
+        } else {
+            GrantStatus::Active
+        };
+        Self {
+            id,
+            agent_id: owner.agent_id,
+            terms,
+            status,
+            created_at,
+            expires_at,
+        }
     }
 }
 
@@ -89,13 +108,22 @@ pub async fn create(
         return Err(Refusal::invalid("expires_at", "give a time in the future"));
     }
     let terms = Terms {
-        user: User { issuer: new.issuer, subject: new.subject },
+        user: User {
+            issuer: new.issuer,
+            subject: new.subject,
+        },
         service: new.service,
         scopes: checked_scopes(new.scopes)?,
     };
     let row = Row::new(owner, Grant { terms, expires_at });
     put_grant(&mut db, &row).await?;
-    db.commit(&principal.name, "delegation.granted", &row.body.terms.label(), &row.owner).await?;
+    db.commit(
+        &principal.name,
+        "delegation.granted",
+        &row.body.terms.label(),
+        &row.owner,
+    )
+    .await?;
     Ok(row.into())
 }
 
@@ -107,11 +135,19 @@ pub async fn list(
 ) -> Result<Page<GrantView>> {
     let mut db = control.store.read().await?;
     let owner = db.owner(principal, within).await?;
-    Ok(db.page::<Grant>(Filter::Within(&owner), paging).await?.map(GrantView::from))
+    Ok(db
+        .page::<Grant>(Filter::Within(&owner), paging)
+        .await?
+        .map(GrantView::from))
 }
 
 /// With a user's last grant for a third party goes their token there.
-pub async fn revoke(control: &Control, principal: &Principal, agent: &Slug, id: &str) -> Result<()> {
+pub async fn revoke(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+    id: &str,
+) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let owner = db.agent(principal, agent).await?;
     principal.may_change(&owner)?;
@@ -126,7 +162,14 @@ pub async fn revoke(control: &Control, principal: &Principal, agent: &Slug, id: 
         db.delete(&earlier).await?;
     }
     db.put(&Row::new(owner.clone(), Revocation {})).await?;
-    Ok(db.commit(&principal.name, "delegation.revoked", &row.body.terms.label(), &owner).await?)
+    Ok(db
+        .commit(
+            &principal.name,
+            "delegation.revoked",
+            &row.body.terms.label(),
+            &owner,
+        )
+        .await?)
 }
 
 /// Clears away the requests that `row` covers, and the earlier grants that it leaves nothing of.
@@ -149,7 +192,8 @@ pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Re
     follow_grants(db, &row.owner.org()).await
 }
 
-/// Deletes the org's grants and requests on these terms, and so the users' tokens that rest on them.
+/// Deletes the org's grants and requests on these terms, and so the users' tokens that rest on
+/// them.
 pub async fn end_all(
     db: &mut Transaction<'_>,
     org: &Owner,
@@ -171,17 +215,31 @@ pub async fn end_all(
 /// Changes whenever a token from the exchange could have become wrong.
 pub fn stamp(records: &ScopeRecords) -> anyhow::Result<String> {
     let rows = &records.rows;
-    let grants: Vec<_> = rows.of::<Grant>()?.into_iter().map(|row| (row.has_ended(), row.id)).collect();
-    let settings = [rows.ids::<Revocation>(), rows.ids::<TrustedIssuer>(), rows.ids::<ThirdParty>()];
+    let grants: Vec<_> = rows
+        .of::<Grant>()?
+        .into_iter()
+        .map(|row| (row.has_ended(), row.id))
+        .collect();
+    let settings = [
+        rows.ids::<Revocation>(),
+        rows.ids::<TrustedIssuer>(),
+        rows.ids::<ThirdParty>(),
+    ];
     Ok(crypto::fingerprint(json!([grants, settings]).to_string()))
 }
 
 /// All that the agent's live grants allow, for users whose issuer is still trusted.
 pub fn permissions(records: &ScopeRecords) -> anyhow::Result<BTreeSet<String>> {
     let trusted = records.rows.of::<TrustedIssuer>()?;
-    let is_trusted = |terms: &Terms| trusted.iter().any(|row| row.body.issuer == terms.user.issuer);
+    let is_trusted = |terms: &Terms| {
+        trusted
+            .iter()
+            .any(|row| row.body.issuer == terms.user.issuer)
+    };
     let grants = live_grants(records)?.filter(|grant| is_trusted(&grant.terms));
-    Ok(grants.flat_map(|grant| grant.terms.permissions().collect::<Vec<_>>()).collect())
+    Ok(grants
+        .flat_map(|grant| grant.terms.permissions().collect::<Vec<_>>())
+        .collect())
 }
 
 /// When the agent's permissions next shrink with no write.
@@ -190,5 +248,10 @@ pub fn next_expiry(records: &ScopeRecords) -> anyhow::Result<Option<Timestamp>> 
 }
 
 pub fn live_grants(records: &ScopeRecords) -> anyhow::Result<impl Iterator<Item = Grant> + use<>> {
-    Ok(records.rows.of::<Grant>()?.into_iter().filter(|row| !row.has_ended()).map(|row| row.body))
+    Ok(records
+        .rows
+        .of::<Grant>()?
+        .into_iter()
+        .filter(|row| !row.has_ended())
+        .map(|row| row.body))
 }

@@ -27,7 +27,10 @@ pub struct RequestView {
 }
 
 fn approval_url(control: &Control, request: &Row<ApprovalRequest>) -> String {
-    control.site.url(&format!("/delegate/{}", request.id)).into()
+    control
+        .site
+        .url(&format!("/delegate/{}", request.id))
+        .into()
 }
 
 /// The refusal that carries the link. Asking again gives the same link, and writes nothing.
@@ -41,31 +44,53 @@ pub async fn ask_for_approval(control: &Control, agent: &Owner, terms: Terms) ->
     let refusal = Code::DelegationRequired.because(format!(
         "The user has not allowed this agent to act for them here. Ask them to open {link}"
     ));
-    Ok(Refusal { approval_url: Some(link), ..refusal })
+    Ok(Refusal {
+        approval_url: Some(link),
+        ..refusal
+    })
 }
 
-async fn add_request(control: &Control, agent: &Owner, terms: Terms) -> Result<Row<ApprovalRequest>> {
+async fn add_request(
+    control: &Control,
+    agent: &Owner,
+    terms: Terms,
+) -> Result<Row<ApprovalRequest>> {
     let mut db = control.store.write().await?;
     db.require_owner(agent).await?;
     if let Some(request) = earlier_or_room(&mut db, agent, &terms).await? {
         return Ok(request);
     }
     let id = crypto::random_id() + &crypto::random_id();
-    let request = Row::with_id(id, agent.clone(), ApprovalRequest { terms, signed_in: None });
+    let request = Row::with_id(
+        id,
+        agent.clone(),
+        ApprovalRequest {
+            terms,
+            signed_in: None,
+        },
+    );
     db.replace(&request).await?;
     db.commit_unlogged().await?;
     Ok(request)
 }
 
-pub async fn list(control: &Control, principal: &Principal, agent: &Slug) -> Result<Vec<RequestView>> {
+pub async fn list(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+) -> Result<Vec<RequestView>> {
     let mut db = control.store.read().await?;
     let owner = db.agent(principal, agent).await?;
-    let views = db.all::<ApprovalRequest>(Filter::At(&owner)).await?.into_iter().map(|row| RequestView {
-        approval_url: approval_url(control, &row),
-        created_at: row.created_at,
-        expires_at: row.created_at + REQUEST_LIFE,
-        terms: row.body.terms,
-    });
+    let views = db
+        .all::<ApprovalRequest>(Filter::At(&owner))
+        .await?
+        .into_iter()
+        .map(|row| RequestView {
+            approval_url: approval_url(control, &row),
+            created_at: row.created_at,
+            expires_at: row.created_at + REQUEST_LIFE,
+            terms: row.body.terms,
+        });
     Ok(views.collect())
 }
 
@@ -78,7 +103,14 @@ pub async fn clear(control: &Control, principal: &Principal, agent: &Slug) -> Re
         db.delete(request).await?;
     }
     let count = format!("{} pending", requests.len());
-    Ok(db.commit(&principal.name, "delegation.requests_cleared", &count, &owner).await?)
+    Ok(db
+        .commit(
+            &principal.name,
+            "delegation.requests_cleared",
+            &count,
+            &owner,
+        )
+        .await?)
 }
 
 /// The request on these terms that waits already. With none, fails if there is no room for one.
@@ -88,10 +120,16 @@ async fn earlier_or_room(
     terms: &Terms,
 ) -> Result<Option<Row<ApprovalRequest>>> {
     let mut waiting = db.all::<ApprovalRequest>(Filter::At(agent)).await?;
-    if let Some(position) = waiting.iter().position(|request| request.body.terms == *terms) {
+    if let Some(position) = waiting
+        .iter()
+        .position(|request| request.body.terms == *terms)
+    {
         return Ok(Some(waiting.swap_remove(position)));
     }
-    let of_user = waiting.iter().filter(|request| request.body.terms.user == terms.user).count();
+    let of_user = waiting
+        .iter()
+        .filter(|request| request.body.terms.user == terms.user)
+        .count();
     let whose = if of_user >= MAX_FOR_A_USER {
         "user"
     } else if waiting.len() >= MAX_FOR_AN_AGENT {
@@ -100,8 +138,8 @@ async fn earlier_or_room(
         return Ok(None);
     };
     let refusal = Code::Overloaded.because(format!(
-        "Too many requests for this {whose} await approval. Have them answered, or have an admin run \
-         `credlane delegation pending --clear`."
+        "Too many requests for this {whose} await approval. Have them answered, or have an admin \
+         run `credlane delegation pending --clear`."
     ));
     Err(refusal)
 }
@@ -111,5 +149,6 @@ pub async fn waiting(db: &mut Reader, id: &str) -> Result<Row<ApprovalRequest>> 
 }
 
 pub fn gone() -> Refusal {
-    Code::NotFound.because("This request was already answered, or has expired. Ask the agent to try again.")
+    Code::NotFound
+        .because("This request was already answered, or has expired. Ask the agent to try again.")
 }

@@ -8,7 +8,9 @@ use super::grants::live_grants;
 use super::{pending, user_connections};
 use crate::control::auth::signing;
 use crate::control::oauth::user_tokens::{self, rejected};
-use crate::control::records::{Grant, ScopeRecords, Signed, Terms, ThirdParty, TrustedIssuer, User};
+use crate::control::records::{
+    Grant, ScopeRecords, Signed, Terms, ThirdParty, TrustedIssuer, User,
+};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row};
 use crate::control::validate::checked_scopes;
@@ -33,8 +35,8 @@ pub async fn issue_for_sidecar(
     agent: &Owner,
     request: TokenRequest,
 ) -> Result<Issued> {
-    let origin =
-        Origin::of(&request.destination).map_err(|reason| Refusal::invalid("destination", reason))?;
+    let origin = Origin::of(&request.destination)
+        .map_err(|reason| Refusal::invalid("destination", reason))?;
     let audience = request.audience.unwrap_or_else(|| origin.to_string());
     let target = TokenTarget {
         origin: Some(origin),
@@ -42,7 +44,9 @@ pub async fn issue_for_sidecar(
         scopes: checked_scopes(request.scopes)?,
         rejected: request.rejected,
     };
-    Ok(issue(control, agent, request.user_token.as_ref(), target).await?.0)
+    Ok(issue(control, agent, request.user_token.as_ref(), target)
+        .await?
+        .0)
 }
 
 /// The token, and the scopes that it carries.
@@ -60,7 +64,10 @@ pub async fn issue(
     });
     // Nobody has granted the agent itself a scope, so its own token states none.
     let Some(user_token) = user_token else {
-        return Ok((signing::sign(control, Signed::Token, claims, None).await?, Vec::new()));
+        return Ok((
+            signing::sign(control, Signed::Token, claims, None).await?,
+            Vec::new(),
+        ));
     };
 
     let records = ScopeRecords::load(&mut control.store.read().await?, agent).await?;
@@ -70,42 +77,76 @@ pub async fn issue(
         .of::<TrustedIssuer>()?
         .into_iter()
         .find(|trusted| named.text("iss") == Some(&trusted.body.issuer));
-    let trusted = trusted.ok_or_else(|| rejected("it is not a JWT from an issuer that the org trusts"))?.body;
-    let (user, verified) = user_tokens::verify(control, &trusted, &trusted.audiences, user_token).await?;
+    let trusted = trusted
+        .ok_or_else(|| rejected("it is not a JWT from an issuer that the org trusts"))?
+        .body;
+    let (user, verified) =
+        user_tokens::verify(control, &trusted, &trusted.audiences, user_token).await?;
 
     let destination = target.origin.map(Destination::from);
     let serves = |party: &Row<ThirdParty>| {
-        party
-            .body
-            .destinations
-            .iter()
-            .any(|own| destination.as_ref().is_some_and(|asked| own.overlaps(asked)))
+        party.body.destinations.iter().any(|own| {
+            destination
+                .as_ref()
+                .is_some_and(|asked| own.overlaps(asked))
+        })
     };
     let (terms, is_third_party) = match rows.of::<ThirdParty>()?.into_iter().find(serves) {
         Some(party) => (
             Terms {
                 user,
                 service: party.body.name.to_string(),
-                scopes: if target.scopes.is_empty() { party.body.scopes } else { target.scopes },
+                scopes: if target.scopes.is_empty() {
+                    party.body.scopes
+                } else {
+                    target.scopes
+                },
             },
             true,
         ),
-        None => (Terms { user, service: target.audience, scopes: target.scopes }, false),
+        None => (
+            Terms {
+                user,
+                service: target.audience,
+                scopes: target.scopes,
+            },
+            false,
+        ),
     };
 
     // A rule that lists no scopes gets its grant's, so the widest grant serves it.
-    let breadth = |grant: &Grant| if terms.scopes.is_empty() { grant.terms.scopes.len() } else { 0 };
+    let breadth = |grant: &Grant| {
+        if terms.scopes.is_empty() {
+            grant.terms.scopes.len()
+        } else {
+            0
+        }
+    };
     let covering = live_grants(&records)?.filter(|grant| grant.terms.covers(&terms));
     let grant = covering.max_by_key(|grant| (breadth(grant), grant.expires_at));
-    let Some(grant) = grant else { return Err(pending::ask_for_approval(control, agent, terms).await?) };
-    let ends = verified.expires_at().into_iter().chain([grant.expires_at]).min();
-    let scopes = if terms.scopes.is_empty() { grant.terms.scopes } else { terms.scopes.clone() };
+    let Some(grant) = grant else {
+        return Err(pending::ask_for_approval(control, agent, terms).await?);
+    };
+    let ends = verified
+        .expires_at()
+        .into_iter()
+        .chain([grant.expires_at])
+        .min();
+    let scopes = if terms.scopes.is_empty() {
+        grant.terms.scopes
+    } else {
+        terms.scopes.clone()
+    };
 
     let issued = if is_third_party {
-        let Some(own) = user_connections::token(control, agent, &terms, target.rejected).await? else {
+        let Some(own) = user_connections::token(control, agent, &terms, target.rejected).await?
+        else {
             return Err(pending::ask_for_approval(control, agent, terms).await?);
         };
-        Issued { expires_at: own.expires_at.into_iter().chain(ends).min(), ..own }
+        Issued {
+            expires_at: own.expires_at.into_iter().chain(ends).min(),
+            ..own
+        }
     } else {
         let User { issuer, subject } = &terms.user;
         claims["sub"] = json!(subject);

@@ -10,7 +10,9 @@ use crate::control::auth::principal::Principal;
 use crate::control::records::{ThirdParty, TrustedIssuer};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Row};
-use crate::control::validate::{check_destinations, checked_scopes, one_line, secret_auth, web_url};
+use crate::control::validate::{
+    check_destinations, checked_scopes, one_line, secret_auth, web_url,
+};
 use crate::policy::{Destination, Scope};
 use crate::provider::ClientAuth;
 use crate::refusal::{Code, Refusal, Result};
@@ -65,7 +67,11 @@ pub struct OrgSetting<T> {
 
 impl<T> From<Row<T>> for OrgSetting<T> {
     fn from(row: Row<T>) -> Self {
-        Self { id: row.id, org_id: row.owner.org_id, setting: row.body }
+        Self {
+            id: row.id,
+            org_id: row.owner.org_id,
+            setting: row.body,
+        }
     }
 }
 
@@ -74,7 +80,12 @@ pub async fn add_issuer(
     principal: &Principal,
     new: NewIssuer,
 ) -> Result<OrgSetting<TrustedIssuer>> {
-    web_url("issuer", &new.issuer.parse().map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?)?;
+    web_url(
+        "issuer",
+        &new.issuer
+            .parse()
+            .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?,
+    )?;
     if new.audiences.is_empty() {
         return Err(Refusal::invalid(
             "audiences",
@@ -88,7 +99,15 @@ pub async fn add_issuer(
         client_id: new.client_id,
         client_auth: secret_auth("client_auth", new.client_auth, new.client_secret.is_some())?,
     };
-    add_setting(control, principal, &new.org_id, body.issuer.clone(), body, new.client_secret).await
+    add_setting(
+        control,
+        principal,
+        &new.org_id,
+        body.issuer.clone(),
+        body,
+        new.client_secret,
+    )
+    .await
 }
 
 pub async fn add_third_party(
@@ -107,7 +126,15 @@ pub async fn add_third_party(
         scope_parameter: new.scope_parameter.unwrap_or("scope".to_owned()),
         scope_separator: new.scope_separator.unwrap_or(" ".to_owned()),
     };
-    add_setting(control, principal, &new.org_id, body.name.to_string(), body, new.client_secret).await
+    add_setting(
+        control,
+        principal,
+        &new.org_id,
+        body.name.to_string(),
+        body,
+        new.client_secret,
+    )
+    .await
 }
 
 async fn add_setting<T: Kind>(
@@ -118,18 +145,30 @@ async fn add_setting<T: Kind>(
     body: T,
     secret: Option<Secret>,
 ) -> Result<OrgSetting<T>> {
-    let secret = secret.map(|secret| one_line("client_secret", &secret)).transpose()?;
+    let secret = secret
+        .map(|secret| one_line("client_secret", &secret))
+        .transpose()?;
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, org).await?;
     principal.may_change(&owner)?;
-    if db.find::<T>(&owner, &body.handle().unwrap_or_default()).await?.is_some() {
-        return Err(
-            Code::AlreadyExists.because(format!("The {owner} already has this one. Remove it first."))
-        );
+    if db
+        .find::<T>(&owner, &body.handle().unwrap_or_default())
+        .await?
+        .is_some()
+    {
+        return Err(Code::AlreadyExists.because(format!(
+            "The {owner} already has this one. Remove it first."
+        )));
     }
     let row = Row::new(owner, body).with_secret(&secret.as_ref().map(Secret::expose))?;
     db.put(&row).await?;
-    db.commit(&principal.name, &format!("{}.added", T::KIND), &label, &row.owner).await?;
+    db.commit(
+        &principal.name,
+        &format!("{}.added", T::KIND),
+        &label,
+        &row.owner,
+    )
+    .await?;
     Ok(row.into())
 }
 
@@ -140,7 +179,12 @@ pub async fn list<T: Kind>(
 ) -> Result<Vec<OrgSetting<T>>> {
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
-    Ok(db.all::<T>(Filter::Within(&within)).await?.into_iter().map(OrgSetting::from).collect())
+    Ok(db
+        .all::<T>(Filter::Within(&within))
+        .await?
+        .into_iter()
+        .map(OrgSetting::from)
+        .collect())
 }
 
 /// Its users' grants and tokens go with it, so that trusting it again starts from nothing.
@@ -148,8 +192,18 @@ pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -
     let mut db = write_as(control, principal).await?;
     let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
-    end_all(&mut db, &row.owner, |terms| terms.user.issuer == row.body.issuer).await?;
-    Ok(db.commit(&principal.name, "trusted_issuer.removed", &row.body.issuer, &row.owner).await?)
+    end_all(&mut db, &row.owner, |terms| {
+        terms.user.issuer == row.body.issuer
+    })
+    .await?;
+    Ok(db
+        .commit(
+            &principal.name,
+            "trusted_issuer.removed",
+            &row.body.issuer,
+            &row.owner,
+        )
+        .await?)
 }
 
 /// Users' tokens and grants go with it, so that its name cannot be given new destinations.
@@ -158,6 +212,11 @@ pub async fn remove_third_party(control: &Control, principal: &Principal, id: &s
     let row: Row<ThirdParty> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
     let name = &*row.body.name;
-    end_all(&mut db, &row.owner, |terms| terms.is_about(&terms.user, name)).await?;
-    Ok(db.commit(&principal.name, "third_party.removed", name, &row.owner).await?)
+    end_all(&mut db, &row.owner, |terms| {
+        terms.is_about(&terms.user, name)
+    })
+    .await?;
+    Ok(db
+        .commit(&principal.name, "third_party.removed", name, &row.owner)
+        .await?)
 }

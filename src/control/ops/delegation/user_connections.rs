@@ -34,13 +34,20 @@ pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Res
 pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     let mut by_org = HashMap::<_, Vec<_>>::new();
     for connection in db.in_format_1::<UserConnection>().await? {
-        by_org.entry(connection.owner.clone()).or_default().push(connection);
+        by_org
+            .entry(connection.owner.clone())
+            .or_default()
+            .push(connection);
     }
     for (org, connections) in by_org {
         let grants = LiveGrants::within(db, &org).await?;
         // One that does not decrypt cannot be written again, nor used.
-        for mut connection in connections.into_iter().filter(|row| row.reveal::<Secrets>().is_ok()) {
-            connection.body.granted_until = grants.last_end(&connection.body).or(Some(Timestamp::now()));
+        for mut connection in connections
+            .into_iter()
+            .filter(|row| row.reveal::<Secrets>().is_ok())
+        {
+            connection.body.granted_until =
+                grants.last_end(&connection.body).or(Some(Timestamp::now()));
             db.put(&connection).await?;
             db.keep(&connection).await?;
         }
@@ -53,8 +60,16 @@ struct LiveGrants(HashMap<User, Vec<Grant>>);
 impl LiveGrants {
     async fn within(db: &mut Reader, org: &Owner) -> anyhow::Result<Self> {
         let mut by_user = HashMap::<_, Vec<_>>::new();
-        for grant in db.all::<Grant>(Filter::Within(org)).await?.into_iter().filter(|row| !row.has_ended()) {
-            by_user.entry(grant.body.terms.user.clone()).or_default().push(grant.body);
+        for grant in db
+            .all::<Grant>(Filter::Within(org))
+            .await?
+            .into_iter()
+            .filter(|row| !row.has_ended())
+        {
+            by_user
+                .entry(grant.body.terms.user.clone())
+                .or_default()
+                .push(grant.body);
         }
         Ok(Self(by_user))
     }
@@ -62,7 +77,10 @@ impl LiveGrants {
     fn last_end(&self, connection: &UserConnection) -> Option<Timestamp> {
         let held = connection.terms();
         let grants = self.0.get(&connection.user)?.iter();
-        grants.filter(|grant| grant.terms.covers(&held)).map(|grant| grant.expires_at).max()
+        grants
+            .filter(|grant| grant.terms.covers(&held))
+            .map(|grant| grant.expires_at)
+            .max()
     }
 }
 
@@ -74,13 +92,37 @@ pub async fn token(
     rejected: bool,
 ) -> Result<Option<Issued>> {
     let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
-    let found = control.store.read().await?.find::<UserConnection>(&agent.org(), &handle).await?;
-    let Some(row) = found.filter(|row| row.body.state.is_usable()) else { return Ok(None) };
-    match refresh::current_value::<UserConnection>(control, &row.id, row.body.state.version, rejected).await {
+    let found = control
+        .store
+        .read()
+        .await?
+        .find::<UserConnection>(&agent.org(), &handle)
+        .await?;
+    let Some(row) = found.filter(|row| row.body.state.is_usable()) else {
+        return Ok(None);
+    };
+    match refresh::current_value::<UserConnection>(
+        control,
+        &row.id,
+        row.body.state.version,
+        rejected,
+    )
+    .await
+    {
         Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
         // An early refresh that failed leaves the present token good.
-        Err(_) if !rejected && !row.body.state.expires_at.is_some_and(|end| end.has_passed()) => {
-            Ok(Some(Issued::lasting(row.reveal::<Secrets>()?.value, row.body.state.expires_at)))
+        Err(_)
+            if !rejected
+                && !row
+                    .body
+                    .state
+                    .expires_at
+                    .is_some_and(|end| end.has_passed()) =>
+        {
+            Ok(Some(Issued::lasting(
+                row.reveal::<Secrets>()?.value,
+                row.body.state.expires_at,
+            )))
         }
         other => other.map(Some),
     }

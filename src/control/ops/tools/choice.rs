@@ -15,19 +15,39 @@ const MAX_EARLIER_URLS: usize = 16;
 /// Who would stand behind `tool` if `actor` installed it.
 ///
 /// An org's admin who only names a workspace's install has not seen its URL, and does not.
-pub fn voucher_for(records: &ScopeRecords, principal: &Principal, tool: &Tool, gave_url: bool) -> Voucher {
+pub fn voucher_for(
+    records: &ScopeRecords,
+    principal: &Principal,
+    tool: &Tool,
+    gave_url: bool,
+) -> Voucher {
     let knows_url = gave_url || records.catalog().any(|listed| listed == tool);
     match records.install_of(tool) {
-        Some(row) if row.is_vouched_for_by_org() || !knows_url => row.voucher.clone().unwrap_or_default(),
+        Some(row) if row.is_vouched_for_by_org() || !knows_url => {
+            row.voucher.clone().unwrap_or_default()
+        }
         _ if knows_url => principal.voucher(),
         _ => Voucher::default(),
     }
 }
 
 pub fn new_install(records: &ScopeRecords, tool: &Tool) -> InstalledTool {
-    let earlier = records.install_named(&tool.id).into_iter().flat_map(|row| row.body.urls());
-    let earlier_urls = earlier.filter(|url| !tool.is_at(url)).take(MAX_EARLIER_URLS).cloned().collect();
-    InstalledTool { tool: tool.clone(), issuer: None, own_client: None, is_for_own_key: false, earlier_urls }
+    let earlier = records
+        .install_named(&tool.id)
+        .into_iter()
+        .flat_map(|row| row.body.urls());
+    let earlier_urls = earlier
+        .filter(|url| !tool.is_at(url))
+        .take(MAX_EARLIER_URLS)
+        .cloned()
+        .collect();
+    InstalledTool {
+        tool: tool.clone(),
+        issuer: None,
+        own_client: None,
+        is_for_own_key: false,
+        earlier_urls,
+    }
 }
 
 /// The tool that a request means. A URL that the catalog knows is that tool, with its policy.
@@ -39,17 +59,29 @@ pub fn choose_tool(
 ) -> Result<Tool> {
     let Some(url) = url else {
         return records
-            .tool(id.ok_or_else(|| Refusal::invalid("tool", "name a tool from the catalog, or give `url`"))?)
+            .tool(id.ok_or_else(|| {
+                Refusal::invalid("tool", "name a tool from the catalog, or give `url`")
+            })?)
             .cloned();
     };
     let url = web_url("url", url)?;
     let installed = records.installed.iter().map(|row| &row.body.tool);
     let in_use = installed.filter(|tool| records.required_tool(&tool.id).is_none());
-    if let Some(known) = records.catalog().chain(in_use).find(|tool| tool.is_at(&url)) {
-        // An org's admin would otherwise vouch, unseen, for the name and service that a workspace chose.
+    if let Some(known) = records
+        .catalog()
+        .chain(in_use)
+        .find(|tool| tool.is_at(&url))
+    {
+        // An org's admin would otherwise vouch, unseen, for the name and service that a workspace
+        // chose.
         let is_workspaces = records.catalog().all(|listed| listed != known)
-            && records.install_of(known).is_some_and(|row| !row.has_orgs_url());
-        if is_workspaces && principal.voucher().speaks_for_org() && id.is_some_and(|id| *id != known.id) {
+            && records
+                .install_of(known)
+                .is_some_and(|row| !row.has_orgs_url());
+        if is_workspaces
+            && principal.voucher().speaks_for_org()
+            && id.is_some_and(|id| *id != known.id)
+        {
             let detail = format!(
                 "The workspace has installed this URL as `{}`. Use that name, or uninstall it.",
                 known.id
@@ -66,9 +98,14 @@ pub fn choose_tool(
         .take(50)
         .collect();
     let derived = || {
-        format!("{host}-{}", &crypto::fingerprint(url.as_str())[..6]).trim_start_matches(['.', '-']).parse()
+        format!("{host}-{}", &crypto::fingerprint(url.as_str())[..6])
+            .trim_start_matches(['.', '-'])
+            .parse()
     };
-    let id: Slug = id.cloned().map_or_else(derived, Ok).map_err(|reason| Refusal::invalid("url", reason))?;
+    let id: Slug = id
+        .cloned()
+        .map_or_else(derived, Ok)
+        .map_err(|reason| Refusal::invalid("url", reason))?;
     if records.tool(&id).is_ok() {
         return Err(Code::AlreadyExists
             .because(format!("`{id}` is another server's name. Pick another."))

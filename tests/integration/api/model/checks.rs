@@ -29,19 +29,31 @@ impl World {
             self.check_effective(agent).await;
         }
         if !self.model.places.contains(&embedded()) {
-            refused(self.server.get("http://api.example.com/mcp").await, 503, "not_ready").await;
+            refused(
+                self.server.get("http://api.example.com/mcp").await,
+                503,
+                "not_ready",
+            )
+            .await;
             return;
         }
         let urls = SERVICES.map(|(service, host)| (Some(service), format!("https://{host}/mcp")));
-        for (tool, url) in urls.into_iter().chain([(None, "https://other.example.com/file".to_owned())]) {
+        for (tool, url) in urls
+            .into_iter()
+            .chain([(None, "https://other.example.com/file".to_owned())])
+        {
             self.check_wire(tool, &url).await;
         }
     }
 
     fn due_to(&self, caller: &Caller) -> BTreeSet<String> {
-        let services = SERVICES.iter().filter(|_| caller.is_alive && caller.role == "sidecar");
+        let services = SERVICES
+            .iter()
+            .filter(|_| caller.is_alive && caller.role == "sidecar");
         services
-            .filter_map(|(service, _)| Some(self.model.winner(&caller.scope, service)?.1.value.clone()))
+            .filter_map(|(service, _)| {
+                Some(self.model.winner(&caller.scope, service)?.1.value.clone())
+            })
             .collect()
     }
 
@@ -58,13 +70,24 @@ impl World {
             );
         }
         let was_fed = caller.was_fed.lock().clone();
-        assert!(was_fed.is_subset(&caller.was_due), "{who:?} was fed {was_fed:?}");
+        assert!(
+            was_fed.is_subset(&caller.was_due),
+            "{who:?} was fed {was_fed:?}"
+        );
 
         let user_token = self.issuer.token_of("user-1", json!({}));
         let ask = json!({ "token": { "destination": API, "scopes": [], "user_token": user_token, "rejected": false } });
         let (status, reply) = api.call("POST", "/v1/sidecar/issue", ask).await;
-        let is_granted = self.model.grants.iter().any(|(agent, _)| *agent == caller.scope);
-        assert_eq!(status == 200, caller.is_alive && is_granted, "{who:?}: {reply}");
+        let is_granted = self
+            .model
+            .grants
+            .iter()
+            .any(|(agent, _)| *agent == caller.scope);
+        assert_eq!(
+            status == 200,
+            caller.is_alive && is_granted,
+            "{who:?}: {reply}"
+        );
     }
 
     /// An admin sees the agents in its scope, and never a value.
@@ -73,9 +96,18 @@ impl World {
         for agent in self.model.places.iter().filter(|place| place.len() == 3) {
             let response = match caller.proof {
                 Proof::Session => {
-                    crate::pages::page(&api, &caller.secret, &format!("/ui/any/agents/{}", agent[2])).await
+                    crate::pages::page(
+                        &api,
+                        &caller.secret,
+                        &format!("/ui/any/agents/{}", agent[2]),
+                    )
+                    .await
                 }
-                _ => api.request("GET", &format!("/v1/agents/{}/policy", agent[2])).send().await.unwrap(),
+                _ => api
+                    .request("GET", &format!("/v1/agents/{}/policy", agent[2]))
+                    .send()
+                    .await
+                    .unwrap(),
             };
             let may_read = caller.is_alive && agent.starts_with(&caller.scope);
             assert_eq!(
@@ -91,7 +123,9 @@ impl World {
     }
 
     async fn winners(&self, agent: &Place) -> Vec<Value> {
-        self.root.items(&format!("{CREDENTIALS}/effective?agent_id={}", agent[2])).await
+        self.root
+            .items(&format!("{CREDENTIALS}/effective?agent_id={}", agent[2]))
+            .await
     }
 
     async fn check_effective(&self, agent: &Place) {
@@ -103,18 +137,47 @@ impl World {
                 stored => stored.map(|(_, stored)| &*stored.name),
             };
             let found = winners.iter().find(|winner| winner["service"] == service);
-            assert_eq!(found.and_then(|winner| winner["name"].as_str()), expected, "{service} of {agent:?}");
+            assert_eq!(
+                found.and_then(|winner| winner["name"].as_str()),
+                expected,
+                "{service} of {agent:?}"
+            );
         }
     }
 
     async fn check_wire(&self, tool: Option<&str>, url: &str) {
-        let response = in_time(self.server.client().post(url).send()).await.unwrap();
-        let value = response.status().is_success().then(|| self.upstream.bearer()).flatten();
-        let stored = self.model.credentials.iter().find(|stored| Some(&stored.value) == value.as_ref());
-        let sent = value.as_ref().map(|value| if value == KEY { "key" } else { &stored.expect(value).name });
+        let response = in_time(self.server.client().post(url).send())
+            .await
+            .unwrap();
+        let value = response
+            .status()
+            .is_success()
+            .then(|| self.upstream.bearer())
+            .flatten();
+        let stored = self
+            .model
+            .credentials
+            .iter()
+            .find(|stored| Some(&stored.value) == value.as_ref());
+        let sent = value.as_ref().map(|value| {
+            if value == KEY {
+                "key"
+            } else {
+                &stored.expect(value).name
+            }
+        });
 
-        let explained = self.server.home.run(&["explain", "POST", url, "--json"]).await.json();
-        assert_eq!(explained["credential"]["name"].as_str(), sent, "{url}: {explained}");
+        let explained = self
+            .server
+            .home
+            .run(&["explain", "POST", url, "--json"])
+            .await
+            .json();
+        assert_eq!(
+            explained["credential"]["name"].as_str(),
+            sent,
+            "{url}: {explained}"
+        );
         let winners = self.winners(&embedded()).await;
         assert!(
             sent.is_none_or(|name| winners.iter().any(|winner| winner["name"] == name)),
@@ -123,7 +186,10 @@ impl World {
         let named = match tool {
             Some(tool) => {
                 let tools = self.root.items("/v1/agents/a0/tools").await;
-                tools.into_iter().find(|item| item["tool"] == tool).unwrap_or_default()["credential"]["name"]
+                tools
+                    .into_iter()
+                    .find(|item| item["tool"] == tool)
+                    .unwrap_or_default()["credential"]["name"]
                     .clone()
             }
             None => self.root.items("/v1/agents/a0/routing-rules").await[0]["credential"].clone(),

@@ -55,31 +55,58 @@ pub struct Caller {
 impl Caller {
     pub fn new(proof: Proof, secret: String, role: &'static str, scope: Place) -> Self {
         let (was_due, was_fed) = Default::default();
-        Self { proof, secret, id: None, role, scope, minted_by: None, is_alive: true, was_due, was_fed }
+        Self {
+            proof,
+            secret,
+            id: None,
+            role,
+            scope,
+            minted_by: None,
+            is_alive: true,
+            was_due,
+            was_fed,
+        }
     }
 
     pub fn may_change(&self, place: &[String]) -> bool {
-        self.is_alive && !["read_only", "sidecar"].contains(&self.role) && place.starts_with(&self.scope)
+        self.is_alive
+            && !["read_only", "sidecar"].contains(&self.role)
+            && place.starts_with(&self.scope)
     }
 }
 
 impl Model {
     /// Ids are unique across the control plane.
     pub fn find(&self, depth: usize, name: &str) -> Option<Place> {
-        self.places.iter().find(|place| place.len() == depth && place[depth - 1] == name).cloned()
+        self.places
+            .iter()
+            .find(|place| place.len() == depth && place[depth - 1] == name)
+            .cloned()
     }
 
     pub fn is_empty(&self, place: &Place) -> bool {
-        let has_child = self.places.iter().any(|other| other != place && other.starts_with(place));
-        !has_child && self.credentials.iter().all(|credential| credential.owner != *place)
+        let has_child = self
+            .places
+            .iter()
+            .any(|other| other != place && other.starts_with(place));
+        !has_child
+            && self
+                .credentials
+                .iter()
+                .all(|credential| credential.owner != *place)
     }
 
     pub fn delete(&mut self, place: &Place) {
         self.places.remove(place);
-        self.credentials.retain(|credential| credential.owner != *place);
+        self.credentials
+            .retain(|credential| credential.owner != *place);
         self.grants.retain(|(agent, _)| agent != place);
         self.trusting.retain(|(org, _)| org != place);
-        for caller in self.callers.iter_mut().filter(|caller| caller.scope == *place) {
+        for caller in self
+            .callers
+            .iter_mut()
+            .filter(|caller| caller.scope == *place)
+        {
             caller.is_alive = false;
         }
     }
@@ -97,24 +124,34 @@ impl Model {
     }
 
     pub fn has_room(&self, owner: &Place, service: &str, sharing: &str) -> bool {
-        self.credentials.iter().filter(|other| other.service == service).all(|other| {
-            match other.owner == *owner {
+        self.credentials
+            .iter()
+            .filter(|other| other.service == service)
+            .all(|other| match other.owner == *owner {
                 true => (other.sharing == "isolated") != (sharing == "isolated"),
                 false => !(owner.starts_with(&other.owner) && other.sharing == "enforce"),
-            }
-        })
+            })
     }
 
     /// The stored credential that wins, with its place in the order of five.
     pub fn winner(&self, agent: &Place, service: &str) -> Option<(usize, &Credential)> {
-        let order = [(1, "enforce"), (2, "enforce"), (3, "isolated"), (2, "inherit"), (1, "inherit")];
-        order.into_iter().enumerate().find_map(|(rank, (depth, sharing))| {
-            let stands_there = |credential: &&Credential| {
-                credential.service == service
-                    && credential.sharing == sharing
-                    && credential.owner == agent[..depth]
-            };
-            Some((rank, self.credentials.iter().find(stands_there)?))
-        })
+        let order = [
+            (1, "enforce"),
+            (2, "enforce"),
+            (3, "isolated"),
+            (2, "inherit"),
+            (1, "inherit"),
+        ];
+        order
+            .into_iter()
+            .enumerate()
+            .find_map(|(rank, (depth, sharing))| {
+                let stands_there = |credential: &&Credential| {
+                    credential.service == service
+                        && credential.sharing == sharing
+                        && credential.owner == agent[..depth]
+                };
+                Some((rank, self.credentials.iter().find(stands_there)?))
+            })
     }
 }

@@ -1,4 +1,5 @@
-//! One random step: a call that the model says must succeed or must fail, and its effect on the model.
+//! One random step: a call that the model says must succeed or must fail, and its effect on the
+//! model.
 
 use serde_json::{Value, json};
 
@@ -56,16 +57,29 @@ impl World {
     pub async fn begin(&mut self) {
         self.adopt_server();
         for depth in 1..=3 {
-            self.create(0, ["o1", "w1", "a1"][..depth].iter().map(|name| name.to_string()).collect()).await;
+            self.create(
+                0,
+                ["o1", "w1", "a1"][..depth]
+                    .iter()
+                    .map(|name| name.to_string())
+                    .collect(),
+            )
+            .await;
         }
     }
 
     pub async fn step(&mut self) {
-        let weighted = KINDS.into_iter().zip(WEIGHTS).flat_map(|(kind, weight)| [kind].repeat(weight));
+        let weighted = KINDS
+            .into_iter()
+            .zip(WEIGHTS)
+            .flat_map(|(kind, weight)| [kind].repeat(weight));
         loop {
             let kind = self.pick(weighted.clone()).unwrap();
             if let Some(was_allowed) = self.attempt(kind).await {
-                println!("{kind}, {}", if was_allowed { "allowed" } else { "refused" });
+                println!(
+                    "{kind}, {}",
+                    if was_allowed { "allowed" } else { "refused" }
+                );
                 if was_allowed {
                     *self.allowed.entry(kind).or_default() += 1;
                 }
@@ -79,7 +93,11 @@ impl World {
         match kind {
             "create" => {
                 let mut place = self.place(0..=2)?;
-                place.push(format!("{}{}", ["o", "w", "a"][place.len()], self.random.usize(..3)));
+                place.push(format!(
+                    "{}{}",
+                    ["o", "w", "a"][place.len()],
+                    self.random.usize(..3)
+                ));
                 let by = self.caller_for(&place[..place.len() - 1]);
                 Some(self.create(by, place).await)
             }
@@ -105,20 +123,20 @@ impl World {
     fn place(&mut self, depths: std::ops::RangeInclusive<usize>) -> Option<Place> {
         let is_on_path = self.random.bool();
         let all = self.model.places.clone().into_iter().chain([Place::new()]);
-        self.pick(
-            all.filter(|place| {
-                depths.contains(&place.len()) && (!is_on_path || embedded().starts_with(place))
-            }),
-        )
+        self.pick(all.filter(|place| {
+            depths.contains(&place.len()) && (!is_on_path || embedded().starts_with(place))
+        }))
     }
 
     /// Mostly one that may change `place`, and otherwise anyone with a bearer token, dead or alive.
     fn caller_for(&mut self, place: &[String]) -> usize {
         let is_anyone = self.random.u8(..4) == 0;
-        let fits =
-            |caller: &Caller| caller.proof != Proof::Session && (is_anyone || caller.may_change(place));
-        let fitting: Vec<_> =
-            (0..self.model.callers.len()).filter(|&at| fits(&self.model.callers[at])).collect();
+        let fits = |caller: &Caller| {
+            caller.proof != Proof::Session && (is_anyone || caller.may_change(place))
+        };
+        let fitting: Vec<_> = (0..self.model.callers.len())
+            .filter(|&at| fits(&self.model.callers[at]))
+            .collect();
         self.pick(fitting.into_iter()).unwrap()
     }
 
@@ -132,10 +150,18 @@ impl World {
         body: Value,
     ) -> Option<Value> {
         let caller = &self.model.callers[by];
-        let (status, reply) = self.root.with_token(&caller.secret).call(method, path, body.clone()).await;
+        let (status, reply) = self
+            .root
+            .with_token(&caller.secret)
+            .call(method, path, body.clone())
+            .await;
         let who = (caller.proof, caller.role, &caller.scope, caller.is_alive);
         assert!(status < 500, "{who:?}: {method} {path} {body}: {reply}");
-        assert_eq!(status < 300, is_allowed, "{who:?}: {method} {path} {body}: {reply}");
+        assert_eq!(
+            status < 300,
+            is_allowed,
+            "{who:?}: {method} {path} {body}: {reply}"
+        );
         is_allowed.then_some(reply)
     }
 
@@ -151,7 +177,14 @@ impl World {
             [.., workspace] => json!({ "id": name, "workspace_id": workspace }),
         };
         let is_allowed = self.may(by, parent) && self.model.find(place.len(), name).is_none();
-        self.call(by, is_allowed, "POST", &format!("/v1/{}", LEVELS[parent.len()]), body).await;
+        self.call(
+            by,
+            is_allowed,
+            "POST",
+            &format!("/v1/{}", LEVELS[parent.len()]),
+            body,
+        )
+        .await;
         is_allowed && self.model.places.insert(place)
     }
 
@@ -161,12 +194,19 @@ impl World {
         let (name, parent) = place.split_last()?;
         let by = self.caller_for(parent);
         let is_allowed = self.may(by, parent) && (place.len() == 3 || self.model.is_empty(&place));
-        self.call(by, is_allowed, "DELETE", &format!("/v1/{}/{name}", LEVELS[parent.len()]), Value::Null)
-            .await;
+        self.call(
+            by,
+            is_allowed,
+            "DELETE",
+            &format!("/v1/{}/{name}", LEVELS[parent.len()]),
+            Value::Null,
+        )
+        .await;
         if is_allowed {
             self.model.delete(&place);
-            if let Some(mut again) =
-                self.place(parent.len()..=parent.len()).filter(|_| self.random.u8(..4) > 0)
+            if let Some(mut again) = self
+                .place(parent.len()..=parent.len())
+                .filter(|_| self.random.u8(..4) > 0)
             {
                 again.push(name.clone());
                 let by = self.caller_for(&again[..parent.len()]);
@@ -178,7 +218,9 @@ impl World {
 
     async fn add_caller(&mut self, by: usize, caller: Caller) {
         if caller.role == "sidecar" {
-            let mut feed = Feed::open(&self.root.with_token(&caller.secret), every_service()).await.unwrap();
+            let mut feed = Feed::open(&self.root.with_token(&caller.secret), every_service())
+                .await
+                .unwrap();
             let was_fed = caller.was_fed.clone();
             tokio::spawn(async move {
                 while let Some(line) = feed.next().await {
@@ -186,7 +228,10 @@ impl World {
                 }
             });
         }
-        self.model.callers.push(Caller { minted_by: Some(by), ..caller });
+        self.model.callers.push(Caller {
+            minted_by: Some(by),
+            ..caller
+        });
     }
 
     async fn mint_token(&mut self, is_for_sidecar: bool) -> Option<bool> {
@@ -197,32 +242,69 @@ impl World {
             (false, _) => ["root", "org_admin", "workspace_admin"][scope.len()],
         };
         let (needed, path, body) = match &scope[..] {
-            [_, _, agent] => (&scope[..1], format!("/v1/agents/{agent}/tokens"), json!({ "name": "t" })),
+            [_, _, agent] => (
+                &scope[..1],
+                format!("/v1/agents/{agent}/tokens"),
+                json!({ "name": "t" }),
+            ),
             _ => {
                 let at = scope_of(&scope);
-                let body =
-                    json!({ "name": "t", "role": role, "scope": at["scope"], "scope_id": at["scope_id"] });
+                let body = json!({ "name": "t", "role": role, "scope": at["scope"], "scope_id": at["scope_id"] });
                 (&scope[..], "/v1/tokens".to_owned(), body)
             }
         };
         let by = self.caller_for(needed);
-        let Some(made) = self.call(by, self.may(by, needed), "POST", &path, body).await else {
+        let Some(made) = self
+            .call(by, self.may(by, needed), "POST", &path, body)
+            .await
+        else {
             return Some(false);
         };
-        let caller = Caller::new(Proof::Token, made["token"].as_str()?.to_owned(), role, scope);
-        self.add_caller(by, Caller { id: made["id"].as_str().map(str::to_owned), ..caller }).await;
+        let caller = Caller::new(
+            Proof::Token,
+            made["token"].as_str()?.to_owned(),
+            role,
+            scope,
+        );
+        self.add_caller(
+            by,
+            Caller {
+                id: made["id"].as_str().map(str::to_owned),
+                ..caller
+            },
+        )
+        .await;
         Some(true)
     }
 
     async fn mint_svid(&mut self) -> Option<bool> {
-        let sidecars: Vec<_> =
-            (0..self.model.callers.len()).filter(|&at| self.model.callers[at].role == "sidecar").collect();
+        let sidecars: Vec<_> = (0..self.model.callers.len())
+            .filter(|&at| self.model.callers[at].role == "sidecar")
+            .collect();
         let by = self.pick(sidecars.into_iter())?;
-        let Caller { is_alive, proof, scope, .. } = &self.model.callers[by];
+        let Caller {
+            is_alive,
+            proof,
+            scope,
+            ..
+        } = &self.model.callers[by];
         let ask = json!({ "svid": { "audience": "credlane-control" } });
-        let made = self.call(by, *is_alive && *proof == Proof::Token, "POST", "/v1/sidecar/issue", ask).await;
+        let made = self
+            .call(
+                by,
+                *is_alive && *proof == Proof::Token,
+                "POST",
+                "/v1/sidecar/issue",
+                ask,
+            )
+            .await;
         let Some(made) = made else { return Some(false) };
-        let caller = Caller::new(Proof::Svid, made["secret"].as_str()?.to_owned(), "sidecar", scope.clone());
+        let caller = Caller::new(
+            Proof::Svid,
+            made["secret"].as_str()?.to_owned(),
+            "sidecar",
+            scope.clone(),
+        );
         self.add_caller(by, caller).await;
         Some(true)
     }
@@ -230,28 +312,45 @@ impl World {
     async fn open_session(&mut self) -> Option<bool> {
         let place = self.place(0..=2)?;
         let by = self.caller_for(&place);
-        let Caller { is_alive, role, scope, secret, .. } = &self.model.callers[by];
+        let Caller {
+            is_alive,
+            role,
+            scope,
+            secret,
+            ..
+        } = &self.model.callers[by];
         if self
-            .call(by, *is_alive && *role != "sidecar", "POST", "/v1/sign-in-links", json!({}))
+            .call(
+                by,
+                *is_alive && *role != "sidecar",
+                "POST",
+                "/v1/sign-in-links",
+                json!({}),
+            )
             .await
             .is_none()
         {
             return Some(false);
         }
         let cookie = crate::pages::sign_in(&self.root.with_token(secret)).await;
-        self.add_caller(by, Caller::new(Proof::Session, cookie, role, scope.clone())).await;
+        self.add_caller(by, Caller::new(Proof::Session, cookie, role, scope.clone()))
+            .await;
         Some(true)
     }
 
     async fn revoke(&mut self) -> Option<bool> {
         let is_target = |caller: &Caller| caller.is_alive && caller.proof == Proof::Token;
-        let targets: Vec<_> =
-            (0..self.model.callers.len()).filter(|&at| is_target(&self.model.callers[at])).collect();
+        let targets: Vec<_> = (0..self.model.callers.len())
+            .filter(|&at| is_target(&self.model.callers[at]))
+            .collect();
         let target = self.pick(targets.into_iter())?;
         let scope = self.model.callers[target].scope.clone();
         let by = self.caller_for(&scope);
         let path = format!("/v1/tokens/{}", self.model.callers[target].id.as_ref()?);
-        let is_allowed = self.call(by, self.may(by, &scope), "DELETE", &path, Value::Null).await.is_some();
+        let is_allowed = self
+            .call(by, self.may(by, &scope), "DELETE", &path, Value::Null)
+            .await
+            .is_some();
         if is_allowed {
             self.model.revoke(target);
         }
@@ -267,8 +366,16 @@ impl World {
         let owner = self.place(1..=3)?;
         let (service, host) = self.pick(SERVICES.into_iter())?;
         let modes = ["inherit", "inherit", "enforce", "isolated"];
-        let sharing = if owner.len() == 3 { "isolated" } else { self.pick(modes.into_iter())? };
-        let destinations = if self.random.u8(..4) == 0 { "*.example.com" } else { host };
+        let sharing = if owner.len() == 3 {
+            "isolated"
+        } else {
+            self.pick(modes.into_iter())?
+        };
+        let destinations = if self.random.u8(..4) == 0 {
+            "*.example.com"
+        } else {
+            host
+        };
         let value = self.new_value();
         let name = format!("c{}", self.model.credentials_made);
         let body = json!({
@@ -276,11 +383,25 @@ impl World {
         });
         let by = self.caller_for(&owner);
         let is_allowed = self.may(by, &owner) && self.model.has_room(&owner, service, sharing);
-        if let Some(made) =
-            self.call(by, is_allowed, "POST", CREDENTIALS, overlaid(body, &scope_of(&owner))).await
+        if let Some(made) = self
+            .call(
+                by,
+                is_allowed,
+                "POST",
+                CREDENTIALS,
+                overlaid(body, &scope_of(&owner)),
+            )
+            .await
         {
             let id = made["id"].as_str()?.to_owned();
-            self.model.credentials.push(Credential { id, name, service, owner, sharing, value });
+            self.model.credentials.push(Credential {
+                id,
+                name,
+                service,
+                owner,
+                sharing,
+                value,
+            });
         }
         Some(is_allowed)
     }
@@ -291,9 +412,15 @@ impl World {
         let value = self.new_value();
         let by = self.caller_for(&owner);
         let path = format!("{CREDENTIALS}/{}", self.model.credentials[at].id);
-        let (method, body) =
-            if is_rotation { ("PATCH", json!({ "value": value })) } else { ("DELETE", Value::Null) };
-        let is_allowed = self.call(by, self.may(by, &owner), method, &path, body).await.is_some();
+        let (method, body) = if is_rotation {
+            ("PATCH", json!({ "value": value }))
+        } else {
+            ("DELETE", Value::Null)
+        };
+        let is_allowed = self
+            .call(by, self.may(by, &owner), method, &path, body)
+            .await
+            .is_some();
         match (is_allowed, is_rotation) {
             (true, true) => self.model.credentials[at].value = value,
             (true, false) => drop(self.model.credentials.remove(at)),
@@ -302,7 +429,8 @@ impl World {
         Some(is_allowed)
     }
 
-    /// Whether an install succeeds is the cascade's business, and the checks hold the views to the wire.
+    /// Whether an install succeeds is the cascade's business, and the checks hold the views to the
+    /// wire.
     async fn change_tools(&mut self, is_install: bool) -> Option<bool> {
         let agent = self.place(3..=3)?;
         let (service, host) = self.pick(SERVICES.into_iter())?;
@@ -310,43 +438,81 @@ impl World {
         let path = format!("/v1/agents/{}/tools", agent[2]);
         if is_install {
             self.model.winner(&agent, service)?;
-            let body =
-                json!({ "tool": service, "url": format!("https://{host}/mcp"), "use_inherited": true });
-            return Some(self.call(by, self.may(by, &agent), "POST", &path, body).await.is_some());
+            let body = json!({ "tool": service, "url": format!("https://{host}/mcp"), "use_inherited": true });
+            return Some(
+                self.call(by, self.may(by, &agent), "POST", &path, body)
+                    .await
+                    .is_some(),
+            );
         }
-        self.root.items(&path).await.iter().find(|tool| tool["tool"] == service)?;
+        self.root
+            .items(&path)
+            .await
+            .iter()
+            .find(|tool| tool["tool"] == service)?;
         let is_allowed = self.may(by, &agent);
-        if self.call(by, is_allowed, "DELETE", &format!("{path}/{service}"), Value::Null).await.is_some() {
-            self.model.credentials.retain(|own| own.owner != agent || own.service != service);
+        if self
+            .call(
+                by,
+                is_allowed,
+                "DELETE",
+                &format!("{path}/{service}"),
+                Value::Null,
+            )
+            .await
+            .is_some()
+        {
+            self.model
+                .credentials
+                .retain(|own| own.owner != agent || own.service != service);
         }
         Some(is_allowed)
     }
 
     async fn grant(&mut self) -> Option<bool> {
-        let agent =
-            self.place(3..=3).filter(|agent| self.model.grants.iter().all(|(other, _)| other != agent))?;
+        let agent = self
+            .place(3..=3)
+            .filter(|agent| self.model.grants.iter().all(|(other, _)| other != agent))?;
         let org = agent[..1].to_vec();
         if self.model.trusting.iter().all(|(other, _)| *other != org) {
-            let trusted = json!({ "org_id": org[0], "issuer": self.issuer.url, "audiences": ["agents"] });
-            self.model.trusting.push((org.clone(), self.root.create("/v1/trusted-issuers", trusted).await));
+            let trusted =
+                json!({ "org_id": org[0], "issuer": self.issuer.url, "audiences": ["agents"] });
+            self.model.trusting.push((
+                org.clone(),
+                self.root.create("/v1/trusted-issuers", trusted).await,
+            ));
         }
         let by = self.caller_for(&org);
         let path = format!("/v1/agents/{}/delegations", agent[2]);
         let terms = json!({ "issuer": self.issuer.url, "subject": "user-1", "service": API });
-        let Some(made) = self.call(by, self.may(by, &org), "POST", &path, terms).await else {
+        let Some(made) = self
+            .call(by, self.may(by, &org), "POST", &path, terms)
+            .await
+        else {
             return Some(false);
         };
-        self.model.grants.push((agent, format!("{path}/{}", made["id"].as_str()?)));
+        self.model
+            .grants
+            .push((agent, format!("{path}/{}", made["id"].as_str()?)));
         Some(true)
     }
 
     async fn end_grants(&mut self, is_distrust: bool) -> Option<bool> {
-        let records = if is_distrust { self.model.trusting.clone() } else { self.model.grants.clone() };
+        let records = if is_distrust {
+            self.model.trusting.clone()
+        } else {
+            self.model.grants.clone()
+        };
         let (owner, path) = self.pick(records.into_iter())?;
         let by = self.caller_for(&owner);
-        let is_allowed = self.call(by, self.may(by, &owner), "DELETE", &path, Value::Null).await.is_some();
+        let is_allowed = self
+            .call(by, self.may(by, &owner), "DELETE", &path, Value::Null)
+            .await
+            .is_some();
         if is_allowed {
-            self.model.grants.retain(|(agent, _)| !agent.starts_with(&owner));
+            self.model
+                .grants
+                .retain(|(agent, _)| !agent.starts_with(&owner));
             self.model.trusting.retain(|(_, other)| *other != path);
         }
         Some(is_allowed)
@@ -366,7 +532,11 @@ impl World {
         let home = self.server.home.clone();
         if self.random.bool() {
             std::fs::remove_file(home.path("state/admin.token")).unwrap();
-            let replaced = self.model.callers.iter().rposition(|caller| caller.proof == Proof::AdminToken)?;
+            let replaced = self
+                .model
+                .callers
+                .iter()
+                .rposition(|caller| caller.proof == Proof::AdminToken)?;
             self.model.revoke(replaced);
             if self.random.bool() {
                 home.run(&["org", "list"]).await.ok();
@@ -380,7 +550,12 @@ impl World {
     /// A start makes the admin token and the file's places, where they are missing.
     fn adopt_server(&mut self) {
         self.root = self.server.api();
-        if self.model.callers.iter().all(|caller| caller.secret != self.root.token) {
+        if self
+            .model
+            .callers
+            .iter()
+            .all(|caller| caller.secret != self.root.token)
+        {
             self.model.callers.push(Caller::new(
                 Proof::AdminToken,
                 self.root.token.clone(),
@@ -388,6 +563,8 @@ impl World {
                 Place::new(),
             ));
         }
-        self.model.places.extend((1..=3).map(|depth| embedded()[..depth].to_vec()));
+        self.model
+            .places
+            .extend((1..=3).map(|depth| embedded()[..depth].to_vec()));
     }
 }
