@@ -1,8 +1,19 @@
-//! Whether a request that is still under way may go on after the policy has changed.
+//! Stream revocation: whether a request that is under way may go on after the policy has changed.
 //!
-//! It outlives a rotation and an edited rule. It ends with whatever its secrets came from: a
-//! credential, a grant, an installed tool or the agent. It also ends if it would now be refused, or
-//! if a credential is newly enforced where it goes.
+//! An upload, a long reply or a WebSocket can outlast the snapshot that allowed it. So it keeps a
+//! [`StreamAuthorization`], and each later snapshot is asked to [`Snapshot::reauthorize`] that.
+//! The invariants:
+//!
+//! - The authorization comes from the snapshot that decided the request. It holds ids and no
+//!   secret, so rotating a credential does not end a stream, and nor does an edit that still allows
+//!   it.
+//! - The first check is against the latest snapshot, so no change falls between deciding and
+//!   watching.
+//! - A stream ends when the source of any of its secrets is gone: a credential, a grant, an
+//!   installed tool or the agent.
+//! - It also ends if the same request would now be refused, or if a credential is newly enforced
+//!   where it goes.
+//! - The proxy aborts a revoked stream, so that neither side takes it for complete.
 
 use std::sync::Arc;
 

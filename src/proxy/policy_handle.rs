@@ -1,4 +1,20 @@
 //! The policy in force, swapped whole while requests run.
+//!
+//! With an embedded control plane, a request sees every write that was acknowledged before it
+//! arrived, and reads no database to do so. The epoch catch-up keeps these invariants:
+//!
+//! - A writer changes the control plane's epoch after it commits and before it acknowledges. With
+//!   SQLite the epoch is in a file that every process maps. With PostgreSQL it counts only this
+//!   process's writes.
+//! - The reconciler reads the epoch before it opens a feed. It stores that value here only after it
+//!   has installed the feed's first snapshot. So the stored epoch is never ahead of the snapshot.
+//! - A request that finds the two epochs equal uses the snapshot at once. Any other sends a waiter
+//!   to the reconciler, which opens a new feed and answers after installing its first snapshot.
+//! - A waiter is answered only by a feed that was opened after it arrived, or when the epochs are
+//!   equal again. If that feed fails, the waiter is dropped and the request gets `not_ready`.
+//!
+//! A remote control plane has no epoch. Its changes apply when the feed delivers them, and
+//! [`PolicyHandle::check_staleness`] limits how long a rule works without the feed.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};

@@ -1,4 +1,20 @@
-//! Refreshing a stored OAuth token: once across all processes, and saved before it is used.
+//! Refreshes a stored OAuth token, once across all processes.
+//!
+//! Many servers rotate refresh tokens, and revoke the whole grant if an old one is used again.
+//! These invariants keep that from happening:
+//!
+//! - Only the holder of a record's [`RefreshLease`] sends its refresh token. The lease is taken in
+//!   the transaction that reads the token, and everyone else waits.
+//! - No transaction is open during the token request.
+//! - The new tokens are saved, and the lease released, in one transaction. The access token is
+//!   returned only after that. While the database is down, saving is retried for [`SAVE_TIMEOUT`].
+//! - The work runs in its own task, so a caller that hangs up cannot lose a rotated token.
+//! - An expired lease is extended once before it is taken over, since its holder may be about to
+//!   save.
+//! - If an admin replaced the value meanwhile, the version has moved and the admin's value stays.
+//!   A rotated refresh token is still saved if the record holds the one that was just spent.
+//! - After a failure that may be temporary, the lease stays for a cool-down and carries the
+//!   reason. Every process then fails without calling the server.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -122,7 +138,8 @@ async fn take_turn<T: Renewable>(
             until,
             ..
         }) if !until.has_passed() => return Ok(Turn::Wait),
-        // Its holder may have a new token, and have been waiting for the database as we were.
+        // The lease expired, but its holder may be about to save a rotated token after a database
+        // outage. Extend it once before taking over.
         Some(
             lease @ RefreshLease {
                 failure: None,
