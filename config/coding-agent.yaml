@@ -1,4 +1,4 @@
-# An agent that may use GitHub and a model, and nothing else. Each service's form is built in.
+# An agent that may use GitHub and a model, and nothing else. Each service's auth header is built in.
 
 agent: coder
 
