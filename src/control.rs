@@ -26,14 +26,14 @@ pub use self::records::Site;
 pub use self::state::Control;
 pub use self::store::{Database, KeySource, Store};
 
-/// Opens the store, in the present format.
+/// Opens the store, and upgrades any records that are in an older format.
 pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<Store> {
     let store = Store::open(database, keys).await?;
     upgrade::from_format_1(&store).await?;
     Ok(store)
 }
 
-/// A control plane on `store`, with its sweeper running.
+/// Creates a control plane on `store`, and starts its sweeper.
 pub fn start(store: Store, site: Site, spiffe_bundle: Option<PathBuf>) -> Arc<Control> {
     let control = Arc::new(Control::new(store, site, spiffe_bundle));
     sweeper::start(&control);

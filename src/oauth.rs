@@ -36,10 +36,11 @@ pub struct Failure {
     reason: String,
     /// The server's OAuth error code.
     pub code: Option<String>,
-    /// Whether the server as a whole is in trouble, and not this one request.
+    /// Whether the server is unreachable or failing, as opposed to refusing this one request.
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
-    /// From a 2xx reply that was otherwise of no use. The server has spent the one before it.
+    /// A rotated refresh token from a 2xx reply that was otherwise unusable. The server has
+    /// invalidated the previous one, so this must be saved.
     pub refresh_token: Option<Secret>,
 }
 
@@ -54,6 +55,7 @@ impl Failure {
         }
     }
 
+    /// Whether the server refused the request with one of these error codes.
     pub fn is(&self, codes: &[&str]) -> bool {
         !self.is_outage
             && self
@@ -116,7 +118,7 @@ fn is_outage(status: StatusCode) -> bool {
         )
 }
 
-/// `text` if it looks like an error code, and so is safe to repeat.
+/// Returns `text` if it looks like an error code, and so is safe to log or show.
 pub fn error_code(text: &str) -> Option<String> {
     let fits = (1..=48).contains(&text.len())
         && text
@@ -125,7 +127,7 @@ pub fn error_code(text: &str) -> Option<String> {
     fits.then(|| text.to_owned())
 }
 
-/// Scopes as RFC 6749 allows them, up to a number that fits in a URL.
+/// Keeps the distinct scopes that RFC 6749 allows, up to a number that fits in a URL.
 pub fn scopes<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     let is_scope = |word: &&str| {
         (1..=256).contains(&word.len())
@@ -142,7 +144,8 @@ pub fn scopes<'a>(words: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     scopes
 }
 
-/// How often an upstream's 401 may cost a new token: three at once, then one every twenty seconds.
+/// Limits how often an upstream's 401 may trigger a token request: a burst of three, then one every
+/// twenty seconds.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct RetryBudget {
     restored_at: Option<Timestamp>,

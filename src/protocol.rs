@@ -17,13 +17,13 @@ use crate::policy::{Destination, Feed, FilePolicy, Reference};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
 
-/// How often a quiet feed says that it is still current.
+/// How often an idle feed sends a heartbeat.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 
 /// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
 pub const CONTROL_AUDIENCE: &str = "credlane-control";
 
-/// The present feed, then one for each change. `None` is a heartbeat.
+/// The current feed, then a new one for each change. `None` is a heartbeat.
 pub type Updates = BoxStream<'static, anyhow::Result<Option<Feed>>>;
 
 #[async_trait]
@@ -35,21 +35,22 @@ pub trait ControlPlane: Send + Sync {
     /// Tells the control plane that an upstream wants more scopes than a credential has.
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal>;
 
-    /// Changes before any write is acknowledged, and is cheap enough to read for every request.
-    /// A remote control plane has none.
+    /// A counter that changes before any write is acknowledged, and is cheap enough to read for
+    /// every request. It is always 0 for a remote control plane.
     fn epoch(&self) -> u64 {
         0
     }
 }
 
-/// What the sidecar's own rules use, and so the only values that its feed carries.
+/// The credentials that the sidecar's own rules use. The feed carries values only for these and for
+/// the agent's tools.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(default)]
 #[schema(as = Wanted)]
 pub struct Subscription {
     #[schema(value_type = Vec<Object>)]
     pub references: BTreeSet<Reference>,
-    /// Where an enforced credential would take a rule over.
+    /// The rules' destinations. An enforced credential that is bound to one overrides that rule.
     pub destinations: Vec<Destination>,
 }
 
@@ -61,7 +62,8 @@ impl Subscription {
             .flat_map(|rule| rule.references())
             .cloned()
             .collect();
-        // A name from the file leads to its service's winner, which may be a stored one.
+        // A credential named in the file resolves to the winner for its service, which may be a
+        // stored credential.
         for declared in &file_policy.credentials {
             if references.contains(&Reference::Name(declared.name.clone())) {
                 references.insert(Reference::Service(declared.service.clone()));
@@ -83,8 +85,8 @@ impl Subscription {
 #[serde(rename_all = "snake_case")]
 #[schema(as = Ask)]
 pub enum IssueRequest {
-    /// A stored OAuth credential's next value. `rejected` says that an upstream refused this
-    /// version.
+    /// Asks for a stored OAuth credential's next value. `rejected` says that an upstream refused
+    /// this version.
     Refresh {
         credential: String,
         version: u64,
@@ -118,13 +120,13 @@ pub struct Issued {
     pub user: Option<Arc<str>>,
     #[schema(value_type = Option<String>)]
     pub user_issuer: Option<Arc<str>>,
-    /// Those of the feed's `permissions` that it rests on.
+    /// The entries of the feed's `permissions` that this token depends on.
     #[schema(value_type = Option<Vec<String>>)]
     pub permissions: Option<Arc<[String]>>,
 }
 
 impl Issued {
-    /// A secret that acts for no user.
+    /// A secret that is not tied to a user.
     pub fn lasting(secret: Secret, expires_at: Option<Timestamp>) -> Self {
         Self {
             secret,

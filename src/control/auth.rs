@@ -1,4 +1,4 @@
-//! Who is calling: tokens, sessions and SVIDs, and the keys that sign them.
+//! Authentication and authorization: tokens, sessions, SVIDs and signing keys.
 
 pub mod access;
 pub mod admin_token;

@@ -1,4 +1,5 @@
-//! The control plane as an OAuth client: mcp, registration, browser flows and refresh.
+//! The control plane as an OAuth client: MCP discovery, client registration, browser flows, token
+//! refresh, and verifying users' tokens.
 
 pub mod clients;
 pub mod flow;

@@ -19,7 +19,8 @@ use crate::oauth::IssuerKeys;
 use crate::policy::{FilePolicy, Lineage};
 use crate::refusal::{Code, Result};
 
-/// The agent holds the link, and each visit costs a call to the issuer and a write.
+/// Limits visits to an approval link. The agent holds the link, and each visit costs a call to the
+/// issuer and a write.
 const MAX_STARTS_A_MINUTE: u32 = 20;
 
 pub struct Control {
@@ -27,7 +28,7 @@ pub struct Control {
     pub(super) site: Site,
     /// JWKS for SVIDs that another authority, such as SPIRE, issued.
     pub(super) spiffe_bundle: Option<PathBuf>,
-    /// Whose `egress` settings the control plane's own calls follow.
+    /// Supplies the `egress` settings for the control plane's own outbound calls.
     egress: ArcSwapOption<Generation>,
     pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
     pub(super) recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
@@ -58,8 +59,8 @@ impl Control {
         self.egress.store(Some(generation));
     }
 
-    /// Lets the API and the pages show the file of the sidecar in this process. `local` has no
-    /// values.
+    /// Lets the API and the pages show the file policy of the sidecar in this process.
+    /// `file_policy` holds no secret values.
     pub fn embed(&self, agent: &Lineage, file_policy: FilePolicy) {
         self.embedded
             .store(Some(Arc::new((agent.into(), file_policy))));
@@ -110,7 +111,7 @@ impl Control {
     }
 }
 
-/// How often each request's link was opened in the last minute.
+/// Counts how often each approval link was opened in the last minute.
 pub struct SignInStarts(Cache<String, Arc<AtomicU32>>);
 
 impl SignInStarts {

@@ -45,7 +45,7 @@ pub struct Store {
     pool: AnyPool,
     database: Database,
     keys: Arc<Keyring>,
-    /// Writers queue here, where waiting holds no connection.
+    /// This process's writers queue here, so that a waiting writer does not hold a connection.
     turn: Mutex<()>,
     pub watch: Arc<Watch>,
 }
@@ -61,19 +61,20 @@ enum Connection {
     InTransaction(sqlx::Transaction<'static, Any>),
 }
 
-/// The one transaction that may write, across all processes. Dropping it undoes everything.
+/// A write transaction. Only one is open at a time across all processes. Dropping it rolls back.
 pub struct Transaction<'a> {
     reader: Reader,
     store: &'a Store,
     revision: i64,
     key_id: String,
-    /// For the records that it creates.
+    /// The voucher of the records that it creates.
     pub voucher: Voucher,
     _turn: MutexGuard<'a, ()>,
 }
 
 impl Store {
-    /// Checks the key before it migrates, so that a wrong one changes nothing.
+    /// Opens the database. Checks the master key before migrating, so that a wrong key changes
+    /// nothing.
     pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
         let _alone = database.lock_for_opening()?;
         let pool = database.connect().await?;
@@ -195,9 +196,10 @@ impl DerefMut for Transaction<'_> {
     }
 }
 
-/// In the control plane, a fault that nothing else has worded is nearly always the database's.
+/// In the control plane, an error that is not already a refusal nearly always comes from the
+/// database.
 ///
-/// The cause goes to the log alone, since it can name paths and hosts.
+/// The cause goes only to the log, since it can name paths and hosts.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
         tracing::error!("the store failed: {error:#}");
@@ -206,7 +208,7 @@ impl From<anyhow::Error> for Refusal {
     }
 }
 
-/// None for a database that is new.
+/// Returns the id of the master key that the database is sealed with, or None for a new database.
 async fn key_in_use(pool: &AnyPool) -> anyhow::Result<Option<String>> {
     match sqlx::query_scalar::<_, String>("SELECT key_id FROM meta")
         .fetch_one(pool)

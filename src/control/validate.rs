@@ -25,7 +25,7 @@ pub fn web_url(field: &str, url: &Url) -> Result<Url> {
     Ok(url.clone())
 }
 
-/// The method for a client that has a secret, or has none.
+/// Picks the client authentication method, and checks that it fits whether there is a secret.
 pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> Result<ClientAuth> {
     match (asked, has_secret) {
         (None, true) => Ok(ClientAuth::ClientSecretBasic),

@@ -7,13 +7,14 @@ use super::{Client, Failure, Tokens, error_code};
 use crate::crypto;
 use crate::secret::Secret;
 
-/// What has to be remembered between sending a browser off and its return.
+/// What must be remembered between the authorization request and its callback.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Authorization {
     pub redirect_uri: Url,
     pub resource: Option<String>,
-    /// Who must have answered (RFC 9207), and whether it promised to say so.
+    /// The issuer that the response must come from (RFC 9207).
     pub issuer: Option<String>,
+    /// Whether the server advertises the `iss` response parameter, which is then required.
     pub names_issuer: bool,
 }
 
@@ -46,7 +47,7 @@ impl Authorization {
         url
     }
 
-    /// `iss` is checked first, so that nothing from another server is used or shown.
+    /// Redeems the code. Checks `iss` first, so that nothing from another server is used or shown.
     pub async fn redeem(
         &self,
         client: &Client,
@@ -87,7 +88,7 @@ impl Authorization {
     }
 }
 
-/// The query with which a browser comes back.
+/// The query parameters of the callback.
 #[derive(Deserialize)]
 pub struct AuthorizationResponse {
     pub state: String,

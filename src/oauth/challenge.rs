@@ -1,4 +1,4 @@
-//! What a `WWW-Authenticate: Bearer` challenge says.
+//! Parses a `WWW-Authenticate: Bearer` challenge.
 
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;

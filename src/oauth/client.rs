@@ -1,4 +1,4 @@
-//! A client at a token endpoint.
+//! Token requests, and the ways in which a client authenticates them.
 
 use std::time::Duration;
 
@@ -44,7 +44,7 @@ pub struct Client {
 }
 
 pub enum ClientAuthentication {
-    /// A public client, or one that the TLS connection proves.
+    /// A public client, or one that authenticates with mutual TLS.
     None,
     Basic(Secret),
     Post(Secret),
@@ -57,7 +57,7 @@ pub enum ClientAuthentication {
 }
 
 impl ClientAuthentication {
-    /// For the methods that rest on a stored secret or key.
+    /// Builds the methods that use a stored secret or key, or nothing.
     pub fn new(
         auth: ClientAuth,
         secret: Option<Secret>,
@@ -81,7 +81,7 @@ impl ClientAuthentication {
 }
 
 impl Client {
-    /// Parameters with an empty value are left out.
+    /// Sends a token request. Parameters with an empty value are left out.
     pub async fn request(&self, parameters: &[(&str, &str)]) -> Result<Tokens, Failure> {
         let mut headers = HeaderMap::from_iter([
             (ACCEPT, HeaderValue::from_static("application/json")),

@@ -43,8 +43,8 @@ pub struct MtlsAliases {
 }
 
 impl Resource {
-    /// None only if the server answers that it names no authorization server; an outage is an
-    /// error.
+    /// Fetches the resource's metadata. Returns None only if the server answers but names no
+    /// authorization server. An outage is an error.
     pub async fn discover(
         fetcher: &Fetcher,
         url: &Url,
@@ -97,7 +97,8 @@ impl Resource {
     }
 }
 
-/// The same origin, and a path that is a whole-segment prefix, as MCP servers use it.
+/// Whether `identifier` covers `url`. It must have the same origin, and a path that is a
+/// whole-segment prefix, which is how MCP servers use it.
 fn identifies(identifier: &str, url: &Url) -> bool {
     Url::parse(identifier).is_ok_and(|resource| {
         Origin::of(&resource).is_ok_and(|origin| Origin::of(url) == Ok(origin))
@@ -194,7 +195,8 @@ fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
     place
 }
 
-/// The JSON object at `url`, or None if the server answers with anything else. Each hop is guarded.
+/// Fetches the JSON object at `url`, or None if the server answers with anything else. Each
+/// redirect goes through the fetcher's address checks.
 pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Failure> {
     let mut url = url.clone();
     for _ in 0..=MAX_REDIRECTS {

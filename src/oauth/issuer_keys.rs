@@ -11,10 +11,11 @@ use super::{Failure, Server, get_json};
 use crate::net::Fetcher;
 use crate::refusal::Result;
 
-/// How long an issuer's keys are used without asking again, and the longest if it cannot be asked.
+/// How long an issuer's keys are used before they are fetched again.
 const KEYS_FRESH: Duration = Duration::from_secs(10 * 60);
+/// How long they are still used if fetching fails.
 const KEYS_USABLE: Duration = Duration::from_secs(60 * 60);
-/// The agent picks the key ids, so this bounds the calls that it can cause.
+/// The agent can send any key id, so this limits the fetches that it can cause.
 const KEYS_ASKED_AT_MOST_EVERY: Duration = Duration::from_secs(2);
 
 pub struct IssuerKeys(Cache<String, Arc<Mutex<KeySet>>>);
@@ -48,7 +49,7 @@ impl IssuerKeys {
                 .as_ref()
                 .is_none_or(|(at, _)| at.elapsed() >= KEYS_ASKED_AT_MOST_EVERY)
         {
-            // Set first, so that a caller who hangs up has still used the turn.
+            // Set this first, so that the attempt counts even if the caller hangs up.
             set.last_asked = Some((Instant::now(), None));
             let failure = fetch_keys(fetcher, issuer)
                 .await

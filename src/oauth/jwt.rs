@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::clock::Timestamp;
 use crate::secret::Secret;
 
-/// For `nbf` alone. An expired token gets no grace.
+/// Applies only to `nbf`. An expired token gets no leeway.
 const CLOCK_SKEW_SECONDS: u64 = 60;
 
 pub struct Claims(pub Value);
@@ -30,7 +30,7 @@ impl Claims {
     }
 }
 
-/// The claims, unverified; none for a token that is not a JWT.
+/// Returns the claims without verifying them. They are empty if the token is not a JWT.
 pub fn peek(token: &Secret) -> Claims {
     let payload = token.expose().split('.').nth(1).and_then(|part| {
         base64::Engine::decode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, part).ok()

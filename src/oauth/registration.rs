@@ -26,7 +26,8 @@ pub struct Registered {
     pub expires_at: Option<Timestamp>,
 }
 
-/// A server may grant something else than was asked, so its reply decides whether this worked.
+/// Registers a client. A server may grant something other than what was asked, so the reply is
+/// checked.
 pub async fn register(
     fetcher: &Fetcher,
     server: &Server,

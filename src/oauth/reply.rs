@@ -1,4 +1,4 @@
-//! Token replies, read as real servers send them.
+//! Parses token replies, tolerating the ways in which real servers depart from RFC 6749.
 
 use std::time::Duration;
 
@@ -20,7 +20,8 @@ pub struct Tokens {
 }
 
 impl Tokens {
-    /// `sent` are the secrets in the request, which a hostile error code must not carry back out.
+    /// Parses a reply. `sent` holds the request's secrets, so that a hostile server cannot leak one
+    /// by echoing it in an error code.
     pub fn read(server: &str, response: &Response<Bytes>, sent: &[&str]) -> Result<Self, Failure> {
         // The media type is often wrong, so the body decides between JSON and a form.
         let body = response
@@ -86,8 +87,8 @@ impl Tokens {
         let seconds = fields
             .get("expires_in")
             .and_then(|life| life.as_f64().or_else(|| life.as_str()?.trim().parse().ok()));
-        // Zero means "does not expire" to some servers; the cast takes what is negative to zero
-        // too.
+        // Some servers send zero for "does not expire". The cast turns a negative lifetime into
+        // zero, so such a token has already expired.
         let stated = seconds
             .filter(|seconds| *seconds != 0.0)
             .map(|seconds| Timestamp::now() + Duration::from_millis((seconds * 1000.0) as u64));
@@ -101,7 +102,7 @@ impl Tokens {
             ));
         }
         let refresh = secret("refresh_token");
-        // Admins read the scopes, and may not read a token.
+        // Drop any scope that contains a secret, since admins can read scopes but not tokens.
         let tokens = [Some(&access), refresh.as_ref()]
             .into_iter()
             .flatten()
@@ -120,7 +121,8 @@ impl Tokens {
     }
 }
 
-/// Whether an error code has a secret in it, or a piece of one, since a code is cut to 48 bytes.
+/// Whether an error code contains a secret. A piece of one counts too, since a code has at most 48
+/// bytes.
 fn quotes_any(code: &str, secrets: &[&str]) -> bool {
     const PIECE_BYTES: usize = 12;
     let is_plain_words = code

@@ -1,4 +1,4 @@
-//! A control plane over HTTPS.
+//! The client for a remote control plane, over HTTPS.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +25,7 @@ use crate::text::Slug;
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
 
-/// The control plane does not accept the token or SVID, which is not the same as being away.
+/// The control plane rejected the token or SVID, as opposed to being unreachable.
 #[derive(Debug, thiserror::Error)]
 #[error("{0} (unauthorized)")]
 pub struct Unauthorized(String);
@@ -55,7 +55,7 @@ impl ControlClient {
         };
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(net::client_config(&[system, extra_roots].concat())?)
-            // The usual proxy variables may well point at a credlane.
+            // Ignore `HTTPS_PROXY` and the like, which may well point at a credlane sidecar.
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
             .connect_timeout(Duration::from_secs(5))
@@ -68,7 +68,7 @@ impl ControlClient {
         self.http.request(method, url).bearer_auth(token.expose())
     }
 
-    /// The reply if it is a success, else its problem's `detail` and `code` as the error.
+    /// Sends the request. For a failure status, the error has the refusal's `detail` and `code`.
     pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let response = self.send_raw(request).await?;
         if response.status().is_success() {
@@ -125,7 +125,7 @@ impl Remote {
             .json(body))
     }
 
-    /// A refusal that the control plane worded for the agent is passed on as it is.
+    /// Posts to a sidecar route. A refusal that is meant for the agent is passed on to it.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
         let response = async {
             self.client

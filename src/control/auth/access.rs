@@ -23,9 +23,9 @@ impl Reader {
             )
         })
     }
-    /// The record `id`, if `actor` may read it.
+    /// Returns the record `id`, if `principal` may read it.
     pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
-        // A sidecar is not even told which ids exist.
+        // Refuse a sidecar before the look-up, so that it cannot learn which ids exist.
         principal.may_read(&principal.owner)?;
         let row: Row<T> = self
             .get(id)
@@ -34,7 +34,7 @@ impl Reader {
         principal.may_read(&row.owner).map(|()| row)
     }
 
-    /// The record `id`, if `actor` may change it.
+    /// Returns the record `id`, if `principal` may change it.
     pub async fn changeable<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         let row: Row<T> = self.visible(principal, id).await?;
         principal.may_change(&row.owner).map(|()| row)
@@ -59,8 +59,8 @@ impl Reader {
         }
     }
 
-    /// For a write that follows a wait: what it stored for a deleted owner would pass to the next
-    /// of that name.
+    /// Fails if `owner` was deleted. Call it in a write that follows a wait: records stored for a
+    /// deleted owner would be inherited by the next owner with that name.
     pub async fn require_owner(&mut self, owner: &Owner) -> Result<()> {
         let stored = match owner.columns() {
             [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
@@ -88,9 +88,9 @@ pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
         .principal())
 }
 
-/// A transaction whose new records `actor` vouches for.
+/// Begins a write transaction in which `principal` vouches for the new records.
 ///
-/// A caller can hold a request open while its token is revoked, so that is checked again here.
+/// The token is checked again, since it may have been revoked while the request was open.
 pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
     let mut db = control.store.write().await?;
     db.live_token(principal.token_id.as_deref().unwrap_or_default())

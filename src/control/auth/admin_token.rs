@@ -1,4 +1,4 @@
-//! The first root token, from `admin.token` or the environment. Only the present one works.
+//! The first root token, from `admin.token` or the environment. A new one revokes the old.
 
 use crate::clock::Timestamp;
 use crate::control::records::Token;
@@ -9,13 +9,13 @@ use crate::secret::Secret;
 
 pub struct AdminToken {
     pub value: Secret,
-    /// Whether it came from the environment, as the one that all replicas share does.
+    /// Whether it came from the environment, which is how replicas share one token.
     pub is_supplied: bool,
-    /// False for an API that serves one command.
+    /// False when the control plane runs only for the duration of one CLI command.
     pub is_lasting: bool,
-    /// The ids of the token that `admin.token` holds, and of the one that it held at the last
-    /// start.
+    /// The id of the token that `admin.token` holds now.
     pub in_file: Option<String>,
+    /// The id of the token that `admin.token` held at the last start.
     pub formerly_in_file: Option<String>,
 }
 
@@ -23,7 +23,7 @@ pub fn token_id(value: &Secret) -> String {
     crypto::fingerprint(value.expose())
 }
 
-/// Makes `admin` a root token, unless it was revoked, and ends those that it replaces.
+/// Makes `admin` a root token, unless it was revoked, and revokes the tokens that it replaces.
 pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow::Result<()> {
     let id = token_id(&admin.value);
     let mut db = control.store.write().await?;
@@ -39,7 +39,7 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
         return Ok(());
     }
     let is_new = known.as_ref().is_none_or(|token| token.body.is_provisional);
-    // Replicas may each make an admin.token of their own, and must not end one another's.
+    // Replicas may each generate their own admin.token, and must not revoke one another's.
     let replaces_all =
         admin.is_lasting && (!control.store.is_shared() || (admin.is_supplied && is_new));
 

@@ -48,7 +48,7 @@ impl Principal {
         self.require(self.can_change(owner), "change")
     }
 
-    /// What a list of everything within `asked` comes to for this caller.
+    /// Narrows the scope of a listing to the part of `asked` that this caller may read.
     pub fn narrow(&self, asked: Owner) -> Result<Owner> {
         let within = if asked.contains(&self.owner) {
             self.owner.clone()

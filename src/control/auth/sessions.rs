@@ -1,4 +1,4 @@
-//! Browser sessions. A session stands for a token, so it has that token's scope and ends with it.
+//! Browser sessions. A session acts as a token: it has that token's scope and ends with it.
 
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ pub async fn open(
     Ok((Secret::new(secret), expires_at))
 }
 
-/// Who holds `cookie`. None if the session has ended, or its token has.
+/// Returns the principal behind `cookie`, or None if the session or its token has ended.
 pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Option<Principal>> {
     let id = crypto::fingerprint(cookie.expose());
     let session = control.store.read().await?.get::<Session>(&id).await?;
@@ -67,7 +67,7 @@ pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Opt
 
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
     let id = crypto::fingerprint(secret.expose());
-    // Anyone can call this, so a made-up code must not cost a turn at writing.
+    // Anyone can call this, so reject an unknown code before taking the write lock.
     if control
         .store
         .read()

@@ -18,12 +18,12 @@ use crate::oauth::jwt;
 use crate::protocol::Issued;
 use crate::refusal::Result;
 
-/// Of every SVID and token that we sign.
+/// The lifetime of every SVID and token that we sign.
 pub const LIFE: Duration = Duration::from_secs(5 * 60);
-/// How long a replaced key stays published: well past the last thing that it signed.
+/// How long a replaced key stays published: well past the expiry of anything that it signed.
 const OVERLAP: Duration = Duration::from_secs(60 * 60);
 
-/// The published keys, the current one last. The first is made when it is first needed.
+/// Returns the published keys, the current one last. Generates the first key on first use.
 async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
     let published = |mut keys: Vec<Row<SigningKey>>| {
         keys.retain(|key| key.body.signs == signs);
@@ -57,7 +57,7 @@ pub async fn public_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec
         .collect())
 }
 
-/// With `revoke`, what the old keys signed stops verifying at once.
+/// Replaces the signing keys. With `revoke`, what the old keys signed stops verifying at once.
 pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool) -> Result<()> {
     principal.may_change(&Owner::ROOT)?;
     let mut db = write_as(control, principal).await?;
@@ -88,7 +88,7 @@ pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool)
         .await?)
 }
 
-/// Adds `iss`, `iat`, `jti` and an `exp` of `ends` or sooner.
+/// Signs `claims`, adding `iss`, `iat`, `jti` and an `exp` no later than `ends`.
 pub async fn sign(
     control: &Control,
     signs: Signed,

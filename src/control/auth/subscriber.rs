@@ -1,9 +1,9 @@
-//! A sidecar's proof of which agent it serves, and how long that proof holds.
+//! Authenticates a sidecar as one agent, and checks that its token or SVID is still valid.
 //!
-//! An SVID names its agent, and names can be used again. So one that we issue also states the
-//! agent's incarnation and the token that asked for it, and it ends with either, or with its
-//! signing key. One from another authority ends with that authority's key, and if its agent is
-//! deleted.
+//! An SVID names its agent, but names can be reused. So an SVID that we issue also carries the
+//! agent's incarnation and the id of the token that requested it. It stops being valid when the
+//! agent is deleted, the token is revoked or the signing key is withdrawn. An SVID from another
+//! authority stops being valid when that authority's key is withdrawn or the agent is deleted.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -26,7 +26,7 @@ use crate::text::Slug;
 const INCARNATION_CLAIM: &str = "credlane_incarnation";
 const TOKEN_CLAIM: &str = "credlane_token";
 
-/// One agent's sidecar, once it has proved who it is.
+/// An authenticated sidecar, which serves one agent.
 #[derive(Clone)]
 pub struct Subscriber {
     pub owner: Owner,
@@ -48,7 +48,7 @@ pub struct Svid {
 #[derive(Clone, Copy, PartialEq)]
 enum Signer {
     Ourselves,
-    /// A key in `--spiffe-bundle`, as that file was when it was last changed at this time.
+    /// A key in `--spiffe-bundle`. Holds the file's modification time at the last check.
     Bundle(Option<SystemTime>),
 }
 
@@ -60,7 +60,7 @@ impl Subscriber {
             .is_some_and(Timestamp::has_passed)
     }
 
-    /// Whether its agent and its token are still there.
+    /// Whether its agent still exists and its token is not revoked.
     pub fn is_valid_in(&self, records: &ScopeRecords) -> anyhow::Result<bool> {
         let Some(incarnation) = records.incarnation()? else {
             return Ok(false);
@@ -102,7 +102,7 @@ pub async fn issue_svid(
     Ok(signing::sign(control, Signed::Svid, claims, None).await?)
 }
 
-/// The agent that an SVID proves, whether we issued it or the authority in `--spiffe-bundle` did.
+/// Verifies an SVID issued by us or by the authority in `--spiffe-bundle`, and returns its agent.
 pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Result<Subscriber> {
     let ours = signing::public_keys(control, Signed::Svid).await?;
     let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id));
@@ -181,7 +181,8 @@ pub async fn check_signer(control: &Control, subscriber: &Subscriber) -> Result<
     }
 }
 
-/// The part of that which no write announces. It is cheap while the bundle stays as it is.
+/// The part of [`check_signer`] that must be polled, since no database write announces a change to
+/// the bundle file. It is cheap while the file is unchanged.
 pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()> {
     let from_bundle = subscriber
         .svid
@@ -194,7 +195,7 @@ pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()
     if std::mem::replace(&mut svid.signer, signer) == signer {
         return Ok(());
     }
-    // A file that is being rewritten has withdrawn no key.
+    // An unreadable file may be in the middle of a rewrite, so it does not withdraw any key.
     keys_in(bundle).map_or(Ok(()), |keys| svid.check(&keys))
 }
 

@@ -140,9 +140,10 @@ pub async fn list(
         .map(TokenView::from))
 }
 
-/// The tokens that it made end with it, and so on down, or a thief could mint a way back in.
+/// Revokes a token and, recursively, the tokens that it minted. Otherwise a thief could keep access
+/// through a token of their own.
 ///
-/// Those that the admin token made stay: it stands for the operator, who is still there.
+/// Tokens minted by the admin token are kept, since it represents the operator, who remains.
 pub async fn revoke(
     control: &Control,
     principal: &Principal,
@@ -192,7 +193,8 @@ fn minter(token: &Row<Token>) -> Option<&str> {
     token.voucher.as_ref()?.token_id.as_deref()
 }
 
-/// A token can mint only within its own scope, so they are all there.
+/// Returns the tokens that `token` minted, directly or not. A token can mint only within its own
+/// scope, so only that scope is searched.
 async fn descendants(
     db: &mut Transaction<'_>,
     token: &Row<Token>,

@@ -65,7 +65,7 @@ pub fn router() -> Router<Arc<Control>> {
         })
 }
 
-// What `Refusal::problem_details` gives, for the OpenAPI document.
+// Mirrors `Refusal::problem_details`, for the OpenAPI document.
 #[derive(utoipa::ToSchema)]
 #[expect(dead_code, reason = "only its schema is used")]
 struct Problem {
@@ -78,7 +78,7 @@ struct Problem {
     approval_url: Option<String>,
 }
 
-/// Adds what every route shares: the bearer token, and the form of an error.
+/// Builds the OpenAPI document, adding what all routes share: bearer authentication and errors.
 fn document() -> OpenApi {
     let mut document = routes().into_openapi();
     document.info = Info::new("credlane", env!("CARGO_PKG_VERSION"));

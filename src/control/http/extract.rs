@@ -1,4 +1,4 @@
-//! Reading requests, so that every mistake becomes a problem that names its field.
+//! Request extractors and response types. A malformed request is refused with the field's name.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -121,7 +121,8 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
     }
 }
 
-/// Serde quotes the value that it could not use, and that may be a secret in the wrong field.
+/// Rewords a serde error without the value that it quotes, which may be a secret that was sent in
+/// the wrong field.
 fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
     let path = error.path().to_string();
     let message = error.inner().to_string();

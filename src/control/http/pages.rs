@@ -90,7 +90,8 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         .route_layer(middleware::from_fn_with_state(control.clone(), guard))
 }
 
-/// Another site's name that resolves to this address (DNS rebinding) is not this site.
+/// Refuses unknown host names (DNS rebinding) and cross-origin posts, and adds the security
+/// headers.
 async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next) -> Response {
     let host = request
         .headers()
@@ -101,7 +102,7 @@ async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next
             || host.is_loopback()
             || Origin::of(&control.site.public_url).is_ok_and(|ours| ours.endpoint.host == host)
     });
-    // Another port of this host counts as the same site for cookies, so only this origin may post.
+    // Cookies treat every port of a host as the same site, so require the same origin for a post.
     let from = request.headers().get("sec-fetch-site");
     let is_foreign_post =
         !request.method().is_safe() && from.is_some_and(|from| from != "same-origin");
@@ -123,7 +124,7 @@ async fn guard(State(control): State<Arc<Control>>, request: Request, next: Next
     response
 }
 
-/// A problem, shown as a page.
+/// Why a page cannot be shown. It renders as a redirect to sign in, or as an error page.
 pub enum PageError {
     SignedOut,
     Refused(Refusal),

@@ -1,4 +1,4 @@
-//! OAuth clients, kept by issuer so that no server is asked to register one twice.
+//! OAuth clients, stored by issuer so that a registration is reused and not repeated.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -90,7 +90,8 @@ impl GivenClient {
     }
 }
 
-/// The nearest client that is still good. An agent's is never shared, since it is an identity.
+/// Finds the usable stored client that is nearest in scope. An agent's client is its identity, and
+/// is never shared with another agent.
 pub fn known(
     records: &ScopeRecords,
     tool: &Tool,
@@ -105,11 +106,12 @@ pub fn known(
     };
     let is_anothers =
         |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
-    // Another tool's identity is borrowed only where the server makes no new ones.
+    // Reuse a client that was given for another tool only if the server has no dynamic
+    // registration.
     let may_borrow =
         *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
-    // The server picks the scopes and is sent the token, so the org's client serves only the org's
-    // URLs.
+    // The MCP server picks the scopes and receives the token, so a client that the org vouches for
+    // is used only with URLs that the org gave.
     let is_withheld = |row: &Row<RegisteredClient>| {
         *used_for == ClientUse::Agent
             && row.is_vouched_for_by_org()
@@ -138,7 +140,7 @@ pub fn known(
     }))
 }
 
-/// Whether an install calls as this client, or a credential may need it in order to sign in again.
+/// Whether an install uses this client, or a credential may need it in order to sign in again.
 pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyhow::Result<bool> {
     let issuer = &client.body.client.issuer;
     let within = Filter::Within(&client.owner);
@@ -154,7 +156,7 @@ pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyho
         .any(|credential| credential.body.state.issuer == *issuer))
 }
 
-/// Not yet stored. The inner error is the server's refusal.
+/// Registers a client dynamically, without storing it. The inner error comes from the server.
 pub async fn register(
     control: &Control,
     owner: &Owner,
@@ -180,7 +182,7 @@ pub async fn register(
     }
 }
 
-/// Asks for one token, so that no rule is left that cannot work.
+/// Requests one token to check the client, so that an install never leaves a rule that cannot work.
 pub async fn try_client(
     control: &Control,
     row: Row<RegisteredClient>,

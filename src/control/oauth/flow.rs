@@ -1,4 +1,4 @@
-//! A browser that was sent to an authorization server, and is expected back once.
+//! The browser's authorization-code flow: starting one, and redeeming its callback exactly once.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -29,19 +29,19 @@ pub struct AuthorizationRequest<'a> {
     pub client_secret: Option<Secret>,
     pub names_issuer: bool,
     pub scopes: Vec<String>,
-    /// Further parameters, the scopes among them, as this server wants them written.
+    /// Extra query parameters, including the scopes in the form that this server expects.
     pub parameters: &'a [(&'a str, &'a str)],
     pub browser: Option<&'a Secret>,
 }
 
-/// A flow whose browser is back, and what its code brought.
+/// A flow whose browser has returned, and the result of redeeming its code.
 pub struct Callback {
     pub flow: Row<Flow>,
     pub tokens: Result<Tokens, Failure>,
     client_secret: Option<Secret>,
 }
 
-/// Returns the flow's id, and where to send the browser.
+/// Stores a new flow. Returns its id, and the URL to send the browser to.
 pub async fn begin(
     control: &Control,
     db: &mut Transaction<'_>,
@@ -92,13 +92,13 @@ pub async fn begin(
     Ok((row.id, url))
 }
 
-/// Uses the `state` up, and then redeems the code.
+/// Marks the `state` as used, and then redeems the code.
 pub async fn redeem(
     control: &Control,
     answer: &AuthorizationResponse,
     browser: Option<&Secret>,
 ) -> Result<Callback> {
-    // Anyone can call this, so a made-up `state` must not cost a turn at writing.
+    // Anyone can call this, so reject an unknown `state` before taking the write lock.
     pending(&mut control.store.read().await?, answer, browser).await?;
     let mut db = control.store.write().await?;
     let mut flow = pending(&mut db, answer, browser).await?;
@@ -149,7 +149,7 @@ async fn pending(
 }
 
 impl Callback {
-    /// The tokens, as a value that refreshes itself if the server gave the means.
+    /// Converts the tokens to a stored value, which is refreshable if there is a refresh token.
     pub fn value(&self) -> Result<(ValueState, Secrets)> {
         let tokens = self.tokens.as_ref().map_err(Failure::clone)?;
         let refresh = tokens

@@ -1,4 +1,4 @@
-//! Finding out how an MCP server is protected.
+//! Discovers which authorization server protects an MCP server.
 
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -17,7 +17,7 @@ pub struct ProtectedResource {
     pub trusted_origin: Option<Url>,
     pub resource: String,
     pub server: Server,
-    /// The challenge's, else all that the resource lists.
+    /// The scopes in the challenge or, if it has none, all that the resource lists.
     pub scopes: Vec<String>,
 }
 
@@ -29,7 +29,7 @@ impl ProtectedResource {
     }
 }
 
-/// None for a server that names no authorization server.
+/// Fetches the server's OAuth metadata. Returns None if it names no authorization server.
 pub async fn probe(
     control: &Control,
     url: &Url,
@@ -69,7 +69,8 @@ pub async fn probe(
     }))
 }
 
-/// Asks with no credential, as a current client would and then as an earlier one.
+/// Calls the server with no credential to get its challenge. Tries the current MCP revision, and
+/// then the earlier one.
 async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Challenge, Failure> {
     let client = json!({ "name": "credlane", "version": env!("CARGO_PKG_VERSION") });
     let meta = json!({

@@ -37,9 +37,11 @@ use crate::secret::Secret;
 
 /// Longer than a token request can take, and than most database restarts.
 const LEASE: Duration = Duration::from_secs(45);
+/// The one extension that an expired lease gets before it is taken over.
 const LAST_MOMENT: Duration = Duration::from_secs(12);
-/// After a failure, every process leaves the server alone for at least this long.
+/// After a failure, no process calls the server for at least this long.
 const COOL_DOWN: Duration = Duration::from_secs(1);
+/// The error codes which mean that retrying cannot help, and the user must connect again.
 const DEAD_GRANT: [&str; 5] = [
     "invalid_grant",
     "bad_refresh_token",
@@ -48,8 +50,8 @@ const DEAD_GRANT: [&str; 5] = [
     "unauthorized_client",
 ];
 
-/// Whether the org has given a URL at the origin of `url`, in its catalog or for an agent within
-/// `owner`.
+/// Whether the org has given a URL with the same origin as `url`, either in its catalog or in an
+/// install within `owner`.
 pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
     let is_there = |tool: &Tool| tool.url.origin() == url.origin();
     let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
@@ -60,6 +62,7 @@ pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> any
             .any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
 }
 
+/// A kind of record that holds a refreshable value.
 pub trait Renewable: Kind + 'static {
     fn state(&mut self) -> &mut ValueState;
     fn label(&self) -> String;
@@ -81,7 +84,8 @@ enum Turn {
     Ours(Box<(OauthClient, Secrets)>, u64),
 }
 
-/// The record's value, renewed first if it is due, or if an upstream `rejected` that `version`.
+/// Returns the record's value. Refreshes it first if it is due, or if an upstream `rejected` that
+/// `version`.
 pub async fn current_value<T: Renewable>(
     control: &Arc<Control>,
     id: &str,
@@ -90,7 +94,7 @@ pub async fn current_value<T: Renewable>(
 ) -> Result<Issued> {
     let control = control.clone();
     let id = id.to_owned();
-    // In a task of its own: a caller that hangs up must not lose a rotated refresh token.
+    // Run in a separate task, so that a caller that hangs up cannot lose a rotated refresh token.
     let work = control.tasks.clone().spawn(async move {
         loop {
             match take_turn::<T>(&control, &id, version, rejected).await? {
@@ -218,7 +222,8 @@ async fn spend<T: Renewable>(
     }
 }
 
-/// The outer error is the database's, and so worth trying again.
+/// Saves the result of a refresh and releases the lease, or keeps it for a cool-down. The outer
+/// error is the database's, and is worth a retry.
 async fn save<T: Renewable>(
     control: &Control,
     id: &str,
@@ -248,8 +253,8 @@ async fn save<T: Renewable>(
     let label = row.body.label();
     let state = row.body.state();
     let (action, outcome) = match answer {
-        // An operator replaced the value meanwhile. Theirs stands, but the refresh token that it
-        // kept may be the one just spent.
+        // An admin replaced the value meanwhile. Keep theirs, but update the refresh token if the
+        // record still holds the one that was just spent.
         Ok(tokens) if state.version != version => {
             let current = Issued::lasting(old.value.clone(), state.expires_at);
             let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;

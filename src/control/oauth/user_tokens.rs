@@ -6,7 +6,7 @@ use crate::oauth::jwt;
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
-/// The user that `token` names, and its claims, if `trusted` signed it for one of `audiences`.
+/// Returns the user and the claims of `token`, if `trusted` signed it for one of `audiences`.
 pub async fn verify(
     control: &Control,
     trusted: &TrustedIssuer,

@@ -29,7 +29,8 @@ pub struct NewTool {
     pub open: bool,
 }
 
-/// The built-in tools, and those of the caller's org; for root, those of `org` or of every org.
+/// Lists the built-in tools and those of the caller's org. Root sees those of `org`, or of all
+/// orgs.
 pub async fn list(
     control: &Control,
     principal: &Principal,

@@ -176,7 +176,7 @@ impl ConnectionView {
 }
 
 impl Connecting {
-    /// The name to store it under, if policy allows it at all.
+    /// Checks that policy allows the credential, and returns the name to store it under.
     fn check(&self, records: &ScopeRecords, kind: CredentialKind) -> Result<Slug> {
         let Self { tool, sharing, .. } = self;
         records.refuse_blocked(tool)?;
@@ -212,7 +212,9 @@ impl Connecting {
         Ok(name)
     }
 
-    /// `issuer` is set for a token from a sign-in, which is good only at the tool's own host.
+    /// Stores the credential and, for an agent, installs the tool.
+    ///
+    /// `issuer` is set for a token from a sign-in, which is bound to the tool's own host only.
     pub async fn store(
         &self,
         db: &mut Transaction<'_>,
@@ -239,7 +241,7 @@ impl Connecting {
         if destinations.iter().all(|known| !known.overlaps(&home)) {
             destinations.push(home);
         }
-        // A key in place of a sign-in does not unpin the issuer.
+        // Keep the pinned issuer even when an API key replaces a sign-in.
         let pinned = issuer.clone().or_else(|| {
             records
                 .pinned_issuer(&self.tool, self.sharing)
@@ -320,7 +322,7 @@ pub async fn begin_sign_in(
     })?;
     let server = &protection.server;
 
-    // A step up keeps what was granted, and adds what was found lacking.
+    // A step-up keeps the scopes already granted, and adds those that an upstream found missing.
     let asked = new
         .scopes
         .take()
@@ -350,7 +352,7 @@ pub async fn begin_sign_in(
         names_issuer: server
             .authorization_response_iss_parameter_supported
             .unwrap_or_default(),
-        // OpenID Connect ignores `offline_access` without it.
+        // OpenID Connect ignores `offline_access` without `prompt=consent`.
         parameters: &[
             ("scope", &scopes.join(" ")),
             (
@@ -382,7 +384,8 @@ pub async fn begin_sign_in(
     })
 }
 
-/// Given, else known, else a metadata document, else registered. The flag says "store this".
+/// Picks the client for a sign-in: the one in the request, else a stored one, else a client ID
+/// metadata document, else a new registration. The flag says whether the caller must store it.
 async fn browser_client(
     control: &Control,
     principal: &Principal,
@@ -419,7 +422,8 @@ async fn browser_client(
         };
         return Ok((public.register(owner, tool, protection, used_for)?, false));
     }
-    // The first client serves all that its maker may speak for; a replacement, only whoever asked.
+    // Store the first registration at the widest scope that the caller administers. Store a
+    // re-registration only at the scope being connected.
     let widest = if principal.can_change(&owner.org()) {
         owner.org()
     } else {
@@ -451,7 +455,7 @@ async fn browser_client(
     }
 }
 
-/// Stores what the sign-in brought, or records why it failed for whoever is waiting.
+/// Stores the tokens from a sign-in, or records in the flow why it failed, for whoever polls it.
 pub async fn finish_sign_in(
     control: &Control,
     callback: Callback,
@@ -462,7 +466,7 @@ pub async fn finish_sign_in(
         let principal =
             access::for_token(control, connecting.token_id.as_deref().unwrap_or_default()).await?;
         let mut db = write_as(control, &principal).await?;
-        // The flow goes with its owner, so this also finds a scope that was deleted meanwhile.
+        // A flow is deleted with its owner, so this also fails if the scope was deleted meanwhile.
         let mut flow: Row<Flow> = db.changeable(&principal, &callback.flow.id).await?;
         let records = ScopeRecords::load(&mut db, &flow.owner).await?;
         let credential = connecting

@@ -1,4 +1,4 @@
-//! ScopedCredentials: create, rotate, revoke.
+//! Creates, lists, rotates and revokes stored credentials.
 
 mod conflicts;
 mod value;
@@ -123,7 +123,8 @@ pub async fn create(
     Ok(row.view())
 }
 
-/// Whoever moves a credential must know its value, or a move would be a way to read it.
+/// Rotates a credential or changes its sharing. New destinations require the value: otherwise a
+/// caller could read a secret by pointing it at their own host.
 pub async fn update(
     control: &Control,
     principal: &Principal,
@@ -152,8 +153,8 @@ pub async fn update(
         let (state, mut secrets) =
             check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
         let mut state = given_by(state, principal, &row.owner);
-        // A kept refresh token would soon bring a value that the caller never knew to the new
-        // place.
+        // Keep the refresh token only if no destinations are given. Otherwise a refresh would soon
+        // send the new destination a value that the caller never knew.
         if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
             secrets = Secrets {
                 value: secrets.value,
@@ -215,7 +216,7 @@ pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<
         .view())
 }
 
-/// A workspace's list has its agents' own connections too.
+/// Lists a scope's credentials. A workspace's list includes its agents' own connections.
 pub async fn list(
     control: &Control,
     principal: &Principal,

@@ -1,4 +1,5 @@
-//! What the cascade comes to for one agent, read from the very snapshot that its proxy would use.
+//! An agent's effective credentials, tools and rules, computed from the same snapshot that its
+//! proxy would use.
 
 use http::Method;
 use serde::Serialize;
@@ -102,7 +103,7 @@ pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) ->
     )?)
 }
 
-/// For an org or a workspace, the view is that of an agent with nothing of its own.
+/// Builds the view. For an org or a workspace, it is that of an agent with no records of its own.
 pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<AgentView> {
     let embedded = control.embedded.load();
     let file_policy = embedded
@@ -180,7 +181,7 @@ impl AgentView {
 
     fn rule(&self, rule: &Rule, tools: &[InstallView]) -> RuleView {
         let credential = match &rule.made_by {
-            // A rule in the file may take the tool's requests.
+            // A rule in the file may match the tool's requests first, so use the tool's status.
             MadeBy::Tool(id) => {
                 let tool = tools.iter().find(|tool| tool.tool == *id);
                 tool.and_then(|tool| Some(tool.credential.as_ref()?.name.clone()))
@@ -251,7 +252,8 @@ impl AgentView {
         }
     }
 
-    /// How a tool that is in use stands now, which a later enforce or revocation may have changed.
+    /// The current status of a tool in use. An enforced or revoked credential may have changed it
+    /// since the install.
     pub fn status_of(&self, tool: &Tool) -> InstallView {
         let (outcome, detail, sent) = self.outcome_of(tool);
         InstallView {

@@ -32,7 +32,8 @@ pub fn installs_for_feed(
     };
     let mut tools = records.tools_in_use();
     tools.retain(|(tool, _)| !tool.open);
-    // The first rule that fits wins, and a tool must not be hidden by one at a path above it.
+    // The first matching rule wins, so put deeper paths first, or a tool at a parent path would
+    // shadow them.
     tools.sort_by_key(|(tool, _)| {
         Reverse(tool.url.path().trim_end_matches('/').matches('/').count())
     });
@@ -48,7 +49,8 @@ pub fn installs_for_feed(
     Ok(installs.collect())
 }
 
-/// With `wanted`, the values that the agent's rules use. Without, none.
+/// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
+/// it has no values.
 pub fn build(
     control: &Control,
     records: &ScopeRecords,
@@ -123,7 +125,7 @@ pub fn build(
     })
 }
 
-/// The policy for `lineage` with no value in it, whether or not the agent exists yet.
+/// Builds the feed for `lineage` without values, whether or not the agent exists yet.
 pub async fn describe_policy(
     control: &Control,
     lineage: &Lineage,

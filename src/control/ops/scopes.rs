@@ -42,7 +42,8 @@ impl<T> From<Row<T>> for ScopeView {
 }
 
 impl Reader {
-    /// Where the file's agent is or would be. What is stored decides whatever the file leaves out.
+    /// Resolves the lineage of the file's agent, which need not exist yet. Stored records fill in
+    /// the levels that the file leaves out.
     async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
         let wished = placement.or_defaults();
         let stored = match self.get::<Agent>(&wished.agent).await? {
@@ -152,8 +153,8 @@ pub async fn show<L: Level>(
         .into())
 }
 
-/// An agent goes with all that it has. A scope must be emptied first, so no secret goes by
-/// accident.
+/// Deletes an agent with everything that it owns. An org or a workspace must be emptied first, so
+/// that no secret is deleted by accident.
 pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let owner = db.visible::<L>(principal, id).await?.owner;
@@ -198,7 +199,7 @@ pub async fn changes(
         .map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
-    // An earlier scope of the same name was someone else's.
+    // Hide the changes of an earlier scope with the same name, which belonged to someone else.
     let since = match principal.owner.columns() {
         ["", ..] => None,
         [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),

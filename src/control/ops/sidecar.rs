@@ -1,5 +1,5 @@
-//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. No secret leaves any other
-//! way.
+//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. This is the only way in
+//! which a sidecar gets a stored secret.
 
 use std::sync::Arc;
 
@@ -36,8 +36,8 @@ struct OpenFeed {
 }
 
 impl OpenFeed {
-    /// A revoked token or a deleted agent gets an empty feed, so that its sidecar drops what it
-    /// has.
+    /// Reads the current feed. A revoked token or a deleted agent gets an empty one, so that its
+    /// sidecar drops what it holds.
     async fn read(&mut self) -> anyhow::Result<Feed> {
         let Self {
             control,
@@ -60,9 +60,9 @@ impl OpenFeed {
         feed::build(control, &records, subscriber.acting, Some(&self.wanted))
     }
 
-    /// The next feed or heartbeat. None ends the subscription.
+    /// Waits for the next feed, or `Some(None)` for a heartbeat. `None` ends the subscription.
     async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
-        // With a fresh SVID, the sidecar may well be let in again.
+        // End the stream, so that the sidecar reconnects: a fresh SVID may be accepted.
         if self.is_withdrawn && self.subscriber.svid.is_some() {
             return Ok(None);
         }
@@ -90,7 +90,7 @@ impl OpenFeed {
             return Ok(None);
         }
         if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
-            // One read answers every change so far.
+            // The next read covers every change so far, so drop the queued notifications.
             self.changes = self.changes.resubscribe();
             return Ok(Some(Some(self.read().await?)));
         }
@@ -108,7 +108,7 @@ pub async fn follow(
     subscriber: Subscriber,
     wanted: Subscription,
 ) -> anyhow::Result<Updates> {
-    // Before the first read, so that no change falls between the two.
+    // Subscribe before the first read, so that no change is missed in between.
     let changes = control.store.watch.subscribe();
     let mut open = OpenFeed {
         control: control.clone(),
@@ -192,7 +192,8 @@ pub async fn report_insufficient_scope(
         .await?)
 }
 
-/// A caller can hold a request open while its token is revoked, so that is checked again here.
+/// Loads the subscriber's records. Its token is checked again, since it may have been revoked while
+/// the request was open.
 async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeRecords> {
     let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
     if !subscriber.is_valid_in(&records)? {
@@ -209,7 +210,7 @@ fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> 
     Err(Code::Forbidden.because("That credential does not apply to this agent."))
 }
 
-/// The link for a sidecar in the control plane's own process.
+/// The [`ControlPlane`] of a sidecar that runs in the control plane's own process.
 pub struct InProcess {
     control: Arc<Control>,
     subscriber: Subscriber,

@@ -1,6 +1,8 @@
-//! Deletes what has ended. Each kind says when in [`Kind::end`](super::store::Kind::end).
+//! Deletes records that have ended. Each kind says when in
+//! [`Kind::end`](crate::control::store::Kind::end).
 //!
-//! Nothing depends on how soon this runs: a record stops counting at its end, deleted or not.
+//! Correctness does not depend on how soon this runs: a record has no effect after its end, whether
+//! or not it has been deleted.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -47,7 +49,7 @@ async fn sweep(store: &Store) -> anyhow::Result<()> {
     if !store.read().await?.has_due().await? {
         return Ok(());
     }
-    // During a rolling upgrade, replicas of the release before go on writing format 1.
+    // During a rolling upgrade, replicas of the previous release still write format 1.
     upgrade::from_format_1(store).await?;
 
     let mut db = store.write().await?;

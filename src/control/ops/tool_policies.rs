@@ -1,4 +1,4 @@
-//! ScopedToolInstalls: which tools are available, required or blocked below a scope.
+//! Sets, lists and removes tool policies: whether a tool is available, required or blocked.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -13,7 +13,7 @@ use crate::policy::{Enforcement, Scope};
 use crate::refusal::{Code, Result};
 use crate::text::Slug;
 
-/// Notes, for a block, where the tool's id is installed in its scope.
+/// Records in a blocking policy every URL that is installed under the tool's id within its scope.
 pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
     if policy.body.enforcement != Enforcement::Blocked {
         policy.body.installed_urls.clear();
@@ -83,7 +83,7 @@ impl From<Row<ToolPolicy>> for ToolPolicyView {
     }
 }
 
-/// Replaces the scope's earlier policy for the tool, so that there is no moment with none.
+/// Sets a tool's policy. An earlier one is updated in place, so the tool is never left without one.
 pub async fn set(
     control: &Control,
     principal: &Principal,

@@ -36,7 +36,7 @@ pub struct NewInstall {
     pub client: Option<GivenClient>,
 }
 
-/// The second part says whether this call installed it.
+/// Installs a tool. The flag is true if this call installed it.
 pub async fn install(
     control: &Control,
     principal: &Principal,
@@ -112,7 +112,7 @@ pub async fn install(
         }
     }
 
-    // Policy may have changed while the network was being asked.
+    // Check again, since policy may have changed during the network calls.
     let mut db = write_as(control, principal).await?;
     let owner = &records.owner;
     db.require_owner(owner).await?;
@@ -137,7 +137,7 @@ pub async fn install(
     ))
 }
 
-/// An org's admin takes over what a workspace's admin installed.
+/// Makes an org admin the voucher of an install that a workspace admin made.
 async fn vouch_for(
     control: &Control,
     principal: &Principal,
@@ -169,7 +169,8 @@ async fn commit_install(
     Ok(status)
 }
 
-/// A client_credentials client that has just been seen to work, or why there is none.
+/// Finds or registers a client_credentials client, and checks that it works. The inner error says
+/// why there is none.
 async fn own_client<'p>(
     control: &Control,
     records: &ScopeRecords,

@@ -1,6 +1,6 @@
-//! Gives each record of format 1 a voucher and an end.
+//! Upgrades records from store format 1, giving each a voucher and an end.
 //!
-//! Nothing that still works is cut short, and the sweeper leaves even what has ended for 30 days.
+//! Nothing that still works ends early, and even records that have ended are kept for 30 days.
 
 use super::delegation::user_connections;
 use super::tool_policies::remember_urls;
@@ -27,7 +27,8 @@ pub async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> an
     Ok(())
 }
 
-/// Format 1 kept the grants of an issuer that was removed, and they came back with it.
+/// Deletes the grants of removed issuers, and upgrades user connections. Format 1 kept such grants,
+/// and they came back if the issuer was trusted again.
 pub async fn upgrade_delegations(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for grant in db.in_format_1::<Grant>().await? {
         let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
@@ -60,7 +61,8 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
         policy.voucher = Some(Voucher::OPERATOR);
         db.put(&policy).await?;
     }
-    // A client's handle now has its id in it. One that does not decrypt cannot be written again.
+    // A client's handle now includes its id. Skip a client that does not decrypt, since it cannot
+    // be rewritten.
     for mut client in db.in_format_1::<RegisteredClient>().await? {
         client.voucher = Some(Voucher::OPERATOR);
         if client.reveal::<serde::de::IgnoredAny>().is_ok() {
@@ -93,9 +95,10 @@ async fn keep<T: Kind>(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Format 1 never pruned its changes, so they still say who installed a tool.
+/// Works out who vouches for an install from the change log, which format 1 never pruned.
 ///
-/// If an org's admin ever installed or connected it, or it cannot be told, the org vouches for it.
+/// The org vouches for it if an org admin ever installed or connected it, or if the log cannot
+/// tell.
 async fn installer(
     db: &mut Transaction<'_>,
     install: &Row<InstalledTool>,
@@ -119,7 +122,7 @@ async fn installer(
     if changes.iter().any(is_about_it) {
         changes.retain(is_about_it);
     } else {
-        // Its credential had another name, and is gone.
+        // The credential had another name and has been deleted, so consider every connect.
         changes.retain(|change| change.action == "credential.connected");
     }
     // A change names its actor as `name (start of the token's id)`.

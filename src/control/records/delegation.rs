@@ -13,7 +13,7 @@ use crate::policy::Destination;
 
 pub const REQUEST_LIFE: Duration = DAY;
 
-/// Two issuers may well use one subject for two people.
+/// A subject together with its issuer, since two issuers may use one subject for different people.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub struct User {
     pub issuer: String,
@@ -44,7 +44,8 @@ impl Kind for Grant {
     }
 }
 
-/// Marks an agent's last revocation, so that its stamp never returns to an earlier value.
+/// Marks an agent's last revocation, so that the feed's `delegations` hash never returns to an
+/// earlier value.
 #[derive(Serialize, Deserialize)]
 pub struct Revocation {}
 
@@ -56,7 +57,7 @@ impl Kind for Revocation {
     }
 }
 
-/// `mail.example.com` and `https://mail.example.com/` are one service.
+/// Normalises a service, so that `mail.example.com` equals `https://mail.example.com/`.
 fn canonical(service: &str) -> String {
     service
         .parse::<Destination>()
@@ -75,8 +76,8 @@ impl Terms {
             && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
     }
 
-    /// One for the service and one for each scope, so that a wider grant has all of a narrower
-    /// one's.
+    /// One hash for the service and one for each scope, so that a wider grant's hashes include
+    /// those of a narrower one.
     pub fn permissions(&self) -> impl Iterator<Item = String> {
         let scopes = self.scopes.iter().map(Some).chain([None]);
         scopes.map(|scope| {
@@ -89,11 +90,11 @@ impl Terms {
     }
 }
 
-/// Its id is the unguessable part of the link.
+/// A request that waits for a user's approval. Its id is the unguessable part of the link.
 #[derive(Serialize, Deserialize)]
 pub struct ApprovalRequest {
     pub terms: Terms,
-    /// The fingerprint of the ticket that the user got by signing in, and until when.
+    /// The fingerprint of the ticket that the user got by signing in, and the ticket's expiry.
     pub signed_in: Option<(String, Timestamp)>,
 }
 

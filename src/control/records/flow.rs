@@ -13,7 +13,7 @@ use crate::text::keywords;
 
 pub const FLOW_LIFE: Duration = Duration::from_secs(10 * 60);
 
-/// What a sign-in is for, kept until the browser is back.
+/// The connection that a sign-in will create, kept until the browser returns.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Connecting {
     pub tool: Tool,
@@ -29,7 +29,7 @@ keywords! {
     pub enum FlowStatus { Pending, Redeeming, Connected, Failed }
 }
 
-/// Stored under the fingerprint of its `state`, which is itself kept nowhere.
+/// Stored under the fingerprint of its `state` parameter. The `state` itself is not stored.
 #[derive(Serialize, Deserialize)]
 pub struct Flow {
     pub purpose: Purpose,
@@ -63,11 +63,11 @@ impl Kind for Flow {
     const KIND: &'static str = "flow";
 
     fn end(&self, created_at: Timestamp) -> End {
-        // Whoever started it may still ask how it went.
+        // Keep it past its expiry, so that whoever started it can still read the result.
         End::At(created_at + 2 * FLOW_LIFE)
     }
 
-    /// Anyone with a request's link can start a sign-in, so each request has room for one.
+    /// Anyone with a request's link can start a sign-in, so allow only one flow for each request.
     fn handle(&self) -> Option<String> {
         match &self.purpose {
             Purpose::SignIn { request, .. } | Purpose::Delegate { request, .. } => {

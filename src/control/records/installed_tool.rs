@@ -13,11 +13,11 @@ pub struct InstalledTool {
     /// The one authorization server that this install will ever use.
     pub issuer: Option<String>,
     pub own_client: Option<OwnClient>,
-    /// Whether it was installed by connecting a credential, so that nobody chose to send it the
-    /// org's.
+    /// Whether it was installed by connecting a credential. If so, nobody chose to send the org's
+    /// credential to it.
     #[serde(default)]
     pub is_for_own_key: bool,
-    /// Where the id led before, which a block covers too.
+    /// The URLs that were installed under this id before. A block on the id covers them too.
     #[serde(default)]
     pub earlier_urls: Vec<Url>,
 }
@@ -44,11 +44,12 @@ impl Kind for InstalledTool {
 }
 
 impl InstalledTool {
-    /// The present one first.
+    /// The current URL, then the earlier ones.
     pub fn urls(&self) -> impl Iterator<Item = &Url> {
         std::iter::once(&self.tool.url).chain(&self.earlier_urls)
     }
 
+    /// Whether this install uses `registration` as its own client.
     pub fn calls_as(&self, registration: &RegisteredClient) -> bool {
         let Some(own) = &self.own_client else {
             return false;

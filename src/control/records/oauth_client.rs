@@ -11,12 +11,12 @@ use crate::oauth::{Failure, Server};
 use crate::provider::{ClientAuth, Provider, Quirks};
 use crate::text::Slug;
 
-/// A client at a token endpoint, less its secret.
+/// A client at a token endpoint, without its secret.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct OauthClient {
     pub token_endpoint: Url,
-    /// The URL that an org's admin gave, from which the endpoint came. Without one, only public
-    /// hosts are called.
+    /// The URL, given by an org admin, from which the endpoint was discovered. Without one, only
+    /// public hosts are called.
     #[serde(rename = "anchor")]
     pub trusted_origin: Option<Url>,
     pub issuer: Option<String>,
@@ -55,13 +55,14 @@ impl OauthClient {
     }
 }
 
-/// The client's secret or private key is the sealed part.
+/// A stored OAuth client. Its secret or private key is in the row's sealed part.
 #[derive(Serialize, Deserialize)]
 pub struct RegisteredClient {
     pub client: OauthClient,
     pub used_for: ClientUse,
     pub expires_at: Option<Timestamp>,
-    /// The tool that it was given for. One that credlane registered serves any at its issuer.
+    /// The tool that an admin supplied it for. A client that credlane registered serves any tool at
+    /// its issuer.
     #[serde(default)]
     pub given_for: Option<Slug>,
 }
@@ -86,7 +87,7 @@ impl Kind for RegisteredClient {
         let OauthClient {
             issuer, client_id, ..
         } = &self.client;
-        // An agent's client is an identity, so another never takes its place.
+        // An agent's client is an identity, so include its id: another must never replace it.
         let parts = match (&self.used_for, &self.given_for) {
             (ClientUse::Agent, _) => json!([issuer, self.used_for, client_id]),
             (ClientUse::Browser(_), Some(tool)) => json!([issuer, self.used_for, tool]),

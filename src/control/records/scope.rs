@@ -34,12 +34,13 @@ level!(Workspace, "workspace", Agent);
 level!(Agent, "agent", Workspace);
 
 impl Row<Agent> {
+    /// Distinguishes this agent from an earlier or later one with the same name.
     pub fn incarnation(&self) -> String {
         crate::crypto::fingerprint(serde_json::json!([self.owner, self.created_at]).to_string())
     }
 }
 
-/// Kept under a deleted agent's id, so that its SVIDs from another authority end with it.
+/// A tombstone under a deleted agent's id, which invalidates its SVIDs from another authority.
 #[derive(Serialize, Deserialize)]
 pub struct DeletedAgent {
     pub deleted_at: Timestamp,

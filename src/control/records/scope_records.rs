@@ -1,5 +1,5 @@
-//! The records of an owner and of the scopes above it, read at one moment, and what follows from
-//! them.
+//! The records of an owner and of the scopes above it, read in one statement, and the policy that
+//! is derived from them.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +22,7 @@ pub struct ScopeRecords {
     pub policies: Vec<Row<ToolPolicy>>,
     pub installed: Vec<Row<InstalledTool>>,
     pub own_tools: Vec<Row<Tool>>,
-    /// For the kinds that few callers need.
+    /// The undecoded rows, for the kinds that few callers need.
     pub rows: Rows,
 }
 
@@ -44,12 +44,12 @@ impl ScopeRecords {
         })
     }
 
-    /// What tells the agent from any other of its name. None if there is no such agent.
+    /// Distinguishes the agent from any other with its name. None if there is no such agent.
     pub fn incarnation(&self) -> anyhow::Result<Option<String>> {
         Ok(self.rows.of::<Agent>()?.first().map(Row::incarnation))
     }
 
-    /// The org's own tools first, so that a later built-in one cannot take an id over.
+    /// The org's own tools come first, so that a built-in tool added later cannot shadow their ids.
     pub fn catalog(&self) -> impl Iterator<Item = &Tool> {
         self.own_tools.iter().map(|row| &row.body).chain(built_in())
     }
@@ -82,7 +82,7 @@ impl ScopeRecords {
         all
     }
 
-    /// The policy that holds for each tool: the strongest, and the org's among equals.
+    /// The effective policy for each tool: the strongest wins, and the org's wins a tie.
     pub fn tool_policy(&self) -> BTreeMap<&Slug, &Row<ToolPolicy>> {
         let mut ranked: Vec<_> = self.policies.iter().collect();
         ranked.sort_by_key(|policy| (policy.body.enforcement, policy.owner.workspace_id.is_none()));
@@ -103,8 +103,8 @@ impl ScopeRecords {
         policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
     }
 
-    /// A block covers the catalog's URL, and every URL that was installed under the id. The org's
-    /// come first.
+    /// The blocked URLs, the org's first. A block covers the catalog's URL, and every URL that was
+    /// installed under the tool's id.
     pub fn blocks(&self) -> Vec<Block> {
         let mut policies: Vec<_> = self
             .policies
@@ -135,7 +135,7 @@ impl ScopeRecords {
         blocks
     }
 
-    /// Goes by the URL, so that another name for a blocked server is blocked too.
+    /// Matches by URL, so that a blocked server is also blocked under another name.
     pub fn block_on(&self, url: &Url) -> Option<Block> {
         self.blocks().into_iter().find(|block| block.covers(url))
     }
@@ -154,8 +154,8 @@ impl ScopeRecords {
         self.credentials.iter().find(|row| Some(&*row.id) == id)
     }
 
-    /// The tool's id, if `credential` was connected for an install that a required tool has
-    /// displaced.
+    /// If `credential` was connected for an install that a required tool with the same id has since
+    /// displaced, returns that id.
     pub fn displaced_tool_of(&self, credential: &Row<StoredCredential>) -> Option<&Slug> {
         credential.owner.agent_id.as_ref()?;
         let goes_to = |tool: &Tool| {
@@ -184,14 +184,15 @@ impl ScopeRecords {
             .then_some(&displaced.id)
     }
 
-    /// Whether the tool's URL may be a private one.
+    /// Whether the tool's URL may point to a private address.
     pub fn may_be_private(&self, tool: &Tool, voucher: &Voucher) -> bool {
         voucher.speaks_for_org()
             || tool.org_id.is_some()
             || self.catalog().any(|listed| listed == tool)
     }
 
-    /// A built-in tool has the org behind it once the org has a policy for it.
+    /// Whether the org vouches for the tool's URL. It vouches for a built-in tool once it has a
+    /// policy for it.
     pub fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<InstalledTool>>) -> bool {
         let has_org_policy = self
             .policies
@@ -206,7 +207,8 @@ impl ScopeRecords {
         self.installed.iter().find(|row| row.body.tool.id == *id)
     }
 
-    /// Not one of another server under the same id, whose client and issuer are that server's.
+    /// The install with this tool's id and URL. An install of another server under the same id does
+    /// not count, since its client and issuer belong to that server.
     pub fn install_of(&self, tool: &Tool) -> Option<&Row<InstalledTool>> {
         self.install_named(&tool.id)
             .filter(|row| row.body.tool.is_at(&tool.url))
@@ -217,9 +219,9 @@ impl ScopeRecords {
             .find(|(tool, _)| tool.id == *id)
     }
 
-    /// Those that the agent installed, then the required ones; none that is blocked.
+    /// The tools that the agent installed, then the required ones. Blocked tools are left out.
     ///
-    /// A required id means the catalog's server, whatever was installed under it before.
+    /// A required id always means the catalog's server, whatever was installed under it before.
     pub fn tools_in_use(&self) -> Vec<(&Tool, Option<&Row<InstalledTool>>)> {
         let by_hand = self.installed.iter().map(|row| {
             self.required_tool(&row.body.tool.id)

@@ -8,11 +8,11 @@ use crate::control::store::{End, Kind};
 use crate::text::keywords;
 
 keywords! {
-    /// Each has keys of its own, so that a token can never pass for an SVID.
+    /// What a key signs. Each has its own keys, so that a token can never pass for an SVID.
     pub enum Signed { Svid, Token }
 }
 
-/// The private half is the sealed part.
+/// The private key is in the row's sealed part.
 #[derive(Serialize, Deserialize)]
 pub struct SigningKey {
     pub signs: Signed,

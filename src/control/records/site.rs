@@ -8,7 +8,7 @@ use crate::control::store::{End, Kind, Owner, Row, Store};
 
 pub const CALLBACK: &str = "/oauth/callback";
 
-/// How the world knows this control plane.
+/// The public identity of this control plane.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Site {
     pub public_url: Url,
@@ -24,7 +24,8 @@ impl Kind for Site {
 }
 
 impl Site {
-    /// What the last `serve` or `control` on this store called itself, for `run` to agree with.
+    /// Reads the site that the last `serve` or `control` stored, so that `run` can use the same
+    /// one.
     pub async fn recall(store: &Store) -> anyhow::Result<Option<Self>> {
         Ok(store
             .read()

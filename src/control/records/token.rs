@@ -6,7 +6,7 @@ use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Role};
 use crate::text::Slug;
 
-/// Stored under its value's fingerprint; the value itself is kept nowhere.
+/// Stored under the fingerprint of its value. The value itself is not stored.
 #[derive(Serialize, Deserialize)]
 pub struct Token {
     pub name: Slug,
@@ -14,7 +14,8 @@ pub struct Token {
     pub revoked_at: Option<Timestamp>,
     /// Whether this is, or was, the token in `admin.token`.
     pub bootstrap: bool,
-    /// Whether only a command has used it so far, so that it has yet to replace the ones before it.
+    /// Whether only one-off CLI commands have used it so far. If so, it has not yet replaced the
+    /// earlier admin tokens.
     #[serde(default)]
     pub is_provisional: bool,
 }
@@ -36,7 +37,7 @@ impl Kind for Token {
 
     fn end(&self, _: Timestamp) -> End {
         match self.revoked_at {
-            // If this were forgotten, its old value would be adopted again.
+            // Keep a revoked admin token, or its value would be adopted again at the next start.
             Some(_) if self.bootstrap => End::WithOwner,
             Some(revoked_at) => End::ListedPast(revoked_at),
             None => End::WithOwner,

@@ -12,7 +12,8 @@ use crate::text::Slug;
 pub struct ToolPolicy {
     pub tool: Slug,
     pub enforcement: Enforcement,
-    /// For a block: kept here, so that uninstalling does not lift it.
+    /// For a block, the URLs installed under the id. Kept here so that uninstalling does not lift
+    /// it.
     #[serde(default)]
     pub installed_urls: Vec<InstalledUrl>,
 }
@@ -20,7 +21,7 @@ pub struct ToolPolicy {
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct InstalledUrl {
     pub url: Url,
-    /// Set for a workspace's own URL, which must not get a host blocked for the other workspaces.
+    /// Set if a workspace chose the URL, so that it cannot get a host blocked for other workspaces.
     pub workspace_id: Option<Slug>,
 }
 

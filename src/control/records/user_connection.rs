@@ -8,15 +8,15 @@ use crate::clock::Timestamp;
 use crate::control::store::{End, Kind};
 use crate::crypto;
 
-/// The tokens are the sealed part.
+/// The tokens are in the row's sealed part.
 #[derive(Serialize, Deserialize)]
 pub struct UserConnection {
     pub user: User,
     pub service: String,
     pub state: ValueState,
-    /// What was asked for, since servers reword scopes in their replies.
+    /// The scopes that were requested. Servers may reword scopes in their replies.
     pub asked: Vec<String>,
-    /// When the last grant that covers it expires. [`follow_grants`] keeps this current.
+    /// When the last grant that covers it expires. `follow_grants` keeps this current.
     #[serde(default)]
     pub granted_until: Option<Timestamp>,
 }

@@ -22,7 +22,7 @@ keywords! {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ValueState {
-    /// Rises whenever the value changes.
+    /// Increases whenever the value changes.
     pub version: u64,
     pub updated_at: Timestamp,
     pub expires_at: Option<Timestamp>,
@@ -32,6 +32,7 @@ pub struct ValueState {
     pub refresh: Option<OauthClient>,
     /// The authorization server that a sign-in used, which a later one must use too.
     pub issuer: Option<String>,
+    /// Whether the authorization server has ended the grant.
     pub is_dead: bool,
     #[serde(rename = "allowance")]
     pub retry_budget: RetryBudget,
@@ -63,8 +64,8 @@ impl ValueState {
         }
     }
 
-    /// Whether so little of its life is left that it should be refreshed. A sidecar asks a little
-    /// later.
+    /// Whether at most two fifths of its lifetime are left, so that it should be refreshed. A
+    /// sidecar's own threshold is a little later.
     pub fn is_due(&self) -> bool {
         self.expires_at
             .is_some_and(|end| end.remaining() <= end.since(self.updated_at) / 5 * 2)

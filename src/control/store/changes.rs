@@ -1,4 +1,4 @@
-//! The record of who changed what.
+//! The change log: who changed what, and when.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::record::GRACE;
 use super::{Filter, Owner, Page, Paging, Reader, Transaction};
 use crate::clock::{DAY, Timestamp};
 
-/// A year, and time for the audit of that year.
+/// How long a change is kept: a year, plus time to audit that year.
 pub(super) const KEPT_FOR: Duration = DAY.saturating_mul(400);
 
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -29,7 +29,7 @@ pub struct Change {
 const COLUMNS: &str = "revision, org_id, workspace_id, agent_id, time, actor, action, object";
 
 impl Reader {
-    /// The newest first.
+    /// Lists the changes within an owner, the newest first.
     pub async fn changes(
         &mut self,
         within: &Owner,
@@ -121,7 +121,7 @@ impl Transaction<'_> {
         object: &str,
         owner: &Owner,
     ) -> anyhow::Result<()> {
-        // An actor or object may be a remote server's text, and PostgreSQL takes no NUL.
+        // An actor or object may be text from a remote server, and PostgreSQL rejects NUL.
         let [actor, action, object] =
             [actor, action, object].map(|text| text.replace(char::is_control, " "));
         self.put_change(&Change {
@@ -157,7 +157,8 @@ impl Transaction<'_> {
             .bind(actor)
             .bind(action)
             .bind(object);
-        // An old backup is usually restored in order to be looked at.
+        // Keep restored changes for the grace period at least, since an old backup is usually
+        // restored in order to be inspected.
         let kept_until = (*time + KEPT_FOR).max(Timestamp::now() + GRACE);
         query
             .bind(kept_until.to_string())

@@ -20,15 +20,15 @@ pub enum Database {
 }
 
 impl Database {
-    /// sqlx locks PostgreSQL while it migrates, but not SQLite.
+    /// Takes a file lock for SQLite. sqlx locks PostgreSQL while it migrates, but not SQLite.
     pub(super) fn lock_for_opening(&self) -> anyhow::Result<Option<File>> {
         let Self::Sqlite(path) = self else {
             return Ok(None);
         };
         let lock = private_file(&path.with_extension("lock"))?;
         lock.lock()?;
-        // Not opened if it exists: closing it would drop the locks that SQLite holds in this
-        // process.
+        // Do not open an existing file: closing it would drop the locks that SQLite holds on it in
+        // this process.
         if !path.exists() {
             private_file(path)?;
         }
@@ -44,7 +44,7 @@ impl Database {
                     .max_connections(16)
                     .test_before_acquire(false)
                     .before_acquire(|connection, about| {
-                        // One that was just in use needs no round trip to prove it alive.
+                        // Skip the ping for a connection that was just in use.
                         Box::pin(async move {
                             if about.idle_for > Duration::from_millis(200) {
                                 sqlx::Connection::ping(connection).await?;
@@ -52,10 +52,10 @@ impl Database {
                             Ok(true)
                         })
                     });
-                // A replica that freezes in mid-write would otherwise hold every other writer off.
-                // And a plan made while the table was small must not go on scanning it once it is
-                // large. That prices the scan of the one-row `meta` so high that it would be
-                // compiled each time.
+                // The timeout stops a replica that freezes in mid-write from blocking all other
+                // writers. Sequential scans are off, or a plan cached while the table was small
+                // would keep scanning it once it is large. That inflates the cost of scanning the
+                // one-row `meta` past the JIT threshold, so JIT is off too.
                 const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'; SET \
                                         enable_seqscan = off; SET jit = off";
                 let options =
@@ -76,7 +76,8 @@ impl Database {
                     "sqlite:{}",
                     utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC)
                 );
-                // The pool would retry a damaged file until it timed out, and then not say why.
+                // Try one connection first. The pool would retry a damaged file until it timed out,
+                // and then not say why.
                 let opened = async {
                     let mut probe = <AnyConnection as sqlx::Connection>::connect(&url).await?;
                     apply(SETTINGS, &mut probe).await?;

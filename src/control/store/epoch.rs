@@ -1,4 +1,4 @@
-//! The last revision written, where a request can read it with no query and no system call.
+//! The last revision written, kept where a request can read it with no query or system call.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -11,14 +11,15 @@ use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 use super::database::private_file;
 
 pub enum Epoch {
-    /// Beside a SQLite database, mapped by every process that uses it, as SQLite's own index is.
+    /// A file beside the SQLite database, which every process maps, as with SQLite's WAL index.
     Shared(File, MmapRegion),
     /// With PostgreSQL, only this process's writes count.
     Own(AtomicU64),
 }
 
 impl Epoch {
-    /// The caller holds the lock for opening, so only one process fills a new file.
+    /// Maps the file. The caller holds `lock_for_opening`, so only one process initialises a new
+    /// one.
     pub fn beside(database: &Path) -> anyhow::Result<Self> {
         let path = database.with_extension("epoch");
         let file = private_file(&path)?;
@@ -48,7 +49,8 @@ impl Epoch {
 
     pub fn set(&self, revision: u64) -> std::io::Result<()> {
         match self {
-            // Not through the mapping, where a full disk would be a signal instead of an error.
+            // Write to the file and not the mapping, where a full disk would raise a signal instead
+            // of returning an error.
             Self::Shared(file, _) => file.write_all_at(&revision.to_le_bytes(), 0)?,
             Self::Own(value) => _ = value.fetch_max(revision, Ordering::AcqRel),
         }

@@ -1,11 +1,12 @@
-//! The statements by which the sweeper finds what is due, and by which format 1 is filled in.
+//! The SQL with which the sweeper deletes ended records, and with which format 1 is upgraded.
 
 use super::record::GRACE;
 use super::{Kind, Reader, Row, Transaction, Voucher};
 use crate::clock::Timestamp;
 
 impl Reader {
-    /// Whether anything is to be deleted or filled in. A row of format 1 sorts before every time.
+    /// Whether any row needs deleting or upgrading. A format 1 row has an empty `kept_until`, which
+    /// sorts before every time.
     pub async fn has_due(&mut self) -> anyhow::Result<bool> {
         let query = sqlx::query(
             "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) OR EXISTS \
@@ -36,7 +37,7 @@ impl Reader {
             .undamaged())
     }
 
-    /// Those that have ended too.
+    /// Returns the format 1 records of a kind, including those that have ended.
     pub async fn in_format_1<T: Kind>(&mut self) -> anyhow::Result<Vec<Row<T>>> {
         Ok(self
             .select("kept_until = '' AND kind = $1", &[T::KIND])
@@ -59,7 +60,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Writes the row's voucher, and keeps it for the [`GRACE`] at least. The rest is not touched.
+    /// Writes the row's voucher, and keeps the row for [`GRACE`] at least. Other columns are
+    /// unchanged.
     pub async fn keep<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
         let kept_until = row.end().kept_until().max(Timestamp::now() + GRACE);
         sqlx::query(
@@ -76,7 +78,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// What is still in format 1 becomes the operator's, and ends with its owner.
+    /// Makes the operator the voucher of all remaining format 1 records, which then end with their
+    /// owners. Gives format 1 changes an end too.
     pub async fn keep_the_rest(&mut self) -> anyhow::Result<()> {
         sqlx::query("UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kept_until = ''")
             .bind(serde_json::to_string(&Voucher::OPERATOR)?)

@@ -12,7 +12,7 @@ use base64::prelude::*;
 use crate::secret::Secret;
 use crate::{crypto, files};
 
-/// Holds one key, or during a rotation several, the newest first.
+/// Where the master key comes from. It holds one key, or several during a rotation, newest first.
 #[derive(Clone)]
 pub enum KeySource {
     /// In the state folder, made on first start and rewritten by a rotation.
@@ -84,7 +84,8 @@ impl fmt::Display for KeySource {
 }
 
 impl Keyring {
-    /// `in_use` names the key that the database is sealed with. Only a new database gets a new key.
+    /// `in_use` is the id of the key that the database is sealed with. A key is generated only for
+    /// a new database.
     pub(super) fn open(source: KeySource, in_use: Option<&str>) -> anyhow::Result<Self> {
         if let (KeySource::Generated(path), None) = (&source, in_use) {
             files::read_or_create(path, || Ok(generate()))?;
@@ -114,7 +115,7 @@ impl Keyring {
         self.with_key(id, |_| Ok(()))
     }
 
-    /// `<key id>.<nonce and ciphertext>`, which opens only beside the same `context`.
+    /// Encrypts `plain` to `<key id>.<nonce and ciphertext>`. Decrypting needs the same `context`.
     pub(super) fn seal(&self, id: &str, plain: &Secret, context: &str) -> anyhow::Result<String> {
         self.with_key(id, |cipher| {
             let mut bytes = plain.expose().as_bytes().to_vec();
@@ -151,7 +152,8 @@ impl Keyring {
         })
     }
 
-    /// Reads the source again for a key that it lacks, so a rotation needs no restart.
+    /// Runs `work` with the key `id`. Reloads the source for an unknown id, so that a rotation
+    /// needs no restart.
     fn with_key<T>(
         &self,
         id: &str,

@@ -72,7 +72,8 @@ impl Owner {
             .all(|(ours, theirs)| ours.is_empty() || ours == theirs)
     }
 
-    /// The org or workspace whose records these are. An agent's count as its workspace's.
+    /// The org or workspace that this owner's records belong to. For an agent, that is its
+    /// workspace.
     pub fn scope(&self) -> (Scope, Slug) {
         match &self.workspace_id {
             Some(workspace) => (Scope::Workspace, workspace.clone()),
@@ -80,7 +81,7 @@ impl Owner {
         }
     }
 
-    /// A level that is not set gets a name that nothing stored has.
+    /// A level that is not set gets a placeholder name, which matches no stored record.
     pub fn lineage(&self) -> Lineage {
         let [org, workspace, agent] = [&self.org_id, &self.workspace_id, &self.agent_id]
             .map(|id| id.clone().unwrap_or_else(Slug::nobody));

@@ -13,7 +13,7 @@ use crate::clock::{DAY, Timestamp};
 use crate::crypto;
 use crate::secret::Secret;
 
-/// How long something that is over stays on view, or an unused record is left alone.
+/// How long an expired or revoked record stays listed, and how long an unused one is kept.
 pub const GRACE: Duration = DAY.saturating_mul(30);
 
 /// A body's JSON is part of the stored format: a later version may only add fields with defaults.
@@ -22,7 +22,7 @@ pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
 
     fn end(&self, created_at: Timestamp) -> End;
 
-    /// What no two of an owner's records of this kind share. None means the id.
+    /// A key that is unique among an owner's records of this kind. None means the id.
     fn handle(&self) -> Option<String> {
         None
     }
@@ -32,11 +32,11 @@ pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
 #[derive(Clone, Copy, PartialEq)]
 pub enum End {
     WithOwner,
-    /// From then on no read finds it.
+    /// After this time, no read returns it.
     At(Timestamp),
-    /// From then on it allows nothing, but admins still see it for the [`GRACE`].
+    /// After this time it allows nothing, but admins still see it for [`GRACE`].
     ListedPast(Timestamp),
-    /// The sweeper looks after each [`GRACE`] whether anything uses it.
+    /// Each time [`GRACE`] passes, the sweeper deletes it unless something uses it.
     WhenUnused,
 }
 
@@ -55,7 +55,7 @@ pub struct Row<T> {
     pub id: String,
     pub owner: Owner,
     pub created_at: Timestamp,
-    /// None until it is stored, when it becomes that of the transaction.
+    /// If None, the row is stored with the transaction's voucher.
     pub voucher: Option<Voucher>,
     pub body: T,
     secret: SecretPart,
@@ -71,7 +71,7 @@ enum SecretPart {
     },
 }
 
-/// A row as the table has it.
+/// A row as the table stores it.
 pub(super) struct Raw {
     pub kind: String,
     pub id: String,
@@ -88,7 +88,8 @@ pub(super) const COLUMNS: &str = "kind, id, org_id, workspace_id, agent_id, hand
                                   body, sealed, vouched_by, kept_until";
 
 impl Raw {
-    /// A sealed value is bound to its row's place and body, a credential's destinations included.
+    /// The associated data for sealing. It binds a sealed value to its row's identity, owner and
+    /// body, which includes a credential's destinations.
     pub fn context(&self) -> String {
         let Self {
             kind,
@@ -139,7 +140,7 @@ impl sqlx::FromRow<'_, AnyRow> for Raw {
 }
 
 impl<T: Kind> Row<T> {
-    /// With an id that sorts by age.
+    /// Creates a row with a new id. Such ids sort by creation time.
     pub fn new(owner: Owner, body: T) -> Self {
         let id = format!(
             "{}_{:011x}{}",

@@ -8,7 +8,7 @@ use super::record::{COLUMNS, Raw};
 use super::{End, Keyring, Kind, Owner, Page, Paging, Reader, Row, Transaction};
 use crate::policy::Lineage;
 
-/// Rows of several kinds, read by one statement and so from one moment.
+/// Rows of several kinds. They were read by one statement, and so are consistent.
 pub struct Rows {
     raw: Vec<Raw>,
     keys: Arc<Keyring>,
@@ -21,7 +21,7 @@ impl Rows {
         Ok(rows)
     }
 
-    /// For housekeeping, which one damaged row must not stop.
+    /// Logs and skips rows that do not decode, so that one damaged row does not stop housekeeping.
     pub(super) fn undamaged<T: Kind>(&self) -> Vec<Row<T>> {
         let report = |error: &anyhow::Error| tracing::error!("{error:#}");
         self.decoded()
@@ -36,7 +36,7 @@ impl Rows {
             .map(|raw| Row::decode(raw, &self.keys))
     }
 
-    /// Sorted here, since an `ORDER BY id` tempts SQLite away from the owner index.
+    /// Sorts here, since `ORDER BY id` can make SQLite stop using the owner index.
     fn sorted(mut self) -> Self {
         self.raw.sort_by(|one, other| one.id.cmp(&other.id));
         self
@@ -60,7 +60,8 @@ pub enum Filter<'a> {
 }
 
 impl<'a> Filter<'a> {
-    /// SQL to follow a `WHERE`, with placeholders from `$first`, and their values.
+    /// Returns conditions to append to a `WHERE`, with placeholders from `$first`, and their
+    /// values.
     pub(super) fn clause(self, first: usize) -> (String, Vec<&'a str>) {
         let values: Vec<_> = match self {
             Self::At(owner) => owner.columns().into(),
@@ -153,7 +154,8 @@ impl Reader {
             .await?)
     }
 
-    /// What the agent, its workspace and its org own, but for `kinds` that can be many.
+    /// Reads what the agent, its workspace and its org own, leaving out the kinds in `except`,
+    /// which can have many rows.
     pub async fn along(
         &mut self,
         lineage: &Lineage,
@@ -177,7 +179,7 @@ impl Reader {
             .sorted())
     }
 
-    /// `condition` is only ever our own text; whatever a user wrote is among `values`.
+    /// `condition` must be our own SQL. Anything that a user wrote goes in `values`.
     pub(super) async fn select(
         &mut self,
         condition: &str,
@@ -274,7 +276,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Everything that `owner` has, itself included.
+    /// Deletes every record of `owner`, including the owner's own.
     pub async fn delete_owner(&mut self, owner: &Owner) -> anyhow::Result<()> {
         let (clause, ids) = Filter::At(owner).clause(1);
         let query = sqlx::query(AssertSqlSafe(format!(

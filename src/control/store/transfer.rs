@@ -8,9 +8,9 @@ use super::{Database, KeySource, Keyring, Owner, Store, changes, key_in_use, key
 use crate::files;
 
 impl Database {
-    /// One consistent SQLite file, made while others go on writing. Values stay encrypted.
+    /// Writes one consistent SQLite file while other processes keep writing. Values stay encrypted.
     ///
-    /// Nothing is migrated, so a backup that a new version takes is still a way back to the old.
+    /// Nothing is migrated, so a backup taken by a new version can still be opened by the old one.
     pub async fn back_up(&self, keys: KeySource, to: &Path) -> anyhow::Result<()> {
         if matches!(self, Self::Postgres(_)) {
             bail!("back up PostgreSQL with pg_dump");
@@ -55,9 +55,10 @@ impl Store {
         Ok(self.read().await?.every_record().await?.is_empty())
     }
 
-    /// Makes `target` hold exactly what this store does, in one transaction. Returns the count.
+    /// Makes `target` an exact copy of this store, in one transaction. Returns the number of
+    /// records.
     pub async fn copy_to(&self, target: &Self, replace: bool) -> anyhow::Result<usize> {
-        // Never committed; it only holds other writers off.
+        // This transaction is never committed. It only blocks other writers during the copy.
         let mut from = self.write().await?;
         let mut to = target.write().await?;
         if !replace && !to.every_record().await?.is_empty() {
@@ -82,7 +83,7 @@ impl Store {
         for change in changes::after(from.connection(), 0).await? {
             to.put_change(&change).await?;
         }
-        // Above both, so that processes on the target see the change.
+        // Use the higher of the two revisions, so that processes on the target see the change.
         to.revision = to.revision.max(from.revision);
         sqlx::query("UPDATE meta SET revision = $1")
             .bind(to.revision)
@@ -98,7 +99,8 @@ impl Store {
         Ok(count)
     }
 
-    /// Seals every value anew. Returns the count, and where the old key went if we keep the key.
+    /// Re-encrypts every value with a new key. Returns the number of values and, if credlane
+    /// generated the key, the file to which the old one was moved.
     ///
     /// Both keys are on disk while the database changes, so a crash at any point loses nothing.
     pub async fn rotate_key(&self) -> anyhow::Result<(usize, Option<PathBuf>)> {
@@ -149,7 +151,8 @@ impl Store {
             .commit("operator", "master_key.rotated", &new_id, &Owner::ROOT)
             .await?;
 
-        // Under the write lock, lest a second rotation has put its own key in the file since.
+        // Drop the old key under the write lock, in case a second rotation has since put its own
+        // key in the file.
         let transaction = self.write().await?;
         let Some((path, new, retired)) = ours else {
             return Ok((count, None));

@@ -1,4 +1,4 @@
-//! On whose word a record stands.
+//! Roles, and the voucher of a record: the admin on whose authority it was stored.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +8,7 @@ keywords! {
     pub enum Role { Root, OrgAdmin, WorkspaceAdmin, ReadOnly, Sidecar }
 }
 
-/// The default is for what credlane writes by itself, or for a user: no admin stands behind that.
+/// The default means that no admin vouches: credlane wrote the record by itself, or for a user.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Voucher {
@@ -17,13 +17,14 @@ pub struct Voucher {
 }
 
 impl Voucher {
-    /// Whoever holds the state folder.
+    /// The operator, who has access to the state folder.
     pub const OPERATOR: Self = Self {
         role: Some(Role::Root),
         token_id: None,
     };
 
-    /// Only such a voucher opens a private address, or widens the use of the org's credentials.
+    /// Whether it has an org admin's authority. Only such a voucher can allow a private address, or
+    /// widen the use of the org's credentials.
     pub fn speaks_for_org(&self) -> bool {
         matches!(self.role, Some(Role::Root | Role::OrgAdmin))
     }

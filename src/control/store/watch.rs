@@ -1,7 +1,7 @@
 //! Tells this process of every change, whichever process made it.
 //!
-//! The `changes` table is the truth, and it is read on a timer. A notification only makes that
-//! happen sooner, so one that is lost delays a change and never hides it.
+//! The `changes` table is the source of truth, and it is polled. A notification only triggers an
+//! earlier poll, so losing one delays a change but never hides it.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -18,7 +18,7 @@ use crate::secret::Secret;
 
 const REVISION: &str = "SELECT revision FROM meta";
 const POLL: Duration = Duration::from_millis(500);
-/// A poll that takes longer than this counts as a database that is away.
+/// If a poll takes longer than this, the database counts as unreachable.
 const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Watch {
@@ -49,7 +49,7 @@ impl Watch {
         Ok(watch)
     }
 
-    /// The owner of each later change.
+    /// Yields the owner of each change from now on.
     pub fn subscribe(&self) -> broadcast::Receiver<Owner> {
         self.owners.subscribe()
     }
@@ -58,7 +58,7 @@ impl Watch {
         self.owners.receiver_count()
     }
 
-    /// Whether the last look at the database succeeded.
+    /// Whether the last poll of the database succeeded.
     pub fn is_connected(&self) -> bool {
         self.is_connected.load(Ordering::Relaxed)
     }
@@ -94,14 +94,14 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
             (_, Err(_)) => continue,
         };
         for owner in owners {
-            // No subscriber is no fault.
+            // This fails only if there are no subscribers, which is fine.
             let _ = watch.owners.send(owner);
         }
     }
 }
 
-/// Whose records changed since `seen`. If the database went back in time, as by a restore,
-/// anyone's.
+/// Returns the owners whose records changed since `seen`. If the revision went backwards, as after
+/// a restore, returns the root, which covers everyone.
 async fn look(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
     let mut connection = pool.acquire().await?;
     let revision: i64 = sqlx::query_scalar(REVISION)

@@ -1,4 +1,4 @@
-//! Delegation grants, and what they rest on.
+//! Delegation grants, pending requests, trusted issuers and third parties.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! The built-in token service. What others need in order to verify its tokens is public.
+//! The routes of the built-in token service, its public metadata and keys, and key rotation.
 
 use std::sync::Arc;
 

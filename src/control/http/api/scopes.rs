@@ -1,4 +1,4 @@
-//! Orgs, workspaces, agents, and the record of changes.
+//! Orgs, workspaces, agents, and the change log.
 
 use std::sync::Arc;
 

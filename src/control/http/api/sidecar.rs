@@ -1,5 +1,6 @@
-//! What a remote sidecar calls. Its token or SVID says which agent it is; no admin's token works
-//! here.
+//! The routes that a remote sidecar calls, and an admin's view of its feed.
+//!
+//! A sidecar's token or SVID identifies its agent. An admin's token cannot act as a sidecar.
 
 use std::sync::Arc;
 

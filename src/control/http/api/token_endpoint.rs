@@ -1,4 +1,4 @@
-//! The token endpoint, where the token service speaks OAuth to callers other than a sidecar.
+//! The OAuth token endpoint, through which callers other than a sidecar use the token service.
 
 use std::sync::Arc;
 
@@ -61,7 +61,7 @@ impl TokenError {
         Self { status, ..self }
     }
 
-    /// For a refusal from the token service.
+    /// Converts a refusal from the token service.
     fn not_issued(refusal: Refusal) -> Self {
         let error = Self::from(refusal);
         if error.status.is_server_error() {
@@ -184,7 +184,8 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
     Ok(reply)
 }
 
-/// The agent proves itself as the client, as the actor, or as both, and then they must agree.
+/// Authenticates the agent by its SVID, sent as the client assertion, as the actor token, or as
+/// both. If both are sent, they must name the same agent.
 async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, TokenError> {
     let as_client = form
         .client_assertion

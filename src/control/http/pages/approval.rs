@@ -1,4 +1,4 @@
-//! The pages for someone with no session: an OAuth callback, and a user deciding on a delegation.
+//! The pages that need no session: the OAuth callback, and a user's approval of a delegation.
 
 use std::sync::Arc;
 
@@ -41,7 +41,8 @@ pub async fn callback(
 ) -> PageResult {
     let Query(answer) = answer?;
     let browser = cookie(&headers, COOKIE_NAME);
-    // In a task of its own, so that a browser that leaves cannot lose the code half redeemed.
+    // Run in a separate task, so that a browser that disconnects cannot leave the code half
+    // redeemed.
     let finishing = control.tasks.clone().spawn(async move {
         let callback = flow::redeem(&control, &answer, browser.as_ref()).await?;
         Ok::<_, PageError>(match callback.flow.body.purpose.clone() {
@@ -89,7 +90,8 @@ pub async fn decide(
     ))
 }
 
-/// The right to decide is in the page and not in a cookie, which another port could be sent.
+/// The consent form. The ticket goes in the form and not in a cookie, since a browser would also
+/// send a cookie to the host's other ports.
 fn ask(consent: &Consent, ticket: &Secret) -> Markup {
     let [org, workspace, agent] = consent.agent.columns();
     let terms = &consent.terms;
@@ -138,7 +140,8 @@ fn outcome(decided: ApprovalResult) -> Response {
             "Declined",
             html! { p { "The agent cannot act for you there. You can close this page." } },
         ),
-        // A link, since the content security policy lets no form lead to another site.
+        // Use a link, since the content security policy does not let a form redirect to another
+        // site.
         ApprovalResult::Continue(url) => card(
             "Connect your account",
             html! { a.button.primary #continue href=(url) { "Continue to " (url.authority()) } },

@@ -1,4 +1,6 @@
-//! What all pages share. Templates escape everything, so names and remote metadata stay text.
+//! The markup and form handling that all pages share.
+//!
+//! Templates escape everything, so names and remote metadata cannot inject HTML.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -46,7 +48,7 @@ pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup 
     }
 }
 
-/// A page of one message or question, for someone who need not be signed in.
+/// A page with a single message or question. It needs no session.
 pub fn card(title: &str, body: Markup) -> Markup {
     document(
         title,
@@ -55,7 +57,7 @@ pub fn card(title: &str, body: Markup) -> Markup {
     )
 }
 
-/// A table that scrolls by itself on a narrow screen, or what to do while it is empty.
+/// A table that scrolls sideways on a narrow screen. With no items, shows the `empty` hint instead.
 pub fn table<T>(
     label: &str,
     columns: &[&str],
@@ -171,7 +173,7 @@ impl Form {
             .is_some_and(|refusal| refusal.field.as_deref() == Some(name))
     }
 
-    /// The problem, unless it is shown beside one of `fields`.
+    /// Shows the refusal, unless it belongs to one of `fields`, which show their own errors.
     pub fn alert(&self, fields: &[&str]) -> Markup {
         let general = self
             .refusal
@@ -193,7 +195,7 @@ impl Form {
         self.field(name, label, hint, "text", Some(self.text(name)))
     }
 
-    /// Never filled in again, so a secret does not return to the browser.
+    /// A password field. It is never pre-filled, so a secret is not sent back to the browser.
     pub fn secret_input(&self, name: &str, label: &str, hint: &str) -> Markup {
         self.field(name, label, hint, "password", None)
     }

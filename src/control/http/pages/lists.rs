@@ -1,4 +1,4 @@
-//! Delegations, and the record of changes.
+//! The pages that list delegations and the change log.
 
 use std::sync::Arc;
 

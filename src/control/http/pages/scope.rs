@@ -1,4 +1,4 @@
-//! The pages of an org or a workspace: its credentials, its tool policy, and what is in it.
+//! The list of orgs, and the pages of an org or a workspace: credentials, tool policy and members.
 
 use std::sync::Arc;
 

@@ -22,7 +22,8 @@ use crate::refusal::Code;
 use crate::text::{Slug, keywords};
 
 keywords! {
-    /// What just happened. A link can only pick among these, so it cannot put words on a page.
+    /// The notice to show after an action. It is a closed set, so a crafted link cannot put its own
+    /// text on a page.
     pub enum Done { Connected, Shared, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
 }
 
@@ -30,7 +31,7 @@ pub struct ScopePage {
     pub visitor: Visitor,
     pub at: ScopeRef,
     pub view: AgentView,
-    /// The tool, credential or connection that the path goes on to name.
+    /// The id of the tool, credential or connection in the path, if there is one.
     pub item: Slug,
     done: Option<Done>,
 }
@@ -80,7 +81,7 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
     }
 }
 
-/// The level's name and the id.
+/// Returns the owner's level (`org`, `workspace` or `agent`) and its id.
 pub fn name(owner: &Owner) -> (&'static str, &str) {
     let mut levels = ["org", "workspace", "agent"]
         .into_iter()
@@ -116,7 +117,7 @@ impl ScopePage {
         Redirect::to(&format!("{}?done={done}", self.link(rest))).into_response()
     }
 
-    /// `tab` is the end of the path of the tab that the page belongs to.
+    /// Wraps `body` in the breadcrumbs and tabs. `tab` is the path suffix of the active tab.
     pub fn page(&self, title: &str, tab: &str, status: StatusCode, body: Markup) -> Response {
         let owner = self.owner();
         let (level, id) = name(self.owner());

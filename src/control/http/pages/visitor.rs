@@ -1,4 +1,4 @@
-//! Someone who is signed in to the pages, and what follows from their cookie.
+//! A signed-in visitor, and the CSRF token and home path that are derived from their cookie.
 
 use maud::{Markup, html};
 
@@ -21,7 +21,7 @@ impl Visitor {
     }
 }
 
-/// Only a page that was served to the cookie's holder can know this.
+/// Derived from the cookie, so only a page that was served to the cookie's holder can contain it.
 pub fn csrf_token(cookie: &Secret) -> Secret {
     Secret::new(crypto::fingerprint(format!("csrf {}", cookie.expose())))
 }

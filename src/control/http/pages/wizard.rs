@@ -111,7 +111,7 @@ pub async fn submit(
     }
 }
 
-/// The inner error says why the tool has to be connected.
+/// Installs the tool. The inner error says why a credential has to be connected first.
 async fn install(
     control: &Control,
     scope_page: &ScopePage,
@@ -180,7 +180,7 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
     )
 }
 
-/// Answers 202 while the sign-in is under way, which is what the script waits on.
+/// Answers 202 while the sign-in is under way. The page's script polls until that changes.
 pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     let connection =
         connections::show(&control, &scope_page.visitor.principal, &scope_page.item).await?;

@@ -1,4 +1,4 @@
-//! Whether a credential may stand where it is put, among those that are there already.
+//! Checks a credential for conflicts with the ones that are already stored.
 
 use crate::control::records::{ScopeRecords, StoredCredential};
 use crate::control::store::{Owner, Row, Transaction};
@@ -24,7 +24,7 @@ pub async fn put_checked(
     Ok(db.put(row).await?)
 }
 
-/// Whether `owner` has room for such a credential, leaving aside the one with `id`.
+/// Fails if such a credential would conflict with an existing one. The one with `id` is ignored.
 pub fn check_conflicts(
     records: &ScopeRecords,
     owner: &Owner,

@@ -77,7 +77,8 @@ pub fn check_value(
     Ok((ValueState::new(expires_at, Some(refresh)), secrets))
 }
 
-/// A workspace's admin does not decide where the control plane goes in a private network.
+/// Clears the trusted origin unless the caller administers the org. A workspace admin must not be
+/// able to point the control plane at a private address.
 pub fn given_by(mut state: ValueState, principal: &Principal, owner: &Owner) -> ValueState {
     if let Some(refresh) = state
         .refresh

@@ -1,5 +1,7 @@
-//! Asking a user. The agent holds the link and the user's token, so neither is enough to approve:
-//! the user signs in at their own issuer, in the browser that then decides.
+//! The flow in which a user approves a delegation.
+//!
+//! The agent holds both the link and the user's token, so neither is enough to approve. The user
+//! must sign in at their own issuer, and then decide in the same browser.
 
 use url::Url;
 
@@ -20,7 +22,7 @@ use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
-/// What a user who has signed in is asked.
+/// What the consent page asks a signed-in user to approve.
 pub struct Consent {
     pub request: String,
     pub agent: Owner,
@@ -35,7 +37,7 @@ pub enum ApprovalResult {
     Continue(Url),
 }
 
-/// Where the holder of `browser` signs in.
+/// Starts a sign-in that is tied to the `browser` cookie, and returns its authorization URL.
 pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url> {
     let (request, trusted) = request_and_issuer(control, id).await?;
     control.sign_in_starts.count(id)?;
@@ -89,7 +91,7 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
     Ok(url)
 }
 
-/// Lets the holder of `ticket` decide, if the one who signed in is the user asked.
+/// Checks that the user who signed in is the one in the request, and lets `ticket`'s holder decide.
 pub async fn finish_sign_in(
     control: &Control,
     callback: &Callback,
@@ -135,7 +137,7 @@ pub async fn finish_sign_in(
     })
 }
 
-/// `days` is how long to allow it for; None declines.
+/// Approves the request for `days`, or declines it if that is None.
 pub async fn decide(
     control: &Control,
     id: &str,
@@ -143,7 +145,7 @@ pub async fn decide(
     browser: &Secret,
     days: Option<u16>,
 ) -> Result<ApprovalResult> {
-    // Anyone can call this, so a made-up ticket must not cost a turn at writing.
+    // Anyone can call this, so reject an unknown ticket before taking the write lock.
     signed_in_to(&mut control.store.read().await?, id, ticket).await?;
     let mut db = control.store.write().await?;
     let request = signed_in_to(&mut db, id, ticket).await?;
@@ -210,7 +212,7 @@ pub async fn finish_connecting(
     let mut db = control.store.write().await?;
     let request = waiting(&mut db, id).await?;
     let Terms { user, service, .. } = request.body.terms.clone();
-    // Its version is a time, so that it rises past that of any connection it replaces.
+    // Use the time as the version, so that it exceeds that of any connection that this replaces.
     let state = ValueState {
         version: Timestamp::now().milliseconds(),
         ..state

@@ -77,7 +77,7 @@ impl From<Row<Grant>> for GrantView {
     }
 }
 
-/// Speaks for a user without asking them, so it takes an org's admin.
+/// Creates a grant without asking the user, which only an org admin may do.
 pub async fn create(
     control: &Control,
     principal: &Principal,
@@ -141,7 +141,7 @@ pub async fn list(
         .map(GrantView::from))
 }
 
-/// With a user's last grant for a third party goes their token there.
+/// Revokes a grant. If it was the user's last for a third party, their token there is deleted too.
 pub async fn revoke(
     control: &Control,
     principal: &Principal,
@@ -172,7 +172,7 @@ pub async fn revoke(
         .await?)
 }
 
-/// Clears away the requests that `row` covers, and the earlier grants that it leaves nothing of.
+/// Stores a grant, and deletes the pending requests and earlier grants that it fully covers.
 pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
     let terms = &row.body.terms;
     for earlier in db.all::<Grant>(Filter::At(&row.owner)).await? {
@@ -192,7 +192,7 @@ pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Re
     follow_grants(db, &row.owner.org()).await
 }
 
-/// Deletes the org's grants and requests on these terms, and so the users' tokens that rest on
+/// Deletes the org's grants and requests whose terms match, and the users' tokens that depend on
 /// them.
 pub async fn end_all(
     db: &mut Transaction<'_>,
@@ -212,7 +212,7 @@ pub async fn end_all(
     follow_grants(db, org).await
 }
 
-/// Changes whenever a token from the exchange could have become wrong.
+/// A hash that changes whenever a token from the token service may have become invalid.
 pub fn stamp(records: &ScopeRecords) -> anyhow::Result<String> {
     let rows = &records.rows;
     let grants: Vec<_> = rows
@@ -228,7 +228,7 @@ pub fn stamp(records: &ScopeRecords) -> anyhow::Result<String> {
     Ok(crypto::fingerprint(json!([grants, settings]).to_string()))
 }
 
-/// All that the agent's live grants allow, for users whose issuer is still trusted.
+/// Everything that the agent's live grants allow, for users whose issuer is still trusted.
 pub fn permissions(records: &ScopeRecords) -> anyhow::Result<BTreeSet<String>> {
     let trusted = records.rows.of::<TrustedIssuer>()?;
     let is_trusted = |terms: &Terms| {
@@ -242,7 +242,7 @@ pub fn permissions(records: &ScopeRecords) -> anyhow::Result<BTreeSet<String>> {
         .collect())
 }
 
-/// When the agent's permissions next shrink with no write.
+/// When the next grant expires, which shrinks the agent's permissions without any write.
 pub fn next_expiry(records: &ScopeRecords) -> anyhow::Result<Option<Timestamp>> {
     Ok(live_grants(records)?.map(|grant| grant.expires_at).min())
 }

@@ -33,7 +33,8 @@ fn approval_url(control: &Control, request: &Row<ApprovalRequest>) -> String {
         .into()
 }
 
-/// The refusal that carries the link. Asking again gives the same link, and writes nothing.
+/// Returns a refusal that carries the approval link. Asking again returns the same link, and writes
+/// nothing.
 pub async fn ask_for_approval(control: &Control, agent: &Owner, terms: Terms) -> Result<Refusal> {
     let earlier = earlier_or_room(&mut control.store.read().await?, agent, &terms).await?;
     let request = match earlier {
@@ -113,7 +114,8 @@ pub async fn clear(control: &Control, principal: &Principal, agent: &Slug) -> Re
         .await?)
 }
 
-/// The request on these terms that waits already. With none, fails if there is no room for one.
+/// Returns the pending request with these terms. If there is none, fails when the user or the agent
+/// has reached its limit.
 async fn earlier_or_room(
     db: &mut Reader,
     agent: &Owner,

@@ -29,7 +29,7 @@ pub struct TokenTarget {
     pub rejected: bool,
 }
 
-/// For a sidecar, whose link has already proved which agent it serves.
+/// Issues a token to a sidecar, which is already authenticated as `agent`.
 pub async fn issue_for_sidecar(
     control: &Arc<Control>,
     agent: &Owner,
@@ -49,7 +49,7 @@ pub async fn issue_for_sidecar(
         .0)
 }
 
-/// The token, and the scopes that it carries.
+/// Issues a token, and returns it with the scopes that it carries.
 pub async fn issue(
     control: &Arc<Control>,
     agent: &Owner,
@@ -114,7 +114,7 @@ pub async fn issue(
         ),
     };
 
-    // A rule that lists no scopes gets its grant's, so the widest grant serves it.
+    // A rule that lists no scopes gets those of its grant, so pick the widest grant for it.
     let breadth = |grant: &Grant| {
         if terms.scopes.is_empty() {
             grant.terms.scopes.len()

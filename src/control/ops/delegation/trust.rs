@@ -187,7 +187,7 @@ pub async fn list<T: Kind>(
         .collect())
 }
 
-/// Its users' grants and tokens go with it, so that trusting it again starts from nothing.
+/// Also deletes its users' grants and tokens, so that trusting it again does not bring them back.
 pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
@@ -206,7 +206,8 @@ pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -
         .await?)
 }
 
-/// Users' tokens and grants go with it, so that its name cannot be given new destinations.
+/// Also deletes its users' tokens and grants, so that a new third party with the same name cannot
+/// send them to other destinations.
 pub async fn remove_third_party(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let row: Row<ThirdParty> = db.changeable(principal, id).await?;

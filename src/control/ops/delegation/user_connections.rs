@@ -11,7 +11,8 @@ use crate::control::store::{Filter, Owner, Reader, Transaction};
 use crate::protocol::Issued;
 use crate::refusal::{Code, Result};
 
-/// Makes each of the org's connections end with its last live grant. Call it when grants change.
+/// Sets each of the org's user connections to end with its last live grant, and deletes those that
+/// have none. Call it whenever grants change.
 pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Result<()> {
     let connections = db.all::<UserConnection>(Filter::At(org)).await?;
     if connections.is_empty() {
@@ -30,7 +31,7 @@ pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Res
     Ok(())
 }
 
-/// A connection of format 1 that no grant covers has ended already.
+/// Gives each format 1 connection an end. One that no grant covers ends now.
 pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     let mut by_org = HashMap::<_, Vec<_>>::new();
     for connection in db.in_format_1::<UserConnection>().await? {
@@ -41,7 +42,7 @@ pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     }
     for (org, connections) in by_org {
         let grants = LiveGrants::within(db, &org).await?;
-        // One that does not decrypt cannot be written again, nor used.
+        // Skip a connection that does not decrypt: it can be neither rewritten nor used.
         for mut connection in connections
             .into_iter()
             .filter(|row| row.reveal::<Secrets>().is_ok())
@@ -84,7 +85,7 @@ impl LiveGrants {
     }
 }
 
-/// None if the user has to connect the third party, for the first time or again.
+/// Returns the user's token at the third party, or None if they must connect or reconnect it.
 pub async fn token(
     control: &Arc<Control>,
     agent: &Owner,
@@ -110,7 +111,7 @@ pub async fn token(
     .await
     {
         Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
-        // An early refresh that failed leaves the present token good.
+        // An early refresh failed, but the current token is still valid.
         Err(_)
             if !rejected
                 && !row

@@ -1,4 +1,4 @@
-//! Which tool a request to install means, and who vouches for it.
+//! Resolves an install request to a tool, and decides who vouches for it.
 
 use url::Url;
 
@@ -12,9 +12,10 @@ use crate::text::Slug;
 
 const MAX_EARLIER_URLS: usize = 16;
 
-/// Who would stand behind `tool` if `actor` installed it.
+/// Who would vouch for `tool` if `principal` installed it.
 ///
-/// An org's admin who only names a workspace's install has not seen its URL, and does not.
+/// An org admin who refers to a workspace's install only by name has not seen its URL, and so does
+/// not vouch for it.
 pub fn voucher_for(
     records: &ScopeRecords,
     principal: &Principal,
@@ -50,7 +51,7 @@ pub fn new_install(records: &ScopeRecords, tool: &Tool) -> InstalledTool {
     }
 }
 
-/// The tool that a request means. A URL that the catalog knows is that tool, with its policy.
+/// Resolves an id or a URL to a tool. A URL in the catalog means that tool, with its policy.
 pub fn choose_tool(
     records: &ScopeRecords,
     principal: &Principal,
@@ -72,8 +73,8 @@ pub fn choose_tool(
         .chain(in_use)
         .find(|tool| tool.is_at(&url))
     {
-        // An org's admin would otherwise vouch, unseen, for the name and service that a workspace
-        // chose.
+        // Otherwise an org admin would vouch for a name and a service that a workspace chose,
+        // without having seen them.
         let is_workspaces = records.catalog().all(|listed| listed != known)
             && records
                 .install_of(known)
