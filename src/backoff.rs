@@ -5,12 +5,13 @@ use std::time::Duration;
 pub struct Backoff {
     pub first: Duration,
     pub longest: Duration,
-    /// The share of a wait that chance may take off, so that a fleet does not retry all at once.
+    /// The largest fraction of a wait to remove at random, so that a fleet does not retry all at
+    /// once.
     pub jitter: f64,
 }
 
 impl Backoff {
-    /// How long to wait when `earlier_failures` came in a row before this one.
+    /// How long to wait after a failure that follows `earlier_failures` consecutive ones.
     pub fn wait(&self, earlier_failures: u32) -> Duration {
         let most = self
             .longest

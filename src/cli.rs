@@ -129,7 +129,7 @@ fn start_logging(settings: &Settings, defaults: Level) {
 
 /// Runs `work`, then drops whatever it left running without waiting for it.
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    // One agent needs few threads, however large the machine that its pod lands on.
+    // One agent needs few threads, however many cores the machine has.
     let mut builder = Builder::new_current_thread();
     if let Some(workers @ 2..) = std::thread::available_parallelism()
         .ok()

@@ -1,4 +1,4 @@
-//! Wall-clock moments, written as RFC 3339.
+//! Wall-clock timestamps, written as RFC 3339.
 
 use std::fmt;
 use std::ops::Add;

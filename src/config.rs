@@ -1,4 +1,5 @@
-//! The YAML file, read into checked types. Every mistake is reported at once, with its place.
+//! The YAML file, read into checked types. Every error is reported at once, with its line and
+//! column.
 
 mod credentials;
 mod egress;
@@ -34,7 +35,7 @@ pub struct Config {
     pub ca_files: Vec<CaFile>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub limits: Limits,
-    /// Of the very text that was read. None where there is no file.
+    /// The digest of the exact text that was parsed. None if there is no file.
     pub digest: Option<String>,
 }
 

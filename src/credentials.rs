@@ -1,4 +1,5 @@
-//! A decision's injection into a ready secret: stored, or a token that is fetched and cached.
+//! Gets the secret that a decision calls for: a stored value, or a token that is fetched and
+//! cached.
 
 mod cache;
 mod fetch;
@@ -38,19 +39,19 @@ pub struct Credentials {
     reported: Cache<InsufficientScope, ()>,
 }
 
-/// One request's need.
+/// The request that a credential is needed for.
 pub struct CredentialRequest<'a> {
     pub generation: &'a Arc<Generation>,
     pub rule: &'a Rule,
     pub origin: &'a Origin,
-    /// Where discovery looks first.
+    /// The request's path, where resource metadata discovery looks first.
     pub path: &'a str,
     pub user_token: Option<&'a Secret>,
 }
 
 pub struct Obtained {
     pub issued: Issued,
-    /// Where it is cached, if another can be had.
+    /// The token's cache slot. None for a secret that cannot be renewed.
     slot: Option<Arc<Slot>>,
 }
 
@@ -59,7 +60,7 @@ impl Obtained {
         self.slot.is_some()
     }
 
-    /// Takes an upstream's 401. Returns whether asking again can bring another token.
+    /// Handles an upstream's 401. Returns whether asking again can bring a different token.
     pub fn reject(&self, reply: &HeaderMap) -> bool {
         self.slot
             .as_ref()
@@ -177,8 +178,8 @@ impl Credentials {
                  Authorization: Bearer.",
             ));
         }
-        // With no provider, the destination decides the token, and grants decide whether there is
-        // one.
+        // Without a provider, the token depends on the destination and on the delegation grants, so
+        // they are part of the cache key.
         let by_destination = provider.is_none().then_some((
             request.origin,
             &request.rule.made_by,
@@ -214,7 +215,8 @@ impl Credentials {
         })
     }
 
-    /// Passes on an upstream's `insufficient_scope`, so that the next connect asks for more.
+    /// Reports an upstream's `insufficient_scope` to the control plane, so that the next sign-in
+    /// asks for those scopes.
     pub async fn note_forbidden(&self, what: Injected<'_>, sent: &Obtained, reply: &HeaderMap) {
         let Injected::Stored(resolution) = what else {
             return;
@@ -230,7 +232,7 @@ impl Credentials {
         else {
             return;
         };
-        // Admins read these, and may not read a value.
+        // Admins see these scopes but may not see secrets, so drop any scope that contains one.
         let secrets = [
             self.known.everywhere(),
             vec![sent.issued.secret.echoes().clone()],
@@ -258,7 +260,8 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
     let named = headers.remove(USER_TOKEN_HEADER);
     let authorization = headers.remove(AUTHORIZATION);
     let bearer = |text| auth_credentials(text, "bearer");
-    // A header that is present decides, so a blank or garbled one never falls back to another user.
+    // If a header is present, only it is used, so a blank or garbled one never falls back to
+    // another user's token.
     let token = match (&named, &authorization) {
         (Some(named), _) => named.to_str().ok().map(|text| bearer(text).unwrap_or(text)),
         (None, Some(own))
@@ -278,7 +281,8 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
     token.filter(|token| !token.is_empty()).map(Secret::new)
 }
 
-/// A digest of everything that affects a token. Unlike a plain hash, no user can make two collide.
+/// A cache key over everything that affects a token. It is SHA-256, so no user can make two keys
+/// collide.
 fn key(parts: impl Hash) -> [u8; 32] {
     struct Transcript(Vec<u8>);
 

@@ -1,5 +1,5 @@
-//! Files: text as editors save it, and writes that a crash or a second process cannot leave half
-//! done.
+//! Reads text files, and writes files atomically so that neither a crash nor a second process
+//! leaves one half written.
 
 mod text;
 
@@ -27,7 +27,8 @@ pub fn replace(path: &Path, content: &[u8], mode: u32) -> anyhow::Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// The private file's text, made by `make` if there is none. Of two racing processes, one wins.
+/// Reads a private file, first creating it from `make` if it is missing. If two processes race,
+/// both read the winner's text.
 pub fn read_or_create(
     path: &Path,
     make: impl FnOnce() -> anyhow::Result<String>,

@@ -1,4 +1,4 @@
-//! What `fuzz/run` feeds arbitrary bytes to. Each asserts more than "does not panic" where it can.
+//! The fuzz targets that `fuzz/run` drives. Where it can, each asserts more than "does not panic".
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -74,7 +74,7 @@ pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
                 .zip(text)
                 .all(|(ours, theirs)| ours == theirs || *ours == b'*')
     );
-    // The mask itself could spell a secret that has its character.
+    // A secret that contains `*` could be recreated by the mask itself.
     if secret.expose().len() >= 6 && !secret.expose().contains('*') {
         assert_eq!(memchr::memmem::find(&out, secret.expose().as_bytes()), None);
     }

@@ -19,13 +19,14 @@ use crate::secret::Secret;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// An SVID is fetched for each token request and never kept. So rotation and a restarted SPIFFE
-/// agent need no handling, and servers that refuse an SVID some minutes old are content.
+/// Fetches a new SVID for each token request. So rotation and a restarted SPIFFE agent need no
+/// handling, and servers that refuse an SVID a few minutes old accept ours.
 #[derive(Default)]
 pub struct Svids {
     /// None for the sidecar's own sign-in, which the control plane cannot supply.
     control_plane: Option<Arc<dyn ControlPlane>>,
-    /// A helper rewrites its file in place, so a read may find it empty.
+    /// The last valid SVID in the file. A helper rewrites the file in place, so a read may find it
+    /// empty.
     last_from_file: Mutex<Option<Secret>>,
 }
 
@@ -81,7 +82,8 @@ impl Svids {
         Ok(((chain, key.into()), svid.spiffe_id().to_string()))
     }
 
-    /// The file's audience is fixed, so it is never shown to a server that it was not made for.
+    /// Reads the JWT-SVID file. Its audience is fixed, so this refuses to send it to any other
+    /// server.
     fn read(&self, path: &Path, audience: &str) -> Result<Secret, Failure> {
         let is_live = |svid: &Secret| {
             !jwt::peek(svid)

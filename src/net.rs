@@ -1,4 +1,5 @@
-//! The one guarded way out: resolve, classify, dial, TLS, proxy chaining and pooling.
+//! All egress: resolving, address checks, dialling, TLS, proxy chaining and pooling. Also the HTTP
+//! server for the control plane and the status port.
 
 mod address;
 mod dialler;
@@ -32,13 +33,13 @@ pub type Body = UnsyncBoxBody<Bytes, BoxError>;
 pub trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
-/// A policy, and the way out that was made for it.
+/// A policy snapshot, and the connection pool built for its egress settings.
 pub struct Generation {
     pub snapshot: Snapshot,
     pub pool: std::sync::Arc<Pool>,
 }
 
-/// An error and its causes on one line, with nothing in it that the peer worded.
+/// An error and its causes on one line, without any text that the peer chose.
 pub fn describe(error: &(dyn Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |&error| error.source());
     causes.map(describe_known).collect::<Vec<_>>().join(": ")
@@ -52,7 +53,7 @@ fn describe_known(error: &(dyn Error + 'static)) -> String {
     {
         return describe_known(wrapped);
     }
-    // A GOAWAY carries debug data, and a certificate names.
+    // The peer chooses a GOAWAY's debug data and a certificate's names, so leave both out.
     if let Some(reason) = error
         .downcast_ref::<h2::Error>()
         .and_then(h2::Error::reason)

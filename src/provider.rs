@@ -1,4 +1,4 @@
-//! An authorization server, and how credlane presents itself there.
+//! An authorization server, and how credlane authenticates to it.
 
 mod dialect;
 

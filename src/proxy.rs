@@ -1,7 +1,7 @@
 //! The data path.
 //!
-//! `listener` takes the agent's connections, `accept` tunnels or intercepts each stream, and `forward`
-//! takes each request to its upstream. Every request or tunnel ends in one audit line.
+//! `listener` takes the agent's connections, `accept` tunnels or intercepts each stream, and
+//! `forward` takes each request to its upstream. Every request or tunnel ends in one audit line.
 
 mod accept;
 mod audit;
@@ -54,7 +54,7 @@ pub struct Proxy {
 /// One connection from the agent, counted against the limit and the drain until it is dropped.
 struct ConnectionPermit {
     proxy: Arc<Proxy>,
-    /// How many others were open when it came.
+    /// How many other connections were open when this one arrived.
     already_open: usize,
     _drain: TaskTrackerToken,
 }

@@ -46,7 +46,8 @@ pub enum Code {
     SignInUnavailable,
     ToolRequired,
     RemoteServerFailed,
-    /// The same word with another status, since a user who declines has not broken anything.
+    /// `remote_server_failed` with status 403, since a user who declines to sign in has not caused
+    /// a server failure.
     #[serde(rename = "remote_server_failed", skip_deserializing)]
     #[strum(serialize = "remote_server_failed")]
     SignInDeclined,

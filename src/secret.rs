@@ -52,7 +52,8 @@ impl Secret {
         self.0.0.expose_secret()
     }
 
-    /// Built on first use, and kept for as long as the secret is.
+    /// The matcher for this secret's echoes. It is built on first use, and lives as long as the
+    /// secret.
     pub fn echoes(&self) -> &Arc<Echoes> {
         self.0
             .1

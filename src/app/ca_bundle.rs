@@ -13,7 +13,8 @@ pub const BUNDLE: &str = "bundle.pem";
 /// A wget built with GnuTLS reads no variable that names a trust file.
 pub const WGETRC: &str = "wgetrc";
 
-/// Most clients take a trust file in place of their own roots, so the bundle has those too.
+/// Writes the CA and the bundle. Most clients use a trust file instead of their own roots, so the
+/// bundle includes `roots` too.
 pub fn publish(
     folder: &Path,
     ca: &CertificateDer<'_>,

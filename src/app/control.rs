@@ -1,4 +1,4 @@
-//! Opening the control plane that a state folder, or a database URL, holds.
+//! Opens the control plane on a state folder or a database URL, and serves its API.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -61,7 +61,7 @@ fn origin(text: &str) -> Result<Url, &'static str> {
     url.ok_or("write an origin with no path, such as https://credlane.example.com")
 }
 
-/// Where the store and its key are.
+/// Finds the store and its master key, and starts a control plane on them.
 pub struct ControlBuilder<'a> {
     pub settings: &'a Settings,
     pub state: &'a State,
@@ -72,7 +72,7 @@ pub struct ControlBuilder<'a> {
 pub struct Serving {
     pub control: Arc<Control>,
     pub address: SocketAddr,
-    /// Where this machine reaches it.
+    /// The API's URL as seen from this machine.
     pub url: Url,
 }
 
@@ -123,7 +123,8 @@ impl ControlBuilder<'_> {
         open_store(self.database()?, self.keys()).await
     }
 
-    /// For a process that serves no API, and so goes by the name of the last one that did.
+    /// Opens the control plane without serving its API. It reuses the public URL and trust domain
+    /// of the last process that served one.
     pub async fn open(&self) -> anyhow::Result<Arc<Control>> {
         let store = self.store().await?;
         let defaults = Site {
@@ -147,7 +148,8 @@ impl ControlBuilder<'_> {
         net::bind(address, "--control-listen")
     }
 
-    /// `is_lasting` is false for an API that serves one command, and that nobody should be sent to later.
+    /// Serves the API. `is_lasting` is false when it serves only one command, so that its URL is
+    /// not saved for later use.
     pub async fn serve(
         &self,
         listener: TcpListener,
@@ -223,7 +225,7 @@ impl ControlBuilder<'_> {
         )
     }
 
-    /// Gives a control plane that has no sidecar beside it the file's `egress`.
+    /// Applies the file's `egress` to a control plane that runs without a sidecar.
     pub fn set_egress(&self, control: &Control, config: &Config) -> anyhow::Result<()> {
         let egress = EgressSettings::new(config, self.state);
         let file_policy = FilePolicy {

@@ -1,4 +1,4 @@
-//! The pool for a file's `egress`, kept for as long as that stays the same.
+//! The settings that a connection pool is built from. The pool is reused until they change.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::policy::Routes;
 pub struct EgressSettings {
     routes: Routes,
     extra_roots: Vec<CertificateDer<'static>>,
-    /// Those of every credlane on this state.
+    /// The listeners of every credlane process that uses this state folder.
     own_listeners: Vec<SocketAddr>,
     timeout: Duration,
 }

@@ -38,7 +38,7 @@ const OWN_SECRETS: [&str; 5] = [
     "CREDLANE_MASTER_KEY",
     "CREDLANE_PROXY_PASSWORD",
 ];
-/// These would lead a child round the proxy, or to the agent's identity.
+/// These would let a child bypass the proxy, or fetch the agent's SVID.
 const NOT_INHERITED: [&str; 5] = [
     "ALL_PROXY",
     "all_proxy",
@@ -68,7 +68,8 @@ impl Environment {
         Self { all, variables }
     }
 
-    /// What a child inherits: no secret of `config`'s, under whatever name it stands.
+    /// The environment that a child inherits. Each of `config`'s secrets is replaced by the
+    /// placeholder, whichever variable holds it.
     pub fn without_secrets(&self, config: &Config) -> anyhow::Result<BTreeMap<OsString, OsString>> {
         let values = config
             .secret_sources()
@@ -231,7 +232,7 @@ impl Exports {
     }
 }
 
-/// Where this machine reaches a listener.
+/// The address at which this machine can connect to `listener`.
 pub fn reachable(listener: SocketAddr) -> SocketAddr {
     let ip = if listener.ip().is_unspecified() {
         IpAddr::V4(Ipv4Addr::LOCALHOST)

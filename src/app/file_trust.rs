@@ -1,4 +1,4 @@
-//! The ledger, applied to the files that one command is about to take.
+//! Checks the policy files that a command is about to use against the ledger.
 
 use std::path::{Path, PathBuf};
 
@@ -8,7 +8,7 @@ use super::sources::DEFAULT_FILE;
 use super::{Running, Sources, State, Usage};
 use crate::config::Config;
 
-/// What policy is read from, as it was read: the file, and its CA files in the working folder.
+/// The policy files as they were read: the YAML file, and its CA files in the working folder.
 pub struct PolicyFiles {
     file: Option<Version>,
     authorities: Vec<Version>,
@@ -25,7 +25,8 @@ pub struct Supervision {
 
 impl PolicyFiles {
     pub fn of(sources: &Sources, config: &Config) -> Self {
-        // A pipe that was named, as by process substitution, is never read twice.
+        // A pipe given to `--config`, as by process substitution, cannot be read again, so it is
+        // not tracked.
         let is_lasting = !sources.is_named || sources.file.is_file();
         let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
         let authorities = config
@@ -48,7 +49,7 @@ impl PolicyFiles {
         self.file.iter().chain(&self.authorities)
     }
 
-    /// What to tell the operator, if any of them may be an agent's work.
+    /// A warning for the operator, if an agent may have changed one of the files.
     pub fn suspicion(&self, state: &State) -> Option<String> {
         state
             .ledger()
@@ -57,7 +58,7 @@ impl PolicyFiles {
             .flatten()
     }
 
-    /// For a server, which takes its file whatever has been done to it.
+    /// Only warns, because a server loads its file even if it is suspect.
     pub fn warn_if_suspect(sources: &Sources, config: &Config, state: &State) {
         if let Some(suspicion) = Self::of(sources, config).suspicion(state) {
             tracing::warn!("{suspicion}");
@@ -85,7 +86,8 @@ impl PolicyFiles {
         ))
     }
 
-    /// Refuses a suspect file that `run` picked up by itself, and writes the run down.
+    /// Refuses a suspect file that `run` found without `--config`, and records the run in the
+    /// ledger.
     pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {
         let mut ledger = Ledger::open(state)?;
         match self.suspicion_by(&ledger) {
@@ -94,7 +96,8 @@ impl PolicyFiles {
             }
             Some(suspicion) if ledger.was_damaged => return Err(Usage(suspicion).into()),
             Some(suspicion) => {
-                // A later `chmod` would change the times that gave it away.
+                // Save the verdict now: a later `chmod` would change the ctime that made the file
+                // suspect.
                 self.all().for_each(|file| _ = ledger.mark_if_suspect(file));
                 ledger.save()?;
                 return Err(Usage(suspicion).into());
@@ -127,7 +130,7 @@ impl PolicyFiles {
         }
     }
 
-    /// The variables that the file used to keep from the command, and no longer does.
+    /// The secret variables that the file used to hide from the command, and no longer does.
     pub fn exposed_variables(&self, state: &State) -> anyhow::Result<Vec<String>> {
         let Some(file) = &self.file else {
             return Ok(Vec::new());

@@ -1,9 +1,10 @@
-//! Which files `run` may pick up by itself. The working folder is the agent's, so a file in it may
-//! be the agent's work.
+//! Tracks which files `run` may load without being told to. The agent can write to the working
+//! folder, so it may have written a file there.
 //!
-//! The ledger has the content with which each file was last accepted, and when commands ran where.
-//! A file is suspect if it differs from that, and changed while a command ran in its folder, above
-//! it or below it. A run is written down before its command starts, so killing `run` hides nothing.
+//! The ledger records each file's digest when it was last accepted, and when and where commands
+//! ran. A file is suspect if its digest differs, and it changed while a command ran in its folder,
+//! above it or below it. A run is recorded before its command starts, so killing `run` hides
+//! nothing.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -19,12 +20,12 @@ use super::State;
 use crate::clock::Timestamp;
 use crate::{crypto, files};
 
-/// Beyond this, a folder's oldest runs are joined into one.
+/// Beyond this many, a folder's two oldest runs are merged.
 const MAX_RUNS_A_FOLDER: usize = 16;
 
 const MAX_SUSPECT_DIGESTS: usize = 1000;
 
-/// A file, by its real folder, and what it holds.
+/// A file's path, with its folder canonicalised, and the digest of its content.
 #[derive(Clone)]
 pub struct Version {
     pub path: PathBuf,
@@ -37,7 +38,7 @@ pub struct Version {
 struct Entries {
     files: BTreeMap<String, Accepted>,
     runs: Vec<Run>,
-    /// What commands have written. It stays suspect wherever it is moved to.
+    /// Digests of content that commands have written. It stays suspect if it is moved.
     suspect_digests: Vec<String>,
 }
 
@@ -45,7 +46,7 @@ struct Entries {
 #[serde(default)]
 struct Accepted {
     digest: Option<String>,
-    /// Those that it kept from the command.
+    /// The secret variables that the file hid from the command.
     variables: Vec<String>,
     /// Whether a run has since seen it change. A later edit does not clear this.
     is_changed: bool,
@@ -94,7 +95,7 @@ impl Version {
         )
     }
 
-    /// Its path as the operator's shell has it, which may lead through a link in another folder.
+    /// The path by way of the shell's `$PWD`, which may go through a symlink in another folder.
     fn logical_path(&self) -> Option<PathBuf> {
         let folder = PathBuf::from(std::env::var_os("PWD")?);
         let is_its_folder = folder.canonicalize().ok()? == files::folder_of(&self.path);
@@ -127,7 +128,8 @@ impl Ledger {
     }
 
     pub fn save(mut self) -> anyhow::Result<()> {
-        // A folder that is made again has files that are new, and those go by their times.
+        // Forget deleted folders. If one is recreated, its files are new and are judged by their
+        // ctimes.
         self.entries
             .files
             .retain(|path, _| files::folder_of(Path::new(path)).exists());
@@ -150,8 +152,8 @@ impl Ledger {
         }
         let logical_path = file.logical_path();
         let is_its_work = |run: &Run| {
-            // A run compares the files in its own folder as it ends, so their times need not be
-            // asked.
+            // A run compares the files in its own folder when it ends, so ctimes are not needed
+            // here: only a run that is still open can have made an unrecorded change.
             if accepted.is_some() && files::folder_of(&file.path) == Path::new(&run.folder) {
                 return run.until.is_none();
             }
@@ -168,7 +170,7 @@ impl Ledger {
             || self.entries.runs.iter().any(is_its_work)
     }
 
-    /// Returns whether it is suspect.
+    /// Returns whether `file` is suspect.
     pub fn mark_if_suspect(&mut self, file: &Version) -> bool {
         let is_suspect = self.is_suspect(file);
         if is_suspect {
@@ -209,7 +211,7 @@ impl Ledger {
     }
 
     pub fn begin_run(&mut self) -> io::Result<Run> {
-        // Files are stamped by a coarser clock than ours, so the start is read off one.
+        // File timestamps use a coarser clock than ours, so take the start time from a file.
         self.lock.write_all(b"\n")?;
         let run = Run {
             pid: std::process::id(),
@@ -221,7 +223,8 @@ impl Ledger {
         Ok(run)
     }
 
-    /// Returns the files that changed meanwhile. `watched` are those that the run began with.
+    /// Returns the files that changed during the run. `watched` are the versions that it began
+    /// with.
     pub fn end_run(
         &mut self,
         run: &Run,
@@ -278,7 +281,8 @@ impl Ledger {
         runs.push(run);
     }
 
-    /// Takes the operator's word that the runs near `file` whose `run` has gone are over.
+    /// Ends the open runs near `file` whose `run` process is gone. Only the operator can say that
+    /// nothing of them is still running.
     pub fn end_abandoned_runs(&mut self, file: &Version, living: &[u32]) {
         let is_abandoned = |run: &Run| {
             run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid)
@@ -320,7 +324,7 @@ impl Run {
 
     fn was_running_at_last_change(&self, file: &Path) -> bool {
         let span = self.from..=self.until.unwrap_or(Timestamp::NEVER);
-        // A file that is gone has left its mark on the folder. No user can set these times.
+        // Deleting a file changes its folder's ctime. No user can set a ctime.
         let link = || {
             file.symlink_metadata()
                 .or_else(|_| files::folder_of(file).metadata())
@@ -333,7 +337,7 @@ impl Run {
     }
 }
 
-/// Empty if it has been deleted.
+/// The current folder, or an empty path if it has been deleted.
 pub fn working_folder() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! Where a sidecar shows itself to the agent and to other credlane processes.
+//! What the agent and other credlane processes need to know about a running proxy.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

@@ -19,7 +19,8 @@ use crate::policy::Feed;
 use crate::protocol::{Subscription, Updates};
 use crate::proxy::{Audit, PolicyHandle, SyncWaiters};
 
-/// A change is taken once the files have stood still for this long, so never half written.
+/// A change is applied once the files are unchanged for this long, so a half-written file is not
+/// read.
 const POLL: Duration = Duration::from_millis(200);
 const RECONNECT: Backoff = Backoff {
     first: Duration::from_millis(100),
@@ -41,10 +42,10 @@ pub struct Reconciler {
 /// One subscription to the feed.
 struct FeedConnection {
     updates: Updates,
-    /// The link's epoch from before it began, until its first feed is in.
+    /// The control plane's epoch from before subscribing. None once the first update has arrived.
     epoch: Option<u64>,
     waiting: Vec<oneshot::Sender<()>>,
-    /// Whether an edit is waiting for the values that it needs.
+    /// Whether a file edit is waiting for the feed to deliver the credential values that it needs.
     has_pending_edit: bool,
 }
 
@@ -162,7 +163,7 @@ impl Reconciler {
             self.policy.caught_up_to(epoch);
         }
         for waiter in self.connection.waiting.drain(..) {
-            // Its agent may have hung up.
+            // The waiting request may have been cancelled.
             let _ = waiter.send(());
         }
         if std::mem::take(&mut self.failures) > 0 {
@@ -197,7 +198,8 @@ impl Reconciler {
         self.connection = FeedConnection::start(&self.builder, wait);
     }
 
-    /// A subscription that starts now has every write that was acknowledged before now.
+    /// Resubscribes, because a new subscription includes every write acknowledged before it
+    /// started.
     fn catch_up(&mut self, waiter: oneshot::Sender<()>) {
         if !self.policy.is_behind() {
             let _ = waiter.send(());

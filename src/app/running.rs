@@ -18,9 +18,9 @@ use crate::{crypto, files};
 pub struct Running {
     pub agent: Option<Slug>,
     pub listeners: Vec<SocketAddr>,
-    /// Where this machine reaches its API, if it serves one for others.
+    /// The local URL of the process's API, if it serves one for others.
     pub api: Option<url::Url>,
-    /// Where this machine reaches its `/readyz`, for a `serve`.
+    /// For a `serve`: the local address of its `/readyz`.
     pub status: Option<SocketAddr>,
     /// How a shell reaches this process's proxy. `run`'s is private, so it has none.
     pub exports: Option<Exports>,
@@ -73,7 +73,7 @@ fn read_if_alive(notice: &Path) -> Option<Running> {
 }
 
 fn remove(notice: &Path) {
-    // What cannot be removed is unlocked, and so is passed over.
+    // An entry that cannot be removed is unlocked, so readers skip it.
     let _ = fs::remove_file(notice).and_then(|()| fs::remove_file(notice.with_extension("lock")));
 }
 

@@ -28,7 +28,7 @@ type Sink = Box<dyn Write + Send>;
 pub struct ControlSource {
     pub control_plane: Arc<dyn ControlPlane>,
     pub embedded: Option<Arc<Control>>,
-    /// As far as it is known before the first feed.
+    /// The agent's lineage, as far as it is known before the first feed.
     pub lineage: Lineage,
 }
 
@@ -103,7 +103,7 @@ pub struct Launch {
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
     pub audit_sink: Option<Sink>,
-    /// What `serve` has beside the proxy. None for `run`, whose proxy is private.
+    /// The other listeners that `serve` advertises. None for `run`, whose proxy is private.
     pub shared: Option<Running>,
 }
 
@@ -119,7 +119,7 @@ pub struct Sidecar {
 }
 
 impl Launch {
-    /// `dash` is what `-` stands for.
+    /// Opens the audit log that `choice` names. `dash` is the stream to use for `-`.
     pub fn audit_sink(choice: &Path, dash: Sink) -> anyhow::Result<Option<Sink>> {
         Ok(match choice.to_str() {
             Some("off") => None,
@@ -237,7 +237,7 @@ impl Sidecar {
             _ = cut_short => {}
         }
         self.reconciler.abort();
-        // Dropping the keeper takes this process off the list of those that are running.
+        // Dropping the reconciler removes this process from the list of running ones.
         let _ = self.reconciler.await;
         if let Some(control) = &self.embedded {
             control.stop().await;

@@ -1,4 +1,4 @@
-//! Everything local that policy is made from: the file, `--service`, and the secrets they name.
+//! The inputs of the file policy: the file, `--service`, and the secrets that they name.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -15,9 +15,10 @@ pub const DEFAULT_FILE: &str = "credlane.yaml";
 
 pub struct Sources {
     pub file: PathBuf,
-    /// Whether the operator named it, so that it was not just found in the working folder.
+    /// Whether the operator named the file, as opposed to credlane finding it in the working
+    /// folder.
     pub is_named: bool,
-    /// Whether only secret files are read again.
+    /// Whether a reload reads only the secret files, and not the rules.
     pub has_fixed_rules: bool,
     /// The default file may be absent at first, and is picked up when it appears.
     file_is_optional: bool,
@@ -84,7 +85,7 @@ impl Sources {
         Ok((config, warnings))
     }
 
-    /// The policy with every value withheld.
+    /// The file policy without any secret value.
     pub fn describe(&self, config: &Config) -> FilePolicy {
         FilePolicy {
             acting: self.acting,
@@ -105,7 +106,8 @@ impl Sources {
         }
     }
 
-    /// The policy with its values. One that cannot be had fails its own requests and no others.
+    /// The file policy with its secret values. A secret that cannot be read fails only the requests
+    /// that need it.
     pub fn resolve(&self, config: &Config) -> FilePolicy {
         let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
             let value =

@@ -1,4 +1,4 @@
-//! `/healthz`, `/readyz` and `/metrics`. The agent can reach them, so they only tell, and never act.
+//! `/healthz`, `/readyz` and `/metrics`. The agent can reach them, so they are read-only.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub struct Status {
 }
 
 impl Status {
-    /// Serves until the process ends. Once `draining`, it is no longer ready.
+    /// Serves until the process ends. `/readyz` fails once `draining` is cancelled.
     pub fn serve(self, listener: TcpListener, draining: CancellationToken) {
         let Self { is_ready, metrics } = self;
         let readiness = async move || match is_ready().await && !draining.is_cancelled() {

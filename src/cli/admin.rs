@@ -76,7 +76,7 @@ impl Where {
             .or(self.workspace.as_ref().map(|id| ("workspace", id)))
     }
 
-    /// The agent, if it is the one that is meant.
+    /// The agent that `--agent` names, unless `--org` or `--workspace` is given.
     fn agent<'a>(&self, api: &'a Api) -> Option<&'a Slug> {
         api.named_agent.as_ref().filter(|_| self.given().is_none())
     }
@@ -140,7 +140,7 @@ impl Admin {
     }
 }
 
-/// From the terminal without echo, or else from standard input.
+/// Reads a secret from the terminal without echo, or else from standard input.
 fn read_secret(what: &str) -> anyhow::Result<Secret> {
     if io::stdin().is_terminal() {
         return Ok(Secret::new(rpassword::prompt_password(format!(

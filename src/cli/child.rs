@@ -17,7 +17,7 @@ pub struct Child {
 impl Child {
     pub fn spawn(command: &mut Command) -> io::Result<Self> {
         let signals = listen_for_signals()?;
-        // Its orphans become our children, so we can tell whether any outlive it.
+        // Adopt the command's orphans, so that we can tell whether any outlive it.
         #[cfg(target_os = "linux")]
         if let Err(error) = rustix::process::set_child_subreaper(Some(rustix::process::getpid())) {
             tracing::warn!(%error, "cannot see the processes that the command leaves behind");
@@ -28,8 +28,8 @@ impl Child {
         })
     }
 
-    /// Passes signals on until it ends. The status is a shell's: 128 plus the signal that killed
-    /// it.
+    /// Forwards signals until the child exits. Returns its status as a shell would: the exit code,
+    /// or 128 plus the signal that killed it.
     pub async fn wait(mut self, on_hang_up: impl Fn()) -> io::Result<u8> {
         loop {
             while let Some((pid, status)) = wait(WaitOptions::NOHANG)? {
@@ -56,7 +56,8 @@ impl Child {
     }
 }
 
-/// The ids of this process's living children. Where the system does not tell them, they count as 0.
+/// The pids of this process's live children. If there are some but `/proc` does not list them,
+/// returns the single pid 0.
 pub fn children() -> Vec<u32> {
     loop {
         match wait(WaitOptions::NOHANG) {
@@ -77,7 +78,7 @@ pub fn children() -> Vec<u32> {
     }
 }
 
-/// This process's parent, and so on up, as far as the system tells.
+/// The pids of this process's ancestors, as far as the system reports them.
 pub fn ancestors() -> impl Iterator<Item = u32> {
     std::iter::successors(Some(std::os::unix::process::parent_id()), |&pid| {
         parent_of(pid)
@@ -97,7 +98,8 @@ fn listen_for_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
     ])?;
     let (sender, receiver) = mpsc::unbounded_channel();
     std::thread::spawn(move || {
-        // The terminal sends Ctrl-C to the child itself, and twice would mean "stop at once".
+        // The terminal already sends Ctrl-C to the child, and a second one would mean "stop at
+        // once".
         let from_terminal =
             |signal, sent_by_process: bool| matches!(signal, SIGINT | SIGQUIT) && !sent_by_process;
         let wanted = signals

@@ -18,7 +18,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         .iter()
         .filter_map(|running| running.status)
     {
-        // The variables of a moment ago are better than none.
+        // If this fails, slightly stale variables are better than none.
         let _ = wait_for_catch_up(status);
     }
     let mut serving = Running::all(&state)
@@ -47,7 +47,8 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
     output::print(lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n"))
 }
 
-/// `/readyz` answers once every acknowledged write is in force, and so is in the variables.
+/// `/readyz` answers only once every acknowledged write is applied, so the variables are then up to
+/// date.
 fn wait_for_catch_up(status: SocketAddr) -> io::Result<()> {
     let mut stream = TcpStream::connect_timeout(&status, CATCH_UP_TIMEOUT)?;
     stream.set_read_timeout(Some(CATCH_UP_TIMEOUT))?;

@@ -44,7 +44,8 @@ impl Explain {
     }
 }
 
-/// What the control plane adds, with no value in it. Where there is none yet, none is made.
+/// The control plane's feed, without secret values. If there is no database yet, this does not
+/// create one.
 async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow::Result<Feed> {
     let lineage = config.placement.or_defaults();
     if settings.control_url.is_some() {

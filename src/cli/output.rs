@@ -1,4 +1,4 @@
-//! What commands print. A reader that has gone, such as `head`, is not an error.
+//! What commands print. A closed pipe, as with `head`, is not an error.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -44,7 +44,7 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
-/// For the person at the terminal, on standard error.
+/// Prints a message for the user on standard error.
 pub fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{text}");
 }

@@ -20,7 +20,7 @@ use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
 use crate::{crypto, net};
 
-/// Time for the audit lines of the command's last connections.
+/// How long to wait for the command's last connections, so that their audit lines are written.
 const LAST_REQUESTS: Duration = Duration::from_millis(200);
 
 const FIRST_FEED: Duration = Duration::from_secs(10);
@@ -78,7 +78,7 @@ impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let mut sources = self.viewpoint.sources(settings);
         sources.has_fixed_rules = !self.watch;
-        // Reading a pipe would wait for whoever made it.
+        // Reading a pipe would block until its writer closes it.
         if !sources.is_named && sources.file.exists() && !sources.file.is_file() {
             let file = sources.file.display();
             return Err(Usage(format!(
@@ -89,7 +89,7 @@ impl Run {
         let (config, _) = sources.load()?;
         let state = State::create(settings)?;
         let supervision = PolicyFiles::of(&sources, &config).supervise(&state)?;
-        // A shell leaves us children of its own, as for `> >(tee log)`.
+        // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
         let outcome = Self::proxy_and_run(settings, state, sources, config, &self.command);
         let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
@@ -119,7 +119,8 @@ impl Run {
         sources.environment.conceal(&config)?;
         let services = sources.services.clone();
         let summary = summary(&sources, &config);
-        // A bundle of its own, since this run's `caFiles` need not be those of a `serve` beside it.
+        // Use a private bundle, since this run's `caFiles` may differ from those of a `serve` on
+        // the same state folder.
         let private_trust = tempfile::Builder::new()
             .prefix("credlane-")
             .tempdir()
@@ -175,7 +176,7 @@ impl Run {
                     .envs(inherited)
                     .envs(sidecar.exports().0),
             );
-            // Only now, so that the child does not inherit it.
+            // Raise the limit after spawning, so that the child does not inherit it.
             super::signals::raise_file_limit();
             let status = match child {
                 Ok(child) => child.wait(|| sidecar.reload()).await?,

@@ -48,7 +48,8 @@ impl Serve {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let sources = Sources::new(settings);
         let (config, warnings) = sources.load()?;
-        // In a fleet, a credential that the file does not declare is the usual case.
+        // Skip the warnings in a fleet, where rules normally name credentials that the file does
+        // not declare.
         if settings.control_url.is_none() {
             warnings.log();
         }
@@ -72,7 +73,7 @@ impl Serve {
         let status_listener = net::bind(settings.status_listen, "--status-listen")?;
         let proxy = listener.local_addr()?;
         let status = status_listener.local_addr()?;
-        // The slowest step of starting, so it runs beside the others.
+        // Loading the system roots is the slowest step of start-up, so it runs in parallel.
         std::thread::spawn(net::system_roots);
 
         let (control_source, api) = match ControlSource::remote(settings, &sources, &config)? {
@@ -142,7 +143,8 @@ impl Serve {
     }
 }
 
-/// Beyond loopback, whoever reaches the port could spend the credentials.
+/// The proxy's password. One is required beyond loopback, where anyone who reaches the port could
+/// otherwise use the credentials.
 fn password(
     settings: &Settings,
     sources: &Sources,

@@ -1,4 +1,5 @@
-//! `backup`, `restore`, `migrate` and `rotate-key`: commands on the store itself, safe while it is in use.
+//! `backup`, `restore`, `migrate` and `rotate-key`. They work on the store directly, and are safe
+//! while it is in use.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -108,7 +109,7 @@ async fn restore(
     file: &Path,
     replace: bool,
 ) -> anyhow::Result<String> {
-    // Opening migrates, so it is done to a copy.
+    // Opening a database migrates it, so open a copy of the backup.
     let scratch = tempfile::tempdir_in(&builder.state.folder)?;
     let copy = scratch.path().join("backup.db");
     let bytes = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;

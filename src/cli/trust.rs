@@ -74,7 +74,7 @@ impl Trust {
     }
 }
 
-/// All that the file can do to a secret.
+/// Every place where the file can send a secret.
 fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     let mut routes = Vec::new();
     let mut add = |what: String, to: String| routes.push(Route { what, to });

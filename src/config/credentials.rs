@@ -44,7 +44,8 @@ impl SecretSource {
         }
     }
 
-    /// The raw text. `variables` stands in for the environment, which is wiped once it is read.
+    /// Reads the secret's raw text. `variables` is a copy of the environment, whose secrets are
+    /// wiped at start-up.
     pub fn read(&self, variables: &HashMap<String, Secret>) -> Result<Secret, String> {
         match self {
             Self::Env(name) => variables
@@ -68,7 +69,7 @@ impl fmt::Display for SecretSource {
 }
 
 impl Declared {
-    /// The key in one of a service's usual variables, if one is set.
+    /// A credential read from the first of the service's default variables that is set.
     pub fn from_default_variable(
         service: &Service,
         variables: &HashMap<String, Secret>,
@@ -127,7 +128,8 @@ pub fn read_all<'a>(
         all.push(declared);
     }
 
-    // A rule that names one credential sends its service's winner, so rivals share their rules.
+    // A rule that names a credential sends whichever one wins for its service. So a credential that
+    // no rule names takes its destinations from the rules for the same service.
     let mut by_service: HashMap<Slug, Vec<&Destination>> = HashMap::new();
     for Declared { credential, .. } in &all {
         by_service

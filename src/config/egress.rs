@@ -1,4 +1,4 @@
-//! `egress`.
+//! Reads the file's `egress` section.
 
 use std::net::IpAddr;
 use std::path::Path;

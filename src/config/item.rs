@@ -12,7 +12,7 @@ use super::tree::{Node, Value};
 /// Keeps every deadline far from overflowing.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
-/// A node, and the key that it stands under.
+/// A YAML node, and the key whose value it is.
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
     node: &'a Node,
@@ -111,7 +111,7 @@ impl<'a> Item<'a> {
             .map(Duration::from_secs)
             .or_else(|_| humantime::parse_duration(text))
         {
-            // `15M` is fifteen months, and so lands here too.
+            // humantime reads `15M` as fifteen months, so refuse that suffix too.
             Ok(duration)
                 if duration.is_zero() || duration > MAX_DURATION || text.ends_with('M') =>
             {

@@ -1,4 +1,4 @@
-//! `limits`.
+//! Reads the file's `limits` section.
 
 use super::item::Item;
 use crate::policy::Limits;

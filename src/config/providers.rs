@@ -78,7 +78,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<DeclaredProvider> {
     Some(DeclaredProvider { provider, source })
 }
 
-/// The named preset, with the provider's own settings laid over it.
+/// The named dialect, overridden by the provider's own settings.
 fn read_dialect(fields: &Fields<'_>) -> Dialect {
     let names: Vec<_> = Dialect::all()
         .iter()

@@ -1,4 +1,4 @@
-//! `environment.credentialRouting`.
+//! Reads the rules under `environment.credentialRouting`.
 
 use http::Method;
 

@@ -1,4 +1,4 @@
-//! YAML text into a tree whose nodes know their place.
+//! Parses YAML text into a tree whose nodes carry their line and column.
 
 use std::fmt;
 
@@ -20,7 +20,8 @@ pub enum Value {
     Text(String),
     List(Vec<Node>),
     Map(Vec<(Node, Node)>),
-    /// Becomes the text as written, since an id such as `123.450` is not a number.
+    /// Replaced after parsing by the text as written, since an id such as `123.450` is not a
+    /// number.
     Number,
 }
 
@@ -109,8 +110,8 @@ fn restore_numbers(node: &mut Node, text: &str) {
     }
 }
 
-/// White space that looks right and is not: a tab in the indentation, or a no-break space from a
-/// web page.
+/// Reports invisible mistakes: a tab in the indentation, or a no-break space pasted from a web
+/// page. Returns whether it found any.
 fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
     let mut found = false;
     for (number, line) in (1..).zip(text.lines()) {
@@ -133,7 +134,8 @@ fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
     found
 }
 
-/// Reports wildcards that YAML takes for aliases, and returns the text with them made harmless.
+/// Reports each unquoted `*` that YAML would read as an alias, and returns the text with those
+/// replaced by [`STAR`].
 fn report_stars(text: &str, findings: &Findings) -> String {
     let mut mended = String::with_capacity(text.len());
     for (number, line) in (1..).zip(text.split_inclusive('\n')) {

@@ -23,7 +23,7 @@ const RETRY: Backoff = Backoff {
     longest: Duration::from_secs(30),
     jitter: 0.5,
 };
-/// A token this close to its end could expire on the way.
+/// A token this close to its expiry could expire in transit.
 const MAX_MARGIN: Duration = Duration::from_secs(5);
 
 type Key = [u8; 32];
@@ -36,7 +36,8 @@ pub struct Slots {
 
 pub struct Slot {
     state: Mutex<State>,
-    /// Shared by every slot that asks the same server, so that many users do not add up to a storm.
+    /// The back-off shared by every slot that uses the same server, so that many users do not cause
+    /// a retry storm.
     outage: Arc<Mutex<Failures>>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
@@ -46,7 +47,7 @@ struct State {
     cached: Option<CachedToken>,
     failures: Failures,
     retry_budget: RetryBudget,
-    /// What the upstream said when it refused the last token.
+    /// The upstream's challenge when it rejected the last token.
     rejection: Option<Challenge>,
 }
 
@@ -62,7 +63,7 @@ pub struct FetchError {
     pub retry_after: Option<Duration>,
 }
 
-/// Failed fetches in a row, and the refusal to repeat until the next try is due.
+/// Consecutive failed fetches, and the refusal to return until the next attempt is due.
 #[derive(Default)]
 struct Failures {
     count: u32,
@@ -72,8 +73,8 @@ struct Failures {
 impl Slots {
     pub fn new() -> Self {
         Self {
-            // Least recently used, since the default policy may turn a new key away, and its
-            // waiters apart.
+            // Use LRU. moka's default may refuse a new entry, and concurrent requests would then
+            // each fetch a token.
             slots: Cache::builder()
                 .max_capacity(MAX_TOKENS)
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
@@ -138,12 +139,13 @@ impl Slot {
         }
         self.may_fetch()?;
         let rejection = self.state.lock().rejection.clone();
-        // In a task of its own, so that it outlives a request whose agent hangs up.
+        // Fetch in a separate task, so that the fetch completes even if this request is cancelled.
         let filled = tokio::spawn(self.clone().fill(turn, ttl, fetch(rejection))).await;
         filled.unwrap_or_else(|_| Err(Code::NotReady.because("credlane is stopping. Try again.")))
     }
 
-    /// Drops `secret` if it is still the one held. Returns whether another can be had.
+    /// Evicts `secret` if it is still the cached token and the retry budget allows. Returns whether
+    /// asking again can bring a different token.
     pub fn reject(&self, secret: &Secret, challenge: Challenge) -> bool {
         let mut state = self.state.lock();
         if state
@@ -188,8 +190,8 @@ impl Slot {
         match fetched {
             Ok(issued) => {
                 let mut cached = CachedToken::new(issued.clone(), Timestamp::now(), ttl);
-                // Where the end did not move, as when the user's token sets it, renewing again
-                // gains nothing.
+                // If renewing did not extend the expiry, as when the user's token caps it, do not
+                // renew early again.
                 let is_no_later = state
                     .cached
                     .as_ref()
@@ -227,7 +229,7 @@ impl Failures {
     }
 
     fn extend(&mut self, error: &FetchError) {
-        // Fetches that were under way together count as one failure.
+        // Concurrent fetches count as one failure.
         let ongoing = self
             .until
             .as_ref()

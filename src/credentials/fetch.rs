@@ -1,5 +1,5 @@
-//! One token request: to a provider, to the server that the destination names, or to the built-in
-//! one.
+//! One token request: to a configured provider, to the authorization server that the destination
+//! advertises, or to the built-in token service.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +24,7 @@ use crate::provider::{
 use crate::refusal::Code;
 use crate::secret::Secret;
 
-/// How servers say that the subject token is bad. RFC 8693 asks for the first.
+/// The error codes with which servers reject a subject token. RFC 8693 specifies the first.
 const SUBJECT_REJECTED: [&str; 4] = [
     "invalid_request",
     "invalid_grant",
@@ -66,8 +66,8 @@ impl Servers {
 }
 
 impl Fetch {
-    /// A failure can quote what the destination's metadata says, and that may hold an earlier
-    /// token.
+    /// Fetches the token. Errors are masked, because they can quote the destination's metadata,
+    /// which may echo an earlier token.
     pub async fn run(self) -> Result<Issued, FetchError> {
         let known = self.credentials.known.clone();
         let host = self.origin.endpoint.host.clone();
@@ -131,11 +131,12 @@ impl Fetch {
             .await?)
     }
 
-    /// The server that the destination names, where the agent has nothing to show but its SVID.
+    /// Discovers the destination's authorization server, where the agent authenticates with its
+    /// SVID alone. None means that the built-in token service is to be used.
     async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
         let url = self.url(&self.path)?;
         let snapshot = &self.generation.snapshot;
-        // A host that the agent picked under a wildcard earns no trust.
+        // A host that the agent picked under a wildcard rule is not a trusted origin.
         let trusted_origin =
             (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
         let fetcher = Fetcher::new(self.generation.clone(), trusted_origin.as_ref());
@@ -227,7 +228,8 @@ impl Fetch {
             other => other?,
         };
 
-        // The provider has just vouched for these claims.
+        // The provider has just accepted one token and issued the other, so their claims need no
+        // verification here.
         let result = jwt::peek(&tokens.access);
         let named = [&subject, &result]
             .into_iter()
@@ -251,7 +253,8 @@ impl Fetch {
         })
     }
 
-    /// `targeted` adds what the rule asks for; the agent's own actor token needs none of it.
+    /// Calls the token endpoint. `targeted` adds the rule's scopes, audience and resource, which
+    /// the agent's own actor token does not need.
     async fn request(
         &self,
         provider: &Provider,

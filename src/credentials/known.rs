@@ -1,8 +1,9 @@
-//! Every secret that an upstream could repeat, by the hosts that it goes to.
+//! Every secret that an upstream could echo, indexed by the hosts that it is sent to.
 //!
-//! A server may keep a header and show it later, in the reply to any request. So a reply is checked
-//! for all that its host may hold: the credentials bound to it, their earlier values, and the
-//! tokens lately sent there. It is checked for no other host's, since masking confirms a guess.
+//! A server may store a header and show it later, in the reply to any request. So a reply is
+//! checked for every secret that its host may hold: the credentials bound to it, their earlier
+//! values, and the tokens recently sent there. Other hosts' secrets are not checked, because
+//! masking one would confirm an agent's guess.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -18,7 +19,8 @@ use crate::clock::Timestamp;
 use crate::policy::{Destination, DestinationMap, Host, Resolution, Snapshot, Value};
 use crate::secret::{Echoes, Secret};
 
-/// A new token rebuilds the matcher of one batch, and a reply is searched once for each batch.
+/// The batch size is a trade-off: a new token rebuilds one batch's matcher, and a reply is searched
+/// once for each batch.
 const BATCH_SECRETS: usize = 32;
 const BATCH_BYTES: usize = 64 * 1024;
 const MAX_BATCHES: usize = 16;
@@ -34,14 +36,14 @@ pub struct KnownSecrets {
 
 #[derive(Default)]
 struct Index {
-    /// Filed under [`Destination::on_any_port`].
+    /// Keyed by [`Destination::on_any_port`].
     by_host: DestinationMap<Entry>,
     everywhere: Entry,
 }
 
 #[derive(Default)]
 struct Entry {
-    /// From the policy in force.
+    /// The secrets in the current policy.
     present: Vec<Expiring>,
     matcher: OnceLock<Arc<Echoes>>,
     recent: Arc<Mutex<Recent>>,
@@ -50,7 +52,7 @@ struct Entry {
 #[derive(Clone)]
 struct Expiring {
     secret: Secret,
-    /// None for a key, which may work for ever.
+    /// None for a static key, which may never expire.
     forget_at: Option<Timestamp>,
 }
 
@@ -58,7 +60,8 @@ struct Expiring {
 #[derive(Default)]
 struct Recent {
     batches: VecDeque<Batch>,
-    /// Those that were pushed out too, so that many users do not keep evicting one another.
+    /// Hashes of the secrets added, including evicted ones, so that many users' tokens do not keep
+    /// evicting one another.
     noted: HashSet<u64>,
 }
 
@@ -69,7 +72,7 @@ struct Batch {
 }
 
 impl KnownSecrets {
-    /// Rises whenever [`Self::at`] could answer differently.
+    /// A counter that increases whenever the result of [`Self::at`] may have changed.
     pub fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)
     }
@@ -124,7 +127,7 @@ impl KnownSecrets {
         self.version.fetch_add(1, Ordering::AcqRel);
     }
 
-    /// For a sidecar that has been cut off, and must keep no value.
+    /// Forgets every secret. A sidecar whose access is revoked must keep none.
     pub fn forget_all(&self) {
         self.current.store(Arc::default());
     }
@@ -175,7 +178,7 @@ pub fn mask_text(matchers: &[Arc<Echoes>], text: &str) -> Option<String> {
 }
 
 impl Entry {
-    /// Takes over what `earlier` knew.
+    /// Keeps `earlier`'s recent secrets, and adds to them those that have left the policy.
     fn succeed(&mut self, earlier: &Self) {
         self.recent = earlier.recent.clone();
         let present: HashSet<&str> = self
@@ -220,7 +223,7 @@ impl Entry {
 }
 
 impl Recent {
-    /// Returns whether it was new.
+    /// Returns whether the secret was new.
     fn add(&mut self, new: &Expiring) -> bool {
         if self.noted.len() >= MAX_NOTED {
             self.noted.clear();

@@ -1,4 +1,4 @@
-//! Text files as editors save them.
+//! Reads text files in the encodings and line endings that editors use.
 
 use std::fs::File;
 use std::io::Read;

@@ -1,4 +1,4 @@
-//! From a name to a connection, dialling only addresses that were checked.
+//! Resolves a name and connects to it, dialling only addresses that were checked.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -18,7 +18,7 @@ use super::{Socket, address, parent};
 use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes};
 use crate::refusal::{Code, Refusal};
 
-/// How long one address has to itself before the next is tried too (RFC 8305).
+/// How long to wait for one address before also trying the next (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
@@ -91,14 +91,15 @@ impl Dialler {
             .map_err(|error| failed(&super::describe(&error)))
     }
 
-    /// The proxy to go through. Another machine's loopback is never what is meant.
+    /// The parent proxy for `endpoint`, if any. Loopback is dialled directly, since the parent's
+    /// own loopback is never what is meant.
     pub(super) fn parent_for(&self, endpoint: &Endpoint) -> Option<&ParentProxy> {
         let is_direct =
             endpoint.host.is_loopback() || self.routes.connect_to.contains_key(endpoint);
         self.routes.proxy.as_ref().filter(|_| !is_direct)
     }
 
-    /// A connection to `endpoint` itself or to the parent proxy, once the address rules agree.
+    /// Connects to `endpoint` or to the parent proxy, if the address rules allow it.
     pub(super) async fn first_hop(
         &self,
         endpoint: &Endpoint,
@@ -110,8 +111,8 @@ impl Dialler {
         let addresses = if let Some(instead) = self.routes.connect_to.get(endpoint) {
             self.resolve(instead).await?
         } else if let Some(parent) = self.parent_for(endpoint) {
-            // Behind a proxy, outside names often do not resolve. Those that do must all pass,
-            // since the parent picks among them.
+            // Behind a proxy, external names often do not resolve. If this one does, every address
+            // must be permitted, since the parent picks among them.
             self.resolve(endpoint)
                 .await
                 .unwrap_or_default()

@@ -16,10 +16,10 @@ use crate::refusal::{Code, Refusal};
 const TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_REPLY_BYTES: usize = 512 * 1024;
 
-/// Makes calls that follow from one URL that an operator gave: the anchor.
+/// Makes the calls that follow from one URL that an operator gave: the trusted origin.
 ///
-/// The anchor's host may be private. Any other is a remote server's choice, and so must be public
-/// and use TLS, unless the operator's policy names it too.
+/// The trusted origin's host may be private. Any other host was chosen by a remote server, so it
+/// must be public and use TLS, unless the operator's policy names it too.
 #[derive(Clone)]
 pub struct Fetcher {
     generation: Arc<Generation>,
@@ -65,7 +65,7 @@ impl Fetcher {
         self.call(method, url, headers, body, false).await
     }
 
-    /// Whether `url` may be called, or shown to a browser, as far as its text can tell.
+    /// Whether `url` may be called, or shown to a browser, judged without resolving its host.
     pub fn permit(&self, url: &Url) -> Result<Target, Refusal> {
         let origin = Origin::of(url).map_err(|reason| {
             Code::AddressDenied.because(format!("A URL is not usable: {reason}."))
@@ -116,7 +116,8 @@ impl Fetcher {
         request.headers_mut().extend(headers);
 
         let exchange = async {
-            // A new connection, since a refresh must not meet a closing one and cannot be repeated.
+            // Use a new connection: a pooled one may be closing, and a token refresh cannot be
+            // retried.
             let (response, _connection) = self
                 .pool
                 .send(&target, request, false)

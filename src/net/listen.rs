@@ -1,4 +1,4 @@
-//! A plain HTTP server, for the control plane and the status port.
+//! Listening sockets, and the HTTP/1.1 server for the control plane and the status port.
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
@@ -37,7 +37,8 @@ pub fn bind(address: std::net::SocketAddr, flag: &str) -> anyhow::Result<TcpList
     })
 }
 
-/// Waits out a failure, such as running out of file descriptors, and reports it once.
+/// Accepts one connection. After an error, such as running out of file descriptors, it logs once
+/// and keeps retrying.
 pub async fn accept(listener: &TcpListener) -> TcpStream {
     let mut reported = false;
     loop {
@@ -103,7 +104,8 @@ fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> 
     ))
 }
 
-/// Serves until `stopping`. Each connection is one of `tasks`, and ends after its present request.
+/// Serves until `stopping` is cancelled. Each connection is tracked in `tasks`, and then closes
+/// after its current request.
 pub async fn serve(
     routes: impl FnOnce() -> axum::Router,
     listener: TcpListener,
@@ -111,7 +113,7 @@ pub async fn serve(
     stopping: CancellationToken,
     tasks: TaskTracker,
 ) {
-    // Nobody ever calls most sidecars' API, and its routes take megabytes.
+    // Build the router on first use: it takes megabytes, and most sidecars' API is never called.
     let router = LazyLock::new(routes);
     while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
         let router = router.clone();

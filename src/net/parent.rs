@@ -20,7 +20,7 @@ pub async fn open_tunnel(
     }
     stream.write_all((request + "\r\n").as_bytes()).await?;
 
-    // A byte at a time, so that whatever the far end says first stays in the socket.
+    // Read a byte at a time, so that any bytes after the reply's head stay in the socket.
     let mut head = Vec::new();
     while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_REPLY_BYTES {
         head.push(stream.read_u8().await?);

@@ -1,7 +1,7 @@
 //! Upstream connections, kept for reuse.
 //!
-//! hyper-util's pool holds one HTTP/2 connection an origin, so long streams would starve later
-//! requests, and it does not say whether a failed request went out on a reused connection.
+//! hyper-util's pool does not fit. It holds one HTTP/2 connection per origin, so long streams would
+//! starve later requests, and it does not say whether a failed request used a reused connection.
 
 mod request;
 
@@ -20,11 +20,12 @@ use super::{Body, Dialler, Io, describe};
 use crate::policy::{Origin, Reach, Scheme};
 use crate::refusal::{Code, Refusal};
 
-/// Under the five seconds after which Node and Apache close, so reuse seldom races a close.
+/// Node and Apache close idle connections after five seconds. Staying under that, reuse seldom
+/// races a close.
 const HTTP1_IDLE: Duration = Duration::from_secs(4);
 const HTTP2_IDLE: Duration = Duration::from_secs(90);
 const MAX_IDLE_PER_TARGET: usize = 256;
-/// What RFC 9113 advises servers to allow; lowered when one says less.
+/// The minimum that RFC 9113 advises servers to allow. A server's lower limit takes precedence.
 const STREAMS_PER_CONNECTION: usize = 100;
 const STREAM_WINDOW: u32 = 512 * 1024;
 const MAX_HEAD_BYTES: usize = 128 * 1024;
@@ -34,7 +35,8 @@ const MAX_HEAD_BYTES: usize = 128 * 1024;
 pub struct Target {
     pub origin: Origin,
     pub reach: Reach,
-    /// Over TLS, false keeps to HTTP/1.1, as an upgrade must. In clear text, true assumes HTTP/2.
+    /// Over TLS, false forces HTTP/1.1, which an upgrade needs. In clear text, true means HTTP/2
+    /// with prior knowledge.
     pub http2: bool,
 }
 
@@ -49,7 +51,8 @@ struct IdleConnections {
     http2: Vec<(Arc<Multiplexed>, Instant)>,
 }
 
-/// Each stream holds a clone of the `Arc`, so its count is the connection's load.
+/// An HTTP/2 connection. Each stream holds a clone of its `Arc`, so the strong count measures its
+/// load.
 struct Multiplexed {
     sender: http2::SendRequest<Body>,
     max_streams: Arc<AtomicUsize>,
@@ -60,7 +63,7 @@ enum Connection {
     Http2(Arc<Multiplexed>),
 }
 
-/// Keep this until the reply's body is done with; dropping it gives the connection back.
+/// Hold this until the reply's body has been read. Dropping it returns the connection to the pool.
 pub struct ConnectionGuard {
     connection: Option<Connection>,
     idle: Arc<Mutex<IdleConnections>>,
@@ -68,7 +71,7 @@ pub struct ConnectionGuard {
 
 pub struct SendError {
     pub refusal: Refusal,
-    /// The request went out on a kept connection, which the server may just have been closing.
+    /// Whether the request was sent on a reused connection, which the server may have been closing.
     pub on_reused: bool,
 }
 
@@ -273,7 +276,7 @@ async fn close_idle(pool: Weak<Pool>) {
 }
 
 fn broken(target: &Target, error: &(dyn std::error::Error + 'static)) -> Refusal {
-    // The request's own body may have been refused on its way.
+    // The cause may be our own refusal of the request's body while it streamed.
     let mut causes = std::iter::successors(Some(error), |&error| error.source());
     if let Some(refusal) = causes.find_map(|cause| cause.downcast_ref::<Refusal>()) {
         return refusal.clone();

@@ -1,4 +1,4 @@
-//! A TCP stream that can take back bytes which were read to see what it carries.
+//! A TCP stream that first replays the bytes that were read to detect its protocol.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -49,8 +49,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match slices {
-            // Most messages are one TLS record, and `send` has a shorter way through the kernel
-            // than `writev`.
+            // Most messages are one TLS record, and `send` is cheaper in the kernel than `writev`.
             [only] => self.poll_write(context, only),
             _ => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
         }

@@ -1,4 +1,4 @@
-//! How upstreams are verified.
+//! TLS client settings: the crypto provider, the trusted roots and client certificates.
 
 use std::sync::{Arc, LazyLock};
 
@@ -13,7 +13,7 @@ pub fn crypto() -> Arc<CryptoProvider> {
     static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
         use rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
         let mut provider = rustls::crypto::aws_lc_rs::default_provider();
-        // What browsers offer first, and the cheapest a byte.
+        // Prefer AES-128-GCM, as browsers do. It is the cheapest per byte.
         provider
             .cipher_suites
             .sort_by_key(|suite| suite.suite() != TLS13_AES_128_GCM_SHA256);
@@ -45,7 +45,7 @@ pub fn client_config(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, 
     Ok(builder.with_root_certificates(store).with_no_client_auth())
 }
 
-/// The same trust, offering HTTP/2 or not.
+/// Two configurations with the same roots: one offers HTTP/2 by ALPN, and one does not.
 #[derive(Clone)]
 pub struct ClientTls {
     pub any_version: Arc<ClientConfig>,
@@ -57,7 +57,7 @@ impl ClientTls {
         client_config(roots).map(Self::offering)
     }
 
-    /// The same, for mutual TLS.
+    /// A copy that presents a client certificate, for mutual TLS.
     pub fn presenting(&self, (chain, key): ClientCertificate) -> Result<Self, rustls::Error> {
         let mut config = ClientConfig::clone(&self.http1);
         config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(

@@ -25,7 +25,7 @@ use super::{
 use crate::refusal::{Code, Refusal};
 use crate::text::Slug;
 
-/// What a request was let through with.
+/// What a request was authorized with.
 pub struct StreamAuthorization {
     method: Method,
     origin: Origin,
@@ -34,7 +34,8 @@ pub struct StreamAuthorization {
     sent: Vec<CredentialId>,
     enforced: Vec<CredentialId>,
     tool: Option<MadeBy>,
-    /// The permissions that a user's token rests on, and the stamp of the delegations at that time.
+    /// The permissions that a user's token depends on, and [`Snapshot::delegations`] when it was
+    /// sent.
     delegated: Option<(Arc<[String]>, String)>,
 }
 
@@ -90,7 +91,7 @@ impl Snapshot {
             &authorization.path,
         )
         .action?;
-        // A control plane of an earlier version states no incarnation.
+        // An older control plane sends no incarnation.
         let is_same_agent = [&self.incarnation, &authorization.incarnation]
             .iter()
             .any(|id| id.is_empty())
@@ -142,7 +143,8 @@ impl Snapshot {
                     CredentialId::Stored(id) => {
                         credential.id.as_ref() == Some(id) && credential.destinations.covers(origin)
                     }
-                    // Its destinations may just follow the rules, and those may be edited.
+                    // A declared credential's destinations may be derived from the rules, which may
+                    // be edited, so compare only its name.
                     CredentialId::Declared(name) => {
                         credential.is_declared() && credential.name == *name
                     }

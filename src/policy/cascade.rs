@@ -16,7 +16,7 @@ pub struct Lineage {
     pub agent: Slug,
 }
 
-/// What the file and the flags say of that place. The control plane knows the rest.
+/// The parts of the lineage that the file and the flags give. The control plane knows the rest.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Placement {
     pub org: Option<Slug>,
@@ -71,7 +71,7 @@ impl Tier {
         }
     }
 
-    /// None where the credential does not reach the viewer.
+    /// The credential's tier, or None if it is not visible to `acting`.
     fn of(credential: &Credential, lineage: &Lineage, acting: Acting) -> Option<Self> {
         let scope = credential.scope;
         if credential.scope_id != *lineage.id_of(scope)
@@ -102,15 +102,15 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// Lower is stronger. A local file never outranks what the control plane enforces, nor wins a
-    /// tie.
+    /// A sort key: lower is stronger. A credential from the file never outranks one that the
+    /// control plane enforces, and never wins a tie.
     pub fn rank(&self) -> (bool, Tier, bool) {
         let declared = self.credential.is_declared();
         (declared || !self.tier.is_enforced(), self.tier, declared)
     }
 }
 
-/// The outcome for one service.
+/// The winning credential for one service, and those that it overrides.
 #[derive(Debug, Clone)]
 pub struct Resolution {
     pub winner: Candidate,
@@ -193,7 +193,7 @@ impl Cascade {
             .any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
     }
 
-    /// One for each service, by the service's name.
+    /// One resolution for each service, ordered by the service's name.
     pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
         self.by_service.values()
     }

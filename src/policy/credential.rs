@@ -33,7 +33,7 @@ pub struct Credential {
     pub sharing: Sharing,
     /// The one agent whose own connection this is.
     pub agent_id: Option<Slug>,
-    /// The only places where the value may be sent.
+    /// The only destinations to which the value may be sent.
     pub destinations: DestinationSet,
     pub inject: Vec<InjectAs>,
     pub value: Value,
@@ -42,7 +42,7 @@ pub struct Credential {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Value {
-    /// Not at hand, for this reason.
+    /// The value is unavailable, for this reason.
     Missing(String),
     Fixed(#[serde(serialize_with = "Secret::reveal")] Secret),
     /// An OAuth token, which expires or can be refreshed.
@@ -60,14 +60,15 @@ pub struct StoredToken {
 }
 
 impl Value {
-    /// For a credential that is only being described.
+    /// The value of a credential that is only being described, and so was not loaded.
     pub fn withheld() -> Self {
         Self::Missing("its value was not loaded".to_owned())
     }
 }
 
 impl Credential {
-    /// A workspace's default for the service of that name, with no value and nowhere to go.
+    /// An inherited workspace credential for the service of the same name, with no value and no
+    /// destinations.
     pub fn blank(name: Slug) -> Self {
         Self {
             id: None,
@@ -86,7 +87,7 @@ impl Credential {
         self.id.is_none()
     }
 
-    /// The form that the credential or its service asks for at `origin`.
+    /// How the credential is injected at `origin`: its own setting, or else its service's.
     pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
         if !self.inject.is_empty() {
             return Some(&self.inject);

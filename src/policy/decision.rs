@@ -22,7 +22,8 @@ pub struct Decision<'a> {
     /// Where the request really goes: a plain request to a host with an https rule goes over TLS.
     pub origin: Origin,
     pub rule: Option<&'a Rule>,
-    /// Places where only an enforced credential may stand, so the agent's own value is removed.
+    /// Headers and query parameters reserved for an enforced credential. The agent's own value is
+    /// removed from them.
     pub reserved: Vec<&'a InjectAs>,
     pub action: Result<Action<'a>, Refusal>,
 }
@@ -94,7 +95,8 @@ impl Snapshot {
         }
     }
 
-    /// Whether the reply is to be scrubbed. A host may repeat a secret where no rule sends one.
+    /// Whether to scrub the reply. A host can echo a secret even in reply to a request that no rule
+    /// matched.
     pub fn scrubs(&self, rule: Option<&Rule>, endpoint: &Endpoint) -> bool {
         rule.map_or_else(
             || self.rules.at(endpoint).any(|(_, other)| other.scrub),
@@ -142,8 +144,8 @@ impl Snapshot {
         Ok(None)
     }
 
-    /// Whether a workspace's rule would send a credential from above, on a host where the file says
-    /// what that credential may do. Such a rule is passed over.
+    /// Whether a workspace's tool rule would send an org's or the file's credential to a host where
+    /// the file's rules limit that credential's use. Such a rule is skipped.
     fn would_widen(&self, rule: &Rule, origin: &Origin) -> bool {
         if rule.vouching == Vouching::Whole {
             return false;
@@ -169,7 +171,8 @@ impl Snapshot {
                 .any(|other| other.is_from_file() && sends_it(other))
     }
 
-    /// The credential that `rule` sends where it fits. None if it sends a token, or cannot be met.
+    /// The credential that `rule` sends when it matches. None if it sends a token, or if no
+    /// credential is available.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
         let resolution = match (
             self.main_injection(rule, &rule.destination.sample())
@@ -179,7 +182,7 @@ impl Snapshot {
             (Ok(Injected::Stored(resolution)), _) => self.cascade.find(&Reference::Service(
                 resolution.winner.credential.service.clone(),
             )),
-            // It may be bound to only some of a wildcard's hosts.
+            // The credential may be bound to only some of a wildcard's hosts.
             (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => {
                 self.cascade.find(named)
             }
@@ -188,7 +191,7 @@ impl Snapshot {
         resolution.map(|resolution| &resolution.winner)
     }
 
-    /// An enforced credential's own places, and those where a rule would put it.
+    /// Where an enforced credential is injected: by its own settings, or by any rule for `origin`.
     fn reserved_at(&self, origin: &Origin) -> Vec<&InjectAs> {
         let mut reserved: Vec<_> = self
             .enforced_near(origin)
@@ -290,7 +293,7 @@ impl Snapshot {
         })
     }
 
-    /// The winner that `reference` leads to, provided that it may go to `origin`.
+    /// The resolution for `reference`, provided that its winner may be sent to `origin`.
     fn bound(&self, reference: &Reference, origin: &Origin) -> Result<&Resolution, Refusal> {
         let Some(resolution) = self.cascade.find(reference) else {
             let wanted = match reference {
@@ -317,7 +320,8 @@ impl Snapshot {
     }
 }
 
-/// The winner's own form at whichever of `origin` and its twin it is bound to.
+/// How the winner is injected at `origin`, or under the other scheme if it is not bound to
+/// `origin`.
 fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [InjectAs] {
     if resolution.winner.credential.destinations.covers(origin) {
         return own_forms(resolution, origin, &[]);
@@ -325,7 +329,7 @@ fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [Injec
     own_forms(resolution, &origin.twin(), &[])
 }
 
-/// The winner's own form, else `fallback`, else Bearer.
+/// How the winner is injected: by its own settings, else by `fallback`, else as a Bearer token.
 fn own_forms<'a>(
     resolution: &'a Resolution,
     origin: &Origin,

@@ -10,7 +10,7 @@ use super::host::split_port;
 use super::{Endpoint, Host, Origin, Scheme};
 use crate::text::{Invalid, serde_as_text};
 
-/// No destination that is parsed has this port.
+/// A sentinel: parsing never gives this port.
 const ANY_PORT: u16 = 0;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -43,7 +43,8 @@ impl Destination {
         })
     }
 
-    /// An origin that falls under this. For a wildcard, it is one that nothing names exactly.
+    /// An example of an origin that this covers. For a wildcard, it is one that no exact
+    /// destination can name.
     pub(super) fn sample(&self) -> Origin {
         let host = match &self.hosts {
             Hosts::Exactly(host) => host.clone(),
@@ -62,7 +63,8 @@ impl Destination {
         matches!(self.hosts, Hosts::Below(_))
     }
 
-    /// The same hosts under one scheme and port, for what holds of a host however it is reached.
+    /// The same hosts with a fixed scheme and port, as a key for facts about a host that hold on
+    /// every port.
     pub fn on_any_port(&self) -> Self {
         Self {
             scheme: Scheme::Https,
@@ -71,7 +73,7 @@ impl Destination {
         }
     }
 
-    /// Whether some origin falls under both.
+    /// Whether some origin is covered by both destinations.
     pub fn overlaps(&self, other: &Self) -> bool {
         let is_below = |name: &str, domain: &str| {
             name.strip_suffix(domain)
@@ -161,7 +163,8 @@ impl utoipa::PartialSchema for Destination {
 
 impl utoipa::ToSchema for Destination {}
 
-/// Values filed by destination. A look-up costs one hash a label, however many there are.
+/// Values keyed by destination. A look-up costs one hash per label of the host, however many
+/// entries there are.
 #[derive(Debug, Clone)]
 pub struct DestinationMap<T> {
     entries: Vec<(Destination, T)>,
@@ -170,19 +173,20 @@ pub struct DestinationMap<T> {
 }
 
 impl<T> DestinationMap<T> {
-    /// What covers `origin`: the exact host, then longer wildcards, each in the order given.
+    /// The values that cover `origin`: the exact host first, then wildcards from the longest, each
+    /// in insertion order.
     pub fn covering<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a T> {
         self.at(&origin.endpoint)
             .filter(move |(destination, _)| destination.scheme == origin.scheme)
             .map(|(_, value)| value)
     }
 
-    /// What covers `host`, among values filed under [`Destination::on_any_port`].
+    /// The values that cover `host`, among those keyed by [`Destination::on_any_port`].
     pub fn covering_host<'a>(&'a self, host: &Host) -> impl Iterator<Item = &'a T> {
         self.at_port(host, ANY_PORT).map(|(_, value)| value)
     }
 
-    /// What is filed under this very destination.
+    /// The value whose key equals `destination`.
     pub fn get(&self, destination: &Destination) -> Option<&T> {
         let indices = match &destination.hosts {
             Hosts::Exactly(host) => self.exact.get(host),
@@ -208,7 +212,7 @@ impl<T> DestinationMap<T> {
         self.naming(endpoint).next().is_some()
     }
 
-    /// What names `endpoint` with no wildcard.
+    /// The values whose key names `endpoint` with no wildcard.
     pub fn naming<'a>(&'a self, endpoint: &Endpoint) -> impl Iterator<Item = &'a T> {
         self.at(endpoint)
             .take_while(|(destination, _)| !destination.is_wildcard())

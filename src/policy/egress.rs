@@ -1,4 +1,4 @@
-//! What the operator says about the way out.
+//! The operator's egress settings.
 
 use std::collections::HashMap;
 
@@ -39,7 +39,7 @@ pub struct ParentProxy {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Reach {
     Public,
-    /// The operator named this very host and port.
+    /// The operator named this exact host and port, so it may resolve to a private address.
     Named,
 }
 

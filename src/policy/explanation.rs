@@ -26,9 +26,9 @@ pub struct Explanation {
     pub provider: Option<Slug>,
     pub credential: Option<ExplainedCredential>,
     pub overridden: Vec<ExplainedCredential>,
-    /// What is put into the request.
+    /// How each secret is injected.
     pub inject: Vec<String>,
-    /// Places from which the agent's own value is removed.
+    /// The headers and query parameters from which the agent's own value is removed.
     pub reserved: Vec<String>,
     pub refusal: Option<Refusal>,
 }
@@ -60,7 +60,8 @@ impl From<&Candidate> for ExplainedCredential {
 }
 
 impl Snapshot {
-    /// `url` is taken as typed: a URL parser would tidy the very paths that the proxy refuses.
+    /// Explains a request. `url` is split by hand, because a URL parser would normalise the
+    /// ambiguous paths that the proxy refuses.
     pub fn explain(&self, method: &Method, url: &str) -> Result<(Explanation, Origin), Invalid> {
         let (scheme, rest) = url
             .trim()
@@ -149,7 +150,7 @@ impl Explanation {
         }
     }
 
-    /// Label and sentence, row by row.
+    /// The explanation as rows of a label and its text.
     pub fn rows(&self) -> Vec<(&'static str, String)> {
         let outcome = match (&self.refusal, self.decision) {
             (Some(Refusal { code, detail, .. }), _) => {

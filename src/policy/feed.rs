@@ -10,7 +10,7 @@ use super::{Block, Credential, Install, Lineage};
 #[serde(default)]
 pub struct Feed {
     pub lineage: Lineage,
-    /// Tells this agent from an earlier one of the same name.
+    /// Distinguishes this agent from an earlier one of the same name.
     pub incarnation: String,
     /// Every credential that the agent can see. Only those that its rules use carry a value.
     pub credentials: Vec<Credential>,
@@ -20,9 +20,11 @@ pub struct Feed {
     pub open_tools: Vec<url::Url>,
     /// The built-in token service's issuer.
     pub issuer: String,
-    /// Changes with the agent's delegation grants and what they rest on, which ends cached tokens.
+    /// Changes whenever the agent's delegation grants or what they depend on do, which invalidates
+    /// cached tokens.
     pub delegations: String,
-    /// A mark for each thing that a grant allows, which an open stream needs to go on.
+    /// One hash for each granted (user, service) and (user, service, scope). A stream is closed
+    /// when a hash that it needs disappears.
     pub permissions: BTreeSet<String>,
     /// The agent was deleted or its sidecar's token revoked, so nothing may be served.
     pub withdrawn: bool,

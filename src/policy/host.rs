@@ -179,7 +179,7 @@ impl Origin {
         self.endpoint.to_string()
     }
 
-    /// The same host under the other scheme, and its usual port if this has the usual one.
+    /// The same host under the other scheme. A default port becomes the other scheme's default.
     pub fn twin(&self) -> Self {
         let scheme = if self.scheme == Scheme::Http {
             Scheme::Https
@@ -198,7 +198,7 @@ impl Origin {
         }
     }
 
-    /// The origin that a plain request stands for when it is sent upstream over TLS.
+    /// The https origin to which a clear-text request is upgraded.
     pub fn secured(&self) -> Self {
         let Endpoint { host, port } = self.endpoint.clone();
         let port = if port == 80 { 443 } else { port };

@@ -1,4 +1,4 @@
-//! The places in a request where a secret can go.
+//! How and where a secret is injected into a request.
 
 use std::fmt;
 use std::sync::LazyLock;
@@ -32,7 +32,7 @@ pub enum Location<'a> {
 }
 
 impl InjectAs {
-    /// `Authorization: Bearer`, the form when nothing names another.
+    /// `Authorization: Bearer`, the default.
     pub fn bearer() -> &'static [Self] {
         static BEARER: LazyLock<[InjectAs; 1]> = LazyLock::new(|| {
             [InjectAs::Header {

@@ -6,7 +6,7 @@ use std::time::Duration;
 pub struct Limits {
     /// Open connections from the agent.
     pub connections: usize,
-    /// For each of resolving and connecting, and for a TLS handshake on either side.
+    /// Applies separately to resolving, to connecting, and to a TLS handshake on either side.
     pub handshake_timeout: Duration,
     /// From a request's first byte to the end of its head.
     pub header_timeout: Duration,

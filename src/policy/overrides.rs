@@ -1,11 +1,12 @@
-//! The other readings that common servers give a request. A rule or a block has to hold for each.
+//! Method and path overrides that common servers obey. A rule or a block must hold for the
+//! overridden request too.
 
 use http::Method;
 
 use super::{Origin, Rule, Snapshot};
 use crate::refusal::{Code, Refusal};
 
-/// In headers, queries and forms, as [`same_name`] compares them.
+/// Names that override the method in a header, a query or a form. Compare them with [`same_name`].
 const METHOD_OVERRIDES: [&str; 5] = [
     "_method",
     "_httpmethod",
@@ -16,7 +17,7 @@ const METHOD_OVERRIDES: [&str; 5] = [
 /// IIS, Symfony and Zend route by these headers in place of the path.
 const PATH_OVERRIDES: [&str; 3] = ["x_original_url", "x_rewrite_url", "x_original_uri"];
 
-/// Whether some server takes two names of headers or parameters for one.
+/// Whether some server treats two header or parameter names as the same.
 ///
 /// CGI reads `-` as `_`, PHP also `.` and a space, and ASP.NET ignores case. Rack and
 /// PHP read `name[]` and `[name]` as `name`.
@@ -52,7 +53,7 @@ pub fn parameters(
         .flat_map(|part| form_urlencoded::parse(part.as_bytes()))
 }
 
-/// A request as it was decided.
+/// The method, origin and path that a decision was made on.
 #[derive(Clone, Copy)]
 pub struct RequestLine<'a> {
     pub method: &'a Method,
@@ -61,7 +62,7 @@ pub struct RequestLine<'a> {
 }
 
 impl Snapshot {
-    /// Whether another method could change what a request to `origin` gets.
+    /// Whether the decision for a request to `origin` can depend on its method.
     pub fn limits_methods(&self, origin: &Origin) -> bool {
         self.method_limits.covers(origin) || self.method_limits.covers(&origin.secured())
     }
@@ -75,7 +76,8 @@ impl Snapshot {
             .try_for_each(|(_, value)| self.check_method(request, value.as_bytes()))
     }
 
-    /// A request that carries a credential must be owed it under the `other` method too.
+    /// Checks a method override: a request that gets a credential must also be allowed it with the
+    /// `other` method.
     pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
         let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else {
             return Ok(());
@@ -99,7 +101,7 @@ impl Snapshot {
         })
     }
 
-    /// The request must get the same under the `other` path.
+    /// Checks a path override: the request must get the same decision with the `other` path.
     pub fn check_path(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
         let other = String::from_utf8_lossy(other);
         let other = other.trim();

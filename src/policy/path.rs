@@ -51,7 +51,8 @@ impl<'a> PlainPath<'a> {
         )))
     }
 
-    /// What is left where a proxy decodes the path and passes it on, if a `?` or `#` then ends it.
+    /// The path up to a decoded `?` or `#`, if it has one. A server behind a proxy that decodes
+    /// paths sees only that much.
     pub fn cut_short(&self) -> Option<PlainPath<'static>> {
         let twice = percent_decode_str(&self.0).decode_utf8_lossy();
         twice
@@ -75,8 +76,8 @@ fn is_iis_escape(text: &[u8]) -> bool {
     matches!(text.get(..6), Some([b'%', b'u' | b'U', digits @ ..]) if digits.iter().all(u8::is_ascii_hexdigit))
 }
 
-/// A path as the most forgiving servers read it: decoded twice, in lower case, and without the
-/// slash, dots or spaces at its end.
+/// A path as the most lenient servers read it: decoded twice, in lower case, and without trailing
+/// slashes, dots or spaces.
 pub struct LoosePath(String);
 
 impl LoosePath {
@@ -130,7 +131,8 @@ impl PathPattern {
         self.0.glob().glob()
     }
 
-    /// Patterns for a URL's path and everything below it; none, so no limit, for the root.
+    /// Patterns for a URL's path and everything below it. The root gives no patterns, which means
+    /// no limit.
     pub fn subtree(path: &str) -> Result<Vec<Self>, Invalid> {
         let root = percent_decode_str(path.trim_end_matches('/')).decode_utf8_lossy();
         if root.is_empty() {

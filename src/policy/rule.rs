@@ -1,4 +1,4 @@
-//! A CredentialRoutingRule.
+//! A credential routing rule: which requests it matches, and what it injects into them.
 
 use std::fmt;
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub struct Rule {
     /// Empty means every path.
     pub paths: Vec<PathPattern>,
     pub source: Source,
-    /// Empty leaves the form to the credential.
+    /// Empty means that the credential decides how it is injected.
     pub inject: Vec<InjectAs>,
     /// Further credentials, for APIs that want two secrets on one request.
     pub companions: Vec<(Reference, InjectAs)>,
@@ -33,11 +33,11 @@ pub struct Rule {
     pub vouching: Vouching,
 }
 
-/// How much of a rule the operator or an org's admin stands behind.
+/// How much of a rule the operator or an org's admin vouches for.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Vouching {
     None,
-    /// Its URL, but not that an inherited credential goes there.
+    /// The rule's URL, but not sending an inherited credential there.
     Url,
     Whole,
 }
@@ -127,8 +127,8 @@ impl Rule {
         Ok(true)
     }
 
-    /// Whether a forgiving server could take the request, which fits `later`, for one of this
-    /// rule's.
+    /// Whether a lenient server could read a request that matches `later` as one that matches this
+    /// rule.
     pub(super) fn could_claim(
         &self,
         method: &Method,
@@ -136,7 +136,8 @@ impl Rule {
         later: &Self,
     ) -> bool {
         let is_listed = |listed: &Method| listed.as_str().eq_ignore_ascii_case(method.as_str());
-        // Rules whose paths differ only in spelling are for a server that tells them apart.
+        // If two rules' paths differ only in spelling, the server must be one that tells them
+        // apart.
         let is_told_apart = |pattern: &PathPattern| {
             later
                 .paths

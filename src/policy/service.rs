@@ -1,4 +1,4 @@
-//! Well-known services: where each one's key goes, and in which form.
+//! Well-known services: where each one's key is sent, and how it is injected.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,7 @@ pub struct Service {
     /// The variables in which its clients look for the key, in the order that they look.
     #[serde(default)]
     pub variables: Vec<String>,
-    /// A second service whose key travels with this one's, where there is one.
+    /// A second service whose key is sent with this one's, if any.
     pub companion: Option<Slug>,
     #[serde(deserialize_with = "by_destination")]
     routes: DestinationMap<Vec<InjectAs>>,
@@ -37,7 +37,8 @@ impl Service {
         self.routes.destinations()
     }
 
-    /// The form for `origin`. Elsewhere, as on a self-hosted copy, the first form listed.
+    /// How the key is injected at `origin`. An unlisted origin, such as a self-hosted copy, uses
+    /// the first route's setting.
     pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
         self.routes
             .covering(origin)

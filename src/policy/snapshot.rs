@@ -10,7 +10,7 @@ use super::{
 use crate::provider::{Identity, Provider};
 use crate::text::Slug;
 
-/// The local file's part in a snapshot.
+/// The part of a snapshot that comes from the file and the flags.
 #[derive(Debug, Clone, Default)]
 pub struct FilePolicy {
     pub acting: Acting,
@@ -34,11 +34,12 @@ pub struct Snapshot {
     pub delegations: String,
     pub incarnation: String,
     pub(super) permissions: BTreeSet<String>,
-    /// Where some rule lists methods.
+    /// The destinations at which some rule lists methods.
     pub(super) method_limits: DestinationSet,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
-    /// Empty unless `unmatched` is `deny`, since only then do they need letting through.
+    /// Tools that need no credential. Empty unless `unmatched` is `deny`, since only then do they
+    /// need an exception.
     pub(super) open_tools: DestinationMap<url::Url>,
     enforced: DestinationMap<Reference>,
 }
@@ -126,8 +127,8 @@ impl Snapshot {
         self.rules.values()
     }
 
-    /// For the agent's requests. A workspace's admin opens no private host that the org has not
-    /// named.
+    /// The reach of the agent's requests. A workspace's admin cannot open a private host that the
+    /// org has not named.
     pub fn reach(&self, endpoint: &Endpoint) -> Reach {
         let is_named_by_org = |rule| {
             let credential = self.credential_of(rule).map(|sent| &sent.credential);
@@ -141,7 +142,8 @@ impl Snapshot {
         )
     }
 
-    /// For credlane's own calls, which serve every tenant and so go by the operator's word alone.
+    /// The reach of credlane's own calls. They serve every tenant, so only the operator's file can
+    /// open a private host to them.
     pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
         Reach::from_naming(
             self.rules.naming(endpoint).any(Rule::is_from_file)
@@ -149,7 +151,7 @@ impl Snapshot {
         )
     }
 
-    /// Whether a rule or a policy has a say at `endpoint`.
+    /// Whether a rule, a block, an enforced credential or an open tool applies to `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
         let is_enforced = |scheme| {
             self.enforced_near(&Origin {
@@ -165,7 +167,8 @@ impl Snapshot {
             || self.open_tools.touches(endpoint)
     }
 
-    /// Also those enforced under the other scheme, where the agent's own key would work as well.
+    /// The credentials enforced at `origin` or under its other scheme, where the agent's own key
+    /// would work as well.
     pub(super) fn enforced_near(
         &self,
         origin: &Origin,

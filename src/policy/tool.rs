@@ -1,4 +1,4 @@
-//! Tool policy, and how blocked and installed tools reach the wire.
+//! Tool policy, and the rules and blocks that installed and blocked tools become.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -31,10 +31,10 @@ pub struct Install {
     pub service: Slug,
     /// The agent's own OAuth client. With none, the service's credential is sent.
     pub client: Option<InstalledClient>,
-    /// Whether an org's admin stands behind the URL. An earlier control plane does not say.
+    /// Whether an org's admin vouches for the URL. An older control plane omits this.
     #[serde(default = "assume_vouched")]
     pub vouched: bool,
-    /// Whether it was installed for a credential of the agent's own, and not for one from above.
+    /// Whether the tool was installed with the agent's own credential, and not an inherited one.
     #[serde(default)]
     pub for_own_key: bool,
 }
@@ -103,7 +103,7 @@ impl Block {
             && self.applies_to(url.path()).unwrap_or(true)
     }
 
-    /// The tool's origin, and its twin under the other scheme where the port is the usual one.
+    /// The tool's origin under both schemes. A default port becomes each scheme's default.
     pub(super) fn origins(&self) -> Vec<Origin> {
         ["https", "http"]
             .into_iter()

@@ -1,5 +1,4 @@
-//! A stream and the endpoint that it is for: tunnel it untouched, or intercept it and answer for
-//! the host.
+//! Handles a stream to an endpoint: tunnels it untouched, or intercepts it and serves its requests.
 //!
 //! Nothing here depends on how the stream arrived.
 
@@ -85,7 +84,7 @@ async fn intercept(
     let opening = Box::pin(timeout(limit, handshake(&permit, endpoint, agent, early)));
     match permit.proxy.draining.run_until_cancelled(opening).await {
         Some(Ok(Ok(serving))) => {
-            // Each request inside gets a line of its own.
+            // Each request inside gets its own audit line.
             record.discard();
             serving.await;
         }
@@ -99,8 +98,8 @@ async fn intercept(
     }
 }
 
-/// The first bytes decide what the stream carries, whatever its port. Returns the future that
-/// serves it.
+/// Detects TLS, HTTP/2 or HTTP/1.1 from the first bytes, whatever the port. Returns the future that
+/// serves the connection.
 async fn handshake(
     permit: &Arc<ConnectionPermit>,
     endpoint: Endpoint,

@@ -31,7 +31,8 @@ pub struct Audit {
 /// Writes its line when dropped, so a request that the agent abandons is logged too.
 pub struct AuditRecord {
     pub line: AuditLine,
-    /// The agent holds this one, so it is not among the known secrets.
+    /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
+    /// secrets.
     pub user_token: Option<Secret>,
     known: Arc<KnownSecrets>,
     began: Instant,
@@ -49,12 +50,12 @@ impl Audit {
         }
     }
 
-    /// Waits, for a moment at most, until every line so far is written.
+    /// Waits, for two seconds at most, until every line so far is written.
     pub fn flush(&self) {
         self.writer.iter().for_each(Writer::flush);
     }
 
-    /// The newest first.
+    /// The most recent lines, newest first.
     pub fn recent(&self) -> Vec<AuditLine> {
         self.recent.lock().iter().cloned().collect()
     }
@@ -62,7 +63,7 @@ impl Audit {
     fn add(&self, line: AuditLine) {
         self.metrics.count(&line);
         self.writer.iter().for_each(|writer| writer.add(&line));
-        // The pages can miss a line; a request should not wait for them.
+        // Skip the line if the lock is busy: the pages can miss one, but a request should not wait.
         if let Some(mut recent) = self.recent.try_lock() {
             recent.truncate(RECENT_LINES - 1);
             recent.push_front(line);
@@ -127,7 +128,8 @@ impl AuditRecord {
         self.audit = None;
     }
 
-    /// The agent words the method, the host and the path, and a provider the user.
+    /// Masks secrets in the fields that others control: the agent chooses the method, host and
+    /// path, and a provider chooses the user.
     fn mask_secrets(&mut self) {
         let mut secrets = self.known.everywhere();
         let line = &mut self.line;
@@ -148,7 +150,7 @@ impl AuditRecord {
         if let Some(masked) = mask_text(&secrets, line.method.as_str()) {
             line.method = masked.parse().unwrap_or_default();
         }
-        // A rule's own host is the operator's text.
+        // A host that a rule names exactly was written by the operator, so it needs no check.
         let is_named = line.rule.as_ref().is_some_and(|rule| !rule.is_wildcard());
         if !is_named
             && matches!(&line.host, Some(Host::Name(name)) if mask_text(&secrets, name).is_some())

@@ -18,7 +18,8 @@ use crate::policy::Host;
 use crate::{crypto, files, net};
 
 const CA_LIFE: Duration = Duration::days(3650);
-/// Long enough to plan a rollover, which restarts every agent.
+/// How early to warn of the CA's expiry: long enough to plan a rollover, which restarts every
+/// agent.
 const CA_NOTICE: Duration = Duration::days(90);
 const LEAF_LIFE: Duration = Duration::days(7);
 const LEAF_RENEWAL: Duration = Duration::days(1);
@@ -75,7 +76,8 @@ impl CertificateAuthority {
         })
     }
 
-    /// Goes by the wall clock, as clients do, so a machine that slept still renews in time.
+    /// The TLS configuration for `host`. Renewal uses the wall clock, as clients do, so a machine
+    /// that was suspended still renews in time.
     pub(super) fn server_config(
         &self,
         host: &Host,
@@ -152,7 +154,7 @@ impl CertificateAuthority {
 const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";
 
 fn generate(now: OffsetDateTime) -> anyhow::Result<String> {
-    // A name of its own, so that two credlane CAs can share a trust store.
+    // Use a unique name, so that two credlane CAs can share a trust store.
     let mut params = params(&format!("credlane CA {}", crypto::random_id()), now);
     params.not_after = now + CA_LIFE;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));

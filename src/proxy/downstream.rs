@@ -33,16 +33,17 @@ const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
 pub struct Downstream {
     permit: Arc<ConnectionPermit>,
-    /// In place of `limits.headerTimeout`.
+    /// Overrides `limits.headerTimeout`.
     head_timeout: Option<Duration>,
     in_flight: AtomicUsize,
-    /// Whether a request began or ended since the watchdog last looked.
+    /// Whether a request ended or bytes were written since the watchdog last looked.
     active: AtomicBool,
-    /// Whether the next request's head is under way. On a new connection it is due at once.
+    /// Whether the next request's head has started to arrive. True on a new connection, so the
+    /// header timeout runs from the start.
     head_begun: AtomicBool,
 }
 
-/// Marks its connection as in use.
+/// Marks its connection as in use while a request is in flight.
 pub struct RequestGuard(Arc<Downstream>);
 
 impl Downstream {
@@ -126,8 +127,9 @@ impl Downstream {
         }
     }
 
-    /// Ends once a head or a silence has lasted too long. hyper has one timer for both, which would
-    /// close idle connections as early as slow heads, and none for HTTP/2.
+    /// The watchdog: returns once a request head or an idle period has lasted too long. hyper has
+    /// one timer for both, which would close idle connections as early as slow heads, and none for
+    /// HTTP/2.
     async fn unused_for(&self, head_limit: Duration, idle_limit: Duration) {
         let mut idle_since = Instant::now();
         let mut head_since = None;
@@ -153,7 +155,7 @@ impl Downstream {
     }
 }
 
-/// On the heap, so that a connection between requests holds no room for one.
+/// Boxes the response future, so that an idle connection does not reserve memory for one.
 fn boxed<T: 'static>(
     response: impl Future<Output = T> + Send + 'static,
 ) -> BoxFuture<'static, Result<T, Infallible>> {
@@ -210,7 +212,8 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // A slow reader may still be taking the end of a reply that hyper holds whole.
+        // Writing counts as activity: a slow client may still be reading a reply that hyper has
+        // fully buffered.
         self.downstream.active.store(true, Relaxed);
         Pin::new(&mut self.io).poll_write_vectored(context, slices)
     }

@@ -25,7 +25,7 @@ use crate::policy::{Action, InjectAs, Injection, InjectionMethod, RequestLine, R
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
-/// Answers a request that a listener has read, or the refusal that reading it ended in.
+/// Answers a request that a listener has read, or sends the refusal if reading it failed.
 pub async fn respond(
     request: Result<AgentRequest>,
     mut record: AuditRecord,
@@ -62,7 +62,8 @@ async fn forward(
 /// What policy allows a request, from one snapshot.
 struct Allowed<'a> {
     generation: &'a Arc<Generation>,
-    /// The method and the URI as they were decided, before a secret can be in the query.
+    /// The method and the URI that the decision was made on, before any secret is added to the
+    /// query.
     method: Method,
     uri: Uri,
     target: Target,
@@ -89,7 +90,7 @@ struct Received {
     revoked: Revoked,
 }
 
-/// Refuses what cannot be forwarded, and waits for the policy to decide by.
+/// Refuses what cannot be forwarded, and waits for the current policy.
 ///
 /// Where a rule limits methods, this reads the start of a body that could override the method.
 async fn admit(
@@ -110,7 +111,8 @@ async fn admit(
         return Ok((generation, None));
     }
     let scanner = BodyScanner::for_request(&request.head);
-    // Any other body of unknown length may be waiting for its reply.
+    // Buffer only a form or a body of known length. Any other may be a stream that waits for the
+    // reply.
     if scanner
         .as_ref()
         .is_some_and(|scanner| scanner.is_form || request.body.has_known_length())
@@ -122,7 +124,7 @@ async fn admit(
     Ok((generation, scanner))
 }
 
-/// Asks the snapshot which rule fits, and which credential that sends.
+/// Asks the snapshot which rule matches, and which credential it sends.
 fn decide<'a>(
     generation: &'a Arc<Generation>,
     request: &AgentRequest,
@@ -155,7 +157,8 @@ fn decide<'a>(
     })
 }
 
-/// Refuses a request that a server could read as another, which policy would decide differently.
+/// Refuses a request whose method or path is overridden with one that policy would decide
+/// differently.
 fn inspect(
     allowed: &Allowed<'_>,
     scanner: Option<BodyScanner>,
@@ -183,7 +186,7 @@ fn inspect(
     }))
 }
 
-/// Takes out what must not reach the upstream, and puts each secret in its place.
+/// Removes what must not reach the upstream, and injects each secret.
 async fn authenticate(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
@@ -251,7 +254,7 @@ async fn send(
         .as_ref()
         .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
-    // An agent can hold an upload open, and finish it when it pleases.
+    // An agent can hold an upload open indefinitely, so watch for revocation while it is sent.
     let mut revoked =
         (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, secrets).shared());
     if let Some(revoked) = &revoked {
@@ -350,7 +353,7 @@ fn readdress(request: &mut AgentRequest, target: &Target) {
     }
 }
 
-/// None where the reply is to be left alone.
+/// The scrubber for the reply, or None if the reply is not to be scrubbed.
 fn scrubber_for(proxy: &Proxy, allowed: &Allowed<'_>) -> Option<Scrubber> {
     let snapshot = &allowed.generation.snapshot;
     let origin = &allowed.target.origin;
@@ -387,7 +390,7 @@ fn put(
         .try_for_each(|form| inject::put(head, form, secret))
 }
 
-/// After a 401, sends once more with a fresh token, if there is one to be had.
+/// Sends the request. After a 401, retries once if a fresh token is available.
 async fn send_and_renew(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
@@ -443,7 +446,7 @@ async fn send_and_renew(
     Ok((response, connection))
 }
 
-/// Ends when policy no longer allows the request. `StreamAuthorization` has the rules.
+/// Resolves when policy no longer allows the request. See `StreamAuthorization` for the conditions.
 fn until_revoked(
     proxy: &Proxy,
     allowed: &Allowed<'_>,

@@ -1,4 +1,4 @@
-//! Headers that belong to one hop, and so stop at the proxy.
+//! Hop-by-hop headers, which the proxy does not forward.
 
 use http::header::{
     CONNECTION, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
@@ -25,7 +25,7 @@ pub fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
     words(headers, name).any(|found| found.eq_ignore_ascii_case(word.as_bytes()))
 }
 
-/// hyper undoes only `chunked`, so a body under another transfer coding cannot be passed on.
+/// hyper decodes only `chunked`, so a body with another transfer coding cannot be forwarded.
 pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
     words(headers, &TRANSFER_ENCODING)
         .enumerate()

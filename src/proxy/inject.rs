@@ -1,4 +1,4 @@
-//! Putting a secret into a request, in place of whatever the agent put there.
+//! Injects a secret into a request, replacing whatever the agent put there.
 
 use base64::prelude::*;
 use http::header::AUTHORIZATION;
@@ -45,7 +45,7 @@ pub fn put(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Ref
         Code::CredentialUnavailable
             .because("The credential cannot be sent in a header. An operator has to replace it.")
     })?;
-    // Keeps it out of HTTP/2's compression table and out of `Debug` output.
+    // Keep the value out of HTTP/2's compression table and out of `Debug` output.
     value.set_sensitive(true);
     remove_lookalikes(head, &name);
     head.headers
@@ -88,7 +88,8 @@ fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
     }
 }
 
-/// Removes the parameters that are `doomed`, appends `pair`, and leaves every other byte as it was.
+/// Removes the parameters that the predicate selects, appends `pair`, and leaves every other byte
+/// as it was.
 fn rewrite_query(
     head: &mut Parts,
     doomed: impl Fn(&str) -> bool,

@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use super::{ConnectionPermit, Proxy};
 use crate::net;
 
-/// How many connections beyond the limit are told so. Any more are just closed.
+/// How many connections beyond the limit get an `overloaded` reply. Any more are just closed.
 const MAX_OVERFLOW: usize = 64;
 
 /// Accepts connections until [`Proxy::drain`] is called.

@@ -16,7 +16,7 @@ type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;
 
 pub struct Metrics {
     registry: Registry,
-    /// By verdict. Looked up once, so that counting a request takes no lock.
+    /// One counter for each verdict, looked up once so that counting a request takes no lock.
     requests: Vec<Counter>,
     errors: ByLabel,
     seconds: Counter<f64, AtomicU64>,

@@ -1,4 +1,4 @@
-//! Where a request can tell a framework to take it for another method or path.
+//! Finds method and path overrides in a request's headers, query and body.
 
 use http::Method;
 use http::header::CONTENT_TYPE;
@@ -16,7 +16,7 @@ pub fn check_head(
     request: RequestLine<'_>,
     head: &Parts,
 ) -> Result<(), Refusal> {
-    // Every such header starts so, and most requests have few that do.
+    // Every override header starts with `x`, and most requests have few that do.
     let suspects = head
         .headers
         .iter()
@@ -35,16 +35,17 @@ pub fn check_head(
 
 /// Finds `_method` in a POST's body as it streams. Rails, Laravel and Symfony obey it.
 pub struct BodyScanner {
-    /// Frameworks disagree on which syntax an odd `Content-Type` means, so each that it could is
-    /// read.
+    /// Frameworks disagree on what an odd `Content-Type` means, so there is one reader for each
+    /// syntax that it could mean.
     readers: Vec<FieldReader>,
-    /// Whether it says that it is a form. Such a body never waits for its reply.
+    /// Whether the body is declared as a form. A client sends a form whole without waiting for the
+    /// reply, so it is safe to buffer.
     pub is_form: bool,
 }
 
 struct FieldReader {
     syntax: Syntax,
-    /// The field, line or string that is under way.
+    /// The field, line or string being read.
     word: Vec<u8>,
 }
 
@@ -58,7 +59,7 @@ enum Syntax {
 struct Multipart {
     in_head: bool,
     is_named: bool,
-    /// Whether the word under way began after a `;`, and so not at the start of a line.
+    /// Whether the current word began after a `;`, and so not at the start of a line.
     is_mid_line: bool,
 }
 
@@ -73,7 +74,7 @@ struct Json {
 }
 
 impl BodyScanner {
-    /// None where no framework reads the body so.
+    /// None if no framework would look for an override in this body.
     pub fn for_request(head: &Parts) -> Option<Self> {
         if head.method != Method::POST {
             return None;
@@ -83,7 +84,7 @@ impl BodyScanner {
             .map(|kind| String::from_utf8_lossy(kind.as_bytes()).to_lowercase())
             .collect();
         let says = |words: &str| stated.iter().any(|kind| kind.contains(words));
-        // Rack takes a body of no stated type for a form.
+        // Rack reads a body with no content type as a form.
         let is_untyped = stated
             .first()
             .is_none_or(|kind| kind.is_empty() || kind.starts_with([';', ',']));
@@ -104,7 +105,7 @@ impl BodyScanner {
         (!readers.is_empty()).then_some(Self { readers, is_form })
     }
 
-    /// Calls `check` with each method that `chunk` completes.
+    /// Calls `check` with each override value that ends in `chunk`.
     pub fn scan(
         &mut self,
         chunk: &[u8],
@@ -175,7 +176,7 @@ impl FieldReader {
 
 fn method_in_field(field: &[u8]) -> Option<String> {
     let (name, value) = form_urlencoded::parse(field).next()?;
-    // One that was cut off could say anything.
+    // A truncated value could be any method, so report an invalid one.
     let value = if field.len() < MAX_WORD_BYTES {
         &value
     } else {

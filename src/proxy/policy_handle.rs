@@ -33,7 +33,7 @@ use crate::refusal::{Code, Refusal};
 /// Requests that found the policy behind the control plane. Each is answered once it has caught up.
 pub type SyncWaiters = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
 
-/// For a stream: ends when policy no longer allows it.
+/// For a stream: a future that resolves when policy no longer allows it.
 pub type Revoked = Option<BoxFuture<'static, Refusal>>;
 
 pub struct PolicyHandle {
@@ -42,10 +42,10 @@ pub struct PolicyHandle {
     changes: watch::Sender<()>,
     ready: AtomicBool,
     control_plane: Arc<dyn ControlPlane>,
-    /// The link's epoch from before the present feed was read.
+    /// The control plane's epoch from before the current feed was opened.
     epoch: AtomicU64,
     sync_waiters: mpsc::UnboundedSender<oneshot::Sender<()>>,
-    /// When the control plane was last heard from, while it is away.
+    /// When the control plane was last heard from. None unless it is unreachable.
     last_heard: ArcSwapOption<Instant>,
 }
 
@@ -95,7 +95,7 @@ impl PolicyHandle {
     }
 
     pub fn replace(&self, next: Arc<Generation>, is_ready: bool) {
-        // Never ready with a generation that is not.
+        // Clear `ready` before the swap, so that no request uses a generation that is not ready.
         self.ready.fetch_and(is_ready, Ordering::AcqRel);
         if is_ready {
             self.known.follow(&next.snapshot);

@@ -17,12 +17,13 @@ use crate::net::{Body, BoxError};
 
 const MAX_KEPT_BYTES: usize = 64 * 1024;
 
-/// The head, and the tape unless the body is empty. None if the request cannot be sent again.
+/// The request's head and, unless the body is empty, its replay buffer. None if the request cannot
+/// be sent again.
 pub struct Replay(Option<(Request<()>, Option<SharedBuffer>)>);
 
 type SharedBuffer = Arc<Mutex<ReplayBuffer>>;
 
-/// The body streams as it comes, and a copy of its start is kept on the side.
+/// Streams the body as it arrives, and keeps a copy while it is small.
 struct ReplayBuffer {
     source: RequestBody,
     /// None once the body has outgrown the limit.
@@ -43,14 +44,16 @@ impl Replay {
         Self(None)
     }
 
-    /// The body for the first attempt, and the means to make another where one could be wanted.
+    /// Returns the body for the first attempt, and a `Replay` that can make another if a retry is
+    /// possible.
     pub fn split(head: &Parts, source: RequestBody, may_be_rejected: bool) -> (Body, Self) {
         if !(may_be_rejected || head.method.is_idempotent())
             || source.size_hint().lower() > MAX_KEPT_BYTES as u64
         {
             return (Body::new(source), Self::never());
         }
-        // Without the extensions: copying the headers' case would cost every request, to serve few.
+        // Leave out the extensions: copying the headers' original case would cost every request,
+        // and few are retried.
         let mut spare = Request::new(());
         *spare.method_mut() = head.method.clone();
         *spare.uri_mut() = head.uri.clone();
@@ -84,7 +87,7 @@ impl Replay {
         })
     }
 
-    /// The request from its start. The attempt before, if it is still sending, is broken off.
+    /// A new copy of the request. The previous attempt is aborted if it is still sending.
     pub fn again(&self) -> Option<Request<Body>> {
         let (head, buffer) = self.0.as_ref()?;
         let Some(shared) = buffer else {

@@ -1,4 +1,4 @@
-//! What goes back to the agent: the upstream's reply, or the one form of refusal.
+//! What goes back to the agent: the upstream's reply, or a refusal as problem details.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -24,7 +24,7 @@ use crate::refusal::{Code, Refusal};
 /// A reply up to this size is usually whole in the socket by the time its head is read.
 const SHORT_REPLY_BYTES: u64 = 64 * 1024;
 
-/// Ours, or the upstream's.
+/// A reply's body: credlane's own, or the upstream's.
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
 
 pub struct Exchange {
@@ -45,7 +45,8 @@ pub enum Relayed {
     Scrubbed(Scrubbed),
 }
 
-/// Dropping it frees the upstream connection and writes the audit line.
+/// The upstream's body on its way to the agent. Dropping it frees the upstream connection and
+/// writes the audit line.
 pub struct Relay {
     body: Relayed,
     record: AuditRecord,
@@ -170,7 +171,7 @@ impl Body for Relay {
         };
         self.record.line.error = Some("reply_cut_off");
         tracing::debug!(error = net::describe(&*error), "a reply was cut off");
-        // Without its cause, lest hyper pass on an HTTP/2 reset that says "no error".
+        // Drop the cause, or hyper could forward an HTTP/2 reset with `NO_ERROR`.
         Poll::Ready(Some(Err("the reply was cut off".into())))
     }
 

@@ -45,7 +45,8 @@ impl AgentRequest {
     }
 }
 
-/// Is given each piece of a body before it is sent, and whether that is the last.
+/// A check that is called with each chunk of a body before it is sent, and whether that chunk is
+/// the last.
 pub type Check = Box<dyn FnMut(&[u8], bool) -> Result<(), Refusal> + Send>;
 
 pub struct RequestBody {
@@ -75,13 +76,13 @@ impl RequestBody {
         self.source.size_hint().exact().is_some()
     }
 
-    /// Breaks the upload off when `withdrawal` ends. An upstream may answer at once and go on
-    /// reading.
+    /// Aborts the upload when `revoked` resolves. The body must watch for that itself, because an
+    /// upstream may reply at once and go on reading.
     pub fn end_with(&mut self, revoked: BoxFuture<'static, Refusal>) {
         self.revoked = Some(revoked);
     }
 
-    /// Reads the start.
+    /// Buffers the start of the body, stopping once it has [`MAX_BUFFERED_BYTES`].
     pub async fn buffer(&mut self) -> Result<(), Refusal> {
         let mut start = Vec::new();
         while !self.has_no_more() && start.len() < MAX_BUFFERED_BYTES {
@@ -101,8 +102,8 @@ impl RequestBody {
         Ok(())
     }
 
-    /// Checks what is buffered now, and the rest as it passes. A refusal then breaks the upload
-    /// off.
+    /// Checks the buffered bytes now, and the rest as they stream. A later refusal aborts the
+    /// upload.
     pub fn check_with(&mut self, mut check: Check) -> Result<(), Refusal> {
         check(&self.buffered, self.has_no_more())?;
         self.check = Some(check);

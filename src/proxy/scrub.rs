@@ -1,4 +1,4 @@
-//! Masking secrets in a reply, should the upstream echo one.
+//! Masks secrets that an upstream echoes in its reply.
 
 mod body;
 mod coding;
@@ -25,30 +25,32 @@ use crate::policy::Host;
 use crate::secret::{Echoes, Secret};
 
 const MASK: u8 = b'*';
-/// An end this short starts as a secret does by chance.
+/// A truncated reply's tail this short can match the start of a secret by chance, so it is not
+/// masked.
 const MAX_UNMASKED_END: usize = 4;
 /// A shorter secret turns up in the names of ordinary headers.
 const MIN_BYTES_IN_NAME: usize = 8;
 
-/// Masks a stream, byte for byte, holding back only an end that could begin a secret.
+/// Masks secrets in a stream without changing its length. It holds back only a tail that could be
+/// the start of a secret.
 #[derive(Default)]
 pub struct Scrubber {
-    /// Each matcher, and the bytes held back on its account.
+    /// Each matcher, and the bytes that it is holding back.
     passes: Vec<(Arc<Echoes>, Bytes)>,
     host: Option<HostSecrets>,
     pub hits: usize,
 }
 
-/// A stream can outlast the secrets that it began with, and be sent newer ones.
+/// Tracks the host's secrets, because a long stream can echo ones that were sent after it began.
 struct HostSecrets {
     known: Arc<KnownSecrets>,
     host: Host,
     version: u64,
-    /// Those of the request itself.
+    /// The secrets that this request carries.
     own: Vec<Secret>,
 }
 
-/// Keeps the upstream from choosing a form of reply that could not be read.
+/// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
 fn narrow_request(headers: &mut HeaderMap) {
     let is_readable = |word: &[u8]| {
         coding::is_known(
@@ -80,7 +82,7 @@ fn narrow_request(headers: &mut HeaderMap) {
     }
 }
 
-/// For a body whose bytes are about to change.
+/// Removes the digest headers of a body whose bytes are about to change.
 fn remove_digests(headers: &mut HeaderMap) {
     for name in ["content-md5", "content-digest", "digest"] {
         headers.remove(name);
@@ -95,7 +97,7 @@ impl Scrubber {
         scrubber
     }
 
-    /// For every secret that goes to `host`, now or later.
+    /// A scrubber for every secret that is sent to `host`, now or later.
     pub fn for_host(known: &Arc<KnownSecrets>, host: &Host) -> Self {
         let version = known.version();
         let passes = known
@@ -116,7 +118,7 @@ impl Scrubber {
         }
     }
 
-    /// A secret that the request carries.
+    /// Adds a secret that the request carries.
     pub fn add(&mut self, secret: &Secret) {
         self.catch_up();
         self.cover(secret);
@@ -156,7 +158,7 @@ impl Scrubber {
         self.host = Some(host);
     }
 
-    /// Words the request so that its reply can be checked.
+    /// Rewrites the request's encodings and range, so that its reply can be checked.
     pub fn prepare(&self, head: &mut http::request::Parts) -> Ranged {
         narrow_request(&mut head.headers);
         let longest_echo = self
@@ -167,7 +169,8 @@ impl Scrubber {
         range::widen(head, longest_echo.unwrap_or_default())
     }
 
-    /// What can be sent on now. `is_last` ends a message, and so releases whatever was held.
+    /// Returns the masked bytes that can be forwarded now. `is_last` ends a message, and so
+    /// releases whatever was held back.
     pub fn push(&mut self, mut chunk: Bytes, is_last: bool) -> Bytes {
         self.catch_up();
         for (matcher, held) in &mut self.passes {
@@ -192,7 +195,7 @@ impl Scrubber {
         chunk
     }
 
-    /// Ends a text that may have been cut off, so an end that starts as a secret does is masked
+    /// Ends a body that may be truncated, so a tail that matches the start of a secret is masked
     /// too.
     fn push_cut_off(&mut self, chunk: Bytes) -> Bytes {
         let sent = self.push(chunk, false);
@@ -209,7 +212,7 @@ impl Scrubber {
         self.host.as_ref().is_none_or(|host| !host.own.is_empty())
     }
 
-    /// A later pass holds earlier bytes.
+    /// The bytes held back, in stream order: a later pass holds earlier bytes.
     fn held(&self) -> Bytes {
         self.passes
             .iter()
@@ -222,7 +225,7 @@ impl Scrubber {
         self.passes.iter().map(|(_, held)| held.len()).sum()
     }
 
-    /// `text` masked, if it has an echo. It stands apart from the stream.
+    /// Masks `text` on its own, apart from the stream. None if it has no echo.
     fn mask_whole(&mut self, text: &[u8]) -> Option<Bytes> {
         let mut masked: Option<BytesMut> = None;
         for (matcher, _) in &self.passes {
@@ -253,7 +256,8 @@ impl Scrubber {
                 *value =
                     HeaderValue::from_maybe_shared(masked).unwrap_or(HeaderValue::from_static("*"));
             }
-            // Names arrive in lower case, and go out in the case in which they came.
+            // Match names in any case: hyper gives them to us in lower case, but forwards their
+            // original case.
             let mut echoes = self
                 .passes
                 .iter()

@@ -12,7 +12,7 @@ pub struct Intercepted {
     pub origin: Origin,
     /// The origin as a `Host` header.
     pub authority: HeaderValue,
-    /// How some clients write it even when the port is the usual one.
+    /// The origin as `host:port`, which some clients send even for the default port.
     with_port: String,
     sni_agrees: bool,
 }
@@ -91,7 +91,8 @@ fn stated_host(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
     }
 }
 
-/// Some clients leave the port out. That is harmless, since we write the header ourselves.
+/// Checks that `stated` names `endpoint`. Some clients leave the port out, which is harmless, since
+/// we write the header ourselves.
 fn agree(stated: &str, endpoint: &Endpoint) -> Result<(), Refusal> {
     let (host, port) = Host::with_port(stated).map_err(malformed)?;
     if host != endpoint.host || port.is_some_and(|port| port != endpoint.port) {

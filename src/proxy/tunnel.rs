@@ -27,7 +27,7 @@ pub async fn relay(
     mut record: AuditRecord,
 ) {
     record.line.decision = Verdict::Tunnelled;
-    // A tunnel to a bare address would otherwise be a way round the policy for a name.
+    // Check the SNI too, or a tunnel to a bare address would bypass the policy for a name.
     let greeted = OnceLock::new();
     let check = |snapshot: &Snapshot| {
         untouched(snapshot, endpoint)?;
@@ -69,7 +69,8 @@ fn untouched(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
     }
 }
 
-/// The client's first bytes, `at_least` that many, and the name in them if they are a TLS hello.
+/// Reads the client's first bytes, with room for `at_least` of them. Also returns the SNI if they
+/// are a TLS ClientHello.
 async fn read_opening(
     mut from: impl AsyncRead + Unpin,
     at_least: usize,
@@ -101,7 +102,7 @@ async fn read_opening(
     Ok((opening, None))
 }
 
-/// Passes bytes on, and then the half close. A quiet tunnel holds no buffer.
+/// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.
 async fn copy(from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
     loop {
         from.readable().await?;

@@ -52,7 +52,7 @@ pub fn accept_switch(
     }
 }
 
-/// Copies both ways, until either side ends or policy withdraws the socket.
+/// Copies both ways, until both sides have closed, either fails, or the stream is revoked.
 pub async fn relay(
     (agent, upstream): (OnUpgrade, OnUpgrade),
     mut scrubber: Option<Scrubber>,

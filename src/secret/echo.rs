@@ -1,7 +1,8 @@
-//! Finding secrets in what an upstream sends back, however they were spelled.
+//! Finds secrets in what an upstream sends back, however they are encoded or escaped.
 //!
-//! A fast search finds where an echo could start. From there the text is decoded letter by letter
-//! and walked down the sorted forms, as down a trie. The work is linear in the text.
+//! A secret's forms are its own text and its base64 encodings. A fast search looks for anchors, the
+//! first few bytes of each form. From an anchor, the text is unescaped letter by letter and matched
+//! against the sorted forms, as in a trie. The work is linear in the text.
 
 mod spelling;
 
@@ -26,7 +27,7 @@ pub struct Echoes {
     index: AhoCorasick,
     /// The bytes that an echo can be made of.
     continues: [bool; 256],
-    /// No echo is longer. Rounded up, since the agent can measure it.
+    /// An upper bound on an echo's length. It is rounded up, since the agent can measure it.
     pub longest: usize,
     pub shortest: usize,
     lower_case: OnceLock<Box<Echoes>>,
@@ -35,7 +36,7 @@ pub struct Echoes {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Found {
     pub echoes: Vec<Range<usize>>,
-    /// From here on, the text ends in something that more bytes could make an echo.
+    /// The start of a tail that more bytes could turn into an echo.
     pub beginning: Option<usize>,
 }
 
@@ -52,7 +53,7 @@ struct Walk {
     percent: Option<Spelling>,
 }
 
-/// The work of one search.
+/// The state of one search, and the work that it has done.
 #[derive(Default)]
 struct Effort {
     steps: usize,
@@ -113,7 +114,7 @@ impl Echoes {
             .is_ok()
     }
 
-    /// For text that may have lost its case on the way, as header and host names do.
+    /// Finds echoes in text that may have lost its case, as header and host names do.
     pub fn find_in_any_case(&self, text: &str) -> Vec<Range<usize>> {
         if text.len() < self.shortest {
             return Vec::new();
@@ -125,17 +126,17 @@ impl Echoes {
         let mut echoes = lower_case
             .find(text.to_ascii_lowercase().as_bytes(), true)
             .echoes;
-        // An escaped capital is not changed by lowering the text.
+        // Lowercasing the text does not change an escaped capital, so search the original too.
         if echoes.is_empty() && text.contains(['%', '\\']) {
             echoes = self.find(text.as_bytes(), true).echoes;
         }
         echoes
     }
 
-    /// With `is_last`, no more text will follow.
+    /// Finds the echoes in `text`. `is_last` says that no more text will follow.
     ///
-    /// Whether the text's last word is a beginning depends on its anchor alone. The agent sees
-    /// what is held back, and could otherwise test guesses at the secret one byte at a time.
+    /// Whether the text's last word is held back depends only on its anchor. The agent sees what is
+    /// held back, and could otherwise guess the secret one byte at a time.
     pub fn find(&self, text: &[u8], is_last: bool) -> Found {
         let mut found = Found::default();
         if is_last && text.len() < self.shortest {
@@ -185,7 +186,8 @@ impl Echoes {
 
     /// Where the longest echo that begins at `start` ends.
     ///
-    /// Text that costs too much is a long run of a secret's own start, and counts as an echo.
+    /// Text that takes too many steps is a long repetition of a secret's own prefix, and counts as
+    /// an echo.
     fn end_of_echo(&self, text: &[u8], start: usize, effort: &mut Effort) -> Option<usize> {
         let mut end = None;
         let forms = 0..self.forms.len();
@@ -211,7 +213,7 @@ impl Echoes {
         end.or(is_too_costly.then_some(effort.reached))
     }
 
-    /// The walk one letter on, if some form goes on with that letter.
+    /// Advances `walk` by `letter`, if some form continues with it.
     fn step(&self, walk: &Walk, letter: &Letter) -> Option<Walk> {
         let mut next = Walk {
             at: walk.at + letter.written,
@@ -238,7 +240,8 @@ impl Echoes {
     }
 }
 
-/// Only the characters that the secret's bytes decide alone.
+/// The secret's base64 at each alignment, without the edge characters that also depend on
+/// neighbouring bytes.
 fn base64_forms(secret: &str) -> impl Iterator<Item = String> {
     (0..3).flat_map(move |shift| {
         let encoded = BASE64_STANDARD_NO_PAD.encode([&[0; 2][..shift], secret.as_bytes()].concat());

@@ -1,4 +1,4 @@
-//! Making the next generation from the file and the feed as they now stand.
+//! Builds the next generation from the current file and feed.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -20,7 +20,7 @@ pub struct SnapshotBuilder {
     pub control_source: ControlSource,
     pub feed: Option<Feed>,
     egress: Option<(EgressSettings, Arc<Pool>)>,
-    /// When the list of processes on this state last changed.
+    /// When the list of processes that use this state folder last changed.
     running_changed_at: Option<SystemTime>,
 }
 
@@ -57,7 +57,7 @@ impl SnapshotBuilder {
         let agent = &generation.snapshot.lineage.agent;
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
-            // A full disk must not keep a revocation out.
+            // Only warn: a full disk must not block a revocation.
             if let Err(error) = proxy_info.registration.update(&Running {
                 agent: Some(agent.clone()),
                 exports,
@@ -76,7 +76,7 @@ impl SnapshotBuilder {
         Ok(generation)
     }
 
-    /// Whether another credlane has started or stopped, whose ports the agent must not reach.
+    /// Whether another credlane process has started or stopped. The agent must not reach its ports.
     pub fn listeners_have_changed(&mut self) -> bool {
         let state = &self.proxy_info.state;
         let changed_at = state

@@ -1,5 +1,5 @@
-//! Reaching the API: at `--control-url`, at the `serve` on this state, or served for this one
-//! command.
+//! The admin commands' API client. It calls `--control-url`, or the `serve` on this state folder,
+//! or a temporary server started for this one command.
 
 use std::net::Ipv4Addr;
 use std::process::ExitCode;
@@ -39,7 +39,7 @@ impl Api {
             agent: None,
             ..settings.clone()
         });
-        // A half-edited file must not keep a revocation out.
+        // Go on without an invalid file: a half-finished edit must not block a revocation.
         let config = match sources.load() {
             Ok((config, _)) => Some(config),
             Err(report) if sources.file.exists() => {
@@ -49,8 +49,8 @@ impl Api {
             Err(missing) => return Err(missing.into()),
         };
         let state = State::locate(settings)?;
-        // Its `egress` decides where the control plane sends secrets, and its agent where they are
-        // stored.
+        // Ignore a suspect file: its `egress` decides where the control plane sends secrets, and
+        // its `agent` where they are stored.
         let found = config
             .as_ref()
             .filter(|config| config.digest.is_some() && !sources.is_named);
@@ -77,7 +77,7 @@ impl Api {
 
         let mut temporary = None;
         let url = match (settings.control_url.clone(), running.first()) {
-            // admin.token is shown only to a server that is known to be ours.
+            // Send admin.token only to a server that is known to be ours.
             (Some(url), _) if given.is_none() && !running.contains(&url) => {
                 return Err(
                     Usage("--control-url needs a token in CREDLANE_CONTROL_TOKEN".into()).into(),
@@ -87,8 +87,8 @@ impl Api {
             (None, Some(url)) => url.clone(),
             (None, None) => {
                 State::create(settings)?;
-                // The usual port if it is free, so that an OAuth client's redirect URI stays the
-                // same.
+                // Use the configured port if it is free, so that an OAuth client's redirect URI
+                // stays the same.
                 let on_loopback =
                     |port| net::bind((Ipv4Addr::LOCALHOST, port).into(), "--control-listen");
                 let listener =
@@ -135,7 +135,7 @@ impl Api {
         }
     }
 
-    /// `--agent`, else the file's.
+    /// The agent that `--agent` names, or else the file's.
     pub fn agent(&self) -> Result<Slug, Usage> {
         self.named_agent
             .clone()
@@ -151,7 +151,8 @@ impl Api {
         })
     }
 
-    /// The `org` or `workspace` of that agent, else the one that the file names.
+    /// The id of the agent's `org` or `workspace`. If the file's agent cannot be fetched, the id
+    /// that the file names.
     pub async fn default_query(&self, level: &str) -> anyhow::Result<String> {
         match self.get(&format!("/v1/agents/{}", self.agent()?)).await {
             Ok(agent) => Ok(text(&agent[format!("{level}_id")])),
@@ -188,7 +189,7 @@ impl Api {
         self.call(Method::POST, path, Some(body)).await
     }
 
-    /// Every page of a list, as one.
+    /// Fetches every page of a list, and joins them into one.
     pub async fn all(&self, path: &str) -> anyhow::Result<Value> {
         let mut items = Vec::new();
         let mut cursor = String::new();
@@ -240,7 +241,7 @@ impl Api {
         self.say(&self.call(Method::DELETE, path, None).await?, done)
     }
 
-    /// One object or a list of them, as JSON or a table.
+    /// Prints one object or a list of them, as JSON or as a table.
     pub fn show(&self, reply: &Value, columns: &[&str]) -> anyhow::Result<ExitCode> {
         let items = reply["items"]
             .as_array()

@@ -103,7 +103,7 @@ pub enum Token {
     },
 }
 
-/// `given`, else the file's.
+/// The id in `given`, or else that of the agent's org or workspace.
 pub async fn or_default(api: &Api, level: &str, given: Option<Slug>) -> anyhow::Result<String> {
     match given {
         Some(id) => Ok(id.to_string()),

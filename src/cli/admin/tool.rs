@@ -337,7 +337,7 @@ impl Connect {
     }
 }
 
-/// Yes is the default, and so the answer where nobody can be asked.
+/// Asks a yes/no question. The default is yes, which also applies when there is no terminal.
 fn agrees(question: &str) -> io::Result<bool> {
     let mut answer = String::new();
     if io::stdin().is_terminal() {

@@ -1,4 +1,4 @@
-//! How HTTP/1.1, HTTP/2 and a parent proxy each want a request written.
+//! Encodes a request for HTTP/1.1, HTTP/2 or a parent proxy.
 
 use http::header::{COOKIE, HOST, PROXY_AUTHORIZATION, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, Uri, Version};
@@ -7,14 +7,15 @@ use http_body::Body as _;
 use crate::net::Body;
 use crate::policy::{ParentProxy, Scheme};
 
-/// Words the request as its connection needs it, whichever version it arrived in or was tried in.
+/// Rewrites the request for its connection, whichever HTTP version it arrived in or was last tried
+/// in.
 pub fn encode_for(
     request: &mut Request<Body>,
     scheme: Scheme,
     is_http2: bool,
     parent: Option<&ParentProxy>,
 ) -> http::Result<()> {
-    // Anything else goes through a tunnel, which the parent does not read.
+    // The parent reads only clear-text HTTP/1.1. Anything else goes through a CONNECT tunnel.
     let parent = parent.filter(|_| scheme == Scheme::Http && !is_http2);
     if let Some(authority) = request.uri().authority() {
         let host = HeaderValue::from_str(authority.as_str())?;

@@ -27,8 +27,9 @@ struct Shared {
 struct Backlog {
     bytes: Vec<u8>,
     writing: bool,
-    /// Since the last good write, and in all.
+    /// Lines lost since the last successful write.
     lost: usize,
+    /// Lines lost in total.
     lost_in_all: Counter,
 }
 
@@ -77,7 +78,7 @@ impl Shared {
             backlog.writing = true;
             drop(backlog);
 
-            // A failed write may have left half a line, which must not spoil the next.
+            // A failed write may have left half a line, so start a new one.
             let mend: &[u8] = if torn { b"\n" } else { b"" };
             let result = sink
                 .write_all(mend)

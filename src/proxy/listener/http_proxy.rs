@@ -23,7 +23,7 @@ use crate::proxy::{ConnectionPermit, Proxy, forward, target};
 use crate::refusal::{Code, Result};
 use crate::secret::{Secret, auth_credentials};
 
-/// How long a connection beyond the limit is kept, to be told so.
+/// How long a connection beyond the limit has to send a request and get its refusal.
 const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn serve(

@@ -24,9 +24,10 @@ pub struct Scrubbed {
     pub scrubber: Scrubber,
     reading: Progress,
     window: Option<Window>,
-    /// The window's last bytes. They wait for the margin, so that the connection can be reused.
+    /// The window's last bytes. They are held until the trailing margin has been read, so that the
+    /// connection can be reused.
     window_end: Bytes,
-    /// Received, and not yet looked at.
+    /// Bytes received but not yet scrubbed.
     input: Bytes,
     source_ended: bool,
     trailers: Option<HeaderMap>,
@@ -40,7 +41,7 @@ enum Progress {
 }
 
 impl Scrubbed {
-    /// A body that cannot be read is refused, since it could hide the secret.
+    /// Refuses a body that cannot be decoded, since it could hide the request's secret.
     pub fn new(
         scrubber: Scrubber,
         ranged: &Ranged,
@@ -61,8 +62,8 @@ impl Scrubbed {
             (Some(_), _) => None,
         };
         drop(codings);
-        // We offer no such coding, so it is a stored file's own, and no agent chose it to hide an
-        // echo.
+        // If the request carried no secret, pass an unknown coding through. We never offer one, so
+        // it belongs to a stored file, and the agent did not choose it to hide an echo.
         let reading = reading.or((!scrubber.has_own_secret()).then_some(Progress::Plain));
         let reading = reading.ok_or_else(|| {
             Code::UpstreamUnreachable.because(
@@ -89,8 +90,8 @@ impl Scrubbed {
         })
     }
 
-    /// Works on some of the input, or once that has all come and gone, finishes. Bounded either
-    /// way.
+    /// Scrubs a bounded amount of input, or finishes once the source has ended. None means that
+    /// more input is needed.
     fn step(&mut self) -> Result<Option<Bytes>, BoxError> {
         let output = match &mut self.reading {
             Progress::Compressed(recoder) => {
@@ -120,7 +121,7 @@ impl Scrubbed {
         Ok(Some(output))
     }
 
-    /// What of `output` the agent asked for.
+    /// The part of `output` that is inside the range that the agent asked for.
     fn trim(&mut self, output: Bytes) -> Result<Bytes, BoxError> {
         let Some(window) = &mut self.window else {
             return Ok(output);

@@ -1,4 +1,4 @@
-//! Reading a compressed body, and writing it again in the same coding.
+//! Decompresses a body, scrubs it, and compresses it again in the same coding.
 
 use std::io;
 
@@ -42,7 +42,7 @@ pub fn is_known(name: &[u8]) -> bool {
 
 pub struct Recoder {
     coding: Coding,
-    /// Made when the first byte shows which of the two forms of `deflate` this is.
+    /// Created at the first byte, which shows whether `deflate` is zlib-wrapped or raw.
     codecs: Option<(Box<dyn DecodeV2 + Send>, Box<dyn EncodeV2 + Send>)>,
     /// Whether the last step filled its buffer, so that the decoder may have more.
     has_more: bool,
@@ -60,7 +60,8 @@ impl Recoder {
         })
     }
 
-    /// Takes some of `input`, and flushes what it makes so that no event waits. None: needs more.
+    /// Recodes some of `input`, and flushes the output so that no streamed event is delayed. None
+    /// means that more input is needed.
     pub fn recode(
         &mut self,
         input: &mut Bytes,
@@ -81,8 +82,8 @@ impl Recoder {
         let mut to = WriteBuffer::new_initialized(&mut plain);
         self.is_whole = match decoder.decode(&mut from, &mut to) {
             Ok(ended) => ended && decoder.finish(&mut to)?,
-            // A decoder that had nothing more after all says so with an error; a real fault shows
-            // at the end.
+            // A decoder with no more output reports an error on empty input. A real fault shows up
+            // in `finish`.
             Err(_) if input.is_empty() => false,
             Err(error) => return Err(error),
         };

@@ -1,4 +1,5 @@
-//! Where gRPC messages end. Nothing may be held back past an end, or a two-way call would stall.
+//! Finds where gRPC messages end. No bytes may be held back past the end of one, or a bidirectional
+//! call would stall.
 
 use bytes::Bytes;
 use http::HeaderMap;

@@ -8,13 +8,13 @@ use hyper::ext::ReasonPhrase;
 
 use crate::refusal::{Code, Refusal};
 
-/// Azure's and old Apache's names for `Range`, which come first where both are given.
+/// Azure's and old Apache's names for `Range`. They take precedence over it.
 static OTHER_NAMES: [HeaderName; 2] = [
     HeaderName::from_static("x-ms-range"),
     HeaderName::from_static("request-range"),
 ];
 
-/// What became of a request's range.
+/// How a request's range was rewritten.
 pub enum Ranged {
     No,
     Widened {
@@ -43,7 +43,7 @@ pub fn is_asked(headers: &HeaderMap) -> bool {
     headers.contains_key(RANGE) || OTHER_NAMES.iter().any(|name| headers.contains_key(name))
 }
 
-/// `margin` is the length of the longest echo.
+/// Widens the requested range by `margin`, the length of the longest echo, on each side.
 pub fn widen(head: &mut request::Parts, margin: u64) -> Ranged {
     if !is_asked(&head.headers) || head.method == Method::HEAD {
         return Ranged::No;
@@ -69,7 +69,8 @@ pub fn widen(head: &mut request::Parts, margin: u64) -> Ranged {
     for name in names {
         match &widened {
             Some(widened) => head.headers.insert(name, widened.clone()),
-            // Any server may answer several ranges with the whole.
+            // Drop multiple or malformed ranges. A server may always answer those with the whole
+            // body.
             None => head.headers.remove(name),
         };
     }
@@ -141,7 +142,8 @@ impl Part {
 }
 
 impl Ranged {
-    /// Makes `head` that of the reply to the agent's own range. None if the body is to go whole.
+    /// Rewrites `head` to describe the range that the agent asked for. None if the whole body is to
+    /// be forwarded.
     pub fn window(&self, head: &mut response::Parts) -> Result<Option<Window>, Refusal> {
         let is_partial = head.status == StatusCode::PARTIAL_CONTENT;
         if matches!(self, Self::No) || !head.status.is_success() {
@@ -153,7 +155,7 @@ impl Ranged {
             .map_or(&[][..], HeaderValue::as_bytes);
         let has_many_parts = kind.starts_with(b"multipart/byteranges");
         match (self, Part::of(&head.headers)) {
-            // A server that ignores the range may still describe the whole.
+            // A server that ignores the range may still send a `Content-Range` for the whole body.
             (_, Some(part))
                 if !is_partial && part.first == 0 && part.total == Some(part.last + 1) =>
             {
@@ -232,7 +234,7 @@ fn withheld() -> Refusal {
 }
 
 impl Window {
-    /// What of the body's next `piece` is inside the window.
+    /// The part of the body's next `piece` that is inside the window.
     pub fn take(&mut self, mut piece: Bytes) -> Bytes {
         let skipped = self.skip.min(piece.len() as u64);
         piece.advance(skipped as usize);

@@ -15,7 +15,7 @@ pub enum Spelling {
     PercentTwice,
 }
 
-/// What some bytes of text can stand for.
+/// One decoding of the next bytes of text.
 pub struct Letter {
     decoded: [u8; 4],
     length: usize,
@@ -105,7 +105,8 @@ fn escapes(letter: char) -> Vec<String> {
     [percent, twice, unicode].into_iter().chain(short).collect()
 }
 
-/// Encoders escape any choice of punctuation, but letters and digits either all or not at all.
+/// The byte strings that an echo of `form` can start with. Encoders escape any subset of
+/// punctuation, but either all letters and digits or none.
 pub fn anchors(form: &str) -> Vec<Vec<u8>> {
     let either_case = |letter| {
         escapes(letter)
