@@ -77,7 +77,7 @@ pub fn main() -> ExitCode {
         Command::Check => check::run(&settings),
         Command::Explain(explain) => explain.run(&settings),
         Command::Env => env::run(&settings),
-        Command::Control(own) => control::run(&settings, own),
+        Command::Control(control_settings) => control::run(&settings, control_settings),
         Command::Admin(admin) => admin.run(&settings),
         Command::Store(maintenance) => maintenance.run(&settings),
     };
@@ -108,11 +108,11 @@ where
         .try_map(|word| word.parse())
 }
 
-fn start_logging(settings: &Settings, defaults: Level) {
+fn start_logging(settings: &Settings, default_level: Level) {
     // Libraries log raw frames and queries at their lower levels, and those can hold secrets.
     let filter = Targets::new()
         .with_default(Level::ERROR)
-        .with_target("credlane", settings.log_level.unwrap_or(defaults));
+        .with_target("credlane", settings.log_level.unwrap_or(default_level));
     let layer = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_target(false)

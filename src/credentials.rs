@@ -90,7 +90,7 @@ impl Credentials {
     ) -> Result<Obtained, Refusal> {
         let obtained = self.look_up(what, request).await?;
         if obtained.is_renewable() {
-            self.known.note(
+            self.known.remember(
                 &request.rule.destination,
                 &obtained.issued.secret,
                 obtained.issued.expires_at,
@@ -142,8 +142,8 @@ impl Credentials {
             ))
         };
         let slot = self.slots.slot(
-            key((&credential.id, token.version)),
-            || key(&credential.id),
+            cache_key((&credential.id, token.version)),
+            || cache_key(&credential.id),
             stored,
         );
         let issued = slot.get(Duration::MAX, |rejection| {
@@ -186,7 +186,7 @@ impl Credentials {
             &snapshot.delegations,
         ));
         let agent = (&snapshot.identity, &snapshot.incarnation);
-        let whole = key((
+        let token_key = cache_key((
             token,
             provider,
             agent,
@@ -194,8 +194,8 @@ impl Credentials {
             by_destination,
             user_token,
         ));
-        let server = || key((provider, provider.is_none().then_some(request.origin)));
-        let slot = self.slots.slot(whole, server, || None);
+        let server = || cache_key((provider, provider.is_none().then_some(request.origin)));
+        let slot = self.slots.slot(token_key, server, || None);
         let issued = slot.get(request.rule.ttl, |rejection| {
             let fetch = Fetch {
                 credentials: self.clone(),
@@ -217,7 +217,12 @@ impl Credentials {
 
     /// Reports an upstream's `insufficient_scope` to the control plane, so that the next sign-in
     /// asks for those scopes.
-    pub async fn note_forbidden(&self, what: Injected<'_>, sent: &Obtained, reply: &HeaderMap) {
+    pub async fn report_insufficient_scope(
+        &self,
+        what: Injected<'_>,
+        sent: &Obtained,
+        reply: &HeaderMap,
+    ) {
         let Injected::Stored(resolution) = what else {
             return;
         };
@@ -283,7 +288,7 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
 
 /// A cache key over everything that affects a token. It is SHA-256, so no user can make two keys
 /// collide.
-fn key(parts: impl Hash) -> [u8; 32] {
+fn cache_key(parts: impl Hash) -> [u8; 32] {
     struct Transcript(Vec<u8>);
 
     impl Hasher for Transcript {

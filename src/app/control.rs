@@ -127,17 +127,19 @@ impl ControlBuilder<'_> {
     /// of the last process that served one.
     pub async fn open(&self) -> anyhow::Result<Arc<Control>> {
         let store = self.store().await?;
-        let defaults = Site {
+        let default_site = Site {
             public_url: format!("http://{}", reachable(self.settings.control_listen)).parse()?,
             trust_domain: DEFAULT_TRUST_DOMAIN.to_owned(),
         };
-        let site = Site::recall(&store).await?.unwrap_or(defaults);
+        let site = Site::recall(&store).await?.unwrap_or(default_site);
         Ok(control::start(store, site, None))
     }
 
-    pub fn bind(&self, own: &ControlSettings) -> anyhow::Result<TcpListener> {
+    pub fn bind(&self, control_settings: &ControlSettings) -> anyhow::Result<TcpListener> {
         let address = self.settings.control_listen;
-        if !address.ip().is_loopback() && own.tls_cert.is_none() && !self.settings.allow_plain_http
+        if !address.ip().is_loopback()
+            && control_settings.tls_cert.is_none()
+            && !self.settings.allow_plain_http
         {
             return Err(Usage(format!(
                 "the API on {address} would carry secrets in clear text; pass --tls-cert and \
@@ -153,12 +155,12 @@ impl ControlBuilder<'_> {
     pub async fn serve(
         &self,
         listener: TcpListener,
-        own: ControlSettings,
+        control_settings: ControlSettings,
         is_lasting: bool,
     ) -> anyhow::Result<Serving> {
-        let tls = own
+        let tls = control_settings
             .tls_cert
-            .zip(own.tls_key)
+            .zip(control_settings.tls_key)
             .map(|(certificate, key)| ServerTls::load(certificate, key))
             .transpose()?;
         let address = listener.local_addr()?;
@@ -169,17 +171,17 @@ impl ControlBuilder<'_> {
         )
         .parse()?;
         let store = self.store().await?;
-        let trust_domain = own
+        let trust_domain = control_settings
             .trust_domain
             .map_or(DEFAULT_TRUST_DOMAIN.to_owned(), |domain| domain.to_string());
         let site = Site {
-            public_url: own.public_url.unwrap_or(url.clone()),
+            public_url: control_settings.public_url.unwrap_or(url.clone()),
             trust_domain,
         };
         if is_lasting {
             site.remember(&store).await?;
         }
-        let control = control::start(store, site, own.spiffe_bundle);
+        let control = control::start(store, site, control_settings.spiffe_bundle);
         self.adopt_admin_token(&control, is_lasting).await?;
         control::serve(&control, listener, tls);
         Ok(Serving {

@@ -109,7 +109,7 @@ impl Environment {
     pub fn conceal(&self, config: &Config) -> anyhow::Result<()> {
         use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
-        if let Err(error) = blank_changed(&self.without_secrets(config)?) {
+        if let Err(error) = overwrite_secrets(&self.without_secrets(config)?) {
             tracing::debug!(%error, "could not blank the secrets in this process's environment");
         }
         Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
@@ -123,7 +123,7 @@ impl Environment {
 
 /// Root can read `/proc/<pid>/environ` of any process, so the secrets there are overwritten.
 #[cfg(target_os = "linux")]
-fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> {
+fn overwrite_secrets(sanitized: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> {
     use std::ffi::OsStr;
     use std::fs;
     use std::os::unix::fs::FileExt;
@@ -141,7 +141,7 @@ fn blank_changed(harmless: &BTreeMap<OsString, OsString>) -> anyhow::Result<()> 
         if let Some(equals) = entry.iter().position(|&byte| byte == b'=') {
             let name = OsStr::from_bytes(&entry[..equals]);
             let value = &entry[equals + 1..];
-            if harmless
+            if sanitized
                 .get(name)
                 .is_none_or(|kept| kept.as_bytes() != value)
             {
@@ -181,7 +181,7 @@ impl Exports {
         let url = format!("http://{}{}", user.unwrap_or_default(), reachable(proxy));
         let bundle: PathBuf = trust_folder.join(ca_bundle::BUNDLE);
 
-        let ruled: Vec<Host> = snapshot
+        let proxied_loopback: Vec<Host> = snapshot
             .rules()
             .filter_map(|rule| Some(rule.destination.origin()?.endpoint))
             .filter(|endpoint| {
@@ -191,7 +191,11 @@ impl Exports {
             .collect();
         let direct = ["localhost", "127.0.0.1", "[::1]"]
             .into_iter()
-            .filter(|name| ruled.iter().all(|host| host.to_string() != *name));
+            .filter(|name| {
+                proxied_loopback
+                    .iter()
+                    .all(|host| host.to_string() != *name)
+            });
         let no_proxy = direct
             .map(|name| name.trim_matches(['[', ']']))
             .collect::<Vec<_>>()
@@ -204,7 +208,7 @@ impl Exports {
         let services: BTreeSet<_> = used
             .map(|resolution| &resolution.winner.credential.service)
             .collect();
-        let defaults = services
+        let key_variables = services
             .into_iter()
             .filter_map(|name| Service::named(name))
             .flat_map(|service| &service.variables);
@@ -212,7 +216,7 @@ impl Exports {
         let mut variables = BTreeMap::new();
         let mut set =
             |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
-        defaults
+        key_variables
             .map(String::as_str)
             .chain(secret_variables(config))
             .for_each(|name| set(name, PLACEHOLDER));

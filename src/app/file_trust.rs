@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use super::environment::secret_variables;
-use super::ledger::{Ledger, Run, Version, working_folder};
+use super::ledger::{FileVersion, Ledger, Run, working_folder};
 use super::sources::DEFAULT_FILE;
 use super::{Running, Sources, State, Usage};
 use crate::config::Config;
 
 /// The policy files as they were read: the YAML file, and its CA files in the working folder.
 pub struct PolicyFiles {
-    file: Option<Version>,
-    authorities: Vec<Version>,
+    file: Option<FileVersion>,
+    ca_versions: Vec<FileVersion>,
     variables: Vec<String>,
     is_named: bool,
 }
@@ -20,33 +20,33 @@ pub struct PolicyFiles {
 pub struct Supervision {
     state: State,
     run: Run,
-    watched: Vec<Version>,
+    watched: Vec<FileVersion>,
 }
 
 impl PolicyFiles {
     pub fn of(sources: &Sources, config: &Config) -> Self {
         // A pipe given to `--config`, as by process substitution, cannot be read again, so it is
         // not tracked.
-        let is_lasting = !sources.is_named || sources.file.is_file();
-        let file = is_lasting.then(|| Version::new(&sources.file, config.digest.clone()));
-        let authorities = config
+        let can_be_reread = !sources.is_named || sources.file.is_file();
+        let file = can_be_reread.then(|| FileVersion::new(&sources.file, config.digest.clone()));
+        let ca_versions = config
             .ca_files
             .iter()
-            .map(|ca_file| Version::new(&ca_file.path, Some(ca_file.digest.clone())));
-        let authorities = authorities
+            .map(|ca_file| FileVersion::new(&ca_file.path, Some(ca_file.digest.clone())));
+        let ca_versions = ca_versions
             .filter(|ca_file| ca_file.path.starts_with(working_folder()))
             .collect();
         let variables = secret_variables(config).map(str::to_owned).collect();
         Self {
             file,
-            authorities,
+            ca_versions,
             variables,
             is_named: sources.is_named,
         }
     }
 
-    fn all(&self) -> impl Iterator<Item = &Version> {
-        self.file.iter().chain(&self.authorities)
+    fn all(&self) -> impl Iterator<Item = &FileVersion> {
+        self.file.iter().chain(&self.ca_versions)
     }
 
     /// A warning for the operator, if an agent may have changed one of the files.
@@ -54,7 +54,7 @@ impl PolicyFiles {
         state
             .ledger()
             .exists()
-            .then(|| self.suspicion_by(&Ledger::open(state).ok()?))
+            .then(|| self.suspicion_in(&Ledger::open(state).ok()?))
             .flatten()
     }
 
@@ -65,7 +65,7 @@ impl PolicyFiles {
         }
     }
 
-    fn suspicion_by(&self, ledger: &Ledger) -> Option<String> {
+    fn suspicion_in(&self, ledger: &Ledger) -> Option<String> {
         if ledger.was_damaged {
             return Some(
                 "the list of trusted files in the state folder is damaged; run `credlane trust`"
@@ -90,7 +90,7 @@ impl PolicyFiles {
     /// ledger.
     pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {
         let mut ledger = Ledger::open(state)?;
-        match self.suspicion_by(&ledger) {
+        match self.suspicion_in(&ledger) {
             Some(suspicion) if self.is_named && !ledger.was_damaged => {
                 tracing::warn!("{suspicion}")
             }
@@ -105,9 +105,9 @@ impl PolicyFiles {
             None => self.record_variables(&mut ledger),
         }
         let mut watched: Vec<_> = self.all().cloned().collect();
-        let defaults = Version::on_disk(Path::new(DEFAULT_FILE));
-        if watched.iter().all(|file| file.path != defaults.path) {
-            watched.push(defaults);
+        let default_file = FileVersion::on_disk(Path::new(DEFAULT_FILE));
+        if watched.iter().all(|file| file.path != default_file.path) {
+            watched.push(default_file);
         }
         for file in &watched {
             if !ledger.mark_if_suspect(file) {
@@ -141,10 +141,10 @@ impl PolicyFiles {
     }
 
     pub fn trust(&self, state: &State) -> anyhow::Result<()> {
-        let living = Running::supervisors(state);
+        let live_pids = Running::supervisors(state);
         let mut ledger = Ledger::open(state)?;
         for file in self.all() {
-            ledger.end_abandoned_runs(file, &living);
+            ledger.end_abandoned_runs(file, &live_pids);
         }
         self.all().for_each(|file| ledger.trust(file));
         self.record_variables(&mut ledger);

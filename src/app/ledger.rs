@@ -21,13 +21,13 @@ use crate::clock::Timestamp;
 use crate::{crypto, files};
 
 /// Beyond this many, a folder's two oldest runs are merged.
-const MAX_RUNS_A_FOLDER: usize = 16;
+const MAX_RUNS_PER_FOLDER: usize = 16;
 
 const MAX_SUSPECT_DIGESTS: usize = 1000;
 
 /// A file's path, with its folder canonicalised, and the digest of its content.
 #[derive(Clone)]
-pub struct Version {
+pub struct FileVersion {
     pub path: PathBuf,
     /// None if there is no such file.
     pub digest: Option<String>,
@@ -69,7 +69,7 @@ pub struct Ledger {
     pub was_damaged: bool,
 }
 
-impl Version {
+impl FileVersion {
     pub fn new(path: &Path, digest: Option<String>) -> Self {
         let folder = files::folder_of(path);
         let folder = folder
@@ -143,7 +143,7 @@ impl Ledger {
         )
     }
 
-    pub fn is_suspect(&self, file: &Version) -> bool {
+    pub fn is_suspect(&self, file: &FileVersion) -> bool {
         let accepted = self.entries.files.get(&file.key());
         if accepted.map_or(file.digest.is_none(), |accepted| {
             accepted.digest == file.digest
@@ -151,7 +151,7 @@ impl Ledger {
             return false;
         }
         let logical_path = file.logical_path();
-        let is_its_work = |run: &Run| {
+        let may_have_changed_it = |run: &Run| {
             // A run compares the files in its own folder when it ends, so ctimes are not needed
             // here: only a run that is still open can have made an unrecorded change.
             if accepted.is_some() && files::folder_of(&file.path) == Path::new(&run.folder) {
@@ -167,11 +167,11 @@ impl Ledger {
                 .digest
                 .as_ref()
                 .is_some_and(|digest| self.entries.suspect_digests.contains(digest))
-            || self.entries.runs.iter().any(is_its_work)
+            || self.entries.runs.iter().any(may_have_changed_it)
     }
 
     /// Returns whether `file` is suspect.
-    pub fn mark_if_suspect(&mut self, file: &Version) -> bool {
+    pub fn mark_if_suspect(&mut self, file: &FileVersion) -> bool {
         let is_suspect = self.is_suspect(file);
         if is_suspect {
             self.mark_changed(file);
@@ -179,20 +179,20 @@ impl Ledger {
         is_suspect
     }
 
-    pub fn trust(&mut self, file: &Version) {
+    pub fn trust(&mut self, file: &FileVersion) {
         self.accept(file);
         self.entries
             .suspect_digests
             .retain(|digest| Some(digest) != file.digest.as_ref());
     }
 
-    pub fn accept(&mut self, file: &Version) {
+    pub fn accept(&mut self, file: &FileVersion) {
         let accepted = self.entries.files.entry(file.key()).or_default();
         accepted.digest = file.digest.clone();
         accepted.is_changed = false;
     }
 
-    fn mark_changed(&mut self, file: &Version) {
+    fn mark_changed(&mut self, file: &FileVersion) {
         self.entries.files.entry(file.key()).or_default().is_changed = true;
         let digests = &mut self.entries.suspect_digests;
         if let Some(digest) = file
@@ -206,7 +206,7 @@ impl Ledger {
     }
 
     /// The variables that the file named as secret when it was last accepted.
-    pub fn variables(&mut self, file: &Version) -> &mut Vec<String> {
+    pub fn variables(&mut self, file: &FileVersion) -> &mut Vec<String> {
         &mut self.entries.files.entry(file.key()).or_default().variables
     }
 
@@ -228,12 +228,12 @@ impl Ledger {
     pub fn end_run(
         &mut self,
         run: &Run,
-        watched: &[Version],
+        watched: &[FileVersion],
         has_left_processes: bool,
     ) -> Vec<PathBuf> {
         let mut changed = Vec::new();
         for before in watched {
-            let now = Version::on_disk(&before.path);
+            let now = FileVersion::on_disk(&before.path);
             // The command may have deleted the ledger.
             let blank = || Accepted {
                 digest: before.digest.clone(),
@@ -272,7 +272,7 @@ impl Ledger {
         };
         let alike: Vec<_> = (0..runs.len()).filter(|&at| is_alike(&runs[at])).collect();
         if let [oldest, next, ..] = alike[..]
-            && alike.len() >= MAX_RUNS_A_FOLDER
+            && alike.len() >= MAX_RUNS_PER_FOLDER
         {
             runs[next].from = runs[next].from.min(runs[oldest].from);
             runs[next].until = runs[next].until.max(runs[oldest].until);
@@ -283,9 +283,9 @@ impl Ledger {
 
     /// Ends the open runs near `file` whose `run` process is gone. Only the operator can say that
     /// nothing of them is still running.
-    pub fn end_abandoned_runs(&mut self, file: &Version, living: &[u32]) {
+    pub fn end_abandoned_runs(&mut self, file: &FileVersion, live_pids: &[u32]) {
         let is_abandoned = |run: &Run| {
-            run.until.is_none() && run.is_near(&file.path) && !living.contains(&run.pid)
+            run.until.is_none() && run.is_near(&file.path) && !live_pids.contains(&run.pid)
         };
         let abandoned: Vec<_> = self
             .entries
@@ -306,7 +306,7 @@ impl Ledger {
         for (path, accepted) in &self.entries.files {
             if !accepted.is_changed && run.was_running_at_last_change(Path::new(path)) {
                 changed.extend(
-                    Some(Version::on_disk(Path::new(path)))
+                    Some(FileVersion::on_disk(Path::new(path)))
                         .filter(|now| now.digest != accepted.digest),
                 );
             }
@@ -333,7 +333,7 @@ impl Run {
             && [link(), file.metadata()]
                 .iter()
                 .flatten()
-                .any(|about| span.contains(&changed_at(about)))
+                .any(|metadata| span.contains(&changed_at(metadata)))
     }
 }
 
@@ -342,7 +342,7 @@ pub fn working_folder() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }
 
-fn changed_at(about: &fs::Metadata) -> Timestamp {
-    Timestamp::from_seconds(about.ctime().unsigned_abs())
-        + Duration::from_nanos(about.ctime_nsec().unsigned_abs())
+fn changed_at(metadata: &fs::Metadata) -> Timestamp {
+    Timestamp::from_seconds(metadata.ctime().unsigned_abs())
+        + Duration::from_nanos(metadata.ctime_nsec().unsigned_abs())
 }

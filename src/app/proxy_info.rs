@@ -16,7 +16,7 @@ pub struct ProxyInfo {
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
     pub ca: CertificateDer<'static>,
-    pub registration: RunningEntry,
+    pub running_entry: RunningEntry,
     pub running: Running,
     pub is_shared: bool,
 }

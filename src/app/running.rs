@@ -29,7 +29,7 @@ pub struct Running {
 }
 
 pub struct RunningEntry {
-    notice: PathBuf,
+    entry_file: PathBuf,
     _lock: File,
 }
 
@@ -47,61 +47,69 @@ impl Running {
             .flatten()
             .flatten()
             .map(|entry| entry.path());
-        let mut notices: Vec<_> = paths
-            .filter(|path| path.extension().is_some_and(|ending| ending == "json"))
+        let mut entry_files: Vec<_> = paths
+            .filter(|path| {
+                path.extension()
+                    .is_some_and(|extension| extension == "json")
+            })
             .collect();
-        notices.sort();
-        notices
+        entry_files.sort();
+        entry_files
             .iter()
-            .filter_map(|notice| read_if_alive(notice))
+            .filter_map(|entry_file| read_if_alive(entry_file))
             .collect()
     }
 }
 
-fn read_if_alive(notice: &Path) -> Option<Running> {
-    match File::open(notice.with_extension("lock"))
+fn read_if_alive(entry_file: &Path) -> Option<Running> {
+    match File::open(entry_file.with_extension("lock"))
         .ok()?
         .try_lock_shared()
     {
-        Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(notice).ok()?).ok(),
+        Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(entry_file).ok()?).ok(),
         Err(TryLockError::Error(_)) => None,
         Ok(()) => {
-            remove(notice);
+            remove(entry_file);
             None
         }
     }
 }
 
-fn remove(notice: &Path) {
+fn remove(entry_file: &Path) {
     // An entry that cannot be removed is unlocked, so readers skip it.
-    let _ = fs::remove_file(notice).and_then(|()| fs::remove_file(notice.with_extension("lock")));
+    let _ = fs::remove_file(entry_file)
+        .and_then(|()| fs::remove_file(entry_file.with_extension("lock")));
 }
 
 impl RunningEntry {
     pub fn new(state: &State, running: &Running) -> anyhow::Result<Self> {
-        let notice = state
+        let entry_file = state
             .running()
             .join(crypto::random_id())
             .with_extension("json");
         let lock = fs::create_dir_all(state.running())
-            .and_then(|()| File::create(notice.with_extension("lock")))
+            .and_then(|()| File::create(entry_file.with_extension("lock")))
             .and_then(|file| file.lock().map(|()| file))
             .with_context(|| format!("cannot write to {}", state.running().display()))?;
-        let registration = Self {
-            notice,
+        let running_entry = Self {
+            entry_file,
             _lock: lock,
         };
-        registration.update(running)?;
-        Ok(registration)
+        running_entry.update(running)?;
+        Ok(running_entry)
     }
 
     pub fn update(&self, running: &Running) -> anyhow::Result<()> {
-        files::replace(&self.notice, &serde_json::to_vec(running)?, files::PRIVATE)
+        files::replace(
+            &self.entry_file,
+            &serde_json::to_vec(running)?,
+            files::PRIVATE,
+        )
     }
 }
 
 impl Drop for RunningEntry {
     fn drop(&mut self) {
-        remove(&self.notice);
+        remove(&self.entry_file);
     }
 }

@@ -157,7 +157,7 @@ impl Launch {
         running.listeners.push(address);
         running.supervisor = (!is_shared).then(std::process::id);
         let proxy_info = Arc::new(ProxyInfo {
-            registration: RunningEntry::new(&state, &running)?,
+            running_entry: RunningEntry::new(&state, &running)?,
             ca: authority.certificate.clone(),
             password: password.clone(),
             trust_folder: std::path::absolute(trust_folder)?,

@@ -163,13 +163,13 @@ impl Sources {
         Fingerprint(
             found
                 .map(|file| {
-                    file.map(|it| {
+                    file.map(|stat| {
                         [
-                            it.dev().into(),
-                            it.ino().into(),
-                            it.len().into(),
-                            it.ctime().into(),
-                            it.ctime_nsec().into(),
+                            stat.dev().into(),
+                            stat.ino().into(),
+                            stat.len().into(),
+                            stat.ctime().into(),
+                            stat.ctime_nsec().into(),
                         ]
                     })
                 })

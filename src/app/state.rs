@@ -20,13 +20,13 @@ impl State {
         let xdg = env::var_os("XDG_STATE_HOME")
             .map(PathBuf::from)
             .filter(|folder| folder.is_absolute());
-        let defaults = xdg
+        let default_folder = xdg
             .or_else(|| Some(env::home_dir()?.join(".local/state")))
             .map(|base| base.join("credlane"));
         let folder = settings
             .state_dir
             .clone()
-            .or(defaults)
+            .or(default_folder)
             .ok_or(Usage("there is no home folder; pass --state-dir".into()))?;
         Ok(Self {
             folder: std::path::absolute(folder)?,

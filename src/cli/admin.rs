@@ -84,7 +84,7 @@ impl Where {
     async fn scope(&self, api: &Api) -> anyhow::Result<(&'static str, String)> {
         match self.given() {
             Some((scope, id)) => Ok((scope, id.to_string())),
-            None => Ok(("workspace", api.default_query("workspace").await?)),
+            None => Ok(("workspace", api.default_scope_id("workspace").await?)),
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::app::{
 };
 use crate::net;
 
-pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode> {
+pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Result<ExitCode> {
     let sources = Sources::new(settings);
     let (config, _) = sources.load()?;
     sources.environment.conceal(&config)?;
@@ -30,23 +30,25 @@ pub fn run(settings: &Settings, own: ControlSettings) -> anyhow::Result<ExitCode
         let mut stop = Stop::listen()?;
         let status_listener = net::bind(settings.status_listen, "--status-listen")?;
         let status = status_listener.local_addr()?;
-        let serving = builder.serve(builder.bind(&own)?, own, true).await?;
+        let serving = builder
+            .serve(builder.bind(&control_settings)?, control_settings, true)
+            .await?;
         let running = Running {
             listeners: vec![serving.address, status],
             api: Some(serving.url),
             ..Running::default()
         };
-        let _registration = RunningEntry::new(&state, &running)?;
+        let _entry = RunningEntry::new(&state, &running)?;
         builder.set_egress(&serving.control, &config)?;
 
         let watch = serving.control.store.watch.clone();
         let control = serving.control.clone();
         let draining = CancellationToken::new();
-        let reports = Status {
+        let status_server = Status {
             is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_connected()))),
             metrics: Arc::new(move || control.metrics()),
         };
-        reports.serve(status_listener, draining.clone());
+        status_server.serve(status_listener, draining.clone());
         tracing::info!(control = %serving.address, %status, "ready");
 
         stop.received().await;

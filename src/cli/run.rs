@@ -21,9 +21,9 @@ use crate::secret::Secret;
 use crate::{crypto, net};
 
 /// How long to wait for the command's last connections, so that their audit lines are written.
-const LAST_REQUESTS: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
-const FIRST_FEED: Duration = Duration::from_secs(10);
+const FIRST_FEED_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Run {
@@ -159,7 +159,7 @@ impl Run {
             }
             .start()
             .await?;
-            tokio::time::timeout(FIRST_FEED, sidecar.policy.until_ready())
+            tokio::time::timeout(FIRST_FEED_TIMEOUT, sidecar.policy.until_ready())
                 .await
                 .context("the control plane sent no policy")?;
             require_keys(&services, &sidecar.policy.latest().snapshot)?;
@@ -192,7 +192,7 @@ impl Run {
                     }
                 }
             };
-            sidecar.stop(tokio::time::sleep(LAST_REQUESTS)).await;
+            sidecar.stop(tokio::time::sleep(DRAIN_TIMEOUT)).await;
             Ok(ExitCode::from(status))
         })
     }

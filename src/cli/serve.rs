@@ -132,13 +132,13 @@ impl Serve {
         }
         tracing::info!("draining; a second signal stops at once");
         draining.cancel();
-        let is_hurried = timeout(self.drain_delay, stop.received()).await.is_ok();
-        let patience = if is_hurried {
+        let got_second_signal = timeout(self.drain_delay, stop.received()).await.is_ok();
+        let grace_period = if got_second_signal {
             Duration::ZERO
         } else {
             self.drain_timeout
         };
-        sidecar.stop(timeout(patience, stop.received())).await;
+        sidecar.stop(timeout(grace_period, stop.received())).await;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::item::Item;
 use super::read_text;
-use super::rules::{FORM_KEYS, read_form};
+use super::rules::{INJECT_KEYS, read_inject};
 use crate::policy::{Credential, Destination, Reference, Rule, Scope, Service, Sharing};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -105,7 +105,7 @@ pub fn read_all<'a>(
 
     let mut all = Vec::new();
     let mut names = HashSet::new();
-    let mut seats = HashSet::new();
+    let mut service_slots = HashSet::new();
     for item in items {
         let Some(declared) = read(item, folder) else {
             continue;
@@ -119,7 +119,7 @@ pub fn read_all<'a>(
         } = &declared.credential;
         if !names.insert(name.clone()) {
             item.error(format!("the name `{name}` is used twice; rename one"));
-        } else if !seats.insert((service.clone(), *scope, *sharing == Sharing::Isolated)) {
+        } else if !service_slots.insert((service.clone(), *scope, *sharing == Sharing::Isolated)) {
             item.error(format!(
                 "the {scope} already has a credential for `{service}`; give this one its own \
                  `service`"
@@ -185,7 +185,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
             .collect(),
         inject: fields
             .filled_list("inject")
-            .filter_map(|form| read_form(form, &form.fields(&FORM_KEYS)))
+            .filter_map(|form| read_inject(form, &form.fields(&INJECT_KEYS)))
             .collect(),
         ..Credential::blank(name.clone().unwrap_or_default())
     };

@@ -15,7 +15,7 @@ pub struct Known<'a> {
     pub providers: Vec<&'a str>,
 }
 
-pub const FORM_KEYS: [&str; 4] = ["header", "prefix", "basic", "query"];
+pub const INJECT_KEYS: [&str; 4] = ["header", "prefix", "basic", "query"];
 
 pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let fields = item.fields(&[
@@ -51,8 +51,8 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let mut inject = Vec::new();
     let mut companions = Vec::new();
     for item in fields.filled_list("inject") {
-        let fields = item.fields(&[&FORM_KEYS[..], &["credentialRef"]].concat());
-        let form = read_form(item, &fields);
+        let fields = item.fields(&[&INJECT_KEYS[..], &["credentialRef"]].concat());
+        let form = read_inject(item, &fields);
         match fields.get("credentialRef") {
             Some(name) => companions.extend(read_reference(name, known).zip(form)),
             None => inject.extend(form),
@@ -139,7 +139,7 @@ fn read_method(item: Item<'_>) -> Option<Method> {
     method.or_else(|| item.fail("list HTTP methods one by one, as in [GET, POST]"))
 }
 
-pub fn read_form(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
+pub fn read_inject(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
     let string = |key| fields.get(key).and_then(Item::string);
     let basic = fields.get("basic").map(|basic| BasicSpec {
         username: basic

@@ -40,18 +40,18 @@ pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
         Err(error) => error,
     };
     let is_explained = report_bad_spaces(text, findings);
-    let mended = report_stars(text, findings);
-    if mended != text {
-        match parse_yaml(&mended) {
+    let repaired = report_stars(text, findings);
+    if repaired != text {
+        match parse_yaml(&repaired) {
             Ok(root) => return Some(root),
             Err(remaining) => error = remaining,
         }
     }
     if !is_explained {
-        let place = error
+        let line_and_column = error
             .location()
             .map_or((1, 1), |at| (at.line(), at.column()));
-        findings.add(Severity::Error, place, explain(&error));
+        findings.add(Severity::Error, line_and_column, explain(&error));
     }
     None
 }
@@ -137,7 +137,7 @@ fn report_bad_spaces(text: &str, findings: &Findings) -> bool {
 /// Reports each unquoted `*` that YAML would read as an alias, and returns the text with those
 /// replaced by [`STAR`].
 fn report_stars(text: &str, findings: &Findings) -> String {
-    let mut mended = String::with_capacity(text.len());
+    let mut repaired = String::with_capacity(text.len());
     for (number, line) in (1..).zip(text.split_inclusive('\n')) {
         let code = line
             .split(" #")
@@ -157,10 +157,10 @@ fn report_stars(text: &str, findings: &Findings) -> String {
                                in \"*.slack.com\"";
                 findings.add(Severity::Error, (number, column), message);
             }
-            mended.push(if is_wildcard { STAR } else { letter });
+            repaired.push(if is_wildcard { STAR } else { letter });
         }
     }
-    mended
+    repaired
 }
 
 impl<'de> Deserialize<'de> for Value {

@@ -17,14 +17,14 @@ use crate::secret::Secret;
 
 const MAX_TOKENS: u64 = 10_000;
 /// A token that nobody has used for this long is forgotten, whatever its `ttl`.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(60 * 60);
+const IDLE_EVICTION: Duration = Duration::from_secs(60 * 60);
 const RETRY: Backoff = Backoff {
     first: Duration::from_millis(500),
     longest: Duration::from_secs(30),
     jitter: 0.5,
 };
 /// A token this close to its expiry could expire in transit.
-const MAX_MARGIN: Duration = Duration::from_secs(5);
+const MAX_EXPIRY_MARGIN: Duration = Duration::from_secs(5);
 
 type Key = [u8; 32];
 type TokenFuture = BoxFuture<'static, Result<Issued, FetchError>>;
@@ -39,7 +39,7 @@ pub struct Slot {
     /// The back-off shared by every slot that uses the same server, so that many users do not cause
     /// a retry storm.
     outage: Arc<Mutex<Failures>>,
-    turn: Arc<tokio::sync::Mutex<()>>,
+    fetch_lock: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
@@ -78,7 +78,7 @@ impl Slots {
             slots: Cache::builder()
                 .max_capacity(MAX_TOKENS)
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .time_to_idle(FORGOTTEN_AFTER)
+                .time_to_idle(IDLE_EVICTION)
                 .build(),
             outages: Cache::new(MAX_TOKENS),
         }
@@ -98,7 +98,7 @@ impl Slots {
             Arc::new(Slot {
                 state,
                 outage: self.outages.get_with(server(), Arc::default),
-                turn: Arc::default(),
+                fetch_lock: Arc::default(),
             })
         })
     }
@@ -109,7 +109,7 @@ impl CachedToken {
         let life = issued
             .expires_at
             .map_or(Duration::MAX, |end| end.since(since));
-        let usable = ttl.min(life - MAX_MARGIN.min(life / 10));
+        let usable = ttl.min(life - MAX_EXPIRY_MARGIN.min(life / 10));
         Self {
             issued,
             renew_at: since + usable / 4 * 3,
@@ -127,20 +127,20 @@ impl Slot {
         if let Some((issued, is_due)) = self.usable() {
             if is_due
                 && self.may_fetch().is_ok()
-                && let Ok(turn) = self.turn.clone().try_lock_owned()
+                && let Ok(fetch_lock) = self.fetch_lock.clone().try_lock_owned()
             {
-                tokio::spawn(self.clone().fill(turn, ttl, fetch(None)));
+                tokio::spawn(self.clone().fill(fetch_lock, ttl, fetch(None)));
             }
             return Ok(issued);
         }
-        let turn = self.turn.clone().lock_owned().await;
+        let fetch_lock = self.fetch_lock.clone().lock_owned().await;
         if let Some((issued, _)) = self.usable() {
             return Ok(issued);
         }
         self.may_fetch()?;
         let rejection = self.state.lock().rejection.clone();
         // Fetch in a separate task, so that the fetch completes even if this request is cancelled.
-        let filled = tokio::spawn(self.clone().fill(turn, ttl, fetch(rejection))).await;
+        let filled = tokio::spawn(self.clone().fill(fetch_lock, ttl, fetch(rejection))).await;
         filled.unwrap_or_else(|_| Err(Code::NotReady.because("credlane is stopping. Try again.")))
     }
 
@@ -181,7 +181,7 @@ impl Slot {
 
     async fn fill(
         self: Arc<Self>,
-        _turn: OwnedMutexGuard<()>,
+        _fetch_lock: OwnedMutexGuard<()>,
         ttl: Duration,
         fetching: TokenFuture,
     ) -> Result<Issued, Refusal> {
@@ -192,11 +192,11 @@ impl Slot {
                 let mut cached = CachedToken::new(issued.clone(), Timestamp::now(), ttl);
                 // If renewing did not extend the expiry, as when the user's token caps it, do not
                 // renew early again.
-                let is_no_later = state
+                let is_not_extended = state
                     .cached
                     .as_ref()
                     .is_some_and(|old| old.issued.expires_at >= issued.expires_at);
-                if is_no_later && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
+                if is_not_extended && issued.expires_at.is_some_and(|end| end.remaining() < ttl) {
                     cached.renew_at = cached.ends_at;
                 }
                 *state = State {
@@ -210,9 +210,9 @@ impl Slot {
             Err(error) => {
                 tracing::warn!(code = %error.refusal.code, "no token: {}", error.refusal.detail);
                 if error.is_outage {
-                    self.outage.lock().extend(&error)
+                    self.outage.lock().record(&error)
                 } else {
-                    state.failures.extend(&error)
+                    state.failures.record(&error)
                 }
                 Err(error.refusal)
             }
@@ -228,7 +228,7 @@ impl Failures {
             .map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
     }
 
-    fn extend(&mut self, error: &FetchError) {
+    fn record(&mut self, error: &FetchError) {
         // Concurrent fetches count as one failure.
         let ongoing = self
             .until

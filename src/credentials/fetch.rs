@@ -321,7 +321,7 @@ impl Fetch {
                 ClientAuthentication::None
             }
             auth => {
-                let addressee = match provider.quirks.dialect.assertion_audience {
+                let assertion_aud = match provider.quirks.dialect.assertion_audience {
                     AssertionAudience::Issuer => audience(provider),
                     AssertionAudience::TokenEndpoint => token_endpoint.as_str(),
                 };
@@ -329,7 +329,7 @@ impl Fetch {
                     auth,
                     provider.secret.clone(),
                     provider.quirks.key_id.clone(),
-                    addressee,
+                    assertion_aud,
                 )?
             }
         };

@@ -26,7 +26,7 @@ const BATCH_BYTES: usize = 64 * 1024;
 const MAX_BATCHES: usize = 16;
 /// A token may outlive the expiry that we know of.
 const MIN_TOKEN_MEMORY: Duration = Duration::from_secs(60 * 60);
-const MAX_NOTED: usize = 32 * 1024;
+const MAX_SEEN: usize = 32 * 1024;
 
 #[derive(Default)]
 pub struct KnownSecrets {
@@ -62,7 +62,7 @@ struct Recent {
     batches: VecDeque<Batch>,
     /// Hashes of the secrets added, including evicted ones, so that many users' tokens do not keep
     /// evicting one another.
-    noted: HashSet<u64>,
+    seen: HashSet<u64>,
 }
 
 #[derive(Default)]
@@ -77,7 +77,7 @@ impl KnownSecrets {
         self.version.load(Ordering::Acquire)
     }
 
-    pub fn follow(&self, snapshot: &Snapshot) {
+    pub fn update(&self, snapshot: &Snapshot) {
         let mut by_host: HashMap<Destination, Entry> = snapshot
             .rules()
             .map(|rule| (rule.destination.on_any_port(), Entry::default()))
@@ -114,12 +114,15 @@ impl KnownSecrets {
         let earlier = self.current.load();
         for (hosts, entry) in earlier.by_host.iter() {
             if !entry.present.is_empty() || !entry.recent.lock().batches.is_empty() {
-                by_host.entry(hosts.clone()).or_default().succeed(entry);
+                by_host
+                    .entry(hosts.clone())
+                    .or_default()
+                    .inherit_from(entry);
             } else if let Some(successor) = by_host.get_mut(hosts) {
-                successor.succeed(entry);
+                successor.inherit_from(entry);
             }
         }
-        everywhere.succeed(&earlier.everywhere);
+        everywhere.inherit_from(&earlier.everywhere);
         self.current.store(Arc::new(Index {
             by_host: by_host.into_iter().collect(),
             everywhere,
@@ -133,7 +136,12 @@ impl KnownSecrets {
     }
 
     /// Call this before a token is sent under a rule for `destination`.
-    pub fn note(&self, destination: &Destination, secret: &Secret, expires_at: Option<Timestamp>) {
+    pub fn remember(
+        &self,
+        destination: &Destination,
+        secret: &Secret,
+        expires_at: Option<Timestamp>,
+    ) {
         let index = self.current.load();
         let Some(entry) = index.by_host.get(&destination.on_any_port()) else {
             return;
@@ -179,7 +187,7 @@ pub fn mask_text(matchers: &[Arc<Echoes>], text: &str) -> Option<String> {
 
 impl Entry {
     /// Keeps `earlier`'s recent secrets, and adds to them those that have left the policy.
-    fn succeed(&mut self, earlier: &Self) {
+    fn inherit_from(&mut self, earlier: &Self) {
         self.recent = earlier.recent.clone();
         let present: HashSet<&str> = self
             .present
@@ -225,10 +233,10 @@ impl Entry {
 impl Recent {
     /// Returns whether the secret was new.
     fn add(&mut self, new: &Expiring) -> bool {
-        if self.noted.len() >= MAX_NOTED {
-            self.noted.clear();
+        if self.seen.len() >= MAX_SEEN {
+            self.seen.clear();
         }
-        if !self.noted.insert(self.noted.hasher().hash_one(&new.secret)) {
+        if !self.seen.insert(self.seen.hasher().hash_one(&new.secret)) {
             return false;
         }
         self.forget_old();
@@ -250,8 +258,7 @@ impl Recent {
         for batch in &mut self.batches {
             let is_old = |known: &mut Expiring| known.forget_at.is_some_and(|end| end <= now);
             for old in batch.secrets.extract_if(.., is_old) {
-                self.noted
-                    .remove(&self.noted.hasher().hash_one(&old.secret));
+                self.seen.remove(&self.seen.hasher().hash_one(&old.secret));
             }
         }
         self.batches.retain(|batch| !batch.secrets.is_empty());

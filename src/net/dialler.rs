@@ -19,7 +19,7 @@ use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes};
 use crate::refusal::{Code, Refusal};
 
 /// How long to wait for one address before also trying the next (RFC 8305).
-const HEAD_START: Duration = Duration::from_millis(250);
+const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -108,8 +108,8 @@ impl Dialler {
         let permit = |found: &SocketAddr| {
             address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses)
         };
-        let addresses = if let Some(instead) = self.routes.connect_to.get(endpoint) {
-            self.resolve(instead).await?
+        let addresses = if let Some(replacement) = self.routes.connect_to.get(endpoint) {
+            self.resolve(replacement).await?
         } else if let Some(parent) = self.parent_for(endpoint) {
             // Behind a proxy, external names often do not resolve. If this one does, every address
             // must be permitted, since the parent picks among them.
@@ -150,7 +150,7 @@ impl Dialler {
     fn refuse_own(&self, found: &SocketAddr) -> Result<(), Refusal> {
         let ip = found.ip().to_canonical();
         // Only this machine's own addresses can be bound.
-        let is_from_file = || {
+        let is_local_address = || {
             UdpSocket::bind((ip, 0))
                 .err()
                 .is_none_or(|error| error.kind() != io::ErrorKind::AddrNotAvailable)
@@ -159,7 +159,7 @@ impl Dialler {
             own.port() == found.port()
                 && (own.ip() == ip
                     || ip.is_unspecified()
-                    || (own.ip().is_unspecified() && is_from_file()))
+                    || (own.ip().is_unspecified() && is_local_address()))
         });
         if is_own {
             return Err(Code::AddressDenied
@@ -201,7 +201,7 @@ async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     let mut failure = io::Error::other("the name has no address");
     loop {
         attempts.extend(waiting.next().map(TcpStream::connect));
-        match timeout(HEAD_START, attempts.next()).await {
+        match timeout(CONNECTION_ATTEMPT_DELAY, attempts.next()).await {
             Ok(Some(Ok(stream))) => return Ok(stream),
             Ok(Some(Err(error))) => failure = error,
             Ok(None) => return Err(failure),

@@ -99,7 +99,7 @@ impl Fetcher {
         url: &Url,
         headers: HeaderMap,
         body: Bytes,
-        read: bool,
+        read_body: bool,
     ) -> Result<Response<Bytes>, Refusal> {
         let target = self.permit(url)?;
         let endpoint = &target.origin.endpoint;
@@ -124,7 +124,7 @@ impl Fetcher {
                 .await
                 .map_err(|failure| failure.refusal)?;
             let (head, body) = response.into_parts();
-            if !read {
+            if !read_body {
                 return Ok(Response::from_parts(head, Bytes::new()));
             }
             let body = Limited::new(body, MAX_REPLY_BYTES)
@@ -137,7 +137,7 @@ impl Fetcher {
                 })?;
             Ok(Response::from_parts(head, body.to_bytes()))
         };
-        let late = |_| {
+        let timed_out = |_| {
             Code::UpstreamTimeout.because(format!(
                 "{endpoint} did not answer within {} s.",
                 TIMEOUT.as_secs()
@@ -145,6 +145,6 @@ impl Fetcher {
         };
         tokio::time::timeout(TIMEOUT, exchange)
             .await
-            .map_err(late)?
+            .map_err(timed_out)?
     }
 }

@@ -84,7 +84,7 @@ impl ServerTls {
 fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
     files
         .each_ref()
-        .map(|file| file.metadata().and_then(|about| about.modified()).ok())
+        .map(|file| file.metadata().and_then(|stat| stat.modified()).ok())
 }
 
 fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {

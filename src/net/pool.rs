@@ -42,7 +42,7 @@ pub struct Target {
 
 pub struct Pool {
     pub dialler: Dialler,
-    shelves: Mutex<HashMap<Target, Arc<Mutex<IdleConnections>>>>,
+    idle_by_target: Mutex<HashMap<Target, Arc<Mutex<IdleConnections>>>>,
 }
 
 #[derive(Default)]
@@ -72,14 +72,14 @@ pub struct ConnectionGuard {
 pub struct SendError {
     pub refusal: Refusal,
     /// Whether the request was sent on a reused connection, which the server may have been closing.
-    pub on_reused: bool,
+    pub was_reused: bool,
 }
 
 impl Pool {
     pub fn new(dialler: Dialler) -> Arc<Self> {
         let pool = Arc::new(Self {
             dialler,
-            shelves: Mutex::default(),
+            idle_by_target: Mutex::default(),
         });
         tokio::spawn(close_idle(Arc::downgrade(&pool)));
         pool
@@ -92,12 +92,15 @@ impl Pool {
         mut request: Request<Body>,
         reuse: bool,
     ) -> Result<(Response<Incoming>, ConnectionGuard), SendError> {
-        let idle = self.idle(target);
+        let idle = self.idle_for(target);
         loop {
-            let kept = if reuse { idle.lock().take() } else { None };
-            let on_reused = kept.is_some();
-            let failure = |refusal| SendError { refusal, on_reused };
-            let mut connection = match kept {
+            let reused = if reuse { idle.lock().take() } else { None };
+            let was_reused = reused.is_some();
+            let failure = |refusal| SendError {
+                refusal,
+                was_reused,
+            };
+            let mut connection = match reused {
                 Some(connection) => connection,
                 // Boxed, so that the common path's future stays small.
                 None => Box::pin(self.open(target, &idle)).await.map_err(failure)?,
@@ -110,7 +113,7 @@ impl Pool {
                 is_http2,
                 self.dialler.parent_for(endpoint),
             )
-            .map_err(|error| failure(broken(target, &error)))?;
+            .map_err(|error| failure(upstream_failure(target, &error)))?;
             match connection.send(request).await {
                 Ok(response) => {
                     return Ok((
@@ -122,18 +125,18 @@ impl Pool {
                     ));
                 }
                 Err(mut error) => match error.take_message() {
-                    Some(unsent) if on_reused => request = unsent,
-                    _ => return Err(failure(broken(target, &error.into_error()))),
+                    Some(unsent) if was_reused => request = unsent,
+                    _ => return Err(failure(upstream_failure(target, &error.into_error()))),
                 },
             }
         }
     }
 
-    fn idle(&self, target: &Target) -> Arc<Mutex<IdleConnections>> {
-        let mut shelves = self.shelves.lock();
-        match shelves.get(target) {
+    fn idle_for(&self, target: &Target) -> Arc<Mutex<IdleConnections>> {
+        let mut idle_by_target = self.idle_by_target.lock();
+        match idle_by_target.get(target) {
             Some(idle) => idle.clone(),
-            None => shelves.entry(target.clone()).or_default().clone(),
+            None => idle_by_target.entry(target.clone()).or_default().clone(),
         }
     }
 
@@ -167,7 +170,7 @@ impl Pool {
         } else {
             start_http1(io).await
         };
-        let connection = opened.map_err(|error| broken(target, &error))?;
+        let connection = opened.map_err(|error| upstream_failure(target, &error))?;
         if let Connection::Http2(shared) = &connection {
             idle.lock().http2.push((shared.clone(), Instant::now()));
         }
@@ -262,7 +265,7 @@ async fn close_idle(pool: Weak<Pool>) {
     loop {
         tokio::time::sleep(Duration::from_millis(500)).await;
         let Some(pool) = pool.upgrade() else { return };
-        pool.shelves.lock().retain(|_, shared| {
+        pool.idle_by_target.lock().retain(|_, shared| {
             let mut idle = shared.lock();
             idle.http1
                 .retain(|(sender, since)| !sender.is_closed() && since.elapsed() < HTTP1_IDLE);
@@ -275,7 +278,7 @@ async fn close_idle(pool: Weak<Pool>) {
     }
 }
 
-fn broken(target: &Target, error: &(dyn std::error::Error + 'static)) -> Refusal {
+fn upstream_failure(target: &Target, error: &(dyn std::error::Error + 'static)) -> Refusal {
     // The cause may be our own refusal of the request's body while it streamed.
     let mut causes = std::iter::successors(Some(error), |&error| error.source());
     if let Some(refusal) = causes.find_map(|cause| cause.downcast_ref::<Refusal>()) {

@@ -82,7 +82,7 @@ impl Snapshot {
             origin = origin.secured();
         }
         let reserved = self.reserved_at(&origin);
-        let (rule, action) = match self.first_fit(method, &origin, path) {
+        let (rule, action) = match self.first_match(method, &origin, path) {
             Ok(Some(rule)) => (Some(rule), self.apply(rule, method, &origin)),
             Ok(None) => (None, self.unmatched(&origin, path)),
             Err(refusal) => (None, Err(refusal)),
@@ -104,7 +104,7 @@ impl Snapshot {
         )
     }
 
-    pub(super) fn first_fit(
+    pub(super) fn first_match(
         &self,
         method: &Method,
         origin: &Origin,
@@ -129,7 +129,7 @@ impl Snapshot {
                     .map(|plain| LoosePath::new(&plain));
                 let mut earlier = self.rules.covering(origin).take(position);
                 if earlier.any(|earlier| {
-                    earlier.could_claim(method, loose.as_ref(), rule)
+                    earlier.could_match_loosely(method, loose.as_ref(), rule)
                         && !self.would_widen(earlier, origin)
                 }) {
                     return Err(Code::AmbiguousPath.because(
@@ -161,8 +161,11 @@ impl Snapshot {
         if rule.vouching == Vouching::Url && tier.is_enforced() {
             return false;
         }
-        let sends_it = |local: &Rule| {
-            tier.is_enforced() || local.references().any(|named| resolution.answers_to(named))
+        let sends_it = |file_rule: &Rule| {
+            tier.is_enforced()
+                || file_rule
+                    .references()
+                    .any(|named| resolution.answers_to(named))
         };
         (credential.is_declared() || credential.scope == Scope::Org)
             && self
@@ -273,7 +276,7 @@ impl Snapshot {
             });
         }
 
-        let (what, defaults) = match &rule.source {
+        let (what, default_forms) = match &rule.source {
             Source::Token(token) => (Injected::Token(token), InjectAs::bearer()),
             Source::Stored(reference) => {
                 let resolution = self.bound(reference, origin)?;
@@ -286,7 +289,7 @@ impl Snapshot {
         Ok(Injection {
             what,
             forms: if rule.inject.is_empty() {
-                defaults
+                default_forms
             } else {
                 &rule.inject
             },
@@ -326,7 +329,7 @@ fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [Injec
     if resolution.winner.credential.destinations.covers(origin) {
         return own_forms(resolution, origin, &[]);
     }
-    own_forms(resolution, &origin.twin(), &[])
+    own_forms(resolution, &origin.with_other_scheme(), &[])
 }
 
 /// How the winner is injected: by its own settings, else by `fallback`, else as a Bearer token.

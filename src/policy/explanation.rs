@@ -176,12 +176,12 @@ impl Explanation {
         rows.extend(
             self.credential
                 .iter()
-                .map(|standing| ("Credential", standing.describe())),
+                .map(|explained| ("Credential", explained.describe())),
         );
         rows.extend(
             self.overridden
                 .iter()
-                .map(|standing| ("Overrides", standing.describe())),
+                .map(|explained| ("Overrides", explained.describe())),
         );
         rows.extend(self.inject.iter().map(|form| ("Injects", form.clone())));
         rows.extend(
@@ -202,13 +202,13 @@ impl ExplainedCredential {
             scope_id,
             ..
         } = self;
-        let kept = if self.declared_in_file {
+        let source = if self.declared_in_file {
             "declared in the file"
         } else {
             "stored"
         };
         format!(
-            "{name} for {service}, {} ({scope} {scope_id}, {kept})",
+            "{name} for {service}, {} ({scope} {scope_id}, {source})",
             self.reason.describe()
         )
     }

@@ -180,7 +180,7 @@ impl Origin {
     }
 
     /// The same host under the other scheme. A default port becomes the other scheme's default.
-    pub fn twin(&self) -> Self {
+    pub fn with_other_scheme(&self) -> Self {
         let scheme = if self.scheme == Scheme::Http {
             Scheme::Https
         } else {

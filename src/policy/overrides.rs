@@ -79,7 +79,7 @@ impl Snapshot {
     /// Checks a method override: a request that gets a credential must also be allowed it with the
     /// `other` method.
     pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
-        let Some(rule) = self.first_fit(request.method, request.origin, request.path)? else {
+        let Some(rule) = self.first_match(request.method, request.origin, request.path)? else {
             return Ok(());
         };
         let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
@@ -88,7 +88,7 @@ impl Snapshot {
             Ok(other) => {
                 is_same(
                     Some(rule),
-                    self.first_fit(&other, request.origin, request.path)?,
+                    self.first_match(&other, request.origin, request.path)?,
                 ) || rule.methods.contains(&other)
             }
             Err(_) => !self.limits_methods(request.origin),
@@ -118,8 +118,8 @@ impl Snapshot {
                 .trim_start_matches('/')
         );
 
-        let rule = self.first_fit(request.method, request.origin, request.path)?;
-        let other_rule = self.first_fit(request.method, request.origin, &other)?;
+        let rule = self.first_match(request.method, request.origin, request.path)?;
+        let other_rule = self.first_match(request.method, request.origin, &other)?;
         if rule.is_none() {
             return self.unmatched(request.origin, &other).map(drop);
         }

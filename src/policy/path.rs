@@ -53,7 +53,7 @@ impl<'a> PlainPath<'a> {
 
     /// The path up to a decoded `?` or `#`, if it has one. A server behind a proxy that decodes
     /// paths sees only that much.
-    pub fn cut_short(&self) -> Option<PlainPath<'static>> {
+    pub fn before_delimiter(&self) -> Option<PlainPath<'static>> {
         let twice = percent_decode_str(&self.0).decode_utf8_lossy();
         twice
             .find(['?', '#'])

@@ -118,7 +118,10 @@ impl Rule {
         if !fits(&path) {
             return Ok(false);
         }
-        if path.cut_short().is_some_and(|shorter| !fits(&shorter)) {
+        if path
+            .before_delimiter()
+            .is_some_and(|shorter| !fits(&shorter))
+        {
             return Err(Code::AmbiguousPath.because(
                 "Some servers end this path at its encoded `?` or `#`, and the rule does not \
                  cover that.",
@@ -129,7 +132,7 @@ impl Rule {
 
     /// Whether a lenient server could read a request that matches `later` as one that matches this
     /// rule.
-    pub(super) fn could_claim(
+    pub(super) fn could_match_loosely(
         &self,
         method: &Method,
         path: Option<&LoosePath>,

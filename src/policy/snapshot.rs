@@ -45,17 +45,20 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(local: FilePolicy, feed: Feed) -> Self {
+    pub fn new(file_policy: FilePolicy, feed: Feed) -> Self {
         let lineage = feed.lineage;
         // The file's credentials belong to whichever scopes the agent turns out to be in.
-        let declared = local.credentials.into_iter().map(|credential| Credential {
-            scope_id: lineage.id_of(credential.scope).clone(),
-            ..credential
-        });
+        let declared = file_policy
+            .credentials
+            .into_iter()
+            .map(|credential| Credential {
+                scope_id: lineage.id_of(credential.scope).clone(),
+                ..credential
+            });
         let cascade = Cascade::resolve(
             feed.credentials.into_iter().chain(declared),
             &lineage,
-            local.acting,
+            file_policy.acting,
         );
         let enforced = cascade
             .resolutions()
@@ -86,36 +89,39 @@ impl Snapshot {
             .iter()
             .filter_map(|install| install.rule())
             .unzip();
-        let is_closed = local.egress.unmatched == Unmatched::Deny;
+        let denies_unmatched = file_policy.egress.unmatched == Unmatched::Deny;
         let open_tools = feed
             .open_tools
             .into_iter()
-            .filter(|_| is_closed)
+            .filter(|_| denies_unmatched)
             .filter_map(|url| Some((Origin::of(&url).ok()?.into(), url)));
-        let limited = local.rules.iter().filter(|rule| !rule.methods.is_empty());
+        let limited = file_policy
+            .rules
+            .iter()
+            .filter(|rule| !rule.methods.is_empty());
         let method_limits: HashSet<_> = limited.map(|rule| rule.destination.clone()).collect();
         Self {
             method_limits: method_limits.into_iter().collect(),
             incarnation: feed.incarnation,
             open_tools: open_tools.collect(),
-            identity: local.identity,
+            identity: file_policy.identity,
             issuer: feed.issuer,
             delegations: feed.delegations,
             permissions: feed.permissions,
-            rules: local
+            rules: file_policy
                 .rules
                 .into_iter()
                 .chain(tool_rules)
                 .map(|rule| (rule.destination.clone(), rule))
                 .collect(),
-            providers: local
+            providers: file_policy
                 .providers
                 .into_iter()
                 .chain(tool_providers.into_iter().flatten())
                 .map(|provider| (provider.name.clone(), provider))
                 .collect(),
-            egress: local.egress,
-            limits: local.limits,
+            egress: file_policy.egress,
+            limits: file_policy.limits,
             lineage,
             cascade,
             blocks,
@@ -177,7 +183,7 @@ impl Snapshot {
         if self.enforced.iter().next().is_some() {
             resolutions.extend(
                 self.enforced_at(origin)
-                    .chain(self.enforced_at(&origin.twin())),
+                    .chain(self.enforced_at(&origin.with_other_scheme())),
             );
         }
         resolutions.into_iter()

@@ -117,14 +117,19 @@ async fn handshake(
     let is_http2 = first.starts_with(b"PRI ");
     let agent = Socket::new(agent, first.into());
     if !is_tls {
-        let inside = Intercepted::new(
+        let intercepted = Intercepted::new(
             Origin {
                 scheme: Scheme::Http,
                 endpoint,
             },
             None,
         );
-        return Ok(serve_requests(permit, inside, Box::new(agent), is_http2));
+        return Ok(serve_requests(
+            permit,
+            intercepted,
+            Box::new(agent),
+            is_http2,
+        ));
     }
 
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
@@ -137,22 +142,27 @@ async fn handshake(
         scheme: Scheme::Https,
         endpoint,
     };
-    let inside = Intercepted::new(origin, hello.client_hello().server_name());
+    let intercepted = Intercepted::new(origin, hello.client_hello().server_name());
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Ok(serve_requests(permit, inside, Box::new(stream), is_http2))
+    Ok(serve_requests(
+        permit,
+        intercepted,
+        Box::new(stream),
+        is_http2,
+    ))
 }
 
 fn serve_requests(
     permit: &Arc<ConnectionPermit>,
-    inside: Intercepted,
+    intercepted: Intercepted,
     io: Box<dyn Io>,
     is_http2: bool,
 ) -> BoxFuture<'static, ()> {
     let downstream = Downstream::new(permit.clone(), None);
     let handler = move |request: Request<Incoming>, guard: RequestGuard| {
         let mut record = guard.proxy().begin_record(request.method());
-        let request = intercepted_request(&inside, request, &mut record);
+        let request = intercepted_request(&intercepted, request, &mut record);
         forward::respond(request, record, guard)
     };
     if is_http2 {
@@ -163,16 +173,16 @@ fn serve_requests(
 }
 
 fn intercepted_request(
-    inside: &Intercepted,
+    intercepted: &Intercepted,
     request: Request<Incoming>,
     record: &mut AuditRecord,
 ) -> Result<AgentRequest> {
     record.line.path = Some(request.uri().path().to_owned());
-    record.set_endpoint(&inside.origin.endpoint);
-    inside.check(&request)?;
+    record.set_endpoint(&intercepted.origin.endpoint);
+    intercepted.check(&request)?;
     Ok(AgentRequest::new(
         request,
-        inside.origin.clone(),
-        inside.authority.clone(),
+        intercepted.origin.clone(),
+        intercepted.authority.clone(),
     ))
 }

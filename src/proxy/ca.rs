@@ -20,7 +20,7 @@ use crate::{crypto, files, net};
 const CA_LIFE: Duration = Duration::days(3650);
 /// How early to warn of the CA's expiry: long enough to plan a rollover, which restarts every
 /// agent.
-const CA_NOTICE: Duration = Duration::days(90);
+const CA_EXPIRY_WARNING: Duration = Duration::days(90);
 const LEAF_LIFE: Duration = Duration::days(7);
 const LEAF_RENEWAL: Duration = Duration::days(1);
 /// For clients whose clocks run behind.
@@ -31,7 +31,7 @@ const MAX_LEAVES: u64 = 1024;
 pub struct CertificateAuthority {
     issuer: Issuer<'static, KeyPair>,
     pub certificate: CertificateDer<'static>,
-    ends: OffsetDateTime,
+    expires_at: OffsetDateTime,
     leaves: Cache<Host, Leaf>,
 }
 
@@ -47,14 +47,14 @@ impl CertificateAuthority {
         let now = OffsetDateTime::now_utc();
         let authority = Self::parse(&files::read_or_create(file, || generate(now))?)
             .with_context(|| format!("{} is damaged; restore it, or {ROLLOVER}", file.display()))?;
-        if authority.ends <= now {
+        if authority.expires_at <= now {
             bail!(
                 "the CA in {} expired on {}; {ROLLOVER}",
                 file.display(),
-                authority.ends.date()
+                authority.expires_at.date()
             );
         }
-        authority.announce_end(now);
+        authority.warn_if_expiring(now);
         Ok(authority)
     }
 
@@ -62,7 +62,7 @@ impl CertificateAuthority {
         let certificate =
             CertificateDer::from_pem_slice(pem.as_bytes()).context("no certificate")?;
         let key = PrivatePkcs8KeyDer::from_pem_slice(pem.as_bytes()).context("no PKCS#8 key")?;
-        let ends = x509_parser::parse_x509_certificate(&certificate)?
+        let expires_at = x509_parser::parse_x509_certificate(&certificate)?
             .1
             .validity()
             .not_after
@@ -71,7 +71,7 @@ impl CertificateAuthority {
         Ok(Self {
             issuer,
             certificate,
-            ends,
+            expires_at,
             leaves: Cache::new(MAX_LEAVES),
         })
     }
@@ -90,7 +90,7 @@ impl CertificateAuthority {
         {
             return Ok(leaf.config);
         }
-        self.announce_end(now);
+        self.warn_if_expiring(now);
         let (certificate, key) = self.mint(host, now)?;
         let mut config = ServerConfig::builder_with_provider(net::crypto())
             .with_safe_default_protocol_versions()?
@@ -125,7 +125,7 @@ impl CertificateAuthority {
             },
             now,
         );
-        params.not_after = self.ends.min(now + LEAF_LIFE);
+        params.not_after = self.expires_at.min(now + LEAF_LIFE);
         params.subject_alt_names = vec![match host {
             Host::Name(_) => SanType::DnsName(name.try_into()?),
             Host::Ip(ip) => SanType::IpAddress(*ip),
@@ -141,11 +141,11 @@ impl CertificateAuthority {
         ))
     }
 
-    fn announce_end(&self, now: OffsetDateTime) {
-        if self.ends - now < CA_NOTICE {
+    fn warn_if_expiring(&self, now: OffsetDateTime) {
+        if self.expires_at - now < CA_EXPIRY_WARNING {
             tracing::warn!(
                 "the CA expires on {}; before then, {ROLLOVER}",
-                self.ends.date()
+                self.expires_at.date()
             );
         }
     }
@@ -200,6 +200,9 @@ mod tests {
             .mint(&"api.example.com".parse().unwrap(), now)
             .unwrap();
         let (_, leaf) = x509_parser::parse_x509_certificate(&leaf).unwrap();
-        assert_eq!(leaf.validity().not_after.to_datetime(), authority.ends);
+        assert_eq!(
+            leaf.validity().not_after.to_datetime(),
+            authority.expires_at
+        );
     }
 }

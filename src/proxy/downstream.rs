@@ -66,7 +66,7 @@ impl Downstream {
         B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
     {
         let service = service_fn(|request| boxed(handler(request, self.begin_request())));
-        let io = Watched {
+        let io = WatchedIo {
             io,
             downstream: self.clone(),
         };
@@ -108,7 +108,7 @@ impl Downstream {
     async fn supervise<C: Future<Output = hyper::Result<()>>>(
         &self,
         connection: C,
-        wind_down: fn(Pin<&mut C>),
+        start_shutdown: fn(Pin<&mut C>),
     ) {
         let mut connection = pin!(connection);
         let proxy = &self.permit.proxy;
@@ -118,19 +118,19 @@ impl Downstream {
             biased;
             _ = &mut connection => return,
             () = proxy.draining.cancelled() => {}
-            () = self.unused_for(head_limit, limits.idle_timeout) => {}
+            () = self.watchdog(head_limit, limits.idle_timeout) => {}
         }
-        wind_down(connection.as_mut());
+        start_shutdown(connection.as_mut());
         tokio::select! {
             _ = connection => {}
-            () = self.unused_for(Duration::from_millis(200), Duration::from_secs(2)) => {}
+            () = self.watchdog(Duration::from_millis(200), Duration::from_secs(2)) => {}
         }
     }
 
     /// The watchdog: returns once a request head or an idle period has lasted too long. hyper has
     /// one timer for both, which would close idle connections as early as slow heads, and none for
     /// HTTP/2.
-    async fn unused_for(&self, head_limit: Duration, idle_limit: Duration) {
+    async fn watchdog(&self, head_limit: Duration, idle_limit: Duration) {
         let mut idle_since = Instant::now();
         let mut head_since = None;
         loop {
@@ -179,12 +179,12 @@ impl Drop for RequestGuard {
 }
 
 /// Tells the watchdog when bytes move between requests.
-pub struct Watched<T> {
+pub struct WatchedIo<T> {
     pub io: T,
     downstream: Arc<Downstream>,
 }
 
-impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
+impl<T: AsyncRead + Unpin> AsyncRead for WatchedIo<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -198,7 +198,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for Watched<T> {
     }
 }
 
-impl<T: AsyncWrite + Unpin> AsyncWrite for Watched<T> {
+impl<T: AsyncWrite + Unpin> AsyncWrite for WatchedIo<T> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

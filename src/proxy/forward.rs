@@ -101,7 +101,7 @@ async fn admit(
         return Err(Code::BadRequest
             .because("CONNECT is not accepted inside a tunnel. Send it to the proxy."));
     }
-    if headers::has_foreign_coding(&request.head.headers) {
+    if headers::has_unsupported_coding(&request.head.headers) {
         return Err(Code::BadRequest.because(
             "The only transfer coding accepted is chunked. Use Content-Encoding to compress.",
         ));
@@ -258,7 +258,7 @@ async fn send(
     let mut revoked =
         (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, secrets).shared());
     if let Some(revoked) = &revoked {
-        body.end_with(revoked.clone().boxed());
+        body.abort_on(revoked.clone().boxed());
     }
     let (mut response, connection) = tokio::select! {
         biased;
@@ -266,7 +266,7 @@ async fn send(
         answered = send_and_renew(proxy, allowed, secrets, head, body) => answered?,
     };
 
-    if headers::has_foreign_coding(response.headers()) {
+    if headers::has_unsupported_coding(response.headers()) {
         return Err(Code::UpstreamUnreachable
             .because("The upstream used a transfer coding other than chunked."));
     }
@@ -439,7 +439,7 @@ async fn send_and_renew(
         Box::pin(
             proxy
                 .credentials
-                .note_forbidden(main.what, sent, response.headers()),
+                .report_insufficient_scope(main.what, sent, response.headers()),
         )
         .await;
     }

@@ -26,7 +26,7 @@ pub fn has_word(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
 }
 
 /// hyper decodes only `chunked`, so a body with another transfer coding cannot be forwarded.
-pub fn has_foreign_coding(headers: &HeaderMap) -> bool {
+pub fn has_unsupported_coding(headers: &HeaderMap) -> bool {
     words(headers, &TRANSFER_ENCODING)
         .enumerate()
         .any(|(index, word)| index > 0 || !word.eq_ignore_ascii_case(b"chunked"))
@@ -48,17 +48,17 @@ pub fn strip_reply(headers: &mut HeaderMap) {
 }
 
 fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let mut doomed: Vec<_> = headers
+    let mut to_remove: Vec<_> = headers
         .keys()
         .filter(|name| is_hop_by_hop(name) || also(name))
         .cloned()
         .collect();
-    if !doomed.is_empty() {
+    if !to_remove.is_empty() {
         let named =
             words(headers, &CONNECTION).filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"));
-        doomed.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
+        to_remove.extend(named.filter_map(|word| HeaderName::from_bytes(word).ok()));
     }
-    for name in doomed {
+    for name in to_remove {
         headers.remove(name);
     }
 }

@@ -92,10 +92,10 @@ fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
 /// as it was.
 fn rewrite_query(
     head: &mut Parts,
-    doomed: impl Fn(&str) -> bool,
+    should_remove: impl Fn(&str) -> bool,
     pair: Option<&str>,
 ) -> Result<(), Refusal> {
-    let names_it = |piece: &str| parameters(piece).any(|(key, _)| doomed(&key));
+    let names_it = |piece: &str| parameters(piece).any(|(key, _)| should_remove(&key));
     let pieces = head
         .uri
         .query()

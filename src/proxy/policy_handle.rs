@@ -98,7 +98,7 @@ impl PolicyHandle {
         // Clear `ready` before the swap, so that no request uses a generation that is not ready.
         self.ready.fetch_and(is_ready, Ordering::AcqRel);
         if is_ready {
-            self.known.follow(&next.snapshot);
+            self.known.update(&next.snapshot);
         } else {
             self.known.forget_all();
         }

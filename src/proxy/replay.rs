@@ -30,7 +30,7 @@ struct ReplayBuffer {
     kept: Option<Vec<u8>>,
     ended: bool,
     attempt: u8,
-    reader: Option<Waker>,
+    reader_waker: Option<Waker>,
 }
 
 struct Playback {
@@ -54,20 +54,20 @@ impl Replay {
         }
         // Leave out the extensions: copying the headers' original case would cost every request,
         // and few are retried.
-        let mut spare = Request::new(());
-        *spare.method_mut() = head.method.clone();
-        *spare.uri_mut() = head.uri.clone();
-        *spare.version_mut() = head.version;
-        *spare.headers_mut() = head.headers.clone();
+        let mut head_copy = Request::new(());
+        *head_copy.method_mut() = head.method.clone();
+        *head_copy.uri_mut() = head.uri.clone();
+        *head_copy.version_mut() = head.version;
+        *head_copy.headers_mut() = head.headers.clone();
         if source.is_end_stream() {
-            return (Body::default(), Self(Some((spare, None))));
+            return (Body::default(), Self(Some((head_copy, None))));
         }
         let buffer = Arc::new(Mutex::new(ReplayBuffer {
             source,
             kept: Some(Vec::new()),
             ended: false,
             attempt: 0,
-            reader: None,
+            reader_waker: None,
         }));
         (
             Body::new(Playback {
@@ -75,7 +75,7 @@ impl Replay {
                 attempt: 0,
                 already_read: Bytes::new(),
             }),
-            Self(Some((spare, Some(buffer)))),
+            Self(Some((head_copy, Some(buffer)))),
         )
     }
 
@@ -96,7 +96,7 @@ impl Replay {
         let mut buffer = shared.lock();
         let already_read = Bytes::copy_from_slice(buffer.kept.as_ref()?);
         buffer.attempt += 1;
-        buffer.reader.take().into_iter().for_each(Waker::wake);
+        buffer.reader_waker.take().into_iter().for_each(Waker::wake);
         Some(head.clone().map(|()| {
             Body::new(Playback {
                 buffer: shared.clone(),
@@ -128,7 +128,7 @@ impl http_body::Body for Playback {
         if buffer.ended {
             return Poll::Ready(None);
         }
-        buffer.reader = Some(context.waker().clone());
+        buffer.reader_waker = Some(context.waker().clone());
         let frame = ready!(Pin::new(&mut buffer.source).poll_frame(context));
         match frame
             .as_ref()

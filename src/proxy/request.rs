@@ -78,14 +78,14 @@ impl RequestBody {
 
     /// Aborts the upload when `revoked` resolves. The body must watch for that itself, because an
     /// upstream may reply at once and go on reading.
-    pub fn end_with(&mut self, revoked: BoxFuture<'static, Refusal>) {
+    pub fn abort_on(&mut self, revoked: BoxFuture<'static, Refusal>) {
         self.revoked = Some(revoked);
     }
 
     /// Buffers the start of the body, stopping once it has [`MAX_BUFFERED_BYTES`].
     pub async fn buffer(&mut self) -> Result<(), Refusal> {
         let mut start = Vec::new();
-        while !self.has_no_more() && start.len() < MAX_BUFFERED_BYTES {
+        while !self.is_source_done() && start.len() < MAX_BUFFERED_BYTES {
             let frame = self.source.frame().await.transpose();
             let frame =
                 frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
@@ -105,12 +105,12 @@ impl RequestBody {
     /// Checks the buffered bytes now, and the rest as they stream. A later refusal aborts the
     /// upload.
     pub fn check_with(&mut self, mut check: Check) -> Result<(), Refusal> {
-        check(&self.buffered, self.has_no_more())?;
+        check(&self.buffered, self.is_source_done())?;
         self.check = Some(check);
         Ok(())
     }
 
-    fn has_no_more(&self) -> bool {
+    fn is_source_done(&self) -> bool {
         self.source_ended || self.source.is_end_stream()
     }
 }
@@ -154,7 +154,7 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.buffered.is_empty() && self.trailers.is_none() && self.has_no_more()
+        self.buffered.is_empty() && self.trailers.is_none() && self.is_source_done()
     }
 
     fn size_hint(&self) -> SizeHint {

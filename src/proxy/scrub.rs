@@ -27,7 +27,7 @@ use crate::secret::{Echoes, Secret};
 const MASK: u8 = b'*';
 /// A truncated reply's tail this short can match the start of a secret by chance, so it is not
 /// masked.
-const MAX_UNMASKED_END: usize = 4;
+const MAX_UNMASKED_TAIL: usize = 4;
 /// A shorter secret turns up in the names of ordinary headers.
 const MIN_BYTES_IN_NAME: usize = 8;
 
@@ -51,7 +51,7 @@ struct HostSecrets {
 }
 
 /// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
-fn narrow_request(headers: &mut HeaderMap) {
+fn restrict_encodings(headers: &mut HeaderMap) {
     let is_readable = |word: &[u8]| {
         coding::is_known(
             word.split(|&byte| byte == b';')
@@ -62,7 +62,7 @@ fn narrow_request(headers: &mut HeaderMap) {
     };
     if headers.contains_key(ACCEPT_ENCODING) {
         // A range of a compressed body cannot be decompressed.
-        let is_range = range::is_asked(headers);
+        let is_range = range::is_requested(headers);
         if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
                 .filter(|word| !is_range && is_readable(word))
@@ -160,7 +160,7 @@ impl Scrubber {
 
     /// Rewrites the request's encodings and range, so that its reply can be checked.
     pub fn prepare(&self, head: &mut http::request::Parts) -> Ranged {
-        narrow_request(&mut head.headers);
+        restrict_encodings(&mut head.headers);
         let longest_echo = self
             .passes
             .iter()
@@ -178,7 +178,7 @@ impl Scrubber {
                 chunk = [&std::mem::take(held)[..], &chunk].concat().into();
             }
             let found = matcher.find(&chunk, is_last);
-            if let Some(at) = found.beginning {
+            if let Some(at) = found.partial_start {
                 // Copied, so that a few bytes do not keep a whole buffer alive.
                 *held = Bytes::copy_from_slice(&chunk.split_off(at));
             }
@@ -197,10 +197,10 @@ impl Scrubber {
 
     /// Ends a body that may be truncated, so a tail that matches the start of a secret is masked
     /// too.
-    fn push_cut_off(&mut self, chunk: Bytes) -> Bytes {
+    fn push_truncated(&mut self, chunk: Bytes) -> Bytes {
         let sent = self.push(chunk, false);
         let mut end = BytesMut::from(self.push(Bytes::new(), true));
-        if end.len() > MAX_UNMASKED_END {
+        if end.len() > MAX_UNMASKED_TAIL {
             end.fill(MASK);
             self.hits += 1;
         }
@@ -250,7 +250,7 @@ impl Scrubber {
     }
 
     fn mask_fields(&mut self, fields: &mut HeaderMap) {
-        let mut named_after_it = Vec::new();
+        let mut secret_in_name = Vec::new();
         for (name, value) in fields.iter_mut() {
             if let Some(masked) = self.mask_whole(value.as_bytes()) {
                 *value =
@@ -263,10 +263,10 @@ impl Scrubber {
                 .iter()
                 .flat_map(|(matcher, _)| matcher.find_in_any_case(name.as_str()));
             if echoes.any(|echo| echo.len() >= MIN_BYTES_IN_NAME) {
-                named_after_it.push(name.clone());
+                secret_in_name.push(name.clone());
             }
         }
-        self.hits += named_after_it
+        self.hits += secret_in_name
             .into_iter()
             .filter_map(|name| fields.remove(name))
             .count();

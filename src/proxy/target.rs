@@ -14,22 +14,22 @@ pub struct Intercepted {
     pub authority: HeaderValue,
     /// The origin as `host:port`, which some clients send even for the default port.
     with_port: String,
-    sni_agrees: bool,
+    sni_matches: bool,
 }
 
 impl Intercepted {
     pub fn new(origin: Origin, sni: Option<&str>) -> Self {
-        let sni_agrees = sni.is_none_or(|name| name.parse().as_ref() == Ok(&origin.endpoint.host));
+        let sni_matches = sni.is_none_or(|name| name.parse().as_ref() == Ok(&origin.endpoint.host));
         Self {
             authority: host_header(&origin),
             with_port: origin.endpoint.to_string(),
             origin,
-            sni_agrees,
+            sni_matches,
         }
     }
 
     pub fn check<B>(&self, request: &Request<B>) -> Result<(), Refusal> {
-        if !self.sni_agrees {
+        if !self.sni_matches {
             return Err(mismatch());
         }
         let in_uri = request
@@ -44,7 +44,7 @@ impl Intercepted {
             .into_iter()
             .chain(in_header)
             .filter(|stated| self.authority != stated && self.with_port != *stated);
-        spelled_otherwise.try_for_each(|stated| agree(stated, &self.origin.endpoint))
+        spelled_otherwise.try_for_each(|stated| check_same_host(stated, &self.origin.endpoint))
     }
 }
 
@@ -57,7 +57,7 @@ pub fn of_connect<B>(request: &Request<B>) -> Result<Endpoint, Refusal> {
         .map_or("", |authority| authority.as_str())
         .parse()
         .map_err(malformed)?;
-    stated_host(request.headers())?.map_or(Ok(()), |stated| agree(stated, &endpoint))?;
+    stated_host(request.headers())?.map_or(Ok(()), |stated| check_same_host(stated, &endpoint))?;
     Ok(endpoint)
 }
 
@@ -71,7 +71,8 @@ pub fn of_absolute_form<B>(request: &Request<B>) -> Result<Origin, Refusal> {
     let origin = Scheme::parse(scheme)
         .and_then(|scheme| Origin::parse(scheme, authority.as_str()))
         .map_err(malformed)?;
-    stated_host(request.headers())?.map_or(Ok(()), |stated| agree(stated, &origin.endpoint))?;
+    stated_host(request.headers())?
+        .map_or(Ok(()), |stated| check_same_host(stated, &origin.endpoint))?;
     Ok(origin)
 }
 
@@ -93,7 +94,7 @@ fn stated_host(headers: &HeaderMap) -> Result<Option<&str>, Refusal> {
 
 /// Checks that `stated` names `endpoint`. Some clients leave the port out, which is harmless, since
 /// we write the header ourselves.
-fn agree(stated: &str, endpoint: &Endpoint) -> Result<(), Refusal> {
+fn check_same_host(stated: &str, endpoint: &Endpoint) -> Result<(), Refusal> {
     let (host, port) = Host::with_port(stated).map_err(malformed)?;
     if host != endpoint.host || port.is_some_and(|port| port != endpoint.port) {
         return Err(mismatch());

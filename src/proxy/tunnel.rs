@@ -28,31 +28,32 @@ pub async fn relay(
 ) {
     record.line.decision = Verdict::Tunnelled;
     // Check the SNI too, or a tunnel to a bare address would bypass the policy for a name.
-    let greeted = OnceLock::new();
+    let sni_endpoint = OnceLock::new();
     let check = |snapshot: &Snapshot| {
-        untouched(snapshot, endpoint)?;
-        greeted.get().map_or(Ok(()), |name| {
-            untouched(snapshot, name)
+        check_tunnel_allowed(snapshot, endpoint)?;
+        sni_endpoint.get().map_or(Ok(()), |name| {
+            check_tunnel_allowed(snapshot, name)
                 .map_err(|_| Code::HostMismatch.because("TLS names another host than CONNECT did."))
         })
     };
 
     let (mut from_agent, to_agent) = agent.split();
     let (from_upstream, mut to_upstream) = upstream.split();
-    let outward = async {
-        let (opening, name) = read_opening(early.chain(&mut from_agent), early.len()).await?;
+    let outbound = async {
+        let (first_bytes, name) =
+            read_first_bytes(early.chain(&mut from_agent), early.len()).await?;
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
-            greeted.get_or_init(|| Endpoint {
+            sni_endpoint.get_or_init(|| Endpoint {
                 host,
                 port: endpoint.port,
             });
             check(&proxy.policy.latest().snapshot).map_err(io::Error::other)?;
         }
-        to_upstream.write_all(&{ opening }).await?;
+        to_upstream.write_all(&{ first_bytes }).await?;
         copy(from_agent, to_upstream).await
     };
     let refusal = tokio::select! {
-        ended = async { tokio::try_join!(outward, copy(from_upstream, to_agent)) } => {
+        ended = async { tokio::try_join!(outbound, copy(from_upstream, to_agent)) } => {
             ended.err().and_then(|error| error.downcast::<Refusal>().ok())
         }
         refusal = proxy.policy.until_refused(check) => Some(refusal),
@@ -60,7 +61,7 @@ pub async fn relay(
     record.line.error = refusal.map(|refusal| refusal.code.into());
 }
 
-fn untouched(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
+fn check_tunnel_allowed(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
     match snapshot.decide_connect(endpoint)? {
         ConnectAction::Tunnel => Ok(()),
         ConnectAction::Intercept => {
@@ -69,37 +70,36 @@ fn untouched(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
     }
 }
 
-/// Reads the client's first bytes, with room for `at_least` of them. Also returns the SNI if they
-/// are a TLS ClientHello.
-async fn read_opening(
+/// Reads the client's first bytes. Also returns the SNI if they are a TLS ClientHello.
+async fn read_first_bytes(
     mut from: impl AsyncRead + Unpin,
-    at_least: usize,
+    min_capacity: usize,
 ) -> io::Result<(Vec<u8>, Option<String>)> {
-    let mut opening = Vec::with_capacity(at_least.max(2048));
+    let mut first_bytes = Vec::with_capacity(min_capacity.max(2048));
     let mut acceptor = Box::<Acceptor>::default();
     let mut parsed = 0;
-    while opening.len() < CHUNK_BYTES
-        && from.read_buf(&mut opening).await? > 0
-        && opening[0] == TLS_HANDSHAKE
+    while first_bytes.len() < CHUNK_BYTES
+        && from.read_buf(&mut first_bytes).await? > 0
+        && first_bytes[0] == TLS_HANDSHAKE
     {
-        while parsed < opening.len() {
-            let Ok(taken @ 1..) = acceptor.read_tls(&mut &opening[parsed..]) else {
-                return Ok((opening, None));
+        while parsed < first_bytes.len() {
+            let Ok(taken @ 1..) = acceptor.read_tls(&mut &first_bytes[parsed..]) else {
+                return Ok((first_bytes, None));
             };
             parsed += taken;
             match acceptor.accept() {
                 Ok(None) => {}
                 Ok(Some(hello)) => {
                     return Ok((
-                        opening,
+                        first_bytes,
                         hello.client_hello().server_name().map(str::to_owned),
                     ));
                 }
-                Err(_) => return Ok((opening, None)),
+                Err(_) => return Ok((first_bytes, None)),
             }
         }
     }
-    Ok((opening, None))
+    Ok((first_bytes, None))
 }
 
 /// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.

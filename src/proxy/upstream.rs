@@ -16,12 +16,14 @@ pub async fn send(
 ) -> Result<(Response<Incoming>, ConnectionGuard)> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        let SendError { refusal, on_reused } =
-            match generation.pool.send(target, request, true).await {
-                Ok(answered) => return Ok(answered),
-                Err(error) => error,
-            };
-        let again = (is_idempotent && on_reused)
+        let SendError {
+            refusal,
+            was_reused,
+        } = match generation.pool.send(target, request, true).await {
+            Ok(answered) => return Ok(answered),
+            Err(error) => error,
+        };
+        let again = (is_idempotent && was_reused)
             .then(|| replay.again())
             .flatten()
             .ok_or(refusal)?;

@@ -57,7 +57,7 @@ pub async fn relay(
     (agent, upstream): (OnUpgrade, OnUpgrade),
     mut scrubber: Option<Scrubber>,
     revoked: Revoked,
-    _seat: Arc<ConnectionPermit>,
+    _permit: Arc<ConnectionPermit>,
     mut record: AuditRecord,
 ) {
     let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else {
@@ -65,14 +65,14 @@ pub async fn relay(
     };
     let (from_agent, to_agent) = io::split(TokioIo::new(agent));
     let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
-    let inward = async {
+    let inbound = async {
         match &mut scrubber {
             Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,
             None => copy(from_upstream, to_agent).await,
         }
     };
     tokio::select! {
-        _ = async { tokio::try_join!(copy(from_agent, to_upstream), inward) } => {}
+        _ = async { tokio::try_join!(copy(from_agent, to_upstream), inbound) } => {}
         Some(refusal) = OptionFuture::from(revoked) => record.line.error = Some(refusal.code.into()),
     }
     record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);

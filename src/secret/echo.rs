@@ -37,7 +37,7 @@ pub struct Echoes {
 pub struct Found {
     pub echoes: Vec<Range<usize>>,
     /// The start of a tail that more bytes could turn into an echo.
-    pub beginning: Option<usize>,
+    pub partial_start: Option<usize>,
 }
 
 /// One way to read the text from an anchor on.
@@ -55,7 +55,7 @@ struct Walk {
 
 /// The state of one search, and the work that it has done.
 #[derive(Default)]
-struct Effort {
+struct Search {
     steps: usize,
     /// The end of the longest near match.
     reached: usize,
@@ -151,15 +151,15 @@ impl Echoes {
                 .take_while(|&&byte| self.continues[usize::from(byte)])
                 .count();
 
-        let mut effort = Effort::default();
+        let mut search = Search::default();
         let mut from = 0;
         while let Some(anchor) = self.index.find(Input::new(text).range(from..)) {
             let start = anchor.start();
             if start >= open_from {
-                found.beginning = Some(start);
+                found.partial_start = Some(start);
                 break;
             }
-            match self.end_of_echo(text, start, &mut effort) {
+            match self.end_of_echo(text, start, &mut search) {
                 Some(end) => {
                     found.echoes.push(start..end);
                     from = end;
@@ -170,10 +170,10 @@ impl Echoes {
         let first_open = open_from
             .max(from)
             .max(text.len().saturating_sub(2 * MAX_EXPANSION));
-        let mut last_bytes = first_open..found.beginning.unwrap_or(text.len());
-        found.beginning = last_bytes
+        let mut last_bytes = first_open..found.partial_start.unwrap_or(text.len());
+        found.partial_start = last_bytes
             .find(|&at| self.begins_an_anchor(&text[at..]))
-            .or(found.beginning);
+            .or(found.partial_start);
         found
     }
 
@@ -188,29 +188,29 @@ impl Echoes {
     ///
     /// Text that takes too many steps is a long repetition of a secret's own prefix, and counts as
     /// an echo.
-    fn end_of_echo(&self, text: &[u8], start: usize, effort: &mut Effort) -> Option<usize> {
+    fn end_of_echo(&self, text: &[u8], start: usize, search: &mut Search) -> Option<usize> {
         let mut end = None;
         let forms = 0..self.forms.len();
-        effort.walks.push(Walk {
+        search.walks.push(Walk {
             forms,
             depth: 0,
             at: start,
             backslash: None,
             percent: None,
         });
-        while let Some(walk) = effort.walks.pop() {
-            effort.steps += 1;
-            effort.reached = effort.reached.max(walk.at);
+        while let Some(walk) = search.walks.pop() {
+            search.steps += 1;
+            search.reached = search.reached.max(walk.at);
             if self.forms[walk.forms.start].len() == walk.depth {
                 end = end.max(Some(walk.at));
             }
-            effort.walks.extend(
+            search.walks.extend(
                 letters_at(&text[walk.at..]).filter_map(|letter| self.step(&walk, &letter)),
             );
         }
         let is_too_costly =
-            effort.steps > MAX_STEPS_PER_BYTE * effort.reached && effort.reached > start;
-        end.or(is_too_costly.then_some(effort.reached))
+            search.steps > MAX_STEPS_PER_BYTE * search.reached && search.reached > start;
+        end.or(is_too_costly.then_some(search.reached))
     }
 
     /// Advances `walk` by `letter`, if some form continues with it.

@@ -58,7 +58,7 @@ impl SnapshotBuilder {
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
             // Only warn: a full disk must not block a revocation.
-            if let Err(error) = proxy_info.registration.update(&Running {
+            if let Err(error) = proxy_info.running_entry.update(&Running {
                 agent: Some(agent.clone()),
                 exports,
                 ..proxy_info.running.clone()
@@ -82,13 +82,13 @@ impl SnapshotBuilder {
         let changed_at = state
             .running()
             .metadata()
-            .and_then(|about| about.modified())
+            .and_then(|folder| folder.modified())
             .ok();
         std::mem::replace(&mut self.running_changed_at, changed_at) != changed_at
             && self
                 .egress
                 .as_ref()
-                .is_some_and(|(present, _)| *present != EgressSettings::new(&self.config, state))
+                .is_some_and(|(current, _)| *current != EgressSettings::new(&self.config, state))
     }
 
     fn pool(&mut self) -> anyhow::Result<Arc<Pool>> {
@@ -96,7 +96,7 @@ impl SnapshotBuilder {
         if let Some((_, pool)) = self
             .egress
             .as_ref()
-            .filter(|(present, _)| *present == egress)
+            .filter(|(current, _)| *current == egress)
         {
             return Ok(pool.clone());
         }

@@ -96,7 +96,7 @@ impl Api {
                 let serving = builder
                     .serve(listener, ControlSettings::default(), false)
                     .await?;
-                let registration = RunningEntry::new(
+                let running_entry = RunningEntry::new(
                     &state,
                     &Running {
                         listeners: vec![serving.address],
@@ -107,7 +107,7 @@ impl Api {
                     builder.set_egress(&serving.control, config)?;
                     ensure_agent(&serving.control, &config.placement).await?;
                 }
-                temporary = Some((serving.control, registration));
+                temporary = Some((serving.control, running_entry));
                 serving.url
             }
         };
@@ -153,7 +153,7 @@ impl Api {
 
     /// The id of the agent's `org` or `workspace`. If the file's agent cannot be fetched, the id
     /// that the file names.
-    pub async fn default_query(&self, level: &str) -> anyhow::Result<String> {
+    pub async fn default_scope_id(&self, level: &str) -> anyhow::Result<String> {
         match self.get(&format!("/v1/agents/{}", self.agent()?)).await {
             Ok(agent) => Ok(text(&agent[format!("{level}_id")])),
             Err(error) if self.named_agent.is_some() => Err(error),
@@ -213,15 +213,15 @@ impl Api {
         }
     }
 
-    /// The first item of a list that `fits`.
+    /// The first item of a list that satisfies `predicate`.
     pub async fn find(
         &self,
         path: &str,
-        fits: impl Fn(&Value) -> bool,
+        predicate: impl Fn(&Value) -> bool,
     ) -> anyhow::Result<Option<Value>> {
         Ok(self.all(path).await?["items"]
             .as_array()
-            .and_then(|items| items.iter().find(|item| fits(item)).cloned()))
+            .and_then(|items| items.iter().find(|item| predicate(item)).cloned()))
     }
 
     pub async fn list(&self, path: &str, columns: &[&str]) -> anyhow::Result<ExitCode> {

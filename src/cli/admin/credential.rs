@@ -140,7 +140,7 @@ impl New {
             basic,
             query: self.query,
         };
-        let usual_sharing = if agent.is_some() {
+        let default_sharing = if agent.is_some() {
             Sharing::Isolated
         } else {
             Sharing::Inherit
@@ -151,7 +151,7 @@ impl New {
             "agent_id": agent,
             "service": self.service.as_ref().unwrap_or(&self.name),
             "name": self.name,
-            "sharing_mode": self.sharing.unwrap_or(usual_sharing),
+            "sharing_mode": self.sharing.unwrap_or(default_sharing),
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
             "inject": has_form.then_some(form),
         });

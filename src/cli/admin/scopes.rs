@@ -107,7 +107,7 @@ pub enum Token {
 pub async fn or_default(api: &Api, level: &str, given: Option<Slug>) -> anyhow::Result<String> {
     match given {
         Some(id) => Ok(id.to_string()),
-        None => api.default_query(level).await,
+        None => api.default_scope_id(level).await,
     }
 }
 

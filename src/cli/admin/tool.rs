@@ -233,7 +233,7 @@ impl Tool {
 
 impl Connect {
     /// Adds the tool and the client to `body`.
-    fn about(&self, mut body: Value) -> anyhow::Result<Value> {
+    fn with_tool_and_client(&self, mut body: Value) -> anyhow::Result<Value> {
         (body["tool"], body["url"]) = match self.tool.contains("://") {
             true => (json!(self.name), json!(self.tool)),
             false => (json!(self.tool), Value::Null),
@@ -265,19 +265,22 @@ impl Connect {
         let mut install = api
             .post(
                 &path,
-                self.about(json!({ "use_inherited": use_inherited }))?,
+                self.with_tool_and_client(json!({ "use_inherited": use_inherited }))?,
             )
             .await?;
         if install["outcome"] == "connect_required" && !only_report {
             output::note(output::printable(&text(&install["detail"])));
             if install["credential"].is_object()
-                && agrees(&format!(
+                && confirm(&format!(
                     "Use the inherited credential {}?",
                     text(&install["credential"])
                 ))?
             {
                 install = api
-                    .post(&path, self.about(json!({ "use_inherited": true }))?)
+                    .post(
+                        &path,
+                        self.with_tool_and_client(json!({ "use_inherited": true }))?,
+                    )
                     .await?;
             } else if install["oauth"] == true || io::stdin().is_terminal() {
                 self.api_key = install["oauth"] != true;
@@ -301,7 +304,7 @@ impl Connect {
     }
 
     async fn connect(self, api: &Api, at: Value) -> anyhow::Result<ExitCode> {
-        let mut body = self.about(at)?;
+        let mut body = self.with_tool_and_client(at)?;
         body["api_key"] = optional_secret(self.api_key, "API key")?;
         body["scopes"] = json!(Some(self.scope).filter(|all| !all.is_empty()));
         body["client_metadata_url"] = json!(self.client_metadata_url);
@@ -338,7 +341,7 @@ impl Connect {
 }
 
 /// Asks a yes/no question. The default is yes, which also applies when there is no terminal.
-fn agrees(question: &str) -> io::Result<bool> {
+fn confirm(question: &str) -> io::Result<bool> {
     let mut answer = String::new();
     if io::stdin().is_terminal() {
         output::note(format_args!("{question} [Y/n]"));

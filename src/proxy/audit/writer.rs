@@ -30,14 +30,14 @@ struct Backlog {
     /// Lines lost since the last successful write.
     lost: usize,
     /// Lines lost in total.
-    lost_in_all: Counter,
+    lost_total: Counter,
 }
 
 impl Writer {
-    pub fn start(sink: Box<dyn Write + Send>, lost_in_all: Counter) -> Self {
+    pub fn start(sink: Box<dyn Write + Send>, lost_total: Counter) -> Self {
         let shared = Arc::new(Shared {
             backlog: Mutex::new(Backlog {
-                lost_in_all,
+                lost_total,
                 ..Backlog::default()
             }),
             ..Shared::default()
@@ -79,9 +79,9 @@ impl Shared {
             drop(backlog);
 
             // A failed write may have left half a line, so start a new one.
-            let mend: &[u8] = if torn { b"\n" } else { b"" };
+            let separator: &[u8] = if torn { b"\n" } else { b"" };
             let result = sink
-                .write_all(mend)
+                .write_all(separator)
                 .and_then(|()| sink.write_all(&batch))
                 .and_then(|()| sink.flush());
             torn = result.is_err();
@@ -112,6 +112,6 @@ impl Backlog {
             tracing::error!(%error, "cannot write the audit log; requests go on, and their lines are lost");
         }
         self.lost += lines;
-        self.lost_in_all.inc_by(lines as u64);
+        self.lost_total.inc_by(lines as u64);
     }
 }

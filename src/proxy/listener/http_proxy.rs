@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 
 use crate::proxy::accept::Accepted;
 use crate::proxy::audit::AuditRecord;
-use crate::proxy::downstream::{Downstream, RequestGuard, Watched};
+use crate::proxy::downstream::{Downstream, RequestGuard, WatchedIo};
 use crate::proxy::reply::{self, Reply};
 use crate::proxy::request::AgentRequest;
 use crate::proxy::{ConnectionPermit, Proxy, forward, target};
@@ -116,7 +116,7 @@ async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
     let parts = upgrade
         .await
         .ok()?
-        .downcast::<TokioIo<Watched<TcpStream>>>()
+        .downcast::<TokioIo<WatchedIo<TcpStream>>>()
         .ok()?;
     // Copied, so that hyper's read buffer is not kept for the tunnel's life.
     let early = Bytes::copy_from_slice(&parts.read_buf);

@@ -22,7 +22,7 @@ use crate::refusal::{Code, Refusal};
 pub struct Scrubbed {
     source: Incoming,
     pub scrubber: Scrubber,
-    reading: Progress,
+    body_format: BodyFormat,
     window: Option<Window>,
     /// The window's last bytes. They are held until the trailing margin has been read, so that the
     /// connection can be reused.
@@ -34,7 +34,7 @@ pub struct Scrubbed {
     finished: bool,
 }
 
-enum Progress {
+enum BodyFormat {
     Plain,
     Grpc(Messages),
     Compressed(Box<Recoder>),
@@ -53,26 +53,28 @@ impl Scrubbed {
         let finished = source.is_end_stream();
         let mut codings = headers::words(&head.headers, &CONTENT_ENCODING)
             .filter(|word| !word.eq_ignore_ascii_case(b"identity"));
-        let reading = match (codings.next().filter(|_| !finished), codings.next()) {
-            (None, _) if grpc::is_grpc(&head.headers) => Some(Progress::Grpc(Messages::default())),
-            (None, _) => Some(Progress::Plain),
-            (Some(coding), None) if !is_partial => {
-                Recoder::new(coding).map(Box::new).map(Progress::Compressed)
+        let body_format = match (codings.next().filter(|_| !finished), codings.next()) {
+            (None, _) if grpc::is_grpc(&head.headers) => {
+                Some(BodyFormat::Grpc(Messages::default()))
             }
+            (None, _) => Some(BodyFormat::Plain),
+            (Some(coding), None) if !is_partial => Recoder::new(coding)
+                .map(Box::new)
+                .map(BodyFormat::Compressed),
             (Some(_), _) => None,
         };
         drop(codings);
         // If the request carried no secret, pass an unknown coding through. We never offer one, so
         // it belongs to a stored file, and the agent did not choose it to hide an echo.
-        let reading = reading.or((!scrubber.has_own_secret()).then_some(Progress::Plain));
-        let reading = reading.ok_or_else(|| {
+        let body_format = body_format.or((!scrubber.has_own_secret()).then_some(BodyFormat::Plain));
+        let body_format = body_format.ok_or_else(|| {
             Code::UpstreamUnreachable.because(
                 "The reply has a Content-Encoding that cannot be checked for the credential, so \
                  it was withheld. Ask for gzip or none, or have an operator set `scrub: false` on \
                  the rule.",
             )
         })?;
-        if matches!(reading, Progress::Compressed(_)) {
+        if matches!(body_format, BodyFormat::Compressed(_)) {
             super::remove_digests(&mut head.headers);
             head.headers.remove("repr-digest");
             head.headers.remove(CONTENT_LENGTH);
@@ -80,7 +82,7 @@ impl Scrubbed {
         Ok(Self {
             source,
             scrubber,
-            reading,
+            body_format,
             window,
             window_end: Bytes::new(),
             input: Bytes::new(),
@@ -93,14 +95,14 @@ impl Scrubbed {
     /// Scrubs a bounded amount of input, or finishes once the source has ended. None means that
     /// more input is needed.
     fn step(&mut self) -> Result<Option<Bytes>, BoxError> {
-        let output = match &mut self.reading {
-            Progress::Compressed(recoder) => {
+        let output = match &mut self.body_format {
+            BodyFormat::Compressed(recoder) => {
                 match recoder.recode(&mut self.input, &mut self.scrubber)? {
                     None if self.source_ended => recoder.finish(&mut self.scrubber)?,
                     more => return Ok(more),
                 }
             }
-            Progress::Grpc(messages) if !self.input.is_empty() => {
+            BodyFormat::Grpc(messages) if !self.input.is_empty() => {
                 let (piece, ends_message) = messages.take(&mut self.input)?;
                 return Ok(Some(self.scrubber.push(piece, ends_message)));
             }
@@ -111,7 +113,8 @@ impl Scrubbed {
                     .as_ref()
                     .is_some_and(|window| window.may_end_early) =>
             {
-                self.scrubber.push_cut_off(std::mem::take(&mut self.input))
+                self.scrubber
+                    .push_truncated(std::mem::take(&mut self.input))
             }
             _ => self
                 .scrubber
@@ -193,7 +196,7 @@ impl Body for Scrubbed {
             .source
             .size_hint()
             .exact()
-            .filter(|_| !matches!(self.reading, Progress::Compressed(_)));
+            .filter(|_| !matches!(self.body_format, BodyFormat::Compressed(_)));
         unread
             .map(|unread| {
                 SizeHint::with_exact(

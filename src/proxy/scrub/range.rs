@@ -9,7 +9,7 @@ use hyper::ext::ReasonPhrase;
 use crate::refusal::{Code, Refusal};
 
 /// Azure's and old Apache's names for `Range`. They take precedence over it.
-static OTHER_NAMES: [HeaderName; 2] = [
+static RANGE_ALIASES: [HeaderName; 2] = [
     HeaderName::from_static("x-ms-range"),
     HeaderName::from_static("request-range"),
 ];
@@ -39,16 +39,16 @@ pub struct Window {
     pub may_end_early: bool,
 }
 
-pub fn is_asked(headers: &HeaderMap) -> bool {
-    headers.contains_key(RANGE) || OTHER_NAMES.iter().any(|name| headers.contains_key(name))
+pub fn is_requested(headers: &HeaderMap) -> bool {
+    headers.contains_key(RANGE) || RANGE_ALIASES.iter().any(|name| headers.contains_key(name))
 }
 
 /// Widens the requested range by `margin`, the length of the longest echo, on each side.
 pub fn widen(head: &mut request::Parts, margin: u64) -> Ranged {
-    if !is_asked(&head.headers) || head.method == Method::HEAD {
+    if !is_requested(&head.headers) || head.method == Method::HEAD {
         return Ranged::No;
     }
-    let names: Vec<_> = OTHER_NAMES
+    let names: Vec<_> = RANGE_ALIASES
         .iter()
         .chain([&RANGE])
         .filter(|name| head.headers.contains_key(*name))
@@ -114,13 +114,13 @@ impl ByteRange {
 }
 
 /// A reply's `Content-Range`.
-struct Part {
+struct ContentRange {
     first: u64,
     last: u64,
     total: Option<u64>,
 }
 
-impl Part {
+impl ContentRange {
     fn of(headers: &HeaderMap) -> Option<Self> {
         let text = headers
             .get(CONTENT_RANGE)?
@@ -154,7 +154,7 @@ impl Ranged {
             .get(CONTENT_TYPE)
             .map_or(&[][..], HeaderValue::as_bytes);
         let has_many_parts = kind.starts_with(b"multipart/byteranges");
-        match (self, Part::of(&head.headers)) {
+        match (self, ContentRange::of(&head.headers)) {
             // A server that ignores the range may still send a `Content-Range` for the whole body.
             (_, Some(part))
                 if !is_partial && part.first == 0 && part.total == Some(part.last + 1) =>
@@ -162,7 +162,7 @@ impl Ranged {
                 Ok(None)
             }
             (Self::Widened { asked, margin }, Some(part)) => {
-                cut(head, *asked, *margin, &part).map(Some)
+                narrow_to_asked(head, *asked, *margin, &part).map(Some)
             }
             (Self::Widened { .. }, None) if is_partial => Err(withheld()),
             (Self::Unchanged, part) if is_partial && (part.is_some() || has_many_parts) => {
@@ -173,11 +173,11 @@ impl Ranged {
     }
 }
 
-fn cut(
+fn narrow_to_asked(
     head: &mut response::Parts,
     asked: ByteRange,
     margin: u64,
-    part: &Part,
+    part: &ContentRange,
 ) -> Result<Window, Refusal> {
     let end = part.total.unwrap_or(part.last + 1);
     let (first, last) = match asked {
@@ -188,7 +188,7 @@ fn cut(
     if first >= end {
         head.status = StatusCode::RANGE_NOT_SATISFIABLE;
         head.extensions.remove::<ReasonPhrase>();
-        return describe(
+        return set_range_headers(
             head,
             &format!("bytes */{end}"),
             Window {
@@ -216,10 +216,14 @@ fn cut(
         remaining: last - first + 1,
         may_end_early: part.total.is_none(),
     };
-    describe(head, &format!("bytes {first}-{last}/{total}"), window)
+    set_range_headers(head, &format!("bytes {first}-{last}/{total}"), window)
 }
 
-fn describe(head: &mut response::Parts, range: &str, window: Window) -> Result<Window, Refusal> {
+fn set_range_headers(
+    head: &mut response::Parts,
+    range: &str,
+    window: Window,
+) -> Result<Window, Refusal> {
     head.headers
         .insert(CONTENT_RANGE, range.try_into().map_err(|_| withheld())?);
     head.headers.insert(CONTENT_LENGTH, window.remaining.into());
