@@ -11,7 +11,7 @@ pub mod jwt;
 mod registration;
 mod reply;
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::header::RETRY_AFTER;
 use http::{Response, StatusCode};
@@ -68,10 +68,8 @@ impl Failure {
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
             let text = value.to_str().ok()?;
             let until = || {
-                httpdate::parse_http_date(text)
-                    .ok()?
-                    .duration_since(std::time::SystemTime::now())
-                    .ok()
+                let date = httpdate::parse_http_date(text).ok()?;
+                date.duration_since(SystemTime::now()).ok()
             };
             text.parse().ok().map(Duration::from_secs).or_else(until)
         });

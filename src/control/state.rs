@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use moka::sync::Cache;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
@@ -71,9 +73,8 @@ impl Control {
     }
 
     pub fn metrics(&self) -> String {
-        use prometheus_client::metrics::gauge::ConstGauge;
         let watch = &self.store.watch;
-        let mut registry = prometheus_client::registry::Registry::with_prefix("credlane");
+        let mut registry = Registry::with_prefix("credlane");
         registry.register(
             "feeds",
             "Sidecars that follow this replica",
@@ -94,12 +95,12 @@ impl Control {
     pub async fn stop(&self) {
         self.stopping.cancel();
         self.tasks.close();
-        // Long enough for a refresh, whose new token would otherwise be lost.
-        let _ = tokio::time::timeout(std::time::Duration::from_secs(16), async {
+        let drained = async {
             self.tasks.wait().await;
             self.store.close().await;
-        })
-        .await;
+        };
+        // Long enough for a refresh, whose new token would otherwise be lost.
+        let _ = tokio::time::timeout(Duration::from_secs(16), drained).await;
     }
 
     pub(super) fn fetcher(&self, trusted_origin: Option<&Url>) -> Result<Fetcher> {
@@ -125,12 +126,9 @@ impl SignInStarts {
     }
 
     pub fn count(&self, request: &str) -> Result<()> {
-        if self
-            .0
-            .get_with_by_ref(request, Arc::default)
-            .fetch_add(1, Ordering::Relaxed)
-            >= MAX_STARTS_A_MINUTE
-        {
+        let counter = self.0.get_with_by_ref(request, Arc::default);
+        let earlier = counter.fetch_add(1, Ordering::Relaxed);
+        if earlier >= MAX_STARTS_A_MINUTE {
             return Err(Code::Overloaded.because("This link was opened too often. Wait a minute."));
         }
         Ok(())

@@ -46,7 +46,7 @@ pub struct Store {
     database: Database,
     keys: Arc<Keyring>,
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
-    turn: Mutex<()>,
+    write_lock: Mutex<()>,
     pub watch: Arc<Watch>,
 }
 
@@ -69,14 +69,14 @@ pub struct Transaction<'a> {
     key_id: String,
     /// The voucher of the records that it creates.
     pub voucher: Voucher,
-    _turn: MutexGuard<'a, ()>,
+    _write_lock: MutexGuard<'a, ()>,
 }
 
 impl Store {
     /// Opens the database. Checks the master key before migrating, so that a wrong key changes
     /// nothing.
     pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
-        let _alone = database.lock_for_opening()?;
+        let _opening_lock = database.lock_for_opening()?;
         let pool = database.connect().await?;
         let opened = async {
             let in_use = key_in_use(&pool).await?;
@@ -97,7 +97,7 @@ impl Store {
                 pool,
                 database,
                 keys,
-                turn: Mutex::new(()),
+                write_lock: Mutex::new(()),
                 watch,
             }),
             Err(error) => {
@@ -119,7 +119,7 @@ impl Store {
     }
 
     pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
-        let _turn = self.turn.lock().await;
+        let write_lock = self.write_lock.lock().await;
         let mut transaction = self.pool.begin().await?;
         let raise =
             sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
@@ -134,7 +134,7 @@ impl Store {
             revision,
             key_id,
             voucher: Voucher::default(),
-            _turn,
+            _write_lock: write_lock,
         })
     }
 
@@ -210,10 +210,8 @@ impl From<anyhow::Error> for Refusal {
 
 /// Returns the id of the master key that the database is sealed with, or None for a new database.
 async fn key_in_use(pool: &AnyPool) -> anyhow::Result<Option<String>> {
-    match sqlx::query_scalar::<_, String>("SELECT key_id FROM meta")
-        .fetch_one(pool)
-        .await
-    {
+    let query = sqlx::query_scalar::<_, String>("SELECT key_id FROM meta");
+    match query.fetch_one(pool).await {
         Ok(id) => Ok(Some(id).filter(|id| !id.is_empty())),
         Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == "42P01") => {
             Ok(None)

@@ -37,13 +37,12 @@ impl Authorization {
             ("code_challenge_method", "S256"),
             ("resource", self.resource.as_deref().unwrap_or_default()),
         ];
+        let parameters = defaults
+            .iter()
+            .chain(extra)
+            .filter(|(_, value)| !value.is_empty());
         let mut url = endpoint.clone();
-        url.query_pairs_mut().extend_pairs(
-            defaults
-                .iter()
-                .chain(extra)
-                .filter(|(_, value)| !value.is_empty()),
-        );
+        url.query_pairs_mut().extend_pairs(parameters);
         url
     }
 

@@ -52,12 +52,7 @@ mod tests {
             scopes: vec!["a".into(), "b".into()],
             lacks_scope: true,
         };
-        assert_eq!(
-            Challenge::of(&HeaderMap::from_iter([(
-                WWW_AUTHENTICATE,
-                line.parse().unwrap()
-            )])),
-            expected
-        );
+        let headers = HeaderMap::from_iter([(WWW_AUTHENTICATE, line.parse().unwrap())]);
+        assert_eq!(Challenge::of(&headers), expected);
     }
 }

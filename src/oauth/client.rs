@@ -141,10 +141,9 @@ impl Client {
                     "iss": id, "sub": id, "aud": audience, "jti": crypto::random_id(),
                     "iat": now.seconds(), "exp": (now + ASSERTION_LIFE).seconds(),
                 });
-                Some((
-                    JWT_BEARER,
-                    jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?,
-                ))
+                let token =
+                    jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?;
+                Some((JWT_BEARER, token))
             }
             ClientAuthentication::None
             | ClientAuthentication::Basic(_)
@@ -155,11 +154,9 @@ impl Client {
 
 fn basic(id: &str, secret: &Secret) -> Result<HeaderValue, Failure> {
     let [id, secret] = [id, secret.expose()].map(|part| utf8_percent_encode(part, BASIC_ESCAPED));
-    let mut value = HeaderValue::try_from(format!(
-        "Basic {}",
-        BASE64_STANDARD.encode(format!("{id}:{secret}"))
-    ))
-    .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
+    let encoded = BASE64_STANDARD.encode(format!("{id}:{secret}"));
+    let mut value = HeaderValue::try_from(format!("Basic {encoded}"))
+        .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
     value.set_sensitive(true);
     Ok(value)
 }

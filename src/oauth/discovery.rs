@@ -51,7 +51,7 @@ impl Resource {
         hinted: Option<&Url>,
     ) -> Result<Option<Self>, Failure> {
         let suffix = "oauth-protected-resource";
-        let mut places: Vec<_> = hinted
+        let mut locations: Vec<_> = hinted
             .cloned()
             .into_iter()
             .chain([
@@ -59,9 +59,9 @@ impl Resource {
                 well_known(url, suffix, ""),
             ])
             .collect();
-        places.dedup();
-        for place in places {
-            let Some(document) = get_json(fetcher, &place).await? else {
+        locations.dedup();
+        for location in locations {
+            let Some(document) = get_json(fetcher, &location).await? else {
                 continue;
             };
             let strings = |key: &str| {
@@ -84,7 +84,7 @@ impl Resource {
             let identifier = identifier.ok_or_else(|| {
                 Failure::new(format!(
                     "the metadata at {} describes another resource, so it was not used",
-                    place.authority()
+                    location.authority()
                 ))
             })?;
             return Ok(Some(Self {
@@ -95,17 +95,6 @@ impl Resource {
         }
         Ok(None)
     }
-}
-
-/// Whether `identifier` covers `url`. It must have the same origin, and a path that is a
-/// whole-segment prefix, which is how MCP servers use it.
-fn identifies(identifier: &str, url: &Url) -> bool {
-    Url::parse(identifier).is_ok_and(|resource| {
-        Origin::of(&resource).is_ok_and(|origin| Origin::of(url) == Ok(origin))
-            && resource.fragment().is_none()
-            && (resource.path() == "/"
-                || PlainPath::new(url.path()).is_ok_and(|path| path.is_within(resource.path())))
-    })
 }
 
 impl Server {
@@ -119,17 +108,15 @@ impl Server {
             "{}/.well-known/openid-configuration",
             url.path().trim_end_matches('/')
         ));
-        let mut places: Vec<_> = ["oauth-authorization-server", "openid-configuration"]
+        let mut locations: Vec<_> = ["oauth-authorization-server", "openid-configuration"]
             .map(|suffix| well_known(&url, suffix, url.path()))
             .into();
-        places.push(appended);
-        places.dedup();
+        locations.push(appended);
+        locations.dedup();
 
-        for place in places {
-            let Some(document) = get_json(fetcher, &place)
-                .await?
-                .filter(|document| document["issuer"].is_string())
-            else {
+        for location in locations {
+            let document = get_json(fetcher, &location).await?;
+            let Some(document) = document.filter(|document| document["issuer"].is_string()) else {
                 continue;
             };
             if document["issuer"] != issuer {
@@ -180,21 +167,6 @@ impl Server {
     }
 }
 
-fn lists(list: &Option<Vec<String>>, word: &str) -> Option<bool> {
-    list.as_ref()
-        .map(|list| list.iter().any(|listed| listed == word))
-}
-
-fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
-    let mut place = url.clone();
-    place.set_path(&format!(
-        "/.well-known/{suffix}{}",
-        path.trim_end_matches('/')
-    ));
-    place.set_query(None);
-    place
-}
-
 /// Fetches the JSON object at `url`, or None if the server answers with anything else. Each
 /// redirect goes through the fetcher's address checks.
 pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Failure> {
@@ -211,9 +183,8 @@ pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Fai
             .and_then(|next| url.join(next.to_str().ok()?).ok());
         match (response.status(), next) {
             (StatusCode::OK, _) => {
-                return Ok(serde_json::from_slice(response.body())
-                    .ok()
-                    .filter(Value::is_object));
+                let document = serde_json::from_slice(response.body()).ok();
+                return Ok(document.filter(Value::is_object));
             }
             (status, Some(next)) if status.is_redirection() => url = next,
             (status, _) if is_outage(status) => {
@@ -226,4 +197,30 @@ pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Fai
         "{} redirects too many times",
         url.authority()
     )))
+}
+
+/// Whether `identifier` covers `url`. It must have the same origin, and a path that is a
+/// whole-segment prefix, which is how MCP servers use it.
+fn identifies(identifier: &str, url: &Url) -> bool {
+    Url::parse(identifier).is_ok_and(|resource| {
+        Origin::of(&resource).is_ok_and(|origin| Origin::of(url) == Ok(origin))
+            && resource.fragment().is_none()
+            && (resource.path() == "/"
+                || PlainPath::new(url.path()).is_ok_and(|path| path.is_within(resource.path())))
+    })
+}
+
+fn lists(list: &Option<Vec<String>>, word: &str) -> Option<bool> {
+    list.as_ref()
+        .map(|list| list.iter().any(|listed| listed == word))
+}
+
+fn well_known(url: &Url, suffix: &str, path: &str) -> Url {
+    let mut location = url.clone();
+    location.set_path(&format!(
+        "/.well-known/{suffix}{}",
+        path.trim_end_matches('/')
+    ));
+    location.set_query(None);
+    location
 }

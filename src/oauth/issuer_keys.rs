@@ -43,40 +43,36 @@ impl IssuerKeys {
             since.elapsed() < KEYS_FRESH
                 && key_id.is_none_or(|id| keys.iter().any(|key| key["kid"] == id))
         });
-        if !suffices
-            && set
-                .last_asked
-                .as_ref()
-                .is_none_or(|(at, _)| at.elapsed() >= KEYS_ASKED_AT_MOST_EVERY)
-        {
+        let may_fetch = set
+            .last_asked
+            .as_ref()
+            .is_none_or(|(at, _)| at.elapsed() >= KEYS_ASKED_AT_MOST_EVERY);
+        if !suffices && may_fetch {
             // Set this first, so that the attempt counts even if the caller hangs up.
             set.last_asked = Some((Instant::now(), None));
-            let failure = fetch_keys(fetcher, issuer)
-                .await
-                .map(|keys| set.keys = Some((keys, Instant::now())))
-                .err();
+            let failure = match fetch_keys(fetcher, issuer).await {
+                Ok(keys) => {
+                    set.keys = Some((keys, Instant::now()));
+                    None
+                }
+                Err(failure) => Some(failure),
+            };
             set.last_asked = Some((Instant::now(), failure));
         }
-        match set
-            .keys
-            .as_ref()
-            .filter(|(_, since)| since.elapsed() < KEYS_USABLE)
+        if let Some((keys, since)) = &set.keys
+            && since.elapsed() < KEYS_USABLE
         {
-            Some((keys, _)) => Ok(keys.clone()),
-            None => Err(set
-                .last_asked
-                .clone()
-                .and_then(|(_, failure)| failure)
-                .unwrap_or_else(|| Failure::new("they are being fetched"))),
+            return Ok(keys.clone());
         }
+        let failure = set.last_asked.clone().and_then(|(_, failure)| failure);
+        Err(failure.unwrap_or_else(|| Failure::new("they are being fetched")))
     }
 }
 
 async fn fetch_keys(fetcher: &Fetcher, issuer: &str) -> Result<Arc<[Value]>, Failure> {
     let server = Server::discover(fetcher, issuer).await?;
-    let document = get_json(fetcher, &server.endpoint(&server.jwks_uri, "jwks_uri")?)
-        .await?
-        .unwrap_or_default();
+    let jwks_uri = server.endpoint(&server.jwks_uri, "jwks_uri")?;
+    let document = get_json(fetcher, &jwks_uri).await?.unwrap_or_default();
     let keys = document["keys"]
         .as_array()
         .ok_or_else(|| Failure::new("its `jwks_uri` serves no key set"))?;

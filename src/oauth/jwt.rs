@@ -1,5 +1,7 @@
 //! Signing and verifying JWTs.
 
+use base64::prelude::*;
+use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, EncodingKey, Header, Validation};
 use serde_json::Value;
@@ -28,22 +30,6 @@ impl Claims {
     fn time(&self, name: &str) -> Option<Timestamp> {
         Some(Timestamp::from_seconds(self.0.get(name)?.as_f64()? as u64))
     }
-}
-
-/// Returns the claims without verifying them. They are empty if the token is not a JWT.
-pub fn peek(token: &Secret) -> Claims {
-    let payload = token.expose().split('.').nth(1).and_then(|part| {
-        base64::Engine::decode(&base64::prelude::BASE64_URL_SAFE_NO_PAD, part).ok()
-    });
-    Claims(
-        payload
-            .and_then(|json| serde_json::from_slice(&json).ok())
-            .unwrap_or_default(),
-    )
-}
-
-pub fn key_id(token: &Secret) -> Option<String> {
-    jsonwebtoken::decode_header(token.expose()).ok()?.kid
 }
 
 /// Signs with the algorithm that suits the PEM key.
@@ -104,7 +90,6 @@ pub fn verify(
         else {
             continue;
         };
-        use jsonwebtoken::errors::ErrorKind::*;
         match jsonwebtoken::decode(token.expose(), &key, &rules).map(|data| Claims(data.claims)) {
             Ok(claims) if claims.expires_at().is_none_or(Timestamp::has_passed) => {
                 return Err("it has expired");
@@ -114,13 +99,25 @@ pub fn verify(
             }
             Ok(claims) => return Ok(claims),
             Err(error) => match error.kind() {
-                ExpiredSignature => fault = "it has expired",
-                ImmatureSignature => fault = "it is not valid yet",
-                InvalidAudience => fault = "it is meant for another audience",
-                MissingRequiredClaim(_) => fault = "it lacks `sub`, `aud` or `exp`",
+                ErrorKind::ExpiredSignature => fault = "it has expired",
+                ErrorKind::ImmatureSignature => fault = "it is not valid yet",
+                ErrorKind::InvalidAudience => fault = "it is meant for another audience",
+                ErrorKind::MissingRequiredClaim(_) => fault = "it lacks `sub`, `aud` or `exp`",
                 _ => {}
             },
         }
     }
     Err(fault)
+}
+
+/// Returns the claims without verifying them. They are empty if the token is not a JWT.
+pub fn peek(token: &Secret) -> Claims {
+    let payload = token.expose().split('.').nth(1);
+    let json = payload.and_then(|part| BASE64_URL_SAFE_NO_PAD.decode(part).ok());
+    let claims = json.and_then(|json| serde_json::from_slice(&json).ok());
+    Claims(claims.unwrap_or_default())
+}
+
+pub fn key_id(token: &Secret) -> Option<String> {
+    jsonwebtoken::decode_header(token.expose()).ok()?.kid
 }

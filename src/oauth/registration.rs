@@ -52,14 +52,14 @@ pub async fn register(
             )
         }
         ClientPurpose::Browser { redirect_uri } => {
-            let is_from_file =
+            let is_loopback =
                 Origin::of(redirect_uri).is_ok_and(|origin| origin.endpoint.host.is_loopback());
             let metadata = json!({
                 "client_name": "credlane",
                 "grant_types": ["authorization_code", "refresh_token"],
                 "response_types": ["code"],
                 "redirect_uris": [redirect_uri],
-                "application_type": if is_from_file { "native" } else { "web" },
+                "application_type": if is_loopback { "native" } else { "web" },
             });
             (
                 "authorization_code",
@@ -82,30 +82,21 @@ pub async fn register(
 
     let json = HeaderValue::from_static("application/json");
     let headers = HeaderMap::from_iter([(ACCEPT, json.clone()), (CONTENT_TYPE, json)]);
+    let body = metadata.to_string().into();
     let response = fetcher
-        .fetch(
-            Method::POST,
-            &endpoint,
-            headers,
-            metadata.to_string().into(),
-        )
+        .fetch(Method::POST, &endpoint, headers, body)
         .await?;
     let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
     let client_id = reply["client_id"]
         .as_str()
         .filter(|id| response.status().is_success() && (1..=2048).contains(&id.len()));
     let client_id = client_id.ok_or_else(|| {
-        Failure::answered(
-            host,
-            &response,
-            reply["error"].as_str().and_then(error_code),
-        )
+        let code = reply["error"].as_str().and_then(error_code);
+        Failure::answered(host, &response, code)
     })?;
 
-    if reply["grant_types"]
-        .as_array()
-        .is_some_and(|granted| granted.iter().all(|granted| granted != grant))
-    {
+    let granted = reply["grant_types"].as_array();
+    if granted.is_some_and(|granted| granted.iter().all(|granted| granted != grant)) {
         return Err(Failure::new(format!(
             "{host} registered the client without the {grant} grant"
         )));

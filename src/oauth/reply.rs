@@ -48,11 +48,8 @@ impl Tokens {
         }
         let read = if has_failed || !response.status().is_success() {
             let code = error.as_ref().and_then(Value::as_str).and_then(error_code);
-            Err(Failure::answered(
-                server,
-                response,
-                code.filter(|code| !quotes_any(code, sent)),
-            ))
+            let code = code.filter(|code| !quotes_any(code, sent));
+            Err(Failure::answered(server, response, code))
         } else {
             Self::from_fields(server, &fields, sent)
         };
@@ -79,9 +76,8 @@ impl Tokens {
         let access = secret("access_token")
             .filter(|token| token.expose().is_ascii())
             .ok_or_else(|| unusable("no usable access_token"))?;
-        if text("token_type")
-            .is_some_and(|kind| ["n_a", "dpop", "mac"].contains(&&*kind.to_ascii_lowercase()))
-        {
+        let token_type = text("token_type").map(str::to_ascii_lowercase);
+        if matches!(token_type.as_deref(), Some("n_a" | "dpop" | "mac")) {
             return Err(unusable("a token that cannot be used as a bearer token"));
         }
         let seconds = fields

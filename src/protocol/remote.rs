@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use async_trait::async_trait;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use http::Method;
 use reqwest::{RequestBuilder, Response};
 use rustls::pki_types::CertificateDer;
@@ -16,7 +16,7 @@ use super::{
     ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
 };
 use crate::net;
-use crate::policy::{Origin, Scheme};
+use crate::policy::{Feed, Origin, Scheme};
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -75,8 +75,8 @@ impl ControlClient {
             return Ok(response);
         }
         let status = response.status();
-        let problem: serde_json::Value = response.json().await.unwrap_or_default();
-        match (problem["detail"].as_str(), problem["code"].as_str()) {
+        let refusal: serde_json::Value = response.json().await.unwrap_or_default();
+        match (refusal["detail"].as_str(), refusal["code"].as_str()) {
             (Some(detail), Some("unauthorized")) => Err(Unauthorized(detail.to_owned()).into()),
             (Some(detail), Some(code)) => bail!("{detail} ({code})"),
             _ => bail!("the control plane at {} answered {status}", self.base),
@@ -115,22 +115,16 @@ pub struct Remote {
 
 impl Remote {
     async fn post(&self, call: &str, body: &impl Serialize) -> anyhow::Result<RequestBuilder> {
-        Ok(self
-            .client
-            .request(
-                Method::POST,
-                &format!("/v1/sidecar/{call}"),
-                &self.credential.bearer().await?,
-            )
-            .json(body))
+        let path = format!("/v1/sidecar/{call}");
+        let token = self.credential.bearer().await?;
+        Ok(self.client.request(Method::POST, &path, &token).json(body))
     }
 
     /// Posts to a sidecar route. A refusal that is meant for the agent is passed on to it.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
         let response = async {
-            self.client
-                .send_raw(self.post(call, body).await?.timeout(CALL_TIMEOUT))
-                .await
+            let request = self.post(call, body).await?.timeout(CALL_TIMEOUT);
+            self.client.send_raw(request).await
         };
         let response = response.await.map_err(unavailable)?;
         let status = response.status();
@@ -157,20 +151,14 @@ impl ControlPlane for Remote {
             .await
             .context("the control plane does not answer")??;
         let expected = self.agent.clone();
-        let lines = futures_util::stream::try_unfold((response, Vec::new()), next_line);
+        let lines = stream::try_unfold((response, Vec::new()), next_line);
         let updates = lines.map(move |line| {
             // Serde's own message could quote a value.
-            let update: Option<crate::policy::Feed> =
-                serde_json::from_slice(&line?).map_err(|_| {
-                    anyhow!(
-                        "the feed is not in a form that this version reads; upgrade the sidecar"
-                    )
-                })?;
-            match update
-                .as_ref()
-                .map(|feed| &feed.lineage.agent)
-                .zip(expected.as_ref())
-            {
+            let update: Option<Feed> = serde_json::from_slice(&line?).map_err(|_| {
+                anyhow!("the feed is not in a form that this version reads; upgrade the sidecar")
+            })?;
+            let actual = update.as_ref().map(|feed| &feed.lineage.agent);
+            match actual.zip(expected.as_ref()) {
                 Some((actual, expected)) if actual != expected => {
                     bail!(
                         "this sidecar is set up as `{expected}`, but signed in as `{actual}`; \

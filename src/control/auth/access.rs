@@ -10,6 +10,34 @@ use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
 
+pub async fn authenticate(control: &Control, token: &Secret) -> Result<Principal> {
+    for_token(control, &crypto::fingerprint(token.expose())).await
+}
+
+pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
+    let token = control.store.read().await?.live_token(id).await?;
+    Ok(token.principal())
+}
+
+/// Begins a write transaction in which `principal` vouches for the new records.
+///
+/// The token is checked again, since it may have been revoked while the request was open.
+pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
+    let mut db = control.store.write().await?;
+    let token_id = principal.token_id.as_deref().unwrap_or_default();
+    db.live_token(token_id).await?;
+    db.voucher = principal.voucher();
+    Ok(db)
+}
+
+/// How a request names an org, a workspace or an agent.
+#[derive(Debug, Clone)]
+pub enum ScopeRef {
+    Root,
+    Scope(Scope, Slug),
+    Agent(Slug),
+}
+
 impl Reader {
     async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
         let token = self
@@ -23,6 +51,7 @@ impl Reader {
             )
         })
     }
+
     /// Returns the record `id`, if `principal` may read it.
     pub async fn visible<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         // Refuse a sidecar before the look-up, so that it cannot learn which ids exist.
@@ -31,13 +60,15 @@ impl Reader {
             .get(id)
             .await?
             .ok_or_else(|| Refusal::not_found(T::KIND, id))?;
-        principal.may_read(&row.owner).map(|()| row)
+        principal.may_read(&row.owner)?;
+        Ok(row)
     }
 
     /// Returns the record `id`, if `principal` may change it.
     pub async fn changeable<T: Kind>(&mut self, principal: &Principal, id: &str) -> Result<Row<T>> {
         let row: Row<T> = self.visible(principal, id).await?;
-        principal.may_change(&row.owner).map(|()| row)
+        principal.may_change(&row.owner)?;
+        Ok(row)
     }
 
     pub async fn scope(&mut self, principal: &Principal, scope: Scope, id: &str) -> Result<Owner> {
@@ -72,37 +103,4 @@ impl Reader {
         }
         Ok(())
     }
-}
-
-pub async fn authenticate(control: &Control, token: &Secret) -> Result<Principal> {
-    for_token(control, &crypto::fingerprint(token.expose())).await
-}
-
-pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
-    Ok(control
-        .store
-        .read()
-        .await?
-        .live_token(id)
-        .await?
-        .principal())
-}
-
-/// Begins a write transaction in which `principal` vouches for the new records.
-///
-/// The token is checked again, since it may have been revoked while the request was open.
-pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
-    let mut db = control.store.write().await?;
-    db.live_token(principal.token_id.as_deref().unwrap_or_default())
-        .await?;
-    db.voucher = principal.voucher();
-    Ok(db)
-}
-
-/// How a request names an org, a workspace or an agent.
-#[derive(Debug, Clone)]
-pub enum ScopeRef {
-    Root,
-    Scope(Scope, Slug),
-    Agent(Slug),
 }

@@ -19,10 +19,6 @@ pub struct AdminToken {
     pub formerly_in_file: Option<String>,
 }
 
-pub fn token_id(value: &Secret) -> String {
-    crypto::fingerprint(value.expose())
-}
-
 /// Makes `admin` a root token, unless it was revoked, and revokes the tokens that it replaces.
 pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow::Result<()> {
     let id = token_id(&admin.value);
@@ -52,8 +48,8 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
         } else {
             replaces_all || was_in_file
         };
-        if is_replaced && other.id != id && other.body.bootstrap && other.body.revoked_at.is_none()
-        {
+        let is_live_admin = other.body.bootstrap && other.body.revoked_at.is_none();
+        if is_replaced && other.id != id && is_live_admin {
             other.body.revoked_at = Some(Timestamp::now());
             db.put(&other).await?;
             has_revoked = true;
@@ -84,4 +80,8 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
             .await;
     }
     db.commit_unlogged().await
+}
+
+pub fn token_id(value: &Secret) -> String {
+    crypto::fingerprint(value.expose())
 }

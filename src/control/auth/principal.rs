@@ -14,17 +14,6 @@ pub struct Principal {
     pub token_id: Option<String>,
 }
 
-impl Row<Token> {
-    pub fn principal(&self) -> Principal {
-        Principal {
-            name: format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]),
-            role: self.body.role,
-            owner: self.owner.clone(),
-            token_id: Some(self.id.clone()),
-        }
-    }
-}
-
 impl Principal {
     pub fn voucher(&self) -> Voucher {
         Voucher {
@@ -32,6 +21,7 @@ impl Principal {
             token_id: self.token_id.clone(),
         }
     }
+
     pub fn can_read(&self, owner: &Owner) -> bool {
         self.role != Role::Sidecar && self.owner.contains(owner)
     }
@@ -55,7 +45,8 @@ impl Principal {
         } else {
             asked
         };
-        self.may_read(&within).map(|()| within)
+        self.may_read(&within)?;
+        Ok(within)
     }
 
     fn require(&self, allowed: bool, verb: &str) -> Result<()> {
@@ -66,5 +57,16 @@ impl Principal {
             "A {} token of {} may not {verb} this. Use one with a wider scope.",
             self.role, self.owner
         )))
+    }
+}
+
+impl Row<Token> {
+    pub fn principal(&self) -> Principal {
+        Principal {
+            name: format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]),
+            role: self.body.role,
+            owner: self.owner.clone(),
+            token_id: Some(self.id.clone()),
+        }
     }
 }

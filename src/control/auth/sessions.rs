@@ -45,12 +45,8 @@ pub async fn open(
         expires_at,
     };
     let mut db = write_as(control, principal).await?;
-    db.put(&Row::with_id(
-        crypto::fingerprint(&secret),
-        Owner::ROOT,
-        session,
-    ))
-    .await?;
+    let row = Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session);
+    db.put(&row).await?;
     db.commit_unlogged().await?;
     Ok((Secret::new(secret), expires_at))
 }
@@ -68,14 +64,8 @@ pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Opt
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
     let id = crypto::fingerprint(secret.expose());
     // Anyone can call this, so reject an unknown code before taking the write lock.
-    if control
-        .store
-        .read()
-        .await?
-        .get::<Session>(&id)
-        .await?
-        .is_none()
-    {
+    let found = control.store.read().await?.get::<Session>(&id).await?;
+    if found.is_none() {
         return Ok(None);
     }
     let mut db = control.store.write().await?;
@@ -83,5 +73,6 @@ pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<
         return Ok(None);
     };
     db.delete(&row).await?;
-    db.commit_unlogged().await.map(|()| Some(row.body))
+    db.commit_unlogged().await?;
+    Ok(Some(row.body))
 }

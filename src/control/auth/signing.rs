@@ -19,42 +19,41 @@ use crate::protocol::Issued;
 use crate::refusal::Result;
 
 /// The lifetime of every SVID and token that we sign.
-pub const LIFE: Duration = Duration::from_secs(5 * 60);
+const LIFE: Duration = Duration::from_secs(5 * 60);
 /// How long a replaced key stays published: well past the expiry of anything that it signed.
 const OVERLAP: Duration = Duration::from_secs(60 * 60);
 
-/// Returns the published keys, the current one last. Generates the first key on first use.
-async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
-    let published = |mut keys: Vec<Row<SigningKey>>| {
-        keys.retain(|key| key.body.signs == signs);
-        keys.sort_by_key(|key| key.body.published_until.is_none());
-        keys
+/// Signs `claims`, adding `iss`, `iat`, `jti` and an `exp` no later than `ends`.
+pub async fn sign(
+    control: &Control,
+    signs: Signed,
+    mut claims: Value,
+    ends: Option<Timestamp>,
+) -> anyhow::Result<Issued> {
+    let key = signing_keys(control, signs)
+        .await?
+        .pop()
+        .context("there is no signing key")?;
+    let now = Timestamp::now();
+    let end = ends.map_or(now + LIFE, |ends| ends.min(now + LIFE));
+    let expires_at = Timestamp::from_seconds(end.seconds());
+    claims["iss"] = control.site.issuer().into();
+    claims["jti"] = crypto::random_id().into();
+    claims["iat"] = now.seconds().into();
+    claims["exp"] = expires_at.seconds().into();
+    let kind = if signs == Signed::Svid {
+        "JWT"
+    } else {
+        "at+jwt"
     };
-    let keys = published(
-        control
-            .store
-            .read()
-            .await?
-            .all(Filter::At(&Owner::ROOT))
-            .await?,
-    );
-    if !keys.is_empty() {
-        return Ok(keys);
-    }
-    let mut db = control.store.write().await?;
-    let mut keys = published(db.all(Filter::At(&Owner::ROOT)).await?);
-    if keys.is_empty() {
-        keys.push(add_key(&mut db, signs).await?);
-    }
-    db.commit_unlogged().await.map(|()| keys)
+    let token =
+        jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
+    Ok(Issued::lasting(token, Some(expires_at)))
 }
 
 pub async fn public_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Value>> {
-    Ok(signing_keys(control, signs)
-        .await?
-        .into_iter()
-        .map(|key| key.body.public)
-        .collect())
+    let keys = signing_keys(control, signs).await?;
+    Ok(keys.into_iter().map(|key| key.body.public).collect())
 }
 
 /// Replaces the signing keys. With `revoke`, what the old keys signed stops verifying at once.
@@ -74,73 +73,60 @@ pub async fn rotate_keys(control: &Control, principal: &Principal, revoke: bool)
     for signs in [Signed::Svid, Signed::Token] {
         add_key(&mut db, signs).await?;
     }
-    Ok(db
-        .commit(
-            &principal.name,
-            "signing_keys.rotated",
-            if revoke {
-                "old keys revoked"
-            } else {
-                "old keys kept an hour"
-            },
-            &Owner::ROOT,
-        )
-        .await?)
+    let object = if revoke {
+        "old keys revoked"
+    } else {
+        "old keys kept an hour"
+    };
+    db.commit(
+        &principal.name,
+        "signing_keys.rotated",
+        object,
+        &Owner::ROOT,
+    )
+    .await?;
+    Ok(())
 }
 
-/// Signs `claims`, adding `iss`, `iat`, `jti` and an `exp` no later than `ends`.
-pub async fn sign(
-    control: &Control,
-    signs: Signed,
-    mut claims: Value,
-    ends: Option<Timestamp>,
-) -> anyhow::Result<Issued> {
-    let key = signing_keys(control, signs)
-        .await?
-        .pop()
-        .context("there is no signing key")?;
-    let now = Timestamp::now();
-    let expires_at = Timestamp::from_seconds(
-        ends.map_or(now + LIFE, |ends| ends.min(now + LIFE))
-            .seconds(),
-    );
-    claims["iss"] = control.site.issuer().into();
-    claims["jti"] = crypto::random_id().into();
-    claims["iat"] = now.seconds().into();
-    claims["exp"] = expires_at.seconds().into();
-    let kind = if signs == Signed::Svid {
-        "JWT"
-    } else {
-        "at+jwt"
+/// Returns the published keys, the current one last. Generates the first key on first use.
+async fn signing_keys(control: &Control, signs: Signed) -> anyhow::Result<Vec<Row<SigningKey>>> {
+    let published = |mut keys: Vec<Row<SigningKey>>| {
+        keys.retain(|key| key.body.signs == signs);
+        keys.sort_by_key(|key| key.body.published_until.is_none());
+        keys
     };
-    let token =
-        jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
-    Ok(Issued::lasting(token, Some(expires_at)))
+    let at_root = Filter::At(&Owner::ROOT);
+    let stored = control.store.read().await?.all(at_root).await?;
+    let keys = published(stored);
+    if !keys.is_empty() {
+        return Ok(keys);
+    }
+    let mut db = control.store.write().await?;
+    let mut keys = published(db.all(at_root).await?);
+    if keys.is_empty() {
+        keys.push(add_key(&mut db, signs).await?);
+    }
+    db.commit_unlogged().await?;
+    Ok(keys)
 }
 
 async fn add_key(db: &mut Transaction<'_>, signs: Signed) -> anyhow::Result<Row<SigningKey>> {
     let id = crypto::random_id();
     let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem();
-    let mut public = serde_json::to_value(Jwk::from_encoding_key(
-        &EncodingKey::from_ec_pem(pem.as_bytes())?,
-        Algorithm::ES256,
-    )?)?;
+    let private = EncodingKey::from_ec_pem(pem.as_bytes())?;
+    let jwk = Jwk::from_encoding_key(&private, Algorithm::ES256)?;
+    let mut public = serde_json::to_value(jwk)?;
     public["kid"] = id.clone().into();
-    public["use"] = if signs == Signed::Svid {
-        "jwt-svid"
-    } else {
-        "sig"
-    }
-    .into();
-    let key = Row::with_id(
-        id,
-        Owner::ROOT,
-        SigningKey {
-            signs,
-            public,
-            published_until: None,
-        },
-    )
-    .with_secret(&pem)?;
-    db.put(&key).await.map(|()| key)
+    public["use"] = match signs {
+        Signed::Svid => "jwt-svid".into(),
+        Signed::Token => "sig".into(),
+    };
+    let body = SigningKey {
+        signs,
+        public,
+        published_until: None,
+    };
+    let key = Row::with_id(id, Owner::ROOT, body).with_secret(&pem)?;
+    db.put(&key).await?;
+    Ok(key)
 }

@@ -71,11 +71,9 @@ impl Subscriber {
                 .iter()
                 .any(|token| token.id == *id && token.body.revoked_at.is_none())
         };
-        Ok(self.token_id.as_ref().is_none_or(is_live)
-            && self
-                .svid
-                .as_ref()
-                .is_none_or(|svid| svid.incarnation == incarnation))
+        let is_this_agents = |svid: &Svid| svid.incarnation == incarnation;
+        let token_is_valid = self.token_id.as_ref().is_none_or(is_live);
+        Ok(token_is_valid && self.svid.as_ref().is_none_or(is_this_agents))
     }
 }
 
@@ -139,22 +137,18 @@ pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Re
         ),
         Signer::Bundle(_) => {
             let deleted = db.get::<DeletedAgent>(&id).await?;
-            (
-                deleted.is_none_or(|row| claims.issued_at() > Some(row.body.deleted_at)),
-                None,
-            )
+            let is_newer = deleted.is_none_or(|row| claims.issued_at() > Some(row.body.deleted_at));
+            (is_newer, None)
         }
     };
     if !is_for_this_agent {
         return Err(refused("it was issued for an earlier agent of that name"));
     }
-    if let Some(id) = token_id
-        && db
-            .get::<Token>(id)
-            .await?
-            .is_none_or(|token| token.body.revoked_at.is_some())
-    {
-        return Err(refused("the token that asked for it is revoked"));
+    if let Some(id) = token_id {
+        let token = db.get::<Token>(id).await?;
+        if token.is_none_or(|token| token.body.revoked_at.is_some()) {
+            return Err(refused("the token that asked for it is revoked"));
+        }
     }
     let svid = Svid {
         token: svid.clone(),
@@ -192,7 +186,8 @@ pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()
         return Ok(());
     };
     let signer = Signer::Bundle(changed_at(bundle));
-    if std::mem::replace(&mut svid.signer, signer) == signer {
+    let previous = std::mem::replace(&mut svid.signer, signer);
+    if previous == signer {
         return Ok(());
     }
     // An unreadable file may be in the middle of a rewrite, so it does not withdraw any key.
@@ -208,7 +203,10 @@ fn refused(why: &str) -> Refusal {
 }
 
 fn changed_at(bundle: &Path) -> Option<SystemTime> {
-    bundle.metadata().and_then(|about| about.modified()).ok()
+    bundle
+        .metadata()
+        .and_then(|metadata| metadata.modified())
+        .ok()
 }
 
 fn keys_in(bundle: &Path) -> Option<Vec<Value>> {
@@ -216,12 +214,7 @@ fn keys_in(bundle: &Path) -> Option<Vec<Value>> {
         .and_then(|text| serde_json::from_str::<Value>(&text).map_err(|error| error.to_string()))
         .inspect_err(|reason| tracing::error!("cannot use --spiffe-bundle: {reason}"))
         .ok()?;
-    Some(
-        document["keys"]
-            .as_array()?
-            .iter()
-            .filter(|key| key["use"] != "x509-svid")
-            .cloned()
-            .collect(),
-    )
+    let keys = document["keys"].as_array()?;
+    let jwt_keys = keys.iter().filter(|key| key["use"] != "x509-svid");
+    Some(jwt_keys.cloned().collect())
 }

@@ -47,24 +47,15 @@ pub struct TokenView {
 }
 
 impl From<Row<Token>> for TokenView {
-    fn from(
-        Row {
-            id,
-            owner,
-            created_at,
-            voucher,
-            body,
-            ..
-        }: Row<Token>,
-    ) -> Self {
+    fn from(row: Row<Token>) -> Self {
         Self {
-            minted_by: voucher.and_then(|voucher| voucher.token_id),
-            id,
-            name: body.name,
-            role: body.role,
-            owner,
-            created_at,
-            revoked_at: body.revoked_at,
+            id: row.id,
+            name: row.body.name,
+            role: row.body.role,
+            owner: row.owner,
+            created_at: row.created_at,
+            revoked_at: row.body.revoked_at,
+            minted_by: row.voucher.and_then(|voucher| voucher.token_id),
             token: None,
         }
     }
@@ -131,13 +122,9 @@ pub async fn list(
     paging: &Paging,
 ) -> Result<Page<TokenView>> {
     let within = principal.narrow(Owner::ROOT)?;
-    Ok(control
-        .store
-        .read()
-        .await?
-        .page::<Token>(Filter::Within(&within), paging)
-        .await?
-        .map(TokenView::from))
+    let mut db = control.store.read().await?;
+    let page = db.page::<Token>(Filter::Within(&within), paging).await?;
+    Ok(page.map(TokenView::from))
 }
 
 /// Revokes a token and, recursively, the tokens that it minted. Otherwise a thief could keep access
@@ -158,11 +145,8 @@ pub async fn revoke(
         descendants(&mut db, &token).await?
     };
     if how.keep_minted {
-        if minted
-            .iter()
-            .chain([&token])
-            .any(|ended| principal.token_id.as_ref() == Some(&ended.id))
-        {
+        let is_callers = |row: &Row<Token>| principal.token_id.as_ref() == Some(&row.id);
+        if minted.iter().chain([&token]).any(is_callers) {
             return Err(Code::Forbidden.because(
                 "`keep_minted` takes a caller that does not itself come from this token.",
             ));
@@ -179,18 +163,38 @@ pub async fn revoke(
     }
     token.body.revoked_at.get_or_insert_with(Timestamp::now);
     db.put(&token).await?;
-    Ok(db
-        .commit(
-            &principal.name,
-            "token.revoked",
-            &token.body.name,
-            &token.owner,
-        )
-        .await?)
+    db.commit(
+        &principal.name,
+        "token.revoked",
+        &token.body.name,
+        &token.owner,
+    )
+    .await?;
+    Ok(())
 }
 
-fn minter(token: &Row<Token>) -> Option<&str> {
-    token.voucher.as_ref()?.token_id.as_deref()
+async fn mint(
+    mut db: Transaction<'_>,
+    principal: &Principal,
+    owner: Owner,
+    name: Slug,
+    role: Role,
+) -> Result<TokenView> {
+    let value = new_token_value();
+    let id = crypto::fingerprint(value.expose());
+    let mut row = Row::with_id(id, owner, Token::new(name, role));
+    row.voucher = Some(principal.voucher());
+    db.put(&row).await?;
+    db.commit(&principal.name, "token.created", &row.body.name, &row.owner)
+        .await?;
+    Ok(TokenView {
+        token: Some(value),
+        ..row.into()
+    })
+}
+
+pub fn new_token_value() -> Secret {
+    Secret::new(format!("credlane_{}", crypto::random_token()))
 }
 
 /// Returns the tokens that `token` minted, directly or not. A token can mint only within its own
@@ -215,29 +219,6 @@ async fn descendants(
     Ok(found)
 }
 
-pub fn new_token_value() -> Secret {
-    Secret::new(format!("credlane_{}", crypto::random_token()))
-}
-
-async fn mint(
-    mut db: Transaction<'_>,
-    principal: &Principal,
-    owner: Owner,
-    name: Slug,
-    role: Role,
-) -> Result<TokenView> {
-    let value = new_token_value();
-    let mut row = Row::with_id(
-        crypto::fingerprint(value.expose()),
-        owner,
-        Token::new(name, role),
-    );
-    row.voucher = Some(principal.voucher());
-    db.put(&row).await?;
-    db.commit(&principal.name, "token.created", &row.body.name, &row.owner)
-        .await?;
-    Ok(TokenView {
-        token: Some(value),
-        ..row.into()
-    })
+fn minter(token: &Row<Token>) -> Option<&str> {
+    token.voucher.as_ref()?.token_id.as_deref()
 }

@@ -31,12 +31,15 @@ type JsonReply<T> = Result<Json<T>>;
 
 type Created<T> = Result<(StatusCode, Json<T>)>;
 
-fn created<T>(made: Result<T>) -> Created<T> {
-    made.map(|made| (StatusCode::CREATED, Json(made)))
-}
-
-fn no_content(done: Result<()>) -> Result<StatusCode> {
-    done.map(|()| StatusCode::NO_CONTENT)
+pub fn router() -> Router<Arc<Control>> {
+    Router::from(routes())
+        .route("/openapi.json", get(async |_: Principal| Json(document())))
+        .fallback(async || {
+            Code::NotFound.because("There is no such route. /openapi.json lists them.")
+        })
+        .method_not_allowed_fallback(async || {
+            Code::MethodNotAllowed.because("This route does not take that method.")
+        })
 }
 
 fn routes() -> Routes {
@@ -52,30 +55,6 @@ fn routes() -> Routes {
     topics
         .into_iter()
         .fold(Routes::new(), |all, topic| all.merge(topic()))
-}
-
-pub fn router() -> Router<Arc<Control>> {
-    Router::from(routes())
-        .route("/openapi.json", get(async |_: Principal| Json(document())))
-        .fallback(async || {
-            Code::NotFound.because("There is no such route. /openapi.json lists them.")
-        })
-        .method_not_allowed_fallback(async || {
-            Code::MethodNotAllowed.because("This route does not take that method.")
-        })
-}
-
-// Mirrors `Refusal::problem_details`, for the OpenAPI document.
-#[derive(utoipa::ToSchema)]
-#[expect(dead_code, reason = "only its schema is used")]
-struct Problem {
-    status: u16,
-    code: String,
-    /// The cause and the fix.
-    detail: String,
-    /// The field at fault, where there is one.
-    field: Option<String>,
-    approval_url: Option<String>,
 }
 
 /// Builds the OpenAPI document, adding what all routes share: bearer authentication and errors.
@@ -98,20 +77,37 @@ fn document() -> OpenApi {
         .content("application/problem+json", refusal)
         .build();
     for path in document.paths.paths.values_mut() {
-        for operation in [
+        let operations = [
             &mut path.get,
             &mut path.post,
             &mut path.patch,
             &mut path.delete,
-        ]
-        .into_iter()
-        .flatten()
-        {
-            operation
-                .responses
-                .responses
-                .insert("default".to_owned(), refusal.clone().into());
+        ];
+        for operation in operations.into_iter().flatten() {
+            let responses = &mut operation.responses.responses;
+            responses.insert("default".to_owned(), refusal.clone().into());
         }
     }
     document
+}
+
+// Mirrors `Refusal::problem_details`, for the OpenAPI document.
+#[derive(utoipa::ToSchema)]
+#[expect(dead_code, reason = "only its schema is used")]
+struct Problem {
+    status: u16,
+    code: String,
+    /// The cause and the fix.
+    detail: String,
+    /// The field at fault, where there is one.
+    field: Option<String>,
+    approval_url: Option<String>,
+}
+
+fn created<T>(made: Result<T>) -> Created<T> {
+    made.map(|made| (StatusCode::CREATED, Json(made)))
+}
+
+fn no_content(done: Result<()>) -> Result<StatusCode> {
+    done.map(|()| StatusCode::NO_CONTENT)
 }

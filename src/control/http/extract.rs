@@ -27,22 +27,6 @@ pub struct Query<T>(pub T);
 
 pub struct Path<T>(pub T);
 
-pub fn bearer(parts: &Parts) -> Result<Secret> {
-    let value = parts
-        .headers
-        .get(AUTHORIZATION)
-        .and_then(|value| value.to_str().ok());
-    let token = value
-        .and_then(|value| auth_credentials(value, "bearer"))
-        .map(Secret::new);
-    token.ok_or_else(|| {
-        Code::Unauthorized.because(
-            "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state \
-             folder.",
-        )
-    })
-}
-
 impl FromRequestParts<Arc<Control>> for Principal {
     type Rejection = Refusal;
 
@@ -51,28 +35,13 @@ impl FromRequestParts<Arc<Control>> for Principal {
     }
 }
 
-pub async fn body(request: Request) -> Result<Bytes> {
-    let read = tokio::time::timeout(
-        BODY_TIMEOUT,
-        axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES),
-    )
-    .await;
-    read.map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?
-        .map_err(|_| {
-            Code::TooLarge
-                .because("The body broke off or is larger than 1 MiB.")
-                .at("body")
-        })
-}
-
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
         let bytes = body(request).await?;
-        let mut reader = serde_json::Deserializer::from_slice(
-            bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes),
-        );
+        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        let mut reader = serde_json::Deserializer::from_slice(text);
         let malformed = |error: &serde_json::Error| {
             Refusal::invalid(
                 "body",
@@ -85,7 +54,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
         };
         let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
             if error.inner().is_data() {
-                misread(&error)
+                field_refusal(&error)
             } else {
                 malformed(error.inner())
             }
@@ -93,13 +62,6 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
         reader.end().map_err(|error| malformed(&error))?;
         Ok(Self(value))
     }
-}
-
-pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
-    serde_path_to_error::deserialize(serde_urlencoded::Deserializer::new(form_urlencoded::parse(
-        encoded,
-    )))
-    .map_err(|error| misread(&error))
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
@@ -121,9 +83,66 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
     }
 }
 
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        ([(CACHE_CONTROL, "no-store")], axum::Json(self.0)).into_response()
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = self.status();
+        let headers = [
+            (CONTENT_TYPE.as_str(), "application/problem+json"),
+            ("credlane-error", self.code.into()),
+        ];
+        let mut response = (status, headers, Json(self.problem_details())).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(
+                WWW_AUTHENTICATE,
+                HeaderValue::from_static("Bearer realm=\"credlane\""),
+            );
+        }
+        response
+    }
+}
+
+pub fn bearer(parts: &Parts) -> Result<Secret> {
+    let value = parts
+        .headers
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok());
+    let token = value
+        .and_then(|value| auth_credentials(value, "bearer"))
+        .map(Secret::new);
+    token.ok_or_else(|| {
+        Code::Unauthorized.because(
+            "Send `Authorization: Bearer <token>`. The first token is in admin.token in the state \
+             folder.",
+        )
+    })
+}
+
+pub async fn body(request: Request) -> Result<Bytes> {
+    let reading = axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES);
+    let read = tokio::time::timeout(BODY_TIMEOUT, reading)
+        .await
+        .map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?;
+    read.map_err(|_| {
+        Code::TooLarge
+            .because("The body broke off or is larger than 1 MiB.")
+            .at("body")
+    })
+}
+
+pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
+    let reader = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded));
+    serde_path_to_error::deserialize(reader).map_err(|error| field_refusal(&error))
+}
+
 /// Rewords a serde error without the value that it quotes, which may be a secret that was sent in
 /// the wrong field.
-fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
+fn field_refusal(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusal {
     let path = error.path().to_string();
     let message = error.inner().to_string();
     let message = message
@@ -151,29 +170,5 @@ fn misread(error: &serde_path_to_error::Error<impl std::fmt::Display>) -> Refusa
         ),
         Some((_, expected)) => Refusal::invalid(field, format!("expected {expected}")),
         None => Refusal::invalid(field, message.split(": \"").next().unwrap_or_default()),
-    }
-}
-
-impl<T: Serialize> IntoResponse for Json<T> {
-    fn into_response(self) -> Response {
-        ([(CACHE_CONTROL, "no-store")], axum::Json(self.0)).into_response()
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let status = self.status();
-        let headers = [
-            (CONTENT_TYPE.as_str(), "application/problem+json"),
-            ("credlane-error", self.code.into()),
-        ];
-        let mut response = (status, headers, Json(self.problem_details())).into_response();
-        if status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(
-                WWW_AUTHENTICATE,
-                HeaderValue::from_static("Bearer realm=\"credlane\""),
-            );
-        }
-        response
     }
 }

@@ -72,10 +72,8 @@ impl GivenClient {
                 let secret = secret
                     .map(|secret| one_line("client.client_secret", &secret))
                     .transpose()?;
-                (
-                    secret_auth("client.client_auth", asked, secret.is_some())?,
-                    secret,
-                )
+                let auth = secret_auth("client.client_auth", asked, secret.is_some())?;
+                (auth, secret)
             }
         };
         let given = oauth::Registered {
@@ -104,7 +102,7 @@ pub fn known(
             .install_of(tool)
             .is_some_and(|row| row.body.calls_as(client))
     };
-    let is_anothers =
+    let is_for_other_tool =
         |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
     // Reuse a client that was given for another tool only if the server has no dynamic
     // registration.
@@ -127,13 +125,13 @@ pub fn known(
         body.used_for == *used_for
             && body.client.issuer.as_ref() == Some(&protection.server.issuer)
             && !body.expires_at.is_some_and(Timestamp::has_passed)
-            && (may_borrow || is_own(body) || !is_anothers(body))
+            && (may_borrow || is_own(body) || !is_for_other_tool(body))
     });
     Ok(fitting.max_by_key(|Row { body, owner, .. }| {
         let nearness = (owner.workspace_id.is_some(), owner.agent_id.is_some());
         (
             is_own(body),
-            !is_anothers(body),
+            !is_for_other_tool(body),
             nearness,
             body.given_for.is_some(),
         )
@@ -170,13 +168,8 @@ pub async fn register(
         },
         ClientUse::Browser(redirect_uri) => ClientPurpose::Browser { redirect_uri },
     };
-    match oauth::register(
-        &control.fetcher(protection.trusted_origin.as_ref())?,
-        &protection.server,
-        purpose,
-    )
-    .await
-    {
+    let fetcher = control.fetcher(protection.trusted_origin.as_ref())?;
+    match oauth::register(&fetcher, &protection.server, purpose).await {
         Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
         Err(failure) => Ok(Err(failure)),
     }
@@ -193,34 +186,9 @@ pub async fn try_client(
         ("scope", &protection.scopes.join(" ")),
         ("resource", &protection.resource),
     ];
-    let tried = at_token_endpoint(control, &row.body.client, row.reveal()?)?
-        .request(&form)
-        .await;
+    let client = at_token_endpoint(control, &row.body.client, row.reveal()?)?;
+    let tried = client.request(&form).await;
     Ok(tried.map(|_| row))
-}
-
-fn record(
-    owner: &Owner,
-    protection: &ProtectedResource,
-    used_for: ClientUse,
-    registered: oauth::Registered,
-) -> Result<Row<RegisteredClient>> {
-    let client = OauthClient::at_server(
-        &protection.server,
-        protection.trusted_origin.clone(),
-        registered.client_id,
-        registered.auth,
-    )?;
-    let row = Row::new(
-        owner.clone(),
-        RegisteredClient {
-            client,
-            used_for,
-            expires_at: registered.expires_at,
-            given_for: None,
-        },
-    );
-    Ok(row.with_secret(&registered.secret.as_ref().map(Secret::expose))?)
 }
 
 /// The client ID metadata document, whose URL is the client id.
@@ -250,4 +218,26 @@ pub fn at_token_endpoint(
         id: Some(details.client_id.clone()),
         authentication: ClientAuthentication::new(details.client_auth, secret, None, audience)?,
     })
+}
+
+fn record(
+    owner: &Owner,
+    protection: &ProtectedResource,
+    used_for: ClientUse,
+    registered: oauth::Registered,
+) -> Result<Row<RegisteredClient>> {
+    let client = OauthClient::at_server(
+        &protection.server,
+        protection.trusted_origin.clone(),
+        registered.client_id,
+        registered.auth,
+    )?;
+    let body = RegisteredClient {
+        client,
+        used_for,
+        expires_at: registered.expires_at,
+        given_for: None,
+    };
+    let secret = registered.secret.as_ref().map(Secret::expose);
+    Ok(Row::new(owner.clone(), body).with_secret(&secret)?)
 }

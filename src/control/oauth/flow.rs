@@ -82,12 +82,12 @@ pub async fn begin(
         browser,
     };
 
-    let row = Row::with_id(crypto::fingerprint(state), owner.clone(), flow).with_secret(
-        &FlowSecrets {
-            verifier,
-            client_secret,
-        },
-    )?;
+    let secrets = FlowSecrets {
+        verifier,
+        client_secret,
+    };
+    let id = crypto::fingerprint(state);
+    let row = Row::with_id(id, owner.clone(), flow).with_secret(&secrets)?;
     db.replace(&row).await?;
     Ok((row.id, url))
 }
@@ -124,30 +124,6 @@ pub async fn redeem(
     })
 }
 
-async fn pending(
-    db: &mut Reader,
-    answer: &AuthorizationResponse,
-    browser: Option<&Secret>,
-) -> Result<Row<Flow>> {
-    let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
-    let flow = found
-        .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
-        .ok_or_else(|| {
-            Refusal::invalid(
-                "state",
-                "this link was already used or has expired; start again",
-            )
-        })?;
-    if flow.body.browser.is_some()
-        && flow.body.browser != browser.map(|cookie| crypto::fingerprint(cookie.expose()))
-    {
-        return Err(Code::Forbidden.because(
-            "This was started in another browser. Open the approval link here, and start again.",
-        ));
-    }
-    Ok(flow)
-}
-
 impl Callback {
     /// Converts the tokens to a stored value, which is refreshable if there is a refresh token.
     pub fn value(&self) -> Result<(ValueState, Secrets)> {
@@ -165,12 +141,33 @@ impl Callback {
             refresh_token: tokens.refresh.clone(),
             client_secret: self.client_secret.clone(),
         };
-        Ok((
-            ValueState {
-                scopes,
-                ..ValueState::new(tokens.expires_at, refresh)
-            },
-            secrets,
-        ))
+        let state = ValueState {
+            scopes,
+            ..ValueState::new(tokens.expires_at, refresh)
+        };
+        Ok((state, secrets))
     }
+}
+
+async fn pending(
+    db: &mut Reader,
+    answer: &AuthorizationResponse,
+    browser: Option<&Secret>,
+) -> Result<Row<Flow>> {
+    let found = db.get::<Flow>(&crypto::fingerprint(&answer.state)).await?;
+    let flow = found
+        .filter(|flow| flow.body.status == FlowStatus::Pending && !flow.expires_at().has_passed())
+        .ok_or_else(|| {
+            Refusal::invalid(
+                "state",
+                "this link was already used or has expired; start again",
+            )
+        })?;
+    let browser = browser.map(|cookie| crypto::fingerprint(cookie.expose()));
+    if flow.body.browser.is_some() && flow.body.browser != browser {
+        return Err(Code::Forbidden.because(
+            "This was started in another browser. Open the approval link here, and start again.",
+        ));
+    }
+    Ok(flow)
 }

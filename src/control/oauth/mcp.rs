@@ -40,9 +40,8 @@ pub async fn probe(
     let trusted_origin = is_vouched_for.then(|| url.clone());
     let fetcher = control.fetcher(trusted_origin.as_ref())?;
     let challenge = challenge(&fetcher, url).await?;
-    let Some(resource) =
-        Resource::discover(&fetcher, url, challenge.resource_metadata.as_ref()).await?
-    else {
+    let hint = challenge.resource_metadata.as_ref();
+    let Some(resource) = Resource::discover(&fetcher, url, hint).await? else {
         return Ok(None);
     };
     let issuer = match (pinned, resource.issuers.first()) {

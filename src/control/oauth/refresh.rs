@@ -38,7 +38,7 @@ use crate::secret::Secret;
 /// Longer than a token request can take, and than most database restarts.
 const LEASE: Duration = Duration::from_secs(45);
 /// The one extension that an expired lease gets before it is taken over.
-const LAST_MOMENT: Duration = Duration::from_secs(12);
+const LEASE_EXTENSION: Duration = Duration::from_secs(12);
 /// After a failure, no process calls the server for at least this long.
 const COOL_DOWN: Duration = Duration::from_secs(1);
 /// The error codes which mean that retrying cannot help, and the user must connect again.
@@ -49,18 +49,6 @@ const DEAD_GRANT: [&str; 5] = [
     "invalid_client",
     "unauthorized_client",
 ];
-
-/// Whether the org has given a URL with the same origin as `url`, either in its catalog or in an
-/// install within `owner`.
-pub async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
-    let is_there = |tool: &Tool| tool.url.origin() == url.origin();
-    let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
-    let installs = db.all::<InstalledTool>(Filter::Within(owner)).await?;
-    Ok(listed.iter().any(|row| is_there(&row.body))
-        || installs
-            .iter()
-            .any(|row| row.has_orgs_url() && is_there(&row.body.tool)))
-}
 
 /// A kind of record that holds a refreshable value.
 pub trait Renewable: Kind + 'static {
@@ -78,10 +66,24 @@ impl Renewable for StoredCredential {
     }
 }
 
-enum Turn {
+impl Renewable for UserConnection {
+    fn state(&mut self) -> &mut ValueState {
+        &mut self.state
+    }
+
+    fn label(&self) -> String {
+        self.terms().label()
+    }
+}
+
+/// The result of trying to take a record's lease.
+enum Attempt {
+    /// No refresh is needed.
     Done(Issued),
+    /// Another caller holds the lease.
     Wait,
-    Ours(Box<(OauthClient, Secrets)>, u64),
+    /// We hold the lease, for this version of the record.
+    Leased(Box<(OauthClient, Secrets)>, u64),
 }
 
 /// Returns the record's value. Refreshes it first if it is due, or if an upstream `rejected` that
@@ -97,11 +99,12 @@ pub async fn current_value<T: Renewable>(
     // Run in a separate task, so that a caller that hangs up cannot lose a rotated refresh token.
     let work = control.tasks.clone().spawn(async move {
         loop {
-            match take_turn::<T>(&control, &id, version, rejected).await? {
-                Turn::Done(issued) => return Ok(issued),
-                Turn::Wait => sleep(Duration::from_millis(50)).await,
-                Turn::Ours(grant, version) => {
-                    return spend::<T>(&control, &id, version, &grant.0, grant.1).await;
+            match try_lease::<T>(&control, &id, version, rejected).await? {
+                Attempt::Done(issued) => return Ok(issued),
+                Attempt::Wait => sleep(Duration::from_millis(50)).await,
+                Attempt::Leased(grant, version) => {
+                    let (client, secrets) = *grant;
+                    return refresh_and_save::<T>(&control, &id, version, &client, secrets).await;
                 }
             }
         }
@@ -109,12 +112,12 @@ pub async fn current_value<T: Renewable>(
     work.await.map_err(anyhow::Error::from)?
 }
 
-async fn take_turn<T: Renewable>(
+async fn try_lease<T: Renewable>(
     control: &Control,
     id: &str,
     seen: u64,
     rejected: bool,
-) -> Result<Turn> {
+) -> Result<Attempt> {
     let mut db = control.store.write().await?;
     let mut row: Row<T> = db
         .get(id)
@@ -141,7 +144,7 @@ async fn take_turn<T: Renewable>(
             failure: None,
             until,
             ..
-        }) if !until.has_passed() => return Ok(Turn::Wait),
+        }) if !until.has_passed() => return Ok(Attempt::Wait),
         // The lease expired, but its holder may be about to save a rotated token after a database
         // outage. Extend it once before taking over.
         Some(
@@ -151,18 +154,14 @@ async fn take_turn<T: Renewable>(
                 ..
             },
         ) => {
-            db.put(&Row::with_id(
-                id,
-                Owner::ROOT,
-                RefreshLease {
-                    until: Timestamp::now() + LAST_MOMENT,
-                    is_overdue: true,
-                    ..lease
-                },
-            ))
-            .await?;
+            let extended = RefreshLease {
+                until: Timestamp::now() + LEASE_EXTENSION,
+                is_overdue: true,
+                ..lease
+            };
+            db.put(&Row::with_id(id, Owner::ROOT, extended)).await?;
             db.commit_unlogged().await?;
-            return Ok(Turn::Wait);
+            return Ok(Attempt::Wait);
         }
         _ => {}
     }
@@ -171,7 +170,10 @@ async fn take_turn<T: Renewable>(
         if state.expires_at.is_some_and(Timestamp::has_passed) {
             return Err(unavailable("has expired"));
         }
-        return Ok(Turn::Done(Issued::lasting(secrets.value, state.expires_at)));
+        return Ok(Attempt::Done(Issued::lasting(
+            secrets.value,
+            state.expires_at,
+        )));
     };
     if refresh.trusted_origin.is_none()
         && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
@@ -179,22 +181,18 @@ async fn take_turn<T: Renewable>(
         refresh.trusted_origin = Some(refresh.token_endpoint.clone());
     }
     db.put(&row).await?;
-    db.put(&Row::with_id(
-        id,
-        Owner::ROOT,
-        RefreshLease {
-            version,
-            until: Timestamp::now() + LEASE,
-            is_overdue: false,
-            failure: None,
-        },
-    ))
-    .await?;
+    let lease = RefreshLease {
+        version,
+        until: Timestamp::now() + LEASE,
+        is_overdue: false,
+        failure: None,
+    };
+    db.put(&Row::with_id(id, Owner::ROOT, lease)).await?;
     db.commit_unlogged().await?;
-    Ok(Turn::Ours(Box::new((refresh, secrets)), version))
+    Ok(Attempt::Leased(Box::new((refresh, secrets)), version))
 }
 
-async fn spend<T: Renewable>(
+async fn refresh_and_save<T: Renewable>(
     control: &Control,
     id: &str,
     version: u64,
@@ -244,10 +242,8 @@ async fn save<T: Renewable>(
     );
     db.delete(&lease).await?;
     let Some(mut row) = db.get::<T>(id).await? else {
-        return db
-            .commit_unlogged()
-            .await
-            .map(|()| Err(unavailable("was revoked")));
+        db.commit_unlogged().await?;
+        return Ok(Err(unavailable("was revoked")));
     };
     let old: Secrets = row.reveal()?;
     let label = row.body.label();
@@ -280,10 +276,8 @@ async fn save<T: Renewable>(
                 refresh_token,
                 client_secret: old.client_secret,
             })?;
-            (
-                "refreshed",
-                Ok(Issued::lasting(tokens.access.clone(), tokens.expires_at)),
-            )
+            let issued = Issued::lasting(tokens.access.clone(), tokens.expires_at);
+            ("refreshed", Ok(issued))
         }
         Err(failure)
             if failure.is(&DEAD_GRANT)
@@ -292,39 +286,43 @@ async fn save<T: Renewable>(
         {
             state.is_dead = true;
             tracing::warn!("`{label}` must be connected again: {failure}");
-            (
-                "grant_ended",
-                Err(unavailable(&format!("cannot be refreshed ({failure})"))),
-            )
+            let refusal = unavailable(&format!("cannot be refreshed ({failure})"));
+            ("grant_ended", Err(refusal))
         }
         Err(failure) => {
-            lease.body.until =
-                Timestamp::now() + COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+            let cool_down = COOL_DOWN.max(failure.retry_after.unwrap_or_default());
+            lease.body.until = Timestamp::now() + cool_down;
             lease.body.failure = Some(failure.to_string());
             db.put(&lease).await?;
             if failure.refresh_token.is_some() && old.refresh_token == *spent {
                 let refresh_token = failure.refresh_token.clone();
-                db.put(&row.with_secret(&Secrets {
+                let secrets = Secrets {
                     refresh_token,
                     ..old
-                })?)
-                .await?;
+                };
+                db.put(&row.with_secret(&secrets)?).await?;
             }
-            return db
-                .commit_unlogged()
-                .await
-                .map(|()| Err(failed(&failure.to_string())));
+            db.commit_unlogged().await?;
+            return Ok(Err(failed(&failure.to_string())));
         }
     };
     db.put(&row).await?;
-    db.commit(
-        "credlane",
-        &format!("{}.{action}", T::KIND),
-        &label,
-        &row.owner,
-    )
-    .await?;
+    let action = format!("{}.{action}", T::KIND);
+    db.commit("credlane", &action, &label, &row.owner).await?;
     Ok(outcome)
+}
+
+/// Whether the org has given a URL with the same origin as `url`, either in its catalog or in an
+/// install within `owner`.
+async fn is_vouched_origin(db: &mut Reader, owner: &Owner, url: &Url) -> anyhow::Result<bool> {
+    let is_there = |tool: &Tool| tool.url.origin() == url.origin();
+    let listed = db.all::<Tool>(Filter::At(&owner.org())).await?;
+    let installs = db.all::<InstalledTool>(Filter::Within(owner)).await?;
+    let is_listed = listed.iter().any(|row| is_there(&row.body));
+    let is_installed = installs
+        .iter()
+        .any(|row| row.has_orgs_url() && is_there(&row.body.tool));
+    Ok(is_listed || is_installed)
 }
 
 fn unavailable(what: &str) -> Refusal {
@@ -337,14 +335,4 @@ fn failed(reason: &str) -> Refusal {
     Code::TokenRequestFailed.because(format!(
         "Could not refresh the stored credential: {reason}. Try again."
     ))
-}
-
-impl Renewable for UserConnection {
-    fn state(&mut self) -> &mut ValueState {
-        &mut self.state
-    }
-
-    fn label(&self) -> String {
-        self.terms().label()
-    }
 }

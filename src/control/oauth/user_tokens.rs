@@ -13,13 +13,11 @@ pub async fn verify(
     audiences: &[String],
     token: &Secret,
 ) -> Result<(User, jwt::Claims)> {
+    let fetcher = control.fetcher(Some(&trusted.url()?))?;
+    let key_id = jwt::key_id(token);
     let keys = control
         .issuer_keys
-        .get(
-            &control.fetcher(Some(&trusted.url()?))?,
-            &trusted.issuer,
-            jwt::key_id(token),
-        )
+        .get(&fetcher, &trusted.issuer, key_id)
         .await;
     let keys = keys.map_err(|failure| {
         Code::TokenRequestFailed.because(format!(
@@ -29,12 +27,11 @@ pub async fn verify(
     let claims = jwt::verify(token, &keys, audiences, Some(&trusted.issuer)).map_err(rejected)?;
     let subject = claims
         .text(&trusted.subject_claim)
-        .filter(|subject| (1..=512).contains(&subject.len()));
+        .filter(|subject| (1..=512).contains(&subject.len()))
+        .ok_or_else(|| rejected("it names no user"))?;
     let user = User {
         issuer: trusted.issuer.clone(),
-        subject: subject
-            .ok_or_else(|| rejected("it names no user"))?
-            .to_owned(),
+        subject: subject.to_owned(),
     };
     Ok((user, claims))
 }

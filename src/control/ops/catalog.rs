@@ -38,17 +38,10 @@ pub async fn list(
 ) -> Result<Vec<Tool>> {
     let asked = org.map_or(Owner::ROOT, |org| Owner::ROOT.child(org));
     let within = principal.narrow(asked)?.org();
-    let own = control
-        .store
-        .read()
-        .await?
-        .all::<Tool>(Filter::Within(&within))
-        .await?;
-    Ok(own
-        .into_iter()
-        .map(|row| row.body)
-        .chain(built_in().iter().cloned())
-        .collect())
+    let mut db = control.store.read().await?;
+    let rows = db.all::<Tool>(Filter::Within(&within)).await?;
+    let own = rows.into_iter().map(|row| row.body);
+    Ok(own.chain(built_in().iter().cloned()).collect())
 }
 
 pub async fn add(control: &Control, principal: &Principal, new: NewTool) -> Result<Tool> {
@@ -75,8 +68,8 @@ pub async fn add(control: &Control, principal: &Principal, new: NewTool) -> Resu
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, &org_id).await?;
     principal.may_change(&owner)?;
-    if built_in().iter().any(|tool| tool.id == id) || db.find::<Tool>(&owner, &id).await?.is_some()
-    {
+    let is_built_in = built_in().iter().any(|tool| tool.id == id);
+    if is_built_in || db.find::<Tool>(&owner, &id).await?.is_some() {
         return Err(Code::AlreadyExists
             .because(format!("The catalog already has `{id}`. Pick another id."))
             .at("id"));
@@ -107,19 +100,15 @@ pub async fn remove(control: &Control, principal: &Principal, org: &Slug, id: &S
         .find::<Tool>(&owner, id)
         .await?
         .ok_or_else(|| Refusal::not_found("tool of this org", id))?;
-    if let Some(policy) = db
-        .all::<ToolPolicy>(Filter::Within(&owner))
-        .await?
-        .iter()
-        .find(|policy| policy.body.tool == *id)
-    {
+    let policies = db.all::<ToolPolicy>(Filter::Within(&owner)).await?;
+    if let Some(policy) = policies.iter().find(|policy| policy.body.tool == *id) {
         return Err(Code::NotEmpty.because(format!(
             "The {} has a policy for `{id}`. Remove that first.",
             policy.owner
         )));
     }
     db.delete(&row).await?;
-    Ok(db
-        .commit(&principal.name, "catalog.removed", id, &owner)
-        .await?)
+    db.commit(&principal.name, "catalog.removed", id, &owner)
+        .await?;
+    Ok(())
 }

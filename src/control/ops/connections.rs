@@ -20,7 +20,7 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::{Row, Transaction};
 use crate::oauth;
-use crate::policy::{Destination, Origin, Scope, Sharing};
+use crate::policy::{Destination, InjectAs, Origin, Scope, Sharing};
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -68,6 +68,19 @@ pub struct ConnectionView {
     pub error: Option<String>,
 }
 
+impl ConnectionView {
+    fn with_status(status: FlowStatus) -> Self {
+        Self {
+            id: None,
+            status,
+            authorization_url: None,
+            expires_at: None,
+            credential: None,
+            error: None,
+        }
+    }
+}
+
 pub async fn connect(
     control: &Control,
     principal: &Principal,
@@ -88,11 +101,12 @@ pub async fn connect(
     let shared = records
         .own_credential_for(&tool, Sharing::Inherit)
         .map_or(Sharing::Inherit, |row| row.body.sharing);
-    let sharing = new.sharing_mode.unwrap_or(if new.agent_id.is_some() {
+    let default_sharing = if new.agent_id.is_some() {
         Sharing::Isolated
     } else {
         shared
-    });
+    };
+    let sharing = new.sharing_mode.unwrap_or(default_sharing);
 
     let connecting = Connecting {
         tool,
@@ -138,9 +152,8 @@ pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<
     };
     Ok(match flow.body.status {
         FlowStatus::Connected => {
-            let credential = db
-                .get::<StoredCredential>(&flow.body.result.unwrap_or_default())
-                .await?;
+            let credential_id = flow.body.result.unwrap_or_default();
+            let credential = db.get::<StoredCredential>(&credential_id).await?;
             ConnectionView {
                 credential: credential.map(|row| row.view()),
                 ..view
@@ -162,132 +175,7 @@ pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<
     })
 }
 
-impl ConnectionView {
-    pub fn with_status(status: FlowStatus) -> Self {
-        Self {
-            id: None,
-            status,
-            authorization_url: None,
-            expires_at: None,
-            credential: None,
-            error: None,
-        }
-    }
-}
-
-impl Connecting {
-    /// Checks that policy allows the credential, and returns the name to store it under.
-    fn check(&self, records: &ScopeRecords, kind: CredentialKind) -> Result<Slug> {
-        let Self { tool, sharing, .. } = self;
-        records.refuse_blocked(tool)?;
-        let replaced = records.own_credential_for(tool, *sharing).filter(|row| {
-            self.replace
-                || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
-        });
-        let is_taken = |name: &Slug| {
-            records
-                .credentials
-                .iter()
-                .any(|row| row.owner == records.owner && row.body.name == *name)
-        };
-        let free = [
-            tool.service.to_string(),
-            format!("{}-{sharing}", tool.service),
-        ]
-        .into_iter()
-        .filter_map(|name| name.parse().ok())
-        .find(|name| !is_taken(name));
-        let name = replaced
-            .map(|row| row.body.name.clone())
-            .or(free)
-            .unwrap_or_else(|| tool.service.clone());
-        check_conflicts(
-            records,
-            &records.owner,
-            replaced.map_or("", |row| &row.id),
-            &name,
-            &tool.service,
-            *sharing,
-        )?;
-        Ok(name)
-    }
-
-    /// Stores the credential and, for an agent, installs the tool.
-    ///
-    /// `issuer` is set for a token from a sign-in, which is bound to the tool's own host only.
-    pub async fn store(
-        &self,
-        db: &mut Transaction<'_>,
-        principal: &Principal,
-        records: &ScopeRecords,
-        (state, secrets): (ValueState, Secrets),
-        issuer: Option<String>,
-    ) -> Result<CredentialView> {
-        let kind = if issuer.is_some() {
-            CredentialKind::OauthFlow
-        } else {
-            CredentialKind::ApiKey
-        };
-        let name = self.check(records, kind)?;
-        let replaced = records.own_credential_for(&self.tool, self.sharing);
-        let home = Destination::from(
-            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?,
-        );
-        let mut destinations = if issuer.is_some() {
-            Vec::new()
-        } else {
-            records.default_destinations(&self.tool.service)
-        };
-        if destinations.iter().all(|known| !known.overlaps(&home)) {
-            destinations.push(home);
-        }
-        // Keep the pinned issuer even when an API key replaces a sign-in.
-        let pinned = issuer.clone().or_else(|| {
-            records
-                .pinned_issuer(&self.tool, self.sharing)
-                .map(str::to_owned)
-        });
-        let body = StoredCredential {
-            name,
-            service: self.tool.service.clone(),
-            sharing: self.sharing,
-            kind,
-            destinations,
-            inject: if issuer.is_some() {
-                crate::policy::InjectAs::bearer().to_vec()
-            } else {
-                Vec::new()
-            },
-            state: ValueState {
-                version: replaced.map_or(0, |row| row.body.state.version) + 1,
-                issuer: pinned.clone(),
-                ..state
-            },
-        };
-        let mut row = Row::new(records.owner.clone(), body).with_secret(&secrets)?;
-        if let Some(replaced) = replaced {
-            row.id = replaced.id.clone();
-            row.created_at = replaced.created_at;
-        }
-        put_checked(db, records, &row).await?;
-        if records.owner.agent_id.is_some() {
-            let takes_orgs =
-                |row: &Row<InstalledTool>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
-            let is_for_own_key = !records.install_of(&self.tool).is_some_and(takes_orgs);
-            let installed = InstalledTool {
-                issuer: pinned,
-                is_for_own_key,
-                ..new_install(records, &self.tool)
-            };
-            let mut installed = Row::new(records.owner.clone(), installed);
-            installed.voucher = Some(voucher_for(records, principal, &self.tool, self.gave_url));
-            db.put_by_handle(installed).await?;
-        }
-        Ok(row.view())
-    }
-}
-
-pub async fn begin_sign_in(
+async fn begin_sign_in(
     control: &Control,
     principal: &Principal,
     records: &ScopeRecords,
@@ -299,13 +187,12 @@ pub async fn begin_sign_in(
         .own_credential_for(tool, connecting.sharing)
         .map(|row| &row.body.state);
     let pinned = records.pinned_issuer(tool, connecting.sharing);
+    let voucher = voucher_for(records, principal, tool, connecting.gave_url);
+    let may_be_private = records.may_be_private(tool, &voucher);
     let protection = mcp::probe(
         control,
         &tool.url,
-        records.may_be_private(
-            tool,
-            &voucher_for(records, principal, tool, connecting.gave_url),
-        ),
+        may_be_private,
         pinned,
         new.accept_new_issuer,
     )
@@ -340,6 +227,8 @@ pub async fn begin_sign_in(
 
     let (registration, is_new) =
         browser_client(control, principal, records, tool, &protection, new).await?;
+    let is_offline = scopes.iter().any(|scope| scope == "offline_access");
+    let prompt = if is_offline { "consent" } else { "" };
     let authorization_request = AuthorizationRequest {
         endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
         client: OauthClient {
@@ -353,17 +242,7 @@ pub async fn begin_sign_in(
             .authorization_response_iss_parameter_supported
             .unwrap_or_default(),
         // OpenID Connect ignores `offline_access` without `prompt=consent`.
-        parameters: &[
-            ("scope", &scopes.join(" ")),
-            (
-                "prompt",
-                if scopes.iter().any(|scope| scope == "offline_access") {
-                    "consent"
-                } else {
-                    ""
-                },
-            ),
-        ],
+        parameters: &[("scope", &scopes.join(" ")), ("prompt", prompt)],
         scopes: scopes.clone(),
         browser: None,
         purpose: Purpose::Connect(Box::new(connecting.clone())),
@@ -408,11 +287,8 @@ async fn browser_client(
         return Ok((known, false));
     }
     let ours = Some(control.site.url(CLIENT_DOCUMENT)).filter(|url| url.scheme() == "https");
-    if let Some(document) = new
-        .client_metadata_url
-        .or(ours)
-        .filter(|_| protection.server.client_id_metadata_document_supported == Some(true))
-    {
+    let takes_document = protection.server.client_id_metadata_document_supported == Some(true);
+    if takes_document && let Some(document) = new.client_metadata_url.or(ours) {
         let public = GivenClient {
             client_id: document.into(),
             client_secret: None,
@@ -429,14 +305,8 @@ async fn browser_client(
     } else {
         principal.owner.clone()
     };
-    match clients::register(
-        control,
-        &if has_known { owner.clone() } else { widest },
-        protection,
-        used_for,
-    )
-    .await?
-    {
+    let store_at = if has_known { owner } else { &widest };
+    match clients::register(control, store_at, protection, used_for).await? {
         Ok(mut registered) => {
             registered.body.given_for = was_given.then(|| tool.id.clone());
             Ok((registered, true))
@@ -463,20 +333,15 @@ pub async fn finish_sign_in(
 ) -> Result<CredentialView> {
     let stored = async {
         let value = callback.value()?;
-        let principal =
-            access::for_token(control, connecting.token_id.as_deref().unwrap_or_default()).await?;
+        let token_id = connecting.token_id.as_deref().unwrap_or_default();
+        let principal = access::for_token(control, token_id).await?;
         let mut db = write_as(control, &principal).await?;
         // A flow is deleted with its owner, so this also fails if the scope was deleted meanwhile.
         let mut flow: Row<Flow> = db.changeable(&principal, &callback.flow.id).await?;
         let records = ScopeRecords::load(&mut db, &flow.owner).await?;
+        let issuer = flow.body.client.issuer.clone();
         let credential = connecting
-            .store(
-                &mut db,
-                &principal,
-                &records,
-                value,
-                flow.body.client.issuer.clone(),
-            )
+            .store(&mut db, &principal, &records, value, issuer)
             .await?;
         flow.body.status = FlowStatus::Connected;
         flow.body.result = credential.id.clone();
@@ -501,4 +366,118 @@ pub async fn finish_sign_in(
         db.commit_unlogged().await?;
     }
     stored
+}
+
+impl Connecting {
+    /// Checks that policy allows the credential, and returns the name to store it under.
+    fn check(&self, records: &ScopeRecords, kind: CredentialKind) -> Result<Slug> {
+        let Self { tool, sharing, .. } = self;
+        records.refuse_blocked(tool)?;
+        let replaced = records.own_credential_for(tool, *sharing).filter(|row| {
+            self.replace
+                || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
+        });
+        let is_taken = |name: &Slug| {
+            records
+                .credentials
+                .iter()
+                .any(|row| row.owner == records.owner && row.body.name == *name)
+        };
+        let free = [
+            tool.service.to_string(),
+            format!("{}-{sharing}", tool.service),
+        ]
+        .into_iter()
+        .filter_map(|name| name.parse().ok())
+        .find(|name| !is_taken(name));
+        let name = replaced
+            .map(|row| row.body.name.clone())
+            .or(free)
+            .unwrap_or_else(|| tool.service.clone());
+        check_conflicts(
+            records,
+            &records.owner,
+            replaced.map_or("", |row| &row.id),
+            &name,
+            &tool.service,
+            *sharing,
+        )?;
+        Ok(name)
+    }
+
+    /// Stores the credential and, for an agent, installs the tool.
+    ///
+    /// `issuer` is set for a token from a sign-in, which is bound to the tool's own host only.
+    async fn store(
+        &self,
+        db: &mut Transaction<'_>,
+        principal: &Principal,
+        records: &ScopeRecords,
+        (state, secrets): (ValueState, Secrets),
+        issuer: Option<String>,
+    ) -> Result<CredentialView> {
+        let kind = if issuer.is_some() {
+            CredentialKind::OauthFlow
+        } else {
+            CredentialKind::ApiKey
+        };
+        let name = self.check(records, kind)?;
+        let replaced = records.own_credential_for(&self.tool, self.sharing);
+        let origin =
+            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+        let home = Destination::from(origin);
+        let mut destinations = if issuer.is_some() {
+            Vec::new()
+        } else {
+            records.default_destinations(&self.tool.service)
+        };
+        if destinations.iter().all(|known| !known.overlaps(&home)) {
+            destinations.push(home);
+        }
+        // Keep the pinned issuer even when an API key replaces a sign-in.
+        let pinned = issuer.clone().or_else(|| {
+            records
+                .pinned_issuer(&self.tool, self.sharing)
+                .map(str::to_owned)
+        });
+        let body = StoredCredential {
+            name,
+            service: self.tool.service.clone(),
+            sharing: self.sharing,
+            kind,
+            destinations,
+            inject: if issuer.is_some() {
+                InjectAs::bearer().to_vec()
+            } else {
+                Vec::new()
+            },
+            state: ValueState {
+                version: replaced.map_or(0, |row| row.body.state.version) + 1,
+                issuer: pinned.clone(),
+                ..state
+            },
+        };
+        let mut row = Row::new(records.owner.clone(), body).with_secret(&secrets)?;
+        if let Some(replaced) = replaced {
+            row.id = replaced.id.clone();
+            row.created_at = replaced.created_at;
+        }
+        put_checked(db, records, &row).await?;
+        if records.owner.agent_id.is_some() {
+            let uses_orgs_credential =
+                |row: &Row<InstalledTool>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
+            let is_for_own_key = !records
+                .install_of(&self.tool)
+                .is_some_and(uses_orgs_credential);
+            let installed = InstalledTool {
+                issuer: pinned,
+                is_for_own_key,
+                ..new_install(records, &self.tool)
+            };
+            let mut installed = Row::new(records.owner.clone(), installed);
+            installed.voucher = Some(voucher_for(records, principal, &self.tool, self.gave_url));
+            db.put_by_handle(installed).await?;
+        }
+        Ok(row.view())
+    }
 }

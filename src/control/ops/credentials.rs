@@ -59,15 +59,6 @@ pub struct CredentialPatch {
     pub refresh: Option<RefreshDetails>,
 }
 
-fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs>, D::Error> {
-    let forms = match serde_json::Value::deserialize(from)? {
-        serde_json::Value::Null => Ok(Vec::new()),
-        list @ serde_json::Value::Array(_) => serde_json::from_value(list),
-        one => serde_json::from_value(one).map(|form| vec![form]),
-    };
-    forms.map_err(serde::de::Error::custom)
-}
-
 pub async fn create(
     control: &Control,
     principal: &Principal,
@@ -196,24 +187,20 @@ pub async fn revoke(control: &Control, principal: &Principal, id: &str) -> Resul
     let mut db = write_as(control, principal).await?;
     let row: Row<StoredCredential> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
-    Ok(db
-        .commit(
-            &principal.name,
-            "credential.revoked",
-            &row.body.name,
-            &row.owner,
-        )
-        .await?)
+    db.commit(
+        &principal.name,
+        "credential.revoked",
+        &row.body.name,
+        &row.owner,
+    )
+    .await?;
+    Ok(())
 }
 
 pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<CredentialView> {
-    Ok(control
-        .store
-        .read()
-        .await?
-        .visible::<StoredCredential>(principal, id)
-        .await?
-        .view())
+    let mut db = control.store.read().await?;
+    let row: Row<StoredCredential> = db.visible(principal, id).await?;
+    Ok(row.view())
 }
 
 /// Lists a scope's credentials. A workspace's list includes its agents' own connections.
@@ -230,8 +217,15 @@ pub async fn list(
     } else {
         Filter::At(&owner)
     };
-    Ok(db
-        .page::<StoredCredential>(filter, paging)
-        .await?
-        .map(|row| row.view()))
+    let page = db.page::<StoredCredential>(filter, paging).await?;
+    Ok(page.map(|row| row.view()))
+}
+
+fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs>, D::Error> {
+    let forms = match serde_json::Value::deserialize(from)? {
+        serde_json::Value::Null => Ok(Vec::new()),
+        list @ serde_json::Value::Array(_) => serde_json::from_value(list),
+        one => serde_json::from_value(one).map(|form| vec![form]),
+    };
+    forms.map_err(serde::de::Error::custom)
 }

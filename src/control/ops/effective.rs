@@ -1,6 +1,8 @@
 //! An agent's effective credentials, tools and rules, computed from the same snapshot that its
 //! proxy would use.
 
+use std::collections::BTreeSet;
+
 use http::Method;
 use serde::Serialize;
 use url::Url;
@@ -97,10 +99,8 @@ pub struct RuleView {
 pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) -> Result<AgentView> {
     let mut db = control.store.read().await?;
     let owner = db.agent(principal, agent).await?;
-    Ok(from_records(
-        control,
-        ScopeRecords::load(&mut db, &owner).await?,
-    )?)
+    let records = ScopeRecords::load(&mut db, &owner).await?;
+    Ok(from_records(control, records)?)
 }
 
 /// Builds the view. For an org or a workspace, it is that of an agent with no records of its own.
@@ -111,10 +111,8 @@ pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<
         .filter(|(ours, _)| *ours == records.owner)
         .map(|(_, file_policy)| file_policy.clone());
     let is_embedded = file_policy.is_some();
-    let snapshot = Snapshot::new(
-        file_policy.unwrap_or_default(),
-        feed::build(control, &records, Default::default(), None)?,
-    );
+    let feed = feed::build(control, &records, Default::default(), None)?;
+    let snapshot = Snapshot::new(file_policy.unwrap_or_default(), feed);
     Ok(AgentView {
         records,
         snapshot,
@@ -152,7 +150,7 @@ impl AgentView {
             .iter()
             .map(|row| &row.body.tool.id)
             .collect();
-        let ids: std::collections::BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
+        let ids: BTreeSet<_> = policies.keys().chain(&by_hand).copied().collect();
         let describe = |tool: &Slug| {
             let policy = policies.get(tool);
             let enforcement =
@@ -235,12 +233,8 @@ impl AgentView {
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
-        match self
-            .snapshot
-            .cascade
-            .find(&service)
-            .map(|resolution| &resolution.winner)
-        {
+        let resolution = self.snapshot.cascade.find(&service);
+        match resolution.map(|resolution| &resolution.winner) {
             Some(winner) if winner.tier.is_enforced() => {
                 Err(Code::CredentialEnforced.because(format!(
                     "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can \
@@ -256,20 +250,16 @@ impl AgentView {
     /// since the install.
     pub fn status_of(&self, tool: &Tool) -> InstallView {
         let (outcome, detail, sent) = self.outcome_of(tool);
+        let install = self.records.install_of(tool);
         InstallView {
             tool: tool.id.clone(),
             url: tool.url.clone(),
             outcome,
             detail,
             required: self.records.required_tool(&tool.id).is_some(),
-            vouched: self
-                .records
-                .is_vouched_for(tool, self.records.install_of(tool)),
+            vouched: self.records.is_vouched_for(tool, install),
             credential: sent.map(|sent| self.credential_view(&sent.credential)),
-            issuer: self
-                .records
-                .install_of(tool)
-                .and_then(|row| row.body.issuer.clone()),
+            issuer: install.and_then(|row| row.body.issuer.clone()),
             oauth: false,
         }
     }

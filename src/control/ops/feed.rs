@@ -9,15 +9,91 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value,
+    Acting, Destination, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value,
 };
 use crate::protocol::Subscription;
 
-/// The installs that become rules. Clients' secrets are included only on request.
-pub fn installs_for_feed(
+/// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
+/// it has no values.
+pub fn build(
+    control: &Control,
     records: &ScopeRecords,
-    with_secrets: bool,
-) -> anyhow::Result<Vec<Install>> {
+    acting: Acting,
+    subscription: Option<&Subscription>,
+) -> anyhow::Result<Feed> {
+    let installs = installs_for_feed(records, subscription.is_some())?;
+    let cascade = records.cascade(acting);
+    let mut used: Vec<&Resolution> = Vec::new();
+    if let Some(subscription) = subscription {
+        let rules: Vec<_> = installs
+            .iter()
+            .filter_map(|install| Some(install.rule()?.0))
+            .collect();
+        let from_tools = rules.iter().flat_map(|rule| rule.references());
+        let references = subscription.references.iter().chain(from_tools);
+        used.extend(references.filter_map(|reference| cascade.find(reference)));
+
+        let overrides_a_rule = |resolution: &&Resolution| {
+            let winner = &resolution.winner;
+            let is_bound_to = |destination: &Destination| {
+                let mut bound = winner.credential.destinations.destinations();
+                bound.any(|bound| bound.overlaps(destination))
+            };
+            let of_tools = rules.iter().map(|rule| &rule.destination);
+            let mut destinations = subscription.destinations.iter().chain(of_tools);
+            winner.tier.is_enforced() && destinations.any(is_bound_to)
+        };
+        used.extend(cascade.resolutions().filter(overrides_a_rule));
+    }
+    let visible = cascade.resolutions().flat_map(Resolution::candidates);
+    let credentials = visible
+        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
+        .map(|row| {
+            let is_used = used
+                .iter()
+                .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
+            let value = if is_used {
+                value_of(row)
+            } else {
+                Value::withheld()
+            };
+            row.credential(value)
+        });
+    Ok(Feed {
+        lineage: records.owner.lineage(),
+        incarnation: records.incarnation()?.unwrap_or_default(),
+        credentials: credentials.collect(),
+        blocks: records.blocks(),
+        installs,
+        open_tools: records
+            .tools_in_use()
+            .into_iter()
+            .filter(|(tool, _)| tool.open)
+            .map(|(tool, _)| tool.url.clone())
+            .collect(),
+        issuer: control.site.issuer().to_owned(),
+        delegations: grants::stamp(records)?,
+        permissions: if subscription.is_some() {
+            grants::permissions(records)?
+        } else {
+            Default::default()
+        },
+        withdrawn: false,
+    })
+}
+
+/// Builds the feed for `lineage` without values, whether or not the agent exists yet.
+pub async fn describe_policy(
+    control: &Control,
+    lineage: &Lineage,
+    acting: Acting,
+) -> anyhow::Result<Feed> {
+    let records = ScopeRecords::load(&mut control.store.read().await?, &lineage.into()).await?;
+    build(control, &records, acting, None)
+}
+
+/// The installs that become rules. Clients' secrets are included only on request.
+fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
     let registrations = records.rows.of::<RegisteredClient>()?;
     let client_of = |installed: &InstalledTool| {
         let own = installed.own_client.as_ref()?;
@@ -47,92 +123,6 @@ pub fn installs_for_feed(
             && !records.is_vouched_for(tool, None),
     });
     Ok(installs.collect())
-}
-
-/// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
-/// it has no values.
-pub fn build(
-    control: &Control,
-    records: &ScopeRecords,
-    acting: Acting,
-    wanted: Option<&Subscription>,
-) -> anyhow::Result<Feed> {
-    let installs = installs_for_feed(records, wanted.is_some())?;
-    let cascade = records.cascade(acting);
-    let mut used: Vec<&Resolution> = Vec::new();
-    if let Some(wanted) = wanted {
-        let rules: Vec<_> = installs
-            .iter()
-            .filter_map(|install| Some(install.rule()?.0))
-            .collect();
-        let from_tools = rules.iter().flat_map(|rule| rule.references());
-        used.extend(
-            wanted
-                .references
-                .iter()
-                .chain(from_tools)
-                .filter_map(|reference| cascade.find(reference)),
-        );
-        used.extend(cascade.resolutions().filter(|resolution| {
-            let mut ruled = wanted
-                .destinations
-                .iter()
-                .chain(rules.iter().map(|rule| &rule.destination));
-            resolution.winner.tier.is_enforced()
-                && ruled.any(|ruled| {
-                    resolution
-                        .winner
-                        .credential
-                        .destinations
-                        .destinations()
-                        .any(|bound| bound.overlaps(ruled))
-                })
-        }));
-    }
-    let visible = cascade.resolutions().flat_map(Resolution::candidates);
-    let credentials = visible
-        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
-        .map(|row| {
-            let is_used = used
-                .iter()
-                .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
-            row.credential(if is_used {
-                value_of(row)
-            } else {
-                Value::withheld()
-            })
-        });
-    Ok(Feed {
-        lineage: records.owner.lineage(),
-        incarnation: records.incarnation()?.unwrap_or_default(),
-        credentials: credentials.collect(),
-        blocks: records.blocks(),
-        installs,
-        open_tools: records
-            .tools_in_use()
-            .into_iter()
-            .filter(|(tool, _)| tool.open)
-            .map(|(tool, _)| tool.url.clone())
-            .collect(),
-        issuer: control.site.issuer().to_owned(),
-        delegations: grants::stamp(records)?,
-        permissions: if wanted.is_some() {
-            grants::permissions(records)?
-        } else {
-            Default::default()
-        },
-        withdrawn: false,
-    })
-}
-
-/// Builds the feed for `lineage` without values, whether or not the agent exists yet.
-pub async fn describe_policy(
-    control: &Control,
-    lineage: &Lineage,
-    acting: Acting,
-) -> anyhow::Result<Feed> {
-    let records = ScopeRecords::load(&mut control.store.read().await?, &lineage.into()).await?;
-    build(control, &records, acting, None)
 }
 
 fn value_of(row: &Row<StoredCredential>) -> Value {

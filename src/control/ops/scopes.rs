@@ -41,64 +41,6 @@ impl<T> From<Row<T>> for ScopeView {
     }
 }
 
-impl Reader {
-    /// Resolves the lineage of the file's agent, which need not exist yet. Stored records fill in
-    /// the levels that the file leaves out.
-    async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
-        let wished = placement.or_defaults();
-        let stored = match self.get::<Agent>(&wished.agent).await? {
-            Some(agent) => agent.owner,
-            None => match self.get::<Workspace>(&wished.workspace).await? {
-                Some(workspace) => workspace.owner,
-                None => return Ok(wished),
-            },
-        };
-        let contradicts =
-            |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
-        if contradicts(&placement.org, &stored.org_id)
-            || contradicts(&placement.workspace, &stored.workspace_id)
-        {
-            let [org, workspace, _] = stored.columns();
-            bail!(
-                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; \
-                 give the file's one another id"
-            );
-        }
-        Ok(Lineage {
-            agent: wished.agent,
-            ..stored.lineage()
-        })
-    }
-}
-
-pub async fn locate_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
-    control.store.read().await?.place(placement).await
-}
-
-/// Creates whichever of the file's org, workspace and agent are missing.
-pub async fn ensure_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
-    let mut db = control.store.write().await?;
-    db.voucher = Voucher::OPERATOR;
-    let lineage = db.place(placement).await?;
-    let agent = Owner::from(&lineage);
-    if db.get::<Agent>(&lineage.agent).await?.is_none() {
-        // An upsert keeps the creation time of those that exist.
-        db.put(&Row::with_id(&*lineage.org, agent.org(), Org {}))
-            .await?;
-        db.put(&Row::with_id(
-            &*lineage.workspace,
-            agent.parent(),
-            Workspace {},
-        ))
-        .await?;
-        db.put(&Row::with_id(&*lineage.agent, agent.clone(), Agent {}))
-            .await?;
-        db.commit("operator", "agent.created", &lineage.agent, &agent)
-            .await?;
-    }
-    Ok(lineage)
-}
-
 pub async fn create<L: Level>(
     control: &Control,
     principal: &Principal,
@@ -115,13 +57,8 @@ pub async fn create<L: Level>(
     }
     let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
     db.put(&row).await?;
-    db.commit(
-        &principal.name,
-        &format!("{}.created", L::KIND),
-        &id,
-        &row.owner,
-    )
-    .await?;
+    let action = format!("{}.created", L::KIND);
+    db.commit(&principal.name, &action, &id, &row.owner).await?;
     Ok(row.into())
 }
 
@@ -133,10 +70,8 @@ pub async fn list<L: Level>(
 ) -> Result<Page<ScopeView>> {
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
-    Ok(db
-        .page::<L>(Filter::Within(&within), paging)
-        .await?
-        .map(ScopeView::from))
+    let page = db.page::<L>(Filter::Within(&within), paging).await?;
+    Ok(page.map(ScopeView::from))
 }
 
 pub async fn show<L: Level>(
@@ -144,13 +79,9 @@ pub async fn show<L: Level>(
     principal: &Principal,
     id: &str,
 ) -> Result<ScopeView> {
-    Ok(control
-        .store
-        .read()
-        .await?
-        .visible::<L>(principal, id)
-        .await?
-        .into())
+    let mut db = control.store.read().await?;
+    let row: Row<L> = db.visible(principal, id).await?;
+    Ok(row.into())
 }
 
 /// Deletes an agent with everything that it owns. An org or a workspace must be emptied first, so
@@ -173,19 +104,15 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
     }
     db.delete_owner(&owner).await?;
     if owner.agent_id.is_some() {
-        db.put(&Row::with_id(
-            id,
-            Owner::ROOT,
-            DeletedAgent {
-                deleted_at: Timestamp::now(),
-            },
-        ))
-        .await?;
+        let tombstone = DeletedAgent {
+            deleted_at: Timestamp::now(),
+        };
+        db.put(&Row::with_id(id, Owner::ROOT, tombstone)).await?;
         follow_grants(&mut db, &owner.org()).await?;
     }
-    Ok(db
-        .commit(&principal.name, &format!("{}.deleted", L::KIND), id, &owner)
-        .await?)
+    let action = format!("{}.deleted", L::KIND);
+    db.commit(&principal.name, &action, id, &owner).await?;
+    Ok(())
 }
 
 pub async fn changes(
@@ -208,12 +135,60 @@ pub async fn changes(
             .await?
             .map(|row| row.created_at),
     };
-    Ok(db
-        .changes(
-            &within,
-            since.unwrap_or(Timestamp::from_seconds(0)),
-            before,
-            paging,
-        )
-        .await?)
+    let since = since.unwrap_or(Timestamp::from_seconds(0));
+    Ok(db.changes(&within, since, before, paging).await?)
+}
+
+pub async fn locate_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
+    control.store.read().await?.place(placement).await
+}
+
+/// Creates whichever of the file's org, workspace and agent are missing.
+pub async fn ensure_agent(control: &Control, placement: &Placement) -> anyhow::Result<Lineage> {
+    let mut db = control.store.write().await?;
+    db.voucher = Voucher::OPERATOR;
+    let lineage = db.place(placement).await?;
+    let agent = Owner::from(&lineage);
+    if db.get::<Agent>(&lineage.agent).await?.is_none() {
+        // An upsert keeps the creation time of those that exist.
+        let org_row = Row::with_id(&*lineage.org, agent.org(), Org {});
+        db.put(&org_row).await?;
+        let workspace_row = Row::with_id(&*lineage.workspace, agent.parent(), Workspace {});
+        db.put(&workspace_row).await?;
+        let agent_row = Row::with_id(&*lineage.agent, agent.clone(), Agent {});
+        db.put(&agent_row).await?;
+        db.commit("operator", "agent.created", &lineage.agent, &agent)
+            .await?;
+    }
+    Ok(lineage)
+}
+
+impl Reader {
+    /// Resolves the lineage of the file's agent, which need not exist yet. Stored records fill in
+    /// the levels that the file leaves out.
+    async fn place(&mut self, placement: &Placement) -> anyhow::Result<Lineage> {
+        let requested = placement.or_defaults();
+        let stored = match self.get::<Agent>(&requested.agent).await? {
+            Some(agent) => agent.owner,
+            None => match self.get::<Workspace>(&requested.workspace).await? {
+                Some(workspace) => workspace.owner,
+                None => return Ok(requested),
+            },
+        };
+        let contradicts =
+            |stated: &Option<Slug>, stored: &Option<Slug>| stated.is_some() && stated != stored;
+        if contradicts(&placement.org, &stored.org_id)
+            || contradicts(&placement.workspace, &stored.workspace_id)
+        {
+            let [org, workspace, _] = stored.columns();
+            bail!(
+                "the {stored} is already at {org}/{workspace}, and the file puts it elsewhere; \
+                 give the file's one another id"
+            );
+        }
+        Ok(Lineage {
+            agent: requested.agent,
+            ..stored.lineage()
+        })
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::ensure;
 use async_trait::async_trait;
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
 use tokio::sync::broadcast;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
@@ -18,113 +18,33 @@ use crate::control::oauth::refresh;
 use crate::control::records::{ScopeRecords, StoredCredential};
 use crate::control::state::Control;
 use crate::control::store::Owner;
+use crate::oauth;
 use crate::policy::{Acting, Feed, Lineage};
 use crate::protocol::{
     ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
 };
 use crate::refusal::{Code, Refusal, Result};
 
-/// One open feed.
-struct OpenFeed {
-    control: Arc<Control>,
-    subscriber: Subscriber,
-    wanted: Subscription,
-    changes: broadcast::Receiver<Owner>,
-    /// When a grant next expires, which changes the feed with no write.
-    next_expiry: Option<Timestamp>,
-    is_withdrawn: bool,
-}
-
-impl OpenFeed {
-    /// Reads the current feed. A revoked token or a deleted agent gets an empty one, so that its
-    /// sidecar drops what it holds.
-    async fn read(&mut self) -> anyhow::Result<Feed> {
-        let Self {
-            control,
-            subscriber,
-            ..
-        } = self;
-        let records =
-            ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
-        self.is_withdrawn = !subscriber.is_valid_in(&records)?;
-        if self.is_withdrawn {
-            self.next_expiry = None;
-            return Ok(Feed {
-                lineage: subscriber.owner.lineage(),
-                withdrawn: true,
-                ..Feed::default()
-            });
-        }
-        subscriber::check_signer(control, subscriber).await?;
-        self.next_expiry = grants::next_expiry(&records)?;
-        feed::build(control, &records, subscriber.acting, Some(&self.wanted))
-    }
-
-    /// Waits for the next feed, or `Some(None)` for a heartbeat. `None` ends the subscription.
-    async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
-        // End the stream, so that the sidecar reconnects: a fresh SVID may be accepted.
-        if self.is_withdrawn && self.subscriber.svid.is_some() {
-            return Ok(None);
-        }
-        let concerning = async {
-            loop {
-                match self.changes.recv().await {
-                    Ok(owner) if !owner.contains(&self.subscriber.owner) => {}
-                    Ok(_) | Err(RecvError::Lagged(_)) => return,
-                    Err(RecvError::Closed) => std::future::pending().await,
-                }
-            }
-        };
-        let quiet = self
-            .next_expiry
-            .map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
-        let Some(waited) = self
-            .control
-            .stopping
-            .run_until_cancelled(timeout(quiet, concerning))
-            .await
-        else {
-            return Ok(None);
-        };
-        if self.subscriber.has_expired() {
-            return Ok(None);
-        }
-        if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
-            // The next read covers every change so far, so drop the queued notifications.
-            self.changes = self.changes.resubscribe();
-            return Ok(Some(Some(self.read().await?)));
-        }
-        ensure!(
-            self.control.store.watch.is_connected(),
-            "the database is away"
-        );
-        subscriber::check_bundle(&self.control, &mut self.subscriber)?;
-        Ok(Some(None))
-    }
-}
-
 pub async fn follow(
     control: &Arc<Control>,
     subscriber: Subscriber,
-    wanted: Subscription,
+    subscription: Subscription,
 ) -> anyhow::Result<Updates> {
     // Subscribe before the first read, so that no change is missed in between.
     let changes = control.store.watch.subscribe();
     let mut open = OpenFeed {
         control: control.clone(),
         subscriber,
-        wanted,
+        subscription,
         changes,
         next_expiry: None,
         is_withdrawn: false,
     };
     let first = open.read().await?;
-    let later = futures_util::stream::try_unfold(open, async |mut open| {
+    let later = stream::try_unfold(open, async |mut open| {
         Ok(open.next().await?.map(|update| (update, open)))
     });
-    Ok(futures_util::stream::iter([Ok(Some(first))])
-        .chain(later)
-        .boxed())
+    Ok(stream::iter([Ok(Some(first))]).chain(later).boxed())
 }
 
 pub async fn issue(
@@ -161,11 +81,8 @@ pub async fn report_insufficient_scope(
     subscriber: &Subscriber,
     report: InsufficientScope,
 ) -> Result<()> {
-    require_winner(
-        &records_of(control, subscriber).await?,
-        subscriber,
-        &report.credential,
-    )?;
+    let records = records_of(control, subscriber).await?;
+    require_winner(&records, subscriber, &report.credential)?;
     let mut db = control.store.write().await?;
     let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else {
         return Ok(());
@@ -176,38 +93,16 @@ pub async fn report_insufficient_scope(
         .iter()
         .chain(&report.scopes)
         .filter(|scope| !state.scopes.contains(scope));
-    let wanted = crate::oauth::scopes(lacking.map(String::as_str));
+    let wanted = oauth::scopes(lacking.map(String::as_str));
     if wanted == state.wanted_scopes {
         return Ok(());
     }
     state.wanted_scopes = wanted;
     db.put(&row).await?;
-    Ok(db
-        .commit(
-            &subscriber.owner.to_string(),
-            "credential.lacks_scope",
-            &row.body.name,
-            &row.owner,
-        )
-        .await?)
-}
-
-/// Loads the subscriber's records. Its token is checked again, since it may have been revoked while
-/// the request was open.
-async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeRecords> {
-    let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
-    if !subscriber.is_valid_in(&records)? {
-        return Err(Code::Unauthorized.because("This agent was deleted, or its token revoked."));
-    }
-    subscriber::check_signer(control, subscriber).await?;
-    Ok(records)
-}
-
-fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> Result<()> {
-    if records.cascade(subscriber.acting).is_winner(id) {
-        return Ok(());
-    }
-    Err(Code::Forbidden.because("That credential does not apply to this agent."))
+    let actor = subscriber.owner.to_string();
+    db.commit(&actor, "credential.lacks_scope", &row.body.name, &row.owner)
+        .await?;
+    Ok(())
 }
 
 /// The [`ControlPlane`] of a sidecar that runs in the control plane's own process.
@@ -232,8 +127,8 @@ impl InProcess {
 
 #[async_trait]
 impl ControlPlane for InProcess {
-    async fn follow(&self, wanted: Subscription) -> anyhow::Result<Updates> {
-        follow(&self.control, self.subscriber.clone(), wanted).await
+    async fn follow(&self, subscription: Subscription) -> anyhow::Result<Updates> {
+        follow(&self.control, self.subscriber.clone(), subscription).await
     }
 
     async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
@@ -251,4 +146,102 @@ impl ControlPlane for InProcess {
     fn epoch(&self) -> u64 {
         self.control.store.watch.epoch.get()
     }
+}
+
+/// One open feed.
+struct OpenFeed {
+    control: Arc<Control>,
+    subscriber: Subscriber,
+    subscription: Subscription,
+    changes: broadcast::Receiver<Owner>,
+    /// When a grant next expires, which changes the feed with no write.
+    next_expiry: Option<Timestamp>,
+    is_withdrawn: bool,
+}
+
+impl OpenFeed {
+    /// Reads the current feed. A revoked token or a deleted agent gets an empty one, so that its
+    /// sidecar drops what it holds.
+    async fn read(&mut self) -> anyhow::Result<Feed> {
+        let Self {
+            control,
+            subscriber,
+            ..
+        } = self;
+        let records =
+            ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        self.is_withdrawn = !subscriber.is_valid_in(&records)?;
+        if self.is_withdrawn {
+            self.next_expiry = None;
+            return Ok(Feed {
+                lineage: subscriber.owner.lineage(),
+                withdrawn: true,
+                ..Feed::default()
+            });
+        }
+        subscriber::check_signer(control, subscriber).await?;
+        self.next_expiry = grants::next_expiry(&records)?;
+        feed::build(
+            control,
+            &records,
+            subscriber.acting,
+            Some(&self.subscription),
+        )
+    }
+
+    /// Waits for the next feed, or `Some(None)` for a heartbeat. `None` ends the subscription.
+    async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
+        // End the stream, so that the sidecar reconnects: a fresh SVID may be accepted.
+        if self.is_withdrawn && self.subscriber.svid.is_some() {
+            return Ok(None);
+        }
+        let relevant_change = async {
+            loop {
+                match self.changes.recv().await {
+                    Ok(owner) if !owner.contains(&self.subscriber.owner) => {}
+                    Ok(_) | Err(RecvError::Lagged(_)) => return,
+                    Err(RecvError::Closed) => std::future::pending().await,
+                }
+            }
+        };
+        let quiet = self
+            .next_expiry
+            .map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
+        let waiting = timeout(quiet, relevant_change);
+        let Some(waited) = self.control.stopping.run_until_cancelled(waiting).await else {
+            return Ok(None);
+        };
+        if self.subscriber.has_expired() {
+            return Ok(None);
+        }
+        if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
+            // The next read covers every change so far, so drop the queued notifications.
+            self.changes = self.changes.resubscribe();
+            return Ok(Some(Some(self.read().await?)));
+        }
+        ensure!(
+            self.control.store.watch.is_connected(),
+            "the database is away"
+        );
+        subscriber::check_bundle(&self.control, &mut self.subscriber)?;
+        Ok(Some(None))
+    }
+}
+
+/// Loads the subscriber's records. Its token is checked again, since it may have been revoked while
+/// the request was open.
+async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeRecords> {
+    let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+    if !subscriber.is_valid_in(&records)? {
+        return Err(Code::Unauthorized.because("This agent was deleted, or its token revoked."));
+    }
+    subscriber::check_signer(control, subscriber).await?;
+    Ok(records)
+}
+
+fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> Result<()> {
+    if records.cascade(subscriber.acting).is_winner(id) {
+        return Ok(());
+    }
+    Err(Code::Forbidden.because("That credential does not apply to this agent."))
 }

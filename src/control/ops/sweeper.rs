@@ -34,10 +34,9 @@ async fn keep_sweeping(control: Weak<Control>) {
             continue;
         }
         let swept = sweep(&control.store).await;
-        if let Some(error) = swept
-            .as_ref()
-            .err()
-            .filter(|_| !has_failed && !control.stopping.is_cancelled())
+        if let Err(error) = &swept
+            && !has_failed
+            && !control.stopping.is_cancelled()
         {
             tracing::warn!("cannot delete the records that have ended: {error:#}");
         }

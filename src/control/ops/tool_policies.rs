@@ -13,35 +13,6 @@ use crate::policy::{Enforcement, Scope};
 use crate::refusal::{Code, Result};
 use crate::text::Slug;
 
-/// Records in a blocking policy every URL that is installed under the tool's id within its scope.
-pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
-    if policy.body.enforcement != Enforcement::Blocked {
-        policy.body.installed_urls.clear();
-        return Ok(());
-    }
-    for install in db
-        .all::<InstalledTool>(Filter::Within(&policy.owner))
-        .await?
-    {
-        for url in install
-            .body
-            .urls()
-            .filter(|_| install.body.tool.id == policy.body.tool)
-        {
-            let is_orgs = install.has_orgs_url() && *url == install.body.tool.url;
-            let workspace_id = install.owner.workspace_id.clone().filter(|_| !is_orgs);
-            let installed = InstalledUrl {
-                url: url.clone(),
-                workspace_id,
-            };
-            if !policy.body.installed_urls.contains(&installed) {
-                policy.body.installed_urls.push(installed);
-            }
-        }
-    }
-    Ok(())
-}
-
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewToolPolicy {
@@ -62,23 +33,15 @@ pub struct ToolPolicyView {
 }
 
 impl From<Row<ToolPolicy>> for ToolPolicyView {
-    fn from(
-        Row {
-            id,
-            owner,
-            created_at,
-            body,
-            ..
-        }: Row<ToolPolicy>,
-    ) -> Self {
-        let (scope, scope_id) = owner.scope();
+    fn from(row: Row<ToolPolicy>) -> Self {
+        let (scope, scope_id) = row.owner.scope();
         Self {
-            id,
+            id: row.id,
             scope,
             scope_id,
-            tool: body.tool,
-            enforcement: body.enforcement,
-            created_at,
+            tool: row.body.tool,
+            enforcement: row.body.enforcement,
+            created_at: row.created_at,
         }
     }
 }
@@ -126,13 +89,9 @@ pub async fn set(
     row.voucher = Some(principal.voucher());
     remember_urls(&mut db, &mut row).await?;
     db.put(&row).await?;
-    db.commit(
-        &principal.name,
-        &format!("tool.{enforcement}"),
-        &row.body.tool,
-        &row.owner,
-    )
-    .await?;
+    let action = format!("tool.{enforcement}");
+    db.commit(&principal.name, &action, &row.body.tool, &row.owner)
+        .await?;
     Ok(row.into())
 }
 
@@ -144,22 +103,48 @@ pub async fn list(
 ) -> Result<Page<ToolPolicyView>> {
     let mut db = control.store.read().await?;
     let owner = db.owner(principal, at).await?;
-    Ok(db
-        .page::<ToolPolicy>(Filter::At(&owner), paging)
-        .await?
-        .map(ToolPolicyView::from))
+    let page = db.page::<ToolPolicy>(Filter::At(&owner), paging).await?;
+    Ok(page.map(ToolPolicyView::from))
 }
 
 pub async fn remove(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
     let row: Row<ToolPolicy> = db.changeable(principal, id).await?;
     db.delete(&row).await?;
-    Ok(db
-        .commit(
-            &principal.name,
-            "tool.policy_removed",
-            &row.body.tool,
-            &row.owner,
-        )
-        .await?)
+    db.commit(
+        &principal.name,
+        "tool.policy_removed",
+        &row.body.tool,
+        &row.owner,
+    )
+    .await?;
+    Ok(())
+}
+
+/// Records in a blocking policy every URL that is installed under the tool's id within its scope.
+pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
+    if policy.body.enforcement != Enforcement::Blocked {
+        policy.body.installed_urls.clear();
+        return Ok(());
+    }
+    let installs = db
+        .all::<InstalledTool>(Filter::Within(&policy.owner))
+        .await?;
+    for install in installs {
+        if install.body.tool.id != policy.body.tool {
+            continue;
+        }
+        for url in install.body.urls() {
+            let is_orgs = install.has_orgs_url() && *url == install.body.tool.url;
+            let workspace_id = install.owner.workspace_id.clone().filter(|_| !is_orgs);
+            let installed = InstalledUrl {
+                url: url.clone(),
+                workspace_id,
+            };
+            if !policy.body.installed_urls.contains(&installed) {
+                policy.body.installed_urls.push(installed);
+            }
+        }
+    }
+    Ok(())
 }

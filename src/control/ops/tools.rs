@@ -82,7 +82,8 @@ pub async fn install(
         ..new_install(records, &tool)
     };
     let mut registration = None;
-    if !(is_enforced || tool.open || (applies && new.client.is_none())) {
+    let needs_no_client = is_enforced || tool.open || (applies && new.client.is_none());
+    if !needs_no_client {
         let may_be_private = records.may_be_private(&tool, &voucher);
         let protection =
             mcp::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
@@ -118,12 +119,10 @@ pub async fn install(
     db.require_owner(owner).await?;
     let records = ScopeRecords::load(&mut db, owner).await?;
     records.refuse_blocked(&tool)?;
-    for own in records
-        .credentials
-        .iter()
-        .filter(|own| records.displaced_tool_of(own) == Some(&tool.id))
-    {
-        db.delete(own).await?;
+    for own in &records.credentials {
+        if records.displaced_tool_of(own) == Some(&tool.id) {
+            db.delete(own).await?;
+        }
     }
     if let Some(registration) = registration {
         db.put_by_handle(registration).await?;
@@ -131,10 +130,56 @@ pub async fn install(
     let mut row = Row::new(owner.clone(), installed);
     row.voucher = Some(voucher_for(&records, principal, &tool, new.url.is_some()));
     db.put_by_handle(row).await?;
-    Ok((
-        commit_install(control, db, principal, owner, &tool).await?,
-        true,
-    ))
+    let status = commit_install(control, db, principal, owner, &tool).await?;
+    Ok((status, true))
+}
+
+/// Removes the rule, and the agent's own connection unless another of its tools uses that.
+pub async fn uninstall(
+    control: &Control,
+    principal: &Principal,
+    agent: &Slug,
+    id: &Slug,
+) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let owner = db.agent(principal, agent).await?;
+    principal.may_change(&owner)?;
+    let records = ScopeRecords::load(&mut db, &owner).await?;
+    if let Some((_, by)) = records.required_tool(id) {
+        return Err(Code::ToolRequired.because(format!(
+            "The {by} requires `{id}`. Its admin can change that policy."
+        )));
+    }
+    let row = records
+        .install_named(id)
+        .ok_or_else(|| Refusal::not_found("installed tool", id))?;
+    db.delete(row).await?;
+    let service = &row.body.tool.service;
+    let is_last_of_service = records
+        .tools_in_use()
+        .iter()
+        .all(|(tool, _)| tool.id == *id || tool.service != *service);
+    if is_last_of_service {
+        for own in &records.credentials {
+            if own.owner == owner && own.body.service == *service {
+                db.delete(own).await?;
+            }
+        }
+    }
+    db.commit(&principal.name, "tool.uninstalled", id, &owner)
+        .await?;
+    Ok(())
+}
+
+pub async fn records_to_change(
+    control: &Control,
+    principal: &Principal,
+    at: &ScopeRef,
+) -> Result<ScopeRecords> {
+    let mut db = control.store.read().await?;
+    let owner = db.owner(principal, at).await?;
+    principal.may_change(&owner)?;
+    Ok(ScopeRecords::load(&mut db, &owner).await?)
 }
 
 /// Makes an org admin the voucher of an install that a workspace admin made.
@@ -162,8 +207,8 @@ async fn commit_install(
     agent: &Owner,
     tool: &Tool,
 ) -> Result<InstallView> {
-    let status = effective::from_records(control, ScopeRecords::load(&mut db, agent).await?)?
-        .status_of(tool);
+    let records = ScopeRecords::load(&mut db, agent).await?;
+    let status = effective::from_records(control, records)?.status_of(tool);
     db.commit(&principal.name, "tool.installed", &tool.id, agent)
         .await?;
     Ok(status)
@@ -205,64 +250,15 @@ async fn own_client<'p>(
         outcome = clients::try_client(control, client, protection).await?;
     }
     if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
-        outcome =
-            match clients::register(control, &records.owner, protection, ClientUse::Agent).await? {
-                Ok(client) => clients::try_client(control, client, protection).await?,
-                Err(failure) => Err(failure),
-            };
+        let registered =
+            clients::register(control, &records.owner, protection, ClientUse::Agent).await?;
+        outcome = match registered {
+            Ok(client) => clients::try_client(control, client, protection).await?,
+            Err(failure) => Err(failure),
+        };
     }
     match outcome {
         Err(failure) if failure.is_outage || was_given => Err(failure.into()),
         other => Ok(other.map(|client| (client, protection))),
     }
-}
-
-/// Removes the rule, and the agent's own connection unless another of its tools uses that.
-pub async fn uninstall(
-    control: &Control,
-    principal: &Principal,
-    agent: &Slug,
-    id: &Slug,
-) -> Result<()> {
-    let mut db = write_as(control, principal).await?;
-    let owner = db.agent(principal, agent).await?;
-    principal.may_change(&owner)?;
-    let records = ScopeRecords::load(&mut db, &owner).await?;
-    if let Some((_, by)) = records.required_tool(id) {
-        return Err(Code::ToolRequired.because(format!(
-            "The {by} requires `{id}`. Its admin can change that policy."
-        )));
-    }
-    let row = records
-        .install_named(id)
-        .ok_or_else(|| Refusal::not_found("installed tool", id))?;
-    db.delete(row).await?;
-    let service = &row.body.tool.service;
-    if records
-        .tools_in_use()
-        .iter()
-        .all(|(tool, _)| tool.id == *id || tool.service != *service)
-    {
-        for own in records
-            .credentials
-            .iter()
-            .filter(|own| own.owner == owner && own.body.service == *service)
-        {
-            db.delete(own).await?;
-        }
-    }
-    Ok(db
-        .commit(&principal.name, "tool.uninstalled", id, &owner)
-        .await?)
-}
-
-pub async fn records_to_change(
-    control: &Control,
-    principal: &Principal,
-    at: &ScopeRef,
-) -> Result<ScopeRecords> {
-    let mut db = control.store.read().await?;
-    let owner = db.owner(principal, at).await?;
-    principal.may_change(&owner)?;
-    Ok(ScopeRecords::load(&mut db, &owner).await?)
 }

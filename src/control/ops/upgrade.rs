@@ -13,36 +13,6 @@ use crate::control::store::{
 };
 use crate::crypto;
 
-/// Ties an install of format 1 to the one client that its agent then had at its issuer.
-pub async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> anyhow::Result<()> {
-    let clients = db
-        .all::<RegisteredClient>(Filter::At(&install.owner))
-        .await?;
-    let client = clients
-        .into_iter()
-        .find(|client| install.body.calls_as(&client.body));
-    if let Some((own, client)) = install.body.own_client.as_mut().zip(client) {
-        own.client_id = Some(client.body.client.client_id);
-    }
-    Ok(())
-}
-
-/// Deletes the grants of removed issuers, and upgrades user connections. Format 1 kept such grants,
-/// and they came back if the issuer was trusted again.
-pub async fn upgrade_delegations(db: &mut Transaction<'_>) -> anyhow::Result<()> {
-    for grant in db.in_format_1::<Grant>().await? {
-        let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
-        if db
-            .find::<TrustedIssuer>(&grant.owner.org(), &issuer)
-            .await?
-            .is_none()
-        {
-            db.delete(&grant).await?;
-        }
-    }
-    user_connections::upgrade(db).await
-}
-
 pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
     if !store.read().await?.has_format_1().await? {
         return Ok(());
@@ -86,6 +56,35 @@ pub async fn from_format_1(store: &Store) -> anyhow::Result<()> {
             .await;
     }
     db.commit_unlogged().await
+}
+
+/// Ties an install of format 1 to the one client that its agent then had at its issuer.
+async fn pin_client(db: &mut Reader, install: &mut Row<InstalledTool>) -> anyhow::Result<()> {
+    let clients = db
+        .all::<RegisteredClient>(Filter::At(&install.owner))
+        .await?;
+    let client = clients
+        .into_iter()
+        .find(|client| install.body.calls_as(&client.body));
+    if let Some((own, client)) = install.body.own_client.as_mut().zip(client) {
+        own.client_id = Some(client.body.client.client_id);
+    }
+    Ok(())
+}
+
+/// Deletes the grants of removed issuers, and upgrades user connections. Format 1 kept such grants,
+/// and they came back if the issuer was trusted again.
+async fn upgrade_delegations(db: &mut Transaction<'_>) -> anyhow::Result<()> {
+    for grant in db.in_format_1::<Grant>().await? {
+        let issuer = crypto::fingerprint(&grant.body.terms.user.issuer);
+        let trusted = db
+            .find::<TrustedIssuer>(&grant.owner.org(), &issuer)
+            .await?;
+        if trusted.is_none() {
+            db.delete(&grant).await?;
+        }
+    }
+    user_connections::upgrade(db).await
 }
 
 async fn keep<T: Kind>(db: &mut Transaction<'_>) -> anyhow::Result<()> {

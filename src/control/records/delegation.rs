@@ -30,6 +30,30 @@ pub struct Terms {
     pub scopes: Vec<String>,
 }
 
+impl Terms {
+    pub fn label(&self) -> String {
+        format!("{} at {}", self.user.subject, self.service)
+    }
+
+    pub fn covers(&self, asked: &Self) -> bool {
+        self.is_about(&asked.user, &asked.service)
+            && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
+    }
+
+    /// One hash for the service and one for each scope, so that a wider grant's hashes include
+    /// those of a narrower one.
+    pub fn permissions(&self) -> impl Iterator<Item = String> {
+        let scopes = self.scopes.iter().map(Some).chain([None]);
+        scopes.map(|scope| {
+            crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string())
+        })
+    }
+
+    pub fn is_about(&self, user: &User, service: &str) -> bool {
+        self.user == *user && canonical(&self.service) == canonical(service)
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Grant {
     pub terms: Terms,
@@ -57,39 +81,6 @@ impl Kind for Revocation {
     }
 }
 
-/// Normalises a service, so that `mail.example.com` equals `https://mail.example.com/`.
-fn canonical(service: &str) -> String {
-    service
-        .parse::<Destination>()
-        .ok()
-        .and_then(|destination| destination.origin())
-        .map_or_else(|| service.to_owned(), |origin| origin.authority())
-}
-
-impl Terms {
-    pub fn label(&self) -> String {
-        format!("{} at {}", self.user.subject, self.service)
-    }
-
-    pub fn covers(&self, asked: &Self) -> bool {
-        self.is_about(&asked.user, &asked.service)
-            && asked.scopes.iter().all(|scope| self.scopes.contains(scope))
-    }
-
-    /// One hash for the service and one for each scope, so that a wider grant's hashes include
-    /// those of a narrower one.
-    pub fn permissions(&self) -> impl Iterator<Item = String> {
-        let scopes = self.scopes.iter().map(Some).chain([None]);
-        scopes.map(|scope| {
-            crypto::fingerprint(json!([self.user, canonical(&self.service), scope]).to_string())
-        })
-    }
-
-    pub fn is_about(&self, user: &User, service: &str) -> bool {
-        self.user == *user && canonical(&self.service) == canonical(service)
-    }
-}
-
 /// A request that waits for a user's approval. Its id is the unguessable part of the link.
 #[derive(Serialize, Deserialize)]
 pub struct ApprovalRequest {
@@ -108,4 +99,13 @@ impl Kind for ApprovalRequest {
     fn handle(&self) -> Option<String> {
         Some(crypto::fingerprint(json!(self.terms).to_string()))
     }
+}
+
+/// Normalises a service, so that `mail.example.com` equals `https://mail.example.com/`.
+fn canonical(service: &str) -> String {
+    service
+        .parse::<Destination>()
+        .ok()
+        .and_then(|destination| destination.origin())
+        .map_or_else(|| service.to_owned(), |origin| origin.authority())
 }

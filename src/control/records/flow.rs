@@ -13,18 +13,6 @@ use crate::text::keywords;
 
 pub const FLOW_LIFE: Duration = Duration::from_secs(10 * 60);
 
-/// The connection that a sign-in will create, kept until the browser returns.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Connecting {
-    pub tool: Tool,
-    pub sharing: Sharing,
-    pub replace: bool,
-    pub token_id: Option<String>,
-    /// Whether the caller gave the tool's URL, and did not just name it.
-    #[serde(default)]
-    pub gave_url: bool,
-}
-
 keywords! {
     pub enum FlowStatus { Pending, Redeeming, Connected, Failed }
 }
@@ -57,6 +45,18 @@ pub enum Purpose {
         request: String,
         days: u16,
     },
+}
+
+/// The connection that a sign-in will create, kept until the browser returns.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Connecting {
+    pub tool: Tool,
+    pub sharing: Sharing,
+    pub replace: bool,
+    pub token_id: Option<String>,
+    /// Whether the caller gave the tool's URL, and did not just name it.
+    #[serde(default)]
+    pub gave_url: bool,
 }
 
 impl Kind for Flow {

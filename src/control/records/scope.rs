@@ -1,9 +1,11 @@
 //! Orgs, workspaces and agents.
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use crate::clock::{DAY, Timestamp};
 use crate::control::store::{End, Kind, Row};
+use crate::crypto;
 
 /// A level of the hierarchy. Its record's owner is the level itself.
 pub trait Level: Kind + Default {
@@ -36,7 +38,7 @@ level!(Agent, "agent", Workspace);
 impl Row<Agent> {
     /// Distinguishes this agent from an earlier or later one with the same name.
     pub fn incarnation(&self) -> String {
-        crate::crypto::fingerprint(serde_json::json!([self.owner, self.created_at]).to_string())
+        crypto::fingerprint(json!([self.owner, self.created_at]).to_string())
     }
 }
 

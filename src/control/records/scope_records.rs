@@ -28,12 +28,8 @@ pub struct ScopeRecords {
 
 impl ScopeRecords {
     pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
-        let rows = db
-            .along(
-                &owner.lineage(),
-                &[Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND],
-            )
-            .await?;
+        let except = [Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND];
+        let rows = db.along(&owner.lineage(), &except).await?;
         Ok(Self {
             owner: owner.clone(),
             credentials: rows.of()?,
@@ -69,11 +65,8 @@ impl ScopeRecords {
             .flat_map(Service::destinations)
             .cloned()
             .collect();
-        for origin in self
-            .catalog()
-            .filter(|tool| tool.service == *service)
-            .filter_map(|tool| Origin::of(&tool.url).ok())
-        {
+        let tools = self.catalog().filter(|tool| tool.service == *service);
+        for origin in tools.filter_map(|tool| Origin::of(&tool.url).ok()) {
             let destination = Destination::from(origin);
             if all.iter().all(|known| !known.overlaps(&destination)) {
                 all.push(destination);
@@ -92,10 +85,7 @@ impl ScopeRecords {
             .collect()
     }
 
-    pub fn tools_that_are(
-        &self,
-        enforcement: Enforcement,
-    ) -> impl Iterator<Item = (&Tool, &Owner)> {
+    fn tools_that_are(&self, enforcement: Enforcement) -> impl Iterator<Item = (&Tool, &Owner)> {
         let policies = self
             .tool_policy()
             .into_values()
@@ -120,10 +110,10 @@ impl ScopeRecords {
                 .chain(self.installed.iter().map(|row| &row.body.tool));
             let urls = known.filter(|tool| tool.id == *id).map(|tool| &tool.url);
             for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
-                if !blocks
+                let is_listed = blocks
                     .iter()
-                    .any(|block| block.tool == *id && block.url == *url)
-                {
+                    .any(|block| block.tool == *id && block.url == *url);
+                if !is_listed {
                     blocks.push(Block {
                         tool: id.clone(),
                         scope: policy.owner.scope().0,
@@ -136,7 +126,7 @@ impl ScopeRecords {
     }
 
     /// Matches by URL, so that a blocked server is also blocked under another name.
-    pub fn block_on(&self, url: &Url) -> Option<Block> {
+    fn block_on(&self, url: &Url) -> Option<Block> {
         self.blocks().into_iter().find(|block| block.covers(url))
     }
 
@@ -160,14 +150,9 @@ impl ScopeRecords {
         credential.owner.agent_id.as_ref()?;
         let goes_to = |tool: &Tool| {
             let home = Origin::of(&tool.url).map(Destination::from);
+            let bound = &credential.body.destinations;
             tool.service == credential.body.service
-                && home.is_ok_and(|home| {
-                    credential
-                        .body
-                        .destinations
-                        .iter()
-                        .any(|bound| bound.overlaps(&home))
-                })
+                && home.is_ok_and(|home| bound.iter().any(|bound| bound.overlaps(&home)))
         };
         let is_displaced = |tool: &Tool| {
             self.required_tool(&tool.id)
@@ -257,13 +242,11 @@ impl ScopeRecords {
             .install_of(tool)
             .and_then(|row| row.body.issuer.as_deref());
         of_install.or_else(|| {
-            self.own_credential_for(tool, sharing)?
-                .body
-                .state
-                .issuer
-                .as_deref()
+            let credential = self.own_credential_for(tool, sharing)?;
+            credential.body.state.issuer.as_deref()
         })
     }
+
     /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
     pub fn own_credential_for(
         &self,

@@ -27,12 +27,8 @@ impl Site {
     /// Reads the site that the last `serve` or `control` stored, so that `run` can use the same
     /// one.
     pub async fn recall(store: &Store) -> anyhow::Result<Option<Self>> {
-        Ok(store
-            .read()
-            .await?
-            .get::<Self>(Self::KIND)
-            .await?
-            .map(|row| row.body))
+        let row = store.read().await?.get::<Self>(Self::KIND).await?;
+        Ok(row.map(|row| row.body))
     }
 
     pub async fn remember(&self, store: &Store) -> anyhow::Result<()> {

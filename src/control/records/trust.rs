@@ -21,6 +21,12 @@ pub struct TrustedIssuer {
     pub client_auth: ClientAuth,
 }
 
+impl TrustedIssuer {
+    pub fn url(&self) -> anyhow::Result<Url> {
+        Ok(self.issuer.parse()?)
+    }
+}
+
 impl Kind for TrustedIssuer {
     const KIND: &'static str = "trusted_issuer";
 
@@ -58,11 +64,5 @@ impl Kind for ThirdParty {
 
     fn handle(&self) -> Option<String> {
         Some(self.name.to_string())
-    }
-}
-
-impl TrustedIssuer {
-    pub fn url(&self) -> anyhow::Result<Url> {
-        Ok(self.issuer.parse()?)
     }
 }

@@ -1,5 +1,7 @@
 //! A user's own token at a third party.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -29,9 +31,10 @@ impl UserConnection {
             scopes: self.asked.clone(),
         }
     }
+
     /// A third party's token cannot be narrowed, so each set of scopes has a connection of its own.
     pub fn handle_of(user: &User, service: &str, scopes: &[String]) -> String {
-        let scopes: std::collections::BTreeSet<_> = scopes.iter().map(String::as_str).collect();
+        let scopes: BTreeSet<_> = scopes.iter().map(String::as_str).collect();
         let parts: Vec<&str> = [&*user.issuer, &user.subject, service]
             .into_iter()
             .chain(scopes)

@@ -44,13 +44,8 @@ impl Reader {
         );
         let since = since.to_string();
         let values = [&[&*since], &owner[..]].concat();
-        let found = select(
-            self.connection(),
-            &condition,
-            before.unwrap_or(i64::MAX),
-            &values,
-        )
-        .await?;
+        let before = before.unwrap_or(i64::MAX);
+        let found = select(self.connection(), &condition, before, &values).await?;
         Ok(Page::cut(found, paging, |change| {
             change.revision.to_string()
         }))
@@ -64,53 +59,9 @@ impl Reader {
         let (clause, owner) = Filter::At(owner).clause(3);
         let since = since.to_string();
         let values = [&[&*since], &owner[..]].concat();
-        select(
-            self.connection(),
-            &format!("revision > $1 AND time >= $2{clause}"),
-            0,
-            &values,
-        )
-        .await
+        let condition = format!("revision > $1 AND time >= $2{clause}");
+        select(self.connection(), &condition, 0, &values).await
     }
-}
-
-pub(super) async fn after(
-    connection: &mut AnyConnection,
-    revision: i64,
-) -> anyhow::Result<Vec<Change>> {
-    select(connection, "revision > $1 ORDER BY revision", revision, &[]).await
-}
-
-async fn select(
-    connection: &mut AnyConnection,
-    condition: &str,
-    revision: i64,
-    values: &[&str],
-) -> anyhow::Result<Vec<Change>> {
-    let query = sqlx::query(AssertSqlSafe(format!(
-        "SELECT {COLUMNS} FROM changes WHERE {condition}"
-    )));
-    let query = values
-        .iter()
-        .fold(query.bind(revision), |query, value| query.bind(*value));
-    query
-        .fetch_all(connection)
-        .await?
-        .iter()
-        .map(decode)
-        .collect()
-}
-
-fn decode(row: &AnyRow) -> anyhow::Result<Change> {
-    let text = |column: &str| row.try_get::<String, _>(column);
-    Ok(Change {
-        revision: row.try_get("revision")?,
-        time: text("time")?.parse()?,
-        actor: text("actor")?,
-        action: text("action")?,
-        object: text("object")?,
-        owner: Owner::from_columns([&text("org_id")?, &text("workspace_id")?, &text("agent_id")?])?,
-    })
 }
 
 impl Transaction<'_> {
@@ -166,4 +117,39 @@ impl Transaction<'_> {
             .await?;
         Ok(())
     }
+}
+
+pub(super) async fn after(
+    connection: &mut AnyConnection,
+    revision: i64,
+) -> anyhow::Result<Vec<Change>> {
+    select(connection, "revision > $1 ORDER BY revision", revision, &[]).await
+}
+
+async fn select(
+    connection: &mut AnyConnection,
+    condition: &str,
+    revision: i64,
+    values: &[&str],
+) -> anyhow::Result<Vec<Change>> {
+    let query = sqlx::query(AssertSqlSafe(format!(
+        "SELECT {COLUMNS} FROM changes WHERE {condition}"
+    )));
+    let query = values
+        .iter()
+        .fold(query.bind(revision), |query, value| query.bind(*value));
+    let rows = query.fetch_all(connection).await?;
+    rows.iter().map(decode).collect()
+}
+
+fn decode(row: &AnyRow) -> anyhow::Result<Change> {
+    let text = |column: &str| row.try_get::<String, _>(column);
+    Ok(Change {
+        revision: row.try_get("revision")?,
+        time: text("time")?.parse()?,
+        actor: text("actor")?,
+        action: text("action")?,
+        object: text("object")?,
+        owner: Owner::from_columns([&text("org_id")?, &text("workspace_id")?, &text("agent_id")?])?,
+    })
 }

@@ -43,10 +43,10 @@ impl Database {
                 let options = options
                     .max_connections(16)
                     .test_before_acquire(false)
-                    .before_acquire(|connection, about| {
+                    .before_acquire(|connection, metadata| {
                         // Skip the ping for a connection that was just in use.
                         Box::pin(async move {
-                            if about.idle_for > Duration::from_millis(200) {
+                            if metadata.idle_for > Duration::from_millis(200) {
                                 sqlx::Connection::ping(connection).await?;
                             }
                             Ok(true)
@@ -82,7 +82,8 @@ impl Database {
                     let mut probe = <AnyConnection as sqlx::Connection>::connect(&url).await?;
                     apply(SETTINGS, &mut probe).await?;
                     let pool = options.connect(&url).await?;
-                    sqlx::Connection::close(probe).await.map(|()| pool)
+                    sqlx::Connection::close(probe).await?;
+                    Ok::<_, sqlx::Error>(pool)
                 };
                 opened.await.with_context(|| {
                     format!("cannot open {} as a credlane database", path.display())

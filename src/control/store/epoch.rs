@@ -27,10 +27,8 @@ impl Epoch {
             if file.metadata()?.len() < size_of::<u64>() as u64 {
                 file.write_all_at(&0_u64.to_le_bytes(), 0)?;
             }
-            anyhow::Ok(MmapRegion::from_file(
-                FileOffset::new(file.try_clone()?, 0),
-                size_of::<u64>(),
-            )?)
+            let start = FileOffset::new(file.try_clone()?, 0);
+            anyhow::Ok(MmapRegion::from_file(start, size_of::<u64>())?)
         };
         let mapped =
             map().with_context(|| format!("cannot map {}; use a local disk", path.display()))?;
@@ -52,7 +50,9 @@ impl Epoch {
             // Write to the file and not the mapping, where a full disk would raise a signal instead
             // of returning an error.
             Self::Shared(file, _) => file.write_all_at(&revision.to_le_bytes(), 0)?,
-            Self::Own(value) => _ = value.fetch_max(revision, Ordering::AcqRel),
+            Self::Own(value) => {
+                value.fetch_max(revision, Ordering::AcqRel);
+            }
         }
         Ok(())
     }

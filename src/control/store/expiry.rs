@@ -1,5 +1,6 @@
 //! The SQL with which the sweeper deletes ended records, and with which format 1 is upgraded.
 
+use super::changes::KEPT_FOR;
 use super::record::GRACE;
 use super::{Kind, Reader, Row, Transaction, Voucher};
 use crate::clock::Timestamp;
@@ -12,11 +13,8 @@ impl Reader {
             "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) OR EXISTS \
              (SELECT 1 FROM changes WHERE kept_until <= $1)",
         );
-        Ok(query
-            .bind(Timestamp::now().to_string())
-            .fetch_optional(self.connection())
-            .await?
-            .is_some())
+        let query = query.bind(Timestamp::now().to_string());
+        Ok(query.fetch_optional(self.connection()).await?.is_some())
     }
 
     pub async fn has_format_1(&mut self) -> anyhow::Result<bool> {
@@ -28,21 +26,17 @@ impl Reader {
     }
 
     pub async fn due<T: Kind>(&mut self, now: Timestamp) -> anyhow::Result<Vec<Row<T>>> {
-        Ok(self
-            .select(
-                "kept_until <= $1 AND kind = $2",
-                &[&now.to_string(), T::KIND],
-            )
-            .await?
-            .undamaged())
+        let condition = "kept_until <= $1 AND kind = $2";
+        let rows = self.select(condition, &[&now.to_string(), T::KIND]).await?;
+        Ok(rows.undamaged())
     }
 
     /// Returns the format 1 records of a kind, including those that have ended.
     pub async fn in_format_1<T: Kind>(&mut self) -> anyhow::Result<Vec<Row<T>>> {
-        Ok(self
+        let rows = self
             .select("kept_until = '' AND kind = $1", &[T::KIND])
-            .await?
-            .undamaged())
+            .await?;
+        Ok(rows.undamaged())
     }
 }
 
@@ -64,12 +58,11 @@ impl Transaction<'_> {
     /// unchanged.
     pub async fn keep<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
         let kept_until = row.end().kept_until().max(Timestamp::now() + GRACE);
+        let voucher = row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR);
         sqlx::query(
             "UPDATE records SET vouched_by = $1, kept_until = $2 WHERE kind = $3 AND id = $4",
         )
-        .bind(serde_json::to_string(
-            row.voucher.as_ref().unwrap_or(&Voucher::OPERATOR),
-        )?)
+        .bind(serde_json::to_string(voucher)?)
         .bind(kept_until.to_string())
         .bind(T::KIND)
         .bind(&row.id)
@@ -87,7 +80,7 @@ impl Transaction<'_> {
             .execute(self.connection())
             .await?;
         sqlx::query("UPDATE changes SET kept_until = $1 WHERE kept_until = ''")
-            .bind((Timestamp::now() + super::changes::KEPT_FOR).to_string())
+            .bind((Timestamp::now() + KEPT_FOR).to_string())
             .execute(self.connection())
             .await?;
         Ok(())

@@ -71,73 +71,8 @@ enum SecretPart {
     },
 }
 
-/// A row as the table stores it.
-pub(super) struct Raw {
-    pub kind: String,
-    pub id: String,
-    pub owner: [String; 3],
-    pub handle: String,
-    pub created_at: String,
-    pub body: String,
-    pub sealed: String,
-    pub vouched_by: String,
-    pub kept_until: String,
-}
-
 pub(super) const COLUMNS: &str = "kind, id, org_id, workspace_id, agent_id, handle, created_at, \
                                   body, sealed, vouched_by, kept_until";
-
-impl Raw {
-    /// The associated data for sealing. It binds a sealed value to its row's identity, owner and
-    /// body, which includes a credential's destinations.
-    pub fn context(&self) -> String {
-        let Self {
-            kind,
-            id,
-            owner: [org, workspace, agent],
-            body,
-            ..
-        } = self;
-        format!("{kind}\n{id}\n{org}\n{workspace}\n{agent}\n{body}")
-    }
-
-    /// In the order of [`COLUMNS`].
-    pub fn into_values(self) -> [String; 11] {
-        let Self {
-            kind,
-            id,
-            owner,
-            handle,
-            created_at,
-            body,
-            sealed,
-            vouched_by,
-            kept_until,
-        } = self;
-        let [org, workspace, agent] = owner;
-        [
-            kind, id, org, workspace, agent, handle, created_at, body, sealed, vouched_by,
-            kept_until,
-        ]
-    }
-}
-
-impl sqlx::FromRow<'_, AnyRow> for Raw {
-    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
-        let text = |column: &str| sqlx::Row::try_get(row, column);
-        Ok(Self {
-            kind: text("kind")?,
-            id: text("id")?,
-            owner: [text("org_id")?, text("workspace_id")?, text("agent_id")?],
-            handle: text("handle")?,
-            created_at: text("created_at")?,
-            body: text("body")?,
-            sealed: text("sealed")?,
-            vouched_by: text("vouched_by")?,
-            kept_until: text("kept_until")?,
-        })
-    }
-}
 
 impl<T: Kind> Row<T> {
     /// Creates a row with a new id. Such ids sort by creation time.
@@ -202,13 +137,14 @@ impl<T: Kind> Row<T> {
     pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
         let damaged = || format!("the stored {} {} is damaged", T::KIND, raw.id);
         let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
-        let secret = match raw.sealed.is_empty() {
-            true => SecretPart::Nothing,
-            false => SecretPart::Sealed {
+        let secret = if raw.sealed.is_empty() {
+            SecretPart::Nothing
+        } else {
+            SecretPart::Sealed {
                 sealed: raw.sealed.clone(),
                 context: raw.context(),
                 keys: keys.clone(),
-            },
+            }
         };
         Ok(Self {
             id: raw.id.clone(),
@@ -220,6 +156,71 @@ impl<T: Kind> Row<T> {
                 .with_context(damaged)?,
             body: serde_json::from_str(&raw.body).with_context(damaged)?,
             secret,
+        })
+    }
+}
+
+/// A row as the table stores it.
+pub(super) struct Raw {
+    pub kind: String,
+    pub id: String,
+    pub owner: [String; 3],
+    pub handle: String,
+    pub created_at: String,
+    pub body: String,
+    pub sealed: String,
+    pub vouched_by: String,
+    pub kept_until: String,
+}
+
+impl Raw {
+    /// The associated data for sealing. It binds a sealed value to its row's identity, owner and
+    /// body, which includes a credential's destinations.
+    pub fn context(&self) -> String {
+        let Self {
+            kind,
+            id,
+            owner: [org, workspace, agent],
+            body,
+            ..
+        } = self;
+        format!("{kind}\n{id}\n{org}\n{workspace}\n{agent}\n{body}")
+    }
+
+    /// In the order of [`COLUMNS`].
+    pub fn into_values(self) -> [String; 11] {
+        let Self {
+            kind,
+            id,
+            owner,
+            handle,
+            created_at,
+            body,
+            sealed,
+            vouched_by,
+            kept_until,
+        } = self;
+        let [org, workspace, agent] = owner;
+        [
+            kind, id, org, workspace, agent, handle, created_at, body, sealed, vouched_by,
+            kept_until,
+        ]
+    }
+}
+
+impl sqlx::FromRow<'_, AnyRow> for Raw {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        let text = |column: &str| sqlx::Row::try_get(row, column);
+        Ok(Self {
+            kind: text("kind")?,
+            id: text("id")?,
+            owner: [text("org_id")?, text("workspace_id")?, text("agent_id")?],
+            handle: text("handle")?,
+            created_at: text("created_at")?,
+            body: text("body")?,
+            sealed: text("sealed")?,
+            vouched_by: text("vouched_by")?,
+            kept_until: text("kept_until")?,
         })
     }
 }

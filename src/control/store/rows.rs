@@ -8,6 +8,188 @@ use super::record::{COLUMNS, Raw};
 use super::{End, Keyring, Kind, Owner, Page, Paging, Reader, Row, Transaction};
 use crate::policy::Lineage;
 
+impl Reader {
+    pub async fn get<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
+        let rows = self.select("kind = $1 AND id = $2", &[T::KIND, id]).await?;
+        Ok(rows.of()?.pop())
+    }
+
+    pub async fn find<T: Kind>(
+        &mut self,
+        owner: &Owner,
+        handle: &str,
+    ) -> anyhow::Result<Option<Row<T>>> {
+        let (clause, owner) = Filter::At(owner).clause(3);
+        let condition = format!("kind = $1 AND handle = $2{clause}");
+        let values = [&[T::KIND, handle], &owner[..]].concat();
+        let rows = self.select(&condition, &values).await?;
+        Ok(rows.of()?.pop())
+    }
+
+    pub async fn all<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<Row<T>>> {
+        let (clause, owner) = filter.clause(2);
+        let condition = format!("kind = $1{clause}");
+        let values = [&[T::KIND], &owner[..]].concat();
+        let rows = self.select(&condition, &values).await?;
+        rows.sorted().of()
+    }
+
+    pub async fn page<T: Kind>(
+        &mut self,
+        filter: Filter<'_>,
+        paging: &Paging,
+    ) -> anyhow::Result<Page<Row<T>>> {
+        let (clause, owner) = filter.clause(3);
+        let condition = format!(
+            "kind = $1 AND id > $2{clause} ORDER BY id LIMIT {}",
+            paging.size() + 1
+        );
+        let cursor = paging.cursor.as_deref().unwrap_or_default();
+        let values = [&[T::KIND, cursor], &owner[..]].concat();
+        let found = self.select(&condition, &values).await?.of()?;
+        Ok(Page::cut(found, paging, |row| row.id.clone()))
+    }
+
+    pub async fn count<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<i64> {
+        let (clause, owner) = filter.clause(2);
+        let query = sqlx::query_scalar(AssertSqlSafe(format!(
+            "SELECT COUNT(*) FROM records WHERE kind = $1{clause}"
+        )));
+        let query = owner
+            .into_iter()
+            .fold(query.bind(T::KIND), |query, id| query.bind(id));
+        Ok(query.fetch_one(self.connection()).await?)
+    }
+
+    /// Reads what the agent, its workspace and its org own, leaving out the kinds in `except`,
+    /// which can have many rows.
+    pub async fn along(
+        &mut self,
+        lineage: &Lineage,
+        except: &[&'static str],
+    ) -> anyhow::Result<Rows> {
+        // Three look-ups, since PostgreSQL may plan an `IN` as a scan of the whole org.
+        let except = except.join("', '");
+        let levels = [("''", "''"), ("$2", "''"), ("$2", "$3")].map(|(workspace, agent)| {
+            format!(
+                "org_id = $1 AND workspace_id = {workspace} AND agent_id = {agent} AND kind NOT \
+                 IN ('{except}')"
+            )
+        });
+        let condition = levels.join(&format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE "));
+        let values: [&str; 3] = [&lineage.org, &lineage.workspace, &lineage.agent];
+        Ok(self.select(&condition, &values).await?.sorted())
+    }
+
+    /// `condition` must be our own SQL. Anything that a user wrote goes in `values`.
+    pub(super) async fn select(
+        &mut self,
+        condition: &str,
+        values: &[&str],
+    ) -> anyhow::Result<Rows> {
+        let query = sqlx::query_as(AssertSqlSafe(format!(
+            "SELECT {COLUMNS} FROM records WHERE {condition}"
+        )));
+        let raw = values
+            .iter()
+            .fold(query, |query, value| query.bind(*value))
+            .fetch_all(self.connection())
+            .await?;
+        Ok(Rows {
+            raw,
+            keys: self.keys.clone(),
+        })
+    }
+
+    pub(super) async fn every_record(&mut self) -> anyhow::Result<Vec<Raw>> {
+        Ok(self.select("1 = 1", &[]).await?.raw)
+    }
+}
+
+impl Transaction<'_> {
+    /// Inserts the row, or replaces the one with its id.
+    pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
+        let mut raw = Raw {
+            kind: T::KIND.to_owned(),
+            id: row.id.clone(),
+            owner: row.owner.columns().map(str::to_owned),
+            handle: row.body.handle().unwrap_or_else(|| row.id.clone()),
+            created_at: row.created_at.to_string(),
+            body: serde_json::to_string(&row.body)?,
+            sealed: String::new(),
+            vouched_by: serde_json::to_string(row.voucher.as_ref().unwrap_or(&self.voucher))?,
+            kept_until: row.end().kept_until().to_string(),
+        };
+        if let Some(plain) = row.plain()? {
+            raw.sealed = self.keys.seal(&self.key_id, &plain, &raw.context())?;
+        }
+        self.put_raw(raw).await
+    }
+
+    /// Inserts the row, or updates the owner's one with the same handle, which keeps its id.
+    pub async fn put_by_handle<T: Kind>(&mut self, mut row: Row<T>) -> anyhow::Result<()> {
+        let handle = row.body.handle().unwrap_or_default();
+        let Some(earlier) = self.find::<T>(&row.owner, &handle).await? else {
+            return self.replace(&row).await;
+        };
+        row.id = earlier.id;
+        self.put(&row).await
+    }
+
+    /// Inserts the row, and deletes the owner's one with the same handle, even if that has ended.
+    pub async fn replace<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
+        let (clause, owner) = Filter::At(&row.owner).clause(3);
+        let query = sqlx::query(AssertSqlSafe(format!(
+            "DELETE FROM records WHERE kind = $1 AND handle = $2{clause}"
+        )));
+        let query = query
+            .bind(T::KIND)
+            .bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
+        owner
+            .into_iter()
+            .fold(query, |query, id| query.bind(id))
+            .execute(self.connection())
+            .await?;
+        self.put(row).await
+    }
+
+    pub(super) async fn put_raw(&mut self, raw: Raw) -> anyhow::Result<()> {
+        let query = sqlx::query(AssertSqlSafe(format!(
+            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, \
+             $11) ON CONFLICT (kind, id) DO UPDATE SET handle = excluded.handle, body = \
+             excluded.body, sealed = excluded.sealed, vouched_by = excluded.vouched_by, \
+             kept_until = excluded.kept_until"
+        )));
+        let query = raw
+            .into_values()
+            .into_iter()
+            .fold(query, |query, value| query.bind(value));
+        query.execute(self.connection()).await?;
+        Ok(())
+    }
+
+    pub async fn delete<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
+        let query = sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2")
+            .bind(T::KIND)
+            .bind(&row.id);
+        query.execute(self.connection()).await?;
+        Ok(())
+    }
+
+    /// Deletes every record of `owner`, including the owner's own.
+    pub async fn delete_owner(&mut self, owner: &Owner) -> anyhow::Result<()> {
+        let (clause, ids) = Filter::At(owner).clause(1);
+        let query = sqlx::query(AssertSqlSafe(format!(
+            "DELETE FROM records WHERE 1 = 1{clause}"
+        )));
+        ids.into_iter()
+            .fold(query, |query, id| query.bind(id))
+            .execute(self.connection())
+            .await?;
+        Ok(())
+    }
+}
+
 /// Rows of several kinds. They were read by one statement, and so are consistent.
 pub struct Rows {
     raw: Vec<Raw>,
@@ -74,218 +256,10 @@ impl<'a> Filter<'a> {
         let names = ["org_id", "workspace_id", "agent_id"]
             .into_iter()
             .take(values.len());
-        (
-            names
-                .zip(first..)
-                .map(|(name, number)| format!(" AND {name} = ${number}"))
-                .collect(),
-            values,
-        )
-    }
-}
-
-impl Reader {
-    pub async fn get<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
-        Ok(self
-            .select("kind = $1 AND id = $2", &[T::KIND, id])
-            .await?
-            .of()?
-            .pop())
-    }
-
-    pub async fn find<T: Kind>(
-        &mut self,
-        owner: &Owner,
-        handle: &str,
-    ) -> anyhow::Result<Option<Row<T>>> {
-        let (clause, owner) = Filter::At(owner).clause(3);
-        Ok(self
-            .select(
-                &format!("kind = $1 AND handle = $2{clause}"),
-                &[&[T::KIND, handle], &owner[..]].concat(),
-            )
-            .await?
-            .of()?
-            .pop())
-    }
-
-    pub async fn all<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<Row<T>>> {
-        let (clause, owner) = filter.clause(2);
-        self.select(
-            &format!("kind = $1{clause}"),
-            &[&[T::KIND], &owner[..]].concat(),
-        )
-        .await?
-        .sorted()
-        .of()
-    }
-
-    pub async fn page<T: Kind>(
-        &mut self,
-        filter: Filter<'_>,
-        paging: &Paging,
-    ) -> anyhow::Result<Page<Row<T>>> {
-        let (clause, owner) = filter.clause(3);
-        let condition = format!(
-            "kind = $1 AND id > $2{clause} ORDER BY id LIMIT {}",
-            paging.size() + 1
-        );
-        let values = [
-            &[T::KIND, paging.cursor.as_deref().unwrap_or_default()],
-            &owner[..],
-        ]
-        .concat();
-        Ok(Page::cut(
-            self.select(&condition, &values).await?.of()?,
-            paging,
-            |row| row.id.clone(),
-        ))
-    }
-
-    pub async fn count<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<i64> {
-        let (clause, owner) = filter.clause(2);
-        let query = sqlx::query_scalar(AssertSqlSafe(format!(
-            "SELECT COUNT(*) FROM records WHERE kind = $1{clause}"
-        )));
-        Ok(owner
-            .into_iter()
-            .fold(query.bind(T::KIND), |query, id| query.bind(id))
-            .fetch_one(self.connection())
-            .await?)
-    }
-
-    /// Reads what the agent, its workspace and its org own, leaving out the kinds in `except`,
-    /// which can have many rows.
-    pub async fn along(
-        &mut self,
-        lineage: &Lineage,
-        except: &[&'static str],
-    ) -> anyhow::Result<Rows> {
-        // Three look-ups, since PostgreSQL may plan an `IN` as a scan of the whole org.
-        let except = except.join("', '");
-        let levels = [("''", "''"), ("$2", "''"), ("$2", "$3")].map(|(workspace, agent)| {
-            format!(
-                "org_id = $1 AND workspace_id = {workspace} AND agent_id = {agent} AND kind NOT \
-                 IN ('{except}')"
-            )
-        });
-        let condition = levels.join(&format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE "));
-        Ok(self
-            .select(
-                &condition,
-                &[&lineage.org, &lineage.workspace, &lineage.agent],
-            )
-            .await?
-            .sorted())
-    }
-
-    /// `condition` must be our own SQL. Anything that a user wrote goes in `values`.
-    pub(super) async fn select(
-        &mut self,
-        condition: &str,
-        values: &[&str],
-    ) -> anyhow::Result<Rows> {
-        let query = sqlx::query_as(AssertSqlSafe(format!(
-            "SELECT {COLUMNS} FROM records WHERE {condition}"
-        )));
-        let raw = values
-            .iter()
-            .fold(query, |query, value| query.bind(*value))
-            .fetch_all(self.connection())
-            .await?;
-        Ok(Rows {
-            raw,
-            keys: self.keys.clone(),
-        })
-    }
-
-    pub(super) async fn every_record(&mut self) -> anyhow::Result<Vec<Raw>> {
-        Ok(self.select("1 = 1", &[]).await?.raw)
-    }
-}
-
-impl Transaction<'_> {
-    /// Inserts the row, or replaces the one with its id.
-    pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let mut raw = Raw {
-            kind: T::KIND.to_owned(),
-            id: row.id.clone(),
-            owner: row.owner.columns().map(str::to_owned),
-            handle: row.body.handle().unwrap_or_else(|| row.id.clone()),
-            created_at: row.created_at.to_string(),
-            body: serde_json::to_string(&row.body)?,
-            sealed: String::new(),
-            vouched_by: serde_json::to_string(row.voucher.as_ref().unwrap_or(&self.voucher))?,
-            kept_until: row.end().kept_until().to_string(),
-        };
-        if let Some(plain) = row.plain()? {
-            raw.sealed = self.keys.seal(&self.key_id, &plain, &raw.context())?;
-        }
-        self.put_raw(raw).await
-    }
-
-    /// Inserts the row, or updates the owner's one with the same handle, which keeps its id.
-    pub async fn put_by_handle<T: Kind>(&mut self, mut row: Row<T>) -> anyhow::Result<()> {
-        let Some(earlier) = self
-            .find::<T>(&row.owner, &row.body.handle().unwrap_or_default())
-            .await?
-        else {
-            return self.replace(&row).await;
-        };
-        row.id = earlier.id;
-        self.put(&row).await
-    }
-
-    /// Inserts the row, and deletes the owner's one with the same handle, even if that has ended.
-    pub async fn replace<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let (clause, owner) = Filter::At(&row.owner).clause(3);
-        let query = sqlx::query(AssertSqlSafe(format!(
-            "DELETE FROM records WHERE kind = $1 AND handle = $2{clause}"
-        )));
-        let query = query
-            .bind(T::KIND)
-            .bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
-        owner
-            .into_iter()
-            .fold(query, |query, id| query.bind(id))
-            .execute(self.connection())
-            .await?;
-        self.put(row).await
-    }
-
-    pub(super) async fn put_raw(&mut self, raw: Raw) -> anyhow::Result<()> {
-        let query = sqlx::query(AssertSqlSafe(format!(
-            "INSERT INTO records ({COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, \
-             $11) ON CONFLICT (kind, id) DO UPDATE SET handle = excluded.handle, body = \
-             excluded.body, sealed = excluded.sealed, vouched_by = excluded.vouched_by, \
-             kept_until = excluded.kept_until"
-        )));
-        let query = raw
-            .into_values()
-            .into_iter()
-            .fold(query, |query, value| query.bind(value));
-        query.execute(self.connection()).await?;
-        Ok(())
-    }
-
-    pub async fn delete<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let query = sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2")
-            .bind(T::KIND)
-            .bind(&row.id);
-        query.execute(self.connection()).await?;
-        Ok(())
-    }
-
-    /// Deletes every record of `owner`, including the owner's own.
-    pub async fn delete_owner(&mut self, owner: &Owner) -> anyhow::Result<()> {
-        let (clause, ids) = Filter::At(owner).clause(1);
-        let query = sqlx::query(AssertSqlSafe(format!(
-            "DELETE FROM records WHERE 1 = 1{clause}"
-        )));
-        ids.into_iter()
-            .fold(query, |query, id| query.bind(id))
-            .execute(self.connection())
-            .await?;
-        Ok(())
+        let clause = names
+            .zip(first..)
+            .map(|(name, number)| format!(" AND {name} = ${number}"))
+            .collect();
+        (clause, values)
     }
 }

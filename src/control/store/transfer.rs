@@ -27,7 +27,7 @@ impl Database {
             .to_string_lossy()
             .into_owned();
         let pool = {
-            let _alone = self.lock_for_opening()?;
+            let _opening_lock = self.lock_for_opening()?;
             self.connect().await?
         };
         let copied = async {
@@ -89,13 +89,9 @@ impl Store {
             .bind(to.revision)
             .execute(to.connection())
             .await?;
-        to.commit(
-            "operator",
-            "store.restored",
-            &format!("{count} records"),
-            &Owner::ROOT,
-        )
-        .await?;
+        let object = format!("{count} records");
+        to.commit("operator", "store.restored", &object, &Owner::ROOT)
+            .await?;
         Ok(count)
     }
 
@@ -111,11 +107,8 @@ impl Store {
             let old = self.keys.source.text()?;
             let retired = path.with_extension(format!("key.retired-{}", transaction.key_id));
             files::replace(&retired, old.expose().as_bytes(), files::PRIVATE)?;
-            files::replace(
-                path,
-                format!("{new}{}", old.expose()).as_bytes(),
-                files::PRIVATE,
-            )?;
+            let both = format!("{new}{}", old.expose());
+            files::replace(path, both.as_bytes(), files::PRIVATE)?;
             ours = Some((path, new, retired));
         }
         self.keys.reload()?;
@@ -128,12 +121,8 @@ impl Store {
         }
 
         let mut count = 0;
-        for mut raw in transaction
-            .every_record()
-            .await?
-            .into_iter()
-            .filter(|raw| !raw.sealed.is_empty())
-        {
+        let records = transaction.every_record().await?;
+        for mut raw in records.into_iter().filter(|raw| !raw.sealed.is_empty()) {
             let context = raw.context();
             let plain = self
                 .keys

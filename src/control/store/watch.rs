@@ -75,13 +75,11 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
         let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else {
             return;
         };
-        let found = timeout(POLL_TIMEOUT, look(&pool, &mut seen))
+        let found = timeout(POLL_TIMEOUT, changed_owners(&pool, &mut seen))
             .await
             .unwrap_or_else(|late| Err(late.into()));
-        let owners = match (
-            watch.is_connected.swap(found.is_ok(), Ordering::Relaxed),
-            found,
-        ) {
+        let was_connected = watch.is_connected.swap(found.is_ok(), Ordering::Relaxed);
+        let owners = match (was_connected, found) {
             (true, Ok(owners)) => owners,
             (false, Ok(_)) => {
                 tracing::info!("the database is back");
@@ -102,7 +100,7 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
 
 /// Returns the owners whose records changed since `seen`. If the revision went backwards, as after
 /// a restore, returns the root, which covers everyone.
-async fn look(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
+async fn changed_owners(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
     let mut connection = pool.acquire().await?;
     let revision: i64 = sqlx::query_scalar(REVISION)
         .fetch_one(&mut *connection)

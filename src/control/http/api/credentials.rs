@@ -104,12 +104,8 @@ async fn effective_credentials(
     principal: Principal,
     Query(of): Query<ForAgent>,
 ) -> JsonReply<Page<EffectiveCredential>> {
-    Ok(Json(
-        effective::for_agent(&control, &principal, &of.agent_id)
-            .await?
-            .credentials()
-            .into(),
-    ))
+    let view = effective::for_agent(&control, &principal, &of.agent_id).await?;
+    Ok(Json(view.credentials().into()))
 }
 
 /// Connect a tool with an API key, or start a sign-in

@@ -116,11 +116,8 @@ async fn list_issuers(
     principal: Principal,
     Query(within): Query<Within>,
 ) -> JsonReply<Page<OrgSetting<TrustedIssuer>>> {
-    Ok(Json(
-        trust::list(&control, &principal, &within.into())
-            .await?
-            .into(),
-    ))
+    let issuers = trust::list(&control, &principal, &within.into()).await?;
+    Ok(Json(issuers.into()))
 }
 
 /// Stop trusting an issuer
@@ -155,11 +152,8 @@ async fn list_third_parties(
     principal: Principal,
     Query(within): Query<Within>,
 ) -> JsonReply<Page<OrgSetting<ThirdParty>>> {
-    Ok(Json(
-        trust::list(&control, &principal, &within.into())
-            .await?
-            .into(),
-    ))
+    let parties = trust::list(&control, &principal, &within.into()).await?;
+    Ok(Json(parties.into()))
 }
 
 /// Remove a third party, with its grants and its users' tokens

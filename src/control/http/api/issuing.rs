@@ -73,17 +73,15 @@ async fn server_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
 /// The keys that verify the token service's tokens
 #[utoipa::path(get, path = "/.well-known/jwks.json", security(()), responses((status = 200, body = Value)))]
 async fn token_keys(State(control): State<Arc<Control>>) -> JsonReply<Value> {
-    Ok(Json(
-        json!({ "keys": signing::public_keys(&control, Signed::Token).await? }),
-    ))
+    let keys = signing::public_keys(&control, Signed::Token).await?;
+    Ok(Json(json!({ "keys": keys })))
 }
 
 /// The SPIFFE bundle that verifies the JWT-SVIDs issued here
 #[utoipa::path(get, path = "/v1/spiffe/bundle", security(()), responses((status = 200, body = Value)))]
 async fn spiffe_bundle(State(control): State<Arc<Control>>) -> JsonReply<Value> {
-    Ok(Json(
-        json!({ "keys": signing::public_keys(&control, Signed::Svid).await?, "spiffe_refresh_hint": 60 }),
-    ))
+    let keys = signing::public_keys(&control, Signed::Svid).await?;
+    Ok(Json(json!({ "keys": keys, "spiffe_refresh_hint": 60 })))
 }
 
 /// credlane's client ID metadata document

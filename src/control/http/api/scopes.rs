@@ -97,15 +97,8 @@ async fn create_workspace(
     principal: Principal,
     Json(new): Json<NewWorkspace>,
 ) -> Created<ScopeView> {
-    created(
-        scopes::create::<Workspace>(
-            &control,
-            &principal,
-            &ScopeRef::Scope(Scope::Org, new.org_id),
-            new.id,
-        )
-        .await,
-    )
+    let org = ScopeRef::Scope(Scope::Org, new.org_id);
+    created(scopes::create::<Workspace>(&control, &principal, &org, new.id).await)
 }
 
 /// List workspaces
@@ -162,15 +155,8 @@ async fn create_agent(
     principal: Principal,
     Json(new): Json<NewAgent>,
 ) -> Created<ScopeView> {
-    created(
-        scopes::create::<Agent>(
-            &control,
-            &principal,
-            &ScopeRef::Scope(Scope::Workspace, new.workspace_id),
-            new.id,
-        )
-        .await,
-    )
+    let workspace = ScopeRef::Scope(Scope::Workspace, new.workspace_id);
+    created(scopes::create::<Agent>(&control, &principal, &workspace, new.id).await)
 }
 
 /// List agents

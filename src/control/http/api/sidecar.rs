@@ -39,7 +39,8 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         let credential = bearer(parts)?;
-        if credential.expose().split('.').count() == 3 {
+        let is_jwt = credential.expose().split('.').count() == 3;
+        if is_jwt {
             return subscriber::verify_svid(control, &credential, CONTROL_AUDIENCE).await;
         }
         match authenticate(control, &credential).await? {
@@ -108,12 +109,7 @@ async fn show_policy(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<Feed> {
-    Ok(Json(feed::build(
-        &control,
-        &effective::for_agent(&control, &principal, &id)
-            .await?
-            .records,
-        Acting::Agent,
-        None,
-    )?))
+    let view = effective::for_agent(&control, &principal, &id).await?;
+    let feed = feed::build(&control, &view.records, Acting::Agent, None)?;
+    Ok(Json(feed))
 }

@@ -48,58 +48,17 @@ pub struct TokenError {
     approval_url: Option<String>,
 }
 
-impl TokenError {
-    fn bad_request(code: &'static str, detail: &str) -> Self {
-        Self::from(Code::BadRequest.because(detail)).with_code(code)
-    }
-
-    pub fn with_code(self, error: &'static str) -> Self {
-        Self { error, ..self }
-    }
-
-    fn with_status(self, status: StatusCode) -> Self {
-        Self { status, ..self }
-    }
-
-    /// Converts a refusal from the token service.
-    fn not_issued(refusal: Refusal) -> Self {
-        let error = Self::from(refusal);
-        if error.status.is_server_error() {
-            return error.with_code("temporarily_unavailable");
-        }
-        error
-            .with_status(StatusCode::BAD_REQUEST)
-            .with_code("invalid_request")
-    }
-}
-
-impl From<Refusal> for TokenError {
-    fn from(refusal: Refusal) -> Self {
-        Self {
-            status: refusal.status(),
-            error: refusal.code.into(),
-            error_description: refusal.detail,
-            approval_url: refusal.approval_url,
-        }
-    }
-}
-
 pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, TokenError> {
     let error = TokenError::bad_request;
     let is_one_of = |kind: &Option<String>, known: &[&str]| {
         kind.as_deref().is_some_and(|kind| known.contains(&kind))
     };
+    let subject_types = [ACCESS_TOKEN_TYPE, JWT_TYPE, ID_TOKEN_TYPE];
+    let has_subject =
+        form.subject_token.is_some() && is_one_of(&form.subject_token_type, &subject_types);
     let user_token = match &*form.grant_type {
         "client_credentials" => None,
-        TOKEN_EXCHANGE
-            if form.subject_token.is_some()
-                && is_one_of(
-                    &form.subject_token_type,
-                    &[ACCESS_TOKEN_TYPE, JWT_TYPE, ID_TOKEN_TYPE],
-                ) =>
-        {
-            form.subject_token.as_ref()
-        }
+        TOKEN_EXCHANGE if has_subject => form.subject_token.as_ref(),
         TOKEN_EXCHANGE => {
             return Err(error(
                 "invalid_request",
@@ -140,32 +99,23 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
             "Name the destination in resource or audience.",
         )
     })?;
-    let place = form.resource.as_deref().unwrap_or(&audience);
-    let origin = Url::parse(place)
+    let destination = form.resource.as_deref().unwrap_or(&audience);
+    let origin = Url::parse(destination)
         .ok()
         .and_then(|url| Origin::of(&url).ok())
-        .or_else(|| place.parse::<Destination>().ok()?.origin());
-    let scopes = checked_scopes(
-        form.scope
-            .unwrap_or_default()
-            .split_whitespace()
-            .map(str::to_owned)
-            .collect(),
-    );
-    let scopes = scopes.map_err(|refusal| error("invalid_scope", &refusal.detail))?;
+        .or_else(|| destination.parse::<Destination>().ok()?.origin());
+    let scope = form.scope.unwrap_or_default();
+    let scopes = scope.split_whitespace().map(str::to_owned).collect();
+    let scopes =
+        checked_scopes(scopes).map_err(|refusal| error("invalid_scope", &refusal.detail))?;
 
-    let issued = token_service::issue(
-        control,
-        &agent,
-        user_token,
-        TokenTarget {
-            origin,
-            audience,
-            scopes,
-            rejected: false,
-        },
-    )
-    .await;
+    let target = TokenTarget {
+        origin,
+        audience,
+        scopes,
+        rejected: false,
+    };
+    let issued = token_service::issue(control, &agent, user_token, target).await;
     let (issued, scopes) = issued.map_err(TokenError::not_issued)?;
     let mut reply = json!({ "access_token": issued.secret.expose(), "token_type": "Bearer" });
     if user_token.is_some() {
@@ -219,6 +169,42 @@ async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, Tok
             let refusal = Code::Unauthorized
                 .because("Send one agent's JWT-SVID, as client_assertion or actor_token.");
             Err(TokenError::from(refusal).with_code("invalid_client"))
+        }
+    }
+}
+
+impl TokenError {
+    fn bad_request(code: &'static str, detail: &str) -> Self {
+        Self::from(Code::BadRequest.because(detail)).with_code(code)
+    }
+
+    pub fn with_code(self, error: &'static str) -> Self {
+        Self { error, ..self }
+    }
+
+    fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
+    /// Converts a refusal from the token service.
+    fn not_issued(refusal: Refusal) -> Self {
+        let error = Self::from(refusal);
+        if error.status.is_server_error() {
+            return error.with_code("temporarily_unavailable");
+        }
+        error
+            .with_status(StatusCode::BAD_REQUEST)
+            .with_code("invalid_request")
+    }
+}
+
+impl From<Refusal> for TokenError {
+    fn from(refusal: Refusal) -> Self {
+        Self {
+            status: refusal.status(),
+            error: refusal.code.into(),
+            error_description: refusal.detail,
+            approval_url: refusal.approval_url,
         }
     }
 }

@@ -47,9 +47,8 @@ async fn list_catalog(
     principal: Principal,
     Query(of): Query<OfOrg>,
 ) -> JsonReply<Page<Tool>> {
-    Ok(Json(
-        catalog::list(&control, &principal, of.org_id).await?.into(),
-    ))
+    let tools = catalog::list(&control, &principal, of.org_id).await?;
+    Ok(Json(tools.into()))
 }
 
 /// Add an org's own tool
@@ -127,12 +126,8 @@ async fn effective_tools(
     principal: Principal,
     Query(of): Query<ForAgent>,
 ) -> JsonReply<Page<EffectiveTool>> {
-    Ok(Json(
-        effective::for_agent(&control, &principal, &of.agent_id)
-            .await?
-            .tools()
-            .into(),
-    ))
+    let view = effective::for_agent(&control, &principal, &of.agent_id).await?;
+    Ok(Json(view.tools().into()))
 }
 
 /// Install a tool; 200 if it was there already, or has to be connected
@@ -148,14 +143,12 @@ async fn install_tool(
     Json(new): Json<NewInstall>,
 ) -> Created<InstallView> {
     let (install, is_new) = tools::install(&control, &principal, &id, new).await?;
-    Ok((
-        if is_new {
-            StatusCode::CREATED
-        } else {
-            StatusCode::OK
-        },
-        Json(install),
-    ))
+    let status = if is_new {
+        StatusCode::CREATED
+    } else {
+        StatusCode::OK
+    };
+    Ok((status, Json(install)))
 }
 
 /// List an agent's tools
@@ -165,12 +158,8 @@ async fn list_installed_tools(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<Page<InstallView>> {
-    Ok(Json(
-        effective::for_agent(&control, &principal, &id)
-            .await?
-            .install_views()
-            .into(),
-    ))
+    let view = effective::for_agent(&control, &principal, &id).await?;
+    Ok(Json(view.install_views().into()))
 }
 
 /// Uninstall a tool
@@ -190,10 +179,6 @@ async fn list_routing_rules(
     principal: Principal,
     Path(id): Path<Slug>,
 ) -> JsonReply<Page<RuleView>> {
-    Ok(Json(
-        effective::for_agent(&control, &principal, &id)
-            .await?
-            .rules()
-            .into(),
-    ))
+    let view = effective::for_agent(&control, &principal, &id).await?;
+    Ok(Json(view.rules().into()))
 }

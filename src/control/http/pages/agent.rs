@@ -51,13 +51,8 @@ pub async fn uninstall(
     scope_page: ScopePage,
     Posted { visitor, .. }: Posted,
 ) -> PageResult {
-    tools::uninstall(
-        &control,
-        &visitor.principal,
-        &scope_page.owner().lineage().agent,
-        &scope_page.item,
-    )
-    .await?;
+    let agent = scope_page.owner().lineage().agent;
+    tools::uninstall(&control, &visitor.principal, &agent, &scope_page.item).await?;
     Ok(scope_page.back_to("", Done::Removed))
 }
 
@@ -130,21 +125,21 @@ fn tier(
             @if is_vacant { span.muted { "none" } }
             @if let Some(RankedCredential { credential, .. }) = winner {
                 strong { (credential.name) }
-                (particulars(scope_page, credential, badge("good", "wins")))
+                (credential_details(scope_page, credential, badge("good", "wins")))
             }
             @for RankedCredential { credential, .. } in losers {
                 s { (credential.name) }
-                (particulars(scope_page, credential, badge("plain", "overridden")))
+                (credential_details(scope_page, credential, badge("plain", "overridden")))
             }
         }
     }
 }
 
-fn particulars(scope_page: &ScopePage, credential: &CredentialView, standing: Markup) -> Markup {
+fn credential_details(scope_page: &ScopePage, credential: &CredentialView, rank: Markup) -> Markup {
     html! {
         span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
         span {
-            (standing)
+            (rank)
             @if credential.auth_status != AuthStatus::Active { " " (layout::status(credential.auth_status)) }
         }
         @if let (Some(id), Some(_)) = (&credential.id, &credential.agent_id) {

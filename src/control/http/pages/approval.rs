@@ -27,11 +27,8 @@ const COOKIE_NAME: &str = "credlane_approval";
 pub async fn begin(State(control): State<Arc<Control>>, Path(request): Path<Slug>) -> PageResult {
     let browser = Secret::new(crypto::random_token());
     let sign_in = approvals::begin(&control, &request, &browser).await?;
-    Ok((
-        set_cookie(&control, COOKIE_NAME, &browser, "/"),
-        Redirect::to(sign_in.as_str()),
-    )
-        .into_response())
+    let cookie = set_cookie(&control, COOKIE_NAME, &browser, "/");
+    Ok((cookie, Redirect::to(sign_in.as_str())).into_response())
 }
 
 pub async fn callback(
@@ -48,22 +45,24 @@ pub async fn callback(
         Ok::<_, PageError>(match callback.flow.body.purpose.clone() {
             Purpose::Connect(connecting) => {
                 connections::finish_sign_in(&control, callback, &connecting).await?;
-                card(
-                    "Connected",
-                    html! { p data-close-window { (connecting.tool.name)
-                    " is connected. You can close this window." } },
-                )
-                .into_response()
+                let body = html! {
+                    p data-close-window {
+                        (connecting.tool.name) " is connected. You can close this window."
+                    }
+                };
+                card("Connected", body).into_response()
             }
             Purpose::SignIn { request, nonce } => {
                 let ticket = Secret::new(crypto::random_token());
                 let consent =
                     approvals::finish_sign_in(&control, &callback, &request, &nonce, &ticket)
                         .await?;
-                ask(&consent, &ticket).into_response()
+                consent_page(&consent, &ticket).into_response()
             }
             Purpose::Delegate { request, days } => {
-                outcome(approvals::finish_connecting(&control, &callback, &request, days).await?)
+                let decided =
+                    approvals::finish_connecting(&control, &callback, &request, days).await?;
+                outcome(decided)
             }
         })
     });
@@ -85,14 +84,13 @@ pub async fn decide(
     } else {
         None
     };
-    Ok(outcome(
-        approvals::decide(&control, &id, &ticket, &browser, days).await?,
-    ))
+    let decided = approvals::decide(&control, &id, &ticket, &browser, days).await?;
+    Ok(outcome(decided))
 }
 
 /// The consent form. The ticket goes in the form and not in a cookie, since a browser would also
 /// send a cookie to the host's other ports.
-fn ask(consent: &Consent, ticket: &Secret) -> Markup {
+fn consent_page(consent: &Consent, ticket: &Secret) -> Markup {
     let [org, workspace, agent] = consent.agent.columns();
     let terms = &consent.terms;
     let body = html! {

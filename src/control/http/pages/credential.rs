@@ -31,16 +31,11 @@ pub async fn submit(
         .secret("value")
         .ok_or_else(|| Refusal::invalid("value", "paste the new value"));
     let rotation = async {
-        credentials::update(
-            &control,
-            &visitor.principal,
-            &scope_page.item,
-            CredentialPatch {
-                value: Some(value?),
-                ..Default::default()
-            },
-        )
-        .await
+        let patch = CredentialPatch {
+            value: Some(value?),
+            ..Default::default()
+        };
+        credentials::update(&control, &visitor.principal, &scope_page.item, patch).await
     };
     match rotation.await {
         Ok(_) => Ok(scope_page.back_to("", Done::Rotated)),
@@ -49,22 +44,15 @@ pub async fn submit(
 }
 
 fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
-    let row = scope_page
-        .view
-        .records
+    let records = &scope_page.view.records;
+    let credential = records
         .credential(Some(&scope_page.item))
-        .filter(|row| row.owner == *scope_page.owner());
-    let credential = row
+        .filter(|row| row.owner == *scope_page.owner())
         .ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?
         .view();
-    let installed = scope_page
-        .view
-        .records
-        .installed
-        .iter()
-        .map(|row| &row.body.tool);
+    let installed = records.installed.iter().map(|row| &row.body.tool);
     let tool = installed
-        .chain(scope_page.view.records.catalog())
+        .chain(records.catalog())
         .find(|tool| tool.service == credential.service);
     let body = html! {
         section.panel {

@@ -86,18 +86,16 @@ pub fn badge(tone: &str, text: impl Display) -> Markup {
 }
 
 pub fn status(status: AuthStatus) -> Markup {
-    badge(
-        if status == AuthStatus::Active {
-            "good"
-        } else {
-            "bad"
-        },
-        status,
-    )
+    let tone = if status == AuthStatus::Active {
+        "good"
+    } else {
+        "bad"
+    };
+    badge(tone, status)
 }
 
-pub fn time(moment: Timestamp) -> Markup {
-    let text = moment.to_string();
+pub fn time(timestamp: Timestamp) -> Markup {
+    let text = timestamp.to_string();
     html! { time datetime=(text) { (text[..19].replace('T', " ")) " UTC" } }
 }
 

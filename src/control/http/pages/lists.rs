@@ -15,23 +15,15 @@ use crate::control::ops::delegation::grants::{self, GrantStatus};
 use crate::control::ops::scopes;
 use crate::control::state::Control;
 use crate::control::store::{Page, Paging};
-
-pub fn next_page<T>(page: &Page<T>) -> Markup {
-    html! { @if let Some(cursor) = &page.next_cursor { p { a href={ "?cursor=" (cursor) } { "Next page" } } } }
-}
+use crate::text::Slug;
 
 pub async fn delegations(
     State(control): State<Arc<Control>>,
     scope_page: ScopePage,
     Query(paging): Query<Paging>,
 ) -> PageResult {
-    let page = grants::list(
-        &control,
-        &scope_page.visitor.principal,
-        &scope_page.at,
-        &paging,
-    )
-    .await?;
+    let principal = &scope_page.visitor.principal;
+    let page = grants::list(&control, principal, &scope_page.at, &paging).await?;
     let empty = "No user has let an agent act for them. When an agent first tries, it gets a link \
                  to hand to its user.";
     let body = html! { section.panel {
@@ -66,13 +58,9 @@ pub async fn revoke_delegation(
     scope_page: ScopePage,
     Posted { visitor, form }: Posted,
 ) -> PageResult {
-    grants::revoke(
-        &control,
-        &visitor.principal,
-        &form.parse("agent")?,
-        &form.parse::<crate::text::Slug>("grant")?,
-    )
-    .await?;
+    let agent: Slug = form.parse("agent")?;
+    let grant: Slug = form.parse("grant")?;
+    grants::revoke(&control, &visitor.principal, &agent, &grant).await?;
     Ok(scope_page.back_to("/delegations", Done::Revoked))
 }
 
@@ -81,13 +69,8 @@ pub async fn changes(
     scope_page: ScopePage,
     Query(paging): Query<Paging>,
 ) -> PageResult {
-    let page = scopes::changes(
-        &control,
-        &scope_page.visitor.principal,
-        &scope_page.at,
-        &paging,
-    )
-    .await?;
+    let principal = &scope_page.visitor.principal;
+    let page = scopes::changes(&control, principal, &scope_page.at, &paging).await?;
     let body = html! { section.panel {
         h2 { "Changes" }
         (table("Changes", &["Time", "Who", "What", "Where"], &page.items,
@@ -100,4 +83,8 @@ pub async fn changes(
         (next_page(&page))
     } };
     Ok(scope_page.page("Changes", "/changes", StatusCode::OK, body))
+}
+
+pub fn next_page<T>(page: &Page<T>) -> Markup {
+    html! { @if let Some(cursor) = &page.next_cursor { p { a href={ "?cursor=" (cursor) } { "Next page" } } } }
 }

@@ -38,46 +38,20 @@ pub async fn create_org(
     State(control): State<Arc<Control>>,
     Posted { visitor, form }: Posted,
 ) -> PageResult {
-    match async {
-        scopes::create::<Org>(
-            &control,
-            &visitor.principal,
-            &ScopeRef::Root,
-            form.parse("id")?,
-        )
-        .await
-    }
-    .await
-    {
-        Ok(org) => Ok(Redirect::to(&format!(
-            "{}/orgs/{}?done={}",
-            visitor.home(),
-            org.id,
-            Done::Created
-        ))
-        .into_response()),
-        Err(refusal) => {
-            orgs(
-                &control,
-                &visitor,
-                &Paging::default(),
-                &form.failed(refusal),
-            )
-            .await
-        }
-    }
-}
-
-async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> PageResult {
-    let page = scopes::list::<Org>(control, &visitor.principal, &ScopeRef::Root, paging).await?;
-    let main = html! {
-        h1 { "Orgs" }
-        p.muted {
-            "Connect a tool once at an org, and every agent below can use it without seeing the credential."
-        }
-        (member_list(visitor, &Owner::ROOT, "org", &page, form))
+    let created = async {
+        let id = form.parse("id")?;
+        scopes::create::<Org>(&control, &visitor.principal, &ScopeRef::Root, id).await
     };
-    Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
+    match created.await {
+        Ok(org) => {
+            let path = format!("{}/orgs/{}?done={}", visitor.home(), org.id, Done::Created);
+            Ok(Redirect::to(&path).into_response())
+        }
+        Err(refusal) => {
+            let form = form.failed(refusal);
+            orgs(&control, &visitor, &Paging::default(), &form).await
+        }
+    }
 }
 
 pub async fn members(
@@ -93,100 +67,24 @@ pub async fn create_member(
     scope_page: ScopePage,
     Posted { visitor, form }: Posted,
 ) -> PageResult {
-    let made = async {
+    let principal = &visitor.principal;
+    let parent = &scope_page.at;
+    let created = async {
         match name(scope_page.owner()).0 {
             "org" => {
-                scopes::create::<Workspace>(
-                    &control,
-                    &visitor.principal,
-                    &scope_page.at,
-                    form.parse("id")?,
-                )
-                .await
+                scopes::create::<Workspace>(&control, principal, parent, form.parse("id")?).await
             }
             "workspace" => {
-                scopes::create::<Agent>(
-                    &control,
-                    &visitor.principal,
-                    &scope_page.at,
-                    form.parse("id")?,
-                )
-                .await
+                scopes::create::<Agent>(&control, principal, parent, form.parse("id")?).await
             }
             _ => Err(Refusal::invalid("id", "an agent has no members")),
         }
     };
-    match made.await {
+    match created.await {
         Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
         Err(refusal) => {
-            members_page(
-                &control,
-                &scope_page,
-                &Paging::default(),
-                &form.failed(refusal),
-            )
-            .await
-        }
-    }
-}
-
-async fn members_page(
-    control: &Control,
-    scope_page: &ScopePage,
-    paging: &Paging,
-    form: &Form,
-) -> PageResult {
-    let principal = &scope_page.visitor.principal;
-    let (level, page) = match scope_page.owner().workspace_id {
-        None => (
-            "workspace",
-            scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?,
-        ),
-        Some(_) => (
-            "agent",
-            scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?,
-        ),
-    };
-    Ok(scope_page.page(
-        title(level),
-        "/members",
-        form.status(),
-        member_list(&scope_page.visitor, scope_page.owner(), level, &page, form),
-    ))
-}
-
-fn title(level: &str) -> &str {
-    match level {
-        "org" => "Orgs",
-        "workspace" => "Workspaces",
-        _ => "Agents",
-    }
-}
-
-fn member_list(
-    visitor: &Visitor,
-    parent: &Owner,
-    level: &str,
-    page: &Page<ScopeView>,
-    form: &Form,
-) -> Markup {
-    html! {
-        section.panel {
-            @if *parent != Owner::ROOT { h2 { (title(level)) } }
-            (table(title(level), &["Id", "Created"], &page.items, &format!(
-                "No {level}s yet. Create the first one below."), |member| html! {
-                td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
-                td { (layout::time(member.created_at)) }
-            }))
-            (lists::next_page(page))
-        }
-        @if visitor.principal.can_change(parent) {
-            form.panel method="post" {
-                h2 { "New " (level) }
-                (visitor.csrf()) (form.alert(&["id"]))
-                (form.input("id", "Id", "Letters, digits, dots and dashes. It cannot be changed later."))
-                button.primary { "Create " (level) }
-            }
+            let form = form.failed(refusal);
+            members_page(&control, &scope_page, &Paging::default(), &form).await
         }
     }
 }
@@ -208,8 +106,8 @@ pub async fn set_policy(
     Posted { visitor, form }: Posted,
 ) -> PageResult {
     let saved = async {
-        let (tool, (scope, scope_id)): (Slug, _) =
-            (form.parse("tool")?, scope_page.owner().scope());
+        let tool: Slug = form.parse("tool")?;
+        let (scope, scope_id) = scope_page.owner().scope();
         let present = scope_page
             .view
             .records
@@ -221,18 +119,16 @@ pub async fn set_policy(
                 tool_policies::remove(&control, &visitor.principal, &present.id).await
             }
             ("", None) => Ok(()),
-            _ => tool_policies::set(
-                &control,
-                &visitor.principal,
-                NewToolPolicy {
+            _ => {
+                let new = NewToolPolicy {
                     scope,
                     scope_id,
                     tool,
                     enforcement: form.parse("enforcement")?,
-                },
-            )
-            .await
-            .map(drop),
+                };
+                tool_policies::set(&control, &visitor.principal, new).await?;
+                Ok(())
+            }
         }
     };
     Ok(match saved.await {
@@ -333,5 +229,74 @@ fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
                 "A required tool is installed for every agent. A blocked one is hidden, and refused on the wire."
             }
         }
+    }
+}
+
+async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> PageResult {
+    let page = scopes::list::<Org>(control, &visitor.principal, &ScopeRef::Root, paging).await?;
+    let main = html! {
+        h1 { "Orgs" }
+        p.muted {
+            "Connect a tool once at an org, and every agent below can use it without seeing the credential."
+        }
+        (member_list(visitor, &Owner::ROOT, "org", &page, form))
+    };
+    Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
+}
+
+async fn members_page(
+    control: &Control,
+    scope_page: &ScopePage,
+    paging: &Paging,
+    form: &Form,
+) -> PageResult {
+    let principal = &scope_page.visitor.principal;
+    let (level, page) = match scope_page.owner().workspace_id {
+        None => (
+            "workspace",
+            scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?,
+        ),
+        Some(_) => (
+            "agent",
+            scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?,
+        ),
+    };
+    let body = member_list(&scope_page.visitor, scope_page.owner(), level, &page, form);
+    Ok(scope_page.page(title(level), "/members", form.status(), body))
+}
+
+fn member_list(
+    visitor: &Visitor,
+    parent: &Owner,
+    level: &str,
+    page: &Page<ScopeView>,
+    form: &Form,
+) -> Markup {
+    html! {
+        section.panel {
+            @if *parent != Owner::ROOT { h2 { (title(level)) } }
+            (table(title(level), &["Id", "Created"], &page.items, &format!(
+                "No {level}s yet. Create the first one below."), |member| html! {
+                td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
+                td { (layout::time(member.created_at)) }
+            }))
+            (lists::next_page(page))
+        }
+        @if visitor.principal.can_change(parent) {
+            form.panel method="post" {
+                h2 { "New " (level) }
+                (visitor.csrf()) (form.alert(&["id"]))
+                (form.input("id", "Id", "Letters, digits, dots and dashes. It cannot be changed later."))
+                button.primary { "Create " (level) }
+            }
+        }
+    }
+}
+
+fn title(level: &str) -> &str {
+    match level {
+        "org" => "Orgs",
+        "workspace" => "Workspaces",
+        _ => "Agents",
     }
 }

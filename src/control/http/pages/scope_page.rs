@@ -70,7 +70,8 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
         };
         let mut db = control.store.read().await?;
         let owner = db.owner(&visitor.principal, &at).await?;
-        let view = effective::from_records(control, ScopeRecords::load(&mut db, &owner).await?)?;
+        let records = ScopeRecords::load(&mut db, &owner).await?;
+        let view = effective::from_records(control, records)?;
         Ok(Self {
             view,
             visitor,
@@ -78,21 +79,6 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
             item,
             done,
         })
-    }
-}
-
-/// Returns the owner's level (`org`, `workspace` or `agent`) and its id.
-pub fn name(owner: &Owner) -> (&'static str, &str) {
-    let mut levels = ["org", "workspace", "agent"]
-        .into_iter()
-        .zip(owner.columns());
-    levels.rfind(|(_, id)| !id.is_empty()).unwrap_or_default()
-}
-
-impl Visitor {
-    pub fn link_to(&self, owner: &Owner) -> String {
-        let (level, id) = name(owner);
-        format!("{}/{level}s/{id}", self.home())
     }
 }
 
@@ -154,11 +140,8 @@ impl ScopePage {
             @if let Some(done) = self.done { p.notice.good role="status" { (done.message()) } }
             (body)
         };
-        (
-            status,
-            layout::document(&format!("{title} · {id}"), Some(&self.visitor), main),
-        )
-            .into_response()
+        let document = layout::document(&format!("{title} · {id}"), Some(&self.visitor), main);
+        (status, document).into_response()
     }
 }
 
@@ -181,4 +164,19 @@ impl Done {
             Self::Created => "Created.",
         }
     }
+}
+
+impl Visitor {
+    pub fn link_to(&self, owner: &Owner) -> String {
+        let (level, id) = name(owner);
+        format!("{}/{level}s/{id}", self.home())
+    }
+}
+
+/// Returns the owner's level (`org`, `workspace` or `agent`) and its id.
+pub fn name(owner: &Owner) -> (&'static str, &str) {
+    let mut levels = ["org", "workspace", "agent"]
+        .into_iter()
+        .zip(owner.columns());
+    levels.rfind(|(_, id)| !id.is_empty()).unwrap_or_default()
 }

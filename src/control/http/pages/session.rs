@@ -31,48 +31,6 @@ pub struct Posted {
     pub form: Form,
 }
 
-pub fn set_cookie(
-    control: &Control,
-    name: &str,
-    value: &Secret,
-    path: &str,
-) -> [(http::HeaderName, String); 1] {
-    let is_secure = control.site.public_url.scheme() == "https";
-    let mut cookie = Cookie::build((name, value.expose()))
-        .path(path)
-        .http_only(true)
-        .same_site(SameSite::Lax)
-        .secure(is_secure)
-        .build();
-    if value.expose().is_empty() {
-        cookie.make_removal();
-    }
-    [(SET_COOKIE, cookie.to_string())]
-}
-
-pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
-    let lines = headers
-        .get_all(COOKIE)
-        .iter()
-        .filter_map(|line| line.to_str().ok());
-    lines
-        .flat_map(Cookie::split_parse)
-        .flatten()
-        .find(|cookie| cookie.name() == name)
-        .map(|cookie| Secret::new(cookie.value()))
-}
-
-pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
-    let form = Form::from(extract::form::<HashMap<String, String>>(
-        &extract::body(request).await?,
-    )?);
-    if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
-        return Err(Code::Forbidden
-            .because("This form is out of date. Go back, reload the page, and try again."));
-    }
-    Ok(form)
-}
-
 impl FromRequestParts<Arc<Control>> for Visitor {
     type Rejection = PageError;
 
@@ -118,11 +76,11 @@ pub async fn show(
         Code::Unauthorized
             .because("That link was already used or has expired. Run `credlane ui` for another.")
     });
-    enter(
-        &control,
-        async { access::for_token(&control, &link?.token_id).await }.await,
-    )
-    .await
+    let principal = match link {
+        Ok(link) => access::for_token(&control, &link.token_id).await,
+        Err(refusal) => Err(refusal),
+    };
+    start_session(&control, principal).await
 }
 
 pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> PageResult {
@@ -130,32 +88,15 @@ pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> P
         .await?
         .secret("token")
         .unwrap_or(Secret::new(""));
-    enter(
-        &control,
-        authenticate(&control, &token)
-            .await
-            .map_err(|refusal| match refusal.code {
-                Code::Unauthorized => Code::Unauthorized
-                    .because("This token is unknown or revoked.")
-                    .at("token"),
-                _ => refusal,
-            }),
-    )
-    .await
-}
-
-async fn enter(control: &Control, principal: Result<Principal>) -> PageResult {
-    match async { sessions::open(control, &principal?, false).await }.await {
-        Ok((cookie, _)) => {
-            let home = home_of(&cookie);
-            Ok((
-                set_cookie(control, COOKIE_NAME, &cookie, &home),
-                Redirect::to(&home),
-            )
-                .into_response())
-        }
-        Err(refusal) => Ok(page(&Form::default().failed(refusal))),
-    }
+    let principal = authenticate(&control, &token)
+        .await
+        .map_err(|refusal| match refusal.code {
+            Code::Unauthorized => Code::Unauthorized
+                .because("This token is unknown or revoked.")
+                .at("token"),
+            _ => refusal,
+        });
+    start_session(&control, principal).await
 }
 
 pub async fn sign_out(
@@ -163,11 +104,20 @@ pub async fn sign_out(
     Posted { visitor, .. }: Posted,
 ) -> PageResult {
     sessions::close(&control, &visitor.cookie).await?;
-    Ok((
-        set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home()),
-        Redirect::to("/ui/sign-in"),
-    )
-        .into_response())
+    let removal = set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home());
+    Ok((removal, Redirect::to("/ui/sign-in")).into_response())
+}
+
+async fn start_session(control: &Control, principal: Result<Principal>) -> PageResult {
+    let opened = async { sessions::open(control, &principal?, false).await };
+    match opened.await {
+        Ok((cookie, _)) => {
+            let home = home_of(&cookie);
+            let header = set_cookie(control, COOKIE_NAME, &cookie, &home);
+            Ok((header, Redirect::to(&home)).into_response())
+        }
+        Err(refusal) => Ok(page(&Form::default().failed(refusal))),
+    }
 }
 
 fn page(form: &Form) -> Response {
@@ -181,4 +131,46 @@ fn page(form: &Form) -> Response {
         }
     };
     (form.status(), layout::card("Sign in", body)).into_response()
+}
+
+pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
+    let body = extract::body(request).await?;
+    let values: HashMap<String, String> = extract::form(&body)?;
+    let form = Form::from(values);
+    if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
+        return Err(Code::Forbidden
+            .because("This form is out of date. Go back, reload the page, and try again."));
+    }
+    Ok(form)
+}
+
+pub fn set_cookie(
+    control: &Control,
+    name: &str,
+    value: &Secret,
+    path: &str,
+) -> [(http::HeaderName, String); 1] {
+    let is_secure = control.site.public_url.scheme() == "https";
+    let mut cookie = Cookie::build((name, value.expose()))
+        .path(path)
+        .http_only(true)
+        .same_site(SameSite::Lax)
+        .secure(is_secure)
+        .build();
+    if value.expose().is_empty() {
+        cookie.make_removal();
+    }
+    [(SET_COOKIE, cookie.to_string())]
+}
+
+pub fn cookie(headers: &HeaderMap, name: &str) -> Option<Secret> {
+    let lines = headers
+        .get_all(COOKIE)
+        .iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(Cookie::split_parse)
+        .flatten()
+        .find(|cookie| cookie.name() == name)
+        .map(|cookie| Secret::new(cookie.value()))
 }

@@ -29,8 +29,6 @@ pub fn csrf_token(cookie: &Secret) -> Secret {
 /// Browsers send a host's cookies to all of its ports, and the agent may listen on one. So each
 /// session's pages, and its cookie, are under a path that nobody else knows.
 pub fn home_of(cookie: &Secret) -> String {
-    format!(
-        "/ui/{}",
-        &crypto::fingerprint(format!("home {}", cookie.expose()))[..20]
-    )
+    let hash = crypto::fingerprint(format!("home {}", cookie.expose()));
+    format!("/ui/{}", &hash[..20])
 }

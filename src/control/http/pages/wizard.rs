@@ -8,6 +8,7 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use maud::{Markup, html};
 use serde::Deserialize;
+use url::Url;
 
 use super::PageResult;
 use super::layout::{self, Form, badge};
@@ -15,7 +16,7 @@ use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use crate::control::http::extract::Query;
 use crate::control::oauth::clients::GivenClient;
-use crate::control::ops::connections::{self, ConnectionView, NewConnection};
+use crate::control::ops::connections::{self, NewConnection};
 use crate::control::ops::effective::{InstallOutcome, InstallView};
 use crate::control::ops::tools::{self, NewInstall};
 use crate::control::records::{Agent, CALLBACK, FlowStatus, StoredCredential, Tool};
@@ -111,75 +112,6 @@ pub async fn submit(
     }
 }
 
-/// Installs the tool. The inner error says why a credential has to be connected first.
-async fn install(
-    control: &Control,
-    scope_page: &ScopePage,
-    agent: &Slug,
-    use_inherited: bool,
-) -> Result<Result<Response, InstallView>> {
-    let new = NewInstall {
-        tool: Some(scope_page.item.clone()),
-        use_inherited,
-        ..NewInstall::default()
-    };
-    let (install, _) = tools::install(control, &scope_page.visitor.principal, agent, new).await?;
-    let is_enforced = install
-        .credential
-        .as_ref()
-        .is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
-    Ok(match install.outcome {
-        InstallOutcome::ConnectRequired => Err(install),
-        _ => Ok(scope_page.back_to(
-            "",
-            if is_enforced {
-                Done::Enforced
-            } else {
-                Done::Installed
-            },
-        )),
-    })
-}
-
-async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Result<Response> {
-    let mut new = NewConnection {
-        tool: Some(scope_page.item.clone()),
-        replace: form.text("replace") == "yes",
-        ..NewConnection::default()
-    };
-    match scope_page.agent() {
-        Some(agent) => new.agent_id = Some(agent.clone()),
-        None => {
-            (new.scope, new.scope_id) = Some(scope_page.owner().scope()).unzip();
-            new.sharing_mode = Some(form.parse("sharing_mode")?);
-        }
-    }
-    if form.text("by") == "oauth" {
-        new.client = form.secret("client").map(|id| GivenClient {
-            client_id: id.expose().to_owned(),
-            client_secret: form.secret("client_secret"),
-            private_key: None,
-            client_auth: None,
-            issuer: None,
-        });
-    } else {
-        new.api_key = Some(
-            form.secret("api_key")
-                .ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?,
-        );
-    }
-    Ok(
-        match connections::connect(control, &scope_page.visitor.principal, new).await? {
-            ConnectionView {
-                id: Some(id),
-                authorization_url,
-                ..
-            } => waiting(scope_page, &id, authorization_url.as_ref(), StatusCode::OK),
-            _ => connected(scope_page),
-        },
-    )
-}
-
 /// Answers 202 while the sign-in is under way. The page's script polls until that changes.
 pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     let connection =
@@ -198,21 +130,84 @@ pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage
     })
 }
 
+/// Installs the tool. The inner error says why a credential has to be connected first.
+async fn install(
+    control: &Control,
+    scope_page: &ScopePage,
+    agent: &Slug,
+    use_inherited: bool,
+) -> Result<Result<Response, InstallView>> {
+    let new = NewInstall {
+        tool: Some(scope_page.item.clone()),
+        use_inherited,
+        ..NewInstall::default()
+    };
+    let (install, _) = tools::install(control, &scope_page.visitor.principal, agent, new).await?;
+    let is_enforced = install
+        .credential
+        .as_ref()
+        .is_some_and(|credential| credential.sharing_mode == Sharing::Enforce);
+    let done = if is_enforced {
+        Done::Enforced
+    } else {
+        Done::Installed
+    };
+    Ok(match install.outcome {
+        InstallOutcome::ConnectRequired => Err(install),
+        _ => Ok(scope_page.back_to("", done)),
+    })
+}
+
+async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Result<Response> {
+    let mut new = NewConnection {
+        tool: Some(scope_page.item.clone()),
+        replace: form.text("replace") == "yes",
+        ..NewConnection::default()
+    };
+    match scope_page.agent() {
+        Some(agent) => new.agent_id = Some(agent.clone()),
+        None => {
+            let (scope, scope_id) = scope_page.owner().scope();
+            new.scope = Some(scope);
+            new.scope_id = Some(scope_id);
+            new.sharing_mode = Some(form.parse("sharing_mode")?);
+        }
+    }
+    if form.text("by") == "oauth" {
+        new.client = form.secret("client").map(|id| GivenClient {
+            client_id: id.expose().to_owned(),
+            client_secret: form.secret("client_secret"),
+            private_key: None,
+            client_auth: None,
+            issuer: None,
+        });
+    } else {
+        let key = form
+            .secret("api_key")
+            .ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?;
+        new.api_key = Some(key);
+    }
+    let connection = connections::connect(control, &scope_page.visitor.principal, new).await?;
+    let Some(id) = &connection.id else {
+        return Ok(connected(scope_page));
+    };
+    let authorize = connection.authorization_url.as_ref();
+    Ok(waiting(scope_page, id, authorize, StatusCode::OK))
+}
+
 fn connected(scope_page: &ScopePage) -> Response {
-    scope_page.back_to(
-        "",
-        if scope_page.agent().is_some() {
-            Done::Connected
-        } else {
-            Done::Shared
-        },
-    )
+    let done = if scope_page.agent().is_some() {
+        Done::Connected
+    } else {
+        Done::Shared
+    };
+    scope_page.back_to("", done)
 }
 
 fn waiting(
     scope_page: &ScopePage,
     id: &str,
-    authorize: Option<&url::Url>,
+    authorize: Option<&Url>,
     status: StatusCode,
 ) -> Response {
     let progress = scope_page.link(&format!("/connections/{id}"));
@@ -283,7 +278,7 @@ async fn connect_page(
                     }
                     @let inherited = above.filter(|offer| offer.tier > Tier::OwnConnection);
                     h3 { span.step { @if sharing.is_some() { "3" } @else { "2" } } "Authenticate and save" }
-                    (ways(control, tool, form, inherited, tried.is_none_or(|tried| tried.oauth)))
+                    (auth_options(control, tool, form, inherited, tried.is_none_or(|tried| tried.oauth)))
                 }
             }
         }
@@ -293,7 +288,7 @@ async fn connect_page(
         .into_response())
 }
 
-fn ways(
+fn auth_options(
     control: &Control,
     tool: &Tool,
     form: &Form,
@@ -374,12 +369,8 @@ async fn sharing_step(
         let gets_it = |agent: &Owner| {
             let along = [agent.org(), agent.parent(), agent.clone()];
             let others = along.iter().filter_map(|level| rivals.get(level)).flatten();
-            Cascade::resolve(
-                others.chain([&new]).cloned(),
-                &agent.lineage(),
-                Acting::Agent,
-            )
-            .is_winner(NEW)
+            let candidates = others.chain([&new]).cloned();
+            Cascade::resolve(candidates, &agent.lineage(), Acting::Agent).is_winner(NEW)
         };
         agents.iter().filter(|agent| gets_it(&agent.owner)).count()
     };

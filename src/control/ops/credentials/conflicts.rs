@@ -65,11 +65,9 @@ pub fn check_conflicts(
         return Err(Code::AlreadyExists.because(detail).at("service"));
     }
     if others().any(|other| other.owner == *owner && other.body.name == *name) {
-        return Err(Code::AlreadyExists
-            .because(format!(
-                "The {owner} already has a credential named `{name}`. Pick another name."
-            ))
-            .at("name"));
+        let detail =
+            format!("The {owner} already has a credential named `{name}`. Pick another name.");
+        return Err(Code::AlreadyExists.because(detail).at("name"));
     }
     Ok(())
 }

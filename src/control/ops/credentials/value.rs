@@ -80,10 +80,8 @@ pub fn check_value(
 /// Clears the trusted origin unless the caller administers the org. A workspace admin must not be
 /// able to point the control plane at a private address.
 pub fn given_by(mut state: ValueState, principal: &Principal, owner: &Owner) -> ValueState {
-    if let Some(refresh) = state
-        .refresh
-        .as_mut()
-        .filter(|_| !principal.can_change(&owner.org()))
+    if let Some(refresh) = &mut state.refresh
+        && !principal.can_change(&owner.org())
     {
         refresh.trusted_origin = None;
     }

@@ -48,11 +48,13 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
         )
     })?;
     let trusted_origin = Some(trusted.body.url()?);
-    let server = Server::discover(
-        &control.fetcher(trusted_origin.as_ref())?,
-        &trusted.body.issuer,
-    )
-    .await?;
+    let fetcher = control.fetcher(trusted_origin.as_ref())?;
+    let server = Server::discover(&fetcher, &trusted.body.issuer).await?;
+    let scope = if trusted.body.subject_claim == "sub" {
+        "openid"
+    } else {
+        "openid profile"
+    };
     let nonce = crypto::random_id();
     let authorization_request = AuthorizationRequest {
         purpose: Purpose::SignIn {
@@ -71,17 +73,7 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
             .authorization_response_iss_parameter_supported
             .unwrap_or_default(),
         scopes: Vec::new(),
-        parameters: &[
-            (
-                "scope",
-                if trusted.body.subject_claim == "sub" {
-                    "openid"
-                } else {
-                    "openid profile"
-                },
-            ),
-            ("nonce", &nonce),
-        ],
+        parameters: &[("scope", scope), ("nonce", &nonce)],
         browser: Some(browser),
     };
     let mut db = control.store.write().await?;
@@ -105,13 +97,8 @@ pub async fn finish_sign_in(
         .as_ref()
         .ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
     let (request, trusted) = request_and_issuer(control, id).await?;
-    let (user, claims) = user_tokens::verify(
-        control,
-        &trusted.body,
-        std::slice::from_ref(&callback.flow.body.client.client_id),
-        id_token,
-    )
-    .await?;
+    let audiences = std::slice::from_ref(&callback.flow.body.client.client_id);
+    let (user, claims) = user_tokens::verify(control, &trusted.body, audiences, id_token).await?;
     if claims.text("nonce") != Some(nonce) {
         return Err(Failure::new("the ID token belongs to another sign-in").into());
     }
@@ -146,14 +133,15 @@ pub async fn decide(
     days: Option<u16>,
 ) -> Result<ApprovalResult> {
     // Anyone can call this, so reject an unknown ticket before taking the write lock.
-    signed_in_to(&mut control.store.read().await?, id, ticket).await?;
+    check_ticket(&mut control.store.read().await?, id, ticket).await?;
     let mut db = control.store.write().await?;
-    let request = signed_in_to(&mut db, id, ticket).await?;
+    let request = check_ticket(&mut db, id, ticket).await?;
     let terms = &request.body.terms;
     let Some(days) = days else {
         db.delete(&request).await?;
+        let actor = format!("user {}", terms.user.subject);
         db.commit(
-            &format!("user {}", terms.user.subject),
+            &actor,
             "delegation.declined",
             &terms.label(),
             &request.owner,
@@ -161,17 +149,13 @@ pub async fn decide(
         .await?;
         return Ok(ApprovalResult::Declined);
     };
+    let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
     let connection = db
-        .find::<UserConnection>(
-            &request.owner.org(),
-            &UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes),
-        )
+        .find::<UserConnection>(&request.owner.org(), &handle)
         .await?;
     let is_connected = connection.is_some_and(|row| row.body.state.is_usable());
-    let Some(party) = third_party(&mut db, &request)
-        .await?
-        .filter(|_| !is_connected)
-    else {
+    let party = third_party(&mut db, &request).await?;
+    let Some(party) = party.filter(|_| !is_connected) else {
         return approve(db, request, days).await;
     };
 
@@ -225,8 +209,8 @@ pub async fn finish_connecting(
         asked,
         granted_until: None,
     };
-    db.put_by_handle(Row::new(request.owner.org(), connection).with_secret(&secrets)?)
-        .await?;
+    let row = Row::new(request.owner.org(), connection).with_secret(&secrets)?;
+    db.put_by_handle(row).await?;
     approve(db, request, days).await
 }
 
@@ -236,12 +220,8 @@ async fn request_and_issuer(
 ) -> Result<(Row<ApprovalRequest>, Row<TrustedIssuer>)> {
     let mut db = control.store.read().await?;
     let request = waiting(&mut db, id).await?;
-    let trusted = db
-        .find(
-            &request.owner.org(),
-            &crypto::fingerprint(&request.body.terms.user.issuer),
-        )
-        .await?;
+    let handle = crypto::fingerprint(&request.body.terms.user.issuer);
+    let trusted = db.find(&request.owner.org(), &handle).await?;
     Ok((request, trusted.ok_or_else(gone)?))
 }
 
@@ -260,25 +240,19 @@ async fn approve(
     );
     put_grant(&mut db, &grant).await?;
     let terms = grant.body.terms;
-    db.commit(
-        &format!("user {}", terms.user.subject),
-        "delegation.granted",
-        &terms.label(),
-        &grant.owner,
-    )
-    .await?;
+    let actor = format!("user {}", terms.user.subject);
+    db.commit(&actor, "delegation.granted", &terms.label(), &grant.owner)
+        .await?;
     Ok(ApprovalResult::Approved(terms))
 }
 
-async fn signed_in_to(db: &mut Reader, id: &str, ticket: &Secret) -> Result<Row<ApprovalRequest>> {
+async fn check_ticket(db: &mut Reader, id: &str, ticket: &Secret) -> Result<Row<ApprovalRequest>> {
     let request = waiting(db, id).await?;
     let shown = crypto::fingerprint(ticket.expose());
-    if !request
-        .body
-        .signed_in
-        .as_ref()
-        .is_some_and(|(expected, until)| *expected == shown && !until.has_passed())
-    {
+    let signed_in = request.body.signed_in.as_ref();
+    let is_valid =
+        signed_in.is_some_and(|(expected, until)| *expected == shown && !until.has_passed());
+    if !is_valid {
         return Err(
             Code::Forbidden.because("Sign in first: open the approval link in this browser.")
         );

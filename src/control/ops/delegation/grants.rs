@@ -52,26 +52,19 @@ pub struct GrantView {
 }
 
 impl From<Row<Grant>> for GrantView {
-    fn from(
-        Row {
-            id,
-            owner,
-            created_at,
-            body: Grant { terms, expires_at },
-            ..
-        }: Row<Grant>,
-    ) -> Self {
+    fn from(row: Row<Grant>) -> Self {
+        let Grant { terms, expires_at } = row.body;
         let status = if expires_at.has_passed() {
             GrantStatus::Expired
         } else {
             GrantStatus::Active
         };
         Self {
-            id,
-            agent_id: owner.agent_id,
+            id: row.id,
+            agent_id: row.owner.agent_id,
             terms,
             status,
-            created_at,
+            created_at: row.created_at,
             expires_at,
         }
     }
@@ -87,12 +80,8 @@ pub async fn create(
     let mut db = write_as(control, principal).await?;
     let owner = db.agent(principal, agent).await?;
     principal.may_change(&owner.org())?;
-    if db
-        .all::<TrustedIssuer>(Filter::At(&owner.org()))
-        .await?
-        .iter()
-        .all(|trusted| trusted.body.issuer != new.issuer)
-    {
+    let trusted = db.all::<TrustedIssuer>(Filter::At(&owner.org())).await?;
+    if trusted.iter().all(|row| row.body.issuer != new.issuer) {
         return Err(Refusal::invalid(
             "issuer",
             "the org does not trust this issuer; add it at /v1/trusted-issuers first",
@@ -135,10 +124,8 @@ pub async fn list(
 ) -> Result<Page<GrantView>> {
     let mut db = control.store.read().await?;
     let owner = db.owner(principal, within).await?;
-    Ok(db
-        .page::<Grant>(Filter::Within(&owner), paging)
-        .await?
-        .map(GrantView::from))
+    let page = db.page::<Grant>(Filter::Within(&owner), paging).await?;
+    Ok(page.map(GrantView::from))
 }
 
 /// Revokes a grant. If it was the user's last for a third party, their token there is deleted too.
@@ -162,14 +149,10 @@ pub async fn revoke(
         db.delete(&earlier).await?;
     }
     db.put(&Row::new(owner.clone(), Revocation {})).await?;
-    Ok(db
-        .commit(
-            &principal.name,
-            "delegation.revoked",
-            &row.body.terms.label(),
-            &owner,
-        )
-        .await?)
+    let label = row.body.terms.label();
+    db.commit(&principal.name, "delegation.revoked", &label, &owner)
+        .await?;
+    Ok(())
 }
 
 /// Stores a grant, and deletes the pending requests and earlier grants that it fully covers.
@@ -180,13 +163,10 @@ pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Re
             db.delete(&earlier).await?;
         }
     }
-    for request in db
-        .all::<ApprovalRequest>(Filter::At(&row.owner))
-        .await?
-        .iter()
-        .filter(|request| terms.covers(&request.body.terms))
-    {
-        db.delete(request).await?;
+    for request in db.all::<ApprovalRequest>(Filter::At(&row.owner)).await? {
+        if terms.covers(&request.body.terms) {
+            db.delete(&request).await?;
+        }
     }
     db.put(row).await?;
     follow_grants(db, &row.owner.org()).await
@@ -248,10 +228,7 @@ pub fn next_expiry(records: &ScopeRecords) -> anyhow::Result<Option<Timestamp>> 
 }
 
 pub fn live_grants(records: &ScopeRecords) -> anyhow::Result<impl Iterator<Item = Grant> + use<>> {
-    Ok(records
-        .rows
-        .of::<Grant>()?
-        .into_iter()
-        .filter(|row| !row.has_ended())
-        .map(|row| row.body))
+    let grants = records.rows.of::<Grant>()?;
+    let live = grants.into_iter().filter(|row| !row.has_ended());
+    Ok(live.map(|row| row.body))
 }

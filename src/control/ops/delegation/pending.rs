@@ -26,17 +26,10 @@ pub struct RequestView {
     pub expires_at: Timestamp,
 }
 
-fn approval_url(control: &Control, request: &Row<ApprovalRequest>) -> String {
-    control
-        .site
-        .url(&format!("/delegate/{}", request.id))
-        .into()
-}
-
 /// Returns a refusal that carries the approval link. Asking again returns the same link, and writes
 /// nothing.
 pub async fn ask_for_approval(control: &Control, agent: &Owner, terms: Terms) -> Result<Refusal> {
-    let earlier = earlier_or_room(&mut control.store.read().await?, agent, &terms).await?;
+    let earlier = find_or_check_limits(&mut control.store.read().await?, agent, &terms).await?;
     let request = match earlier {
         Some(request) => request,
         None => add_request(control, agent, terms).await?,
@@ -49,30 +42,6 @@ pub async fn ask_for_approval(control: &Control, agent: &Owner, terms: Terms) ->
         approval_url: Some(link),
         ..refusal
     })
-}
-
-async fn add_request(
-    control: &Control,
-    agent: &Owner,
-    terms: Terms,
-) -> Result<Row<ApprovalRequest>> {
-    let mut db = control.store.write().await?;
-    db.require_owner(agent).await?;
-    if let Some(request) = earlier_or_room(&mut db, agent, &terms).await? {
-        return Ok(request);
-    }
-    let id = crypto::random_id() + &crypto::random_id();
-    let request = Row::with_id(
-        id,
-        agent.clone(),
-        ApprovalRequest {
-            terms,
-            signed_in: None,
-        },
-    );
-    db.replace(&request).await?;
-    db.commit_unlogged().await?;
-    Ok(request)
 }
 
 pub async fn list(
@@ -104,19 +73,49 @@ pub async fn clear(control: &Control, principal: &Principal, agent: &Slug) -> Re
         db.delete(request).await?;
     }
     let count = format!("{} pending", requests.len());
-    Ok(db
-        .commit(
-            &principal.name,
-            "delegation.requests_cleared",
-            &count,
-            &owner,
-        )
-        .await?)
+    db.commit(
+        &principal.name,
+        "delegation.requests_cleared",
+        &count,
+        &owner,
+    )
+    .await?;
+    Ok(())
+}
+
+pub async fn waiting(db: &mut Reader, id: &str) -> Result<Row<ApprovalRequest>> {
+    db.get::<ApprovalRequest>(id).await?.ok_or_else(gone)
+}
+
+pub fn gone() -> Refusal {
+    Code::NotFound
+        .because("This request was already answered, or has expired. Ask the agent to try again.")
+}
+
+async fn add_request(
+    control: &Control,
+    agent: &Owner,
+    terms: Terms,
+) -> Result<Row<ApprovalRequest>> {
+    let mut db = control.store.write().await?;
+    db.require_owner(agent).await?;
+    if let Some(request) = find_or_check_limits(&mut db, agent, &terms).await? {
+        return Ok(request);
+    }
+    let id = crypto::random_id() + &crypto::random_id();
+    let body = ApprovalRequest {
+        terms,
+        signed_in: None,
+    };
+    let request = Row::with_id(id, agent.clone(), body);
+    db.replace(&request).await?;
+    db.commit_unlogged().await?;
+    Ok(request)
 }
 
 /// Returns the pending request with these terms. If there is none, fails when the user or the agent
 /// has reached its limit.
-async fn earlier_or_room(
+async fn find_or_check_limits(
     db: &mut Reader,
     agent: &Owner,
     terms: &Terms,
@@ -146,11 +145,9 @@ async fn earlier_or_room(
     Err(refusal)
 }
 
-pub async fn waiting(db: &mut Reader, id: &str) -> Result<Row<ApprovalRequest>> {
-    db.get::<ApprovalRequest>(id).await?.ok_or_else(gone)
-}
-
-pub fn gone() -> Refusal {
-    Code::NotFound
-        .because("This request was already answered, or has expired. Ask the agent to try again.")
+fn approval_url(control: &Control, request: &Row<ApprovalRequest>) -> String {
+    control
+        .site
+        .url(&format!("/delegate/{}", request.id))
+        .into()
 }

@@ -44,9 +44,8 @@ pub async fn issue_for_sidecar(
         scopes: checked_scopes(request.scopes)?,
         rejected: request.rejected,
     };
-    Ok(issue(control, agent, request.user_token.as_ref(), target)
-        .await?
-        .0)
+    let (issued, _) = issue(control, agent, request.user_token.as_ref(), target).await?;
+    Ok(issued)
 }
 
 /// Issues a token, and returns it with the scopes that it carries.
@@ -64,10 +63,8 @@ pub async fn issue(
     });
     // Nobody has granted the agent itself a scope, so its own token states none.
     let Some(user_token) = user_token else {
-        return Ok((
-            signing::sign(control, Signed::Token, claims, None).await?,
-            Vec::new(),
-        ));
+        let issued = signing::sign(control, Signed::Token, claims, None).await?;
+        return Ok((issued, Vec::new()));
     };
 
     let records = ScopeRecords::load(&mut control.store.read().await?, agent).await?;
@@ -91,27 +88,23 @@ pub async fn issue(
                 .is_some_and(|asked| own.overlaps(asked))
         })
     };
-    let (terms, is_third_party) = match rows.of::<ThirdParty>()?.into_iter().find(serves) {
-        Some(party) => (
-            Terms {
-                user,
-                service: party.body.name.to_string(),
-                scopes: if target.scopes.is_empty() {
-                    party.body.scopes
-                } else {
-                    target.scopes
-                },
+    let party = rows.of::<ThirdParty>()?.into_iter().find(serves);
+    let is_third_party = party.is_some();
+    let terms = match party {
+        Some(party) => Terms {
+            user,
+            service: party.body.name.to_string(),
+            scopes: if target.scopes.is_empty() {
+                party.body.scopes
+            } else {
+                target.scopes
             },
-            true,
-        ),
-        None => (
-            Terms {
-                user,
-                service: target.audience,
-                scopes: target.scopes,
-            },
-            false,
-        ),
+        },
+        None => Terms {
+            user,
+            service: target.audience,
+            scopes: target.scopes,
+        },
     };
 
     // A rule that lists no scopes gets those of its grant, so pick the widest grant for it.

@@ -80,12 +80,11 @@ pub async fn add_issuer(
     principal: &Principal,
     new: NewIssuer,
 ) -> Result<OrgSetting<TrustedIssuer>> {
-    web_url(
-        "issuer",
-        &new.issuer
-            .parse()
-            .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?,
-    )?;
+    let url = new
+        .issuer
+        .parse()
+        .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?;
+    web_url("issuer", &url)?;
     if new.audiences.is_empty() {
         return Err(Refusal::invalid(
             "audiences",
@@ -137,6 +136,50 @@ pub async fn add_third_party(
     .await
 }
 
+pub async fn list<T: Kind>(
+    control: &Control,
+    principal: &Principal,
+    within: &ScopeRef,
+) -> Result<Vec<OrgSetting<T>>> {
+    let mut db = control.store.read().await?;
+    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let rows = db.all::<T>(Filter::Within(&within)).await?;
+    Ok(rows.into_iter().map(OrgSetting::from).collect())
+}
+
+/// Also deletes its users' grants and tokens, so that trusting it again does not bring them back.
+pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
+    db.delete(&row).await?;
+    let issuer = &row.body.issuer;
+    end_all(&mut db, &row.owner, |terms| terms.user.issuer == *issuer).await?;
+    db.commit(
+        &principal.name,
+        "trusted_issuer.removed",
+        issuer,
+        &row.owner,
+    )
+    .await?;
+    Ok(())
+}
+
+/// Also deletes its users' tokens and grants, so that a new third party with the same name cannot
+/// send them to other destinations.
+pub async fn remove_third_party(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let row: Row<ThirdParty> = db.changeable(principal, id).await?;
+    db.delete(&row).await?;
+    let name = &*row.body.name;
+    end_all(&mut db, &row.owner, |terms| {
+        terms.is_about(&terms.user, name)
+    })
+    .await?;
+    db.commit(&principal.name, "third_party.removed", name, &row.owner)
+        .await?;
+    Ok(())
+}
+
 async fn add_setting<T: Kind>(
     control: &Control,
     principal: &Principal,
@@ -151,73 +194,16 @@ async fn add_setting<T: Kind>(
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, org).await?;
     principal.may_change(&owner)?;
-    if db
-        .find::<T>(&owner, &body.handle().unwrap_or_default())
-        .await?
-        .is_some()
-    {
+    let handle = body.handle().unwrap_or_default();
+    if db.find::<T>(&owner, &handle).await?.is_some() {
         return Err(Code::AlreadyExists.because(format!(
             "The {owner} already has this one. Remove it first."
         )));
     }
     let row = Row::new(owner, body).with_secret(&secret.as_ref().map(Secret::expose))?;
     db.put(&row).await?;
-    db.commit(
-        &principal.name,
-        &format!("{}.added", T::KIND),
-        &label,
-        &row.owner,
-    )
-    .await?;
+    let action = format!("{}.added", T::KIND);
+    db.commit(&principal.name, &action, &label, &row.owner)
+        .await?;
     Ok(row.into())
-}
-
-pub async fn list<T: Kind>(
-    control: &Control,
-    principal: &Principal,
-    within: &ScopeRef,
-) -> Result<Vec<OrgSetting<T>>> {
-    let mut db = control.store.read().await?;
-    let within = principal.narrow(db.owner(principal, within).await?)?;
-    Ok(db
-        .all::<T>(Filter::Within(&within))
-        .await?
-        .into_iter()
-        .map(OrgSetting::from)
-        .collect())
-}
-
-/// Also deletes its users' grants and tokens, so that trusting it again does not bring them back.
-pub async fn remove_issuer(control: &Control, principal: &Principal, id: &str) -> Result<()> {
-    let mut db = write_as(control, principal).await?;
-    let row: Row<TrustedIssuer> = db.changeable(principal, id).await?;
-    db.delete(&row).await?;
-    end_all(&mut db, &row.owner, |terms| {
-        terms.user.issuer == row.body.issuer
-    })
-    .await?;
-    Ok(db
-        .commit(
-            &principal.name,
-            "trusted_issuer.removed",
-            &row.body.issuer,
-            &row.owner,
-        )
-        .await?)
-}
-
-/// Also deletes its users' tokens and grants, so that a new third party with the same name cannot
-/// send them to other destinations.
-pub async fn remove_third_party(control: &Control, principal: &Principal, id: &str) -> Result<()> {
-    let mut db = write_as(control, principal).await?;
-    let row: Row<ThirdParty> = db.changeable(principal, id).await?;
-    db.delete(&row).await?;
-    let name = &*row.body.name;
-    end_all(&mut db, &row.owner, |terms| {
-        terms.is_about(&terms.user, name)
-    })
-    .await?;
-    Ok(db
-        .commit(&principal.name, "third_party.removed", name, &row.owner)
-        .await?)
 }

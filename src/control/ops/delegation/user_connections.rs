@@ -11,6 +11,37 @@ use crate::control::store::{Filter, Owner, Reader, Transaction};
 use crate::protocol::Issued;
 use crate::refusal::{Code, Result};
 
+/// Returns the user's token at the third party, or None if they must connect or reconnect it.
+pub async fn token(
+    control: &Arc<Control>,
+    agent: &Owner,
+    terms: &Terms,
+    rejected: bool,
+) -> Result<Option<Issued>> {
+    let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
+    let found = control
+        .store
+        .read()
+        .await?
+        .find::<UserConnection>(&agent.org(), &handle)
+        .await?;
+    let Some(row) = found.filter(|row| row.body.state.is_usable()) else {
+        return Ok(None);
+    };
+    let state = &row.body.state;
+    let current =
+        refresh::current_value::<UserConnection>(control, &row.id, state.version, rejected).await;
+    match current {
+        Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
+        // An early refresh failed, but the current token is still valid.
+        Err(_) if !rejected && !state.expires_at.is_some_and(Timestamp::has_passed) => {
+            let secrets: Secrets = row.reveal()?;
+            Ok(Some(Issued::lasting(secrets.value, state.expires_at)))
+        }
+        other => other.map(Some),
+    }
+}
+
 /// Sets each of the org's user connections to end with its last live grant, and deletes those that
 /// have none. Call it whenever grants change.
 pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Result<()> {
@@ -61,12 +92,8 @@ struct LiveGrants(HashMap<User, Vec<Grant>>);
 impl LiveGrants {
     async fn within(db: &mut Reader, org: &Owner) -> anyhow::Result<Self> {
         let mut by_user = HashMap::<_, Vec<_>>::new();
-        for grant in db
-            .all::<Grant>(Filter::Within(org))
-            .await?
-            .into_iter()
-            .filter(|row| !row.has_ended())
-        {
+        let grants = db.all::<Grant>(Filter::Within(org)).await?;
+        for grant in grants.into_iter().filter(|row| !row.has_ended()) {
             by_user
                 .entry(grant.body.terms.user.clone())
                 .or_default()
@@ -82,49 +109,5 @@ impl LiveGrants {
             .filter(|grant| grant.terms.covers(&held))
             .map(|grant| grant.expires_at)
             .max()
-    }
-}
-
-/// Returns the user's token at the third party, or None if they must connect or reconnect it.
-pub async fn token(
-    control: &Arc<Control>,
-    agent: &Owner,
-    terms: &Terms,
-    rejected: bool,
-) -> Result<Option<Issued>> {
-    let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
-    let found = control
-        .store
-        .read()
-        .await?
-        .find::<UserConnection>(&agent.org(), &handle)
-        .await?;
-    let Some(row) = found.filter(|row| row.body.state.is_usable()) else {
-        return Ok(None);
-    };
-    match refresh::current_value::<UserConnection>(
-        control,
-        &row.id,
-        row.body.state.version,
-        rejected,
-    )
-    .await
-    {
-        Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
-        // An early refresh failed, but the current token is still valid.
-        Err(_)
-            if !rejected
-                && !row
-                    .body
-                    .state
-                    .expires_at
-                    .is_some_and(|end| end.has_passed()) =>
-        {
-            Ok(Some(Issued::lasting(
-                row.reveal::<Secrets>()?.value,
-                row.body.state.expires_at,
-            )))
-        }
-        other => other.map(Some),
     }
 }

@@ -12,45 +12,6 @@ use crate::text::Slug;
 
 const MAX_EARLIER_URLS: usize = 16;
 
-/// Who would vouch for `tool` if `principal` installed it.
-///
-/// An org admin who refers to a workspace's install only by name has not seen its URL, and so does
-/// not vouch for it.
-pub fn voucher_for(
-    records: &ScopeRecords,
-    principal: &Principal,
-    tool: &Tool,
-    gave_url: bool,
-) -> Voucher {
-    let knows_url = gave_url || records.catalog().any(|listed| listed == tool);
-    match records.install_of(tool) {
-        Some(row) if row.is_vouched_for_by_org() || !knows_url => {
-            row.voucher.clone().unwrap_or_default()
-        }
-        _ if knows_url => principal.voucher(),
-        _ => Voucher::default(),
-    }
-}
-
-pub fn new_install(records: &ScopeRecords, tool: &Tool) -> InstalledTool {
-    let earlier = records
-        .install_named(&tool.id)
-        .into_iter()
-        .flat_map(|row| row.body.urls());
-    let earlier_urls = earlier
-        .filter(|url| !tool.is_at(url))
-        .take(MAX_EARLIER_URLS)
-        .cloned()
-        .collect();
-    InstalledTool {
-        tool: tool.clone(),
-        issuer: None,
-        own_client: None,
-        is_for_own_key: false,
-        earlier_urls,
-    }
-}
-
 /// Resolves an id or a URL to a tool. A URL in the catalog means that tool, with its policy.
 pub fn choose_tool(
     records: &ScopeRecords,
@@ -59,20 +20,19 @@ pub fn choose_tool(
     url: Option<&Url>,
 ) -> Result<Tool> {
     let Some(url) = url else {
-        return records
-            .tool(id.ok_or_else(|| {
-                Refusal::invalid("tool", "name a tool from the catalog, or give `url`")
-            })?)
-            .cloned();
+        let id = id.ok_or_else(|| {
+            Refusal::invalid("tool", "name a tool from the catalog, or give `url`")
+        })?;
+        return records.tool(id).cloned();
     };
     let url = web_url("url", url)?;
     let installed = records.installed.iter().map(|row| &row.body.tool);
     let in_use = installed.filter(|tool| records.required_tool(&tool.id).is_none());
-    if let Some(known) = records
+    let known = records
         .catalog()
         .chain(in_use)
-        .find(|tool| tool.is_at(&url))
-    {
+        .find(|tool| tool.is_at(&url));
+    if let Some(known) = known {
         // Otherwise an org admin would vouch for a name and a service that a workspace chose,
         // without having seen them.
         let is_workspaces = records.catalog().all(|listed| listed != known)
@@ -121,4 +81,43 @@ pub fn choose_tool(
         open: false,
         org_id: None,
     })
+}
+
+/// Who would vouch for `tool` if `principal` installed it.
+///
+/// An org admin who refers to a workspace's install only by name has not seen its URL, and so does
+/// not vouch for it.
+pub fn voucher_for(
+    records: &ScopeRecords,
+    principal: &Principal,
+    tool: &Tool,
+    gave_url: bool,
+) -> Voucher {
+    let knows_url = gave_url || records.catalog().any(|listed| listed == tool);
+    match records.install_of(tool) {
+        Some(row) if row.is_vouched_for_by_org() || !knows_url => {
+            row.voucher.clone().unwrap_or_default()
+        }
+        _ if knows_url => principal.voucher(),
+        _ => Voucher::default(),
+    }
+}
+
+pub fn new_install(records: &ScopeRecords, tool: &Tool) -> InstalledTool {
+    let earlier = records
+        .install_named(&tool.id)
+        .into_iter()
+        .flat_map(|row| row.body.urls());
+    let earlier_urls = earlier
+        .filter(|url| !tool.is_at(url))
+        .take(MAX_EARLIER_URLS)
+        .cloned()
+        .collect();
+    InstalledTool {
+        tool: tool.clone(),
+        issuer: None,
+        own_client: None,
+        is_for_own_key: false,
+        earlier_urls,
+    }
 }
