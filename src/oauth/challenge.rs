@@ -46,7 +46,10 @@ mod tests {
 
     #[test]
     fn the_bearer_challenge_is_found_among_others() {
-        let line = r#"Basic realm="a, scope=\"no\"", bearer Error=insufficient_scope, scope="a b a", resource_metadata="https://h/m""#;
+        let line = concat!(
+            r#"Basic realm="a, scope=\"no\"", "#,
+            r#"bearer Error=insufficient_scope, scope="a b a", resource_metadata="https://h/m""#,
+        );
         let expected = Challenge {
             resource_metadata: "https://h/m".parse().ok(),
             scopes: vec!["a".into(), "b".into()],

@@ -38,8 +38,9 @@ pub async fn register(
     let (grant, methods, mut metadata) = match purpose {
         ClientPurpose::Agent { name, scopes } => {
             let mut metadata = json!({
-                "client_name": format!("credlane agent {name}"), "grant_types": ["client_credentials"],
-                "response_types": []
+                "client_name": format!("credlane agent {name}"),
+                "grant_types": ["client_credentials"],
+                "response_types": [],
             });
             // Some servers refuse to register a scope that only the resource knows.
             if !scopes.is_empty() && scopes.iter().all(|scope| server.has_scope(scope)) {

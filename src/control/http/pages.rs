@@ -142,7 +142,8 @@ impl IntoResponse for PageError {
             Self::SignedOut => Redirect::to("/ui/sign-in").into_response(),
             Self::Refused(refusal) => {
                 let body = maud::html! {
-                    p { (layout::sentence(refusal.reason())) } button data-go-back hidden { "Go back" }
+                    p { (layout::sentence(refusal.reason())) }
+                    button data-go-back hidden { "Go back" }
                 };
                 (refusal.status(), layout::card("That did not work", body)).into_response()
             }

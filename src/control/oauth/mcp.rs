@@ -82,7 +82,11 @@ async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Challenge, Failure> {
         (
             EARLIER_REVISION,
             "initialize",
-            json!({ "protocolVersion": EARLIER_REVISION, "capabilities": {}, "clientInfo": client }),
+            json!({
+                "protocolVersion": EARLIER_REVISION,
+                "capabilities": {},
+                "clientInfo": client,
+            }),
         ),
     ];
     for (revision, method, params) in calls {

@@ -32,7 +32,11 @@ pub fn routes() -> Routes {
 }
 
 /// Store a credential
-#[utoipa::path(post, path = "/v1/scoped-credentials", responses((status = 201, body = CredentialView)))]
+#[utoipa::path(
+    post,
+    path = "/v1/scoped-credentials",
+    responses((status = 201, body = CredentialView))
+)]
 async fn create_credential(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -60,7 +64,11 @@ async fn list_credentials(
 }
 
 /// Show a credential, without its value
-#[utoipa::path(get, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
+#[utoipa::path(
+    get,
+    path = "/v1/scoped-credentials/{id}",
+    responses((status = 200, body = CredentialView))
+)]
 async fn show_credential(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -70,7 +78,11 @@ async fn show_credential(
 }
 
 /// Rotate a credential, or change how it is shared
-#[utoipa::path(patch, path = "/v1/scoped-credentials/{id}", responses((status = 200, body = CredentialView)))]
+#[utoipa::path(
+    patch,
+    path = "/v1/scoped-credentials/{id}",
+    responses((status = 200, body = CredentialView))
+)]
 async fn update_credential(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -119,7 +131,11 @@ async fn connect(
 }
 
 /// See how a sign-in stands
-#[utoipa::path(get, path = "/v1/connections/{id}", responses((status = 200, body = ConnectionView)))]
+#[utoipa::path(
+    get,
+    path = "/v1/connections/{id}",
+    responses((status = 200, body = ConnectionView))
+)]
 async fn show_connection(
     State(control): State<Arc<Control>>,
     principal: Principal,

@@ -32,7 +32,11 @@ pub fn routes() -> Routes {
 }
 
 /// Let an agent act for a user, on an admin's word
-#[utoipa::path(post, path = "/v1/agents/{id}/delegations", responses((status = 201, body = GrantView)))]
+#[utoipa::path(
+    post,
+    path = "/v1/agents/{id}/delegations",
+    responses((status = 201, body = GrantView))
+)]
 async fn create_grant(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -95,7 +99,11 @@ async fn revoke_grant(
 }
 
 /// Trust an issuer of users' tokens
-#[utoipa::path(post, path = "/v1/trusted-issuers", responses((status = 201, body = OrgSetting<TrustedIssuer>)))]
+#[utoipa::path(
+    post,
+    path = "/v1/trusted-issuers",
+    responses((status = 201, body = OrgSetting<TrustedIssuer>))
+)]
 async fn trust_issuer(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -131,7 +139,11 @@ async fn distrust_issuer(
 }
 
 /// Add a service at which users connect their own accounts
-#[utoipa::path(post, path = "/v1/third-parties", responses((status = 201, body = OrgSetting<ThirdParty>)))]
+#[utoipa::path(
+    post,
+    path = "/v1/third-parties",
+    responses((status = 201, body = OrgSetting<ThirdParty>))
+)]
 async fn add_third_party(
     State(control): State<Arc<Control>>,
     principal: Principal,

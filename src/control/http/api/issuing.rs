@@ -32,9 +32,17 @@ pub fn routes() -> Routes {
 }
 
 /// The token endpoint (RFC 8693, and client_credentials); the agent's JWT-SVID authenticates it
-#[utoipa::path(post, path = "/v1/token-exchange", security(()),
+#[utoipa::path(
+    post,
+    path = "/v1/token-exchange",
+    security(()),
     request_body(content = TokenForm, content_type = "application/x-www-form-urlencoded"),
-    responses((status = 200, body = Value), (status = 400, body = Value), (status = 401, body = Value)))]
+    responses(
+        (status = 200, body = Value),
+        (status = 400, body = Value),
+        (status = 401, body = Value)
+    )
+)]
 async fn exchange_token(
     State(control): State<Arc<Control>>,
     request: Request,
@@ -71,21 +79,36 @@ async fn server_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
 }
 
 /// The keys that verify the token service's tokens
-#[utoipa::path(get, path = "/.well-known/jwks.json", security(()), responses((status = 200, body = Value)))]
+#[utoipa::path(
+    get,
+    path = "/.well-known/jwks.json",
+    security(()),
+    responses((status = 200, body = Value))
+)]
 async fn token_keys(State(control): State<Arc<Control>>) -> JsonReply<Value> {
     let keys = signing::public_keys(&control, Signed::Token).await?;
     Ok(Json(json!({ "keys": keys })))
 }
 
 /// The SPIFFE bundle that verifies the JWT-SVIDs issued here
-#[utoipa::path(get, path = "/v1/spiffe/bundle", security(()), responses((status = 200, body = Value)))]
+#[utoipa::path(
+    get,
+    path = "/v1/spiffe/bundle",
+    security(()),
+    responses((status = 200, body = Value))
+)]
 async fn spiffe_bundle(State(control): State<Arc<Control>>) -> JsonReply<Value> {
     let keys = signing::public_keys(&control, Signed::Svid).await?;
     Ok(Json(json!({ "keys": keys, "spiffe_refresh_hint": 60 })))
 }
 
 /// credlane's client ID metadata document
-#[utoipa::path(get, path = "/oauth/client.json", security(()), responses((status = 200, body = Value)))]
+#[utoipa::path(
+    get,
+    path = "/oauth/client.json",
+    security(()),
+    responses((status = 200, body = Value))
+)]
 async fn client_metadata(State(control): State<Arc<Control>>) -> Json<Value> {
     Json(client_document(&control.site))
 }

@@ -49,7 +49,12 @@ async fn create_org(
 }
 
 /// List orgs
-#[utoipa::path(get, path = "/v1/orgs", params(Within, Paging), responses((status = 200, body = Page<ScopeView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/orgs",
+    params(Within, Paging),
+    responses((status = 200, body = Page<ScopeView>))
+)]
 async fn list_orgs(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -200,7 +205,12 @@ async fn delete_agent(
 }
 
 /// List changes, the newest first
-#[utoipa::path(get, path = "/v1/changes", params(Within, Paging), responses((status = 200, body = Page<Change>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/changes",
+    params(Within, Paging),
+    responses((status = 200, body = Page<Change>))
+)]
 async fn list_changes(
     State(control): State<Arc<Control>>,
     principal: Principal,

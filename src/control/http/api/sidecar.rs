@@ -63,7 +63,11 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
 }
 
 /// Follow the agent's feed: a JSON line for each change, and `null` as a heartbeat
-#[utoipa::path(post, path = "/v1/sidecar/feed", responses((status = 200, content_type = "application/x-ndjson")))]
+#[utoipa::path(
+    post,
+    path = "/v1/sidecar/feed",
+    responses((status = 200, content_type = "application/x-ndjson"))
+)]
 async fn follow_feed(
     State(control): State<Arc<Control>>,
     subscriber: Subscriber,

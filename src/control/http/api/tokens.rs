@@ -43,7 +43,12 @@ async fn create_token(
 }
 
 /// List tokens, without their values
-#[utoipa::path(get, path = "/v1/tokens", params(Paging), responses((status = 200, body = Page<TokenView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/tokens",
+    params(Paging),
+    responses((status = 200, body = Page<TokenView>))
+)]
 async fn list_tokens(
     State(control): State<Arc<Control>>,
     principal: Principal,

@@ -41,7 +41,12 @@ struct OfOrg {
 }
 
 /// List the tools that can be installed
-#[utoipa::path(get, path = "/v1/catalog", params(OfOrg), responses((status = 200, body = Page<Tool>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/catalog",
+    params(OfOrg),
+    responses((status = 200, body = Page<Tool>))
+)]
 async fn list_catalog(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -152,7 +157,11 @@ async fn install_tool(
 }
 
 /// List an agent's tools
-#[utoipa::path(get, path = "/v1/agents/{id}/tools", responses((status = 200, body = Page<InstallView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/agents/{id}/tools",
+    responses((status = 200, body = Page<InstallView>))
+)]
 async fn list_installed_tools(
     State(control): State<Arc<Control>>,
     principal: Principal,
@@ -173,7 +182,11 @@ async fn uninstall_tool(
 }
 
 /// List an agent's rules, with its file's if its sidecar is in this process
-#[utoipa::path(get, path = "/v1/agents/{id}/routing-rules", responses((status = 200, body = Page<RuleView>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/agents/{id}/routing-rules",
+    responses((status = 200, body = Page<RuleView>))
+)]
 async fn list_routing_rules(
     State(control): State<Arc<Control>>,
     principal: Principal,

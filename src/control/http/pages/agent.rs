@@ -58,25 +58,32 @@ pub async fn uninstall(
 
 fn tools(scope_page: &ScopePage) -> Markup {
     let empty = "No tools yet. Add one, and the agent can call it without holding a credential.";
+    let columns = ["Tool", "Credential", ""];
+    let installs = scope_page.view.install_views();
+    let can_change = scope_page.can_change();
     html! {
         section.panel {
             div.heading {
                 h2 { "Tools" }
-                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "+ Add tool" } }
+                @if scope_page.can_change() {
+                    a.button.primary href=(scope_page.link("/add")) { "+ Add tool" }
+                }
             }
-            (table("Tools", &["Tool", "Credential", ""], &scope_page.view.install_views(), empty, |install| html! {
+            (table("Tools", &columns, &installs, empty, |install| html! {
+                @let tool = scope_page.view.records.tool(&install.tool);
                 td {
-                    strong { (scope_page.view.records.tool(&install.tool).map_or(&*install.tool, |tool| &tool.name)) }
+                    strong { (tool.map_or(&*install.tool, |tool| &tool.name)) }
                     @if install.required { " " (badge("plain", "required")) }
                 }
                 td { (install.detail.replace('`', "")) }
                 td.actions {
-                    @if scope_page.can_change() && install.outcome == InstallOutcome::ConnectRequired {
+                    @if can_change && install.outcome == InstallOutcome::ConnectRequired {
                         a href=(scope_page.link(&format!("/add/{}", install.tool)))
                             aria-label={ "Connect " (install.tool) } { "Connect" }
                     }
-                    @if scope_page.can_change() && !install.required {
-                        form.inline method="post" action=(scope_page.link(&format!("/tools/{}/remove", install.tool)))
+                    @if can_change && !install.required {
+                        form.inline method="post"
+                            action=(scope_page.link(&format!("/tools/{}/remove", install.tool)))
                             data-confirm="Remove this tool, and the agent's own connection to it?" {
                             (scope_page.visitor.csrf())
                             button aria-label={ "Remove " (install.tool) } { "Remove" }
@@ -94,12 +101,22 @@ fn cascade(scope_page: &ScopePage, services: &[EffectiveCredential]) -> Markup {
         section.panel {
             h2 { "Which credential wins" }
             @if services.is_empty() {
-                p.empty { "No credential reaches this agent. Connect one here, at its workspace, or at its org." }
+                p.empty {
+                    "No credential reaches this agent. Connect one here, at its workspace, or at \
+                     its org."
+                }
             }
             @for service in services {
                 div.service {
-                    h3 { (service.winner.credential.service) " " span.muted { (service.winner.reason.describe()) } }
-                    ol.tiers { @for name in ["Org", "Workspace", "Agent"] { (tier(scope_page, name, service)) } }
+                    h3 {
+                        (service.winner.credential.service) " "
+                        span.muted { (service.winner.reason.describe()) }
+                    }
+                    ol.tiers {
+                        @for name in ["Org", "Workspace", "Agent"] {
+                            (tier(scope_page, name, service))
+                        }
+                    }
                 }
             }
         }
@@ -137,10 +154,15 @@ fn tier(
 
 fn credential_details(scope_page: &ScopePage, credential: &CredentialView, rank: Markup) -> Markup {
     html! {
-        span.muted { (credential.sharing_mode) @if credential.id.is_none() { ", from the file" } }
+        span.muted {
+            (credential.sharing_mode)
+            @if credential.id.is_none() { ", from the file" }
+        }
         span {
             (rank)
-            @if credential.auth_status != AuthStatus::Active { " " (layout::status(credential.auth_status)) }
+            @if credential.auth_status != AuthStatus::Active {
+                " " (layout::status(credential.auth_status))
+            }
         }
         @if let (Some(id), Some(_)) = (&credential.id, &credential.agent_id) {
             @let link = scope_page.link(&format!("/credentials/{id}"));
@@ -156,7 +178,8 @@ fn rules(view: &AgentView) -> Markup {
             (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(),
                 "No rules yet. Adding a tool makes one.", |rule| html! {
                 td {
-                    code { (rule.destination) } div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) }
+                    code { (rule.destination) }
+                    div.muted { (rule.methods.join(", ")) " " (rule.paths.join(", ")) }
                 }
                 td {
                     @match (&rule.credential, rule.injection_method) {
@@ -167,7 +190,9 @@ fn rules(view: &AgentView) -> Markup {
                 }
                 td { (rule.origin) }
             }))
-            @if !view.is_embedded { p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." } }
+            @if !view.is_embedded {
+                p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." }
+            }
         }
     }
 }
@@ -197,16 +222,23 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
                 }
                 div.field.wide {
                     label for="url" { "URL" }
-                    input #url name="url" value=[&asked.url] placeholder="https://api.github.com/user" required
-                        aria-invalid=[is_wrong.then_some("true")] aria-describedby=[is_wrong.then_some("url-error")];
+                    input #url name="url" value=[&asked.url]
+                        placeholder="https://api.github.com/user" required
+                        aria-invalid=[is_wrong.then_some("true")]
+                        aria-describedby=[is_wrong.then_some("url-error")];
                 }
                 button { "Explain" }
             }
             @match answer {
                 Some(Ok(explanation)) => dl {
-                    @for (label, text) in explanation.rows() { dt { (label) } dd { (text) } }
+                    @for (label, text) in explanation.rows() {
+                        dt { (label) }
+                        dd { (text) }
+                    }
                 },
-                Some(Err(reason)) => p.error #url-error role="alert" { (layout::sentence(&reason.0)) },
+                Some(Err(reason)) => p.error #url-error role="alert" {
+                    (layout::sentence(&reason.0))
+                },
                 None => p.hint { "Says what would happen, and why. Nothing is sent." },
             }
         }
@@ -220,10 +252,11 @@ fn requests(lines: &[AuditLine]) -> Markup {
         _ => "plain",
     };
     let empty = "No requests yet. Point the agent at the proxy; credlane env prints the variables.";
+    let columns = ["Time", "Request", "Outcome", "Status"];
     html! {
         section.panel {
             h2 { "Recent requests" }
-            (table("Recent requests", &["Time", "Request", "Outcome", "Status"], lines, empty, |line| html! {
+            (table("Recent requests", &columns, lines, empty, |line| html! {
                 td { (layout::time(line.time)) }
                 td {
                     code {

@@ -95,18 +95,22 @@ fn consent_page(consent: &Consent, ticket: &Secret) -> Markup {
     let terms = &consent.terms;
     let body = html! {
         dl {
-            dt { "Agent" } dd { strong { (agent) } " in " (org) " / " (workspace) }
-            dt { "Acts as" } dd { (terms.user.subject) }
-            dt { "At" } dd { (terms.service) }
-            dt { "Scopes" } dd {
+            dt { "Agent" }
+            dd { strong { (agent) } " in " (org) " / " (workspace) }
+            dt { "Acts as" }
+            dd { (terms.user.subject) }
+            dt { "At" }
+            dd { (terms.service) }
+            dt { "Scopes" }
+            dd {
                 @if terms.scopes.is_empty() { "None named; the service decides what you may do" }
                 @for scope in &terms.scopes { code { (scope) } " " }
             }
         }
         @if consent.is_third_party {
             p.muted {
-                "If you have not connected your account there yet, you do that next. The agent never sees \
-                 its token."
+                "If you have not connected your account there yet, you do that next. The agent \
+                 never sees its token."
             }
         }
         form method="post" action={ "/delegate/" (consent.request) } {
@@ -114,14 +118,14 @@ fn consent_page(consent: &Consent, ticket: &Secret) -> Markup {
             div.field {
                 label for="days" { "For how long" }
                 select #days name="days" {
-                    option value="1" { "One day" } option value="7" { "A week" } option value="30" selected {
-                        "Thirty days"
-                    }
+                    option value="1" { "One day" }
+                    option value="7" { "A week" }
+                    option value="30" selected { "Thirty days" }
                 }
             }
             div.row {
-                button.primary name="decision" value="approve" { "Approve" } button name="decision"
-                value="decline" { "Decline" }
+                button.primary name="decision" value="approve" { "Approve" }
+                button name="decision" value="decline" { "Decline" }
             }
         }
     };
@@ -132,7 +136,9 @@ fn outcome(decided: ApprovalResult) -> Response {
     let page = match decided {
         ApprovalResult::Approved(terms) => card(
             "Approved",
-            html! { p { "The agent can now act for you at " (terms.service) ". Ask it to try again." } },
+            html! {
+                p { "The agent can now act for you at " (terms.service) ". Ask it to try again." }
+            },
         ),
         ApprovalResult::Declined => card(
             "Declined",

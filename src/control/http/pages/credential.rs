@@ -56,22 +56,39 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
         .find(|tool| tool.service == credential.service);
     let body = html! {
         section.panel {
-            div.heading { h2 { (credential.name) } (layout::status(credential.auth_status)) }
+            div.heading {
+                h2 { (credential.name) }
+                (layout::status(credential.auth_status))
+            }
             dl {
-                dt { "Service" } dd { (credential.service) }
-                dt { "Kind" } dd {
+                dt { "Service" }
+                dd { (credential.service) }
+                dt { "Kind" }
+                dd {
                     (match credential.kind {
-                        CredentialKind::ApiKey => "API key", CredentialKind::OauthToken =>
-                            "OAuth token", CredentialKind::OauthFlow => "OAuth sign-in"
+                        CredentialKind::ApiKey => "API key",
+                        CredentialKind::OauthToken => "OAuth token",
+                        CredentialKind::OauthFlow => "OAuth sign-in"
                     })
                 }
-                dt { "Sharing" } dd { (credential.sharing_mode) }
-                dt { "Goes only to" } dd {
+                dt { "Sharing" }
+                dd { (credential.sharing_mode) }
+                dt { "Goes only to" }
+                dd {
                     @for destination in &credential.destinations { code { (destination) } " " }
                 }
-                @if !credential.scopes.is_empty() { dt { "Scopes" } dd { (credential.scopes.join(" ")) } }
-                @if let Some(time) = credential.updated_at { dt { "Last changed" } dd { (layout::time(time)) } }
-                @if let Some(time) = credential.expires_at { dt { "Expires" } dd { (layout::time(time)) } }
+                @if !credential.scopes.is_empty() {
+                    dt { "Scopes" }
+                    dd { (credential.scopes.join(" ")) }
+                }
+                @if let Some(time) = credential.updated_at {
+                    dt { "Last changed" }
+                    dd { (layout::time(time)) }
+                }
+                @if let Some(time) = credential.expires_at {
+                    dt { "Expires" }
+                    dd { (layout::time(time)) }
+                }
             }
         }
         @if scope_page.can_change() {
@@ -79,24 +96,30 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                 section.panel {
                     h2 { "Reconnect" }
                     p.muted {
-                        "Sign in again, to revive an ended grant or to add the scopes that the server asked for."
+                        "Sign in again, to revive an ended grant or to add the scopes that the \
+                         server asked for."
                     }
-                    a.button.primary href=(scope_page.link(&format!("/add/{}", tool.id))) { "Reconnect" }
+                    a.button.primary href=(scope_page.link(&format!("/add/{}", tool.id))) {
+                        "Reconnect"
+                    }
                 }
             } @else {
                 form.panel method="post" {
                     h2 { "Rotate" }
-                    (scope_page.visitor.csrf()) (form.alert(&["value"]))
+                    (scope_page.visitor.csrf())
+                    (form.alert(&["value"]))
                     (form.secret_input("value", "New value",
                         "It applies from the next request, on open connections too."))
                     button.primary { "Rotate" }
                 }
             }
-            form.panel method="post" data-confirm="Revoke this credential? Its value cannot be brought back." {
+            form.panel method="post"
+                data-confirm="Revoke this credential? Its value cannot be brought back." {
                 h2 { "Revoke" }
                 (scope_page.visitor.csrf())
                 p.muted {
-                    "Agents fall back to the next credential in the cascade, or are refused if there is none."
+                    "Agents fall back to the next credential in the cascade, or are refused if \
+                     there is none."
                 }
                 button.danger name="action" value="revoke" { "Revoke" }
             }

@@ -71,10 +71,22 @@ pub fn table<T>(
         } @else {
             div.scroll tabindex="0" role="group" aria-label=(label) {
                 table {
-                    thead { tr { @for column in columns {
-                        th scope="col" { @if column.is_empty() { span.unseen { "Actions" } } @else { (column) } }
-                    } } }
-                    tbody { @for item in items { tr { (row(item)) } } }
+                    thead {
+                        tr {
+                            @for column in columns {
+                                th scope="col" {
+                                    @if column.is_empty() {
+                                        span.unseen { "Actions" }
+                                    } @else {
+                                        (column)
+                                    }
+                                }
+                            }
+                        }
+                    }
+                    tbody {
+                        @for item in items { tr { (row(item)) } }
+                    }
                 }
             }
         }
@@ -177,7 +189,11 @@ impl Form {
             .refusal
             .as_ref()
             .filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
-        html! { @if let Some(refusal) = general { p.notice.bad role="alert" { (sentence(refusal.reason())) } } }
+        html! {
+            @if let Some(refusal) = general {
+                p.notice.bad role="alert" { (sentence(refusal.reason())) }
+            }
+        }
     }
 
     pub fn error(&self, name: &str) -> Markup {
@@ -215,8 +231,11 @@ impl Form {
         html! {
             div.field {
                 label for=(name) { (label) }
-                input id=(name) name=(name) type=(kind) value=[value] autocomplete="off" spellcheck="false"
-                    aria-describedby=(described_by) aria-invalid=[is_wrong.then_some("true")] autofocus[is_wrong];
+                input id=(name) name=(name) type=(kind) value=[value]
+                    autocomplete="off" spellcheck="false"
+                    aria-describedby=(described_by)
+                    aria-invalid=[is_wrong.then_some("true")]
+                    autofocus[is_wrong];
                 (self.error(name))
                 p.hint id={ (name) "-hint" } { (hint) }
             }

@@ -26,16 +26,22 @@ pub async fn delegations(
     let page = grants::list(&control, principal, &scope_page.at, &paging).await?;
     let empty = "No user has let an agent act for them. When an agent first tries, it gets a link \
                  to hand to its user.";
+    let columns = ["User", "Agent", "Service", "Scopes", "Until", ""];
     let body = html! { section.panel {
         h2 { "Delegations" }
-        (table("Delegations", &["User", "Agent", "Service", "Scopes", "Until", ""], &page.items, empty, |grant| html! {
+        (table("Delegations", &columns, &page.items, empty, |grant| html! {
             @let agent = grant.agent_id.as_deref().unwrap_or_default();
-            td { strong { (grant.terms.user.subject) } div.muted { (grant.terms.user.issuer) } }
+            td {
+                strong { (grant.terms.user.subject) }
+                div.muted { (grant.terms.user.issuer) }
+            }
             td { (agent) }
             td { (grant.terms.service) }
             td { (grant.terms.scopes.join(" ")) }
             td {
-                @if grant.status == GrantStatus::Expired { (badge("bad", grant.status)) } @else {
+                @if grant.status == GrantStatus::Expired {
+                    (badge("bad", grant.status))
+                } @else {
                     (layout::time(grant.expires_at))
                 }
             }
@@ -43,8 +49,9 @@ pub async fn delegations(
                 form.inline method="post" data-confirm="Revoke this delegation?" {
                     (scope_page.visitor.csrf())
                     input type="hidden" name="agent" value=(agent);
-                    button name="grant" value=(grant.id)
-                    aria-label={ "Revoke " (grant.terms.user.subject) " at " (grant.terms.service) } { "Revoke" }
+                    button name="grant" value=(grant.id) aria-label={
+                        "Revoke " (grant.terms.user.subject) " at " (grant.terms.service)
+                    } { "Revoke" }
                 }
             } }
         }))
@@ -86,5 +93,9 @@ pub async fn changes(
 }
 
 pub fn next_page<T>(page: &Page<T>) -> Markup {
-    html! { @if let Some(cursor) = &page.next_cursor { p { a href={ "?cursor=" (cursor) } { "Next page" } } } }
+    html! {
+        @if let Some(cursor) = &page.next_cursor {
+            p { a href={ "?cursor=" (cursor) } { "Next page" } }
+        }
+    }
 }

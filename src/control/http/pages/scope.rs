@@ -157,19 +157,24 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
         _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),
     };
     let policies: Vec<_> = records.policies.iter().collect();
+    let columns = ["Service", "Name", "Sharing", "Status", ""];
+    let empty = format!(
+        "Nothing is connected. Connect a tool once, and every agent in this {level} can use it."
+    );
     let body = html! {
         section.panel {
             div.heading {
                 h2 { "Credentials" }
-                @if scope_page.can_change() { a.button.primary href=(scope_page.link("/add")) { "Connect a tool" } }
+                @if scope_page.can_change() {
+                    a.button.primary href=(scope_page.link("/add")) { "Connect a tool" }
+                }
             }
-            (table("Credentials", &["Service", "Name", "Sharing", "Status", ""], &credentials,
-                &format!("Nothing is connected. Connect a tool once, and every agent in this {level} can \
-                 use it."), |row| html! {
+            (table("Credentials", &columns, &credentials, &empty, |row| html! {
                 td { strong { (row.body.service) } }
                 td { (row.body.name) }
                 td {
-                    (badge("plain", row.body.sharing)) @if is_overridden(row) { " " (badge("bad", "overridden")) }
+                    (badge("plain", row.body.sharing))
+                    @if is_overridden(row) { " " (badge("bad", "overridden")) }
                 }
                 td { (layout::status(row.body.state.status())) }
                 td.actions {
@@ -186,10 +191,10 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
             h2 { "Tool policy" }
             (table("Tool policy", &["Tool", "Policy", "Set by"], &policies,
                 "No policy is set, so agents may install any tool.", |row| html! {
-                td { strong { (records.tool(&row.body.tool).map_or(&*row.body.tool, |tool| &tool.name)) } }
-                td {
-                    (badge(if row.body.enforcement == Enforcement::Blocked { "bad" } else { "plain" }, row.body.enforcement))
-                }
+                @let tool = records.tool(&row.body.tool);
+                @let is_blocked = row.body.enforcement == Enforcement::Blocked;
+                td { strong { (tool.map_or(&*row.body.tool, |tool| &tool.name)) } }
+                td { (badge(if is_blocked { "bad" } else { "plain" }, row.body.enforcement)) }
                 td { (name(&row.owner).0) " " (name(&row.owner).1) }
             }))
             @if scope_page.can_change() { (policy_form(scope_page, form)) }
@@ -199,25 +204,31 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
 }
 
 fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
+    let is_wrong = form.is_wrong("enforcement");
     html! {
         form method="post" action=(scope_page.link("/policy")) {
-            (scope_page.visitor.csrf()) (form.alert(&["enforcement"]))
+            (scope_page.visitor.csrf())
+            (form.alert(&["enforcement"]))
             div.row {
                 div.field {
                     label for="tool" { "Tool" }
                     select #tool name="tool" {
                         @for tool in scope_page.view.records.catalog() {
-                            option value=(tool.id) selected[form.text("tool") == &*tool.id] { (tool.name) }
+                            option value=(tool.id) selected[form.text("tool") == &*tool.id] {
+                                (tool.name)
+                            }
                         }
                     }
                 }
                 div.field {
                     label for="enforcement" { "Policy" }
                     select #enforcement name="enforcement"
-                    aria-invalid=[form.is_wrong("enforcement").then_some("true")]
-                        aria-describedby=[form.is_wrong("enforcement").then_some("enforcement-error")] {
+                        aria-invalid=[is_wrong.then_some("true")]
+                        aria-describedby=[is_wrong.then_some("enforcement-error")] {
                         @for policy in Enforcement::VARIANTS {
-                            option selected[form.text("enforcement") == policy.to_string()] { (policy) }
+                            option selected[form.text("enforcement") == policy.to_string()] {
+                                (policy)
+                            }
                         }
                         option value="" { "no policy" }
                     }
@@ -226,7 +237,8 @@ fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
             }
             (form.error("enforcement"))
             p.hint {
-                "A required tool is installed for every agent. A blocked one is hidden, and refused on the wire."
+                "A required tool is installed for every agent. A blocked one is hidden, and \
+                 refused on the wire."
             }
         }
     }
@@ -237,7 +249,8 @@ async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form
     let main = html! {
         h1 { "Orgs" }
         p.muted {
-            "Connect a tool once at an org, and every agent below can use it without seeing the credential."
+            "Connect a tool once at an org, and every agent below can use it without seeing the \
+             credential."
         }
         (member_list(visitor, &Owner::ROOT, "org", &page, form))
     };
@@ -272,12 +285,16 @@ fn member_list(
     page: &Page<ScopeView>,
     form: &Form,
 ) -> Markup {
+    let empty = format!("No {level}s yet. Create the first one below.");
     html! {
         section.panel {
             @if *parent != Owner::ROOT { h2 { (title(level)) } }
-            (table(title(level), &["Id", "Created"], &page.items, &format!(
-                "No {level}s yet. Create the first one below."), |member| html! {
-                td { a href={ (visitor.home()) "/" (level) "s/" (member.id) } { strong { (member.id) } } }
+            (table(title(level), &["Id", "Created"], &page.items, &empty, |member| html! {
+                td {
+                    a href={ (visitor.home()) "/" (level) "s/" (member.id) } {
+                        strong { (member.id) }
+                    }
+                }
                 td { (layout::time(member.created_at)) }
             }))
             (lists::next_page(page))
@@ -285,8 +302,10 @@ fn member_list(
         @if visitor.principal.can_change(parent) {
             form.panel method="post" {
                 h2 { "New " (level) }
-                (visitor.csrf()) (form.alert(&["id"]))
-                (form.input("id", "Id", "Letters, digits, dots and dashes. It cannot be changed later."))
+                (visitor.csrf())
+                (form.alert(&["id"]))
+                (form.input("id", "Id",
+                    "Letters, digits, dots and dashes. It cannot be changed later."))
                 button.primary { "Create " (level) }
             }
         }

@@ -24,7 +24,17 @@ use crate::text::{Slug, keywords};
 keywords! {
     /// The notice to show after an action. It is a closed set, so a crafted link cannot put its own
     /// text on a page.
-    pub enum Done { Connected, Shared, Installed, Enforced, Removed, Rotated, Revoked, Saved, Created }
+    pub enum Done {
+        Connected,
+        Shared,
+        Installed,
+        Enforced,
+        Removed,
+        Rotated,
+        Revoked,
+        Saved,
+        Created
+    }
 }
 
 pub struct ScopePage {
@@ -123,18 +133,25 @@ impl ScopePage {
         above.retain(|scope| scope != owner && *scope != Owner::ROOT);
         let main = html! {
             nav.trail aria-label="Where you are" {
-                @if self.visitor.principal.owner == Owner::ROOT { a href=(self.visitor.home()) { "Orgs" } }
+                @if self.visitor.principal.owner == Owner::ROOT {
+                    a href=(self.visitor.home()) { "Orgs" }
+                }
                 @for scope in &above {
                     @let id = name(scope).1;
-                    @if self.visitor.principal.can_read(scope) { a href=(self.visitor.link_to(scope)) { (id) } }
-                    @else { span { (id) } }
+                    @if self.visitor.principal.can_read(scope) {
+                        a href=(self.visitor.link_to(scope)) { (id) }
+                    } @else {
+                        span { (id) }
+                    }
                 }
                 span aria-current="page" { (id) }
             }
             h1 { (id) " " span.level { (level) } }
             nav.tabs aria-label="Sections" {
                 @for (path, label) in tabs.into_iter().flatten() {
-                    a href=(self.link(path)) aria-current=[(path == tab).then_some("page")] { (label) }
+                    a href=(self.link(path)) aria-current=[(path == tab).then_some("page")] {
+                        (label)
+                    }
                 }
             }
             @if let Some(done) = self.done { p.notice.good role="status" { (done.message()) } }

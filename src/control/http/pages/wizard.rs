@@ -59,7 +59,8 @@ pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) 
             h2 { span.step { "1" } "Choose a tool" }
             form.row role="search" {
                 div.field.wide {
-                    label for="q" { "Search the catalog" } input #q name="q" type="search" value=(q) autofocus;
+                    label for="q" { "Search the catalog" }
+                    input #q name="q" type="search" value=(q) autofocus;
                 }
                 button { "Search" }
             }
@@ -68,7 +69,11 @@ pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) 
                 li data-words=(words(tool)) hidden[!words(tool).contains(&wanted)] {
                     h3 { (tool.name) }
                     p.muted {
-                        @if tool.description.is_empty() { (tool.url.authority()) } @else { (tool.description) }
+                        @if tool.description.is_empty() {
+                            (tool.url.authority())
+                        } @else {
+                            (tool.description)
+                        }
                     }
                     @match installed.iter().find(|install| install.tool == tool.id) {
                         Some(install) => span {
@@ -76,9 +81,13 @@ pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) 
                         },
                         None if scope_page.agent().is_some() => form method="post" action=(link) {
                             (scope_page.visitor.csrf())
-                            button name="by" value="install" aria-label={ "Add " (tool.name) } { "Add" }
+                            button name="by" value="install" aria-label={ "Add " (tool.name) } {
+                                "Add"
+                            }
                         },
-                        None => a.button href=(link) aria-label={ "Connect " (tool.name) } { "Connect" },
+                        None => a.button href=(link) aria-label={ "Connect " (tool.name) } {
+                            "Connect"
+                        },
                     }
                 }
             } }
@@ -216,7 +225,9 @@ fn waiting(
         p role="status" { "Finish in the window that opened. This page moves on when you have." }
         div.row {
             @if let Some(url) = authorize {
-                a.button #authorize href=(url) target="_blank" rel="noreferrer" { "Open " (url.authority()) }
+                a.button #authorize href=(url) target="_blank" rel="noreferrer" {
+                    "Open " (url.authority())
+                }
             }
             a href=(progress) { "I have signed in" }
         }
@@ -259,10 +270,12 @@ async fn connect_page(
             @match above {
                 Some(Candidate { credential, tier }) if tier.is_enforced() => {
                     p.notice {
-                        "Connect is skipped: " strong { (credential.name) } " is " (tier.describe())
-                            ", so no other credential can be used."
+                        "Connect is skipped: " strong { (credential.name) }
+                        " is " (tier.describe()) ", so no other credential can be used."
                     }
-                    @if scope_page.agent().is_some() { button.primary name="by" value="install" { "Install" } }
+                    @if scope_page.agent().is_some() {
+                        button.primary name="by" value="install" { "Install" }
+                    }
                 }
                 _ => {
                     @if let Some(tried) = tried.filter(|_| above.is_none()) {
@@ -272,13 +285,18 @@ async fn connect_page(
                     @if is_replacing {
                         label.choice {
                             input type="checkbox" name="replace" value="yes"
-                            checked[form.text("replace") == "yes"];
-                                "Replace the credential that this " (name(scope_page.owner()).0) " already has"
+                                checked[form.text("replace") == "yes"];
+                            "Replace the credential that this " (name(scope_page.owner()).0)
+                            " already has"
                         }
                     }
                     @let inherited = above.filter(|offer| offer.tier > Tier::OwnConnection);
-                    h3 { span.step { @if sharing.is_some() { "3" } @else { "2" } } "Authenticate and save" }
-                    (auth_options(control, tool, form, inherited, tried.is_none_or(|tried| tried.oauth)))
+                    @let has_oauth = tried.is_none_or(|tried| tried.oauth);
+                    h3 {
+                        span.step { @if sharing.is_some() { "3" } @else { "2" } }
+                        "Authenticate and save"
+                    }
+                    (auth_options(control, tool, form, inherited, has_oauth))
                 }
             }
         }
@@ -299,12 +317,15 @@ fn auth_options(
         div.ways {
             // First in the form, so that Enter in the key's field saves the key.
             div.way {
-                (form.secret_input("api_key", "API key", "Encrypted on the server, and never shown again."))
+                (form.secret_input("api_key", "API key",
+                    "Encrypted on the server, and never shown again."))
                 button.primary[inherited.is_none()] name="by" value="key" { "Save the key" }
             }
             div.way hidden[!has_oauth] {
                 p {
-                    strong { "Or sign in" } br; span.muted {
+                    strong { "Or sign in" }
+                    br;
+                    span.muted {
                         "A window opens at " (tool.name) ", and the token then renews itself."
                     }
                 }
@@ -312,13 +333,18 @@ fn auth_options(
                     summary { "Use my own OAuth client" }
                     (form.input("client", "Client id", &format!(
                         "Register it with the redirect URI {}", control.site.url(CALLBACK))))
-                    (form.secret_input("client_secret", "Client secret", "Leave it empty for a public client."))
+                    (form.secret_input("client_secret", "Client secret",
+                        "Leave it empty for a public client."))
                 }
                 button name="by" value="oauth" { "Sign in with OAuth" }
             }
             @if let Some(Candidate { credential, tier }) = inherited {
                 div.way.first {
-                    p { strong { (credential.name) } br; span.muted { "The default, " (tier.describe()) "." } }
+                    p {
+                        strong { (credential.name) }
+                        br;
+                        span.muted { "The default, " (tier.describe()) "." }
+                    }
                     button.primary name="by" value="inherited" { "Use this credential" }
                 }
             }

@@ -58,8 +58,11 @@ pub async fn issue(
     let lineage = agent.lineage();
     let spiffe_id = control.site.spiffe_id(&lineage.agent);
     let mut claims = json!({
-        "sub": spiffe_id, "client_id": spiffe_id, "aud": target.audience, "org": lineage.org,
-        "workspace": lineage.workspace
+        "sub": spiffe_id,
+        "client_id": spiffe_id,
+        "aud": target.audience,
+        "org": lineage.org,
+        "workspace": lineage.workspace,
     });
     // Nobody has granted the agent itself a scope, so its own token states none.
     let Some(user_token) = user_token else {
