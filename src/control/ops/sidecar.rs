@@ -1,5 +1,5 @@
-//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. This is the only way in
-//! which a sidecar gets a stored secret.
+//! What a sidecar asks of the control plane: its feed, tokens and SVIDs. These calls are the only
+//! ones that return a stored secret.
 
 use std::sync::Arc;
 
