@@ -62,14 +62,9 @@ enum Command {
 /// Runs credlane with the process's arguments, and returns its exit status.
 pub fn main() -> ExitCode {
     let Cli { command, settings } = Cli::parse();
-    start_logging(
-        &settings,
-        if matches!(command, Command::Serve(_) | Command::Control(_)) {
-            Level::INFO
-        } else {
-            Level::WARN
-        },
-    );
+    let is_server = matches!(command, Command::Serve(_) | Command::Control(_));
+    let default_level = if is_server { Level::INFO } else { Level::WARN };
+    start_logging(&settings, default_level);
     let outcome = match command {
         Command::Serve(serve) => serve.run(&settings),
         Command::Run(run) => run.run(&settings),
@@ -86,11 +81,8 @@ pub fn main() -> ExitCode {
             Some(report) => output::note(report),
             None => output::note(format_args!("credlane: {error:#}")),
         }
-        ExitCode::from(if error.is::<Report>() || error.is::<Usage>() {
-            2
-        } else {
-            1
-        })
+        let is_misuse = error.is::<Report>() || error.is::<Usage>();
+        ExitCode::from(if is_misuse { 2 } else { 1 })
     })
 }
 

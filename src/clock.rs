@@ -23,10 +23,8 @@ impl Timestamp {
     pub const NEVER: Self = Self(LAST_MILLISECOND);
 
     pub fn now() -> Self {
-        Self(0)
-            + SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .unwrap_or_default()
+        let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH);
+        Self(0) + since_epoch.unwrap_or_default()
     }
 
     pub fn from_seconds(seconds: u64) -> Self {
@@ -60,11 +58,8 @@ impl Add<Duration> for Timestamp {
 
     /// Saturates, since peers choose lifetimes.
     fn add(self, duration: Duration) -> Self {
-        Self(
-            self.0
-                .saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX))
-                .min(LAST_MILLISECOND),
-        )
+        let milliseconds = duration.as_millis().try_into().unwrap_or(u64::MAX);
+        Self(self.0.saturating_add(milliseconds).min(LAST_MILLISECOND))
     }
 }
 
@@ -80,10 +75,8 @@ impl FromStr for Timestamp {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let parsed = OffsetDateTime::parse(text, &Rfc3339)
             .or(Err("write a time such as 2030-01-31T12:00:00Z"))?;
-        Ok(Self(0)
-            + (parsed - OffsetDateTime::UNIX_EPOCH)
-                .try_into()
-                .unwrap_or_default())
+        let since_epoch = parsed - OffsetDateTime::UNIX_EPOCH;
+        Ok(Self(0) + since_epoch.try_into().unwrap_or_default())
     }
 }
 

@@ -63,15 +63,12 @@ impl Config {
             file: file.to_owned(),
             findings: findings.in_order(),
         };
+        let has_only_warnings = report
+            .findings
+            .iter()
+            .all(|finding| finding.severity == Severity::Warning);
         match config {
-            Some(config)
-                if report
-                    .findings
-                    .iter()
-                    .all(|finding| finding.severity == Severity::Warning) =>
-            {
-                Ok((config, report))
-            }
+            Some(config) if has_only_warnings => Ok((config, report)),
             _ => Err(report),
         }
     }

@@ -226,17 +226,15 @@ impl Credentials {
         let Injected::Stored(resolution) = what else {
             return;
         };
-        let (
-            Credential {
-                id: Some(id),
-                value: Value::Token(_),
-                ..
-            },
-            challenge,
-        ) = (&resolution.winner.credential, Challenge::of(reply))
+        let Credential {
+            id: Some(id),
+            value: Value::Token(_),
+            ..
+        } = &resolution.winner.credential
         else {
             return;
         };
+        let challenge = Challenge::of(reply);
         // Admins see these scopes but may not see secrets, so drop any scope that contains one.
         let secrets = [
             self.known.everywhere(),
@@ -279,8 +277,8 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
             own.to_str().ok().and_then(bearer)
         }
         _ => {
-            return Secret::credential(&files::read_text(identity.user_token_file.as_ref()?).ok()?)
-                .ok();
+            let text = files::read_text(identity.user_token_file.as_ref()?).ok()?;
+            return Secret::credential(&text).ok();
         }
     };
     token.filter(|token| !token.is_empty()).map(Secret::new)

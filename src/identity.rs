@@ -50,12 +50,12 @@ impl Svids {
             .await
             .map(Secret::new),
             (_, Some(path), _) => self.read(path, audience),
-            (_, _, Some(control_plane)) => Ok(control_plane
-                .issue(IssueRequest::Svid {
+            (_, _, Some(control_plane)) => {
+                let request = IssueRequest::Svid {
                     audience: audience.to_owned(),
-                })
-                .await?
-                .secret),
+                };
+                Ok(control_plane.issue(request).await?.secret)
+            }
             _ => Err(Failure::new(
                 "there is no SVID; set `identity` in the file, or CREDLANE_CONTROL_TOKEN",
             )),

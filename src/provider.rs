@@ -12,7 +12,14 @@ use crate::secret::Secret;
 use crate::text::{Slug, keywords};
 
 keywords! {
-    pub enum ClientAuth { SpiffeJwt, SpiffeX509, PrivateKeyJwt, ClientSecretBasic, ClientSecretPost, None }
+    pub enum ClientAuth {
+        SpiffeJwt,
+        SpiffeX509,
+        PrivateKeyJwt,
+        ClientSecretBasic,
+        ClientSecretPost,
+        None,
+    }
 }
 
 keywords! {

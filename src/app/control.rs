@@ -54,13 +54,6 @@ pub struct ControlSettings {
     tls_key: Option<PathBuf>,
 }
 
-fn origin(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text)
-        .ok()
-        .filter(|url| Origin::of(url).is_ok() && url[url::Position::BeforePath..] == *"/");
-    url.ok_or("write an origin with no path, such as https://credlane.example.com")
-}
-
 /// Finds the store and its master key, and starts a control plane on them.
 pub struct ControlBuilder<'a> {
     pub settings: &'a Settings,
@@ -164,12 +157,8 @@ impl ControlBuilder<'_> {
             .map(|(certificate, key)| ServerTls::load(certificate, key))
             .transpose()?;
         let address = listener.local_addr()?;
-        let url: Url = format!(
-            "{}://{}",
-            if tls.is_some() { "https" } else { "http" },
-            reachable(address)
-        )
-        .parse()?;
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let url: Url = format!("{scheme}://{}", reachable(address)).parse()?;
         let store = self.store().await?;
         let trust_domain = control_settings
             .trust_domain
@@ -242,4 +231,11 @@ impl ControlBuilder<'_> {
         }));
         Ok(())
     }
+}
+
+fn origin(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text)
+        .ok()
+        .filter(|url| Origin::of(url).is_ok() && url[url::Position::BeforePath..] == *"/");
+    url.ok_or("write an origin with no path, such as https://credlane.example.com")
 }

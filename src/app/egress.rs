@@ -38,11 +38,12 @@ impl EgressSettings {
     }
 
     pub fn pool(&self, roots: &[CertificateDer<'static>]) -> anyhow::Result<Arc<Pool>> {
-        Ok(Pool::new(Dialler::new(
+        let dialler = Dialler::new(
             self.routes.clone(),
             roots,
             self.own_listeners.clone(),
             self.timeout,
-        )?))
+        )?;
+        Ok(Pool::new(dialler))
     }
 }

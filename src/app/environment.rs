@@ -94,10 +94,8 @@ impl Environment {
                     .all(|hidden| name != hidden)
             })
             .map(|(name, value)| {
-                (
-                    name.clone(),
-                    OsString::from_vec(finder.replace_all_bytes(value.as_bytes(), &placeholders)),
-                )
+                let masked = finder.replace_all_bytes(value.as_bytes(), &placeholders);
+                (name.clone(), OsString::from_vec(masked))
             })
             .collect();
         inherited.extend(secret_variables(config).map(|name| (name.into(), PLACEHOLDER.into())));

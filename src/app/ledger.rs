@@ -69,44 +69,6 @@ pub struct Ledger {
     pub was_damaged: bool,
 }
 
-impl FileVersion {
-    pub fn new(path: &Path, digest: Option<String>) -> Self {
-        let folder = files::folder_of(path);
-        let folder = folder
-            .canonicalize()
-            .unwrap_or_else(|_| working_folder().join(folder).components().collect());
-        Self {
-            path: folder.join(path.file_name().unwrap_or_default()),
-            digest,
-        }
-    }
-
-    pub fn on_disk(path: &Path) -> Self {
-        // Reading a pipe would wait for its writer.
-        let text = || {
-            path.is_file()
-                .then(|| files::read_text(path).ok())
-                .flatten()
-        };
-        Self::new(
-            path,
-            path.exists()
-                .then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint)),
-        )
-    }
-
-    /// The path by way of the shell's `$PWD`, which may go through a symlink in another folder.
-    fn logical_path(&self) -> Option<PathBuf> {
-        let folder = PathBuf::from(std::env::var_os("PWD")?);
-        let is_its_folder = folder.canonicalize().ok()? == files::folder_of(&self.path);
-        Some(folder.join(self.path.file_name()?)).filter(|path| is_its_folder && *path != self.path)
-    }
-
-    fn key(&self) -> String {
-        self.path.to_string_lossy().into_owned()
-    }
-}
-
 impl Ledger {
     pub fn open(state: &State) -> anyhow::Result<Self> {
         let path = state.ledger();
@@ -145,9 +107,11 @@ impl Ledger {
 
     pub fn is_suspect(&self, file: &FileVersion) -> bool {
         let accepted = self.entries.files.get(&file.key());
-        if accepted.map_or(file.digest.is_none(), |accepted| {
-            accepted.digest == file.digest
-        }) {
+        let is_unchanged = match accepted {
+            Some(accepted) => accepted.digest == file.digest,
+            None => file.digest.is_none(),
+        };
+        if is_unchanged {
             return false;
         }
         let logical_path = file.logical_path();
@@ -305,14 +269,51 @@ impl Ledger {
         let mut changed = Vec::new();
         for (path, accepted) in &self.entries.files {
             if !accepted.is_changed && run.was_running_at_last_change(Path::new(path)) {
-                changed.extend(
-                    Some(FileVersion::on_disk(Path::new(path)))
-                        .filter(|now| now.digest != accepted.digest),
-                );
+                let now = FileVersion::on_disk(Path::new(path));
+                if now.digest != accepted.digest {
+                    changed.push(now);
+                }
             }
         }
         changed.iter().for_each(|file| self.mark_changed(file));
         changed.into_iter().map(|file| file.path).collect()
+    }
+}
+
+impl FileVersion {
+    pub fn new(path: &Path, digest: Option<String>) -> Self {
+        let folder = files::folder_of(path);
+        let folder = folder
+            .canonicalize()
+            .unwrap_or_else(|_| working_folder().join(folder).components().collect());
+        Self {
+            path: folder.join(path.file_name().unwrap_or_default()),
+            digest,
+        }
+    }
+
+    pub fn on_disk(path: &Path) -> Self {
+        // Reading a pipe would wait for its writer.
+        let text = || {
+            path.is_file()
+                .then(|| files::read_text(path).ok())
+                .flatten()
+        };
+        let digest = path
+            .exists()
+            .then(|| text().map_or("unreadable".to_owned(), crypto::fingerprint));
+        Self::new(path, digest)
+    }
+
+    /// The path by way of the shell's `$PWD`, which may go through a symlink in another folder.
+    fn logical_path(&self) -> Option<PathBuf> {
+        let folder = PathBuf::from(std::env::var_os("PWD")?);
+        let is_its_folder = folder.canonicalize().ok()? == files::folder_of(&self.path);
+        Some(folder.join(self.path.file_name()?)).filter(|path| is_its_folder && *path != self.path)
+    }
+
+    fn key(&self) -> String {
+        self.path.to_string_lossy().into_owned()
     }
 }
 

@@ -49,26 +49,6 @@ struct FeedConnection {
     has_pending_edit: bool,
 }
 
-impl FeedConnection {
-    fn start(builder: &SnapshotBuilder, after: Duration) -> Self {
-        let control_plane = builder.control_source.control_plane.clone();
-        let subscription = Subscription::by(&builder.file_policy);
-        let epoch = Some(control_plane.epoch());
-        let opening = async move {
-            if !after.is_zero() {
-                tokio::time::sleep(after).await;
-            }
-            control_plane.follow(subscription).await
-        };
-        Self {
-            updates: futures_util::stream::once(opening).try_flatten().boxed(),
-            epoch,
-            waiting: Vec::new(),
-            has_pending_edit: false,
-        }
-    }
-}
-
 impl Reconciler {
     pub fn new(
         proxy_info: Arc<ProxyInfo>,
@@ -244,6 +224,26 @@ impl Reconciler {
                 self.audit.metrics.reload_failures.inc();
                 tracing::error!("keeping the last good rules: {error:#}");
             }
+        }
+    }
+}
+
+impl FeedConnection {
+    fn start(builder: &SnapshotBuilder, after: Duration) -> Self {
+        let control_plane = builder.control_source.control_plane.clone();
+        let subscription = Subscription::by(&builder.file_policy);
+        let epoch = Some(control_plane.epoch());
+        let opening = async move {
+            if !after.is_zero() {
+                tokio::time::sleep(after).await;
+            }
+            control_plane.follow(subscription).await
+        };
+        Self {
+            updates: futures_util::stream::once(opening).try_flatten().boxed(),
+            epoch,
+            waiting: Vec::new(),
+            has_pending_edit: false,
         }
     }
 }

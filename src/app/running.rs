@@ -41,6 +41,7 @@ impl Running {
             .filter_map(|running| running.supervisor)
             .collect()
     }
+
     pub fn all(state: &State) -> Vec<Self> {
         let paths = fs::read_dir(state.running())
             .into_iter()
@@ -59,26 +60,6 @@ impl Running {
             .filter_map(|entry_file| read_if_alive(entry_file))
             .collect()
     }
-}
-
-fn read_if_alive(entry_file: &Path) -> Option<Running> {
-    match File::open(entry_file.with_extension("lock"))
-        .ok()?
-        .try_lock_shared()
-    {
-        Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(entry_file).ok()?).ok(),
-        Err(TryLockError::Error(_)) => None,
-        Ok(()) => {
-            remove(entry_file);
-            None
-        }
-    }
-}
-
-fn remove(entry_file: &Path) {
-    // An entry that cannot be removed is unlocked, so readers skip it.
-    let _ = fs::remove_file(entry_file)
-        .and_then(|()| fs::remove_file(entry_file.with_extension("lock")));
 }
 
 impl RunningEntry {
@@ -112,4 +93,22 @@ impl Drop for RunningEntry {
     fn drop(&mut self) {
         remove(&self.entry_file);
     }
+}
+
+fn read_if_alive(entry_file: &Path) -> Option<Running> {
+    let lock = File::open(entry_file.with_extension("lock")).ok()?;
+    match lock.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => serde_json::from_slice(&fs::read(entry_file).ok()?).ok(),
+        Err(TryLockError::Error(_)) => None,
+        Ok(()) => {
+            remove(entry_file);
+            None
+        }
+    }
+}
+
+fn remove(entry_file: &Path) {
+    // An entry that cannot be removed is unlocked, so readers skip it.
+    let _ = fs::remove_file(entry_file)
+        .and_then(|()| fs::remove_file(entry_file.with_extension("lock")));
 }

@@ -130,7 +130,12 @@ pub struct Settings {
     pub log_format: LogFormat,
 
     /// Report as JSON
-    #[arg(long, global = true, env = "CREDLANE_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    #[arg(
+        long,
+        global = true,
+        env = "CREDLANE_JSON",
+        value_parser = clap::builder::FalseyValueParser::new()
+    )]
     pub json: bool,
 }
 

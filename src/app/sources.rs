@@ -49,13 +49,11 @@ impl Sources {
     /// The settings and the file's warnings. Reads no secret.
     pub fn load(&self) -> Result<(Config, Report), Report> {
         let (mut config, warnings) = if self.file_is_optional && !self.file.exists() {
-            (
-                Config::default(),
-                Report {
-                    file: self.file.clone(),
-                    findings: Vec::new(),
-                },
-            )
+            let no_warnings = Report {
+                file: self.file.clone(),
+                findings: Vec::new(),
+            };
+            (Config::default(), no_warnings)
         } else {
             Config::load(&self.file)?
         };
@@ -159,21 +157,16 @@ impl Sources {
             .map(|ca_file| &ca_file.path)
             .chain([&self.file]);
         let paths = secrets.chain(policy.filter(|_| !self.has_fixed_rules));
-        let found = paths.map(|path| fs::metadata(path).ok());
-        Fingerprint(
-            found
-                .map(|file| {
-                    file.map(|stat| {
-                        [
-                            stat.dev().into(),
-                            stat.ino().into(),
-                            stat.len().into(),
-                            stat.ctime().into(),
-                            stat.ctime_nsec().into(),
-                        ]
-                    })
-                })
-                .collect(),
-        )
+        let stamp = |stat: fs::Metadata| {
+            [
+                stat.dev().into(),
+                stat.ino().into(),
+                stat.len().into(),
+                stat.ctime().into(),
+                stat.ctime_nsec().into(),
+            ]
+        };
+        let stamps = paths.map(|path| fs::metadata(path).ok().map(stamp));
+        Fingerprint(stamps.collect())
     }
 }

@@ -162,12 +162,8 @@ fn read_secret(what: &str) -> anyhow::Result<Secret> {
 }
 
 fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
-    Ok(is_wanted
-        .then(|| read_secret(what))
-        .transpose()?
-        .as_ref()
-        .map(Secret::expose)
-        .into())
+    let secret = is_wanted.then(|| read_secret(what)).transpose()?;
+    Ok(secret.as_ref().map(Secret::expose).into())
 }
 
 /// A value as a table's cell.

@@ -50,10 +50,8 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
     let lineage = config.placement.or_defaults();
     if settings.control_url.is_some() {
         let api = Api::open(settings).await?;
-        return Ok(serde_json::from_value(
-            api.get(&format!("/v1/agents/{}/policy", lineage.agent))
-                .await?,
-        )?);
+        let path = format!("/v1/agents/{}/policy", lineage.agent);
+        return Ok(serde_json::from_value(api.get(&path).await?)?);
     }
     let builder = ControlBuilder {
         settings,
@@ -67,12 +65,8 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
         });
     }
     let control = builder.open().await?;
-    let feed = describe_policy(
-        &control,
-        &locate_agent(&control, &config.placement).await?,
-        sources.acting,
-    )
-    .await;
+    let agent = locate_agent(&control, &config.placement).await?;
+    let feed = describe_policy(&control, &agent, sources.acting).await;
     control.stop().await;
     feed
 }

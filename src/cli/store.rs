@@ -145,8 +145,6 @@ async fn restore(
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
-    Ok(format!(
-        "Restored {} records.",
-        backup.copy_to(&builder.store().await?, replace).await?
-    ))
+    let count = backup.copy_to(&builder.store().await?, replace).await?;
+    Ok(format!("Restored {count} records."))
 }

@@ -106,11 +106,8 @@ impl<'a> Item<'a> {
 
     pub fn duration(self) -> Option<Duration> {
         let text = self.text()?;
-        match text
-            .parse()
-            .map(Duration::from_secs)
-            .or_else(|_| humantime::parse_duration(text))
-        {
+        let seconds = text.parse().map(Duration::from_secs);
+        match seconds.or_else(|_| humantime::parse_duration(text)) {
             // humantime reads `15M` as fifteen months, so refuse that suffix too.
             Ok(duration)
                 if duration.is_zero() || duration > MAX_DURATION || text.ends_with('M') =>

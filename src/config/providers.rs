@@ -134,10 +134,8 @@ fn read_client_auth(
         return Some((auth, None));
     };
     fields.require("clientId");
-    Some((
-        auth,
-        Some(SecretSource::from_item(fields.require(key)?, folder)?),
-    ))
+    let source = SecretSource::from_item(fields.require(key)?, folder)?;
+    Some((auth, Some(source)))
 }
 
 fn read_url(item: Item<'_>) -> Option<Url> {

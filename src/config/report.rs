@@ -55,16 +55,13 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (
-            index,
-            Finding {
+        for (index, finding) in self.findings.iter().enumerate() {
+            let Finding {
                 line,
                 column,
                 severity,
                 message,
-            },
-        ) in self.findings.iter().enumerate()
-        {
+            } = finding;
             let separator = if index == 0 { "" } else { "\n" };
             write!(
                 f,

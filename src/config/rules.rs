@@ -147,13 +147,11 @@ pub fn read_inject(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
             .get("username")
             .and_then(Item::string),
     });
-    item.check(
-        FormSpec {
-            header: string("header"),
-            prefix: string("prefix"),
-            query: string("query"),
-            basic,
-        }
-        .try_into(),
-    )
+    let spec = FormSpec {
+        header: string("header"),
+        prefix: string("prefix"),
+        query: string("query"),
+        basic,
+    };
+    item.check(spec.try_into())
 }

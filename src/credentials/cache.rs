@@ -240,10 +240,8 @@ impl Failures {
             self.count = self.count.saturating_add(1);
             wait
         });
-        self.until = Some((
-            Timestamp::now() + wait.max(error.retry_after.unwrap_or_default()),
-            error.refusal.clone(),
-        ));
+        let wait = wait.max(error.retry_after.unwrap_or_default());
+        self.until = Some((Timestamp::now() + wait, error.refusal.clone()));
     }
 }
 

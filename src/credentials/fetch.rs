@@ -96,14 +96,8 @@ impl Fetch {
         match &self.user_token {
             Some(user_token) => self.exchange(&provider, &fetcher, user_token).await,
             None => {
-                let tokens = self
-                    .request(
-                        &provider,
-                        &fetcher,
-                        vec![("grant_type", "client_credentials")],
-                        true,
-                    )
-                    .await?;
+                let form = vec![("grant_type", "client_credentials")];
+                let tokens = self.request(&provider, &fetcher, form, true).await?;
                 Ok(Issued::lasting(tokens.access, tokens.expires_at))
             }
         }
@@ -194,17 +188,11 @@ impl Fetch {
         let actor = match dialect.actor {
             Actor::None => None,
             Actor::Svid => Some((self.svid(provider).await?, JWT_TYPE)),
-            Actor::AccessToken => Some((
-                self.request(
-                    provider,
-                    fetcher,
-                    vec![("grant_type", "client_credentials")],
-                    false,
-                )
-                .await?
-                .access,
-                ACCESS_TOKEN_TYPE,
-            )),
+            Actor::AccessToken => {
+                let form = vec![("grant_type", "client_credentials")];
+                let tokens = self.request(provider, fetcher, form, false).await?;
+                Some((tokens.access, ACCESS_TOKEN_TYPE))
+            }
         };
         let mut form = vec![
             ("grant_type", &*dialect.grant_type),
@@ -273,14 +261,8 @@ impl Fetch {
                 ("resource", resource),
             ]);
         }
-        form.retain(|(name, _)| {
-            provider
-                .quirks
-                .dialect
-                .unsupported
-                .iter()
-                .all(|unsupported| unsupported != name)
-        });
+        let unsupported = &provider.quirks.dialect.unsupported;
+        form.retain(|(name, _)| unsupported.iter().all(|other| other != name));
         self.client(provider, fetcher.clone())
             .await?
             .request(&form)

@@ -201,12 +201,9 @@ impl Entry {
         {
             self.recent.lock().add(retired);
         }
-        if self
-            .present
-            .iter()
-            .map(|known| &known.secret)
-            .eq(earlier.present.iter().map(|known| &known.secret))
-        {
+        let secrets = self.present.iter().map(|known| &known.secret);
+        let earlier_secrets = earlier.present.iter().map(|known| &known.secret);
+        if secrets.eq(earlier_secrets) {
             self.matcher = earlier.matcher.clone();
         }
     }

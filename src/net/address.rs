@@ -50,19 +50,6 @@ const RANGES: &[(&str, Class)] = &[
     ("2000::/3", Class::Public),
 ];
 
-fn classify(ip: IpAddr) -> Class {
-    static PARSED: LazyLock<Vec<(IpNet, Class)>> = LazyLock::new(|| {
-        RANGES
-            .iter()
-            .map(|(range, class)| (range.parse().expect("the ranges are valid"), *class))
-            .collect()
-    });
-    PARSED
-        .iter()
-        .find(|(range, _)| range.contains(&ip))
-        .map_or(Class::Special, |(_, class)| *class)
-}
-
 /// Whether `endpoint` may be reached at `ip`.
 pub fn permit(
     endpoint: &Endpoint,
@@ -112,6 +99,19 @@ pub fn permit_literal(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Re
             &routes.allow_addresses,
         )
     })
+}
+
+fn classify(ip: IpAddr) -> Class {
+    static PARSED: LazyLock<Vec<(IpNet, Class)>> = LazyLock::new(|| {
+        RANGES
+            .iter()
+            .map(|(range, class)| (range.parse().expect("the ranges are valid"), *class))
+            .collect()
+    });
+    PARSED
+        .iter()
+        .find(|(range, _)| range.contains(&ip))
+        .map_or(Class::Special, |(_, class)| *class)
 }
 
 #[cfg(test)]

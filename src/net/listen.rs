@@ -53,57 +53,6 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-/// A certificate and key that are read again when they are renewed.
-pub struct ServerTls {
-    files: [PathBuf; 2],
-    loaded: Mutex<([Option<SystemTime>; 2], Arc<ServerConfig>)>,
-}
-
-impl ServerTls {
-    pub fn load(certificate: PathBuf, key: PathBuf) -> anyhow::Result<Self> {
-        let files = [certificate, key];
-        Ok(Self {
-            loaded: Mutex::new((modified(&files), read(&files)?)),
-            files,
-        })
-    }
-
-    fn acceptor(&self) -> TlsAcceptor {
-        let mut loaded = self.loaded.lock();
-        let now = modified(&self.files);
-        if std::mem::replace(&mut loaded.0, now) != now {
-            match read(&self.files) {
-                Ok(config) => loaded.1 = config,
-                Err(error) => tracing::error!("keeping the last good certificate: {error:#}"),
-            }
-        }
-        loaded.1.clone().into()
-    }
-}
-
-fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
-    files
-        .each_ref()
-        .map(|file| file.metadata().and_then(|stat| stat.modified()).ok())
-}
-
-fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {
-    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain
-        .with_context(|| format!("cannot read certificates from {}", certificate.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key)
-        .ok()
-        .with_context(|| format!("cannot read a PEM key from {}", key.display()))?;
-    let builder = ServerConfig::builder_with_provider(super::crypto())
-        .with_safe_default_protocol_versions()?;
-    Ok(Arc::new(
-        builder
-            .with_no_client_auth()
-            .with_single_cert(chain, key)
-            .context("--tls-cert and --tls-key are not a pair")?,
-    ))
-}
-
 /// Serves until `stopping` is cancelled. Each connection is tracked in `tasks`, and then closes
 /// after its current request.
 pub async fn serve(
@@ -148,4 +97,54 @@ async fn serve_connection(router: axum::Router, io: Box<dyn Io>, stopping: Cance
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }
+}
+
+/// A certificate and key that are read again when they are renewed.
+pub struct ServerTls {
+    files: [PathBuf; 2],
+    loaded: Mutex<([Option<SystemTime>; 2], Arc<ServerConfig>)>,
+}
+
+impl ServerTls {
+    pub fn load(certificate: PathBuf, key: PathBuf) -> anyhow::Result<Self> {
+        let files = [certificate, key];
+        Ok(Self {
+            loaded: Mutex::new((modified(&files), read(&files)?)),
+            files,
+        })
+    }
+
+    fn acceptor(&self) -> TlsAcceptor {
+        let mut loaded = self.loaded.lock();
+        let now = modified(&self.files);
+        if std::mem::replace(&mut loaded.0, now) != now {
+            match read(&self.files) {
+                Ok(config) => loaded.1 = config,
+                Err(error) => tracing::error!("keeping the last good certificate: {error:#}"),
+            }
+        }
+        loaded.1.clone().into()
+    }
+}
+
+fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
+    files
+        .each_ref()
+        .map(|file| file.metadata().and_then(|stat| stat.modified()).ok())
+}
+
+fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {
+    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
+    let chain = chain
+        .with_context(|| format!("cannot read certificates from {}", certificate.display()))?;
+    let key = PrivateKeyDer::from_pem_file(key)
+        .ok()
+        .with_context(|| format!("cannot read a PEM key from {}", key.display()))?;
+    let builder = ServerConfig::builder_with_provider(super::crypto())
+        .with_safe_default_protocol_versions()?;
+    let config = builder
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .context("--tls-cert and --tls-key are not a pair")?;
+    Ok(Arc::new(config))
 }

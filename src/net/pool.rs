@@ -116,13 +116,11 @@ impl Pool {
             .map_err(|error| failure(upstream_failure(target, &error)))?;
             match connection.send(request).await {
                 Ok(response) => {
-                    return Ok((
-                        response,
-                        ConnectionGuard {
-                            connection: Some(connection),
-                            idle,
-                        },
-                    ));
+                    let guard = ConnectionGuard {
+                        connection: Some(connection),
+                        idle,
+                    };
+                    return Ok((response, guard));
                 }
                 Err(mut error) => match error.take_message() {
                     Some(unsent) if was_reused => request = unsent,
@@ -180,10 +178,13 @@ impl Pool {
 
 impl IdleConnections {
     fn take(&mut self) -> Option<Connection> {
-        if let Some((shared, last_used)) = self.http2.iter_mut().find(|(shared, _)| {
+        let has_room = |shared: &Arc<Multiplexed>| {
             !shared.sender.is_closed()
                 && Arc::strong_count(shared) <= shared.max_streams.load(Ordering::Relaxed)
-        }) {
+        };
+        if let Some((shared, last_used)) =
+            self.http2.iter_mut().find(|(shared, _)| has_room(shared))
+        {
             *last_used = Instant::now();
             return Some(Connection::Http2(shared.clone()));
         }
@@ -250,12 +251,8 @@ async fn start_http2(io: Box<dyn Io>) -> hyper::Result<Connection> {
         max_streams: max_streams.clone(),
     });
     tokio::spawn(std::future::poll_fn(move |context| {
-        max_streams.store(
-            connection
-                .current_max_send_streams()
-                .min(STREAMS_PER_CONNECTION),
-            Ordering::Relaxed,
-        );
+        let peer_limit = connection.current_max_send_streams();
+        max_streams.store(peer_limit.min(STREAMS_PER_CONNECTION), Ordering::Relaxed);
         std::pin::Pin::new(&mut connection).poll(context)
     }));
     Ok(Connection::Http2(shared))

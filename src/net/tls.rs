@@ -60,9 +60,8 @@ impl ClientTls {
     /// A copy that presents a client certificate, for mutual TLS.
     pub fn presenting(&self, (chain, key): ClientCertificate) -> Result<Self, rustls::Error> {
         let mut config = ClientConfig::clone(&self.http1);
-        config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(
-            CertifiedKey::from_der(chain, key, &crypto())?,
-        ));
+        let certified = CertifiedKey::from_der(chain, key, &crypto())?;
+        config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(certified));
         config.resumption = rustls::client::Resumption::disabled();
         Ok(Self::offering(config))
     }

@@ -8,6 +8,80 @@ use serde::{Deserialize, Serialize};
 use super::{Credential, Scope, Sharing};
 use crate::text::{Slug, keywords};
 
+#[derive(Debug, Default)]
+pub struct Cascade {
+    by_service: BTreeMap<Slug, Resolution>,
+    service_of: HashMap<Slug, Slug>,
+}
+
+impl Cascade {
+    pub fn resolve(
+        credentials: impl IntoIterator<Item = Credential>,
+        lineage: &Lineage,
+        acting: Acting,
+    ) -> Self {
+        let mut visible: Vec<_> = credentials
+            .into_iter()
+            .filter_map(|credential| {
+                Some(Candidate {
+                    tier: Tier::of(&credential, lineage, acting)?,
+                    credential,
+                })
+            })
+            .collect();
+        visible.sort_by_key(Candidate::rank);
+
+        let mut cascade = Self::default();
+        for candidate in visible {
+            let Credential { name, service, .. } = &candidate.credential;
+            cascade
+                .service_of
+                .entry(name.clone())
+                .or_insert_with(|| service.clone());
+            match cascade.by_service.get_mut(service) {
+                Some(resolution) => resolution.overridden.push(candidate),
+                None => {
+                    let service = service.clone();
+                    cascade.by_service.insert(
+                        service,
+                        Resolution {
+                            winner: candidate,
+                            overridden: Vec::new(),
+                        },
+                    );
+                }
+            }
+        }
+        cascade
+    }
+
+    pub fn find(&self, reference: &Reference) -> Option<&Resolution> {
+        self.by_service.get(match reference {
+            Reference::Name(name) => self.service_of.get(name)?,
+            Reference::Service(service) => service,
+        })
+    }
+
+    /// Whether the stored credential `id` wins for its service.
+    pub fn is_winner(&self, id: &str) -> bool {
+        self.resolutions()
+            .any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
+    }
+
+    /// One resolution for each service, ordered by the service's name.
+    pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
+        self.by_service.values()
+    }
+}
+
+/// How a rule points at a credential. Either way, the service's winner is what is sent.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reference {
+    Name(Slug),
+    Service(Slug),
+}
+
 /// An agent's place in the hierarchy.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lineage {
@@ -131,78 +205,4 @@ impl Resolution {
                 Reference::Service(service) => credential.service == *service,
             })
     }
-}
-
-#[derive(Debug, Default)]
-pub struct Cascade {
-    by_service: BTreeMap<Slug, Resolution>,
-    service_of: HashMap<Slug, Slug>,
-}
-
-impl Cascade {
-    pub fn resolve(
-        credentials: impl IntoIterator<Item = Credential>,
-        lineage: &Lineage,
-        acting: Acting,
-    ) -> Self {
-        let mut visible: Vec<_> = credentials
-            .into_iter()
-            .filter_map(|credential| {
-                Some(Candidate {
-                    tier: Tier::of(&credential, lineage, acting)?,
-                    credential,
-                })
-            })
-            .collect();
-        visible.sort_by_key(Candidate::rank);
-
-        let mut cascade = Self::default();
-        for candidate in visible {
-            let Credential { name, service, .. } = &candidate.credential;
-            cascade
-                .service_of
-                .entry(name.clone())
-                .or_insert_with(|| service.clone());
-            match cascade.by_service.get_mut(service) {
-                Some(resolution) => resolution.overridden.push(candidate),
-                None => {
-                    let service = service.clone();
-                    cascade.by_service.insert(
-                        service,
-                        Resolution {
-                            winner: candidate,
-                            overridden: Vec::new(),
-                        },
-                    );
-                }
-            }
-        }
-        cascade
-    }
-
-    pub fn find(&self, reference: &Reference) -> Option<&Resolution> {
-        self.by_service.get(match reference {
-            Reference::Name(name) => self.service_of.get(name)?,
-            Reference::Service(service) => service,
-        })
-    }
-
-    /// Whether the stored credential `id` wins for its service.
-    pub fn is_winner(&self, id: &str) -> bool {
-        self.resolutions()
-            .any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
-    }
-
-    /// One resolution for each service, ordered by the service's name.
-    pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
-        self.by_service.values()
-    }
-}
-
-/// How a rule points at a credential. Either way, the service's winner is what is sent.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Reference {
-    Name(Slug),
-    Service(Slug),
 }

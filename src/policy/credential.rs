@@ -83,6 +83,7 @@ impl Credential {
             value: Value::withheld(),
         }
     }
+
     pub fn is_declared(&self) -> bool {
         self.id.is_none()
     }

@@ -177,11 +177,8 @@ impl Snapshot {
     /// The credential that `rule` sends when it matches. None if it sends a token, or if no
     /// credential is available.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
-        let resolution = match (
-            self.main_injection(rule, &rule.destination.sample())
-                .map(|main| main.what),
-            &rule.source,
-        ) {
+        let main = self.main_injection(rule, &rule.destination.sample());
+        let resolution = match (main.map(|main| main.what), &rule.source) {
             (Ok(Injected::Stored(resolution)), _) => self.cascade.find(&Reference::Service(
                 resolution.winner.credential.service.clone(),
             )),

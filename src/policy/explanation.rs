@@ -73,11 +73,8 @@ impl Snapshot {
             .next()
             .filter(|path| !path.is_empty())
             .unwrap_or("/");
-        let decision = self.decide(
-            method,
-            Origin::parse(Scheme::parse(scheme)?, authority)?,
-            path,
-        );
+        let origin = Origin::parse(Scheme::parse(scheme)?, authority)?;
+        let decision = self.decide(method, origin, path);
 
         let is_tunnel = decision.origin.scheme == Scheme::Https
             && self.decide_connect(&decision.origin.endpoint) == Ok(ConnectAction::Tunnel);
@@ -109,14 +106,12 @@ impl Snapshot {
             .and_then(|target| target.split_once('?'))
             .unwrap_or_default()
             .1;
-        if let Err(refusal) = self.check_query(
-            RequestLine {
-                method,
-                origin: &decision.origin,
-                path,
-            },
-            query,
-        ) {
+        let request = RequestLine {
+            method,
+            origin: &decision.origin,
+            path,
+        };
+        if let Err(refusal) = self.check_query(request, query) {
             explanation.refuse(refusal);
         }
         Ok((explanation, decision.origin))

@@ -9,6 +9,8 @@ use url::Url;
 
 use crate::text::{Invalid, keywords, serde_as_text};
 
+const NOT_A_NAME: &str = "a host name is labels of letters, digits, `-` and `_`, joined by dots";
+
 /// A canonical host: lower case, punycode, no trailing dot, IPv4-mapped addresses unwrapped.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Host {
@@ -61,8 +63,6 @@ impl FromStr for Host {
         Ok(Self::Name(name.into()))
     }
 }
-
-const NOT_A_NAME: &str = "a host name is labels of letters, digits, `-` and `_`, joined by dots";
 
 fn is_label(label: &str) -> bool {
     (1..=63).contains(&label.len())

@@ -86,10 +86,8 @@ impl Snapshot {
         let holds = match other {
             Ok(other) if reflects_headers(&other) => false,
             Ok(other) => {
-                is_same(
-                    Some(rule),
-                    self.first_match(&other, request.origin, request.path)?,
-                ) || rule.methods.contains(&other)
+                let other_rule = self.first_match(&other, request.origin, request.path)?;
+                is_same(Some(rule), other_rule) || rule.methods.contains(&other)
             }
             Err(_) => !self.limits_methods(request.origin),
         };
@@ -109,14 +107,8 @@ impl Snapshot {
         let other = after_host.map_or(other, |(_, rest)| {
             rest.find('/').map_or("/", |at| &rest[at..])
         });
-        let other = format!(
-            "/{}",
-            other
-                .split(['?', '#'])
-                .next()
-                .unwrap_or_default()
-                .trim_start_matches('/')
-        );
+        let without_query = other.split(['?', '#']).next().unwrap_or_default();
+        let other = format!("/{}", without_query.trim_start_matches('/'));
 
         let rule = self.first_match(request.method, request.origin, request.path)?;
         let other_rule = self.first_match(request.method, request.origin, &other)?;

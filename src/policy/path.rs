@@ -73,7 +73,10 @@ impl<'a> PlainPath<'a> {
 
 /// `%u006d`, which IIS reads as `m`.
 fn is_iis_escape(text: &[u8]) -> bool {
-    matches!(text.get(..6), Some([b'%', b'u' | b'U', digits @ ..]) if digits.iter().all(u8::is_ascii_hexdigit))
+    match text.get(..6) {
+        Some([b'%', b'u' | b'U', digits @ ..]) => digits.iter().all(u8::is_ascii_hexdigit),
+        _ => false,
+    }
 }
 
 /// A path as the most lenient servers read it: decoded twice, in lower case, and without trailing
@@ -123,6 +126,7 @@ impl PathPattern {
     pub(super) fn loose_text(&self) -> String {
         format!("/{}", self.as_str().to_lowercase().trim_matches('/'))
     }
+
     pub fn matches(&self, path: &PlainPath<'_>) -> bool {
         self.0.is_match(&*path.0)
     }
@@ -150,11 +154,8 @@ impl PathPattern {
             .literal_separator(true)
             .backslash_escape(false)
             .build();
-        Ok(Self(
-            glob.map_err(|error| Invalid(error.kind().to_string()))?
-                .compile_matcher(),
-            OnceLock::new(),
-        ))
+        let glob = glob.map_err(|error| Invalid(error.kind().to_string()))?;
+        Ok(Self(glob.compile_matcher(), OnceLock::new()))
     }
 }
 

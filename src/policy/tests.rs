@@ -122,8 +122,10 @@ proptest! {
             .map(|(line, _)| MadeBy::File { line: line as u64 });
 
         let rules = rules.iter().enumerate().map(|(line, rule)| rule.real(line)).collect();
-        let snapshot = Snapshot::new(FilePolicy { rules, ..FilePolicy::default() }, Feed::default());
-        let origin = Origin::parse(Scheme::Https, &format!("{}.:{port}", host.to_uppercase())).unwrap();
+        let file_policy = FilePolicy { rules, ..FilePolicy::default() };
+        let snapshot = Snapshot::new(file_policy, Feed::default());
+        let authority = format!("{}.:{port}", host.to_uppercase());
+        let origin = Origin::parse(Scheme::Https, &authority).unwrap();
         let decision = snapshot.decide(&method.parse::<Method>().unwrap(), origin, path);
         prop_assert_eq!(decision.rule.map(|rule| rule.made_by.clone()), expected);
     }
@@ -143,9 +145,13 @@ proptest! {
             credential("g", Scope::Workspace, Sharing::Isolated, None),
             credential("h", Scope::Workspace, Sharing::Isolated, Some("another")),
         ];
-        let expected: Vec<_> = (0..5).filter(|index| present.contains(index)).map(|index| &all[index].name).collect();
+        let expected: Vec<_> = (0..5)
+            .filter(|index| present.contains(index))
+            .map(|index| &all[index].name)
+            .collect();
 
-        let cascade = Cascade::resolve(present.iter().map(|&index| all[index].clone()), &Lineage::default(), Acting::Agent);
+        let credentials = present.iter().map(|&index| all[index].clone());
+        let cascade = Cascade::resolve(credentials, &Lineage::default(), Acting::Agent);
         let ranked: Vec<_> = cascade.resolutions()
             .flat_map(Resolution::candidates)
             .map(|candidate| &candidate.credential.name)
@@ -157,18 +163,27 @@ proptest! {
     fn a_parsed_host_is_canonical(text in "[a-cA-C0-9xX.:_%ü。\\[\\]\\x00-]{1,12}") {
         if let Ok(host) = text.parse::<Host>() {
             let printed = host.to_string();
-            prop_assert!(printed.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit() || b".-_:[]".contains(&b)));
+            let is_canonical =
+                |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || b".-_:[]".contains(&b);
+            prop_assert!(printed.bytes().all(is_canonical));
             prop_assert_eq!(printed.parse::<Host>(), Ok(host));
         }
     }
 
     #[test]
     fn an_accepted_path_is_one_that_no_server_rewrites(
-        parts in prop::collection::vec(select(vec!["/", "/", "a", "b", ".", "%2e", "%2F", "%5c", "\\", ";", "%25", "2e", "%61"]), 0..8),
+        parts in prop::collection::vec(
+            select(vec![
+                "/", "/", "a", "b", ".", "%2e", "%2F", "%5c", "\\", ";", "%25", "2e", "%61",
+            ]),
+            0..8,
+        ),
     ) {
         let raw = format!("/{}", parts.concat());
         if PlainPath::new(&raw).is_ok() {
-            let decode = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+            let decode = |text: &str| {
+                percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
+            };
             for read in [raw.clone(), decode(&raw), decode(&decode(&raw))] {
                 let normalised = url::Url::parse(&format!("https://host{read}")).unwrap();
                 prop_assert_eq!(normalised.path(), &read);

@@ -78,14 +78,12 @@ impl Install {
             (true, true) => Vouching::Url,
             (true, false) => Vouching::Whole,
         };
-        Some((
-            Rule {
-                paths,
-                vouching,
-                ..rule
-            },
-            provider,
-        ))
+        let rule = Rule {
+            paths,
+            vouching,
+            ..rule
+        };
+        Some((rule, provider))
     }
 }
 

@@ -90,7 +90,10 @@ async fn intercept(
         }
         Some(Ok(Err(error))) => {
             if error.kind() == io::ErrorKind::InvalidData {
-                tracing::warn!(%error, "TLS with the agent failed; check that it trusts bundle.pem");
+                tracing::warn!(
+                    %error,
+                    "TLS with the agent failed; check that it trusts bundle.pem"
+                );
             }
             record.refuse(Code::BadRequest);
         }
@@ -117,13 +120,11 @@ async fn handshake(
     let is_http2 = first.starts_with(b"PRI ");
     let agent = Socket::new(agent, first.into());
     if !is_tls {
-        let intercepted = Intercepted::new(
-            Origin {
-                scheme: Scheme::Http,
-                endpoint,
-            },
-            None,
-        );
+        let origin = Origin {
+            scheme: Scheme::Http,
+            endpoint,
+        };
+        let intercepted = Intercepted::new(origin, None);
         return Ok(serve_requests(
             permit,
             intercepted,

@@ -28,6 +28,8 @@ const BACKDATE: Duration = Duration::days(2);
 /// Under a wildcard rule the agent picks the names, so the cache needs a bound.
 const MAX_LEAVES: u64 = 1024;
 
+const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";
+
 pub struct CertificateAuthority {
     issuer: Issuer<'static, KeyPair>,
     pub certificate: CertificateDer<'static>,
@@ -117,14 +119,12 @@ impl CertificateAuthority {
     ) -> anyhow::Result<(CertificateDer<'static>, PrivatePkcs8KeyDer<'static>)> {
         let name = host.to_string();
         // A common name holds 64 characters at most, and clients go by the SAN.
-        let mut params = params(
-            if name.len() < 64 {
-                &name
-            } else {
-                "credlane leaf"
-            },
-            now,
-        );
+        let common_name = if name.len() < 64 {
+            &name
+        } else {
+            "credlane leaf"
+        };
+        let mut params = params(common_name, now);
         params.not_after = self.expires_at.min(now + LEAF_LIFE);
         params.subject_alt_names = vec![match host {
             Host::Name(_) => SanType::DnsName(name.try_into()?),
@@ -150,8 +150,6 @@ impl CertificateAuthority {
         }
     }
 }
-
-const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";
 
 fn generate(now: OffsetDateTime) -> anyhow::Result<String> {
     // Use a unique name, so that two credlane CAs can share a trust store.

@@ -31,6 +31,7 @@ const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
+
 pub struct Downstream {
     permit: Arc<ConnectionPermit>,
     /// Overrides `limits.headerTimeout`.
@@ -166,6 +167,7 @@ impl RequestGuard {
     pub fn proxy(&self) -> &Proxy {
         &self.0.permit.proxy
     }
+
     pub fn permit(&self) -> Arc<ConnectionPermit> {
         self.0.permit.clone()
     }

@@ -24,13 +24,8 @@ pub fn put(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Ref
             let (user, password) = username
                 .as_deref()
                 .map_or((secret, ""), |user| (user, secret));
-            (
-                AUTHORIZATION,
-                format!(
-                    "Basic {}",
-                    BASE64_STANDARD.encode(format!("{user}:{password}"))
-                ),
-            )
+            let encoded = BASE64_STANDARD.encode(format!("{user}:{password}"));
+            (AUTHORIZATION, format!("Basic {encoded}"))
         }
         InjectAs::Query { name } => {
             let pair = format!(

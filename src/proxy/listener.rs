@@ -23,10 +23,8 @@ pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
         .await
     {
         let permit = ConnectionPermit::new(&proxy);
-        let is_overflow = match permit
-            .already_open
-            .checked_sub(proxy.policy.limits().connections)
-        {
+        let limit = proxy.policy.limits().connections;
+        let is_overflow = match permit.already_open.checked_sub(limit) {
             None => false,
             Some(..MAX_OVERFLOW) => true,
             Some(_) => continue,

@@ -84,16 +84,6 @@ impl Default for Metrics {
     }
 }
 
-fn add<M: prometheus_client::registry::Metric + Clone + Default>(
-    registry: &mut Registry,
-    name: &str,
-    help: &str,
-) -> M {
-    let metric = M::default();
-    registry.register(name, help, metric.clone());
-    metric
-}
-
 impl Metrics {
     pub(super) fn count(&self, line: &AuditLine) {
         self.requests[line.decision as usize].inc();
@@ -120,4 +110,14 @@ impl Metrics {
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
         text
     }
+}
+
+fn add<M: prometheus_client::registry::Metric + Clone + Default>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
 }

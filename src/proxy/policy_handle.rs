@@ -59,19 +59,17 @@ impl PolicyHandle {
         let current = ArcSwap::new(first);
         let changes = watch::Sender::new(());
         let epoch = control_plane.epoch().into();
-        (
-            Arc::new(Self {
-                known: Arc::default(),
-                current,
-                changes,
-                ready: false.into(),
-                control_plane,
-                epoch,
-                sync_waiters,
-                last_heard: ArcSwapOption::empty(),
-            }),
-            waiting,
-        )
+        let handle = Arc::new(Self {
+            known: Arc::default(),
+            current,
+            changes,
+            ready: false.into(),
+            control_plane,
+            epoch,
+            sync_waiters,
+            last_heard: ArcSwapOption::empty(),
+        });
+        (handle, waiting)
     }
 
     pub fn latest(&self) -> Arc<Generation> {

@@ -69,14 +69,12 @@ impl Replay {
             attempt: 0,
             reader_waker: None,
         }));
-        (
-            Body::new(Playback {
-                buffer: buffer.clone(),
-                attempt: 0,
-                already_read: Bytes::new(),
-            }),
-            Self(Some((head_copy, Some(buffer)))),
-        )
+        let body = Body::new(Playback {
+            buffer: buffer.clone(),
+            attempt: 0,
+            already_read: Bytes::new(),
+        });
+        (body, Self(Some((head_copy, Some(buffer)))))
     }
 
     pub fn is_possible(&self) -> bool {
@@ -121,9 +119,8 @@ impl http_body::Body for Playback {
             return Poll::Ready(Some(Err("the request is being sent again".into())));
         }
         if !this.already_read.is_empty() {
-            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(
-                &mut this.already_read,
-            )))));
+            let data = std::mem::take(&mut this.already_read);
+            return Poll::Ready(Some(Ok(Frame::data(data))));
         }
         if buffer.ended {
             return Poll::Ready(None);

@@ -81,15 +81,13 @@ impl Exchange {
         headers::strip_reply(&mut head.headers);
         head.version = Version::HTTP_11;
         let Some(halves) = switch else {
-            return Response::from_parts(
-                head,
-                Either::Right(Box::new(Relay {
-                    body,
-                    record,
-                    revoked,
-                    _held: (connection, guard),
-                })),
-            );
+            let relay = Relay {
+                body,
+                record,
+                revoked,
+                _held: (connection, guard),
+            };
+            return Response::from_parts(head, Either::Right(Box::new(relay)));
         };
         websocket::mark_upgrade(&mut head.headers);
         let scrubber = match body {

@@ -50,45 +50,6 @@ struct HostSecrets {
     own: Vec<Secret>,
 }
 
-/// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
-fn restrict_encodings(headers: &mut HeaderMap) {
-    let is_readable = |word: &[u8]| {
-        coding::is_known(
-            word.split(|&byte| byte == b';')
-                .next()
-                .unwrap_or_default()
-                .trim_ascii(),
-        )
-    };
-    if headers.contains_key(ACCEPT_ENCODING) {
-        // A range of a compressed body cannot be decompressed.
-        let is_range = range::is_requested(headers);
-        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
-            let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
-                .filter(|word| !is_range && is_readable(word))
-                .collect();
-            let kept = HeaderValue::from_bytes(&kept.join(&b", "[..]))
-                .ok()
-                .filter(|kept| !kept.is_empty());
-            headers.insert(
-                ACCEPT_ENCODING,
-                kept.unwrap_or(HeaderValue::from_static("identity")),
-            );
-        }
-    }
-    headers.remove(SEC_WEBSOCKET_EXTENSIONS);
-    if grpc::is_grpc(headers) {
-        headers.insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
-    }
-}
-
-/// Removes the digest headers of a body whose bytes are about to change.
-fn remove_digests(headers: &mut HeaderMap) {
-    for name in ["content-md5", "content-digest", "digest"] {
-        headers.remove(name);
-    }
-}
-
 impl Scrubber {
     #[cfg(any(test, fuzzing))]
     pub fn new(secrets: impl IntoIterator<Item = Secret>) -> Self {
@@ -273,6 +234,41 @@ impl Scrubber {
     }
 }
 
+/// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
+fn restrict_encodings(headers: &mut HeaderMap) {
+    let is_readable = |word: &[u8]| {
+        let name = word.split(|&byte| byte == b';').next().unwrap_or_default();
+        coding::is_known(name.trim_ascii())
+    };
+    if headers.contains_key(ACCEPT_ENCODING) {
+        // A range of a compressed body cannot be decompressed.
+        let is_range = range::is_requested(headers);
+        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
+            let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
+                .filter(|word| !is_range && is_readable(word))
+                .collect();
+            let kept = HeaderValue::from_bytes(&kept.join(&b", "[..]))
+                .ok()
+                .filter(|kept| !kept.is_empty());
+            headers.insert(
+                ACCEPT_ENCODING,
+                kept.unwrap_or(HeaderValue::from_static("identity")),
+            );
+        }
+    }
+    headers.remove(SEC_WEBSOCKET_EXTENSIONS);
+    if grpc::is_grpc(headers) {
+        headers.insert("grpc-accept-encoding", HeaderValue::from_static("identity"));
+    }
+}
+
+/// Removes the digest headers of a body whose bytes are about to change.
+fn remove_digests(headers: &mut HeaderMap) {
+    for name in ["content-md5", "content-digest", "digest"] {
+        headers.remove(name);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use base64::prelude::*;
@@ -348,17 +344,30 @@ mod tests {
             let start = before.len() + 1;
             let end = before.len() + 1 + spelled.len();
             prop_assert_eq!(out.len(), text.len());
-            prop_assert_eq!((&out[..start], &out[end..]), (&text.as_bytes()[..start], &text.as_bytes()[end..]));
-            prop_assert!(out[start + lead..end - trail].iter().all(|&byte| byte == MASK), "{}", String::from_utf8_lossy(&out));
+            prop_assert_eq!(
+                (&out[..start], &out[end..]),
+                (&text.as_bytes()[..start], &text.as_bytes()[end..])
+            );
+            prop_assert!(
+                out[start + lead..end - trail].iter().all(|&byte| byte == MASK),
+                "{}",
+                String::from_utf8_lossy(&out)
+            );
         }
 
         #[test]
         fn text_with_no_secret_comes_out_as_it_went_in(
-            parts in prop::collection::vec(prop::sample::select(vec!["sk-", "sk-abc", "sk%2", "%73", "\\u00", "c2st", "s", "\n"]), 0..30),
+            parts in prop::collection::vec(
+                prop::sample::select(vec![
+                    "sk-", "sk-abc", "sk%2", "%73", "\\u00", "c2st", "s", "\n",
+                ]),
+                0..30,
+            ),
             cuts in prop::collection::vec(1..9usize, 1..8),
         ) {
             let text = parts.concat();
-            prop_assert_eq!(scrub_in_chunks("sk-abcdef123456", text.as_bytes(), &cuts), text.as_bytes());
+            let out = scrub_in_chunks("sk-abcdef123456", text.as_bytes(), &cuts);
+            prop_assert_eq!(out, text.as_bytes());
         }
     }
 

@@ -17,11 +17,6 @@ use super::{ConnectionPermit, headers};
 
 use crate::refusal::{Code, Result};
 
-fn is_upgrade(headers: &HeaderMap) -> bool {
-    headers::has_word(headers, &UPGRADE, "websocket")
-        && headers::has_word(headers, &CONNECTION, "upgrade")
-}
-
 pub fn mark_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
@@ -73,9 +68,16 @@ pub async fn relay(
     };
     tokio::select! {
         _ = async { tokio::try_join!(copy(from_agent, to_upstream), inbound) } => {}
-        Some(refusal) = OptionFuture::from(revoked) => record.line.error = Some(refusal.code.into()),
+        Some(refusal) = OptionFuture::from(revoked) => {
+            record.line.error = Some(refusal.code.into());
+        }
     }
     record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);
+}
+
+fn is_upgrade(headers: &HeaderMap) -> bool {
+    headers::has_word(headers, &UPGRADE, "websocket")
+        && headers::has_word(headers, &CONNECTION, "upgrade")
 }
 
 async fn copy(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin) -> io::Result<()> {

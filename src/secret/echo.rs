@@ -146,10 +146,10 @@ impl Echoes {
             .iter()
             .rev()
             .take(if is_last { 0 } else { self.longest });
-        let open_from = text.len()
-            - last_word
-                .take_while(|&&byte| self.continues[usize::from(byte)])
-                .count();
+        let last_word_bytes = last_word
+            .take_while(|&&byte| self.continues[usize::from(byte)])
+            .count();
+        let open_from = text.len() - last_word_bytes;
 
         let mut search = Search::default();
         let mut from = 0;

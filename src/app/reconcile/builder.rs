@@ -57,12 +57,13 @@ impl SnapshotBuilder {
         let agent = &generation.snapshot.lineage.agent;
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
-            // Only warn: a full disk must not block a revocation.
-            if let Err(error) = proxy_info.running_entry.update(&Running {
+            let running = Running {
                 agent: Some(agent.clone()),
                 exports,
                 ..proxy_info.running.clone()
-            }) {
+            };
+            // Only warn: a full disk must not block a revocation.
+            if let Err(error) = proxy_info.running_entry.update(&running) {
                 tracing::warn!("`credlane env` may be out of date: {error:#}");
             }
         }
@@ -84,7 +85,8 @@ impl SnapshotBuilder {
             .metadata()
             .and_then(|folder| folder.modified())
             .ok();
-        std::mem::replace(&mut self.running_changed_at, changed_at) != changed_at
+        let previous = std::mem::replace(&mut self.running_changed_at, changed_at);
+        previous != changed_at
             && self
                 .egress
                 .as_ref()

@@ -193,13 +193,10 @@ impl Api {
     pub async fn all(&self, path: &str) -> anyhow::Result<Value> {
         let mut items = Vec::new();
         let mut cursor = String::new();
+        let separator = if path.contains('?') { '&' } else { '?' };
         loop {
-            let mut page = self
-                .get(&format!(
-                    "{path}{}limit=1000{cursor}",
-                    if path.contains('?') { '&' } else { '?' }
-                ))
-                .await?;
+            let page_path = format!("{path}{separator}limit=1000{cursor}");
+            let mut page = self.get(&page_path).await?;
             items.extend(
                 page["items"]
                     .as_array_mut()
@@ -253,13 +250,10 @@ impl Api {
             .iter()
             .map(|column| column.to_uppercase().replace('_', " "))
             .collect::<Vec<_>>();
-        output::table(
-            std::iter::once(heading).chain(
-                items
-                    .iter()
-                    .map(|item| columns.iter().map(|column| text(&item[column])).collect()),
-            ),
-        )
+        let rows = items
+            .iter()
+            .map(|item| columns.iter().map(|column| text(&item[column])).collect());
+        output::table(std::iter::once(heading).chain(rows))
     }
 
     pub fn say(&self, reply: &Value, words: impl AsRef<str>) -> anyhow::Result<ExitCode> {

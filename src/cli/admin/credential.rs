@@ -48,7 +48,12 @@ pub struct New {
     #[arg(long)]
     service: Option<Slug>,
     /// [default: inherit; isolated with --agent]
-    #[arg(long, visible_alias = "sharing-mode", value_name = "MODE", value_parser = keyword::<Sharing>())]
+    #[arg(
+        long,
+        visible_alias = "sharing-mode",
+        value_name = "MODE",
+        value_parser = keyword::<Sharing>()
+    )]
     sharing: Option<Sharing>,
     /// A host that may receive it [default: the catalog's for the service]
     #[arg(long, value_name = "HOST", value_delimiter = ',')]
@@ -92,15 +97,9 @@ impl Credential {
             }
             Self::Rotate(named) => {
                 let path = named.path(api).await?;
-                api.show(
-                    &api.call(
-                        Method::PATCH,
-                        &path,
-                        Some(json!({ "value": read_secret("New value")?.expose() })),
-                    )
-                    .await?,
-                    &COLUMNS,
-                )
+                let body = json!({ "value": read_secret("New value")?.expose() });
+                let rotated = api.call(Method::PATCH, &path, Some(body)).await?;
+                api.show(&rotated, &COLUMNS)
             }
             Self::Revoke(named) => {
                 api.delete(&named.path(api).await?, format!("Revoked {}.", named.name))

@@ -82,7 +82,11 @@ pub struct OrgClient {
     #[arg(long, requires = "client_id")]
     client_secret: bool,
     /// [default: client_secret_basic, or none with no secret]
-    #[arg(long, value_name = "METHOD", value_parser = ["client_secret_basic", "client_secret_post"])]
+    #[arg(
+        long,
+        value_name = "METHOD",
+        value_parser = ["client_secret_basic", "client_secret_post"]
+    )]
     client_auth: Option<String>,
 }
 
@@ -202,12 +206,12 @@ impl Delegation {
                 subject_claim,
                 client,
             }) => {
-                let body = client
-                    .with(
-                        api,
-                        json!({ "issuer": issuer, "audiences": audience, "subject_claim": subject_claim }),
-                    )
-                    .await?;
+                let body = json!({
+                    "issuer": issuer,
+                    "audiences": audience,
+                    "subject_claim": subject_claim,
+                });
+                let body = client.with(api, body).await?;
                 api.create("/v1/trusted-issuers", body, &ISSUER).await
             }
             Self::Issuer(Issuer::List) => api.list("/v1/trusted-issuers", &ISSUER).await,
@@ -217,9 +221,13 @@ impl Delegation {
             }
             Self::ThirdParty(ThirdParty::Add(new)) => {
                 let body = json!({
-                    "name": new.name, "destinations": new.destination, "scopes": new.scope,
-                    "authorization_endpoint": new.authorization_endpoint, "token_endpoint": new.token_endpoint,
-                    "scope_parameter": new.scope_parameter, "scope_separator": new.scope_separator,
+                    "name": new.name,
+                    "destinations": new.destination,
+                    "scopes": new.scope,
+                    "authorization_endpoint": new.authorization_endpoint,
+                    "token_endpoint": new.token_endpoint,
+                    "scope_parameter": new.scope_parameter,
+                    "scope_separator": new.scope_separator,
                 });
                 api.create(
                     "/v1/third-parties",

@@ -130,22 +130,13 @@ impl Workspace {
         const COLUMNS: [&str; 3] = ["id", "org_id", "created_at"];
         match self {
             Self::Create { id, org } => {
-                api.create(
-                    "/v1/workspaces",
-                    json!({ "id": id, "org_id": or_default(api, "org", org).await? }),
-                    &COLUMNS,
-                )
-                .await
+                let org_id = or_default(api, "org", org).await?;
+                let body = json!({ "id": id, "org_id": org_id });
+                api.create("/v1/workspaces", body, &COLUMNS).await
             }
             Self::List { org } => {
-                api.list(
-                    &format!(
-                        "/v1/workspaces{}",
-                        org.map(|id| format!("?org_id={id}")).unwrap_or_default()
-                    ),
-                    &COLUMNS,
-                )
-                .await
+                let query = org.map(|id| format!("?org_id={id}")).unwrap_or_default();
+                api.list(&format!("/v1/workspaces{query}"), &COLUMNS).await
             }
             Self::Delete { id } => {
                 api.delete(
@@ -167,25 +158,23 @@ impl Agent {
         };
         match self {
             Self::Create { id, workspace } => {
-                api.create(
-                    "/v1/agents",
-                    json!({ "id": id, "workspace_id": or_default(api, "workspace", workspace).await? }),
-                    &COLUMNS,
-                )
-                .await
+                let workspace_id = or_default(api, "workspace", workspace).await?;
+                let body = json!({ "id": id, "workspace_id": workspace_id });
+                api.create("/v1/agents", body, &COLUMNS).await
             }
             Self::List(at) => {
-                api.list(
-                    &format!(
-                        "/v1/agents{}",
-                        at.given().map(|(scope, id)| format!("?{scope}_id={id}")).unwrap_or_default()
-                    ),
-                    &COLUMNS,
-                )
-                .await
+                let query = at
+                    .given()
+                    .map(|(scope, id)| format!("?{scope}_id={id}"))
+                    .unwrap_or_default();
+                api.list(&format!("/v1/agents{query}"), &COLUMNS).await
             }
             Self::Delete { id } => {
-                api.delete(&format!("/v1/agents/{id}"), format!("Deleted the agent {id}.")).await
+                api.delete(
+                    &format!("/v1/agents/{id}"),
+                    format!("Deleted the agent {id}."),
+                )
+                .await
             }
             Self::Rules { id } => {
                 api.list(
@@ -203,7 +192,9 @@ impl Agent {
                 .await
             }
             Self::Token { id, name } => {
-                show_once(api, &api.post(&path(id, "/tokens")?, json!({ "name": name })).await?)
+                let path = path(id, "/tokens")?;
+                let made = api.post(&path, json!({ "name": name })).await?;
+                show_once(api, &made)
             }
         }
     }
@@ -214,14 +205,13 @@ impl Token {
         match self {
             Self::Create { name, role, at } => {
                 let (scope, scope_id) = at.given().unzip();
-                show_once(
-                    api,
-                    &api.post(
-                        "/v1/tokens",
-                        json!({ "name": name, "role": role, "scope": scope, "scope_id": scope_id }),
-                    )
-                    .await?,
-                )
+                let body = json!({
+                    "name": name,
+                    "role": role,
+                    "scope": scope,
+                    "scope_id": scope_id,
+                });
+                show_once(api, &api.post("/v1/tokens", body).await?)
             }
             Self::List => {
                 api.list(

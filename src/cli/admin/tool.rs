@@ -55,7 +55,12 @@ pub enum Tool {
         #[command(flatten)]
         at: Where,
         /// At an org or workspace [default: inherit]
-        #[arg(long, visible_alias = "sharing-mode", value_name = "MODE", value_parser = keyword::<Sharing>())]
+        #[arg(
+            long,
+            visible_alias = "sharing-mode",
+            value_name = "MODE",
+            value_parser = keyword::<Sharing>()
+        )]
         sharing: Option<Sharing>,
     },
     /// Remove an agent's tool, its rule and the agent's own connection
@@ -140,8 +145,11 @@ impl Tool {
                 let name = name.unwrap_or(id.to_string());
                 let service = service.unwrap_or(id.clone());
                 let body = json!({
-                    "org_id": or_default(api, "org", org).await?, "id": id, "name": name, "service": service,
-                    "url": url
+                    "org_id": or_default(api, "org", org).await?,
+                    "id": id,
+                    "name": name,
+                    "service": service,
+                    "url": url,
                 });
                 api.create("/v1/catalog", body, &CATALOG).await
             }
@@ -203,7 +211,12 @@ impl Tool {
             } => {
                 let (scope, id) = at.scope(api).await?;
                 if enforcement.is_some() {
-                    let body = json!({ "scope": scope, "scope_id": id, "tool": tool, "enforcement": enforcement });
+                    let body = json!({
+                        "scope": scope,
+                        "scope_id": id,
+                        "tool": tool,
+                        "enforcement": enforcement,
+                    });
                     return api.create("/v1/scoped-tools", body, &POLICY).await;
                 }
                 let found = api

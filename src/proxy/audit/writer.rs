@@ -109,7 +109,10 @@ impl Shared {
 impl Backlog {
     fn lose(&mut self, lines: usize, error: &io::Error) {
         if self.lost == 0 {
-            tracing::error!(%error, "cannot write the audit log; requests go on, and their lines are lost");
+            tracing::error!(
+                %error,
+                "cannot write the audit log; requests go on, and their lines are lost"
+            );
         }
         self.lost += lines;
         self.lost_total.inc_by(lines as u64);

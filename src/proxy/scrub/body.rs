@@ -163,10 +163,8 @@ impl Body for Scrubbed {
                 Some(output) => return Poll::Ready(Some(Ok(Frame::data(output)))),
                 None => {}
             }
-            match ready!(Pin::new(&mut this.source).poll_frame(context))
-                .transpose()?
-                .map(Frame::into_data)
-            {
+            let frame = ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?;
+            match frame.map(Frame::into_data) {
                 Some(Ok(data)) => {
                     this.input = data;
                     this.source_ended = this.source.is_end_stream();
@@ -197,12 +195,10 @@ impl Body for Scrubbed {
             .size_hint()
             .exact()
             .filter(|_| !matches!(self.body_format, BodyFormat::Compressed(_)));
-        unread
-            .map(|unread| {
-                SizeHint::with_exact(
-                    unread + (self.input.len() + self.scrubber.held_bytes()) as u64,
-                )
-            })
-            .unwrap_or_default()
+        let Some(unread) = unread else {
+            return SizeHint::default();
+        };
+        let buffered = self.input.len() + self.scrubber.held_bytes();
+        SizeHint::with_exact(unread + buffered as u64)
     }
 }

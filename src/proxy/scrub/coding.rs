@@ -22,24 +22,6 @@ enum Coding {
     Zstd,
 }
 
-fn parse(name: &[u8]) -> Option<Coding> {
-    let names = [
-        ("gzip", Coding::Gzip),
-        ("x-gzip", Coding::Gzip),
-        ("deflate", Coding::Deflate),
-        ("br", Coding::Brotli),
-        ("zstd", Coding::Zstd),
-    ];
-    names
-        .into_iter()
-        .find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()))
-        .map(|(_, coding)| coding)
-}
-
-pub fn is_known(name: &[u8]) -> bool {
-    parse(name).is_some() || name.eq_ignore_ascii_case(b"identity")
-}
-
 pub struct Recoder {
     coding: Coding,
     /// Created at the first byte, which shows whether `deflate` is zlib-wrapped or raw.
@@ -107,6 +89,24 @@ impl Recoder {
             Some(_) => Err(io::Error::other("the compressed body is cut off")),
         }
     }
+}
+
+pub fn is_known(name: &[u8]) -> bool {
+    parse(name).is_some() || name.eq_ignore_ascii_case(b"identity")
+}
+
+fn parse(name: &[u8]) -> Option<Coding> {
+    let names = [
+        ("gzip", Coding::Gzip),
+        ("x-gzip", Coding::Gzip),
+        ("deflate", Coding::Deflate),
+        ("br", Coding::Brotli),
+        ("zstd", Coding::Zstd),
+    ];
+    names
+        .into_iter()
+        .find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()))
+        .map(|(_, coding)| coding)
 }
 
 /// The fastest settings, since the next hop is usually loopback.

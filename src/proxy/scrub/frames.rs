@@ -42,13 +42,14 @@ pub async fn relay_frames(
                 false => scrubber.push(piece.into(), is_final),
             };
             let mut frame = Vec::with_capacity(payload.len() + 10);
-            FrameHeader {
+            let piece_header = FrameHeader {
                 is_final,
                 opcode,
                 ..FrameHeader::default()
-            }
-            .format(payload.len() as u64, &mut frame)
-            .map_err(io::Error::other)?;
+            };
+            piece_header
+                .format(payload.len() as u64, &mut frame)
+                .map_err(io::Error::other)?;
             frame.extend_from_slice(&payload);
             to.write_all(&frame).await?;
             to.flush().await?;
