@@ -282,9 +282,11 @@ impl Client {
             }
         }
         let peak = samples.iter().copied().fold(0.0, f64::max);
-        Ok(
-            serde_json::json!({ "read_mib": bytes >> 20, "first_mib": samples.get(50), "mib": peak }),
-        )
+        Ok(serde_json::json!({
+            "read_mib": bytes >> 20,
+            "first_mib": samples.get(50),
+            "mib": peak,
+        }))
     }
 
     /// Says when the first request succeeded, by the wall clock.

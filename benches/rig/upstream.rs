@@ -30,7 +30,8 @@ static TEXT: LazyLock<Bytes> = LazyLock::new(|| {
             .take(24)
             .collect();
         text += &format!(
-            r#"{{"id":"{id}","url":"https://{HOST}/tasks/{}","text":"The task asks for a short summary.\n"}},"#,
+            "{{\"id\":\"{id}\",\"url\":\"https://{HOST}/tasks/{}\",\
+             \"text\":\"The task asks for a short summary.\\n\"}},",
             random.u32(..)
         );
     }

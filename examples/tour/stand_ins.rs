@@ -116,15 +116,23 @@ async fn start_login() -> anyhow::Result<(String, String)> {
     let keys =
         json!({ "keys": [jsonwebtoken::jwk::Jwk::from_encoding_key(&key, Algorithm::ES256)?] });
     let metadata = json!({
-        "issuer": url, "jwks_uri": format!("{url}/jwks"),
-        "authorization_endpoint": format!("{url}/authorize"), "token_endpoint": format!("{url}/token"),
+        "issuer": url,
+        "jwks_uri": format!("{url}/jwks"),
+        "authorization_endpoint": format!("{url}/authorize"),
+        "token_endpoint": format!("{url}/token"),
     });
     let (issuer, expiry) = (
         url.clone(),
         std::time::UNIX_EPOCH.elapsed()?.as_secs() + 600,
     );
     let sign = move |audience: &str, nonce: &str| {
-        let claims = json!({ "iss": issuer, "sub": "user-1", "aud": audience, "nonce": nonce, "exp": expiry });
+        let claims = json!({
+            "iss": issuer,
+            "sub": "user-1",
+            "aud": audience,
+            "nonce": nonce,
+            "exp": expiry,
+        });
         jsonwebtoken::encode(&Header::new(Algorithm::ES256), &claims, &key)
     };
     let user_token = sign("agents", "")?;
@@ -138,9 +146,10 @@ async fn start_login() -> anyhow::Result<(String, String)> {
         ))
     };
     let redeem = move |Form(form): Form<Fields>| {
-        std::future::ready(Json(
-            json!({ "access_token": SLACK_TOKEN, "id_token": sign(&form["client_id"], &form["code"]).ok() }),
-        ))
+        std::future::ready(Json(json!({
+            "access_token": SLACK_TOKEN,
+            "id_token": sign(&form["client_id"], &form["code"]).ok(),
+        })))
     };
     let router = Router::new()
         .route("/.well-known/openid-configuration", get(Json(metadata)))

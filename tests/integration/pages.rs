@@ -98,7 +98,12 @@ async fn a_session_has_its_tokens_scope_and_ends_with_it() {
     let token = root
         .post(
             "/v1/tokens",
-            json!({ "name": "t", "role": "read_only", "scope": "workspace", "scope_id": "default" }),
+            json!({
+                "name": "t",
+                "role": "read_only",
+                "scope": "workspace",
+                "scope_id": "default",
+            }),
         )
         .await;
     let api = root.with_token(token["token"].as_str().unwrap());

@@ -295,9 +295,20 @@ async fn each_request_and_tunnel_gets_one_audit_line() {
     assert_eq!(
         line,
         json!({
-            "time": null, "agent": "scout", "user": null, "method": "GET", "host": "api.example.com", "port": 443,
-            "path": "/me", "decision": "injected", "rule": "api.example.com", "injection_method": "sidecar",
-            "credential": "key", "status": 200, "error": null, "duration_ms": null,
+            "time": null,
+            "agent": "scout",
+            "user": null,
+            "method": "GET",
+            "host": "api.example.com",
+            "port": 443,
+            "path": "/me",
+            "decision": "injected",
+            "rule": "api.example.com",
+            "injection_method": "sidecar",
+            "credential": "key",
+            "status": 200,
+            "error": null,
+            "duration_ms": null,
         })
     );
 

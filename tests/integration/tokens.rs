@@ -43,8 +43,8 @@ async fn rejecting(rejects: fn(&str) -> bool) -> Upstream {
 #[tokio::test]
 async fn five_hundred_cold_requests_make_one_token_request_with_the_agents_svid() {
     let upstream = Upstream::start().await;
-    let rule = "{destination: api.example.com, injectionMethod: client_credentials, scopes: [a, b], \
-     audience: aud, resource: 'https://r'}";
+    let rule = "{destination: api.example.com, injectionMethod: client_credentials, \
+                scopes: [a, b], audience: aud, resource: 'https://r'}";
     let (issuer, sidecar) = start(&upstream, rule, "").await;
     let senders = join_all((0..5).map(|_| sidecar.http2())).await;
     let requests = (0..500).map(|index| {
@@ -381,7 +381,10 @@ async fn a_token_ends_with_its_own_life_or_the_subjects_and_is_not_sent_stale() 
         issuer.script(move |_, number| {
             json_reply(
                 if number == 1 { 200 } else { 503 },
-                json!({ "access_token": "brief-token", "expires_in": if by_subject { 3600 } else { 2 } }),
+                json!({
+                    "access_token": "brief-token",
+                    "expires_in": if by_subject { 3600 } else { 2 },
+                }),
             )
         });
         let user = issuer.token_of(
@@ -561,7 +564,11 @@ async fn an_svid_file_survives_being_rewritten_and_goes_only_to_its_audience() {
 async fn with_no_provider_the_destination_names_one_or_the_built_in_one_serves() {
     let issuer = Issuer::start().await;
     for (status, expected) in [(200, Some("access-1")), (404, Some("eyJ")), (503, None)] {
-        let metadata = json!({ "resource": API, "authorization_servers": [issuer.url], "scopes_supported": ["listed"] });
+        let metadata = json!({
+            "resource": API,
+            "authorization_servers": [issuer.url],
+            "scopes_supported": ["listed"],
+        });
         let upstream = Upstream::answering(tls(HTTP2), move |request| {
             std::future::ready(json_reply(
                 if request.uri().path() == "/" {

@@ -86,13 +86,19 @@ async fn routes(
     };
     let trusted = |stem| {
         json!({
-            "org_id": "default", "issuer": format!("https://{}.example.com", name(stem)), "audiences": ["a"]
+            "org_id": "default",
+            "issuer": format!("https://{}.example.com", name(stem)),
+            "audiences": ["a"],
         })
     };
     let party = |stem| {
         json!({
-            "org_id": "default", "name": name(stem), "destinations": ["a.example.com"], "client_id": "c",
-            "authorization_endpoint": API, "token_endpoint": API
+            "org_id": "default",
+            "name": name(stem),
+            "destinations": ["a.example.com"],
+            "client_id": "c",
+            "authorization_endpoint": API,
+            "token_endpoint": API,
         })
     };
     let grant =
@@ -248,7 +254,12 @@ async fn routes(
         (
             "POST /v1/connections",
             none(),
-            json!({ "tool": name("listed"), "scope": "org", "scope_id": "default", "api_key": "k" }),
+            json!({
+                "tool": name("listed"),
+                "scope": "org",
+                "scope_id": "default",
+                "api_key": "k",
+            }),
             ChangeOrg,
         ),
         (

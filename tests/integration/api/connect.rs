@@ -201,7 +201,12 @@ async fn each_tool_signs_in_again_with_the_client_that_it_was_given() {
         let url = format!("http://{}/mcp", mcp_server(Some(&issuer)).await.address);
         sign_in(
             &api,
-            json!({ "agent_id": "default", "tool": client, "url": url, "client": { "client_id": client } }),
+            json!({
+                "agent_id": "default",
+                "tool": client,
+                "url": url,
+                "client": { "client_id": client },
+            }),
         )
         .await;
     }

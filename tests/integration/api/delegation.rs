@@ -26,7 +26,16 @@ impl World {
         let upstream = Upstream::start().await;
         let issuer = Issuer::start().await;
         let (sidecar, api) = plane_with(&upstream, RULES).await;
-        api.post("/v1/trusted-issuers", json!({ "org_id": "default", "issuer": issuer.url, "audiences": ["agents"], "client_id": "credlane" })).await;
+        api.post(
+            "/v1/trusted-issuers",
+            json!({
+                "org_id": "default",
+                "issuer": issuer.url,
+                "audiences": ["agents"],
+                "client_id": "credlane",
+            }),
+        )
+        .await;
         Self {
             upstream,
             issuer,
@@ -37,7 +46,10 @@ impl World {
 
     async fn grant(&self, more: Value) -> String {
         let usual = json!({
-            "issuer": self.issuer.url, "subject": "user-1", "service": "api.example.com", "scopes": ["read"]
+            "issuer": self.issuer.url,
+            "subject": "user-1",
+            "service": "api.example.com",
+            "scopes": ["read"],
         });
         self.api.create(GRANTS, overlaid(usual, &more)).await
     }
@@ -315,9 +327,13 @@ async fn the_token_endpoint_needs_the_granted_agents_own_svid() {
     let jwt = "urn:ietf:params:oauth:token-type:jwt";
     let exchange = async |more: Value| {
         let usual = json!({
-            "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange", "resource": API, "scope": "read",
-            "subject_token": world.issuer.token_of("user-1", json!({})), "subject_token_type": jwt,
-            "actor_token": ours, "actor_token_type": jwt,
+            "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+            "resource": API,
+            "scope": "read",
+            "subject_token": world.issuer.token_of("user-1", json!({})),
+            "subject_token_type": jwt,
+            "actor_token": ours,
+            "actor_token_type": jwt,
         });
         let request = plain_client()
             .build()
@@ -478,10 +494,23 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
     let party = world.third_party("other.example.com").await;
     // The first token of each is nearly spent, so that it has to be refreshed.
     party.script(|form, _| match form.get("refresh_token") {
-        None => json_reply(200, json!({
-            "authed_user": { "access_token": "brief-token", "refresh_token": format!("code-{}", form["code"]), "expires_in": 1 }
-        })),
-        Some(refresh) => json_reply(200, json!({ "access_token": format!("for-{refresh}"), "expires_in": 3600 })),
+        None => json_reply(
+            200,
+            json!({
+                "authed_user": {
+                    "access_token": "brief-token",
+                    "refresh_token": format!("code-{}", form["code"]),
+                    "expires_in": 1,
+                },
+            }),
+        ),
+        Some(refresh) => json_reply(
+            200,
+            json!({
+                "access_token": format!("for-{refresh}"),
+                "expires_in": 3600,
+            }),
+        ),
     });
 
     let tokens = ["user-1", "user-2"].map(|user| world.issuer.token_of(user, json!({})));
@@ -509,7 +538,9 @@ async fn each_user_gets_their_own_token_at_a_third_party_and_it_is_refreshed() {
         .api
         .as_new_token("/v1/agents/another/tokens", json!({ "name": "t" }))
         .await;
-    let ask = json!({ "token": { "destination": url, "scopes": [], "user_token": tokens[0], "rejected": false } });
+    let ask = json!({
+        "token": { "destination": url, "scopes": [], "user_token": tokens[0], "rejected": false },
+    });
     another
         .refuses("POST", "/v1/sidecar/issue", ask, 403, "delegation_required")
         .await;
@@ -602,7 +633,11 @@ async fn a_users_token_goes_with_the_last_live_grant_however_that_ends() {
             "issuer removed" => {
                 api.delete(&first_of("/v1/trusted-issuers").await).await;
                 assert!(api.items(GRANTS).await.is_empty());
-                let trusted = json!({ "org_id": "default", "issuer": world.issuer.url, "audiences": ["agents"] });
+                let trusted = json!({
+                    "org_id": "default",
+                    "issuer": world.issuer.url,
+                    "audiences": ["agents"],
+                });
                 api.post("/v1/trusted-issuers", trusted).await;
             }
             _ => {
@@ -677,7 +712,9 @@ async fn what_needs_no_token_takes_no_turn_at_writing_unless_it_is_genuine() {
             "{url}"
         );
     }
-    let again = json!({ "token": { "destination": API, "scopes": ["read"], "user_token": token, "rejected": false } });
+    let again = json!({
+        "token": { "destination": API, "scopes": ["read"], "user_token": token, "rejected": false },
+    });
     assert_eq!(
         sidecar.call("POST", "/v1/sidecar/issue", again).await.1["approval_url"],
         link
@@ -715,7 +752,10 @@ async fn a_token_lasts_five_minutes_at_most_and_never_beyond_the_grant_or_the_us
     {
         let ends = std::time::UNIX_EPOCH + std::time::Duration::from_secs(grant_ends);
         world
-            .grant(json!({ "subject": user, "expires_at": humantime::format_rfc3339(ends).to_string() }))
+            .grant(json!({
+                "subject": user,
+                "expires_at": humantime::format_rfc3339(ends).to_string(),
+            }))
             .await;
         let token = world.issuer.token_of(user, json!({ "exp": token_ends }));
         assert_eq!(world.call(API, &token).await.status(), 200);

@@ -41,7 +41,11 @@ async fn bad_input_names_its_field_and_stores_nothing() {
         (with(json!({ "expires_at": "soon" })), 400, "expires_at"),
         (
             with(json!({
-                "refresh": { "refresh_token": KEY, "client_id": "c", "token_endpoint": format!("{KEY}//") }
+                "refresh": {
+                    "refresh_token": KEY,
+                    "client_id": "c",
+                    "token_endpoint": format!("{KEY}//"),
+                },
             })),
             400,
             "refresh.token_endpoint",

@@ -218,7 +218,10 @@ async fn what_a_remote_server_says_is_checked_and_a_failure_leaves_nothing() {
     let before = api.items("/v1/changes").await;
     for (document, reason) in [
         (
-            json!({ "authorization_servers": [issuer.url], "resource": "https://elsewhere.example.com/mcp" }),
+            json!({
+                "authorization_servers": [issuer.url],
+                "resource": "https://elsewhere.example.com/mcp",
+            }),
             "another resource",
         ),
         (
@@ -263,7 +266,12 @@ async fn a_tool_that_needs_no_credential_is_reachable_under_deny_and_its_host_is
         .serve()
         .await;
     let tool = json!({
-        "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": format!("{API}/mcp"), "open": true
+        "org_id": "default",
+        "id": "mine",
+        "name": "M",
+        "service": "m",
+        "url": format!("{API}/mcp"),
+        "open": true,
     });
     sidecar.api().post("/v1/catalog", tool).await;
     sidecar.api().post(TOOLS, mine()).await;
@@ -276,7 +284,12 @@ async fn a_workspace_admin_sends_the_control_plane_only_where_the_org_has() {
     let listed = mcp_server(None).await;
     let unlisted = mcp_server(None).await;
     let (_sidecar, root, _) = with_tool(&listed).await;
-    let token = json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" });
+    let token = json!({
+        "name": "t",
+        "role": "workspace_admin",
+        "scope": "workspace",
+        "scope_id": "default",
+    });
     let admin = root.as_new_token("/v1/tokens", token).await;
     admin.expect(200, "POST", TOOLS, mine()).await;
     admin

@@ -7,8 +7,10 @@ use super::*;
 
 fn oauth(issuer: &Issuer, expires_in: u64) -> Value {
     let refresh = json!({
-        "refresh_token": "refresh-0", "token_endpoint": format!("{}/token", issuer.url), "client_id": "c",
-        "client_secret": "client-secret"
+        "refresh_token": "refresh-0",
+        "token_endpoint": format!("{}/token", issuer.url),
+        "client_id": "c",
+        "client_secret": "client-secret",
     });
     credential(
         "org",

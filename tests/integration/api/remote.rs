@@ -118,7 +118,17 @@ async fn the_local_file_cannot_escape_enforce_or_blocked() {
         credential("workspace", "enforce", "enforced", json!({})),
     )
     .await;
-    api.post("/v1/catalog", json!({ "org_id": "default", "id": "mine", "name": "M", "service": "m", "url": "https://other.example.com/" })).await;
+    api.post(
+        "/v1/catalog",
+        json!({
+            "org_id": "default",
+            "id": "mine",
+            "name": "M",
+            "service": "m",
+            "url": "https://other.example.com/",
+        }),
+    )
+    .await;
     api.post(
         "/v1/scoped-tools",
         super::tool_policy::policy("org", "blocked"),

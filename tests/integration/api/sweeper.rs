@@ -110,7 +110,13 @@ async fn an_install_of_format_1_is_vouched_for_by_whoever_made_it() {
         )
         .await;
     for (by, tool, server) in [(&root, "orgs", &orgs), (&admin, "workspaces", &workspaces)] {
-        let connection = json!({ "agent_id": "default", "tool": tool, "url": url(server), "api_key": KEY, "replace": true });
+        let connection = json!({
+            "agent_id": "default",
+            "tool": tool,
+            "url": url(server),
+            "api_key": KEY,
+            "replace": true,
+        });
         by.post("/v1/connections", connection).await;
     }
     for is_running in [true, false] {

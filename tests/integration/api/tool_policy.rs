@@ -13,7 +13,17 @@ pub fn policy(scope: &str, enforcement: &str) -> Value {
 
 async fn with_tool(upstream: &Upstream) -> (Server, Api) {
     let (sidecar, api) = plane_with(upstream, "").await;
-    api.post("/v1/catalog", json!({ "org_id": "default", "id": "mine", "name": "Mine", "service": "svc", "url": format!("{API}/mcp") })).await;
+    api.post(
+        "/v1/catalog",
+        json!({
+            "org_id": "default",
+            "id": "mine",
+            "name": "Mine",
+            "service": "svc",
+            "url": format!("{API}/mcp"),
+        }),
+    )
+    .await;
     api.post(
         CREDENTIALS,
         credential("org", "inherit", "tool-key", json!({})),

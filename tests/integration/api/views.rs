@@ -78,7 +78,12 @@ async fn a_rule_shows_what_overrides_the_credential_that_it_names() {
         ),
     )
     .await;
-    let own = json!({ "agent_id": "default", "tool": "own", "url": format!("{API}/mcp"), "api_key": "unused" });
+    let own = json!({
+        "agent_id": "default",
+        "tool": "own",
+        "url": format!("{API}/mcp"),
+        "api_key": "unused",
+    });
     api.post("/v1/connections", own).await;
 
     assert_eq!(

@@ -8,12 +8,23 @@ use super::*;
 const CONNECTIONS: &str = "/v1/connections";
 
 pub async fn workspace_admin(root: &Api, workspace: &str) -> Api {
-    let token = json!({ "name": "t", "role": "workspace_admin", "scope": "workspace", "scope_id": workspace });
+    let token = json!({
+        "name": "t",
+        "role": "workspace_admin",
+        "scope": "workspace",
+        "scope_id": workspace,
+    });
     root.as_new_token("/v1/tokens", token).await
 }
 
 fn with_key(tool: &str, url: &str) -> Value {
-    json!({ "agent_id": "default", "tool": tool, "url": url, "api_key": "their-key", "replace": true })
+    json!({
+        "agent_id": "default",
+        "tool": tool,
+        "url": url,
+        "api_key": "their-key",
+        "replace": true,
+    })
 }
 
 async fn add_to_catalog(root: &Api, id: &str, url: &str) {
@@ -108,7 +119,13 @@ async fn a_private_host_that_the_org_has_named_can_be_installed_by_a_workspace()
         if by_catalog {
             add_to_catalog(&root, "wiki", &url).await;
         }
-        let at_org = json!({ "scope": "org", "scope_id": "default", "tool": "wiki", "url": url, "api_key": KEY });
+        let at_org = json!({
+            "scope": "org",
+            "scope_id": "default",
+            "tool": "wiki",
+            "url": url,
+            "api_key": KEY,
+        });
         root.post(CONNECTIONS, at_org).await;
         let install = json!({ "tool": "wiki", "url": url, "use_inherited": true });
         workspace_admin(&root, "default")
@@ -279,7 +296,11 @@ async fn a_workspaces_token_is_refreshed_at_a_private_host_that_the_org_has_give
     let issuer = Issuer::start().await;
     let (sidecar, root) = plane(&upstream).await;
     add_to_catalog(&root, "wiki", &format!("{}/mcp", issuer.url)).await;
-    let refresh = json!({ "refresh_token": "r", "token_endpoint": format!("{}/token", issuer.url), "client_id": "c" });
+    let refresh = json!({
+        "refresh_token": "r",
+        "token_endpoint": format!("{}/token", issuer.url),
+        "client_id": "c",
+    });
     let expired = credential(
         "workspace",
         "inherit",

@@ -47,8 +47,13 @@ impl Server {
 /// laid over it.
 pub fn credential(scope: &str, mode: &str, value: &str, more: Value) -> Value {
     let mut body = json!({
-        "scope": scope, "scope_id": "default", "name": "stored", "service": "svc", "sharing_mode": mode,
-        "value": value, "destinations": ["api.example.com"],
+        "scope": scope,
+        "scope_id": "default",
+        "name": "stored",
+        "service": "svc",
+        "sharing_mode": mode,
+        "value": value,
+        "destinations": ["api.example.com"],
     });
     body.as_object_mut()
         .unwrap()

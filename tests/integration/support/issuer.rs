@@ -164,9 +164,11 @@ impl IssuerState {
         match head.uri.path() {
             "/.well-known/openid-configuration" => {
                 let usual = json!({
-                    "issuer": url, "token_endpoint": format!("{url}/token"),
+                    "issuer": url,
+                    "token_endpoint": format!("{url}/token"),
                     "authorization_endpoint": format!("{url}/authorize"),
-                    "registration_endpoint": format!("{url}/register"), "jwks_uri": format!("{url}/jwks"),
+                    "registration_endpoint": format!("{url}/register"),
+                    "jwks_uri": format!("{url}/jwks"),
                     "grant_types_supported": ["authorization_code", "client_credentials"],
                     "code_challenge_methods_supported": ["S256"],
                 });
@@ -227,7 +229,11 @@ impl IssuerState {
 
     fn grant(&self, form: &Form) -> Response<Body> {
         let number = self.forms.len();
-        let mut reply = json!({ "access_token": format!("access-{number}"), "token_type": "bearer", "expires_in": 3600 });
+        let mut reply = json!({
+            "access_token": format!("access-{number}"),
+            "token_type": "bearer",
+            "expires_in": 3600,
+        });
         if let Some(code) = form.get("code") {
             let asked = &self.authorizations[code.parse::<usize>().unwrap()];
             let digest = aws_lc_rs::digest::digest(
@@ -240,7 +246,11 @@ impl IssuerState {
             );
             reply["access_token"] = format!("access-of-{}-{number}", asked["user"]).into();
             reply["id_token"] = self
-                .sign(json!({ "sub": asked["user"], "aud": asked["client_id"], "nonce": asked.get("nonce") }))
+                .sign(json!({
+                    "sub": asked["user"],
+                    "aud": asked["client_id"],
+                    "nonce": asked.get("nonce"),
+                }))
                 .into();
         }
         if form.contains_key("code") || form.contains_key("refresh_token") {

@@ -76,7 +76,14 @@ impl World {
         );
 
         let user_token = self.issuer.token_of("user-1", json!({}));
-        let ask = json!({ "token": { "destination": API, "scopes": [], "user_token": user_token, "rejected": false } });
+        let ask = json!({
+            "token": {
+                "destination": API,
+                "scopes": [],
+                "user_token": user_token,
+                "rejected": false,
+            },
+        });
         let (status, reply) = api.call("POST", "/v1/sidecar/issue", ask).await;
         let is_granted = self
             .model

@@ -249,7 +249,12 @@ impl World {
             ),
             _ => {
                 let at = scope_of(&scope);
-                let body = json!({ "name": "t", "role": role, "scope": at["scope"], "scope_id": at["scope_id"] });
+                let body = json!({
+                    "name": "t",
+                    "role": role,
+                    "scope": at["scope"],
+                    "scope_id": at["scope_id"],
+                });
                 (&scope[..], "/v1/tokens".to_owned(), body)
             }
         };
@@ -379,7 +384,11 @@ impl World {
         let value = self.new_value();
         let name = format!("c{}", self.model.credentials_made);
         let body = json!({
-            "name": name, "service": service, "sharing_mode": sharing, "value": value, "destinations": [destinations]
+            "name": name,
+            "service": service,
+            "sharing_mode": sharing,
+            "value": value,
+            "destinations": [destinations],
         });
         let by = self.caller_for(&owner);
         let is_allowed = self.may(by, &owner) && self.model.has_room(&owner, service, sharing);
@@ -438,7 +447,11 @@ impl World {
         let path = format!("/v1/agents/{}/tools", agent[2]);
         if is_install {
             self.model.winner(&agent, service)?;
-            let body = json!({ "tool": service, "url": format!("https://{host}/mcp"), "use_inherited": true });
+            let body = json!({
+                "tool": service,
+                "url": format!("https://{host}/mcp"),
+                "use_inherited": true,
+            });
             return Some(
                 self.call(by, self.may(by, &agent), "POST", &path, body)
                     .await
