@@ -72,7 +72,7 @@ struct Batch {
 }
 
 impl KnownSecrets {
-    /// A counter that increases whenever the result of [`Self::at`] may have changed.
+    /// A counter that increases whenever [`Self::at`] may have gained a secret.
     pub fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)
     }
