@@ -41,7 +41,7 @@ pub struct Serve {
     )]
     drain_timeout: Duration,
     #[command(flatten)]
-    builder: ControlSettings,
+    control: ControlSettings,
 }
 
 impl Serve {
@@ -85,7 +85,7 @@ impl Serve {
                     environment: &sources.environment,
                 };
                 let serving = builder
-                    .serve(builder.bind(&self.builder)?, self.builder, true)
+                    .serve(builder.bind(&self.control)?, self.control, true)
                     .await?;
                 (
                     ControlSource::embedded(serving.control, &sources, &config).await?,

@@ -121,7 +121,7 @@ impl FromStr for Destination {
         let domain = host.strip_prefix("*.");
         if domain.unwrap_or(host).contains('*') {
             return Err(
-                "`*` stands only as the first label of a domain, as in *.example.com".into(),
+                "`*` is allowed only as the first label of a domain, as in *.example.com".into(),
             );
         }
         let hosts = match domain.map(str::parse).transpose()? {

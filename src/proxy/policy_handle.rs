@@ -145,7 +145,7 @@ impl PolicyHandle {
             .is_some_and(|heard| heard.elapsed() > ttl)
         {
             return Err(Code::CredentialUnavailable.because(
-                "The control plane has been away for longer than this rule's `ttl`. Try again.",
+                "The control plane has been unreachable for longer than this rule's `ttl`. Try again.",
             ));
         }
         Ok(())

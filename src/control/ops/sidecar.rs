@@ -221,7 +221,7 @@ impl OpenFeed {
         }
         ensure!(
             self.control.store.watch.is_connected(),
-            "the database is away"
+            "the database is unreachable"
         );
         subscriber::check_bundle(&self.control, &mut self.subscriber)?;
         Ok(Some(None))

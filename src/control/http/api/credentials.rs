@@ -130,7 +130,7 @@ async fn connect(
     created(connections::connect(&control, &principal, new).await)
 }
 
-/// See how a sign-in stands
+/// Show the status of a sign-in
 #[utoipa::path(
     get,
     path = "/v1/connections/{id}",
