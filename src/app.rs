@@ -2,25 +2,27 @@
 
 mod ca_bundle;
 mod control;
+mod control_source;
 mod egress;
 mod environment;
 mod file_trust;
+mod inputs;
 mod ledger;
 mod proxy_info;
 mod reconcile;
 mod running;
 mod settings;
 mod sidecar;
-mod sources;
 mod state;
 mod status;
 
 pub use control::{ControlBuilder, ControlSettings};
+pub use control_source::ControlSource;
 pub use environment::{Environment, Exports, reachable};
 pub use file_trust::PolicyFiles;
+pub use inputs::FileInputs;
 pub use running::{Running, RunningEntry};
 pub use settings::{LogFormat, Settings, Usage};
-pub use sidecar::{ControlSource, Launch};
-pub use sources::Sources;
+pub use sidecar::Launch;
 pub use state::State;
 pub use status::Status;

@@ -106,7 +106,7 @@ impl Credentials {
     ) -> Result<Obtained, Refusal> {
         let credential = match what {
             Injected::Token(token) => return self.token(token, request).await,
-            Injected::Stored(resolution) => &resolution.winner.credential,
+            Injected::Credential(resolution) => &resolution.winner.credential,
         };
         let reason = match &credential.value {
             Value::Token(token) if token.can_refresh => {
@@ -223,7 +223,7 @@ impl Credentials {
         sent: &Obtained,
         reply: &HeaderMap,
     ) {
-        let Injected::Stored(resolution) = what else {
+        let Injected::Credential(resolution) = what else {
             return;
         };
         let Credential {

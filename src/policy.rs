@@ -15,6 +15,7 @@ mod inject;
 mod limits;
 mod overrides;
 mod path;
+mod reference;
 mod rule;
 mod service;
 mod snapshot;
@@ -23,9 +24,7 @@ mod tool;
 #[cfg(test)]
 pub mod tests;
 
-pub use self::cascade::{
-    Acting, Candidate, Cascade, Lineage, Placement, Reference, Resolution, Tier,
-};
+pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Resolution, Tier};
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
 pub use self::decision::{Action, ConnectAction, Decision, Injected, Injection};
 pub use self::destination::{Destination, DestinationMap, DestinationSet};
@@ -37,6 +36,7 @@ pub use self::inject::{BasicSpec, FormSpec, InjectAs, Location};
 pub use self::limits::Limits;
 pub use self::overrides::{RequestLine, overrides_method, overrides_path, parameters, same_name};
 pub use self::path::{LoosePath, PathPattern, PlainPath};
+pub use self::reference::Reference;
 pub use self::rule::{DEFAULT_TTL, InjectionMethod, MadeBy, Rule, Source, TokenRule, Vouching};
 pub use self::service::Service;
 pub use self::snapshot::{FilePolicy, Snapshot};

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::environment::secret_variables;
+use super::inputs::DEFAULT_FILE;
 use super::ledger::{FileVersion, Ledger, Run, working_folder};
-use super::sources::DEFAULT_FILE;
-use super::{Running, Sources, State, Usage};
+use super::{FileInputs, Running, State, Usage};
 use crate::config::Config;
 
 /// The policy files as they were read: the YAML file, and its CA files in the working folder.
@@ -24,11 +24,11 @@ pub struct Supervision {
 }
 
 impl PolicyFiles {
-    pub fn of(sources: &Sources, config: &Config) -> Self {
+    pub fn of(inputs: &FileInputs, config: &Config) -> Self {
         // A pipe given to `--config`, as by process substitution, cannot be read again, so it is
         // not tracked.
-        let can_be_reread = !sources.is_named || sources.file.is_file();
-        let file = can_be_reread.then(|| FileVersion::new(&sources.file, config.digest.clone()));
+        let can_be_reread = !inputs.is_named || inputs.file.is_file();
+        let file = can_be_reread.then(|| FileVersion::new(&inputs.file, config.digest.clone()));
         let ca_versions = config
             .ca_files
             .iter()
@@ -41,7 +41,7 @@ impl PolicyFiles {
             file,
             ca_versions,
             variables,
-            is_named: sources.is_named,
+            is_named: inputs.is_named,
         }
     }
 
@@ -59,8 +59,8 @@ impl PolicyFiles {
     }
 
     /// Only warns, because a server loads its file even if it is suspect.
-    pub fn warn_if_suspect(sources: &Sources, config: &Config, state: &State) {
-        if let Some(suspicion) = Self::of(sources, config).suspicion(state) {
+    pub fn warn_if_suspect(inputs: &FileInputs, config: &Config, state: &State) {
+        if let Some(suspicion) = Self::of(inputs, config).suspicion(state) {
             tracing::warn!("{suspicion}");
         }
     }

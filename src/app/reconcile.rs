@@ -10,9 +10,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::{Notify, oneshot};
 
 use self::builder::SnapshotBuilder;
+use super::inputs::Fingerprint;
 use super::proxy_info::ProxyInfo;
-use super::sources::Fingerprint;
-use super::{ControlSource, Sources};
+use super::{ControlSource, FileInputs};
 use crate::backoff::Backoff;
 use crate::config::Config;
 use crate::policy::Feed;
@@ -52,13 +52,13 @@ struct FeedConnection {
 impl Reconciler {
     pub fn new(
         proxy_info: Arc<ProxyInfo>,
-        sources: Sources,
+        inputs: FileInputs,
         config: Config,
         control_source: ControlSource,
         audit: Arc<Audit>,
     ) -> anyhow::Result<Self> {
-        let applied = sources.fingerprint(&config);
-        let mut builder = SnapshotBuilder::new(proxy_info, sources, config, control_source);
+        let applied = inputs.fingerprint(&config);
+        let mut builder = SnapshotBuilder::new(proxy_info, inputs, config, control_source);
         let (policy, sync_waiters) = PolicyHandle::new(
             builder.generation()?,
             builder.control_source.control_plane.clone(),
@@ -102,7 +102,7 @@ impl Reconciler {
                 if self.connection.waiting.is_empty() => self.catch_up(waiter),
                 () = reload.notified() => self.reload().await,
                 _ = ticks.tick() => {
-                    let seen = self.builder.sources.fingerprint(&self.builder.config);
+                    let seen = self.builder.inputs.fingerprint(&self.builder.config);
                     if seen != self.applied && seen == last_seen {
                         self.reload().await;
                     }
@@ -199,13 +199,13 @@ impl Reconciler {
     async fn reload(&mut self) {
         let subscription = Subscription::by(&self.builder.file_policy);
         let builder = &mut self.builder;
-        self.applied = builder.sources.fingerprint(&builder.config);
-        let edit = if builder.sources.has_fixed_rules {
+        self.applied = builder.inputs.fingerprint(&builder.config);
+        let edit = if builder.inputs.has_fixed_rules {
             Ok(())
         } else {
             builder.reload_file().await
         };
-        builder.file_policy = builder.sources.resolve(&builder.config);
+        builder.file_policy = builder.inputs.resolve(&builder.config);
         if Subscription::by(&builder.file_policy) == subscription
             && !self.connection.has_pending_edit
         {

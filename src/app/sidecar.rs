@@ -12,91 +12,19 @@ use tokio::sync::Notify;
 
 use super::proxy_info::ProxyInfo;
 use super::reconcile::Reconciler;
-use super::{Exports, Running, RunningEntry, Settings, Sources, State, Status, Usage};
+use super::{ControlSource, Exports, FileInputs, Running, RunningEntry, State, Status};
 use crate::config::Config;
-use crate::control::{Control, InProcess, ensure_agent};
+use crate::control::Control;
 use crate::credentials::Credentials;
 use crate::files;
-use crate::identity::{SvidCredential, Svids};
-use crate::policy::{Acting, Lineage};
-use crate::protocol::{ControlClient, ControlPlane, Remote, SidecarCredential};
 use crate::proxy::{self, Audit, CertificateAuthority, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
 type Sink = Box<dyn Write + Send>;
 
-pub struct ControlSource {
-    pub control_plane: Arc<dyn ControlPlane>,
-    pub embedded: Option<Arc<Control>>,
-    /// The agent's lineage, as far as it is known before the first feed.
-    pub lineage: Lineage,
-}
-
-impl ControlSource {
-    pub async fn embedded(
-        control: Arc<Control>,
-        sources: &Sources,
-        config: &Config,
-    ) -> anyhow::Result<Self> {
-        let lineage = ensure_agent(&control, &config.placement).await?;
-        Ok(Self {
-            control_plane: Arc::new(InProcess::new(control.clone(), &lineage, sources.acting)),
-            embedded: Some(control),
-            lineage,
-        })
-    }
-
-    /// None unless `--control-url` is given.
-    pub fn remote(
-        settings: &Settings,
-        sources: &Sources,
-        config: &Config,
-    ) -> anyhow::Result<Option<Self>> {
-        let Some(url) = settings.control_url.clone() else {
-            return Ok(None);
-        };
-        if sources.acting != Acting::Agent {
-            return Err(Usage(
-                "--as needs the control plane's own state; a remote one feeds only an agent".into(),
-            )
-            .into());
-        }
-        let client = ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
-            .map_err(|error| Usage(format!("{error:#}")))?;
-        let credential: Arc<dyn SidecarCredential> =
-            match sources.environment.variables.get("CREDLANE_CONTROL_TOKEN") {
-                Some(token) => {
-                    Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
-                }
-                None if config.identity.workload_api.is_some()
-                    || config.identity.jwt_svid_file.is_some() =>
-                {
-                    Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
-                }
-                None => {
-                    return Err(Usage(
-                        "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file"
-                            .into(),
-                    )
-                    .into());
-                }
-            };
-        let control_plane = Arc::new(Remote {
-            client,
-            credential,
-            agent: config.placement.agent.clone(),
-        });
-        Ok(Some(Self {
-            control_plane,
-            embedded: None,
-            lineage: config.placement.or_defaults(),
-        }))
-    }
-}
-
 pub struct Launch {
     pub state: State,
-    pub sources: Sources,
+    pub inputs: FileInputs,
     pub config: Config,
     pub control_source: ControlSource,
     pub listener: TcpListener,
@@ -141,7 +69,7 @@ impl Launch {
     pub async fn start(self) -> anyhow::Result<Sidecar> {
         let Self {
             state,
-            sources,
+            inputs,
             config,
             control_source,
             listener,
@@ -172,7 +100,7 @@ impl Launch {
         let embedded = control_source.embedded.clone();
         let mut reconciler = Reconciler::new(
             proxy_info.clone(),
-            sources,
+            inputs,
             config.clone(),
             control_source,
             audit.clone(),

@@ -5,11 +5,11 @@ use std::process::ExitCode;
 use serde_json::json;
 
 use super::output;
-use crate::app::{Settings, Sources, Usage};
+use crate::app::{FileInputs, Settings, Usage};
 use crate::config::Config;
 
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
-    let file = Sources::new(settings).file;
+    let file = FileInputs::new(settings).file;
     if settings.config.is_none() && !file.exists() {
         return Err(Usage(format!(
             "there is no {} here; name the file with --config",

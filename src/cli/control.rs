@@ -8,22 +8,22 @@ use tokio_util::sync::CancellationToken;
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
 use crate::app::{
-    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State,
-    Status,
+    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
+    State, Status,
 };
 use crate::net;
 
 pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Result<ExitCode> {
-    let sources = Sources::new(settings);
-    let (config, _) = sources.load()?;
-    sources.environment.conceal(&config)?;
+    let inputs = FileInputs::new(settings);
+    let (config, _) = inputs.load()?;
+    inputs.environment.conceal(&config)?;
     raise_file_limit();
     let state = State::create(settings)?;
-    PolicyFiles::warn_if_suspect(&sources, &config, &state);
+    PolicyFiles::warn_if_suspect(&inputs, &config, &state);
     let builder = ControlBuilder {
         settings,
         state: &state,
-        environment: &sources.environment,
+        environment: &inputs.environment,
     };
 
     block_on(async {

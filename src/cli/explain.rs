@@ -7,7 +7,7 @@ use http::Method;
 use super::admin::Api;
 use super::run::Viewpoint;
 use super::{block_on, output};
-use crate::app::{ControlBuilder, Settings, Sources, State, Usage};
+use crate::app::{ControlBuilder, FileInputs, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{describe_policy, locate_agent};
 use crate::net;
@@ -26,10 +26,10 @@ pub struct Explain {
 
 impl Explain {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
-        let sources = self.viewpoint.sources(settings);
-        let (config, _) = sources.load()?;
-        let feed = block_on(feed(settings, &sources, &config))?;
-        let snapshot = Snapshot::new(sources.describe(&config), feed);
+        let inputs = self.viewpoint.inputs(settings);
+        let (config, _) = inputs.load()?;
+        let feed = block_on(feed(settings, &inputs, &config))?;
+        let snapshot = Snapshot::new(inputs.describe(&config), feed);
         let explanation = net::explain(&snapshot, &self.method, &self.url)
             .map_err(|reason| Usage(format!("the URL is not valid: {reason}")))?;
         if settings.json {
@@ -46,7 +46,7 @@ impl Explain {
 
 /// The control plane's feed, without secret values. If there is no database yet, this does not
 /// create one.
-async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow::Result<Feed> {
+async fn feed(settings: &Settings, inputs: &FileInputs, config: &Config) -> anyhow::Result<Feed> {
     let lineage = config.placement.or_defaults();
     if settings.control_url.is_some() {
         let api = Api::open(settings).await?;
@@ -56,7 +56,7 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
     let builder = ControlBuilder {
         settings,
         state: &State::locate(settings)?,
-        environment: &sources.environment,
+        environment: &inputs.environment,
     };
     if !builder.exists() {
         return Ok(Feed {
@@ -66,7 +66,7 @@ async fn feed(settings: &Settings, sources: &Sources, config: &Config) -> anyhow
     }
     let control = builder.open().await?;
     let agent = locate_agent(&control, &config.placement).await?;
-    let feed = describe_policy(&control, &agent, sources.acting).await;
+    let feed = describe_policy(&control, &agent, inputs.acting).await;
     control.stop().await;
     feed
 }

@@ -13,7 +13,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::child::{self, Child};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSource, Launch, PolicyFiles, Settings, Sources, State, Usage,
+    ControlBuilder, ControlSource, FileInputs, Launch, PolicyFiles, Settings, State, Usage,
 };
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
@@ -66,32 +66,32 @@ fn service_parser() -> impl TypedValueParser<Value = &'static Service> {
 }
 
 impl Viewpoint {
-    pub fn sources(self, settings: &Settings) -> Sources {
-        let mut sources = Sources::new(settings);
-        sources.services = self.service;
-        sources.acting = self.acting;
-        sources
+    pub fn inputs(self, settings: &Settings) -> FileInputs {
+        let mut inputs = FileInputs::new(settings);
+        inputs.services = self.service;
+        inputs.acting = self.acting;
+        inputs
     }
 }
 
 impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
-        let mut sources = self.viewpoint.sources(settings);
-        sources.has_fixed_rules = !self.watch;
+        let mut inputs = self.viewpoint.inputs(settings);
+        inputs.has_fixed_rules = !self.watch;
         // Reading a pipe would block until its writer closes it.
-        if !sources.is_named && sources.file.exists() && !sources.file.is_file() {
-            let file = sources.file.display();
+        if !inputs.is_named && inputs.file.exists() && !inputs.file.is_file() {
+            let file = inputs.file.display();
             return Err(Usage(format!(
                 "{file} is not a regular file; replace it, and run `credlane trust`"
             ))
             .into());
         }
-        let (config, _) = sources.load()?;
+        let (config, _) = inputs.load()?;
         let state = State::create(settings)?;
-        let supervision = PolicyFiles::of(&sources, &config).supervise(&state)?;
+        let supervision = PolicyFiles::of(&inputs, &config).supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
-        let outcome = Self::proxy_and_run(settings, state, sources, config, &self.command);
+        let outcome = Self::proxy_and_run(settings, state, inputs, config, &self.command);
         let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
         match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
@@ -111,14 +111,14 @@ impl Run {
     fn proxy_and_run(
         settings: &Settings,
         state: State,
-        sources: Sources,
+        inputs: FileInputs,
         config: Config,
         command: &[OsString],
     ) -> anyhow::Result<ExitCode> {
-        let inherited = sources.environment.without_secrets(&config)?;
-        sources.environment.conceal(&config)?;
-        let services = sources.services.clone();
-        let summary = summary(&sources, &config);
+        let inherited = inputs.environment.without_secrets(&config)?;
+        inputs.environment.conceal(&config)?;
+        let services = inputs.services.clone();
+        let summary = summary(&inputs, &config);
         // Use a private bundle, since this run's `caFiles` may differ from those of a `serve` on
         // the same state folder.
         let private_trust = tempfile::Builder::new()
@@ -127,17 +127,17 @@ impl Run {
             .or_else(|_| tempfile::tempdir_in(&state.folder))?;
 
         block_on(async {
-            let control_source = match ControlSource::remote(settings, &sources, &config)? {
+            let control_source = match ControlSource::remote(settings, &inputs, &config)? {
                 Some(remote) => remote,
                 None => {
                     let control = ControlBuilder {
                         settings,
                         state: &state,
-                        environment: &sources.environment,
+                        environment: &inputs.environment,
                     }
                     .open()
                     .await?;
-                    ControlSource::embedded(control, &sources, &config).await?
+                    ControlSource::embedded(control, &inputs, &config).await?
                 }
             };
             let sidecar = Launch {
@@ -154,7 +154,7 @@ impl Run {
                 )?,
                 shared: None,
                 state,
-                sources,
+                inputs,
                 config,
             }
             .start()
@@ -221,18 +221,18 @@ fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Usage>
     )))
 }
 
-fn summary(sources: &Sources, config: &Config) -> String {
+fn summary(inputs: &FileInputs, config: &Config) -> String {
     let mut summary = match config.digest {
         Some(_) => format!(
             "credlane: rules from {}",
-            output::printable(&sources.file.to_string_lossy())
+            output::printable(&inputs.file.to_string_lossy())
         ),
         None => "credlane: no file".to_owned(),
     };
-    if !sources.has_fixed_rules {
+    if !inputs.has_fixed_rules {
         summary += " (watched)";
     }
-    let services: Vec<_> = sources
+    let services: Vec<_> = inputs
         .services
         .iter()
         .map(|service| &*service.name)

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSettings, ControlSource, Launch, LogFormat, PolicyFiles, Running,
-    Settings, Sources, State, reachable,
+    ControlBuilder, ControlSettings, ControlSource, FileInputs, Launch, LogFormat, PolicyFiles,
+    Running, Settings, State, reachable,
 };
 use crate::config::Config;
 use crate::secret::Secret;
@@ -46,25 +46,25 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
-        let sources = Sources::new(settings);
-        let (config, warnings) = sources.load()?;
+        let inputs = FileInputs::new(settings);
+        let (config, warnings) = inputs.load()?;
         // Skip the warnings in a fleet, where rules normally name credentials that the file does
         // not declare.
         if settings.control_url.is_none() {
             warnings.log();
         }
-        sources.environment.conceal(&config)?;
+        inputs.environment.conceal(&config)?;
         raise_file_limit();
         let state = State::create(settings)?;
-        PolicyFiles::warn_if_suspect(&sources, &config, &state);
-        block_on(self.serve(settings, state, sources, config))
+        PolicyFiles::warn_if_suspect(&inputs, &config, &state);
+        block_on(self.serve(settings, state, inputs, config))
     }
 
     async fn serve(
         self,
         settings: &Settings,
         state: State,
-        sources: Sources,
+        inputs: FileInputs,
         config: Config,
     ) -> anyhow::Result<ExitCode> {
         let mut stop = Stop::listen()?;
@@ -76,28 +76,28 @@ impl Serve {
         // Loading the system roots is the slowest step of start-up, so it runs in parallel.
         std::thread::spawn(net::system_roots);
 
-        let (control_source, api) = match ControlSource::remote(settings, &sources, &config)? {
+        let (control_source, api) = match ControlSource::remote(settings, &inputs, &config)? {
             Some(remote) => (remote, None),
             None => {
                 let builder = ControlBuilder {
                     settings,
                     state: &state,
-                    environment: &sources.environment,
+                    environment: &inputs.environment,
                 };
                 let serving = builder
                     .serve(builder.bind(&self.control)?, self.control, true)
                     .await?;
                 (
-                    ControlSource::embedded(serving.control, &sources, &config).await?,
+                    ControlSource::embedded(serving.control, &inputs, &config).await?,
                     Some((serving.address, serving.url)),
                 )
             }
         };
         let (control, api) = api.unzip();
-        let steps = next_steps(settings, &sources.file, config.rules.len(), api.is_some());
+        let steps = next_steps(settings, &inputs.file, config.rules.len(), api.is_some());
         let rules = config.rules.len();
         let launch = Launch {
-            password: password(settings, &sources, &state)?,
+            password: password(settings, &inputs, &state)?,
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
             audit_sink: Launch::audit_sink(
                 settings.audit_log.as_deref().unwrap_or(Path::new("-")),
@@ -110,7 +110,7 @@ impl Serve {
                 ..Running::default()
             }),
             state: state.clone(),
-            sources,
+            inputs,
             config,
             control_source,
             listener,
@@ -147,10 +147,10 @@ impl Serve {
 /// otherwise use the credentials.
 fn password(
     settings: &Settings,
-    sources: &Sources,
+    inputs: &FileInputs,
     state: &State,
 ) -> anyhow::Result<Option<Secret>> {
-    if let Some(given) = sources.environment.variables.get("CREDLANE_PROXY_PASSWORD") {
+    if let Some(given) = inputs.environment.variables.get("CREDLANE_PROXY_PASSWORD") {
         return Ok(Some(
             Secret::credential(given.expose()).context("CREDLANE_PROXY_PASSWORD")?,
         ));

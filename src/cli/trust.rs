@@ -7,7 +7,7 @@ use anyhow::bail;
 use serde_json::json;
 
 use super::{child, output};
-use crate::app::{PolicyFiles, Running, Settings, Sources, State};
+use crate::app::{FileInputs, PolicyFiles, Running, Settings, State};
 use crate::config::Config;
 use crate::policy::{Feed, Reference, Rule, Snapshot, Source, Unmatched};
 
@@ -34,12 +34,12 @@ impl Trust {
                  own"
             );
         }
-        let sources = Sources::new(settings);
-        let (config, _) = sources.load()?;
-        let files = PolicyFiles::of(&sources, &config);
+        let inputs = FileInputs::new(settings);
+        let (config, _) = inputs.load()?;
+        let files = PolicyFiles::of(&inputs, &config);
         let mut routes = routes(
             &config,
-            &Snapshot::new(sources.describe(&config), Feed::default()),
+            &Snapshot::new(inputs.describe(&config), Feed::default()),
         );
         for name in files.exposed_variables(&state)? {
             let to = "the command itself, in clear: the file no longer names it".to_owned();
@@ -49,7 +49,7 @@ impl Trust {
             });
         }
 
-        let file = sources.file.display();
+        let file = inputs.file.display();
         if !settings.json {
             output::table(routes.iter().map(|route| [&*route.what, "->", &route.to]))?;
         }

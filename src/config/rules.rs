@@ -80,7 +80,7 @@ fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
     if method == InjectionMethod::Sidecar {
         let reason = "only token rules take this; remove it, or set `injectionMethod`";
         fields.forbid(&["provider", "scopes", "audience", "resource"], reason);
-        return read_reference(fields.require("credentialRef")?, known).map(Source::Stored);
+        return read_reference(fields.require("credentialRef")?, known).map(Source::Credential);
     }
     fields.forbid(
         &["credentialRef"],

@@ -65,7 +65,7 @@ impl Snapshot {
         let sent = action
             .injections()
             .filter_map(|injection| match injection.what {
-                Injected::Stored(resolution) => {
+                Injected::Credential(resolution) => {
                     Some(CredentialId::of(&resolution.winner.credential))
                 }
                 Injected::Token(_) => None,

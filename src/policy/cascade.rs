@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Credential, Scope, Sharing};
+use super::{Credential, Reference, Scope, Sharing};
 use crate::text::{Slug, keywords};
 
 #[derive(Debug, Default)]
@@ -72,14 +72,6 @@ impl Cascade {
     pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
         self.by_service.values()
     }
-}
-
-/// How a rule points at a credential. Either way, the service's winner is what is sent.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Reference {
-    Name(Slug),
-    Service(Slug),
 }
 
 /// An agent's place in the hierarchy.

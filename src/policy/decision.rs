@@ -45,7 +45,7 @@ pub struct Injection<'a> {
 
 #[derive(Debug, Clone, Copy)]
 pub enum Injected<'a> {
-    Stored(&'a Resolution),
+    Credential(&'a Resolution),
     Token(&'a TokenRule),
 }
 
@@ -151,7 +151,7 @@ impl Snapshot {
             return false;
         }
         let Ok(Injection {
-            what: Injected::Stored(resolution),
+            what: Injected::Credential(resolution),
             ..
         }) = self.main_injection(rule, origin)
         else {
@@ -179,11 +179,11 @@ impl Snapshot {
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
         let main = self.main_injection(rule, &rule.destination.sample());
         let resolution = match (main.map(|main| main.what), &rule.source) {
-            (Ok(Injected::Stored(resolution)), _) => self.cascade.find(&Reference::Service(
+            (Ok(Injected::Credential(resolution)), _) => self.cascade.find(&Reference::Service(
                 resolution.winner.credential.service.clone(),
             )),
             // The credential may be bound to only some of a wildcard's hosts.
-            (Err(_), Source::Stored(named)) if rule.destination.is_wildcard() => {
+            (Err(_), Source::Credential(named)) if rule.destination.is_wildcard() => {
                 self.cascade.find(named)
             }
             _ => None,
@@ -244,7 +244,7 @@ impl Snapshot {
                 });
                 let resolution = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
                 companions.push(Injection {
-                    what: Injected::Stored(resolution),
+                    what: Injected::Credential(resolution),
                     forms: slice::from_ref(form),
                 });
             }
@@ -258,7 +258,7 @@ impl Snapshot {
         origin: &Origin,
     ) -> Result<Injection<'a>, Refusal> {
         let named = match &rule.source {
-            Source::Stored(reference) => self.cascade.find(reference),
+            Source::Credential(reference) => self.cascade.find(reference),
             Source::Token(_) => None,
         };
         let is_named =
@@ -268,17 +268,17 @@ impl Snapshot {
             .min_by_key(|resolution| (resolution.winner.rank(), !is_named(resolution)));
         if let Some(resolution) = enforced.filter(|resolution| !is_named(resolution)) {
             return Ok(Injection {
-                what: Injected::Stored(resolution),
+                what: Injected::Credential(resolution),
                 forms: own_forms(resolution, origin, &rule.inject),
             });
         }
 
         let (what, default_forms) = match &rule.source {
             Source::Token(token) => (Injected::Token(token), InjectAs::bearer()),
-            Source::Stored(reference) => {
+            Source::Credential(reference) => {
                 let resolution = self.bound(reference, origin)?;
                 (
-                    Injected::Stored(resolution),
+                    Injected::Credential(resolution),
                     own_forms(resolution, origin, &[]),
                 )
             }

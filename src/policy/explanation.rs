@@ -133,7 +133,7 @@ impl Explanation {
         self.reserved.retain(|form| !self.inject.contains(form));
         match main.what {
             Injected::Token(token) => self.provider = token.provider.clone(),
-            Injected::Stored(resolution) => {
+            Injected::Credential(resolution) => {
                 self.injection_method = Some(InjectionMethod::Sidecar);
                 self.credential = Some((&resolution.winner).into());
                 self.overridden = resolution

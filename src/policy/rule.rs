@@ -44,7 +44,7 @@ pub enum Vouching {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Source {
-    Stored(Reference),
+    Credential(Reference),
     Token(TokenRule),
 }
 
@@ -91,7 +91,7 @@ impl Rule {
 
     pub fn injection_method(&self) -> InjectionMethod {
         match &self.source {
-            Source::Stored(_) => InjectionMethod::Sidecar,
+            Source::Credential(_) => InjectionMethod::Sidecar,
             Source::Token(token) if token.for_user => InjectionMethod::TokenExchange,
             Source::Token(_) => InjectionMethod::ClientCredentials,
         }
@@ -99,7 +99,7 @@ impl Rule {
 
     pub fn references(&self) -> impl Iterator<Item = &Reference> {
         let main = match &self.source {
-            Source::Stored(reference) => Some(reference),
+            Source::Credential(reference) => Some(reference),
             Source::Token(_) => None,
         };
         main.into_iter()

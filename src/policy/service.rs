@@ -59,7 +59,7 @@ impl Service {
             .into_iter()
             .collect();
         self.destinations().map(move |destination| {
-            let source = Source::Stored(Reference::Service(self.name.clone()));
+            let source = Source::Credential(Reference::Service(self.name.clone()));
             let rule = Rule::new(
                 destination.clone(),
                 source,

@@ -55,7 +55,7 @@ impl Install {
     pub fn rule(&self) -> Option<(Rule, Option<Provider>)> {
         let name = self.tool.under("tool");
         let source = match &self.client {
-            None => Source::Stored(Reference::Service(self.service.clone())),
+            None => Source::Credential(Reference::Service(self.service.clone())),
             Some(client) => Source::Token(TokenRule {
                 provider: Some(name.clone()),
                 scopes: client.scopes.clone(),

@@ -112,7 +112,7 @@ impl AuditRecord {
         line.injection_method = decision.rule.map(|rule| rule.injection_method());
         if let Ok(Action::Inject { main, .. }) = &decision.action {
             line.decision = Verdict::Injected;
-            if let Injected::Stored(resolution) = main.what {
+            if let Injected::Credential(resolution) = main.what {
                 line.injection_method = Some(InjectionMethod::Sidecar);
                 line.credential = Some(resolution.winner.credential.name.clone());
             }

@@ -7,14 +7,14 @@ use anyhow::bail;
 
 use crate::app::egress::EgressSettings;
 use crate::app::proxy_info::ProxyInfo;
-use crate::app::{ControlSource, Running, Sources, ca_bundle};
+use crate::app::{ControlSource, FileInputs, Running, ca_bundle};
 use crate::config::Config;
 use crate::net::{Generation, Pool};
 use crate::policy::{Feed, FilePolicy, Snapshot};
 
 pub struct SnapshotBuilder {
     proxy_info: Arc<ProxyInfo>,
-    pub sources: Arc<Sources>,
+    pub inputs: Arc<FileInputs>,
     pub config: Config,
     pub file_policy: FilePolicy,
     pub control_source: ControlSource,
@@ -27,14 +27,14 @@ pub struct SnapshotBuilder {
 impl SnapshotBuilder {
     pub fn new(
         proxy_info: Arc<ProxyInfo>,
-        sources: Sources,
+        inputs: FileInputs,
         config: Config,
         control_source: ControlSource,
     ) -> Self {
-        let file_policy = sources.resolve(&config);
+        let file_policy = inputs.resolve(&config);
         Self {
             proxy_info,
-            sources: Arc::new(sources),
+            inputs: Arc::new(inputs),
             config,
             file_policy,
             control_source,
@@ -71,7 +71,7 @@ impl SnapshotBuilder {
             control.set_egress(generation.clone());
             control.embed(
                 &generation.snapshot.lineage,
-                self.sources.describe(&self.config),
+                self.inputs.describe(&self.config),
             );
         }
         Ok(generation)
@@ -117,16 +117,16 @@ impl SnapshotBuilder {
     }
 
     pub async fn reload_file(&mut self) -> anyhow::Result<()> {
-        let sources = self.sources.clone();
-        let (config, warnings) = tokio::task::spawn_blocking(move || sources.load()).await??;
-        let is_blank = std::fs::metadata(&self.sources.file).map_or(true, |file| file.len() == 0);
+        let inputs = self.inputs.clone();
+        let (config, warnings) = tokio::task::spawn_blocking(move || inputs.load()).await??;
+        let is_blank = std::fs::metadata(&self.inputs.file).map_or(true, |file| file.len() == 0);
         if is_blank
             && (config.egress != self.config.egress
                 || config.rules.len() != self.config.rules.len())
         {
             bail!(
                 "{} is empty or gone; to drop every rule, write `{{}}` in it",
-                self.sources.file.display()
+                self.inputs.file.display()
             );
         }
         if config.placement.or_defaults() != self.config.placement.or_defaults() {

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::text;
 use crate::app::{
-    ControlBuilder, ControlSettings, PolicyFiles, Running, RunningEntry, Settings, Sources, State,
-    Usage,
+    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
+    State, Usage,
 };
 use crate::cli::output;
 use crate::control::{Control, ensure_agent};
@@ -35,14 +35,14 @@ pub struct Api {
 impl Api {
     pub async fn open(settings: &Settings) -> anyhow::Result<Self> {
         // The file's own agent is created if it is missing; one that a flag names is not.
-        let sources = Sources::new(&Settings {
+        let inputs = FileInputs::new(&Settings {
             agent: None,
             ..settings.clone()
         });
         // Go on without an invalid file: a half-finished edit must not block a revocation.
-        let config = match sources.load() {
+        let config = match inputs.load() {
             Ok((config, _)) => Some(config),
-            Err(report) if sources.file.exists() => {
+            Err(report) if inputs.file.exists() => {
                 output::note(report);
                 None
             }
@@ -53,9 +53,8 @@ impl Api {
         // its `agent` where they are stored.
         let found = config
             .as_ref()
-            .filter(|config| config.digest.is_some() && !sources.is_named);
-        let suspicion =
-            found.and_then(|config| PolicyFiles::of(&sources, config).suspicion(&state));
+            .filter(|config| config.digest.is_some() && !inputs.is_named);
+        let suspicion = found.and_then(|config| PolicyFiles::of(&inputs, config).suspicion(&state));
         let config = config.filter(|_| suspicion.is_none());
         if let Some(suspicion) = suspicion {
             output::note(format_args!("credlane: {suspicion}"));
@@ -63,9 +62,9 @@ impl Api {
         let builder = ControlBuilder {
             settings,
             state: &state,
-            environment: &sources.environment,
+            environment: &inputs.environment,
         };
-        let given = sources
+        let given = inputs
             .environment
             .variables
             .get("CREDLANE_CONTROL_TOKEN")

@@ -199,8 +199,8 @@ impl AgentView {
                 .map(|path| path.as_str().to_owned())
                 .collect(),
             credential_ref: match &rule.source {
-                Source::Stored(Reference::Name(name)) => Some(name.clone()),
-                Source::Stored(Reference::Service(_)) => credential.clone(),
+                Source::Credential(Reference::Name(name)) => Some(name.clone()),
+                Source::Credential(Reference::Service(_)) => credential.clone(),
                 Source::Token(_) => None,
             },
             credential,
@@ -227,7 +227,7 @@ impl AgentView {
         let service = Reference::Service(tool.service.clone());
         let rule = Rule::new(
             origin.into(),
-            Source::Stored(service.clone()),
+            Source::Credential(service.clone()),
             MadeBy::Tool(tool.id.clone()),
         );
         if let Some(sent) = self.snapshot.credential_of(&rule) {
@@ -286,7 +286,7 @@ impl AgentView {
             .is_some();
         let (outcome, detail) = match decision.action {
             Ok(Action::Inject { main, .. }) => match main.what {
-                Injected::Stored(resolution) => {
+                Injected::Credential(resolution) => {
                     let winner = &resolution.winner;
                     let detail = format!(
                         "It uses `{}`: {}.",

@@ -13,7 +13,7 @@ use crate::text::Slug;
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
 
-pub struct Sources {
+pub struct FileInputs {
     pub file: PathBuf,
     /// Whether the operator named the file, as opposed to credlane finding it in the working
     /// folder.
@@ -32,7 +32,7 @@ pub struct Sources {
 #[derive(Clone, PartialEq, Eq)]
 pub struct Fingerprint(Vec<Option<[i128; 5]>>);
 
-impl Sources {
+impl FileInputs {
     pub fn new(settings: &Settings) -> Self {
         Self {
             file: settings.config.clone().unwrap_or(DEFAULT_FILE.into()),
