@@ -27,7 +27,7 @@ pub struct AuditLine {
     pub credential: Option<Slug>,
     pub status: Option<u16>,
     pub error: Option<&'static str>,
-    /// How many times the secret was masked in the reply.
+    /// How many times any known secret was masked in the reply.
     #[serde(skip_serializing_if = "is_zero")]
     pub scrubbed: usize,
     pub duration_ms: f64,

@@ -1,7 +1,8 @@
 //! The data path.
 //!
 //! `listener` takes the agent's connections, `accept` tunnels or intercepts each stream, and
-//! `forward` takes each request to its upstream. Every request or tunnel ends in one audit line.
+//! `forward` takes each request to its upstream. Each request gets one audit line, and so does each
+//! CONNECT that is tunnelled or refused.
 
 mod accept;
 mod audit;

@@ -173,7 +173,9 @@ impl Transaction<'_> {
         store.watch.announce(revision)
     }
 
-    /// For bookkeeping that changes no policy, such as a session.
+    /// Commits with no entry in the change log, no new epoch, and no feed woken.
+    ///
+    /// Use it only for what no feed depends on, such as a session or a lease.
     pub async fn commit_unlogged(self) -> anyhow::Result<()> {
         if let Connection::InTransaction(transaction) = self.reader.connection {
             transaction.commit().await?;

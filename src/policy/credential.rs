@@ -42,10 +42,10 @@ pub struct Credential {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Value {
-    /// The value is unavailable, for this reason.
+    /// There is no value, for this reason. It may be broken, or just [withheld](Self::withheld).
     Missing(String),
     Fixed(#[serde(serialize_with = "Secret::reveal")] Secret),
-    /// An OAuth token, which expires or can be refreshed.
+    /// An OAuth token, or an API key with an expiry. Only the control plane has these.
     Token(StoredToken),
 }
 

@@ -6,7 +6,7 @@ use http::Method;
 
 use super::overrides::reflects_headers;
 use super::{
-    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reference,
+    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reach, Reference,
     Resolution, Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
 };
 use crate::refusal::{Code, Refusal};
@@ -93,6 +93,30 @@ impl Snapshot {
             reserved,
             action,
         }
+    }
+
+    /// The reach of the agent's requests. A workspace's admin cannot open a private host that the
+    /// org has not named.
+    pub fn reach(&self, endpoint: &Endpoint) -> Reach {
+        let is_named_by_org = |rule| {
+            let credential = self.credential_of(rule).map(|sent| &sent.credential);
+            credential
+                .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
+        };
+        let mut naming = self.rules.naming(endpoint);
+        Reach::from_naming(
+            naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
+                || self.egress.allow.names(endpoint),
+        )
+    }
+
+    /// The reach of credlane's own calls. They serve every tenant, so only the operator's file can
+    /// open a private host to them.
+    pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
+        Reach::from_naming(
+            self.rules.naming(endpoint).any(Rule::is_from_file)
+                || self.egress.allow.names(endpoint),
+        )
     }
 
     /// Whether to scrub the reply. A host can echo a secret even in reply to a request that no rule

@@ -4,8 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
     Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
-    Limits, Lineage, Origin, Reach, Reference, Resolution, Rule, Scheme, Scope, Unmatched,
-    Vouching,
+    Limits, Lineage, Origin, Reference, Resolution, Rule, Scheme, Unmatched,
 };
 use crate::provider::{Identity, Provider};
 use crate::text::Slug;
@@ -131,30 +130,6 @@ impl Snapshot {
 
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         self.rules.values()
-    }
-
-    /// The reach of the agent's requests. A workspace's admin cannot open a private host that the
-    /// org has not named.
-    pub fn reach(&self, endpoint: &Endpoint) -> Reach {
-        let is_named_by_org = |rule| {
-            let credential = self.credential_of(rule).map(|sent| &sent.credential);
-            credential
-                .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
-        };
-        let mut naming = self.rules.naming(endpoint);
-        Reach::from_naming(
-            naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
-                || self.egress.allow.names(endpoint),
-        )
-    }
-
-    /// The reach of credlane's own calls. They serve every tenant, so only the operator's file can
-    /// open a private host to them.
-    pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
-        Reach::from_naming(
-            self.rules.naming(endpoint).any(Rule::is_from_file)
-                || self.egress.allow.names(endpoint),
-        )
     }
 
     /// Whether a rule, a block, an enforced credential or an open tool applies to `endpoint`.

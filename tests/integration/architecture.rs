@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use proc_macro2::{TokenStream, TokenTree};
 
-/// A module may import only from the rows before its own.
+/// The lowest layer comes first. A module may import only from earlier rows.
 type Layers = &'static [&'static [&'static str]];
 
 const CRATE: Layers = &[

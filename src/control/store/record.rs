@@ -36,7 +36,8 @@ pub enum End {
     At(Timestamp),
     /// After this time it allows nothing, but admins still see it for [`GRACE`].
     ListedPast(Timestamp),
-    /// Each time [`GRACE`] passes, the sweeper deletes it unless something uses it.
+    /// It is due [`GRACE`] after it was last written or kept. The sweeper then deletes it, unless
+    /// `ops::sweeper::sweep` has a check for this kind that finds it in use.
     WhenUnused,
 }
 
@@ -77,6 +78,12 @@ pub(super) const COLUMNS: &str = "kind, id, org_id, workspace_id, agent_id, hand
 impl<T: Kind> Row<T> {
     /// Creates a row with a new id. Such ids sort by creation time.
     pub fn new(owner: Owner, body: T) -> Self {
+        const {
+            assert!(
+                T::KIND.len() >= 4,
+                "an id starts with four letters of its kind"
+            )
+        };
         let id = format!(
             "{}_{:011x}{}",
             &T::KIND[..4],
