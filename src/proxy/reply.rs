@@ -106,6 +106,7 @@ impl Exchange {
 }
 
 pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
+    let refusal = refusal.for_agent();
     let code = refusal.code;
     let status = code.status();
     record.refuse(code);

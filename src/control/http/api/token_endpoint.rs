@@ -42,10 +42,10 @@ pub struct TokenForm {
 pub struct TokenError {
     #[serde(skip)]
     pub status: StatusCode,
-    error: &'static str,
-    error_description: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     approval_url: Option<String>,
+    error: &'static str,
+    error_description: String,
 }
 
 pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, TokenError> {
