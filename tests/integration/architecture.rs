@@ -143,11 +143,10 @@ fn find_paths(code: TokenStream, module: &[String], found: &mut Vec<Vec<String>>
     };
     for (at, token) in tokens.iter().enumerate() {
         let follows_separator = is(at.checked_sub(1), ":") && is(at.checked_sub(2), ":");
+        let starts_path = is(Some(at + 1), ":") && !follows_separator;
         match token {
-            TokenTree::Ident(word) if word == "crate" || word == "super" => {
-                if is(Some(at + 1), ":") && !follows_separator {
-                    read_path(&tokens[at..], module.to_vec(), found);
-                }
+            TokenTree::Ident(word) if starts_path && (word == "crate" || word == "super") => {
+                read_path(&tokens[at..], module.to_vec(), found);
             }
             TokenTree::Group(body) if is(at.checked_sub(2), "mod") => {
                 let inner = [module, &[tokens[at - 1].to_string()]].concat();
