@@ -15,7 +15,7 @@ use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
 use super::downstream::RequestGuard;
-use super::policy_handle::Revoked;
+use super::policy_handle::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
 use crate::net::{self, BoxError, ConnectionGuard};
@@ -152,13 +152,8 @@ impl Body for Relay {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if let Some(Poll::Ready(refusal)) = self
-            .revoked
-            .as_mut()
-            .map(|revoked| revoked.as_mut().poll(context))
-        {
+        if let Some(refusal) = poll_revoked(&mut self.revoked, context) {
             self.record.line.error = Some(refusal.code.into());
-            self.revoked = None;
             return Poll::Ready(Some(Err(refusal.into())));
         }
         let frame = ready!(match &mut self.body {

@@ -13,6 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
+use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 use crate::net::BoxError;
 use crate::policy::Origin;
@@ -55,7 +56,7 @@ pub struct RequestBody {
     source_ended: bool,
     trailers: Option<Box<HeaderMap>>,
     check: Option<Check>,
-    revoked: Option<BoxFuture<'static, Refusal>>,
+    revoked: Revoked,
 }
 
 impl From<Incoming> for RequestBody {
@@ -124,12 +125,7 @@ impl Body for RequestBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
-        if let Some(Poll::Ready(refusal)) = this
-            .revoked
-            .as_mut()
-            .map(|ending| ending.as_mut().poll(context))
-        {
-            this.revoked = None;
+        if let Some(refusal) = poll_revoked(&mut this.revoked, context) {
             return Poll::Ready(Some(Err(refusal.into())));
         }
         if !this.buffered.is_empty() {
