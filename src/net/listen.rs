@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Io;
+use crate::files::modified_at;
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -128,9 +129,7 @@ impl ServerTls {
 }
 
 fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
-    files
-        .each_ref()
-        .map(|file| file.metadata().and_then(|stat| stat.modified()).ok())
+    files.each_ref().map(|file| modified_at(file))
 }
 
 fn read([certificate, key]: &[PathBuf; 2]) -> anyhow::Result<Arc<ServerConfig>> {

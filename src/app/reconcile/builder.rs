@@ -9,6 +9,7 @@ use crate::app::egress::EgressSettings;
 use crate::app::proxy_info::ProxyInfo;
 use crate::app::{ControlSource, FileInputs, Running, ca_bundle};
 use crate::config::Config;
+use crate::files;
 use crate::net::{Generation, Pool};
 use crate::policy::{Feed, FilePolicy, Snapshot};
 
@@ -80,11 +81,7 @@ impl SnapshotBuilder {
     /// Whether another credlane process has started or stopped. The agent must not reach its ports.
     pub fn listeners_have_changed(&mut self) -> bool {
         let state = &self.proxy_info.state;
-        let changed_at = state
-            .running()
-            .metadata()
-            .and_then(|folder| folder.modified())
-            .ok();
+        let changed_at = files::modified_at(&state.running());
         let previous = std::mem::replace(&mut self.running_changed_at, changed_at);
         previous != changed_at
             && self

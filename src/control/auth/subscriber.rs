@@ -106,7 +106,7 @@ pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Re
     let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id));
     let (signer, keys) = match control.spiffe_bundle.as_deref().filter(|_| !is_ours) {
         Some(bundle) => (
-            Signer::Bundle(changed_at(bundle)),
+            Signer::Bundle(files::modified_at(bundle)),
             keys_in(bundle).unwrap_or_default(),
         ),
         None => (Signer::Ourselves, ours),
@@ -185,7 +185,7 @@ pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()
     let Some((svid, bundle)) = from_bundle.zip(control.spiffe_bundle.as_deref()) else {
         return Ok(());
     };
-    let signer = Signer::Bundle(changed_at(bundle));
+    let signer = Signer::Bundle(files::modified_at(bundle));
     let previous = std::mem::replace(&mut svid.signer, signer);
     if previous == signer {
         return Ok(());
@@ -200,13 +200,6 @@ fn verify(svid: &Secret, keys: &[Value], audience: &str) -> Result<Claims> {
 
 fn refused(why: &str) -> Refusal {
     Code::Unauthorized.because(format!("The SVID was not accepted: {why}."))
-}
-
-fn changed_at(bundle: &Path) -> Option<SystemTime> {
-    bundle
-        .metadata()
-        .and_then(|metadata| metadata.modified())
-        .ok()
 }
 
 fn keys_in(bundle: &Path) -> Option<Vec<Value>> {
