@@ -15,7 +15,8 @@ mod validate;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use self::auth::admin_token::{AdminToken, adopt_admin_token, token_id};
+pub use self::auth::access::token_id;
+pub use self::auth::admin_token::{AdminToken, adopt_admin_token};
 pub use self::auth::tokens::new_token_value;
 pub use self::http::serve;
 pub use self::ops::feed::describe_policy;

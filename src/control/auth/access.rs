@@ -11,7 +11,12 @@ use crate::secret::Secret;
 use crate::text::Slug;
 
 pub async fn authenticate(control: &Control, token: &Secret) -> Result<Principal> {
-    for_token(control, &crypto::fingerprint(token.expose())).await
+    for_token(control, &token_id(token)).await
+}
+
+/// The id that a token is stored under. Its value is kept nowhere.
+pub fn token_id(value: &Secret) -> String {
+    crypto::fingerprint(value.expose())
 }
 
 pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {

@@ -1,10 +1,10 @@
 //! The first root token, from `admin.token` or the environment. A new one revokes the old.
 
+use super::access::token_id;
 use crate::clock::Timestamp;
 use crate::control::records::Token;
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Role, Row, Voucher};
-use crate::crypto;
 use crate::secret::Secret;
 
 pub struct AdminToken {
@@ -80,8 +80,4 @@ pub async fn adopt_admin_token(control: &Control, admin: &AdminToken) -> anyhow:
             .await;
     }
     db.commit_unlogged().await
-}
-
-pub fn token_id(value: &Secret) -> String {
-    crypto::fingerprint(value.expose())
 }

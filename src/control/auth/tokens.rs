@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::access::write_as;
+use super::access::{token_id, write_as};
 use super::principal::Principal;
 use crate::clock::Timestamp;
 use crate::control::records::Token;
@@ -181,7 +181,7 @@ async fn mint(
     role: Role,
 ) -> Result<TokenView> {
     let value = new_token_value();
-    let id = crypto::fingerprint(value.expose());
+    let id = token_id(&value);
     let mut row = Row::with_id(id, owner, Token::new(name, role));
     row.voucher = Some(principal.voucher());
     db.put(&row).await?;
