@@ -36,15 +36,26 @@ impl Feed {
     /// The next line that is no heartbeat. None once the feed has ended.
     pub async fn next(&mut self) -> Option<Value> {
         loop {
+            let line = self.line().await?;
+            if !line.is_null() {
+                return Some(line);
+            }
+        }
+    }
+
+    /// Reads up to a heartbeat. A write from just before the feed opened can still cause a line.
+    async fn until_quiet(&mut self) {
+        while !self.line().await.unwrap().is_null() {}
+    }
+
+    async fn line(&mut self) -> Option<Value> {
+        loop {
             let Some(end) = self.1.iter().position(|&byte| byte == b'\n') else {
                 self.1.extend(in_time(self.0.chunk()).await.ok()??);
                 continue;
             };
-            let line: Value =
-                serde_json::from_slice(&Vec::from_iter(self.1.drain(..=end))).unwrap();
-            if !line.is_null() {
-                return Some(line);
-            }
+            let line = Vec::from_iter(self.1.drain(..=end));
+            return Some(serde_json::from_slice(&line).unwrap());
         }
     }
 
@@ -80,6 +91,7 @@ async fn sidecar_and_svid(api: &Api) -> (String, Api) {
 async fn open_feed(caller: &Api) -> Feed {
     let mut feed = Feed::of_stored(caller).await.unwrap();
     assert_eq!(feed.value().await, KEY);
+    feed.until_quiet().await;
     feed
 }
 
