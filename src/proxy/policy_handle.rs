@@ -4,7 +4,7 @@
 //! arrived, and reads no database to do so. The epoch catch-up keeps these invariants:
 //!
 //! - A writer changes the control plane's epoch after it commits and before it acknowledges. With
-//!   SQLite the epoch is in a file that every process maps. With PostgreSQL it counts only this
+//!   SQLite the epoch is in a file that every process reads. With PostgreSQL it counts only this
 //!   process's writes.
 //! - The reconciler reads the epoch before it opens a feed. It stores that value here only after it
 //!   has installed the feed's first snapshot. So the stored epoch is never ahead of the snapshot.

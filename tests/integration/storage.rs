@@ -275,3 +275,13 @@ async fn a_backup_does_not_open_with_another_key_or_replace_a_file() {
         .await
         .failed(1, "master key");
 }
+
+#[tokio::test]
+async fn a_truncated_epoch_file_loses_no_change() {
+    let upstream = Upstream::start().await;
+    let (sidecar, path) = with_credential(&upstream).await;
+    sidecar.home.write("state/credlane.epoch", "");
+    assert_eq!(sidecar.get(API).await.status(), 200);
+    sidecar.api().delete(&path).await;
+    refused(sidecar.get(API).await, 502, "credential_unavailable").await;
+}
