@@ -26,6 +26,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::app::{LogFormat, Settings, Usage};
 use crate::config::Report;
+use crate::log;
 
 /// A sidecar egress proxy that authenticates an AI agent's requests, so the agent holds no secret.
 #[derive(Parser)]
@@ -76,14 +77,16 @@ pub fn main() -> ExitCode {
         Command::Admin(admin) => admin.run(&settings),
         Command::Store(maintenance) => maintenance.run(&settings),
     };
-    outcome.unwrap_or_else(|error| {
+    let status = outcome.unwrap_or_else(|error| {
         match error.downcast_ref::<Report>() {
             Some(report) => output::note(report),
             None => output::note(format_args!("credlane: {error:#}")),
         }
         let is_misuse = error.is::<Report>() || error.is::<Usage>();
         ExitCode::from(if is_misuse { 2 } else { 1 })
-    })
+    });
+    log::flush();
+    status
 }
 
 /// Parses one of an enum's words, and lists them in the help.
@@ -106,7 +109,7 @@ fn start_logging(settings: &Settings, default_level: Level) {
         .with_default(Level::ERROR)
         .with_target("credlane", settings.log_level.unwrap_or(default_level));
     let layer = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(|| log::Stderr)
         .with_target(false)
         .log_internal_errors(false);
     let layer = match settings.log_format {

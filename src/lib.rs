@@ -14,6 +14,8 @@ mod files;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod identity;
+mod lines;
+mod log;
 mod net;
 mod oauth;
 mod policy;

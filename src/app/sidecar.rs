@@ -1,7 +1,7 @@
 //! A running proxy, and the control plane that feeds it.
 
 use std::fs::OpenOptions;
-use std::io::Write;
+
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,10 +17,9 @@ use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
 use crate::files;
+use crate::lines::Sink;
 use crate::proxy::{self, Audit, CertificateAuthority, PolicyHandle, Proxy};
 use crate::secret::Secret;
-
-type Sink = Box<dyn Write + Send>;
 
 pub struct Launch {
     pub state: State,

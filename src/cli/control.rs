@@ -11,9 +11,10 @@ use crate::app::{
     ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
     State, Status,
 };
-use crate::net;
+use crate::{log, net};
 
 pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Result<ExitCode> {
+    log::start_queue()?;
     let inputs = FileInputs::new(settings);
     let (config, _) = inputs.load()?;
     inputs.environment.conceal(&config)?;

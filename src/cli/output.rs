@@ -6,6 +6,8 @@ use std::process::ExitCode;
 
 use tabwriter::TabWriter;
 
+use crate::log;
+
 pub fn print(text: impl Display) -> anyhow::Result<ExitCode> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
@@ -46,5 +48,5 @@ pub fn printable(text: &str) -> String {
 
 /// Prints a message for the user on standard error.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = log::Stderr.write_all(format!("{text}\n").as_bytes());
 }

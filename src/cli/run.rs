@@ -18,7 +18,7 @@ use crate::app::{
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
-use crate::{crypto, net};
+use crate::{crypto, lines, log, net};
 
 /// How long to wait for the command's last connections, so that their audit lines are written.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
@@ -76,6 +76,7 @@ impl Viewpoint {
 
 impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
+        log::start_queue()?;
         let mut inputs = self.viewpoint.inputs(settings);
         inputs.has_fixed_rules = !self.watch;
         // Reading a pipe would block until its writer closes it.
@@ -150,7 +151,7 @@ impl Run {
                     .unwrap_or(private_trust.path().to_owned()),
                 audit_sink: Launch::audit_sink(
                     settings.audit_log.as_deref().unwrap_or(Path::new("off")),
-                    Box::new(io::stderr()),
+                    lines::sink_for(io::stderr())?,
                 )?,
                 shared: None,
                 state,
@@ -167,6 +168,7 @@ impl Run {
             if io::stderr().is_terminal() {
                 output::note(summary);
             }
+            log::flush();
             let program = &command[0];
             let arguments = &command[1..];
             let child = Child::spawn(

@@ -18,7 +18,7 @@ use crate::app::{
 };
 use crate::config::Config;
 use crate::secret::Secret;
-use crate::{crypto, files, net};
+use crate::{crypto, files, lines, log, net};
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -46,6 +46,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
+        log::start_queue()?;
         let inputs = FileInputs::new(settings);
         let (config, warnings) = inputs.load()?;
         // Skip the warnings in a fleet, where rules normally name credentials that the file does
@@ -101,7 +102,7 @@ impl Serve {
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
             audit_sink: Launch::audit_sink(
                 settings.audit_log.as_deref().unwrap_or(Path::new("-")),
-                Box::new(io::stdout()),
+                lines::sink_for(io::stdout())?,
             )?,
             shared: Some(Running {
                 listeners: control.into_iter().chain([status]).collect(),

@@ -16,6 +16,7 @@ use url::Url;
 use super::records::Site;
 use super::store::{Owner, Store};
 use crate::audit::AuditLine;
+use crate::log;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::IssuerKeys;
 use crate::policy::{FilePolicy, Lineage};
@@ -75,6 +76,7 @@ impl Control {
     pub fn metrics(&self) -> String {
         let watch = &self.store.watch;
         let mut registry = Registry::with_prefix("credlane");
+        log::register_metrics(&mut registry);
         registry.register(
             "feeds",
             "Sidecars that follow this replica",

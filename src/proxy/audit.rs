@@ -1,21 +1,18 @@
 //! One JSON line for each request or tunnel.
 
-mod writer;
-
 use std::collections::VecDeque;
-use std::io::Write;
 use std::sync::Arc;
 use std::time::Instant;
 
 use http::Method;
 use parking_lot::Mutex;
 
-use self::writer::Writer;
 use super::metrics::Metrics;
 use super::policy_handle::PolicyHandle;
 use crate::audit::AuditLine;
 use crate::clock::Timestamp;
 use crate::credentials::{KnownSecrets, mask_text};
+use crate::lines::{LineWriter, Loss, Sink};
 use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Verdict};
 use crate::refusal::Code;
 use crate::secret::Secret;
@@ -24,7 +21,7 @@ const RECENT_LINES: usize = 50;
 
 pub struct Audit {
     pub metrics: Metrics,
-    writer: Option<Writer>,
+    writer: Option<LineWriter>,
     recent: Mutex<VecDeque<AuditLine>>,
 }
 
@@ -40,9 +37,10 @@ pub struct AuditRecord {
 }
 
 impl Audit {
-    pub fn new(sink: Option<Box<dyn Write + Send>>) -> Self {
+    pub fn new(sink: Option<Sink>) -> Self {
         let metrics = Metrics::default();
-        let writer = sink.map(|sink| Writer::start(sink, metrics.audit_lines_lost.clone()));
+        let lost = metrics.audit_lines_lost.clone();
+        let writer = sink.map(|sink| LineWriter::start(sink, lost, report_loss));
         Self {
             metrics,
             writer,
@@ -52,7 +50,7 @@ impl Audit {
 
     /// Waits, for two seconds at most, until every line so far is written.
     pub fn flush(&self) {
-        self.writer.iter().for_each(Writer::flush);
+        self.writer.iter().for_each(LineWriter::flush);
     }
 
     /// The most recent lines, newest first.
@@ -62,11 +60,29 @@ impl Audit {
 
     fn add(&self, line: AuditLine) {
         self.metrics.count(&line);
-        self.writer.iter().for_each(|writer| writer.add(&line));
+        if let Some(writer) = &self.writer {
+            writer.add(|backlog| {
+                if serde_json::to_writer(&mut *backlog, &line).is_ok() {
+                    backlog.push(b'\n');
+                }
+            });
+        }
         // Skip the line if the lock is busy: the pages can miss one, but a request should not wait.
         if let Some(mut recent) = self.recent.try_lock() {
             recent.truncate(RECENT_LINES - 1);
             recent.push_front(line);
+        }
+    }
+}
+
+fn report_loss(loss: Loss<'_>) {
+    match loss {
+        Loss::Began(error) => tracing::error!(
+            %error,
+            "cannot write the audit log; requests go on, and their lines are lost"
+        ),
+        Loss::Ended { lines } => {
+            tracing::warn!(lines_lost = lines, "the audit log is being written again")
         }
     }
 }

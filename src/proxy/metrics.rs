@@ -9,6 +9,7 @@ use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
 use crate::audit::AuditLine;
+use crate::log;
 use crate::policy::Verdict;
 use crate::refusal::Code;
 
@@ -30,6 +31,7 @@ pub struct Metrics {
 impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("credlane");
+        log::register_metrics(&mut registry);
         let requests: ByLabel = add(
             &mut registry,
             "requests",

@@ -9,8 +9,8 @@ use proc_macro2::{TokenStream, TokenTree};
 type Layers = &'static [&'static [&'static str]];
 
 const CRATE: Layers = &[
-    &["backoff", "crypto", "refusal", "text"],
-    &["clock", "files", "secret"],
+    &["backoff", "crypto", "lines", "refusal", "text"],
+    &["clock", "files", "log", "secret"],
     &["provider"],
     &["policy"],
     &["audit", "config", "net"],

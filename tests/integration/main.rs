@@ -18,6 +18,7 @@ mod egress;
 mod faults;
 mod framing;
 mod limits;
+mod logs;
 mod pages;
 mod ranges;
 mod readings;

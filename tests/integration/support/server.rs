@@ -140,6 +140,19 @@ impl Server {
             .unwrap()
     }
 
+    /// The value of the metric whose name and labels are `series`.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let text = self.status("/metrics").await.text().await.unwrap();
+        let value = text
+            .lines()
+            .find_map(|line| line.strip_prefix("credlane_")?.strip_prefix(series));
+        value
+            .unwrap_or_else(|| panic!("{text}"))
+            .trim()
+            .parse()
+            .unwrap()
+    }
+
     pub async fn wire(&self) -> Wire {
         Wire::to(self.address("proxy")).await
     }
