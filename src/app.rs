@@ -1,5 +1,6 @@
 //! The wiring: settings, the state folder, and servers put together from the other modules.
 
+mod audit_log;
 mod ca_bundle;
 mod control;
 mod control_source;
@@ -16,6 +17,7 @@ mod sidecar;
 mod state;
 mod status;
 
+pub use audit_log::AuditLog;
 pub use control::{ControlBuilder, ControlSettings};
 pub use control_source::ControlSource;
 pub use environment::{Environment, Exports, reachable};

@@ -1,23 +1,19 @@
 //! A running proxy, and the control plane that feeds it.
 
-use std::fs::OpenOptions;
-
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::Context;
 use tokio::net::TcpListener;
 use tokio::sync::Notify;
 
 use super::proxy_info::ProxyInfo;
 use super::reconcile::Reconciler;
-use super::{ControlSource, Exports, FileInputs, Running, RunningEntry, State, Status};
+use super::{AuditLog, ControlSource, Exports, FileInputs, Running, RunningEntry, State, Status};
 use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
-use crate::files;
-use crate::lines::Sink;
+
 use crate::proxy::{self, Audit, CertificateAuthority, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
@@ -29,7 +25,7 @@ pub struct Launch {
     pub listener: TcpListener,
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
-    pub audit_sink: Option<Sink>,
+    pub audit_log: AuditLog,
     /// The other listeners that `serve` advertises. None for `run`, whose proxy is private.
     pub shared: Option<Running>,
 }
@@ -41,29 +37,12 @@ pub struct Sidecar {
     embedded: Option<Arc<Control>>,
     proxy: Arc<Proxy>,
     audit: Arc<Audit>,
+    reopen_audit_log: Arc<AtomicBool>,
     reload: Arc<Notify>,
     reconciler: tokio::task::JoinHandle<()>,
 }
 
 impl Launch {
-    /// Opens the audit log that `choice` names. `dash` is the stream to use for `-`.
-    pub fn audit_sink(choice: &Path, dash: Sink) -> anyhow::Result<Option<Sink>> {
-        Ok(match choice.to_str() {
-            Some("off") => None,
-            Some("-") => Some(dash),
-            _ => {
-                let file = OpenOptions::new()
-                    .create(true)
-                    .append(true)
-                    .mode(files::PRIVATE)
-                    .open(choice);
-                Some(Box::new(file.with_context(|| {
-                    format!("cannot open the audit log {}", choice.display())
-                })?))
-            }
-        })
-    }
-
     /// With an embedded control plane, the sidecar is ready when this returns.
     pub async fn start(self) -> anyhow::Result<Sidecar> {
         let Self {
@@ -74,7 +53,7 @@ impl Launch {
             listener,
             password,
             trust_folder,
-            audit_sink,
+            audit_log,
             shared,
         } = self;
         let authority = CertificateAuthority::open(&state.ca_key())?;
@@ -93,7 +72,7 @@ impl Launch {
             running,
             is_shared,
         });
-        let audit = Arc::new(Audit::new(audit_sink));
+        let audit = Arc::new(Audit::new(audit_log.sink));
         let reload = Arc::new(Notify::new());
         let control_plane = control_source.control_plane.clone();
         let embedded = control_source.embedded.clone();
@@ -127,6 +106,7 @@ impl Launch {
             embedded,
             proxy,
             audit,
+            reopen_audit_log: audit_log.reopen,
             reload,
         })
     }
@@ -154,6 +134,7 @@ impl Sidecar {
     }
 
     pub fn reload(&self) {
+        self.reopen_audit_log.store(true, Ordering::Relaxed);
         self.reload.notify_one();
     }
 

@@ -13,12 +13,13 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::child::{self, Child};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSource, FileInputs, Launch, PolicyFiles, Settings, State, Usage,
+    AuditLog, ControlBuilder, ControlSource, FileInputs, Launch, PolicyFiles, Settings, State,
+    Usage,
 };
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
-use crate::{crypto, lines, log, net};
+use crate::{crypto, log, net};
 
 /// How long to wait for the command's last connections, so that their audit lines are written.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
@@ -149,9 +150,9 @@ impl Run {
                     .trust_dir
                     .clone()
                     .unwrap_or(private_trust.path().to_owned()),
-                audit_sink: Launch::audit_sink(
+                audit_log: AuditLog::open(
                     settings.audit_log.as_deref().unwrap_or(Path::new("off")),
-                    lines::sink_for(io::stderr())?,
+                    io::stderr(),
                 )?,
                 shared: None,
                 state,

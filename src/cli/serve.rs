@@ -13,12 +13,12 @@ use tokio_util::sync::CancellationToken;
 use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
-    ControlBuilder, ControlSettings, ControlSource, FileInputs, Launch, LogFormat, PolicyFiles,
-    Running, Settings, State, reachable,
+    AuditLog, ControlBuilder, ControlSettings, ControlSource, FileInputs, Launch, LogFormat,
+    PolicyFiles, Running, Settings, State, reachable,
 };
 use crate::config::Config;
 use crate::secret::Secret;
-use crate::{crypto, files, lines, log, net};
+use crate::{crypto, files, log, net};
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -100,9 +100,9 @@ impl Serve {
         let launch = Launch {
             password: password(settings, &inputs, &state)?,
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
-            audit_sink: Launch::audit_sink(
+            audit_log: AuditLog::open(
                 settings.audit_log.as_deref().unwrap_or(Path::new("-")),
-                lines::sink_for(io::stdout())?,
+                io::stdout(),
             )?,
             shared: Some(Running {
                 listeners: control.into_iter().chain([status]).collect(),

@@ -38,3 +38,30 @@ async fn a_stalled_reader_of_both_logs_blocks_nothing() {
     signal(&child, Signal::TERM);
     assert!(in_time(child.wait()).await.unwrap().success());
 }
+
+#[tokio::test]
+async fn the_audit_log_follows_each_way_of_rotating_it() {
+    let home = Home::with(&file_with(&Upstream::start().await, RULE, ""));
+    let sidecar = home.set("CREDLANE_AUDIT_LOG", "audit.log").serve().await;
+    let home = &sidecar.home;
+    let log = home.path("audit.log");
+    let lands = async |path: &str| {
+        sidecar.get(&format!("{API}{path}")).await;
+        eventually(async || log.exists() && home.read("audit.log").contains(path)).await;
+        assert_eq!(home.read("audit.log").lines().count(), 1);
+    };
+    lands("/first").await;
+
+    std::fs::rename(&log, home.path("audit.1")).unwrap();
+    signal(&sidecar.child, Signal::HUP);
+    sidecar.logs("reloaded").await;
+    lands("/after-a-signal").await;
+
+    std::fs::rename(&log, home.path("audit.2")).unwrap();
+    home.write("audit.log", "");
+    lands("/after-a-new-file").await;
+
+    std::fs::remove_file(&log).unwrap();
+    lands("/after-a-deletion").await;
+    assert_eq!(sidecar.metric("audit_lines_lost_total").await, 0.0);
+}
