@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::block_on;
@@ -11,6 +12,7 @@ use crate::app::{
     ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
     State, Status,
 };
+use crate::control::Control;
 use crate::{log, net};
 
 pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Result<ExitCode> {
@@ -29,10 +31,15 @@ pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Re
 
     block_on(async {
         let mut stop = Stop::listen()?;
+        let mut hang_up = signal(SignalKind::hangup())?;
         let status_listener = net::bind(settings.status_listen, "--status-listen")?;
         let status = status_listener.local_addr()?;
         let serving = builder
-            .serve(builder.bind(&control_settings)?, control_settings, true)
+            .serve(
+                builder.bind(&control_settings)?,
+                control_settings,
+                Purpose::Replica,
+            )
             .await?;
         let running = Running {
             listeners: vec![serving.address, status],
@@ -52,7 +59,15 @@ pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Re
         status_server.serve(status_listener, draining.clone());
         tracing::info!(control = %serving.address, %status, "ready");
 
-        stop.received().await;
+        loop {
+            tokio::select! {
+                _ = hang_up.recv() => match reload(&inputs, &builder, &serving.control) {
+                    Ok(()) => tracing::info!("reloaded"),
+                    Err(error) => tracing::error!("keeping the last good settings: {error:#}"),
+                },
+                () = stop.received() => break,
+            }
+        }
         draining.cancel();
         tokio::select! {
             () = serving.control.stop() => {}
@@ -60,4 +75,13 @@ pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Re
         }
         Ok(ExitCode::SUCCESS)
     })
+}
+
+fn reload(
+    inputs: &FileInputs,
+    builder: &ControlBuilder<'_>,
+    control: &Control,
+) -> anyhow::Result<()> {
+    let (config, _) = inputs.load()?;
+    builder.set_egress(control, &config)
 }

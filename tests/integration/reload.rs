@@ -101,3 +101,33 @@ async fn a_tunnel_closes_when_its_host_comes_under_a_rule_and_others_stay() {
     other.send("still here").await;
     assert_eq!(other.take(10).await, "still here");
 }
+
+#[tokio::test]
+async fn a_replica_takes_its_files_egress_again_on_sighup() {
+    let upstream = Upstream::answering(tls(HTTP1), async |_| {
+        http::Response::builder()
+            .status(401)
+            .body(full(""))
+            .unwrap()
+    })
+    .await;
+    let home = Home::with("{}");
+    let replica = Server::start(&home, home.command(&["control"])).await;
+    home.write("credlane.yaml", "egress: [");
+    signal(&replica.child, rustix::process::Signal::HUP);
+    replica.logs("keeping the last good settings").await;
+
+    home.write("credlane.yaml", file_with(&upstream, "", ""));
+    signal(&replica.child, rustix::process::Signal::HUP);
+    replica.logs("reloaded").await;
+    for line in [
+        "org create o",
+        "workspace create w --org o",
+        "agent create a --workspace w",
+    ] {
+        home.run(&line.split(' ').collect::<Vec<_>>()).await.ok();
+    }
+    home.run(&["tool", "install", API, "--name", "t", "--agent", "a"])
+        .await;
+    assert!(!upstream.seen().is_empty());
+}
