@@ -18,7 +18,7 @@ mod state;
 mod status;
 
 pub use audit_log::AuditLog;
-pub use control::{ControlBuilder, ControlSettings};
+pub use control::{ControlBuilder, ControlSettings, Purpose};
 pub use control_source::ControlSource;
 pub use environment::{Environment, Exports, reachable};
 pub use file_trust::PolicyFiles;

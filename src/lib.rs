@@ -18,6 +18,7 @@ mod lines;
 mod log;
 mod net;
 mod oauth;
+mod overload;
 mod policy;
 mod protocol;
 mod provider;

@@ -20,7 +20,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub use self::address::{explain, permit_literal};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
-pub use self::listen::{ServerTls, accept, bind, serve};
+pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
 pub use self::pool::{ConnectionGuard, Pool, SendError, Target};
 pub use self::socket::Socket;
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};

@@ -189,6 +189,20 @@ impl Refusal {
         }
     }
 
+    /// A whole HTTP/1.1 reply, for a connection that no HTTP server is serving.
+    pub fn closing_reply(&self, status: StatusCode) -> String {
+        let mut problem = self.problem_details();
+        problem["title"] = status.canonical_reason().into();
+        problem["status"] = status.as_u16().into();
+        let body = format!("{problem}\n");
+        format!(
+            "HTTP/1.1 {status}\r\ncontent-type: application/problem+json\r\ncredlane-error: \
+             {}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}",
+            self.code,
+            body.len()
+        )
+    }
+
     /// The body of an `application/problem+json` reply (RFC 9457).
     pub fn problem_details(&self) -> serde_json::Value {
         let status = self.status();

@@ -18,7 +18,7 @@ use crate::control::{
     token_id,
 };
 use crate::files;
-use crate::net::{self, Generation, ServerTls};
+use crate::net::{self, Capacity, Generation, ServerTls};
 use crate::policy::{Feed, FilePolicy, Origin, Snapshot};
 use crate::secret::Secret;
 
@@ -59,6 +59,15 @@ pub struct ControlBuilder<'a> {
     pub settings: &'a Settings,
     pub state: &'a State,
     pub environment: &'a Environment,
+}
+
+/// What the API is served for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Replica,
+    Sidecar,
+    /// Its URL is not saved for later use.
+    OneCommand,
 }
 
 /// A control plane whose API is being served.
@@ -143,14 +152,17 @@ impl ControlBuilder<'_> {
         net::bind(address, "--control-listen")
     }
 
-    /// Serves the API. `is_lasting` is false when it serves only one command, so that its URL is
-    /// not saved for later use.
     pub async fn serve(
         &self,
         listener: TcpListener,
         control_settings: ControlSettings,
-        is_lasting: bool,
+        purpose: Purpose,
     ) -> anyhow::Result<Serving> {
+        let is_lasting = purpose != Purpose::OneCommand;
+        let capacity = match purpose {
+            Purpose::Replica => Capacity::CONTROL,
+            Purpose::Sidecar | Purpose::OneCommand => Capacity::EMBEDDED_CONTROL,
+        };
         let tls = control_settings
             .tls_cert
             .zip(control_settings.tls_key)
@@ -172,7 +184,7 @@ impl ControlBuilder<'_> {
         }
         let control = control::start(store, site, control_settings.spiffe_bundle);
         self.adopt_admin_token(&control, is_lasting).await?;
-        control::serve(&control, listener, tls);
+        control::serve(&control, listener, tls, capacity);
         Ok(Serving {
             control,
             address,

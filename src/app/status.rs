@@ -38,6 +38,7 @@ impl Status {
             || router,
             listener,
             None,
+            net::Capacity::STATUS,
             CancellationToken::new(),
             Default::default(),
         ));

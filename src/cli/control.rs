@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 use super::block_on;
 use super::signals::{Stop, raise_file_limit};
 use crate::app::{
-    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
-    State, Status,
+    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Purpose, Running, RunningEntry,
+    Settings, State, Status,
 };
 use crate::control::Control;
 use crate::{log, net};

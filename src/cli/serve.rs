@@ -14,7 +14,7 @@ use super::signals::{Stop, raise_file_limit};
 use super::{block_on, output};
 use crate::app::{
     AuditLog, ControlBuilder, ControlSettings, ControlSource, FileInputs, Launch, LogFormat,
-    PolicyFiles, Running, Settings, State, reachable,
+    PolicyFiles, Purpose, Running, Settings, State, reachable,
 };
 use crate::config::Config;
 use crate::secret::Secret;
@@ -86,7 +86,7 @@ impl Serve {
                     environment: &inputs.environment,
                 };
                 let serving = builder
-                    .serve(builder.bind(&self.control)?, self.control, true)
+                    .serve(builder.bind(&self.control)?, self.control, Purpose::Sidecar)
                     .await?;
                 (
                     ControlSource::embedded(serving.control, &inputs, &config).await?,

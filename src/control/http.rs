@@ -10,10 +10,15 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 
 use super::state::Control;
-use crate::net::{self, ServerTls};
+use crate::net::{self, Capacity, ServerTls};
 
 /// Serves the API and the pages until [`Control::stop`].
-pub fn serve(control: &Arc<Control>, listener: TcpListener, tls: Option<ServerTls>) {
+pub fn serve(
+    control: &Arc<Control>,
+    listener: TcpListener,
+    tls: Option<ServerTls>,
+    capacity: Capacity,
+) {
     let control = control.clone();
     tokio::spawn(async move {
         let routes = || {
@@ -25,6 +30,7 @@ pub fn serve(control: &Arc<Control>, listener: TcpListener, tls: Option<ServerTl
             routes,
             listener,
             tls,
+            capacity,
             control.stopping.clone(),
             control.tasks.clone(),
         )

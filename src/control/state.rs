@@ -16,11 +16,11 @@ use url::Url;
 use super::records::Site;
 use super::store::{Owner, Store};
 use crate::audit::AuditLine;
-use crate::log;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::IssuerKeys;
 use crate::policy::{FilePolicy, Lineage};
 use crate::refusal::{Code, Result};
+use crate::{log, overload};
 
 /// Limits visits to an approval link. The agent holds the link, and each visit costs a call to the
 /// issuer and a write.
@@ -77,6 +77,7 @@ impl Control {
         let watch = &self.store.watch;
         let mut registry = Registry::with_prefix("credlane");
         log::register_metrics(&mut registry);
+        overload::register_metrics(&mut registry);
         registry.register(
             "feeds",
             "Sidecars that follow this replica",

@@ -1,10 +1,17 @@
 //! Listening sockets, and the HTTP/1.1 server for the control plane and the status port.
 
+mod occupancy;
+
+use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use http_body::Body;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use parking_lot::Mutex;
@@ -16,8 +23,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::occupancy::Capacity;
+use self::occupancy::{Occupancy, Occupant};
 use super::Io;
 use crate::files::modified_at;
+use crate::refusal::Refusal;
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -60,35 +70,83 @@ pub async fn serve(
     routes: impl FnOnce() -> axum::Router,
     listener: TcpListener,
     tls: Option<ServerTls>,
+    capacity: Capacity,
     stopping: CancellationToken,
     tasks: TaskTracker,
 ) {
     // Build the router on first use: it takes megabytes, and most sidecars' API is never called.
     let router = LazyLock::new(routes);
+    let occupancy = Occupancy::new(capacity);
     while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
+        let occupant = match occupancy.admit() {
+            Ok(occupant) => occupant,
+            Err(_) if tls.is_some() => continue,
+            Err(refusal) => {
+                turn_away(&stream, &refusal);
+                continue;
+            }
+        };
         let router = router.clone();
         let stopping = stopping.clone();
         let tls = tls.as_ref().map(ServerTls::acceptor);
-        tasks.spawn(async move {
+        let evicted = occupant.evicted.clone();
+        tasks.spawn(evicted.run_until_cancelled_owned(async move {
             let Some(tls) = tls else {
-                return serve_connection(router, Box::new(stream), stopping).await;
+                return serve_connection(router, Box::new(stream), occupant, stopping).await;
             };
             if let Some(Ok(Ok(stream))) = stopping
                 .run_until_cancelled(tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream)))
                 .await
             {
-                serve_connection(router, Box::new(stream), stopping).await;
+                serve_connection(router, Box::new(stream), occupant, stopping).await;
             }
-        });
+        }));
+        // Let connections that have sent a request read it before a burst evicts them.
+        tokio::task::yield_now().await;
     }
 }
 
-async fn serve_connection(router: axum::Router, io: Box<dyn Io>, stopping: CancellationToken) {
+/// Answers without reading or waiting, so that a refusal holds nothing.
+fn turn_away(stream: &TcpStream, refusal: &Refusal) {
+    let _ = rustix::io::write(stream, refusal.closing_reply(refusal.status()).as_bytes());
+}
+
+/// `body`, which calls `then` when it is dropped.
+fn on_drop<B: Body>(body: B, then: impl FnOnce()) -> impl Body<Data = B::Data, Error = B::Error> {
+    struct Guard<F: FnOnce()>(Option<F>);
+    impl<F: FnOnce()> Drop for Guard<F> {
+        fn drop(&mut self) {
+            self.0.take().into_iter().for_each(|then| then());
+        }
+    }
+    let guard = Guard(Some(then));
+    body.map_err(move |error| {
+        let _held = &guard;
+        error
+    })
+}
+
+async fn serve_connection(
+    router: axum::Router,
+    io: Box<dyn Io>,
+    occupant: Arc<Occupant>,
+    stopping: CancellationToken,
+) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |request: http::Request<Incoming>| {
+        let reading = occupant.clone();
+        let replying = occupant.clone();
+        let reply = router.call(request.map(|body| on_drop(body, move || reading.end_waiting())));
+        async {
+            let reply = reply.await?;
+            Ok::<_, Infallible>(reply.map(|body| on_drop(body, move || replying.begin_waiting())))
+        }
+    });
     let connection = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(64 * 1024)
-        .serve_connection(TokioIo::new(io), TowerToHyperService::new(router));
+        .serve_connection(TokioIo::new(io), service);
     let mut connection = std::pin::pin!(connection);
     if stopping
         .run_until_cancelled(connection.as_mut())

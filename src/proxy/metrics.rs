@@ -9,9 +9,9 @@ use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
 use crate::audit::AuditLine;
-use crate::log;
 use crate::policy::Verdict;
 use crate::refusal::Code;
+use crate::{log, overload};
 
 type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;
 
@@ -32,6 +32,7 @@ impl Default for Metrics {
     fn default() -> Self {
         let mut registry = Registry::with_prefix("credlane");
         log::register_metrics(&mut registry);
+        overload::register_metrics(&mut registry);
         let requests: ByLabel = add(
             &mut registry,
             "requests",

@@ -10,7 +10,7 @@ type Layers = &'static [&'static [&'static str]];
 
 const CRATE: Layers = &[
     &["backoff", "crypto", "lines", "refusal", "text"],
-    &["clock", "files", "log", "secret"],
+    &["clock", "files", "log", "overload", "secret"],
     &["provider"],
     &["policy"],
     &["audit", "config", "net"],

@@ -49,3 +49,47 @@ async fn metrics_are_served_by_a_replica_and_by_a_sidecar_that_is_not_ready() {
         assert_eq!(sidecar.status("/metrics").await.status(), 200);
     }
 }
+
+#[tokio::test]
+async fn idle_connections_to_a_port_make_room_for_new_ones_and_a_feed_stays() {
+    let sidecar = Home::empty().serve().await;
+    let token = sidecar.home.run(&["agent", "token", "default"]).await.ok();
+    let mut feed = plain_client()
+        .build()
+        .unwrap()
+        .post(format!("{}/v1/sidecar/feed", sidecar.api().base))
+        .bearer_auth(token.trim())
+        .body("{}")
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(feed.status(), 200);
+
+    let slow_form =
+        "POST /v1/token-exchange HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\na";
+    for (port, limit, start) in [("status", 128, ""), ("control", 256, slow_form)] {
+        let mut crowd = Vec::new();
+        for _ in 0..limit + 20 {
+            let mut wire = Wire::to(sidecar.address(port)).await;
+            wire.send(start).await;
+            crowd.push(wire);
+        }
+        assert_eq!(crowd[0].rest().await, "");
+        let series = format!("limit_hits_total{{limit=\"{port}_connections\"}}");
+        eventually(async || sidecar.metric(&series).await >= 20.0).await;
+        sidecar.home.run(&["org", "list"]).await.ok();
+    }
+    sidecar
+        .logs("Too many connections to the status port")
+        .await;
+    sidecar.home.run(&["agent", "delete", "default"]).await.ok();
+    let mut lines = Vec::new();
+    while memchr::memmem::find(&lines, b"\"withdrawn\":true").is_none() {
+        lines.extend(
+            in_time(feed.chunk())
+                .await
+                .unwrap()
+                .expect("the feed was closed"),
+        );
+    }
+}

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::text;
 use crate::app::{
-    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Running, RunningEntry, Settings,
-    State, Usage,
+    ControlBuilder, ControlSettings, FileInputs, PolicyFiles, Purpose, Running, RunningEntry,
+    Settings, State, Usage,
 };
 use crate::cli::output;
 use crate::control::{Control, ensure_agent};
@@ -93,7 +93,7 @@ impl Api {
                 let listener =
                     on_loopback(settings.control_listen.port()).or_else(|_| on_loopback(0))?;
                 let serving = builder
-                    .serve(listener, ControlSettings::default(), false)
+                    .serve(listener, ControlSettings::default(), Purpose::OneCommand)
                     .await?;
                 let running_entry = RunningEntry::new(
                     &state,

@@ -18,7 +18,9 @@ use crate::control::state::Control;
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::{Secret, auth_credentials};
 
-const MAX_BODY_BYTES: usize = 1024 * 1024;
+const MAX_JSON_KIB: usize = 1024;
+/// A form is read before its sender is known, so anyone can make us hold this much.
+const MAX_FORM_KIB: usize = 128;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Json<T>(pub T);
@@ -39,7 +41,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
     type Rejection = Refusal;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
-        let bytes = body(request).await?;
+        let bytes = body(request, MAX_JSON_KIB).await?;
         let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         let mut reader = serde_json::Deserializer::from_slice(text);
         let malformed = |error: &serde_json::Error| {
@@ -123,19 +125,25 @@ pub fn bearer(parts: &Parts) -> Result<Secret> {
     })
 }
 
-pub async fn body(request: Request) -> Result<Bytes> {
-    let reading = axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES);
+pub async fn posted_form<T: DeserializeOwned>(request: Request) -> Result<T> {
+    form(&body(request, MAX_FORM_KIB).await?)
+}
+
+async fn body(request: Request, max_kib: usize) -> Result<Bytes> {
+    let reading = axum::body::to_bytes(request.into_body(), max_kib * 1024);
     let read = tokio::time::timeout(BODY_TIMEOUT, reading)
         .await
         .map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?;
     read.map_err(|_| {
         Code::TooLarge
-            .because("The body broke off or is larger than 1 MiB.")
+            .because(format!(
+                "The body broke off or is larger than {max_kib} KiB."
+            ))
             .at("body")
     })
 }
 
-pub fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
+fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
     let reader = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded));
     serde_path_to_error::deserialize(reader).map_err(|error| field_refusal(&error))
 }

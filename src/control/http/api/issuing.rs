@@ -47,9 +47,7 @@ async fn exchange_token(
     State(control): State<Arc<Control>>,
     request: Request,
 ) -> Result<Json<Value>, TokenError> {
-    let form = extract::body(request)
-        .await
-        .and_then(|body| extract::form(&body));
+    let form = extract::posted_form(request).await;
     let form = form.map_err(|refusal| TokenError::from(refusal).with_code("invalid_request"))?;
     token_endpoint::exchange(&control, form).await.map(Json)
 }

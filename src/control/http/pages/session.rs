@@ -134,8 +134,7 @@ fn page(form: &Form) -> Response {
 }
 
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
-    let body = extract::body(request).await?;
-    let values: HashMap<String, String> = extract::form(&body)?;
+    let values: HashMap<String, String> = extract::posted_form(request).await?;
     let form = Form::from(values);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
         return Err(Code::Forbidden
