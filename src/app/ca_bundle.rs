@@ -8,6 +8,7 @@ use pem::{EncodeConfig, LineEnding, Pem};
 use rustls::pki_types::CertificateDer;
 
 use crate::files;
+use crate::net::Roots;
 
 pub const BUNDLE: &str = "bundle.pem";
 /// A wget built with GnuTLS reads no variable that names a trust file.
@@ -15,11 +16,7 @@ pub const WGETRC: &str = "wgetrc";
 
 /// Writes the CA and the bundle. Most clients use a trust file instead of their own roots, so the
 /// bundle includes `roots` too.
-pub fn publish(
-    folder: &Path,
-    ca: &CertificateDer<'_>,
-    roots: &[CertificateDer<'_>],
-) -> anyhow::Result<()> {
+pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &Roots) -> anyhow::Result<()> {
     fs::create_dir_all(folder).with_context(|| {
         format!(
             "cannot create {}; pass another --trust-dir",

@@ -8,7 +8,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::{Running, State};
 use crate::config::Config;
-use crate::net::{self, Dialler, Pool};
+use crate::net::{self, Dialler, Pool, Roots};
 use crate::policy::Routes;
 
 #[derive(PartialEq)]
@@ -33,11 +33,14 @@ impl EgressSettings {
         }
     }
 
-    pub fn roots(&self) -> Vec<CertificateDer<'static>> {
-        [net::system_roots(), &self.extra_roots].concat()
+    pub fn roots(&self) -> Roots {
+        Roots {
+            system: net::system_roots().to_vec(),
+            listed: self.extra_roots.clone(),
+        }
     }
 
-    pub fn pool(&self, roots: &[CertificateDer<'static>]) -> anyhow::Result<Arc<Pool>> {
+    pub fn pool(&self, roots: &Roots) -> anyhow::Result<Arc<Pool>> {
         let dialler = Dialler::new(
             self.routes.clone(),
             roots,

@@ -1,12 +1,15 @@
 //! TLS client settings: the crypto provider, the trusted roots and client certificates.
 
+use std::io;
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{AlertDescription, CertificateError, ClientConfig, ConfigBuilder};
 
+use super::verify::{Checks, Roots, Verifier};
 use crate::policy::Host;
 
 pub fn crypto() -> Arc<CryptoProvider> {
@@ -37,12 +40,58 @@ pub fn system_roots() -> &'static [CertificateDer<'static>] {
 
 pub type ClientCertificate = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
-pub fn client_config(roots: &[CertificateDer<'static>]) -> Result<ClientConfig, rustls::Error> {
-    let mut store = RootCertStore::empty();
-    store.add_parsable_certificates(roots.iter().cloned());
+pub fn client_config(roots: &Roots) -> Result<ClientConfig, rustls::Error> {
+    Ok(verifying(roots, Checks::IssuerAndName)?.with_no_client_auth())
+}
+
+pub fn verifying(
+    roots: &Roots,
+    checks: Checks,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, rustls::Error> {
+    let verifier = Verifier::new(roots, checks, crypto().signature_verification_algorithms);
     let builder =
         ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?;
-    Ok(builder.with_root_certificates(store).with_no_client_auth())
+    Ok(builder
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier)))
+}
+
+/// What to do about a failed handshake with an upstream.
+pub fn advice(error: &io::Error) -> &'static str {
+    use AlertDescription::{
+        CertificateRequired, HandshakeFailure, InsufficientSecurity, ProtocolVersion,
+    };
+    use CertificateError as Certificate;
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, PeerIncompatible};
+
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(InvalidCertificate(
+            Certificate::Expired
+            | Certificate::ExpiredContext { .. }
+            | Certificate::NotValidYet
+            | Certificate::NotValidYetContext { .. },
+        )) => "Check its certificate's dates, and this machine's clock",
+        Some(InvalidCertificate(
+            Certificate::NotValidForName | Certificate::NotValidForNameContext { .. },
+        )) => "Use a name that its certificate lists",
+        Some(InvalidCertificate(_)) => {
+            "If its certificate is self-signed or from a private CA, an operator can add that to `egress.caFiles`"
+        }
+        Some(AlertReceived(CertificateRequired)) => {
+            "It wants a client certificate, and credlane sends none"
+        }
+        Some(
+            AlertReceived(HandshakeFailure | InsufficientSecurity | ProtocolVersion)
+            | PeerIncompatible(_),
+        ) => {
+            "It shares no TLS version or cipher with credlane, or wants a client certificate. \
+             credlane needs TLS 1.3, or 1.2 with ECDHE and GCM or ChaCha20, and has no CBC cipher"
+        }
+        Some(InvalidMessage(_)) => "It does not seem to speak TLS; check the port and the scheme",
+        _ => {
+            "It ended the handshake; check the port, and that it has TLS 1.2 with ECDHE and GCM, or 1.3"
+        }
+    }
 }
 
 /// Two configurations with the same roots: one offers HTTP/2 by ALPN, and one does not.
@@ -53,7 +102,7 @@ pub struct ClientTls {
 }
 
 impl ClientTls {
-    pub fn trusting(roots: &[CertificateDer<'static>]) -> Result<Self, rustls::Error> {
+    pub fn trusting(roots: &Roots) -> Result<Self, rustls::Error> {
         client_config(roots).map(Self::offering)
     }
 

@@ -53,8 +53,12 @@ impl ControlClient {
         } else {
             &[]
         };
+        let roots = net::Roots {
+            system: system.to_vec(),
+            listed: extra_roots.to_vec(),
+        };
         let http = reqwest::Client::builder()
-            .tls_backend_preconfigured(net::client_config(&[system, extra_roots].concat())?)
+            .tls_backend_preconfigured(net::client_config(&roots)?)
             // Ignore `HTTPS_PROXY` and the like, which may well point at a credlane sidecar.
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())

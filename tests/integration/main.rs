@@ -11,6 +11,7 @@ mod support;
 mod admin;
 mod api;
 mod architecture;
+mod certificates;
 mod commands;
 mod config;
 mod echoes;

@@ -101,7 +101,7 @@ impl SnapshotBuilder {
         }
         let mut roots = egress.roots();
         // In a shell set up by `credlane env`, the system's roots include our own CA.
-        roots.retain(|root| *root != self.proxy_info.ca);
+        roots.remove(&self.proxy_info.ca);
         match ca_bundle::publish(&self.proxy_info.trust_folder, &self.proxy_info.ca, &roots) {
             Err(error) if self.egress.is_some() => {
                 tracing::error!("the agent's bundle is out of date: {error:#}")

@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::ServerConfig;
+use rustls::pki_types::CertificateDer;
 
 pub static CA: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(|| authority("test CA"));
 
@@ -37,13 +38,20 @@ pub fn server_tls(
     alpn: &[&str],
 ) -> Arc<ServerConfig> {
     let key = KeyPair::generate().unwrap();
-    let chain = vec![params.signed_by(&key, issuer).unwrap().into()];
+    tls_presenting(params.signed_by(&key, issuer).unwrap().into(), &key, alpn)
+}
+
+pub fn tls_presenting(
+    certificate: CertificateDer<'static>,
+    key: &KeyPair,
+    alpn: &[&str],
+) -> Arc<ServerConfig> {
     let key = key.serialize_der().try_into().unwrap();
     let mut config = ServerConfig::builder_with_provider(crypto())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth()
-        .with_single_cert(chain, key)
+        .with_single_cert(vec![certificate], key)
         .unwrap();
     config.alpn_protocols = alpn.iter().map(|name| name.as_bytes().to_vec()).collect();
     Arc::new(config)
