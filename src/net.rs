@@ -7,8 +7,10 @@ mod fetch;
 mod listen;
 mod parent;
 mod pool;
+mod race;
 mod socket;
 mod tls;
+mod verify;
 
 use std::error::Error;
 
@@ -24,6 +26,7 @@ pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
 pub use self::pool::{ConnectionGuard, Pool, SendError, Target};
 pub use self::socket::Socket;
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};
+pub use self::verify::Roots;
 use crate::policy::Snapshot;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
@@ -61,9 +64,9 @@ fn describe_known(error: &(dyn Error + 'static)) -> String {
         return format!("HTTP/2 error {reason:?}");
     }
     match error.downcast_ref() {
-        Some(rustls::Error::InvalidCertificate(CertificateError::NotValidForNameContext {
-            ..
-        })) => "invalid peer certificate: certificate not valid for name".to_owned(),
+        Some(rustls::Error::InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+        )) => "invalid peer certificate: certificate not valid for name".to_owned(),
         _ => error.to_string(),
     }
 }

@@ -1,25 +1,36 @@
 //! Resolves a name and connects to it, dialling only addresses that were checked.
 
-use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
+use std::{fmt, io};
 
 use bytes::Bytes;
-use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
 use rustix::io::Errno;
-use rustls::pki_types::CertificateDer;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::tls::{ClientTls, server_name};
-use super::{Socket, address, parent};
-use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes};
+use super::tls::{self, ClientTls, server_name};
+use super::{Roots, Socket, address, parent, race};
+use crate::overload::Limit;
+use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes, Scheme};
 use crate::refusal::{Code, Refusal};
 
-/// How long to wait for one address before also trying the next (RFC 8305).
-const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// How long an address may take over its TLS handshake before the next is tried too.
+const HANDSHAKE_ATTEMPT_DELAY: Duration = Duration::from_secs(1);
+
+/// Each lookup takes a thread, and the agent picks the names.
+static LOOKUPS: Semaphore = Semaphore::const_new(128);
+
+/// Where a connection goes, and the parent proxy that it goes through.
+#[derive(Clone, Copy)]
+struct Route<'a> {
+    endpoint: &'a Endpoint,
+    parent: Option<&'a ParentProxy>,
+}
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -32,7 +43,7 @@ pub struct Dialler {
 impl Dialler {
     pub fn new(
         routes: Routes,
-        roots: &[CertificateDer<'static>],
+        roots: &Roots,
         own_listeners: Vec<SocketAddr>,
         timeout: Duration,
     ) -> Result<Self, rustls::Error> {
@@ -54,15 +65,37 @@ impl Dialler {
         })
     }
 
+    /// A byte stream whose content is not known. As a client would, it takes port 80 for clear text.
+    pub async fn tunnel(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
+        let scheme = if endpoint.port == 80 {
+            Scheme::Http
+        } else {
+            Scheme::Https
+        };
+        self.connect(scheme, endpoint, reach).await
+    }
+
     /// A byte stream to `endpoint`, through the parent proxy if there is one.
-    pub async fn connect(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
-        let mut stream = self.first_hop(endpoint, reach).await?;
-        if let Some(parent) = self.parent_for(endpoint) {
-            self.with_timeout(endpoint, parent::open_tunnel(&mut stream, parent, endpoint))
-                .await?
-                .map_err(|error| unreachable(endpoint, &error))?;
-        }
-        Ok(stream)
+    pub(super) async fn connect(
+        &self,
+        scheme: Scheme,
+        endpoint: &Endpoint,
+        reach: Reach,
+    ) -> Result<TcpStream, Refusal> {
+        let route = self.route(scheme, endpoint);
+        let addresses = self.addresses(route, reach).await?;
+        self.connect_through(route, addresses.into_iter()).await
+    }
+
+    /// Connects to `endpoint`, or to the parent proxy that takes its clear-text requests.
+    pub(super) async fn first_hop(
+        &self,
+        endpoint: &Endpoint,
+        reach: Reach,
+    ) -> Result<TcpStream, Refusal> {
+        let route = self.route(Scheme::Http, endpoint);
+        let addresses = self.addresses(route, reach).await?;
+        self.dial(route, addresses.into_iter()).await
     }
 
     pub(super) async fn connect_tls(
@@ -71,80 +104,123 @@ impl Dialler {
         reach: Reach,
         offer_http2: bool,
     ) -> Result<TlsStream<Socket>, Refusal> {
-        let failed = |reason: &dyn std::fmt::Display| {
-            Code::UpstreamTls.because(format!(
-                "TLS to {endpoint} failed: {reason}. If a private CA signs it, an operator can \
-                 add that to `egress.caFiles`."
-            ))
+        let failed = |reason: &str| {
+            Code::UpstreamTls.because(format!("TLS to {endpoint} failed: {reason}."))
         };
         let name = server_name(&endpoint.host)
-            .ok_or_else(|| failed(&"no certificate can carry this name"))?;
-        let stream = Socket::new(self.connect(endpoint, reach).await?, Bytes::new());
+            .ok_or_else(|| failed("no certificate can carry this name"))?;
         let config = if offer_http2 {
             &self.tls.any_version
         } else {
             &self.tls.http1
         };
-        let handshake = TlsConnector::from(config.clone()).connect(name, stream);
-        self.with_timeout(endpoint, handshake)
-            .await?
-            .map_err(|error| failed(&super::describe(&error)))
+        let route = self.route(Scheme::Https, endpoint);
+        let untried = Mutex::new(self.addresses(route, reach).await?.into_iter());
+        let attempt = || async {
+            let addresses = std::iter::from_fn(|| untried.lock().next());
+            let stream = Socket::new(self.connect_through(route, addresses).await?, Bytes::new());
+            let handshake = TlsConnector::from(config.clone()).connect(name.clone(), stream);
+            self.with_timeout(endpoint, handshake)
+                .await?
+                .map_err(|error| {
+                    failed(&format!(
+                        "{}. {}",
+                        super::describe(&error),
+                        tls::advice(&error)
+                    ))
+                })
+        };
+        let next_attempt = || (untried.lock().len() > 0).then(attempt);
+        race::first_success(HANDSHAKE_ATTEMPT_DELAY, next_attempt)
+            .await
+            .map_err(|failures| {
+                // An address that answered says more than one that did not.
+                let telling = failures
+                    .into_iter()
+                    .min_by_key(|failure| failure.code == Code::UpstreamUnreachable);
+                telling.unwrap_or_else(|| {
+                    unreachable(route, &io::Error::other("the name has no address"))
+                })
+            })
     }
 
-    /// The parent proxy for `endpoint`, if any. Loopback is dialled directly, since the parent's
-    /// own loopback is never what is meant.
-    pub(super) fn parent_for(&self, endpoint: &Endpoint) -> Option<&ParentProxy> {
-        let is_direct =
-            endpoint.host.is_loopback() || self.routes.connect_to.contains_key(endpoint);
-        self.routes.proxy.as_ref().filter(|_| !is_direct)
+    pub(super) fn parent_for(&self, scheme: Scheme, endpoint: &Endpoint) -> Option<&ParentProxy> {
+        self.routes.parent_for(scheme, endpoint)
     }
 
-    /// Connects to `endpoint` or to the parent proxy, if the address rules allow it.
-    pub(super) async fn first_hop(
+    fn route<'a>(&'a self, scheme: Scheme, endpoint: &'a Endpoint) -> Route<'a> {
+        Route {
+            endpoint,
+            parent: self.parent_for(scheme, endpoint),
+        }
+    }
+
+    async fn connect_through(
         &self,
-        endpoint: &Endpoint,
-        reach: Reach,
+        route: Route<'_>,
+        addresses: impl Iterator<Item = SocketAddr>,
     ) -> Result<TcpStream, Refusal> {
+        let mut stream = self.dial(route, addresses).await?;
+        if let Some(parent) = route.parent {
+            let opening = parent::open_tunnel(&mut stream, parent, route.endpoint);
+            self.with_timeout(route, opening)
+                .await?
+                .map_err(|error| unreachable(route, &error))?;
+        }
+        Ok(stream)
+    }
+
+    async fn dial(
+        &self,
+        route: Route<'_>,
+        addresses: impl Iterator<Item = SocketAddr>,
+    ) -> Result<TcpStream, Refusal> {
+        self.with_timeout(route, race::connect(addresses))
+            .await?
+            .map_err(|error| unreachable(route, &error))
+    }
+
+    /// The addresses of the route's first hop that the address rules allow.
+    async fn addresses(&self, route: Route<'_>, reach: Reach) -> Result<Vec<SocketAddr>, Refusal> {
+        let endpoint = route.endpoint;
         let permit = |found: &SocketAddr| {
             address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses)
         };
         let addresses = if let Some(replacement) = self.routes.connect_to.get(endpoint) {
-            self.resolve(replacement).await?
-        } else if let Some(parent) = self.parent_for(endpoint) {
+            self.resolve(replacement, route).await?
+        } else if let Some(parent) = route.parent {
             // Behind a proxy, external names often do not resolve. If this one does, every address
             // must be permitted, since the parent picks among them.
-            self.resolve(endpoint)
-                .await
-                .unwrap_or_default()
-                .iter()
-                .try_for_each(permit)?;
-            self.resolve(&parent.endpoint).await?
+            match self.resolve(endpoint, route).await {
+                Ok(found) => found.iter().try_for_each(permit)?,
+                Err(refusal) if refusal.code == Code::Overloaded => return Err(refusal),
+                Err(_) => {}
+            }
+            self.resolve(&parent.endpoint, route).await?
         } else {
-            keep_permitted(self.resolve(endpoint).await?, permit)?
+            keep_permitted(self.resolve(endpoint, route).await?, permit)?
         };
-        let addresses = keep_permitted(addresses, |found| self.refuse_own(found))?;
-        let stream = self
-            .with_timeout(endpoint, race(addresses))
-            .await?
-            .map_err(|error| unreachable(endpoint, &error))?;
-        stream
-            .set_nodelay(true)
-            .map_err(|error| unreachable(endpoint, &error))?;
-        Ok(stream)
+        keep_permitted(addresses, |found| self.refuse_own(found))
     }
 
-    async fn resolve(&self, endpoint: &Endpoint) -> Result<Vec<SocketAddr>, Refusal> {
-        match &endpoint.host {
-            Host::Ip(ip) => Ok(vec![SocketAddr::new(*ip, endpoint.port)]),
-            Host::Name(name) => {
-                let found = self
-                    .with_timeout(endpoint, tokio::net::lookup_host((&**name, endpoint.port)))
-                    .await?;
-                Ok(found
-                    .map_err(|error| unreachable(endpoint, &error))?
-                    .collect())
-            }
-        }
+    async fn resolve(&self, hop: &Endpoint, route: Route<'_>) -> Result<Vec<SocketAddr>, Refusal> {
+        let port = hop.port;
+        let name = match &hop.host {
+            Host::Ip(ip) => return Ok(vec![SocketAddr::new(*ip, port)]),
+            Host::Name(name) => name.clone(),
+        };
+        let Ok(Ok(turn)) = timeout(self.timeout, LOOKUPS.acquire()).await else {
+            return Err(Limit::Lookups.hit());
+        };
+        let lookup = tokio::task::spawn_blocking(move || {
+            // A lookup cannot be cancelled, so it keeps its turn past our timeout.
+            let _turn = turn;
+            (&*name, port).to_socket_addrs().map(Iterator::collect)
+        });
+        self.with_timeout(route, lookup)
+            .await?
+            .unwrap_or_else(|failed| Err(failed.into()))
+            .map_err(|error| unreachable(route, &error))
     }
 
     fn refuse_own(&self, found: &SocketAddr) -> Result<(), Refusal> {
@@ -170,13 +246,13 @@ impl Dialler {
 
     async fn with_timeout<T>(
         &self,
-        endpoint: &Endpoint,
+        to: impl fmt::Display,
         step: impl Future<Output = T>,
     ) -> Result<T, Refusal> {
         timeout(self.timeout, step).await.map_err(|_| {
             let timeout = humantime::format_duration(self.timeout);
             Code::UpstreamTimeout.because(format!(
-                "No connection to {endpoint} within {timeout}. Try again."
+                "No connection to {to} within {timeout}. Try again."
             ))
         })
     }
@@ -195,22 +271,20 @@ fn keep_permitted(
     Ok(addresses)
 }
 
-async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
-    let mut waiting = addresses.into_iter();
-    let mut attempts = FuturesUnordered::new();
-    let mut failure = io::Error::other("the name has no address");
-    loop {
-        attempts.extend(waiting.next().map(TcpStream::connect));
-        match timeout(CONNECTION_ATTEMPT_DELAY, attempts.next()).await {
-            Ok(Some(Ok(stream))) => return Ok(stream),
-            Ok(Some(Err(error))) => failure = error,
-            Ok(None) => return Err(failure),
-            Err(_) => {}
+impl fmt::Display for Route<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.parent {
+            Some(parent) => write!(
+                f,
+                "{} through the parent proxy at {}",
+                self.endpoint, parent.endpoint
+            ),
+            None => self.endpoint.fmt(f),
         }
     }
 }
 
-fn unreachable(endpoint: &Endpoint, error: &io::Error) -> Refusal {
+fn unreachable(route: Route<'_>, error: &io::Error) -> Refusal {
     if matches!(
         Errno::from_io_error(error),
         Some(Errno::MFILE | Errno::NFILE)
@@ -218,7 +292,11 @@ fn unreachable(endpoint: &Endpoint, error: &io::Error) -> Refusal {
         return Code::Overloaded
             .because("credlane is out of file descriptors. Close some connections and try again.");
     }
+    let suspect = match route.parent {
+        Some(_) => "that proxy, which `egress.proxy` or HTTPS_PROXY names",
+        None => "the name and port, and whether this network needs `egress.proxy`",
+    };
     Code::UpstreamUnreachable.because(format!(
-        "Could not reach {endpoint}: {error}. Check the name and port, or try again."
+        "Could not reach {route}: {error}. Check {suspect}, or try again."
     ))
 }

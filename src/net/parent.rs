@@ -1,4 +1,4 @@
-//! A tunnel through `egress.proxy`.
+//! A tunnel through a parent proxy.
 
 use std::io;
 
@@ -29,9 +29,9 @@ pub async fn open_tunnel(
     let mut reply = httparse::Response::new(&mut headers);
     match (reply.parse(&head), reply.code) {
         (Ok(httparse::Status::Complete(_)), Some(200..300)) => Ok(()),
-        (Ok(httparse::Status::Complete(_)), Some(status)) => Err(io::Error::other(format!(
-            "`egress.proxy` answered {status}"
-        ))),
-        _ => Err(io::Error::other("`egress.proxy` did not answer in HTTP")),
+        (Ok(httparse::Status::Complete(_)), Some(status)) => {
+            Err(io::Error::other(format!("it answered {status}")))
+        }
+        _ => Err(io::Error::other("it did not answer in HTTP")),
     }
 }

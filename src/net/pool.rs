@@ -111,7 +111,7 @@ impl Pool {
                 &mut request,
                 *scheme,
                 is_http2,
-                self.dialler.parent_for(endpoint),
+                self.dialler.parent_for(*scheme, endpoint),
             )
             .map_err(|error| failure(upstream_failure(target, &error)))?;
             match connection.send(request).await {
@@ -155,7 +155,7 @@ impl Pool {
                 (Box::new(stream), agreed_http2)
             }
             (Scheme::Http, true) => (
-                Box::new(self.dialler.connect(endpoint, *reach).await?),
+                Box::new(self.dialler.connect(*scheme, endpoint, *reach).await?),
                 true,
             ),
             (Scheme::Http, false) => (

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use ipnet::IpNet;
 
-use super::{DestinationSet, Endpoint};
+use super::{DestinationSet, Endpoint, Scheme};
 use crate::secret::Secret;
 use crate::text::keywords;
 
@@ -26,6 +26,15 @@ pub struct Routes {
     pub allow_addresses: Vec<IpNet>,
     pub connect_to: HashMap<Endpoint, Endpoint>,
     pub proxy: Option<ParentProxy>,
+}
+
+impl Routes {
+    /// The parent proxy for `endpoint`, if any. Loopback is dialled directly, since the parent's
+    /// own loopback is never what is meant.
+    pub fn parent_for(&self, _scheme: Scheme, endpoint: &Endpoint) -> Option<&ParentProxy> {
+        let is_direct = endpoint.host.is_loopback() || self.connect_to.contains_key(endpoint);
+        self.proxy.as_ref().filter(|_| !is_direct)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

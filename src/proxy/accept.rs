@@ -41,7 +41,7 @@ impl Accepted {
             ConnectAction::Intercept => None,
             ConnectAction::Tunnel => {
                 let reach = generation.snapshot.reach(&endpoint);
-                Some(generation.pool.dialler.connect(&endpoint, reach).await?)
+                Some(generation.pool.dialler.tunnel(&endpoint, reach).await?)
             }
         };
         Ok(Self { endpoint, upstream })

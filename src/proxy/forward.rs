@@ -364,8 +364,7 @@ fn scrubber_for(proxy: &Proxy, allowed: &Allowed<'_>) -> Option<Scrubber> {
     let parent = snapshot
         .egress
         .routes
-        .proxy
-        .as_ref()
+        .parent_for(origin.scheme, &origin.endpoint)
         .filter(|_| origin.scheme == Scheme::Http);
     if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
         scrubber.get_or_insert_default().add(authorization);
