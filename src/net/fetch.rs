@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{HOST, USER_AGENT};
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, USER_AGENT};
 use http::{HeaderMap, Method, Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use serde::de::IgnoredAny;
 use url::{Position, Url};
 
 use super::{BoxError, ClientCertificate, Generation, Pool, Target};
@@ -127,15 +129,12 @@ impl Fetcher {
             if !read_body {
                 return Ok(Response::from_parts(head, Bytes::new()));
             }
-            let body = Limited::new(body, MAX_REPLY_BYTES)
-                .collect()
-                .await
-                .map_err(|_| {
-                    Code::UpstreamUnreachable.because(format!(
-                        "The reply from {endpoint} broke off or is larger than 512 KiB."
-                    ))
-                })?;
-            Ok(Response::from_parts(head, body.to_bytes()))
+            let body = read_whole(&head.headers, body).await.ok_or_else(|| {
+                Code::UpstreamUnreachable.because(format!(
+                    "The reply from {endpoint} broke off or is larger than 512 KiB."
+                ))
+            })?;
+            Ok(Response::from_parts(head, body))
         };
         let timed_out = |_| {
             Code::UpstreamTimeout.because(format!(
@@ -147,4 +146,22 @@ impl Fetcher {
             .await
             .map_err(timed_out)?
     }
+}
+
+async fn read_whole(headers: &HeaderMap, body: Incoming) -> Option<Bytes> {
+    let mut body = Limited::new(body, MAX_REPLY_BYTES);
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let Ok(frame) = frame else {
+            // Some servers end a reply of no stated length without TLS's close_notify. A JSON
+            // object shows by itself that it is whole.
+            let is_framed =
+                headers.contains_key(CONTENT_LENGTH) || headers.contains_key(TRANSFER_ENCODING);
+            let is_whole = bytes.trim_ascii_start().starts_with(b"{")
+                && serde_json::from_slice::<IgnoredAny>(&bytes).is_ok();
+            return (!is_framed && is_whole).then(|| bytes.into());
+        };
+        bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
+    }
+    Some(bytes.into())
 }

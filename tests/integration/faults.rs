@@ -218,3 +218,24 @@ async fn a_request_that_fails_on_a_new_connection_is_not_sent_again() {
     .await;
     assert_eq!(upstream.connections(), 1);
 }
+
+#[tokio::test]
+async fn a_token_reply_without_close_notify_is_taken_only_if_it_is_whole() {
+    for (end, status) in [("}", 200), ("", 502)] {
+        let upstream = Upstream::speaking(tls(HTTP1), move |mut wire| async move {
+            let head = wire.ask("").await;
+            wire.send(match head.starts_with("POST /token") {
+                true => format!("HTTP/1.1 200 OK\r\n\r\n{{\"token_type\":\"Bearer\",\"access_token\":\"issued\"{end}"),
+                false => "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n".to_owned(),
+            })
+            .await;
+        })
+        .await;
+        let rule = "{destination: api.example.com, injectionMethod: client_credentials}";
+        let provider = "providers: [{name: default, tokenEndpoint: 'https://example.com/token'}]";
+        let sidecar = Home::with(&(file_with(&upstream, rule, "") + provider))
+            .serve()
+            .await;
+        assert_eq!(sidecar.get(API).await.status(), status);
+    }
+}
