@@ -23,7 +23,7 @@ pub use self::address::{explain, permit_literal};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
-pub use self::pool::{ConnectionGuard, Pool, SendError, Target};
+pub use self::pool::{ConnectionGuard, Fate, Pool, RECORD_BYTES, SendError, Target};
 pub use self::socket::Socket;
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};
 pub use self::verify::Roots;
@@ -44,8 +44,19 @@ pub struct Generation {
 
 /// An error and its causes on one line, without any text that the peer chose.
 pub fn describe(error: &(dyn Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |&error| error.source());
-    causes.map(describe_known).collect::<Vec<_>>().join(": ")
+    causes(error)
+        .map(describe_known)
+        .collect::<Vec<_>>()
+        .join(": ")
+}
+
+/// The first of `error` and its causes that is a `T`.
+pub fn cause<'a, T: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a T> {
+    causes(error).find_map(|cause| cause.downcast_ref())
+}
+
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
 }
 
 fn describe_known(error: &(dyn Error + 'static)) -> String {

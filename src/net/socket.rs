@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 pub struct Socket {
-    stream: TcpStream,
+    pub(super) stream: TcpStream,
     unread: Bytes,
 }
 

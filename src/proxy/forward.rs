@@ -400,8 +400,11 @@ async fn send_and_renew(
     let Allowed {
         generation, target, ..
     } = allowed;
-    let is_renewable = secrets.sent.as_ref().is_some_and(Obtained::is_renewable);
-    let (body, replay) = Replay::split(&head, body, is_renewable);
+    let mut replay = Replay::new(&head, body);
+    replay.gather_small_body().await;
+    let body = replay
+        .body()
+        .expect("nothing is forgotten before the first attempt");
     let request = Request::from_parts(head, body);
     let (mut response, mut connection) =
         upstream::send(generation, target, request, &replay).await?;
@@ -413,25 +416,18 @@ async fn send_and_renew(
 
     if response.status() == StatusCode::UNAUTHORIZED
         && sent.reject(response.headers())
-        && replay.is_possible()
+        && replay.is_small()
     {
         let wanted = allowed.credential_request(rule, secrets.user_token.as_ref());
         let fresh = Box::pin(proxy.credentials.obtain(main.what, &wanted)).await?;
-        if fresh.issued.secret != sent.issued.secret
-            && let Some(again) = replay.again()
-        {
-            let (mut head, body) = again.into_parts();
-            put(&mut head, main, &fresh, rule, &mut secrets.scrubber)?;
-            drop(response);
-            drop(connection);
-            let request = Request::from_parts(head, body);
-            (response, connection) = Box::pin(upstream::send(
-                generation,
-                target,
-                request,
-                &Replay::never(),
-            ))
-            .await?;
+        if fresh.issued.secret != sent.issued.secret {
+            put(replay.head_mut(), main, &fresh, rule, &mut secrets.scrubber)?;
+            if let Some(again) = replay.again() {
+                drop(response);
+                drop(connection);
+                (response, connection) =
+                    Box::pin(upstream::send(generation, target, again, &replay)).await?;
+            }
         }
     }
     if response.status() == StatusCode::FORBIDDEN {

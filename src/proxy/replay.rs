@@ -1,107 +1,215 @@
-//! A request that can be sent a second time, if its body is small.
+//! A request that can be sent again, for as long as what was read of its body can be kept.
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
-use http::Request;
 use http::request::Parts;
+use http::{HeaderMap, Request};
 use http_body::{Body as _, Frame, SizeHint};
-
 use parking_lot::Mutex;
 
 use super::request::RequestBody;
+use crate::net::{Body, BoxError, RECORD_BYTES};
+use crate::refusal::Refusal;
 
-use crate::net::{Body, BoxError};
+/// Every request can keep this much.
+const ALWAYS_KEPT_BYTES: usize = 64 * 1024;
+/// A server refuses a request within its flow-control window, which is seldom larger.
+const MAX_KEPT_BYTES: usize = 4 * 1024 * 1024;
+/// What all requests together can keep beyond their own.
+const MAX_BORROWED_BYTES: usize = 16 * 1024 * 1024;
+/// A tiny chunk costs more to keep than its length.
+const MIN_CHUNK_COST: usize = 32;
+/// Many clients write a request's head and its body separately.
+const SMALL_BODY_WAIT: Duration = Duration::from_millis(20);
 
-const MAX_KEPT_BYTES: usize = 64 * 1024;
+static BORROWED: AtomicUsize = AtomicUsize::new(0);
 
-/// The request's head and, unless the body is empty, its replay buffer. None if the request cannot
-/// be sent again.
-pub struct Replay(Option<(Request<()>, Option<SharedBuffer>)>);
+pub struct Replay {
+    /// Without its extensions: copying the headers' original case would cost every request, and
+    /// few are sent again.
+    head: Parts,
+    /// None if the body is empty.
+    buffer: Option<SharedBuffer>,
+}
 
 type SharedBuffer = Arc<Mutex<ReplayBuffer>>;
 
-/// Streams the body as it arrives, and keeps a copy while it is small.
 struct ReplayBuffer {
     source: RequestBody,
-    /// None once the body has outgrown the limit.
-    kept: Option<Vec<u8>>,
+    /// Every chunk read so far, unless `is_whole` is false.
+    kept: Vec<Bytes>,
+    is_whole: bool,
+    cost: usize,
+    borrowed: usize,
+    trailers: Option<HeaderMap>,
     ended: bool,
+    failure: Option<Refusal>,
     attempt: u8,
+    /// Whether the present attempt has been given any of the body.
+    is_touched: bool,
     reader_waker: Option<Waker>,
 }
 
+/// One attempt's body: what was read before the attempt began, and then the source.
 struct Playback {
     buffer: SharedBuffer,
     attempt: u8,
-    already_read: Bytes,
+    already_read: std::vec::IntoIter<Bytes>,
 }
 
 impl Replay {
-    pub fn never() -> Self {
-        Self(None)
-    }
-
-    /// Returns the body for the first attempt, and a `Replay` that can make another if a retry is
-    /// possible.
-    pub fn split(head: &Parts, source: RequestBody, may_be_rejected: bool) -> (Body, Self) {
-        if !(may_be_rejected || head.method.is_idempotent())
-            || source.size_hint().lower() > MAX_KEPT_BYTES as u64
-        {
-            return (Body::new(source), Self::never());
-        }
-        // Leave out the extensions: copying the headers' original case would cost every request,
-        // and few are retried.
-        let mut head_copy = Request::new(());
-        *head_copy.method_mut() = head.method.clone();
-        *head_copy.uri_mut() = head.uri.clone();
-        *head_copy.version_mut() = head.version;
-        *head_copy.headers_mut() = head.headers.clone();
-        if source.is_end_stream() {
-            return (Body::default(), Self(Some((head_copy, None))));
-        }
-        let buffer = Arc::new(Mutex::new(ReplayBuffer {
+    pub fn new(head: &Parts, source: RequestBody) -> Self {
+        let mut copy = Request::new(());
+        *copy.method_mut() = head.method.clone();
+        *copy.uri_mut() = head.uri.clone();
+        *copy.version_mut() = head.version;
+        *copy.headers_mut() = head.headers.clone();
+        let buffer = (!source.is_end_stream()).then(|| ReplayBuffer {
             source,
-            kept: Some(Vec::new()),
+            kept: Vec::new(),
+            is_whole: true,
+            cost: 0,
+            borrowed: 0,
+            trailers: None,
             ended: false,
+            failure: None,
             attempt: 0,
+            is_touched: false,
             reader_waker: None,
-        }));
-        let body = Body::new(Playback {
-            buffer: buffer.clone(),
-            attempt: 0,
-            already_read: Bytes::new(),
         });
-        (body, Self(Some((head_copy, Some(buffer)))))
+        Self {
+            head: copy.into_parts().0,
+            buffer: buffer.map(|buffer| Arc::new(Mutex::new(buffer))),
+        }
     }
 
-    pub fn is_possible(&self) -> bool {
-        self.0.as_ref().is_some_and(|(_, buffer)| {
-            buffer
-                .as_ref()
-                .is_none_or(|buffer| buffer.lock().kept.is_some())
+    /// Gives a small body a moment to arrive, so that it is written with its head. Only then can
+    /// the pool tell that a closing server has seen none of the request.
+    pub async fn gather_small_body(&self) {
+        let Some(buffer) = &self.buffer else { return };
+        let gathering = std::future::poll_fn(|context| {
+            let mut buffer = buffer.lock();
+            let is_due = |unread| (1..RECORD_BYTES as u64).contains(&unread);
+            while buffer.cost < RECORD_BYTES
+                && buffer.source.size_hint().exact().is_some_and(is_due)
+                && matches!(ready!(buffer.poll_source(context)), Ok(Some(_)))
+            {}
+            Poll::Ready(())
+        });
+        let _ = tokio::time::timeout(SMALL_BODY_WAIT, gathering).await;
+    }
+
+    /// The body for a new attempt. The previous attempt is aborted if it is still sending.
+    pub fn body(&self) -> Option<Body> {
+        let Some(shared) = &self.buffer else {
+            return Some(Body::default());
+        };
+        let mut buffer = shared.lock();
+        if !buffer.is_whole {
+            return None;
+        }
+        buffer.attempt += 1;
+        buffer.is_touched = false;
+        buffer.reader_waker.take().into_iter().for_each(Waker::wake);
+        Some(Body::new(Playback {
+            buffer: shared.clone(),
+            attempt: buffer.attempt,
+            already_read: buffer.kept.clone().into_iter(),
+        }))
+    }
+
+    /// A new copy of the request.
+    pub fn again(&self) -> Option<Request<Body>> {
+        self.body()
+            .map(|body| Request::from_parts(self.head.clone(), body))
+    }
+
+    pub fn head_mut(&mut self) -> &mut Parts {
+        &mut self.head
+    }
+
+    /// Whether the body is small enough to be kept whatever other requests hold.
+    pub fn is_small(&self) -> bool {
+        self.buffer.as_ref().is_none_or(|buffer| {
+            let buffer = buffer.lock();
+            let kept: usize = buffer.kept.iter().map(Bytes::len).sum();
+            let length = buffer
+                .source
+                .size_hint()
+                .lower()
+                .saturating_add(kept as u64);
+            buffer.is_whole && length <= ALWAYS_KEPT_BYTES as u64
         })
     }
 
-    /// A new copy of the request. The previous attempt is aborted if it is still sending.
-    pub fn again(&self) -> Option<Request<Body>> {
-        let (head, buffer) = self.0.as_ref()?;
-        let Some(shared) = buffer else {
-            return Some(head.clone().map(|()| Body::default()));
-        };
-        let mut buffer = shared.lock();
-        let already_read = Bytes::copy_from_slice(buffer.kept.as_ref()?);
-        buffer.attempt += 1;
-        buffer.reader_waker.take().into_iter().for_each(Waker::wake);
-        Some(head.clone().map(|()| {
-            Body::new(Playback {
-                buffer: shared.clone(),
-                attempt: buffer.attempt,
-                already_read,
-            })
-        }))
+    /// Whether the request has a body, of which the last attempt sent nothing.
+    pub fn is_body_unsent(&self) -> bool {
+        self.buffer
+            .as_ref()
+            .is_some_and(|buffer| !buffer.lock().is_touched)
+    }
+
+    /// Why the agent's body failed, if it did.
+    pub fn body_failure(&self) -> Option<Refusal> {
+        self.buffer.as_ref()?.lock().failure.clone()
+    }
+}
+
+impl Drop for Replay {
+    fn drop(&mut self) {
+        self.buffer.iter().for_each(|buffer| buffer.lock().forget());
+    }
+}
+
+impl ReplayBuffer {
+    /// The next chunk of data. None once only trailers can follow.
+    fn poll_source(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Refusal>> {
+        if let Some(failure) = &self.failure {
+            return Poll::Ready(Err(failure.clone()));
+        }
+        if self.ended {
+            return Poll::Ready(Ok(None));
+        }
+        let frame = ready!(Pin::new(&mut self.source).poll_frame(context))
+            .transpose()
+            .inspect_err(|failure| self.failure = Some(failure.clone()))?;
+        match frame.map(Frame::into_data) {
+            Some(Ok(data)) => {
+                self.keep(&data);
+                return Poll::Ready(Ok(Some(data)));
+            }
+            Some(Err(other)) => self.trailers = other.into_trailers().ok(),
+            None => {}
+        }
+        self.ended = true;
+        Poll::Ready(Ok(None))
+    }
+
+    fn keep(&mut self, data: &Bytes) {
+        if !self.is_whole {
+            return;
+        }
+        self.kept.push(data.clone());
+        self.cost += data.len().max(MIN_CHUNK_COST);
+        let more = self.cost.saturating_sub(ALWAYS_KEPT_BYTES + self.borrowed);
+        if more > 0 {
+            self.borrowed += more;
+            let by_all = BORROWED.fetch_add(more, Relaxed) + more;
+            if self.cost > MAX_KEPT_BYTES || by_all > MAX_BORROWED_BYTES {
+                self.forget();
+            }
+        }
+    }
+
+    fn forget(&mut self) {
+        self.is_whole = false;
+        self.kept = Vec::new();
+        BORROWED.fetch_sub(std::mem::take(&mut self.borrowed), Relaxed);
     }
 }
 
@@ -118,41 +226,33 @@ impl http_body::Body for Playback {
         if buffer.attempt != this.attempt {
             return Poll::Ready(Some(Err("the request is being sent again".into())));
         }
-        if !this.already_read.is_empty() {
-            let data = std::mem::take(&mut this.already_read);
+        buffer.is_touched = true;
+        if let Some(data) = this.already_read.next() {
             return Poll::Ready(Some(Ok(Frame::data(data))));
         }
-        if buffer.ended {
-            return Poll::Ready(None);
-        }
         buffer.reader_waker = Some(context.waker().clone());
-        let frame = ready!(Pin::new(&mut buffer.source).poll_frame(context));
-        match frame
-            .as_ref()
-            .map(|frame| frame.as_ref().ok().and_then(Frame::data_ref))
-        {
-            None => buffer.ended = true,
-            Some(data) => match (data, &mut buffer.kept) {
-                (Some(data), Some(kept)) if kept.len() + data.len() <= MAX_KEPT_BYTES => {
-                    kept.extend_from_slice(data)
-                }
-                _ => buffer.kept = None,
-            },
-        }
-        Poll::Ready(frame)
+        let frame = match ready!(buffer.poll_source(context))? {
+            Some(data) => Some(Frame::data(data)),
+            // hyper polls no further after trailers.
+            None => buffer.trailers.clone().map(Frame::trailers),
+        };
+        Poll::Ready(frame.map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {
         let buffer = self.buffer.lock();
         buffer.attempt == self.attempt
-            && self.already_read.is_empty()
+            && self.already_read.len() == 0
+            && buffer.failure.is_none()
+            && buffer.trailers.is_none()
             && buffer.source.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
+        let already_read: usize = self.already_read.as_slice().iter().map(Bytes::len).sum();
         let unread = self.buffer.lock().source.size_hint().exact();
         unread
-            .map(|unread| SizeHint::with_exact(unread + self.already_read.len() as u64))
+            .map(|unread| SizeHint::with_exact(unread.saturating_add(already_read as u64)))
             .unwrap_or_default()
     }
 }

@@ -15,7 +15,7 @@ use hyper::upgrade::OnUpgrade;
 
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
-use crate::net::BoxError;
+
 use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
@@ -87,9 +87,7 @@ impl RequestBody {
     pub async fn buffer(&mut self) -> Result<(), Refusal> {
         let mut start = Vec::new();
         while !self.is_source_done() && start.len() < MAX_BUFFERED_BYTES {
-            let frame = self.source.frame().await.transpose();
-            let frame =
-                frame.map_err(|_| Code::BadRequest.because("The request's body broke off."))?;
+            let frame = self.source.frame().await.transpose().map_err(broke_off)?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),
                 Some(Err(other)) => {
@@ -116,17 +114,21 @@ impl RequestBody {
     }
 }
 
+fn broke_off(_: hyper::Error) -> Refusal {
+    Code::BadRequest.because("The request's body broke off or is malformed.")
+}
+
 impl Body for RequestBody {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = Refusal;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, Refusal>>> {
         let this = self.get_mut();
         if let Some(refusal) = poll_revoked(&mut this.revoked, context) {
-            return Poll::Ready(Some(Err(refusal.into())));
+            return Poll::Ready(Some(Err(refusal)));
         }
         if !this.buffered.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.buffered)))));
@@ -138,7 +140,9 @@ impl Body for RequestBody {
                     .map(|trailers| Ok(Frame::trailers(*trailers))),
             );
         }
-        let frame = ready!(Pin::new(&mut this.source).poll_frame(context)).transpose()?;
+        let frame = ready!(Pin::new(&mut this.source).poll_frame(context))
+            .transpose()
+            .map_err(broke_off)?;
         if let Some(check) = &mut this.check {
             let data = frame.as_ref().and_then(Frame::data_ref);
             let is_last = data.is_none()

@@ -1,35 +1,29 @@
-//! Sends a request through the pool, within the time limit for a reply.
+//! Sends a request through the pool, again where that is safe, within the time limit for a reply.
 
 use http::{Request, Response};
 use hyper::body::Incoming;
 
 use super::replay::Replay;
-use crate::net::{Body, ConnectionGuard, Generation, SendError, Target};
+use crate::net::{Body, ConnectionGuard, Fate, Generation, SendError, Target};
 use crate::refusal::{Code, Result};
 
-/// Tries once more if a reused connection failed and sending twice is harmless.
+/// A server that is reloading can turn one request away several times.
+const MAX_ATTEMPTS: usize = 8;
+
+pub type Answered = (Response<Incoming>, ConnectionGuard);
+
 pub async fn send(
     generation: &Generation,
     target: &Target,
     request: Request<Body>,
     replay: &Replay,
-) -> Result<(Response<Incoming>, ConnectionGuard)> {
+) -> Result<Answered> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        let SendError {
-            refusal,
-            was_reused,
-        } = match generation.pool.send(target, request, true).await {
-            Ok(answered) => return Ok(answered),
-            Err(error) => error,
-        };
-        let again = (is_idempotent && was_reused)
-            .then(|| replay.again())
-            .flatten()
-            .ok_or(refusal)?;
-        Box::pin(generation.pool.send(target, again, false))
-            .await
-            .map_err(|error| error.refusal)
+        match generation.pool.send(target, request, true).await {
+            Ok(answered) => Ok(answered),
+            Err(error) => Box::pin(retry(generation, target, replay, is_idempotent, error)).await,
+        }
     };
     let Some(limit) = generation.snapshot.limits.reply_timeout else {
         return attempts.await;
@@ -42,4 +36,34 @@ pub async fn send(
                  the request.",
             ))
         })
+}
+
+async fn retry(
+    generation: &Generation,
+    target: &Target,
+    replay: &Replay,
+    is_idempotent: bool,
+    mut error: SendError,
+) -> Result<Answered> {
+    for attempts in 1..MAX_ATTEMPTS {
+        if let Some(failure) = replay.body_failure() {
+            return Err(failure);
+        }
+        let is_safe = match error.fate {
+            Fate::NotProcessed => true,
+            Fate::Queued => is_idempotent || replay.is_body_unsent(),
+            Fate::UnknownOnReused => is_idempotent,
+            Fate::NotSent | Fate::Unknown => false,
+        };
+        let Some(again) = is_safe.then(|| replay.again()).flatten() else {
+            break;
+        };
+        // A GOAWAY turns away many requests, which can share the next connection.
+        let reuse = attempts == 1 && error.fate == Fate::NotProcessed;
+        error = match generation.pool.send(target, again, reuse).await {
+            Ok(answered) => return Ok(answered),
+            Err(error) => error,
+        };
+    }
+    Err(error.refusal)
 }

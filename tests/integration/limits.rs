@@ -196,3 +196,45 @@ async fn a_full_disk_under_the_audit_log_is_survived_and_reported() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn the_pool_keeps_few_idle_connections_however_many_hosts_are_called() {
+    let closed = std::sync::Arc::new(tokio::sync::Semaphore::new(0));
+    let count = closed.clone();
+    let upstream = Upstream::speaking(tls(HTTP2), move |wire| {
+        let count = count.clone();
+        async move {
+            let mut connection = h2::server::handshake(wire.0).await.unwrap();
+            while let Some(Ok((_, mut respond))) = connection.accept().await {
+                respond.send_response(Response::new(()), true).unwrap();
+            }
+            count.add_permits(1);
+        }
+    })
+    .await;
+    let hosts: Vec<_> = (0..300).map(|n| format!("h{n}.example.com")).collect();
+    let routes: String = hosts
+        .iter()
+        .map(|host| format!("'{host}:443': '{}', ", upstream.address))
+        .collect();
+    let file = file_with(
+        &upstream,
+        "{destination: '*.example.com', credentialRef: key}",
+        "",
+    );
+    let sidecar = Home::with(&file.replace("connectTo: {", &format!("connectTo: {{{routes}")))
+        .serve()
+        .await;
+    let mut wire = sidecar.wire().await;
+    for host in hosts.iter().chain(hosts.last()) {
+        let reply = wire
+            .ask(&format!("GET http://{host}/ HTTP/1.1\r\n\r\n"))
+            .await;
+        assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+    }
+    in_time(closed.acquire_many(300 - 256))
+        .await
+        .unwrap()
+        .forget();
+    assert_eq!(upstream.connections(), 300);
+}

@@ -24,6 +24,7 @@ mod pages;
 mod ranges;
 mod readings;
 mod reload;
+mod retries;
 mod routing;
 mod run;
 mod scrubbing;
