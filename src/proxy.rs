@@ -7,7 +7,9 @@
 mod accept;
 mod audit;
 mod ca;
+mod connection;
 mod downstream;
+mod ending;
 mod forward;
 mod headers;
 mod inject;
@@ -25,15 +27,15 @@ mod upstream;
 mod websocket;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::Method;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tokio_util::task::task_tracker::TaskTrackerToken;
 
 pub use self::audit::Audit;
-use self::audit::AuditRecord;
 pub use self::ca::CertificateAuthority;
+use self::connection::Connections;
+use self::ending::Ending;
 pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
@@ -50,14 +52,7 @@ pub struct Proxy {
     credentials: Arc<Credentials>,
     draining: CancellationToken,
     clients: TaskTracker,
-}
-
-/// One connection from the agent, counted against the limit and the drain until it is dropped.
-struct ConnectionPermit {
-    proxy: Arc<Proxy>,
-    /// How many other connections were open when this one arrived.
-    already_open: usize,
-    _drain: TaskTrackerToken,
+    connections: Connections,
 }
 
 impl Proxy {
@@ -76,6 +71,7 @@ impl Proxy {
             credentials,
             draining: CancellationToken::new(),
             clients: TaskTracker::new(),
+            connections: Connections::default(),
         })
     }
 
@@ -86,23 +82,11 @@ impl Proxy {
         self.clients.wait().await;
     }
 
-    fn begin_record(&self, method: &Method) -> AuditRecord {
-        AuditRecord::begin(&self.audit, &self.policy, method)
-    }
-}
-
-impl ConnectionPermit {
-    fn new(proxy: &Arc<Proxy>) -> Arc<Self> {
-        Arc::new(Self {
-            proxy: proxy.clone(),
-            already_open: proxy.audit.metrics.connections.inc().unsigned_abs() as usize,
-            _drain: proxy.clients.token(),
-        })
-    }
-}
-
-impl Drop for ConnectionPermit {
-    fn drop(&mut self) {
-        self.proxy.audit.metrics.connections.dec();
+    /// Ends what a drain left open, and waits for its audit lines.
+    pub async fn cut_all(&self) {
+        for connection in self.connections.all() {
+            connection.cut(Ending::ShutDown);
+        }
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.drain()).await;
     }
 }

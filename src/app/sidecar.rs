@@ -142,7 +142,7 @@ impl Sidecar {
     pub async fn stop(self, cut_short: impl Future) {
         tokio::select! {
             () = self.proxy.drain() => {}
-            _ = cut_short => {}
+            _ = cut_short => self.proxy.cut_all().await,
         }
         self.reconciler.abort();
         // Dropping the reconciler removes this process from the list of running ones.

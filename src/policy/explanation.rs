@@ -12,7 +12,7 @@ use crate::text::{Invalid, Slug, keywords};
 
 keywords! {
     /// What became of a request, or would.
-    pub enum Verdict { Injected, Passed, Tunnelled, Refused }
+    pub enum Verdict { Injected, Passed, Tunnelled, Refused, Incomplete }
 }
 
 #[derive(Debug, Serialize)]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::Request;
-use hyper::body::Incoming;
+
 use rustls::server::Acceptor;
 use time::OffsetDateTime;
 use tokio::io::AsyncReadExt;
@@ -17,14 +17,16 @@ use tokio::time::timeout;
 use tokio_rustls::LazyConfigAcceptor;
 
 use super::audit::AuditRecord;
+use super::connection::Connection;
 use super::downstream::{Downstream, RequestGuard};
-use super::request::AgentRequest;
+use super::ending::Ending;
+use super::request::{Address, RequestBody};
 use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
-use super::{ConnectionPermit, Proxy, forward};
+use super::{Proxy, forward};
 use crate::net::{Io, Socket};
-use crate::policy::{ConnectAction, Endpoint, Origin, Scheme};
-use crate::refusal::{Code, Result};
+use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Verdict};
+use crate::refusal::Result;
 
 /// An endpoint that policy lets the agent connect to.
 pub struct Accepted {
@@ -47,10 +49,20 @@ impl Accepted {
         Ok(Self { endpoint, upstream })
     }
 
+    /// An intercepted stream's own line is written only if no request can follow.
+    pub fn describe(&self, record: &mut AuditRecord) {
+        if self.upstream.is_some() {
+            record.line.decision = Verdict::Tunnelled;
+            record.line.status = Some(200);
+        } else {
+            record.line.decision = Verdict::Incomplete;
+        }
+    }
+
     /// `early` is what the listener has already read of the agent's stream.
     pub async fn serve(
         self,
-        permit: Arc<ConnectionPermit>,
+        connection: Arc<Connection>,
         agent: TcpStream,
         early: Bytes,
         record: AuditRecord,
@@ -59,7 +71,7 @@ impl Accepted {
         match upstream {
             Some(upstream) => {
                 Box::pin(tunnel::relay(
-                    &permit.proxy,
+                    &connection,
                     &endpoint,
                     agent,
                     &early,
@@ -68,21 +80,24 @@ impl Accepted {
                 ))
                 .await;
             }
-            None => intercept(permit, endpoint, agent, early, record).await,
+            None => intercept(connection, endpoint, agent, early, record).await,
         }
     }
 }
 
 async fn intercept(
-    permit: Arc<ConnectionPermit>,
+    connection: Arc<Connection>,
     endpoint: Endpoint,
     agent: TcpStream,
     early: Bytes,
     mut record: AuditRecord,
 ) {
-    let limit = permit.proxy.policy.limits().handshake_timeout;
-    let opening = Box::pin(timeout(limit, handshake(&permit, endpoint, agent, early)));
-    match permit.proxy.draining.run_until_cancelled(opening).await {
+    let limit = connection.proxy.policy.limits().handshake_timeout;
+    let opening = Box::pin(timeout(
+        limit,
+        handshake(&connection, endpoint, agent, early),
+    ));
+    match connection.proxy.draining.run_until_cancelled(opening).await {
         Some(Ok(Ok(serving))) => {
             // Each request inside gets its own audit line.
             record.discard();
@@ -90,21 +105,19 @@ async fn intercept(
         }
         Some(Ok(Err(error))) => {
             if error.kind() == io::ErrorKind::InvalidData {
-                tracing::warn!(
-                    %error,
-                    "TLS with the agent failed; check that it trusts bundle.pem"
-                );
+                tracing::warn!(%error, "TLS with the agent failed; check that it trusts bundle.pem");
+                record.end(Some(Ending::AgentTlsFailed));
             }
-            record.refuse(Code::BadRequest);
         }
-        Some(Err(_)) | None => record.refuse(Code::BadRequest),
+        Some(Err(_)) => record.end(Some(Ending::AgentTimeout)),
+        None => record.end(Some(Ending::ShutDown)),
     }
 }
 
 /// Detects TLS, HTTP/2 or HTTP/1.1 from the first bytes, whatever the port. Returns the future that
 /// serves the connection.
 async fn handshake(
-    permit: &Arc<ConnectionPermit>,
+    connection: &Arc<Connection>,
     endpoint: Endpoint,
     mut agent: TcpStream,
     early: Bytes,
@@ -126,7 +139,7 @@ async fn handshake(
         };
         let intercepted = Intercepted::new(origin, None);
         return Ok(serve_requests(
-            permit,
+            connection,
             intercepted,
             Box::new(agent),
             is_http2,
@@ -134,7 +147,7 @@ async fn handshake(
     }
 
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
-    let config = permit
+    let config = connection
         .proxy
         .authority
         .server_config(&endpoint.host, OffsetDateTime::now_utc());
@@ -147,7 +160,7 @@ async fn handshake(
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
     Ok(serve_requests(
-        permit,
+        connection,
         intercepted,
         Box::new(stream),
         is_http2,
@@ -155,16 +168,17 @@ async fn handshake(
 }
 
 fn serve_requests(
-    permit: &Arc<ConnectionPermit>,
+    connection: &Arc<Connection>,
     intercepted: Intercepted,
     io: Box<dyn Io>,
     is_http2: bool,
 ) -> BoxFuture<'static, ()> {
-    let downstream = Downstream::new(permit.clone(), None);
-    let handler = move |request: Request<Incoming>, guard: RequestGuard| {
-        let mut record = guard.proxy().begin_record(request.method());
-        let request = intercepted_request(&intercepted, request, &mut record);
-        forward::respond(request, record, guard)
+    let endpoint = intercepted.origin.endpoint.clone();
+    let downstream = Downstream::new(connection.clone(), Some(endpoint), None);
+    let handler = move |request: Request<RequestBody>, guard: RequestGuard| {
+        let mut record = AuditRecord::begin(guard.connection(), request.method());
+        let address = address_of(&intercepted, &request, &mut record);
+        forward::respond(request, address, record, guard)
     };
     if is_http2 {
         Box::pin(downstream.serve_http2(io, handler))
@@ -173,17 +187,16 @@ fn serve_requests(
     }
 }
 
-fn intercepted_request(
+fn address_of(
     intercepted: &Intercepted,
-    request: Request<Incoming>,
+    request: &Request<RequestBody>,
     record: &mut AuditRecord,
-) -> Result<AgentRequest> {
+) -> Result<Address> {
     record.line.path = Some(request.uri().path().to_owned());
     record.set_endpoint(&intercepted.origin.endpoint);
-    intercepted.check(&request)?;
-    Ok(AgentRequest::new(
-        request,
-        intercepted.origin.clone(),
-        intercepted.authority.clone(),
-    ))
+    intercepted.check(request)?;
+    Ok(Address {
+        origin: intercepted.origin.clone(),
+        host: intercepted.authority.clone(),
+    })
 }

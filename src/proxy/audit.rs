@@ -7,11 +7,12 @@ use std::time::Instant;
 use http::Method;
 use parking_lot::Mutex;
 
+use super::connection::Connection;
+use super::ending::Ending;
 use super::metrics::Metrics;
-use super::policy_handle::PolicyHandle;
 use crate::audit::AuditLine;
 use crate::clock::Timestamp;
-use crate::credentials::{KnownSecrets, mask_text};
+use crate::credentials::mask_text;
 use crate::lines::{LineWriter, Loss, Sink};
 use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Verdict};
 use crate::refusal::Code;
@@ -31,9 +32,16 @@ pub struct AuditRecord {
     /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
     /// secrets.
     pub user_token: Option<Secret>,
-    known: Arc<KnownSecrets>,
+    connection: Arc<Connection>,
     began: Instant,
-    audit: Option<Arc<Audit>>,
+    state: State,
+}
+
+#[derive(PartialEq)]
+enum State {
+    Open,
+    Ended,
+    Discarded,
 }
 
 impl Audit {
@@ -88,10 +96,17 @@ fn report_loss(loss: Loss<'_>) {
 }
 
 impl AuditRecord {
-    pub(super) fn begin(audit: &Arc<Audit>, policy: &PolicyHandle, method: &Method) -> Self {
+    pub(super) fn begin(connection: &Arc<Connection>, method: &Method) -> Self {
         let line = AuditLine {
             time: Timestamp::now(),
-            agent: policy.latest().snapshot.lineage.agent.clone(),
+            agent: connection
+                .proxy
+                .policy
+                .latest()
+                .snapshot
+                .lineage
+                .agent
+                .clone(),
             user: None,
             user_issuer: None,
             scrubbed: 0,
@@ -110,10 +125,27 @@ impl AuditRecord {
         Self {
             line,
             user_token: None,
-            known: policy.known.clone(),
+            connection: connection.clone(),
             began: Instant::now(),
-            audit: Some(audit.clone()),
+            state: State::Open,
         }
+    }
+
+    /// For a head that never became a request.
+    pub fn without_request(connection: &Arc<Connection>, endpoint: Option<&Endpoint>) -> Self {
+        let mut record = Self::begin(connection, &"-".parse().unwrap_or_default());
+        record.line.decision = Verdict::Incomplete;
+        endpoint
+            .into_iter()
+            .for_each(|endpoint| record.set_endpoint(endpoint));
+        record
+    }
+
+    /// For a CONNECT that was intercepted, and then carried no request.
+    pub fn of_unused_connect(connection: &Arc<Connection>, endpoint: Option<&Endpoint>) -> Self {
+        let mut record = Self::without_request(connection, endpoint);
+        record.line.method = Method::CONNECT;
+        record
     }
 
     pub fn set_endpoint(&mut self, endpoint: &Endpoint) {
@@ -137,17 +169,26 @@ impl AuditRecord {
 
     pub fn refuse(&mut self, code: Code) {
         self.line.decision = Verdict::Refused;
-        self.line.error = Some(code.into());
+        self.end(Some(Ending::Refused(code)));
+    }
+
+    /// Records how the exchange ended, None being in good order. The first call counts. With no call,
+    /// the agent has hung up or its connection was cut.
+    pub fn end(&mut self, ending: Option<Ending>) {
+        if self.state == State::Open {
+            self.state = State::Ended;
+            self.line.error = ending.map(Ending::word);
+        }
     }
 
     pub fn discard(mut self) {
-        self.audit = None;
+        self.state = State::Discarded;
     }
 
     /// Masks secrets in the fields that others control: the agent chooses the method, host and
     /// path, and a provider chooses the user.
     fn mask_secrets(&mut self) {
-        let mut secrets = self.known.everywhere();
+        let mut secrets = self.connection.proxy.policy.known.everywhere();
         let line = &mut self.line;
         let path_bytes = line.path.as_ref().map_or(0, String::len);
         let user_token = self
@@ -186,16 +227,15 @@ impl AuditRecord {
 
 impl Drop for AuditRecord {
     fn drop(&mut self) {
-        let Some(audit) = self.audit.take() else {
+        if self.state == State::Discarded {
             return;
-        };
+        }
+        self.end(self.connection.cut_for().or(Some(Ending::AgentHungUp)));
         self.mask_secrets();
         self.line.duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0;
-        if self.line.status.is_none() {
-            self.line.error.get_or_insert("agent_hung_up");
-        }
+
         let path = self.line.path.take();
-        audit.add(AuditLine {
+        self.connection.proxy.audit.add(AuditLine {
             path,
             ..self.line.clone()
         });

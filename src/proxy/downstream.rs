@@ -2,28 +2,36 @@
 //!
 //! The caller's handler answers each request.
 
+mod watched;
+
 use std::convert::Infallible;
-use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::{Request, Response};
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, sleep};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{ConnectionPermit, Proxy};
+pub use self::watched::WatchedIo;
+use super::Proxy;
+use super::audit::AuditRecord;
+use super::connection::Connection;
+use super::ending::Ending;
+use super::request::RequestBody;
 use crate::net::{BoxError, Io};
+use crate::policy::Endpoint;
+use crate::refusal::Code;
 
 const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_HEADERS: usize = 256;
@@ -31,70 +39,91 @@ const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
+/// How long to discard an upload that was answered early, in all and with no data, as nginx does.
+const LINGER: Duration = Duration::from_secs(30);
+const LINGER_IDLE: Duration = Duration::from_secs(5);
 
 pub struct Downstream {
-    permit: Arc<ConnectionPermit>,
+    connection: Arc<Connection>,
+    /// Where its requests go, if it is an intercepted stream.
+    endpoint: Option<Endpoint>,
     /// Overrides `limits.headerTimeout`.
     head_timeout: Option<Duration>,
     in_flight: AtomicUsize,
+    has_had_request: AtomicBool,
     /// Whether a request ended or bytes were written since the watchdog last looked.
     active: AtomicBool,
-    /// Whether the next request's head has started to arrive. True on a new connection, so the
-    /// header timeout runs from the start.
+    /// Whether the next request's head has started to arrive.
     head_begun: AtomicBool,
+    /// Whether a handler's reply has yet to be written whole.
+    owes_reply: AtomicBool,
 }
 
 /// Marks its connection as in use while a request is in flight.
 pub struct RequestGuard(Arc<Downstream>);
 
 impl Downstream {
-    pub fn new(permit: Arc<ConnectionPermit>, head_timeout: Option<Duration>) -> Arc<Self> {
+    pub fn new(
+        connection: Arc<Connection>,
+        endpoint: Option<Endpoint>,
+        head_timeout: Option<Duration>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            permit,
+            connection,
+            endpoint,
             head_timeout,
             in_flight: 0.into(),
+            has_had_request: false.into(),
             active: false.into(),
-            head_begun: true.into(),
+            head_begun: false.into(),
+            owes_reply: false.into(),
         })
     }
 
     pub async fn serve_http1<F, B>(
         self: Arc<Self>,
         io: impl Io + 'static,
-        handler: impl Fn(Request<Incoming>, RequestGuard) -> F,
+        handler: impl Fn(Request<RequestBody>, RequestGuard) -> F,
     ) where
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
     {
-        let service = service_fn(|request| boxed(handler(request, self.begin_request())));
-        let io = WatchedIo {
-            io,
-            downstream: self.clone(),
-        };
-        let connection = http1::Builder::new()
+        let service = service_fn(|request| {
+            let (request, guard) = self.begin_request(request);
+            let upload = (!request.body().is_end_stream()).then(|| self.connection.clone());
+            boxed(handler(request, guard).map(move |response| announce_close(response, upload)))
+        });
+        let mut http = http1::Builder::new()
             .preserve_header_case(true)
             .auto_date_header(false)
             .header_read_timeout(None)
             .max_headers(MAX_HEADERS)
             .max_header_size(MAX_HEAD_BYTES)
             .max_buf_size(2 * MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(io), service)
+            .serve_connection(TokioIo::new(WatchedIo::new(io, self.clone())), service)
             .with_upgrades();
-        self.supervise(connection, |connection| connection.graceful_shutdown())
+        let result = self
+            .supervise(Pin::new(&mut http), true, |http| http.graceful_shutdown())
             .await;
+        let io = http.into_parts().map(|parts| parts.io.into_inner());
+        if let (Some(result), Some(WatchedIo { io, withheld, .. })) = (result, io) {
+            Box::pin(self.close_http1(io, result.err(), withheld)).await;
+        }
     }
 
     pub async fn serve_http2<F, B>(
         self: Arc<Self>,
         io: Box<dyn Io>,
-        handler: impl Fn(Request<Incoming>, RequestGuard) -> F,
+        handler: impl Fn(Request<RequestBody>, RequestGuard) -> F,
     ) where
         F: Future<Output = Response<B>> + Send + 'static,
         B: Body<Data = Bytes, Error = BoxError> + Send + 'static,
     {
-        let service = service_fn(|request| boxed(handler(request, self.begin_request())));
-        self.head_begun.store(false, Relaxed);
-        let connection = http2::Builder::new(TokioExecutor::new())
+        let service = service_fn(|request| {
+            let (request, guard) = self.begin_request(request);
+            boxed(handler(request, guard))
+        });
+        let http = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
             .max_concurrent_streams(MAX_STREAMS)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
@@ -102,45 +131,57 @@ impl Downstream {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(io), service);
-        self.supervise(connection, |connection| connection.graceful_shutdown())
-            .await;
+        if self
+            .supervise(pin!(http), false, |http| http.graceful_shutdown())
+            .await
+            .is_some()
+        {
+            self.audit_if_unused();
+        }
     }
 
+    /// Runs the connection. None if we closed it, for a timeout or the drain.
     async fn supervise<C: Future<Output = hyper::Result<()>>>(
         &self,
-        connection: C,
+        mut http: Pin<&mut C>,
+        is_http1: bool,
         start_shutdown: fn(Pin<&mut C>),
-    ) {
-        let mut connection = pin!(connection);
-        let proxy = &self.permit.proxy;
+    ) -> Option<hyper::Result<()>> {
+        let proxy = &self.connection.proxy;
         let limits = proxy.policy.limits();
         let head_limit = self.head_timeout.unwrap_or(limits.header_timeout);
         tokio::select! {
             biased;
-            _ = &mut connection => return,
+            result = &mut http => return Some(result),
             () = proxy.draining.cancelled() => {}
-            () = self.watchdog(head_limit, limits.idle_timeout) => {}
+            () = self.watchdog(head_limit, limits.idle_timeout, is_http1) => {
+                if self.head_begun.load(Relaxed) {
+                    self.record_without_request().end(Some(Ending::AgentTimeout));
+                }
+            }
         }
-        start_shutdown(connection.as_mut());
+        start_shutdown(http.as_mut());
         tokio::select! {
-            _ = connection => {}
-            () = self.watchdog(Duration::from_millis(200), Duration::from_secs(2)) => {}
+            _ = http => {}
+            () = self.watchdog(Duration::from_millis(200), Duration::from_secs(2), is_http1) => {}
         }
+        None
     }
 
     /// The watchdog: returns once a request head or an idle period has lasted too long. hyper has
     /// one timer for both, which would close idle connections as early as slow heads, and none for
     /// HTTP/2.
-    async fn watchdog(&self, head_limit: Duration, idle_limit: Duration) {
+    async fn watchdog(&self, head_limit: Duration, idle_limit: Duration, is_http1: bool) {
         let mut idle_since = Instant::now();
         let mut head_since = None;
         loop {
             let now = Instant::now();
+            let is_head_due =
+                self.head_begun.load(Relaxed) || (is_http1 && !self.has_had_request.load(Relaxed));
             if self.active.swap(false, Relaxed) || self.in_flight.load(Relaxed) > 0 {
                 idle_since = now;
                 head_since = None;
-            } else if self.head_begun.load(Relaxed)
-                && now - *head_since.get_or_insert(now) >= head_limit
+            } else if is_head_due && now - *head_since.get_or_insert(now) >= head_limit
                 || now - idle_since >= idle_limit
             {
                 return;
@@ -149,11 +190,82 @@ impl Downstream {
         }
     }
 
-    fn begin_request(self: &Arc<Self>) -> RequestGuard {
+    fn begin_request(
+        self: &Arc<Self>,
+        request: Request<Incoming>,
+    ) -> (Request<RequestBody>, RequestGuard) {
         self.in_flight.fetch_add(1, Relaxed);
+        self.has_had_request.store(true, Relaxed);
         self.head_begun.store(false, Relaxed);
-        RequestGuard(self.clone())
+        self.owes_reply.store(true, Relaxed);
+        let request = request.map(|body| RequestBody::new(body, &self.connection));
+        (request, RequestGuard(self.clone()))
     }
+
+    async fn close_http1(
+        &self,
+        mut io: impl Io,
+        error: Option<hyper::Error>,
+        withheld: Option<StatusCode>,
+    ) {
+        let mut last_reply = None;
+        match error.filter(hyper::Error::is_parse) {
+            Some(error) => {
+                let refusal = Code::BadRequest.because(if error.is_parse_too_large() {
+                    "The request's head is over 64 KiB or 256 fields. Send less.".to_owned()
+                } else {
+                    format!(
+                        "The request's head is not valid HTTP/1.1: {error}. In a URL, \
+                         percent-encode spaces, quotes and angle brackets."
+                    )
+                });
+                let mut record = self.record_without_request();
+                record.line.status = withheld.map(|status| status.as_u16());
+                record.refuse(refusal.code);
+                last_reply = withheld.map(|status| refusal.closing_reply(status));
+            }
+            None if self.connection.is_uploading.load(Relaxed) => {}
+            None => return self.audit_if_unused(),
+        }
+
+        // Closing with data unread sends a reset, which can destroy a reply that is still unread.
+        let linger = async {
+            if let Some(reply) = last_reply {
+                io.write_all(reply.as_bytes()).await?;
+            }
+            io.shutdown().await?;
+            let mut discarded = vec![0; 16 * 1024];
+            while timeout(LINGER_IDLE, io.read(&mut discarded)).await?? > 0 {}
+            std::io::Result::Ok(())
+        };
+        let draining = &self.connection.proxy.draining;
+        draining.run_until_cancelled(timeout(LINGER, linger)).await;
+    }
+
+    /// Some clients check a certificate only after the handshake, and then just hang up.
+    fn audit_if_unused(&self) {
+        if self.endpoint.is_some() && !self.has_had_request.load(Relaxed) {
+            AuditRecord::of_unused_connect(&self.connection, self.endpoint.as_ref())
+                .end(Some(Ending::AgentHungUp));
+        }
+    }
+
+    fn record_without_request(&self) -> AuditRecord {
+        AuditRecord::without_request(&self.connection, self.endpoint.as_ref())
+    }
+}
+
+/// Marks a reply that comes before the request's body has. hyper may close after such a reply, and
+/// a client that was not told would send its next request into the closed connection.
+fn announce_close<B>(mut response: Response<B>, upload: Option<Arc<Connection>>) -> Response<B> {
+    if upload.is_some_and(|connection| connection.is_uploading.load(Relaxed))
+        && response.status() != StatusCode::SWITCHING_PROTOCOLS
+    {
+        response
+            .headers_mut()
+            .insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
 }
 
 /// Boxes the response future, so that an idle connection does not reserve memory for one.
@@ -165,11 +277,11 @@ fn boxed<T: 'static>(
 
 impl RequestGuard {
     pub fn proxy(&self) -> &Proxy {
-        &self.0.permit.proxy
+        &self.0.connection.proxy
     }
 
-    pub fn permit(&self) -> Arc<ConnectionPermit> {
-        self.0.permit.clone()
+    pub fn connection(&self) -> &Arc<Connection> {
+        &self.0.connection
     }
 }
 
@@ -177,58 +289,5 @@ impl Drop for RequestGuard {
     fn drop(&mut self) {
         self.0.active.store(true, Relaxed);
         self.0.in_flight.fetch_sub(1, Relaxed);
-    }
-}
-
-/// Tells the watchdog when bytes move between requests.
-pub struct WatchedIo<T> {
-    pub io: T,
-    downstream: Arc<Downstream>,
-}
-
-impl<T: AsyncRead + Unpin> AsyncRead for WatchedIo<T> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut self.io).poll_read(context, buffer);
-        if read.is_ready() && self.downstream.in_flight.load(Relaxed) == 0 {
-            self.downstream.head_begun.store(true, Relaxed);
-        }
-        read
-    }
-}
-
-impl<T: AsyncWrite + Unpin> AsyncWrite for WatchedIo<T> {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        // Writing counts as activity: a slow client may still be reading a reply that hyper has
-        // fully buffered.
-        self.downstream.active.store(true, Relaxed);
-        Pin::new(&mut self.io).poll_write_vectored(context, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.io.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_shutdown(context)
     }
 }

@@ -16,7 +16,7 @@ use super::overrides::{self, BodyScanner};
 use super::policy_handle::Revoked;
 use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
-use super::request::{AgentRequest, RequestBody};
+use super::request::{Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::{Proxy, headers, inject, target, upstream, websocket};
 use crate::credentials::{self, CredentialRequest, Obtained};
@@ -25,14 +25,22 @@ use crate::policy::{Action, InjectAs, Injection, InjectionMethod, RequestLine, R
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
-/// Answers a request that a listener has read, or sends the refusal if reading it failed.
+/// Answers a request. `address` is where its listener found it to go, or why it goes nowhere.
 pub async fn respond(
-    request: Result<AgentRequest>,
+    request: Request<RequestBody>,
+    address: Result<Address>,
     mut record: AuditRecord,
     guard: RequestGuard,
 ) -> Response<Reply> {
-    let exchange = match request {
-        Ok(request) => forward(guard.proxy(), request, &mut record).await,
+    let exchange = match address {
+        Ok(address) => {
+            forward(
+                guard.proxy(),
+                AgentRequest::new(request, address),
+                &mut record,
+            )
+            .await
+        }
         Err(refusal) => Err(refusal),
     };
     match exchange {

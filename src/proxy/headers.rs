@@ -1,9 +1,10 @@
 //! Hop-by-hop headers, which the proxy does not forward.
 
 use http::header::{
-    CONNECTION, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
+    CONNECTION, CONTENT_LENGTH, EXPECT, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
+    TRANSFER_ENCODING, UPGRADE,
 };
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, response};
 
 use crate::credentials::USER_TOKEN_HEADER;
 
@@ -45,6 +46,21 @@ pub fn strip_request(headers: &mut HeaderMap) {
 
 pub fn strip_reply(headers: &mut HeaderMap) {
     strip(headers, |name| *name == ERROR);
+}
+
+/// Leaves a length that hyper accepted in the one form that every client accepts.
+pub fn settle_length(reply: &mut response::Parts) {
+    let headers = &mut reply.headers;
+    let mut lengths = words(headers, &CONTENT_LENGTH);
+    let Some(first) = lengths.next() else { return };
+    let is_repeated = lengths.next().is_some();
+    let is_untrue = reply.status == StatusCode::NO_CONTENT && first != b"0";
+    drop(lengths);
+    if is_untrue {
+        headers.remove(CONTENT_LENGTH);
+    } else if is_repeated && let Ok(single) = HeaderValue::from_bytes(first) {
+        headers.insert(CONTENT_LENGTH, single);
+    }
 }
 
 fn strip(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {

@@ -9,8 +9,10 @@ use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
-use super::{ConnectionPermit, Proxy};
+use super::Proxy;
+use super::connection::Connection;
 use crate::net;
+use crate::overload::Limit;
 
 /// How many connections beyond the limit get an `overloaded` reply. Any more are just closed.
 const MAX_OVERFLOW: usize = 64;
@@ -22,13 +24,16 @@ pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
         .run_until_cancelled(net::accept(&listener))
         .await
     {
-        let permit = ConnectionPermit::new(&proxy);
         let limit = proxy.policy.limits().connections;
-        let is_overflow = match permit.already_open.checked_sub(limit) {
+        let is_overflow = match proxy.connections.count().checked_sub(limit) {
             None => false,
             Some(..MAX_OVERFLOW) => true,
-            Some(_) => continue,
+            Some(_) => {
+                Limit::Connections.hit();
+                continue;
+            }
         };
-        tokio::spawn(http_proxy::serve(permit, stream, is_overflow));
+        let connection = Connection::new(&proxy);
+        connection.spawn(http_proxy::serve(connection.clone(), stream, is_overflow));
     }
 }

@@ -8,9 +8,10 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use strum::VariantArray;
 
+use super::ending::Ending;
 use crate::audit::AuditLine;
 use crate::policy::Verdict;
-use crate::refusal::Code;
+
 use crate::{log, overload};
 
 type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;
@@ -43,8 +44,8 @@ impl Default for Metrics {
             "errors",
             "Refusals and broken exchanges, by code",
         );
-        for code in Code::FOR_AGENTS {
-            errors.get_or_create_owned(&[("code", code.into())]);
+        for ending in Ending::all() {
+            errors.get_or_create_owned(&[("code", ending.word())]);
         }
         Self {
             requests: Verdict::VARIANTS
@@ -90,7 +91,7 @@ impl Default for Metrics {
 impl Metrics {
     pub(super) fn count(&self, line: &AuditLine) {
         self.requests[line.decision as usize].inc();
-        if line.decision != Verdict::Tunnelled {
+        if !matches!(line.decision, Verdict::Tunnelled | Verdict::Incomplete) {
             self.seconds.inc_by(line.duration_ms / 1000.0);
         }
         if let Some(code) = line.error {
@@ -102,7 +103,7 @@ impl Metrics {
             tracing::warn!(
                 host,
                 times = line.scrubbed,
-                "an upstream echoed the credential, which was masked"
+                "an upstream echoed the credential, which the agent did not get"
             );
         }
     }

@@ -7,14 +7,16 @@ use bytes::Bytes;
 
 use http::header::{CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::response::Parts;
-use http::{HeaderValue, Response, Version};
+use http::{HeaderValue, Method, Response, Version};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
+use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
 use super::downstream::RequestGuard;
+use super::ending::Ending;
 use super::policy_handle::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
@@ -51,6 +53,7 @@ pub struct Relay {
     body: Relayed,
     record: AuditRecord,
     revoked: Revoked,
+    is_cut: bool,
     _held: (ConnectionGuard, RequestGuard),
 }
 
@@ -79,12 +82,23 @@ impl Exchange {
         } = self;
         record.line.status = Some(head.status.as_u16());
         headers::strip_reply(&mut head.headers);
+        headers::settle_length(&mut head);
         head.version = Version::HTTP_11;
+        if head.status.canonical_reason().is_none()
+            && head.extensions.get::<ReasonPhrase>().is_none()
+        {
+            // hyper would write `<none>`.
+            head.extensions.insert(ReasonPhrase::from_static(b""));
+        }
         let Some(halves) = switch else {
+            if record.line.method == Method::HEAD || matches!(head.status.as_u16(), 204 | 304) {
+                record.end(None);
+            }
             let relay = Relay {
                 body,
                 record,
                 revoked,
+                is_cut: false,
                 _held: (connection, guard),
             };
             return Response::from_parts(head, Either::Right(Box::new(relay)));
@@ -94,13 +108,9 @@ impl Exchange {
             Relayed::Scrubbed(body) => Some(body.scrubber),
             Relayed::Untouched(_) => None,
         };
-        tokio::spawn(websocket::relay(
-            halves,
-            scrubber,
-            revoked,
-            guard.permit(),
-            record,
-        ));
+        guard
+            .connection()
+            .spawn(websocket::relay(halves, scrubber, revoked, record));
         Response::from_parts(head, empty())
     }
 }
@@ -143,6 +153,25 @@ impl Relayed {
     }
 }
 
+impl Relay {
+    fn poll_source(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Option<Frame<Bytes>>, Ending>> {
+        if let Some(refusal) = poll_revoked(&mut self.revoked, context) {
+            return Poll::Ready(Err(Ending::Refused(refusal.code)));
+        }
+        let frame = ready!(match &mut self.body {
+            Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
+            Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
+        });
+        Poll::Ready(frame.transpose().map_err(|error| {
+            tracing::debug!(error = net::describe(&*error), "a reply was cut off");
+            error.downcast_ref().copied().unwrap_or(Ending::ReplyCutOff)
+        }))
+    }
+}
+
 impl Body for Relay {
     type Data = Bytes;
     type Error = BoxError;
@@ -152,28 +181,33 @@ impl Body for Relay {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        if let Some(refusal) = poll_revoked(&mut self.revoked, context) {
-            self.record.line.error = Some(refusal.code.into());
-            return Poll::Ready(Some(Err(refusal.into())));
+        if self.is_cut {
+            // No cause, or hyper could forward an HTTP/2 reset with `NO_ERROR`.
+            return Poll::Ready(Some(Err("the reply was cut off".into())));
         }
-        let frame = ready!(match &mut self.body {
-            Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
-            Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
-        });
-        let Some(Err(error)) = frame else {
-            return Poll::Ready(frame);
-        };
-        self.record.line.error = Some("reply_cut_off");
-        tracing::debug!(error = net::describe(&*error), "a reply was cut off");
-        // Drop the cause, or hyper could forward an HTTP/2 reset with `NO_ERROR`.
-        Poll::Ready(Some(Err("the reply was cut off".into())))
+        match ready!(self.poll_source(context)) {
+            Ok(frame) => {
+                if !frame.as_ref().is_some_and(Frame::is_data) {
+                    self.record.end(None);
+                }
+                Poll::Ready(frame.map(Ok))
+            }
+            Err(ending) => {
+                self.record.end(Some(ending));
+                // hyper drops what it has not yet written when a body fails, so let it write first.
+                self.is_cut = true;
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+        }
     }
 
     fn is_end_stream(&self) -> bool {
-        match &self.body {
-            Relayed::Untouched(body) => body.is_end_stream(),
-            Relayed::Scrubbed(body) => body.is_end_stream(),
-        }
+        !self.is_cut
+            && match &self.body {
+                Relayed::Untouched(body) => body.is_end_stream(),
+                Relayed::Scrubbed(body) => body.is_end_stream(),
+            }
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -183,6 +217,10 @@ impl Body for Relay {
 
 impl Drop for Relay {
     fn drop(&mut self) {
+        // hyper stops polling a body once it has its stated length.
+        if self.is_end_stream() || self.size_hint().exact() == Some(0) {
+            self.record.end(None);
+        }
         if let Relayed::Scrubbed(body) = &self.body {
             self.record.line.scrubbed = body.scrubber.hits;
         }

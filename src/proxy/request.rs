@@ -2,17 +2,20 @@
 //! anything is sent.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::BodyExt;
+
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
+use super::connection::Connection;
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 
@@ -32,13 +35,19 @@ pub struct AgentRequest {
     pub websocket: Option<OnUpgrade>,
 }
 
+/// An origin, and its `Host` header.
+pub struct Address {
+    pub origin: Origin,
+    pub host: HeaderValue,
+}
+
 impl AgentRequest {
-    pub fn new(mut request: Request<Incoming>, origin: Origin, host: HeaderValue) -> Self {
+    pub fn new(mut request: Request<RequestBody>, Address { origin, host }: Address) -> Self {
         let websocket = websocket::take_upgrade(&mut request);
         let (head, body) = request.into_parts();
         Self {
             head,
-            body: body.into(),
+            body,
             origin,
             host,
             websocket,
@@ -54,25 +63,28 @@ pub struct RequestBody {
     buffered: Bytes,
     source: Incoming,
     source_ended: bool,
+    /// The connection that the body arrives on, until it has arrived.
+    connection: Option<Arc<Connection>>,
     trailers: Option<Box<HeaderMap>>,
     check: Option<Check>,
     revoked: Revoked,
 }
 
-impl From<Incoming> for RequestBody {
-    fn from(source: Incoming) -> Self {
+impl RequestBody {
+    pub fn new(source: Incoming, connection: &Arc<Connection>) -> Self {
+        let has_body = !source.is_end_stream();
+        connection.is_uploading.store(has_body, Relaxed);
         Self {
             buffered: Bytes::new(),
             source_ended: false,
             source,
+            connection: has_body.then(|| connection.clone()),
             trailers: None,
             check: None,
             revoked: None,
         }
     }
-}
 
-impl RequestBody {
     pub fn has_known_length(&self) -> bool {
         self.source.size_hint().exact().is_some()
     }
@@ -87,7 +99,7 @@ impl RequestBody {
     pub async fn buffer(&mut self) -> Result<(), Refusal> {
         let mut start = Vec::new();
         while !self.is_source_done() && start.len() < MAX_BUFFERED_BYTES {
-            let frame = self.source.frame().await.transpose().map_err(broke_off)?;
+            let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),
                 Some(Err(other)) => {
@@ -112,10 +124,34 @@ impl RequestBody {
     fn is_source_done(&self) -> bool {
         self.source_ended || self.source.is_end_stream()
     }
+
+    fn poll_source(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
+        let frame = ready!(Pin::new(&mut self.source).poll_frame(context))
+            .transpose()
+            .map_err(|_| {
+                // hyper ends the body after an error, which is not its arrival.
+                self.connection = None;
+                Code::BadRequest.because("The request's body broke off or is malformed.")
+            })?;
+        let has_arrived =
+            self.source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data);
+        if let Some(connection) = self.connection.take_if(|_| has_arrived) {
+            connection.is_uploading.store(false, Relaxed);
+        }
+        Poll::Ready(Ok(frame))
+    }
 }
 
-fn broke_off(_: hyper::Error) -> Refusal {
-    Code::BadRequest.because("The request's body broke off or is malformed.")
+impl Drop for RequestBody {
+    /// Takes a small body that is already here, so that its refusal leaves the connection open.
+    fn drop(&mut self) {
+        if self.connection.is_some() {
+            let _ = self.poll_source(&mut Context::from_waker(Waker::noop()));
+        }
+    }
 }
 
 impl Body for RequestBody {
@@ -140,9 +176,7 @@ impl Body for RequestBody {
                     .map(|trailers| Ok(Frame::trailers(*trailers))),
             );
         }
-        let frame = ready!(Pin::new(&mut this.source).poll_frame(context))
-            .transpose()
-            .map_err(broke_off)?;
+        let frame = ready!(this.poll_source(context))?;
         if let Some(check) = &mut this.check {
             let data = frame.as_ref().and_then(Frame::data_ref);
             let is_last = data.is_none()

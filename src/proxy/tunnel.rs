@@ -8,10 +8,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 
-use super::Proxy;
 use super::audit::AuditRecord;
+use super::connection::Connection;
+use super::ending::Ending;
 
-use crate::policy::{ConnectAction, Endpoint, Snapshot, Verdict};
+use crate::policy::{ConnectAction, Endpoint, Snapshot};
 use crate::refusal::{Code, Refusal};
 
 /// The first byte of a TLS connection.
@@ -19,14 +20,14 @@ pub const TLS_HANDSHAKE: u8 = 0x16;
 const CHUNK_BYTES: usize = 64 * 1024;
 
 pub async fn relay(
-    proxy: &Proxy,
+    connection: &Connection,
     endpoint: &Endpoint,
     mut agent: TcpStream,
     early: &[u8],
     mut upstream: TcpStream,
     mut record: AuditRecord,
 ) {
-    record.line.decision = Verdict::Tunnelled;
+    let proxy = &connection.proxy;
     // Check the SNI too, or a tunnel to a bare address would bypass the policy for a name.
     let sni_endpoint = OnceLock::new();
     let check = |snapshot: &Snapshot| {
@@ -40,25 +41,40 @@ pub async fn relay(
     let (mut from_agent, to_agent) = agent.split();
     let (from_upstream, mut to_upstream) = upstream.split();
     let outbound = async {
-        let (first_bytes, name) =
-            read_first_bytes(early.chain(&mut from_agent), early.len()).await?;
+        let (first_bytes, name) = read_first_bytes(early.chain(&mut from_agent), early.len())
+            .await
+            .or(Err(Ending::AgentHungUp))?;
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
             sni_endpoint.get_or_init(|| Endpoint {
                 host,
                 port: endpoint.port,
             });
-            check(&proxy.policy.latest().snapshot).map_err(io::Error::other)?;
+            check(&proxy.policy.latest().snapshot)
+                .map_err(|refusal| Ending::Refused(refusal.code))?;
         }
-        to_upstream.write_all(&{ first_bytes }).await?;
-        copy(from_agent, to_upstream).await
+        to_upstream
+            .write_all(&{ first_bytes })
+            .await
+            .or(Err(Ending::ReplyCutOff))?;
+        copy(
+            from_agent,
+            to_upstream,
+            Ending::AgentHungUp,
+            Ending::ReplyCutOff,
+        )
+        .await
     };
-    let refusal = tokio::select! {
-        ended = async { tokio::try_join!(outbound, copy(from_upstream, to_agent)) } => {
-            ended.err().and_then(|error| error.downcast::<Refusal>().ok())
-        }
-        refusal = proxy.policy.until_refused(check) => Some(refusal),
+    let inbound = copy(
+        from_upstream,
+        to_agent,
+        Ending::ReplyCutOff,
+        Ending::AgentHungUp,
+    );
+    let ending = tokio::select! {
+        ended = async { tokio::try_join!(outbound, inbound) } => ended.err(),
+        refusal = proxy.policy.until_refused(check) => Some(Ending::Refused(refusal.code)),
     };
-    record.line.error = refusal.map(|refusal| refusal.code.into());
+    record.end(ending);
 }
 
 fn check_tunnel_allowed(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
@@ -103,15 +119,24 @@ async fn read_first_bytes(
 }
 
 /// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.
-async fn copy(from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
+async fn copy(
+    from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    if_unreadable: Ending,
+    if_unwritable: Ending,
+) -> Result<(), Ending> {
     loop {
-        from.readable().await?;
+        from.readable().await.or(Err(if_unreadable))?;
         let mut chunk = Vec::with_capacity(CHUNK_BYTES);
         match from.try_read_buf(&mut chunk) {
-            Ok(0) => return to.shutdown().await,
-            Ok(_) => to.write_all(&chunk).await?,
+            Ok(0) => {
+                // A peer that has gone already has no use for it.
+                let _ = to.shutdown().await;
+                return Ok(());
+            }
+            Ok(_) => to.write_all(&chunk).await.or(Err(if_unwritable))?,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            Err(error) => return Err(error),
+            Err(_) => return Err(if_unreadable),
         }
     }
 }

@@ -1,7 +1,5 @@
 //! WebSocket, the one upgrade that is passed on. Any other would escape per-request policy.
 
-use std::sync::Arc;
-
 use futures_util::future::OptionFuture;
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
@@ -11,9 +9,10 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::audit::AuditRecord;
+use super::ending::Ending;
+use super::headers;
 use super::policy_handle::Revoked;
 use super::scrub::{Scrubber, relay_frames};
-use super::{ConnectionPermit, headers};
 
 use crate::refusal::{Code, Result};
 
@@ -23,7 +22,7 @@ pub fn mark_upgrade(headers: &mut HeaderMap) {
 }
 
 /// The agent's half of a WebSocket, if the request asks for one.
-pub fn take_upgrade(request: &mut Request<Incoming>) -> Option<OnUpgrade> {
+pub fn take_upgrade<B>(request: &mut Request<B>) -> Option<OnUpgrade> {
     let asks = is_upgrade(request.headers())
         && request.method() == Method::GET
         && request.version() == Version::HTTP_11;
@@ -52,7 +51,7 @@ pub async fn relay(
     (agent, upstream): (OnUpgrade, OnUpgrade),
     mut scrubber: Option<Scrubber>,
     revoked: Revoked,
-    _permit: Arc<ConnectionPermit>,
+
     mut record: AuditRecord,
 ) {
     let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else {
@@ -61,17 +60,31 @@ pub async fn relay(
     let (from_agent, to_agent) = io::split(TokioIo::new(agent));
     let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
     let inbound = async {
-        match &mut scrubber {
+        let relayed = match &mut scrubber {
             Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,
             None => copy(from_upstream, to_agent).await,
-        }
+        };
+        relayed.map_err(|error| match error.kind() {
+            io::ErrorKind::Other => Some(Ending::ReplyUnreadable),
+            // Many servers close without TLS's close_notify, and WebSocket has its own closing frame.
+            io::ErrorKind::UnexpectedEof | io::ErrorKind::NotConnected => None,
+            io::ErrorKind::BrokenPipe => Some(Ending::AgentHungUp),
+            _ => Some(Ending::ReplyCutOff),
+        })
     };
-    tokio::select! {
-        _ = async { tokio::try_join!(copy(from_agent, to_upstream), inbound) } => {}
-        Some(refusal) = OptionFuture::from(revoked) => {
-            record.line.error = Some(refusal.code.into());
-        }
-    }
+    let outbound = async {
+        copy(from_agent, to_upstream)
+            .await
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::NotConnected => None,
+                io::ErrorKind::BrokenPipe => Some(Ending::ReplyCutOff),
+                _ => Some(Ending::AgentHungUp),
+            })
+    };
+    record.end(tokio::select! {
+        ended = async { tokio::try_join!(outbound, inbound) } => ended.err().flatten(),
+        Some(refusal) = OptionFuture::from(revoked) => Some(Ending::Refused(refusal.code)),
+    });
     record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);
 }
 

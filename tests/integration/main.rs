@@ -16,6 +16,7 @@ mod commands;
 mod config;
 mod echoes;
 mod egress;
+mod endings;
 mod faults;
 mod framing;
 mod limits;

@@ -8,18 +8,21 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{CONNECTION, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response};
-use hyper::body::Incoming;
+
 use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use crate::overload::Limit;
+use crate::policy::Endpoint;
 use crate::proxy::accept::Accepted;
 use crate::proxy::audit::AuditRecord;
+use crate::proxy::connection::Connection;
 use crate::proxy::downstream::{Downstream, RequestGuard, WatchedIo};
 use crate::proxy::reply::{self, Reply};
-use crate::proxy::request::AgentRequest;
-use crate::proxy::{ConnectionPermit, Proxy, forward, target};
+use crate::proxy::request::{Address, RequestBody};
+use crate::proxy::{Proxy, forward, target};
 use crate::refusal::{Code, Result};
 use crate::secret::{Secret, auth_credentials};
 
@@ -27,13 +30,13 @@ use crate::secret::{Secret, auth_credentials};
 const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn serve(
-    permit: Arc<ConnectionPermit>,
+    connection: Arc<Connection>,
     stream: TcpStream,
     is_overflow: bool,
 ) -> impl Future<Output = ()> {
-    let downstream = Downstream::new(permit, is_overflow.then_some(OVERFLOW_TIMEOUT));
+    let downstream = Downstream::new(connection, None, is_overflow.then_some(OVERFLOW_TIMEOUT));
     downstream.serve_http1(stream, move |request, guard| {
-        let mut record = guard.proxy().begin_record(request.method());
+        let mut record = AuditRecord::begin(guard.connection(), request.method());
         if is_overflow {
             return std::future::ready(refuse_overflow(record))
                 .boxed()
@@ -42,17 +45,13 @@ pub fn serve(
         if request.method() == Method::CONNECT {
             return connect(request, record, guard).boxed().left_future();
         }
-        let request = absolute_form(guard.proxy(), request, &mut record);
-        forward::respond(request, record, guard).right_future()
+        let address = absolute_form(guard.proxy(), &request, &mut record);
+        forward::respond(request, address, record, guard).right_future()
     })
 }
 
 fn refuse_overflow(record: AuditRecord) -> Response<Reply> {
-    let refusal = Code::Overloaded.because(
-        "Too many connections are open. Close some, or have an operator raise \
-         `limits.connections`.",
-    );
-    let mut response = reply::refuse(refusal, record);
+    let mut response = reply::refuse(Limit::Connections.hit(), record);
     response
         .headers_mut()
         .insert(CONNECTION, HeaderValue::from_static("close"));
@@ -61,23 +60,24 @@ fn refuse_overflow(record: AuditRecord) -> Response<Reply> {
 
 fn absolute_form(
     proxy: &Proxy,
-    request: Request<Incoming>,
+    request: &Request<RequestBody>,
     record: &mut AuditRecord,
-) -> Result<AgentRequest> {
+) -> Result<Address> {
     record.line.path = Some(request.uri().path().to_owned());
-    let origin = target::of_absolute_form(&request)?;
+    let origin = target::of_absolute_form(request)?;
     record.set_endpoint(&origin.endpoint);
     check_password(proxy, request.headers())?;
     let host = target::host_header(&origin);
-    Ok(AgentRequest::new(request, origin, host))
+    Ok(Address { origin, host })
 }
 
 async fn connect(
-    mut request: Request<Incoming>,
+    mut request: Request<RequestBody>,
     mut record: AuditRecord,
     guard: RequestGuard,
 ) -> Response<Reply> {
-    let accepted = match accept_connect(guard.proxy(), &request, &mut record).await {
+    let endpoint = connect_endpoint(guard.proxy(), &request, &mut record);
+    let accepted = match async { Accepted::decide(guard.proxy(), endpoint?).await }.await {
         Ok(accepted) => accepted,
         Err(refusal) => {
             // Clients show only the status line of a refused CONNECT, so the code goes there too.
@@ -90,25 +90,25 @@ async fn connect(
         }
     };
     let upgrade = hyper::upgrade::on(&mut request);
-    let permit = guard.permit();
-    record.line.status = Some(200);
-    tokio::spawn(async move {
+    let connection = guard.connection().clone();
+    accepted.describe(&mut record);
+    guard.connection().spawn(async move {
         if let Some((agent, early)) = take_socket(upgrade).await {
-            accepted.serve(permit, agent, early, record).await;
+            accepted.serve(connection, agent, early, record).await;
         }
     });
     Response::new(reply::empty())
 }
 
-async fn accept_connect(
+fn connect_endpoint(
     proxy: &Proxy,
-    request: &Request<Incoming>,
+    request: &Request<RequestBody>,
     record: &mut AuditRecord,
-) -> Result<Accepted> {
+) -> Result<Endpoint> {
     let endpoint = target::of_connect(request)?;
     record.set_endpoint(&endpoint);
     check_password(proxy, request.headers())?;
-    Accepted::decide(proxy, endpoint).await
+    Ok(endpoint)
 }
 
 /// The bare socket, and whatever the client sent without waiting for our answer.

@@ -5,6 +5,8 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 
+use crate::proxy::ending::Ending;
+
 /// A flag byte and a length.
 const PREFIX_BYTES: usize = 5;
 
@@ -23,13 +25,12 @@ pub struct Messages {
 
 impl Messages {
     /// Splits off what belongs to the present message, and says whether that completes it.
-    pub fn take(&mut self, input: &mut Bytes) -> Result<(Bytes, bool), &'static str> {
+    pub fn take(&mut self, input: &mut Bytes) -> Result<(Bytes, bool), Ending> {
         let prefix = &input[..input.len().min(PREFIX_BYTES - self.prefix_seen)];
         for &byte in prefix {
             match self.prefix_seen {
-                0 if byte & 1 == 1 => {
-                    return Err("a compressed gRPC message cannot be checked for the credential");
-                }
+                // The message is compressed.
+                0 if byte & 1 == 1 => return Err(Ending::ReplyUnreadable),
                 0 => {}
                 _ => self.remaining = self.remaining << 8 | usize::from(byte),
             }

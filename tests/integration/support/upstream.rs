@@ -165,3 +165,8 @@ impl Upstream {
         self.connections.load(Ordering::SeqCst)
     }
 }
+
+/// A body that never sends anything, and never ends.
+pub fn silent() -> Body {
+    StreamBody::new(futures_util::stream::pending()).boxed_unsync()
+}
