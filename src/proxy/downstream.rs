@@ -2,6 +2,8 @@
 //!
 //! The caller's handler answers each request.
 
+mod escape;
+mod frames;
 mod watched;
 
 use std::convert::Infallible;
@@ -19,10 +21,13 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 
+use self::escape::EscapedTargets;
+use self::frames::FramedIo;
 pub use self::watched::WatchedIo;
 use super::Proxy;
 use super::audit::AuditRecord;
@@ -57,6 +62,9 @@ pub struct Downstream {
     head_begun: AtomicBool,
     /// Whether a handler's reply has yet to be written whole.
     owes_reply: AtomicBool,
+    /// Whether the last request may have turned the connection over to another protocol.
+    may_be_upgraded: AtomicBool,
+    escaped: EscapedTargets,
 }
 
 /// Marks its connection as in use while a request is in flight.
@@ -77,6 +85,8 @@ impl Downstream {
             active: false.into(),
             head_begun: false.into(),
             owes_reply: false.into(),
+            may_be_upgraded: false.into(),
+            escaped: EscapedTargets::default(),
         })
     }
 
@@ -130,7 +140,7 @@ impl Downstream {
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_send_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(io), service);
+            .serve_connection(TokioIo::new(FramedIo::new(io, self.clone())), service);
         if self
             .supervise(pin!(http), false, |http| http.graceful_shutdown())
             .await
@@ -192,12 +202,15 @@ impl Downstream {
 
     fn begin_request(
         self: &Arc<Self>,
-        request: Request<Incoming>,
+        mut request: Request<Incoming>,
     ) -> (Request<RequestBody>, RequestGuard) {
         self.in_flight.fetch_add(1, Relaxed);
         self.has_had_request.store(true, Relaxed);
         self.head_begun.store(false, Relaxed);
         self.owes_reply.store(true, Relaxed);
+        let may_upgrade = request.extensions().get::<OnUpgrade>().is_some();
+        self.may_be_upgraded.store(may_upgrade, Relaxed);
+        self.escaped.restore(request.uri_mut());
         let request = request.map(|body| RequestBody::new(body, &self.connection));
         (request, RequestGuard(self.clone()))
     }

@@ -32,6 +32,14 @@ impl Intercepted {
         if !self.sni_matches {
             return Err(mismatch());
         }
+        let target = request.uri().path_and_query();
+        if request.version() == Version::HTTP_2
+            && target.is_some_and(|target| target.as_str().starts_with('?'))
+        {
+            return Err(Code::BadRequest.because(
+        "The request's path is malformed. Start it with `/`, and percent-encode spaces, quotes and angle brackets.",
+    ));
+        }
         let in_uri = request
             .uri()
             .authority()

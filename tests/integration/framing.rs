@@ -347,3 +347,42 @@ async fn a_tunnel_to_an_allowed_host_cannot_greet_a_denied_one() {
     assert_eq!(sidecar.audit(1).await[0]["error"], "host_mismatch");
     assert!(greet("other.example.com").await.is_ok());
 }
+
+#[tokio::test]
+async fn quotes_and_angle_brackets_in_a_url_are_passed_on_escaped() {
+    const RAW: &str = "/a<b>/`?q=stars:>100+\"x\"";
+    const ESCAPED: &str = "/a%3Cb%3E/%60?q=stars:%3E100+%22x%22";
+    let (upstream, sidecar) = http1_pair().await;
+    let mut secure = sidecar.secure_wire("http/1.1").await;
+    let mut plain = sidecar.wire().await;
+    for _ in 0..2 {
+        for (wire, origin) in [(&mut secure, ""), (&mut plain, "http://api.example.com")] {
+            let request =
+                format!("POST {origin}{RAW} HTTP/1.1\r\n{HOST}Content-Length: 3\r\n\r\n<a>");
+            assert!(wire.ask(&request).await.ends_with("\r\n\r\n<a>"));
+            assert_eq!(upstream.last().uri, ESCAPED);
+        }
+    }
+
+    // As Go does, the first request puts its path in the HPACK table and the second refers to it.
+    let authority = [&[0x82, 0x87, 0x01, 15], &b"api.example.com"[..]].concat();
+    let indexed = [&[0x44, RAW.len() as u8], RAW.as_bytes()].concat();
+    let with_a_space = b"\x04\x04/> a".to_vec();
+    let mut wire = sidecar.secure_wire("h2").await;
+    wire.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0")
+        .await;
+    let before = sidecar.audit(4).await.len();
+    for (count, (path, status)) in
+        (1..).zip([(indexed, 200), (vec![0x80 | 62], 200), (with_a_space, 400)])
+    {
+        let length = (authority.len() + path.len()) as u8;
+        let head = [0, 0, length, 1, 5, 0, 0, 0, 2 * count - 1];
+        for byte in [&head[..], &authority, &path].concat() {
+            wire.send([byte]).await;
+        }
+        let lines = sidecar.audit(before + usize::from(count)).await;
+        assert_eq!(lines.last().unwrap()["status"], status);
+        assert_eq!(upstream.last().uri, ESCAPED);
+    }
+    assert_eq!(upstream.seen().len(), 6);
+}

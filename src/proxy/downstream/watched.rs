@@ -43,8 +43,12 @@ impl<T: AsyncRead + Unpin> AsyncRead for WatchedIo<T> {
         if downstream.connection.is_uploading.load(Relaxed) {
             // An upload can go on after its reply.
             downstream.active.store(true, Relaxed);
-        } else if !read.is_empty() && downstream.in_flight.load(Relaxed) == 0 {
-            downstream.head_begun.store(true, Relaxed);
+        } else if !read.is_empty()
+            && downstream.in_flight.load(Relaxed) == 0
+            && !downstream.head_begun.swap(true, Relaxed)
+            && !downstream.may_be_upgraded.load(Relaxed)
+        {
+            downstream.escaped.hide_in_request_line(read);
         }
         Poll::Ready(Ok(()))
     }
