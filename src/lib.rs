@@ -16,6 +16,7 @@ pub mod fuzz;
 mod identity;
 mod lines;
 mod log;
+mod memory;
 mod net;
 mod oauth;
 mod overload;

@@ -21,6 +21,7 @@ mod replay;
 mod reply;
 mod request;
 mod scrub;
+mod shed;
 mod target;
 mod tunnel;
 mod upstream;

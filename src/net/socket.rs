@@ -1,12 +1,15 @@
-//! A TCP stream that first replays the bytes that were read to detect its protocol.
+//! A TCP stream that reads only while there is memory for it. It first replays any bytes that were
+//! read to detect its protocol.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+
+use crate::memory;
 
 pub struct Socket {
     pub(super) stream: TcpStream,
@@ -17,6 +20,10 @@ impl Socket {
     pub fn new(stream: TcpStream, unread: Bytes) -> Self {
         Self { stream, unread }
     }
+
+    pub fn into_stream(self) -> TcpStream {
+        self.stream
+    }
 }
 
 impl AsyncRead for Socket {
@@ -26,6 +33,7 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
+            ready!(memory::poll_room(context));
             return Pin::new(&mut self.stream).poll_read(context, buffer);
         }
         let fits = self.unread.len().min(buffer.remaining());

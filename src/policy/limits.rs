@@ -6,6 +6,10 @@ use std::time::Duration;
 pub struct Limits {
     /// Open connections from the agent.
     pub connections: usize,
+    /// Requests under way, over all connections.
+    pub requests: usize,
+    /// The bytes that traffic may hold.
+    pub memory: usize,
     /// Applies separately to resolving, to connecting, and to a TLS handshake on either side.
     pub handshake_timeout: Duration,
     /// From a request's first byte to the end of its head.
@@ -16,10 +20,25 @@ pub struct Limits {
     pub reply_timeout: Option<Duration>,
 }
 
+const DEFAULT_CONNECTIONS: usize = 4096;
+/// With the default connections this gives 128 MiB, half of what the shipped manifest allows. The
+/// rest is for the program, its policy, the allocator's waste and the kernel's buffers.
+const MEMORY_PER_CONNECTION: usize = 32 * 1024;
+
 impl Default for Limits {
     fn default() -> Self {
+        Self::for_connections(DEFAULT_CONNECTIONS)
+    }
+}
+
+impl Limits {
+    /// The defaults, which grow when more connections are allowed.
+    pub fn for_connections(connections: usize) -> Self {
+        let scale = connections.max(DEFAULT_CONNECTIONS);
         Self {
-            connections: 4096,
+            connections,
+            requests: scale,
+            memory: scale.saturating_mul(MEMORY_PER_CONNECTION),
             handshake_timeout: Duration::from_secs(10),
             header_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(10 * 60),

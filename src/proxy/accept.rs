@@ -23,10 +23,12 @@ use super::ending::Ending;
 use super::request::{Address, RequestBody};
 use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
-use super::{Proxy, forward};
+use super::{Proxy, forward, shed};
 use crate::net::{Io, Socket};
 use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Verdict};
 use crate::refusal::Result;
+
+const HANDSHAKE_BYTES: usize = 32 * 1024;
 
 /// An endpoint that policy lets the agent connect to.
 pub struct Accepted {
@@ -38,6 +40,7 @@ pub struct Accepted {
 impl Accepted {
     /// A tunnel is dialled here, so that the listener can still tell the agent if that fails.
     pub async fn decide(proxy: &Proxy, endpoint: Endpoint) -> Result<Self> {
+        shed::admit(proxy).await?;
         let generation = proxy.policy.current().await?;
         let upstream = match generation.snapshot.decide_connect(&endpoint)? {
             ConnectAction::Intercept => None,
@@ -146,6 +149,8 @@ async fn handshake(
         ));
     }
 
+    // An unfinished ClientHello can be 64 KiB.
+    let _handshaking = connection.waiting(HANDSHAKE_BYTES);
     let hello = LazyConfigAcceptor::new(Acceptor::default(), agent).await?;
     let config = connection
         .proxy

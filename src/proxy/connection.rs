@@ -1,20 +1,27 @@
-//! The agent's open connections, and how one is cut.
+//! The agent's open connections, what each holds, and how one is cut.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::io;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Context, Poll};
 
 use parking_lot::Mutex;
+use tokio::io::AsyncWrite;
 use tokio::task::AbortHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Proxy;
 use super::ending::Ending;
 
+const BLOCKED_WRITE_BYTES: usize = 64 * 1024;
+
 #[derive(Default)]
 pub struct Connections {
     open: Mutex<BTreeMap<u64, Weak<Connection>>>,
     next_id: AtomicU64,
+    requests: AtomicUsize,
 }
 
 /// One connection from the agent, counted against the limit and the drain until it is dropped.
@@ -23,12 +30,23 @@ pub struct Connection {
     id: u64,
     /// Whether a request's body has yet to arrive whole. It has a meaning only in HTTP/1.
     pub is_uploading: AtomicBool,
+    requests: AtomicUsize,
+    /// The bytes read from the agent since any were last passed on.
+    unpassed: AtomicUsize,
+    /// An estimate of the bytes that wait for the agent, or for a tunnel's either end.
+    waiting: AtomicUsize,
     tasks: Mutex<Vec<AbortHandle>>,
     cut_for: OnceLock<Ending>,
     _drain: TaskTrackerToken,
 }
 
+/// Counts bytes as stalled on a connection until it is dropped.
+pub struct Waiting(Arc<Connection>, usize);
+
 impl Connections {
+    pub fn requests(&self) -> usize {
+        self.requests.load(Relaxed)
+    }
     pub fn count(&self) -> usize {
         self.open.lock().len()
     }
@@ -50,6 +68,9 @@ impl Connection {
             proxy: proxy.clone(),
             id: connections.next_id.fetch_add(1, Relaxed),
             is_uploading: false.into(),
+            requests: 0.into(),
+            unpassed: 0.into(),
+            waiting: 0.into(),
             tasks: Mutex::default(),
             cut_for: OnceLock::new(),
             _drain: proxy.clients.token(),
@@ -60,6 +81,47 @@ impl Connection {
             .insert(connection.id, Arc::downgrade(&connection));
         proxy.audit.metrics.connections.inc();
         connection
+    }
+
+    pub fn begin_request(&self) {
+        self.requests.fetch_add(1, Relaxed);
+        self.proxy.connections.requests.fetch_add(1, Relaxed);
+    }
+
+    pub fn end_request(&self) {
+        self.passed_on();
+        self.requests.fetch_sub(1, Relaxed);
+        self.proxy.connections.requests.fetch_sub(1, Relaxed);
+    }
+
+    pub fn requests(&self) -> usize {
+        self.requests.load(Relaxed)
+    }
+
+    pub fn received(&self, bytes: usize) {
+        self.unpassed.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn passed_on(&self) {
+        self.unpassed.store(0, Relaxed);
+    }
+
+    pub fn waiting(self: &Arc<Self>, bytes: usize) -> Waiting {
+        self.waiting.fetch_add(bytes, Relaxed);
+        Waiting(self.clone(), bytes)
+    }
+
+    /// `to`, whose blocked writes count as stalled.
+    pub fn watch_writes<W>(self: &Arc<Self>, to: W) -> WatchedWrites<W> {
+        WatchedWrites {
+            to,
+            connection: self.clone(),
+            blocked: None,
+        }
+    }
+
+    pub fn stalled_bytes(&self) -> usize {
+        self.unpassed.load(Relaxed) + self.waiting.load(Relaxed)
     }
 
     /// Runs a task that holds the connection's socket.
@@ -80,6 +142,46 @@ impl Connection {
 
     pub fn cut_for(&self) -> Option<Ending> {
         self.cut_for.get().copied()
+    }
+}
+
+pub struct WatchedWrites<W> {
+    to: W,
+    connection: Arc<Connection>,
+    blocked: Option<Waiting>,
+}
+
+impl<W: Unpin> WatchedWrites<W> {
+    fn watch<T>(&mut self, write: impl FnOnce(Pin<&mut W>) -> Poll<T>) -> Poll<T> {
+        let written = write(Pin::new(&mut self.to));
+        self.blocked = written
+            .is_pending()
+            .then(|| self.connection.waiting(BLOCKED_WRITE_BYTES));
+        written
+    }
+}
+
+impl<W: AsyncWrite + Unpin> AsyncWrite for WatchedWrites<W> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.watch(|to| to.poll_write(context, bytes))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.watch(|to| to.poll_flush(context))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.watch(|to| to.poll_shutdown(context))
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(self.1, Relaxed);
     }
 }
 

@@ -9,8 +9,8 @@ mod watched;
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -54,7 +54,7 @@ pub struct Downstream {
     endpoint: Option<Endpoint>,
     /// Overrides `limits.headerTimeout`.
     head_timeout: Option<Duration>,
-    in_flight: AtomicUsize,
+
     has_had_request: AtomicBool,
     /// Whether a request ended or bytes were written since the watchdog last looked.
     active: AtomicBool,
@@ -80,7 +80,7 @@ impl Downstream {
             connection,
             endpoint,
             head_timeout,
-            in_flight: 0.into(),
+
             has_had_request: false.into(),
             active: false.into(),
             head_begun: false.into(),
@@ -188,7 +188,7 @@ impl Downstream {
             let now = Instant::now();
             let is_head_due =
                 self.head_begun.load(Relaxed) || (is_http1 && !self.has_had_request.load(Relaxed));
-            if self.active.swap(false, Relaxed) || self.in_flight.load(Relaxed) > 0 {
+            if self.active.swap(false, Relaxed) || self.connection.requests() > 0 {
                 idle_since = now;
                 head_since = None;
             } else if is_head_due && now - *head_since.get_or_insert(now) >= head_limit
@@ -204,7 +204,7 @@ impl Downstream {
         self: &Arc<Self>,
         mut request: Request<Incoming>,
     ) -> (Request<RequestBody>, RequestGuard) {
-        self.in_flight.fetch_add(1, Relaxed);
+        self.connection.begin_request();
         self.has_had_request.store(true, Relaxed);
         self.head_begun.store(false, Relaxed);
         self.owes_reply.store(true, Relaxed);
@@ -301,6 +301,6 @@ impl RequestGuard {
 impl Drop for RequestGuard {
     fn drop(&mut self) {
         self.0.active.store(true, Relaxed);
-        self.0.in_flight.fetch_sub(1, Relaxed);
+        self.0.connection.end_request();
     }
 }

@@ -18,7 +18,7 @@ use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
-use super::{Proxy, headers, inject, target, upstream, websocket};
+use super::{Proxy, headers, inject, shed, target, upstream, websocket};
 use crate::credentials::{self, CredentialRequest, Obtained};
 use crate::net::{ConnectionGuard, Generation, Target};
 use crate::policy::{Action, InjectAs, Injection, InjectionMethod, RequestLine, Rule, Scheme};
@@ -114,6 +114,7 @@ async fn admit(
             "The only transfer coding accepted is chunked. Use Content-Encoding to compress.",
         ));
     }
+    shed::admit(proxy).await?;
     let mut generation = proxy.policy.current().await?;
     if !generation.snapshot.limits_methods(&request.origin) {
         return Ok((generation, None));

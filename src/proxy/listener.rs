@@ -9,16 +9,19 @@ use std::sync::Arc;
 
 use tokio::net::TcpListener;
 
-use super::Proxy;
 use super::connection::Connection;
-use crate::net;
+use super::{Proxy, shed};
 use crate::overload::Limit;
+use crate::{memory, net};
 
 /// How many connections beyond the limit get an `overloaded` reply. Any more are just closed.
 const MAX_OVERFLOW: usize = 64;
 
 /// Accepts connections until [`Proxy::drain`] is called.
 pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
+    memory::exempt_policy();
+    memory::set_limit(proxy.policy.limits().memory);
+    tokio::spawn(shed::relieve_on_demand(proxy.clone()));
     while let Some(stream) = proxy
         .draining
         .run_until_cancelled(net::accept(&listener))

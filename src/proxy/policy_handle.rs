@@ -26,6 +26,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::credentials::KnownSecrets;
+use crate::memory;
 use crate::net::Generation;
 use crate::policy::{Limits, Snapshot};
 use crate::protocol::ControlPlane;
@@ -110,6 +111,7 @@ impl PolicyHandle {
         } else {
             self.known.forget_all();
         }
+        memory::set_limit(next.snapshot.limits.memory);
         self.current.store(next);
         self.ready.store(is_ready, Ordering::Release);
         self.changes.send_replace(());

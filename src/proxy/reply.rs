@@ -15,6 +15,7 @@ use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
+use super::connection::Waiting;
 use super::downstream::RequestGuard;
 use super::ending::Ending;
 use super::policy_handle::{Revoked, poll_revoked};
@@ -25,6 +26,9 @@ use crate::refusal::{Code, Refusal};
 
 /// A reply up to this size is usually whole in the socket by the time its head is read.
 const SHORT_REPLY_BYTES: u64 = 64 * 1024;
+
+/// About what piles up behind a reply that the agent does not read.
+const UNREAD_REPLY_BYTES: usize = 512 * 1024;
 
 /// A reply's body: credlane's own, or the upstream's.
 pub type Reply = Either<Full<Bytes>, Box<Relay>>;
@@ -54,7 +58,10 @@ pub struct Relay {
     record: AuditRecord,
     revoked: Revoked,
     is_cut: bool,
-    _held: (ConnectionGuard, RequestGuard),
+    /// Set from when hyper is given data until it asks for more.
+    unread: Option<Waiting>,
+    guard: RequestGuard,
+    _upstream: ConnectionGuard,
 }
 
 pub fn empty() -> Reply {
@@ -99,7 +106,9 @@ impl Exchange {
                 record,
                 revoked,
                 is_cut: false,
-                _held: (connection, guard),
+                unread: None,
+                guard,
+                _upstream: connection,
             };
             return Response::from_parts(head, Either::Right(Box::new(relay)));
         };
@@ -108,9 +117,14 @@ impl Exchange {
             Relayed::Scrubbed(body) => Some(body.scrubber),
             Relayed::Untouched(_) => None,
         };
-        guard
-            .connection()
-            .spawn(websocket::relay(halves, scrubber, revoked, record));
+        let connection = guard.connection();
+        connection.spawn(websocket::relay(
+            halves,
+            scrubber,
+            revoked,
+            connection.clone(),
+            record,
+        ));
         Response::from_parts(head, empty())
     }
 }
@@ -185,8 +199,12 @@ impl Body for Relay {
             // No cause, or hyper could forward an HTTP/2 reset with `NO_ERROR`.
             return Poll::Ready(Some(Err("the reply was cut off".into())));
         }
+        self.unread = None;
         match ready!(self.poll_source(context)) {
             Ok(frame) => {
+                if !self.is_end_stream() {
+                    self.unread = Some(self.guard.connection().waiting(UNREAD_REPLY_BYTES));
+                }
                 if !frame.as_ref().is_some_and(Frame::is_data) {
                     self.record.end(None);
                 }

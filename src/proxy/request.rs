@@ -136,6 +136,9 @@ impl RequestBody {
                 self.connection = None;
                 Code::BadRequest.because("The request's body broke off or is malformed.")
             })?;
+        self.connection
+            .iter()
+            .for_each(|connection| connection.passed_on());
         let has_arrived =
             self.source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data);
         if let Some(connection) = self.connection.take_if(|_| has_arrived) {

@@ -1,17 +1,18 @@
 //! An untouched tunnel, which lasts only as long as no rule or policy concerns its host.
 
 use std::io;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use rustls::server::Acceptor;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::tcp::ReadHalf;
 
 use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
 
+use crate::memory;
 use crate::policy::{ConnectAction, Endpoint, Snapshot};
 use crate::refusal::{Code, Refusal};
 
@@ -20,7 +21,7 @@ pub const TLS_HANDSHAKE: u8 = 0x16;
 const CHUNK_BYTES: usize = 64 * 1024;
 
 pub async fn relay(
-    connection: &Connection,
+    connection: &Arc<Connection>,
     endpoint: &Endpoint,
     mut agent: TcpStream,
     early: &[u8],
@@ -39,11 +40,15 @@ pub async fn relay(
     };
 
     let (mut from_agent, to_agent) = agent.split();
-    let (from_upstream, mut to_upstream) = upstream.split();
+    let (from_upstream, to_upstream) = upstream.split();
+    let to_agent = connection.watch_writes(to_agent);
+    let mut to_upstream = connection.watch_writes(to_upstream);
     let outbound = async {
-        let (first_bytes, name) = read_first_bytes(early.chain(&mut from_agent), early.len())
-            .await
-            .or(Err(Ending::AgentHungUp))?;
+        let (first_bytes, name) =
+            read_first_bytes(connection, early.chain(&mut from_agent), early.len())
+                .await
+                .or(Err(Ending::AgentHungUp))?;
+        connection.passed_on();
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
             sni_endpoint.get_or_init(|| Endpoint {
                 host,
@@ -88,6 +93,7 @@ fn check_tunnel_allowed(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), 
 
 /// Reads the client's first bytes. Also returns the SNI if they are a TLS ClientHello.
 async fn read_first_bytes(
+    connection: &Connection,
     mut from: impl AsyncRead + Unpin,
     min_capacity: usize,
 ) -> io::Result<(Vec<u8>, Option<String>)> {
@@ -98,6 +104,8 @@ async fn read_first_bytes(
         && from.read_buf(&mut first_bytes).await? > 0
         && first_bytes[0] == TLS_HANDSHAKE
     {
+        connection.received(first_bytes.len() - parsed);
+        std::future::poll_fn(memory::poll_room).await;
         while parsed < first_bytes.len() {
             let Ok(taken @ 1..) = acceptor.read_tls(&mut &first_bytes[parsed..]) else {
                 return Ok((first_bytes, None));
@@ -121,12 +129,13 @@ async fn read_first_bytes(
 /// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.
 async fn copy(
     from: ReadHalf<'_>,
-    mut to: WriteHalf<'_>,
+    mut to: impl AsyncWrite + Unpin,
     if_unreadable: Ending,
     if_unwritable: Ending,
 ) -> Result<(), Ending> {
     loop {
         from.readable().await.or(Err(if_unreadable))?;
+        std::future::poll_fn(memory::poll_room).await;
         let mut chunk = Vec::with_capacity(CHUNK_BYTES);
         match from.try_read_buf(&mut chunk) {
             Ok(0) => {

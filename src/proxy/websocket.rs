@@ -1,5 +1,7 @@
 //! WebSocket, the one upgrade that is passed on. Any other would escape per-request policy.
 
+use std::sync::Arc;
+
 use futures_util::future::OptionFuture;
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
@@ -9,6 +11,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 
 use super::audit::AuditRecord;
+use super::connection::Connection;
 use super::ending::Ending;
 use super::headers;
 use super::policy_handle::Revoked;
@@ -52,6 +55,7 @@ pub async fn relay(
     mut scrubber: Option<Scrubber>,
     revoked: Revoked,
 
+    connection: Arc<Connection>,
     mut record: AuditRecord,
 ) {
     let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else {
@@ -59,6 +63,8 @@ pub async fn relay(
     };
     let (from_agent, to_agent) = io::split(TokioIo::new(agent));
     let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
+    let to_agent = connection.watch_writes(to_agent);
+    let to_upstream = connection.watch_writes(to_upstream);
     let inbound = async {
         let relayed = match &mut scrubber {
             Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,

@@ -9,7 +9,7 @@ use proc_macro2::{TokenStream, TokenTree};
 type Layers = &'static [&'static [&'static str]];
 
 const CRATE: Layers = &[
-    &["backoff", "crypto", "lines", "refusal", "text"],
+    &["backoff", "crypto", "lines", "memory", "refusal", "text"],
     &["clock", "files", "log", "overload", "secret"],
     &["provider"],
     &["policy"],

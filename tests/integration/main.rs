@@ -21,6 +21,7 @@ mod faults;
 mod framing;
 mod limits;
 mod logs;
+mod memory;
 mod pages;
 mod ranges;
 mod readings;

@@ -20,7 +20,9 @@ const PREFACE_BYTES: usize = 24;
 const HEAD_BYTES: usize = 9;
 /// The default of `SETTINGS_MAX_FRAME_SIZE`, which we keep.
 const MAX_PAYLOAD_BYTES: usize = 16 * 1024;
+const DATA: u8 = 0x0;
 const HEADERS: u8 = 0x1;
+const CONTINUATION: u8 = 0x9;
 const PADDED: u8 = 0x8;
 const PRIORITY: u8 = 0x20;
 /// A request's pseudo-headers come first, after two table size updates at most.
@@ -67,6 +69,9 @@ impl FramedIo {
                 if let Some(path) = find_raw_path(frame) {
                     return (at, Some(path));
                 }
+            }
+            if matches!(bytes[at + 3], DATA | HEADERS | CONTINUATION) {
+                self.downstream.connection.received(length);
             }
             self.skip = length;
         }

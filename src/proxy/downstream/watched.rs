@@ -40,11 +40,15 @@ impl<T: AsyncRead + Unpin> AsyncRead for WatchedIo<T> {
         ready!(Pin::new(&mut this.io).poll_read(context, buffer))?;
         let read = &mut buffer.filled_mut()[before..];
         let downstream = &this.downstream;
+        // What follows an upgrade is not read by hyper, and is counted by its reader.
+        if !downstream.may_be_upgraded.load(Relaxed) {
+            downstream.connection.received(read.len());
+        }
         if downstream.connection.is_uploading.load(Relaxed) {
             // An upload can go on after its reply.
             downstream.active.store(true, Relaxed);
         } else if !read.is_empty()
-            && downstream.in_flight.load(Relaxed) == 0
+            && downstream.connection.requests() == 0
             && !downstream.head_begun.swap(true, Relaxed)
             && !downstream.may_be_upgraded.load(Relaxed)
         {
@@ -86,7 +90,7 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for WatchedIo<T> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.downstream.in_flight.load(Relaxed) == 0 {
+        if self.downstream.connection.requests() == 0 {
             self.downstream.owes_reply.store(false, Relaxed);
         }
         Pin::new(&mut self.io).poll_flush(context)

@@ -14,6 +14,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use crate::net::Socket;
 use crate::overload::Limit;
 use crate::policy::Endpoint;
 use crate::proxy::accept::Accepted;
@@ -35,7 +36,7 @@ pub fn serve(
     is_overflow: bool,
 ) -> impl Future<Output = ()> {
     let downstream = Downstream::new(connection, None, is_overflow.then_some(OVERFLOW_TIMEOUT));
-    downstream.serve_http1(stream, move |request, guard| {
+    downstream.serve_http1(Socket::new(stream, Bytes::new()), move |request, guard| {
         let mut record = AuditRecord::begin(guard.connection(), request.method());
         if is_overflow {
             return std::future::ready(refuse_overflow(record))
@@ -116,11 +117,11 @@ async fn take_socket(upgrade: OnUpgrade) -> Option<(TcpStream, Bytes)> {
     let parts = upgrade
         .await
         .ok()?
-        .downcast::<TokioIo<WatchedIo<TcpStream>>>()
+        .downcast::<TokioIo<WatchedIo<Socket>>>()
         .ok()?;
     // Copied, so that hyper's read buffer is not kept for the tunnel's life.
     let early = Bytes::copy_from_slice(&parts.read_buf);
-    Some((parts.io.into_inner().io, early))
+    Some((parts.io.into_inner().io.into_stream(), early))
 }
 
 fn check_password(proxy: &Proxy, headers: &HeaderMap) -> Result<()> {

@@ -1,0 +1,88 @@
+//! How much memory traffic holds, measured at the allocator.
+//!
+//! A stream can hold from a few KiB to a MiB, in buffers of hyper, h2 and rustls that we cannot see.
+//! Reserving the worst case would allow only a few hundred streams, so the total is measured instead.
+//! At the limit every read pauses, until `proxy::shed` has closed the connections that hold most.
+
+use std::alloc::System;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+
+use cap::Cap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+#[global_allocator]
+static HEAP: Cap<System> = Cap::new(System, usize::MAX);
+
+/// No limit until a proxy sets one.
+static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+/// What is not charged to traffic.
+static FLOOR: AtomicUsize = AtomicUsize::new(0);
+/// What C libraries hold for traffic, which the allocator does not see.
+static FOREIGN: AtomicUsize = AtomicUsize::new(0);
+static PAUSED: Mutex<Vec<Waker>> = Mutex::new(Vec::new());
+static PRESSURE: Notify = Notify::const_new();
+
+pub fn limit() -> usize {
+    LIMIT.load(Relaxed)
+}
+
+pub fn set_limit(bytes: usize) {
+    LIMIT.store(bytes, Relaxed);
+}
+
+/// Call this once the policy is loaded. It counts twice, since a reload holds two copies.
+pub fn exempt_policy() {
+    FLOOR.store(2 * HEAP.allocated(), Relaxed);
+}
+
+/// Call this if memory is short with no traffic, as when the policy has grown.
+pub fn exempt_growth() {
+    FLOOR.fetch_add(used().saturating_sub(limit() / 2), Relaxed);
+}
+
+pub fn add_foreign(bytes: usize) {
+    FOREIGN.fetch_add(bytes, Relaxed);
+}
+
+pub fn remove_foreign(bytes: usize) {
+    FOREIGN.fetch_sub(bytes, Relaxed);
+}
+
+/// How far use is past the point from which no new request is taken.
+pub fn shortfall() -> usize {
+    used().saturating_sub(limit() / 8 * 7)
+}
+
+pub fn is_exhausted() -> bool {
+    used() > limit()
+}
+
+/// Call this before reading from a peer.
+pub fn poll_room(context: &mut Context<'_>) -> Poll<()> {
+    if !is_exhausted() {
+        return Poll::Ready(());
+    }
+    pause(context);
+    Poll::Pending
+}
+
+/// Asks for relief, and has the task woken once that has been tried.
+pub fn pause(context: &mut Context<'_>) {
+    PAUSED.lock().push(context.waker().clone());
+    PRESSURE.notify_one();
+}
+
+pub async fn until_pressed() {
+    PRESSURE.notified().await;
+}
+
+pub fn resume() {
+    let paused = std::mem::take(&mut *PAUSED.lock());
+    paused.into_iter().for_each(Waker::wake);
+}
+
+fn used() -> usize {
+    (HEAP.allocated() + FOREIGN.load(Relaxed)).saturating_sub(FLOOR.load(Relaxed))
+}
