@@ -1,5 +1,7 @@
 //! The fuzz targets that `fuzz/run` drives. Where it can, each asserts more than "does not panic".
 
+use std::task::{Context, Waker};
+
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::WWW_AUTHENTICATE;
@@ -7,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Response};
 
 use crate::oauth::{Challenge, Tokens};
 use crate::policy::{Destination, Endpoint, PathPattern, PlainPath};
-use crate::proxy::{Recoder, Scrubber, relay_frames};
+use crate::proxy::{Coding, Scan, Scrubber, relay_frames};
 use crate::secret::Secret;
 
 pub fn destination(text: &str) {
@@ -85,13 +87,13 @@ pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
             .is_some()
     );
     let coding = ["gzip", "deflate", "br", "zstd"][usize::from(cut) % 4];
-    if let Some(mut recoder) = Recoder::new(coding.as_bytes()) {
-        let mut input = Bytes::copy_from_slice(text);
-        let steps = std::iter::from_fn(|| recoder.recode(&mut input, &mut scrubber).ok()?)
-            .take(16)
-            .count();
-        if steps < 16 {
-            _ = recoder.finish(&mut scrubber);
-        }
-    }
+    let mut scan = Scan::new(Coding::named(coding.as_bytes()).into_iter().collect());
+    scan.push(Bytes::copy_from_slice(text));
+    // A bomb is left after a few turns.
+    let mut context = Context::from_waker(Waker::noop());
+    let _ = (0..4).any(|_| {
+        scan.poll_check(&mut context, &mut scrubber, true)
+            .is_ready()
+    });
+    assert!(text.starts_with(&scan.take_clean()));
 }

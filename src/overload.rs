@@ -38,6 +38,10 @@ impl Limit {
             *last = Some(Instant::now());
             tracing::warn!(limit, "{}", self.advice());
         }
+        self.refusal()
+    }
+
+    pub fn refusal(self) -> Refusal {
         Code::Overloaded.because(self.advice())
     }
 

@@ -40,7 +40,7 @@ use self::ending::Ending;
 pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
-pub use self::scrub::{Recoder, Scrubber, relay_frames};
+pub use self::scrub::{Coding, Scan, Scrubber, relay_frames};
 use crate::credentials::Credentials;
 
 use crate::secret::Secret;

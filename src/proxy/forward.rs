@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use http::header::HOST;
 use http::request::Parts;
-use http::{Method, Request, Response, StatusCode, Uri, Version};
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -18,6 +18,7 @@ use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
+use super::upstream::Answered;
 use super::{Proxy, headers, inject, shed, target, upstream, websocket};
 use crate::credentials::{self, CredentialRequest, Obtained};
 use crate::net::{ConnectionGuard, Generation, Target};
@@ -59,7 +60,7 @@ async fn forward(
     inspect(&allowed, scanner, &mut request)?;
     let mut secrets = authenticate(proxy, &allowed, &mut request, record).await?;
     let received = send(proxy, &allowed, &mut secrets, request).await?;
-    let mut exchange = scrub(received, secrets.scrubber.take())?;
+    let mut exchange = scrub(received, secrets.scrubber.take()).await?;
 
     if exchange.revoked.is_none() && exchange.is_stream() {
         exchange.revoked = Some(until_revoked(proxy, &allowed, &secrets));
@@ -272,7 +273,7 @@ async fn send(
     let (mut response, connection) = tokio::select! {
         biased;
         Some(refusal) = OptionFuture::from(revoked.as_mut()) => return Err(refusal),
-        answered = send_and_renew(proxy, allowed, secrets, head, body) => answered?,
+        answered = exchange(proxy, allowed, secrets, &ranged, head, body) => answered?,
     };
 
     if headers::has_unsupported_coding(response.headers()) {
@@ -290,7 +291,7 @@ async fn send(
 }
 
 /// Masks the secrets in the reply's head now, and in its body as that streams.
-fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
+async fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
     let Received {
         response,
         connection,
@@ -303,7 +304,11 @@ fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
         None => Relayed::Untouched(body),
         Some(mut scrubber) => {
             scrubber.mask_head(&mut head);
-            Relayed::Scrubbed(Scrubbed::new(scrubber, &ranged, &mut head, body)?)
+            let mut body = Scrubbed::new(scrubber, &ranged, &mut head, body)?;
+            if body.is_compressed() {
+                Box::pin(body.look_ahead(&mut head)).await?;
+            }
+            Relayed::Scrubbed(body)
         }
     };
     Ok(Exchange {
@@ -398,14 +403,15 @@ fn put(
         .try_for_each(|form| inject::put(head, form, secret))
 }
 
-/// Sends the request. After a 401, retries once if a fresh token is available.
-async fn send_and_renew(
+/// Sends the request, and again if the reply calls for that.
+async fn exchange(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
     secrets: &mut Secrets,
+    ranged: &Ranged,
     head: Parts,
     body: RequestBody,
-) -> Result<(Response<Incoming>, ConnectionGuard)> {
+) -> Result<Answered> {
     let Allowed {
         generation, target, ..
     } = allowed;
@@ -414,40 +420,57 @@ async fn send_and_renew(
     let body = replay
         .body()
         .expect("nothing is forgotten before the first attempt");
-    let request = Request::from_parts(head, body);
-    let (mut response, mut connection) =
-        upstream::send(generation, target, request, &replay).await?;
+    let mut answered =
+        upstream::send(generation, target, Request::from_parts(head, body), &replay).await?;
+
+    if answered.0.status() == StatusCode::UNAUTHORIZED
+        && Box::pin(renew(
+            proxy,
+            allowed,
+            secrets,
+            &mut replay,
+            answered.0.headers(),
+        ))
+        .await?
+    {
+        answered = Box::pin(upstream::send_again(generation, target, &replay, answered)).await?;
+    }
+    if ranged.restart_if_compressed(replay.head_mut(), &answered.0) {
+        answered = Box::pin(upstream::send_again(generation, target, &replay, answered)).await?;
+    }
+    if let (StatusCode::FORBIDDEN, Action::Inject { main, .. }, Some(sent)) =
+        (answered.0.status(), &allowed.action, &secrets.sent)
+    {
+        Box::pin(proxy.credentials.report_insufficient_scope(
+            main.what,
+            sent,
+            answered.0.headers(),
+        ))
+        .await;
+    }
+    Ok(answered)
+}
+
+/// After a 401, puts a fresh token in `replay`. False if there is none, or the request is too large.
+async fn renew(
+    proxy: &Proxy,
+    allowed: &Allowed<'_>,
+    secrets: &mut Secrets,
+    replay: &mut Replay,
+    rejection: &HeaderMap,
+) -> Result<bool> {
     let (Action::Inject { main, .. }, Some(rule), Some(sent)) =
         (&allowed.action, allowed.rule, &secrets.sent)
     else {
-        return Ok((response, connection));
+        return Ok(false);
     };
-
-    if response.status() == StatusCode::UNAUTHORIZED
-        && sent.reject(response.headers())
-        && replay.is_small()
-    {
-        let wanted = allowed.credential_request(rule, secrets.user_token.as_ref());
-        let fresh = Box::pin(proxy.credentials.obtain(main.what, &wanted)).await?;
-        if fresh.issued.secret != sent.issued.secret {
-            put(replay.head_mut(), main, &fresh, rule, &mut secrets.scrubber)?;
-            if let Some(again) = replay.again() {
-                drop(response);
-                drop(connection);
-                (response, connection) =
-                    Box::pin(upstream::send(generation, target, again, &replay)).await?;
-            }
-        }
+    if !(sent.reject(rejection) && replay.is_small()) {
+        return Ok(false);
     }
-    if response.status() == StatusCode::FORBIDDEN {
-        Box::pin(
-            proxy
-                .credentials
-                .report_insufficient_scope(main.what, sent, response.headers()),
-        )
-        .await;
-    }
-    Ok((response, connection))
+    let wanted = allowed.credential_request(rule, secrets.user_token.as_ref());
+    let fresh = proxy.credentials.obtain(main.what, &wanted).await?;
+    put(replay.head_mut(), main, &fresh, rule, &mut secrets.scrubber)?;
+    Ok(fresh.issued.secret != sent.issued.secret)
 }
 
 /// Resolves when policy no longer allows the request. See `StreamAuthorization` for the conditions.

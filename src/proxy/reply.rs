@@ -21,7 +21,7 @@ use super::ending::Ending;
 use super::policy_handle::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
-use crate::net::{self, BoxError, ConnectionGuard};
+use crate::net::{BoxError, ConnectionGuard};
 use crate::refusal::{Code, Refusal};
 
 /// A reply up to this size is usually whole in the socket by the time its head is read.
@@ -176,13 +176,12 @@ impl Relay {
             return Poll::Ready(Err(Ending::Refused(refusal.code)));
         }
         let frame = ready!(match &mut self.body {
-            Relayed::Untouched(body) => Pin::new(body).poll_frame(context).map_err(BoxError::from),
+            Relayed::Untouched(body) => Pin::new(body)
+                .poll_frame(context)
+                .map_err(|_| Ending::ReplyCutOff),
             Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
         });
-        Poll::Ready(frame.transpose().map_err(|error| {
-            tracing::debug!(error = net::describe(&*error), "a reply was cut off");
-            error.downcast_ref().copied().unwrap_or(Ending::ReplyCutOff)
-        }))
+        Poll::Ready(frame.transpose())
     }
 }
 

@@ -1,10 +1,15 @@
 //! Masks secrets that an upstream echoes in its reply.
 
 mod body;
+mod budget;
+mod codec;
 mod coding;
+mod decoder;
 mod frames;
 mod grpc;
 mod range;
+mod recode;
+mod scan;
 
 use std::sync::Arc;
 
@@ -15,10 +20,10 @@ use http::{HeaderMap, HeaderValue};
 use hyper::ext::ReasonPhrase;
 
 pub use self::body::Scrubbed;
-#[cfg(fuzzing)]
-pub use self::coding::Recoder;
 pub use self::frames::relay_frames;
 pub use self::range::Ranged;
+#[cfg(fuzzing)]
+pub use self::{coding::Coding, scan::Scan};
 use super::headers;
 use crate::credentials::KnownSecrets;
 use crate::policy::Host;
@@ -168,6 +173,12 @@ impl Scrubber {
         [sent, end.freeze()].concat().into()
     }
 
+    /// Forgets the stream so far, to have it pushed again.
+    fn rewind(&mut self, hits: usize) {
+        self.passes.iter_mut().for_each(|(_, held)| held.clear());
+        self.hits = hits;
+    }
+
     /// Whether the request carried a secret.
     fn has_own_secret(&self) -> bool {
         self.host.as_ref().is_none_or(|host| !host.own.is_empty())
@@ -241,7 +252,7 @@ fn restrict_encodings(headers: &mut HeaderMap) {
         coding::is_known(name.trim_ascii())
     };
     if headers.contains_key(ACCEPT_ENCODING) {
-        // A range of a compressed body cannot be decompressed.
+        // A range of a compressed body can be checked only by fetching all that precedes it.
         let is_range = range::is_requested(headers);
         if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)

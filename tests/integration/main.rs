@@ -13,6 +13,7 @@ mod api;
 mod architecture;
 mod certificates;
 mod commands;
+mod compression;
 mod config;
 mod echoes;
 mod egress;

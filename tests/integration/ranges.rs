@@ -7,6 +7,10 @@ use crate::support::*;
 
 /// Serves ranges of `file` as leniently as real servers do, and no more than `most` bytes at once.
 async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
+    serving_coded(file, most, "identity").await
+}
+
+async fn serving_coded(file: &[u8], most: usize, coding: &'static str) -> (Upstream, Server) {
     let file = Bytes::copy_from_slice(file);
     let upstream = Upstream::answering(tls(HTTP1), move |request| {
         let asked = ["x-ms-range", "range"]
@@ -29,6 +33,10 @@ async fn serving(file: &[u8], most: usize) -> (Upstream, Server) {
         };
         let reply = Response::builder()
             .status(status)
+            .header(
+                "content-encoding",
+                if status == 206 { coding } else { "identity" },
+            )
             .header("content-range", format!("bytes {range}/{total}"));
         std::future::ready(reply.body(full(body)).unwrap())
     })
@@ -242,5 +250,40 @@ async fn a_stored_files_own_coding_is_no_obstacle_to_a_request_that_carried_no_k
         let sidecar = Home::with(&file_with(&upstream, rule, "")).serve().await;
         let reply = fetch(&sidecar.client(), "range", "bytes=0-").await;
         assert_eq!((reply.0, reply.2), (status, "file".into()));
+    }
+}
+
+#[tokio::test]
+async fn a_range_of_a_compressed_file_keeps_its_bytes_and_stops_short_of_an_echo() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let text: Vec<u8> = (0..900_000)
+        .map(|_| random.alphanumeric() as u8 | 1)
+        .collect();
+    for coding in ["gzip", "br", "zstd"] {
+        let file = compress(coding, &[&text]).concat();
+        let (_upstream, sidecar) = serving_coded(&file, usize::MAX, coding).await;
+        let end = file.len();
+        for (range, part) in [
+            ("0-9", 0..10),
+            ("5000-5999", 5000..6000),
+            ("400000-", 400_000..end),
+            ("-7", end - 7..end),
+        ] {
+            let (status, _, body) =
+                fetch(&sidecar.client(), "range", &format!("bytes={range}")).await;
+            assert!(status == 206 && body == file[part], "{coding} {range}");
+        }
+
+        let pieces = compress(coding, &[&text[..9000], b"\n", KEY.as_bytes()]);
+        let (_upstream, sidecar) = serving_coded(&pieces.concat(), usize::MAX, coding).await;
+        let at = pieces[0].len() + pieces[1].len() + 10;
+        let request = sidecar
+            .client()
+            .get(API)
+            .header("range", format!("bytes={at}-{at}"));
+        assert!(
+            async { request.send().await?.bytes().await }.await.is_err(),
+            "{coding}"
+        );
     }
 }

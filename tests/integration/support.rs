@@ -1,6 +1,7 @@
 //! What the tests share: a credlane to drive, and servers for it to reach.
 
 mod api;
+mod codings;
 mod database;
 mod home;
 mod issuer;
@@ -12,6 +13,7 @@ mod wire;
 use std::time::Duration;
 
 pub use api::*;
+pub use codings::*;
 pub use home::*;
 pub use issuer::*;
 pub use pki::*;

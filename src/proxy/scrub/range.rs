@@ -3,10 +3,14 @@
 
 use bytes::{Buf, Bytes};
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, request, response};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, request, response};
 use hyper::ext::ReasonPhrase;
 
+use super::coding;
 use crate::refusal::{Code, Refusal};
+
+/// Two of zstd's blocks, each of which decodes only when it is whole.
+const COMPRESSED_MARGIN: u64 = 256 * 1024;
 
 /// Azure's and old Apache's names for `Range`. They take precedence over it.
 static RANGE_ALIASES: [HeaderName; 2] = [
@@ -141,7 +145,45 @@ impl ContentRange {
     }
 }
 
+pub fn is_from_start(headers: &HeaderMap) -> bool {
+    ContentRange::of(headers).is_some_and(|part| part.first == 0)
+}
+
 impl Ranged {
+    /// If `reply` is a piece of a compressed file, which cannot be decoded alone, makes `request` ask
+    /// for the file from its start. Returns whether it did.
+    pub fn restart_if_compressed<B>(
+        &self,
+        request: &mut request::Parts,
+        reply: &Response<B>,
+    ) -> bool {
+        let Self::Widened { asked, margin } = *self else {
+            return false;
+        };
+        let headers = reply.headers();
+        let is_whole = |part: ContentRange| part.first == 0 && part.total == Some(part.last + 1);
+        if request.method != Method::GET
+            || reply.status() != StatusCode::PARTIAL_CONTENT
+            || coding::of(headers).is_none_or(|codings| codings.is_empty())
+            || ContentRange::of(headers).is_none_or(is_whole)
+        {
+            return false;
+        }
+        let last = match asked {
+            ByteRange::From { last, .. } => last,
+            ByteRange::Suffix(_) => None,
+        };
+        let range = ByteRange::From { first: 0, last }.with_margin(margin + COMPRESSED_MARGIN);
+        let Ok(range) = HeaderValue::try_from(range) else {
+            return false;
+        };
+        for name in RANGE_ALIASES.iter().chain([&RANGE]) {
+            if let Some(value) = request.headers.get_mut(name) {
+                *value = range.clone();
+            }
+        }
+        true
+    }
     /// Rewrites `head` to describe the range that the agent asked for. None if the whole body is to
     /// be forwarded.
     pub fn window(&self, head: &mut response::Parts) -> Result<Option<Window>, Refusal> {
