@@ -56,10 +56,6 @@ pub struct Obtained {
 }
 
 impl Obtained {
-    pub fn is_renewable(&self) -> bool {
-        self.slot.is_some()
-    }
-
     /// Handles an upstream's 401. Returns whether asking again can bring a different token.
     pub fn reject(&self, reply: &HeaderMap) -> bool {
         self.slot
@@ -89,7 +85,8 @@ impl Credentials {
         request: &CredentialRequest<'_>,
     ) -> Result<Obtained, Refusal> {
         let obtained = self.look_up(what, request).await?;
-        if obtained.is_renewable() {
+        if let Some(slot) = &obtained.slot {
+            self.slots.weigh(slot, &obtained.issued.secret);
             self.known.remember(
                 &request.rule.destination,
                 &obtained.issued.secret,
@@ -236,11 +233,7 @@ impl Credentials {
         };
         let challenge = Challenge::of(reply);
         // Admins see these scopes but may not see secrets, so drop any scope that contains one.
-        let secrets = [
-            self.known.everywhere(),
-            vec![sent.issued.secret.echoes().clone()],
-        ]
-        .concat();
+        let secrets = [self.known.everywhere(), vec![sent.issued.secret.echoes()]].concat();
         let scopes = challenge
             .scopes
             .into_iter()

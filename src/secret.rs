@@ -3,6 +3,7 @@
 mod echo;
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use secrecy::{ExposeSecret, SecretString};
@@ -17,9 +18,24 @@ pub const PLACEHOLDER: &str = "credlane-placeholder";
 /// Above the largest tokens in use (Google's reach 12 KiB), below what fits in a request head.
 const MAX_CREDENTIAL_BYTES: usize = 32 * 1024;
 
+/// A matcher is many times its secret's size, and thousands of users' tokens may be cached.
+const MAX_KEPT_MATCHER_BYTES: usize = 8 * 1024 * 1024;
+static KEPT_MATCHER_BYTES: AtomicUsize = AtomicUsize::new(0);
+
 #[derive(Clone, utoipa::ToSchema)]
 #[schema(value_type = String, format = Password)]
-pub struct Secret(Arc<(SecretString, OnceLock<Arc<Echoes>>)>);
+pub struct Secret(Arc<(SecretString, OnceLock<KeptMatcher>)>);
+
+struct KeptMatcher {
+    matcher: Arc<Echoes>,
+    bytes: usize,
+}
+
+impl Drop for KeptMatcher {
+    fn drop(&mut self) {
+        KEPT_MATCHER_BYTES.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
+}
 
 impl Secret {
     pub fn new(text: impl Into<String>) -> Self {
@@ -52,12 +68,22 @@ impl Secret {
         self.0.0.expose_secret()
     }
 
-    /// The matcher for this secret's echoes. It is built on first use, and lives as long as the
-    /// secret.
-    pub fn echoes(&self) -> &Arc<Echoes> {
-        self.0
-            .1
-            .get_or_init(|| Arc::new(Echoes::of([self.expose()])))
+    /// The matcher for this secret's echoes. It is kept with the secret, while there is room.
+    pub fn echoes(&self) -> Arc<Echoes> {
+        let (_, kept) = &*self.0;
+        if let Some(kept) = kept.get() {
+            return kept.matcher.clone();
+        }
+        let matcher = Arc::new(Echoes::of([self.expose()]));
+        let bytes = matcher.heap_bytes();
+        let candidate = KeptMatcher {
+            matcher: matcher.clone(),
+            bytes,
+        };
+        if KEPT_MATCHER_BYTES.fetch_add(bytes, Ordering::Relaxed) < MAX_KEPT_MATCHER_BYTES {
+            kept.get_or_init(|| candidate);
+        }
+        matcher
     }
 
     /// For `#[serde(serialize_with)]`, on the few types whose job is to carry a secret.

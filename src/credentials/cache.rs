@@ -1,6 +1,7 @@
 //! Cached tokens: one fetch for many waiters, renewal ahead of expiry, and back-off.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -16,6 +17,8 @@ use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
 const MAX_TOKENS: u64 = 10_000;
+/// A larger token counts as several.
+const TOKEN_BYTES: usize = 2048;
 /// A token that nobody has used for this long is forgotten, whatever its `ttl`.
 const IDLE_EVICTION: Duration = Duration::from_secs(60 * 60);
 const RETRY: Backoff = Backoff {
@@ -35,6 +38,9 @@ pub struct Slots {
 }
 
 pub struct Slot {
+    key: Key,
+    /// How many of the cache's places it takes.
+    weight: AtomicU32,
     state: Mutex<State>,
     /// The back-off shared by every slot that uses the same server, so that many users do not cause
     /// a retry storm.
@@ -77,6 +83,7 @@ impl Slots {
             // each fetch a token.
             slots: Cache::builder()
                 .max_capacity(MAX_TOKENS)
+                .weigher(|_, slot: &Arc<Slot>| slot.weight.load(Relaxed))
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
                 .time_to_idle(IDLE_EVICTION)
                 .build(),
@@ -96,11 +103,21 @@ impl Slots {
                 ..State::default()
             });
             Arc::new(Slot {
+                key,
+                weight: 1.into(),
                 state,
                 outage: self.outages.get_with(server(), Arc::default),
                 fetch_lock: Arc::default(),
             })
         })
+    }
+
+    /// Charges the cache for the token that `slot` has given.
+    pub fn weigh(&self, slot: &Arc<Slot>, token: &Secret) {
+        let weight = token.expose().len().div_ceil(TOKEN_BYTES) as u32;
+        if weight > 1 && slot.weight.fetch_max(weight, Relaxed) < weight {
+            self.slots.insert(slot.key, slot.clone());
+        }
     }
 }
 

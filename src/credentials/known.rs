@@ -296,7 +296,7 @@ impl Expiring {
 
 fn matcher_for(secrets: &[Expiring]) -> Arc<Echoes> {
     match secrets {
-        [only] => only.secret.echoes().clone(),
+        [only] => only.secret.echoes(),
         _ => Arc::new(Echoes::of(
             secrets.iter().map(|known| known.secret.expose()),
         )),

@@ -195,7 +195,7 @@ impl AuditRecord {
             .user_token
             .as_ref()
             .filter(|token| token.expose().len() <= path_bytes);
-        secrets.extend(user_token.map(|token| token.echoes().clone()));
+        secrets.extend(user_token.map(|token| token.echoes()));
 
         if let Some(masked) = line
             .path

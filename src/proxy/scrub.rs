@@ -99,7 +99,7 @@ impl Scrubber {
             .iter()
             .any(|(matcher, _)| matcher.covers(secret.expose()))
         {
-            self.passes.push((secret.echoes().clone(), Bytes::new()));
+            self.passes.push((secret.echoes(), Bytes::new()));
         }
     }
 

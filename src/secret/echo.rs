@@ -108,6 +108,14 @@ impl Echoes {
         }
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        let forms: usize = self.forms.iter().map(String::len).sum();
+        size_of::<Self>()
+            + forms
+            + self.anchors.len() * 2 * size_of::<Vec<u8>>()
+            + self.index.memory_usage()
+    }
+
     pub fn covers(&self, secret: &str) -> bool {
         self.forms
             .binary_search_by(|form| form.as_str().cmp(secret))
