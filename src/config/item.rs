@@ -30,7 +30,7 @@ impl<'a> Item<'a> {
     }
 
     pub fn line(self) -> u64 {
-        self.node.referenced.line()
+        self.node.line.into()
     }
 
     pub fn fail<T>(self, message: impl Display) -> Option<T> {
@@ -52,11 +52,8 @@ impl<'a> Item<'a> {
         } else {
             format!("`{}`: {message}", self.key)
         };
-        self.findings.add(
-            severity,
-            (self.line(), self.node.referenced.column()),
-            message,
-        );
+        self.findings
+            .add(severity, (self.line(), self.node.column.into()), message);
     }
 
     pub fn check<T>(self, result: Result<T, impl Display>) -> Option<T> {

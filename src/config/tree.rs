@@ -13,7 +13,18 @@ const MAX_DEPTH: usize = 32;
 /// Stands in for an unquoted `*`, so that the rest of the file can still be checked.
 const STAR: char = '\u{e000}';
 
-pub type Node = Spanned<Value>;
+const MAX_NODES: usize = 1_000_000;
+/// A file's aliases may add this many values, and more for each byte that is not a comment.
+const FREE_NODES: usize = 20_000;
+const NODES_PER_BYTE: usize = 4;
+const MAX_TEXT_BYTES: usize = 16 * 1024 * 1024;
+
+/// A `Spanned` value is several times this size.
+pub struct Node {
+    pub value: Value,
+    pub line: u32,
+    pub column: u32,
+}
 
 pub enum Value {
     Null,
@@ -22,7 +33,10 @@ pub enum Value {
     Map(Vec<(Node, Node)>),
     /// Replaced after parsing by the text as written, since an id such as `123.450` is not a
     /// number.
-    Number,
+    Number {
+        start: u32,
+        length: u32,
+    },
 }
 
 pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
@@ -57,12 +71,18 @@ pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
 }
 
 fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
+    let code = text
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.starts_with('#'));
+    let max_nodes = FREE_NODES + NODES_PER_BYTE * code.map(str::len).sum::<usize>();
     let options = serde_saphyr::options! {
         strict_booleans: true,
         with_snippet: false,
         budget: serde_saphyr::budget! {
             max_depth: MAX_DEPTH,
-            max_nodes: 1_000_000,
+            max_nodes: max_nodes.min(MAX_NODES),
+            max_total_scalar_bytes: MAX_TEXT_BYTES,
             max_merge_keys: 50_000,
             // Many rules merging one anchor of defaults is ordinary, and the node limit bounds it.
             enforce_alias_anchor_ratio: false,
@@ -76,8 +96,7 @@ fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
 fn explain(error: &serde_saphyr::Error) -> String {
     if error.budget_breach().is_some() {
         return format!(
-            "the file nests more than {MAX_DEPTH} levels or expands to over a million values; \
-             simplify it"
+            "the file nests more than {MAX_DEPTH} levels, has over a million values, or has aliases that expand it too far; simplify it"
         );
     }
     let rendered = error.render_with_formatter(&UserMessageFormatter);
@@ -91,12 +110,10 @@ fn explain(error: &serde_saphyr::Error) -> String {
 
 fn restore_numbers(node: &mut Node, text: &str) {
     match &mut node.value {
-        Value::Number => {
-            let span = node.defined.span();
-            let written = span
-                .byte_offset()
-                .zip(span.byte_len())
-                .and_then(|(start, length)| text.get(start as usize..)?.get(..length as usize));
+        Value::Number { start, length } => {
+            let written = text
+                .get(*start as usize..)
+                .and_then(|rest| rest.get(..*length as usize));
             node.value = Value::Text(written.unwrap_or_default().to_owned());
         }
         Value::List(items) => items
@@ -163,6 +180,27 @@ fn report_stars(text: &str, findings: &Findings) -> String {
     repaired
 }
 
+impl<'de> Deserialize<'de> for Node {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let Spanned {
+            mut value,
+            referenced,
+            defined,
+            ..
+        } = Spanned::deserialize(from)?;
+        // A file is 8 MiB at most, so its positions fit.
+        if let Value::Number { start, length } = &mut value {
+            *start = defined.span().byte_offset().unwrap_or_default() as u32;
+            *length = defined.span().byte_len().unwrap_or_default() as u32;
+        }
+        Ok(Self {
+            value,
+            line: referenced.line() as u32,
+            column: referenced.column() as u32,
+        })
+    }
+}
+
 impl<'de> Deserialize<'de> for Value {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         from.deserialize_any(AnyValue)
@@ -191,15 +229,24 @@ impl<'de> Visitor<'de> for AnyValue {
     }
 
     fn visit_i64<E>(self, _: i64) -> Result<Value, E> {
-        Ok(Value::Number)
+        Ok(Value::Number {
+            start: 0,
+            length: 0,
+        })
     }
 
     fn visit_u64<E>(self, _: u64) -> Result<Value, E> {
-        Ok(Value::Number)
+        Ok(Value::Number {
+            start: 0,
+            length: 0,
+        })
     }
 
     fn visit_f64<E>(self, _: f64) -> Result<Value, E> {
-        Ok(Value::Number)
+        Ok(Value::Number {
+            start: 0,
+            length: 0,
+        })
     }
 
     fn visit_str<E>(self, text: &str) -> Result<Value, E> {

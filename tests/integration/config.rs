@@ -130,7 +130,10 @@ async fn files_that_are_not_yaml_say_why() {
             format!("org: {}{}", "[".repeat(200), "]".repeat(200)).into_bytes(),
             "nests more than 32 levels",
         ),
-        (format!("x-0: &a0 x\n{bomb}").into_bytes(), "error"),
+        (
+            format!("x-0: &a0 x\n{bomb}").into_bytes(),
+            "aliases that expand it too far",
+        ),
         (vec![b'#'; 9 << 20], "larger than 8 MiB"),
     ] {
         let home = Home::empty();
