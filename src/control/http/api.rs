@@ -16,8 +16,9 @@ use axum::Router;
 use axum::routing::get;
 use http::StatusCode;
 use utoipa::PartialSchema;
+use utoipa::openapi::path::{Operation, Parameter, ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityRequirement, SecurityScheme};
-use utoipa::openapi::{Content, Info, OpenApi, Ref, ResponseBuilder};
+use utoipa::openapi::{Content, Info, OpenApi, Ref, RefOr, Required, ResponseBuilder};
 use utoipa_axum::router::OpenApiRouter;
 
 use super::extract::Json;
@@ -76,7 +77,7 @@ fn document() -> OpenApi {
         .description("Why not")
         .content("application/problem+json", refusal)
         .build();
-    for path in document.paths.paths.values_mut() {
+    for (template, path) in &mut document.paths.paths {
         let operations = [
             &mut path.get,
             &mut path.post,
@@ -84,11 +85,39 @@ fn document() -> OpenApi {
             &mut path.delete,
         ];
         for operation in operations.into_iter().flatten() {
+            declare_path_parameters(operation, template);
             let responses = &mut operation.responses.responses;
             responses.insert("default".to_owned(), refusal.clone().into());
         }
     }
     document
+}
+
+/// Each is an id. utoipa declares one only where it can see the type of a handler's `Path`.
+fn declare_path_parameters(operation: &mut Operation, template: &str) {
+    let names = template
+        .split('/')
+        .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    let declared = names.map(|name| {
+        ParameterBuilder::new()
+            .name(name)
+            .parameter_in(ParameterIn::Path)
+            .required(Required::True)
+            .schema(Some(String::schema()))
+            .build()
+    });
+    let others = operation.parameters.take().into_iter().flatten();
+    let others = others.filter(|parameter| {
+        !matches!(
+            parameter,
+            RefOr::T(Parameter {
+                parameter_in: ParameterIn::Path,
+                ..
+            })
+        )
+    });
+    operation.parameters = Some(declared.map(RefOr::T).chain(others).collect::<Vec<_>>())
+        .filter(|all| !all.is_empty());
 }
 
 // Mirrors `Refusal::problem_details`, for the OpenAPI document.
