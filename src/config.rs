@@ -47,9 +47,15 @@ pub struct CaFile {
 
 impl Config {
     /// The file's settings and any warnings, or a report with at least one error. Reads no secret.
-    pub fn load(file: &Path) -> Result<(Self, Report), Report> {
+    pub fn load(file: &Path, is_named: bool) -> Result<(Self, Report), Report> {
         let findings = Findings::default();
         let config = match read_text(file) {
+            // A full disk or a failed command leaves such a file.
+            Ok(text) if is_named && text.trim().is_empty() && file != "/dev/null" => {
+                let message = "the file is empty, which would let every request pass with no credential; put its rules back, or write `{}` in it if that is meant";
+                findings.add(Severity::Error, (1, 1), message);
+                None
+            }
             Ok(text) => tree::parse(&text, &findings).map(|root| Self {
                 digest: Some(crypto::fingerprint(&text)),
                 ..Self::read(Item::root(&root, &findings), file.parent().unwrap_or(file))

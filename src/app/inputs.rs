@@ -55,7 +55,7 @@ impl FileInputs {
             };
             (Config::default(), no_warnings)
         } else {
-            Config::load(&self.file)?
+            Config::load(&self.file, self.is_named)?
         };
         if let Some(agent) = &self.agent {
             config.placement.agent = Some(agent.clone());

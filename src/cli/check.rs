@@ -17,7 +17,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         ))
         .into());
     }
-    let (rules, report) = match Config::load(&file) {
+    let (rules, report) = match Config::load(&file, settings.config.is_some()) {
         Ok((config, warnings)) => (Some(config.rules.len()), warnings),
         Err(report) => (None, report),
     };

@@ -88,7 +88,11 @@ impl Run {
             ))
             .into());
         }
-        let (config, _) = inputs.load()?;
+        let (config, warnings) = inputs.load()?;
+        // Other warnings are left to `check`, since standard error is the command's.
+        if config.digest.is_some() && config.rules.is_empty() && !inputs.is_named {
+            warnings.log();
+        }
         let state = State::create(settings)?;
         let supervision = PolicyFiles::of(&inputs, &config).supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
