@@ -24,9 +24,10 @@ pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
 pub use self::pool::{ConnectionGuard, Fate, Pool, RECORD_BYTES, SendError, Target};
+pub use self::race::connect;
 pub use self::socket::Socket;
-pub use self::tls::{ClientCertificate, client_config, crypto, system_roots};
-pub use self::verify::Roots;
+pub use self::tls::{ClientCertificate, client_config, crypto, system_roots, verifying};
+pub use self::verify::{Checks, Roots};
 use crate::policy::Snapshot;
 
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;

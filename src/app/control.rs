@@ -82,9 +82,10 @@ impl ControlBuilder<'_> {
     pub fn database(&self) -> Result<Database, Usage> {
         match &self.settings.database_url {
             None => Ok(Database::Sqlite(self.state.database())),
-            Some(url) if url.expose().starts_with("postgres") => {
-                Ok(Database::Postgres(url.clone()))
-            }
+            Some(url) if url.expose().starts_with("postgres") => Ok(Database::Postgres {
+                url: url.clone(),
+                scratch: self.state.folder.clone(),
+            }),
             Some(_) => Err(Usage(
                 "--database-url must start with postgres://; leave it out for SQLite".into(),
             )),
@@ -219,13 +220,11 @@ impl ControlBuilder<'_> {
                 Ok(format!("{}\n", new_token_value().expose()))
             })?,
         };
-        let token = Secret::credential(&text)
-            .ok()
-            .filter(|token| token.expose().len() >= 24);
-        token.context(
-            "the admin token must be one line of 24 characters or more, such as `openssl rand \
-             -hex 32` makes",
-        )
+        let token = Secret::credential(&text).ok().filter(|token| {
+            token.expose().len() >= 24 && !text.contains(char::REPLACEMENT_CHARACTER)
+        });
+        token.with_context(|| format!(
+ "the admin token must be one line of 24 characters or more, such as `openssl rand -hex 32` makes; if {} is damaged, delete it to get a new one", self.state.admin_token().display()))
     }
 
     /// Applies the file's `egress` to a control plane that runs without a sidecar.

@@ -1,12 +1,14 @@
 //! The database: one schema and one set of statements for SQLite and PostgreSQL.
 
 mod changes;
+
 mod database;
 mod epoch;
 mod expiry;
 mod keyring;
 mod owner;
 mod paging;
+mod postgres;
 mod record;
 mod rows;
 mod transfer;
@@ -23,10 +25,12 @@ use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr};
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::changes::Change;
+
 pub use self::database::Database;
 pub use self::keyring::{KeySource, Keyring};
 pub use self::owner::Owner;
 pub use self::paging::{Page, Paging};
+use self::postgres::Relay;
 pub use self::record::{End, Kind, Row};
 pub use self::rows::{Filter, Rows};
 pub use self::voucher::{Role, Voucher};
@@ -43,7 +47,8 @@ const MIGRATIONS: [(&str, &str); 2] = [
 
 pub struct Store {
     pool: AnyPool,
-    database: Database,
+    /// None for SQLite.
+    relay: Option<Relay>,
     keys: Arc<Keyring>,
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
     write_lock: Mutex<()>,
@@ -77,7 +82,7 @@ impl Store {
     /// nothing.
     pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
         let _opening_lock = database.lock_for_opening()?;
-        let pool = database.connect().await?;
+        let (pool, relay) = database.connect().await?;
         let opened = async {
             let in_use = key_in_use(&pool).await?;
             let keys = Arc::new(Keyring::open(keys, in_use.as_deref())?);
@@ -90,12 +95,12 @@ impl Store {
                 // A replica that started at the same moment may have set another.
                 keys.require(&key_in_use(&pool).await?.unwrap_or_default())?;
             }
-            anyhow::Ok((keys, Watch::start(&pool, &database).await?))
+            anyhow::Ok((keys, Watch::start(&pool, &database, relay.as_ref()).await?))
         };
         match opened.await {
             Ok((keys, watch)) => Ok(Self {
                 pool,
-                database,
+                relay,
                 keys,
                 write_lock: Mutex::new(()),
                 watch,
@@ -108,7 +113,7 @@ impl Store {
     }
 
     pub fn is_shared(&self) -> bool {
-        matches!(self.database, Database::Postgres(_))
+        self.relay.is_some()
     }
 
     pub async fn read(&self) -> anyhow::Result<Reader> {

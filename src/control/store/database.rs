@@ -10,13 +10,18 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool};
 
+use super::postgres::{self, Relay};
 use crate::files;
 use crate::secret::Secret;
 
 #[derive(Clone)]
 pub enum Database {
     Sqlite(PathBuf),
-    Postgres(Secret),
+    /// `scratch` is a folder of ours, for when the system's temporary folder is read-only.
+    Postgres {
+        url: Secret,
+        scratch: PathBuf,
+    },
 }
 
 impl Database {
@@ -35,42 +40,21 @@ impl Database {
         Ok(Some(lock))
     }
 
-    pub(super) async fn connect(&self) -> anyhow::Result<AnyPool> {
+    pub(super) async fn connect(&self) -> anyhow::Result<(AnyPool, Option<Relay>)> {
         sqlx::any::install_default_drivers();
-        let options = AnyPoolOptions::new().acquire_timeout(Duration::from_secs(10));
+        let options = AnyPoolOptions::new()
+            .acquire_timeout(Duration::from_secs(10))
+            .test_before_acquire(false);
         match self {
-            Self::Postgres(url) => {
-                let options = options
-                    .max_connections(16)
-                    .test_before_acquire(false)
-                    .before_acquire(|connection, metadata| {
-                        // Skip the ping for a connection that was just in use.
-                        Box::pin(async move {
-                            if metadata.idle_for > Duration::from_millis(200) {
-                                sqlx::Connection::ping(connection).await?;
-                            }
-                            Ok(true)
-                        })
-                    });
-                // The timeout stops a replica that freezes in mid-write from blocking all other
-                // writers. Sequential scans are off, or a plan cached while the table was small
-                // would keep scanning it once it is large. That inflates the cost of scanning the
-                // one-row `meta` past the JIT threshold, so JIT is off too.
-                const SETTINGS: &str = "SET idle_in_transaction_session_timeout = '10s'; SET \
-                                        enable_seqscan = off; SET jit = off";
-                let options =
-                    options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
-                options
-                    .connect(url.expose())
-                    .await
-                    .context("cannot connect to PostgreSQL; check --database-url")
+            Self::Postgres { url, scratch } => {
+                let (pool, relay) = postgres::connect(url, scratch, options).await?;
+                Ok((pool, Some(relay)))
             }
             Self::Sqlite(path) => {
                 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
                                         PRAGMA secure_delete = ON";
                 let options = options
                     .max_connections(3)
-                    .test_before_acquire(false)
                     .after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 let url = format!(
                     "sqlite:{}",
@@ -83,7 +67,7 @@ impl Database {
                     apply(SETTINGS, &mut probe).await?;
                     let pool = options.connect(&url).await?;
                     sqlx::Connection::close(probe).await?;
-                    Ok::<_, sqlx::Error>(pool)
+                    Ok::<_, sqlx::Error>((pool, None))
                 };
                 opened.await.with_context(|| {
                     format!("cannot open {} as a credlane database", path.display())

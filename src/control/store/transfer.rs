@@ -12,7 +12,7 @@ impl Database {
     ///
     /// Nothing is migrated, so a backup taken by a new version can still be opened by the old one.
     pub async fn back_up(&self, keys: KeySource, to: &Path) -> anyhow::Result<()> {
-        if matches!(self, Self::Postgres(_)) {
+        if matches!(self, Self::Postgres { .. }) {
             bail!("back up PostgreSQL with pg_dump");
         }
         if to.exists() {
@@ -26,7 +26,7 @@ impl Database {
         let path = std::path::absolute(staged.path())?
             .to_string_lossy()
             .into_owned();
-        let pool = {
+        let (pool, _) = {
             let _opening_lock = self.lock_for_opening()?;
             self.connect().await?
         };

@@ -13,6 +13,7 @@ use tokio::sync::{Notify, broadcast};
 use tokio::time::timeout;
 
 use super::epoch::Epoch;
+use super::postgres::{self, Relay};
 use super::{Database, Owner, changes};
 use crate::secret::Secret;
 
@@ -29,15 +30,19 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub(super) async fn start(pool: &AnyPool, database: &Database) -> anyhow::Result<Arc<Self>> {
+    pub(super) async fn start(
+        pool: &AnyPool,
+        database: &Database,
+        relay: Option<&Relay>,
+    ) -> anyhow::Result<Arc<Self>> {
         let nudge = Arc::new(Notify::new());
         let epoch = match database {
             Database::Sqlite(path) => Epoch::beside(path)?,
-            Database::Postgres(url) => {
-                tokio::spawn(listen(url.clone(), Arc::downgrade(&nudge)));
-                Epoch::Own(0.into())
-            }
+            Database::Postgres { .. } => Epoch::Own(0.into()),
         };
+        if let Some(relay) = relay {
+            tokio::spawn(listen(relay.url.clone(), Arc::downgrade(&nudge)));
+        }
         let seen = sqlx::query_scalar(REVISION).fetch_one(pool).await?;
         let watch = Arc::new(Self {
             owners: broadcast::Sender::new(1024),
@@ -75,7 +80,13 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
         let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else {
             return;
         };
-        let found = timeout(POLL_TIMEOUT, changed_owners(&pool, &mut seen))
+        let polling = async {
+            if matches!(watch.epoch, Epoch::Own(_)) {
+                postgres::check_writable(&pool).await?;
+            }
+            changed_owners(&pool, &mut seen).await
+        };
+        let found = timeout(POLL_TIMEOUT, polling)
             .await
             .unwrap_or_else(|late| Err(late.into()));
         let was_connected = watch.is_connected.swap(found.is_ok(), Ordering::Relaxed);
