@@ -82,6 +82,9 @@ pub fn main() -> ExitCode {
             Some(report) => output::note(report),
             None => output::note(format_args!("credlane: {error:#}")),
         }
+        if let Some(next_step) = crate::control::next_step(&error) {
+            output::note(format_args!("credlane: {next_step}"));
+        }
         let is_misuse = error.is::<Report>() || error.is::<Usage>();
         ExitCode::from(if is_misuse { 2 } else { 1 })
     });

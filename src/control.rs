@@ -25,7 +25,7 @@ pub use self::ops::sidecar::InProcess;
 use self::ops::{sweeper, upgrade};
 pub use self::records::Site;
 pub use self::state::Control;
-pub use self::store::{Database, KeySource, Store};
+pub use self::store::{Database, KeySource, Store, next_step, set_aside};
 
 /// Opens the store, and upgrades any records that are in an older format.
 pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<Store> {

@@ -42,7 +42,9 @@ pub fn read_or_create(
         };
         create().with_context(|| format!("cannot write {}", path.display()))?;
     }
-    fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
+    // Damage is left to the caller's own check, which can say what to do about it.
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 fn staged(path: &Path, content: &[u8], mode: u32) -> io::Result<NamedTempFile> {

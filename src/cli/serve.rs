@@ -164,7 +164,9 @@ fn password(
         "the proxy listens beyond loopback, so it needs the password in {}",
         state.proxy_password().display()
     );
-    Ok(Some(Secret::credential(&kept).context("proxy.password")?))
+    Ok(Some(Secret::credential(&kept).context(
+        "proxy.password is damaged; delete it to get a new one",
+    )?))
 }
 
 fn next_steps(settings: &Settings, file: &Path, rules: usize, has_pages: bool) -> String {

@@ -5,11 +5,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 
 use super::{block_on, output};
-use crate::app::{ControlBuilder, Environment, Settings, State, Usage};
-use crate::control::{Database, KeySource, open_store};
+use crate::app::{ControlBuilder, Environment, Running, Settings, State, Usage};
+use crate::control::{Database, KeySource, Store, next_step, open_store, set_aside};
 use crate::secret::Secret;
 
 #[derive(clap::Subcommand)]
@@ -139,12 +139,62 @@ async fn restore(
             present.text()?.expose()
         ))),
     };
-    let backup = open_store(Database::Sqlite(copy), keys)
-        .await
-        .with_context(|| format!("cannot open {}", file.display()))?;
+    let opening = async {
+        let backup = open_store(Database::Sqlite(copy), keys).await?;
+        backup.check_integrity().await.map(|()| backup)
+    };
+    let backup = opening.await.map_err(|error| match next_step(&error) {
+        Some(_) => anyhow!(
+            "{} is damaged: {error:#}; use another backup",
+            file.display()
+        ),
+        None => error.context(format!("cannot open {}", file.display())),
+    })?;
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
-    let count = backup.copy_to(&builder.store().await?, replace).await?;
-    Ok(format!("Restored {count} records."))
+    let (target, kept) = open_target(builder, replace).await?;
+    let count = backup.copy_to(&target, replace).await?;
+    let kept = kept.map(|kept| {
+        format!(
+            " The database that did not open is kept as {}.",
+            kept.display()
+        )
+    });
+    Ok(format!(
+        "Restored {count} records.{}",
+        kept.unwrap_or_default()
+    ))
+}
+
+/// The store to restore to. A SQLite file that cannot be used is moved aside, to the returned path.
+async fn open_target(
+    builder: &ControlBuilder<'_>,
+    replace: bool,
+) -> anyhow::Result<(Store, Option<PathBuf>)> {
+    let error = match builder.store().await {
+        Ok(store) => match store.check_integrity().await {
+            Ok(()) => return Ok((store, None)),
+            Err(error) => {
+                store.close().await;
+                error
+            }
+        },
+        Err(error) => error,
+    };
+    let database = builder.state.database();
+    if builder.settings.database_url.is_some() || !database.exists() {
+        return Err(error);
+    }
+    ensure!(
+        replace,
+        "{error:#}; pass --replace to move that database aside and restore"
+    );
+    ensure!(
+        Running::all(builder.state).is_empty(),
+        "{error:#}; stop each credlane that uses {}, and run this again",
+        builder.state.folder.display()
+    );
+    let kept = set_aside(&database)?;
+    Ok((builder.store().await?, Some(kept)))
 }

@@ -1,7 +1,7 @@
 //! The database: one schema and one set of statements for SQLite and PostgreSQL.
 
 mod changes;
-
+mod damage;
 mod database;
 mod epoch;
 mod expiry;
@@ -25,7 +25,7 @@ use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr};
 use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::changes::Change;
-
+pub use self::damage::{next_step, set_aside};
 pub use self::database::Database;
 pub use self::keyring::{KeySource, Keyring};
 pub use self::owner::Owner;
@@ -209,6 +209,12 @@ impl DerefMut for Transaction<'_> {
 /// The cause goes only to the log, since it can name paths and hosts.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
+        if let Some(next_step) = next_step(&error) {
+            tracing::error!("{error:#}; {next_step}");
+            return Code::StoreUnavailable.because(
+                "The control plane's store is damaged. Its log says where, and what to do.",
+            );
+        }
         tracing::error!("the store failed: {error:#}");
         Code::StoreUnavailable
             .because("The control plane's store failed. Its log says why. Try again.")

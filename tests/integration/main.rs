@@ -15,6 +15,7 @@ mod certificates;
 mod commands;
 mod compression;
 mod config;
+mod damage;
 mod echoes;
 mod egress;
 mod endings;

@@ -5,11 +5,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool};
 
+use super::damage::Damaged;
+use super::epoch::Epoch;
 use super::postgres::{self, Relay};
 use crate::files;
 use crate::secret::Secret;
@@ -32,10 +34,27 @@ impl Database {
         };
         let lock = private_file(&path.with_extension("lock"))?;
         lock.lock()?;
+        let has_been_used = Epoch::path_beside(path).exists();
         // Do not open an existing file: closing it would drop the locks that SQLite holds on it in
         // this process.
-        if !path.exists() {
-            private_file(path)?;
+        match path.metadata() {
+            // SQLite would take it for a new database, and delete its journal.
+            Ok(file)
+                if file.len() == 0
+                    && (has_been_used || path.with_file_name("master.key").exists()) =>
+            {
+                bail!(Damaged::Empty(path.clone()))
+            }
+            Ok(_) => {}
+            Err(_) => {
+                if has_been_used {
+                    tracing::warn!(
+                        "{} is gone, so an empty one is made; `credlane restore --replace FILE` brings a backup back",
+                        path.display()
+                    );
+                }
+                private_file(path)?;
+            }
         }
         Ok(Some(lock))
     }

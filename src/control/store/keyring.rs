@@ -120,8 +120,8 @@ impl KeySource {
     pub fn text(&self) -> anyhow::Result<Secret> {
         match self {
             Self::Variable(text) => Ok(text.clone()),
-            Self::Generated(path) | Self::File(path) => std::fs::read_to_string(path)
-                .map(Secret::new)
+            Self::Generated(path) | Self::File(path) => std::fs::read(path)
+                .map(|bytes| Secret::new(String::from_utf8_lossy(&bytes)))
                 .with_context(|| {
                     format!(
                         "cannot read the master key {self}; put it back, or pass \
@@ -149,7 +149,7 @@ impl KeySource {
         keys.with_context(|| {
             format!(
                 "the master key {self} is not 32 bytes in base64, as `openssl rand -base64 32` \
-                 makes"
+                 makes; if it is damaged, put back your copy"
             )
         })
     }

@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sqlx::any::AnyRow;
 
+use super::damage::Damaged;
 use super::{Keyring, Owner, Voucher};
 use crate::clock::{DAY, Timestamp};
 use crate::crypto;
@@ -142,7 +143,10 @@ impl<T: Kind> Row<T> {
     }
 
     pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
-        let damaged = || format!("the stored {} {} is damaged", T::KIND, raw.id);
+        let damaged = || Damaged::Record {
+            kind: T::KIND,
+            id: raw.id.clone(),
+        };
         let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
         let secret = if raw.sealed.is_empty() {
             SecretPart::Nothing
@@ -155,8 +159,8 @@ impl<T: Kind> Row<T> {
         };
         Ok(Self {
             id: raw.id.clone(),
-            owner: Owner::from_columns(raw.owner.each_ref())?,
-            created_at: raw.created_at.parse()?,
+            owner: Owner::from_columns(raw.owner.each_ref()).with_context(damaged)?,
+            created_at: raw.created_at.parse::<Timestamp>().with_context(damaged)?,
             voucher: voucher
                 .map(|text| serde_json::from_str(text))
                 .transpose()

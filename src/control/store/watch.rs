@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::epoch::Epoch;
 use super::postgres::{self, Relay};
-use super::{Database, Owner, changes};
+use super::{Database, Owner, changes, next_step};
 use crate::secret::Secret;
 
 const REVISION: &str = "SELECT revision FROM meta";
@@ -97,7 +97,8 @@ async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i
                 vec![Owner::ROOT]
             }
             (true, Err(error)) if !pool.is_closed() => {
-                tracing::error!("lost the database: {error:#}");
+                let next_step = next_step(&error).unwrap_or("trying again");
+                tracing::error!("lost the database: {error:#}; {next_step}");
                 continue;
             }
             (_, Err(_)) => continue,
