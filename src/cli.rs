@@ -62,6 +62,9 @@ enum Command {
 
 /// Runs credlane with the process's arguments, and returns its exit status.
 pub fn main() -> ExitCode {
+    if let Some(status) = child::run_helper() {
+        return status;
+    }
     let Cli { command, settings } = Cli::parse();
     let is_server = matches!(command, Command::Serve(_) | Command::Control(_));
     let default_level = if is_server { Level::INFO } else { Level::WARN };

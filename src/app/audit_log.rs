@@ -30,12 +30,20 @@ impl AuditLog {
     /// Opens the log that `choice` names. `dash` is the stream to use for `-`.
     pub fn open(choice: &Path, dash: impl AsFd) -> anyhow::Result<Self> {
         let reopen = Arc::<AtomicBool>::default();
+        let open = || {
+            append_to(choice)
+                .with_context(|| format!("cannot open the audit log {}", choice.display()))
+        };
+        let is_stream = ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"]
+            .iter()
+            .any(|start| choice.starts_with(start));
         let sink: Option<Sink> = match choice.to_str() {
             Some("off") => None,
             Some("-") => Some(lines::sink_for(dash)?),
+            // `/dev/stdout` and its like name a stream, which nobody rotates.
+            _ if is_stream => Some(Box::new(open()?)),
             _ => Some(Box::new(RotatedFile {
-                file: append_to(choice)
-                    .with_context(|| format!("cannot open the audit log {}", choice.display()))?,
+                file: open()?,
                 path: choice.to_owned(),
                 reopen: reopen.clone(),
                 is_mid_line: false,

@@ -1,113 +1,210 @@
-//! The command under `run`: its signals, its status, and whatever it leaves behind.
+//! The command under `run`. To its caller, `run` acts as the command itself would.
+//!
+//! - Signals are blocked and waited for, never handled, so the command inherits each disposition.
+//! - A signal sent to `run` is passed on. One sent to the whole process group has reached the
+//!   command already, which the [`witness`] can tell.
+//! - When the command stops, `run` stops, and when it is killed, `run` dies by the same signal.
 
-use std::process::Command;
-use std::{fs, io};
+mod family;
+mod job;
+mod launcher;
+mod witness;
 
-use rustix::process::{Pid, Signal, WaitOptions, kill_process, wait};
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use signal_hook::iterator::SignalsInfo;
-use signal_hook::iterator::exfiltrator::WithOrigin;
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+use std::sync::Arc;
+
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use parking_lot::Mutex;
+use rustix::process::getpid;
 use tokio::sync::mpsc;
 
-pub struct Child {
-    pid: Pid,
-    signals: mpsc::UnboundedReceiver<i32>,
+pub use self::family::{ancestors, children};
+use self::job::{Job, act_by_default};
+
+/// SIGKILL and SIGSTOP cannot be caught, and the rest report this process's own faults.
+const RELAYED: [Signal; 17] = [
+    Signal::SIGABRT,
+    Signal::SIGALRM,
+    Signal::SIGCHLD,
+    Signal::SIGCONT,
+    Signal::SIGHUP,
+    Signal::SIGINT,
+    Signal::SIGIO,
+    Signal::SIGPROF,
+    Signal::SIGQUIT,
+    Signal::SIGTERM,
+    Signal::SIGTSTP,
+    Signal::SIGTTIN,
+    Signal::SIGTTOU,
+    Signal::SIGUSR1,
+    Signal::SIGUSR2,
+    Signal::SIGVTALRM,
+    Signal::SIGWINCH,
+];
+
+/// Takes this process's signals, before, while and after the command runs.
+pub struct Supervisor {
+    state: Arc<Mutex<State>>,
+    /// The signals that we blocked and our caller had not.
+    newly_blocked: Vec<Signal>,
 }
 
-impl Child {
-    pub fn spawn(command: &mut Command) -> io::Result<Self> {
-        let signals = listen_for_signals()?;
-        // Adopt the command's orphans, so that we can tell whether any outlive it.
-        #[cfg(target_os = "linux")]
-        if let Err(error) = rustix::process::set_child_subreaper(Some(rustix::process::getpid())) {
-            tracing::warn!(%error, "cannot see the processes that the command leaves behind");
-        }
+enum State {
+    Starting,
+    Running(Job, mpsc::UnboundedSender<Event>),
+    /// What is left to do is brief, and a second Ctrl-C must not cut it short.
+    Ended,
+}
+
+enum Event {
+    HangUp,
+    Exit(Exit),
+}
+
+pub struct Child(mpsc::UnboundedReceiver<Event>);
+
+#[derive(Clone, Copy)]
+pub enum Exit {
+    Code(u8),
+    Signal(i32),
+}
+
+/// Runs the helper that this process was started as, if it was.
+pub fn run_helper() -> Option<ExitCode> {
+    let mut arguments = std::env::args_os();
+    match arguments.next()?.to_str()? {
+        launcher::NAME => launcher::run(arguments),
+        witness::NAME => Some(witness::run()),
+        _ => None,
+    }
+}
+
+impl Supervisor {
+    /// Call this before any other thread starts, so that every thread inherits the signal mask.
+    pub fn start() -> io::Result<Self> {
+        let relayed = SigSet::from_iter(RELAYED);
+        let inherited = relayed.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        // Were SIGCHLD ignored, the kernel would discard the command's status.
+        signal_hook::flag::register(Signal::SIGCHLD as i32, Arc::default())?;
+        let state = Arc::new(Mutex::new(State::Starting));
+        let for_thread = state.clone();
+        std::thread::spawn(move || {
+            while let Ok(signal) = relayed.wait() {
+                for_thread.lock().take(signal);
+            }
+        });
+        let newly_blocked = RELAYED
+            .into_iter()
+            .filter(|&signal| !inherited.contains(signal))
+            .collect();
         Ok(Self {
-            pid: Pid::from_child(&command.spawn()?),
-            signals,
+            state,
+            newly_blocked,
         })
     }
 
-    /// Forwards signals until the child exits. Returns its status as a shell would: the exit code,
-    /// or 128 plus the signal that killed it.
-    pub async fn wait(mut self, on_hang_up: impl Fn()) -> io::Result<u8> {
-        loop {
-            while let Some((pid, status)) = wait(WaitOptions::NOHANG)? {
-                if pid == self.pid {
-                    let code = status
-                        .exit_status()
-                        .or(status.terminating_signal().map(|signal| 128 + signal));
-                    return Ok(code.and_then(|code| code.try_into().ok()).unwrap_or(1));
+    /// Call this on the main thread: the command is killed when the calling thread ends.
+    pub fn spawn(
+        &self,
+        command: &[OsString],
+        environment: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> io::Result<Child> {
+        // Adopt the command's orphans, so that we can tell whether any outlive it.
+        #[cfg(target_os = "linux")]
+        if let Err(error) = rustix::process::set_child_subreaper(Some(getpid())) {
+            tracing::warn!(%error, "cannot see the processes that the command leaves behind");
+        }
+        let mut state = self.state.lock();
+        let launched = helper(launcher::NAME)?
+            .args(launcher::arguments(&self.newly_blocked))
+            .args(command)
+            .envs(environment)
+            .spawn()?;
+        let (events, receiver) = mpsc::unbounded_channel();
+        *state = State::Running(Job::new(&launched), events);
+
+        // A pipe's other end must see it close when the command closes it.
+        if let Ok(null) = std::fs::File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/null")
+        {
+            let _ =
+                rustix::stdio::dup2_stdin(&null).and_then(|()| rustix::stdio::dup2_stdout(&null));
+        }
+        Ok(Child(receiver))
+    }
+}
+
+impl State {
+    fn take(&mut self, signal: Signal) {
+        match self {
+            Self::Starting => act_by_default(signal as i32),
+            Self::Running(job, events) if signal == Signal::SIGCHLD => {
+                if let Some(exit) = job.reap() {
+                    let _ = events.send(Event::Exit(exit));
+                    *self = Self::Ended;
                 }
             }
-            let number = self
-                .signals
-                .recv()
-                .await
-                .ok_or_else(|| io::Error::other("signals no longer arrive"))?;
-            if number == SIGHUP {
-                on_hang_up();
+            Self::Running(job, events) => {
+                if signal == Signal::SIGHUP {
+                    let _ = events.send(Event::HangUp);
+                }
+                job.pass_on(signal);
             }
-            let signal = Signal::from_named_raw(number).filter(|_| number != SIGCHLD);
-            if let Some(Err(error)) = signal.map(|signal| kill_process(self.pid, signal)) {
-                tracing::warn!(%error, "could not pass a signal on");
+            Self::Ended => {}
+        }
+    }
+}
+
+impl Child {
+    pub async fn wait(mut self, on_hang_up: impl Fn()) -> io::Result<Exit> {
+        loop {
+            match self.0.recv().await {
+                Some(Event::HangUp) => on_hang_up(),
+                Some(Event::Exit(exit)) => return Ok(exit),
+                None => return Err(io::Error::other("signals no longer arrive")),
             }
         }
     }
 }
 
-/// The pids of this process's live children. If there are some but `/proc` does not list them,
-/// returns the single pid 0.
-pub fn children() -> Vec<u32> {
-    loop {
-        match wait(WaitOptions::NOHANG) {
-            Ok(Some(_)) => {}
-            Ok(None) => break,
-            Err(_) => return Vec::new(),
+impl Exit {
+    /// Ends this process as the command ended. A shell stops its loop only for a command that Ctrl-C
+    /// has killed.
+    pub fn imitate(self) -> ExitCode {
+        match self {
+            Self::Code(code) => code.into(),
+            Self::Signal(number) => {
+                // A container's first process cannot kill itself.
+                if !getpid().is_init() {
+                    act_by_default(number);
+                    // We are still here if the signal is ignored, or Rust's runtime handles it.
+                    let _ = signal_hook::low_level::emulate_default_handler(number);
+                }
+                u8::try_from(128 + number).unwrap_or(1).into()
+            }
         }
     }
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-    let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let children: Vec<_> = all
-        .filter(|&pid| parent_of(pid) == Some(std::process::id()))
-        .collect();
-    if children.is_empty() {
-        vec![0]
+}
+
+/// This program, to be started as the helper `name`, with no environment.
+fn helper(name: &str) -> io::Result<Command> {
+    // The link works even after an upgrade has replaced the file.
+    let link = PathBuf::from("/proc/self/exe");
+    let mut command = Command::new(if link.exists() {
+        link
     } else {
-        children
-    }
-}
-
-/// The pids of this process's ancestors, as far as the system reports them.
-pub fn ancestors() -> impl Iterator<Item = u32> {
-    std::iter::successors(Some(std::os::unix::process::parent_id()), |&pid| {
-        parent_of(pid)
-    })
-}
-
-fn parent_of(pid: u32) -> Option<u32> {
-    let status = fs::read(format!("/proc/{pid}/status")).ok()?;
-    String::from_utf8_lossy(&status)
-        .lines()
-        .find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
-}
-
-fn listen_for_signals() -> io::Result<mpsc::UnboundedReceiver<i32>> {
-    let mut signals = SignalsInfo::<WithOrigin>::new([
-        SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2,
-    ])?;
-    let (sender, receiver) = mpsc::unbounded_channel();
-    std::thread::spawn(move || {
-        // The terminal already sends Ctrl-C to the child, and a second one would mean "stop at
-        // once".
-        let from_terminal =
-            |signal, sent_by_process: bool| matches!(signal, SIGINT | SIGQUIT) && !sent_by_process;
-        let wanted = signals
-            .forever()
-            .filter(|origin| !from_terminal(origin.signal, origin.process.is_some()));
-        wanted
-            .map(|origin| origin.signal)
-            .try_for_each(|signal| sender.send(signal))
+        std::env::current_exe()?
     });
-    Ok(receiver)
+    // Naming a group makes std fork. Its other way, posix_spawn, leaves two signals ignored.
+    command
+        .arg0(name)
+        .env_clear()
+        .gid(rustix::process::getegid().as_raw());
+    Ok(command)
 }

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::net::Ipv4Addr;
 use std::path::Path;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::child::{self, Child};
+use super::child::{self, Exit, Supervisor};
 use super::{block_on, output};
 use crate::app::{
     AuditLog, ControlBuilder, ControlSource, FileInputs, Launch, PolicyFiles, Settings, State,
@@ -77,6 +77,7 @@ impl Viewpoint {
 
 impl Run {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
+        let supervisor = Supervisor::start()?;
         log::start_queue()?;
         let mut inputs = self.viewpoint.inputs(settings);
         inputs.has_fixed_rules = !self.watch;
@@ -97,7 +98,8 @@ impl Run {
         let supervision = PolicyFiles::of(&inputs, &config).supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
-        let outcome = Self::proxy_and_run(settings, state, inputs, config, &self.command);
+        let outcome =
+            Self::proxy_and_run(settings, state, inputs, config, &supervisor, &self.command);
         let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
         match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
@@ -111,7 +113,8 @@ impl Run {
                 "credlane: cannot record that the command ended: {error:#}"
             )),
         }
-        outcome
+        log::flush();
+        outcome.map(Exit::imitate)
     }
 
     fn proxy_and_run(
@@ -119,8 +122,9 @@ impl Run {
         state: State,
         inputs: FileInputs,
         config: Config,
+        supervisor: &Supervisor,
         command: &[OsString],
-    ) -> anyhow::Result<ExitCode> {
+    ) -> anyhow::Result<Exit> {
         let inherited = inputs.environment.without_secrets(&config)?;
         inputs.environment.conceal(&config)?;
         let services = inputs.services.clone();
@@ -174,33 +178,19 @@ impl Run {
                 output::note(summary);
             }
             log::flush();
-            let program = &command[0];
-            let arguments = &command[1..];
-            let child = Child::spawn(
-                Command::new(program)
-                    .args(arguments)
-                    .env_clear()
-                    .envs(inherited)
-                    .envs(sidecar.exports().0),
-            );
+            let exports = sidecar
+                .exports()
+                .0
+                .into_iter()
+                .map(|(name, value)| (name.into(), value.into()));
+            let child = supervisor
+                .spawn(command, inherited.into_iter().chain(exports))
+                .context("cannot start the command")?;
             // Raise the limit after spawning, so that the child does not inherit it.
             super::signals::raise_file_limit();
-            let status = match child {
-                Ok(child) => child.wait(|| sidecar.reload()).await?,
-                Err(error) => {
-                    output::note(format_args!(
-                        "credlane: cannot run {}: {error}",
-                        program.display()
-                    ));
-                    if error.kind() == io::ErrorKind::NotFound {
-                        127
-                    } else {
-                        126
-                    }
-                }
-            };
+            let exit = child.wait(|| sidecar.reload()).await?;
             sidecar.stop(tokio::time::sleep(DRAIN_TIMEOUT)).await;
-            Ok(ExitCode::from(status))
+            Ok(exit)
         })
     }
 }

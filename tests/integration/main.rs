@@ -21,6 +21,8 @@ mod egress;
 mod endings;
 mod faults;
 mod framing;
+#[cfg(target_os = "linux")]
+mod jobs;
 mod limits;
 mod logs;
 mod memory;

@@ -1,5 +1,7 @@
 //! `credlane run`.
 
+use std::os::unix::process::ExitStatusExt;
+
 use base64::prelude::*;
 use rustix::process::Signal;
 
@@ -75,11 +77,20 @@ async fn the_exit_status_and_signals_are_passed_on_and_stdout_is_the_childs() {
     home.run(&["run", "--", "no-such-program"])
         .await
         .failed(127, "cannot run no-such-program");
-    for (sent, status) in [(Signal::TERM, 143), (Signal::INT, 130), (Signal::HUP, 129)] {
+    for sent in [
+        Signal::TERM,
+        Signal::INT,
+        Signal::HUP,
+        Signal::QUIT,
+        Signal::ALARM,
+    ] {
         let (mut child, ..) = agent(&home, &[]).await;
         let _open = child.stdin.take();
         signal(&child, sent);
-        assert_eq!(in_time(child.wait()).await.unwrap().code(), Some(status));
+        assert_eq!(
+            in_time(child.wait()).await.unwrap().signal(),
+            Some(sent.as_raw())
+        );
     }
 }
 

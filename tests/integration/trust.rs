@@ -165,7 +165,7 @@ async fn an_operators_edit_between_runs_needs_nothing_but_does_not_hide_the_agen
 #[tokio::test]
 async fn killing_run_or_outliving_it_hides_nothing() {
     for script in [
-        "kill -9 $PPID; cp planted credlane.yaml",
+        "(kill -9 $PPID; cp planted credlane.yaml); exit",
         "(cat gate; cp planted credlane.yaml) >/dev/null 2>&1 &",
     ] {
         let home = with_planted(Home::empty());

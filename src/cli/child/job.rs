@@ -1,0 +1,145 @@
+//! Passes signals, stops and the terminal between `run` and its command.
+//!
+//! A command may make a process group of its own, as an interactive shell and `timeout` do. The
+//! caller knows only our group, so what it does to that group is then done to the command's too.
+
+use std::fs::File;
+
+use nix::sys::signal::{SigSet, Signal, kill, killpg};
+use rustix::process::{Pid, WaitOptions, getpgid, getpgrp, getpid, wait};
+use rustix::termios::{tcgetpgrp, tcsetpgrp};
+
+use super::witness::Witness;
+use super::{Exit, RELAYED};
+
+pub struct Job {
+    command: Pid,
+    witness: Option<Witness>,
+    terminal: Option<File>,
+    /// The command's own group, once that has had the terminal.
+    terminal_group: Option<Pid>,
+}
+
+impl Job {
+    pub fn new(command: &std::process::Child) -> Self {
+        Self {
+            command: Pid::from_child(command),
+            witness: Witness::start().ok(),
+            terminal: File::open("/dev/tty").ok(),
+            terminal_group: None,
+        }
+    }
+
+    pub fn pass_on(&mut self, signal: Signal) {
+        let was_to_group = self.was_sent_to_group(signal);
+        let own_group = self.own_group();
+        if signal == Signal::SIGCONT && own_group == self.terminal_group {
+            own_group
+                .into_iter()
+                .for_each(|group| self.move_terminal(getpgrp(), group));
+        }
+        let sent = match (was_to_group, own_group) {
+            (true, None) => Ok(()),
+            (true, Some(group)) => killpg(for_nix(group), signal),
+            (false, _) => kill(for_nix(self.command), signal),
+        };
+        if let Err(error) = sent {
+            tracing::debug!(%error, "could not pass a signal on");
+        }
+    }
+
+    /// Collects what has ended, and stops if the command has. Gives the command's end, once it comes.
+    pub fn reap(&mut self) -> Option<Exit> {
+        let group = self.own_group();
+        while let Ok(Some((pid, status))) = wait(WaitOptions::NOHANG | WaitOptions::UNTRACED) {
+            if pid != self.command {
+                if let Some(witness) = self.witness.as_mut().filter(|_| !status.stopped()) {
+                    witness.note_reaped(pid);
+                }
+            } else if let Some(signal) = status.stopping_signal() {
+                self.follow_stop(signal);
+            } else {
+                group
+                    .into_iter()
+                    .for_each(|group| self.move_terminal(group, getpgrp()));
+                // It must be gone before anyone looks for processes that the command left.
+                self.witness = None;
+                let code = status.exit_status().and_then(|code| code.try_into().ok());
+                return Some(
+                    status
+                        .terminating_signal()
+                        .map_or(Exit::Code(code.unwrap_or(1)), Exit::Signal),
+                );
+            }
+        }
+        None
+    }
+
+    fn follow_stop(&mut self, signal: i32) {
+        if let Some(group) = self.own_group() {
+            let wants_terminal = [Signal::SIGTTIN, Signal::SIGTTOU]
+                .iter()
+                .any(|&known| known as i32 == signal);
+            // In our place it would lead the job's group already, and so would not have left it.
+            let would_have_it = wants_terminal && getpgrp() == getpid();
+            if would_have_it || self.foreground() == Some(group) {
+                self.terminal_group = Some(group);
+            }
+            if would_have_it && self.foreground() == Some(getpgrp()) {
+                self.move_terminal(getpgrp(), group);
+                let _ = killpg(for_nix(group), Signal::SIGCONT);
+                return;
+            }
+        }
+        self.witness
+            .iter_mut()
+            .for_each(|witness| witness.watch(self.command));
+        act_by_default(signal);
+    }
+
+    fn was_sent_to_group(&mut self, signal: Signal) -> bool {
+        if let Some(Ok(answer)) = self.witness.as_mut().map(|witness| witness.has_had(signal)) {
+            return answer;
+        }
+        // With no witness, take it that the terminal sent what it could have.
+        self.witness = None;
+        matches!(
+            signal,
+            Signal::SIGINT | Signal::SIGQUIT | Signal::SIGTSTP | Signal::SIGWINCH
+        ) && self.foreground() == Some(getpgrp())
+    }
+
+    /// The command's process group, if it has left ours.
+    fn own_group(&self) -> Option<Pid> {
+        getpgid(Some(self.command))
+            .ok()
+            .filter(|group| *group != getpgrp())
+    }
+
+    fn foreground(&self) -> Option<Pid> {
+        tcgetpgrp(self.terminal.as_ref()?).ok()
+    }
+
+    fn move_terminal(&self, from: Pid, to: Pid) {
+        if let Some(terminal) = self
+            .terminal
+            .as_ref()
+            .filter(|_| self.foreground() == Some(from))
+        {
+            let _ = tcsetpgrp(terminal, to);
+        }
+    }
+}
+
+/// Lets a signal do to this process what it would if we had never blocked it.
+pub fn act_by_default(number: i32) {
+    let _ = signal_hook::low_level::raise(number);
+    if let Some(signal) = RELAYED.into_iter().find(|&signal| signal as i32 == number) {
+        let only = SigSet::from(signal);
+        let _ = only.thread_unblock().and_then(|()| only.thread_block());
+    }
+}
+
+fn for_nix(pid: Pid) -> nix::unistd::Pid {
+    nix::unistd::Pid::from_raw(pid.as_raw_pid())
+}
