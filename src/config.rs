@@ -32,6 +32,8 @@ pub struct Config {
     pub providers: Vec<DeclaredProvider>,
     pub identity: Identity,
     pub egress: Egress,
+    /// Whether `egress.proxy` is given, even as `none`.
+    pub sets_proxy: bool,
     pub ca_files: Vec<CaFile>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub limits: Limits,

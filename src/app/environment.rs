@@ -16,7 +16,7 @@ use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
 
 const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
-const TRUST_VARIABLES: [&str; 13] = [
+pub const TRUST_VARIABLES: [&str; 13] = [
     "AWS_CA_BUNDLE",
     "CARGO_HTTP_CAINFO",
     "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::{Environment, Settings};
+use super::{Environment, InheritedNetwork, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
 use crate::policy::{Acting, Credential, FilePolicy, Service, Value};
 use crate::provider::Provider;
@@ -26,6 +26,8 @@ pub struct FileInputs {
     pub services: Vec<&'static Service>,
     pub acting: Acting,
     pub environment: Environment,
+    /// Empty, except for `run` and `trust`.
+    pub inherited: InheritedNetwork,
 }
 
 /// Changes whenever one of the files does, also by a rename or a symlink swap.
@@ -43,6 +45,7 @@ impl FileInputs {
             services: Vec::new(),
             acting: Acting::Agent,
             environment: Environment::capture(),
+            inherited: InheritedNetwork::default(),
         }
     }
 
@@ -57,6 +60,7 @@ impl FileInputs {
         } else {
             Config::load(&self.file, self.is_named)?
         };
+        self.inherited.add_to(&mut config);
         if let Some(agent) = &self.agent {
             config.placement.agent = Some(agent.clone());
         }

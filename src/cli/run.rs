@@ -13,8 +13,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::child::{self, Exit, Supervisor};
 use super::{block_on, output};
 use crate::app::{
-    AuditLog, ControlBuilder, ControlSource, FileInputs, Launch, PolicyFiles, Settings, State,
-    Usage,
+    AuditLog, ControlBuilder, ControlSource, FileInputs, InheritedNetwork, Launch, PolicyFiles,
+    Settings, State, Usage,
 };
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
@@ -89,6 +89,7 @@ impl Run {
             ))
             .into());
         }
+        inputs.inherited = InheritedNetwork::read(&inputs.environment, &State::locate(settings)?);
         let (config, warnings) = inputs.load()?;
         // Other warnings are left to `check`, since standard error is the command's.
         if config.digest.is_some() && config.rules.is_empty() && !inputs.is_named {

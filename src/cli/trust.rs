@@ -7,7 +7,7 @@ use anyhow::bail;
 use serde_json::json;
 
 use super::{child, output};
-use crate::app::{FileInputs, PolicyFiles, Running, Settings, State};
+use crate::app::{FileInputs, InheritedNetwork, PolicyFiles, Running, Settings, State};
 use crate::config::Config;
 use crate::policy::{Feed, Reference, Rule, Snapshot, Source, Unmatched};
 
@@ -34,7 +34,8 @@ impl Trust {
                  own"
             );
         }
-        let inputs = FileInputs::new(settings);
+        let mut inputs = FileInputs::new(settings);
+        inputs.inherited = InheritedNetwork::read(&inputs.environment, &state);
         let (config, _) = inputs.load()?;
         let files = PolicyFiles::of(&inputs, &config);
         let mut routes = routes(

@@ -3,18 +3,15 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use base64::prelude::*;
 use ipnet::IpNet;
-use percent_encoding::percent_decode_str;
+
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use url::Url;
 
 use super::item::Item;
 use super::{CaFile, Config, read_text};
 use crate::crypto;
-use crate::policy::{Destination, Egress, Endpoint, ParentProxy, Routes};
-use crate::secret::Secret;
+use crate::policy::{Destination, Egress, InheritedProxies, ParentProxy, Routes};
 
 pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
     let fields = item.fields(&[
@@ -43,8 +40,10 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
                 .filter_map(|(from, to)| from.parse().zip(to.parse()))
                 .collect(),
             proxy: fields.get("proxy").and_then(read_proxy),
+            inherited: InheritedProxies::default(),
         },
     };
+    config.sets_proxy = fields.get("proxy").is_some();
     for item in fields.list("caFiles") {
         let Some(path) = item.path(folder) else {
             continue;
@@ -80,25 +79,6 @@ fn read_roots(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 fn read_proxy(item: Item<'_>) -> Option<ParentProxy> {
-    let url = Url::parse(item.text()?)
-        .ok()
-        .filter(|url| url.scheme() == "http" && url.path() == "/");
-    let url = item.check(
-        url.ok_or("write http://host:port, with user:password@ before the host if needed"),
-    )?;
-    let host = item.check(url.host_str().unwrap_or_default().parse())?;
-    let authorization = (!url.username().is_empty()).then(|| {
-        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        Secret::new(format!(
-            "Basic {}",
-            BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>())
-        ))
-    });
-    Some(ParentProxy {
-        endpoint: Endpoint {
-            host,
-            port: url.port().unwrap_or(80),
-        },
-        authorization,
-    })
+    let url = item.text().filter(|url| *url != "none")?;
+    item.check(ParentProxy::parse(url))
 }

@@ -2,11 +2,14 @@
 
 use std::collections::HashMap;
 
+use base64::prelude::*;
 use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+use url::Url;
 
-use super::{DestinationSet, Endpoint, Scheme};
+use super::{DestinationSet, Endpoint, NoProxy, Scheme};
 use crate::secret::Secret;
-use crate::text::keywords;
+use crate::text::{Invalid, keywords};
 
 keywords! {
     #[derive(Default)]
@@ -26,14 +29,30 @@ pub struct Routes {
     pub allow_addresses: Vec<IpNet>,
     pub connect_to: HashMap<Endpoint, Endpoint>,
     pub proxy: Option<ParentProxy>,
+    pub inherited: InheritedProxies,
+}
+
+/// What `run` found in its environment. It is empty if the file sets `egress.proxy`.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct InheritedProxies {
+    pub https: Option<ParentProxy>,
+    pub http: Option<ParentProxy>,
+    pub direct: NoProxy,
 }
 
 impl Routes {
     /// The parent proxy for `endpoint`, if any. Loopback is dialled directly, since the parent's
     /// own loopback is never what is meant.
-    pub fn parent_for(&self, _scheme: Scheme, endpoint: &Endpoint) -> Option<&ParentProxy> {
-        let is_direct = endpoint.host.is_loopback() || self.connect_to.contains_key(endpoint);
-        self.proxy.as_ref().filter(|_| !is_direct)
+    pub fn parent_for(&self, scheme: Scheme, endpoint: &Endpoint) -> Option<&ParentProxy> {
+        let inherited = match scheme {
+            Scheme::Https => &self.inherited.https,
+            Scheme::Http => &self.inherited.http,
+        };
+        let parent = self.proxy.as_ref().or(inherited.as_ref())?;
+        let is_direct = endpoint.host.is_loopback()
+            || self.connect_to.contains_key(endpoint)
+            || self.inherited.direct.covers(endpoint);
+        (!is_direct).then_some(parent)
     }
 }
 
@@ -42,6 +61,28 @@ pub struct ParentProxy {
     pub endpoint: Endpoint,
     /// The whole `Proxy-Authorization` value.
     pub authorization: Option<Secret>,
+}
+
+impl ParentProxy {
+    pub fn parse(url: &str) -> Result<Self, Invalid> {
+        let url = Url::parse(url)
+            .ok()
+            .filter(|url| url.scheme() == "http" && url.path() == "/")
+            .ok_or("write http://host:port, with user:password@ before the host if needed")?;
+        let authorization = (!url.username().is_empty()).then(|| {
+            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            let pair: Vec<u8> = percent_decode_str(&pair).collect();
+            Secret::new(format!("Basic {}", BASE64_STANDARD.encode(pair)))
+        });
+        let endpoint = Endpoint {
+            host: url.host_str().unwrap_or_default().parse()?,
+            port: url.port().unwrap_or(80),
+        };
+        Ok(Self {
+            endpoint,
+            authorization,
+        })
+    }
 }
 
 /// How far into private address space a host may resolve.

@@ -21,6 +21,7 @@ mod egress;
 mod endings;
 mod faults;
 mod framing;
+mod inherited;
 #[cfg(target_os = "linux")]
 mod jobs;
 mod limits;
