@@ -16,6 +16,7 @@ mod commands;
 mod compression;
 mod config;
 mod damage;
+mod differential;
 mod echoes;
 mod egress;
 mod endings;
