@@ -2,8 +2,23 @@
 name: credlane
 
 services:
+  # Holds the loopback that the other two share, as a pod's pause container does. If the sidecar held
+  # it, each restart would leave the agent in a dead network namespace.
+  network:
+    image: busybox:stable
+    command: [sleep, infinity]
+    init: true
+    restart: unless-stopped
+    read_only: true
+    user: "65534:65534"
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    ports: ["127.0.0.1:8422:8422"]
+
   credlane:
     build: ..
+    network_mode: service:network
+    mem_limit: 256m
     restart: unless-stopped
     read_only: true
     cap_drop: [ALL]
@@ -16,7 +31,6 @@ services:
       CREDLANE_CONTROL_LISTEN: 0.0.0.0:8422
       CREDLANE_ALLOW_PLAIN_HTTP: "true"
       CREDLANE_PUBLIC_URL: http://127.0.0.1:8422
-    ports: ["127.0.0.1:8422:8422"]
     volumes:
       - ./config:/etc/credlane:ro
       - state:/var/lib/credlane
@@ -33,15 +47,14 @@ services:
     user: "1000:1000"
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    # Shares the sidecar's loopback, as in a pod.
-    network_mode: service:credlane
+    network_mode: service:network
     env_file: agent.env
     environment:
       GH_TOKEN: credlane-placeholder
     volumes:
       - trust:/run/credlane:ro
     depends_on:
-      credlane: { condition: service_healthy, restart: true }
+      credlane: { condition: service_healthy }
 
 volumes:
   state:

@@ -64,6 +64,12 @@ def test_the_agent_shares_only_the_trust_folder():
     assert COMPOSE["agent"]["volumes"] == [f"trust:{trust}:ro"]
 
 
+def test_a_restart_of_the_sidecar_leaves_the_agent_its_network():
+    assert COMPOSE["agent"]["network_mode"] == COMPOSE["credlane"]["network_mode"] == "service:network"
+    assert COMPOSE["network"]["command"] == ["sleep", "infinity"]
+    assert [name for name, service in COMPOSE.items() if "ports" in service] == ["network"]
+
+
 def test_the_spiffe_socket_is_in_the_sidecar_alone():
     [volume] = [volume["name"] for volume in AGENT_POD["volumes"] if "csi" in volume]
     assert [one for one in [FIREWALL, SIDECAR, AGENT] if volume in mounts(one)] == [SIDECAR]
