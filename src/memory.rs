@@ -19,7 +19,7 @@ static HEAP: Cap<System> = Cap::new(System, usize::MAX);
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 /// What is not charged to traffic.
 static FLOOR: AtomicUsize = AtomicUsize::new(0);
-/// What C libraries hold for traffic, which the allocator does not see.
+/// What C libraries and the kernel hold for traffic, which the allocator does not see.
 static FOREIGN: AtomicUsize = AtomicUsize::new(0);
 static PAUSED: Mutex<Vec<Waker>> = Mutex::new(Vec::new());
 static PRESSURE: Notify = Notify::const_new();
@@ -42,12 +42,26 @@ pub fn exempt_growth() {
     FLOOR.fetch_add(used().saturating_sub(limit() / 2), Relaxed);
 }
 
-pub fn add_foreign(bytes: usize) {
-    FOREIGN.fetch_add(bytes, Relaxed);
+/// Counts memory that the allocator does not see, until it is dropped.
+pub struct Foreign(usize);
+
+impl Foreign {
+    pub fn new(bytes: usize) -> Self {
+        FOREIGN.fetch_add(bytes, Relaxed);
+        Self(bytes)
+    }
+
+    /// While a write waits, the kernel's buffers are full on that socket and on the one that feeds
+    /// it. A container's limit counts those too.
+    pub fn if_blocked<T>(write: &Poll<T>) -> Option<Self> {
+        write.is_pending().then(|| Self::new(256 * 1024))
+    }
 }
 
-pub fn remove_foreign(bytes: usize) {
-    FOREIGN.fetch_sub(bytes, Relaxed);
+impl Drop for Foreign {
+    fn drop(&mut self) {
+        FOREIGN.fetch_sub(self.0, Relaxed);
+    }
 }
 
 /// How far use is past the point from which no new request is taken.

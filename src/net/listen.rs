@@ -54,7 +54,7 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
     let mut reported = false;
     loop {
         match listener.accept().await {
-            Ok((stream, _)) if stream.set_nodelay(true).is_ok() => return stream,
+            Ok((stream, _)) if super::socket::tune(&stream).is_ok() => return stream,
             Ok(_) => {}
             Err(error) if !std::mem::replace(&mut reported, true) => {
                 tracing::error!(%error, "cannot accept connections; they wait until that passes");

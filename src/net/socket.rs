@@ -9,16 +9,29 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::memory;
+use crate::memory::{self, Foreign};
 
 pub struct Socket {
     pub(super) stream: TcpStream,
     unread: Bytes,
+    blocked: Option<Foreign>,
+}
+
+/// Sends without delay, and keeps the kernel from queueing megabytes for a peer that does not read.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    // Some sandboxed kernels lack it.
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(128 * 1024);
+    stream.set_nodelay(true)
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, unread: Bytes) -> Self {
-        Self { stream, unread }
+        Self {
+            stream,
+            unread,
+            blocked: None,
+        }
     }
 
     pub fn into_stream(self) -> TcpStream {
@@ -44,11 +57,11 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -56,11 +69,14 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        match slices {
+        let stream = Pin::new(&mut self.stream);
+        let written = match slices {
             // Most messages are one TLS record, and `send` is cheaper in the kernel than `writev`.
-            [only] => self.poll_write(context, only),
-            _ => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
-        }
+            [only] => stream.poll_write(context, only),
+            _ => stream.poll_write_vectored(context, slices),
+        };
+        self.blocked = Foreign::if_blocked(&written);
+        written
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -14,8 +14,9 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Proxy;
 use super::ending::Ending;
+use crate::memory::Foreign;
 
-const BLOCKED_WRITE_BYTES: usize = 64 * 1024;
+const BLOCKED_WRITE_BYTES: usize = 256 * 1024;
 
 #[derive(Default)]
 pub struct Connections {
@@ -148,15 +149,14 @@ impl Connection {
 pub struct WatchedWrites<W> {
     to: W,
     connection: Arc<Connection>,
-    blocked: Option<Waiting>,
+    blocked: Option<(Waiting, Foreign)>,
 }
 
 impl<W: Unpin> WatchedWrites<W> {
     fn watch<T>(&mut self, write: impl FnOnce(Pin<&mut W>) -> Poll<T>) -> Poll<T> {
         let written = write(Pin::new(&mut self.to));
-        self.blocked = written
-            .is_pending()
-            .then(|| self.connection.waiting(BLOCKED_WRITE_BYTES));
+        self.blocked = Foreign::if_blocked(&written)
+            .map(|buffers| (self.connection.waiting(BLOCKED_WRITE_BYTES), buffers));
         written
     }
 }

@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::Notify;
 
-use crate::memory;
+use crate::memory::{self, Foreign};
 use crate::overload::Limit;
 use crate::proxy::ending::Ending;
 
@@ -32,8 +32,8 @@ pub struct Claim {
 #[derive(Default)]
 struct Held {
     bytes: usize,
-    /// Whether a C library allocates them.
-    is_foreign: bool,
+    /// Set if a C library allocates them.
+    _foreign: Option<Foreign>,
 }
 
 impl Claim {
@@ -71,10 +71,10 @@ impl Held {
             (used == 0 || used + bytes <= memory::limit() / 3).then_some(used + bytes)
         };
         pool_for(bytes).fetch_update(Relaxed, Relaxed, add).ok()?;
-        if is_foreign {
-            memory::add_foreign(bytes);
-        }
-        Some(Self { bytes, is_foreign })
+        Some(Self {
+            bytes,
+            _foreign: is_foreign.then(|| Foreign::new(bytes)),
+        })
     }
 
     async fn wait_for(bytes: usize, is_foreign: bool) -> Option<Self> {
@@ -96,9 +96,7 @@ impl Drop for Held {
         if self.bytes == 0 {
             return;
         }
-        if self.is_foreign {
-            memory::remove_foreign(self.bytes);
-        }
+
         pool_for(self.bytes).fetch_sub(self.bytes, Relaxed);
         RELEASED.notify_waiters();
     }
