@@ -5,15 +5,12 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use rustix::net::sockopt;
+
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 /// How long to wait for one address before also trying the next.
 const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
-/// Cloud NATs forget a quiet flow after four to six minutes. An SDK's own probes end at the proxy.
-const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
 /// Takes addresses only as it tries them, so the caller can go on with the rest.
 pub async fn connect(mut addresses: impl Iterator<Item = SocketAddr>) -> io::Result<TcpStream> {
@@ -48,8 +45,6 @@ pub async fn first_success<T, E, F: Future<Output = Result<T, E>>>(
 async fn connect_to(address: SocketAddr) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(address).await?;
     super::socket::tune(&stream)?;
-    sockopt::set_socket_keepalive(&stream, true)?;
-    sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
-    sockopt::set_tcp_keepintvl(&stream, KEEPALIVE_INTERVAL)?;
+
     Ok(stream)
 }

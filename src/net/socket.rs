@@ -4,12 +4,19 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::memory::{self, Foreign};
+
+/// Cloud NATs forget a quiet flow after four to six minutes. An SDK's own probes end at the proxy.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(15));
 
 pub struct Socket {
     pub(super) stream: TcpStream,
@@ -17,11 +24,13 @@ pub struct Socket {
     blocked: Option<Foreign>,
 }
 
-/// Sends without delay, and keeps the kernel from queueing megabytes for a peer that does not read.
+/// Sets the options of every socket that we dial or accept.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_keepalive(&KEEPALIVE)?;
+    // Otherwise the kernel queues megabytes for a peer that does not read. Some sandboxes lack it.
     #[cfg(target_os = "linux")]
-    // Some sandboxed kernels lack it.
-    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(128 * 1024);
+    let _ = socket.set_tcp_notsent_lowat(128 * 1024);
     stream.set_nodelay(true)
 }
 

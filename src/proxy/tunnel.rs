@@ -4,9 +4,10 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use rustls::server::Acceptor;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio::net::tcp::ReadHalf;
+use tokio::sync::Notify;
 
 use super::audit::AuditRecord;
 use super::connection::Connection;
@@ -43,6 +44,7 @@ pub async fn relay(
     let (from_upstream, to_upstream) = upstream.split();
     let to_agent = connection.watch_writes(to_agent);
     let mut to_upstream = connection.watch_writes(to_upstream);
+    let inbound_ended = Notify::new();
     let outbound = async {
         let (first_bytes, name) =
             read_first_bytes(connection, early.chain(&mut from_agent), early.len())
@@ -62,19 +64,31 @@ pub async fn relay(
             .await
             .or(Err(Ending::ReplyCutOff))?;
         copy(
-            from_agent,
+            &from_agent,
             to_upstream,
             Ending::AgentHungUp,
             Ending::ReplyCutOff,
         )
-        .await
+        .await?;
+        // A half-close and a close look alike, until a keepalive probe finds the agent's socket gone.
+        // An upstream that never closes must not hold the tunnel past that.
+        tokio::select! {
+            biased;
+            () = inbound_ended.notified() => Ok(()),
+            _ = from_agent.ready(Interest::ERROR) => Err(Ending::AgentHungUp),
+        }
     };
-    let inbound = copy(
-        from_upstream,
-        to_agent,
-        Ending::ReplyCutOff,
-        Ending::AgentHungUp,
-    );
+    let inbound = async {
+        copy(
+            &from_upstream,
+            to_agent,
+            Ending::ReplyCutOff,
+            Ending::AgentHungUp,
+        )
+        .await?;
+        inbound_ended.notify_one();
+        Ok(())
+    };
     let ending = tokio::select! {
         ended = async { tokio::try_join!(outbound, inbound) } => ended.err(),
         refusal = proxy.policy.until_refused(check) => Some(Ending::Refused(refusal.code)),
@@ -128,7 +142,7 @@ async fn read_first_bytes(
 
 /// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.
 async fn copy(
-    from: ReadHalf<'_>,
+    from: &ReadHalf<'_>,
     mut to: impl AsyncWrite + Unpin,
     if_unreadable: Ending,
     if_unwritable: Ending,

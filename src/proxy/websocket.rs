@@ -1,6 +1,7 @@
 //! WebSocket, the one upgrade that is passed on. Any other would escape per-request policy.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use http::header::{CONNECTION, UPGRADE};
@@ -9,6 +10,8 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::sync::Notify;
+use tokio::time::timeout;
 
 use super::audit::AuditRecord;
 use super::connection::Connection;
@@ -18,6 +21,9 @@ use super::policy_handle::Revoked;
 use super::scrub::{Scrubber, relay_frames};
 
 use crate::refusal::{Code, Result};
+
+/// How long an upstream may stay open after the agent has closed.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn mark_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
@@ -65,33 +71,39 @@ pub async fn relay(
     let (from_upstream, to_upstream) = io::split(TokioIo::new(upstream));
     let to_agent = connection.watch_writes(to_agent);
     let to_upstream = connection.watch_writes(to_upstream);
+    let inbound_ended = Notify::new();
     let inbound = async {
-        let relayed = match &mut scrubber {
+        match &mut scrubber {
             Some(scrubber) => relay_frames(from_upstream, to_agent, scrubber).await,
             None => copy(from_upstream, to_agent).await,
-        };
-        relayed.map_err(|error| match error.kind() {
-            io::ErrorKind::Other => Some(Ending::ReplyUnreadable),
-            // Many servers close without TLS's close_notify, and WebSocket has its own closing frame.
-            io::ErrorKind::UnexpectedEof | io::ErrorKind::NotConnected => None,
-            io::ErrorKind::BrokenPipe => Some(Ending::AgentHungUp),
-            _ => Some(Ending::ReplyCutOff),
-        })
+        }
+        .map_err(|error| ending_for(&error, Ending::ReplyCutOff, Ending::AgentHungUp))?;
+        inbound_ended.notify_one();
+        Ok(())
     };
     let outbound = async {
         copy(from_agent, to_upstream)
             .await
-            .map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof | io::ErrorKind::NotConnected => None,
-                io::ErrorKind::BrokenPipe => Some(Ending::ReplyCutOff),
-                _ => Some(Ending::AgentHungUp),
-            })
+            .map_err(|error| ending_for(&error, Ending::AgentHungUp, Ending::ReplyCutOff))?;
+        timeout(CLOSE_TIMEOUT, inbound_ended.notified())
+            .await
+            .or(Err(Some(Ending::AgentHungUp)))
     };
     record.end(tokio::select! {
         ended = async { tokio::try_join!(outbound, inbound) } => ended.err().flatten(),
         Some(refusal) = OptionFuture::from(revoked) => Some(Ending::Refused(refusal.code)),
     });
     record.line.scrubbed = scrubber.map_or(0, |scrubber| scrubber.hits);
+}
+
+fn ending_for(error: &io::Error, if_unreadable: Ending, if_unwritable: Ending) -> Option<Ending> {
+    match error.kind() {
+        io::ErrorKind::Other => Some(Ending::ReplyUnreadable),
+        // Many peers close without TLS's close_notify, and WebSocket has its own closing frame.
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::NotConnected => None,
+        io::ErrorKind::BrokenPipe => Some(if_unwritable),
+        _ => Some(if_unreadable),
+    }
 }
 
 fn is_upgrade(headers: &HeaderMap) -> bool {
