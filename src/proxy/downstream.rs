@@ -17,7 +17,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, StatusCode};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -33,7 +33,7 @@ use super::Proxy;
 use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
-use super::request::RequestBody;
+use super::request::{LINGER, LINGER_IDLE, RequestBody};
 use crate::net::{BoxError, Io};
 use crate::policy::Endpoint;
 use crate::refusal::Code;
@@ -44,9 +44,6 @@ const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 4 * 1024 * 1024;
-/// How long to discard an upload that was answered early, in all and with no data, as nginx does.
-const LINGER: Duration = Duration::from_secs(30);
-const LINGER_IDLE: Duration = Duration::from_secs(5);
 
 pub struct Downstream {
     connection: Arc<Connection>,
@@ -211,7 +208,8 @@ impl Downstream {
         let may_upgrade = request.extensions().get::<OnUpgrade>().is_some();
         self.may_be_upgraded.store(may_upgrade, Relaxed);
         self.escaped.restore(request.uri_mut());
-        let request = request.map(|body| RequestBody::new(body, &self.connection));
+        let is_http2 = request.version() == Version::HTTP_2;
+        let request = request.map(|body| RequestBody::new(body, is_http2, &self.connection));
         (request, RequestGuard(self.clone()))
     }
 

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -12,8 +13,11 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request};
 use http_body::{Body, Frame, SizeHint};
 
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
+use tokio::runtime::Handle;
+use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::policy_handle::{Revoked, poll_revoked};
@@ -23,6 +27,9 @@ use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
 const MAX_BUFFERED_BYTES: usize = 64 * 1024;
+/// How long to discard an upload that was answered early, in all and with no data, as nginx does.
+pub const LINGER: Duration = Duration::from_secs(30);
+pub const LINGER_IDLE: Duration = Duration::from_secs(5);
 
 pub struct AgentRequest {
     pub head: Parts,
@@ -61,8 +68,10 @@ pub type Check = Box<dyn FnMut(&[u8], bool) -> Result<(), Refusal> + Send>;
 
 pub struct RequestBody {
     buffered: Bytes,
-    source: Incoming,
-    source_ended: bool,
+    /// None once it has ended.
+    source: Option<Incoming>,
+    is_http2: bool,
+    states_length: bool,
     /// The connection that the body arrives on, until it has arrived.
     connection: Option<Arc<Connection>>,
     trailers: Option<Box<HeaderMap>>,
@@ -71,13 +80,14 @@ pub struct RequestBody {
 }
 
 impl RequestBody {
-    pub fn new(source: Incoming, connection: &Arc<Connection>) -> Self {
+    pub fn new(source: Incoming, is_http2: bool, connection: &Arc<Connection>) -> Self {
         let has_body = !source.is_end_stream();
         connection.is_uploading.store(has_body, Relaxed);
         Self {
             buffered: Bytes::new(),
-            source_ended: false,
-            source,
+            states_length: source.size_hint().exact().is_some(),
+            source: has_body.then_some(source),
+            is_http2,
             connection: has_body.then(|| connection.clone()),
             trailers: None,
             check: None,
@@ -86,7 +96,7 @@ impl RequestBody {
     }
 
     pub fn has_known_length(&self) -> bool {
-        self.source.size_hint().exact().is_some()
+        self.states_length
     }
 
     /// Aborts the upload when `revoked` resolves. The body must watch for that itself, because an
@@ -102,11 +112,8 @@ impl RequestBody {
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),
-                Some(Err(other)) => {
-                    self.trailers = other.into_trailers().ok().map(Box::new);
-                    self.source_ended = true;
-                }
-                None => self.source_ended = true,
+                Some(Err(other)) => self.trailers = other.into_trailers().ok().map(Box::new),
+                None => {}
             }
         }
         self.buffered = start.into();
@@ -122,37 +129,66 @@ impl RequestBody {
     }
 
     fn is_source_done(&self) -> bool {
-        self.source_ended || self.source.is_end_stream()
+        self.source.is_none()
+    }
+
+    fn unread_bytes(&self) -> Option<u64> {
+        match &self.source {
+            Some(source) => source.size_hint().exact(),
+            // A chunked body stays one, since it may have trailers.
+            None => self.states_length.then_some(0),
+        }
     }
 
     fn poll_source(
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
-        let frame = ready!(Pin::new(&mut self.source).poll_frame(context))
-            .transpose()
-            .map_err(|_| {
-                // hyper ends the body after an error, which is not its arrival.
-                self.connection = None;
-                Code::BadRequest.because("The request's body broke off or is malformed.")
-            })?;
-        self.connection
-            .iter()
-            .for_each(|connection| connection.passed_on());
-        let has_arrived =
-            self.source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data);
-        if let Some(connection) = self.connection.take_if(|_| has_arrived) {
+        let (Some(source), Some(connection)) = (&mut self.source, &self.connection) else {
+            return Poll::Ready(if self.source.is_none() {
+                Ok(None)
+            } else {
+                Err(broke_off())
+            });
+        };
+        let Ok(frame) = ready!(Pin::new(&mut *source).poll_frame(context)).transpose() else {
+            // hyper ends the body after an error, which is not its arrival.
+            self.connection = None;
+            return Poll::Ready(Err(broke_off()));
+        };
+        connection.passed_on();
+        if source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data) {
             connection.is_uploading.store(false, Relaxed);
+            self.source = None;
+            self.connection = None;
         }
         Poll::Ready(Ok(frame))
     }
 }
 
+fn broke_off() -> Refusal {
+    Code::BadRequest.because("The request's body broke off or is malformed.")
+}
+
 impl Drop for RequestBody {
-    /// Takes a small body that is already here, so that its refusal leaves the connection open.
     fn drop(&mut self) {
+        // Take a small body that is already here, so that its refusal leaves the connection open.
         if self.connection.is_some() {
             let _ = self.poll_source(&mut Context::from_waker(Waker::noop()));
+        }
+        // Dropping the rest would reset the stream, and curl then loses the reply that it has.
+        if let (true, Some(connection), Some(mut source)) =
+            (self.is_http2, self.connection.take(), self.source.take())
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let connection = Arc::downgrade(&connection);
+            runtime.spawn(timeout(LINGER, async move {
+                while let Ok(Some(Ok(_))) = timeout(LINGER_IDLE, source.frame()).await {
+                    connection
+                        .upgrade()
+                        .inspect(|connection| connection.passed_on());
+                }
+            }));
         }
     }
 }
@@ -172,7 +208,7 @@ impl Body for RequestBody {
         if !this.buffered.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut this.buffered)))));
         }
-        if this.source_ended {
+        if this.is_source_done() {
             return Poll::Ready(
                 this.trailers
                     .take()
@@ -180,11 +216,9 @@ impl Body for RequestBody {
             );
         }
         let frame = ready!(this.poll_source(context))?;
+        let is_last = this.is_source_done() || this.unread_bytes() == Some(0);
         if let Some(check) = &mut this.check {
             let data = frame.as_ref().and_then(Frame::data_ref);
-            let is_last = data.is_none()
-                || this.source.is_end_stream()
-                || this.source.size_hint().exact() == Some(0);
             check(data.map_or(&[], |data| data), is_last)?;
         }
         Poll::Ready(frame.map(Ok))
@@ -195,8 +229,7 @@ impl Body for RequestBody {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let unread = self.source.size_hint().exact();
-        unread
+        self.unread_bytes()
             .map(|unread| SizeHint::with_exact(unread + self.buffered.len() as u64))
             .unwrap_or_default()
     }
