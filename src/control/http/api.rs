@@ -87,6 +87,12 @@ fn document() -> OpenApi {
         for operation in operations.into_iter().flatten() {
             declare_path_parameters(operation, template);
             let responses = &mut operation.responses.responses;
+            for (status, response) in responses.iter_mut() {
+                if let (Ok(status), RefOr::T(response)) = (status.parse::<StatusCode>(), response) {
+                    // OpenAPI requires one.
+                    response.description = status.canonical_reason().unwrap_or_default().to_owned();
+                }
+            }
             responses.insert("default".to_owned(), refusal.clone().into());
         }
     }
