@@ -16,6 +16,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use parking_lot::Mutex;
@@ -45,6 +46,8 @@ const RELAYED: [Signal; 17] = [
     Signal::SIGVTALRM,
     Signal::SIGWINCH,
 ];
+
+const DESCENDANT_CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Takes this process's signals, before, while and after the command runs.
 pub struct Supervisor {
@@ -125,7 +128,20 @@ impl Supervisor {
             .envs(environment)
             .spawn()?;
         let (events, receiver) = mpsc::unbounded_channel();
-        *state = State::Running(Job::new(&launched), events);
+        let job = Job::new(&launched);
+        if job.leads_terminal_job() {
+            let state = self.state.clone();
+            std::thread::spawn(move || {
+                loop {
+                    std::thread::sleep(DESCENDANT_CHECK_INTERVAL);
+                    let State::Running(job, _) = &mut *state.lock() else {
+                        return;
+                    };
+                    job.check_descendants();
+                }
+            });
+        }
+        *state = State::Running(job, events);
 
         // A pipe's other end must see it close when the command closes it.
         if let Ok(null) = std::fs::File::options()

@@ -33,6 +33,13 @@ pub fn ancestors() -> impl Iterator<Item = u32> {
     })
 }
 
+pub fn has_stopped_child(pid: i32) -> bool {
+    let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
+    list.split_whitespace()
+        .filter_map(|child| child.parse().ok())
+        .any(is_stopped)
+}
+
 pub fn is_stopped(pid: u32) -> bool {
     status_field(pid, "State:").is_some_and(|state| state.starts_with(['T', 't']))
 }

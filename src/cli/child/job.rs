@@ -10,7 +10,7 @@ use rustix::process::{Pid, WaitOptions, getpgid, getpgrp, getpid, wait};
 use rustix::termios::{tcgetpgrp, tcsetpgrp};
 
 use super::witness::Witness;
-use super::{Exit, RELAYED};
+use super::{Exit, RELAYED, family};
 
 pub struct Job {
     command: Pid,
@@ -33,10 +33,18 @@ impl Job {
     pub fn pass_on(&mut self, signal: Signal) {
         let was_to_group = self.was_sent_to_group(signal);
         let own_group = self.own_group();
-        if signal == Signal::SIGCONT && own_group == self.terminal_group {
-            own_group
-                .into_iter()
-                .for_each(|group| self.move_terminal(getpgrp(), group));
+        if let Some(group) = own_group.filter(|group| self.terminal_group == Some(*group)) {
+            if signal == Signal::SIGCONT {
+                self.move_terminal(getpgrp(), group);
+            } else if was_to_group
+                && is_for_terminal(signal)
+                && self.move_terminal(group, getpgrp())
+            {
+                // Another part of our pipeline, such as a pager, wants the terminal back.
+                self.terminal_group = None;
+                let _ = killpg(for_nix(getpgrp()), Signal::SIGCONT);
+                return;
+            }
         }
         let sent = match (was_to_group, own_group) {
             (true, None) => Ok(()),
@@ -59,9 +67,9 @@ impl Job {
             } else if let Some(signal) = status.stopping_signal() {
                 self.follow_stop(signal);
             } else {
-                group
-                    .into_iter()
-                    .for_each(|group| self.move_terminal(group, getpgrp()));
+                if let Some(group) = group {
+                    self.move_terminal(group, getpgrp());
+                }
                 // It must be gone before anyone looks for processes that the command left.
                 self.witness = None;
                 let code = status.exit_status().and_then(|code| code.try_into().ok());
@@ -75,21 +83,38 @@ impl Job {
         None
     }
 
+    /// Whether the command, had it been started in our place, would lead the terminal's job. It could
+    /// then never lose the terminal by making a group of its own.
+    pub fn leads_terminal_job(&self) -> bool {
+        self.terminal.is_some() && getpgrp() == getpid()
+    }
+
+    /// Call this now and then. `timeout` ignores the signal that stops its child at the terminal, so
+    /// we are not told.
+    pub fn check_descendants(&mut self) {
+        if self.own_group().is_some() && family::has_stopped_child(self.command.as_raw_pid()) {
+            self.lend_terminal();
+        }
+    }
+
+    /// Lets the command's own group go on in the foreground. False if that is not ours to give.
+    fn lend_terminal(&mut self) -> bool {
+        let Some(group) = self.own_group().filter(|_| self.leads_terminal_job()) else {
+            return false;
+        };
+        self.terminal_group = Some(group);
+        self.move_terminal(getpgrp(), group) && killpg(for_nix(group), Signal::SIGCONT).is_ok()
+    }
+
     fn follow_stop(&mut self, signal: i32) {
-        if let Some(group) = self.own_group() {
-            let wants_terminal = [Signal::SIGTTIN, Signal::SIGTTOU]
-                .iter()
-                .any(|&known| known as i32 == signal);
-            // In our place it would lead the job's group already, and so would not have left it.
-            let would_have_it = wants_terminal && getpgrp() == getpid();
-            if would_have_it || self.foreground() == Some(group) {
-                self.terminal_group = Some(group);
-            }
-            if would_have_it && self.foreground() == Some(getpgrp()) {
-                self.move_terminal(getpgrp(), group);
-                let _ = killpg(for_nix(group), Signal::SIGCONT);
-                return;
-            }
+        if Signal::try_from(signal).is_ok_and(is_for_terminal) && self.lend_terminal() {
+            return;
+        }
+        if let Some(group) = self
+            .own_group()
+            .filter(|group| self.foreground() == Some(*group))
+        {
+            self.terminal_group = Some(group);
         }
         self.witness
             .iter_mut()
@@ -120,15 +145,19 @@ impl Job {
         tcgetpgrp(self.terminal.as_ref()?).ok()
     }
 
-    fn move_terminal(&self, from: Pid, to: Pid) {
-        if let Some(terminal) = self
+    /// False if `from` does not have it.
+    fn move_terminal(&self, from: Pid, to: Pid) -> bool {
+        let terminal = self
             .terminal
             .as_ref()
-            .filter(|_| self.foreground() == Some(from))
-        {
-            let _ = tcsetpgrp(terminal, to);
-        }
+            .filter(|_| self.foreground() == Some(from));
+        terminal.is_some_and(|terminal| tcsetpgrp(terminal, to).is_ok())
     }
+}
+
+/// Whether it stops a process for using the terminal from the background.
+fn is_for_terminal(signal: Signal) -> bool {
+    matches!(signal, Signal::SIGTTIN | Signal::SIGTTOU)
 }
 
 /// Lets a signal do to this process what it would if we had never blocked it.
