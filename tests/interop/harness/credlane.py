@@ -38,9 +38,9 @@ class Credlane:
         draft.write_text(yaml.safe_dump(config, sort_keys=False))
         draft.replace(self.folder / "credlane.yaml")
 
-    def cli(self, *arguments, **options):
-        """Any subcommand, with the options of `execute`."""
-        return execute([*self._command, *arguments], self.folder, **options)
+    def cli(self, *arguments, prefix=(), **options):
+        """Any subcommand, started by `prefix`, with the options of `execute`."""
+        return execute([*prefix, *self._command, *arguments], self.folder, **options)
 
     def run(self, *command, flags=(), **options):
         """`credlane run FLAGS -- COMMAND`."""
@@ -51,8 +51,8 @@ class Credlane:
         return json.loads(self.cli("env", "--json").stdout)
 
     @contextmanager
-    def serve(self, *flags, env=None) -> Iterator[Serving]:
-        command = [*self._command, "serve", "--log-format", "json", *flags]
+    def serve(self, *flags, env=None, prefix=()) -> Iterator[Serving]:
+        command = [*prefix, *self._command, "serve", "--log-format", "json", *flags]
         with Background("serve", command, self.folder, env=FREE_PORTS | (env or {})) as process:
             ready = json.loads(process.wait_for_line(r'"message":\s*"ready"').string)
             yield Serving(process, ready["proxy"], ready.get("control"), ready.get("status"))
