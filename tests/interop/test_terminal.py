@@ -1,0 +1,94 @@
+"""Job control in a real bash on a terminal: the same keys do the same with and without `run`."""
+
+import os
+import re
+import select
+import subprocess
+import time
+
+import pytest
+
+from harness.process import PATIENCE_SECONDS
+
+
+class Terminal:
+    def __init__(self, descriptor: int):
+        self._descriptor, self._unread = descriptor, ""
+
+    def type(self, keys: str) -> None:
+        os.write(self._descriptor, keys.encode())
+
+    def expect(self, pattern: str) -> str:
+        """Everything up to and including the next match."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not (found := re.search(pattern, self._unread)):
+            assert select.select([self._descriptor], [], [], max(0, deadline - time.monotonic()))[0], (
+                self._unread
+            )
+            self._unread += os.read(self._descriptor, 4096).decode()
+        seen, self._unread = self._unread[: found.end()], self._unread[found.end() :]
+        return seen
+
+    def status(self) -> str:
+        """`$?`, once the outer shell has its prompt back."""
+        self.expect("outer> ")
+        self.type("echo status=$?\n")
+        status = self.expect(r"status=\d+\r").rpartition("=")[2].strip()
+        self.expect("outer> ")
+        return status
+
+
+@pytest.fixture(params=["alone", "under run"])
+def terminal(request, binary, tmp_path):
+    ours, theirs = os.openpty()
+    prefix = f"{binary} --state-dir {tmp_path}/state run --" if request.param == "under run" else ""
+    env = {"PATH": os.environ["PATH"], "HOME": str(tmp_path), "TERM": "dumb", "PS1": "outer> ", "RUN": prefix}
+    command = ["env", "--default-signal", "setsid", "--ctty", "bash", "--norc", "-i"]
+    with subprocess.Popen(
+        command, stdin=theirs, stdout=theirs, stderr=theirs, env=env, cwd=tmp_path
+    ) as shell:
+        os.close(theirs)
+        terminal = Terminal(ours)
+        terminal.expect("outer> ")
+        yield terminal
+        os.close(ours)
+        shell.kill()
+
+
+@pytest.mark.parametrize("shell", ["eval", "bash -c"], ids=["typed", "script"])
+def test_ctrl_c_ends_a_loop(terminal, shell):
+    terminal.type(f"""{shell} 'for i in 1 2 3; do $RUN sh -c "echo turn$i; exec sleep 600"; done'\n""")
+    terminal.expect("turn1")
+    terminal.type("\x03")
+    assert terminal.status() == "130"
+
+
+@pytest.mark.parametrize("wrapper", ["", "timeout 600"], ids=["same group", "own group"])
+def test_ctrl_z_and_fg(terminal, wrapper):
+    terminal.type(f"$RUN {wrapper} sed -u s/pi/p''o/\nping\n")
+    terminal.expect("pong")
+    terminal.type("\x1a")
+    assert terminal.status() == "148"
+    terminal.type("fg\nping\n")
+    terminal.expect("pong")
+    terminal.type("\x04")
+    assert terminal.status() == "0"
+
+
+def test_an_inner_shell_suspends_and_gets_the_terminal_back(terminal):
+    terminal.type("PS1='inn''er> ' $RUN bash --norc -i\n")
+    for _ in range(2):
+        terminal.expect("inner> ")
+        terminal.type("suspend\n")
+        assert terminal.status() == "147"
+        terminal.type("fg\n")
+    terminal.expect("inner> ")
+    terminal.type("exit 5\n")
+    assert terminal.status() == "5"
+
+
+def test_a_background_job_stops_to_read_and_goes_on_in_the_foreground(terminal):
+    terminal.type("set -b; $RUN sed -u s/pi/p''o/ &\n")
+    terminal.expect("Stopped")
+    terminal.type("fg\nping\n")
+    terminal.expect("pong")
