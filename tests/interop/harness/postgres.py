@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .pki import Leaf
 from .process import execute
 
 
@@ -21,7 +22,7 @@ def _programs() -> Path:
 
 class Postgres:
     def __init__(self, folder: Path):
-        self._folder, self._data, self._as_owner = folder, folder / "data", []
+        self.folder, self._data, self._as_owner = folder, folder / "data", []
         self._password = secrets.token_hex(16)
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self._port = probe.getsockname()[1]
@@ -36,7 +37,7 @@ class Postgres:
     def tool(self, name: str, *arguments, **options):
         """One of PostgreSQL's own programs, with the options of `execute`."""
         command = [*self._as_owner, _programs() / name, *arguments]
-        return execute(command, self._folder, env={"PGDATA": self._data}, **options)
+        return execute(command, self.folder, env={"PGDATA": self._data}, **options)
 
     def start(self):
         settings = f"-h 127.0.0.1 -p {self._port} -k '' -N 500"
@@ -50,8 +51,25 @@ class Postgres:
         self.stop()
         self.start()
 
+    def serve_tls(self, leaf: Leaf, client_ca: Path):
+        """From now on, takes only connections with TLS."""
+        for source, name in [(leaf.cert, "server.crt"), (leaf.key, "server.key"), (client_ca, "root.crt")]:
+            target = Path(shutil.copy(source, self._data / name))
+            os.chown(target, self._data.stat().st_uid, -1)
+            target.chmod(0o600)
+        with (self._data / "postgresql.conf").open("a") as settings:
+            settings.write("ssl = on\nssl_ca_file = 'root.crt'\n")
+        (self._data / "pg_hba.conf").write_text("hostssl all all all scram-sha-256\n")
+        self.restart()
+
+    def require_client_certificate(self, url: str):
+        rules = self._data / "pg_hba.conf"
+        rule = f"hostssl {url.rpartition('/')[2]} all all scram-sha-256 clientcert=verify-ca\n"
+        rules.write_text(rule + rules.read_text())
+        self.restart()
+
     def log(self) -> str:
-        return (self._folder / "log").read_text()
+        return (self.folder / "log").read_text()
 
     def url(self, database="postgres") -> str:
         return f"postgres://postgres:{self._password}@127.0.0.1:{self._port}/{database}"
