@@ -23,7 +23,7 @@ pub use self::address::{explain, permit_literal};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
-pub use self::pool::{ConnectionGuard, Fate, Pool, RECORD_BYTES, SendError, Target};
+pub use self::pool::{ConnectionGuard, Fate, Pool, SendError, Target};
 pub use self::race::connect;
 pub use self::socket::Socket;
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots, verifying};

@@ -18,9 +18,7 @@ use parking_lot::Mutex;
 
 pub use self::connection::Fate;
 use self::connection::{Connection, Exclusive, Multiplexed};
-use self::transport::OverTcp;
-pub use self::transport::RECORD_BYTES;
-use super::{Body, Dialler, Socket, describe};
+use super::{Body, Dialler, Io, Socket, describe};
 use crate::policy::{Origin, Reach, Scheme};
 use crate::refusal::{Code, Refusal};
 
@@ -96,7 +94,7 @@ impl Pool {
             let parent = self.dialler.parent_for(*scheme, endpoint);
             request::encode_for(&mut request, *scheme, is_http2, parent)
                 .map_err(|error| SendError::new(target, &error, Fate::NotSent))?;
-            let mut error = match connection.send(request, is_reused).await {
+            let mut error = match connection.send(request).await {
                 Ok(response) => {
                     let connection = Some(connection);
                     return Ok((response, ConnectionGuard { connection, idle }));
@@ -147,7 +145,7 @@ impl Pool {
     }
 
     /// A stream to the target, and whether to speak HTTP/2 on it.
-    async fn dial(&self, target: &Target) -> Result<(Box<dyn OverTcp>, bool), Refusal> {
+    async fn dial(&self, target: &Target) -> Result<(Box<dyn Io>, bool), Refusal> {
         let Origin { scheme, endpoint } = &target.origin;
         let stream = match (scheme, target.http2) {
             (Scheme::Https, offer_http2) => {

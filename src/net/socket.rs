@@ -19,7 +19,7 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(15));
 
 pub struct Socket {
-    pub(super) stream: TcpStream,
+    stream: TcpStream,
     unread: Bytes,
     blocked: Option<Foreign>,
 }

@@ -416,7 +416,7 @@ async fn exchange(
         generation, target, ..
     } = allowed;
     let mut replay = Replay::new(&head, body);
-    replay.gather_small_body().await;
+
     let body = replay
         .body()
         .expect("nothing is forgotten before the first attempt");

@@ -4,7 +4,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -13,7 +12,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use super::request::RequestBody;
-use crate::net::{Body, BoxError, RECORD_BYTES};
+use crate::net::{Body, BoxError};
 use crate::refusal::Refusal;
 
 /// Every request can keep this much.
@@ -24,8 +23,6 @@ const MAX_KEPT_BYTES: usize = 4 * 1024 * 1024;
 const MAX_BORROWED_BYTES: usize = 16 * 1024 * 1024;
 /// A tiny chunk costs more to keep than its length.
 const MIN_CHUNK_COST: usize = 32;
-/// Many clients write a request's head and its body separately.
-const SMALL_BODY_WAIT: Duration = Duration::from_millis(20);
 
 static BORROWED: AtomicUsize = AtomicUsize::new(0);
 
@@ -86,22 +83,6 @@ impl Replay {
             head: copy.into_parts().0,
             buffer: buffer.map(|buffer| Arc::new(Mutex::new(buffer))),
         }
-    }
-
-    /// Gives a small body a moment to arrive, so that it is written with its head. Only then can
-    /// the pool tell that a closing server has seen none of the request.
-    pub async fn gather_small_body(&self) {
-        let Some(buffer) = &self.buffer else { return };
-        let gathering = std::future::poll_fn(|context| {
-            let mut buffer = buffer.lock();
-            let is_due = |unread| (1..RECORD_BYTES as u64).contains(&unread);
-            while buffer.cost < RECORD_BYTES
-                && buffer.source.size_hint().exact().is_some_and(is_due)
-                && matches!(ready!(buffer.poll_source(context)), Ok(Some(_)))
-            {}
-            Poll::Ready(())
-        });
-        let _ = tokio::time::timeout(SMALL_BODY_WAIT, gathering).await;
     }
 
     /// The body for a new attempt. The previous attempt is aborted if it is still sending.

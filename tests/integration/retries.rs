@@ -124,41 +124,35 @@ async fn a_goaway_decides_by_its_last_stream_id() {
     }
 }
 
+/// HAProxy's `option nolinger` closes in this way, which looks just like a close with the request unread.
 #[tokio::test]
-async fn a_post_that_meets_an_orderly_close_is_sent_again_only_if_it_was_not_read() {
-    for (is_read, status) in [(false, 204), (true, 502)] {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut upstream = Upstream::start().await;
-        upstream.address = listener.local_addr().unwrap();
-        let (heard, mut requests) = mpsc::unbounded_channel();
-        tokio::spawn(async move {
-            let acceptor = tokio_rustls::TlsAcceptor::from(tls(HTTP1).unwrap());
-            let mut bytes = [0; 4096];
-            loop {
-                let (stream, _) = listener.accept().await.unwrap();
-                let mut stream = acceptor.accept(stream).await.unwrap();
-                heard.send(stream.read(&mut bytes).await.unwrap()).unwrap();
-                stream
-                    .write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
-                    .await
-                    .unwrap();
-                stream.get_ref().0.peek(&mut bytes).await.unwrap();
-                if is_read {
-                    heard.send(stream.read(&mut bytes).await.unwrap()).unwrap();
-                }
-                let _ = stream.shutdown().await;
-            }
-        });
-        let sidecar = sidecar_for(&upstream).await;
-        let mut wire = sidecar.secure_wire("http/1.1").await;
-        let post = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 2\r\n\r\nhi";
-        for expected in [204, status] {
-            let reply = wire.ask(post).await;
-            assert!(
-                reply.starts_with(&format!("HTTP/1.1 {expected}")),
-                "{reply}"
-            );
+async fn a_post_that_was_read_is_not_sent_again_after_an_orderly_close_and_a_reset() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut upstream = Upstream::start().await;
+    upstream.address = listener.local_addr().unwrap();
+    let (heard, mut requests) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        let acceptor = tokio_rustls::TlsAcceptor::from(tls(HTTP1).unwrap());
+        loop {
+            let (stream, _) = listener.accept().await.unwrap();
+            stream.set_zero_linger().unwrap();
+            let mut wire = Wire::new(acceptor.accept(stream).await.unwrap());
+            heard.send(wire.ask("").await).unwrap();
+            heard
+                .send(wire.ask("HTTP/1.1 204 No Content\r\n\r\n").await)
+                .unwrap();
+            let _ = wire.0.shutdown().await;
         }
-        assert_eq!(std::iter::from_fn(|| requests.try_recv().ok()).count(), 2);
+    });
+    let sidecar = sidecar_for(&upstream).await;
+    let mut wire = sidecar.secure_wire("http/1.1").await;
+    let post = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 2\r\n\r\nhi";
+    for expected in [204, 502] {
+        let reply = wire.ask(post).await;
+        assert!(
+            reply.starts_with(&format!("HTTP/1.1 {expected}")),
+            "{reply}"
+        );
     }
+    assert_eq!(std::iter::from_fn(|| requests.try_recv().ok()).count(), 2);
 }

@@ -13,8 +13,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::transport::{Activity, OverTcp, Transport};
-use crate::net::{Body, cause};
+use super::transport::{Transport, Writes};
+use crate::net::{Body, Io, cause};
 
 /// The minimum that RFC 9113 advises servers to allow. A server's lower limit takes precedence.
 const STREAMS_PER_CONNECTION: usize = 100;
@@ -31,7 +31,6 @@ pub enum Connection {
 
 pub struct Exclusive {
     pub sender: http1::SendRequest<Body>,
-    activity: Arc<Activity>,
     _owner: oneshot::Sender<()>,
 }
 
@@ -57,8 +56,8 @@ pub enum Fate {
 }
 
 impl Connection {
-    pub async fn http1(io: Box<dyn OverTcp>) -> hyper::Result<Self> {
-        let activity = Arc::<Activity>::default();
+    pub async fn http1(io: Box<dyn Io>) -> hyper::Result<Self> {
+        let writes = Writes::default();
         let (sender, connection) = http1::Builder::new()
             .preserve_header_case(true)
             .title_case_headers(true)
@@ -69,29 +68,30 @@ impl Connection {
             .ignore_invalid_headers_in_responses(true)
             .max_headers(MAX_HEADERS)
             .max_buf_size(MAX_HEAD_BYTES)
-            .handshake(TokioIo::new(Transport::new(io, activity.clone())))
+            .handshake(TokioIo::new(Transport::new(io, writes.clone())))
             .await?;
         Ok(Self::Http1(Exclusive {
             sender,
-            _owner: drive(connection.with_upgrades(), activity.clone()),
-            activity,
+            _owner: drive(connection.with_upgrades(), writes),
         }))
     }
 
-    pub async fn http2(io: Box<dyn OverTcp>) -> hyper::Result<Self> {
-        let activity = Arc::<Activity>::default();
+    pub async fn http2(io: Box<dyn Io>) -> hyper::Result<Self> {
+        let writes = Writes::default();
         let executor = KeepFirst::default();
         let (sender, mut dispatcher) = http2::Builder::new(executor.clone())
             .timer(TokioTimer::new())
+            // Until the server states its limit. A request that waits beyond it is not known to be unsent.
+            .initial_max_send_streams(1)
             .initial_stream_window_size(STREAM_WINDOW)
             // Room for every stream's window, so that a slow reader stalls no one else.
             .initial_connection_window_size(STREAM_WINDOW * STREAMS_PER_CONNECTION as u32)
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             // gRPC servers hang up on a client that pings more often than every five minutes.
             .keep_alive_interval(Duration::from_secs(6 * 60))
-            .handshake(TokioIo::new(Transport::new(io, activity.clone())))
+            .handshake(TokioIo::new(Transport::new(io, writes.clone())))
             .await?;
-        let max_streams = Arc::new(AtomicUsize::new(STREAMS_PER_CONNECTION));
+        let max_streams = Arc::new(AtomicUsize::new(1));
         let limit = max_streams.clone();
         let dispatching = std::future::poll_fn(move |context| {
             let peer_limit = dispatcher.current_max_send_streams();
@@ -102,22 +102,16 @@ impl Connection {
         Ok(Self::Http2(Arc::new(Multiplexed {
             sender,
             max_streams,
-            _owner: drive(futures_util::future::join(framing, dispatching), activity),
+            _owner: drive(futures_util::future::join(framing, dispatching), writes),
         })))
     }
 
     pub async fn send(
         &mut self,
         request: Request<Body>,
-        is_reused: bool,
     ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
         match self {
-            Self::Http1(exclusive) => {
-                if is_reused {
-                    exclusive.activity.begin_request_on_reused();
-                }
-                exclusive.sender.try_send_request(request).await
-            }
+            Self::Http1(exclusive) => exclusive.sender.try_send_request(request).await,
             Self::Http2(shared) => shared.sender.clone().try_send_request(request).await,
         }
     }
@@ -129,7 +123,6 @@ impl Connection {
                 && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
         };
         match self {
-            Self::Http1(exclusive) if exclusive.activity.was_request_unread() => Fate::NotProcessed,
             Self::Http2(_) if cause(error).is_some_and(is_refusal) => Fate::NotProcessed,
             Self::Http2(_) if error.is_canceled() => Fate::Queued,
             _ if was_reused => Fate::UnknownOnReused,
@@ -146,12 +139,12 @@ impl Multiplexed {
 }
 
 /// Runs `connection` until it ends, or stalls once the returned sender is dropped.
-fn drive(connection: impl Future + Send + 'static, activity: Arc<Activity>) -> oneshot::Sender<()> {
+fn drive(connection: impl Future + Send + 'static, writes: Writes) -> oneshot::Sender<()> {
     let (owner, disowned) = oneshot::channel();
     let stalled = async move {
         let _ = disowned.await;
         let mut seen = None;
-        while seen.replace(activity.records()) != Some(activity.records()) {
+        while seen.replace(writes.count()) != Some(writes.count()) {
             tokio::time::sleep(STALL_TIMEOUT).await;
         }
     };
