@@ -247,16 +247,12 @@ impl Scrubber {
 
 /// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
 fn restrict_encodings(headers: &mut HeaderMap) {
-    let is_readable = |word: &[u8]| {
-        let name = word.split(|&byte| byte == b';').next().unwrap_or_default();
-        coding::is_known(name.trim_ascii())
-    };
     if headers.contains_key(ACCEPT_ENCODING) {
         // A range of a compressed body can be checked only by fetching all that precedes it.
         let is_range = range::is_requested(headers);
-        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_readable) {
+        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(coding::is_readable) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
-                .filter(|word| !is_range && is_readable(word))
+                .filter(|word| !is_range && coding::is_readable(word))
                 .collect();
             let kept = HeaderValue::from_bytes(&kept.join(&b", "[..]))
                 .ok()

@@ -108,7 +108,12 @@ async fn a_compressed_event_is_not_delayed() {
 #[tokio::test]
 async fn an_encoding_that_cannot_be_read_is_no_way_round() {
     let (upstream, sidecar) = mirror().await;
-    for coding in ["compress", "xz", "gzip, gzip, gzip, gzip, gzip"] {
+    for coding in [
+        "compress",
+        "x-xz",
+        "x-deflate",
+        "gzip, gzip, gzip, gzip, gzip",
+    ] {
         refused(
             coded(&sidecar, coding, KEY.into()).await.unwrap(),
             502,
@@ -205,6 +210,15 @@ async fn an_echo_is_masked_under_an_odd_coding() {
             masked()
         );
     }
+    let packed = compress("gzip", &[KEY.as_bytes()]).concat();
+    let reply = coded(&sidecar, "gzip;q=1.0", packed)
+        .await
+        .unwrap()
+        .bytes()
+        .await
+        .unwrap();
+    assert_eq!(decompress("gzip", &reply).0, masked().as_bytes());
+
     let twice = compress("br", &[&compress("gzip", &[KEY.as_bytes()]).concat()]).concat();
     let reply = coded(&sidecar, "gzip, br", twice)
         .await

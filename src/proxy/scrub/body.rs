@@ -109,10 +109,10 @@ impl Scrubbed {
     pub async fn look_ahead(&mut self, head: &mut Parts) -> Result<(), Refusal> {
         let kind = head.headers.get(CONTENT_TYPE);
         let patience = match self.source.size_hint().exact() {
-            Some(length) if length <= LOOKAHEAD_BYTES as u64 => WHOLE_BODY_WAIT,
             _ if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream")) => {
                 Duration::ZERO
             }
+            Some(length) if length <= LOOKAHEAD_BYTES as u64 => WHOLE_BODY_WAIT,
             _ => START_WAIT,
         };
         let mut deadline = std::pin::pin!(sleep(patience));

@@ -13,7 +13,7 @@ use super::coding::Format;
 
 /// Its window of 32 KiB, and its tables.
 const DEFLATE_BYTES: usize = 48 * 1024;
-/// Up to this much input and output, a brotli or zstd stream is charged for less than its window.
+/// Up to this much brotli input or zstd output, a stream is charged for less than its whole window.
 const SMALL_STREAM_BYTES: usize = 256 * 1024;
 const BROTLI_TABLE_BYTES: usize = 64 * 1024;
 const ZSTD_CONTEXT_BYTES: usize = 128 * 1024;
@@ -39,6 +39,7 @@ pub struct Progress {
 /// and later brought back to where it was from the input that it has had.
 pub struct Brotli {
     state: BrotliState,
+    /// The most that its window has taken. For a large stream, the most that it can.
     window_bytes: usize,
     is_large: bool,
     /// All the input so far, until the stream is large and has its room.
@@ -92,7 +93,7 @@ impl Codec {
             Self::Deflate(_) => DEFLATE_BYTES,
             Self::Brotli(brotli) if brotli.is_large => BROTLI_TABLE_BYTES + brotli.window_bytes,
             Self::Brotli(brotli) => {
-                BROTLI_TABLE_BYTES + brotli.ring_bytes() + brotli.history.len().next_power_of_two()
+                BROTLI_TABLE_BYTES + brotli.window_bytes + brotli.history.len().next_power_of_two()
             }
             Self::Zstd(zstd) if zstd.made > SMALL_STREAM_BYTES => zstd.context.sizeof(),
             // The rest of its window is allocated, but not yet touched.
@@ -111,17 +112,18 @@ impl Codec {
         }
     }
 
-    /// Frees what it allocated beyond its claim.
-    pub fn shrink(&mut self) {
-        if let Self::Brotli(brotli) = self
-            && brotli.is_large
-            && brotli.ring_bytes() > 0
-            && !brotli.history.is_empty()
-        {
-            brotli.state = brotli_state();
-            brotli.to_replay = brotli.history.len();
-            brotli.to_drop = brotli.made;
+    /// Frees its memory until it is next used. False if it cannot.
+    pub fn shrink(&mut self) -> bool {
+        let Self::Brotli(brotli) = self else {
+            return false;
+        };
+        if brotli.history.is_empty() {
+            return false;
         }
+        brotli.state = brotli_state();
+        brotli.to_replay = brotli.history.len();
+        brotli.to_drop = brotli.made;
+        true
     }
 
     /// Whether it has work to do even with no new input.
@@ -180,8 +182,13 @@ impl Brotli {
         if !self.is_large {
             self.history.extend_from_slice(&input[..progress.taken]);
             self.made += progress.made;
-            self.window_bytes = 1 << self.state.window_bits.min(24);
-            self.is_large = self.ring_bytes().max(self.history.len()) > SMALL_STREAM_BYTES;
+            let largest = 1 << self.state.window_bits.min(24);
+            self.is_large = self.ring_bytes() >= largest || self.history.len() > SMALL_STREAM_BYTES;
+            self.window_bytes = if self.is_large {
+                largest
+            } else {
+                self.ring_bytes()
+            };
         }
         Ok(progress)
     }
@@ -197,6 +204,7 @@ impl Brotli {
         output.copy_within(dropped..progress.made, 0);
         self.to_drop -= dropped;
         progress.made -= dropped;
+        self.made += progress.made;
         Ok(progress)
     }
 

@@ -1,5 +1,6 @@
 //! Content codings, by their names and by their first bytes.
 
+use encoding_rs::Encoding;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 
@@ -7,21 +8,22 @@ use crate::proxy::headers;
 
 /// A stored archive that is compressed again in transit has two.
 const MAX_LAYERS: usize = 4;
-/// Codings that hide a body's text, and that we cannot decode.
-const OPAQUE: [&str; 13] = [
-    "aes128gcm",
-    "bzip2",
-    "compress",
-    "dcb",
-    "dcz",
-    "exi",
-    "lz4",
-    "lzma",
-    "pack200-gzip",
-    "sdch",
-    "snappy",
-    "x-compress",
-    "xz",
+/// What misconfigured servers and stores say of a body that is not compressed, besides its charset.
+const NO_CODING: [&str; 14] = [
+    "7bit",
+    "8bit",
+    "application/json",
+    "aws-chunked",
+    "binary",
+    "chunked",
+    "identity",
+    "json",
+    "none",
+    "null",
+    "plain",
+    "raw",
+    "text",
+    "text/plain",
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,24 +46,37 @@ pub enum Format {
 }
 
 /// A body's codings, the outermost first. None if they cannot be decoded.
-///
-/// A word that is no coding, such as `none` or `UTF-8`, is ignored, as browsers do.
+
 pub fn of(headers: &HeaderMap) -> Option<Vec<Coding>> {
     let mut codings = Vec::new();
     for word in headers::words(headers, &CONTENT_ENCODING) {
-        if OPAQUE
-            .iter()
-            .any(|name| word.eq_ignore_ascii_case(name.as_bytes()))
-        {
-            return None;
+        let name = without_parameters(word);
+        let is_ignored = || {
+            NO_CODING
+                .iter()
+                .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+                || Encoding::for_label(name).is_some()
+        };
+        match Coding::named(name) {
+            Some(coding) => codings.push(coding),
+            None if is_ignored() => {}
+            None => return None,
         }
-        codings.extend(Coding::named(word));
     }
     codings.reverse();
     (codings.len() <= MAX_LAYERS).then_some(codings)
 }
 
-pub fn is_known(name: &[u8]) -> bool {
+fn without_parameters(word: &[u8]) -> &[u8] {
+    word.split(|&byte| byte == b';')
+        .next()
+        .unwrap_or_default()
+        .trim_ascii()
+}
+
+/// Whether a word of `Accept-Encoding` names something that we can read.
+pub fn is_readable(word: &[u8]) -> bool {
+    let name = without_parameters(word);
     Coding::named(name).is_some() || name.eq_ignore_ascii_case(b"identity")
 }
 

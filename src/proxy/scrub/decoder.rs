@@ -164,8 +164,9 @@ impl Layer {
             && !self
                 .claim
                 .try_grow(codec.needed_bytes() + self.surcharge, is_foreign)
+            && codec.shrink()
         {
-            codec.shrink();
+            self.claim = Claim::default();
         }
         self.has_more = !progress.is_whole
             && (progress.made == STEP_BYTES || was_replaying || codec.is_replaying());
