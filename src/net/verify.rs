@@ -52,7 +52,12 @@ impl Roots {
 impl Verifier {
     pub fn new(roots: &Roots, checks: Checks, algorithms: WebPkiSupportedAlgorithms) -> Self {
         let mut store = RootCertStore::empty();
-        store.add_parsable_certificates(roots.iter().cloned());
+        // rustls would let any listed certificate sign for other hosts, even one that says it is no CA.
+        let listed_cas = roots
+            .listed
+            .iter()
+            .filter(|root| !parse(root).is_some_and(|root| is_marked_as_no_ca(&root)));
+        store.add_parsable_certificates(roots.system.iter().chain(listed_cas).cloned());
         Self {
             store,
             listed: roots.listed.clone(),
@@ -210,6 +215,10 @@ fn is_signature_of(
     algorithms
         .iter()
         .any(|algorithm| algorithm.verify_signature(key, message, signature).is_ok())
+}
+
+fn is_marked_as_no_ca(certificate: &X509Certificate<'_>) -> bool {
+    matches!(certificate.basic_constraints(), Ok(Some(constraints)) if !constraints.value.ca)
 }
 
 fn is_for_a_server(leaf: &X509Certificate<'_>) -> bool {

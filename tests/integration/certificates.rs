@@ -62,6 +62,20 @@ async fn a_listed_self_signed_certificate_is_trusted_for_its_own_name_and_dates(
 }
 
 #[tokio::test]
+async fn a_listed_certificate_that_is_no_ca_vouches_only_for_itself() {
+    let mut own = named_in_subject("api.example.com");
+    own.is_ca = IsCa::ExplicitNoCa;
+    assert_eq!(from_self_signed(&own, "ca.pem").await.status(), 200);
+
+    let listed = rcgen::CertifiedIssuer::self_signed(own, KeyPair::generate().unwrap()).unwrap();
+    let upstream =
+        Upstream::answering(Some(server_tls(&usual_names(), &listed, HTTP2)), echo).await;
+    let home = Home::with(&file_with(&upstream, RULE, ""));
+    home.write("ca.pem", listed.pem());
+    refused(home.serve().await.get(API).await, 502, "upstream_tls").await;
+}
+
+#[tokio::test]
 async fn a_name_in_the_subject_counts_only_from_a_listed_ca_and_for_a_server() {
     let plain = named_in_subject("api.example.com");
     let mut for_a_client = plain.clone();
