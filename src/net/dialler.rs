@@ -1,5 +1,6 @@
 //! Resolves a name and connects to it, dialling only addresses that were checked.
 
+use std::collections::VecDeque;
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 use std::{fmt, io};
@@ -115,10 +116,16 @@ impl Dialler {
             &self.tls.http1
         };
         let route = self.route(Scheme::Https, endpoint);
-        let untried = Mutex::new(self.addresses(route, reach).await?.into_iter());
+        let untried = Mutex::new(VecDeque::from(self.addresses(route, reach).await?));
         let attempt = || async {
-            let addresses = std::iter::from_fn(|| untried.lock().next());
-            let stream = Socket::new(self.connect_through(route, addresses).await?, Bytes::new());
+            let mut tried = Vec::new();
+            let addresses =
+                std::iter::from_fn(|| untried.lock().pop_front().inspect(|&next| tried.push(next)));
+            let stream = self.connect_through(route, addresses).await?;
+            // One that only lost the race may still be the one that answers.
+            tried.retain(|address| stream.peer_addr().is_ok_and(|winner| winner != *address));
+            untried.lock().extend(tried);
+            let stream = Socket::new(stream, Bytes::new());
             let handshake = TlsConnector::from(config.clone()).connect(name.clone(), stream);
             self.with_timeout(endpoint, handshake)
                 .await?
@@ -130,7 +137,7 @@ impl Dialler {
                     ))
                 })
         };
-        let next_attempt = || (untried.lock().len() > 0).then(attempt);
+        let next_attempt = || (!untried.lock().is_empty()).then(attempt);
         race::first_success(HANDSHAKE_ATTEMPT_DELAY, next_attempt)
             .await
             .map_err(|failures| {
