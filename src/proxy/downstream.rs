@@ -17,11 +17,11 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper::upgrade::OnUpgrade;
+
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
@@ -29,11 +29,11 @@ use tokio::time::{Instant, sleep, timeout};
 use self::escape::EscapedTargets;
 use self::frames::FramedIo;
 pub use self::watched::WatchedIo;
-use super::Proxy;
 use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
 use super::request::{LINGER, LINGER_IDLE, RequestBody};
+use super::{Proxy, websocket};
 use crate::net::{BoxError, Io};
 use crate::policy::Endpoint;
 use crate::refusal::Code;
@@ -205,7 +205,8 @@ impl Downstream {
         self.has_had_request.store(true, Relaxed);
         self.head_begun.store(false, Relaxed);
         self.owes_reply.store(true, Relaxed);
-        let may_upgrade = request.extensions().get::<OnUpgrade>().is_some();
+        let may_upgrade =
+            request.method() == Method::CONNECT || websocket::is_upgrade(request.headers());
         self.may_be_upgraded.store(may_upgrade, Relaxed);
         self.escaped.restore(request.uri_mut());
         let is_http2 = request.version() == Version::HTTP_2;

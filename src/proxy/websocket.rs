@@ -106,7 +106,7 @@ fn ending_for(error: &io::Error, if_unreadable: Ending, if_unwritable: Ending) -
     }
 }
 
-fn is_upgrade(headers: &HeaderMap) -> bool {
+pub fn is_upgrade(headers: &HeaderMap) -> bool {
     headers::has_word(headers, &UPGRADE, "websocket")
         && headers::has_word(headers, &CONNECTION, "upgrade")
 }

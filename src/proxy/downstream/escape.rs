@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
-/// HPACK's table of 4 KiB can refer again to fewer targets than this.
-const MAX_KEPT: usize = 128;
+/// Every stream that can be open, and more than HPACK's table of 4 KiB can refer to again.
+const MAX_KEPT: usize = super::MAX_STREAMS as usize + 128;
 
 #[derive(Default)]
 pub struct EscapedTargets(Mutex<State>);
