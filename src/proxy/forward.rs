@@ -16,7 +16,7 @@ use super::overrides::{self, BodyScanner};
 use super::policy_handle::Revoked;
 use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
-use super::request::{Address, AgentRequest, RequestBody};
+use super::request::{self, Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
 use super::{Proxy, headers, inject, shed, target, upstream, websocket};
@@ -46,6 +46,8 @@ pub async fn respond(
     };
     match exchange {
         Ok(exchange) => exchange.relay(record, guard),
+        // Dropping the record logs the hang-up.
+        Err(refusal) if refusal == request::broke_off() => reply::problem(&refusal),
         Err(refusal) => reply::refuse(refusal, record),
     }
 }

@@ -131,15 +131,17 @@ impl Exchange {
 
 pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let refusal = refusal.for_agent();
-    let code = refusal.code;
-    let status = code.status();
-    record.refuse(code);
-    record.line.status = Some(status.as_u16());
-    tracing::debug!(%code, "refused a request");
+    record.refuse(refusal.code);
+    record.line.status = Some(refusal.status().as_u16());
+    tracing::debug!(code = %refusal.code, "refused a request");
+    problem(&refusal)
+}
 
+pub fn problem(refusal: &Refusal) -> Response<Reply> {
+    let code = refusal.code;
     let problem = refusal.problem_details();
     let mut response = Response::new(Either::Left(Full::from(format!("{problem}\n"))));
-    *response.status_mut() = status;
+    *response.status_mut() = code.status();
     let mut set = |name, value| {
         response
             .headers_mut()

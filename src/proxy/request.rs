@@ -1,6 +1,7 @@
 //! A request from the agent: its head, its origin, and a body whose start can be read before
 //! anything is sent.
 
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,6 +24,7 @@ use super::connection::Connection;
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 
+use crate::net;
 use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
@@ -151,10 +153,13 @@ impl RequestBody {
                 Err(broke_off())
             });
         };
-        let Ok(frame) = ready!(Pin::new(&mut *source).poll_frame(context)).transpose() else {
-            // hyper ends the body after an error, which is not its arrival.
-            self.connection = None;
-            return Poll::Ready(Err(broke_off()));
+        let frame = match ready!(Pin::new(&mut *source).poll_frame(context)).transpose() {
+            Ok(frame) => frame,
+            Err(error) => {
+                // hyper ends the body after an error, which is not its arrival.
+                self.connection = None;
+                return Poll::Ready(Err(failure_of(&error)));
+            }
         };
         connection.passed_on();
         if source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data) {
@@ -166,8 +171,18 @@ impl RequestBody {
     }
 }
 
-fn broke_off() -> Refusal {
-    Code::BadRequest.because("The request's body broke off or is malformed.")
+fn failure_of(error: &hyper::Error) -> Refusal {
+    match net::cause(error).map(io::Error::kind) {
+        Some(io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput) => {
+            Code::BadRequest.because("A chunk of the request's body is malformed.")
+        }
+        _ => broke_off(),
+    }
+}
+
+/// What a request fails with when the agent hangs up in its body.
+pub fn broke_off() -> Refusal {
+    Code::BadRequest.because("The request's body broke off.")
 }
 
 impl Drop for RequestBody {

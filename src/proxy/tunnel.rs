@@ -1,6 +1,7 @@
 //! An untouched tunnel, which lasts only as long as no rule or policy concerns its host.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use rustls::server::Acceptor;
@@ -45,11 +46,13 @@ pub async fn relay(
     let to_agent = connection.watch_writes(to_agent);
     let mut to_upstream = connection.watch_writes(to_upstream);
     let inbound_ended = Notify::new();
+    let has_agent_closed = AtomicBool::new(false);
+    // A TLS connection often ends with a reset, so a failure is an error only where it shows a loss.
     let outbound = async {
         let (first_bytes, name) =
             read_first_bytes(connection, early.chain(&mut from_agent), early.len())
                 .await
-                .or(Err(Ending::AgentHungUp))?;
+                .or(Err(None))?;
         connection.passed_on();
         if let Some(host) = name.and_then(|name| name.parse().ok()) {
             sni_endpoint.get_or_init(|| Endpoint {
@@ -57,43 +60,37 @@ pub async fn relay(
                 port: endpoint.port,
             });
             check(&proxy.policy.latest().snapshot)
-                .map_err(|refusal| Ending::Refused(refusal.code))?;
+                .map_err(|refusal| Some(Ending::Refused(refusal.code)))?;
         }
-        to_upstream
-            .write_all(&{ first_bytes })
-            .await
-            .or(Err(Ending::ReplyCutOff))?;
-        copy(
-            &from_agent,
-            to_upstream,
-            Ending::AgentHungUp,
-            Ending::ReplyCutOff,
-        )
-        .await?;
+        // A server that stops reading may have replied, so that is no reason to stop reading from it.
+        if to_upstream.write_all(&{ first_bytes }).await.is_ok() {
+            match copy(&from_agent, to_upstream).await {
+                Ok(()) => has_agent_closed.store(true, Ordering::Relaxed),
+                Err(Failed::Read) => return Err(None),
+                Err(Failed::Write) => {}
+            }
+        }
         // A half-close and a close look alike, until a keepalive probe finds the agent's socket gone.
         // An upstream that never closes must not hold the tunnel past that.
         tokio::select! {
             biased;
             () = inbound_ended.notified() => Ok(()),
-            _ = from_agent.ready(Interest::ERROR) => Err(Ending::AgentHungUp),
+            _ = from_agent.ready(Interest::ERROR) => Err(None),
         }
     };
     let inbound = async {
-        copy(
-            &from_upstream,
-            to_agent,
-            Ending::ReplyCutOff,
-            Ending::AgentHungUp,
-        )
-        .await?;
+        copy(&from_upstream, to_agent).await.map_err(|failed| {
+            let is_loss =
+                matches!(failed, Failed::Read) && !has_agent_closed.load(Ordering::Relaxed);
+            is_loss.then_some(Ending::ReplyCutOff)
+        })?;
         inbound_ended.notify_one();
         Ok(())
     };
-    let ending = tokio::select! {
-        ended = async { tokio::try_join!(outbound, inbound) } => ended.err(),
+    record.end(tokio::select! {
+        ended = async { tokio::try_join!(outbound, inbound) } => ended.err().flatten(),
         refusal = proxy.policy.until_refused(check) => Some(Ending::Refused(refusal.code)),
-    };
-    record.end(ending);
+    });
 }
 
 fn check_tunnel_allowed(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Refusal> {
@@ -140,15 +137,15 @@ async fn read_first_bytes(
     Ok((first_bytes, None))
 }
 
+enum Failed {
+    Read,
+    Write,
+}
+
 /// Copies bytes, and then forwards the half-close. An idle tunnel holds no buffer.
-async fn copy(
-    from: &ReadHalf<'_>,
-    mut to: impl AsyncWrite + Unpin,
-    if_unreadable: Ending,
-    if_unwritable: Ending,
-) -> Result<(), Ending> {
+async fn copy(from: &ReadHalf<'_>, mut to: impl AsyncWrite + Unpin) -> Result<(), Failed> {
     loop {
-        from.readable().await.or(Err(if_unreadable))?;
+        from.readable().await.or(Err(Failed::Read))?;
         std::future::poll_fn(memory::poll_room).await;
         let mut chunk = Vec::with_capacity(CHUNK_BYTES);
         match from.try_read_buf(&mut chunk) {
@@ -157,9 +154,9 @@ async fn copy(
                 let _ = to.shutdown().await;
                 return Ok(());
             }
-            Ok(_) => to.write_all(&chunk).await.or(Err(if_unwritable))?,
+            Ok(_) => to.write_all(&chunk).await.or(Err(Failed::Write))?,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            Err(_) => return Err(if_unreadable),
+            Err(_) => return Err(Failed::Read),
         }
     }
 }

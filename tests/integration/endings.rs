@@ -1,6 +1,7 @@
 //! Replies that come early, and what the audit log and the metrics say of each way to end.
 
 use http::Response;
+use http_body_util::BodyExt;
 use rustix::process::Signal;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
@@ -130,4 +131,33 @@ async fn a_stream_is_logged_by_who_ended_it() {
     signal(&sidecar.child, Signal::TERM);
     assert!(in_time(sidecar.child.wait()).await.unwrap().success());
     assert_eq!(sidecar.audit(2).await[1]["error"], "shut_down");
+}
+
+#[tokio::test]
+async fn an_abandoned_upload_is_a_hang_up_and_a_bad_chunk_is_a_refusal() {
+    let upstream = Upstream::answering(tls(HTTP2), async |request| {
+        Response::new(full(
+            request
+                .into_body()
+                .collect()
+                .await
+                .map(|body| body.to_bytes())
+                .unwrap_or_default(),
+        ))
+    })
+    .await;
+    let sidecar = sidecar_for(&upstream).await;
+    let start = format!("{POST}Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n");
+    let mut wire = sidecar.secure_wire("http/1.1").await;
+    wire.send(&start).await;
+    eventually(async || upstream.seen().len() == 1).await;
+    drop(wire);
+    ended(&sidecar, 1, json!(["injected", null, "agent_hung_up"])).await;
+
+    sidecar
+        .secure_wire("http/1.1")
+        .await
+        .ask(&format!("{start}zz\r\n"))
+        .await;
+    ended(&sidecar, 2, json!(["refused", 400, "bad_request"])).await;
 }
