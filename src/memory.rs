@@ -19,6 +19,7 @@ static HEAP: Cap<System> = Cap::new(System, usize::MAX);
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 /// What is not charged to traffic.
 static FLOOR: AtomicUsize = AtomicUsize::new(0);
+static AT_START: AtomicUsize = AtomicUsize::new(0);
 /// What C libraries and the kernel hold for traffic, which the allocator does not see.
 static FOREIGN: AtomicUsize = AtomicUsize::new(0);
 static PAUSED: Mutex<Vec<Waker>> = Mutex::new(Vec::new());
@@ -32,14 +33,16 @@ pub fn set_limit(bytes: usize) {
     LIMIT.store(bytes, Relaxed);
 }
 
-/// Call this once the policy is loaded. It counts twice, since a reload holds two copies.
-pub fn exempt_policy() {
-    FLOOR.store(2 * HEAP.allocated(), Relaxed);
+/// Call this before any traffic. What is in use counts twice, since a reload holds two policies.
+pub fn exempt_start() {
+    AT_START.store(2 * HEAP.allocated(), Relaxed);
+    FLOOR.fetch_max(AT_START.load(Relaxed), Relaxed);
 }
 
-/// Call this if memory is short with no traffic, as when the policy has grown.
-pub fn exempt_growth() {
-    FLOOR.fetch_add(used().saturating_sub(limit() / 2), Relaxed);
+/// Makes room for a policy that has grown since the start. Its size is an estimate, since traffic
+/// could inflate a measurement.
+pub fn exempt_policy(bytes: usize) {
+    FLOOR.store(AT_START.load(Relaxed).max(2 * bytes), Relaxed);
 }
 
 /// Counts memory that the allocator does not see, until it is dropped.
@@ -54,7 +57,7 @@ impl Foreign {
     /// While a write waits, the kernel's buffers are full on that socket and on the one that feeds
     /// it. A container's limit counts those too.
     pub fn if_blocked<T>(write: &Poll<T>) -> Option<Self> {
-        write.is_pending().then(|| Self::new(256 * 1024))
+        write.is_pending().then(|| Self::new(512 * 1024))
     }
 }
 

@@ -25,7 +25,7 @@ pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};
 pub use self::pool::{ConnectionGuard, Fate, Pool, SendError, Target};
 pub use self::race::connect;
-pub use self::socket::Socket;
+pub use self::socket::{RECEIVE_BUFFER_BYTES, Socket, limit_receive_buffer};
 pub use self::tls::{ClientCertificate, client_config, crypto, system_roots, verifying};
 pub use self::verify::{Checks, Roots};
 use crate::policy::Snapshot;

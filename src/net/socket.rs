@@ -7,8 +7,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::memory::{self, Foreign};
@@ -18,10 +19,14 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
     .with_interval(Duration::from_secs(15));
 
+pub const RECEIVE_BUFFER_BYTES: usize = 256 * 1024;
+
 pub struct Socket {
     stream: TcpStream,
     unread: Bytes,
     blocked: Option<Foreign>,
+    /// Whether its reader stopped before it had read all that there was.
+    is_backed_up: bool,
 }
 
 /// Sets the options of every socket that we dial or accept.
@@ -34,12 +39,19 @@ pub fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)
 }
 
+/// For an agent, which is near: a larger buffer would only fill while its upload is stalled.
+pub fn limit_receive_buffer(stream: &TcpStream) {
+    // Linux doubles what it is asked for.
+    let _ = SockRef::from(stream).set_recv_buffer_size(RECEIVE_BUFFER_BYTES / 2);
+}
+
 impl Socket {
     pub fn new(stream: TcpStream, unread: Bytes) -> Self {
         Self {
             stream,
             unread,
             blocked: None,
+            is_backed_up: false,
         }
     }
 
@@ -56,7 +68,9 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
             ready!(memory::poll_room(context));
-            return Pin::new(&mut self.stream).poll_read(context, buffer);
+            let read = Pin::new(&mut self.stream).poll_read(context, buffer);
+            self.is_backed_up = read.is_ready();
+            return read;
         }
         let fits = self.unread.len().min(buffer.remaining());
         buffer.put_slice(&self.unread.split_to(fits));
@@ -93,6 +107,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper does not read while a body is backed up, but it still flushes, and so learns of a reset.
+        if self.is_backed_up && self.stream.ready(Interest::ERROR).now_or_never().is_some() {
+            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
+        }
         Pin::new(&mut self.stream).poll_flush(context)
     }
 

@@ -132,6 +132,12 @@ impl Snapshot {
         self.rules.values()
     }
 
+    /// About how much memory it takes. A path pattern is compiled to a regular expression.
+    pub fn estimated_bytes(&self) -> usize {
+        let rules: usize = self.rules().map(|rule| 3 + 24 * rule.paths.len()).sum();
+        (rules + 2 * self.cascade.resolutions().count()) * 1024
+    }
+
     /// Whether a rule, a block, an enforced credential or an open tool applies to `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
         let is_enforced = |scheme| {

@@ -31,18 +31,26 @@ pub struct Connection {
     id: u64,
     /// Whether a request's body has yet to arrive whole. It has a meaning only in HTTP/1.
     pub is_uploading: AtomicBool,
+    /// Whether it has become a tunnel or a WebSocket.
+    is_relaying: AtomicBool,
     requests: AtomicUsize,
     /// The bytes read from the agent since any were last passed on.
     unpassed: AtomicUsize,
     /// An estimate of the bytes that wait for the agent, or for a tunnel's either end.
     waiting: AtomicUsize,
     tasks: Mutex<Vec<AbortHandle>>,
+    uploads: Mutex<Vec<Weak<dyn Upload>>>,
     cut_for: OnceLock<Ending>,
     _drain: TaskTrackerToken,
 }
 
 /// Counts bytes as stalled on a connection until it is dropped.
-pub struct Waiting(Arc<Connection>, usize);
+pub struct Waiting(Weak<Connection>, usize);
+
+/// A request's body that has outlasted its handler.
+pub trait Upload: Send + Sync {
+    fn abandon(&self);
+}
 
 impl Connections {
     pub fn requests(&self) -> usize {
@@ -73,6 +81,8 @@ impl Connection {
             unpassed: 0.into(),
             waiting: 0.into(),
             tasks: Mutex::default(),
+            uploads: Mutex::default(),
+            is_relaying: false.into(),
             cut_for: OnceLock::new(),
             _drain: proxy.clients.token(),
         });
@@ -109,11 +119,12 @@ impl Connection {
 
     pub fn waiting(self: &Arc<Self>, bytes: usize) -> Waiting {
         self.waiting.fetch_add(bytes, Relaxed);
-        Waiting(self.clone(), bytes)
+        Waiting(Arc::downgrade(self), bytes)
     }
 
-    /// `to`, whose blocked writes count as stalled.
+    /// One end of a tunnel or a WebSocket, whose blocked writes count as stalled.
     pub fn watch_writes<W>(self: &Arc<Self>, to: W) -> WatchedWrites<W> {
+        self.is_relaying.store(true, Relaxed);
         WatchedWrites {
             to,
             connection: self.clone(),
@@ -123,6 +134,17 @@ impl Connection {
 
     pub fn stalled_bytes(&self) -> usize {
         self.unpassed.load(Relaxed) + self.waiting.load(Relaxed)
+    }
+
+    /// Has `upload` abandoned when the connection closes.
+    pub fn adopt(&self, upload: Weak<dyn Upload>) {
+        let mut uploads = self.uploads.lock();
+        uploads.retain(|upload| upload.strong_count() > 0);
+        uploads.push(upload);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.requests() == 0 && !self.is_relaying.load(Relaxed)
     }
 
     /// Runs a task that holds the connection's socket.
@@ -181,7 +203,9 @@ impl<W: AsyncWrite + Unpin> AsyncWrite for WatchedWrites<W> {
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.0.waiting.fetch_sub(self.1, Relaxed);
+        if let Some(connection) = self.0.upgrade() {
+            connection.waiting.fetch_sub(self.1, Relaxed);
+        }
     }
 }
 
@@ -189,5 +213,8 @@ impl Drop for Connection {
     fn drop(&mut self) {
         self.proxy.connections.open.lock().remove(&self.id);
         self.proxy.audit.metrics.connections.dec();
+        for upload in self.uploads.get_mut().iter().filter_map(Weak::upgrade) {
+            upload.abandon();
+        }
     }
 }

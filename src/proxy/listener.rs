@@ -19,7 +19,7 @@ const MAX_OVERFLOW: usize = 64;
 
 /// Accepts connections until [`Proxy::drain`] is called.
 pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
-    memory::exempt_policy();
+    memory::exempt_start();
     memory::set_limit(proxy.policy.limits().memory);
     tokio::spawn(shed::relieve_on_demand(proxy.clone()));
     while let Some(stream) = proxy
@@ -27,6 +27,7 @@ pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
         .run_until_cancelled(net::accept(&listener))
         .await
     {
+        net::limit_receive_buffer(&stream);
         let limit = proxy.policy.limits().connections;
         let is_overflow = match proxy.connections.count().checked_sub(limit) {
             None => false,

@@ -112,6 +112,7 @@ impl PolicyHandle {
             self.known.forget_all();
         }
         memory::set_limit(next.snapshot.limits.memory);
+        memory::exempt_policy(next.snapshot.estimated_bytes());
         self.current.store(next);
         self.ready.store(is_ready, Ordering::Release);
         self.changes.send_replace(());

@@ -11,6 +11,7 @@ use http::{HeaderMap, Request};
 use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 
+use super::connection::Upload;
 use super::request::RequestBody;
 use crate::net::{Body, BoxError};
 use crate::refusal::Refusal;
@@ -23,6 +24,8 @@ const MAX_KEPT_BYTES: usize = 4 * 1024 * 1024;
 const MAX_BORROWED_BYTES: usize = 16 * 1024 * 1024;
 /// A tiny chunk costs more to keep than its length.
 const MIN_CHUNK_COST: usize = 32;
+
+const MIN_SHARED_BYTES: usize = 4096;
 
 static BORROWED: AtomicUsize = AtomicUsize::new(0);
 
@@ -143,7 +146,24 @@ impl Replay {
 
 impl Drop for Replay {
     fn drop(&mut self) {
-        self.buffer.iter().for_each(|buffer| buffer.lock().forget());
+        let Some(shared) = &self.buffer else { return };
+        let mut buffer = shared.lock();
+        buffer.forget();
+        let connection = buffer.source.connection();
+        drop(buffer);
+        // The upload goes on without us, and hyper keeps it for as long as the upstream does not read.
+        if let Some(connection) = connection {
+            connection.adopt(Arc::downgrade(shared) as _);
+        }
+    }
+}
+
+impl Upload for Mutex<ReplayBuffer> {
+    fn abandon(&self) {
+        // One that is being read finds out by itself.
+        if let Some(mut buffer) = self.try_lock() {
+            buffer.source.abandon();
+        }
     }
 }
 
@@ -175,7 +195,13 @@ impl ReplayBuffer {
         if !self.is_whole {
             return;
         }
-        self.kept.push(data.clone());
+        // A small chunk would keep a whole read buffer alive.
+        let is_small = data.len() < MIN_SHARED_BYTES;
+        self.kept.push(if is_small {
+            Bytes::copy_from_slice(data)
+        } else {
+            data.clone()
+        });
         self.cost += data.len().max(MIN_CHUNK_COST);
         let more = self.cost.saturating_sub(ALWAYS_KEPT_BYTES + self.borrowed);
         if more > 0 {

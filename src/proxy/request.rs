@@ -3,8 +3,8 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -20,11 +20,12 @@ use hyper::upgrade::OnUpgrade;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::connection::Connection;
+use super::connection::{Connection, Waiting};
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 
-use crate::net;
+use crate::memory::Foreign;
+use crate::net::{self, RECEIVE_BUFFER_BYTES};
 use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
@@ -74,8 +75,12 @@ pub struct RequestBody {
     source: Option<Incoming>,
     is_http2: bool,
     states_length: bool,
+    is_abandoned: bool,
     /// The connection that the body arrives on, until it has arrived.
-    connection: Option<Arc<Connection>>,
+    connection: Option<Weak<Connection>>,
+    /// Set from when a chunk is passed on until the next is asked for. In HTTP/1 the socket fills
+    /// meanwhile.
+    unread: Option<(Waiting, Foreign)>,
     trailers: Option<Box<HeaderMap>>,
     check: Option<Check>,
     revoked: Revoked,
@@ -87,10 +92,12 @@ impl RequestBody {
         connection.is_uploading.store(has_body, Relaxed);
         Self {
             buffered: Bytes::new(),
+            is_abandoned: false,
             states_length: source.size_hint().exact().is_some(),
             source: has_body.then_some(source),
             is_http2,
-            connection: has_body.then(|| connection.clone()),
+            connection: has_body.then(|| Arc::downgrade(connection)),
+            unread: None,
             trailers: None,
             check: None,
             revoked: None,
@@ -131,14 +138,26 @@ impl RequestBody {
     }
 
     fn is_source_done(&self) -> bool {
-        self.source.is_none()
+        self.source.is_none() && !self.is_abandoned
+    }
+
+    /// The connection, if the body has yet to arrive.
+    pub fn connection(&self) -> Option<Arc<Connection>> {
+        self.connection.as_ref()?.upgrade()
+    }
+
+    /// Frees what it holds. Reading it then fails.
+    pub fn abandon(&mut self) {
+        self.is_abandoned |= self.source.take().is_some();
+        self.connection = None;
+        self.unread = None;
     }
 
     fn unread_bytes(&self) -> Option<u64> {
         match &self.source {
             Some(source) => source.size_hint().exact(),
             // A chunked body stays one, since it may have trailers.
-            None => self.states_length.then_some(0),
+            None => (self.states_length && !self.is_abandoned).then_some(0),
         }
     }
 
@@ -146,24 +165,35 @@ impl RequestBody {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Result<Option<Frame<Bytes>>, Refusal>> {
-        let (Some(source), Some(connection)) = (&mut self.source, &self.connection) else {
-            return Poll::Ready(if self.source.is_none() {
-                Ok(None)
-            } else {
+        self.unread = None;
+        let Some(source) = &mut self.source else {
+            return Poll::Ready(if self.is_abandoned {
                 Err(broke_off())
+            } else {
+                Ok(None)
             });
         };
         let frame = match ready!(Pin::new(&mut *source).poll_frame(context)).transpose() {
             Ok(frame) => frame,
             Err(error) => {
                 // hyper ends the body after an error, which is not its arrival.
-                self.connection = None;
+                self.abandon();
                 return Poll::Ready(Err(failure_of(&error)));
             }
         };
-        connection.passed_on();
-        if source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data) {
-            connection.is_uploading.store(false, Relaxed);
+        let has_arrived = source.is_end_stream() || !frame.as_ref().is_some_and(Frame::is_data);
+        if let Some(connection) = self.connection() {
+            connection.passed_on();
+            if has_arrived {
+                connection.is_uploading.store(false, Relaxed);
+            } else if !self.is_http2 {
+                self.unread = Some((
+                    connection.waiting(RECEIVE_BUFFER_BYTES),
+                    Foreign::new(RECEIVE_BUFFER_BYTES),
+                ));
+            }
+        }
+        if has_arrived {
             self.source = None;
             self.connection = None;
         }
@@ -196,7 +226,6 @@ impl Drop for RequestBody {
             (self.is_http2, self.connection.take(), self.source.take())
             && let Ok(runtime) = Handle::try_current()
         {
-            let connection = Arc::downgrade(&connection);
             runtime.spawn(timeout(LINGER, async move {
                 while let Ok(Some(Ok(_))) = timeout(LINGER_IDLE, source.frame()).await {
                     connection

@@ -245,14 +245,17 @@ impl Scrubber {
     }
 }
 
-/// Keeps the upstream from choosing an encoding that the scrubber cannot decode.
+/// Keeps the upstream from choosing an encoding that the scrubber cannot decode, or has no room for.
 fn restrict_encodings(headers: &mut HeaderMap) {
+    let is_tight = budget::is_tight();
+    let is_offered =
+        |word: &[u8]| coding::is_readable(word) && !(is_tight && coding::has_large_window(word));
     if headers.contains_key(ACCEPT_ENCODING) {
         // A range of a compressed body can be checked only by fetching all that precedes it.
         let is_range = range::is_requested(headers);
-        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(coding::is_readable) {
+        if is_range || !headers::words(headers, &ACCEPT_ENCODING).all(is_offered) {
             let kept: Vec<_> = headers::words(headers, &ACCEPT_ENCODING)
-                .filter(|word| !is_range && coding::is_readable(word))
+                .filter(|word| !is_range && is_offered(word))
                 .collect();
             let kept = HeaderValue::from_bytes(&kept.join(&b", "[..]))
                 .ok()

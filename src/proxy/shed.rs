@@ -1,8 +1,8 @@
 //! Keeps traffic within `limits.memory`.
 //!
-//! When memory is short, connections whose data has stalled are closed, the fullest first, and if
-//! that is not enough new requests are refused. When it is exhausted, other connections go too, the
-//! newest first. So a quiet stream outlives a flood.
+//! When memory is short, connections whose data has stalled are closed, the fullest first, and then
+//! idle ones. If that is not enough, new requests are refused. When it is exhausted, other
+//! connections go too, the newest first. So a quiet stream outlives a flood.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -27,8 +27,6 @@ const ROUND_SHARE: usize = 32;
 /// The upstream's side of a connection is freed a moment after the agent's.
 const SETTLE_TIME: Duration = Duration::from_millis(5);
 const MAX_SETTLES: usize = 40;
-/// With no request on them, this many cannot be what fills the memory.
-const FEW_CONNECTIONS: usize = 32;
 
 /// Refuses a new request or tunnel that there is no room for.
 pub async fn admit(proxy: &Proxy) -> Result<()> {
@@ -57,7 +55,6 @@ pub async fn relieve_on_demand(proxy: Arc<Proxy>) {
         if memory::shortfall() > 0 {
             // Nothing more can be closed yet, and a flood would ask again at once.
             sleep(SETTLE_TIME).await;
-            exempt_if_not_traffic(&proxy).await;
         }
     }
 }
@@ -67,19 +64,19 @@ async fn close_some(proxy: &Proxy) -> bool {
     let mut candidates = proxy.connections.all();
     let most = candidates.len() / ROUND_SHARE + 1;
     if !memory::is_exhausted() {
-        candidates.retain(|connection| connection.stalled_bytes() >= MIN_STALLED_BYTES);
+        candidates.retain(|connection| {
+            connection.stalled_bytes() >= MIN_STALLED_BYTES || connection.is_idle()
+        });
     }
     candidates.retain(|connection| connection.cut_for().is_none());
-    let weight = |connection: &Connection| {
-        connection.stalled_bytes() + connection.requests() * REQUEST_BYTES
-    };
-    candidates.reverse();
-    candidates.sort_by_cached_key(|connection| Reverse(weight(connection)));
+    let mut candidates: Vec<_> = candidates.into_iter().enumerate().collect();
+    candidates.sort_by_cached_key(|(place, connection)| Reverse(rank(connection, *place)));
 
     let mut wanted = memory::shortfall();
     let mut closed = Vec::new();
-    for connection in candidates.into_iter().take(most) {
-        wanted = wanted.saturating_sub(weight(&connection).max(REQUEST_BYTES));
+    for (_, connection) in candidates.into_iter().take(most) {
+        let held = connection.stalled_bytes() + connection.requests().max(1) * REQUEST_BYTES;
+        wanted = wanted.saturating_sub(held);
         connection.cut(Ending::Refused(Limit::Memory.hit().code));
         closed.push(Arc::downgrade(&connection));
         if wanted == 0 {
@@ -101,15 +98,15 @@ async fn close_some(proxy: &Proxy) -> bool {
     true
 }
 
-/// Otherwise a policy that has outgrown the limit would lock every request out for good.
-async fn exempt_if_not_traffic(proxy: &Proxy) {
-    for _ in 0..MAX_SETTLES {
-        let is_quiet =
-            proxy.connections.requests() == 0 && proxy.connections.count() <= FEW_CONNECTIONS;
-        if memory::shortfall() == 0 || !is_quiet {
-            return;
-        }
-        sleep(SETTLE_TIME).await;
-    }
-    memory::exempt_growth();
+/// The greatest is closed first. `place` counts from the oldest connection.
+fn rank(connection: &Connection, place: usize) -> (usize, Option<Reverse<usize>>, usize, usize) {
+    let stalled = Some(connection.stalled_bytes()).filter(|bytes| *bytes >= MIN_STALLED_BYTES);
+    // A new connection is idle only until its request is read.
+    let idleness = connection.is_idle().then_some(Reverse(place));
+    (
+        stalled.unwrap_or_default(),
+        idleness,
+        connection.requests().max(1),
+        place,
+    )
 }

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, StreamBody};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 
 use crate::support::*;
 
@@ -67,7 +69,7 @@ async fn unfinished_heads_are_closed_to_make_room_for_a_request() {
     let mut crowd = Vec::new();
     for _ in 0..700 {
         let mut wire = sidecar.wire().await;
-        let _ = tokio::io::AsyncWriteExt::write_all(&mut wire.0, head.as_bytes()).await;
+        let _ = wire.0.write_all(head.as_bytes()).await;
         crowd.push(wire);
     }
     eventually(async || sidecar.metric(HITS).await > 0.0).await;
@@ -103,4 +105,52 @@ async fn requests_are_limited_over_all_connections() {
     );
     open.pop();
     eventually(async || sidecar.get("http://api.example.com").await.status() == 200).await;
+}
+
+#[tokio::test]
+async fn idle_connections_are_closed_before_a_quiet_stream() {
+    let sidecar = limited("memory: 32MiB, headerTimeout: 1h").await;
+    let mut quiet = sidecar.open_stream(Request::post(API)).await;
+    let mut crowd = Vec::new();
+    // Each is too small to count as stalled.
+    while sidecar.metric(HITS).await < 100.0 {
+        for _ in 0..100 {
+            let mut wire = sidecar.wire().await;
+            let _ = wire.0.write_all(&[b'x'; 15_000]).await;
+            crowd.push(wire);
+        }
+    }
+    still_echoes(&mut quiet).await;
+}
+
+#[tokio::test]
+async fn uploads_that_the_upstream_does_not_read_are_freed_when_they_are_closed_or_given_up() {
+    for alpn in [HTTP1, HTTP2] {
+        let upstream = Upstream::answering(tls(alpn), async |request| {
+            if request.uri().path() == "/deaf" {
+                std::future::pending::<()>().await;
+            }
+            echo(request).await
+        })
+        .await;
+        let file = file_with(&upstream, RULE, "") + "limits: {memory: 32MiB, headerTimeout: 2s}";
+        let sidecar = Home::with(&file).serve().await;
+        let mut quiet = sidecar.open_stream(Request::post(API)).await;
+        let mut uploads = tokio::task::JoinSet::new();
+        for _ in 0..120 {
+            let mut stream = TcpStream::connect(sidecar.address("proxy")).await.unwrap();
+            stream.set_zero_linger().unwrap();
+            let head =
+                "POST http://api.example.com/deaf HTTP/1.1\r\nContent-Length: 999999999\r\n\r\n";
+            uploads.spawn(async move {
+                stream.write_all(head.as_bytes()).await?;
+                tokio::io::copy(&mut tokio::io::repeat(0), &mut stream).await
+            });
+        }
+        eventually(async || sidecar.metric(HITS).await > 0.0).await;
+        uploads.shutdown().await;
+        eventually(async || sidecar.metric("open_connections").await == 1.0).await;
+        still_echoes(&mut quiet).await;
+        assert_eq!(sidecar.get(API).await.status(), 200);
+    }
 }

@@ -155,3 +155,10 @@ def test_a_file_of_nested_aliases_is_refused_in_little_memory(credlane):
     with memory_limit(32) as prefix:
         ran = credlane.cli("check", prefix=prefix, check=False)
     assert (ran.returncode, "aliases" in ran.stderr) == (2, True)
+
+
+def test_a_form_in_padded_chunks_of_one_byte(flood):
+    start = b"POST /v1/token-exchange HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n"
+    flood.leave_open(flood.serving.control, start + (b"0" * 4000 + b"1\r\nx\r\n") * 70_000, 1)
+    assert flood.is_served()
+    assert flood.hits("memory") == 0

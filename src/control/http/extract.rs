@@ -9,6 +9,7 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
+use http_body_util::{BodyExt, Limited};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -130,7 +131,15 @@ pub async fn posted_form<T: DeserializeOwned>(request: Request) -> Result<T> {
 }
 
 async fn body(request: Request, max_kib: usize) -> Result<Bytes> {
-    let reading = axum::body::to_bytes(request.into_body(), max_kib * 1024);
+    let reading = async {
+        let mut body = Limited::new(request.into_body(), max_kib * 1024);
+        // Copied, since a frame of one byte can keep a whole read buffer alive.
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            bytes.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        }
+        Ok::<_, axum::BoxError>(bytes.into())
+    };
     let read = tokio::time::timeout(BODY_TIMEOUT, reading)
         .await
         .map_err(|_| Refusal::invalid("body", "it did not arrive in time"))?;

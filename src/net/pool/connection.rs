@@ -22,7 +22,7 @@ const STREAM_WINDOW: u32 = 512 * 1024;
 const MAX_HEAD_BYTES: usize = 128 * 1024;
 const MAX_HEADERS: usize = 1024;
 /// An upload can outlast its reply, and so its place in the pool. It may then stall this long.
-const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub enum Connection {
     Http1(Exclusive),
@@ -31,7 +31,18 @@ pub enum Connection {
 
 pub struct Exclusive {
     pub sender: http1::SendRequest<Body>,
-    _owner: oneshot::Sender<()>,
+    /// Sending on it closes the connection at once.
+    owner: Option<oneshot::Sender<()>>,
+    is_awaiting_reply: bool,
+}
+
+impl Drop for Exclusive {
+    fn drop(&mut self) {
+        // hyper would first finish a write, which a server can put off for ever.
+        if let Some(owner) = self.owner.take().filter(|_| self.is_awaiting_reply) {
+            let _ = owner.send(());
+        }
+    }
 }
 
 /// Each stream holds a clone of its `Arc`, so the strong count measures its load.
@@ -72,7 +83,8 @@ impl Connection {
             .await?;
         Ok(Self::Http1(Exclusive {
             sender,
-            _owner: drive(connection.with_upgrades(), writes),
+            owner: Some(drive(connection.with_upgrades(), writes)),
+            is_awaiting_reply: false,
         }))
     }
 
@@ -111,7 +123,12 @@ impl Connection {
         request: Request<Body>,
     ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
         match self {
-            Self::Http1(exclusive) => exclusive.sender.try_send_request(request).await,
+            Self::Http1(exclusive) => {
+                exclusive.is_awaiting_reply = true;
+                let reply = exclusive.sender.try_send_request(request).await;
+                exclusive.is_awaiting_reply = false;
+                reply
+            }
             Self::Http2(shared) => shared.sender.clone().try_send_request(request).await,
         }
     }
@@ -138,11 +155,13 @@ impl Multiplexed {
     }
 }
 
-/// Runs `connection` until it ends, or stalls once the returned sender is dropped.
+/// Runs `connection` until it ends, the returned sender is used, or it stalls once that is dropped.
 fn drive(connection: impl Future + Send + 'static, writes: Writes) -> oneshot::Sender<()> {
     let (owner, disowned) = oneshot::channel();
     let stalled = async move {
-        let _ = disowned.await;
+        if disowned.await.is_ok() {
+            return;
+        }
         let mut seen = None;
         while seen.replace(writes.count()) != Some(writes.count()) {
             tokio::time::sleep(STALL_TIMEOUT).await;

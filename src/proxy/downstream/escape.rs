@@ -14,6 +14,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 /// Every stream that can be open, and more than HPACK's table of 4 KiB can refer to again.
 const MAX_KEPT: usize = super::MAX_STREAMS as usize + 128;
+const MAX_KEPT_BYTES: usize = 256 * 1024;
 
 #[derive(Default)]
 pub struct EscapedTargets(Mutex<State>);
@@ -68,6 +69,11 @@ impl EscapedTargets {
             Some(escaped) if stand_in.len() <= path.len() => {
                 state.numbered.truncate(MAX_KEPT - 1);
                 state.numbered.push_front((number, escaped));
+                let mut bytes = 0;
+                state.numbered.retain(|(_, path)| {
+                    bytes += path.as_str().len();
+                    bytes <= MAX_KEPT_BYTES
+                });
             }
             _ => stand_in.truncate(1),
         }

@@ -36,6 +36,11 @@ struct Held {
     _foreign: Option<Foreign>,
 }
 
+/// Whether another large window would probably have to wait.
+pub fn is_tight() -> bool {
+    LARGE.load(Relaxed) > memory::limit() / 4
+}
+
 impl Claim {
     /// Grows the claim to `bytes`, if there is room now.
     pub fn try_grow(&mut self, bytes: usize, is_foreign: bool) -> bool {

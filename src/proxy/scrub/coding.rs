@@ -80,6 +80,13 @@ pub fn is_readable(word: &[u8]) -> bool {
     Coding::named(name).is_some() || name.eq_ignore_ascii_case(b"identity")
 }
 
+pub fn has_large_window(word: &[u8]) -> bool {
+    matches!(
+        Coding::named(without_parameters(word)),
+        Some(Coding::Brotli | Coding::Zstd)
+    )
+}
+
 impl Coding {
     pub fn named(name: &[u8]) -> Option<Self> {
         let names = [
