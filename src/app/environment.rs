@@ -183,7 +183,7 @@ impl Exports {
             .rules()
             .filter_map(|rule| Some(rule.destination.origin()?.endpoint))
             .filter(|endpoint| {
-                endpoint.host.is_loopback() && snapshot.reach(endpoint) == Reach::Named
+                endpoint.host.is_loopback() && snapshot.reach(endpoint) != Reach::Public
             })
             .map(|endpoint| endpoint.host)
             .collect();

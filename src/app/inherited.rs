@@ -30,7 +30,9 @@ impl InheritedNetwork {
             .filter_map(value)
             .map(PathBuf::from)
             .collect();
-        paths.iter().for_each(|path| inherited.add_ca_file(path));
+        for path in &paths {
+            inherited.add_ca_file(path, state);
+        }
 
         // In a shell set up by `credlane env`, the proxy is ours even if it has since stopped.
         let has_our_variables = paths.contains(&state.trust().join(ca_bundle::BUNDLE));
@@ -80,21 +82,22 @@ impl InheritedNetwork {
         config.ca_files.extend(self.ca_files.iter().cloned());
     }
 
-    fn add_ca_file(&mut self, path: &Path) {
+    fn add_ca_file(&mut self, path: &Path, state: &State) {
         let text = match read_text(path) {
             Ok(text) => text,
             Err(reason) => {
                 return tracing::warn!("the CAs in {} are not trusted: {reason}", path.display());
             }
         };
-        let before = self.roots.len();
+
         for root in CertificateDer::pem_slice_iter(text.as_bytes()).map_while(Result::ok) {
             if !net::system_roots().contains(&root) && !self.roots.contains(&root) {
                 self.roots.push(root);
             }
         }
         // These vouch for the hosts that get credentials, so they are watched as `caFiles` are.
-        if self.roots.len() > before {
+        // Our own bundle changes with every run.
+        if !path.starts_with(&state.folder) {
             self.ca_files.push(CaFile {
                 path: path.to_owned(),
                 digest: crypto::fingerprint(text),

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use http::Method;
 use ipnet::IpNet;
 
-use crate::policy::{Endpoint, Explanation, Host, NoProxy, Origin, Reach, Snapshot};
+use crate::policy::{Endpoint, Explanation, Host, Origin, Reach, Snapshot};
 use crate::refusal::{Code, Refusal};
 use crate::text::Invalid;
 
@@ -62,6 +62,7 @@ pub fn permit(
     let (kind, setting) = match classify(ip) {
         _ if allowed.iter().any(|range| range.contains(&ip)) => return Ok(()),
         Class::Public => return Ok(()),
+        Class::Private | Class::Loopback if reach == Reach::Local => return Ok(()),
         Class::Private if named => return Ok(()),
         Class::Loopback if named && endpoint.host.is_loopback() => return Ok(()),
         Class::Private => ("private", "allow"),
@@ -72,18 +73,6 @@ pub fn permit(
     Err(Code::AddressDenied.because(format!(
         "{endpoint} is at a {kind} address. An operator can permit it under `egress.{setting}`."
     )))
-}
-
-/// Whether `run`'s `NO_PROXY` names `endpoint` as a server on this network or machine.
-///
-/// The command goes to `localhost` and its two addresses by itself, so those open nothing here.
-pub fn is_opened_by_no_proxy(endpoint: &Endpoint, ip: IpAddr, no_proxy: &NoProxy) -> bool {
-    no_proxy.names(endpoint)
-        && matches!(
-            classify(ip.to_canonical()),
-            Class::Private | Class::Loopback
-        )
-        && !["localhost", "127.0.0.1", "[::1]"].contains(&&*endpoint.host.to_string())
 }
 
 /// The policy's explanation, with the address rules applied where they need no DNS.
@@ -180,24 +169,17 @@ mod tests {
     }
 
     #[test]
-    fn no_proxy_opens_private_addresses_of_what_it_names_and_no_special_ones() {
-        for (list, host, ip, is_opened) in [
-            ("corp.example", "git.corp.example", "10.0.0.1", true),
-            ("corp.example", "dev.corp.example", "127.0.0.1", true),
-            ("corp.example", "other.example", "10.0.0.1", false),
-            ("*", "git.corp.example", "10.0.0.1", false),
-            ("localhost", "localhost", "127.0.0.1", false),
-            (
-                "169.254.169.254",
-                "169.254.169.254",
-                "169.254.169.254",
-                false,
-            ),
+    fn no_proxy_opens_private_and_loopback_addresses_and_no_special_ones() {
+        for (ip, is_opened) in [
+            ("10.0.0.1", true),
+            ("127.0.0.1", true),
+            ("169.254.169.254", false),
         ] {
-            let endpoint = format!("{host}:443").parse().unwrap();
-            let found =
-                is_opened_by_no_proxy(&endpoint, ip.parse().unwrap(), &NoProxy::parse(list));
-            assert_eq!(found, is_opened, "{list} {host}");
+            assert_eq!(
+                permits("a.example", ip, Reach::Local, &[]),
+                is_opened,
+                "{ip}"
+            );
         }
     }
 

@@ -191,9 +191,6 @@ impl Dialler {
     async fn addresses(&self, route: Route<'_>, reach: Reach) -> Result<Vec<SocketAddr>, Refusal> {
         let endpoint = route.endpoint;
         let permit = |found: &SocketAddr| {
-            if address::is_opened_by_no_proxy(endpoint, found.ip(), &self.routes.inherited.direct) {
-                return Ok(());
-            }
             address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses)
         };
         let addresses = if let Some(replacement) = self.routes.connect_to.get(endpoint) {

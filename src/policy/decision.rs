@@ -104,10 +104,18 @@ impl Snapshot {
                 .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
         };
         let mut naming = self.rules.naming(endpoint);
-        Reach::from_naming(
-            naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
-                || self.egress.allow.names(endpoint),
-        )
+        let is_named = naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
+            || self.egress.allow.names(endpoint);
+        // `NO_PROXY` does not vouch for a tool.
+        let is_unvouched = || {
+            !is_named
+                && (self.rules.naming(endpoint).next().is_some()
+                    || self.open_tools.touches(endpoint))
+        };
+        if self.egress.routes.inherited.direct.names(endpoint) && !is_unvouched() {
+            return Reach::Local;
+        }
+        Reach::from_naming(is_named)
     }
 
     /// The reach of credlane's own calls. They serve every tenant, so only the operator's file can

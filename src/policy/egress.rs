@@ -91,6 +91,8 @@ pub enum Reach {
     Public,
     /// The operator named this exact host and port, so it may resolve to a private address.
     Named,
+    /// `run`'s `NO_PROXY` names it, so it may be on this network or this machine.
+    Local,
 }
 
 impl Reach {

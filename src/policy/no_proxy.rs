@@ -1,6 +1,6 @@
 //! A `NO_PROXY` list. There is no standard, so this takes what curl, Go or Python would.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -30,12 +30,17 @@ impl NoProxy {
     }
 
     pub fn covers(&self, endpoint: &Endpoint) -> bool {
-        self.has_everything || self.names(endpoint)
+        self.has_everything || self.entries.iter().any(|entry| entry.covers(endpoint))
     }
 
-    /// As [`Self::covers`], but `*` names nothing.
+    /// As [`Self::covers`], but without `*`, and without the spellings of loopback that nearly every
+    /// list has. The command goes to those by itself.
     pub fn names(&self, endpoint: &Endpoint) -> bool {
-        self.entries.iter().any(|entry| entry.covers(endpoint))
+        let is_usual_loopback = match &endpoint.host {
+            Host::Name(name) => name.rsplit('.').next() == Some("localhost"),
+            Host::Ip(ip) => *ip == Ipv4Addr::LOCALHOST || *ip == Ipv6Addr::LOCALHOST,
+        };
+        !is_usual_loopback && self.entries.iter().any(|entry| entry.covers(endpoint))
     }
 }
 
@@ -72,6 +77,9 @@ fn a_list_covers_whole_labels_ports_and_ranges() {
     let list = NoProxy::parse(
         "corp.example, .dot.example,*.star.example,one.example:8443,10.0.0.0/8,fd00::1,,?",
     );
+    for loopback in ["localhost:80", "x.localhost:80", "127.0.0.1:80"] {
+        assert!(!NoProxy::parse("localhost,127.0.0.0/8").names(&loopback.parse().unwrap()));
+    }
     for (endpoint, is_covered) in [
         ("corp.example:443", true),
         ("a.b.CORP.example:80", true),

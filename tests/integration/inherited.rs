@@ -25,14 +25,16 @@ async fn a_companys_ca_is_still_trusted_with_and_without_a_rule() {
 
 #[tokio::test]
 async fn a_ca_file_that_the_command_changed_is_refused_until_it_is_trusted() {
-    let home = Home::empty().set("CURL_CA_BUNDLE", "ca.pem");
-    home.write("planted.pem", authority("planted").pem());
-    home.run(&["run", "--", "cp", "planted.pem", "ca.pem"])
-        .await
-        .failed(0, "ca.pem changed");
-    home.run(&["run", "--", "true"])
-        .await
-        .failed(2, "credlane trust");
-    home.run(&["trust"]).await.ok();
-    home.run(&["run", "--", "true"]).await.ok();
+    for variable in ["CURL_CA_BUNDLE", "SSL_CERT_FILE"] {
+        let home = Home::empty().set(variable, "ca.pem");
+        home.write("planted.pem", authority("planted").pem());
+        home.run(&["run", "--", "cp", "planted.pem", "ca.pem"])
+            .await
+            .failed(0, "ca.pem changed");
+        home.run(&["run", "--", "true"])
+            .await
+            .failed(2, "credlane trust");
+        home.run(&["trust"]).await.ok();
+        home.run(&["run", "--", "true"]).await.ok();
+    }
 }

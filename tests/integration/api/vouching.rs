@@ -433,3 +433,30 @@ async fn a_workspaces_tool_lets_its_url_through_deny_and_no_more() {
         "destination_denied"
     );
 }
+
+#[tokio::test]
+async fn no_proxy_does_not_vouch_for_a_tool() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.2:0").await.unwrap();
+    let url = format!("http://{}/x", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let mut wire = Wire::new(stream);
+            wire.head().await;
+            wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+        }
+    });
+    let (sidecar, root) = plane_with(&Upstream::start().await, "").await;
+    let home = sidecar.home.clone().set("NO_PROXY", "127.0.0.2");
+    let (_child, client, _) = agent(&home, &[]).await;
+    assert_eq!(client.get(&url).send().await.unwrap().status(), 204);
+
+    let admin = workspace_admin(&root, "default").await;
+    admin.post(CONNECTIONS, with_key("inside", &url)).await;
+    let (_child, client, _) = agent(&home, &[]).await;
+    refused(
+        client.get(&url).send().await.unwrap(),
+        403,
+        "address_denied",
+    )
+    .await;
+}
