@@ -13,7 +13,7 @@ mod witness;
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,27 +25,6 @@ use tokio::sync::mpsc;
 
 pub use self::family::{ancestors, children};
 use self::job::{Job, act_by_default};
-
-/// SIGKILL and SIGSTOP cannot be caught, and the rest report this process's own faults.
-const RELAYED: [Signal; 17] = [
-    Signal::SIGABRT,
-    Signal::SIGALRM,
-    Signal::SIGCHLD,
-    Signal::SIGCONT,
-    Signal::SIGHUP,
-    Signal::SIGINT,
-    Signal::SIGIO,
-    Signal::SIGPROF,
-    Signal::SIGQUIT,
-    Signal::SIGTERM,
-    Signal::SIGTSTP,
-    Signal::SIGTTIN,
-    Signal::SIGTTOU,
-    Signal::SIGUSR1,
-    Signal::SIGUSR2,
-    Signal::SIGVTALRM,
-    Signal::SIGWINCH,
-];
 
 const DESCENDANT_CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -89,7 +68,7 @@ pub fn run_helper() -> Option<ExitCode> {
 impl Supervisor {
     /// Call this before any other thread starts, so that every thread inherits the signal mask.
     pub fn start() -> io::Result<Self> {
-        let relayed = SigSet::from_iter(RELAYED);
+        let relayed = SigSet::from_iter(relayed_signals());
         let inherited = relayed.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
         // Were SIGCHLD ignored, the kernel would discard the command's status.
         signal_hook::flag::register(Signal::SIGCHLD as i32, Arc::default())?;
@@ -100,8 +79,7 @@ impl Supervisor {
                 for_thread.lock().take(signal);
             }
         });
-        let newly_blocked = RELAYED
-            .into_iter()
+        let newly_blocked = relayed_signals()
             .filter(|&signal| !inherited.contains(signal))
             .collect();
         Ok(Self {
@@ -122,11 +100,12 @@ impl Supervisor {
             tracing::warn!(%error, "cannot see the processes that the command leaves behind");
         }
         let mut state = self.state.lock();
-        let launched = helper(launcher::NAME)?
+        let mut launcher = helper(launcher::NAME)?;
+        launcher
             .args(launcher::arguments(&self.newly_blocked))
             .args(command)
-            .envs(environment)
-            .spawn()?;
+            .envs(environment);
+        let launched = launcher.spawn()?;
         let (events, receiver) = mpsc::unbounded_channel();
         let job = Job::new(&launched);
         if job.leads_terminal_job() {
@@ -208,19 +187,40 @@ impl Exit {
     }
 }
 
+fn relayed_signals() -> impl Iterator<Item = Signal> {
+    // The first two cannot be caught, and the rest report this process's own faults.
+    use Signal::{SIGBUS, SIGFPE, SIGILL, SIGKILL, SIGSEGV, SIGSTOP};
+    Signal::iterator().filter(|signal| {
+        !matches!(
+            signal,
+            SIGKILL | SIGSTOP | SIGBUS | SIGFPE | SIGILL | SIGSEGV
+        )
+    })
+}
+
 /// This program, to be started as the helper `name`, with no environment.
 fn helper(name: &str) -> io::Result<Command> {
-    // The link works even after an upgrade has replaced the file.
-    let link = PathBuf::from("/proc/self/exe");
-    let mut command = Command::new(if link.exists() {
-        link
-    } else {
-        std::env::current_exe()?
-    });
-    // Naming a group makes std fork. Its other way, posix_spawn, leaves two signals ignored.
-    command
-        .arg0(name)
-        .env_clear()
-        .gid(rustix::process::getegid().as_raw());
+    let running = std::env::current_exe();
+    let is_loader = |path: &PathBuf| {
+        path.file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"))
+    };
+    let link = Path::new("/proc/self/exe");
+    let program = match std::env::args_os().next() {
+        // We were started as an argument of the dynamic loader.
+        Some(first) if running.as_ref().is_ok_and(is_loader) => std::path::absolute(first)?,
+        // The link works even after an upgrade has replaced the file.
+        _ if link.exists() => link.to_owned(),
+        _ => running?,
+    };
+    let mut command = Command::new(program);
+    command.arg0(name).env_clear();
+    // Naming a group makes std fork. Its other way, posix_spawn, leaves two signals ignored. A user
+    // namespace shows a group that it does not map as this one, which cannot be named.
+    const UNMAPPED: u32 = 65534;
+    let group = rustix::process::getegid().as_raw();
+    if group != UNMAPPED {
+        command.gid(group);
+    }
     Ok(command)
 }

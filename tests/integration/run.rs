@@ -83,6 +83,8 @@ async fn the_exit_status_and_signals_are_passed_on_and_stdout_is_the_childs() {
         Signal::HUP,
         Signal::QUIT,
         Signal::ALARM,
+        Signal::PIPE,
+        Signal::XCPU,
     ] {
         let (mut child, ..) = agent(&home, &[]).await;
         let _open = child.stdin.take();

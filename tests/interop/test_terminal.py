@@ -92,3 +92,18 @@ def test_a_background_job_stops_to_read_and_goes_on_in_the_foreground(terminal):
     terminal.expect("Stopped")
     terminal.type("fg\nping\n")
     terminal.expect("pong")
+
+
+def test_a_command_in_its_own_group_is_in_the_foreground_and_a_pager_can_read(terminal):
+    inner = "sleep 0.5; sed -u s/pi/p''o/; :"
+    terminal.type(f'$RUN timeout 600 sh -c "trap : TTIN; {inner}"\nping\n')
+    terminal.expect("pong")
+    terminal.type("\x04")
+    assert terminal.status() == "0"
+    terminal.type("$RUN timeout 600 sleep 2 | (sleep 1; head -1 </dev/tty | sed s/pi/p''o/)\nping\n")
+    terminal.expect("pong")
+    assert terminal.status() == "0"
+
+
+def test_run_starts_with_an_unmapped_group(credlane):
+    assert credlane.run("echo", "ok", prefix=["unshare", "--user", "--map-user=1000"]).stdout == "ok\n"

@@ -33,11 +33,11 @@ pub fn ancestors() -> impl Iterator<Item = u32> {
     })
 }
 
-pub fn has_stopped_child(pid: i32) -> bool {
+pub fn has_stopped_descendant(pid: u32) -> bool {
     let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap_or_default();
     list.split_whitespace()
         .filter_map(|child| child.parse().ok())
-        .any(is_stopped)
+        .any(|child| is_stopped(child) || has_stopped_descendant(child))
 }
 
 pub fn is_stopped(pid: u32) -> bool {

@@ -4,13 +4,14 @@
 //! caller knows only our group, so what it does to that group is then done to the command's too.
 
 use std::fs::File;
+use std::io::{self, IsTerminal};
 
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
-use rustix::process::{Pid, WaitOptions, getpgid, getpgrp, getpid, wait};
+use rustix::process::{Pid, WaitOptions, getpgid, getpgrp, getpid, getsid, wait};
 use rustix::termios::{tcgetpgrp, tcsetpgrp};
 
 use super::witness::Witness;
-use super::{Exit, RELAYED, family};
+use super::{Exit, family, relayed_signals};
 
 pub struct Job {
     command: Pid,
@@ -18,6 +19,8 @@ pub struct Job {
     terminal: Option<File>,
     /// The command's own group, once that has had the terminal.
     terminal_group: Option<Pid>,
+    /// Whether nothing else in our group can want the terminal, as a pager in a pipeline would.
+    is_alone: bool,
 }
 
 impl Job {
@@ -27,6 +30,7 @@ impl Job {
             witness: Witness::start().ok(),
             terminal: File::open("/dev/tty").ok(),
             terminal_group: None,
+            is_alone: io::stdin().is_terminal() && io::stdout().is_terminal(),
         }
     }
 
@@ -42,6 +46,7 @@ impl Job {
             {
                 // Another part of our pipeline, such as a pager, wants the terminal back.
                 self.terminal_group = None;
+                self.is_alone = false;
                 let _ = killpg(for_nix(getpgrp()), Signal::SIGCONT);
                 return;
             }
@@ -92,7 +97,11 @@ impl Job {
     /// Call this now and then. `timeout` ignores the signal that stops its child at the terminal, so
     /// we are not told.
     pub fn check_descendants(&mut self) {
-        if self.own_group().is_some() && family::has_stopped_child(self.command.as_raw_pid()) {
+        let may_lend = self.own_group().is_some() && self.foreground() == Some(getpgrp());
+        if may_lend
+            && (self.is_alone
+                || family::has_stopped_descendant(self.command.as_raw_pid().unsigned_abs()))
+        {
             self.lend_terminal();
         }
     }
@@ -115,6 +124,11 @@ impl Job {
             .filter(|group| self.foreground() == Some(*group))
         {
             self.terminal_group = Some(group);
+            // A session leader's group has no shell above it, so the kernel would have ignored Ctrl-Z.
+            if signal != Signal::SIGSTOP as i32 && getsid(None) == Ok(getpid()) {
+                let _ = killpg(for_nix(group), Signal::SIGCONT);
+                return;
+            }
         }
         self.witness
             .iter_mut()
@@ -163,7 +177,7 @@ fn is_for_terminal(signal: Signal) -> bool {
 /// Lets a signal do to this process what it would if we had never blocked it.
 pub fn act_by_default(number: i32) {
     let _ = signal_hook::low_level::raise(number);
-    if let Some(signal) = RELAYED.into_iter().find(|&signal| signal as i32 == number) {
+    if let Some(signal) = relayed_signals().find(|&signal| signal as i32 == number) {
         let only = SigSet::from(signal);
         let _ = only.thread_unblock().and_then(|()| only.thread_block());
     }

@@ -72,6 +72,7 @@ impl Drop for Witness {
 
 /// Answers until `run` closes the socket.
 pub fn run() -> ExitCode {
+    let _ = std::fs::write("/proc/self/comm", NAME);
     let _ = answer();
     ExitCode::SUCCESS
 }
