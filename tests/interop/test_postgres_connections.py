@@ -80,6 +80,24 @@ def test_the_root_in_the_home_folder_and_a_client_certificate_are_used(credlane,
     assert "TLS failed" in opens(credlane, url).stderr
 
 
+@pytest.mark.parametrize("query", ["ssl=true", "channel_binding=require", "sslmode=require"])
+def test_a_url_that_asks_for_tls_is_not_served_in_clear_text(credlane, postgres, query):
+    url = f"{postgres.new_database()}?{query}"
+    assert not psql_opens(credlane, url)
+    assert "the server has no TLS" in opens(credlane, url).stderr
+
+
+def test_the_socket_to_postgresql_serves_no_other_process_and_outlives_a_cleaner(credlane, postgres, tmp_path):
+    url = postgres.new_database()
+    with credlane.serve(env=KEY | {"CREDLANE_DATABASE_URL": url, "TMPDIR": tmp_path}) as serving:
+        [socket] = [*credlane.state.glob("credlane-*/.s.PGSQL.*"), *tmp_path.glob("credlane-*/.s.PGSQL.*")]
+        assert psql_opens(credlane, url)
+        assert not psql_opens(credlane, f"{url}?host={socket.parent}")
+        shutil.rmtree(socket.parent)
+        postgres.restart()
+        serving.process.wait_for_line("the database is back")
+
+
 @contextmanager
 def pgbouncer(postgres, url, settings=""):
     """Yields `url` as it is through a PgBouncer that has its defaults, except for `settings`."""

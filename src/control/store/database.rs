@@ -19,7 +19,7 @@ use crate::secret::Secret;
 #[derive(Clone)]
 pub enum Database {
     Sqlite(PathBuf),
-    /// `scratch` is a folder of ours, for when the system's temporary folder is read-only.
+    /// `scratch` is a private folder.
     Postgres {
         url: Secret,
         scratch: PathBuf,

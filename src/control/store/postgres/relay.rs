@@ -3,9 +3,10 @@
 //! sqlx cannot be handed a stream, and its own differ from libpq's. It trusts public CAs besides
 //! `sslrootcert`, sets no TCP keepalive, and sends a start-up parameter that PgBouncer refuses.
 
+use std::fs::DirBuilder;
 use std::io;
 use std::net::IpAddr;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,9 +22,11 @@ use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
 use super::tls::{Tls, parameter};
+use crate::files;
 use crate::net::{self, Io};
 use crate::secret::Secret;
 
+const SOCKET_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 /// The server's own limit.
 const MAX_STARTUP_BYTES: usize = 10_000;
@@ -52,7 +55,7 @@ struct Server {
 }
 
 impl Relay {
-    /// The socket goes in the system's temporary folder, or else in `scratch`.
+    /// The socket goes in `scratch`, or else in the system's temporary folder.
     pub fn start(url: &Secret, scratch: &Path) -> anyhow::Result<Self> {
         let mut url = Url::parse(url.expose())?;
         let options = PgConnectOptions::from_url(&url)?;
@@ -82,15 +85,19 @@ impl Relay {
                 folder,
             ))
         };
-        let (listener, folder) = bind_in(&std::env::temp_dir())
-            .or_else(|_| bind_in(scratch))
+        let (listener, folder) = bind_in(scratch)
+            .or_else(|_| bind_in(&std::env::temp_dir()))
             .context("cannot make a socket; set TMPDIR to a writable folder with a short path")?;
         url.query_pairs_mut()
             .append_pair("host", &folder.path().to_string_lossy())
             .append_pair("sslmode", "disable");
         Ok(Self {
             url: Secret::new(url),
-            _accepting: AbortOnDropHandle::new(tokio::spawn(accept(listener, server.clone()))),
+            _accepting: AbortOnDropHandle::new(tokio::spawn(accept(
+                listener,
+                folder.path().join(socket_name),
+                server.clone(),
+            ))),
             server,
             _folder: folder,
         })
@@ -102,13 +109,41 @@ impl Relay {
     }
 }
 
-async fn accept(listener: UnixListener, server: Arc<Server>) {
+async fn accept(mut listener: UnixListener, socket: PathBuf, server: Arc<Server>) {
     loop {
-        match listener.accept().await {
-            Ok((client, _)) => drop(tokio::spawn(server.clone().carry(client))),
-            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+        match tokio::time::timeout(SOCKET_CHECK_INTERVAL, listener.accept()).await {
+            // The relay signs in with our client certificate, so it serves no other process.
+            Ok(Ok((client, _))) if is_this_process(&client) => {
+                drop(tokio::spawn(server.clone().carry(client)))
+            }
+            Ok(Ok(_)) => {}
+            Ok(Err(_)) => tokio::time::sleep(Duration::from_millis(50)).await,
+            Err(_) if socket.exists() => {}
+            Err(_) => match bind_again(&socket) {
+                Ok(again) => listener = again,
+                Err(error) => tracing::debug!(%error, "cannot make the socket to PostgreSQL again"),
+            },
         }
     }
+}
+
+fn is_this_process(client: &UnixStream) -> bool {
+    client
+        .peer_cred()
+        .is_ok_and(|peer| peer.pid() == std::process::id().try_into().ok())
+}
+
+/// For when a cleaner of temporary files has removed it.
+fn bind_again(socket: &Path) -> io::Result<UnixListener> {
+    let folder = files::folder_of(socket);
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)?;
+    if folder.symlink_metadata()?.uid() != rustix::process::geteuid().as_raw() {
+        return Err(io::ErrorKind::PermissionDenied.into());
+    }
+    UnixListener::bind(socket)
 }
 
 impl Server {

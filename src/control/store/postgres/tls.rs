@@ -21,8 +21,9 @@ pub struct Tls {
     host: String,
     /// None if no issuer is checked.
     roots: Option<RootSource>,
-    /// The client's certificate and key.
-    identity: Option<(Pem, Pem)>,
+    /// The client's own. As in libpq, one that does not exist is not sent.
+    certificate: Option<Pem>,
+    key: Option<Pem>,
 }
 
 enum RootSource {
@@ -62,6 +63,21 @@ impl Tls {
             None if is_system => Mode::VerifyFull,
             None => Mode::Prefer,
         };
+        let wants_binding = parameter(url, &["channel_binding"], "PGCHANNELBINDING")
+            .is_some_and(|word| word == "require");
+        if wants_binding && !matches!(mode, Mode::VerifyFull) {
+            tracing::warn!(
+                "credlane has no `channel_binding`; use `sslmode=verify-full` to know the server"
+            );
+        }
+        let wants_tls = wants_binding
+            || url
+                .query_pairs()
+                .any(|(name, value)| name == "ssl" && value == "true");
+        let mode = match mode {
+            Mode::Disable | Mode::Allow | Mode::Prefer if wants_tls => Mode::Require,
+            mode => mode,
+        };
         let roots = match (mode, root) {
             (Mode::VerifyFull, None) => Some(RootSource::System),
             (Mode::VerifyFull, _) if is_system => Some(RootSource::System),
@@ -83,15 +99,13 @@ impl Tls {
         };
         let certificate = file(&["sslcert", "ssl-cert"], "PGSSLCERT", "postgresql.crt");
         let key = file(&["sslkey", "ssl-key"], "PGSSLKEY", "postgresql.key");
-        ensure!(
-            certificate.is_none() || key.is_some(),
-            "`sslcert` needs `sslkey`"
-        );
+
         Ok(Self {
             mode,
             host: host.to_owned(),
             roots,
-            identity: certificate.zip(key),
+            certificate,
+            key,
         })
     }
 
@@ -128,9 +142,10 @@ impl Tls {
             (Some(_), _) => Checks::Issuer,
         };
         let builder = net::verifying(&roots, checks)?;
-        let Some((certificate, key)) = &self.identity else {
+        let Some(certificate) = self.certificate.as_ref().filter(|file| file.exists()) else {
             return Ok(builder.with_no_client_auth());
         };
+        let key = self.key.as_ref().context("`sslcert` needs `sslkey`")?;
         let key = PrivateKeyDer::from_pem_slice(&key.read("sslkey")?)
             .ok()
             .context("`sslkey` has no PEM key")?;
