@@ -19,6 +19,7 @@ use self::item::Item;
 pub use self::providers::DeclaredProvider;
 pub use self::report::Report;
 use self::report::{Findings, Severity};
+use self::tree::{Node, Value};
 use crate::crypto;
 use crate::files::read_text;
 use crate::policy::{Egress, Limits, Placement, Rule};
@@ -52,16 +53,12 @@ impl Config {
     pub fn load(file: &Path, is_named: bool) -> Result<(Self, Report), Report> {
         let findings = Findings::default();
         let config = match read_text(file) {
-            // A full disk or a failed command leaves such a file.
-            Ok(text) if is_named && text.trim().is_empty() && file != "/dev/null" => {
-                let message = "the file is empty, which would let every request pass with no credential; put its rules back, or write `{}` in it if that is meant";
-                findings.add(Severity::Error, (1, 1), message);
-                None
-            }
-            Ok(text) => tree::parse(&text, &findings).map(|root| Self {
-                digest: Some(crypto::fingerprint(&text)),
-                ..Self::read(Item::root(&root, &findings), file.parent().unwrap_or(file))
-            }),
+            Ok(text) => tree::parse(&text, &findings)
+                .inspect(|root| check_not_empty(root, file, is_named, &findings))
+                .map(|root| Self {
+                    digest: Some(crypto::fingerprint(&text)),
+                    ..Self::read(Item::root(&root, &findings), file.parent().unwrap_or(file))
+                }),
             Err(reason) => {
                 findings.add(Severity::Error, (1, 1), reason);
                 None
@@ -139,5 +136,19 @@ impl Config {
                 .iter()
                 .filter_map(|declared| declared.source.as_ref()),
         )
+    }
+}
+
+/// A full disk or a failed command leaves an empty file.
+fn check_not_empty(root: &Node, file: &Path, is_named: bool, findings: &Findings) {
+    if matches!(root.value, Value::Null) {
+        let is_mistake = is_named && file != "/dev/null";
+        let severity = if is_mistake {
+            Severity::Error
+        } else {
+            Severity::Warning
+        };
+        let message = "the file is empty, which lets every request pass with no credential; put its rules back, or write `{}` in it if that is meant";
+        findings.add(severity, (1, 1), message);
     }
 }

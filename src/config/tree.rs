@@ -41,16 +41,7 @@ pub enum Value {
 
 pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
     let mut error = match parse_yaml(text) {
-        Ok(root) => {
-            if matches!(root.value, Value::Null) {
-                findings.add(
-                    Severity::Warning,
-                    (1, 1),
-                    "the file is empty, so every request passes with no credential",
-                );
-            }
-            return Some(root);
-        }
+        Ok(root) => return Some(root),
         Err(error) => error,
     };
     let is_explained = report_bad_spaces(text, findings);
