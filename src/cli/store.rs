@@ -10,6 +10,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use super::{block_on, output};
 use crate::app::{ControlBuilder, Environment, Running, Settings, State, Usage};
 use crate::control::{Database, KeySource, Store, next_step, open_store, set_aside};
+use crate::files;
 use crate::secret::Secret;
 
 #[derive(clap::Subcommand)]
@@ -153,39 +154,11 @@ async fn restore(
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
-    let (target, kept) = open_target(builder, replace).await?;
-    let count = backup.copy_to(&target, replace).await?;
-    let kept = kept.map(|kept| {
-        format!(
-            " The database that did not open is kept as {}.",
-            kept.display()
-        )
-    });
-    Ok(format!(
-        "Restored {count} records.{}",
-        kept.unwrap_or_default()
-    ))
-}
-
-/// The store to restore to. A SQLite file that cannot be used is moved aside, to the returned path.
-async fn open_target(
-    builder: &ControlBuilder<'_>,
-    replace: bool,
-) -> anyhow::Result<(Store, Option<PathBuf>)> {
-    let error = match builder.store().await {
-        Ok(store) => match store.check_integrity().await {
-            Ok(()) => return Ok((store, None)),
-            Err(error) => {
-                store.close().await;
-                error
-            }
-        },
-        Err(error) => error,
+    let error = match restore_in_place(builder, &backup, replace).await {
+        Ok(count) => return Ok(format!("Restored {count} records.")),
+        Err(Failure::Final(error)) => return Err(error),
+        Err(Failure::UnusableTarget(error)) => error,
     };
-    let database = builder.state.database();
-    if builder.settings.database_url.is_some() || !database.exists() {
-        return Err(error);
-    }
     ensure!(
         replace,
         "{error:#}; pass --replace to move that database aside and restore"
@@ -195,6 +168,54 @@ async fn open_target(
         "{error:#}; stop each credlane that uses {}, and run this again",
         builder.state.folder.display()
     );
-    let kept = set_aside(&database)?;
-    Ok((builder.store().await?, Some(kept)))
+
+    // Nothing is moved until its replacement is whole.
+    let restored = scratch.path().join("restored.db");
+    let target = open_store(Database::Sqlite(restored.clone()), builder.keys()).await?;
+    let count = backup.copy_to(&target, replace).await?;
+    target.close().await;
+    ensure!(
+        !restored.with_extension("db-wal").exists(),
+        "cannot finish {}",
+        restored.display()
+    );
+    let kept = set_aside(&builder.state.database())?;
+    fs::rename(restored, builder.state.database())?;
+    files::sync_folder(&kept)?;
+    Ok(format!(
+        "Restored {count} records. The database that could not be used is kept as {}.",
+        kept.display()
+    ))
+}
+
+enum Failure {
+    /// A SQLite file that does not open, or is damaged.
+    UnusableTarget(anyhow::Error),
+    Final(anyhow::Error),
+}
+
+async fn restore_in_place(
+    builder: &ControlBuilder<'_>,
+    backup: &Store,
+    replace: bool,
+) -> Result<usize, Failure> {
+    let is_file = builder.settings.database_url.is_none() && builder.state.database().exists();
+    let unusable = |error| {
+        if is_file {
+            Failure::UnusableTarget(error)
+        } else {
+            Failure::Final(error)
+        }
+    };
+    let target = builder.store().await.map_err(unusable)?;
+    let copying = async {
+        target.check_integrity().await?;
+        backup.copy_to(&target, replace).await
+    };
+    let copied = copying.await;
+    target.close().await;
+    copied.map_err(|error| match next_step(&error) {
+        Some(_) => unusable(error),
+        None => Failure::Final(error),
+    })
 }

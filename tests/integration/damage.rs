@@ -3,8 +3,8 @@
 use std::fs;
 
 use serde_json::json;
-use sqlx::Connection;
 
+use crate::storage::edit;
 use crate::support::*;
 
 const DATABASE: &str = "state/credlane.db";
@@ -31,7 +31,12 @@ async fn restores(home: &Home, upstream: &Upstream) -> String {
 #[tokio::test]
 async fn a_damaged_database_stops_start_up_and_a_restore_keeps_it_aside() {
     let upstream = Upstream::start().await;
-    let damages: [fn(&mut Vec<u8>); 4] = [
+    let damages: [fn(&mut Vec<u8>); 6] = [
+        |bytes| bytes.truncate(1),
+        |bytes| {
+            let columns: Vec<_> = memchr::memmem::find_iter(bytes, b" sealed ").collect();
+            columns.into_iter().for_each(|at| bytes[at + 1] ^= 1);
+        },
         |bytes| bytes.truncate(bytes.len() / 2),
         Vec::clear,
         |bytes| bytes[..16].fill(b'x'),
@@ -78,20 +83,31 @@ async fn a_damaged_row_is_named() {
         let mut sidecar = backed_up(&upstream).await;
         sidecar.stop().await;
         let home = &sidecar.home;
-        let path = home.path(DATABASE);
-        let mut database = sqlx::SqliteConnection::connect(path.to_str().unwrap())
-            .await
-            .unwrap();
-        sqlx::raw_sql(statement)
-            .execute(&mut database)
-            .await
-            .unwrap();
-        database.close().await.unwrap();
+        edit(home, statement).await;
         let ran = home.run(&["serve"]).await;
         ran.failed(1, "the stored credential cred_");
         ran.failed(1, "or delete the row");
         restores(home, &upstream).await;
     }
+}
+
+#[tokio::test]
+async fn a_value_that_does_not_decrypt_is_named_and_costs_a_backup_nothing_else() {
+    let sidecar = backed_up(&Upstream::start().await).await;
+    let home = &sidecar.home;
+    edit(
+        home,
+        "UPDATE records SET sealed = substr(sealed, 1, 30) WHERE kind = 'credential'",
+    )
+    .await;
+    home.run(&["backup", "later.db"])
+        .await
+        .failed(0, "does not decrypt");
+    home.run(&["org", "create", "since"]).await.ok();
+    home.run(&["restore", "later.db", "--replace"])
+        .await
+        .failed(0, "credential cred_");
+    assert!(!home.run(&["org", "list"]).await.ok().contains("since"));
 }
 
 #[tokio::test]
@@ -125,7 +141,7 @@ async fn every_other_damaged_file_names_itself() {
 
 #[tokio::test]
 async fn an_empty_file_that_is_named_allows_nothing() {
-    let home = Home::with("\n");
+    let home = Home::with("# cut off he");
     for command in [&["check"][..], &["serve"], &["run", "--", "true"]] {
         let line = [&["-c", "credlane.yaml"], command].concat();
         home.run(&line).await.failed(2, "write `{}`");

@@ -17,7 +17,7 @@ async fn with_credential(upstream: &Upstream) -> (Server, String) {
     (sidecar, path)
 }
 
-async fn edit(home: &Home, statement: &'static str) {
+pub async fn edit(home: &Home, statement: &'static str) {
     let mut database =
         sqlx::SqliteConnection::connect(home.path("state/credlane.db").to_str().unwrap())
             .await

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use sqlx::migrate::MigrateError;
 
 use super::Store;
 use super::epoch::Epoch;
@@ -28,12 +29,26 @@ pub fn next_step(error: &anyhow::Error) -> Option<&'static str> {
         );
     }
     let is_damage = match error.downcast_ref() {
-        Some(sqlx::Error::Database(error)) => ["malformed", "not a database"]
-            .iter()
-            .any(|words| error.message().contains(words)),
+        Some(sqlx::Error::Database(error)) => [
+            "malformed",
+            "not a database",
+            "no such table",
+            "no such column",
+            "has no column",
+        ]
+        .iter()
+        .any(|words| error.message().contains(words)),
         // The one row of `meta` is gone, or a column holds what we never wrote.
-        Some(sqlx::Error::RowNotFound | sqlx::Error::ColumnDecode { .. }) => true,
-        _ => error.is::<Damaged>(),
+        Some(
+            sqlx::Error::RowNotFound | sqlx::Error::ColumnDecode { .. } | sqlx::Error::Decode(_),
+        ) => true,
+        _ => {
+            error.is::<Damaged>()
+                || matches!(
+                    error.downcast_ref(),
+                    Some(MigrateError::VersionMismatch(_) | MigrateError::Dirty(_))
+                )
+        }
     };
     is_damage.then_some(
         "the database is damaged; stop credlane and run `credlane restore --replace FILE`, or with \

@@ -40,7 +40,7 @@ impl Database {
         match path.metadata() {
             // SQLite would take it for a new database, and delete its journal.
             Ok(file)
-                if file.len() == 0
+                if file.len() <= 1
                     && (has_been_used || path.with_file_name("master.key").exists()) =>
             {
                 bail!(Damaged::Empty(path.clone()))

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
+use super::record::Raw;
 use super::{Database, KeySource, Keyring, Owner, Store, changes, key_in_use, keyring};
 use crate::files;
+use crate::secret::Secret;
 
 impl Database {
     /// Writes one consistent SQLite file while other processes keep writing. Values stay encrypted.
@@ -31,7 +33,14 @@ impl Database {
             self.connect().await?
         };
         let copied = async {
-            Keyring::open(keys, key_in_use(&pool).await?.as_deref())?;
+            let keys = Keyring::open(keys, key_in_use(&pool).await?.as_deref())?;
+            // Only the columns that every format has.
+            let sealed = sqlx::query_as(
+                "SELECT kind, id, org_id, workspace_id, agent_id, handle, created_at, body, sealed, '' AS vouched_by, '' AS kept_until FROM records WHERE sealed <> ''",
+            );
+            for raw in sealed.fetch_all(&pool).await? {
+                unseal_or_warn(&keys, &raw);
+            }
             sqlx::query("VACUUM INTO $1")
                 .bind(path)
                 .execute(&pool)
@@ -48,6 +57,14 @@ impl Database {
             .with_context(cannot)?;
         Ok(files::sync_folder(to)?)
     }
+}
+
+/// None if the record has no sealed value, or a damaged one.
+fn unseal_or_warn(keys: &Keyring, raw: &Raw) -> Option<Secret> {
+    let sealed = Some(&raw.sealed).filter(|sealed| !sealed.is_empty())?;
+    keys.unseal(sealed, &raw.context())
+        .inspect_err(|error| tracing::warn!("{} {}: {error:#}", raw.kind, raw.id))
+        .ok()
 }
 
 impl Store {
@@ -70,13 +87,9 @@ impl Store {
         let records = from.every_record().await?;
         let count = records.len();
         for mut raw in records {
-            if !raw.sealed.is_empty() {
-                let context = raw.context();
-                let plain = from
-                    .keys
-                    .unseal(&raw.sealed, &context)
-                    .with_context(|| raw.id.clone())?;
-                raw.sealed = to.keys.seal(&to.key_id, &plain, &context)?;
+            // A value that does not decrypt is copied as it is, so that it costs no other record.
+            if let Some(plain) = unseal_or_warn(&from.keys, &raw) {
+                raw.sealed = to.keys.seal(&to.key_id, &plain, &raw.context())?;
             }
             to.put_raw(raw).await?;
         }
