@@ -87,7 +87,9 @@ def test_a_url_that_asks_for_tls_is_not_served_in_clear_text(credlane, postgres,
     assert "the server has no TLS" in opens(credlane, url).stderr
 
 
-def test_the_socket_to_postgresql_serves_no_other_process_and_outlives_a_cleaner(credlane, postgres, tmp_path):
+def test_the_socket_to_postgresql_serves_no_other_process_and_outlives_a_cleaner(
+    credlane, postgres, tmp_path
+):
     url = postgres.new_database()
     with credlane.serve(env=KEY | {"CREDLANE_DATABASE_URL": url, "TMPDIR": tmp_path}) as serving:
         [socket] = [*credlane.state.glob("credlane-*/.s.PGSQL.*"), *tmp_path.glob("credlane-*/.s.PGSQL.*")]

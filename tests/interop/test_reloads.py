@@ -58,7 +58,9 @@ def test_over_http2_none_fails_or_arrives_twice(load, server, body_bytes, client
 
 
 def test_nor_does_one_with_no_body_where_few_streams_are_allowed(load):
-    assert_each_arrived_once(*load("nginx", "--http2", body_bytes=0, settings="http2_max_concurrent_streams 4;"))
+    assert_each_arrived_once(
+        *load("nginx", "--http2", body_bytes=0, settings="http2_max_concurrent_streams 4;")
+    )
 
 
 @either_client
