@@ -18,7 +18,8 @@ use parking_lot::Mutex;
 
 pub use self::connection::Fate;
 use self::connection::{Connection, Exclusive, Multiplexed};
-use super::{Body, Dialler, Io, Socket, describe};
+use self::transport::OverTcp;
+use super::{Body, Dialler, Socket, describe};
 use crate::policy::{Origin, Reach, Scheme};
 use crate::refusal::{Code, Refusal};
 
@@ -94,7 +95,7 @@ impl Pool {
             let parent = self.dialler.parent_for(*scheme, endpoint);
             request::encode_for(&mut request, *scheme, is_http2, parent)
                 .map_err(|error| SendError::new(target, &error, Fate::NotSent))?;
-            let mut error = match connection.send(request).await {
+            let mut error = match connection.send(request, is_reused).await {
                 Ok(response) => {
                     let connection = Some(connection);
                     return Ok((response, ConnectionGuard { connection, idle }));
@@ -145,7 +146,7 @@ impl Pool {
     }
 
     /// A stream to the target, and whether to speak HTTP/2 on it.
-    async fn dial(&self, target: &Target) -> Result<(Box<dyn Io>, bool), Refusal> {
+    async fn dial(&self, target: &Target) -> Result<(Box<dyn OverTcp>, bool), Refusal> {
         let Origin { scheme, endpoint } = &target.origin;
         let stream = match (scheme, target.http2) {
             (Scheme::Https, offer_http2) => {

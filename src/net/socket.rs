@@ -22,7 +22,7 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 pub const RECEIVE_BUFFER_BYTES: usize = 256 * 1024;
 
 pub struct Socket {
-    stream: TcpStream,
+    pub(super) stream: TcpStream,
     unread: Bytes,
     blocked: Option<Foreign>,
     /// Whether its reader stopped before it had read all that there was.

@@ -13,8 +13,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::transport::{Transport, Writes};
-use crate::net::{Body, Io, cause};
+use super::transport::{Activity, OverTcp, Transport};
+use crate::net::{Body, cause};
 
 /// The minimum that RFC 9113 advises servers to allow. A server's lower limit takes precedence.
 const STREAMS_PER_CONNECTION: usize = 100;
@@ -33,6 +33,7 @@ pub struct Exclusive {
     pub sender: http1::SendRequest<Body>,
     /// Sending on it closes the connection at once.
     owner: Option<oneshot::Sender<()>>,
+    activity: Arc<Activity>,
     is_awaiting_reply: bool,
 }
 
@@ -67,8 +68,8 @@ pub enum Fate {
 }
 
 impl Connection {
-    pub async fn http1(io: Box<dyn Io>) -> hyper::Result<Self> {
-        let writes = Writes::default();
+    pub async fn http1(io: Box<dyn OverTcp>) -> hyper::Result<Self> {
+        let activity = Arc::<Activity>::default();
         let (sender, connection) = http1::Builder::new()
             .preserve_header_case(true)
             .title_case_headers(true)
@@ -79,17 +80,18 @@ impl Connection {
             .ignore_invalid_headers_in_responses(true)
             .max_headers(MAX_HEADERS)
             .max_buf_size(MAX_HEAD_BYTES)
-            .handshake(TokioIo::new(Transport::new(io, writes.clone())))
+            .handshake(TokioIo::new(Transport::new(io, activity.clone())))
             .await?;
         Ok(Self::Http1(Exclusive {
             sender,
-            owner: Some(drive(connection.with_upgrades(), writes)),
+            owner: Some(drive(connection.with_upgrades(), activity.clone())),
+            activity,
             is_awaiting_reply: false,
         }))
     }
 
-    pub async fn http2(io: Box<dyn Io>) -> hyper::Result<Self> {
-        let writes = Writes::default();
+    pub async fn http2(io: Box<dyn OverTcp>) -> hyper::Result<Self> {
+        let activity = Arc::<Activity>::default();
         let executor = KeepFirst::default();
         let (sender, mut dispatcher) = http2::Builder::new(executor.clone())
             .timer(TokioTimer::new())
@@ -101,7 +103,7 @@ impl Connection {
             .max_header_list_size(MAX_HEAD_BYTES as u32)
             // gRPC servers hang up on a client that pings more often than every five minutes.
             .keep_alive_interval(Duration::from_secs(6 * 60))
-            .handshake(TokioIo::new(Transport::new(io, writes.clone())))
+            .handshake(TokioIo::new(Transport::new(io, activity.clone())))
             .await?;
         let max_streams = Arc::new(AtomicUsize::new(1));
         let limit = max_streams.clone();
@@ -114,16 +116,23 @@ impl Connection {
         Ok(Self::Http2(Arc::new(Multiplexed {
             sender,
             max_streams,
-            _owner: drive(futures_util::future::join(framing, dispatching), writes),
+            _owner: drive(futures_util::future::join(framing, dispatching), activity),
         })))
     }
 
     pub async fn send(
         &mut self,
         request: Request<Body>,
+        is_reused: bool,
     ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
         match self {
             Self::Http1(exclusive) => {
+                // Such a request cannot be sent again once it is written, which is worth a system call.
+                let is_at_risk = is_reused && !request.method().is_idempotent();
+                exclusive
+                    .activity
+                    .look_before_writing
+                    .store(is_at_risk, Ordering::Relaxed);
                 exclusive.is_awaiting_reply = true;
                 let reply = exclusive.sender.try_send_request(request).await;
                 exclusive.is_awaiting_reply = false;
@@ -140,6 +149,11 @@ impl Connection {
                 && (error.is_go_away() || error.reason() == Some(h2::Reason::REFUSED_STREAM))
         };
         match self {
+            Self::Http1(exclusive)
+                if exclusive.activity.was_found_closed.load(Ordering::Relaxed) =>
+            {
+                Fate::NotProcessed
+            }
             Self::Http2(_) if cause(error).is_some_and(is_refusal) => Fate::NotProcessed,
             Self::Http2(_) if error.is_canceled() => Fate::Queued,
             _ if was_reused => Fate::UnknownOnReused,
@@ -156,14 +170,15 @@ impl Multiplexed {
 }
 
 /// Runs `connection` until it ends, the returned sender is used, or it stalls once that is dropped.
-fn drive(connection: impl Future + Send + 'static, writes: Writes) -> oneshot::Sender<()> {
+fn drive(connection: impl Future + Send + 'static, activity: Arc<Activity>) -> oneshot::Sender<()> {
     let (owner, disowned) = oneshot::channel();
     let stalled = async move {
         if disowned.await.is_ok() {
             return;
         }
         let mut seen = None;
-        while seen.replace(writes.count()) != Some(writes.count()) {
+        let writes = || activity.writes.load(Ordering::Relaxed);
+        while seen.replace(writes()) != Some(writes()) {
             tokio::time::sleep(STALL_TIMEOUT).await;
         }
     };

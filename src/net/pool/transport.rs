@@ -6,36 +6,56 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 
-use crate::net::Io;
+use crate::net::{Io, Socket};
 
-/// How many writes a connection has made.
-#[derive(Clone, Default)]
-pub struct Writes(Arc<AtomicU64>);
+pub trait OverTcp: Io {
+    fn tcp(&self) -> &TcpStream;
+}
 
-impl Writes {
-    pub fn count(&self) -> u64 {
-        self.0.load(Relaxed)
+impl OverTcp for Socket {
+    fn tcp(&self) -> &TcpStream {
+        &self.stream
     }
 }
 
+impl OverTcp for TlsStream<Socket> {
+    fn tcp(&self) -> &TcpStream {
+        &self.get_ref().0.stream
+    }
+}
+
+/// What a transport shares with the pool.
+#[derive(Default)]
+pub struct Activity {
+    pub writes: AtomicU64,
+    /// Set this to have the next write first look for a close that hyper has not yet read.
+    pub look_before_writing: AtomicBool,
+    /// Whether it found one, and so wrote nothing.
+    pub was_found_closed: AtomicBool,
+}
+
 pub struct Transport {
-    io: Box<dyn Io>,
-    writes: Writes,
+    io: Box<dyn OverTcp>,
+    activity: Arc<Activity>,
     /// Once a write has failed, later ones are discarded.
     write_error: Option<ErrorKind>,
     has_read_all: bool,
 }
 
 impl Transport {
-    pub fn new(io: Box<dyn Io>, writes: Writes) -> Self {
+    pub fn new(io: Box<dyn OverTcp>, activity: Arc<Activity>) -> Self {
         Self {
             io,
-            writes,
+            activity,
             write_error: None,
             has_read_all: false,
         }
@@ -45,7 +65,7 @@ impl Transport {
     fn write_unless_closed<T>(
         &mut self,
         discarded: T,
-        write: impl FnOnce(Pin<&mut Box<dyn Io>>) -> Poll<io::Result<T>>,
+        write: impl FnOnce(Pin<&mut Box<dyn OverTcp>>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         if self.write_error.is_none() {
             match ready!(write(Pin::new(&mut self.io))) {
@@ -98,10 +118,25 @@ impl AsyncWrite for Transport {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        let activity = &self.activity;
+        if activity.look_before_writing.swap(false, Relaxed) {
+            // An idle connection has nothing to read.
+            let peeked = recv(
+                self.io.tcp(),
+                &mut [0],
+                RecvFlags::PEEK | RecvFlags::DONTWAIT,
+            );
+            activity
+                .was_found_closed
+                .store(peeked != Err(Errno::AGAIN), Relaxed);
+        }
+        if activity.was_found_closed.load(Relaxed) {
+            return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
+        }
         let offered = slices.iter().map(|slice| slice.len()).sum();
         let written =
             ready!(self.write_unless_closed(offered, |io| io.poll_write_vectored(context, slices)));
-        self.writes.0.fetch_add(1, Relaxed);
+        self.activity.writes.fetch_add(1, Relaxed);
         Poll::Ready(written)
     }
 
