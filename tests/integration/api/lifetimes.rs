@@ -150,6 +150,8 @@ async fn an_svid_ends_with_the_token_that_asked_for_it_and_with_its_signing_key(
         .await;
 
     while others_feed.value().await != "rotated" {}
+    // Each of the two writes may cause a line, and both may come after the second.
+    others_feed.until_quiet().await;
     api.expect(
         204,
         "POST",

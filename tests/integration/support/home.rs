@@ -72,6 +72,8 @@ impl Home {
             Ok(mut entries) => {
                 entries.any(|entry| self.holds(entry.unwrap().path().to_str().unwrap(), text))
             }
+            // A socket holds nothing.
+            Err(_) if !self.path(name).metadata().unwrap().is_file() => false,
             Err(_) => {
                 memchr::memmem::find(&fs::read(self.path(name)).unwrap(), text.as_bytes()).is_some()
             }
