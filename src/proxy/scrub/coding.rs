@@ -46,7 +46,6 @@ pub enum Format {
 }
 
 /// A body's codings, the outermost first. None if they cannot be decoded.
-
 pub fn of(headers: &HeaderMap) -> Option<Vec<Coding>> {
     let mut codings = Vec::new();
     for word in headers::words(headers, &CONTENT_ENCODING) {
