@@ -2,6 +2,7 @@
 
 mod audit_log;
 mod ca_bundle;
+pub mod clear_keys;
 mod control;
 mod control_source;
 mod egress;

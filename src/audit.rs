@@ -6,7 +6,7 @@ use http::Method;
 use serde::{Serialize, Serializer};
 
 use crate::clock::Timestamp;
-use crate::policy::{Destination, Host, InjectionMethod, Verdict};
+use crate::policy::{Destination, Host, InjectionMethod, Scheme, Verdict};
 use crate::text::Slug;
 
 #[derive(Clone, Serialize)]
@@ -18,6 +18,9 @@ pub struct AuditLine {
     pub user_issuer: Option<Arc<str>>,
     #[serde(serialize_with = "as_text")]
     pub method: Method,
+    /// Of a request that policy decided. A tunnel has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scheme: Option<Scheme>,
     pub host: Option<Host>,
     pub port: Option<u16>,
     pub path: Option<String>,

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod admin;
+mod allow_list;
 mod check;
 mod child;
 mod control;
@@ -11,6 +12,7 @@ mod run;
 mod serve;
 mod signals;
 mod store;
+mod suggest;
 mod trust;
 
 use std::io::{self, IsTerminal};
@@ -52,6 +54,8 @@ enum Command {
     Check,
     /// Say what would happen to a request, and why; sends nothing
     Explain(explain::Explain),
+    /// Print the `egress.allow` list that would let an audit log's traffic through under `deny`
+    Suggest(suggest::Suggest),
     /// Print the `export` lines that point a shell at a running `serve`
     Env,
     #[command(flatten)]
@@ -75,6 +79,7 @@ pub fn main() -> ExitCode {
         Command::Trust(trust) => trust.run(&settings),
         Command::Check => check::run(&settings),
         Command::Explain(explain) => explain.run(&settings),
+        Command::Suggest(suggest) => suggest.run(&settings),
         Command::Env => env::run(&settings),
         Command::Control(control_settings) => control::run(&settings, control_settings),
         Command::Admin(admin) => admin.run(&settings),

@@ -1,12 +1,20 @@
 //! Standard error. Once a process serves requests, writing to it never blocks.
 
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, OnceLock};
+use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use crate::lines::{self, LineWriter, Loss};
+use rustix::termios::{LocalModes, tcgetattr};
+
+use crate::lines::{self, LineWriter, Loss, Sink};
+
+const TERMINAL_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+
+static IS_TERMINAL_SHARED: AtomicBool = AtomicBool::new(false);
 
 static QUEUE: OnceLock<LineWriter> = OnceLock::new();
 static LINES_LOST: LazyLock<Counter> = LazyLock::new(Counter::default);
@@ -28,9 +36,33 @@ impl Write for Stderr {
     }
 }
 
+/// Holds lines back while a full-screen program has the terminal.
+struct Deferring(Sink);
+
+impl Write for Deferring {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        let is_raw = || {
+            tcgetattr(io::stderr()).is_ok_and(|mode| !mode.local_modes.contains(LocalModes::ICANON))
+        };
+        while IS_TERMINAL_SHARED.load(Ordering::Relaxed) && is_raw() {
+            std::thread::sleep(TERMINAL_CHECK_INTERVAL);
+        }
+        self.0.write(lines)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// Says whether another program may be drawing on the terminal.
+pub fn share_terminal(is_shared: bool) {
+    IS_TERMINAL_SHARED.store(is_shared, Ordering::Relaxed);
+}
+
 /// From now on lines are queued, and dropped if their reader falls too far behind.
 pub fn start_queue() -> io::Result<()> {
-    let sink = lines::sink_for(io::stderr())?;
+    let sink = Box::new(Deferring(lines::sink_for(io::stderr())?));
     QUEUE.get_or_init(|| LineWriter::start(sink, LINES_LOST.clone(), report));
     Ok(())
 }

@@ -33,7 +33,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-pub use self::audit::Audit;
+pub use self::audit::{Audit, OnRefusal};
 pub use self::ca::CertificateAuthority;
 use self::connection::Connections;
 use self::ending::Ending;

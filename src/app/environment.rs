@@ -232,6 +232,12 @@ impl Exports {
         set("GIT_HTTP_PROXY_AUTHMETHOD", "basic");
         Self(variables)
     }
+
+    pub fn into_variables(self) -> impl Iterator<Item = (OsString, OsString)> {
+        self.0
+            .into_iter()
+            .map(|(name, value)| (name.into(), value.into()))
+    }
 }
 
 /// The address at which this machine can connect to `listener`.

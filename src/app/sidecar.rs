@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
 
-use crate::proxy::{self, Audit, CertificateAuthority, PolicyHandle, Proxy};
+use crate::proxy::{self, Audit, CertificateAuthority, OnRefusal, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
 pub struct Launch {
@@ -26,6 +26,7 @@ pub struct Launch {
     pub password: Option<Secret>,
     pub trust_folder: PathBuf,
     pub audit_log: AuditLog,
+    pub on_refusal: Option<OnRefusal>,
     /// The other listeners that `serve` advertises. None for `run`, whose proxy is private.
     pub shared: Option<Running>,
 }
@@ -54,6 +55,7 @@ impl Launch {
             password,
             trust_folder,
             audit_log,
+            on_refusal,
             shared,
         } = self;
         let authority = CertificateAuthority::open(&state.ca_key())?;
@@ -72,7 +74,7 @@ impl Launch {
             running,
             is_shared,
         });
-        let audit = Arc::new(Audit::new(audit_log.sink));
+        let audit = Arc::new(Audit::new(audit_log.sink, on_refusal));
         let reload = Arc::new(Notify::new());
         let control_plane = control_source.control_plane.clone();
         let embedded = control_source.embedded.clone();

@@ -1,5 +1,8 @@
 //! `credlane run`.
 
+mod refusals;
+
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::net::Ipv4Addr;
@@ -10,11 +13,12 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use self::refusals::Refusals;
 use super::child::{self, Exit, Supervisor};
 use super::{block_on, output};
 use crate::app::{
     AuditLog, ControlBuilder, ControlSource, FileInputs, InheritedNetwork, Launch, PolicyFiles,
-    Settings, State, Usage,
+    Settings, State, Usage, clear_keys,
 };
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
@@ -126,7 +130,7 @@ impl Run {
         supervisor: &Supervisor,
         command: &[OsString],
     ) -> anyhow::Result<Exit> {
-        let inherited = inputs.environment.without_secrets(&config)?;
+        let mut environment = inputs.environment.without_secrets(&config)?;
         inputs.environment.conceal(&config)?;
         let services = inputs.services.clone();
         let summary = summary(&inputs, &config);
@@ -137,7 +141,8 @@ impl Run {
             .tempdir()
             .or_else(|_| tempfile::tempdir_in(&state.folder))?;
 
-        block_on(async {
+        let refusals = Refusals::default();
+        let outcome = block_on(async {
             let control_source = match ControlSource::remote(settings, &inputs, &config)? {
                 Some(remote) => remote,
                 None => {
@@ -163,6 +168,7 @@ impl Run {
                     settings.audit_log.as_deref().unwrap_or(Path::new("off")),
                     io::stderr(),
                 )?,
+                on_refusal: Some(refusals.teller()),
                 shared: None,
                 state,
                 inputs,
@@ -178,21 +184,28 @@ impl Run {
             if io::stderr().is_terminal() {
                 output::note(summary);
             }
+            environment.extend(sidecar.exports().into_variables());
+            warn_of_clear_keys(&environment);
             log::flush();
-            let exports = sidecar
-                .exports()
-                .0
-                .into_iter()
-                .map(|(name, value)| (name.into(), value.into()));
+            log::share_terminal(true);
             let child = supervisor
-                .spawn(command, inherited.into_iter().chain(exports))
+                .spawn(command, environment)
                 .context("cannot start the command")?;
             // Raise the limit after spawning, so that the child does not inherit it.
             super::signals::raise_file_limit();
             let exit = child.wait(|| sidecar.reload()).await?;
             sidecar.stop(tokio::time::sleep(DRAIN_TIMEOUT)).await;
             Ok(exit)
-        })
+        });
+        log::share_terminal(false);
+        refusals.summarize();
+        outcome
+    }
+}
+
+fn warn_of_clear_keys(environment: &BTreeMap<OsString, OsString>) {
+    for warning in clear_keys::warnings(environment) {
+        output::note(format_args!("credlane: {warning}"));
     }
 }
 

@@ -104,6 +104,7 @@ impl Serve {
                 settings.audit_log.as_deref().unwrap_or(Path::new("-")),
                 io::stdout(),
             )?,
+            on_refusal: None,
             shared: Some(Running {
                 listeners: control.into_iter().chain([status]).collect(),
                 api,

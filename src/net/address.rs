@@ -75,6 +75,11 @@ pub fn permit(
     )))
 }
 
+/// Whether `egress.allow` would lift this refusal of an address.
+pub fn is_lifted_by_allow(refusal: &Refusal) -> bool {
+    refusal.code == Code::AddressDenied && refusal.detail.ends_with("`egress.allow`.")
+}
+
 /// The policy's explanation, with the address rules applied where they need no DNS.
 pub fn explain(snapshot: &Snapshot, method: &Method, url: &str) -> Result<Explanation, Invalid> {
     let (mut explanation, Origin { endpoint, .. }) = snapshot.explain(method, url)?;

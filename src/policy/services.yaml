@@ -8,7 +8,7 @@
       inject: [{ basic: { username: x-access-token } }]
 
 - name: openai
-  variables: [OPENAI_API_KEY]
+  variables: [OPENAI_API_KEY, CODEX_API_KEY]
   routes:
     - to: [api.openai.com]
 

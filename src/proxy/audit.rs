@@ -15,13 +15,17 @@ use crate::clock::Timestamp;
 use crate::credentials::mask_text;
 use crate::lines::{LineWriter, Loss, Sink};
 use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Verdict};
-use crate::refusal::Code;
+use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
 const RECENT_LINES: usize = 50;
 
+/// Is given each refusal, and its line with secrets masked. It must not block.
+pub type OnRefusal = Box<dyn Fn(&AuditLine, &Refusal) + Send + Sync>;
+
 pub struct Audit {
     pub metrics: Metrics,
+    on_refusal: Option<OnRefusal>,
     writer: Option<LineWriter>,
     recent: Mutex<VecDeque<AuditLine>>,
 }
@@ -32,6 +36,7 @@ pub struct AuditRecord {
     /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
     /// secrets.
     pub user_token: Option<Secret>,
+    refusal: Option<Box<Refusal>>,
     connection: Arc<Connection>,
     began: Instant,
     state: State,
@@ -45,12 +50,13 @@ enum State {
 }
 
 impl Audit {
-    pub fn new(sink: Option<Sink>) -> Self {
+    pub fn new(sink: Option<Sink>, on_refusal: Option<OnRefusal>) -> Self {
         let metrics = Metrics::default();
         let lost = metrics.audit_lines_lost.clone();
         let writer = sink.map(|sink| LineWriter::start(sink, lost, report_loss));
         Self {
             metrics,
+            on_refusal,
             writer,
             recent: Mutex::default(),
         }
@@ -111,6 +117,7 @@ impl AuditRecord {
             user_issuer: None,
             scrubbed: 0,
             method: method.clone(),
+            scheme: None,
             host: None,
             port: None,
             path: None,
@@ -125,6 +132,7 @@ impl AuditRecord {
         Self {
             line,
             user_token: None,
+            refusal: None,
             connection: connection.clone(),
             began: Instant::now(),
             state: State::Open,
@@ -155,6 +163,7 @@ impl AuditRecord {
 
     pub fn decided(&mut self, decision: &Decision<'_>) {
         let line = &mut self.line;
+        line.scheme = Some(decision.origin.scheme);
         line.port = Some(decision.origin.endpoint.port);
         line.rule = decision.rule.map(|rule| rule.destination.clone());
         line.injection_method = decision.rule.map(|rule| rule.injection_method());
@@ -170,6 +179,13 @@ impl AuditRecord {
     pub fn refuse(&mut self, code: Code) {
         self.line.decision = Verdict::Refused;
         self.end(Some(Ending::Refused(code)));
+    }
+
+    pub fn refuse_with(&mut self, refusal: Refusal) {
+        tracing::debug!(code = %refusal.code, "refused a request");
+        self.refuse(refusal.code);
+        self.line.status = Some(refusal.status().as_u16());
+        self.refusal = Some(Box::new(refusal));
     }
 
     /// Records how the exchange ended, None being in good order. The first call counts. With no call,
@@ -234,8 +250,12 @@ impl Drop for AuditRecord {
         self.mask_secrets();
         self.line.duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0;
 
+        let audit = &self.connection.proxy.audit;
+        if let (Some(refusal), Some(on_refusal)) = (&self.refusal, &audit.on_refusal) {
+            on_refusal(&self.line, refusal);
+        }
         let path = self.line.path.take();
-        self.connection.proxy.audit.add(AuditLine {
+        audit.add(AuditLine {
             path,
             ..self.line.clone()
         });

@@ -131,10 +131,9 @@ impl Exchange {
 
 pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let refusal = refusal.for_agent();
-    record.refuse(refusal.code);
-    record.line.status = Some(refusal.status().as_u16());
-    tracing::debug!(code = %refusal.code, "refused a request");
-    problem(&refusal)
+    let response = problem(&refusal);
+    record.refuse_with(refusal);
+    response
 }
 
 pub fn problem(refusal: &Refusal) -> Response<Reply> {

@@ -31,6 +31,7 @@ mod memory;
 mod pages;
 mod ranges;
 mod readings;
+mod refusals;
 mod reload;
 mod retries;
 mod routing;
