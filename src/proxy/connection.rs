@@ -47,6 +47,9 @@ pub struct Connection {
 /// Counts bytes as stalled on a connection until it is dropped.
 pub struct Waiting(Weak<Connection>, usize);
 
+/// Counts as a request on its connection until it is dropped.
+pub struct InUse<'a>(&'a Connection);
+
 /// A request's body that has outlasted its handler.
 pub trait Upload: Send + Sync {
     fn abandon(&self);
@@ -103,6 +106,11 @@ impl Connection {
         self.passed_on();
         self.requests.fetch_sub(1, Relaxed);
         self.proxy.connections.requests.fetch_sub(1, Relaxed);
+    }
+
+    pub fn in_use(&self) -> InUse<'_> {
+        self.begin_request();
+        InUse(self)
     }
 
     pub fn requests(&self) -> usize {
@@ -198,6 +206,12 @@ impl<W: AsyncWrite + Unpin> AsyncWrite for WatchedWrites<W> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.watch(|to| to.poll_shutdown(context))
+    }
+}
+
+impl Drop for InUse<'_> {
+    fn drop(&mut self) {
+        self.0.end_request();
     }
 }
 

@@ -116,6 +116,6 @@ fn mismatch() -> Refusal {
     )
 }
 
-fn malformed(reason: Invalid) -> Refusal {
+pub fn malformed(reason: Invalid) -> Refusal {
     Code::BadRequest.because(format!("The request's destination is malformed: {reason}."))
 }

@@ -38,6 +38,7 @@ mod routing;
 mod run;
 mod scrubbing;
 mod secrecy;
+mod socks;
 mod status;
 mod storage;
 mod tokens;

@@ -1,8 +1,5 @@
 //! The HTTP proxy protocol: CONNECT, requests in absolute form, and the proxy's password.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use base64::prelude::*;
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -14,27 +11,26 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
+use super::{Arrival, OVERFLOW_TIMEOUT, password_required};
 use crate::net::Socket;
 use crate::overload::Limit;
 use crate::policy::Endpoint;
 use crate::proxy::accept::Accepted;
 use crate::proxy::audit::AuditRecord;
-use crate::proxy::connection::Connection;
+
 use crate::proxy::downstream::{Downstream, RequestGuard, WatchedIo};
 use crate::proxy::reply::{self, Reply};
 use crate::proxy::request::{Address, RequestBody};
 use crate::proxy::{Proxy, forward, target};
-use crate::refusal::{Code, Result};
+use crate::refusal::Result;
 use crate::secret::{Secret, auth_credentials};
 
-/// How long a connection beyond the limit has to send a request and get its refusal.
-const OVERFLOW_TIMEOUT: Duration = Duration::from_secs(1);
-
-pub fn serve(
-    connection: Arc<Connection>,
-    stream: TcpStream,
-    is_overflow: bool,
-) -> impl Future<Output = ()> {
+pub fn serve(arrival: Arrival) -> impl Future<Output = ()> {
+    let Arrival {
+        connection,
+        stream,
+        is_overflow,
+    } = arrival;
     let downstream = Downstream::new(connection, None, is_overflow.then_some(OVERFLOW_TIMEOUT));
     downstream.serve_http1(Socket::new(stream, Bytes::new()), move |request, guard| {
         let mut record = AuditRecord::begin(guard.connection(), request.method());
@@ -129,10 +125,7 @@ fn check_password(proxy: &Proxy, headers: &HeaderMap) -> Result<()> {
         return Ok(());
     };
     if offered_password(headers).as_ref() != Some(password) {
-        return Err(Code::ProxyAuthRequired.because(
-            "This proxy needs its password. Use the whole URL in HTTPS_PROXY, as `credlane run` \
-             and `credlane env` set it.",
-        ));
+        return Err(password_required());
     }
     Ok(())
 }
