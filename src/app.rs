@@ -3,6 +3,8 @@
 mod audit_log;
 mod ca_bundle;
 pub mod clear_keys;
+#[cfg_attr(not(target_os = "linux"), path = "app/confined/unsupported.rs")]
+mod confined;
 mod control;
 mod control_source;
 mod egress;
@@ -14,12 +16,14 @@ mod ledger;
 mod proxy_info;
 mod reconcile;
 mod running;
+mod sandbox_settings;
 mod settings;
 mod sidecar;
 mod state;
 mod status;
 
 pub use audit_log::AuditLog;
+pub use confined::Confined;
 pub use control::{ControlBuilder, ControlSettings, Purpose};
 pub use control_source::ControlSource;
 pub use environment::{Environment, Exports, reachable};
@@ -27,6 +31,7 @@ pub use file_trust::PolicyFiles;
 pub use inherited::InheritedNetwork;
 pub use inputs::FileInputs;
 pub use running::{Running, RunningEntry};
+pub use sandbox_settings::SandboxSettings;
 pub use settings::{LogFormat, Settings, Usage};
 pub use sidecar::Launch;
 pub use state::State;

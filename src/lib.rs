@@ -13,6 +13,7 @@ mod crypto;
 mod files;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod helper;
 mod identity;
 mod lines;
 mod log;
@@ -25,6 +26,8 @@ mod protocol;
 mod provider;
 mod proxy;
 mod refusal;
+#[cfg(target_os = "linux")]
+mod sandbox;
 mod secret;
 mod text;
 

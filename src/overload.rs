@@ -24,6 +24,7 @@ pub enum Limit {
     Memory,
     Decoders,
     Lookups,
+    ForwardedConnections,
     StatusConnections,
     ControlConnections,
 }
@@ -64,6 +65,9 @@ impl Limit {
                  compression, or have an operator raise `limits.memory`."
             }
             Self::Lookups => "Too many names are waiting for DNS. Try again.",
+            Self::ForwardedConnections => {
+                "Too many connections to a port of `--forward` or `--publish` are open. Close some."
+            }
             Self::StatusConnections => {
                 "Too many connections to the status port are open. Close some."
             }

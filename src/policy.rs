@@ -29,7 +29,9 @@ pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Resoluti
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
 pub use self::decision::{Action, ConnectAction, Decision, Injected, Injection};
 pub use self::destination::{Destination, DestinationMap, DestinationSet};
-pub use self::egress::{Egress, InheritedProxies, ParentProxy, Reach, Routes, Unmatched};
+pub use self::egress::{
+    Egress, InheritedProxies, ParentProxy, Reach, Routes, SandboxEgress, Unmatched,
+};
 pub use self::explanation::{Explanation, Verdict};
 pub use self::feed::Feed;
 pub use self::host::{Endpoint, Host, Origin, Scheme};

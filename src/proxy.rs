@@ -37,6 +37,10 @@ pub use self::audit::{Audit, OnRefusal};
 pub use self::ca::CertificateAuthority;
 use self::connection::Connections;
 use self::ending::Ending;
+#[cfg(target_os = "linux")]
+pub use self::listener::captured::{Intended, serve_captured};
+#[cfg(target_os = "linux")]
+pub use self::listener::names::{Names, serve_dns};
 pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]

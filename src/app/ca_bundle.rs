@@ -14,8 +14,14 @@ pub const BUNDLE: &str = "bundle.pem";
 /// A wget built with GnuTLS reads no variable that names a trust file.
 pub const WGETRC: &str = "wgetrc";
 
-/// Writes the CA and the bundle. Most clients use a trust file instead of their own roots, so the
-/// bundle includes `roots` too.
+/// The name and the text of each file, for a client that finds them in `folder`. Most clients use a
+/// trust file instead of their own roots, so the bundle includes `roots` too.
+pub fn files(folder: &Path, ca: &CertificateDer<'_>, roots: &Roots) -> [(&'static str, String); 3] {
+    let wgetrc = format!("ca_certificate = {}\n", folder.join(BUNDLE).display());
+    let bundle = roots.iter().map(encode).chain([encode(ca)]).collect();
+    [("ca.pem", encode(ca)), (WGETRC, wgetrc), (BUNDLE, bundle)]
+}
+
 pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &Roots) -> anyhow::Result<()> {
     fs::create_dir_all(folder).with_context(|| {
         format!(
@@ -23,15 +29,13 @@ pub fn publish(folder: &Path, ca: &CertificateDer<'_>, roots: &Roots) -> anyhow:
             folder.display()
         )
     })?;
-    let ca = encode(ca);
-    files::replace(&folder.join("ca.pem"), ca.as_bytes(), files::PUBLIC)?;
-    let wgetrc = format!("ca_certificate = {}\n", folder.join(BUNDLE).display());
-    files::replace(&folder.join(WGETRC), wgetrc.as_bytes(), files::PUBLIC)?;
-    let bundle: String = roots.iter().map(encode).chain([ca]).collect();
-    files::replace(&folder.join(BUNDLE), bundle.as_bytes(), files::PUBLIC)
+    for (name, text) in files(folder, ca, roots) {
+        files::replace(&folder.join(name), text.as_bytes(), files::PUBLIC)?;
+    }
+    Ok(())
 }
 
-fn encode(certificate: &CertificateDer<'_>) -> String {
+pub fn encode(certificate: &CertificateDer<'_>) -> String {
     pem::encode_config(
         &Pem::new("CERTIFICATE", certificate.to_vec()),
         EncodeConfig::new().set_line_ending(LineEnding::LF),

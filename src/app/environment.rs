@@ -50,6 +50,7 @@ const NOT_INHERITED: [&str; 5] = [
 const MIN_SEARCHED_BYTES: usize = 8;
 
 /// The environment as it was at start-up.
+#[derive(Clone)]
 pub struct Environment {
     all: Vec<(OsString, OsString)>,
     pub variables: HashMap<String, Secret>,
@@ -68,13 +69,16 @@ impl Environment {
         Self { all, variables }
     }
 
-    /// The environment that a child inherits. Each of `config`'s secrets is replaced by the
-    /// placeholder, whichever variable holds it.
-    pub fn without_secrets(&self, config: &Config) -> anyhow::Result<BTreeMap<OsString, OsString>> {
+    /// Replaces each of `config`'s secrets, and credlane's own, by the placeholder.
+    pub fn masker(&self, config: &Config) -> anyhow::Result<impl Fn(&[u8]) -> Vec<u8> + use<>> {
+        let own = OWN_SECRETS
+            .iter()
+            .filter_map(|name| self.variables.get(*name).cloned());
         let values = config
             .secret_sources()
             .filter_map(|source| source.read(&self.variables).ok());
         let values: Vec<_> = values
+            .chain(own)
             .map(|value| value.expose().trim().to_owned())
             .collect();
         let searched: Vec<_> = values
@@ -85,6 +89,13 @@ impl Environment {
             .match_kind(MatchKind::LeftmostLongest)
             .build(&searched)?;
         let placeholders = vec![PLACEHOLDER; searched.len()];
+        Ok(move |text: &[u8]| finder.replace_all_bytes(text, &placeholders))
+    }
+
+    /// The environment that a child inherits. Each of `config`'s secrets is replaced by the
+    /// placeholder, whichever variable holds it.
+    pub fn without_secrets(&self, config: &Config) -> anyhow::Result<BTreeMap<OsString, OsString>> {
+        let mask = self.masker(config)?;
 
         let mut inherited: BTreeMap<_, _> = (self.all.iter())
             .filter(|(name, _)| {
@@ -93,13 +104,34 @@ impl Environment {
                     .chain(&NOT_INHERITED)
                     .all(|hidden| name != hidden)
             })
-            .map(|(name, value)| {
-                let masked = finder.replace_all_bytes(value.as_bytes(), &placeholders);
-                (name.clone(), OsString::from_vec(masked))
-            })
+            .map(|(name, value)| (name.clone(), OsString::from_vec(mask(value.as_bytes()))))
             .collect();
         inherited.extend(secret_variables(config).map(|name| (name.into(), PLACEHOLDER.into())));
         Ok(inherited)
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &OsString> {
+        self.all.iter().map(|(_, value)| value)
+    }
+
+    pub fn path(&self, name: &str) -> Option<PathBuf> {
+        let (_, value) = self.all.iter().find(|(known, _)| known == name)?;
+        (!value.is_empty()).then(|| value.into())
+    }
+
+    /// The folders of `PATH`.
+    pub fn program_folders(&self) -> Vec<PathBuf> {
+        std::env::split_paths(&self.path("PATH").unwrap_or_default())
+            .filter(|folder| folder.is_absolute())
+            .collect()
+    }
+
+    /// Where a shell would find `program`.
+    pub fn find_program(&self, program: &str) -> Option<PathBuf> {
+        let folders = self.program_folders().into_iter();
+        folders
+            .map(|folder| folder.join(program))
+            .find(|path| path.is_file())
     }
 
     /// Keeps other processes of this user from reading our environment or memory.
@@ -199,25 +231,9 @@ impl Exports {
             .collect::<Vec<_>>()
             .join(",");
 
-        let used = snapshot
-            .rules()
-            .flat_map(|rule| rule.references())
-            .filter_map(|reference| snapshot.cascade.find(reference));
-        let services: BTreeSet<_> = used
-            .map(|resolution| &resolution.winner.credential.service)
-            .collect();
-        let key_variables = services
-            .into_iter()
-            .filter_map(|name| Service::named(name))
-            .flat_map(|service| &service.variables);
-
-        let mut variables = BTreeMap::new();
+        let Self(mut variables) = Self::placeholders(config, snapshot);
         let mut set =
             |name: &str, value: &str| drop(variables.insert(name.to_owned(), value.to_owned()));
-        key_variables
-            .map(String::as_str)
-            .chain(secret_variables(config))
-            .for_each(|name| set(name, PLACEHOLDER));
         PROXY_VARIABLES.into_iter().for_each(|name| set(name, &url));
         TRUST_VARIABLES
             .into_iter()
@@ -231,6 +247,28 @@ impl Exports {
         set("NODE_USE_ENV_PROXY", "1");
         set("GIT_HTTP_PROXY_AUTHMETHOD", "basic");
         Self(variables)
+    }
+
+    /// Only the variables that stand for a key.
+    pub fn placeholders(config: &Config, snapshot: &Snapshot) -> Self {
+        let used = snapshot
+            .rules()
+            .flat_map(|rule| rule.references())
+            .filter_map(|reference| snapshot.cascade.find(reference));
+        let services: BTreeSet<_> = used
+            .map(|resolution| &resolution.winner.credential.service)
+            .collect();
+        let names = services
+            .into_iter()
+            .filter_map(|name| Service::named(name))
+            .flat_map(|service| &service.variables)
+            .map(String::as_str)
+            .chain(secret_variables(config));
+        Self(
+            names
+                .map(|name| (name.to_owned(), PLACEHOLDER.to_owned()))
+                .collect(),
+        )
     }
 
     pub fn into_variables(self) -> impl Iterator<Item = (OsString, OsString)> {

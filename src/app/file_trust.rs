@@ -86,6 +86,24 @@ impl PolicyFiles {
         ))
     }
 
+    /// Refuses a file that was neither named nor trusted. One that came with a cloned repository
+    /// could send any key anywhere.
+    pub fn require_trusted(&self, state: &State) -> anyhow::Result<()> {
+        let found = self.file.as_ref().filter(|_| !self.is_named);
+        let Some(file) = found.filter(|file| file.digest.is_some()) else {
+            return Ok(());
+        };
+        if state.ledger().exists() && Ledger::open(state)?.is_trusted(file) {
+            return Ok(());
+        }
+        Err(Usage(format!(
+            "--sandbox takes {} only if you vouch for it: run `credlane trust`, which shows where \
+             each key would go, or name it with -c",
+            file.path.display()
+        ))
+        .into())
+    }
+
     /// Refuses a suspect file that `run` found without `--config`, and records the run in the
     /// ledger.
     pub fn supervise(&self, state: &State) -> anyhow::Result<Supervision> {

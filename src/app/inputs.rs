@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Environment, InheritedNetwork, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
-use crate::policy::{Acting, Credential, FilePolicy, Service, Value};
+use crate::policy::{Acting, Credential, FilePolicy, SandboxEgress, Service, Value};
 use crate::provider::Provider;
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -28,6 +28,7 @@ pub struct FileInputs {
     pub environment: Environment,
     /// Empty, except for `run` and `trust`.
     pub inherited: InheritedNetwork,
+    pub sandbox: Option<SandboxEgress>,
 }
 
 /// Changes whenever one of the files does, also by a rename or a symlink swap.
@@ -46,6 +47,7 @@ impl FileInputs {
             acting: Acting::Agent,
             environment: Environment::capture(),
             inherited: InheritedNetwork::default(),
+            sandbox: None,
         }
     }
 
@@ -61,6 +63,7 @@ impl FileInputs {
             Config::load(&self.file, self.is_named)?
         };
         self.inherited.add_to(&mut config);
+        config.egress.sandbox.clone_from(&self.sandbox);
         if let Some(agent) = &self.agent {
             config.placement.agent = Some(agent.clone());
         }

@@ -50,6 +50,8 @@ struct Accepted {
     variables: Vec<String>,
     /// Whether a run has since seen it change. A later edit does not clear this.
     is_changed: bool,
+    /// The digest that `credlane trust` last accepted.
+    trusted: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -143,8 +145,16 @@ impl Ledger {
         is_suspect
     }
 
+    /// Whether the operator has seen this very content with `credlane trust`.
+    pub fn is_trusted(&self, file: &FileVersion) -> bool {
+        let accepted = self.entries.files.get(&file.key());
+        accepted.is_some_and(|accepted| accepted.trusted == file.digest)
+    }
+
     pub fn trust(&mut self, file: &FileVersion) {
         self.accept(file);
+        let accepted = self.entries.files.entry(file.key()).or_default();
+        accepted.trusted = file.digest.clone();
         self.entries
             .suspect_digests
             .retain(|digest| Some(digest) != file.digest.as_ref());

@@ -33,10 +33,10 @@ pub struct Launch {
 
 pub struct Sidecar {
     pub policy: Arc<PolicyHandle>,
-    proxy_info: Arc<ProxyInfo>,
-    config: Config,
+    pub(super) proxy_info: Arc<ProxyInfo>,
+    pub(super) config: Config,
     embedded: Option<Arc<Control>>,
-    proxy: Arc<Proxy>,
+    pub(super) proxy: Arc<Proxy>,
     audit: Arc<Audit>,
     reopen_audit_log: Arc<AtomicBool>,
     reload: Arc<Notify>,

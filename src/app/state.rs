@@ -15,18 +15,20 @@ pub struct State {
 }
 
 impl State {
-    /// Finds the folder without touching it.
-    pub fn locate(settings: &Settings) -> anyhow::Result<Self> {
+    pub fn default_folder() -> Option<PathBuf> {
         let xdg = env::var_os("XDG_STATE_HOME")
             .map(PathBuf::from)
             .filter(|folder| folder.is_absolute());
-        let default_folder = xdg
-            .or_else(|| Some(env::home_dir()?.join(".local/state")))
-            .map(|base| base.join("credlane"));
+        xdg.or_else(|| Some(env::home_dir()?.join(".local/state")))
+            .map(|base| base.join("credlane"))
+    }
+
+    /// Finds the folder without touching it.
+    pub fn locate(settings: &Settings) -> anyhow::Result<Self> {
         let folder = settings
             .state_dir
             .clone()
-            .or(default_folder)
+            .or_else(Self::default_folder)
             .ok_or(Usage("there is no home folder; pass --state-dir".into()))?;
         Ok(Self {
             folder: std::path::absolute(folder)?,

@@ -10,21 +10,22 @@ mod job;
 mod launcher;
 mod witness;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use parking_lot::Mutex;
-use rustix::process::getpid;
+use rustix::process::{Pid, getpid};
 use tokio::sync::mpsc;
 
 pub use self::family::{ancestors, children};
 use self::job::{Job, act_by_default};
+use crate::app::Confined;
+use crate::helper;
 
 const DESCENDANT_CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -61,7 +62,7 @@ pub fn run_helper() -> Option<ExitCode> {
     match arguments.next()?.to_str()? {
         launcher::NAME => launcher::run(arguments),
         witness::NAME => Some(witness::run()),
-        _ => None,
+        other => Confined::run_helper(other),
     }
 }
 
@@ -92,22 +93,28 @@ impl Supervisor {
     pub fn spawn(
         &self,
         command: &[OsString],
-        environment: impl IntoIterator<Item = (OsString, OsString)>,
-    ) -> io::Result<Child> {
+        environment: BTreeMap<OsString, OsString>,
+        confined: Option<&mut Confined>,
+    ) -> anyhow::Result<Child> {
         // Adopt the command's orphans, so that we can tell whether any outlive it.
         #[cfg(target_os = "linux")]
         if let Err(error) = rustix::process::set_child_subreaper(Some(getpid())) {
             tracing::warn!(%error, "cannot see the processes that the command leaves behind");
         }
         let mut state = self.state.lock();
-        let mut launcher = helper(launcher::NAME)?;
-        launcher
-            .args(launcher::arguments(&self.newly_blocked))
-            .args(command)
-            .envs(environment);
-        let launched = launcher.spawn()?;
+        // Our group has no number in the sandbox, and a shell needs one to give the terminal back to.
+        let leads_job = confined.is_some() && job::is_whole_foreground_job();
+        let own = launcher::arguments(confined.is_some(), leads_job, &self.newly_blocked);
+        let arguments = [&own, command].concat();
+        let launched = match confined {
+            Some(confined) => confined.spawn(launcher::NAME, arguments, environment)?,
+            None => {
+                let mut launcher = helper::command(launcher::NAME)?;
+                Pid::from_child(&launcher.args(arguments).envs(environment).spawn()?)
+            }
+        };
         let (events, receiver) = mpsc::unbounded_channel();
-        let job = Job::new(&launched);
+        let job = Job::new(launched, leads_job);
         if job.leads_terminal_job() {
             let state = self.state.clone();
             std::thread::spawn(move || {
@@ -196,31 +203,4 @@ fn relayed_signals() -> impl Iterator<Item = Signal> {
             SIGKILL | SIGSTOP | SIGBUS | SIGFPE | SIGILL | SIGSEGV
         )
     })
-}
-
-/// This program, to be started as the helper `name`, with no environment.
-fn helper(name: &str) -> io::Result<Command> {
-    let running = std::env::current_exe();
-    let is_loader = |path: &PathBuf| {
-        path.file_name()
-            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"))
-    };
-    let link = Path::new("/proc/self/exe");
-    let program = match std::env::args_os().next() {
-        // We were started as an argument of the dynamic loader.
-        Some(first) if running.as_ref().is_ok_and(is_loader) => std::path::absolute(first)?,
-        // The link works even after an upgrade has replaced the file.
-        _ if link.exists() => link.to_owned(),
-        _ => running?,
-    };
-    let mut command = Command::new(program);
-    command.arg0(name).env_clear();
-    // Naming a group makes std fork. Its other way, posix_spawn, leaves two signals ignored. A user
-    // namespace shows a group that it does not map as this one, which cannot be named.
-    const UNMAPPED: u32 = 65534;
-    let group = rustix::process::getegid().as_raw();
-    if group != UNMAPPED {
-        command.gid(group);
-    }
-    Ok(command)
 }

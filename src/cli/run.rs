@@ -17,8 +17,8 @@ use self::refusals::Refusals;
 use super::child::{self, Exit, Supervisor};
 use super::{block_on, output};
 use crate::app::{
-    AuditLog, ControlBuilder, ControlSource, FileInputs, InheritedNetwork, Launch, PolicyFiles,
-    Settings, State, Usage, clear_keys,
+    AuditLog, Confined, ControlBuilder, ControlSource, FileInputs, InheritedNetwork, Launch,
+    PolicyFiles, SandboxSettings, Settings, State, Usage, clear_keys,
 };
 use crate::config::Config;
 use crate::policy::{Acting, Reference, Service, Snapshot};
@@ -34,6 +34,8 @@ const FIRST_FEED_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Run {
     #[command(flatten)]
     viewpoint: Viewpoint,
+    #[command(flatten)]
+    sandbox: SandboxSettings,
     /// Reload the file when it changes. The command can then change its own rules if it can write
     /// there
     #[arg(long)]
@@ -71,9 +73,9 @@ fn service_parser() -> impl TypedValueParser<Value = &'static Service> {
 }
 
 impl Viewpoint {
-    pub fn inputs(self, settings: &Settings) -> FileInputs {
+    pub fn inputs(&self, settings: &Settings) -> FileInputs {
         let mut inputs = FileInputs::new(settings);
-        inputs.services = self.service;
+        inputs.services.clone_from(&self.service);
         inputs.acting = self.acting;
         inputs
     }
@@ -85,6 +87,7 @@ impl Run {
         log::start_queue()?;
         let mut inputs = self.viewpoint.inputs(settings);
         inputs.has_fixed_rules = !self.watch;
+        inputs.sandbox = self.sandbox.egress(settings)?;
         // Reading a pipe would block until its writer closes it.
         if !inputs.is_named && inputs.file.exists() && !inputs.file.is_file() {
             let file = inputs.file.display();
@@ -100,11 +103,14 @@ impl Run {
             warnings.log();
         }
         let state = State::create(settings)?;
-        let supervision = PolicyFiles::of(&inputs, &config).supervise(&state)?;
+        let files = PolicyFiles::of(&inputs, &config);
+        if self.sandbox.is_on {
+            files.require_trusted(&state)?;
+        }
+        let supervision = files.supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
-        let outcome =
-            Self::proxy_and_run(settings, state, inputs, config, &supervisor, &self.command);
+        let outcome = self.proxy_and_run(settings, state, inputs, config, &supervisor);
         let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
         match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
@@ -123,13 +129,15 @@ impl Run {
     }
 
     fn proxy_and_run(
+        &self,
         settings: &Settings,
         state: State,
         inputs: FileInputs,
         config: Config,
         supervisor: &Supervisor,
-        command: &[OsString],
     ) -> anyhow::Result<Exit> {
+        let start_sandbox = || Confined::start(&self.sandbox, settings, &state, &inputs);
+        let mut confined = self.sandbox.is_on.then(start_sandbox).transpose()?;
         let mut environment = inputs.environment.without_secrets(&config)?;
         inputs.environment.conceal(&config)?;
         let services = inputs.services.clone();
@@ -156,10 +164,18 @@ impl Run {
                     ControlSource::embedded(control, &inputs, &config).await?
                 }
             };
+            let (listener, password) = match &confined {
+                // Only the command can reach this port, and many clients cannot give a password.
+                Some(confined) => (confined.proxy_listener()?, None),
+                None => (
+                    net::bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
+                    Some(Secret::new(crypto::random_token())),
+                ),
+            };
             let sidecar = Launch {
                 control_source,
-                listener: net::bind((Ipv4Addr::LOCALHOST, 0).into(), "port")?,
-                password: Some(Secret::new(crypto::random_token())),
+                listener,
+                password,
                 trust_folder: settings
                     .trust_dir
                     .clone()
@@ -181,19 +197,25 @@ impl Run {
                 .context("the control plane sent no policy")?;
             require_keys(&services, &sidecar.policy.latest().snapshot)?;
 
+            let exports = match &mut confined {
+                Some(confined) => confined.furnish(&sidecar)?,
+                None => sidecar.exports(),
+            };
             if io::stderr().is_terminal() {
                 output::note(summary);
             }
-            environment.extend(sidecar.exports().into_variables());
+            environment.extend(exports.into_variables());
             warn_of_clear_keys(&environment);
             log::flush();
             log::share_terminal(true);
             let child = supervisor
-                .spawn(command, environment)
+                .spawn(&self.command, environment, confined.as_mut())
                 .context("cannot start the command")?;
             // Raise the limit after spawning, so that the child does not inherit it.
             super::signals::raise_file_limit();
             let exit = child.wait(|| sidecar.reload()).await?;
+            // This ends whatever the command left running.
+            drop(confined.take());
             sidecar.stop(tokio::time::sleep(DRAIN_TIMEOUT)).await;
             Ok(exit)
         });
@@ -209,7 +231,7 @@ fn warn_of_clear_keys(environment: &BTreeMap<OsString, OsString>) {
     }
 }
 
-fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Usage> {
+pub fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Usage> {
     let lacks_key = |service: &&&Service| {
         snapshot
             .cascade
@@ -251,5 +273,8 @@ fn summary(inputs: &FileInputs, config: &Config) -> String {
     if !services.is_empty() {
         summary += &format!("; services: {}", services.join(", "));
     }
-    summary + "; the command is not confined"
+    match inputs.sandbox {
+        Some(_) => summary + "; the command is confined",
+        None => summary + "; the command is not confined",
+    }
 }

@@ -42,6 +42,7 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
             proxy: fields.get("proxy").and_then(read_proxy),
             inherited: InheritedProxies::default(),
         },
+        sandbox: None,
     };
     config.sets_proxy = fields.get("proxy").is_some();
     for item in fields.list("caFiles") {

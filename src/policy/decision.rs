@@ -61,6 +61,7 @@ impl<'a> Action<'a> {
 
 impl Snapshot {
     pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<ConnectAction, Refusal> {
+        self.refuse_control_plane(endpoint)?;
         let origin = Origin {
             scheme: Scheme::Https,
             endpoint: endpoint.clone(),
@@ -113,7 +114,11 @@ impl Snapshot {
                     || self.open_tools.touches(endpoint))
         };
         if self.egress.routes.inherited.direct.names(endpoint) && !is_unvouched() {
-            return Reach::Local;
+            // The sandbox's command gets to this machine's loopback only where the operator names it.
+            return match self.egress.sandbox {
+                Some(_) => Reach::from_naming(is_named || !endpoint.host.is_loopback()),
+                None => Reach::Local,
+            };
         }
         Reach::from_naming(is_named)
     }
@@ -142,6 +147,7 @@ impl Snapshot {
         origin: &Origin,
         path: &str,
     ) -> Result<Option<&Rule>, Refusal> {
+        self.refuse_control_plane(&origin.endpoint)?;
         for block in self.blocks.covering(origin) {
             if block.applies_to(path)? {
                 return Err(Code::ToolBlocked.because(format!(
@@ -174,6 +180,15 @@ impl Snapshot {
             return Ok(Some(rule));
         }
         Ok(None)
+    }
+
+    fn refuse_control_plane(&self, endpoint: &Endpoint) -> Result<(), Refusal> {
+        let sandbox = self.egress.sandbox.as_ref();
+        if sandbox.is_some_and(|sandbox| sandbox.control_plane.as_ref() == Some(endpoint)) {
+            return Err(Code::AddressDenied
+                .because("The control plane cannot be reached from the sandbox."));
+        }
+        Ok(())
     }
 
     /// Whether a workspace's tool rule would send an org's or the file's credential to a host where

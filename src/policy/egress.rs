@@ -21,6 +21,14 @@ pub struct Egress {
     pub unmatched: Unmatched,
     pub allow: DestinationSet,
     pub routes: Routes,
+    pub sandbox: Option<SandboxEgress>,
+}
+
+/// What is closed to a command in the sandbox, beyond what the file closes.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct SandboxEgress {
+    /// A remote control plane.
+    pub control_plane: Option<Endpoint>,
 }
 
 /// The part of `egress` that the dialler applies.

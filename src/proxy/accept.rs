@@ -4,10 +4,12 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::Request;
+use http::header::CONNECTION;
+use http::{HeaderValue, Request, Version};
 
 use rustls::server::Acceptor;
 use time::OffsetDateTime;
@@ -23,12 +25,15 @@ use super::ending::Ending;
 use super::request::{Address, RequestBody};
 use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
-use super::{Proxy, forward, shed};
+use super::{Proxy, forward, reply, shed};
 use crate::net::{Io, Socket};
 use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Verdict};
-use crate::refusal::Result;
+use crate::refusal::{Refusal, Result};
 
 const HANDSHAKE_BYTES: usize = 32 * 1024;
+
+/// How long a refused client has to show that it speaks HTTP or TLS, and so can be told why.
+const REFUSED_WAIT: Duration = Duration::from_millis(500);
 
 /// An endpoint that policy lets the agent connect to.
 pub struct Accepted {
@@ -37,7 +42,21 @@ pub struct Accepted {
     upstream: Option<TcpStream>,
 }
 
+/// The agent's stream, once any TLS is ended.
+struct Opened {
+    intercepted: Intercepted,
+    io: Box<dyn Io>,
+    is_http2: bool,
+}
+
 impl Accepted {
+    /// For a stream that is known to hold requests. Each is decided by itself.
+    pub fn intercepted(endpoint: Endpoint) -> Self {
+        Self {
+            endpoint,
+            upstream: None,
+        }
+    }
     /// A tunnel is dialled here, so that the listener can still tell the agent if that fails.
     pub async fn decide(proxy: &Proxy, endpoint: Endpoint) -> Result<Self> {
         shed::admit(proxy).await?;
@@ -88,6 +107,38 @@ impl Accepted {
     }
 }
 
+/// Gives a refusal that is audited already to a client that sent no CONNECT. One that speaks another
+/// protocol is only closed.
+pub async fn refuse(
+    connection: &Arc<Connection>,
+    endpoint: Endpoint,
+    agent: TcpStream,
+    is_http1: bool,
+    refusal: Refusal,
+) -> io::Result<()> {
+    let mut first = [0; 4];
+    timeout(REFUSED_WAIT, agent.peek(&mut first)).await??;
+    if !is_http1 && !matches!(&first, [TLS_HANDSHAKE, ..] | b"PRI ") {
+        return Ok(());
+    }
+    let Opened { io, is_http2, .. } = handshake(connection, endpoint, agent, Bytes::new()).await?;
+    let handler = move |request: Request<RequestBody>, _| {
+        let mut response = reply::problem(&refusal);
+        if request.version() != Version::HTTP_2 {
+            let close = HeaderValue::from_static("close");
+            response.headers_mut().insert(CONNECTION, close);
+        }
+        std::future::ready(response)
+    };
+    let downstream = Downstream::new(connection.clone(), None, None);
+    if is_http2 {
+        downstream.serve_http2(io, handler).await;
+    } else {
+        downstream.serve_http1(io, handler).await;
+    }
+    Ok(())
+}
+
 async fn intercept(
     connection: Arc<Connection>,
     endpoint: Endpoint,
@@ -101,10 +152,10 @@ async fn intercept(
         handshake(&connection, endpoint, agent, early),
     ));
     match connection.proxy.draining.run_until_cancelled(opening).await {
-        Some(Ok(Ok(serving))) => {
+        Some(Ok(Ok(opened))) => {
             // Each request inside gets its own audit line.
             record.discard();
-            serving.await;
+            serve_requests(&connection, opened).await;
         }
         Some(Ok(Err(error))) => {
             if error.kind() == io::ErrorKind::InvalidData {
@@ -117,14 +168,13 @@ async fn intercept(
     }
 }
 
-/// Detects TLS, HTTP/2 or HTTP/1.1 from the first bytes, whatever the port. Returns the future that
-/// serves the connection.
+/// Detects TLS, HTTP/2 or HTTP/1.1 from the first bytes, whatever the port.
 async fn handshake(
     connection: &Arc<Connection>,
     endpoint: Endpoint,
     mut agent: TcpStream,
     early: Bytes,
-) -> io::Result<BoxFuture<'static, ()>> {
+) -> io::Result<Opened> {
     let mut first = Vec::with_capacity(early.len().max(4));
     first.extend_from_slice(&early);
     while first.len() < 4 {
@@ -140,13 +190,11 @@ async fn handshake(
             scheme: Scheme::Http,
             endpoint,
         };
-        let intercepted = Intercepted::new(origin, None);
-        return Ok(serve_requests(
-            connection,
-            intercepted,
-            Box::new(agent),
+        return Ok(Opened {
+            intercepted: Intercepted::new(origin, None),
+            io: Box::new(agent),
             is_http2,
-        ));
+        });
     }
 
     // An unfinished ClientHello can be 64 KiB.
@@ -164,20 +212,19 @@ async fn handshake(
     let intercepted = Intercepted::new(origin, hello.client_hello().server_name());
     let stream = hello.into_stream(config).await?;
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Ok(serve_requests(
-        connection,
+    Ok(Opened {
         intercepted,
-        Box::new(stream),
+        io: Box::new(stream),
         is_http2,
-    ))
+    })
 }
 
-fn serve_requests(
-    connection: &Arc<Connection>,
-    intercepted: Intercepted,
-    io: Box<dyn Io>,
-    is_http2: bool,
-) -> BoxFuture<'static, ()> {
+fn serve_requests(connection: &Arc<Connection>, opened: Opened) -> BoxFuture<'static, ()> {
+    let Opened {
+        intercepted,
+        io,
+        is_http2,
+    } = opened;
     let endpoint = intercepted.origin.endpoint.clone();
     let downstream = Downstream::new(connection.clone(), Some(endpoint), None);
     let handler = move |request: Request<RequestBody>, guard: RequestGuard| {

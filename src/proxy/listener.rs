@@ -3,7 +3,11 @@
 //! A listener learns where the agent wants to go. It then hands a stream to `accept`, or a request
 //! to `forward`.
 
+#[cfg(target_os = "linux")]
+pub mod captured;
 mod http_proxy;
+#[cfg(target_os = "linux")]
+pub mod names;
 mod socks;
 
 use std::sync::Arc;

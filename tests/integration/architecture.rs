@@ -9,12 +9,14 @@ use proc_macro2::{TokenStream, TokenTree};
 type Layers = &'static [&'static [&'static str]];
 
 const CRATE: Layers = &[
-    &["backoff", "crypto", "lines", "memory", "refusal", "text"],
+    &[
+        "backoff", "crypto", "helper", "lines", "memory", "refusal", "text",
+    ],
     &["clock", "files", "log", "overload", "secret"],
     &["provider"],
     &["policy"],
     &["audit", "config", "net"],
-    &["oauth", "protocol"],
+    &["oauth", "protocol", "sandbox"],
     &["identity"],
     &["credentials"],
     &["control", "proxy"],

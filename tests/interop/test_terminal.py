@@ -1,4 +1,4 @@
-"""Job control in a real bash on a terminal: the same keys do the same with and without `run`."""
+"""Job control in a real bash on a terminal: the same keys do the same alone, under `run` and in its sandbox."""
 
 import os
 import re
@@ -38,10 +38,10 @@ class Terminal:
         return status
 
 
-@pytest.fixture(params=["alone", "under run"])
+@pytest.fixture(params=["alone", "run", "run --sandbox"])
 def terminal(request, binary, tmp_path):
     ours, theirs = os.openpty()
-    prefix = f"{binary} --state-dir {tmp_path}/state run --" if request.param == "under run" else ""
+    prefix = f"{binary} --state-dir {tmp_path}/state {request.param} --" if request.param != "alone" else ""
     env = {"PATH": os.environ["PATH"], "HOME": str(tmp_path), "TERM": "dumb", "PS1": "outer> ", "RUN": prefix}
     command = ["env", "--default-signal", "setsid", "--ctty", "bash", "--norc", "-i"]
     with subprocess.Popen(
@@ -103,6 +103,28 @@ def test_a_command_in_its_own_group_is_in_the_foreground_and_a_pager_can_read(te
     terminal.type("$RUN timeout 600 sleep 2 | (sleep 1; head -1 </dev/tty | sed s/pi/p''o/)\nping\n")
     terminal.expect("pong")
     assert terminal.status() == "0"
+
+
+def test_the_terminal_has_a_name_and_a_plain_shell_gives_it_back(terminal):
+    terminal.type("PS1='inn''er> ' $RUN dash -i\n")
+    terminal.expect("inner> ")
+    terminal.type("tty; exit\n")
+    terminal.expect("/dev/")
+    assert terminal.status() == "0"
+
+
+@pytest.mark.parametrize("terminal", ["run", "run --sandbox"], indirect=True)
+def test_a_refusal_waits_until_a_full_screen_program_gives_the_terminal_up(terminal, tmp_path):
+    (tmp_path / "rules.yaml").write_text("egress: {unmatched: deny}")
+    (tmp_path / "draw").write_text(
+        "stty raw; curl -s https://denied.example.test; sleep 1; echo drawn; stty -raw; read line; stty raw"
+    )
+    terminal.type("CREDLANE_CONFIG=rules.yaml $RUN sh draw\n")
+    terminal.expect("the command is (not )?confined")
+    assert "credlane:" not in terminal.expect("drawn")
+    terminal.expect("credlane: refused denied.example.test")
+    terminal.type("\n")
+    terminal.expect("- denied.example.test")
 
 
 def test_run_starts_with_an_unmapped_group(credlane):

@@ -24,13 +24,14 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(command: &std::process::Child) -> Self {
+    /// `has_terminal` says that the command takes the terminal for a group of its own.
+    pub fn new(command: Pid, has_terminal: bool) -> Self {
         Self {
-            command: Pid::from_child(command),
+            command,
             witness: Witness::start().ok(),
             terminal: File::open("/dev/tty").ok(),
-            terminal_group: None,
-            is_alone: io::stdin().is_terminal() && io::stdout().is_terminal(),
+            terminal_group: has_terminal.then_some(command),
+            is_alone: is_alone(),
         }
     }
 
@@ -167,6 +168,15 @@ impl Job {
             .filter(|_| self.foreground() == Some(from));
         terminal.is_some_and(|terminal| tcsetpgrp(terminal, to).is_ok())
     }
+}
+
+/// Whether this process is the whole of the terminal's foreground job.
+pub fn is_whole_foreground_job() -> bool {
+    is_alone() && tcgetpgrp(io::stdin()) == Ok(getpid())
+}
+
+fn is_alone() -> bool {
+    io::stdin().is_terminal() && io::stdout().is_terminal()
 }
 
 /// Whether it stops a process for using the terminal from the background.

@@ -29,7 +29,7 @@ impl Witness {
     pub fn start() -> io::Result<Self> {
         let (socket, theirs) = UnixStream::pair()?;
         socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
-        let child = super::helper(NAME)?
+        let child = crate::helper::command(NAME)?
             .arg("--for-run")
             .current_dir("/")
             .stdin(OwnedFd::from(theirs))

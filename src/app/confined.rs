@@ -1,0 +1,184 @@
+//! A sandbox joined to a sidecar: its ports, its files and its trust stores.
+
+mod files;
+mod system_files;
+mod trust_stores;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Context;
+use rustix::process::Pid;
+use tokio::net::TcpListener;
+
+use super::egress::EgressSettings;
+use super::sidecar::Sidecar;
+use super::{Environment, Exports, FileInputs, Running, SandboxSettings, Settings, State, Usage};
+use crate::policy::{Endpoint, Host, Reach, Snapshot};
+use crate::proxy::{self, Intended, Names};
+use crate::sandbox::{self, CAPTURE_PORT, Layout, OWN_FOLDER, PROXY_PORT, Sandbox};
+
+pub struct Confined {
+    sandbox: Sandbox,
+    flags: SandboxSettings,
+    environment: Environment,
+    /// What the settings ask of the layout. The file adds to it.
+    layout: Layout,
+    control_plane: Option<Endpoint>,
+}
+
+impl Confined {
+    /// Runs the sandbox's helper of this name, if there is one.
+    pub fn run_helper(name: &str) -> Option<ExitCode> {
+        sandbox::run_helper(name)
+    }
+
+    /// Starts the namespaces, which are made while the sidecar starts.
+    pub fn start(
+        flags: &SandboxSettings,
+        settings: &Settings,
+        state: &State,
+        inputs: &FileInputs,
+    ) -> anyhow::Result<Self> {
+        check_ports(flags)?;
+        if !inputs.has_fixed_rules {
+            tracing::warn!(
+                "with --watch, a secret file that an edit adds is not hidden, and the command can \
+                 write the file for a moment after an editor replaces it"
+            );
+        }
+        Ok(Self {
+            layout: files::layout(flags, settings, state, inputs)?,
+            sandbox: Sandbox::start()?,
+            flags: flags.clone(),
+            environment: inputs.environment.clone(),
+            control_plane: inputs.sandbox.clone().unwrap_or_default().control_plane,
+        })
+    }
+
+    /// Sets up an empty sandbox and ends it. Gives a warning if this kernel leaves a gap.
+    pub fn try_out() -> anyhow::Result<Option<&'static str>> {
+        Sandbox::try_out()
+    }
+
+    pub fn proxy_listener(&self) -> anyhow::Result<TcpListener> {
+        self.sandbox
+            .network()?
+            .listen((Ipv4Addr::LOCALHOST, PROXY_PORT).into())
+    }
+
+    /// Opens the ports and lays the files out. Gives the variables that the command needs.
+    pub fn furnish(&mut self, sidecar: &Sidecar) -> anyhow::Result<Exports> {
+        let Sidecar {
+            proxy_info, config, ..
+        } = sidecar;
+        let snapshot = &sidecar.policy.latest().snapshot;
+        self.open_ports(sidecar, snapshot)?;
+
+        let folder = Path::new(OWN_FOLDER);
+        let mut exports = Exports::new(proxy_info.address, None, folder, config, snapshot);
+        let mut roots = EgressSettings::new(config, &proxy_info.state).roots();
+        roots.remove(&proxy_info.ca);
+
+        let mut layout = std::mem::take(&mut self.layout);
+        files::add_config(&mut layout, config, &self.environment)?;
+        system_files::add(&mut layout);
+        trust_stores::add(&mut layout, &proxy_info.ca, &roots, &self.environment);
+        trust_stores::add_node(&mut layout, &mut exports, &self.environment);
+        self.sandbox.lay_out(&layout)?;
+        Ok(exports)
+    }
+
+    pub fn spawn(
+        &mut self,
+        helper: &str,
+        arguments: Vec<OsString>,
+        environment: BTreeMap<OsString, OsString>,
+    ) -> anyhow::Result<Pid> {
+        self.sandbox.spawn(helper, arguments, environment)
+    }
+
+    fn open_ports(&self, sidecar: &Sidecar, snapshot: &Snapshot) -> anyhow::Result<()> {
+        let network = self.sandbox.network()?;
+        let capture = (Ipv4Addr::LOCALHOST, CAPTURE_PORT).into();
+        let names = Arc::<Names>::default();
+        tokio::spawn(proxy::serve_dns(names.clone(), network.bind_udp(capture)?));
+        tokio::spawn(proxy::serve_captured(
+            sidecar.proxy.clone(),
+            network.listen(capture)?,
+            Intended::Redirected(names),
+        ));
+
+        let state = sidecar.proxy_info.state.clone();
+        let control_plane = self.control_plane.clone();
+        let is_ours = move |port| {
+            let running = Running::all(&state);
+            let mut listeners = running.iter().flat_map(|running| &running.listeners);
+            listeners.any(|own| own.port() == port)
+                || control_plane.as_ref().is_some_and(|own| own.port == port)
+        };
+        for port in BTreeSet::from_iter(self.flags.forward.iter().copied()) {
+            if is_ours(port) {
+                let fault =
+                    format!("--forward {port} would open credlane's own port; leave it out");
+                return Err(Usage(fault).into());
+            }
+            let is_ours = is_ours.clone();
+            network
+                .forward(port, move || !is_ours(port))
+                .with_context(|| format!("cannot forward port {port}"))?;
+        }
+        for port in BTreeSet::from_iter(self.flags.publish.iter().copied()) {
+            network.publish(port)?;
+        }
+
+        for endpoint in named_on_loopback(snapshot) {
+            let address = match endpoint.host {
+                Host::Ip(address) => address,
+                Host::Name(_) => Ipv4Addr::LOCALHOST.into(),
+            };
+            // A port that is taken is forwarded, or another spelling of this one.
+            if !self.flags.publish.contains(&endpoint.port)
+                && let Ok(listener) = network.listen((address, endpoint.port).into())
+            {
+                let intended = Intended::Always(endpoint);
+                tokio::spawn(proxy::serve_captured(
+                    sidecar.proxy.clone(),
+                    listener,
+                    intended,
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn check_ports(flags: &SandboxSettings) -> Result<(), Usage> {
+    let mut ports = flags.forward.iter().chain(&flags.publish);
+    if let Some(port) = ports.find(|port| [PROXY_PORT, CAPTURE_PORT].contains(port)) {
+        return Err(Usage(format!(
+            "credlane uses port {port} in the sandbox; pick another"
+        )));
+    }
+    let mut forwarded = flags.forward.iter();
+    if let Some(port) = forwarded.find(|port| flags.publish.contains(port)) {
+        return Err(Usage(format!(
+            "port {port} cannot be both forwarded and published; pick one"
+        )));
+    }
+    Ok(())
+}
+
+/// What policy opens on this machine's loopback. The sandbox's own loopback is not redirected, so
+/// each needs a listener there.
+fn named_on_loopback(snapshot: &Snapshot) -> impl Iterator<Item = Endpoint> {
+    let ruled = snapshot.rules().map(|rule| &rule.destination);
+    ruled
+        .chain(snapshot.egress.allow.destinations())
+        .filter_map(|destination| Some(destination.origin()?.endpoint))
+        .filter(|endpoint| endpoint.host.is_loopback() && snapshot.reach(endpoint) != Reach::Public)
+}

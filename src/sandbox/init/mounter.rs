@@ -1,0 +1,341 @@
+//! Makes the plan's mounts.
+//!
+//! A name cannot be renamed or removed while anything in the process's mount namespace is mounted on
+//! it. That "pins" a protected file and every folder above it, so that the command cannot move one
+//! away and put its own there. But a command can make a namespace of its own, and drop from it every
+//! mount below its root. So the finished tree is copied, and the copy is put over `/`. The original
+//! lies beneath it with the pins, where no namespace can reach or drop it.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use base64::prelude::*;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags};
+use rustix::io::Errno;
+use rustix::mount::{self, MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use crate::files;
+use crate::sandbox::advice::Advise;
+use crate::sandbox::mount_table::MountTable;
+use crate::sandbox::plan::{Action, Plan, Step};
+
+const EMPTY_FOLDER: &str = "empty-folder";
+const EMPTY_FILE: &str = "empty-file";
+const PINNED_TREE: &str = "pinned";
+
+pub struct Mounter {
+    /// A folder in memory for the files that we mount. The sandbox's /run covers it.
+    staging: OwnedFd,
+    staged: usize,
+    /// The tree that ends up beneath the command's.
+    original_root: OwnedFd,
+    /// The devices of the file systems that we made, in which we may create mount points.
+    own_devices: HashSet<u64>,
+    /// Folders of ours to make read-only, once what is below them is mounted.
+    to_seal: Vec<PathBuf>,
+}
+
+/// What is at a path outside, taken before anything covers it.
+enum Source {
+    Link(PathBuf),
+    Tree(OwnedFd),
+}
+
+impl Mounter {
+    pub fn lay_out(plan: &Plan) -> anyhow::Result<Self> {
+        let private = MountPropagationFlags::PRIVATE | MountPropagationFlags::REC;
+        mount::mount_change("/", private).or_advise("make its mounts private")?;
+        let mut sources = HashMap::<&OsString, _>::new();
+        for step in &plan.steps {
+            if let Action::Bring(from) = &step.action {
+                let source = Source::take(Path::new(from));
+                sources.insert(&step.path, source.with_context(|| failed("share", step))?);
+            }
+        }
+        let mut mounter = Self::new().or_advise("mount a folder in memory at /run")?;
+        for step in &plan.steps {
+            let path = Path::new(&step.path);
+            match (&step.action, sources.remove(&step.path)) {
+                (Action::Processes, _) => mount_processes().or_advise("mount its own /proc")?,
+                (Action::Bring(_), Some(source)) => {
+                    let placed = mounter.place(source, path);
+                    placed.with_context(|| failed("share", step))?;
+                }
+                (_, unused) => {
+                    sources.extend(unused.map(|source| (&step.path, source)));
+                    mounter.apply(step).with_context(|| failed("cover", step))?;
+                }
+            }
+        }
+        mounter.seal()?;
+        mounter.pin(&plan.pins).context("cannot pin its files")?;
+        Ok(mounter)
+    }
+
+    /// Whether what is at the step's path is from outside, and has nothing mounted on it.
+    pub fn is_bare(&self, step: &Step) -> bool {
+        let flags = AtFlags::SYMLINK_NOFOLLOW;
+        rustix::fs::statx(CWD, &step.path, flags, StatxFlags::empty()).is_ok_and(|file| {
+            let device = rustix::fs::makedev(file.stx_dev_major, file.stx_dev_minor);
+            !file.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
+                && !self.own_devices.contains(&device)
+        })
+    }
+
+    pub fn apply_later(&mut self, step: &Step) -> io::Result<()> {
+        let path = Path::new(&step.path);
+        let applied = self.apply(step).and_then(|()| self.seal());
+        let relative = path.strip_prefix("/").unwrap_or(path);
+        match applied.and_then(|()| self.pin_in(&self.original_root, relative)) {
+            // It has been replaced again.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+
+    fn new() -> io::Result<Self> {
+        let original_root = File::open("/")?.into();
+        mount_memory(Path::new("/run"))?;
+        let staging = File::open("/run")?;
+        fs::create_dir(Path::new("/run").join(EMPTY_FOLDER))?;
+        fs::create_dir(Path::new("/run").join(PINNED_TREE))?;
+        File::create(Path::new("/run").join(EMPTY_FILE))?;
+        Ok(Self {
+            own_devices: HashSet::from([staging.metadata()?.dev()]),
+            staging: staging.into(),
+            staged: 0,
+            original_root,
+            to_seal: Vec::new(),
+        })
+    }
+
+    fn apply(&mut self, step: &Step) -> io::Result<()> {
+        let path = Path::new(&step.path);
+        let found = path.symlink_metadata().ok();
+        let is_outside = found
+            .as_ref()
+            .is_some_and(|file| !self.own_devices.contains(&file.dev()));
+        let is_folder = found.is_some_and(|file| file.is_dir());
+        match &step.action {
+            // It is absent, or in a folder that is hidden already.
+            Action::Hide | Action::Scratch | Action::ReadOnly if !is_outside => Ok(()),
+            Action::Hide if is_folder => {
+                self.to_seal.push(path.to_owned());
+                self.add_folder(path)
+            }
+            Action::Scratch if is_folder => self.add_folder(path),
+            Action::Hide => self.put(path, b""),
+            Action::Scratch => {
+                let is_json = path.extension().is_some_and(|ending| ending == "json");
+                attach(self.stage(if is_json { b"{}\n" } else { b"" })?, CWD, path)
+            }
+            Action::NewFolder => {
+                self.make_mount_point(path, true)?;
+                self.add_folder(path)
+            }
+            Action::ReadOnly => {
+                attach(copy_tree(CWD, path)?, CWD, path)?;
+                make_read_only(path)?;
+                if is_folder {
+                    make_mounts_below_read_only(path)
+                } else {
+                    Ok(())
+                }
+            }
+            Action::Put(content) => {
+                let content = BASE64_STANDARD.decode(content).map_err(io::Error::other)?;
+                self.make_mount_point(path, false)?;
+                self.put(path, &content)
+            }
+            Action::Link(target) => symlink(target, path),
+            Action::Terminals => {
+                self.make_mount_point(path, true)?;
+                let flags = MountFlags::NOSUID | MountFlags::NOEXEC;
+                let options = c"newinstance,ptmxmode=0666,mode=0620";
+                Ok(mount::mount("devpts", path, "devpts", flags, options)?)
+            }
+            // `lay_out` takes these, and the same path may be brought back twice.
+            Action::Bring(_) | Action::Processes => Ok(()),
+        }
+    }
+
+    fn add_folder(&mut self, path: &Path) -> io::Result<()> {
+        mount_memory(path)?;
+        self.own_devices.insert(path.metadata()?.dev());
+        Ok(())
+    }
+
+    fn put(&mut self, path: &Path, content: &[u8]) -> io::Result<()> {
+        attach(self.stage(content)?, CWD, path)?;
+        make_read_only(path)
+    }
+
+    /// A mount, not yet attached, of a new file with `content`.
+    fn stage(&mut self, content: &[u8]) -> io::Result<OwnedFd> {
+        self.staged += 1;
+        let name = self.staged.to_string();
+        let mode = match content {
+            [b'#', b'!', ..] => 0o755,
+            [] | b"{}\n" => files::PRIVATE,
+            _ => files::PUBLIC,
+        };
+        let flags = OFlags::CREATE | OFlags::WRONLY;
+        let file = rustix::fs::openat(&self.staging, &name, flags, Mode::from_raw_mode(mode))?;
+        File::from(file).write_all(content)?;
+        copy_tree(&self.staging, Path::new(&name))
+    }
+
+    fn place(&mut self, source: Source, path: &Path) -> io::Result<()> {
+        match source {
+            Source::Link(_) if path.is_symlink() => Ok(()),
+            Source::Link(target) => {
+                self.make_mount_point(files::folder_of(path), true)?;
+                symlink(target, path)
+            }
+            Source::Tree(tree) => {
+                let is_folder = File::from(tree.try_clone()?).metadata()?.is_dir();
+                self.make_mount_point(path, is_folder)?;
+                attach(tree, CWD, path)
+            }
+        }
+    }
+
+    /// Makes `path` exist, with no change to any folder outside.
+    fn make_mount_point(&mut self, path: &Path, is_folder: bool) -> io::Result<()> {
+        if path.symlink_metadata().is_ok() {
+            return Ok(());
+        }
+        let folder = files::folder_of(path);
+        self.make_mount_point(folder, true)?;
+        if !self.own_devices.contains(&folder.metadata()?.dev()) {
+            self.unfold(&folder.canonicalize()?)?;
+        }
+        if is_folder {
+            fs::create_dir(path)
+        } else {
+            File::create(path).map(drop)
+        }
+    }
+
+    /// Replaces a folder by one of ours that has the same things in it.
+    fn unfold(&mut self, folder: &Path) -> io::Result<()> {
+        let mut entries = Vec::new();
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            entries.push((Source::take(&path)?, path));
+        }
+        self.add_folder(folder)?;
+        self.to_seal.push(folder.to_owned());
+        for (source, path) in entries {
+            self.place(source, &path)?;
+        }
+        Ok(())
+    }
+
+    fn seal(&mut self) -> io::Result<()> {
+        self.to_seal
+            .drain(..)
+            .try_for_each(|path| make_read_only(&path))
+    }
+
+    fn pin(&self, names: &[OsString]) -> io::Result<()> {
+        let root = Path::new("/");
+        let visible = copy_tree(CWD, root)?;
+        // A second copy takes the pins, which hide what is below them. So the original stays usable.
+        attach(copy_tree(CWD, root)?, &self.staging, Path::new(PINNED_TREE))?;
+        for name in names {
+            let relative = Path::new(name).strip_prefix("/").unwrap_or(root);
+            if relative.iter().next().is_some() {
+                self.pin_in(&self.staging, &Path::new(PINNED_TREE).join(relative))?;
+            }
+        }
+        attach(visible, CWD, root)?;
+        // This moves our root and working folder to the topmost mount.
+        let namespace = File::open("/proc/self/ns/mnt")?;
+        Ok(move_into_link_name_space(
+            namespace.as_fd(),
+            Some(LinkNameSpaceType::Mount),
+        )?)
+    }
+
+    fn pin_in(&self, tree: &OwnedFd, path: &Path) -> io::Result<()> {
+        let file = match rustix::fs::statat(tree, path, AtFlags::SYMLINK_NOFOLLOW) {
+            // It is in a hidden folder.
+            Err(Errno::NOENT) => return Ok(()),
+            other => other?,
+        };
+        let is_folder = rustix::fs::FileType::from_raw_mode(file.st_mode).is_dir();
+        let empty = if is_folder { EMPTY_FOLDER } else { EMPTY_FILE };
+        attach(copy_tree(&self.staging, Path::new(empty))?, tree, path)
+    }
+}
+
+impl Source {
+    fn take(path: &Path) -> io::Result<Self> {
+        match fs::read_link(path) {
+            Ok(target) => Ok(Self::Link(target)),
+            Err(_) => copy_tree(CWD, path).map(Self::Tree),
+        }
+    }
+}
+
+fn failed(verb: &str, step: &Step) -> String {
+    format!("cannot {verb} {}", step.path.display())
+}
+
+fn mount_memory(path: &Path) -> io::Result<()> {
+    let flags = MountFlags::NOSUID | MountFlags::NODEV;
+    Ok(mount::mount("tmpfs", path, "tmpfs", flags, c"mode=0700")?)
+}
+
+fn mount_processes() -> io::Result<()> {
+    let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
+    Ok(mount::mount("proc", "/proc", "proc", flags, None)?)
+}
+
+/// A copy, not yet attached, of what is mounted at and below `path`.
+fn copy_tree(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE
+        | OpenTreeFlags::OPEN_TREE_CLOEXEC
+        | OpenTreeFlags::AT_RECURSIVE
+        | OpenTreeFlags::AT_SYMLINK_NOFOLLOW;
+    Ok(mount::open_tree(folder, path, flags)?)
+}
+
+/// If `path` is a link, this covers the link itself.
+fn attach(tree: OwnedFd, folder: impl AsFd, path: &Path) -> io::Result<()> {
+    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
+    Ok(mount::move_mount(tree, "", folder, path, flags)?)
+}
+
+fn make_read_only(mount_point: &Path) -> io::Result<()> {
+    // The kernel refuses to clear these, and gives them the same bits in both calls.
+    let locked = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
+    let present = rustix::fs::statvfs(mount_point)?.f_flag.bits() as u32;
+    let kept = MountFlags::from_bits_retain(present) & locked;
+    let flags = kept | MountFlags::BIND | MountFlags::RDONLY;
+    Ok(mount::mount_remount(mount_point, flags, "")?)
+}
+
+fn make_mounts_below_read_only(folder: &Path) -> io::Result<()> {
+    let points = MountTable::read()?.0.into_iter().map(|mount| mount.point);
+    for point in points
+        .filter(|point| point.starts_with(folder))
+        .collect::<HashSet<_>>()
+    {
+        match make_read_only(&point).map_err(|error| (Errno::from_io_error(&error), error)) {
+            // Another mount covers it, or the command cannot get there either.
+            Ok(()) | Err((Some(Errno::INVAL | Errno::NOENT | Errno::ACCESS), _)) => {}
+            Err((_, error)) => return Err(error),
+        }
+    }
+    Ok(())
+}

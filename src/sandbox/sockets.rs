@@ -1,0 +1,122 @@
+//! Finds the Unix sockets outside. One that has a path can be reached from any network namespace,
+//! and most lead to something that runs commands or holds keys.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::mount_table::MountTable;
+use crate::files;
+
+/// The kernel's list. It goes on showing the network namespace in which it was opened.
+pub struct Listing(File);
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Listed {
+    inode: Vec<u8>,
+    /// As it was given to `bind`.
+    path: Vec<u8>,
+}
+
+impl Listing {
+    pub fn open() -> io::Result<(Self, HashSet<Listed>)> {
+        let mut listing = Self(File::open("/proc/self/net/unix")?);
+        let listed = listing.read()?;
+        Ok((listing, listed))
+    }
+
+    pub fn read(&mut self) -> io::Result<HashSet<Listed>> {
+        let mut text = Vec::new();
+        self.0.rewind()?;
+        self.0.read_to_end(&mut text)?;
+        let lines = text.split(|&byte| byte == b'\n').skip(1);
+        Ok(lines.filter_map(Listed::parse).collect())
+    }
+}
+
+impl Listed {
+    /// None for a socket with no path, and for a connection that a listener has accepted.
+    fn parse(line: &[u8]) -> Option<Self> {
+        const STREAM_TYPES: [&[u8]; 2] = [b"0001", b"0005"];
+        const CONNECTED: &[u8] = b"03";
+        let mut rest = line;
+        let mut fields = [&line[..0]; 7];
+        for field in &mut fields {
+            let text = rest.trim_ascii_start();
+            let end = memchr::memchr(b' ', text)?;
+            *field = &text[..end];
+            rest = &text[end + 1..];
+        }
+        let [.., kind, state, inode] = fields;
+        let is_connection = STREAM_TYPES.contains(&kind) && state == CONNECTED;
+        (!is_connection && !rest.starts_with(b"@")).then(|| Self {
+            inode: inode.to_vec(),
+            path: rest.to_vec(),
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+}
+
+/// The listed paths, and the sockets that the list does not show where they are: those that were
+/// bound by a relative path, renamed since, or mounted in from another machine's network.
+pub fn find(listed: &HashSet<Listed>, mounts: &MountTable) -> BTreeSet<PathBuf> {
+    let (absolute, relative): (Vec<_>, Vec<_>) = listed
+        .iter()
+        .map(Listed::path)
+        .partition(|path| path.is_absolute());
+    let mut found: BTreeSet<_> = absolute.into_iter().map(Path::to_owned).collect();
+    if !relative.is_empty() {
+        for folder in working_folders() {
+            let paths = relative.iter().map(|path| folder.join(path));
+            found.extend(paths.filter(|path| is_socket(path)));
+        }
+    }
+
+    let folders = found.iter().map(|path| files::folder_of(path).to_owned());
+    let folders: BTreeSet<_> = folders.chain(["/tmp".into(), ".".into()]).collect();
+    let entries = folders.iter().flat_map(fs::read_dir).flatten().flatten();
+    let beside = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_socket()));
+    found.extend(beside.map(|entry| entry.path()));
+
+    let mounted = mounts.0.iter().filter(|mount| mount.is_part());
+    found.extend(
+        mounted
+            .map(|mount| mount.point.clone())
+            .filter(|point| is_socket(point)),
+    );
+    found
+}
+
+pub fn is_socket(path: &Path) -> bool {
+    path.metadata()
+        .is_ok_and(|file| file.file_type().is_socket())
+}
+
+fn working_folders() -> BTreeSet<PathBuf> {
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    processes
+        .filter_map(|process| fs::read_link(process.path().join("cwd")).ok())
+        .collect()
+}
+
+impl From<OwnedFd> for Listing {
+    fn from(descriptor: OwnedFd) -> Self {
+        Self(descriptor.into())
+    }
+}
+
+impl AsFd for Listing {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
