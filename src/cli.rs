@@ -5,6 +5,7 @@ mod allow_list;
 mod check;
 mod child;
 mod control;
+mod doctor;
 mod env;
 mod explain;
 mod output;
@@ -52,6 +53,8 @@ enum Command {
     Control(crate::app::ControlSettings),
     /// Validate the file; reads no secret and writes nothing
     Check,
+    /// Check this machine and the set-up, and say how to mend what is wrong
+    Doctor(doctor::Doctor),
     /// Say what would happen to a request, and why; sends nothing
     Explain(explain::Explain),
     /// Print the `egress.allow` list that would let an audit log's traffic through under `deny`
@@ -78,6 +81,7 @@ pub fn main() -> ExitCode {
         Command::Run(run) => run.run(&settings),
         Command::Trust(trust) => trust.run(&settings),
         Command::Check => check::run(&settings),
+        Command::Doctor(doctor) => doctor.run(&settings),
         Command::Explain(explain) => explain.run(&settings),
         Command::Suggest(suggest) => suggest.run(&settings),
         Command::Env => env::run(&settings),

@@ -46,7 +46,11 @@ impl Explain {
 
 /// The control plane's feed, without secret values. If there is no database yet, this does not
 /// create one.
-async fn feed(settings: &Settings, inputs: &FileInputs, config: &Config) -> anyhow::Result<Feed> {
+pub async fn feed(
+    settings: &Settings,
+    inputs: &FileInputs,
+    config: &Config,
+) -> anyhow::Result<Feed> {
     let lineage = config.placement.or_defaults();
     if settings.control_url.is_some() {
         let api = Api::open(settings).await?;
