@@ -16,7 +16,7 @@ use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
 
 const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
-pub const TRUST_VARIABLES: [&str; 13] = [
+pub const TRUST_VARIABLES: [&str; 14] = [
     "AWS_CA_BUNDLE",
     "CARGO_HTTP_CAINFO",
     "CLOUDSDK_CORE_CUSTOM_CA_CERTS_FILE",
@@ -26,6 +26,7 @@ pub const TRUST_VARIABLES: [&str; 13] = [
     "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
     "HTTPLIB2_CA_CERTS",
     "NODE_EXTRA_CA_CERTS",
+    "PERL_LWP_SSL_CA_FILE",
     "PIP_CERT",
     "REQUESTS_CA_BUNDLE",
     "SSL_CERT_FILE",
