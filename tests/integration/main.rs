@@ -17,6 +17,7 @@ mod compression;
 mod config;
 mod damage;
 mod differential;
+mod doctor;
 mod echoes;
 mod egress;
 mod endings;
