@@ -1,6 +1,8 @@
 """Unmodified clients get through credlane, with a placeholder, what they get directly with the real key."""
 
 import json
+import os
+import re
 import secrets
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import pytest
 
 from harness.asgi import SERVERS, serve_asgi
 from harness.credlane import loopback_egress
-from harness.process import Background, execute
+from harness.process import Background, execute, free_port
 
 CLIENTS = Path(__file__).parent / "clients"
 KEY = f"real-{secrets.token_hex(16)}"
@@ -19,6 +21,7 @@ TRUST_VARIABLES = [
     "GIT_SSL_CAINFO",
     "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
     "NODE_EXTRA_CA_CERTS",
+    "PERL_LWP_SSL_CA_FILE",
     "REQUESTS_CA_BUNDLE",
     "SSL_CERT_FILE",
 ]
@@ -26,6 +29,21 @@ API, GRPC, NPM, PYPI = (f"{name}.example.test" for name in ["api", "grpc", "npm"
 WEB_HOSTS = [API, NPM, PYPI, "github.com", "api.github.com", "api.openai.com", "api.anthropic.com"]
 QUERY = "q=a%20b&q=%26"
 DESCRIBE = f"/api/describe?{QUERY}"
+RUBY = """
+uri, headers = URI(ARGV[0]), {"Authorization" => "Bearer #{ENV["API_KEY"]}"}
+puts Net::HTTP.post(uri, "ping", headers).body
+"""
+PHP = """
+$curl = curl_init($argv[1]);
+curl_setopt($curl, CURLOPT_POSTFIELDS, "ping");
+curl_setopt($curl, CURLOPT_HTTPHEADER, ["Authorization: Bearer " . getenv("API_KEY")]);
+curl_setopt($curl, CURLOPT_CAINFO, getenv("SSL_CERT_FILE"));
+curl_exec($curl);
+"""
+PERL = """
+my $agent = LWP::UserAgent->new(env_proxy => 1);
+print $agent->post($ARGV[0], Authorization => "Bearer $ENV{API_KEY}", Content => "ping")->content;
+"""
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +94,14 @@ def proxied(credlane, config):
     """Runs a client under `credlane run`, and gives its output."""
     credlane.configure(config)
     return lambda *command: credlane.run(*command, env={"API_KEY": KEY}).stdout
+
+
+@pytest.fixture
+def confined(credlane, config):
+    """The same in the sandbox."""
+    credlane.configure(config)
+    flags = ["--sandbox", "--config", "credlane.yaml"]
+    return lambda *command: credlane.run(*command, flags=flags, env={"API_KEY": KEY}).stdout
 
 
 @pytest.fixture
@@ -131,6 +157,9 @@ def test_the_grpc_server_refuses_the_placeholder(proxied, direct, address):
         pytest.param(["python", CLIENTS / "with_urllib.py"], False, id="urllib"),
         pytest.param(["node", CLIENTS / "fetch.js"], True, id="fetch"),
         pytest.param(["node", CLIENTS / "axios.js"], True, id="axios"),
+        pytest.param(["ruby", "-rnet/http", "-e", RUBY], True, id="ruby"),
+        pytest.param(["php", "-r", PHP], False, id="php"),
+        pytest.param(["perl", "-MLWP", "-e", PERL], False, id="perl"),
     ],
 )
 def test_post(command, gzip, proxied, direct, address):
@@ -199,8 +228,9 @@ def test_gh(with_service, direct, address):
     assert json.loads(output) == {"number": 7, "title": "Broken"}
 
 
-def test_pip_install(proxied, direct, address):
-    pip = CLIENTS / "pip.sh"
+@pytest.mark.parametrize("installer", ["pip", "uv"])
+def test_pip_install(installer, proxied, direct, address):
+    pip = CLIENTS / f"{installer}.sh"
     assert proxied(pip, PYPI) == direct(pip, address[PYPI]) == "hello from the wheel\n"
 
 
@@ -235,3 +265,87 @@ def test_anthropic_sdk_streams(with_service, direct, address):
     output = with_service("anthropic", *client)
     assert output == direct(*client, ANTHROPIC_BASE_URL=f"https://{address['api.anthropic.com']}")
     assert output.split() == ["ONE", "TWO", "THREE", "end_turn"]
+
+
+@pytest.mark.parametrize(
+    ("command", "gzip"),
+    [
+        pytest.param(["node", CLIENTS / "https_agent.js"], False, id="https.Agent"),
+        pytest.param(["java", CLIENTS / "Post.java"], False, id="java"),
+        pytest.param(["env", "-i", "API_KEY=none", CLIENTS / "curl.sh"], True, id="curl, no variables"),
+        pytest.param(["env", "-i", "API_KEY=none", CLIENTS / "wget.sh"], True, id="wget, no variables"),
+        pytest.param(
+            ["env", "-i", "API_KEY=none", "/usr/bin/python3", CLIENTS / "with_urllib.py"],
+            False,
+            id="urllib, no variables",
+        ),
+    ],
+)
+def test_a_client_that_ignores_the_proxy_is_captured(command, gzip, confined):
+    assert json.loads(confined(*command, f"https://{API}{DESCRIBE}")) == described(gzip=gzip)
+
+
+def test_every_java_keeps_its_own_roots_in_the_sandbox(confined, tmp_path):
+    for keytool in {path.resolve() for path in Path("/usr/lib/jvm").glob("*/bin/keytool")}:
+        listing = [keytool, "-list", "-cacerts", "-storepass", "changeit"]
+        outside, inside = (
+            set(re.findall(r"\(SHA-256\): (\S+)", text))
+            for text in [execute(listing, tmp_path).stdout, confined(*listing)]
+        )
+        assert outside
+        assert outside < inside
+        assert len(inside - outside) == 2
+
+
+def test_nodes_ws_is_captured(confined, direct, address):
+    client = ["node", CLIENTS / "ws.js"]
+    output = confined(*client, f"wss://{API}/api/shout")
+    assert output == direct(*client, f"wss://{address[API]}/api/shout") == "TEXT\nBYTES\n4000 hoarse\n"
+
+
+@pytest.mark.parametrize("proxy", [[], ["--no-proxy-server"]], ids=["by the proxy", "captured"])
+def test_chromium_in_the_sandbox(confined, proxy):
+    chromium = ["chromium", "--headless", "--disable-gpu", "--disable-background-networking", "--dump-dom"]
+    chromium += ["--no-sandbox"] if os.geteuid() == 0 else []
+    assert ".whl" in confined(*chromium, *proxy, f"https://{PYPI}/pypi/simple/greeter/")
+
+
+def test_curl_by_socks(proxied):
+    script = f'exec "$0" --proxy "socks5h://${{HTTPS_PROXY#http://}}" "https://{API}{DESCRIBE}"'
+    assert json.loads(proxied("sh", "-c", script, CLIENTS / "curl.sh")) == described(gzip=True)
+
+
+def test_ssh_to_an_allowed_host_is_captured(credlane, tmp_path):
+    for name in ["host", "user"]:
+        execute(["ssh-keygen", "-q", "-N", "", "-t", "ed25519", "-f", name], tmp_path)
+    (tmp_path / "known").write_text(f"git.example.test {(tmp_path / 'host.pub').read_text()}")
+    settings = [f"HostKey={tmp_path}/host", f"AuthorizedKeysFile={tmp_path}/user.pub", "StrictModes=no"]
+    # As root, sshd wants a folder in /run, so it gets a /run of its own.
+    own_run = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        'mount -t tmpfs none /run && mkdir /run/sshd && exec "$@"',
+        "-",
+    ]
+    port = free_port()
+    sshd = [*(own_run if os.geteuid() == 0 else []), "/usr/sbin/sshd", "-De", "-f", "/dev/null"]
+    sshd += [f"-o{setting}" for setting in [*settings, "PidFile=none", f"ListenAddress=127.0.0.1:{port}"]]
+    routes = {f"{host}.example.test:22": f"127.0.0.1:{port}" for host in ["git", "other"]}
+    credlane.configure(
+        {"egress": {"unmatched": "deny", "allow": ["git.example.test:22"], "connectTo": routes}}
+    )
+
+    def ssh(host):
+        client = ["ssh", "-i", tmp_path / "user", f"-oUserKnownHostsFile={tmp_path}/known", "-oBatchMode=yes"]
+        return credlane.run(
+            *client, host, "echo over ssh", flags=["--sandbox", "-c", "credlane.yaml"], check=False
+        )
+
+    with Background("sshd", sshd, tmp_path) as server:
+        server.wait_for_line("Server listening")
+        assert ssh("git.example.test").stdout.endswith("over ssh\n")
+        refused = ssh("other.example.test")
+        assert refused.returncode == 255
+        assert "- other.example.test:22" in refused.stderr

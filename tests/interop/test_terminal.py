@@ -1,4 +1,4 @@
-"""Job control in a real bash on a terminal: the same keys do the same alone, under `run` and in its sandbox."""
+"""Job control in a real bash: the same keys do the same alone, under `run` and in its sandbox."""
 
 import os
 import re

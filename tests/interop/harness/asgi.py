@@ -11,9 +11,9 @@ SERVERS = Path(__file__).parent.parent / "servers"
 
 
 @contextmanager
-def serve_asgi(module: str, leaf: Leaf, folder: Path, *, env=None) -> Iterator[int]:
+def serve_asgi(module: str, leaf: Leaf, folder: Path, *, env=None, prefix=()) -> Iterator[int]:
     """Runs `app` of servers/MODULE.py under Hypercorn, and yields its port on 127.0.0.1."""
-    command = ["hypercorn", "--workers=0", "--bind=127.0.0.1:0", f"{module}:app"]
+    command = [*prefix, "hypercorn", "--workers=0", "--bind=127.0.0.1:0", f"{module}:app"]
     command += ["--certfile", leaf.cert, "--keyfile", leaf.key, "--access-logfile=-"]
     with Background(module, command, folder, env={"PYTHONPATH": SERVERS, **(env or {})}) as server:
         yield int(server.wait_for_line(r"Running on https://127\.0\.0\.1:(\d+)")[1])

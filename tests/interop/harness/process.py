@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import socket
 import subprocess
 import time
 from contextlib import suppress
@@ -10,6 +11,11 @@ from pathlib import Path
 
 # Only there to end a hang, so generous enough for a busy machine.
 PATIENCE_SECONDS = 120
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
 
 
 def _start(command, folder, env, **streams):

@@ -6,12 +6,7 @@ import socket
 from pathlib import Path
 
 from .pki import Leaf
-from .process import Background
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+from .process import Background, free_port
 
 
 def is_listening(port: int) -> bool:

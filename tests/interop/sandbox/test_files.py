@@ -196,7 +196,8 @@ def test_hide_and_share(account):
         (["--share=/run"], 1, "share only what the command needs"),
     ]:
         ran = account.sh("echo ran", *flags, check=False)
-        assert (ran.returncode, ran.stdout) == (status, "") and reason in ran.stderr, ran
+        assert (ran.returncode, ran.stdout) == (status, "")
+        assert reason in ran.stderr
 
 
 def test_another_mount_of_a_hidden_folder_is_hidden_too(account):
@@ -321,6 +322,7 @@ def test_a_file_that_was_not_named_needs_trust(account):
     for text in ["{}", "{agent: other}"]:
         account.write("credlane.yaml", text)
         account.execute(account.binary, "run", "--", "true")
-        assert sandboxed().returncode == 2 and "credlane trust" in sandboxed().stderr
+        assert sandboxed().returncode == 2
+        assert "credlane trust" in sandboxed().stderr
         account.execute(account.binary, "trust", "--yes")
         assert sandboxed().returncode == 0

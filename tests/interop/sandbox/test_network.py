@@ -13,6 +13,7 @@ import pytest
 
 from harness.account import KEY
 from harness.credlane import FREE_PORTS
+from harness.process import free_port
 
 RULED, OPEN = "api.example.test", "open.example.test"
 CURL = "curl -sS --max-time 60"
@@ -47,14 +48,9 @@ def serving(handler, leaf=None):
             server.shutdown()
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 @pytest.fixture
 def routed(account, ca):
-    """RULED gets the key. OPEN is allowed over TLS, in clear text, and on a port where the server speaks first."""
+    """RULED gets the key. OPEN is allowed over TLS, in clear text, and where the server speaks first."""
     with (
         serving(Authenticated, ca.issue(RULED, OPEN)) as secure,
         serving(Authenticated) as plain,
@@ -97,7 +93,8 @@ def test_a_captured_client_gets_the_replies_and_audit_lines_of_one_that_uses_the
         proxied = routed.sh(f"{CURL} {url}", check=False)
         through_proxy = routed.audit()
         captured = routed.sh(f"{BARE_CURL} {url}")
-        assert expected in proxied.stdout + proxied.stderr and expected in captured.stdout, url
+        assert expected in proxied.stdout + proxied.stderr, url
+        assert expected in captured.stdout, url
         assert lasting(routed.audit()) == lasting(through_proxy), url
         assert ("credlane: refused" in captured.stderr) == (expected == "destination_denied")
 
@@ -152,7 +149,8 @@ print(resolver.recv(512).decode("latin-1"))
     script = f"getent ahostsv4 a.example.test | head -1; {BARE_CURL} -o /dev/null https://b.example.test"
     alone = ["unshare", "--map-root-user", "--net", "--mount", "python3", "-c", outside]
     address, outcome = account.execute(*alone, *account.confining(), "sh", "-c", script).stdout.splitlines()
-    assert address.startswith("198.18.") and outcome == "nothing came"
+    assert address.startswith("198.18.")
+    assert outcome == "nothing came"
 
 
 def test_this_machines_loopback_is_out_of_reach_but_for_a_forwarded_port(account):
@@ -165,7 +163,8 @@ def test_this_machines_loopback_is_out_of_reach_but_for_a_forwarded_port(account
         script = "; ".join(f"{CURL} {url}; {CURL} --noproxy '' {url}" for url in urls)
         script += f"; bash -c 'echo leak >/dev/udp/127.0.0.1/{port}'; ip -brief link | cut -d' ' -f1"
         ran = account.sh(script, env={"NO_PROXY": "localhost,127.0.0.0/8"})
-        assert "bare" not in ran.stdout and ran.stdout.endswith("\nlo\n")
+        assert "bare" not in ran.stdout
+        assert ran.stdout.endswith("\nlo\n")
         assert {line["error"] for line in account.audit()} == {"address_denied"}
         datagrams.sendto(b"nothing came", ("127.0.0.1", port))
         assert datagrams.recv(99) == b"nothing came"
@@ -184,7 +183,8 @@ def test_a_published_port_reaches_the_commands_server(account, address):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         assert direct.open(f"http://127.0.0.1:{port}/page").read() == b"served inside"
         again = account.sh("true", "--publish", port, check=False)
-        assert again.returncode == 1 and "pass another --publish" in again.stderr
+        assert again.returncode == 1
+        assert "pass another --publish" in again.stderr
 
 
 def test_the_control_plane_is_out_of_reach_whatever_the_file_opens(account):
@@ -200,4 +200,5 @@ def test_the_control_plane_is_out_of_reach_whatever_the_file_opens(account):
         token = account.execute(account.binary, "agent", "token", "default").stdout.strip()
         remote = ["--state-dir", account.base / "remote", "--control-url", f"http://{control}"]
         ran = account.sh(f"{script}; env", *remote, env={"CREDLANE_CONTROL_TOKEN": token})
-        assert ran.stdout.count("control plane cannot be reached") == 2 and token not in ran.stdout
+        assert ran.stdout.count("control plane cannot be reached") == 2
+        assert token not in ran.stdout

@@ -84,7 +84,8 @@ def test_what_the_command_started_ends_with_run(account, ending):
 
 def test_an_orphan_is_reaped_and_leaves_no_doubt_about_the_file(account):
     account.sh(
-        "(true &); while [ $(ls -d /proc/[0-9]* | wc -l) -gt 5 ] || grep -qs zombie /proc/*/status; do :; done"
+        # The orphan's pid is gone only once it has been reaped.
+        "pid=$(true & echo $!); while [ -e /proc/$pid ]; do :; done"
     )
     account.sh("sleep 600 &")
     account.write("credlane.yaml", "{}")
@@ -93,7 +94,8 @@ def test_an_orphan_is_reaped_and_leaves_no_doubt_about_the_file(account):
 
 def test_a_command_that_cannot_be_found_gives_a_shells_status(account):
     ran = account.execute(*account.confining(), "no-such-program", check=False)
-    assert ran.returncode == 127 and "no-such-program" in ran.stderr
+    assert ran.returncode == 127
+    assert "no-such-program" in ran.stderr
 
 
 def test_an_ordinary_user_can_nest_bubblewrap_and_it_shows_nothing_more(account):
@@ -125,9 +127,11 @@ WITH_NO_NAMESPACES = 'echo 0 >/proc/sys/user/max_user_namespaces && exec "$@"'
 )
 def test_where_namespaces_are_forbidden_it_says_so_and_runs_nothing(account, prefix, fix):
     ran = account.execute(*prefix, *account.confining(), "echo", "ran", check=False)
-    assert (ran.returncode, ran.stdout) == (1, "") and fix in ran.stderr, ran
+    assert (ran.returncode, ran.stdout) == (1, "")
+    assert fix in ran.stderr
     doctor = account.execute(*prefix, account.binary, "doctor", check=False)
-    assert doctor.returncode == 1 and fix in doctor.stdout
+    assert doctor.returncode == 1
+    assert fix in doctor.stdout
 
 
 def test_the_apparmor_profile_parses_but_for_the_rule_that_needs_apparmor_4(tmp_path):
