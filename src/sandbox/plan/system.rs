@@ -4,8 +4,6 @@ use std::fs;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-
-
 use super::{Action, Step};
 use crate::sandbox::Layout;
 use crate::sandbox::mount_table::MountTable;
