@@ -15,12 +15,12 @@ pub struct State {
 }
 
 impl State {
+    pub const IN_HOME: &str = ".local/state/credlane";
+
     pub fn default_folder() -> Option<PathBuf> {
-        let xdg = env::var_os("XDG_STATE_HOME")
-            .map(PathBuf::from)
-            .filter(|folder| folder.is_absolute());
-        xdg.or_else(|| Some(env::home_dir()?.join(".local/state")))
-            .map(|base| base.join("credlane"))
+        let xdg = env::var_os("XDG_STATE_HOME").map(|base| PathBuf::from(base).join("credlane"));
+        xdg.filter(|folder| folder.is_absolute())
+            .or_else(|| Some(env::home_dir()?.join(Self::IN_HOME)))
     }
 
     /// Finds the folder without touching it.

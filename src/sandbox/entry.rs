@@ -84,10 +84,7 @@ fn enter() -> anyhow::Result<()> {
         .and_then(|()| fs::write("/proc/self/uid_map", format!("{user} {user} 1")))
         .and_then(|()| fs::write("/proc/self/gid_map", format!("{group} {group} 1")))
         .or_advise("map the user into its namespace")?;
-    firewall::set_up()?;
-
-    // With one of its own, a command could mount the control groups and signal what is outside.
-    fs::write("/proc/sys/user/max_cgroup_namespaces", "0").or_advise("limit its namespaces")
+    firewall::set_up()
 }
 
 /// Gives `init`'s pid, and `run`'s end of the channel to it.
@@ -108,7 +105,9 @@ fn spawn(
     start: Start,
     stdin: Option<OwnedFd>,
 ) -> anyhow::Result<Message<u32>> {
-    std::env::set_current_dir(&start.folder).context("cannot enter the working folder")?;
+    std::env::set_current_dir(&start.folder).context(
+        "cannot enter the working folder; in the sandbox even root has only its own permissions",
+    )?;
     let started = command
         .arg0(start.helper)
         .args(start.arguments)

@@ -1,31 +1,35 @@
 //! Turns a layout into the mounts that `init` makes. Paths are resolved here, outside.
+//!
+//! An earlier command may have left any link that its user can make. So a link may add to what is
+//! covered, but never decides what is brought back.
 
+mod covers;
+mod exceptions;
 mod system;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsString;
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use base64::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::Layout;
 use super::mount_table::MountTable;
-use super::resolve::{Resolved, resolve};
-use super::sockets::{self, Listed};
-use crate::files;
+use super::resolve::resolve;
+use super::sockets::Listed;
 
-const STICKY: u32 = 0o1000;
+const WRITABLE_BY_ALL: u32 = 0o002;
 
 #[derive(Serialize, Deserialize)]
 pub struct Plan {
-    /// A folder comes before what is in it.
+    /// A folder comes before what is in it, here and in `pins`.
     pub steps: Vec<Step>,
-    /// The names that must not be renamed or removed. A folder comes after what is in it.
+    /// The names that must not be renamed or removed.
     pub pins: Vec<OsString>,
+    pub watches: Vec<Watch>,
     /// Sockets that appear below these are left alone.
     pub shared: Vec<OsString>,
     pub listed: HashSet<Listed>,
@@ -35,7 +39,13 @@ pub struct Plan {
 pub struct Step {
     pub path: OsString,
     pub action: Action,
-    pub upkeep: Upkeep,
+}
+
+/// A step to take again when its path, which may go through links, comes to lead somewhere new.
+#[derive(Serialize, Deserialize)]
+pub struct Watch {
+    pub step: Step,
+    pub is_secret: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -56,287 +66,115 @@ pub enum Action {
     Terminals,
 }
 
-/// What to do when the path is replaced from outside, which takes a mount off it.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Upkeep {
-    None,
-    Repeat,
-    RepeatAndReport,
-}
-
 /// Why a path is covered. Where two kinds meet at one path, the later wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Cover {
     /// Read-only for root, who owns it.
     SystemFolder,
     ReadOnly,
-    /// A system folder that the sandbox has its own of.
-    Replaced,
     Socket,
     KeyStore,
     Hidden,
     Secret,
     State,
+    /// A system folder that the sandbox has its own of.
+    Replaced,
 }
 
 struct Planner {
     mounts: MountTable,
     working_folder: PathBuf,
+    homes: Vec<PathBuf>,
     /// The working, home and temporary folders.
     own_folders: Vec<PathBuf>,
     covers: BTreeMap<PathBuf, Cover>,
     brought: BTreeSet<PathBuf>,
     pins: BTreeSet<PathBuf>,
+    /// Each path as it was given, and where it led.
+    watched: Vec<(PathBuf, PathBuf)>,
 }
 
 pub fn make(layout: &Layout, listed: &HashSet<Listed>) -> anyhow::Result<Plan> {
-    let working_folder = std::env::current_dir().context("the working folder is gone")?;
-    let own_folders = layout.homes.iter().chain(&layout.temporary);
-    let own_folders = own_folders.filter_map(|folder| folder.canonicalize().ok());
-    let mut planner = Planner {
-        mounts: MountTable::read()?,
-        own_folders: own_folders.chain([working_folder.clone()]).collect(),
-        working_folder,
-        covers: BTreeMap::new(),
-        brought: BTreeSet::new(),
-        pins: BTreeSet::new(),
-    };
-    let shared = layout.shared.iter().map(|path| path.canonicalize());
-    let shared = shared.collect::<Result<Vec<_>, _>>()?;
+    let mut planner = Planner::new(layout)?;
+    let shared = planner.cover_all(layout, listed)?;
+    planner.make_exceptions(layout)?;
 
-    planner.cover_system(layout)?;
-    planner.cover_secrets(&layout.secrets)?;
-    planner.cover_sockets(layout, listed, &shared)?;
-    planner.cover_the_rest(layout)?;
-    for path in &layout.shared {
-        planner.share(path)?;
-    }
-    planner.keep_own_folders(layout)?;
-
-    let mut steps = planner.steps();
+    let brought = planner.brought.iter();
+    let mut steps: Vec<_> = brought
+        .map(|path| Step::new(path, Action::Bring(path.into())))
+        .collect();
+    steps.extend(
+        planner
+            .covers
+            .iter()
+            .map(|(path, cover)| Step::new(path, cover.action())),
+    );
     steps.extend(system::steps());
-    // The sort is stable, so what is brought back is then covered, and /run comes first.
+    // The sort is stable, so what is brought back is then covered. /run comes first.
     steps.sort_by_key(|step| (Path::new(&step.path).iter().count(), step.path != "/run"));
-    steps.extend(planner.files(layout)?);
+
+    let mut watches = Vec::new();
+    for (path, content) in &layout.masked {
+        let resolved = resolve(path)?;
+        if let Some(real) = resolved.real.filter(|real| planner.is_visible(real)) {
+            planner.pins.extend(resolved.names);
+            let places = planner.places_of(&real);
+            steps.extend(places.iter().map(|place| Step::put(place, content)));
+            watches.push(Watch {
+                step: Step::put(std::path::absolute(path)?, content),
+                is_secret: true,
+            });
+        }
+    }
+    watches.extend(planner.watches());
+    steps.extend(
+        layout
+            .files
+            .iter()
+            .map(|(path, content)| Step::put(path, content)),
+    );
     Ok(Plan {
         steps,
-        pins: planner.pins.into_iter().rev().map(Into::into).collect(),
+        pins: planner.pins.into_iter().map(Into::into).collect(),
+        watches,
         shared: shared.into_iter().map(Into::into).collect(),
         listed: listed.clone(),
     })
 }
 
 impl Planner {
-    fn cover_system(&mut self, layout: &Layout) -> anyhow::Result<()> {
-        for folder in system::replaced(layout, &self.mounts) {
-            if let Some(real) = resolve(&folder)?.real
-                && !self.holds_own_folder_as_runtime(&real, layout)
-            {
-                self.add(real, Cover::Replaced);
-            }
-        }
-        for folder in system::read_only() {
-            if let Some(real) = resolve(Path::new(folder))?.real {
-                self.add(real, Cover::SystemFolder);
-            }
-        }
-        Ok(())
-    }
-
-    /// Some set `XDG_RUNTIME_DIR` to the home or temporary folder, which is then not the session's.
-    fn holds_own_folder_as_runtime(&self, real: &Path, layout: &Layout) -> bool {
-        let runtime = layout
-            .runtime
-            .as_ref()
-            .and_then(|path| path.canonicalize().ok());
-        runtime.as_deref() == Some(real) && self.is_common(real)
-    }
-
-    /// Whether `folder` is one that the command has to keep whole.
-    fn is_common(&self, folder: &Path) -> bool {
-        self.own_folders.iter().any(|own| own.starts_with(folder))
-            || folder
-                .metadata()
-                .is_ok_and(|folder| folder.mode() & STICKY != 0)
-    }
-
-    /// A folder that holds nothing else is hidden whole, so that a replacement is never seen.
-    fn cover_secrets(&mut self, paths: &[PathBuf]) -> anyhow::Result<()> {
-        let mut all = Vec::new();
-        for path in paths {
-            let resolved = self.cover(path, Cover::Secret)?;
-            let file = resolved.real.as_ref().and_then(|real| real.metadata().ok());
-            if file.is_some_and(|file| file.is_file() && file.nlink() > 1) {
-                tracing::warn!("{path:?} has a hard link, which is not hidden; pass it to --hide");
-            }
-            // It is hidden if it appears.
-            self.covers
-                .extend(resolved.absent.clone().map(|path| (path, Cover::Secret)));
-            all.push(resolved);
-        }
-        self.cover_folders_of(&all, Cover::Secret)
-    }
-
-    fn cover_sockets(
-        &mut self,
-        layout: &Layout,
-        listed: &HashSet<Listed>,
-        shared: &[PathBuf],
-    ) -> anyhow::Result<()> {
-        for path in sockets::find(listed, &self.mounts)
+    fn new(layout: &Layout) -> anyhow::Result<Self> {
+        let working_folder = std::env::current_dir().context("the working folder is gone")?;
+        let homes: Vec<_> = layout
+            .homes
             .iter()
-            .chain(&layout.sockets)
-        {
-            let is_shared = |real: &Path| shared.iter().any(|folder| real.starts_with(folder));
-            let real = resolve(path)?.real;
-            if let Some(real) = real.filter(|real| sockets::is_socket(real) && !is_shared(real)) {
-                for path in self.mounts.aliases(&real).into_iter().chain([real]) {
-                    self.add(path, Cover::Socket);
-                }
-            }
-        }
-        Ok(())
+            .flat_map(|home| home.canonicalize())
+            .collect();
+        let mut own_folders = homes.clone();
+        own_folders.extend(
+            layout
+                .temporary
+                .iter()
+                .flat_map(|folder| folder.canonicalize()),
+        );
+        own_folders.push(working_folder.clone());
+        Ok(Self {
+            mounts: MountTable::read()?,
+            working_folder,
+            homes,
+            own_folders,
+            covers: BTreeMap::new(),
+            brought: BTreeSet::new(),
+            pins: BTreeSet::new(),
+            watched: Vec::new(),
+        })
     }
 
-    fn cover_folders_of(&mut self, all: &[Resolved], cover: Cover) -> anyhow::Result<()> {
-        let names: BTreeSet<_> = all.iter().flat_map(|resolved| &resolved.names).collect();
-        let ends = all
-            .iter()
-            .flat_map(|resolved| resolved.links.iter().chain(&resolved.real));
-        for folder in ends
-            .map(|end| files::folder_of(end))
-            .collect::<BTreeSet<_>>()
-        {
-            let holds_nothing_else = fs::read_dir(folder).is_ok_and(|mut entries| {
-                entries.all(|entry| entry.is_ok_and(|entry| names.contains(&entry.path())))
-            });
-            if holds_nothing_else && !self.is_common(folder) {
-                self.cover(folder, cover)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn cover_the_rest(&mut self, layout: &Layout) -> anyhow::Result<()> {
-        for path in layout.read_only.iter().chain(&layout.start_up) {
-            // `/dev/null` and a pipe hold nothing to change.
-            if path
-                .metadata()
-                .map_or(true, |file| file.is_file() || file.is_dir())
-            {
-                self.cover(path, Cover::ReadOnly)?;
-            }
-        }
-        for path in &layout.hidden {
-            self.cover(path, Cover::Hidden)?;
-        }
-        for (paths, cover) in [
-            (&layout.key_stores, Cover::KeyStore),
-            (&layout.state, Cover::State),
-        ] {
-            for path in paths.iter().filter(|path| !path.starts_with("/dev")) {
-                self.cover(path, cover)?;
-                // A manager of dotfiles leaves links to where the files really are.
-                let entries = fs::read_dir(path).into_iter().flatten().flatten();
-                for link in entries.map(|entry| entry.path()) {
-                    if link.is_symlink() && link.is_file() {
-                        self.cover(&link, cover)?;
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn cover(&mut self, path: &Path, cover: Cover) -> anyhow::Result<Resolved> {
-        let resolved = resolve(path)?;
-        let Some(real) = &resolved.real else {
-            // A link that leads nowhere has to go on doing so.
-            if cover == Cover::Secret || !resolved.links.is_empty() && path.is_symlink() {
-                self.pins.extend(resolved.names.iter().cloned());
-            }
-            return Ok(resolved);
-        };
-        self.pins.extend(resolved.names.iter().cloned());
-        for path in self.mounts.aliases(real).into_iter().chain([real.clone()]) {
-            self.add(path, cover);
-        }
-        Ok(resolved)
-    }
-
-    fn add(&mut self, path: PathBuf, cover: Cover) {
-        let known = self.covers.entry(path).or_insert(cover);
-        *known = cover.max(*known);
-    }
-
-    fn share(&mut self, path: &Path) -> anyhow::Result<()> {
-        let resolved = resolve(path)?;
-        let real = resolved.real.context("a path of --share is gone")?;
-        let name = path.display();
-        if self.covers_of(&real).any(|cover| cover == Cover::State) {
-            bail!("--share {name} would give the command credlane's own keys; leave it out");
-        }
-        if ["/run", "/dev"]
-            .iter()
-            .any(|whole| real == Path::new(whole))
-            || real.starts_with("/proc")
-        {
-            bail!("the sandbox has a {name} of its own; share only what the command needs in it");
-        }
-        if self.covers.get(&real) != Some(&Cover::ReadOnly) {
-            for path in self.mounts.aliases(&real).iter().chain([&real]) {
-                self.covers.remove(path);
-            }
-        }
-        for name in resolved.links.into_iter().chain([real]) {
-            if self.covers_of(&name).any(|cover| cover != Cover::ReadOnly) {
-                self.brought.insert(name);
-            }
-        }
-        Ok(())
-    }
-
-    fn keep_own_folders(&mut self, layout: &Layout) -> anyhow::Result<()> {
-        let folder = self.working_folder.clone();
-        let is_hidden = self
-            .covers
-            .get(&folder)
-            .is_some_and(|cover| *cover >= Cover::Replaced);
-        if is_hidden || self.covers_of(&folder).any(|cover| cover == Cover::State) {
-            bail!(
-                "{} is hidden from the command; start in another folder",
-                folder.display()
-            );
-        }
-        let is_protected = |cover| cover == Cover::ReadOnly;
-        if self.covers_of(&folder).next().is_some() && !self.covers_of(&folder).any(is_protected) {
-            self.brought.insert(folder);
-        }
-
-        let is_system = |cover| matches!(cover, Cover::Replaced | Cover::SystemFolder);
-        let writable = layout.homes.iter().chain(&layout.temporary).cloned();
-        for path in writable.chain(["/var/tmp".into()]) {
-            self.keep(&path, is_system)?;
-        }
-        for path in layout.tools.iter().cloned().chain(system::kept()) {
-            self.keep(&path, |cover| cover == Cover::Replaced)?;
-        }
-        Ok(())
-    }
-
-    /// Brings `path` back, if all that covers it is of a kind that `may_lift`.
-    fn keep(&mut self, path: &Path, may_lift: impl Fn(Cover) -> bool) -> anyhow::Result<()> {
-        let resolved = resolve(path)?;
-        for name in resolved.links.into_iter().chain(resolved.real) {
-            let is_covered = self.covers_of(&name).next().is_some();
-            if is_covered
-                && !self.covers.contains_key(&name)
-                && self.covers_of(&name).all(&may_lift)
-            {
-                self.brought.insert(name);
-            }
-        }
-        Ok(())
+    /// `real`, and the other paths at which it is mounted.
+    fn places_of(&self, real: &Path) -> Vec<PathBuf> {
+        let mut places = self.mounts.aliases(real);
+        places.push(real.to_owned());
+        places
     }
 
     /// What covers `path` or a folder above it.
@@ -345,65 +183,63 @@ impl Planner {
             .filter_map(|above| self.covers.get(above).copied())
     }
 
-    fn steps(&self) -> Vec<Step> {
-        let brought = self.brought.iter();
-        let brought = brought.map(|path| Step::once(path, Action::Bring(path.into())));
-        let covered = self.covers.iter().map(|(path, cover)| {
-            let (action, upkeep) = match cover {
-                Cover::SystemFolder => (Action::ReadOnly, Upkeep::None),
-                Cover::ReadOnly => (Action::ReadOnly, Upkeep::Repeat),
-                Cover::Replaced => (Action::NewFolder, Upkeep::None),
-                Cover::Socket => (Action::Hide, Upkeep::None),
-                Cover::KeyStore => (Action::Scratch, Upkeep::Repeat),
-                Cover::Hidden => (Action::Hide, Upkeep::Repeat),
-                Cover::Secret | Cover::State => (Action::Hide, Upkeep::RepeatAndReport),
-            };
-            Step {
-                path: path.into(),
-                action,
-                upkeep,
-            }
-        });
-        brought.chain(covered).collect()
+    fn is_visible(&self, path: &Path) -> bool {
+        let nearest = path
+            .ancestors()
+            .find_map(|above| match self.covers.get(above) {
+                Some(cover) if cover.hides() => Some(false),
+                _ => self.brought.contains(above).then_some(true),
+            });
+        nearest.unwrap_or(true)
     }
 
-    fn files(&mut self, layout: &Layout) -> anyhow::Result<Vec<Step>> {
-        let put = |content| Action::Put(BASE64_STANDARD.encode(content));
-        let mut steps = Vec::new();
-        for (path, content) in &layout.masked {
-            let resolved = resolve(path)?;
-            self.pins.extend(resolved.names);
-            let is_visible = |real: &PathBuf| {
-                self.brought.iter().any(|folder| real.starts_with(folder))
-                    || self.covers_of(real).all(|cover| cover <= Cover::ReadOnly)
-            };
-            let is_hidden = |real: &PathBuf| self.covers.get(real) > Some(&Cover::ReadOnly);
-            if let Some(real) = resolved
-                .real
-                .filter(|real| is_visible(real) && !is_hidden(real))
-            {
-                for path in self.mounts.aliases(&real).into_iter().chain([real]) {
-                    let upkeep = Upkeep::RepeatAndReport;
-                    steps.push(Step {
-                        upkeep,
-                        ..Step::once(path, put(content))
-                    });
-                }
-            }
+    /// Whether `folder` is one that the command has to keep whole.
+    fn is_common(&self, folder: &Path) -> bool {
+        self.own_folders.iter().any(|own| own.starts_with(folder)) || is_for_all(folder)
+    }
+
+    fn watches(&self) -> impl Iterator<Item = Watch> {
+        self.watched.iter().filter_map(|(path, real)| {
+            let cover = self
+                .covers
+                .get(real)
+                .filter(|cover| **cover != Cover::Replaced)?;
+            Some(Watch {
+                step: Step::new(path, cover.action()),
+                is_secret: matches!(cover, Cover::Secret | Cover::State),
+            })
+        })
+    }
+}
+
+fn is_for_all(folder: &Path) -> bool {
+    folder.metadata().is_ok_and(|folder| folder.mode() & WRITABLE_BY_ALL != 0)
+}
+
+impl Cover {
+    fn hides(self) -> bool {
+        self > Self::ReadOnly
+    }
+
+    fn action(self) -> Action {
+        match self {
+            Self::SystemFolder | Self::ReadOnly => Action::ReadOnly,
+            Self::KeyStore => Action::Scratch,
+            Self::Socket | Self::Hidden | Self::Secret | Self::State => Action::Hide,
+            Self::Replaced => Action::NewFolder,
         }
-        for (path, content) in &layout.files {
-            steps.push(Step::once(path, put(content)));
-        }
-        Ok(steps)
     }
 }
 
 impl Step {
-    pub fn once(path: impl AsRef<Path>, action: Action) -> Self {
+    pub fn new(path: impl AsRef<Path>, action: Action) -> Self {
         Self {
             path: path.as_ref().into(),
             action,
-            upkeep: Upkeep::None,
         }
+    }
+
+    fn put(path: impl AsRef<Path>, content: &[u8]) -> Self {
+        Self::new(path, Action::Put(BASE64_STANDARD.encode(content)))
     }
 }

@@ -73,7 +73,7 @@ fn parts(path: &Path) -> VecDeque<OsString> {
     parts.map(ToOwned::to_owned).collect()
 }
 
-fn is_ours(folder: &Path) -> bool {
+pub fn is_ours(folder: &Path) -> bool {
     let owner = folder.metadata().map(|folder| folder.uid());
     owner.is_ok_and(|owner| owner == geteuid().as_raw())
 }

@@ -7,13 +7,15 @@ use std::fs::{self, File};
 use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::mount_table::MountTable;
 use crate::files;
+
+const OWN_LIST: &str = "/proc/self/net/unix";
 
 /// The kernel's list. It goes on showing the network namespace in which it was opened.
 pub struct Listing(File);
@@ -27,7 +29,7 @@ pub struct Listed {
 
 impl Listing {
     pub fn open() -> io::Result<(Self, HashSet<Listed>)> {
-        let mut listing = Self(File::open("/proc/self/net/unix")?);
+        let mut listing = Self(File::open(OWN_LIST)?);
         let listed = listing.read()?;
         Ok((listing, listed))
     }
@@ -70,10 +72,9 @@ impl Listed {
 /// The listed paths, and the sockets that the list does not show where they are: those that were
 /// bound by a relative path, renamed since, or mounted in from another machine's network.
 pub fn find(listed: &HashSet<Listed>, mounts: &MountTable) -> BTreeSet<PathBuf> {
-    let (absolute, relative): (Vec<_>, Vec<_>) = listed
-        .iter()
-        .map(Listed::path)
-        .partition(|path| path.is_absolute());
+    let elsewhere = in_other_networks();
+    let paths = listed.iter().chain(&elsewhere).map(Listed::path);
+    let (absolute, relative): (Vec<_>, Vec<_>) = paths.partition(|path| path.is_absolute());
     let mut found: BTreeSet<_> = absolute.into_iter().map(Path::to_owned).collect();
     if !relative.is_empty() {
         for folder in working_folders() {
@@ -84,9 +85,7 @@ pub fn find(listed: &HashSet<Listed>, mounts: &MountTable) -> BTreeSet<PathBuf> 
 
     let folders = found.iter().map(|path| files::folder_of(path).to_owned());
     let folders: BTreeSet<_> = folders.chain(["/tmp".into(), ".".into()]).collect();
-    let entries = folders.iter().flat_map(fs::read_dir).flatten().flatten();
-    let beside = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_socket()));
-    found.extend(beside.map(|entry| entry.path()));
+    found.extend(folders.iter().flat_map(|folder| inside(folder)));
 
     let mounted = mounts.0.iter().filter(|mount| mount.is_part());
     found.extend(
@@ -97,15 +96,40 @@ pub fn find(listed: &HashSet<Listed>, mounts: &MountTable) -> BTreeSet<PathBuf> 
     found
 }
 
+/// The sockets that are directly in `folder`.
+pub fn inside(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_socket()))
+        .map(|entry| entry.path())
+}
+
 pub fn is_socket(path: &Path) -> bool {
     path.metadata()
         .is_ok_and(|file| file.file_type().is_socket())
 }
 
+fn processes() -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.file_name().as_bytes().iter().all(u8::is_ascii_digit))
+        .map(|entry| entry.path())
+}
+
 fn working_folders() -> BTreeSet<PathBuf> {
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    processes
-        .filter_map(|process| fs::read_link(process.path().join("cwd")).ok())
+    let links = processes().map(|process| process.join("cwd"));
+    links.flat_map(fs::read_link).collect()
+}
+
+/// Each network namespace has a list of its own, with an inode of its own.
+fn in_other_networks() -> HashSet<Listed> {
+    let inode = |list: &Path| list.metadata().map(|file| file.ino()).ok();
+    let mut seen = HashSet::from([inode(Path::new(OWN_LIST))]);
+    processes()
+        .map(|process| process.join("net/unix"))
+        .filter(|list| seen.insert(inode(list)))
+        .flat_map(|list| Listing(File::open(list)?).read())
+        .flatten()
         .collect()
 }
 

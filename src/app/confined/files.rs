@@ -54,7 +54,8 @@ pub fn layout(
         ..Layout::default()
     };
     // A later run may use the default folder, so the command must not be able to plant one.
-    if let Some(default) = State::default_folder() {
+    let in_homes = layout.homes.iter().map(|home| home.join(State::IN_HOME));
+    for default in Vec::from_iter(in_homes.chain(State::default_folder())) {
         layout.reserved.push(Reserved::Folder(default.clone()));
         layout.state.push(default);
     }
@@ -108,7 +109,11 @@ pub fn add_config(
 
     // A key is often exported by a start-up file, which the command has to be able to read.
     let mask = environment.masker(config)?;
-    let scripts = layout.start_up.iter().cloned();
+    let in_folders = layout
+        .start_up
+        .iter()
+        .flat_map(|path| crate::files::walk(path));
+    let scripts = layout.start_up.iter().cloned().chain(in_folders);
     for path in scripts.chain(VARIABLE_FILES.map(PathBuf::from)) {
         let is_small = |file: fs::Metadata| file.is_file() && file.len() <= MAX_SEARCHED_BYTES;
         if path.metadata().is_ok_and(is_small)

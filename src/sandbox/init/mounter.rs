@@ -9,14 +9,16 @@
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use base64::prelude::*;
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{
+    AtFlags, CWD, FileType, Mode, OFlags, StatxAttributes, StatxFlags, makedev, statx,
+};
 use rustix::io::Errno;
 use rustix::mount::{self, MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags};
 
@@ -26,10 +28,9 @@ use crate::files;
 use crate::sandbox::advice::Advise;
 use crate::sandbox::mount_table::MountTable;
 use crate::sandbox::plan::{Action, Plan, Step};
+use crate::sandbox::resolve::resolve;
 
-const EMPTY_FOLDER: &str = "empty-folder";
-const EMPTY_FILE: &str = "empty-file";
-const PINNED_TREE: &str = "pinned";
+const EMPTY_FILE: &str = "empty";
 
 pub struct Mounter {
     /// A folder in memory for the files that we mount. The sandbox's /run covers it.
@@ -76,37 +77,45 @@ impl Mounter {
             }
         }
         mounter.seal()?;
-        mounter.pin(&plan.pins).context("cannot pin its files")?;
+        mounter.bury(&plan.pins)?;
         Ok(mounter)
     }
 
-    /// Whether what is at the step's path is from outside, and has nothing mounted on it.
-    pub fn is_bare(&self, step: &Step) -> bool {
-        let flags = AtFlags::SYMLINK_NOFOLLOW;
-        rustix::fs::statx(CWD, &step.path, flags, StatxFlags::empty()).is_ok_and(|file| {
-            let device = rustix::fs::makedev(file.stx_dev_major, file.stx_dev_minor);
-            !file.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
-                && !self.own_devices.contains(&device)
-        })
+    /// Whether what is at `path` is from outside, and has nothing mounted on it.
+    pub fn is_bare(&self, path: &Path) -> bool {
+        self.bare_kind(CWD, path).is_some()
     }
 
     pub fn apply_later(&mut self, step: &Step) -> io::Result<()> {
-        let path = Path::new(&step.path);
-        let applied = self.apply(step).and_then(|()| self.seal());
-        let relative = path.strip_prefix("/").unwrap_or(path);
-        match applied.and_then(|()| self.pin_in(&self.original_root, relative)) {
-            // It has been replaced again.
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            other => other,
-        }
+        unless_gone(self.apply(step).and_then(|()| self.seal()))
+    }
+
+    /// A folder is mounted on itself, so that what is in it can be pinned later.
+    pub fn pin(&self, name: &Path) -> io::Result<()> {
+        let root = &self.original_root;
+        let relative = name.strip_prefix("/").unwrap_or(name);
+        let pin = match self.bare_kind(root, relative) {
+            // It is pinned already, or out of the command's reach.
+            None => return Ok(()),
+            Some(FileType::Directory) => copy_tree(root, relative),
+            Some(_) => copy_tree(&self.staging, Path::new(EMPTY_FILE)),
+        };
+        unless_gone(pin.and_then(|pin| attach(pin, root, relative)))
+    }
+
+    fn bare_kind(&self, folder: impl AsFd, path: &Path) -> Option<FileType> {
+        let file = statx(folder, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::TYPE).ok()?;
+        let device = makedev(file.stx_dev_major, file.stx_dev_minor);
+        let is_covered = file.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+        let kind = FileType::from_raw_mode(file.stx_mode.into());
+        (!is_covered && !self.own_devices.contains(&device)).then_some(kind)
     }
 
     fn new() -> io::Result<Self> {
         let original_root = File::open("/")?.into();
         mount_memory(Path::new("/run"))?;
         let staging = File::open("/run")?;
-        fs::create_dir(Path::new("/run").join(EMPTY_FOLDER))?;
-        fs::create_dir(Path::new("/run").join(PINNED_TREE))?;
+
         File::create(Path::new("/run").join(EMPTY_FILE))?;
         Ok(Self {
             own_devices: HashSet::from([staging.metadata()?.dev()]),
@@ -120,6 +129,10 @@ impl Mounter {
     fn apply(&mut self, step: &Step) -> io::Result<()> {
         let path = Path::new(&step.path);
         let found = path.symlink_metadata().ok();
+        if found.is_none() {
+            // It may be in a folder that the command could open.
+            resolve(path).map_err(io::Error::other)?;
+        }
         let is_outside = found
             .as_ref()
             .is_some_and(|file| !self.own_devices.contains(&file.dev()));
@@ -132,7 +145,10 @@ impl Mounter {
                 self.add_folder(path)
             }
             Action::Scratch if is_folder => self.add_folder(path),
-            Action::Hide => self.put(path, b""),
+            Action::Hide => {
+                attach(copy_tree(&self.staging, Path::new(EMPTY_FILE))?, CWD, path)?;
+                make_read_only(path)
+            }
             Action::Scratch => {
                 let is_json = path.extension().is_some_and(|ending| ending == "json");
                 attach(self.stage(if is_json { b"{}\n" } else { b"" })?, CWD, path)
@@ -153,7 +169,8 @@ impl Mounter {
             Action::Put(content) => {
                 let content = BASE64_STANDARD.decode(content).map_err(io::Error::other)?;
                 self.make_mount_point(path, false)?;
-                self.put(path, &content)
+                attach(self.stage(&content)?, CWD, path)?;
+                make_read_only(path)
             }
             Action::Link(target) => symlink(target, path),
             Action::Terminals => {
@@ -173,11 +190,6 @@ impl Mounter {
         Ok(())
     }
 
-    fn put(&mut self, path: &Path, content: &[u8]) -> io::Result<()> {
-        attach(self.stage(content)?, CWD, path)?;
-        make_read_only(path)
-    }
-
     /// A mount, not yet attached, of a new file with `content`.
     fn stage(&mut self, content: &[u8]) -> io::Result<OwnedFd> {
         self.staged += 1;
@@ -187,7 +199,7 @@ impl Mounter {
             [] | b"{}\n" => files::PRIVATE,
             _ => files::PUBLIC,
         };
-        let flags = OFlags::CREATE | OFlags::WRONLY;
+        let flags = OFlags::CREATE | OFlags::EXCL | OFlags::WRONLY;
         let file = rustix::fs::openat(&self.staging, &name, flags, Mode::from_raw_mode(mode))?;
         File::from(file).write_all(content)?;
         copy_tree(&self.staging, Path::new(&name))
@@ -246,35 +258,27 @@ impl Mounter {
             .try_for_each(|path| make_read_only(&path))
     }
 
-    fn pin(&self, names: &[OsString]) -> io::Result<()> {
+    /// Pins `names` in the tree, and puts a copy from before that over it.
+    fn bury(&self, names: &[OsString]) -> anyhow::Result<()> {
         let root = Path::new("/");
-        let visible = copy_tree(CWD, root)?;
-        // A second copy takes the pins, which hide what is below them. So the original stays usable.
-        attach(copy_tree(CWD, root)?, &self.staging, Path::new(PINNED_TREE))?;
+        let visible = copy_tree(CWD, root).or_advise("copy its mounts")?;
         for name in names {
-            let relative = Path::new(name).strip_prefix("/").unwrap_or(root);
-            if relative.iter().next().is_some() {
-                self.pin_in(&self.staging, &Path::new(PINNED_TREE).join(relative))?;
-            }
+            let pinned = self.pin(Path::new(name));
+            pinned.with_context(|| format!("cannot pin {}", name.display()))?;
         }
-        attach(visible, CWD, root)?;
+        attach(visible, CWD, root).or_advise("change its root")?;
         // This moves our root and working folder to the topmost mount.
         let namespace = File::open("/proc/self/ns/mnt")?;
-        Ok(move_into_link_name_space(
-            namespace.as_fd(),
-            Some(LinkNameSpaceType::Mount),
-        )?)
+        move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Mount))
+            .or_advise("change its root")
     }
+}
 
-    fn pin_in(&self, tree: &OwnedFd, path: &Path) -> io::Result<()> {
-        let file = match rustix::fs::statat(tree, path, AtFlags::SYMLINK_NOFOLLOW) {
-            // It is in a hidden folder.
-            Err(Errno::NOENT) => return Ok(()),
-            other => other?,
-        };
-        let is_folder = rustix::fs::FileType::from_raw_mode(file.st_mode).is_dir();
-        let empty = if is_folder { EMPTY_FOLDER } else { EMPTY_FILE };
-        attach(copy_tree(&self.staging, Path::new(empty))?, tree, path)
+/// A path that is replaced while we work on it is left to the next check.
+fn unless_gone(outcome: io::Result<()>) -> io::Result<()> {
+    match outcome.as_ref().map_err(Errno::from_io_error) {
+        Err(Some(Errno::NOENT | Errno::INVAL)) => Ok(()),
+        _ => outcome,
     }
 }
 

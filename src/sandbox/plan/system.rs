@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use super::{Action, Step};
-use crate::sandbox::Layout;
+
 use crate::sandbox::mount_table::MountTable;
 use crate::sandbox::privileges::is_root;
 
@@ -34,7 +34,7 @@ const READ_ONLY_FOR_ROOT: [&str; 15] = [
 ];
 
 /// The folders that start empty.
-pub fn replaced(layout: &Layout, mounts: &MountTable) -> Vec<PathBuf> {
+pub fn replaced(mounts: &MountTable) -> Vec<PathBuf> {
     let other_process_lists = mounts
         .0
         .iter()
@@ -43,7 +43,6 @@ pub fn replaced(layout: &Layout, mounts: &MountTable) -> Vec<PathBuf> {
     ["/run", "/var/run", "/dev", "/dev/shm"]
         .map(PathBuf::from)
         .into_iter()
-        .chain(layout.runtime.clone())
         .chain(other_process_lists.filter(|point| point.is_dir()))
         .collect()
 }
@@ -62,27 +61,27 @@ pub fn kept() -> impl Iterator<Item = PathBuf> {
 
 pub fn steps() -> Vec<Step> {
     let mut steps = vec![
-        Step::once("/proc", Action::Processes),
-        Step::once("/dev/pts", Action::Terminals),
-        Step::once("/dev/ptmx", Action::Link("pts/ptmx".into())),
-        Step::once("/run/lock", Action::NewFolder),
+        Step::new("/proc", Action::Processes),
+        Step::new("/dev/pts", Action::Terminals),
+        Step::new("/dev/ptmx", Action::Link("pts/ptmx".into())),
+        Step::new("/run/lock", Action::NewFolder),
     ];
     // Our terminal is not among the new ones, and `ttyname` looks in /dev next.
     if let Some(terminal) = own_terminal() {
-        steps.push(Step::once("/dev/console", Action::Bring(terminal.into())));
+        steps.push(Step::new("/dev/console", Action::Bring(terminal.into())));
     }
     let is_root = is_root();
     for device in names_in("/dev", is_kept_device) {
-        steps.push(Step::once(&device, Action::Bring(device.clone().into())));
+        steps.push(Step::new(&device, Action::Bring(device.clone().into())));
         // It can still be written to, but its mode cannot be changed.
         if is_root && !device.is_symlink() {
-            steps.push(Step::once(device, Action::ReadOnly));
+            steps.push(Step::new(device, Action::ReadOnly));
         }
     }
     if is_root {
         let settings = names_in("/proc", |name| name.parse::<u32>().is_err());
         let settings = settings.filter(|path| !path.is_symlink());
-        steps.extend(settings.map(|path| Step::once(path, Action::ReadOnly)));
+        steps.extend(settings.map(|path| Step::new(path, Action::ReadOnly)));
     }
     steps
 }

@@ -2,13 +2,12 @@
 
 import os
 import socket
-from pathlib import Path
 
 import pytest
 
 from harness.account import KEY
+from harness.confined import MARK, await_file, connecting, listening, with_secret_file
 
-MARK = "not-for-the-command"
 
 # Renames its first argument to its second from a mount namespace that has none of the sandbox's mounts.
 RENAME_FROM_A_BARE_NAMESPACE = """
@@ -33,33 +32,6 @@ try:
 except OSError as error:
     print(error.strerror)
 """
-
-
-def with_secret_file(account, path):
-    account.configure(
-        environment={"credentialRouting": [{"destination": "api.example.test", "credentialRef": "key"}]},
-        credentials=[{"name": "key", "valueFrom": {"file": str(path)}}],
-    )
-
-
-def listening(path: Path) -> socket.socket:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    server = socket.socket(socket.AF_UNIX)
-    server.bind(str(path))
-    server.listen()
-    return server
-
-
-def connecting(*paths) -> str:
-    """A program that prints each path that it can connect to."""
-    return (
-        f"import socket\nfor path in {[str(path) for path in paths]}:\n"
-        "    if socket.socket(socket.AF_UNIX).connect_ex(path) == 0: print(path)"
-    )
-
-
-def await_file(name: str) -> str:
-    return f"echo waiting >&2; until [ -e {name} ]; do sleep 0.05; done"
 
 
 def test_the_command_keeps_its_folders_its_tools_and_its_identity(account):
