@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::process::{Pid, getpid};
 use tokio::sync::mpsc;
 
@@ -46,6 +46,12 @@ enum State {
 enum Event {
     HangUp,
     Exit(Exit),
+}
+
+/// While it lives, signals wait, and then go to the command.
+pub struct Spawner<'a> {
+    supervisor: &'a Supervisor,
+    state: MutexGuard<'a, State>,
 }
 
 pub struct Child(mpsc::UnboundedReceiver<Event>);
@@ -89,9 +95,18 @@ impl Supervisor {
         })
     }
 
+    pub fn spawner(&self) -> Spawner<'_> {
+        Spawner {
+            supervisor: self,
+            state: self.state.lock(),
+        }
+    }
+}
+
+impl Spawner<'_> {
     /// Call this on the main thread: the command is killed when the calling thread ends.
     pub fn spawn(
-        &self,
+        self,
         command: &[OsString],
         environment: BTreeMap<OsString, OsString>,
         confined: Option<&mut Confined>,
@@ -101,10 +116,13 @@ impl Supervisor {
         if let Err(error) = rustix::process::set_child_subreaper(Some(getpid())) {
             tracing::warn!(%error, "cannot see the processes that the command leaves behind");
         }
-        let mut state = self.state.lock();
+        let Self {
+            supervisor,
+            mut state,
+        } = self;
         // Our group has no number in the sandbox, and a shell needs one to give the terminal back to.
         let leads_job = confined.is_some() && job::is_whole_foreground_job();
-        let own = launcher::arguments(confined.is_some(), leads_job, &self.newly_blocked);
+        let own = launcher::arguments(confined.is_some(), leads_job, &supervisor.newly_blocked);
         let arguments = [&own, command].concat();
         let launched = match confined {
             Some(confined) => confined.spawn(launcher::NAME, arguments, environment)?,
@@ -116,7 +134,7 @@ impl Supervisor {
         let (events, receiver) = mpsc::unbounded_channel();
         let job = Job::new(launched, leads_job);
         if job.leads_terminal_job() {
-            let state = self.state.clone();
+            let state = supervisor.state.clone();
             std::thread::spawn(move || {
                 loop {
                     std::thread::sleep(DESCENDANT_CHECK_INTERVAL);

@@ -197,6 +197,8 @@ impl Run {
                 .context("the control plane sent no policy")?;
             require_keys(&services, &sidecar.policy.latest().snapshot)?;
 
+            // From here there is something to clean up, so a signal must not end this process.
+            let spawner = supervisor.spawner();
             let exports = match &mut confined {
                 Some(confined) => confined.furnish(&sidecar)?,
                 None => sidecar.exports(),
@@ -208,7 +210,7 @@ impl Run {
             warn_of_clear_keys(&environment);
             log::flush();
             log::share_terminal(true);
-            let child = supervisor
+            let child = spawner
                 .spawn(&self.command, environment, confined.as_mut())
                 .context("cannot start the command")?;
             // Raise the limit after spawning, so that the child does not inherit it.

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, IsTerminal};
 
 use nix::sys::signal::{SigSet, Signal, kill, killpg};
-use rustix::process::{Pid, WaitOptions, getpgid, getpgrp, getpid, getsid, wait};
+use rustix::process::{Pid, WaitOptions, getpid, wait};
 use rustix::termios::{tcgetpgrp, tcsetpgrp};
 
 use super::witness::Witness;
@@ -40,15 +40,15 @@ impl Job {
         let own_group = self.own_group();
         if let Some(group) = own_group.filter(|group| self.terminal_group == Some(*group)) {
             if signal == Signal::SIGCONT {
-                self.move_terminal(getpgrp(), group);
+                self.move_terminal(our_group(), Some(group));
             } else if was_to_group
                 && is_for_terminal(signal)
-                && self.move_terminal(group, getpgrp())
+                && self.move_terminal(Some(group), our_group())
             {
                 // Another part of our pipeline, such as a pager, wants the terminal back.
                 self.terminal_group = None;
                 self.is_alone = false;
-                let _ = killpg(for_nix(getpgrp()), Signal::SIGCONT);
+                let _ = rustix::process::kill_current_process_group(rustix::process::Signal::CONT);
                 return;
             }
         }
@@ -74,7 +74,7 @@ impl Job {
                 self.follow_stop(signal);
             } else {
                 if let Some(group) = group {
-                    self.move_terminal(group, getpgrp());
+                    self.move_terminal(Some(group), our_group());
                 }
                 // It must be gone before anyone looks for processes that the command left.
                 self.witness = None;
@@ -92,13 +92,13 @@ impl Job {
     /// Whether the command, had it been started in our place, would lead the terminal's job. It could
     /// then never lose the terminal by making a group of its own.
     pub fn leads_terminal_job(&self) -> bool {
-        self.terminal.is_some() && getpgrp() == getpid()
+        self.terminal.is_some() && our_group() == Some(getpid())
     }
 
     /// Call this now and then. `timeout` ignores the signal that stops its child at the terminal, so
     /// we are not told.
     pub fn check_descendants(&mut self) {
-        let may_lend = self.own_group().is_some() && self.foreground() == Some(getpgrp());
+        let may_lend = self.own_group().is_some() && self.has_terminal(our_group());
         if may_lend
             && (self.is_alone
                 || family::has_stopped_descendant(self.command.as_raw_pid().unsigned_abs()))
@@ -113,7 +113,8 @@ impl Job {
             return false;
         };
         self.terminal_group = Some(group);
-        self.move_terminal(getpgrp(), group) && killpg(for_nix(group), Signal::SIGCONT).is_ok()
+        self.move_terminal(our_group(), Some(group))
+            && killpg(for_nix(group), Signal::SIGCONT).is_ok()
     }
 
     fn follow_stop(&mut self, signal: i32) {
@@ -122,11 +123,11 @@ impl Job {
         }
         if let Some(group) = self
             .own_group()
-            .filter(|group| self.foreground() == Some(*group))
+            .filter(|group| self.has_terminal(Some(*group)))
         {
             self.terminal_group = Some(group);
             // A session leader's group has no shell above it, so the kernel would have ignored Ctrl-Z.
-            if signal != Signal::SIGSTOP as i32 && getsid(None) == Ok(getpid()) {
+            if signal != Signal::SIGSTOP as i32 && leads_session() {
                 let _ = killpg(for_nix(group), Signal::SIGCONT);
                 return;
             }
@@ -146,27 +147,25 @@ impl Job {
         matches!(
             signal,
             Signal::SIGINT | Signal::SIGQUIT | Signal::SIGTSTP | Signal::SIGWINCH
-        ) && self.foreground() == Some(getpgrp())
+        ) && self.has_terminal(our_group())
     }
 
     /// The command's process group, if it has left ours.
     fn own_group(&self) -> Option<Pid> {
-        getpgid(Some(self.command))
-            .ok()
-            .filter(|group| *group != getpgrp())
+        group_of(Some(self.command)).filter(|group| Some(*group) != our_group())
     }
 
-    fn foreground(&self) -> Option<Pid> {
-        tcgetpgrp(self.terminal.as_ref()?).ok()
+    fn has_terminal(&self, group: Option<Pid>) -> bool {
+        let terminal = self.terminal.as_ref();
+        terminal.is_some_and(|terminal| tcgetpgrp(terminal).ok() == group)
     }
 
     /// False if `from` does not have it.
-    fn move_terminal(&self, from: Pid, to: Pid) -> bool {
-        let terminal = self
-            .terminal
-            .as_ref()
-            .filter(|_| self.foreground() == Some(from));
-        terminal.is_some_and(|terminal| tcsetpgrp(terminal, to).is_ok())
+    fn move_terminal(&self, from: Option<Pid>, to: Option<Pid>) -> bool {
+        let terminal = self.terminal.as_ref().filter(|_| self.has_terminal(from));
+        terminal
+            .zip(to)
+            .is_some_and(|(terminal, to)| tcsetpgrp(terminal, to).is_ok())
     }
 }
 
@@ -191,6 +190,19 @@ pub fn act_by_default(number: i32) {
         let only = SigSet::from(signal);
         let _ = only.thread_unblock().and_then(|()| only.thread_block());
     }
+}
+
+/// The process group of `process`, or ours. One that was made outside our pid namespace has no number.
+fn group_of(process: Option<Pid>) -> Option<Pid> {
+    Pid::from_raw(nix::unistd::getpgid(process.map(for_nix)).ok()?.as_raw())
+}
+
+fn our_group() -> Option<Pid> {
+    group_of(None)
+}
+
+fn leads_session() -> bool {
+    nix::unistd::getsid(None) == Ok(for_nix(getpid()))
 }
 
 fn for_nix(pid: Pid) -> nix::unistd::Pid {

@@ -99,7 +99,7 @@ def test_a_command_that_cannot_be_found_gives_a_shells_status(account):
 
 
 def test_an_ordinary_user_can_nest_bubblewrap_and_it_shows_nothing_more(account):
-    script = f"bwrap --unshare-user --bind / / --dev /dev sh -c 'echo nested; ls -A {account.state}'"
+    script = f"bwrap --unshare-all --bind / / --dev /dev sh -c 'echo nested; ls -A {account.state}'"
     assert account.sh(script, check=False).stdout == ("" if account.is_root else "nested\n")
 
 
@@ -141,3 +141,22 @@ def test_the_apparmor_profile_parses_but_for_the_rule_that_needs_apparmor_4(tmp_
     (tmp_path / "profile").write_text(older)
     parser = ["apparmor_parser", "--skip-kernel-load", "--skip-cache", "--names", "profile"]
     assert execute(parser, tmp_path).stdout == "credlane\n"
+
+
+@pytest.mark.parametrize("inner", ["run", "run --sandbox"])
+def test_run_works_where_its_process_group_has_no_number(account, inner):
+    own_pids = ["unshare", "--map-current-user", "--pid", "--fork"]
+    ran = account.execute(*own_pids, "credlane", "run", "--", "sh", "-c", "exit 3", check=False)
+    assert (ran.returncode, ran.stderr) == (3, "")
+    nested = account.sh(f"credlane {inner} --state-dir inner -- echo nested", check=False)
+    assert nested.stdout == ("" if account.is_root and "sandbox" in inner else "nested\n")
+
+
+def test_a_signal_during_the_start_leaves_no_placeholder(account):
+    account.sh("true")
+    before = sorted(account.home.iterdir())
+    with account.start("run", *account.confining(), "sleep", "600") as run:
+        while not (account.home / ".zshenv").is_symlink():
+            assert run.child.poll() is None
+        assert run.stop() == -signal.SIGTERM
+    assert sorted(account.home.iterdir()) == before
