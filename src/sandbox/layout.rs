@@ -16,6 +16,8 @@ pub struct Layout {
     pub hidden: Vec<PathBuf>,
     /// Replaced by empty ones, which tools may write to.
     pub key_stores: Vec<PathBuf>,
+    /// What a key store that is a file holds, where its program cannot read an empty one.
+    pub stand_ins: Vec<(PathBuf, String)>,
     /// Hidden, as is every socket that the kernel lists.
     pub sockets: Vec<PathBuf>,
     /// Brought back, by `--share`.

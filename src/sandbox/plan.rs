@@ -52,8 +52,8 @@ pub struct Watch {
 pub enum Action {
     /// An empty, read-only file or folder.
     Hide,
-    /// An empty one that takes writes, and forgets them at the end.
-    Scratch,
+    /// An empty folder, or a file with this text, that takes writes and forgets them at the end.
+    Scratch(String),
     /// The same for a folder, which is made if it is not there.
     NewFolder,
     ReadOnly,
@@ -88,6 +88,7 @@ struct Planner {
     /// The working, home and temporary folders.
     own_folders: Vec<PathBuf>,
     covers: BTreeMap<PathBuf, Cover>,
+    stand_ins: BTreeMap<PathBuf, String>,
     brought: BTreeSet<PathBuf>,
     pins: BTreeSet<PathBuf>,
     /// Each path as it was given, and where it led.
@@ -107,7 +108,7 @@ pub fn make(layout: &Layout, listed: &HashSet<Listed>) -> anyhow::Result<Plan> {
         planner
             .covers
             .iter()
-            .map(|(path, cover)| Step::new(path, cover.action())),
+            .map(|(path, cover)| Step::new(path, planner.action(path, *cover))),
     );
     steps.extend(system::steps());
     // The sort is stable, so what is brought back is then covered. /run comes first.
@@ -151,19 +152,18 @@ impl Planner {
             .flat_map(|home| home.canonicalize())
             .collect();
         let mut own_folders = homes.clone();
-        own_folders.extend(
-            layout
-                .temporary
-                .iter()
-                .flat_map(|folder| folder.canonicalize()),
-        );
+        own_folders.extend(layout.temporary.clone());
         own_folders.push(working_folder.clone());
+        let stand_ins = layout.stand_ins.iter();
+        let stand_ins =
+            stand_ins.filter_map(|(path, text)| Some((path.canonicalize().ok()?, text.clone())));
         Ok(Self {
             mounts: MountTable::read()?,
             working_folder,
             homes,
             own_folders,
             covers: BTreeMap::new(),
+            stand_ins: stand_ins.collect(),
             brought: BTreeSet::new(),
             pins: BTreeSet::new(),
             watched: Vec::new(),
@@ -198,6 +198,17 @@ impl Planner {
         self.own_folders.iter().any(|own| own.starts_with(folder)) || is_for_all(folder)
     }
 
+    fn action(&self, real: &Path, cover: Cover) -> Action {
+        match cover {
+            Cover::SystemFolder | Cover::ReadOnly => Action::ReadOnly,
+            Cover::KeyStore => {
+                Action::Scratch(self.stand_ins.get(real).cloned().unwrap_or_default())
+            }
+            Cover::Socket | Cover::Hidden | Cover::Secret | Cover::State => Action::Hide,
+            Cover::Replaced => Action::NewFolder,
+        }
+    }
+
     fn watches(&self) -> impl Iterator<Item = Watch> {
         self.watched.iter().filter_map(|(path, real)| {
             let cover = self
@@ -205,7 +216,7 @@ impl Planner {
                 .get(real)
                 .filter(|cover| **cover != Cover::Replaced)?;
             Some(Watch {
-                step: Step::new(path, cover.action()),
+                step: Step::new(path, self.action(real, *cover)),
                 is_secret: matches!(cover, Cover::Secret | Cover::State),
             })
         })
@@ -213,21 +224,14 @@ impl Planner {
 }
 
 fn is_for_all(folder: &Path) -> bool {
-    folder.metadata().is_ok_and(|folder| folder.mode() & WRITABLE_BY_ALL != 0)
+    folder
+        .metadata()
+        .is_ok_and(|folder| folder.mode() & WRITABLE_BY_ALL != 0)
 }
 
 impl Cover {
     fn hides(self) -> bool {
         self > Self::ReadOnly
-    }
-
-    fn action(self) -> Action {
-        match self {
-            Self::SystemFolder | Self::ReadOnly => Action::ReadOnly,
-            Self::KeyStore => Action::Scratch,
-            Self::Socket | Self::Hidden | Self::Secret | Self::State => Action::Hide,
-            Self::Replaced => Action::NewFolder,
-        }
     }
 }
 

@@ -17,7 +17,13 @@ from harness.process import Background
 ROOT = SUITE.parent.parent
 KEYS = {"MODEL_KEY": f"sk-{secrets.token_hex(16)}", "GITHUB_KEY": f"ghp_{secrets.token_hex(16)}"}
 LOGIN = f"login-{secrets.token_hex(8)}"
-VENDORS = ["api.anthropic.com", "api.openai.com", "generativelanguage.googleapis.com", "api.github.com"]
+VENDORS = [
+    "api.anthropic.com",
+    "api.openai.com",
+    "generativelanguage.googleapis.com",
+    "api.github.com",
+    "platform.claude.com",
+]
 MCP_HOST = "mcp.example.test"
 
 # The file's name in config/, the program below node_modules, and its arguments.
@@ -30,6 +36,30 @@ AGENTS = {
     "gemini-cli": (".bin/gemini", "--skip-trust --yolo -p hi"),
     "opencode": ("opencode-linux-*64/bin/opencode", "run -m anthropic/claude-sonnet-4-5 hi"),
 }
+SIGN_INS = [
+    ".claude/.credentials.json",
+    ".codex/auth.json",
+    ".gemini/oauth_creds.json",
+    ".local/share/opencode/auth.json",
+]
+# Prints what its command draws on a terminal, without spaces and escapes, until its first argument is there.
+ON_A_TERMINAL = r"""
+import os, pty, re, sys, termios
+child, terminal = pty.fork()
+if not child:
+    termios.tcsetwinsize(0, (40, 120))
+    os.execvpe(sys.argv[2], sys.argv[2:], os.environ | {"TERM": "xterm-256color"})
+drawn = plain = b""
+try:
+    while sys.argv[1].encode() not in plain:
+        piece = os.read(terminal, 65536)
+        if b"\x1b[6n" in piece:
+            os.write(terminal, b"\x1b[1;1R")
+        drawn += piece
+        plain = re.sub(rb"\x1b\[[^a-zA-Z]*.|\s", b"", drawn)
+finally:
+    print(plain.decode(errors="replace"))
+"""
 either_way = pytest.mark.parametrize("flags", [[], ["--sandbox"]], ids=["run", "sandbox"])
 
 
@@ -80,9 +110,21 @@ def served(account) -> set[str]:
 @either_way
 @pytest.mark.parametrize("agent", AGENTS)
 def test_an_agent_finishes_a_turn_and_a_shell_call(account, agent, flags):
+    for sign_in in SIGN_INS if flags else []:
+        account.write(account.home / sign_in, "an earlier sign-in")
     output = run(account, agent, flags, program(account, agent), *AGENTS[agent][1].split())
     assert f"The user is {LOGIN}." in output
     assert len(served(account)) == 2
+
+
+@pytest.mark.large
+@pytest.mark.parametrize(
+    ("agent", "screen"), [("claude-code", "Choosethetextstyle"), ("codex", "default~/project")]
+)
+def test_an_agent_starts_on_a_terminal(account, agent, screen):
+    account.write("../.codex/auth.json", "an earlier sign-in")
+    command = ["python3", "-c", ON_A_TERMINAL, screen, program(account, agent)]
+    assert screen in run(account, agent, ["--sandbox"], *command)
 
 
 @pytest.mark.large

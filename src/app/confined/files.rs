@@ -1,5 +1,6 @@
 //! Which of the user's files the sandbox hides, and which it makes read-only.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -31,6 +32,7 @@ const MAX_SEARCHED_BYTES: u64 = 1024 * 1024;
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct UsualPaths {
     key_stores: Vec<String>,
+    stand_ins: BTreeMap<String, String>,
     start_up: Vec<String>,
     other_start_up: Vec<String>,
 }
@@ -152,6 +154,12 @@ fn add_usual_paths(layout: &mut Layout, environment: &Environment) -> anyhow::Re
     let homes = layout.homes.clone();
     for entry in &usual.key_stores {
         layout.key_stores.extend(expand(entry, &homes, environment));
+    }
+    for (entry, text) in &usual.stand_ins {
+        let paths = expand(entry, &homes, environment).into_iter();
+        layout
+            .stand_ins
+            .extend(paths.map(|path| (path, text.clone())));
     }
     for entry in usual.start_up.iter().chain(&usual.other_start_up) {
         layout.start_up.extend(expand(entry, &homes, environment));

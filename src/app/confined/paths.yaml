@@ -77,6 +77,16 @@ keyStores:
   - .zsh_history
   - .local/share/fish/fish_history
 
+# What the command finds in a key store whose program cannot read an empty file.
+standIns:
+  .docker/config.json: "{}"
+  .config/containers/auth.json: "{}"
+  .terraform.d/credentials.tfrc.json: "{}"
+  .claude/.credentials.json: "{}"
+  .codex/auth.json: '{"auth_mode": "apikey", "OPENAI_API_KEY": "credlane-placeholder"}'
+  .gemini/oauth_creds.json: "{}"
+  .local/share/opencode/auth.json: "{}"
+
 # Read-only. The command cannot create one that is absent.
 startUp:
   - .profile

@@ -31,6 +31,7 @@ use crate::sandbox::plan::{Action, Plan, Step};
 use crate::sandbox::resolve::resolve;
 
 const EMPTY_FILE: &str = "empty";
+const SCRIPT: u32 = 0o755;
 
 pub struct Mounter {
     /// A folder in memory for the files that we mount. The sandbox's /run covers it.
@@ -139,19 +140,18 @@ impl Mounter {
         let is_folder = found.is_some_and(|file| file.is_dir());
         match &step.action {
             // It is absent, or in a folder that is hidden already.
-            Action::Hide | Action::Scratch | Action::ReadOnly if !is_outside => Ok(()),
+            Action::Hide | Action::Scratch(_) | Action::ReadOnly if !is_outside => Ok(()),
             Action::Hide if is_folder => {
                 self.to_seal.push(path.to_owned());
                 self.add_folder(path)
             }
-            Action::Scratch if is_folder => self.add_folder(path),
+            Action::Scratch(_) if is_folder => self.add_folder(path),
             Action::Hide => {
                 attach(copy_tree(&self.staging, Path::new(EMPTY_FILE))?, CWD, path)?;
                 make_read_only(path)
             }
-            Action::Scratch => {
-                let is_json = path.extension().is_some_and(|ending| ending == "json");
-                attach(self.stage(if is_json { b"{}\n" } else { b"" })?, CWD, path)
+            Action::Scratch(text) => {
+                attach(self.stage(text.as_bytes(), files::PRIVATE)?, CWD, path)
             }
             Action::NewFolder => {
                 self.make_mount_point(path, true)?;
@@ -169,7 +169,12 @@ impl Mounter {
             Action::Put(content) => {
                 let content = BASE64_STANDARD.decode(content).map_err(io::Error::other)?;
                 self.make_mount_point(path, false)?;
-                attach(self.stage(&content)?, CWD, path)?;
+                let mode = if content.starts_with(b"#!") {
+                    SCRIPT
+                } else {
+                    files::PUBLIC
+                };
+                attach(self.stage(&content, mode)?, CWD, path)?;
                 make_read_only(path)
             }
             Action::Link(target) => symlink(target, path),
@@ -191,14 +196,10 @@ impl Mounter {
     }
 
     /// A mount, not yet attached, of a new file with `content`.
-    fn stage(&mut self, content: &[u8]) -> io::Result<OwnedFd> {
+    fn stage(&mut self, content: &[u8], mode: u32) -> io::Result<OwnedFd> {
         self.staged += 1;
         let name = self.staged.to_string();
-        let mode = match content {
-            [b'#', b'!', ..] => 0o755,
-            [] | b"{}\n" => files::PRIVATE,
-            _ => files::PUBLIC,
-        };
+
         let flags = OFlags::CREATE | OFlags::EXCL | OFlags::WRONLY;
         let file = rustix::fs::openat(&self.staging, &name, flags, Mode::from_raw_mode(mode))?;
         File::from(file).write_all(content)?;

@@ -60,7 +60,10 @@ impl Planner {
         let is_sessions = |folder: &PathBuf| {
             !is_for_all(folder) && !self.homes.iter().any(|home| home.starts_with(folder))
         };
-        let runtime = layout.runtime.as_ref().and_then(|folder| folder.canonicalize().ok());
+        let runtime = layout
+            .runtime
+            .as_ref()
+            .and_then(|folder| folder.canonicalize().ok());
         let runtime = runtime.filter(is_sessions);
         for folder in system::replaced(&self.mounts).into_iter().chain(runtime) {
             if let Some(real) = resolve(&folder)?.real {

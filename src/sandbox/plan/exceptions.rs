@@ -36,7 +36,8 @@ impl Planner {
         if real == Path::new("/run") || real == Path::new("/dev") || real.starts_with("/proc") {
             bail!("the sandbox has a {name} of its own; share only what the command needs in it");
         }
-        let is_safe = |link: &Path| self.is_fixed(link) || self.pins.contains(link) || !self.is_visible(link);
+        let is_safe =
+            |link: &Path| self.is_fixed(link) || self.pins.contains(link) || !self.is_visible(link);
         if let Some(link) = resolved.links.iter().find(|link| !is_safe(link)) {
             bail!(
                 "--share {name} goes through the link {}, which a command could have made; if you \

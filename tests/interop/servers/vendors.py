@@ -37,6 +37,10 @@ def requiring(header: str, value: str, handler):
     return check
 
 
+async def hello(_):
+    return JSONResponse({"message": "hello"})
+
+
 async def github_user(_):
     return JSONResponse({"login": LOGIN})
 
@@ -112,6 +116,8 @@ app = Starlette(
         Route("/user", requiring("authorization", f"Bearer {GITHUB_KEY}", github_user)),
         Route("/v1/messages", requiring("x-api-key", MODEL_KEY, anthropic), methods=["POST"]),
         Route("/v1beta/models/{call}", requiring("x-goog-api-key", MODEL_KEY, gemini), methods=["POST"]),
+        Route("/api/hello", hello),
+        Route("/v1/oauth/hello", hello),
         WebSocketRoute("/v1/responses", openai),
     ]
 )
