@@ -39,8 +39,9 @@ use self::connection::Connections;
 use self::ending::Ending;
 #[cfg(target_os = "linux")]
 pub use self::listener::captured::{Intended, serve_captured};
+use self::listener::names::Names;
 #[cfg(target_os = "linux")]
-pub use self::listener::names::{Names, serve_dns};
+pub use self::listener::names::serve_dns;
 pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
@@ -58,6 +59,8 @@ pub struct Proxy {
     draining: CancellationToken,
     clients: TaskTracker,
     connections: Connections,
+    /// Empty outside the sandbox.
+    names: Names,
 }
 
 impl Proxy {
@@ -77,6 +80,7 @@ impl Proxy {
             draining: CancellationToken::new(),
             clients: TaskTracker::new(),
             connections: Connections::default(),
+            names: Names::default(),
         })
     }
 

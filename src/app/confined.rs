@@ -4,12 +4,11 @@ mod files;
 mod system_files;
 mod trust_stores;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Context;
 use rustix::process::Pid;
@@ -19,7 +18,7 @@ use super::egress::EgressSettings;
 use super::sidecar::Sidecar;
 use super::{Environment, Exports, FileInputs, Running, SandboxSettings, Settings, State, Usage};
 use crate::policy::{Endpoint, Host, Reach, Snapshot};
-use crate::proxy::{self, Intended, Names};
+use crate::proxy::{self, Intended};
 use crate::sandbox::{self, CAPTURE_PORT, Layout, OWN_FOLDER, PROXY_PORT, Sandbox};
 
 pub struct Confined {
@@ -77,10 +76,13 @@ impl Confined {
             proxy_info, config, ..
         } = sidecar;
         let snapshot = &sidecar.policy.latest().snapshot;
-        self.open_ports(sidecar, snapshot)?;
+        self.open_ports(sidecar)?;
 
         let folder = Path::new(OWN_FOLDER);
         let mut exports = Exports::new(proxy_info.address, None, folder, config, snapshot);
+        if self.capture_loopback(sidecar, snapshot)? {
+            exports.leave_loopback_direct();
+        }
         let mut roots = EgressSettings::new(config, &proxy_info.state).roots();
         roots.remove(&proxy_info.ca);
 
@@ -102,15 +104,17 @@ impl Confined {
         self.sandbox.spawn(helper, arguments, environment)
     }
 
-    fn open_ports(&self, sidecar: &Sidecar, snapshot: &Snapshot) -> anyhow::Result<()> {
+    fn open_ports(&self, sidecar: &Sidecar) -> anyhow::Result<()> {
         let network = self.sandbox.network()?;
         let capture = (Ipv4Addr::LOCALHOST, CAPTURE_PORT).into();
-        let names = Arc::<Names>::default();
-        tokio::spawn(proxy::serve_dns(names.clone(), network.bind_udp(capture)?));
+        tokio::spawn(proxy::serve_dns(
+            sidecar.proxy.clone(),
+            network.bind_udp(capture)?,
+        ));
         tokio::spawn(proxy::serve_captured(
             sidecar.proxy.clone(),
             network.listen(capture)?,
-            Intended::Redirected(names),
+            Intended::Redirected,
         ));
 
         let state = sidecar.proxy_info.state.clone();
@@ -136,24 +140,37 @@ impl Confined {
             network.publish(port)?;
         }
 
+        Ok(())
+    }
+
+    /// The sandbox's own loopback is not redirected, so what policy opens on this machine's needs a
+    /// listener there. Returns whether each got one.
+    fn capture_loopback(&self, sidecar: &Sidecar, snapshot: &Snapshot) -> anyhow::Result<bool> {
+        let network = self.sandbox.network()?;
+        let mut has_all = true;
         for endpoint in named_on_loopback(snapshot) {
             let address = match endpoint.host {
                 Host::Ip(address) => address,
                 Host::Name(_) => Ipv4Addr::LOCALHOST.into(),
             };
-            // A port that is taken is forwarded, or another spelling of this one.
-            if !self.flags.publish.contains(&endpoint.port)
-                && let Ok(listener) = network.listen((address, endpoint.port).into())
-            {
-                let intended = Intended::Always(endpoint);
-                tokio::spawn(proxy::serve_captured(
-                    sidecar.proxy.clone(),
-                    listener,
-                    intended,
-                ));
-            }
+            let is_free = !self.flags.publish.contains(&endpoint.port);
+            let listener = is_free.then(|| network.listen((address, endpoint.port).into()));
+            let Some(Ok(listener)) = listener else {
+                tracing::warn!(
+                    "only clients that use the proxy get the rules for {endpoint}, since --forward, \
+                     --publish or another name for loopback has that port"
+                );
+                has_all = false;
+                continue;
+            };
+            let intended = Intended::Always(endpoint);
+            tokio::spawn(proxy::serve_captured(
+                sidecar.proxy.clone(),
+                listener,
+                intended,
+            ));
         }
-        Ok(())
+        Ok(has_all)
     }
 }
 
@@ -173,12 +190,12 @@ fn check_ports(flags: &SandboxSettings) -> Result<(), Usage> {
     Ok(())
 }
 
-/// What policy opens on this machine's loopback. The sandbox's own loopback is not redirected, so
-/// each needs a listener there.
 fn named_on_loopback(snapshot: &Snapshot) -> impl Iterator<Item = Endpoint> {
+    let mut seen = HashSet::new();
     let ruled = snapshot.rules().map(|rule| &rule.destination);
     ruled
         .chain(snapshot.egress.allow.destinations())
         .filter_map(|destination| Some(destination.origin()?.endpoint))
         .filter(|endpoint| endpoint.host.is_loopback() && snapshot.reach(endpoint) != Reach::Public)
+        .filter(move |endpoint| seen.insert(endpoint.clone()))
 }

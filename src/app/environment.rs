@@ -250,6 +250,14 @@ impl Exports {
         Self(variables)
     }
 
+    /// Sends no loopback address to the proxy, even one that a rule names.
+    pub fn leave_loopback_direct(&mut self) {
+        for name in ["NO_PROXY", "no_proxy"] {
+            self.0
+                .insert(name.to_owned(), "localhost,127.0.0.1,::1".to_owned());
+        }
+    }
+
     /// Only the variables that stand for a key.
     pub fn placeholders(config: &Config, snapshot: &Snapshot) -> Self {
         let used = snapshot

@@ -32,8 +32,12 @@ use crate::refusal::{Refusal, Result};
 
 const HANDSHAKE_BYTES: usize = 32 * 1024;
 
-/// How long a refused client has to show that it speaks HTTP or TLS, and so can be told why.
-const REFUSED_WAIT: Duration = Duration::from_millis(500);
+/// How long a refused client has to show that it speaks HTTP or TLS, and so can be told why. On a
+/// port that is not theirs, it may be waiting for the server to speak.
+const REFUSED_WAIT: Duration = Duration::from_secs(2);
+
+/// Enough for a method, a space and a slash.
+pub const PEEKED_BYTES: usize = 24;
 
 /// An endpoint that policy lets the agent connect to.
 pub struct Accepted {
@@ -113,12 +117,18 @@ pub async fn refuse(
     connection: &Arc<Connection>,
     endpoint: Endpoint,
     agent: TcpStream,
-    is_http1: bool,
+
     refusal: Refusal,
 ) -> io::Result<()> {
-    let mut first = [0; 4];
-    timeout(REFUSED_WAIT, agent.peek(&mut first)).await??;
-    if !is_http1 && !matches!(&first, [TLS_HANDSHAKE, ..] | b"PRI ") {
+    let mut first = [0; PEEKED_BYTES];
+    let count = match endpoint.port {
+        80 | 443 => agent.peek(&mut first).await?,
+        _ => timeout(REFUSED_WAIT, agent.peek(&mut first)).await??,
+    };
+    let first = &first[..count];
+    if !starts_request(first)
+        && !matches!(first, [TLS_HANDSHAKE, ..] | [b'P', b'R', b'I', b' ', ..])
+    {
         return Ok(());
     }
     let Opened { io, is_http2, .. } = handshake(connection, endpoint, agent, Bytes::new()).await?;
@@ -137,6 +147,13 @@ pub async fn refuse(
         downstream.serve_http1(io, handler).await;
     }
     Ok(())
+}
+
+/// Whether `bytes` are the start of an HTTP/1 request to a server.
+pub fn starts_request(bytes: &[u8]) -> bool {
+    let method = bytes.iter().take_while(|byte| byte.is_ascii_uppercase());
+    let length = method.count();
+    length >= 3 && bytes[length..].starts_with(b" /")
 }
 
 async fn intercept(

@@ -10,6 +10,7 @@ use std::task::{Context, Poll};
 use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 use tokio::task::AbortHandle;
+use tokio::time::Instant;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::Proxy;
@@ -29,6 +30,7 @@ pub struct Connections {
 pub struct Connection {
     pub proxy: Arc<Proxy>,
     id: u64,
+    pub opened_at: Instant,
     /// Whether a request's body has yet to arrive whole. It has a meaning only in HTTP/1.
     pub is_uploading: AtomicBool,
     /// Whether it has become a tunnel or a WebSocket.
@@ -79,6 +81,7 @@ impl Connection {
         let connection = Arc::new(Self {
             proxy: proxy.clone(),
             id: connections.next_id.fetch_add(1, Relaxed),
+            opened_at: Instant::now(),
             is_uploading: false.into(),
             requests: 0.into(),
             unpassed: 0.into(),

@@ -180,7 +180,11 @@ impl Downstream {
     /// HTTP/2.
     async fn watchdog(&self, head_limit: Duration, idle_limit: Duration, is_http1: bool) {
         let mut idle_since = Instant::now();
-        let mut head_since = None;
+        // The listener has waited for the first head's first byte.
+        let mut head_since = self.endpoint.is_none().then_some(self.connection.opened_at);
+        head_since.take_if(|_| {
+            self.has_had_request.load(Relaxed) || self.connection.proxy.draining.is_cancelled()
+        });
         loop {
             let now = Instant::now();
             let is_head_due =

@@ -6,7 +6,6 @@
 #[cfg(target_os = "linux")]
 pub mod captured;
 mod http_proxy;
-#[cfg(target_os = "linux")]
 pub mod names;
 mod socks;
 

@@ -349,3 +349,10 @@ def test_ssh_to_an_allowed_host_is_captured(credlane, tmp_path):
         refused = ssh("other.example.test")
         assert refused.returncode == 255
         assert "- other.example.test:22" in refused.stderr
+
+
+def test_a_version_manager_can_switch_node_in_the_sandbox(confined, tmp_path):
+    (tmp_path / "node").write_text('#!/bin/sh\necho "other $NODE_EXTRA_CA_CERTS"\n')
+    (tmp_path / "node").chmod(0o755)
+    switching = f'unset NODE_EXTRA_CA_CERTS; PATH="${{PATH%%:*}}:{tmp_path}:/usr/bin" && node'
+    assert confined("sh", "-c", switching) == "other /run/credlane/bundle.pem\n"

@@ -12,7 +12,9 @@ const SSH_INCLUDES: &str = "/etc/ssh/ssh_config.d";
 const SSH_POLICY: &str = "/etc/crypto-policies/back-ends/openssh.config";
 
 pub fn add(layout: &mut Layout) {
-    layout.put("/etc/resolv.conf", "nameserver 127.0.0.1\n");
+    // Our DNS answers every name, so a search domain would always be added to a short one.
+    let resolver = "nameserver 127.0.0.1\nsearch .\noptions ndots:0\n";
+    layout.put("/etc/resolv.conf", resolver);
 
     // Every other name has to go to our DNS, or a captured connection would not show it.
     let system = rustix::system::uname();

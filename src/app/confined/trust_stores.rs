@@ -34,6 +34,8 @@ const BROWSER_POLICIES: [(&str, &str); 5] = [
     ("/etc/opt", "edge/policies/managed"),
 ];
 
+const MAX_SHIM_BYTES: u64 = 64 * 1024;
+
 pub fn add(layout: &mut Layout, ca: &CertificateDer<'_>, roots: &Roots, environment: &Environment) {
     let folder = Path::new(OWN_FOLDER);
     for (name, text) in ca_bundle::files(folder, ca, roots) {
@@ -82,22 +84,16 @@ pub fn add(layout: &mut Layout, ca: &CertificateDer<'_>, roots: &Roots, environm
 /// Node has its roots built in, and takes more only from a variable. MCP hosts start their servers
 /// without it but with `PATH`, so a script there sets it again.
 pub fn add_node(layout: &mut Layout, exports: &mut Exports, environment: &Environment) {
-    let script = || {
-        let found = environment.find_program("node")?;
-        // A version manager's shim would look along `PATH`, and find this script again.
-        let real = found.canonicalize().ok()?;
-        let is_node = real.metadata().ok()?.len() > 64 * 1024 && real.ends_with("node");
-        let node = shlex::try_quote(found.to_str()?).ok()?;
-        is_node.then(|| {
-            format!(
-                "#!/bin/sh\nexport NODE_EXTRA_CA_CERTS=\"${{NODE_EXTRA_CA_CERTS:-{OWN_FOLDER}/{}}}\"\n\
-                 exec {node} \"$@\"\n",
-                ca_bundle::BUNDLE
-            )
-        })
-    };
-    if let (Some(script), Some(path)) = (script(), environment.variables.get("PATH")) {
-        layout.put(format!("{OWN_FOLDER}/bin/node"), script);
+    // A version manager's shim would look along `PATH`, and find this script again.
+    let found = environment.find_program("node");
+    let is_node = real_files(found).iter().any(|real| {
+        real.ends_with("node")
+            && real
+                .metadata()
+                .is_ok_and(|file| file.len() > MAX_SHIM_BYTES)
+    });
+    if let Some(path) = environment.variables.get("PATH").filter(|_| is_node) {
+        layout.put(format!("{OWN_FOLDER}/bin/node"), include_str!("node.sh"));
         let path = format!("{OWN_FOLDER}/bin:{}", path.expose());
         exports.0.insert("PATH".to_owned(), path);
     }

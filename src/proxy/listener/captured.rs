@@ -7,33 +7,29 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Method;
 use socket2::SockRef;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::time::timeout;
 
-use super::names::Names;
 use super::{Arrival, accept_all};
 use crate::overload::Limit;
 use crate::policy::Endpoint;
 use crate::proxy::Proxy;
-use crate::proxy::accept::{self, Accepted};
+use crate::proxy::accept::{self, Accepted, PEEKED_BYTES, starts_request};
 use crate::proxy::audit::AuditRecord;
 
 /// How long to look for HTTP on another port than 80, where the server may have to speak first.
 const FIRST_BYTES_WAIT: Duration = Duration::from_millis(100);
 
-/// Enough for a method, a space and a slash.
-const PEEKED_BYTES: usize = 24;
-
 /// Where the connections to a listener were meant to go.
 pub enum Intended {
     /// The firewall redirected them, and remembers the address that was dialled.
-    Redirected(Arc<Names>),
+    Redirected,
     Always(Endpoint),
 }
 
 pub async fn serve_captured(proxy: Arc<Proxy>, listener: TcpListener, intended: Intended) {
     accept_all(proxy, listener, |arrival| {
-        let endpoint = intended.endpoint_of(&arrival.stream);
+        let endpoint = intended.endpoint_of(&arrival);
         async {
             if let Some(endpoint) = endpoint {
                 serve(arrival, endpoint).await;
@@ -44,11 +40,15 @@ pub async fn serve_captured(proxy: Arc<Proxy>, listener: TcpListener, intended: 
 }
 
 impl Intended {
-    fn endpoint_of(&self, stream: &TcpStream) -> Option<Endpoint> {
+    fn endpoint_of(&self, arrival: &Arrival) -> Option<Endpoint> {
         match self {
             Self::Always(endpoint) => Some(endpoint.clone()),
-            Self::Redirected(names) => {
-                let dialled = SockRef::from(stream).original_dst_v4().ok()?.as_socket()?;
+            Self::Redirected => {
+                let names = &arrival.connection.proxy.names;
+                let dialled = SockRef::from(&arrival.stream)
+                    .original_dst_v4()
+                    .ok()?
+                    .as_socket()?;
                 Some(Endpoint {
                     host: names.host_at(dialled.ip()),
                     port: dialled.port(),
@@ -91,14 +91,8 @@ async fn serve(arrival: Arrival, endpoint: Endpoint) {
         Err(refusal) => {
             record.refuse_with(refusal.clone());
             drop(record);
-            let telling = accept::refuse(&connection, endpoint, stream, is_http, refusal);
+            let telling = accept::refuse(&connection, endpoint, stream, refusal);
             let _ = timeout(head_timeout, Box::pin(telling)).await;
         }
     }
-}
-
-fn starts_request(bytes: &[u8]) -> bool {
-    let method = bytes.iter().take_while(|byte| byte.is_ascii_uppercase());
-    let length = method.count();
-    length >= 3 && bytes[length..].starts_with(b" /")
 }

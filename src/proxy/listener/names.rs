@@ -11,6 +11,7 @@ use simple_dns::{CLASS, OPCODE, Packet, PacketFlag, RCODE, ResourceRecord, TYPE}
 use tokio::net::UdpSocket;
 
 use crate::policy::Host;
+use crate::proxy::Proxy;
 
 /// Most of 198.18.0.0/15, which no real host has. The sandbox's own address is below it.
 const FIRST: u32 = Ipv4Addr::new(198, 18, 1, 0).to_bits();
@@ -34,11 +35,11 @@ struct Table {
 }
 
 /// Answers queries for as long as the process runs.
-pub async fn serve_dns(names: Arc<Names>, socket: UdpSocket) {
+pub async fn serve_dns(proxy: Arc<Proxy>, socket: UdpSocket) {
     let mut query = [0; MAX_QUERY_BYTES];
     loop {
         if let Ok((length, client)) = socket.recv_from(&mut query).await
-            && let Some(reply) = names.answer(&query[..length])
+            && let Some(reply) = proxy.names.answer(&query[..length])
         {
             let _ = socket.send_to(&reply, client).await;
         }

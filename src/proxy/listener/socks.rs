@@ -61,13 +61,17 @@ pub async fn serve(arrival: Arrival) {
     record.line.method = Method::CONNECT;
 
     let handshake = timeout(limit, handshake(&mut stream, proxy.password.as_ref()));
-    let endpoint = match proxy.draining.run_until_cancelled(handshake).await {
+    let mut endpoint = match proxy.draining.run_until_cancelled(handshake).await {
         Some(Ok(Ok(endpoint))) => endpoint,
         Some(Ok(Err(Failure::HungUp))) => return,
         Some(Ok(Err(Failure::Refused(refusal)))) => return record.refuse_with(refusal),
         Some(Err(_)) => return record.end(Some(Ending::AgentTimeout)),
         None => return record.end(Some(Ending::ShutDown)),
     };
+    // A client in the sandbox may have looked the name up itself.
+    if let Host::Ip(address) = endpoint.host {
+        endpoint.host = proxy.names.host_at(address);
+    }
     record.set_endpoint(&endpoint);
 
     let decided = if is_overflow {

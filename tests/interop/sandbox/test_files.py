@@ -8,7 +8,6 @@ import pytest
 from harness.account import KEY
 from harness.confined import MARK, await_file, connecting, listening, with_secret_file
 
-
 # Renames its first argument to its second from a mount namespace that has none of the sandbox's mounts.
 RENAME_FROM_A_BARE_NAMESPACE = """
 import ctypes, os, platform, sys

@@ -202,3 +202,36 @@ def test_the_control_plane_is_out_of_reach_whatever_the_file_opens(account):
         ran = account.sh(f"{script}; env", *remote, env={"CREDLANE_CONTROL_TOKEN": token})
         assert ran.stdout.count("control plane cannot be reached") == 2
         assert token not in ran.stdout
+
+
+def test_a_client_that_looks_a_name_up_may_give_socks_the_address(routed):
+    socks = '--proxy "socks5://${HTTPS_PROXY#http://}"'
+    assert routed.sh(f"{CURL} {socks} https://{RULED}").stdout == "keyed\n"
+
+
+def test_a_short_name_gets_no_domain_from_the_machines(account):
+    named = ["unshare", "--map-root-user", "--uts", "sh", "-c", 'hostname a.corp.test && exec "$@"', "-"]
+    account.execute(*named, *account.confining(), "sh", "-c", f"{BARE_CURL} http://wiki")
+    assert [line["host"] for line in account.audit()] == ["wiki"]
+
+
+def test_a_rule_for_one_loopback_port_leaves_the_others_to_the_command(routed):
+    routed.write("page", "inside\n")
+    fetch = f"{CURL} --retry 50 --retry-connrefused --retry-delay 1 http://localhost:7000/page"
+    assert routed.sh(f"python3 -m http.server 7000 >/dev/null & {fetch}").stdout == "inside\n"
+
+    forwarded = routed.sh(f"{CURL} http://localhost:{routed.plain_port}", "--forward", routed.plain_port)
+    assert forwarded.stdout == "keyed\n"
+    assert "only clients that use the proxy" in forwarded.stderr
+
+
+def test_a_refused_client_that_is_slow_to_speak_is_still_told(account):
+    program = """
+import http.client, time
+client = http.client.HTTPConnection("denied.example.test", 8080)
+client.connect()
+time.sleep(0.3)
+client.request("GET", "/")
+print(client.getresponse().headers["credlane-error"])
+"""
+    assert account.python(program).stdout == "destination_denied\n"
