@@ -19,6 +19,7 @@ mod trust;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::str::FromStr;
+use std::sync::atomic::Ordering;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
@@ -127,6 +128,7 @@ fn start_logging(settings: &Settings, default_level: Level) {
         .with_writer(|| log::Stderr)
         .with_target(false)
         .log_internal_errors(false);
+    output::IS_LOG_JSON.store(settings.log_format == LogFormat::Json, Ordering::Relaxed);
     let layer = match settings.log_format {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
         LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),

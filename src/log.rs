@@ -8,7 +8,7 @@ use std::time::Duration;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use rustix::termios::{LocalModes, tcgetattr};
+use rustix::termios::{LocalModes, OutputModes, tcgetattr};
 
 use crate::lines::{self, LineWriter, Loss, Sink};
 
@@ -46,6 +46,12 @@ impl Write for Deferring {
         };
         while IS_TERMINAL_SHARED.load(Ordering::Relaxed) && is_raw() {
             std::thread::sleep(TERMINAL_CHECK_INTERVAL);
+        }
+        // A program that was killed may have left the terminal raw.
+        let mode = tcgetattr(io::stderr());
+        if mode.is_ok_and(|mode| !mode.output_modes.contains(OutputModes::OPOST)) {
+            let text = String::from_utf8_lossy(lines).replace('\n', "\r\n");
+            return self.0.write_all(text.as_bytes()).map(|()| lines.len());
         }
         self.0.write(lines)
     }

@@ -19,7 +19,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use self::address::{explain, is_lifted_by_allow, permit_literal};
+pub use self::address::{explain, is_lifted_by_allow, is_plainly_local, permit_literal};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};

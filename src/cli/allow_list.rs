@@ -1,12 +1,15 @@
 //! An `egress.allow` list, made from what audit lines say.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fmt;
+
+use crate::net;
 
 use crate::policy::{Destination, Endpoint, Origin, Scheme};
 
-#[derive(Default, serde::Serialize)]
-pub struct AllowList(BTreeSet<String>);
+/// Each entry, and whether it opens an address that is not public.
+#[derive(Default)]
+pub struct AllowList(BTreeMap<String, bool>);
 
 /// What to list for `endpoint`. A tunnel has no scheme, and an entry of either lets it through.
 pub fn destination(scheme: Option<Scheme>, endpoint: Endpoint) -> Destination {
@@ -20,7 +23,13 @@ pub fn destination(scheme: Option<Scheme>, endpoint: Endpoint) -> Destination {
 
 impl AllowList {
     pub fn add(&mut self, destination: &Destination) {
-        self.0.insert(destination.to_string());
+        let origin = destination.origin();
+        let is_local = origin.is_some_and(|origin| net::is_plainly_local(&origin.endpoint.host));
+        self.0.insert(destination.to_string(), is_local);
+    }
+
+    pub fn entries(&self) -> Vec<&String> {
+        self.0.keys().collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -35,11 +44,14 @@ impl fmt::Display for AllowList {
         if self.is_empty() {
             return f.write_str(" []");
         }
-        for entry in &self.0 {
+        for (entry, is_local) in &self.0 {
             // YAML would read `[::1]` as a list, and `null` as nothing.
             let is_plain = entry.starts_with(char::is_alphabetic) && entry.contains('.');
             let quote = if is_plain { "" } else { "\"" };
             write!(f, "\n    - {quote}{entry}{quote}")?;
+            if *is_local {
+                f.write_str(" # careful: this machine, or a private address")?;
+            }
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! `credlane doctor`.
 
 use std::fmt::Display;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -60,12 +60,14 @@ impl Doctor {
         findings.check_state(&state);
         findings.check_roots();
         if let Some(config) = findings.check_file(&inputs, &state) {
-            findings.check_secrets(&inputs, &config);
+            let can_be_read = findings.check_secrets(&inputs, &config);
             findings.check_proxy(&config);
             if let Some(feed) = findings.check_control_plane(settings, &inputs, &config) {
                 let snapshot = Snapshot::new(inputs.describe(&config), feed);
                 findings.check_credentials(&inputs, &snapshot);
-                findings.check_variables(&inputs, &config, &snapshot)?;
+                if can_be_read {
+                    findings.check_variables(&inputs, &config, &snapshot)?;
+                }
             }
         }
 
@@ -167,8 +169,18 @@ impl Findings {
         Some(config)
     }
 
-    fn check_secrets(&mut self, inputs: &FileInputs, config: &Config) {
-        for source in config.secret_sources() {
+    /// False if one is a pipe, since reading that would wait for its writer.
+    fn check_secrets(&mut self, inputs: &FileInputs, config: &Config) -> bool {
+        let (pipes, others): (Vec<_>, Vec<_>) = config.secret_sources().partition(|source| {
+            matches!(source, SecretSource::File(path)
+                if path.metadata().is_ok_and(|file| file.file_type().is_fifo()))
+        });
+        for pipe in &pipes {
+            let detail =
+                format_args!("{pipe} is a pipe, but has to be read many times; use a file");
+            self.add("secrets", Status::Failed, detail);
+        }
+        for source in others {
             let is_open = matches!(source, SecretSource::File(path)
                 if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0));
             match source.read(&inputs.environment.variables) {
@@ -183,6 +195,7 @@ impl Findings {
                 Ok(_) => self.add("secrets", Status::Ok, format_args!("{source} has a value")),
             }
         }
+        pipes.is_empty()
     }
 
     fn check_proxy(&mut self, config: &Config) {

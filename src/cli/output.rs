@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tabwriter::TabWriter;
 
@@ -44,6 +45,18 @@ pub fn printable(text: &str) -> String {
             }
         })
         .collect()
+}
+
+/// Set when the log is JSON, whose reader expects nothing else on standard error.
+pub static IS_LOG_JSON: AtomicBool = AtomicBool::new(false);
+
+/// A message that `--log-level` and `--log-format` apply to.
+pub fn warn(text: impl Display) {
+    if IS_LOG_JSON.load(Ordering::Relaxed) {
+        tracing::warn!("{text}");
+    } else if tracing::enabled!(tracing::Level::WARN) {
+        note(format_args!("credlane: {text}"));
+    }
 }
 
 /// Prints a message for the user on standard error.

@@ -143,10 +143,14 @@ impl Run {
         let services = inputs.services.clone();
         let summary = summary(&inputs, &config);
         // Use a private bundle, since this run's `caFiles` may differ from those of a `serve` on
-        // the same state folder.
+        // the same state folder. A sandbox has a copy, and must not be able to write to ours.
+        let temporary = match confined {
+            Some(_) => state.folder.clone(),
+            None => std::env::temp_dir(),
+        };
         let private_trust = tempfile::Builder::new()
             .prefix("credlane-")
-            .tempdir()
+            .tempdir_in(temporary)
             .or_else(|_| tempfile::tempdir_in(&state.folder))?;
 
         let refusals = Refusals::default();
@@ -229,7 +233,7 @@ impl Run {
 
 fn warn_of_clear_keys(environment: &BTreeMap<OsString, OsString>) {
     for warning in clear_keys::warnings(environment) {
-        output::note(format_args!("credlane: {warning}"));
+        output::warn(warning);
     }
 }
 

@@ -70,7 +70,7 @@ impl Suggest {
             ));
         }
         if settings.json {
-            let egress = json!({ "unmatched": "deny", "allow": findings.allow });
+            let egress = json!({ "unmatched": "deny", "allow": findings.allow.entries() });
             return output::json(&json!({ "egress": egress }));
         }
         output::print(format_args!(

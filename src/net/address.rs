@@ -75,6 +75,11 @@ pub fn permit(
     )))
 }
 
+/// Whether `host` is written as this machine, or as an address that is not public.
+pub fn is_plainly_local(host: &Host) -> bool {
+    host.is_loopback() || matches!(host, Host::Ip(ip) if classify(*ip) != Class::Public)
+}
+
 /// Whether `egress.allow` would lift this refusal of an address.
 pub fn is_lifted_by_allow(refusal: &Refusal) -> bool {
     refusal.code == Code::AddressDenied && refusal.detail.ends_with("`egress.allow`.")

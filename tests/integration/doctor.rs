@@ -65,6 +65,11 @@ async fn a_broken_file_a_missing_key_and_an_absent_control_plane_fail() {
         &["failed file credlane.yaml:1:"],
     );
 
+    let piped = Home::with("credentials: [{name: key, valueFrom: {file: pipe}}]");
+    piped.program("mkfifo", &["pipe"]).status().await.unwrap();
+    let found = complaints(&piped, &["-c", "credlane.yaml"]).await;
+    assert!(found.iter().any(|found| found.contains("is a pipe")));
+
     let home = Home::empty();
     let lacking = complaints(&home, &["--service", "github"]).await;
     assert_says(&lacking, &["failed rules --service github has no key"]);

@@ -43,6 +43,32 @@ async fn a_refused_host_is_told_once_and_the_summary_allows_it() {
 }
 
 #[tokio::test]
+async fn a_refused_path_is_named_and_the_logs_format_and_level_apply() {
+    let narrow = "{destination: api.example.com, credentialRef: key, paths: [/ruled]}";
+    let home = Home::with(&file_with(
+        &Upstream::start().await,
+        narrow,
+        "unmatched: deny",
+    ));
+    let urls = [format!("{API}/other?q=private")];
+    let text = told(&home, &[], &urls).await;
+    assert!(
+        text.contains("No rule fits GET /other. ") && text.contains("`paths`"),
+        "{text}"
+    );
+
+    assert_eq!(told(&home, &["--log-level=error"], &urls).await, "");
+    let lines = told(&home, &["--log-format=json"], &urls).await;
+    let lines = lines.lines().map(serde_json::from_str::<serde_json::Value>);
+    assert_eq!(
+        lines
+            .filter(|line| line.as_ref().unwrap()["level"] == "WARN")
+            .count(),
+        2
+    );
+}
+
+#[tokio::test]
 async fn a_flood_of_hosts_is_counted_and_a_host_that_holds_a_secret_is_not_named() {
     let home = Home::with(&file_with(
         &Upstream::start().await,
@@ -142,7 +168,7 @@ async fn suggest_prints_a_valid_file_whatever_the_log_holds() {
     assert!(ran.err.contains("inner.example.com is left out") && ran.err.contains("skipped: 2"));
     let file = ran.ok();
     assert!(file.ends_with(
-        "allow:\n    - \"[2001:db8::1]:22\"\n    - http://old.example.com:8080\n    - \"null\"\n"
+        "allow:\n    - \"[2001:db8::1]:22\" # careful: this machine, or a private address\n    - http://old.example.com:8080\n    - \"null\"\n"
     ));
     home.write("credlane.yaml", file);
     home.run(&["check"]).await.ok();

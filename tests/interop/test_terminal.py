@@ -124,7 +124,7 @@ def test_a_refusal_waits_until_a_full_screen_program_gives_the_terminal_up(termi
     assert "credlane:" not in terminal.expect("drawn")
     terminal.expect("credlane: refused denied.example.test")
     terminal.type("\n")
-    terminal.expect("- denied.example.test")
+    terminal.expect("- denied.example.test\r\n")
 
 
 def test_run_starts_with_an_unmapped_group(credlane):

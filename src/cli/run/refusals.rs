@@ -14,6 +14,7 @@ use crate::refusal::{Code, Refusal};
 
 /// The command picks the hosts, so there is a bound on how many are told.
 const MAX_TOLD: usize = 100;
+const MAX_PATH_LETTERS: usize = 100;
 
 /// The refusals that only an operator can lift.
 const TOLD_CODES: [Code; 4] = [
@@ -54,7 +55,7 @@ impl Refusals {
         if tally.told.is_empty() && tally.untold == 0 {
             return;
         }
-        let mut summary = vec!["credlane: refused while the command ran:".to_owned()];
+        let mut summary = vec!["refused while the command ran:".to_owned()];
         for told in &tally.told {
             summary.push(format!(
                 "{:>6}  {} ({})",
@@ -68,11 +69,12 @@ impl Refusals {
             ));
         }
         if !tally.allow.is_empty() {
-            summary
-                .push("credlane: to allow the hosts that you trust, add them to the file:".into());
+            summary.push(
+                "credlane: to allow those that you trust, add them to the file's list:".into(),
+            );
             summary.push(format!("egress:\n{}", tally.allow));
         }
-        output::note(summary.join("\n"));
+        output::warn(summary.join("\n"));
     }
 }
 
@@ -95,14 +97,19 @@ impl Tally {
             return;
         }
 
-        let detail = if code == Code::DestinationDenied {
-            "No rule fits. Add one, or list it under `egress.allow`.".to_owned()
-        } else {
-            output::printable(&refusal.detail)
+        let detail = match (code, &line.path) {
+            (Code::DestinationDenied, None) => {
+                "No rule fits. Add one, or list it under `egress.allow`.".to_owned()
+            }
+            (Code::DestinationDenied, Some(path)) => format!(
+                "No rule fits {} {path:.MAX_PATH_LETTERS$}. Add one, widen one's `paths` or \
+                 `methods`, or list the host under `egress.allow`, which passes any path with no key.",
+                line.method
+            ),
+            _ => refusal.detail.clone(),
         };
-        output::note(format_args!(
-            "credlane: refused {destination} ({code}). {detail}"
-        ));
+        let detail = output::printable(&detail);
+        output::warn(format_args!("refused {destination} ({code}). {detail}"));
         if code == Code::DestinationDenied || net::is_lifted_by_allow(refusal) {
             self.allow.add(&destination);
         }
