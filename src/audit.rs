@@ -18,7 +18,7 @@ pub struct AuditLine {
     pub user_issuer: Option<Arc<str>>,
     #[serde(serialize_with = "as_text")]
     pub method: Method,
-    /// Of a request that policy decided. A tunnel has none.
+    /// Only for a request with no rule, and only if [`usual_scheme`] would be wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scheme: Option<Scheme>,
     pub host: Option<Host>,
@@ -34,6 +34,15 @@ pub struct AuditLine {
     #[serde(skip_serializing_if = "is_zero")]
     pub scrubbed: usize,
     pub duration_ms: f64,
+}
+
+/// A request that has no rule is seen only in clear text, or on a host that has other rules.
+pub fn usual_scheme(port: u16) -> Scheme {
+    if port == 443 {
+        Scheme::Https
+    } else {
+        Scheme::Http
+    }
 }
 
 fn as_text<S: Serializer>(method: &Method, to: S) -> Result<S::Ok, S::Error> {

@@ -14,6 +14,7 @@ use serde_json::json;
 use super::allow_list::{self, AllowList};
 use super::output;
 use crate::app::Settings;
+use crate::audit::usual_scheme;
 use crate::policy::{Destination, Endpoint, Host, Scheme};
 use crate::refusal::Code;
 
@@ -130,8 +131,7 @@ impl Line {
             host: self.host.clone()?,
             port: self.port?.get(),
         };
-        // An older log has no scheme. A request that is seen with no rule is mostly clear text.
-        let guess = (self.method != "CONNECT" && endpoint.port != 443).then_some(Scheme::Http);
-        Some(allow_list::destination(self.scheme.or(guess), endpoint))
+        let usual = (self.method != "CONNECT").then(|| usual_scheme(endpoint.port));
+        Some(allow_list::destination(self.scheme.or(usual), endpoint))
     }
 }

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use super::connection::Connection;
 use super::ending::Ending;
 use super::metrics::Metrics;
-use crate::audit::AuditLine;
+use crate::audit::{AuditLine, usual_scheme};
 use crate::clock::Timestamp;
 use crate::credentials::mask_text;
 use crate::lines::{LineWriter, Loss, Sink};
-use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Verdict};
+use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Origin, Verdict};
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
@@ -163,8 +163,10 @@ impl AuditRecord {
 
     pub fn decided(&mut self, decision: &Decision<'_>) {
         let line = &mut self.line;
-        line.scheme = Some(decision.origin.scheme);
-        line.port = Some(decision.origin.endpoint.port);
+        let Origin { scheme, endpoint } = &decision.origin;
+        let is_unusual = decision.rule.is_none() && *scheme != usual_scheme(endpoint.port);
+        line.scheme = is_unusual.then_some(*scheme);
+        line.port = Some(endpoint.port);
         line.rule = decision.rule.map(|rule| rule.destination.clone());
         line.injection_method = decision.rule.map(|rule| rule.injection_method());
         if let Ok(Action::Inject { main, .. }) = &decision.action {

@@ -123,6 +123,27 @@ async fn what_suggest_prints_lets_the_same_traffic_through_under_deny() {
 }
 
 #[tokio::test]
+async fn suggest_gets_the_scheme_right_on_any_port() {
+    let narrow = "{destination: 'api.example.com:8443', credentialRef: key, paths: [/ruled]}";
+    let home = Home::with(&file_with(
+        &Upstream::start().await,
+        narrow,
+        "unmatched: deny",
+    ));
+    let urls = [
+        format!("{API}:8443"),
+        "http://plain.example.com:443".to_owned(),
+    ];
+    let list = "allow:\n    - api.example.com:8443\n    - http://plain.example.com:443\n";
+    assert!(
+        told(&home, &["--audit-log", "audit"], &urls)
+            .await
+            .ends_with(list)
+    );
+    assert!(home.run(&["suggest", "audit"]).await.ok().ends_with(list));
+}
+
+#[tokio::test]
 async fn suggest_prints_a_valid_file_whatever_the_log_holds() {
     let line = |method: &str, host: &str, port: u16, decision: &str, error: Option<&str>| {
         let line = json!({

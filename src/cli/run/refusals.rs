@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::audit::AuditLine;
+use crate::audit::{AuditLine, usual_scheme};
 use crate::cli::allow_list::{self, AllowList};
 use crate::cli::output;
 use crate::net;
@@ -85,7 +85,8 @@ impl Tally {
             self.untold += 1;
             return;
         };
-        let destination = allow_list::destination(line.scheme, Endpoint { host, port });
+        let usual = (line.path.is_some() && line.rule.is_none()).then(|| usual_scheme(port));
+        let destination = allow_list::destination(line.scheme.or(usual), Endpoint { host, port });
         let code = refusal.code;
         let is_same = |told: &&mut Told| told.destination == destination && told.code == code;
         if let Some(told) = self.told.iter_mut().find(is_same) {
