@@ -6,7 +6,7 @@ mod text;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Context;
@@ -64,23 +64,6 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent()
         .filter(|folder| !folder.as_os_str().is_empty())
         .unwrap_or(Path::new("."))
-}
-
-/// The first few hundred paths below `folder`, the shallowest first. It follows no link below it.
-pub fn walk(folder: &Path) -> Vec<PathBuf> {
-    const MAX_PATHS: usize = 256;
-    let mut found = Vec::new();
-    let mut folders = std::collections::VecDeque::from([folder.to_owned()]);
-    while let Some(folder) = folders.pop_front().filter(|_| found.len() < MAX_PATHS) {
-        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-        for entry in entries.take(MAX_PATHS - found.len()) {
-            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                folders.push_back(entry.path());
-            }
-            found.push(entry.path());
-        }
-    }
-    found
 }
 
 /// When `path` was last modified. None if that cannot be read.

@@ -148,7 +148,7 @@ impl Drop for Sandbox {
             for path in replaced.map(|(paths, _)| paths).unwrap_or_default() {
                 tracing::warn!(
                     "{path:?} was replaced while the command ran, and so was in its reach for a \
-                     moment; keep it in a folder of its own"
+                     moment. A secret file is safe from that in a folder of its own."
                 );
             }
             init.channel.close();

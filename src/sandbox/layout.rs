@@ -6,6 +6,9 @@ use std::path::PathBuf;
 /// Where credlane's own files are, inside.
 pub const OWN_FOLDER: &str = "/run/credlane";
 
+/// Replaces the secrets in a text.
+pub type Mask = Box<dyn Fn(&[u8]) -> Vec<u8>>;
+
 #[derive(Default)]
 pub struct Layout {
     /// Hidden, whatever `shared` says.
@@ -24,10 +27,11 @@ pub struct Layout {
     pub shared: Vec<PathBuf>,
 
     pub read_only: Vec<PathBuf>,
-    /// Read-only too.
+    /// Read-only too, with all that is in them. Secrets in them are masked.
     pub start_up: Vec<PathBuf>,
-    /// Read-only, and with this content.
-    pub masked: Vec<(PathBuf, Vec<u8>)>,
+    /// Read-only and masked, if they hold a secret.
+    pub variable_files: Vec<PathBuf>,
+    pub mask: Option<Mask>,
     /// Only what exists can be protected, so these are made to for as long as the command runs.
     pub reserved: Vec<Reserved>,
 

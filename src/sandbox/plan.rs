@@ -5,7 +5,9 @@
 
 mod covers;
 mod exceptions;
+mod masks;
 mod system;
+mod walk;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsString;
@@ -18,7 +20,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Layout;
 use super::mount_table::MountTable;
-use super::resolve::resolve;
 use super::sockets::Listed;
 
 const WRITABLE_BY_ALL: u32 = 0o002;
@@ -88,6 +89,10 @@ struct Planner {
     /// The working, home and temporary folders.
     own_folders: Vec<PathBuf>,
     covers: BTreeMap<PathBuf, Cover>,
+    /// What has to stay read-only, even if a cover that hides it is lifted.
+    protected: BTreeSet<PathBuf>,
+    /// The start-up files, and the files in start-up folders.
+    scripts: Vec<PathBuf>,
     stand_ins: BTreeMap<PathBuf, String>,
     brought: BTreeSet<PathBuf>,
     pins: BTreeSet<PathBuf>,
@@ -115,25 +120,25 @@ pub fn make(layout: &Layout, listed: &HashSet<Listed>) -> anyhow::Result<Plan> {
     steps.sort_by_key(|step| (Path::new(&step.path).iter().count(), step.path != "/run"));
 
     let mut watches = Vec::new();
-    for (path, content) in &layout.masked {
-        let resolved = resolve(path)?;
-        if let Some(real) = resolved.real.filter(|real| planner.is_visible(real)) {
-            planner.pins.extend(resolved.names);
-            let places = planner.places_of(&real);
-            steps.extend(places.iter().map(|place| Step::put(place, content)));
+    for masked in planner.mask(layout)? {
+        let places = planner.places_of(&masked.real);
+        steps.extend(places.iter().map(|place| Step::put(place, &masked.text)));
+        watches.extend(places.iter().chain([&masked.path]).map(|path| Watch {
+            step: Step::put(path, &masked.text),
+            is_secret: true,
+        }));
+    }
+    watches.extend(planner.watches());
+    for (path, content) in &layout.files {
+        steps.push(Step::put(path, content));
+        // A network manager replaces these.
+        if path.parent() == Some(Path::new("/etc")) {
             watches.push(Watch {
-                step: Step::put(std::path::absolute(path)?, content),
-                is_secret: true,
+                step: Step::put(path, content),
+                is_secret: false,
             });
         }
     }
-    watches.extend(planner.watches());
-    steps.extend(
-        layout
-            .files
-            .iter()
-            .map(|(path, content)| Step::put(path, content)),
-    );
     Ok(Plan {
         steps,
         pins: planner.pins.into_iter().map(Into::into).collect(),
@@ -164,6 +169,8 @@ impl Planner {
             own_folders,
             covers: BTreeMap::new(),
             stand_ins: stand_ins.collect(),
+            protected: BTreeSet::new(),
+            scripts: Vec::new(),
             brought: BTreeSet::new(),
             pins: BTreeSet::new(),
             watched: Vec::new(),
@@ -181,6 +188,10 @@ impl Planner {
     fn covers_of(&self, path: &Path) -> impl Iterator<Item = Cover> {
         path.ancestors()
             .filter_map(|above| self.covers.get(above).copied())
+    }
+
+    fn is_protected(&self, path: &Path) -> bool {
+        path.ancestors().any(|above| self.protected.contains(above))
     }
 
     fn is_visible(&self, path: &Path) -> bool {
@@ -231,7 +242,7 @@ fn is_for_all(folder: &Path) -> bool {
 
 impl Cover {
     fn hides(self) -> bool {
-        self > Self::ReadOnly
+        !matches!(self, Self::SystemFolder | Self::ReadOnly)
     }
 }
 

@@ -8,6 +8,7 @@ use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -96,12 +97,19 @@ pub fn find(listed: &HashSet<Listed>, mounts: &MountTable) -> BTreeSet<PathBuf> 
     found
 }
 
-/// The sockets that are directly in `folder`.
+/// The live sockets that are directly in `folder`. The command has to be able to remove a stale one.
 pub fn inside(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     entries
         .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_socket()))
         .map(|entry| entry.path())
+        .filter(|path| !is_stale(path))
+}
+
+/// To connect a datagram socket sends nothing, and a server of another type never hears of it.
+fn is_stale(socket: &Path) -> bool {
+    let connected = UnixDatagram::unbound().and_then(|probe| probe.connect(socket));
+    connected.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
 }
 
 pub fn is_socket(path: &Path) -> bool {

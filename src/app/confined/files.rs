@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -24,9 +23,6 @@ const XDG_FOLDERS: [(&str, &str); 3] = [
 
 /// Files in the working folder that often set a key's variable.
 const VARIABLE_FILES: [&str; 3] = [".env", ".env.local", ".envrc"];
-
-/// A larger file is no script, and is not searched for secrets.
-const MAX_SEARCHED_BYTES: u64 = 1024 * 1024;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -110,22 +106,10 @@ pub fn add_config(
     layout.read_only.extend(ca_files);
 
     // A key is often exported by a start-up file, which the command has to be able to read.
-    let mask = environment.masker(config)?;
-    let in_folders = layout
-        .start_up
-        .iter()
-        .flat_map(|path| crate::files::walk(path));
-    let scripts = layout.start_up.iter().cloned().chain(in_folders);
-    for path in scripts.chain(VARIABLE_FILES.map(PathBuf::from)) {
-        let is_small = |file: fs::Metadata| file.is_file() && file.len() <= MAX_SEARCHED_BYTES;
-        if path.metadata().is_ok_and(is_small)
-            && let Ok(text) = fs::read(&path)
-            && let masked = mask(&text)
-            && masked != text
-        {
-            layout.masked.push((path, masked));
-        }
-    }
+    layout.mask = Some(Box::new(environment.masker(config)?));
+    layout
+        .variable_files
+        .extend(VARIABLE_FILES.map(PathBuf::from));
     Ok(())
 }
 

@@ -65,16 +65,16 @@ impl Mounter {
         let mut mounter = Self::new().or_advise("mount a folder in memory at /run")?;
         for step in &plan.steps {
             let path = Path::new(&step.path);
-            match (&step.action, sources.remove(&step.path)) {
-                (Action::Processes, _) => mount_processes().or_advise("mount its own /proc")?,
-                (Action::Bring(_), Some(source)) => {
-                    let placed = mounter.place(source, path);
-                    placed.with_context(|| failed("share", step))?;
+            match &step.action {
+                Action::Processes => mount_processes().or_advise("mount its own /proc")?,
+                // A path may be brought back for two reasons, and once is enough.
+                Action::Bring(_) => {
+                    let placed = sources
+                        .remove(&step.path)
+                        .map(|source| mounter.place(source, path));
+                    placed.transpose().with_context(|| failed("share", step))?;
                 }
-                (_, unused) => {
-                    sources.extend(unused.map(|source| (&step.path, source)));
-                    mounter.apply(step).with_context(|| failed("cover", step))?;
-                }
+                _ => mounter.apply(step).with_context(|| failed("cover", step))?,
             }
         }
         mounter.seal()?;
@@ -184,7 +184,7 @@ impl Mounter {
                 let options = c"newinstance,ptmxmode=0666,mode=0620";
                 Ok(mount::mount("devpts", path, "devpts", flags, options)?)
             }
-            // `lay_out` takes these, and the same path may be brought back twice.
+            // `lay_out` takes these.
             Action::Bring(_) | Action::Processes => Ok(()),
         }
     }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::bail;
 
+use super::walk::walk;
 use super::{Cover, Planner, is_for_all, system};
 use crate::files;
 use crate::sandbox::Layout;
@@ -15,6 +16,10 @@ use crate::sandbox::sockets::{self, Listed};
 
 /// The link by which Kubernetes swaps all the files of a volume.
 const KUBERNETES_DATA: &str = "..data";
+
+const MAX_SCRIPTS: usize = 10_000;
+/// A browser's profile has far more files than this, and no key behind a link.
+const MAX_SEARCHED_FOR_LINKS: usize = 1000;
 
 impl Planner {
     /// Returns where the shared paths lead.
@@ -40,13 +45,15 @@ impl Planner {
                 );
             }
         }
+        for path in &layout.start_up {
+            self.cover_start_up(path)?;
+        }
         for (paths, cover) in [
-            (&layout.start_up, Cover::ReadOnly),
             (&layout.key_stores, Cover::KeyStore),
             (&layout.state, Cover::State),
         ] {
             for path in paths {
-                self.cover_with_links(path, cover)?;
+                self.cover_keys(path, cover)?;
             }
         }
         let shared = layout.shared.iter().map(|path| path.canonicalize());
@@ -128,23 +135,54 @@ impl Planner {
     }
 
     /// A manager of dotfiles leaves links in a folder to where the files really are.
-    fn cover_with_links(&mut self, path: &Path, cover: Cover) -> anyhow::Result<()> {
-        self.cover(path, cover)?;
-        for link in files::walk(path)
-            .into_iter()
-            .filter(|entry| entry.is_symlink())
+    fn cover_start_up(&mut self, path: &Path) -> anyhow::Result<()> {
+        self.cover(path, Cover::ReadOnly)?;
+        self.scripts.push(path.to_owned());
+        let entries = walk(path, MAX_SCRIPTS, |folder| self.may_follow(folder));
+        if entries.len() == MAX_SCRIPTS {
+            bail!(
+                "{} holds too many files to protect; move some out",
+                path.display()
+            );
+        }
+        for entry in entries {
+            if entry.is_link {
+                self.cover(&entry.path, Cover::ReadOnly)?;
+            }
+            self.scripts.push(entry.path);
+        }
+        Ok(())
+    }
+
+    fn cover_keys(&mut self, path: &Path, cover: Cover) -> anyhow::Result<()> {
+        // A command may have planted a link to a folder that every command needs.
+        if path
+            .canonicalize()
+            .is_ok_and(|real| real.is_dir() && system::holds_programs(&real))
+            && path.is_symlink()
         {
-            let Ok(target) = link.canonicalize() else {
-                continue;
-            };
-            // Other links lead to a program's own files, as a browser's do.
-            let is_plain = target.is_file() && link.parent() == Some(path);
-            let is_in_home = self.homes.iter().any(|home| target.starts_with(home));
-            if is_plain || is_in_home && !self.is_common(&target) {
-                self.cover(&link, cover)?;
+            return Ok(());
+        }
+        self.cover(path, cover)?;
+        for entry in walk(path, MAX_SEARCHED_FOR_LINKS, |folder| {
+            self.may_follow(folder)
+        }) {
+            if entry.is_link
+                && entry
+                    .path
+                    .canonicalize()
+                    .is_ok_and(|target| self.may_follow(&target))
+            {
+                self.cover(&entry.path, cover)?;
             }
         }
         Ok(())
+    }
+
+    /// Whether a link's target counts as part of the folder that the link is in.
+    fn may_follow(&self, target: &Path) -> bool {
+        let is_common = target.is_dir() && self.is_common(target);
+        !is_common && !system::holds_programs(target)
     }
 
     fn cover(&mut self, path: &Path, cover: Cover) -> anyhow::Result<Resolved> {
@@ -162,14 +200,19 @@ impl Planner {
         {
             return Ok(resolved);
         }
-        self.watched.push((std::path::absolute(path)?, end.clone()));
+        let path = std::path::absolute(path)?;
         for place in self.places_of(end) {
+            let given = if place == *end { &path } else { &place };
+            self.watched.push((given.clone(), place.clone()));
             self.add(place, cover);
         }
         Ok(resolved)
     }
 
     pub(super) fn add(&mut self, path: PathBuf, cover: Cover) {
+        if cover == Cover::ReadOnly {
+            self.protected.insert(path.clone());
+        }
         let known = self.covers.entry(path).or_insert(cover);
         *known = cover.max(*known);
     }

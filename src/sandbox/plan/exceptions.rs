@@ -13,7 +13,7 @@ use crate::sandbox::resolve::{is_ours, resolve};
 impl Planner {
     pub(super) fn make_exceptions(&mut self, layout: &Layout) -> anyhow::Result<()> {
         for path in &layout.shared {
-            self.share(path)?;
+            self.share(path, &layout.key_stores)?;
         }
         self.keep_working_folder()?;
         let writable = layout.homes.iter().chain(&layout.temporary).cloned();
@@ -26,7 +26,7 @@ impl Planner {
         Ok(())
     }
 
-    fn share(&mut self, path: &Path) -> anyhow::Result<()> {
+    fn share(&mut self, path: &Path, key_stores: &[PathBuf]) -> anyhow::Result<()> {
         let resolved = resolve(path)?;
         let real = resolved.real.context("a path of --share is gone")?;
         let name = path.display();
@@ -36,9 +36,7 @@ impl Planner {
         if real == Path::new("/run") || real == Path::new("/dev") || real.starts_with("/proc") {
             bail!("the sandbox has a {name} of its own; share only what the command needs in it");
         }
-        let is_safe =
-            |link: &Path| self.is_fixed(link) || self.pins.contains(link) || !self.is_visible(link);
-        if let Some(link) = resolved.links.iter().find(|link| !is_safe(link)) {
+        if let Some(link) = self.doubtful_link(&resolved.links, &real, key_stores)? {
             bail!(
                 "--share {name} goes through the link {}, which a command could have made; if you \
                  mean {1}, pass that",
@@ -48,15 +46,44 @@ impl Planner {
         }
 
         self.pins.extend(resolved.names);
-        if self.covers.get(&real) != Some(&Cover::ReadOnly) {
-            for place in self.places_of(&real) {
-                self.covers.remove(&place);
+        for place in self.places_of(&real) {
+            self.covers.remove(&place);
+            if self.protected.contains(&place) {
+                self.add(place, Cover::ReadOnly);
             }
         }
         for name in resolved.links.into_iter().chain([real]) {
             self.bring(name);
         }
         Ok(())
+    }
+
+    /// The first of `links` that a command may have made. A key store's own are the user's, since
+    /// they are pinned in every run.
+    fn doubtful_link(
+        &self,
+        links: &[PathBuf],
+        real: &Path,
+        key_stores: &[PathBuf],
+    ) -> anyhow::Result<Option<PathBuf>> {
+        let unfixed = |links: &[PathBuf]| -> Vec<PathBuf> {
+            links
+                .iter()
+                .filter(|link| !self.is_fixed(link))
+                .cloned()
+                .collect()
+        };
+        let links = unfixed(links);
+        let is_secret = self.covers_of(real).any(|cover| cover == Cover::Secret);
+        let mut vouched = 0;
+        for store in key_stores.iter().filter(|_| !is_secret) {
+            let store = resolve(store)?;
+            let own = unfixed(&store.links);
+            if store.real.is_some_and(|store| real.starts_with(store)) && links.starts_with(&own) {
+                vouched = vouched.max(own.len());
+            }
+        }
+        Ok(links.into_iter().nth(vouched))
     }
 
     fn keep_working_folder(&mut self) -> anyhow::Result<()> {
@@ -75,11 +102,7 @@ impl Planner {
             );
         }
         self.bring(folder.clone());
-        if own_cover.is_some()
-            || self
-                .covers_of(&folder)
-                .any(|cover| cover == Cover::ReadOnly)
-        {
+        if own_cover.is_some() || self.is_protected(&folder) {
             tracing::warn!(
                 "the working folder is read-only in the sandbox; to write, start in another"
             );
@@ -110,10 +133,11 @@ impl Planner {
     }
 
     fn bring(&mut self, path: PathBuf) {
-        if self.covers_of(&path).all(|cover| cover == Cover::ReadOnly) {
+        let is_out_of_reach = self.covers_of(&path).any(|cover| cover != Cover::ReadOnly);
+        if !is_out_of_reach {
             return;
         }
-        if self.covers_of(&path).any(|cover| cover == Cover::ReadOnly) {
+        if self.is_protected(&path) {
             self.add(path.clone(), Cover::ReadOnly);
         }
         self.brought.insert(path);
@@ -133,7 +157,9 @@ impl Planner {
                 Some(cover) => Some(matches!(cover, Cover::Replaced | Cover::SystemFolder)),
                 None => is_kept(above).then_some(false),
             });
-        let is_system_link = folder == Path::new("/") && self.pins.contains(link);
+        // Root can write to `/`. But a link there to its home, as /root may be, opens nothing more.
+        let leads_home = |target: PathBuf| self.homes.iter().any(|home| home.starts_with(&target));
+        let is_system_link = folder == Path::new("/") && link.canonicalize().is_ok_and(leads_home);
         !is_writable || is_covered == Some(true) || is_system_link
     }
 }

@@ -55,6 +55,15 @@ pub fn read_only() -> &'static [&'static str] {
     }
 }
 
+/// Whether `real` is one of the system's own folders, or among its programs.
+pub fn holds_programs(real: &Path) -> bool {
+    let is_top = real.is_dir() && real.iter().count() <= 2;
+    is_top
+        || ["/usr", "/nix", "/snap", "/proc", "/sys"]
+            .iter()
+            .any(|top| real.starts_with(top))
+}
+
 pub fn kept() -> impl Iterator<Item = PathBuf> {
     KEPT.into_iter().map(PathBuf::from)
 }

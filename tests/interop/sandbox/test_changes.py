@@ -51,7 +51,9 @@ def test_a_key_store_that_is_a_link_can_be_shared(account):
     assert account.sh("cat ~/.aws/config", "--share", account.home / ".aws").stdout == "mine"
 
 
-@pytest.mark.parametrize("target", ["/run", "/", "/proc", "/dev", "/dev/null", "/usr/bin/ls"])
+@pytest.mark.parametrize(
+    "target", ["/run", "/", "/proc", "/dev", "/dev/null", "/usr", "/usr/bin", "/usr/bin/ls"]
+)
 def test_a_planted_key_store_changes_nothing_of_the_systems(account, target):
     account.sh(f"ln -s {target} ~/.oci")
     assert account.sh("echo /run/*; head -c1 /dev/zero | wc -c").stdout == "/run/credlane /run/lock\n1\n"
@@ -155,7 +157,54 @@ def test_a_socket_that_is_bound_under_another_name_first_is_hidden_and_its_own_i
 def test_a_socket_in_another_network_is_hidden(account):
     path = account.base / "db/socket"
     path.parent.mkdir()
-    server = f"import socket, time\ns = socket.socket(socket.AF_UNIX); s.bind('{path}'); s.listen(); time.sleep(600)"
+    server = f"import socket; s = socket.socket(socket.AF_UNIX); s.bind('{path}'); s.listen(); s.accept()"
     with account.start("db", "unshare", "--map-current-user", "--net", "python3", "-c", server) as db:
         db.wait_until(path.exists)
         assert account.python(connecting(path)).stdout == ""
+
+
+@pytest.mark.parametrize("target", [".ssh", "keys/key", "project/rules.yaml"])
+def test_a_planted_key_store_vouches_for_no_link(account, target):
+    account.write("../.ssh/id", MARK)
+    with_secret_file(account, account.write("../keys/key", KEY))
+    account.sh(f"ln -s {target} ~/data; ln -s data ~/.op")
+    ran = account.sh("echo ran", "--share", account.home / "data", check=False)
+    assert (ran.returncode, ran.stdout) == (1, "")
+
+
+def test_a_planted_key_store_makes_no_shared_file_writable(account):
+    script = account.write("../.bashrc", "mine")
+    account.sh("ln -s .bashrc ~/.op")
+    ran = account.sh(
+        "cat ~/.bashrc; echo x >>~/.bashrc", "--hide", account.home, "--share", script, check=False
+    )
+    assert ran.stdout == script.read_text() == "mine"
+
+
+def test_a_large_start_up_folder_with_links_out_of_the_home_is_covered_whole(account):
+    account.configure(credentials=[{"name": "key", "valueFrom": {"env": "KEY"}}])
+    for number in range(300):
+        account.write(f"../.config/fish/completions/{number}.fish", "")
+    linked = account.write(account.base / "dot/conf.d/key.fish", KEY).parent
+    script = account.write(account.base / "elsewhere/a.fish", "")
+    (linked / "a.fish").symlink_to(script)
+    (account.home / ".config/fish/conf.d").symlink_to(linked)
+    ran = account.sh(f"cat ~/.config/fish/conf.d/*; echo x >>{script}; touch {linked}/new", check=False)
+    assert (ran.stdout, ran.stderr.count("Read-only")) == ("credlane-placeholder", 2)
+
+
+def test_a_replaced_secret_is_covered_again_under_another_mount(account):
+    with_secret_file(account, account.write("key", KEY))
+    (account.base / "alias").mkdir()
+    mounting = 'mount --bind ~ ../../alias && exec "$@"'
+    account.prefix += ["unshare", "--map-root-user", "--mount", "sh", "-c", mounting, "-"]
+
+    def change():
+        account.write("new", KEY).replace(account.work / "key")
+
+    until_covered(account, "[ ! -s ../../alias/project/key ]", change)
+
+
+def test_a_stale_socket_can_be_removed(account):
+    listening(account.work / "app.sock").close()
+    account.sh("rm app.sock")

@@ -124,7 +124,7 @@ def test_a_file_that_is_replaced_outside_is_covered_again_and_the_operator_is_to
         account.write("new", "{}").replace(account.work / "rules.yaml")
         account.write("replaced", "")
         assert run.child.wait(60) == 0
-    assert "keep it in a folder of its own" in run.stderr.read_text()
+    assert "in a folder of its own" in run.stderr.read_text()
 
 
 def test_the_usual_key_stores_are_empty_and_forget_what_is_written(account):
