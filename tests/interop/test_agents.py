@@ -64,9 +64,9 @@ either_way = pytest.mark.parametrize("flags", [[], ["--sandbox"]], ids=["run", "
 
 
 @pytest.fixture
-def account(binary, ca):
+def account(request, binary, ca):
     with tempfile.TemporaryDirectory(prefix="agent-") as base:
-        account = Account(Path(base), binary, is_root=False)
+        account = Account(Path(base), binary, is_root=getattr(request, "param", "user") == "root")
         del account.env["KEY"]
         # Codex makes no helpers for its own sandbox in a home that is below the temporary folder.
         account.env["TMPDIR"] = account.base / "tmp"
@@ -119,12 +119,21 @@ def test_an_agent_finishes_a_turn_and_a_shell_call(account, agent, flags):
 
 @pytest.mark.large
 @pytest.mark.parametrize(
-    ("agent", "screen"), [("claude-code", "Choosethetextstyle"), ("codex", "default~/project")]
+    ("agent", "screen"), [("claude-code", "Choosethetextstyle"), ("codex", "Astradefault")]
 )
 def test_an_agent_starts_on_a_terminal(account, agent, screen):
     account.write("../.codex/auth.json", "an earlier sign-in")
     command = ["python3", "-c", ON_A_TERMINAL, screen, program(account, agent)]
     assert screen in run(account, agent, ["--sandbox"], *command)
+
+
+@pytest.mark.large
+@pytest.mark.parametrize("account", ["root"], indirect=True)
+def test_as_root_codex_runs_with_its_own_sandbox_off(account):
+    arguments = ["exec", "--skip-git-repo-check", "-s", "danger-full-access", "hi"]
+    assert f"The user is {LOGIN}." in run(
+        account, "codex", ["--sandbox"], program(account, "codex"), *arguments
+    )
 
 
 @pytest.mark.large
