@@ -157,11 +157,13 @@ impl Downstream {
         let proxy = &self.connection.proxy;
         let limits = proxy.policy.limits();
         let head_limit = self.head_timeout.unwrap_or(limits.header_timeout);
+        // The listener has already waited for the first byte of its first head.
+        let head_since = self.endpoint.is_none().then_some(self.connection.opened_at);
         tokio::select! {
             biased;
             result = &mut http => return Some(result),
             () = proxy.draining.cancelled() => {}
-            () = self.watchdog(head_limit, limits.idle_timeout, is_http1) => {
+            () = self.watchdog(head_since, head_limit, limits.idle_timeout, is_http1) => {
                 if self.head_begun.load(Relaxed) {
                     self.record_without_request().end(Some(Ending::AgentTimeout));
                 }
@@ -170,7 +172,7 @@ impl Downstream {
         start_shutdown(http.as_mut());
         tokio::select! {
             _ = http => {}
-            () = self.watchdog(Duration::from_millis(200), Duration::from_secs(2), is_http1) => {}
+            () = self.watchdog(None, Duration::from_millis(200), Duration::from_secs(2), is_http1) => {}
         }
         None
     }
@@ -178,13 +180,14 @@ impl Downstream {
     /// The watchdog: returns once a request head or an idle period has lasted too long. hyper has
     /// one timer for both, which would close idle connections as early as slow heads, and none for
     /// HTTP/2.
-    async fn watchdog(&self, head_limit: Duration, idle_limit: Duration, is_http1: bool) {
+    async fn watchdog(
+        &self,
+        mut head_since: Option<Instant>,
+        head_limit: Duration,
+        idle_limit: Duration,
+        is_http1: bool,
+    ) {
         let mut idle_since = Instant::now();
-        // The listener has waited for the first head's first byte.
-        let mut head_since = self.endpoint.is_none().then_some(self.connection.opened_at);
-        head_since.take_if(|_| {
-            self.has_had_request.load(Relaxed) || self.connection.proxy.draining.is_cancelled()
-        });
         loop {
             let now = Instant::now();
             let is_head_due =

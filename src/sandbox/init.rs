@@ -2,6 +2,7 @@
 //! neither trace nor signal it.
 
 mod mounter;
+mod mounts;
 mod upkeep;
 
 use std::fs::File;
@@ -50,7 +51,7 @@ pub fn run() -> anyhow::Result<()> {
     child_ended.thread_block()?;
     let endings = SignalFd::with_flags(&child_ended, SfdFlags::SFD_NONBLOCK)?;
     let mounts = File::open(mount_table::PATH)?;
-    let mut keeper = None;
+    let mut keeper: Option<Keeper> = None;
     loop {
         let mut events = [
             PollFd::new(&channel, PollFlags::IN),
@@ -65,7 +66,7 @@ pub fn run() -> anyhow::Result<()> {
         }
         // If a path cannot be covered again, the sandbox ends.
         if let Some(keeper) = &mut keeper {
-            Keeper::check(keeper, has_request || has_ending)?;
+            keeper.check(has_request || has_ending)?;
         }
         if has_request {
             serve(&channel, &mut keeper)?;

@@ -20,13 +20,15 @@ use rustix::fs::{
     AtFlags, CWD, FileType, Mode, OFlags, StatxAttributes, StatxFlags, makedev, statx,
 };
 use rustix::io::Errno;
-use rustix::mount::{self, MountFlags, MountPropagationFlags, MoveMountFlags, OpenTreeFlags};
-
+use rustix::mount::{self, MountPropagationFlags};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
+use super::mounts::{
+    attach, copy_tree, make_mounts_below_read_only, make_read_only, mount_memory, mount_processes,
+    mount_terminals,
+};
 use crate::files;
 use crate::sandbox::advice::Advise;
-use crate::sandbox::mount_table::MountTable;
 use crate::sandbox::plan::{Action, Plan, Step};
 use crate::sandbox::resolve::resolve;
 
@@ -116,7 +118,6 @@ impl Mounter {
         let original_root = File::open("/")?.into();
         mount_memory(Path::new("/run"))?;
         let staging = File::open("/run")?;
-
         File::create(Path::new("/run").join(EMPTY_FILE))?;
         Ok(Self {
             own_devices: HashSet::from([staging.metadata()?.dev()]),
@@ -180,9 +181,7 @@ impl Mounter {
             Action::Link(target) => symlink(target, path),
             Action::Terminals => {
                 self.make_mount_point(path, true)?;
-                let flags = MountFlags::NOSUID | MountFlags::NOEXEC;
-                let options = c"newinstance,ptmxmode=0666,mode=0620";
-                Ok(mount::mount("devpts", path, "devpts", flags, options)?)
+                mount_terminals(path)
             }
             // `lay_out` takes these.
             Action::Bring(_) | Action::Processes => Ok(()),
@@ -199,7 +198,6 @@ impl Mounter {
     fn stage(&mut self, content: &[u8], mode: u32) -> io::Result<OwnedFd> {
         self.staged += 1;
         let name = self.staged.to_string();
-
         let flags = OFlags::CREATE | OFlags::EXCL | OFlags::WRONLY;
         let file = rustix::fs::openat(&self.staging, &name, flags, Mode::from_raw_mode(mode))?;
         File::from(file).write_all(content)?;
@@ -294,53 +292,4 @@ impl Source {
 
 fn failed(verb: &str, step: &Step) -> String {
     format!("cannot {verb} {}", step.path.display())
-}
-
-fn mount_memory(path: &Path) -> io::Result<()> {
-    let flags = MountFlags::NOSUID | MountFlags::NODEV;
-    Ok(mount::mount("tmpfs", path, "tmpfs", flags, c"mode=0700")?)
-}
-
-fn mount_processes() -> io::Result<()> {
-    let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
-    Ok(mount::mount("proc", "/proc", "proc", flags, None)?)
-}
-
-/// A copy, not yet attached, of what is mounted at and below `path`.
-fn copy_tree(folder: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
-    let flags = OpenTreeFlags::OPEN_TREE_CLONE
-        | OpenTreeFlags::OPEN_TREE_CLOEXEC
-        | OpenTreeFlags::AT_RECURSIVE
-        | OpenTreeFlags::AT_SYMLINK_NOFOLLOW;
-    Ok(mount::open_tree(folder, path, flags)?)
-}
-
-/// If `path` is a link, this covers the link itself.
-fn attach(tree: OwnedFd, folder: impl AsFd, path: &Path) -> io::Result<()> {
-    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH;
-    Ok(mount::move_mount(tree, "", folder, path, flags)?)
-}
-
-fn make_read_only(mount_point: &Path) -> io::Result<()> {
-    // The kernel refuses to clear these, and gives them the same bits in both calls.
-    let locked = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
-    let present = rustix::fs::statvfs(mount_point)?.f_flag.bits() as u32;
-    let kept = MountFlags::from_bits_retain(present) & locked;
-    let flags = kept | MountFlags::BIND | MountFlags::RDONLY;
-    Ok(mount::mount_remount(mount_point, flags, "")?)
-}
-
-fn make_mounts_below_read_only(folder: &Path) -> io::Result<()> {
-    let points = MountTable::read()?.0.into_iter().map(|mount| mount.point);
-    for point in points
-        .filter(|point| point.starts_with(folder))
-        .collect::<HashSet<_>>()
-    {
-        match make_read_only(&point).map_err(|error| (Errno::from_io_error(&error), error)) {
-            // Another mount covers it, or the command cannot get there either.
-            Ok(()) | Err((Some(Errno::INVAL | Errno::NOENT | Errno::ACCESS), _)) => {}
-            Err((_, error)) => return Err(error),
-        }
-    }
-    Ok(())
 }

@@ -34,11 +34,8 @@ impl Planner {
             self.cover(path, Cover::ReadOnly)?;
         }
         for path in &layout.hidden {
-            if self
-                .cover(path, Cover::Hidden)?
-                .real
-                .is_some_and(|real| real == Path::new("/"))
-            {
+            let real = self.cover(path, Cover::Hidden)?.real;
+            if real.as_deref() == Some(Path::new("/")) {
                 bail!(
                     "--hide {} would hide the command's tools too",
                     path.display()
@@ -156,24 +153,16 @@ impl Planner {
 
     fn cover_keys(&mut self, path: &Path, cover: Cover) -> anyhow::Result<()> {
         // A command may have planted a link to a folder that every command needs.
-        if path
-            .canonicalize()
-            .is_ok_and(|real| real.is_dir() && system::holds_programs(&real))
-            && path.is_symlink()
-        {
+        let is_needed = |real: PathBuf| real.is_dir() && system::holds_programs(&real);
+        if path.is_symlink() && path.canonicalize().is_ok_and(is_needed) {
             return Ok(());
         }
         self.cover(path, cover)?;
-        for entry in walk(path, MAX_SEARCHED_FOR_LINKS, |folder| {
-            self.may_follow(folder)
-        }) {
-            if entry.is_link
-                && entry
-                    .path
-                    .canonicalize()
-                    .is_ok_and(|target| self.may_follow(&target))
-            {
-                self.cover(&entry.path, cover)?;
+        let entries = walk(path, MAX_SEARCHED_FOR_LINKS, |real| self.may_follow(real));
+        for link in entries.into_iter().filter(|entry| entry.is_link) {
+            let target = link.path.canonicalize();
+            if target.is_ok_and(|target| self.may_follow(&target)) {
+                self.cover(&link.path, cover)?;
             }
         }
         Ok(())
