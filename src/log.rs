@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
-
 use rustix::termios::{LocalModes, OutputModes, tcgetattr};
 
 use crate::lines::{self, LineWriter, Loss, Sink};

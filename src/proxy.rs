@@ -47,7 +47,6 @@ pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
 pub use self::scrub::{Coding, Scan, Scrubber, relay_frames};
 use crate::credentials::Credentials;
-
 use crate::secret::Secret;
 
 pub struct Proxy {

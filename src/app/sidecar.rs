@@ -13,7 +13,6 @@ use super::{AuditLog, ControlSource, Exports, FileInputs, Running, RunningEntry,
 use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
-
 use crate::proxy::{self, Audit, CertificateAuthority, OnRefusal, PolicyHandle, Proxy};
 use crate::secret::Secret;
 

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use crate::net;
-
 use crate::policy::{Destination, Endpoint, Origin, Scheme};
 
 /// Each entry, and whether it opens an address that is not public.

@@ -4,7 +4,6 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use ipnet::IpNet;
-
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 

@@ -39,7 +39,6 @@ pub fn bind(address: std::net::SocketAddr, flag: &str) -> anyhow::Result<TcpList
             TcpSocket::new_v6()
         }?;
         socket.set_reuseaddr(true)?;
-
         socket.bind(address)?;
         socket.listen(4096)
     };

@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
-
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 

@@ -10,7 +10,6 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Version};
-
 use rustls::server::Acceptor;
 use time::OffsetDateTime;
 use tokio::io::AsyncReadExt;

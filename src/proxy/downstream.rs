@@ -21,7 +21,6 @@ use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
@@ -51,7 +50,6 @@ pub struct Downstream {
     endpoint: Option<Endpoint>,
     /// Overrides `limits.headerTimeout`.
     head_timeout: Option<Duration>,
-
     has_had_request: AtomicBool,
     /// Whether a request ended or bytes were written since the watchdog last looked.
     active: AtomicBool,
@@ -77,7 +75,6 @@ impl Downstream {
             connection,
             endpoint,
             head_timeout,
-
             has_had_request: false.into(),
             active: false.into(),
             head_begun: false.into(),

@@ -11,7 +11,6 @@ use strum::VariantArray;
 use super::ending::Ending;
 use crate::audit::AuditLine;
 use crate::policy::Verdict;
-
 use crate::{log, overload};
 
 type ByLabel = Family<[(&'static str, &'static str); 1], Counter>;

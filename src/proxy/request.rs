@@ -13,7 +13,6 @@ use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request};
 use http_body::{Body, Frame, SizeHint};
-
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
@@ -23,7 +22,6 @@ use tokio::time::timeout;
 use super::connection::{Connection, Waiting};
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
-
 use crate::memory::Foreign;
 use crate::net::{self, RECEIVE_BUFFER_BYTES};
 use crate::policy::Origin;

@@ -13,7 +13,6 @@ use tokio::sync::Notify;
 use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
-
 use crate::memory;
 use crate::policy::{ConnectAction, Endpoint, Snapshot};
 use crate::refusal::{Code, Refusal};

@@ -19,7 +19,6 @@ use super::ending::Ending;
 use super::headers;
 use super::policy_handle::Revoked;
 use super::scrub::{Scrubber, relay_frames};
-
 use crate::refusal::{Code, Result};
 
 /// How long an upstream may stay open after the agent has closed.

@@ -5,7 +5,6 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{CONNECTION, PROXY_AUTHORIZATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response};
-
 use hyper::ext::ReasonPhrase;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
@@ -17,7 +16,6 @@ use crate::overload::Limit;
 use crate::policy::Endpoint;
 use crate::proxy::accept::Accepted;
 use crate::proxy::audit::AuditRecord;
-
 use crate::proxy::downstream::{Downstream, RequestGuard, WatchedIo};
 use crate::proxy::reply::{self, Reply};
 use crate::proxy::request::{Address, RequestBody};

@@ -5,7 +5,6 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use super::{Action, Step};
-
 use crate::sandbox::mount_table::MountTable;
 use crate::sandbox::privileges::is_root;
 
