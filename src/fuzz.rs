@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, Response};
 
-use crate::oauth::{Challenge, Tokens};
+use crate::oauth::{Challenge, Sent, Tokens};
 use crate::policy::{Destination, Endpoint, PathPattern, PlainPath};
 use crate::proxy::{Coding, Scan, Scrubber, relay_frames};
 use crate::secret::Secret;
@@ -45,7 +45,10 @@ pub fn token_reply(bytes: &[u8]) {
     match Tokens::read(
         "server",
         &Response::new(Bytes::copy_from_slice(bytes)),
-        &["hunter2"],
+        &Sent {
+            in_request: vec!["hunter2"],
+            earlier: &[],
+        },
     ) {
         Ok(tokens) => {
             assert!(HeaderValue::try_from(tokens.access.expose()).is_ok());
@@ -55,7 +58,7 @@ pub fn token_reply(bytes: &[u8]) {
                     .is_none_or(|end| end.to_string().parse() == Ok(end))
             );
         }
-        Err(failure) => assert!(!failure.to_string().contains("hunter2")),
+        Err(failure) => assert!(!format!("{failure:?}").contains("hunter2")),
     }
 }
 

@@ -1,6 +1,6 @@
 //! The client's side of OAuth: discovery, registration, grants and token replies.
 //!
-//! Whatever a server returns is untrusted: bounded, checked, and never quoted beyond an error code.
+//! Whatever a server returns is untrusted: bounded, checked, and quoted only through [`quoting`].
 
 mod authorize;
 mod challenge;
@@ -8,6 +8,7 @@ mod client;
 mod discovery;
 mod issuer_keys;
 pub mod jwt;
+mod quoting;
 mod registration;
 mod reply;
 
@@ -20,10 +21,10 @@ use serde::{Deserialize, Serialize};
 pub use self::authorize::{Authorization, AuthorizationResponse};
 pub use self::challenge::Challenge;
 pub use self::client::{Client, ClientAuthentication, JWT_SPIFFE};
-pub use self::discovery::{Resource, Server, get_json};
+pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
 pub use self::registration::{ClientPurpose, Registered, register};
-pub use self::reply::Tokens;
+pub use self::reply::{Sent, Tokens};
 use crate::clock::Timestamp;
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
@@ -36,6 +37,8 @@ pub struct Failure {
     reason: String,
     /// The server's OAuth error code.
     pub code: Option<String>,
+    /// The server's `error_description`, masked. Only the log may show it.
+    description: Option<String>,
     /// Whether the server is unreachable or failing, as opposed to refusing this one request.
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
@@ -49,6 +52,7 @@ impl Failure {
         Self {
             reason: reason.into(),
             code: None,
+            description: None,
             is_outage: false,
             retry_after: None,
             refresh_token: None,
@@ -62,6 +66,13 @@ impl Failure {
                 .code
                 .as_deref()
                 .is_some_and(|code| codes.contains(&code))
+    }
+
+    /// Logs the server's own words, which often name the setting at fault.
+    fn log_description(&self) {
+        if let Some(description) = &self.description {
+            tracing::warn!(description, "{}", self.reason);
+        }
     }
 
     fn answered<B>(server: &str, response: &Response<B>, code: Option<String>) -> Self {
@@ -81,6 +92,7 @@ impl Failure {
                 code.as_deref().unwrap_or("with no error code")
             ),
             code,
+            description: None,
             is_outage: is_outage(status),
             retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
             refresh_token: None,
@@ -114,15 +126,6 @@ fn is_outage(status: StatusCode) -> bool {
             status,
             StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS
         )
-}
-
-/// Returns `text` if it looks like an error code, and so is safe to log or show.
-pub fn error_code(text: &str) -> Option<String> {
-    let fits = (1..=48).contains(&text.len())
-        && text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte));
-    fits.then(|| text.to_owned())
 }
 
 /// Keeps the distinct scopes that RFC 6749 allows, up to a number that fits in a URL.

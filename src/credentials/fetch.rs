@@ -14,7 +14,7 @@ use crate::clock::Timestamp;
 use crate::crypto;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{
-    Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, jwt,
+    Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, is_same_issuer, jwt,
 };
 use crate::policy::{Origin, Reach, TokenRule};
 use crate::protocol::{IssueRequest, Issued, TokenRequest};
@@ -24,13 +24,8 @@ use crate::provider::{
 use crate::refusal::Code;
 use crate::secret::Secret;
 
-/// The error codes with which servers reject a subject token. RFC 8693 specifies the first.
-const SUBJECT_REJECTED: [&str; 4] = [
-    "invalid_request",
-    "invalid_grant",
-    "invalid_token",
-    "interaction_required",
-];
+/// The error codes with which servers reject a subject token, and nothing else.
+const SUBJECT_REJECTED: [&str; 3] = ["invalid_grant", "invalid_token", "interaction_required"];
 
 /// Authorization servers' metadata, by issuer.
 pub struct Servers(Cache<String, Arc<OnceCell<Server>>>);
@@ -141,7 +136,8 @@ impl Fetch {
         let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else {
             return Ok(None);
         };
-        if resource.issuers.contains(&snapshot.issuer) {
+        let is_ours = |issuer: &String| is_same_issuer(issuer, &snapshot.issuer);
+        if resource.issuers.iter().any(is_ours) {
             self.rule.resource.get_or_insert(resource.identifier);
             return Ok(None);
         }
@@ -154,7 +150,7 @@ impl Fetch {
         }
         let provider = Provider {
             name: Default::default(),
-            issuer: Some(issuer),
+            issuer: Some(server.issuer),
             token_endpoint: None,
             trusted_origin,
             client_id: None,
@@ -212,6 +208,15 @@ impl Fetch {
                 .map(|(name, value)| (&**name, &**value)),
         );
         let tokens = match self.request(provider, fetcher, form, true).await {
+            // RFC 8693 has this one code for a bad token and for a refused exchange.
+            Err(failure) if failure.is(&["invalid_request"]) => {
+                let detail = format!(
+                    "The exchange was refused: {failure}. Either the user's token is not \
+                     accepted, so get a new one, or the provider does not let this client \
+                     exchange tokens. credlane's log has the provider's own words."
+                );
+                return Err(Code::UserTokenRejected.because(detail).into());
+            }
             Err(failure) if failure.is(&SUBJECT_REJECTED) => return Err(rejected(&failure).into()),
             other => other?,
         };
@@ -320,6 +325,7 @@ impl Fetch {
             token_endpoint,
             id,
             authentication,
+            known_secrets: self.credentials.known.at(&self.origin.endpoint.host),
         })
     }
 

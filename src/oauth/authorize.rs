@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Client, Failure, Tokens, error_code};
+use super::quoting::error_code;
+use super::{Client, Failure, Tokens};
 use crate::crypto;
 use crate::secret::Secret;
 

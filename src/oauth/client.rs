@@ -1,5 +1,6 @@
 //! Token requests, and the ways in which a client authenticates them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::*;
@@ -9,12 +10,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::json;
 use url::Url;
 
-use super::{Failure, Tokens, jwt};
+use super::{Failure, Sent, Tokens, jwt};
 use crate::clock::Timestamp;
 use crate::crypto;
 use crate::net::Fetcher;
 use crate::provider::ClientAuth;
-use crate::secret::Secret;
+use crate::secret::{Echoes, Secret};
 
 pub const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
@@ -41,6 +42,8 @@ pub struct Client {
     pub token_endpoint: Url,
     pub id: Option<String>,
     pub authentication: ClientAuthentication,
+    /// Secrets that the server may know from elsewhere, which are masked in what it says.
+    pub known_secrets: Vec<Arc<Echoes>>,
 }
 
 pub enum ClientAuthentication {
@@ -125,7 +128,12 @@ impl Client {
             .fetcher
             .fetch(Method::POST, &self.token_endpoint, headers, body.into())
             .await?;
+        let sent = Sent {
+            in_request: sent,
+            earlier: &self.known_secrets,
+        };
         Tokens::read(self.token_endpoint.authority(), &response, &sent)
+            .inspect_err(Failure::log_description)
     }
 
     fn assertion(&self, id: &str) -> Result<Option<(&'static str, Secret)>, Failure> {

@@ -119,10 +119,9 @@ impl Server {
             let Some(document) = document.filter(|document| document["issuer"].is_string()) else {
                 continue;
             };
-            if document["issuer"] != issuer {
+            if !is_same_issuer(document["issuer"].as_str().unwrap_or_default(), issuer) {
                 return Err(Failure::new(format!(
-                    "the metadata of {} names another issuer; the two must match exactly, a final \
-                     `/` included",
+                    "the metadata of {} names another issuer; the two must match exactly",
                     issuer.escape_debug()
                 )));
             }
@@ -197,6 +196,17 @@ pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Fai
         "{} redirects too many times",
         url.authority()
     )))
+}
+
+/// Whether two names mean one issuer. Servers disagree on the final slash of a bare origin, where
+/// both spellings lead to the same metadata. An `iss` is still compared exactly.
+pub fn is_same_issuer(one: &str, other: &str) -> bool {
+    let adds_slash = |long: &str, short: &str| {
+        let authority = short.split_once("://").map(|(_, rest)| rest);
+        long.strip_suffix('/') == Some(short)
+            && authority.is_some_and(|authority| !authority.contains(['/', '\\', '?', '#']))
+    };
+    one == other || adds_slash(one, other) || adds_slash(other, one)
 }
 
 /// Whether `identifier` covers `url`. It must have the same origin, and a path that is a

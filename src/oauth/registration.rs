@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderValue, Method};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::{Failure, Server, error_code};
+use super::reply::{self, Sent};
+use super::{Failure, Server};
 use crate::clock::Timestamp;
 use crate::net::Fetcher;
 use crate::policy::Origin;
@@ -92,8 +93,9 @@ pub async fn register(
         .as_str()
         .filter(|id| response.status().is_success() && (1..=2048).contains(&id.len()));
     let client_id = client_id.ok_or_else(|| {
-        let code = reply["error"].as_str().and_then(error_code);
-        Failure::answered(host, &response, code)
+        let failure = reply::refusal(host, &response, &reply, &Sent::default());
+        failure.log_description();
+        failure
     })?;
 
     let granted = reply["grant_types"].as_array();

@@ -1,12 +1,13 @@
 //! Parses token replies, tolerating the ways in which real servers depart from RFC 6749.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::Response;
 use serde_json::{Map, Value};
 
-use super::{Failure, error_code, jwt};
+use super::{Failure, jwt, quoting};
 use crate::clock::Timestamp;
 use crate::secret::{Echoes, Secret};
 
@@ -19,10 +20,19 @@ pub struct Tokens {
     pub scopes: Option<Vec<String>>,
 }
 
+/// The secrets that a server may echo in its reply.
+#[derive(Default)]
+pub struct Sent<'a> {
+    pub in_request: Vec<&'a str>,
+    pub earlier: &'a [Arc<Echoes>],
+}
+
 impl Tokens {
-    /// Parses a reply. `sent` holds the request's secrets, so that a hostile server cannot leak one
-    /// by echoing it in an error code.
-    pub fn read(server: &str, response: &Response<Bytes>, sent: &[&str]) -> Result<Self, Failure> {
+    pub fn read(
+        server: &str,
+        response: &Response<Bytes>,
+        sent: &Sent<'_>,
+    ) -> Result<Self, Failure> {
         // The media type is often wrong, so the body decides between JSON and a form.
         let body = response
             .body()
@@ -34,11 +44,14 @@ impl Tokens {
                 .collect()
         });
 
-        let error = fields
+        let has_error = fields
             .get("error")
-            .filter(|error| !error.is_null() && *error != "")
-            .cloned();
-        let has_failed = error.is_some() || fields.get("ok") == Some(&Value::Bool(false));
+            .is_some_and(|error| !error.is_null() && *error != "");
+        let has_failed = has_error
+            || fields.get("ok") == Some(&Value::Bool(false))
+            || !response.status().is_success();
+        let refused = has_failed.then(|| refusal(server, response, &fields.clone().into(), sent));
+
         // Slack puts the user's token here, and its bot's at the top.
         if let Some(Value::Object(user)) = fields
             .remove("authed_user")
@@ -46,12 +59,9 @@ impl Tokens {
         {
             fields = user;
         }
-        let read = if has_failed || !response.status().is_success() {
-            let code = error.as_ref().and_then(Value::as_str).and_then(error_code);
-            let code = code.filter(|code| !quotes_any(code, sent));
-            Err(Failure::answered(server, response, code))
-        } else {
-            Self::from_fields(server, &fields, sent)
+        let read = match refused {
+            Some(failure) => Err(failure),
+            None => Self::from_fields(server, &fields, &sent.in_request),
         };
         read.map_err(|failure| {
             let rotated = fields
@@ -117,22 +127,26 @@ impl Tokens {
     }
 }
 
-/// Whether an error code contains a secret. A piece of one counts too, since a code has at most 48
-/// bytes.
-fn quotes_any(code: &str, secrets: &[&str]) -> bool {
-    const PIECE_BYTES: usize = 12;
-    let is_plain_words = code
-        .bytes()
-        .all(|byte| byte.is_ascii_lowercase() || byte == b'_');
-    let shares_a_piece = |secret: &str| {
-        let mut pieces = code.as_bytes().windows(PIECE_BYTES);
-        !is_plain_words
-            && pieces.any(|piece| memchr::memmem::find(secret.as_bytes(), piece).is_some())
-    };
-    secrets
-        .iter()
-        .any(|secret| code.contains(secret) || shares_a_piece(secret))
-        || !Echoes::of(secrets.iter().copied())
-            .find_in_any_case(code)
-            .is_empty()
+/// The failure that an error reply with these `fields` stands for.
+pub fn refusal(
+    server: &str,
+    response: &Response<Bytes>,
+    fields: &Value,
+    sent: &Sent<'_>,
+) -> Failure {
+    let code = fields["error"]
+        .as_str()
+        .and_then(|code| quoting::harmless_code(code, &sent.in_request));
+    // A token in the same reply is a secret too.
+    let issued = ["access_token", "refresh_token", "id_token", "client_secret"]
+        .into_iter()
+        .filter_map(|name| fields[name].as_str())
+        .filter(|secret| Secret::credential(secret).is_ok());
+    let secrets: Vec<_> = sent.in_request.iter().copied().chain(issued).collect();
+    Failure {
+        description: fields["error_description"]
+            .as_str()
+            .map(|text| quoting::description(text, &secrets, sent.earlier)),
+        ..Failure::answered(server, response, code)
+    }
 }

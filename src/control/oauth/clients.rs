@@ -44,7 +44,7 @@ impl GivenClient {
     ) -> Result<Row<RegisteredClient>> {
         if self
             .issuer
-            .is_some_and(|issuer| issuer != protection.server.issuer)
+            .is_some_and(|issuer| !oauth::is_same_issuer(&issuer, &protection.server.issuer))
         {
             return Err(Refusal::invalid(
                 "client.issuer",
@@ -217,6 +217,7 @@ pub fn at_token_endpoint(
         token_endpoint: details.token_endpoint.clone(),
         id: Some(details.client_id.clone()),
         authentication: ClientAuthentication::new(details.client_auth, secret, None, audience)?,
+        known_secrets: Vec::new(),
     })
 }
 

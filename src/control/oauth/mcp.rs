@@ -7,7 +7,7 @@ use url::Url;
 
 use crate::control::state::Control;
 use crate::net::Fetcher;
-use crate::oauth::{Challenge, Failure, Resource, Server};
+use crate::oauth::{Challenge, Failure, Resource, Server, is_same_issuer};
 use crate::refusal::{Code, Result};
 
 const REVISION: &str = "2026-07-28";
@@ -44,8 +44,14 @@ pub async fn probe(
     let Some(resource) = Resource::discover(&fetcher, url, hint).await? else {
         return Ok(None);
     };
+    let is_named = |pinned| {
+        resource
+            .issuers
+            .iter()
+            .any(|issuer| is_same_issuer(issuer, pinned))
+    };
     let issuer = match (pinned, resource.issuers.first()) {
-        (Some(pinned), _) if resource.issuers.iter().any(|issuer| issuer == pinned) => pinned,
+        (Some(pinned), _) if is_named(pinned) => pinned,
         (Some(pinned), _) if !may_change_issuer => {
             let detail = format!(
                 "The server no longer names {} as its authorization server. If you expected that, \
