@@ -3,6 +3,7 @@
 
 mod credentials;
 mod egress;
+mod identity;
 mod item;
 mod limits;
 mod providers;
@@ -104,10 +105,16 @@ impl Config {
                 .filter_map(|item| item.peek("name"))
                 .collect::<Vec<_>>()
         };
+        if let Some(item) = top.get("identity") {
+            config.identity = identity::read(item, folder);
+        }
+        let listed: Vec<_> = top.list("providers").collect();
+        config.providers = providers::read_all(&listed, &config.identity, folder);
         if let Some(environment) = top.get("environment") {
             let known = rules::Known {
                 credentials: names("credentials"),
                 providers: names("providers"),
+                valid_providers: &config.providers,
             };
             let listed = environment.fields(&["credentialRouting"]);
             config.rules = listed
@@ -116,10 +123,6 @@ impl Config {
                 .collect();
         }
         config.credentials = credentials::read_all(top.list("credentials"), &config.rules, folder);
-        config.providers = providers::read_all(top.list("providers"), folder);
-        if let Some(item) = top.get("identity") {
-            config.identity = providers::read_identity(item, folder);
-        }
         if let Some(item) = top.get("egress") {
             egress::read(item, folder, &mut config);
         }
@@ -131,11 +134,11 @@ impl Config {
 
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
         let credentials = self.credentials.iter().map(|declared| &declared.source);
-        credentials.chain(
-            self.providers
-                .iter()
-                .filter_map(|declared| declared.source.as_ref()),
-        )
+        let of_providers = self
+            .providers
+            .iter()
+            .flat_map(|declared| declared.source.iter().chain(&declared.certificate));
+        credentials.chain(of_providers)
     }
 }
 

@@ -165,9 +165,7 @@ impl Credentials {
         request: &CredentialRequest<'_>,
     ) -> Result<Obtained, Refusal> {
         let snapshot = &request.generation.snapshot;
-        let provider = snapshot
-            .providers
-            .get(token.provider.as_deref().unwrap_or("default"));
+        let provider = snapshot.providers.get(token.provider_name());
         let user_token = request.user_token.filter(|_| token.for_user);
         if token.for_user && user_token.is_none() {
             return Err(Code::UserTokenRequired.because(
@@ -186,6 +184,7 @@ impl Credentials {
         let token_key = cache_key((
             token,
             provider,
+            provider.and_then(|provider| snapshot.identity_provider_of(provider)),
             agent,
             request.rule.ttl,
             by_destination,

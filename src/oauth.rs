@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::authorize::{Authorization, AuthorizationResponse};
 pub use self::challenge::Challenge;
-pub use self::client::{Client, ClientAuthentication, JWT_SPIFFE};
+pub use self::client::{Client, ClientAuthentication};
 pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
 pub use self::registration::{ClientPurpose, Registered, register};
@@ -66,6 +66,13 @@ impl Failure {
                 .code
                 .as_deref()
                 .is_some_and(|code| codes.contains(&code))
+    }
+
+    pub fn with_note(self, note: &str) -> Self {
+        Self {
+            reason: format!("{}; {note}", self.reason),
+            ..self
+        }
     }
 
     /// Logs the server's own words, which often name the setting at fault.

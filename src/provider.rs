@@ -1,15 +1,25 @@
 //! An authorization server, and how credlane authenticates to it.
 
 mod dialect;
+mod parameters;
 
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use spiffe::SpiffeId;
 use url::Url;
 
-pub use self::dialect::{ACCESS_TOKEN_TYPE, Dialect, JWT_TYPE, TOKEN_EXCHANGE};
+pub use self::dialect::{Dialect, Need};
+pub use self::parameters::Parameters;
 use crate::secret::Secret;
 use crate::text::{Slug, keywords};
+
+pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+pub const JWT_BEARER_GRANT: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
+pub const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
+pub const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
+pub const ID_JAG_TYPE: &str = "urn:ietf:params:oauth:token-type:id-jag";
+pub const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 
 keywords! {
     pub enum ClientAuth {
@@ -23,6 +33,19 @@ keywords! {
 }
 
 keywords! {
+    /// What a provider takes in return for a token.
+    pub enum Grant {
+        ClientCredentials,
+        /// The agent's JWT-SVID, as an RFC 7523 grant.
+        JwtBearer,
+        /// The agent's JWT-SVID, as the subject of an exchange.
+        TokenExchange,
+        /// For a user: an assertion that the user's identity provider gives for their ID token.
+        IdJag,
+    }
+}
+
+keywords! {
     /// What stands for the agent in a token exchange.
     pub enum Actor { Svid, AccessToken, None }
 }
@@ -31,6 +54,20 @@ keywords! {
     /// Whom a `private_key_jwt` assertion is addressed to.
     #[derive(Default)]
     pub enum AssertionAudience { #[default] Issuer, TokenEndpoint }
+}
+
+keywords! {
+    /// A `client_assertion_type`.
+    pub enum AssertionType { JwtSpiffe, JwtBearer }
+}
+
+impl AssertionType {
+    pub fn urn(self) -> &'static str {
+        match self {
+            Self::JwtSpiffe => "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe",
+            Self::JwtBearer => "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+        }
+    }
 }
 
 #[derive(Debug, Clone, Hash, Serialize, Deserialize)]
@@ -48,14 +85,19 @@ pub struct Provider {
     #[serde(serialize_with = "Secret::reveal_some")]
     pub secret: Option<Secret>,
     #[serde(skip)]
-    pub quirks: Quirks,
+    pub options: ProviderOptions,
 }
 
-/// Where a server differs from the standards.
+/// The settings that only a provider in the file has.
 #[derive(Debug, Clone, Default, Hash)]
-pub struct Quirks {
+pub struct ProviderOptions {
     pub dialect: Dialect,
     pub key_id: Option<String>,
+    /// The private key's certificate, in PEM.
+    pub certificate: Option<Secret>,
+    /// With [`Grant::IdJag`]: the provider at which users sign in.
+    pub identity_provider: Option<Slug>,
+    pub parameters: Parameters,
 }
 
 /// Where the agent's SVID, and perhaps its user's token, come from.
@@ -63,5 +105,16 @@ pub struct Quirks {
 pub struct Identity {
     pub workload_api: Option<String>,
     pub jwt_svid_file: Option<PathBuf>,
+    /// The only ID that an SVID may have.
+    pub spiffe_id: Option<SpiffeId>,
     pub user_token_file: Option<PathBuf>,
+}
+
+impl Identity {
+    /// Parses a workload's SPIFFE ID, which unlike a trust domain's has a path.
+    pub fn parse_id(text: &str) -> Result<SpiffeId, &'static str> {
+        let id = SpiffeId::new(text).ok();
+        id.filter(|id| !id.path().is_empty() && text.len() <= 2048)
+            .ok_or("write a SPIFFE ID such as spiffe://example.org/ns/agents/sa/scout")
+    }
 }

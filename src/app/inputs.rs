@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::{Environment, InheritedNetwork, Settings};
 use crate::config::{Config, Declared, Report, SecretSource};
 use crate::policy::{Acting, Credential, FilePolicy, SandboxEgress, Service, Value};
-use crate::provider::Provider;
+use crate::provider::ClientAuth;
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -136,15 +136,17 @@ impl FileInputs {
                 ..credential.clone()
             });
         let providers = config.providers.iter().map(|declared| {
-            let provider = declared.provider.clone();
-            let is_one_line = provider.client_auth != crate::provider::ClientAuth::PrivateKeyJwt;
-            match &declared.source {
-                Some(source) => Provider {
-                    secret: read(&provider.name, source, is_one_line).ok(),
-                    ..provider
-                },
-                None => provider,
+            let mut provider = declared.provider.clone();
+            let is_one_line = provider.client_auth != ClientAuth::PrivateKeyJwt;
+            let name = &declared.provider.name;
+            let value = |source: &Option<_>| Some(read(name, source.as_ref()?, is_one_line).ok());
+            provider.secret = value(&declared.source).flatten();
+            match value(&declared.certificate) {
+                // Without its certificate, the key is of no use.
+                Some(None) => provider.secret = None,
+                certificate => provider.options.certificate = certificate.flatten(),
             }
+            provider
         });
         FilePolicy {
             credentials: credentials.collect(),

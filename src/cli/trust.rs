@@ -92,7 +92,7 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
             } else {
                 "the agent's"
             };
-            let provider = token.provider.as_deref().unwrap_or("default");
+            let provider = token.provider_name();
             add(
                 format!("{whose} token (provider `{provider}`)"),
                 describe_rule(rule),

@@ -2,17 +2,20 @@
 
 use http::Method;
 
+use super::DeclaredProvider;
 use super::item::{Fields, Item, nearest};
 use crate::policy::{
     BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source,
     TokenRule, Vouching,
 };
+use crate::provider::Need;
 use crate::text::Slug;
 
 /// The names that the rest of the file declares.
 pub struct Known<'a> {
     pub credentials: Vec<&'a str>,
     pub providers: Vec<&'a str>,
+    pub valid_providers: &'a [DeclaredProvider],
 }
 
 pub const INJECT_KEYS: [&str; 4] = ["header", "prefix", "basic", "query"];
@@ -34,6 +37,9 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     ]);
     let destination = fields.require("destination").and_then(Item::parse);
     let source = read_source(&fields, known);
+    if let Some(Source::Token(token)) = &source {
+        check_providers_needs(item, token, known);
+    }
     let methods = fields
         .filled_list("methods")
         .filter_map(read_method)
@@ -100,6 +106,30 @@ fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
         audience: fields.get("audience").and_then(Item::string),
         resource: fields.get("resource").and_then(read_resource),
     }))
+}
+
+/// Reports a rule for the agent's own token that its provider's dialect is known to refuse.
+fn check_providers_needs(item: Item<'_>, token: &TokenRule, known: &Known<'_>) {
+    let mut providers = known
+        .valid_providers
+        .iter()
+        .map(|declared| &declared.provider);
+    let provider = providers.find(|provider| *provider.name == *token.provider_name());
+    let Some(provider) = provider.filter(|_| !token.for_user) else {
+        return;
+    };
+    let dialect = &provider.options.dialect;
+    for (need, is_met) in [
+        (Need::Audience, token.audience.is_some()),
+        (Need::Scopes, !token.scopes.is_empty()),
+    ] {
+        if dialect.needs(need) && !is_met {
+            let name = &dialect.name;
+            item.error(format!(
+                "`{name}` issues no token without `{need}`; add it to this rule"
+            ));
+        }
+    }
 }
 
 fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {

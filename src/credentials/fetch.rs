@@ -1,34 +1,24 @@
 //! One token request: to a configured provider, to the authorization server that the destination
 //! advertises, or to the built-in token service.
 
-use std::sync::Arc;
-use std::time::Duration;
+mod endpoint;
+mod grants;
 
-use moka::sync::Cache;
-use tokio::sync::OnceCell;
+use std::sync::Arc;
+
 use url::Url;
 
+pub use self::endpoint::Servers;
+use self::endpoint::TokenEndpoint;
 use super::cache::FetchError;
 use super::{Credentials, mask_text};
-use crate::clock::Timestamp;
-use crate::crypto;
 use crate::net::{Fetcher, Generation};
-use crate::oauth::{
-    Challenge, Client, ClientAuthentication, Failure, Resource, Server, Tokens, is_same_issuer, jwt,
-};
+use crate::oauth::{Challenge, Failure, Resource, Tokens, is_same_issuer};
 use crate::policy::{Origin, Reach, TokenRule};
 use crate::protocol::{IssueRequest, Issued, TokenRequest};
-use crate::provider::{
-    ACCESS_TOKEN_TYPE, Actor, AssertionAudience, ClientAuth, JWT_TYPE, Provider, Quirks,
-};
+use crate::provider::{ClientAuth, Provider, ProviderOptions};
 use crate::refusal::Code;
 use crate::secret::Secret;
-
-/// The error codes with which servers reject a subject token, and nothing else.
-const SUBJECT_REJECTED: [&str; 3] = ["invalid_grant", "invalid_token", "interaction_required"];
-
-/// Authorization servers' metadata, by issuer.
-pub struct Servers(Cache<String, Arc<OnceCell<Server>>>);
 
 pub struct Fetch {
     pub credentials: Arc<Credentials>,
@@ -39,25 +29,6 @@ pub struct Fetch {
     pub path: String,
     pub user_token: Option<Secret>,
     pub rejection: Option<Challenge>,
-}
-
-impl Servers {
-    pub fn new() -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(64)
-                .time_to_live(Duration::from_secs(10 * 60))
-                .build(),
-        )
-    }
-
-    async fn get(&self, fetcher: &Fetcher, issuer: &str) -> Result<Server, Failure> {
-        self.0
-            .get_with_by_ref(issuer, Arc::default)
-            .get_or_try_init(|| Server::discover(fetcher, issuer))
-            .await
-            .cloned()
-    }
 }
 
 impl Fetch {
@@ -75,12 +46,8 @@ impl Fetch {
     }
 
     async fn attempt(mut self) -> Result<Issued, FetchError> {
-        let (provider, fetcher) = match self.provider.take() {
-            Some(provider) => {
-                let fetcher =
-                    Fetcher::new(self.generation.clone(), provider.trusted_origin.as_ref());
-                (provider, fetcher)
-            }
+        let provider = match self.provider.take() {
+            Some(provider) => provider,
             // Discovery never decides where a user's token goes.
             None if self.rule.for_user => return self.built_in().await,
             None => match self.discover().await? {
@@ -88,13 +55,22 @@ impl Fetch {
                 None => return self.built_in().await,
             },
         };
+        let scope = self.rule.scopes.join(" ");
+        let target = [
+            ("scope", &*scope),
+            (
+                "audience",
+                self.rule.audience.as_deref().unwrap_or_default(),
+            ),
+            (
+                "resource",
+                self.rule.resource.as_deref().unwrap_or_default(),
+            ),
+        ];
+        let endpoint = TokenEndpoint::of(&self, &provider).await?;
         match &self.user_token {
-            Some(user_token) => self.exchange(&provider, &fetcher, user_token).await,
-            None => {
-                let form = vec![("grant_type", "client_credentials")];
-                let tokens = self.request(&provider, &fetcher, form, true).await?;
-                Ok(Issued::lasting(tokens.access, tokens.expires_at))
-            }
+            Some(user_token) => endpoint.token_for_user(user_token, &target).await,
+            None => Ok(endpoint.token_for_agent(&target).await?.into()),
         }
     }
 
@@ -122,7 +98,7 @@ impl Fetch {
 
     /// Discovers the destination's authorization server, where the agent authenticates with its
     /// SVID alone. None means that the built-in token service is to be used.
-    async fn discover(&mut self) -> Result<Option<(Provider, Fetcher)>, Failure> {
+    async fn discover(&mut self) -> Result<Option<Provider>, Failure> {
         let url = self.url(&self.path)?;
         let snapshot = &self.generation.snapshot;
         // A host that the agent picked under a wildcard rule is not a trusted origin.
@@ -160,190 +136,16 @@ impl Fetch {
                 ClientAuth::SpiffeJwt
             },
             secret: None,
-            quirks: Quirks::default(),
+            options: ProviderOptions::default(),
         };
-        Ok(Some((provider, fetcher)))
-    }
-
-    async fn exchange(
-        &self,
-        provider: &Provider,
-        fetcher: &Fetcher,
-        user_token: &Secret,
-    ) -> Result<Issued, FetchError> {
-        let rejected = |why: &dyn std::fmt::Display| {
-            Code::UserTokenRejected.because(format!(
-                "The user's token was not accepted: {why}. Get a new one."
-            ))
-        };
-        let subject = jwt::peek(user_token);
-        if subject.expires_at().is_some_and(Timestamp::has_passed) {
-            return Err(rejected(&"it has expired").into());
-        }
-        let dialect = &provider.quirks.dialect;
-        let actor = match dialect.actor {
-            Actor::None => None,
-            Actor::Svid => Some((self.svid(provider).await?, JWT_TYPE)),
-            Actor::AccessToken => {
-                let form = vec![("grant_type", "client_credentials")];
-                let tokens = self.request(provider, fetcher, form, false).await?;
-                Some((tokens.access, ACCESS_TOKEN_TYPE))
-            }
-        };
-        let mut form = vec![
-            ("grant_type", &*dialect.grant_type),
-            (&*dialect.subject_parameter, user_token.expose()),
-            (
-                "subject_token_type",
-                dialect.subject_token_type.as_deref().unwrap_or_default(),
-            ),
-        ];
-        form.extend(actor.iter().flat_map(|(token, kind)| {
-            [("actor_token", token.expose()), ("actor_token_type", *kind)]
-        }));
-        form.extend(
-            dialect
-                .extra
-                .iter()
-                .map(|(name, value)| (&**name, &**value)),
-        );
-        let tokens = match self.request(provider, fetcher, form, true).await {
-            // RFC 8693 has this one code for a bad token and for a refused exchange.
-            Err(failure) if failure.is(&["invalid_request"]) => {
-                let detail = format!(
-                    "The exchange was refused: {failure}. Either the user's token is not \
-                     accepted, so get a new one, or the provider does not let this client \
-                     exchange tokens. credlane's log has the provider's own words."
-                );
-                return Err(Code::UserTokenRejected.because(detail).into());
-            }
-            Err(failure) if failure.is(&SUBJECT_REJECTED) => return Err(rejected(&failure).into()),
-            other => other?,
-        };
-
-        // The provider has just accepted one token and issued the other, so their claims need no
-        // verification here.
-        let result = jwt::peek(&tokens.access);
-        let named = [&subject, &result]
-            .into_iter()
-            .find(|claims| claims.text("sub").is_some());
-        let unnamed =
-            || format!("token:{}", &crypto::fingerprint(user_token.expose())[..12]).into();
-        Ok(Issued {
-            expires_at: tokens
-                .expires_at
-                .into_iter()
-                .chain(subject.expires_at())
-                .min(),
-            user: Some(
-                named
-                    .and_then(|claims| claims.text("sub"))
-                    .map_or_else(unnamed, Arc::from),
-            ),
-            user_issuer: named.and_then(|claims| claims.text("iss")).map(Arc::from),
-            secret: tokens.access,
-            permissions: None,
-        })
-    }
-
-    /// Calls the token endpoint. `targeted` adds the rule's scopes, audience and resource, which
-    /// the agent's own actor token does not need.
-    async fn request(
-        &self,
-        provider: &Provider,
-        fetcher: &Fetcher,
-        form: Vec<(&str, &str)>,
-        targeted: bool,
-    ) -> Result<Tokens, Failure> {
-        let scope = self.rule.scopes.join(" ");
-        let mut form = form;
-        if targeted {
-            let audience = self.rule.audience.as_deref().unwrap_or_default();
-            let resource = self.rule.resource.as_deref().unwrap_or_default();
-            form.extend([
-                ("scope", &*scope),
-                ("audience", audience),
-                ("resource", resource),
-            ]);
-        }
-        let unsupported = &provider.quirks.dialect.unsupported;
-        form.retain(|(name, _)| unsupported.iter().all(|other| other != name));
-        self.client(provider, fetcher.clone())
-            .await?
-            .request(&form)
-            .await
-    }
-
-    async fn client(&self, provider: &Provider, mut fetcher: Fetcher) -> Result<Client, Failure> {
-        let is_mutual = provider.client_auth == ClientAuth::SpiffeX509;
-        let token_endpoint = match &provider.token_endpoint {
-            Some(given) => given.clone(),
-            None => {
-                let server = self
-                    .credentials
-                    .servers
-                    .get(&fetcher, audience(provider))
-                    .await?;
-                let alias = server
-                    .mtls_endpoint_aliases
-                    .as_ref()
-                    .filter(|_| is_mutual)
-                    .and_then(|aliases| aliases.token_endpoint.clone());
-                server.endpoint(&alias.or(server.token_endpoint.clone()), "token_endpoint")?
-            }
-        };
-        let mut id = provider.client_id.clone();
-        let authentication = match provider.client_auth {
-            ClientAuth::SpiffeJwt => ClientAuthentication::Svid(self.svid(provider).await?),
-            ClientAuth::SpiffeX509 => {
-                let (certificate, spiffe_id) = self
-                    .credentials
-                    .svids
-                    .x509(&self.generation.snapshot.identity)
-                    .await?;
-                fetcher = fetcher.presenting(certificate).map_err(|error| {
-                    Failure::new(format!("the X.509-SVID is not usable: {error}"))
-                })?;
-                id.get_or_insert(spiffe_id);
-                ClientAuthentication::None
-            }
-            auth => {
-                let assertion_aud = match provider.quirks.dialect.assertion_audience {
-                    AssertionAudience::Issuer => audience(provider),
-                    AssertionAudience::TokenEndpoint => token_endpoint.as_str(),
-                };
-                ClientAuthentication::new(
-                    auth,
-                    provider.secret.clone(),
-                    provider.quirks.key_id.clone(),
-                    assertion_aud,
-                )?
-            }
-        };
-        Ok(Client {
-            fetcher,
-            token_endpoint,
-            id,
-            authentication,
-            known_secrets: self.credentials.known.at(&self.origin.endpoint.host),
-        })
-    }
-
-    async fn svid(&self, provider: &Provider) -> Result<Secret, Failure> {
-        self.credentials
-            .svids
-            .jwt(&self.generation.snapshot.identity, audience(provider))
-            .await
+        Ok(Some(provider))
     }
 }
 
-/// The issuer, or the token endpoint for a provider that has only that.
-fn audience(provider: &Provider) -> &str {
-    provider
-        .issuer
-        .as_deref()
-        .or(provider.token_endpoint.as_ref().map(Url::as_str))
-        .unwrap_or_default()
+impl From<Tokens> for Issued {
+    fn from(tokens: Tokens) -> Self {
+        Self::lasting(tokens.access, tokens.expires_at)
+    }
 }
 
 impl From<Failure> for FetchError {

@@ -1,31 +1,20 @@
-//! Token requests, and the ways in which a client authenticates them.
+//! Token requests.
+
+mod authentication;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use base64::prelude::*;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::json;
 use url::Url;
 
-use super::{Failure, Sent, Tokens, jwt};
-use crate::clock::Timestamp;
-use crate::crypto;
+pub use self::authentication::ClientAuthentication;
+use self::authentication::basic;
+use super::{Failure, Sent, Tokens};
 use crate::net::Fetcher;
-use crate::provider::ClientAuth;
+use crate::provider::Parameters;
 use crate::secret::{Echoes, Secret};
 
-pub const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
-const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
-const ASSERTION_LIFE: Duration = Duration::from_secs(60);
-/// A space becomes `%20`, since some servers decode that and not `+`.
-const BASIC_ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
 const SECRET_PARAMETERS: [&str; 8] = [
     "actor_token",
     "assertion",
@@ -37,55 +26,48 @@ const SECRET_PARAMETERS: [&str; 8] = [
     "subject_token",
 ];
 
+type Form<'a> = &'a [(&'a str, &'a str)];
+
 pub struct Client {
     pub fetcher: Fetcher,
     pub token_endpoint: Url,
     pub id: Option<String>,
     pub authentication: ClientAuthentication,
+    /// Laid over the parameters of each request.
+    pub parameters: Parameters,
     /// Secrets that the server may know from elsewhere, which are masked in what it says.
     pub known_secrets: Vec<Arc<Echoes>>,
 }
 
-pub enum ClientAuthentication {
-    /// A public client, or one that authenticates with mutual TLS.
-    None,
-    Basic(Secret),
-    Post(Secret),
-    PrivateKey {
-        pem: Secret,
-        key_id: Option<String>,
-        audience: String,
-    },
-    Svid(Secret),
-}
-
-impl ClientAuthentication {
-    /// Builds the methods that use a stored secret or key, or nothing.
-    pub fn new(
-        auth: ClientAuth,
-        secret: Option<Secret>,
-        key_id: Option<String>,
-        audience: &str,
-    ) -> Result<Self, Failure> {
-        match (auth, secret) {
-            (ClientAuth::None, _) => Ok(Self::None),
-            (ClientAuth::ClientSecretBasic, Some(secret)) => Ok(Self::Basic(secret)),
-            (ClientAuth::ClientSecretPost, Some(secret)) => Ok(Self::Post(secret)),
-            (ClientAuth::PrivateKeyJwt, Some(pem)) => Ok(Self::PrivateKey {
-                pem,
-                key_id,
-                audience: audience.to_owned(),
-            }),
-            _ => Err(Failure::new(format!(
-                "the secret for `{auth}` is missing; credlane's log says why"
-            ))),
-        }
-    }
-}
-
 impl Client {
-    /// Sends a token request. Parameters with an empty value are left out.
-    pub async fn request(&self, parameters: &[(&str, &str)]) -> Result<Tokens, Failure> {
+    /// Requests an access token. Parameters with an empty value are left out.
+    pub async fn request(&self, form: Form<'_>) -> Result<Tokens, Failure> {
+        let tokens = self.negotiate(form).await?;
+        let fault = match &*tokens.kind {
+            "n_a" | "mac" | "dpop" => "a token that cannot be used as a bearer token",
+            _ => return Ok(tokens),
+        };
+        Err(Failure {
+            refresh_token: tokens.refresh,
+            ..self.sent(fault)
+        })
+    }
+
+    /// Requests an assertion of the type `kind`. A server that ignored the type would send an
+    /// access token of its own, which must not go on to another server.
+    pub async fn request_assertion(&self, form: Form<'_>, kind: &str) -> Result<Secret, Failure> {
+        let tokens = self.negotiate(form).await?;
+        if tokens.issued_token_type.as_deref() != Some(kind) {
+            return Err(self.sent(&format!("a token whose type is not {kind}")));
+        }
+        Ok(tokens.access)
+    }
+
+    async fn negotiate(&self, form: Form<'_>) -> Result<Tokens, Failure> {
+        self.send(form).await.inspect_err(Failure::log_description)
+    }
+
+    async fn send(&self, form: Form<'_>) -> Result<Tokens, Failure> {
         let mut headers = HeaderMap::from_iter([
             (ACCEPT, HeaderValue::from_static("application/json")),
             (
@@ -94,13 +76,17 @@ impl Client {
             ),
         ]);
         let id = self.id.as_deref().unwrap_or_default();
-        let mut form = parameters.to_vec();
-        let mut sent = Vec::new();
-        let assertion = self.assertion(id)?;
+        let mut form = form.to_vec();
+        let mut sent = Sent {
+            in_request: Vec::new(),
+            earlier: &self.known_secrets,
+        };
+        let assertion = self.authentication.assertion(id)?;
         match (&self.authentication, &assertion) {
+            // No `client_id` beside it, which some servers refuse.
             (ClientAuthentication::Basic(secret), _) => {
                 headers.insert(AUTHORIZATION, basic(id, secret)?);
-                sent.push(secret.expose());
+                sent.in_request.push(secret.expose());
             }
             (ClientAuthentication::Post(secret), _) => {
                 form.extend([("client_id", id), ("client_secret", secret.expose())])
@@ -108,18 +94,17 @@ impl Client {
             (_, Some((kind, token))) => {
                 form.extend([
                     ("client_id", id),
-                    ("client_assertion_type", *kind),
+                    ("client_assertion_type", kind.urn()),
                     ("client_assertion", token.expose()),
                 ]);
             }
             (_, None) => form.push(("client_id", id)),
         }
-        form.retain(|(_, value)| !value.is_empty());
-        sent.extend(
-            form.iter()
-                .filter(|(name, _)| SECRET_PARAMETERS.contains(name))
-                .map(|(_, value)| *value),
-        );
+        let form = self.parameters.over(&form);
+        let secrets = form
+            .iter()
+            .filter(|(name, _)| SECRET_PARAMETERS.contains(name));
+        sent.in_request.extend(secrets.map(|(_, value)| *value));
 
         let body = form_urlencoded::Serializer::new(String::new())
             .extend_pairs(&form)
@@ -128,43 +113,10 @@ impl Client {
             .fetcher
             .fetch(Method::POST, &self.token_endpoint, headers, body.into())
             .await?;
-        let sent = Sent {
-            in_request: sent,
-            earlier: &self.known_secrets,
-        };
         Tokens::read(self.token_endpoint.authority(), &response, &sent)
-            .inspect_err(Failure::log_description)
     }
 
-    fn assertion(&self, id: &str) -> Result<Option<(&'static str, Secret)>, Failure> {
-        Ok(match &self.authentication {
-            ClientAuthentication::Svid(svid) => Some((JWT_SPIFFE, svid.clone())),
-            ClientAuthentication::PrivateKey {
-                pem,
-                key_id,
-                audience,
-            } => {
-                let now = Timestamp::now();
-                let claims = json!({
-                    "iss": id, "sub": id, "aud": audience, "jti": crypto::random_id(),
-                    "iat": now.seconds(), "exp": (now + ASSERTION_LIFE).seconds(),
-                });
-                let token =
-                    jwt::sign(&claims, "JWT", key_id.as_deref(), pem).map_err(Failure::new)?;
-                Some((JWT_BEARER, token))
-            }
-            ClientAuthentication::None
-            | ClientAuthentication::Basic(_)
-            | ClientAuthentication::Post(_) => None,
-        })
+    fn sent(&self, what: &str) -> Failure {
+        Failure::new(format!("{} sent {what}", self.token_endpoint.authority()))
     }
-}
-
-fn basic(id: &str, secret: &Secret) -> Result<HeaderValue, Failure> {
-    let [id, secret] = [id, secret.expose()].map(|part| utf8_percent_encode(part, BASIC_ESCAPED));
-    let encoded = BASE64_STANDARD.encode(format!("{id}:{secret}"));
-    let mut value = HeaderValue::try_from(format!("Basic {encoded}"))
-        .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
-    value.set_sensitive(true);
-    Ok(value)
 }

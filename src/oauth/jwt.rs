@@ -32,11 +32,19 @@ impl Claims {
     }
 }
 
+/// How a JWT's header names the key that signed it.
+#[derive(Default)]
+pub struct KeyName {
+    pub id: Option<String>,
+    /// `x5t`: the SHA-1 digest of the key's certificate.
+    pub thumbprint: Option<String>,
+}
+
 /// Signs with the algorithm that suits the PEM key.
 pub fn sign(
     claims: &Value,
     kind: &str,
-    key_id: Option<&str>,
+    key_name: &KeyName,
     pem: &Secret,
 ) -> Result<Secret, &'static str> {
     let pem = pem.expose().as_bytes();
@@ -49,7 +57,8 @@ pub fn sign(
     let signed = keys.into_iter().find_map(|(algorithm, key)| {
         let header = Header {
             typ: Some(kind.to_owned()),
-            kid: key_id.map(str::to_owned),
+            kid: key_name.id.clone(),
+            x5t: key_name.thumbprint.clone(),
             ..Header::new(algorithm)
         };
         jsonwebtoken::encode(&header, claims, &key.ok()?).ok()

@@ -18,6 +18,9 @@ pub struct Tokens {
     pub id: Option<Secret>,
     pub expires_at: Option<Timestamp>,
     pub scopes: Option<Vec<String>>,
+    /// The `token_type`, in lower case.
+    pub(super) kind: String,
+    pub(super) issued_token_type: Option<String>,
 }
 
 /// The secrets that a server may echo in its reply.
@@ -86,10 +89,6 @@ impl Tokens {
         let access = secret("access_token")
             .filter(|token| token.expose().is_ascii())
             .ok_or_else(|| unusable("no usable access_token"))?;
-        let token_type = text("token_type").map(str::to_ascii_lowercase);
-        if matches!(token_type.as_deref(), Some("n_a" | "dpop" | "mac")) {
-            return Err(unusable("a token that cannot be used as a bearer token"));
-        }
         let seconds = fields
             .get("expires_in")
             .and_then(|life| life.as_f64().or_else(|| life.as_str()?.trim().parse().ok()));
@@ -123,6 +122,8 @@ impl Tokens {
             id: secret("id_token"),
             expires_at,
             scopes,
+            kind: text("token_type").unwrap_or_default().to_ascii_lowercase(),
+            issued_token_type: text("issued_token_type").map(str::to_owned),
         })
     }
 }

@@ -58,6 +58,12 @@ pub struct TokenRule {
     pub resource: Option<String>,
 }
 
+impl TokenRule {
+    pub fn provider_name(&self) -> &str {
+        self.provider.as_deref().unwrap_or("default")
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum MadeBy {
     File {

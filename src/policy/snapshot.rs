@@ -132,6 +132,11 @@ impl Snapshot {
         self.rules.values()
     }
 
+    pub fn identity_provider_of(&self, provider: &Provider) -> Option<&Provider> {
+        self.providers
+            .get(provider.options.identity_provider.as_ref()?)
+    }
+
     /// About how much memory it takes. A path pattern is compiled to a regular expression.
     pub fn estimated_bytes(&self) -> usize {
         let rules: usize = self.rules().map(|rule| 3 + 24 * rule.paths.len()).sum();

@@ -1,8 +1,8 @@
-# Each entry lists only where it differs from RFC 8693.
+# Each entry lists only where it differs from the standards. dialect.rs describes the keys.
 
 - name: rfc8693
 
-- name: keycloak # with its delegation preview, set `actor: access_token`
+- name: keycloak # from 26.8, its delegation preview takes `actor: access_token`
   actor: none
   unsupported: [resource]
 
@@ -14,6 +14,9 @@
   extra: { requested_token_use: on_behalf_of }
   unsupported: [resource, audience]
   assertion_audience: token_endpoint
+  svid_assertion_type: jwt_bearer
+  svid_audience: api://AzureADTokenExchange
+  needs: [client_id, thumbprint, scopes]
 
 - name: okta
   actor: none
@@ -25,13 +28,16 @@
   extra: { requested_token_type: "urn:ietf:params:oauth:token-type:access_token" }
   unsupported: [resource]
 
-- name: zitadel # refuses a foreign JWT as the actor
-  actor: access_token
+- name: zitadel # one client cannot both get an actor token and exchange it
+  actor: none
   unsupported: [resource]
 
 - name: google_sts
+  grant: token_exchange
   subject_token_type: urn:ietf:params:oauth:token-type:jwt
   actor: none
   extra: { requested_token_type: "urn:ietf:params:oauth:token-type:access_token" }
   unsupported: [resource]
   client_auth: none
+  svid_is_for_rules_audience: true
+  needs: [exchange, audience, scopes]

@@ -46,8 +46,11 @@ pub async fn sign(
     } else {
         "at+jwt"
     };
-    let token =
-        jwt::sign(&claims, kind, Some(&key.id), &key.reveal()?).map_err(anyhow::Error::msg)?;
+    let key_name = jwt::KeyName {
+        id: Some(key.id.clone()),
+        thumbprint: None,
+    };
+    let token = jwt::sign(&claims, kind, &key_name, &key.reveal()?).map_err(anyhow::Error::msg)?;
     Ok(Issued::lasting(token, Some(expires_at)))
 }
 

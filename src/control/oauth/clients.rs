@@ -59,7 +59,7 @@ impl GivenClient {
                 ));
             }
             (Some(pem), None) => {
-                jwt::sign(&json!({}), "JWT", None, &pem)
+                jwt::sign(&json!({}), "JWT", &Default::default(), &pem)
                     .map_err(|reason| Refusal::invalid("client.private_key", reason))?;
                 (ClientAuth::PrivateKeyJwt, Some(pem))
             }
@@ -216,7 +216,8 @@ pub fn at_token_endpoint(
         fetcher: control.fetcher(details.trusted_origin.as_ref())?,
         token_endpoint: details.token_endpoint.clone(),
         id: Some(details.client_id.clone()),
-        authentication: ClientAuthentication::new(details.client_auth, secret, None, audience)?,
+        authentication: ClientAuthentication::new(details.client_auth, secret, audience)?,
+        parameters: Default::default(),
         known_secrets: Vec::new(),
     })
 }

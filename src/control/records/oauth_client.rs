@@ -8,7 +8,7 @@ use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
-use crate::provider::{ClientAuth, Provider, Quirks};
+use crate::provider::{ClientAuth, Provider, ProviderOptions};
 use crate::text::Slug;
 
 /// A client at a token endpoint, without its secret.
@@ -120,7 +120,7 @@ impl Row<RegisteredClient> {
             client_id: Some(client_id),
             client_auth,
             secret: secret.flatten().flatten(),
-            quirks: Quirks::default(),
+            options: ProviderOptions::default(),
         }
     }
 }

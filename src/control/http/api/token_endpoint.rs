@@ -13,13 +13,10 @@ use crate::control::ops::delegation::token_service::{self, TokenTarget};
 use crate::control::state::Control;
 use crate::control::store::Owner;
 use crate::control::validate::checked_scopes;
-use crate::oauth::JWT_SPIFFE;
 use crate::policy::{Destination, Origin};
-use crate::provider::{ACCESS_TOKEN_TYPE, JWT_TYPE, TOKEN_EXCHANGE};
+use crate::provider::{ACCESS_TOKEN_TYPE, AssertionType, ID_TOKEN_TYPE, JWT_TYPE, TOKEN_EXCHANGE};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
-
-const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
 
 /// A request to the token endpoint.
 #[derive(Deserialize, ToSchema)]
@@ -140,7 +137,7 @@ async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, Tok
     let as_client = form
         .client_assertion
         .as_ref()
-        .filter(|_| form.client_assertion_type.as_deref() == Some(JWT_SPIFFE));
+        .filter(|_| form.client_assertion_type.as_deref() == Some(AssertionType::JwtSpiffe.urn()));
     let proofs = [
         (as_client, StatusCode::UNAUTHORIZED, "invalid_client"),
         (
