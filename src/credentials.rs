@@ -2,6 +2,7 @@
 //! cached.
 
 mod cache;
+mod dpop;
 mod fetch;
 mod known;
 
@@ -15,6 +16,7 @@ use http::header::AUTHORIZATION;
 use moka::sync::Cache;
 
 use self::cache::{CachedToken, Slot, Slots};
+use self::dpop::{Demander, DpopState};
 use self::fetch::{Fetch, Servers};
 pub use self::known::{KnownSecrets, mask_text};
 use crate::clock::Timestamp;
@@ -31,6 +33,7 @@ use crate::{crypto, files};
 pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
 
 pub struct Credentials {
+    pub dpop: DpopState,
     known: Arc<KnownSecrets>,
     control_plane: Arc<dyn ControlPlane>,
     svids: Svids,
@@ -55,18 +58,25 @@ pub struct Obtained {
     slot: Option<Arc<Slot>>,
 }
 
-impl Obtained {
-    /// Handles an upstream's 401. Returns whether asking again can bring a different token.
-    pub fn reject(&self, reply: &HeaderMap) -> bool {
-        self.slot
-            .as_ref()
-            .is_some_and(|slot| slot.reject(&self.issued.secret, Challenge::of(reply)))
+impl CredentialRequest<'_> {
+    fn resource(&self) -> Demander {
+        Demander::Resource(self.origin.clone(), self.rule.made_by.clone())
+    }
+}
+
+impl From<&StoredToken> for Issued {
+    fn from(token: &StoredToken) -> Self {
+        Self {
+            dpop_key: token.dpop_key.clone(),
+            ..Self::lasting(token.secret.clone(), token.expires_at)
+        }
     }
 }
 
 impl Credentials {
     pub fn new(control_plane: Arc<dyn ControlPlane>, known: Arc<KnownSecrets>) -> Arc<Self> {
         Arc::new(Self {
+            dpop: DpopState::new(),
             known,
             svids: Svids::new(control_plane.clone()),
             control_plane,
@@ -96,6 +106,23 @@ impl Credentials {
         Ok(obtained)
     }
 
+    /// Handles an upstream's 401. Returns whether asking again can bring a different token.
+    pub fn reject(
+        &self,
+        sent: &Obtained,
+        request: &CredentialRequest<'_>,
+        challenge: Challenge,
+    ) -> bool {
+        let Some(slot) = &sent.slot else {
+            return false;
+        };
+        if challenge.demands_dpop() || challenge.demands_bearer() {
+            self.dpop
+                .set_demanded_by(request.resource(), challenge.demands_dpop());
+        }
+        slot.reject(&sent.issued.secret, challenge)
+    }
+
     async fn look_up(
         self: &Arc<Self>,
         what: Injected<'_>,
@@ -105,6 +132,7 @@ impl Credentials {
             Injected::Token(token) => return self.token(token, request).await,
             Injected::Credential(resolution) => &resolution.winner.credential,
         };
+        let fixed = |issued| Ok(Obtained { issued, slot: None });
         let reason = match &credential.value {
             Value::Token(token) if token.can_refresh => {
                 return self.refreshing(credential, token).await;
@@ -112,12 +140,8 @@ impl Credentials {
             Value::Token(token) if token.expires_at.is_some_and(Timestamp::has_passed) => {
                 "it has expired"
             }
-            Value::Fixed(secret) | Value::Token(StoredToken { secret, .. }) => {
-                return Ok(Obtained {
-                    issued: Issued::lasting(secret.clone(), None),
-                    slot: None,
-                });
-            }
+            Value::Token(token) => return fixed(token.into()),
+            Value::Fixed(secret) => return fixed(Issued::lasting(secret.clone(), None)),
             Value::Missing(reason) => reason,
         };
         let name = &credential.name;
@@ -133,7 +157,7 @@ impl Credentials {
     ) -> Result<Obtained, Refusal> {
         let stored = || {
             Some(CachedToken::new(
-                Issued::lasting(token.secret.clone(), token.expires_at),
+                token.into(),
                 token.issued_at,
                 Duration::MAX,
             ))
@@ -181,7 +205,9 @@ impl Credentials {
             &snapshot.delegations,
         ));
         let agent = (&snapshot.identity, &snapshot.incarnation);
+        let needs_dpop = self.dpop.is_demanded_by(|| request.resource());
         let token_key = cache_key((
+            needs_dpop,
             token,
             provider,
             provider.and_then(|provider| snapshot.identity_provider_of(provider)),
@@ -202,6 +228,7 @@ impl Credentials {
                 path: request.path.to_owned(),
                 user_token: user_token.cloned(),
                 rejection,
+                needs_dpop,
             };
             fetch.run().boxed()
         });

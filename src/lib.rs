@@ -10,6 +10,7 @@ mod config;
 mod control;
 mod credentials;
 mod crypto;
+mod dpop;
 mod files;
 #[cfg(fuzzing)]
 pub mod fuzz;

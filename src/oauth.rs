@@ -20,12 +20,13 @@ use serde::{Deserialize, Serialize};
 
 pub use self::authorize::{Authorization, AuthorizationResponse};
 pub use self::challenge::Challenge;
-pub use self::client::{Client, ClientAuthentication};
+pub use self::client::{Client, ClientAuthentication, DpopUse};
 pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
-pub use self::registration::{ClientPurpose, Registered, register};
+pub use self::registration::{ClientPurpose, Registered, Registration};
 pub use self::reply::{Sent, Tokens};
 use crate::clock::Timestamp;
+use crate::dpop;
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
@@ -39,6 +40,7 @@ pub struct Failure {
     pub code: Option<String>,
     /// The server's `error_description`, masked. Only the log may show it.
     description: Option<String>,
+    dpop_nonce: Option<String>,
     /// Whether the server is unreachable or failing, as opposed to refusing this one request.
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
@@ -53,6 +55,7 @@ impl Failure {
             reason: reason.into(),
             code: None,
             description: None,
+            dpop_nonce: None,
             is_outage: false,
             retry_after: None,
             refresh_token: None,
@@ -100,6 +103,7 @@ impl Failure {
             ),
             code,
             description: None,
+            dpop_nonce: dpop::nonce_in(response.headers()).map(str::to_owned),
             is_outage: is_outage(status),
             retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
             refresh_token: None,

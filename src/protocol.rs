@@ -13,6 +13,7 @@ use url::Url;
 
 pub use self::remote::{ControlClient, Remote, SidecarCredential, Unauthorized};
 use crate::clock::Timestamp;
+use crate::dpop::DpopKey;
 use crate::policy::{Destination, Feed, FilePolicy, Reference};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
@@ -123,6 +124,14 @@ pub struct Issued {
     /// The entries of the feed's `permissions` that this token depends on.
     #[schema(value_type = Option<Vec<String>>)]
     pub permissions: Option<Arc<[String]>>,
+    /// The key that the token is bound to, in PEM.
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "DpopKey::reveal_some"
+    )]
+    #[schema(value_type = Option<String>)]
+    pub dpop_key: Option<DpopKey>,
 }
 
 impl Issued {
@@ -134,6 +143,7 @@ impl Issued {
             user: None,
             user_issuer: None,
             permissions: None,
+            dpop_key: None,
         }
     }
 }

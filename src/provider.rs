@@ -84,6 +84,9 @@ pub struct Provider {
     /// The client secret or private key.
     #[serde(serialize_with = "Secret::reveal_some")]
     pub secret: Option<Secret>,
+    /// Whether its tokens must be bound to a DPoP key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dpop: bool,
     #[serde(skip)]
     pub options: ProviderOptions,
 }

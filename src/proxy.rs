@@ -5,7 +5,9 @@
 //! CONNECT that is tunnelled or refused.
 
 mod accept;
+mod allowed;
 mod audit;
+mod auth;
 mod ca;
 mod connection;
 mod downstream;

@@ -4,6 +4,7 @@ mod api;
 mod credential;
 mod delegation;
 mod scopes;
+mod sign_in;
 mod tool;
 
 use std::io::{self, IsTerminal, Read};
@@ -167,6 +168,17 @@ fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
 }
 
 /// A value as a table's cell.
+/// Adds those of `fields` that are not null. An older control plane refuses a field that it does
+/// not know, even as null.
+fn with_given(mut body: Value, fields: Value) -> Value {
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        if !value.is_null() {
+            body[name] = value.clone();
+        }
+    }
+    body
+}
+
 fn text(value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),

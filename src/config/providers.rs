@@ -13,7 +13,7 @@ use crate::provider::{
 };
 use crate::text::Slug;
 
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
     "name",
     "issuer",
     "tokenEndpoint",
@@ -27,6 +27,7 @@ const KEYS: [&str; 18] = [
     "keyId",
     "assertionAudience",
     "subjectTokenType",
+    "dpop",
     "grant",
     "identityProvider",
     "svidAudience",
@@ -100,6 +101,7 @@ fn read(
         client_id: fields.get("clientId").and_then(Item::string),
         client_auth,
         secret: None,
+        dpop: fields.get("dpop").and_then(Item::flag).unwrap_or_default(),
         options,
     };
     Some(DeclaredProvider {

@@ -24,7 +24,7 @@ pub use self::credential::{CredentialKind, StoredCredential};
 pub use self::delegation::{ApprovalRequest, Grant, REQUEST_LIFE, Revocation, Terms, User};
 pub use self::flow::{Connecting, FLOW_LIFE, Flow, FlowStatus, Purpose};
 pub use self::installed_tool::{InstalledTool, OwnClient};
-pub use self::oauth_client::{ClientUse, OauthClient, RegisteredClient};
+pub use self::oauth_client::{ClientOptions, ClientUse, Dedicated, OauthClient, RegisteredClient};
 pub use self::refresh_lease::{RefreshLease, SAVE_TIMEOUT};
 pub use self::scope::{Agent, DeletedAgent, Level, Org, Workspace};
 pub use self::scope_records::ScopeRecords;

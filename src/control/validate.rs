@@ -2,6 +2,7 @@
 
 use url::Url;
 
+use super::records::ClientOptions;
 use crate::oauth;
 use crate::policy::{Destination, Origin};
 use crate::provider::ClientAuth;
@@ -38,6 +39,22 @@ pub fn secret_auth(field: &str, asked: Option<ClientAuth>, has_secret: bool) -> 
             "use `client_secret_basic` or `client_secret_post` with a secret, or `none` without",
         )),
     }
+}
+
+pub fn check_registrable(asked: Option<ClientAuth>) -> Result<()> {
+    let has_secret = asked != Some(ClientAuth::None);
+    secret_auth("client_auth", asked, has_secret).map(drop)
+}
+
+/// With neither PKCE nor a secret, whoever saw a code could redeem it.
+pub fn check_pkce(options: &ClientOptions, auth: ClientAuth) -> Result<()> {
+    if !options.uses_pkce() && auth == ClientAuth::None {
+        return Err(Refusal::invalid(
+            "pkce",
+            "only a client with a secret can do without PKCE; give one, or leave PKCE on",
+        ));
+    }
+    Ok(())
 }
 
 pub fn check_destinations(destinations: Vec<Destination>) -> Result<Vec<Destination>> {

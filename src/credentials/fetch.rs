@@ -29,6 +29,8 @@ pub struct Fetch {
     pub path: String,
     pub user_token: Option<Secret>,
     pub rejection: Option<Challenge>,
+    /// Whether the destination takes only tokens that are bound by DPoP.
+    pub needs_dpop: bool,
 }
 
 impl Fetch {
@@ -136,6 +138,7 @@ impl Fetch {
                 ClientAuth::SpiffeJwt
             },
             secret: None,
+            dpop: resource.demands_dpop,
             options: ProviderOptions::default(),
         };
         Ok(Some(provider))
@@ -144,7 +147,10 @@ impl Fetch {
 
 impl From<Tokens> for Issued {
     fn from(tokens: Tokens) -> Self {
-        Self::lasting(tokens.access, tokens.expires_at)
+        Self {
+            dpop_key: tokens.bound_to().cloned(),
+            ..Self::lasting(tokens.access, tokens.expires_at)
+        }
     }
 }
 

@@ -15,7 +15,6 @@ use super::{BoxError, ClientCertificate, Generation, Pool, Target};
 use crate::policy::{Origin, Reach, Scheme};
 use crate::refusal::{Code, Refusal};
 
-const TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_REPLY_BYTES: usize = 512 * 1024;
 
 /// Makes the calls that follow from one URL that an operator gave: the trusted origin.
@@ -30,6 +29,8 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
+    pub const TIMEOUT: Duration = Duration::from_secs(15);
+
     pub fn new(generation: Arc<Generation>, trusted_origin: Option<&Url>) -> Self {
         Self {
             pool: generation.pool.clone(),
@@ -139,10 +140,10 @@ impl Fetcher {
         let timed_out = |_| {
             Code::UpstreamTimeout.because(format!(
                 "{endpoint} did not answer within {} s.",
-                TIMEOUT.as_secs()
+                Self::TIMEOUT.as_secs()
             ))
         };
-        tokio::time::timeout(TIMEOUT, exchange)
+        tokio::time::timeout(Self::TIMEOUT, exchange)
             .await
             .map_err(timed_out)?
     }

@@ -1,4 +1,4 @@
-//! The authorization-code flow, with PKCE.
+//! The authorization-code flow.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -6,6 +6,7 @@ use url::Url;
 use super::quoting::error_code;
 use super::{Client, Failure, Tokens};
 use crate::crypto;
+use crate::provider::Parameters;
 use crate::secret::Secret;
 
 /// What must be remembered between the authorization request and its callback.
@@ -20,30 +21,31 @@ pub struct Authorization {
 }
 
 impl Authorization {
+    /// `ours` has the client's id, the `state` and the scopes. With no `verifier` there is no PKCE.
     pub fn url(
         &self,
         endpoint: &Url,
-        client_id: &str,
-        state: &str,
-        verifier: &Secret,
-        extra: &[(&str, &str)],
+        verifier: Option<&Secret>,
+        ours: &[(&str, &str)],
+        operators: &Parameters,
     ) -> Url {
-        let challenge = crypto::base64url(crypto::sha256(verifier.expose()));
-        let defaults = [
+        let challenge =
+            verifier.map(|verifier| crypto::base64url(crypto::sha256(verifier.expose())));
+        let mut parameters = vec![
             ("response_type", "code"),
-            ("client_id", client_id),
             ("redirect_uri", self.redirect_uri.as_str()),
-            ("state", state),
-            ("code_challenge", &challenge),
-            ("code_challenge_method", "S256"),
             ("resource", self.resource.as_deref().unwrap_or_default()),
         ];
-        let parameters = defaults
-            .iter()
-            .chain(extra)
-            .filter(|(_, value)| !value.is_empty());
+        if let Some(challenge) = &challenge {
+            parameters.extend([
+                ("code_challenge", challenge.as_str()),
+                ("code_challenge_method", "S256"),
+            ]);
+        }
+        parameters.extend(ours);
         let mut url = endpoint.clone();
-        url.query_pairs_mut().extend_pairs(parameters);
+        url.query_pairs_mut()
+            .extend_pairs(operators.over(&parameters));
         url
     }
 
@@ -51,7 +53,7 @@ impl Authorization {
     pub async fn redeem(
         &self,
         client: &Client,
-        verifier: &Secret,
+        verifier: Option<&Secret>,
         answer: &AuthorizationResponse,
     ) -> Result<Tokens, Failure> {
         match (&answer.iss, &self.issuer) {
@@ -81,7 +83,7 @@ impl Authorization {
                 ("grant_type", "authorization_code"),
                 ("code", code.expose()),
                 ("redirect_uri", self.redirect_uri.as_str()),
-                ("code_verifier", verifier.expose()),
+                ("code_verifier", verifier.map_or("", Secret::expose)),
                 ("resource", self.resource.as_deref().unwrap_or_default()),
             ])
             .await

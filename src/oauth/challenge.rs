@@ -1,4 +1,4 @@
-//! Parses a `WWW-Authenticate: Bearer` challenge.
+//! Parses the `Bearer` and `DPoP` challenges in `WWW-Authenticate`.
 
 use http::HeaderMap;
 use http::header::WWW_AUTHENTICATE;
@@ -10,6 +10,10 @@ pub struct Challenge {
     pub resource_metadata: Option<Url>,
     pub scopes: Vec<String>,
     pub lacks_scope: bool,
+    /// Whether the proof has to be made again, with the server's nonce.
+    pub wants_nonce: bool,
+    offers_bearer: bool,
+    offers_dpop: bool,
 }
 
 impl Challenge {
@@ -18,24 +22,40 @@ impl Challenge {
             .get_all(WWW_AUTHENTICATE)
             .iter()
             .filter_map(|line| line.to_str().ok());
-        let mut challenges =
-            lines.flat_map(|line| ChallengeParser::new(line).map_while(Result::ok));
-        let Some(bearer) =
-            challenges.find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"))
-        else {
-            return Self::default();
-        };
-        let parameter = |wanted: &str| {
-            bearer
-                .params
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(wanted))
-                .map(|(_, value)| value.to_unescaped())
-        };
-        Self {
-            resource_metadata: parameter("resource_metadata").and_then(|url| url.parse().ok()),
-            scopes: super::scopes(parameter("scope").unwrap_or_default().split(' ')),
-            lacks_scope: parameter("error").is_some_and(|error| error == "insufficient_scope"),
+        let challenges = lines.flat_map(|line| ChallengeParser::new(line).map_while(Result::ok));
+        let mut found = Self::default();
+        for challenge in challenges {
+            match &*challenge.scheme.to_ascii_lowercase() {
+                "bearer" => found.offers_bearer = true,
+                "dpop" => found.offers_dpop = true,
+                _ => continue,
+            }
+            for (name, value) in &challenge.params {
+                found.read(name, &value.to_unescaped());
+            }
+        }
+        found
+    }
+
+    pub fn demands_dpop(&self) -> bool {
+        self.offers_dpop && !self.offers_bearer
+    }
+
+    pub fn demands_bearer(&self) -> bool {
+        self.offers_bearer && !self.offers_dpop
+    }
+
+    fn read(&mut self, name: &str, value: &str) {
+        match &*name.to_ascii_lowercase() {
+            "resource_metadata" if self.resource_metadata.is_none() => {
+                self.resource_metadata = value.parse().ok();
+            }
+            "scope" if self.scopes.is_empty() => self.scopes = super::scopes(value.split(' ')),
+            "error" => {
+                self.lacks_scope |= value == "insufficient_scope";
+                self.wants_nonce |= value == "use_dpop_nonce";
+            }
+            _ => {}
         }
     }
 }
@@ -54,6 +74,8 @@ mod tests {
             resource_metadata: "https://h/m".parse().ok(),
             scopes: vec!["a".into(), "b".into()],
             lacks_scope: true,
+            offers_bearer: true,
+            ..Challenge::default()
         };
         let headers = HeaderMap::from_iter([(WWW_AUTHENTICATE, line.parse().unwrap())]);
         assert_eq!(Challenge::of(&headers), expected);

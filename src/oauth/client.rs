@@ -1,4 +1,4 @@
-//! Token requests.
+//! Token requests, with a DPoP proof where one is wanted.
 
 mod authentication;
 
@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
-use url::Url;
+use tokio::time::{Instant, timeout_at};
+use url::{Position, Url};
 
 pub use self::authentication::ClientAuthentication;
 use self::authentication::basic;
 use super::{Failure, Sent, Tokens};
+use crate::dpop::{DpopKey, PROOF_HEADER, ProofFor};
 use crate::net::Fetcher;
 use crate::provider::Parameters;
 use crate::secret::{Echoes, Secret};
@@ -28,11 +30,23 @@ const SECRET_PARAMETERS: [&str; 8] = [
 
 type Form<'a> = &'a [(&'a str, &'a str)];
 
+/// When a token request carries a DPoP proof.
+#[derive(Clone, Copy, PartialEq)]
+pub enum DpopUse {
+    /// Only after the server has refused one without.
+    OnDemand,
+    Always,
+    /// Always, and a token that is not bound is refused.
+    Required,
+}
+
 pub struct Client {
     pub fetcher: Fetcher,
     pub token_endpoint: Url,
     pub id: Option<String>,
     pub authentication: ClientAuthentication,
+    pub dpop_key: DpopKey,
+    pub dpop: DpopUse,
     /// Laid over the parameters of each request.
     pub parameters: Parameters,
     /// Secrets that the server may know from elsewhere, which are masked in what it says.
@@ -44,7 +58,12 @@ impl Client {
     pub async fn request(&self, form: Form<'_>) -> Result<Tokens, Failure> {
         let tokens = self.negotiate(form).await?;
         let fault = match &*tokens.kind {
+            _ if tokens.bound_to().is_some() => return Ok(tokens),
             "n_a" | "mac" | "dpop" => "a token that cannot be used as a bearer token",
+            _ if self.dpop == DpopUse::Required => {
+                "a bearer token where one bound by DPoP is required; turn DPoP on there, or \
+                 `dpop` off here"
+            }
             _ => return Ok(tokens),
         };
         Err(Failure {
@@ -63,11 +82,43 @@ impl Client {
         Ok(tokens.access)
     }
 
+    /// Sends the request, and again if the server asks for a proof, or for its nonce in the proof.
     async fn negotiate(&self, form: Form<'_>) -> Result<Tokens, Failure> {
-        self.send(form).await.inspect_err(Failure::log_description)
+        // All attempts together take no longer than one may, which the refresh lease relies on.
+        let deadline = Instant::now() + Fetcher::TIMEOUT;
+        let mut has_proof = self.dpop != DpopUse::OnDemand;
+        let mut answer = self.send(form, has_proof, None).await;
+        for _ in 0..2 {
+            let nonce = match &answer {
+                Err(failure) if failure.refresh_token.is_some() => break,
+                Err(failure) if wants_nonce(failure) => failure.dpop_nonce.clone(),
+                Err(failure) if !has_proof && wants_proof(failure, form) => {
+                    failure.dpop_nonce.clone()
+                }
+                _ => break,
+            };
+            has_proof = true;
+            let again = timeout_at(deadline, self.send(form, true, nonce.as_deref())).await;
+            answer = again.unwrap_or_else(|_| {
+                Err(Failure {
+                    is_outage: true,
+                    ..self.sent("no answer in time")
+                })
+            });
+        }
+        let tokens = answer.inspect_err(Failure::log_description)?;
+        Ok(Tokens {
+            dpop_key: has_proof.then(|| self.dpop_key.clone()),
+            ..tokens
+        })
     }
 
-    async fn send(&self, form: Form<'_>) -> Result<Tokens, Failure> {
+    async fn send(
+        &self,
+        form: Form<'_>,
+        has_proof: bool,
+        nonce: Option<&str>,
+    ) -> Result<Tokens, Failure> {
         let mut headers = HeaderMap::from_iter([
             (ACCEPT, HeaderValue::from_static("application/json")),
             (
@@ -75,6 +126,9 @@ impl Client {
                 HeaderValue::from_static("application/x-www-form-urlencoded"),
             ),
         ]);
+        if has_proof {
+            headers.insert(&PROOF_HEADER, self.proof(nonce)?);
+        }
         let id = self.id.as_deref().unwrap_or_default();
         let mut form = form.to_vec();
         let mut sent = Sent {
@@ -116,7 +170,32 @@ impl Client {
         Tokens::read(self.token_endpoint.authority(), &response, &sent)
     }
 
+    fn proof(&self, nonce: Option<&str>) -> Result<HeaderValue, Failure> {
+        let request = ProofFor {
+            method: &Method::POST,
+            url: &self.token_endpoint[..Position::AfterPath],
+            access_token: None,
+            nonce,
+        };
+        let proof = self.dpop_key.prove(request).map_err(Failure::new)?;
+        HeaderValue::try_from(proof.expose()).map_err(|_| Failure::new("the proof is not ASCII"))
+    }
+
     fn sent(&self, what: &str) -> Failure {
         Failure::new(format!("{} sent {what}", self.token_endpoint.authority()))
     }
+}
+
+fn wants_nonce(failure: &Failure) -> bool {
+    failure.is(&["use_dpop_nonce"]) && failure.dpop_nonce.is_some()
+}
+
+/// RFC 9449 names no error for a missing proof, so servers differ.
+fn wants_proof(failure: &Failure, form: Form<'_>) -> bool {
+    let description = failure.description.as_deref().unwrap_or_default();
+    let names_dpop = !failure.is_outage && description.to_ascii_lowercase().contains("dpop");
+    // oidc-provider says only this, and such a request has no grant that could be invalid.
+    let is_unexplained =
+        failure.is(&["invalid_grant"]) && form.contains(&("grant_type", "client_credentials"));
+    failure.is(&["invalid_dpop_proof"]) || names_dpop || is_unexplained
 }

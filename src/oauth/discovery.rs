@@ -5,7 +5,7 @@ use http::header::{ACCEPT, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
-use url::Url;
+use url::{Position, Url};
 
 use super::{Failure, is_outage};
 use crate::net::Fetcher;
@@ -19,10 +19,14 @@ pub struct Resource {
     pub identifier: String,
     pub issuers: Vec<String>,
     pub scopes: Vec<String>,
+    pub demands_dpop: bool,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Default, Deserialize)]
 pub struct Server {
+    /// Whether it publishes nothing, and its endpoints are the usual ones.
+    #[serde(skip)]
+    pub is_guessed: bool,
     pub issuer: String,
     pub token_endpoint: Option<Url>,
     pub authorization_endpoint: Option<Url>,
@@ -43,6 +47,16 @@ pub struct MtlsAliases {
 }
 
 impl Resource {
+    /// A resource that publishes no metadata.
+    pub fn at(url: &Url) -> Self {
+        Self {
+            identifier: url[..Position::AfterPath].to_owned(),
+            issuers: Vec::new(),
+            scopes: Vec::new(),
+            demands_dpop: false,
+        }
+    }
+
     /// Fetches the resource's metadata. Returns None only if the server answers but names no
     /// authorization server. An outage is an error.
     pub async fn discover(
@@ -91,6 +105,7 @@ impl Resource {
                 identifier: identifier.to_owned(),
                 issuers,
                 scopes: super::scopes(strings("scopes_supported")),
+                demands_dpop: document["dpop_bound_access_tokens_required"] == true,
             }));
         }
         Ok(None)
@@ -115,26 +130,57 @@ impl Server {
         locations.dedup();
 
         for location in locations {
-            let document = get_json(fetcher, &location).await?;
-            let Some(document) = document.filter(|document| document["issuer"].is_string()) else {
-                continue;
-            };
-            if !is_same_issuer(document["issuer"].as_str().unwrap_or_default(), issuer) {
-                return Err(Failure::new(format!(
-                    "the metadata of {} names another issuer; the two must match exactly",
-                    issuer.escape_debug()
-                )));
+            if let Some(server) = Self::at(fetcher, &location, issuer).await? {
+                return Ok(server);
             }
-            return serde_path_to_error::deserialize(document).map_err(|error| {
-                Failure::new(format!(
-                    "the metadata of {url} has an unusable `{}`",
-                    error.path()
-                ))
-            });
         }
         Err(Failure::new(format!(
             "{url} publishes no authorization server metadata"
         )))
+    }
+
+    /// The metadata of an MCP server that is its own authorization server, as in revision
+    /// 2025-03-26.
+    pub async fn at_origin_of(fetcher: &Fetcher, url: &Url) -> Result<Option<Self>, Failure> {
+        let location = well_known(url, "oauth-authorization-server", "");
+        Self::at(fetcher, &location, &url.origin().ascii_serialization()).await
+    }
+
+    /// What revision 2025-03-26 assumes of a server with no metadata. Every endpoint is on `url`'s
+    /// own origin.
+    pub fn guess(url: &Url) -> Self {
+        let issuer = url.origin().ascii_serialization();
+        let endpoint = |path| format!("{issuer}{path}").parse().ok();
+        Self {
+            is_guessed: true,
+            authorization_endpoint: endpoint("/authorize"),
+            token_endpoint: endpoint("/token"),
+            registration_endpoint: endpoint("/register"),
+            // That revision requires PKCE.
+            code_challenge_methods_supported: Some(vec!["S256".to_owned()]),
+            issuer,
+            ..Self::default()
+        }
+    }
+
+    async fn at(fetcher: &Fetcher, location: &Url, issuer: &str) -> Result<Option<Self>, Failure> {
+        let document = get_json(fetcher, location).await?.unwrap_or_default();
+        let Some(named) = document["issuer"].as_str() else {
+            return Ok(None);
+        };
+        let is_expected = is_same_issuer(named, issuer);
+        let issuer = issuer.escape_debug();
+        if !is_expected {
+            return Err(Failure::new(format!(
+                "the metadata of {issuer} names another issuer; the two must match exactly"
+            )));
+        }
+        serde_path_to_error::deserialize(document).map_err(|error| {
+            let field = error.path();
+            Failure::new(format!(
+                "the metadata of {issuer} has an unusable `{field}`"
+            ))
+        })
     }
 
     pub fn endpoint(&self, endpoint: &Option<Url>, name: &str) -> Result<Url, Failure> {

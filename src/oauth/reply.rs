@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 
 use super::{Failure, jwt, quoting};
 use crate::clock::Timestamp;
+use crate::dpop::DpopKey;
 use crate::secret::{Echoes, Secret};
 
 #[derive(Debug)]
@@ -18,6 +19,9 @@ pub struct Tokens {
     pub id: Option<Secret>,
     pub expires_at: Option<Timestamp>,
     pub scopes: Option<Vec<String>>,
+    /// The key that the request was proved with. A refresh token may be bound to it, even where
+    /// the access token is not.
+    pub dpop_key: Option<DpopKey>,
     /// The `token_type`, in lower case.
     pub(super) kind: String,
     pub(super) issued_token_type: Option<String>,
@@ -31,6 +35,11 @@ pub struct Sent<'a> {
 }
 
 impl Tokens {
+    /// The key that the access token is bound to.
+    pub fn bound_to(&self) -> Option<&DpopKey> {
+        self.dpop_key.as_ref().filter(|_| self.kind == "dpop")
+    }
+
     pub fn read(
         server: &str,
         response: &Response<Bytes>,
@@ -122,6 +131,7 @@ impl Tokens {
             id: secret("id_token"),
             expires_at,
             scopes,
+            dpop_key: None,
             kind: text("token_type").unwrap_or_default().to_ascii_lowercase(),
             issued_token_type: text("issued_token_type").map(str::to_owned),
         })

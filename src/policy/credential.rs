@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DestinationSet, InjectAs, Origin, Service};
 use crate::clock::Timestamp;
+use crate::dpop::DpopKey;
 use crate::secret::Secret;
 use crate::text::{Slug, keywords};
 
@@ -37,6 +38,9 @@ pub struct Credential {
     pub destinations: DestinationSet,
     pub inject: Vec<InjectAs>,
     pub value: Value,
+    /// Whether its value is bound to a DPoP key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dpop: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -57,6 +61,12 @@ pub struct StoredToken {
     pub issued_at: Timestamp,
     pub expires_at: Option<Timestamp>,
     pub can_refresh: bool,
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "DpopKey::reveal_some"
+    )]
+    pub dpop_key: Option<DpopKey>,
 }
 
 impl Value {
@@ -81,6 +91,7 @@ impl Credential {
             destinations: DestinationSet::default(),
             inject: Vec::new(),
             value: Value::withheld(),
+            dpop: false,
         }
     }
 

@@ -97,7 +97,9 @@ impl Snapshot {
         };
         match decision.action {
             Ok(Action::Pass) => {}
-            Ok(Action::Inject { main, companions }) => explanation.inject(&main, &companions),
+            Ok(Action::Inject { main, companions }) => {
+                explanation.inject(&main, &companions, self.uses_dpop(main.what));
+            }
             Err(refusal) => explanation.refuse(refusal),
         }
         let query = tail
@@ -116,6 +118,17 @@ impl Snapshot {
         }
         Ok((explanation, decision.origin))
     }
+
+    /// Whether it is known beforehand that the token is bound to a DPoP key.
+    fn uses_dpop(&self, what: Injected<'_>) -> bool {
+        match what {
+            Injected::Credential(resolution) => resolution.winner.credential.dpop,
+            Injected::Token(token) => {
+                let provider = self.providers.get(token.provider_name());
+                provider.is_some_and(|provider| provider.dpop)
+            }
+        }
+    }
 }
 
 impl Explanation {
@@ -124,13 +137,20 @@ impl Explanation {
         self.refusal.get_or_insert(refusal);
     }
 
-    fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>]) {
+    fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>], dpop: bool) {
         self.decision = Verdict::Injected;
-        let forms = std::iter::once(main)
-            .chain(companions)
-            .flat_map(|injection| injection.forms);
-        self.inject = forms.map(ToString::to_string).collect();
-        self.reserved.retain(|form| !self.inject.contains(form));
+        let forms = main.forms.iter().map(|form| form.for_token(dpop));
+        let others = companions.iter().flat_map(|injection| injection.forms);
+        self.inject = forms.chain(others).map(ToString::to_string).collect();
+        if dpop {
+            self.inject
+                .push("dpop: <a proof for this request>".to_owned());
+        }
+        let is_replaced = |reserved: &String| {
+            self.inject.contains(reserved)
+                || main.forms.iter().any(|form| form.to_string() == *reserved)
+        };
+        self.reserved.retain(|form| !is_replaced(form));
         match main.what {
             Injected::Token(token) => self.provider = token.provider.clone(),
             Injected::Credential(resolution) => {

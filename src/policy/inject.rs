@@ -43,6 +43,18 @@ impl InjectAs {
         &*BEARER
     }
 
+    /// This form, except that a token bound to a DPoP key has a scheme of its own.
+    pub fn for_token(&self, is_bound: bool) -> &Self {
+        static DPOP: LazyLock<InjectAs> = LazyLock::new(|| InjectAs::Header {
+            name: header::AUTHORIZATION,
+            prefix: "DPoP ".to_owned(),
+        });
+        if is_bound && Self::bearer().contains(self) {
+            return &DPOP;
+        }
+        self
+    }
+
     pub fn location(&self) -> Location<'_> {
         static AUTHORIZATION: HeaderName = header::AUTHORIZATION;
         match self {

@@ -101,6 +101,7 @@ fn credential(name: &str, scope: Scope, sharing: Sharing, agent: Option<&str>) -
         agent_id: agent.map(|agent| agent.parse().unwrap()),
         destinations: DestinationSet::default(),
         inject: Vec::new(),
+        dpop: false,
         value: Value::withheld(),
     }
 }

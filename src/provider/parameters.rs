@@ -75,9 +75,13 @@ impl Parameters {
         self.0.is_empty()
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
     /// Lays these over `ours`, and leaves out every parameter with an empty value.
     pub fn over<'a>(&'a self, ours: &[(&'a str, &'a str)]) -> Vec<(&'a str, &'a str)> {
-        let kept = ours.iter().filter(|(name, _)| !self.0.contains_key(*name));
+        let kept = ours.iter().filter(|(name, _)| !self.has(name));
         let added = self.0.iter().map(|(name, value)| (&**name, &**value));
         kept.copied()
             .chain(added)

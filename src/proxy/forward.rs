@@ -5,12 +5,14 @@ use std::sync::Arc;
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, Version};
+use http::{Method, Request, Response, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 
+use super::allowed::Allowed;
 use super::audit::AuditRecord;
+use super::auth::Authentication;
 use super::downstream::RequestGuard;
 use super::overrides::{self, BodyScanner};
 use super::policy_handle::Revoked;
@@ -20,11 +22,10 @@ use super::request::{self, Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
 use super::{Proxy, headers, inject, shed, target, upstream, websocket};
-use crate::credentials::{self, CredentialRequest, Obtained};
+use crate::credentials;
 use crate::net::{ConnectionGuard, Generation, Target};
-use crate::policy::{Action, InjectAs, Injection, InjectionMethod, RequestLine, Rule, Scheme};
+use crate::policy::{InjectionMethod, RequestLine, Scheme};
 use crate::refusal::{Code, Refusal, Result};
-use crate::secret::Secret;
 
 /// Answers a request. `address` is where its listener found it to go, or why it goes nowhere.
 pub async fn respond(
@@ -60,35 +61,14 @@ async fn forward(
     let (generation, scanner) = admit(proxy, &mut request).await?;
     let allowed = decide(&generation, &request, record)?;
     inspect(&allowed, scanner, &mut request)?;
-    let mut secrets = authenticate(proxy, &allowed, &mut request, record).await?;
-    let received = send(proxy, &allowed, &mut secrets, request).await?;
-    let mut exchange = scrub(received, secrets.scrubber.take()).await?;
+    let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
+    let received = send(proxy, &allowed, &mut auth, request).await?;
+    let mut exchange = scrub(received, auth.scrubber.take()).await?;
 
     if exchange.revoked.is_none() && exchange.is_stream() {
-        exchange.revoked = Some(until_revoked(proxy, &allowed, &secrets));
+        exchange.revoked = Some(until_revoked(proxy, &allowed, &auth));
     }
     Ok(exchange)
-}
-
-/// What policy allows a request, from one snapshot.
-struct Allowed<'a> {
-    generation: &'a Arc<Generation>,
-    /// The method and the URI that the decision was made on, before any secret is added to the
-    /// query.
-    method: Method,
-    uri: Uri,
-    target: Target,
-    rule: Option<&'a Rule>,
-    action: Action<'a>,
-    reserved: Vec<&'a InjectAs>,
-}
-
-/// The secrets that a request involves, and the scrubber that keeps them out of its reply.
-struct Secrets {
-    /// The main credential. None for a request that is passed on as it is.
-    sent: Option<Obtained>,
-    user_token: Option<Secret>,
-    scrubber: Option<Scrubber>,
 }
 
 /// The upstream's reply, with its body still unread.
@@ -199,12 +179,12 @@ fn inspect(
 }
 
 /// Removes what must not reach the upstream, and injects each secret.
-async fn authenticate(
-    proxy: &Proxy,
-    allowed: &Allowed<'_>,
+async fn authenticate<'a>(
+    proxy: &'a Proxy,
+    allowed: &'a Allowed<'a>,
     request: &mut AgentRequest,
     record: &mut AuditRecord,
-) -> Result<Secrets> {
+) -> Result<Authentication<'a>> {
     let mut user_token = None;
     if allowed
         .rule
@@ -222,37 +202,20 @@ async fn authenticate(
         inject::clear(head, form)?;
     }
 
-    let mut scrubber = scrubber_for(proxy, allowed);
-    let (Action::Inject { main, companions }, Some(rule)) = (&allowed.action, allowed.rule) else {
-        return Ok(Secrets {
-            sent: None,
-            user_token,
-            scrubber,
-        });
-    };
-    proxy.policy.check_staleness(rule.ttl)?;
-    inject::drop_placeholder(head);
-    let wanted = allowed.credential_request(rule, user_token.as_ref());
-    for companion in companions {
-        let obtained = Box::pin(proxy.credentials.obtain(companion.what, &wanted)).await?;
-        put(head, companion, &obtained, rule, &mut scrubber)?;
+    let mut auth = Authentication::new(proxy, allowed, user_token);
+    auth.inject(head).await?;
+    if let Some(sent) = &auth.sent {
+        record.line.user = sent.issued.user.clone();
+        record.line.user_issuer = sent.issued.user_issuer.clone();
     }
-    let obtained = proxy.credentials.obtain(main.what, &wanted).await?;
-    put(head, main, &obtained, rule, &mut scrubber)?;
-    record.line.user = obtained.issued.user.clone();
-    record.line.user_issuer = obtained.issued.user_issuer.clone();
-    Ok(Secrets {
-        sent: Some(obtained),
-        user_token,
-        scrubber,
-    })
+    Ok(auth)
 }
 
 /// Sends the request, and waits for the head of a reply that can be passed on.
 async fn send(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
-    secrets: &mut Secrets,
+    auth: &mut Authentication<'_>,
     request: AgentRequest,
 ) -> Result<Received> {
     let AgentRequest {
@@ -261,21 +224,20 @@ async fn send(
         websocket,
         ..
     } = request;
-    let ranged = secrets
+    let ranged = auth
         .scrubber
         .as_ref()
         .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
     // An agent can hold an upload open indefinitely, so watch for revocation while it is sent.
-    let mut revoked =
-        (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, secrets).shared());
+    let mut revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, auth).shared());
     if let Some(revoked) = &revoked {
         body.abort_on(revoked.clone().boxed());
     }
     let (mut response, connection) = tokio::select! {
         biased;
         Some(refusal) = OptionFuture::from(revoked.as_mut()) => return Err(refusal),
-        answered = exchange(proxy, allowed, secrets, &ranged, head, body) => answered?,
+        answered = exchange(allowed, auth, &ranged, head, body) => answered?,
     };
 
     if headers::has_unsupported_coding(response.headers()) {
@@ -322,30 +284,6 @@ async fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchang
     })
 }
 
-impl Allowed<'_> {
-    fn line(&self) -> RequestLine<'_> {
-        RequestLine {
-            method: &self.method,
-            origin: &self.target.origin,
-            path: self.uri.path(),
-        }
-    }
-
-    fn credential_request<'a>(
-        &'a self,
-        rule: &'a Rule,
-        user_token: Option<&'a Secret>,
-    ) -> CredentialRequest<'a> {
-        CredentialRequest {
-            generation: self.generation,
-            rule,
-            origin: &self.target.origin,
-            path: self.uri.path(),
-            user_token,
-        }
-    }
-}
-
 /// Turns a request to the proxy into one to `target`. The path's bytes stay as they are.
 fn readdress(request: &mut AgentRequest, target: &Target) {
     let head = &mut request.head;
@@ -369,47 +307,10 @@ fn readdress(request: &mut AgentRequest, target: &Target) {
     }
 }
 
-/// The scrubber for the reply, or None if the reply is not to be scrubbed.
-fn scrubber_for(proxy: &Proxy, allowed: &Allowed<'_>) -> Option<Scrubber> {
-    let snapshot = &allowed.generation.snapshot;
-    let origin = &allowed.target.origin;
-    let scrubs = snapshot.scrubs(allowed.rule, &origin.endpoint);
-    let mut scrubber =
-        scrubs.then(|| Scrubber::for_host(&proxy.policy.known, &origin.endpoint.host));
-    // A parent proxy sees a clear-text request whole, and its error pages may quote it.
-    let parent = snapshot
-        .egress
-        .routes
-        .parent_for(origin.scheme, &origin.endpoint)
-        .filter(|_| origin.scheme == Scheme::Http);
-    if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
-        scrubber.get_or_insert_default().add(authorization);
-    }
-    scrubber
-}
-
-fn put(
-    head: &mut Parts,
-    injection: &Injection<'_>,
-    obtained: &Obtained,
-    rule: &Rule,
-    scrubber: &mut Option<Scrubber>,
-) -> Result<()> {
-    let secret = &obtained.issued.secret;
-    if let Some(scrubber) = scrubber.as_mut().filter(|_| rule.scrub) {
-        scrubber.add(secret);
-    }
-    injection
-        .forms
-        .iter()
-        .try_for_each(|form| inject::put(head, form, secret))
-}
-
 /// Sends the request, and again if the reply calls for that.
 async fn exchange(
-    proxy: &Proxy,
     allowed: &Allowed<'_>,
-    secrets: &mut Secrets,
+    auth: &mut Authentication<'_>,
     ranged: &Ranged,
     head: Parts,
     body: RequestBody,
@@ -425,66 +326,30 @@ async fn exchange(
     let mut answered =
         upstream::send(generation, target, Request::from_parts(head, body), &replay).await?;
 
-    if answered.0.status() == StatusCode::UNAUTHORIZED
-        && Box::pin(renew(
-            proxy,
-            allowed,
-            secrets,
-            &mut replay,
-            answered.0.headers(),
-        ))
-        .await?
-    {
-        answered = Box::pin(upstream::send_again(generation, target, &replay, answered)).await?;
+    let mut has_restarted = false;
+    loop {
+        if !auth.answer(&answered.0, &mut replay).await? {
+            if has_restarted || !ranged.restart_if_compressed(replay.head_mut(), &answered.0) {
+                return Ok(answered);
+            }
+            has_restarted = true;
+            auth.prove(replay.head_mut())?;
+        }
+        let Some(again) = replay.again() else {
+            return Ok(answered);
+        };
+        drop(answered);
+        answered = Box::pin(upstream::send(generation, target, again, &replay)).await?;
     }
-    if ranged.restart_if_compressed(replay.head_mut(), &answered.0) {
-        answered = Box::pin(upstream::send_again(generation, target, &replay, answered)).await?;
-    }
-    if let (StatusCode::FORBIDDEN, Action::Inject { main, .. }, Some(sent)) =
-        (answered.0.status(), &allowed.action, &secrets.sent)
-    {
-        Box::pin(proxy.credentials.report_insufficient_scope(
-            main.what,
-            sent,
-            answered.0.headers(),
-        ))
-        .await;
-    }
-    Ok(answered)
-}
-
-/// After a 401, puts a fresh token in `replay`. False if there is none, or the request is too large.
-async fn renew(
-    proxy: &Proxy,
-    allowed: &Allowed<'_>,
-    secrets: &mut Secrets,
-    replay: &mut Replay,
-    rejection: &HeaderMap,
-) -> Result<bool> {
-    let (Action::Inject { main, .. }, Some(rule), Some(sent)) =
-        (&allowed.action, allowed.rule, &secrets.sent)
-    else {
-        return Ok(false);
-    };
-    if !(sent.reject(rejection) && replay.is_small()) {
-        return Ok(false);
-    }
-    let wanted = allowed.credential_request(rule, secrets.user_token.as_ref());
-    let fresh = proxy.credentials.obtain(main.what, &wanted).await?;
-    put(replay.head_mut(), main, &fresh, rule, &mut secrets.scrubber)?;
-    Ok(fresh.issued.secret != sent.issued.secret)
 }
 
 /// Resolves when policy no longer allows the request. See `StreamAuthorization` for the conditions.
 fn until_revoked(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
-    secrets: &Secrets,
+    auth: &Authentication<'_>,
 ) -> BoxFuture<'static, Refusal> {
-    let permissions = secrets
-        .sent
-        .as_ref()
-        .and_then(|sent| sent.issued.permissions.clone());
+    let permissions = auth.permissions();
     let snapshot = &allowed.generation.snapshot;
     let authorization =
         snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);

@@ -38,20 +38,6 @@ pub async fn send(
         })
 }
 
-/// Sends the request as `replay` now has it. The `earlier` answer stands if that cannot be done.
-pub async fn send_again(
-    generation: &Generation,
-    target: &Target,
-    replay: &Replay,
-    earlier: Answered,
-) -> Result<Answered> {
-    let Some(request) = replay.again() else {
-        return Ok(earlier);
-    };
-    drop(earlier);
-    send(generation, target, request, replay).await
-}
-
 async fn retry(
     generation: &Generation,
     target: &Target,

@@ -13,7 +13,7 @@ const CRATE: Layers = &[
         "backoff", "crypto", "helper", "lines", "memory", "refusal", "text",
     ],
     &["clock", "files", "log", "overload", "secret"],
-    &["provider"],
+    &["dpop", "provider"],
     &["policy"],
     &["audit", "config", "net"],
     &["oauth", "protocol", "sandbox"],

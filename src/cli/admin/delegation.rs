@@ -7,7 +7,8 @@ use serde_json::json;
 use url::Url;
 
 use super::scopes::or_default;
-use super::{Api, optional_secret};
+use super::sign_in::SignInOptions;
+use super::{Api, optional_secret, with_given};
 use crate::clock::Timestamp;
 use crate::policy::Destination;
 use crate::text::Slug;
@@ -150,6 +151,8 @@ pub struct NewThirdParty {
     #[arg(long, value_name = "TEXT")]
     scope_separator: Option<String>,
     #[command(flatten)]
+    sign_in: SignInOptions,
+    #[command(flatten)]
     client: OrgClient,
 }
 
@@ -229,6 +232,7 @@ impl Delegation {
                     "scope_parameter": new.scope_parameter,
                     "scope_separator": new.scope_separator,
                 });
+                let body = with_given(body, new.sign_in.fields());
                 api.create(
                     "/v1/third-parties",
                     new.client.with(api, body).await?,

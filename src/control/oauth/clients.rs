@@ -1,19 +1,22 @@
-//! OAuth clients, stored by issuer so that a registration is reused and not repeated.
+//! The OAuth clients that an admin gives, or that credlane registers and stores.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use url::Url;
 use utoipa::ToSchema;
 
 use super::mcp::ProtectedResource;
-use crate::clock::Timestamp;
 use crate::control::records::{
-    CALLBACK, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords, Site,
-    StoredCredential, Tool,
+    CALLBACK, ClientOptions, ClientUse, InstalledTool, OauthClient, RegisteredClient, ScopeRecords,
+    Site, StoredCredential, Tool,
 };
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Reader, Row};
 use crate::control::validate::{one_line, secret_auth};
-use crate::oauth::{self, Client, ClientAuthentication, ClientPurpose, Failure, jwt};
+use crate::dpop::DpopKey;
+use crate::oauth::{
+    self, Client, ClientAuthentication, ClientPurpose, DpopUse, Failure, Registration, jwt,
+};
 use crate::provider::ClientAuth;
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
@@ -34,7 +37,35 @@ pub struct GivenClient {
     pub issuer: Option<String>,
 }
 
+/// For a server that registers clients only with an initial access token (RFC 7591).
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct InitialAccess {
+    /// The only authorization server that is shown the token, whichever the tool names.
+    pub issuer: String,
+    /// It is not stored.
+    pub token: Secret,
+}
+
+impl InitialAccess {
+    pub fn at(&self, protection: &ProtectedResource) -> Result<&Secret> {
+        check_issuer("initial_access.issuer", &self.issuer, protection)?;
+        Ok(&self.token)
+    }
+}
+
 impl GivenClient {
+    /// The client that a client ID metadata document describes.
+    pub fn public(document: &Url) -> Self {
+        Self {
+            client_id: document.to_string(),
+            client_secret: None,
+            private_key: None,
+            client_auth: None,
+            issuer: None,
+        }
+    }
+
     pub fn register(
         self,
         owner: &Owner,
@@ -42,14 +73,8 @@ impl GivenClient {
         protection: &ProtectedResource,
         used_for: ClientUse,
     ) -> Result<Row<RegisteredClient>> {
-        if self
-            .issuer
-            .is_some_and(|issuer| !oauth::is_same_issuer(&issuer, &protection.server.issuer))
-        {
-            return Err(Refusal::invalid(
-                "client.issuer",
-                "the server names another authorization server",
-            ));
+        if let Some(issuer) = &self.issuer {
+            check_issuer("client.issuer", issuer, protection)?;
         }
         let (auth, secret) = match (self.private_key, self.client_secret) {
             (Some(_), Some(_)) => {
@@ -88,13 +113,30 @@ impl GivenClient {
     }
 }
 
-/// Finds the usable stored client that is nearest in scope. An agent's client is its identity, and
-/// is never shared with another agent.
-pub fn known(
+/// The clients at the resource's authorization server that the records' owner can see.
+pub fn stored(
+    records: &ScopeRecords,
+    protection: &ProtectedResource,
+    used_for: &ClientUse,
+) -> anyhow::Result<Vec<Row<RegisteredClient>>> {
+    let mut all = records.rows.of::<RegisteredClient>()?;
+    all.retain(|Row { body, .. }| {
+        body.used_for == *used_for && body.client.issuer.as_ref() == Some(&protection.server.issuer)
+    });
+    Ok(all)
+}
+
+/// A sort key: an agent is nearer than its workspace, and that than its org.
+pub fn nearness(owner: &Owner) -> (bool, bool) {
+    (owner.workspace_id.is_some(), owner.agent_id.is_some())
+}
+
+/// Finds the agent's stored client for client_credentials. That is its identity, and is never
+/// shared with another agent.
+pub fn of_agent(
     records: &ScopeRecords,
     tool: &Tool,
     protection: &ProtectedResource,
-    used_for: &ClientUse,
 ) -> anyhow::Result<Option<Row<RegisteredClient>>> {
     let is_operator_url = protection.trusted_origin.is_some();
     let is_own = |client: &RegisteredClient| {
@@ -106,33 +148,21 @@ pub fn known(
         |client: &RegisteredClient| client.given_for.as_ref().is_some_and(|id| *id != tool.id);
     // Reuse a client that was given for another tool only if the server has no dynamic
     // registration.
-    let may_borrow =
-        *used_for != ClientUse::Agent || protection.server.registration_endpoint.is_none();
+    let may_borrow = protection.server.registration_endpoint.is_none();
     // The MCP server picks the scopes and receives the token, so a client that the org vouches for
     // is used only with URLs that the org gave.
     let is_withheld = |row: &Row<RegisteredClient>| {
-        *used_for == ClientUse::Agent
-            && row.is_vouched_for_by_org()
-            && !is_operator_url
-            && !is_own(&row.body)
+        row.is_vouched_for_by_org() && !is_operator_url && !is_own(&row.body)
     };
-    let usable = records
-        .rows
-        .of::<RegisteredClient>()?
+    let fitting = stored(records, protection, &ClientUse::Agent)?
         .into_iter()
-        .filter(|row| !is_withheld(row));
-    let fitting = usable.filter(|Row { body, .. }| {
-        body.used_for == *used_for
-            && body.client.issuer.as_ref() == Some(&protection.server.issuer)
-            && !body.expires_at.is_some_and(Timestamp::has_passed)
-            && (may_borrow || is_own(body) || !is_for_other_tool(body))
-    });
+        .filter(|row| !is_withheld(row) && !row.body.has_expired())
+        .filter(|Row { body, .. }| may_borrow || is_own(body) || !is_for_other_tool(body));
     Ok(fitting.max_by_key(|Row { body, owner, .. }| {
-        let nearness = (owner.workspace_id.is_some(), owner.agent_id.is_some());
         (
             is_own(body),
             !is_for_other_tool(body),
-            nearness,
+            nearness(owner),
             body.given_for.is_some(),
         )
     }))
@@ -148,7 +178,11 @@ pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyho
             .iter()
             .any(|install| install.body.calls_as(&client.body)));
     }
-    let credentials = db.all::<StoredCredential>(within).await?;
+    let users = match client.body.dedicated {
+        Some(_) => Filter::At(&client.owner),
+        None => within,
+    };
+    let credentials = db.all::<StoredCredential>(users).await?;
     Ok(credentials
         .iter()
         .any(|credential| credential.body.state.issuer == *issuer))
@@ -159,17 +193,14 @@ pub async fn register(
     control: &Control,
     owner: &Owner,
     protection: &ProtectedResource,
-    used_for: ClientUse,
+    registration: Registration<'_>,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
-    let purpose = match &used_for {
-        ClientUse::Agent => ClientPurpose::Agent {
-            name: owner.columns()[2],
-            scopes: &protection.scopes,
-        },
-        ClientUse::Browser(redirect_uri) => ClientPurpose::Browser { redirect_uri },
+    let used_for = match registration.purpose {
+        ClientPurpose::Agent { .. } => ClientUse::Agent,
+        ClientPurpose::Browser { redirect_uri, .. } => ClientUse::Browser(redirect_uri.clone()),
     };
     let fetcher = control.fetcher(protection.trusted_origin.as_ref())?;
-    match oauth::register(&fetcher, &protection.server, purpose).await {
+    match registration.send(&fetcher, &protection.server).await {
         Ok(registered) => record(owner, protection, used_for, registered).map(Ok),
         Err(failure) => Ok(Err(failure)),
     }
@@ -180,13 +211,21 @@ pub async fn try_client(
     control: &Control,
     row: Row<RegisteredClient>,
     protection: &ProtectedResource,
+    dpop: bool,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
     let form = [
         ("grant_type", "client_credentials"),
         ("scope", &protection.scopes.join(" ")),
         ("resource", &protection.resource),
     ];
-    let client = at_token_endpoint(control, &row.body.client, row.reveal()?)?;
+    let details = OauthClient {
+        options: ClientOptions {
+            dpop,
+            ..ClientOptions::default()
+        },
+        ..row.body.client.clone()
+    };
+    let client = at_token_endpoint(control, &details, row.reveal()?, None)?;
     let tried = client.request(&form).await;
     Ok(tried.map(|_| row))
 }
@@ -203,11 +242,18 @@ pub fn client_document(site: &Site) -> Value {
     })
 }
 
+/// `dpop_key` is the key that the grant is already bound to.
 pub fn at_token_endpoint(
     control: &Control,
     details: &OauthClient,
     secret: Option<Secret>,
+    dpop_key: Option<DpopKey>,
 ) -> Result<Client> {
+    let dpop = match dpop_key {
+        _ if details.options.dpop => DpopUse::Required,
+        Some(_) => DpopUse::Always,
+        None => DpopUse::OnDemand,
+    };
     let audience = details
         .issuer
         .as_deref()
@@ -217,9 +263,23 @@ pub fn at_token_endpoint(
         token_endpoint: details.token_endpoint.clone(),
         id: Some(details.client_id.clone()),
         authentication: ClientAuthentication::new(details.client_auth, secret, audience)?,
-        parameters: Default::default(),
+        dpop_key: dpop_key.unwrap_or_else(DpopKey::generate),
+        dpop,
+        parameters: details.options.token_parameters.clone(),
         known_secrets: Vec::new(),
     })
+}
+
+fn check_issuer(field: &str, issuer: &str, protection: &ProtectedResource) -> Result<()> {
+    let named = &protection.server.issuer;
+    if oauth::is_same_issuer(issuer, named) {
+        return Ok(());
+    }
+    let reason = format!(
+        "the server names another authorization server, {}",
+        named.escape_debug()
+    );
+    Err(Refusal::invalid(field, reason))
 }
 
 fn record(
@@ -239,6 +299,7 @@ fn record(
         used_for,
         expires_at: registered.expires_at,
         given_for: None,
+        dedicated: None,
     };
     let secret = registered.secret.as_ref().map(Secret::expose);
     Ok(Row::new(owner.clone(), body).with_secret(&secret)?)

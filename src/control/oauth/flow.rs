@@ -10,6 +10,7 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::{Owner, Reader, Row, Transaction};
 use crate::crypto;
+use crate::dpop::DpopKey;
 use crate::oauth::{Authorization, AuthorizationResponse, Failure, Tokens};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
@@ -20,6 +21,8 @@ struct FlowSecrets {
     verifier: Secret,
     #[serde(serialize_with = "Secret::reveal_some")]
     client_secret: Option<Secret>,
+    #[serde(default, serialize_with = "DpopKey::reveal_some")]
+    dpop_key: Option<DpopKey>,
 }
 
 pub struct AuthorizationRequest<'a> {
@@ -70,7 +73,22 @@ pub async fn begin(
         issuer: client.issuer.clone(),
         names_issuer,
     };
-    let url = authorization.url(endpoint, &client.client_id, &state, &verifier, parameters);
+    let options = &client.options;
+    let dpop_key = options.dpop.then(DpopKey::generate);
+    let ours = [
+        ("client_id", &*client.client_id),
+        ("state", &state),
+        (
+            "dpop_jkt",
+            dpop_key.as_ref().map_or("", DpopKey::thumbprint),
+        ),
+    ];
+    let url = authorization.url(
+        endpoint,
+        options.uses_pkce().then_some(&verifier),
+        &[&ours, parameters].concat(),
+        &options.authorization_parameters,
+    );
     let browser = browser.map(|cookie| crypto::fingerprint(cookie.expose()));
     let flow = Flow {
         purpose,
@@ -85,6 +103,7 @@ pub async fn begin(
     let secrets = FlowSecrets {
         verifier,
         client_secret,
+        dpop_key,
     };
     let id = crypto::fingerprint(state);
     let row = Row::with_id(id, owner.clone(), flow).with_secret(&secrets)?;
@@ -105,17 +124,20 @@ pub async fn redeem(
     let FlowSecrets {
         verifier,
         client_secret,
+        dpop_key,
     } = flow.reveal()?;
     flow.body.status = FlowStatus::Redeeming;
     flow = flow.with_secret(&())?;
     db.put(&flow).await?;
     db.commit_unlogged().await?;
 
-    let client = clients::at_token_endpoint(control, &flow.body.client, client_secret.clone())?;
+    let details = &flow.body.client;
+    let verifier = details.options.uses_pkce().then_some(&verifier);
+    let client = clients::at_token_endpoint(control, details, client_secret.clone(), dpop_key)?;
     let tokens = flow
         .body
         .authorization
-        .redeem(&client, &verifier, answer)
+        .redeem(&client, verifier, answer)
         .await;
     Ok(Callback {
         flow,
@@ -140,9 +162,11 @@ impl Callback {
             value: tokens.access.clone(),
             refresh_token: tokens.refresh.clone(),
             client_secret: self.client_secret.clone(),
+            dpop_key: tokens.dpop_key.clone(),
         };
         let state = ValueState {
             scopes,
+            is_bound: tokens.bound_to().is_some(),
             ..ValueState::new(tokens.expires_at, refresh)
         };
         Ok((state, secrets))

@@ -1,5 +1,7 @@
 //! Discovers which authorization server protects an MCP server.
 
+use std::slice;
+
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use serde_json::json;
@@ -19,64 +21,95 @@ pub struct ProtectedResource {
     pub server: Server,
     /// The scopes in the challenge or, if it has none, all that the resource lists.
     pub scopes: Vec<String>,
+    pub demands_dpop: bool,
 }
 
 impl ProtectedResource {
-    pub fn offers_sign_in(&self) -> bool {
-        self.server.grants("authorization_code")
-            && self.server.authorization_endpoint.is_some()
-            && self.server.takes_pkce()
+    pub fn has_code_flow(&self) -> bool {
+        self.server.grants("authorization_code") && self.server.authorization_endpoint.is_some()
     }
 }
 
-/// Fetches the server's OAuth metadata. Returns None if it names no authorization server.
-pub async fn probe(
-    control: &Control,
-    url: &Url,
-    is_vouched_for: bool,
-    pinned: Option<&str>,
-    may_change_issuer: bool,
-) -> Result<Option<ProtectedResource>> {
-    let trusted_origin = is_vouched_for.then(|| url.clone());
-    let fetcher = control.fetcher(trusted_origin.as_ref())?;
-    let challenge = challenge(&fetcher, url).await?;
-    let hint = challenge.resource_metadata.as_ref();
-    let Some(resource) = Resource::discover(&fetcher, url, hint).await? else {
-        return Ok(None);
-    };
-    let is_named = |pinned| {
-        resource
-            .issuers
-            .iter()
-            .any(|issuer| is_same_issuer(issuer, pinned))
-    };
-    let issuer = match (pinned, resource.issuers.first()) {
-        (Some(pinned), _) if is_named(pinned) => pinned,
-        (Some(pinned), _) if !may_change_issuer => {
-            let detail = format!(
+pub struct Probe<'a> {
+    pub may_be_private: bool,
+    pub pinned_issuer: Option<&'a str>,
+    pub may_change_issuer: bool,
+    /// Whether to assume the usual endpoints of a server that publishes nothing. A server that
+    /// takes only keys looks the same, so this is for when an admin has asked to sign in.
+    pub may_guess: bool,
+}
+
+impl Probe<'_> {
+    /// Fetches the server's OAuth metadata. Returns None if it has no authorization server.
+    pub async fn send(&self, control: &Control, url: &Url) -> Result<Option<ProtectedResource>> {
+        let trusted_origin = self.may_be_private.then(|| url.clone());
+        let fetcher = control.fetcher(trusted_origin.as_ref())?;
+        let challenge = challenge(&fetcher, url).await?;
+        let is_protected = challenge.is_some();
+        let challenge = challenge.unwrap_or_default();
+        let hint = challenge.resource_metadata.as_ref();
+        let (resource, server) = match Resource::discover(&fetcher, url, hint).await? {
+            Some(resource) => {
+                let server = Server::discover(&fetcher, self.choose(&resource.issuers)?).await?;
+                (resource, server)
+            }
+            // A server that points at its resource metadata is of a later revision.
+            None if !is_protected || hint.is_some() => return Ok(None),
+            None => match self.own_authorization_server(&fetcher, url).await? {
+                Some(server) => (Resource::at(url), server),
+                None => return Ok(None),
+            },
+        };
+        Ok(Some(ProtectedResource {
+            demands_dpop: resource.demands_dpop || challenge.demands_dpop(),
+            scopes: if challenge.scopes.is_empty() {
+                resource.scopes
+            } else {
+                challenge.scopes
+            },
+            resource: resource.identifier,
+            server,
+            trusted_origin,
+        }))
+    }
+
+    /// In revision 2025-03-26, the authorization server is at the MCP server's own origin.
+    async fn own_authorization_server(
+        &self,
+        fetcher: &Fetcher,
+        url: &Url,
+    ) -> Result<Option<Server>> {
+        let server = match Server::at_origin_of(fetcher, url).await {
+            Ok(Some(server)) => server,
+            Ok(None) if self.may_guess => Server::guess(url),
+            Err(failure) if self.may_guess => return Err(failure.into()),
+            // A key may still be connected.
+            Ok(None) | Err(_) => return Ok(None),
+        };
+        self.choose(slice::from_ref(&server.issuer))?;
+        Ok(Some(server))
+    }
+
+    fn choose<'i>(&self, issuers: &'i [String]) -> Result<&'i str> {
+        let first = issuers.first().map_or("", String::as_str);
+        let Some(pinned) = self.pinned_issuer else {
+            return Ok(first);
+        };
+        match issuers.iter().find(|issuer| is_same_issuer(issuer, pinned)) {
+            Some(issuer) => Ok(issuer),
+            None if self.may_change_issuer => Ok(first),
+            None => Err(Code::IssuerChanged.because(format!(
                 "The server no longer names {} as its authorization server. If you expected that, \
                  connect with `accept_new_issuer`.",
                 pinned.escape_debug()
-            );
-            return Err(Code::IssuerChanged.because(detail));
+            ))),
         }
-        (_, first) => first.map_or("", String::as_str),
-    };
-    Ok(Some(ProtectedResource {
-        server: Server::discover(&fetcher, issuer).await?,
-        scopes: if challenge.scopes.is_empty() {
-            resource.scopes
-        } else {
-            challenge.scopes
-        },
-        resource: resource.identifier,
-        trusted_origin,
-    }))
+    }
 }
 
 /// Calls the server with no credential to get its challenge. Tries the current MCP revision, and
-/// then the earlier one.
-async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Challenge, Failure> {
+/// then the earlier one. None if it neither answers 401 nor sends a challenge.
+async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Option<Challenge>, Failure> {
     let client = json!({ "name": "credlane", "version": env!("CARGO_PKG_VERSION") });
     let meta = json!({
         "io.modelcontextprotocol/protocolVersion": REVISION,
@@ -108,9 +141,13 @@ async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Challenge, Failure> {
         let response = fetcher
             .probe(Method::POST, url, headers, call.to_string().into())
             .await?;
-        if response.status() == StatusCode::UNAUTHORIZED || response.status().is_success() {
-            return Ok(Challenge::of(response.headers()));
+        let challenge = Challenge::of(response.headers());
+        if response.status() == StatusCode::UNAUTHORIZED {
+            return Ok(Some(challenge));
+        }
+        if response.status().is_success() {
+            return Ok((challenge != Challenge::default()).then_some(challenge));
         }
     }
-    Ok(Challenge::default())
+    Ok(None)
 }

@@ -170,10 +170,7 @@ async fn try_lease<T: Renewable>(
         if state.expires_at.is_some_and(Timestamp::has_passed) {
             return Err(unavailable("has expired"));
         }
-        return Ok(Attempt::Done(Issued::lasting(
-            secrets.value,
-            state.expires_at,
-        )));
+        return Ok(Attempt::Done(secrets.issued(state)));
     };
     if refresh.trusted_origin.is_none()
         && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
@@ -201,7 +198,12 @@ async fn refresh_and_save<T: Renewable>(
 ) -> Result<Issued> {
     let token = secrets.refresh_token.as_ref().map_or("", Secret::expose);
     let resource = refresh.resource.as_deref().unwrap_or_default();
-    let client = clients::at_token_endpoint(control, refresh, secrets.client_secret.clone())?;
+    let client = clients::at_token_endpoint(
+        control,
+        refresh,
+        secrets.client_secret.clone(),
+        secrets.dpop_key.clone(),
+    )?;
     let answer = client
         .request(&[
             ("grant_type", "refresh_token"),
@@ -252,17 +254,14 @@ async fn save<T: Renewable>(
         // An admin replaced the value meanwhile. Keep theirs, but update the refresh token if the
         // record still holds the one that was just spent.
         Ok(tokens) if state.version != version => {
-            let current = Issued::lasting(old.value.clone(), state.expires_at);
-            let is_spent = tokens.refresh.is_some() && old.refresh_token == *spent;
-            let refresh_token = if is_spent {
-                tokens.refresh.clone()
-            } else {
-                old.refresh_token.clone()
-            };
-            row = row.with_secret(&Secrets {
-                refresh_token,
-                ..old
-            })?;
+            let current = old.issued(state);
+            if tokens.refresh.is_some() && old.refresh_token == *spent {
+                row = row.with_secret(&Secrets {
+                    refresh_token: tokens.refresh.clone(),
+                    dpop_key: tokens.dpop_key.clone(),
+                    ..old
+                })?;
+            }
             ("refreshed", Ok(current))
         }
         Ok(tokens) => {
@@ -270,13 +269,15 @@ async fn save<T: Renewable>(
             state.updated_at = Timestamp::now();
             state.expires_at = tokens.expires_at;
             state.is_dead = false;
-            let refresh_token = tokens.refresh.clone().or(old.refresh_token);
-            row = row.with_secret(&Secrets {
+            state.is_bound = tokens.bound_to().is_some();
+            let secrets = Secrets {
                 value: tokens.access.clone(),
-                refresh_token,
+                refresh_token: tokens.refresh.clone().or(old.refresh_token),
                 client_secret: old.client_secret,
-            })?;
-            let issued = Issued::lasting(tokens.access.clone(), tokens.expires_at);
+                dpop_key: tokens.dpop_key.clone(),
+            };
+            let issued = secrets.issued(state);
+            row = row.with_secret(&secrets)?;
             ("refreshed", Ok(issued))
         }
         Err(failure)

@@ -1,5 +1,8 @@
 //! Connects a credential for a tool, from an API key or from a sign-in in the browser.
 
+mod client;
+mod sign_in;
+
 use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
@@ -9,18 +12,17 @@ use super::tools::{choose_tool, new_install, records_to_change, voucher_for};
 use crate::clock::Timestamp;
 use crate::control::auth::access::{self, ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::oauth::clients::{self, CLIENT_DOCUMENT, GivenClient};
-use crate::control::oauth::flow::{self, AuthorizationRequest, Callback};
-use crate::control::oauth::mcp::{self, ProtectedResource};
+use crate::control::oauth::clients::{GivenClient, InitialAccess};
+use crate::control::oauth::flow::Callback;
 use crate::control::records::{
-    CALLBACK, ClientUse, Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool,
-    OauthClient, Purpose, RegisteredClient, ScopeRecords, Secrets, StoredCredential, Tool,
-    ValueState,
+    Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool, ScopeRecords, Secrets,
+    StoredCredential, ValueState,
 };
 use crate::control::state::Control;
 use crate::control::store::{Row, Transaction};
-use crate::oauth;
+use crate::control::validate::check_registrable;
 use crate::policy::{Destination, InjectAs, Origin, Scope, Sharing};
+use crate::provider::{ClientAuth, Parameters};
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -53,6 +55,16 @@ pub struct NewConnection {
     /// For a server that has forgotten the stored client.
     #[serde(default)]
     pub register_again: bool,
+    /// How the client authenticates: `none`, `client_secret_post` or `client_secret_basic`.
+    pub client_auth: Option<ClientAuth>,
+    pub initial_access: Option<InitialAccess>,
+    /// True vouches that the server checks PKCE, though it does not list it. False leaves PKCE out,
+    /// for a client with a secret. This and the fields below are kept from the last sign-in.
+    pub pkce: Option<bool>,
+    /// Binds the tokens to a DPoP key.
+    pub dpop: Option<bool>,
+    pub authorization_parameters: Option<Parameters>,
+    pub token_parameters: Option<Parameters>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -118,8 +130,23 @@ pub async fn connect(
 
     let Some(key) = &new.api_key else {
         connecting.check(&records, CredentialKind::OauthFlow)?;
-        return begin_sign_in(control, principal, &records, connecting, new).await;
+        if new.client.is_none() {
+            check_registrable(new.client_auth)?;
+        }
+        let (id, url) = sign_in::begin(control, principal, &records, connecting, new).await?;
+        return Ok(ConnectionView {
+            id: Some(id),
+            authorization_url: Some(url),
+            expires_at: Some(Timestamp::now() + FLOW_LIFE),
+            ..ConnectionView::with_status(FlowStatus::Pending)
+        });
     };
+    if new.dpop == Some(true) {
+        return Err(Refusal::invalid(
+            "dpop",
+            "only a sign-in's token can be bound; remove this, or `api_key`",
+        ));
+    }
     let value = check_value(CredentialKind::ApiKey, key, None, None, None)
         .map_err(|refusal| Refusal::invalid("api_key", refusal.reason()))?;
     let mut db = write_as(control, principal).await?;
@@ -173,156 +200,6 @@ pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<
             ..view
         },
     })
-}
-
-async fn begin_sign_in(
-    control: &Control,
-    principal: &Principal,
-    records: &ScopeRecords,
-    connecting: Connecting,
-    mut new: NewConnection,
-) -> Result<ConnectionView> {
-    let tool = &connecting.tool;
-    let earlier = records
-        .own_credential_for(tool, connecting.sharing)
-        .map(|row| &row.body.state);
-    let pinned = records.pinned_issuer(tool, connecting.sharing);
-    let voucher = voucher_for(records, principal, tool, connecting.gave_url);
-    let may_be_private = records.may_be_private(tool, &voucher);
-    let protection = mcp::probe(
-        control,
-        &tool.url,
-        may_be_private,
-        pinned,
-        new.accept_new_issuer,
-    )
-    .await?
-    .filter(ProtectedResource::offers_sign_in);
-    let protection = protection.ok_or_else(|| {
-        Refusal::invalid(
-            "api_key",
-            format!(
-                "{} offers no OAuth sign-in with PKCE, so give a key",
-                tool.name
-            ),
-        )
-    })?;
-    let server = &protection.server;
-
-    // A step-up keeps the scopes already granted, and adds those that an upstream found missing.
-    let asked = new
-        .scopes
-        .take()
-        .unwrap_or_else(|| protection.scopes.clone());
-    let kept = earlier
-        .filter(|state| state.issuer.as_ref() == Some(&server.issuer))
-        .map(|state| state.scopes.iter().chain(&state.wanted_scopes));
-    let mut scopes = oauth::scopes(kept.into_iter().flatten().chain(&asked).map(String::as_str));
-    if server.has_scope("offline_access")
-        && !scopes.is_empty()
-        && scopes.iter().all(|scope| scope != "offline_access")
-    {
-        scopes.push("offline_access".to_owned());
-    }
-
-    let (registration, is_new) =
-        browser_client(control, principal, records, tool, &protection, new).await?;
-    let is_offline = scopes.iter().any(|scope| scope == "offline_access");
-    let prompt = if is_offline { "consent" } else { "" };
-    let authorization_request = AuthorizationRequest {
-        endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
-        client: OauthClient {
-            resource: Some(protection.resource.clone()),
-            trusted_origin: protection.trusted_origin.clone(),
-            token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
-            ..registration.body.client.clone()
-        },
-        client_secret: registration.reveal()?,
-        names_issuer: server
-            .authorization_response_iss_parameter_supported
-            .unwrap_or_default(),
-        // OpenID Connect ignores `offline_access` without `prompt=consent`.
-        parameters: &[("scope", &scopes.join(" ")), ("prompt", prompt)],
-        scopes: scopes.clone(),
-        browser: None,
-        purpose: Purpose::Connect(Box::new(connecting.clone())),
-    };
-    let mut db = write_as(control, principal).await?;
-    db.require_owner(&records.owner).await?;
-    let (id, url) = flow::begin(control, &mut db, &records.owner, authorization_request).await?;
-    if is_new {
-        db.put_by_handle(registration).await?;
-    }
-    db.commit_unlogged().await?;
-    let expires_at = Some(Timestamp::now() + FLOW_LIFE);
-    Ok(ConnectionView {
-        id: Some(id),
-        authorization_url: Some(url),
-        expires_at,
-        ..ConnectionView::with_status(FlowStatus::Pending)
-    })
-}
-
-/// Picks the client for a sign-in: the one in the request, else a stored one, else a client ID
-/// metadata document, else a new registration. The flag says whether the caller must store it.
-async fn browser_client(
-    control: &Control,
-    principal: &Principal,
-    records: &ScopeRecords,
-    tool: &Tool,
-    protection: &ProtectedResource,
-    new: NewConnection,
-) -> Result<(Row<RegisteredClient>, bool)> {
-    let owner = &records.owner;
-    let used_for = ClientUse::Browser(control.site.url(CALLBACK));
-    if let Some(given) = new.client {
-        return Ok((given.register(owner, tool, protection, used_for)?, true));
-    }
-    let known = clients::known(records, tool, protection, &used_for)?;
-    let was_given = known
-        .as_ref()
-        .is_some_and(|known| known.body.given_for.as_ref() == Some(&tool.id));
-    let has_known = known.is_some();
-    if let Some(known) = known.filter(|_| !new.register_again) {
-        return Ok((known, false));
-    }
-    let ours = Some(control.site.url(CLIENT_DOCUMENT)).filter(|url| url.scheme() == "https");
-    let takes_document = protection.server.client_id_metadata_document_supported == Some(true);
-    if takes_document && let Some(document) = new.client_metadata_url.or(ours) {
-        let public = GivenClient {
-            client_id: document.into(),
-            client_secret: None,
-            private_key: None,
-            client_auth: None,
-            issuer: None,
-        };
-        return Ok((public.register(owner, tool, protection, used_for)?, false));
-    }
-    // Store the first registration at the widest scope that the caller administers. Store a
-    // re-registration only at the scope being connected.
-    let widest = if principal.can_change(&owner.org()) {
-        owner.org()
-    } else {
-        principal.owner.clone()
-    };
-    let store_at = if has_known { owner } else { &widest };
-    match clients::register(control, store_at, protection, used_for).await? {
-        Ok(mut registered) => {
-            registered.body.given_for = was_given.then(|| tool.id.clone());
-            Ok((registered, true))
-        }
-        Err(failure) if failure.is_outage => Err(failure.into()),
-        Err(failure) => {
-            let redirect = control.site.url(CALLBACK);
-            Err(Refusal::invalid(
-                "client",
-                format!(
-                    "{failure}; register a client there with the redirect URI {redirect}, and \
-                     give its id"
-                ),
-            ))
-        }
-    }
 }
 
 /// Stores the tokens from a sign-in, or records in the flow why it failed, for whoever polls it.

@@ -47,6 +47,9 @@ pub struct InstallView {
     pub issuer: Option<String>,
     /// With `connect_required`: whether the server offers a sign-in in the browser.
     pub oauth: bool,
+    /// Likewise, if an admin vouches for PKCE.
+    #[serde(skip)]
+    pub has_code_flow: bool,
 }
 
 pub struct AgentView {
@@ -261,6 +264,7 @@ impl AgentView {
             credential: sent.map(|sent| self.credential_view(&sent.credential)),
             issuer: install.and_then(|row| row.body.issuer.clone()),
             oauth: false,
+            has_code_flow: false,
         }
     }
 

@@ -12,6 +12,7 @@ use crate::policy::{
     Acting, Destination, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value,
 };
 use crate::protocol::Subscription;
+use crate::provider::Provider;
 
 /// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
 /// it has no values.
@@ -101,7 +102,10 @@ fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Resu
             .iter()
             .find(|row| installed.calls_as(&row.body))?;
         Some(InstalledClient {
-            provider: registration.provider(with_secrets),
+            provider: Provider {
+                dpop: own.dpop,
+                ..registration.provider(with_secrets)
+            },
             scopes: own.scopes.clone(),
             resource: own.resource.clone(),
         })
@@ -135,6 +139,7 @@ fn value_of(row: &Row<StoredCredential>) -> Value {
             Value::Fixed(secrets.value)
         }
         Ok(secrets) => Value::Token(StoredToken {
+            dpop_key: secrets.issued(state).dpop_key,
             secret: secrets.value,
             version: state.version,
             issued_at: state.updated_at,

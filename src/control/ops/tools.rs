@@ -10,15 +10,17 @@ pub use self::choice::{choose_tool, new_install, voucher_for};
 use super::effective::{self, InstallOutcome, InstallView};
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::oauth::clients::{self, GivenClient};
-use crate::control::oauth::mcp::{self, ProtectedResource};
+use crate::control::oauth::clients::{self, GivenClient, InitialAccess};
+use crate::control::oauth::mcp::{Probe, ProtectedResource};
 use crate::control::records::{
     ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool,
 };
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row, Transaction};
-use crate::oauth::Failure;
+use crate::control::validate::check_registrable;
+use crate::oauth::{ClientPurpose, Failure, Registration};
 use crate::policy::Tier;
+use crate::provider::ClientAuth;
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
@@ -34,6 +36,11 @@ pub struct NewInstall {
     pub use_inherited: bool,
     /// A client that was registered by hand for client_credentials.
     pub client: Option<GivenClient>,
+    /// How a client that credlane registers authenticates.
+    pub client_auth: Option<ClientAuth>,
+    pub initial_access: Option<InitialAccess>,
+    /// Binds the tokens of the agent's own client to a DPoP key. It is kept from the last install.
+    pub dpop: Option<bool>,
 }
 
 /// Installs a tool. The flag is true if this call installed it.
@@ -41,7 +48,7 @@ pub async fn install(
     control: &Control,
     principal: &Principal,
     agent: &Slug,
-    new: NewInstall,
+    mut new: NewInstall,
 ) -> Result<(InstallView, bool)> {
     let records = records_to_change(control, principal, &ScopeRef::Agent(agent.clone())).await?;
     let view = effective::from_records(control, records)?;
@@ -50,7 +57,14 @@ pub async fn install(
     records.refuse_blocked(&tool)?;
     let voucher = voucher_for(records, principal, &tool, new.url.is_some());
     let present = records.install_of(&tool);
-    if let Some(present) = present.filter(|_| new.client.is_none()) {
+    check_registrable(new.client_auth)?;
+    let own_client = present.and_then(|row| row.body.own_client.as_ref());
+    let wants_dpop = new.dpop.unwrap_or(own_client.is_some_and(|own| own.dpop));
+    let stored = view.credential_for(&tool).ok().flatten();
+    let is_stored_bound = stored.is_some_and(|stored| stored.credential.dpop);
+    let has_dpop = own_client.map_or(is_stored_bound && wants_dpop, |own| own.dpop);
+    let changes_client = new.client.is_some() || wants_dpop != has_dpop;
+    if let Some(present) = present.filter(|_| !changes_client) {
         let status = if voucher.speaks_for_org() && !present.is_vouched_for_by_org() {
             vouch_for(control, principal, &records.owner, &tool).await?
         } else {
@@ -74,6 +88,13 @@ pub async fn install(
             format!("no credential for {} reaches this agent", tool.service),
         ));
     }
+    if new.dpop == Some(true) && !is_stored_bound && (is_enforced || new.use_inherited || tool.open)
+    {
+        return Err(Refusal::invalid(
+            "dpop",
+            "this tool would send a credential that is not bound by DPoP, or none",
+        ));
+    }
     let pinned = present.and_then(|row| row.body.issuer.clone());
     let mut installed = InstalledTool {
         issuer: pinned.clone(),
@@ -82,28 +103,39 @@ pub async fn install(
         ..new_install(records, &tool)
     };
     let mut registration = None;
-    let needs_no_client = is_enforced || tool.open || (applies && new.client.is_none());
+    let needs_no_client = is_enforced || tool.open || (applies && !changes_client);
     if !needs_no_client {
-        let may_be_private = records.may_be_private(&tool, &voucher);
-        let protection =
-            mcp::probe(control, &tool.url, may_be_private, pinned.as_deref(), false).await?;
-        match own_client(control, records, &tool, protection.as_ref(), new.client).await? {
+        let probe = Probe {
+            may_be_private: records.may_be_private(&tool, &voucher),
+            pinned_issuer: pinned.as_deref(),
+            may_change_issuer: false,
+            may_guess: false,
+        };
+        let protection = probe.send(control, &tool.url).await?;
+        let dpop = wants_dpop || protection.as_ref().is_some_and(|found| found.demands_dpop);
+        match client_for(control, records, &tool, protection.as_ref(), &mut new, dpop).await? {
             Ok((client, protection)) => {
                 installed.issuer = Some(protection.server.issuer.clone());
                 installed.own_client = Some(OwnClient {
                     client_id: Some(client.body.client.client_id.clone()),
                     scopes: protection.scopes.clone(),
                     resource: protection.resource.clone(),
+                    dpop,
                 });
                 registration = Some(client);
             }
             Err(reason) => {
+                let code_flow = protection.as_ref().filter(|found| found.has_code_flow());
+                let lists_pkce = code_flow.map(|found| found.server.takes_pkce());
+                let mut detail = format!("{} needs a credential: {reason}.", tool.name);
+                if lists_pkce == Some(false) {
+                    detail += " It does not list PKCE, so a sign-in needs `--assume-pkce`.";
+                }
                 let view = InstallView {
                     outcome: InstallOutcome::ConnectRequired,
-                    detail: format!("{} needs a credential: {reason}.", tool.name),
-                    oauth: protection
-                        .as_ref()
-                        .is_some_and(ProtectedResource::offers_sign_in),
+                    detail,
+                    oauth: lists_pkce == Some(true),
+                    has_code_flow: lists_pkce.is_some(),
                     issuer: protection.map(|protection| protection.server.issuer),
                     credential: offered.map(|offer| view.credential_view(&offer.credential)),
                     ..view.status_of(&tool)
@@ -216,13 +248,18 @@ async fn commit_install(
 
 /// Finds or registers a client_credentials client, and checks that it works. The inner error says
 /// why there is none.
-async fn own_client<'p>(
+async fn client_for<'p>(
     control: &Control,
     records: &ScopeRecords,
     tool: &Tool,
     protection: Option<&'p ProtectedResource>,
-    given: Option<GivenClient>,
+    new: &mut NewInstall,
+    dpop: bool,
 ) -> Result<Result<(Row<RegisteredClient>, &'p ProtectedResource), Failure>> {
+    let given = new.client.take().map(|given| GivenClient {
+        client_auth: given.client_auth.or(new.client_auth),
+        ..given
+    });
     let (protection, was_given) = match (protection, given.is_some()) {
         (None, true) => {
             return Err(Refusal::invalid(
@@ -243,17 +280,26 @@ async fn own_client<'p>(
         .transpose()?;
     let known = match given {
         Some(given) => Some(given),
-        None => clients::known(records, tool, protection, &ClientUse::Agent)?,
+        None => clients::of_agent(records, tool, protection)?,
     };
     let mut outcome = Err(Failure::new("no client"));
     if let Some(client) = known {
-        outcome = clients::try_client(control, client, protection).await?;
+        outcome = clients::try_client(control, client, protection, dpop).await?;
     }
     if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
+        let token = new.initial_access.as_ref();
+        let registration = Registration {
+            purpose: ClientPurpose::Agent {
+                name: records.owner.columns()[2],
+            },
+            scopes: &protection.scopes,
+            auth: new.client_auth.filter(|auth| *auth != ClientAuth::None),
+            initial_access_token: token.map(|token| token.at(protection)).transpose()?,
+        };
         let registered =
-            clients::register(control, &records.owner, protection, ClientUse::Agent).await?;
+            clients::register(control, &records.owner, protection, registration).await?;
         outcome = match registered {
-            Ok(client) => clients::try_client(control, client, protection).await?,
+            Ok(client) => clients::try_client(control, client, protection, dpop).await?,
             Err(failure) => Err(failure),
         };
     }

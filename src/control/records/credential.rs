@@ -50,6 +50,7 @@ impl Row<StoredCredential> {
             destinations: self.body.destinations.iter().cloned().collect(),
             inject: self.body.inject.clone(),
             value,
+            dpop: self.body.state.is_bound,
         }
     }
 }

@@ -29,6 +29,8 @@ pub struct OwnClient {
     pub client_id: Option<String>,
     pub scopes: Vec<String>,
     pub resource: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dpop: bool,
 }
 
 impl Kind for InstalledTool {

@@ -3,12 +3,13 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::Url;
+use utoipa::ToSchema;
 
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
 use crate::crypto;
 use crate::oauth::{Failure, Server};
-use crate::provider::{ClientAuth, Provider, ProviderOptions};
+use crate::provider::{ClientAuth, Parameters, Provider, ProviderOptions};
 use crate::text::Slug;
 
 /// A client at a token endpoint, without its secret.
@@ -23,6 +24,30 @@ pub struct OauthClient {
     pub client_id: String,
     pub client_auth: ClientAuth,
     pub resource: Option<String>,
+    #[serde(flatten)]
+    pub options: ClientOptions,
+}
+
+/// How a sign-in departs from what the server's metadata suggests.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct ClientOptions {
+    /// True if an admin vouches that the server checks PKCE. False leaves PKCE out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pkce: Option<bool>,
+    /// Whether its tokens must be bound to a DPoP key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub dpop: bool,
+    #[serde(skip_serializing_if = "Parameters::is_empty")]
+    pub authorization_parameters: Parameters,
+    #[serde(skip_serializing_if = "Parameters::is_empty")]
+    pub token_parameters: Parameters,
+}
+
+impl ClientOptions {
+    pub fn uses_pkce(&self) -> bool {
+        self.pkce != Some(false)
+    }
 }
 
 impl OauthClient {
@@ -35,6 +60,7 @@ impl OauthClient {
             client_id,
             client_auth,
             resource: None,
+            options: ClientOptions::default(),
         }
     }
 
@@ -61,10 +87,24 @@ pub struct RegisteredClient {
     pub client: OauthClient,
     pub used_for: ClientUse,
     pub expires_at: Option<Timestamp>,
-    /// The tool that an admin supplied it for. A client that credlane registered serves any tool at
-    /// its issuer.
+    /// The tool that an admin supplied it for.
     #[serde(default)]
     pub given_for: Option<Slug>,
+    /// For a sign-in's client that credlane registered. An earlier release shared such a client
+    /// among credentials, and then this is None.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dedicated: Option<Dedicated>,
+}
+
+/// A client serves one credential, since some servers end a user's earlier grant to a client when
+/// the user grants it another.
+#[derive(Serialize, Deserialize)]
+pub struct Dedicated {
+    /// With the record's owner, these two name the credential.
+    pub tool: Slug,
+    pub is_isolated: bool,
+    /// Some servers give a client only the scopes that it registered.
+    pub scopes: Vec<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -74,6 +114,12 @@ pub enum ClientUse {
     Agent,
     /// The code flow, with this redirect URI.
     Browser(Url),
+}
+
+impl RegisteredClient {
+    pub fn has_expired(&self) -> bool {
+        self.expires_at.is_some_and(Timestamp::has_passed)
+    }
 }
 
 impl Kind for RegisteredClient {
@@ -88,10 +134,11 @@ impl Kind for RegisteredClient {
             issuer, client_id, ..
         } = &self.client;
         // An agent's client is an identity, so include its id: another must never replace it.
-        let parts = match (&self.used_for, &self.given_for) {
-            (ClientUse::Agent, _) => json!([issuer, self.used_for, client_id]),
-            (ClientUse::Browser(_), Some(tool)) => json!([issuer, self.used_for, tool]),
-            (ClientUse::Browser(_), None) => json!([issuer, self.used_for]),
+        let parts = match (&self.used_for, &self.dedicated, &self.given_for) {
+            (ClientUse::Agent, ..) => json!([issuer, self.used_for, client_id]),
+            (_, Some(own), _) => json!([issuer, self.used_for, own.tool, own.is_isolated]),
+            (_, None, Some(tool)) => json!([issuer, self.used_for, tool]),
+            (_, None, None) => json!([issuer, self.used_for]),
         };
         Some(crypto::fingerprint(parts.to_string()))
     }
@@ -120,6 +167,7 @@ impl Row<RegisteredClient> {
             client_id: Some(client_id),
             client_auth,
             secret: secret.flatten().flatten(),
+            dpop: false,
             options: ProviderOptions::default(),
         }
     }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
+use super::ClientOptions;
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind};
 use crate::crypto;
@@ -53,6 +54,8 @@ pub struct ThirdParty {
     pub scopes: Vec<String>,
     pub scope_parameter: String,
     pub scope_separator: String,
+    #[serde(flatten)]
+    pub options: ClientOptions,
 }
 
 impl Kind for ThirdParty {

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::OauthClient;
 use crate::clock::Timestamp;
+use crate::dpop::DpopKey;
 use crate::oauth::RetryBudget;
+use crate::protocol::Issued;
 use crate::secret::Secret;
 use crate::text::keywords;
 
@@ -36,6 +38,9 @@ pub struct ValueState {
     pub is_dead: bool,
     #[serde(rename = "allowance")]
     pub retry_budget: RetryBudget,
+    /// Whether the value is bound to the DPoP key in its secrets.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_bound: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -47,6 +52,23 @@ pub struct Secrets {
     /// The client's secret or private key.
     #[serde(serialize_with = "Secret::reveal_some")]
     pub client_secret: Option<Secret>,
+    /// The key that the value or the refresh token is bound to.
+    #[serde(
+        default,
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "DpopKey::reveal_some"
+    )]
+    pub dpop_key: Option<DpopKey>,
+}
+
+impl Secrets {
+    /// The value as a sidecar gets it.
+    pub fn issued(&self, state: &ValueState) -> Issued {
+        Issued {
+            dpop_key: self.dpop_key.clone().filter(|_| state.is_bound),
+            ..Issued::lasting(self.value.clone(), state.expires_at)
+        }
+    }
 }
 
 impl ValueState {
@@ -61,6 +83,7 @@ impl ValueState {
             issuer: None,
             is_dead: false,
             retry_budget: RetryBudget::default(),
+            is_bound: false,
         }
     }
 

@@ -8,9 +8,10 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::Fetch;
+use crate::credentials::dpop::Demander;
 use crate::identity::with_age_of;
 use crate::net::Fetcher;
-use crate::oauth::{Client, ClientAuthentication, Failure, Server, Tokens};
+use crate::oauth::{Client, ClientAuthentication, DpopUse, Failure, Server, Tokens};
 use crate::provider::{AssertionAudience, ClientAuth, Provider};
 use crate::secret::Secret;
 
@@ -79,14 +80,33 @@ impl<'a> TokenEndpoint<'a> {
     pub async fn request(&self, mut form: Form<'_>) -> Result<Tokens, Failure> {
         let unsupported = &self.provider.options.dialect.unsupported;
         form.retain(|(name, _)| unsupported.iter().all(|other| other != name));
-        let client = self.client().await?;
+        let dpop = &self.fetch.credentials.dpop;
+        let demander =
+            || Demander::TokenEndpoint(self.url.clone(), self.provider.client_id.clone());
+        let usage = if self.provider.dpop {
+            DpopUse::Required
+        } else if self.fetch.needs_dpop || dpop.is_demanded_by(demander) {
+            DpopUse::Always
+        } else {
+            DpopUse::OnDemand
+        };
+        let client = self.client(usage).await?;
         let tokens = client.request(&form).await;
-        tokens.map_err(|failure| explain(&client, failure))
+        let tokens = tokens.map_err(|failure| explain(&client, failure))?;
+        if !self.provider.dpop && !self.fetch.needs_dpop && tokens.dpop_key.is_some() {
+            dpop.set_demanded_by(demander(), tokens.bound_to().is_some());
+        }
+        Ok(tokens)
     }
 
     /// Requests an assertion of the type `kind`, to be redeemed at another server.
     pub async fn request_assertion(&self, form: Form<'_>, kind: &str) -> Result<Secret, Failure> {
-        let client = self.client().await?;
+        let usage = if self.provider.dpop {
+            DpopUse::Always
+        } else {
+            DpopUse::OnDemand
+        };
+        let client = self.client(usage).await?;
         let assertion = client.request_assertion(&form, kind).await;
         assertion.map_err(|failure| explain(&client, failure))
     }
@@ -104,7 +124,7 @@ impl<'a> TokenEndpoint<'a> {
         self.fetch.credentials.svids.jwt(identity, audience).await
     }
 
-    async fn client(&self) -> Result<Client, Failure> {
+    async fn client(&self, dpop: DpopUse) -> Result<Client, Failure> {
         let Self {
             fetch, provider, ..
         } = *self;
@@ -138,6 +158,8 @@ impl<'a> TokenEndpoint<'a> {
             token_endpoint: self.url.clone(),
             id,
             authentication,
+            dpop_key: fetch.credentials.dpop.key(),
+            dpop,
             parameters: options.parameters.clone(),
             known_secrets: fetch.credentials.known.at(&fetch.origin.endpoint.host),
         })

@@ -114,6 +114,12 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
     };
     let issued = token_service::issue(control, &agent, user_token, target).await;
     let (issued, scopes) = issued.map_err(TokenError::not_issued)?;
+    if issued.dpop_key.is_some() {
+        return Err(error(
+            "invalid_target",
+            "The user's token there is bound by DPoP, so only a sidecar can use it.",
+        ));
+    }
     let mut reply = json!({ "access_token": issued.secret.expose(), "token_type": "Bearer" });
     if user_token.is_some() {
         reply["issued_token_type"] = form

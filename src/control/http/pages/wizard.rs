@@ -183,6 +183,8 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
         }
     }
     if form.text("by") == "oauth" {
+        new.pkce = (form.text("pkce") == "yes").then_some(true);
+        new.dpop = (form.text("dpop") == "yes").then_some(true);
         new.client = form.secret("client").map(|id| GivenClient {
             client_id: id.expose().to_owned(),
             client_secret: form.secret("client_secret"),
@@ -283,15 +285,12 @@ async fn connect_page(
                     }
                     @if let Some(sharing) = &sharing { (sharing) }
                     @if is_replacing {
-                        label.choice {
-                            input type="checkbox" name="replace" value="yes"
-                                checked[form.text("replace") == "yes"];
-                            "Replace the credential that this " (name(scope_page.owner()).0)
-                            " already has"
-                        }
+                        (checkbox(form, "replace", &format!(
+                            "Replace the credential that this {} already has",
+                            name(scope_page.owner()).0)))
                     }
                     @let inherited = above.filter(|offer| offer.tier > Tier::OwnConnection);
-                    @let has_oauth = tried.is_none_or(|tried| tried.oauth);
+                    @let has_oauth = tried.is_none_or(|tried| tried.has_code_flow);
                     h3 {
                         span.step { @if sharing.is_some() { "3" } @else { "2" } }
                         "Authenticate and save"
@@ -336,6 +335,11 @@ fn auth_options(
                     (form.secret_input("client_secret", "Client secret",
                         "Leave it empty for a public client."))
                 }
+                details open[form.text("pkce") == "yes" || form.text("dpop") == "yes"] {
+                    summary { "Sign-in options" }
+                    (checkbox(form, "dpop", "Bind the token to a key (DPoP)"))
+                    (checkbox(form, "pkce", "The server checks PKCE, though it does not say so"))
+                }
                 button name="by" value="oauth" { "Sign in with OAuth" }
             }
             @if let Some(Candidate { credential, tier }) = inherited {
@@ -348,6 +352,15 @@ fn auth_options(
                     button.primary name="by" value="inherited" { "Use this credential" }
                 }
             }
+        }
+    }
+}
+
+fn checkbox(form: &Form, name: &str, label: &str) -> Markup {
+    html! {
+        label.choice {
+            input type="checkbox" name=(name) value="yes" checked[form.text(name) == "yes"];
+            (label)
         }
     }
 }

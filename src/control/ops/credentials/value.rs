@@ -48,6 +48,7 @@ pub fn check_value(
         value: one_line("value", value)?,
         refresh_token: None,
         client_secret: None,
+        dpop_key: None,
     };
     let Some(details) = refresh else {
         return Ok((ValueState::new(expires_at, None), secrets));

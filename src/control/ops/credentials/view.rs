@@ -29,6 +29,10 @@ pub struct CredentialView {
     pub expires_at: Option<Timestamp>,
     pub created_at: Option<Timestamp>,
     pub updated_at: Option<Timestamp>,
+    /// Present if the value is bound to a DPoP key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub dpop: bool,
 }
 
 impl Row<StoredCredential> {
@@ -58,6 +62,7 @@ impl From<&Credential> for CredentialView {
             agent_id,
             destinations,
             inject,
+            dpop,
             ..
         } = credential.clone();
         Self {
@@ -76,6 +81,7 @@ impl From<&Credential> for CredentialView {
             expires_at: None,
             created_at: None,
             updated_at: None,
+            dpop,
         }
     }
 }

@@ -166,6 +166,7 @@ pub async fn decide(
         client_auth,
         scope_parameter,
         scope_separator,
+        options,
         ..
     } = &party.body;
     let authorization_request = AuthorizationRequest {
@@ -174,7 +175,10 @@ pub async fn decide(
             days,
         },
         endpoint: authorization_endpoint,
-        client: OauthClient::at_endpoint(token_endpoint.clone(), client_id.clone(), *client_auth),
+        client: OauthClient {
+            options: options.clone(),
+            ..OauthClient::at_endpoint(token_endpoint.clone(), client_id.clone(), *client_auth)
+        },
         client_secret: party.reveal()?,
         names_issuer: false,
         parameters: &[(scope_parameter, &terms.scopes.join(scope_separator))],

@@ -7,14 +7,14 @@ use utoipa::ToSchema;
 use super::grants::end_all;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::records::{ThirdParty, TrustedIssuer};
+use crate::control::records::{ClientOptions, ThirdParty, TrustedIssuer};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Row};
 use crate::control::validate::{
-    check_destinations, checked_scopes, one_line, secret_auth, web_url,
+    check_destinations, check_pkce, checked_scopes, one_line, secret_auth, web_url,
 };
 use crate::policy::{Destination, Scope};
-use crate::provider::ClientAuth;
+use crate::provider::{ClientAuth, Parameters};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -55,6 +55,16 @@ pub struct NewThirdParty {
     pub scope_parameter: Option<String>,
     /// A space by default; Slack's is a comma.
     pub scope_separator: Option<String>,
+    /// False leaves PKCE out, for a client with a secret.
+    pub pkce: Option<bool>,
+    /// Binds users' tokens to a DPoP key.
+    #[serde(default)]
+    pub dpop: bool,
+    /// Such as Google's `access_type`.
+    #[serde(default)]
+    pub authorization_parameters: Parameters,
+    #[serde(default)]
+    pub token_parameters: Parameters,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -124,7 +134,24 @@ pub async fn add_third_party(
         scopes: checked_scopes(new.scopes)?,
         scope_parameter: new.scope_parameter.unwrap_or("scope".to_owned()),
         scope_separator: new.scope_separator.unwrap_or(" ".to_owned()),
+        options: ClientOptions {
+            pkce: new.pkce,
+            dpop: new.dpop,
+            authorization_parameters: new.authorization_parameters,
+            token_parameters: new.token_parameters,
+        },
     };
+    check_pkce(&body.options, body.client_auth)?;
+    if body
+        .options
+        .authorization_parameters
+        .has(&body.scope_parameter)
+    {
+        return Err(Refusal::invalid(
+            "authorization_parameters",
+            "credlane sets the scopes itself; remove that parameter",
+        ));
+    }
     add_setting(
         control,
         principal,

@@ -36,7 +36,7 @@ pub async fn token(
         // An early refresh failed, but the current token is still valid.
         Err(_) if !rejected && !state.expires_at.is_some_and(Timestamp::has_passed) => {
             let secrets: Secrets = row.reveal()?;
-            Ok(Some(Issued::lasting(secrets.value, state.expires_at)))
+            Ok(Some(secrets.issued(state)))
         }
         other => other.map(Some),
     }

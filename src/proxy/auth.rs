@@ -1,0 +1,211 @@
+//! Authenticates a request, and again when the upstream asks for a new token or a new proof.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+use http::{Response, StatusCode};
+use hyper::body::Incoming;
+
+use super::allowed::Allowed;
+use super::replay::Replay;
+use super::scrub::Scrubber;
+use super::{Proxy, inject};
+use crate::credentials::{CredentialRequest, Obtained};
+use crate::dpop::PROOF_HEADER;
+use crate::oauth::Challenge;
+use crate::policy::{Action, InjectAs, Injection, Rule, Scheme};
+use crate::refusal::Result;
+use crate::secret::Secret;
+
+/// One for a server's first nonce, and one in case it changes or the token does.
+const MAX_NONCE_RETRIES: u8 = 2;
+
+/// The secrets that a request involves, and the scrubber that keeps them out of its reply.
+pub struct Authentication<'a> {
+    proxy: &'a Proxy,
+    allowed: &'a Allowed<'a>,
+    user_token: Option<Secret>,
+    /// The main credential. None for a request that is passed on as it is.
+    pub sent: Option<Obtained>,
+    pub scrubber: Option<Scrubber>,
+    is_renewed: bool,
+    nonce_retries: u8,
+}
+
+impl<'a> Authentication<'a> {
+    pub fn new(proxy: &'a Proxy, allowed: &'a Allowed<'a>, user_token: Option<Secret>) -> Self {
+        Self {
+            proxy,
+            allowed,
+            user_token,
+            sent: None,
+            scrubber: scrubber_for(proxy, allowed),
+            is_renewed: false,
+            nonce_retries: 0,
+        }
+    }
+
+    /// Gets each of the rule's secrets, and puts it in `head`.
+    pub async fn inject(&mut self, head: &mut Parts) -> Result<()> {
+        let Some((rule, main, companions)) = self.injections() else {
+            return Ok(());
+        };
+        let credentials = &self.proxy.credentials;
+        self.proxy.policy.check_staleness(rule.ttl)?;
+        inject::drop_placeholder(head);
+        for companion in companions {
+            let obtained = Box::pin(credentials.obtain(companion.what, &self.wanted(rule))).await?;
+            self.put(head, companion, &obtained)?;
+        }
+        let obtained = credentials.obtain(main.what, &self.wanted(rule)).await?;
+        self.put(head, main, &obtained)?;
+        self.sent = Some(obtained);
+        self.prove(head)
+    }
+
+    /// Puts a new DPoP proof in `head`, if the token is bound. A server takes each proof only once.
+    pub fn prove(&mut self, head: &mut Parts) -> Result<()> {
+        let Some(issued) = self.sent.as_ref().map(|sent| &sent.issued) else {
+            return Ok(());
+        };
+        let Some(key) = &issued.dpop_key else {
+            return Ok(());
+        };
+        let line = self.allowed.line();
+        let dpop = &self.proxy.credentials.dpop;
+        let proof = dpop.prove(key, &issued.secret, line.method, line.origin, line.path)?;
+        // An echoed proof would make a leaked token usable at a server that allows replays.
+        let signature = proof.expose().rsplit('.').next().unwrap_or_default();
+        self.scrub(&Secret::new(signature));
+        let form = InjectAs::Header {
+            name: PROOF_HEADER.clone(),
+            prefix: String::new(),
+        };
+        inject::put(head, &form, &proof)
+    }
+
+    /// Learns from the upstream's reply. Returns true if the request should go again as `replay`
+    /// now has it.
+    pub async fn answer(
+        &mut self,
+        reply: &Response<Incoming>,
+        replay: &mut Replay,
+    ) -> Result<bool> {
+        let (Some((_, main, _)), Some(sent)) = (self.injections(), &self.sent) else {
+            return Ok(false);
+        };
+        let credentials = &self.proxy.credentials;
+        let headers = reply.headers();
+        let origin = &self.allowed.target.origin;
+        let key = sent.issued.dpop_key.as_ref();
+        let has_nonce = key.is_some_and(|key| credentials.dpop.keep_nonce(key, origin, headers));
+        match reply.status() {
+            StatusCode::UNAUTHORIZED => {
+                let challenge = Challenge::of(headers);
+                if has_nonce && challenge.wants_nonce {
+                    return self.answer_nonce(replay);
+                }
+                Box::pin(self.renew(challenge, replay)).await
+            }
+            StatusCode::FORBIDDEN => {
+                Box::pin(credentials.report_insufficient_scope(main.what, sent, headers)).await;
+                Ok(false)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// The permissions that the token depends on, if it acts for a user.
+    pub fn permissions(&self) -> Option<Arc<[String]>> {
+        self.sent.as_ref()?.issued.permissions.clone()
+    }
+
+    fn answer_nonce(&mut self, replay: &mut Replay) -> Result<bool> {
+        if self.nonce_retries == MAX_NONCE_RETRIES {
+            return Ok(false);
+        }
+        self.nonce_retries += 1;
+        self.prove(replay.head_mut())?;
+        Ok(true)
+    }
+
+    /// Puts a fresh token in `replay`, once. False if there is none, or the request is too large.
+    async fn renew(&mut self, challenge: Challenge, replay: &mut Replay) -> Result<bool> {
+        let (Some((rule, main, _)), Some(sent)) = (self.injections(), &self.sent) else {
+            return Ok(false);
+        };
+        if self.is_renewed {
+            return Ok(false);
+        }
+        let credentials = &self.proxy.credentials;
+        let wanted = self.wanted(rule);
+        if !(credentials.reject(sent, &wanted, challenge) && replay.is_small()) {
+            return Ok(false);
+        }
+        let fresh = credentials.obtain(main.what, &wanted).await?;
+        if fresh.issued.secret == sent.issued.secret {
+            return Ok(false);
+        }
+        if sent.issued.dpop_key.is_some() {
+            replay.head_mut().headers.remove(&PROOF_HEADER);
+        }
+        self.is_renewed = true;
+        self.put(replay.head_mut(), main, &fresh)?;
+        self.sent = Some(fresh);
+        self.prove(replay.head_mut())?;
+        Ok(true)
+    }
+
+    fn injections(&self) -> Option<(&'a Rule, &'a Injection<'a>, &'a [Injection<'a>])> {
+        match &self.allowed.action {
+            Action::Inject { main, companions } => Some((self.allowed.rule?, main, companions)),
+            Action::Pass => None,
+        }
+    }
+
+    fn wanted(&self, rule: &'a Rule) -> CredentialRequest<'_> {
+        CredentialRequest {
+            generation: self.allowed.generation,
+            rule,
+            origin: &self.allowed.target.origin,
+            path: self.allowed.uri.path(),
+            user_token: self.user_token.as_ref(),
+        }
+    }
+
+    fn put(&mut self, head: &mut Parts, what: &Injection<'_>, obtained: &Obtained) -> Result<()> {
+        let issued = &obtained.issued;
+        self.scrub(&issued.secret);
+        what.forms
+            .iter()
+            .map(|form| form.for_token(issued.dpop_key.is_some()))
+            .try_for_each(|form| inject::put(head, form, &issued.secret))
+    }
+
+    fn scrub(&mut self, secret: &Secret) {
+        if let Some(scrubber) = &mut self.scrubber
+            && self.allowed.rule.is_some_and(|rule| rule.scrub)
+        {
+            scrubber.add(secret);
+        }
+    }
+}
+
+/// The scrubber for the reply, or None if the reply is not to be scrubbed.
+fn scrubber_for(proxy: &Proxy, allowed: &Allowed<'_>) -> Option<Scrubber> {
+    let snapshot = &allowed.generation.snapshot;
+    let origin = &allowed.target.origin;
+    let scrubs = snapshot.scrubs(allowed.rule, &origin.endpoint);
+    let mut scrubber =
+        scrubs.then(|| Scrubber::for_host(&proxy.policy.known, &origin.endpoint.host));
+    // A parent proxy sees a clear-text request whole, and its error pages may quote it.
+    let parent = snapshot
+        .egress
+        .routes
+        .parent_for(origin.scheme, &origin.endpoint)
+        .filter(|_| origin.scheme == Scheme::Http);
+    if let Some(authorization) = parent.and_then(|parent| parent.authorization.as_ref()) {
+        scrubber.get_or_insert_default().add(authorization);
+    }
+    scrubber
+}
