@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Credential, Reference, Scope, Sharing};
+use super::{Credential, Origin, Reference, Scope, Sharing};
 use crate::text::{Slug, keywords};
 
 #[derive(Debug, Default)]
 pub struct Cascade {
-    by_service: BTreeMap<Slug, Resolution>,
+    /// Strongest first. A service has several only where a sign-in wins at one of its hosts.
+    by_service: BTreeMap<Slug, Vec<Resolution>>,
     service_of: HashMap<Slug, Slug>,
 }
 
@@ -38,28 +39,40 @@ impl Cascade {
                 .service_of
                 .entry(name.clone())
                 .or_insert_with(|| service.clone());
-            match cascade.by_service.get_mut(service) {
+            let resolutions = cascade.by_service.entry(service.clone()).or_default();
+            let stronger = resolutions
+                .iter_mut()
+                .find(|resolution| resolution.winner.overrides(&candidate));
+            match stronger {
                 Some(resolution) => resolution.overridden.push(candidate),
-                None => {
-                    let service = service.clone();
-                    cascade.by_service.insert(
-                        service,
-                        Resolution {
-                            winner: candidate,
-                            overridden: Vec::new(),
-                        },
-                    );
-                }
+                None => resolutions.push(Resolution {
+                    winner: candidate,
+                    overridden: Vec::new(),
+                }),
             }
         }
         cascade
     }
 
+    /// The resolutions of the service that `reference` names, strongest first.
+    pub fn all_for(&self, reference: &Reference) -> &[Resolution] {
+        let service = match reference {
+            Reference::Name(name) => self.service_of.get(name),
+            Reference::Service(service) => Some(service),
+        };
+        let found = service.and_then(|service| self.by_service.get(service));
+        found.map_or(&[], Vec::as_slice)
+    }
+
     pub fn find(&self, reference: &Reference) -> Option<&Resolution> {
-        self.by_service.get(match reference {
-            Reference::Name(name) => self.service_of.get(name)?,
-            Reference::Service(service) => service,
-        })
+        self.all_for(reference).first()
+    }
+
+    /// The resolution that holds at `origin`. Its winner need not be bound to that.
+    pub fn find_at(&self, reference: &Reference, origin: &Origin) -> Option<&Resolution> {
+        let (last, sign_ins) = self.all_for(reference).split_last()?;
+        let is_bound = |found: &&Resolution| found.winner.credential.destinations.covers(origin);
+        Some(sign_ins.iter().find(is_bound).unwrap_or(last))
     }
 
     /// Whether the stored credential `id` wins for its service.
@@ -68,9 +81,9 @@ impl Cascade {
             .any(|resolution| resolution.winner.credential.id.as_deref() == Some(id))
     }
 
-    /// One resolution for each service, ordered by the service's name.
+    /// Ordered by the service's name.
     pub fn resolutions(&self) -> impl Iterator<Item = &Resolution> {
-        self.by_service.values()
+        self.by_service.values().flatten()
     }
 }
 
@@ -170,9 +183,19 @@ pub struct Candidate {
 impl Candidate {
     /// A sort key: lower is stronger. A credential from the file never outranks one that the
     /// control plane enforces, and never wins a tie.
-    pub fn rank(&self) -> (bool, Tier, bool) {
+    pub fn rank(&self) -> impl Ord + use<> {
         let declared = self.credential.is_declared();
-        (declared || !self.tier.is_enforced(), self.tier, declared)
+        let can_yield = declared || !self.tier.is_enforced();
+        (can_yield, self.tier, declared, !self.credential.is_sign_in)
+    }
+
+    /// A sign-in leaves the service's other hosts to a weaker credential. An enforced one leaves
+    /// them only to its own scope and above.
+    fn overrides(&self, weaker: &Self) -> bool {
+        let other = &weaker.credential;
+        let is_from_below =
+            other.is_declared() || other.agent_id.is_some() || other.scope > self.credential.scope;
+        !self.credential.leaves_room_for(other) || (self.tier.is_enforced() && is_from_below)
     }
 }
 

@@ -41,6 +41,9 @@ pub struct Credential {
     /// Whether its value is bound to a DPoP key.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dpop: bool,
+    /// Whether it came from a sign-in to one tool, and so counts only at that tool's host.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_sign_in: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -92,11 +95,18 @@ impl Credential {
             inject: Vec::new(),
             value: Value::withheld(),
             dpop: false,
+            is_sign_in: false,
         }
     }
 
     pub fn is_declared(&self) -> bool {
         self.id.is_none()
+    }
+
+    /// Whether `other` has a use beside this credential for the same service.
+    pub fn leaves_room_for(&self, other: &Self) -> bool {
+        let mut others = other.destinations.destinations();
+        self.is_sign_in && others.any(|destination| self.destinations.get(destination).is_none())
     }
 
     /// How the credential is injected at `origin`: its own setting, or else its service's.

@@ -210,9 +210,13 @@ impl Snapshot {
         }
         let sends_it = |file_rule: &Rule| {
             tier.is_enforced()
-                || file_rule
-                    .references()
-                    .any(|named| resolution.answers_to(named))
+                || file_rule.references().any(|named| {
+                    let siblings = self.cascade.all_for(named);
+                    resolution.answers_to(named)
+                        || siblings
+                            .iter()
+                            .any(|sibling| std::ptr::eq(sibling, resolution))
+                })
         };
         (credential.is_declared() || credential.scope == Scope::Org)
             && self
@@ -224,14 +228,16 @@ impl Snapshot {
     /// The credential that `rule` sends when it matches. None if it sends a token, or if no
     /// credential is available.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
-        let main = self.main_injection(rule, &rule.destination.sample());
+        let origin = rule.destination.sample();
+        let main = self.main_injection(rule, &origin);
         let resolution = match (main.map(|main| main.what), &rule.source) {
-            (Ok(Injected::Credential(resolution)), _) => self.cascade.find(&Reference::Service(
-                resolution.winner.credential.service.clone(),
-            )),
+            (Ok(Injected::Credential(resolution)), _) => {
+                let service = resolution.winner.credential.service.clone();
+                self.cascade.find_at(&Reference::Service(service), &origin)
+            }
             // The credential may be bound to only some of a wildcard's hosts.
             (Err(_), Source::Credential(named)) if rule.destination.is_wildcard() => {
-                self.cascade.find(named)
+                self.cascade.find_at(named, &origin)
             }
             _ => None,
         };
@@ -305,7 +311,7 @@ impl Snapshot {
         origin: &Origin,
     ) -> Result<Injection<'a>, Refusal> {
         let named = match &rule.source {
-            Source::Credential(reference) => self.cascade.find(reference),
+            Source::Credential(reference) => self.cascade.find_at(reference, origin),
             Source::Token(_) => None,
         };
         let is_named =
@@ -342,7 +348,7 @@ impl Snapshot {
 
     /// The resolution for `reference`, provided that its winner may be sent to `origin`.
     fn bound(&self, reference: &Reference, origin: &Origin) -> Result<&Resolution, Refusal> {
-        let Some(resolution) = self.cascade.find(reference) else {
+        let Some(resolution) = self.cascade.find_at(reference, origin) else {
             let wanted = match reference {
                 Reference::Name(name) => format!("named `{name}`"),
                 Reference::Service(service) => format!("for the service `{service}`"),

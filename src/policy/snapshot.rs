@@ -181,6 +181,6 @@ impl Snapshot {
     ) -> impl Iterator<Item = &'a Resolution> {
         self.enforced
             .covering(origin)
-            .filter_map(|service| self.cascade.find(service))
+            .filter_map(move |service| self.cascade.find_at(service, origin))
     }
 }

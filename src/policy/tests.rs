@@ -102,6 +102,7 @@ fn credential(name: &str, scope: Scope, sharing: Sharing, agent: Option<&str>) -
         destinations: DestinationSet::default(),
         inject: Vec::new(),
         dpop: false,
+        is_sign_in: false,
         value: Value::withheld(),
     }
 }

@@ -41,7 +41,7 @@ pub async fn list(
     let mut db = control.store.read().await?;
     let rows = db.all::<Tool>(Filter::Within(&within)).await?;
     let own = rows.into_iter().map(|row| row.body);
-    Ok(own.chain(built_in().iter().cloned()).collect())
+    Ok(own.chain(built_in().cloned()).collect())
 }
 
 pub async fn add(control: &Control, principal: &Principal, new: NewTool) -> Result<Tool> {
@@ -68,7 +68,7 @@ pub async fn add(control: &Control, principal: &Principal, new: NewTool) -> Resu
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, Scope::Org, &org_id).await?;
     principal.may_change(&owner)?;
-    let is_built_in = built_in().iter().any(|tool| tool.id == id);
+    let is_built_in = built_in().any(|tool| tool.id == id);
     if is_built_in || db.find::<Tool>(&owner, &id).await?.is_some() {
         return Err(Code::AlreadyExists
             .because(format!("The catalog already has `{id}`. Pick another id."))

@@ -2,26 +2,27 @@
 
 mod client;
 mod sign_in;
+mod store;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 use utoipa::ToSchema;
 
-use super::credentials::{CredentialView, check_conflicts, check_value, put_checked};
-use super::tools::{choose_tool, new_install, records_to_change, voucher_for};
+use self::store::Via;
+use super::credentials::{CredentialView, check_value};
+use super::tools::{choose_tool, records_to_change};
 use crate::clock::Timestamp;
 use crate::control::auth::access::{self, ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{GivenClient, InitialAccess};
 use crate::control::oauth::flow::Callback;
 use crate::control::records::{
-    Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, InstalledTool, ScopeRecords, Secrets,
-    StoredCredential, ValueState,
+    Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, ScopeRecords, StoredCredential,
 };
 use crate::control::state::Control;
-use crate::control::store::{Row, Transaction};
+use crate::control::store::Row;
 use crate::control::validate::check_registrable;
-use crate::policy::{Destination, InjectAs, Origin, Scope, Sharing};
+use crate::policy::{BasicSpec, FormSpec, InjectAs, Scope, Sharing};
 use crate::provider::{ClientAuth, Parameters};
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
@@ -41,6 +42,8 @@ pub struct NewConnection {
     pub sharing_mode: Option<Sharing>,
     /// With this there is no sign-in.
     pub api_key: Option<Secret>,
+    /// Sends the key as this user's password, by HTTP Basic.
+    pub username: Option<String>,
     pub client: Option<GivenClient>,
     /// A client ID metadata document, used where the server takes one.
     #[schema(value_type = Option<String>)]
@@ -129,7 +132,13 @@ pub async fn connect(
     };
 
     let Some(key) = &new.api_key else {
-        connecting.check(&records, CredentialKind::OauthFlow)?;
+        if new.username.is_some() {
+            return Err(Refusal::invalid(
+                "username",
+                "this goes only with `api_key`",
+            ));
+        }
+        connecting.check(&records, &Via::SignIn(String::new()))?;
         if new.client.is_none() {
             check_registrable(new.client_auth)?;
         }
@@ -149,12 +158,20 @@ pub async fn connect(
     }
     let value = check_value(CredentialKind::ApiKey, key, None, None, None)
         .map_err(|refusal| Refusal::invalid("api_key", refusal.reason()))?;
+    let basic = new.username.map(|username| FormSpec {
+        basic: Some(BasicSpec {
+            username: Some(username),
+        }),
+        ..FormSpec::default()
+    });
+    let form = basic.map(InjectAs::try_from).transpose();
+    let form = form.map_err(|reason| Refusal::invalid("username", reason))?;
     let mut db = write_as(control, principal).await?;
     let owner = records.owner;
     db.require_owner(&owner).await?;
     let records = ScopeRecords::load(&mut db, &owner).await?;
     let credential = connecting
-        .store(&mut db, principal, &records, value, None)
+        .store(&mut db, principal, &records, value, Via::Key(form))
         .await?;
     db.commit(
         &principal.name,
@@ -216,9 +233,9 @@ pub async fn finish_sign_in(
         // A flow is deleted with its owner, so this also fails if the scope was deleted meanwhile.
         let mut flow: Row<Flow> = db.changeable(&principal, &callback.flow.id).await?;
         let records = ScopeRecords::load(&mut db, &flow.owner).await?;
-        let issuer = flow.body.client.issuer.clone();
+        let issuer = flow.body.client.issuer.clone().unwrap_or_default();
         let credential = connecting
-            .store(&mut db, &principal, &records, value, issuer)
+            .store(&mut db, &principal, &records, value, Via::SignIn(issuer))
             .await?;
         flow.body.status = FlowStatus::Connected;
         flow.body.result = credential.id.clone();
@@ -243,118 +260,4 @@ pub async fn finish_sign_in(
         db.commit_unlogged().await?;
     }
     stored
-}
-
-impl Connecting {
-    /// Checks that policy allows the credential, and returns the name to store it under.
-    fn check(&self, records: &ScopeRecords, kind: CredentialKind) -> Result<Slug> {
-        let Self { tool, sharing, .. } = self;
-        records.refuse_blocked(tool)?;
-        let replaced = records.own_credential_for(tool, *sharing).filter(|row| {
-            self.replace
-                || (row.body.kind, kind) == (CredentialKind::OauthFlow, CredentialKind::OauthFlow)
-        });
-        let is_taken = |name: &Slug| {
-            records
-                .credentials
-                .iter()
-                .any(|row| row.owner == records.owner && row.body.name == *name)
-        };
-        let free = [
-            tool.service.to_string(),
-            format!("{}-{sharing}", tool.service),
-        ]
-        .into_iter()
-        .filter_map(|name| name.parse().ok())
-        .find(|name| !is_taken(name));
-        let name = replaced
-            .map(|row| row.body.name.clone())
-            .or(free)
-            .unwrap_or_else(|| tool.service.clone());
-        check_conflicts(
-            records,
-            &records.owner,
-            replaced.map_or("", |row| &row.id),
-            &name,
-            &tool.service,
-            *sharing,
-        )?;
-        Ok(name)
-    }
-
-    /// Stores the credential and, for an agent, installs the tool.
-    ///
-    /// `issuer` is set for a token from a sign-in, which is bound to the tool's own host only.
-    async fn store(
-        &self,
-        db: &mut Transaction<'_>,
-        principal: &Principal,
-        records: &ScopeRecords,
-        (state, secrets): (ValueState, Secrets),
-        issuer: Option<String>,
-    ) -> Result<CredentialView> {
-        let kind = if issuer.is_some() {
-            CredentialKind::OauthFlow
-        } else {
-            CredentialKind::ApiKey
-        };
-        let name = self.check(records, kind)?;
-        let replaced = records.own_credential_for(&self.tool, self.sharing);
-        let origin =
-            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
-        let home = Destination::from(origin);
-        let mut destinations = if issuer.is_some() {
-            Vec::new()
-        } else {
-            records.default_destinations(&self.tool.service)
-        };
-        if destinations.iter().all(|known| !known.overlaps(&home)) {
-            destinations.push(home);
-        }
-        // Keep the pinned issuer even when an API key replaces a sign-in.
-        let pinned = issuer.clone().or_else(|| {
-            records
-                .pinned_issuer(&self.tool, self.sharing)
-                .map(str::to_owned)
-        });
-        let body = StoredCredential {
-            name,
-            service: self.tool.service.clone(),
-            sharing: self.sharing,
-            kind,
-            destinations,
-            inject: if issuer.is_some() {
-                InjectAs::bearer().to_vec()
-            } else {
-                Vec::new()
-            },
-            state: ValueState {
-                version: replaced.map_or(0, |row| row.body.state.version) + 1,
-                issuer: pinned.clone(),
-                ..state
-            },
-        };
-        let mut row = Row::new(records.owner.clone(), body).with_secret(&secrets)?;
-        if let Some(replaced) = replaced {
-            row.id = replaced.id.clone();
-            row.created_at = replaced.created_at;
-        }
-        put_checked(db, records, &row).await?;
-        if records.owner.agent_id.is_some() {
-            let uses_orgs_credential =
-                |row: &Row<InstalledTool>| row.is_vouched_for_by_org() && !row.body.is_for_own_key;
-            let is_for_own_key = !records
-                .install_of(&self.tool)
-                .is_some_and(uses_orgs_credential);
-            let installed = InstalledTool {
-                issuer: pinned,
-                is_for_own_key,
-                ..new_install(records, &self.tool)
-            };
-            let mut installed = Row::new(records.owner.clone(), installed);
-            installed.voucher = Some(voucher_for(records, principal, &self.tool, self.gave_url));
-            db.put_by_handle(installed).await?;
-        }
-        Ok(row.view())
-    }
 }

@@ -236,7 +236,8 @@ impl AgentView {
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
-        let resolution = self.snapshot.cascade.find(&service);
+        let mut resolutions = self.snapshot.cascade.all_for(&service).iter();
+        let resolution = resolutions.find(|found| found.winner.tier.is_enforced());
         match resolution.map(|resolution| &resolution.winner) {
             Some(winner) if winner.tier.is_enforced() => {
                 Err(Code::CredentialEnforced.because(format!(

@@ -30,19 +30,22 @@ pub fn build(
             .iter()
             .filter_map(|install| Some(install.rule()?.0))
             .collect();
-        let from_tools = rules.iter().flat_map(|rule| rule.references());
-        let references = subscription.references.iter().chain(from_tools);
-        used.extend(references.filter_map(|reference| cascade.find(reference)));
+        for rule in &rules {
+            let origin = rule.destination.origin();
+            let found = |reference| cascade.find_at(reference, origin.as_ref()?);
+            used.extend(rule.references().filter_map(found));
+        }
+        for reference in &subscription.references {
+            let (strongest, others) = cascade.all_for(reference).split_first().unzip();
+            let has_rule = |other: &&Resolution| is_bound_to_any(other, &subscription.destinations);
+            used.extend(strongest);
+            used.extend(others.into_iter().flatten().filter(has_rule));
+        }
 
         let overrides_a_rule = |resolution: &&Resolution| {
-            let winner = &resolution.winner;
-            let is_bound_to = |destination: &Destination| {
-                let mut bound = winner.credential.destinations.destinations();
-                bound.any(|bound| bound.overlaps(destination))
-            };
             let of_tools = rules.iter().map(|rule| &rule.destination);
-            let mut destinations = subscription.destinations.iter().chain(of_tools);
-            winner.tier.is_enforced() && destinations.any(is_bound_to)
+            let destinations = subscription.destinations.iter().chain(of_tools);
+            resolution.winner.tier.is_enforced() && is_bound_to_any(resolution, destinations)
         };
         used.extend(cascade.resolutions().filter(overrides_a_rule));
     }
@@ -93,6 +96,18 @@ pub async fn describe_policy(
     build(control, &records, acting, None)
 }
 
+fn is_bound_to_any<'a>(
+    resolution: &Resolution,
+    destinations: impl IntoIterator<Item = &'a Destination>,
+) -> bool {
+    let bound = &resolution.winner.credential.destinations;
+    destinations.into_iter().any(|destination| {
+        bound
+            .destinations()
+            .any(|bound| bound.overlaps(destination))
+    })
+}
+
 /// The installs that become rules. Clients' secrets are included only on request.
 fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Result<Vec<Install>> {
     let registrations = records.rows.of::<RegisteredClient>()?;
@@ -117,9 +132,12 @@ fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Resu
     tools.sort_by_key(|(tool, _)| {
         Reverse(tool.url.path().trim_end_matches('/').matches('/').count())
     });
-    let installs = tools.into_iter().map(|(tool, installed)| Install {
+    let at_each_url = tools
+        .into_iter()
+        .flat_map(|(tool, installed)| tool.urls().map(move |url| (tool, installed, url)));
+    let installs = at_each_url.map(|(tool, installed, url)| Install {
         tool: tool.id.clone(),
-        url: tool.url.clone(),
+        url: url.clone(),
         service: tool.service.clone(),
         client: installed.and_then(|row| client_of(&row.body)),
         vouched: records.is_vouched_for(tool, installed),

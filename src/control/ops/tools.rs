@@ -19,7 +19,7 @@ use crate::control::state::Control;
 use crate::control::store::{Owner, Row, Transaction};
 use crate::control::validate::check_registrable;
 use crate::oauth::{ClientPurpose, Failure, Registration};
-use crate::policy::Tier;
+use crate::policy::{Sharing, Tier};
 use crate::provider::ClientAuth;
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -186,16 +186,14 @@ pub async fn uninstall(
         .install_named(id)
         .ok_or_else(|| Refusal::not_found("installed tool", id))?;
     db.delete(row).await?;
-    let service = &row.body.tool.service;
-    let is_last_of_service = records
-        .tools_in_use()
-        .iter()
-        .all(|(tool, _)| tool.id == *id || tool.service != *service);
-    if is_last_of_service {
-        for own in &records.credentials {
-            if own.owner == owner && own.body.service == *service {
-                db.delete(own).await?;
-            }
+    let tool = &row.body.tool;
+    let mut others = records.tools_in_use();
+    others.retain(|(other, _)| other.id != *id && other.service == tool.service);
+    // A key that stands beside a sign-in is for the service's other hosts, and stays.
+    if let Some(own) = records.own_credential_for(tool, Sharing::Isolated) {
+        let is_used_by = |other: &Tool| !own.body.is_sign_in() || own.body.goes_to(other);
+        if !others.iter().any(|(other, _)| is_used_by(other)) {
+            db.delete(own).await?;
         }
     }
     db.commit(&principal.name, "tool.uninstalled", id, &owner)
@@ -225,7 +223,7 @@ async fn vouch_for(
     let found = db
         .find::<InstalledTool>(agent, &tool.id)
         .await?
-        .filter(|row| row.body.tool.is_at(&tool.url));
+        .filter(|row| tool.is_at(&row.body.tool.url));
     let mut row = found.ok_or_else(|| Refusal::not_found("installed tool", &tool.id))?;
     row.voucher = Some(principal.voucher());
     db.put(&row).await?;

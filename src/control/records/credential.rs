@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ValueState;
+use super::{Tool, ValueState};
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
-use crate::policy::{Credential, Destination, InjectAs, Sharing, Value};
+use crate::policy::{Credential, Destination, InjectAs, Origin, Sharing, Value};
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -22,6 +22,19 @@ pub struct StoredCredential {
     pub destinations: Vec<Destination>,
     pub inject: Vec<InjectAs>,
     pub state: ValueState,
+}
+
+impl StoredCredential {
+    /// Whether a sign-in made it, and not an admin who gave that kind.
+    pub fn is_sign_in(&self) -> bool {
+        self.kind == CredentialKind::OauthFlow && self.state.issuer.is_some()
+    }
+
+    pub fn goes_to(&self, tool: &Tool) -> bool {
+        let home = Origin::of(&tool.url).map(Destination::from);
+        self.service == tool.service
+            && home.is_ok_and(|home| self.destinations.iter().any(|bound| bound.overlaps(&home)))
+    }
 }
 
 impl Kind for StoredCredential {
@@ -51,6 +64,7 @@ impl Row<StoredCredential> {
             inject: self.body.inject.clone(),
             value,
             dpop: self.body.state.is_bound,
+            is_sign_in: self.body.is_sign_in(),
         }
     }
 }

@@ -30,11 +30,15 @@ impl ScopeRecords {
     pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
         let except = [Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND];
         let rows = db.along(&owner.lineage(), &except).await?;
+        let mut installed = rows.of::<InstalledTool>()?;
+        for row in &mut installed {
+            row.body.tool.follow_catalog();
+        }
         Ok(Self {
             owner: owner.clone(),
             credentials: rows.of()?,
             policies: rows.of()?,
-            installed: rows.of()?,
+            installed,
             own_tools: rows.of()?,
             rows,
         })
@@ -47,7 +51,8 @@ impl ScopeRecords {
 
     /// The org's own tools come first, so that a built-in tool added later cannot shadow their ids.
     pub fn catalog(&self) -> impl Iterator<Item = &Tool> {
-        self.own_tools.iter().map(|row| &row.body).chain(built_in())
+        let own = self.own_tools.iter().map(|row| &row.body);
+        own.chain(built_in())
     }
 
     pub fn tool(&self, id: &Slug) -> Result<&Tool> {
@@ -108,7 +113,7 @@ impl ScopeRecords {
             let known = self
                 .catalog()
                 .chain(self.installed.iter().map(|row| &row.body.tool));
-            let urls = known.filter(|tool| tool.id == *id).map(|tool| &tool.url);
+            let urls = known.filter(|tool| tool.id == *id).flat_map(Tool::urls);
             for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
                 let is_listed = blocks
                     .iter()
@@ -148,12 +153,7 @@ impl ScopeRecords {
     /// displaced, returns that id.
     pub fn displaced_tool_of(&self, credential: &Row<StoredCredential>) -> Option<&Slug> {
         credential.owner.agent_id.as_ref()?;
-        let goes_to = |tool: &Tool| {
-            let home = Origin::of(&tool.url).map(Destination::from);
-            let bound = &credential.body.destinations;
-            tool.service == credential.body.service
-                && home.is_ok_and(|home| bound.iter().any(|bound| bound.overlaps(&home)))
-        };
+        let goes_to = |tool: &Tool| credential.body.goes_to(tool);
         let is_displaced = |tool: &Tool| {
             self.required_tool(&tool.id)
                 .is_some_and(|(required, _)| !required.is_at(&tool.url))
@@ -247,16 +247,29 @@ impl ScopeRecords {
         })
     }
 
-    /// The owner's own credential for the tool's service, shared or isolated as `sharing` is.
+    /// The owner's own credentials for the tool, shared or isolated as `sharing` is: its sign-in to
+    /// the tool, and then its key for the tool's service.
+    pub fn own_credentials_for(
+        &self,
+        tool: &Tool,
+        sharing: Sharing,
+    ) -> Vec<&Row<StoredCredential>> {
+        let is_own = |row: &&Row<StoredCredential>| {
+            row.owner == self.owner
+                && row.body.service == tool.service
+                && (row.body.sharing == Sharing::Isolated) == (sharing == Sharing::Isolated)
+                && (!row.body.is_sign_in() || row.body.goes_to(tool))
+        };
+        let mut own: Vec<_> = self.credentials.iter().filter(is_own).collect();
+        own.sort_by_key(|row| !row.body.is_sign_in());
+        own
+    }
+
     pub fn own_credential_for(
         &self,
         tool: &Tool,
         sharing: Sharing,
     ) -> Option<&Row<StoredCredential>> {
-        self.credentials.iter().find(|row| {
-            row.owner == self.owner
-                && row.body.service == tool.service
-                && (row.body.sharing == Sharing::Isolated) == (sharing == Sharing::Isolated)
-        })
+        self.own_credentials_for(tool, sharing).first().copied()
     }
 }

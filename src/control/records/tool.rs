@@ -27,9 +27,55 @@ pub struct Tool {
     pub org_id: Option<Slug>,
 }
 
+/// A built-in tool. What it has beyond [`Tool`] is not copied into installs, so a later release can
+/// change it.
+#[derive(Deserialize)]
+pub struct Listing {
+    #[serde(flatten)]
+    tool: Tool,
+    /// What a sign-in asks for, where the server lists more than is needed.
+    #[serde(default)]
+    pub scopes: Option<Vec<String>>,
+    /// Where an earlier release had it. Agents may still call it there.
+    #[serde(default)]
+    former_urls: Vec<Url>,
+    /// What the user name is, if some of its keys go with one.
+    pub username: Option<String>,
+}
+
+static LISTINGS: LazyLock<Vec<Listing>> = LazyLock::new(|| {
+    serde_saphyr::from_str(include_str!("catalog.yaml")).expect("the built-in catalog is valid")
+});
+
 impl Tool {
+    /// Its URL, and then a built-in tool's former ones.
+    pub fn urls(&self) -> impl Iterator<Item = &Url> {
+        let former = self.listing().map(|listing| &listing.former_urls);
+        let former = former.into_iter().flatten().filter(|url| **url != self.url);
+        std::iter::once(&self.url).chain(former)
+    }
+
     pub fn is_at(&self, url: &Url) -> bool {
-        self.url.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/')
+        let is_same =
+            |own: &Url| own.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/');
+        self.urls().any(is_same)
+    }
+
+    pub fn listing(&self) -> Option<&'static Listing> {
+        LISTINGS.iter().find(|listing| {
+            let mut urls = std::iter::once(&listing.tool.url).chain(&listing.former_urls);
+            self.org_id.is_none() && listing.tool.id == self.id && urls.any(|url| *url == self.url)
+        })
+    }
+
+    /// A built-in tool's copy in an install follows the catalog to a new URL.
+    pub fn follow_catalog(&mut self) {
+        if let Some(listing) = self
+            .listing()
+            .filter(|listing| listing.tool.service == self.service)
+        {
+            self.url = listing.tool.url.clone();
+        }
     }
 }
 
@@ -45,9 +91,6 @@ impl Kind for Tool {
     }
 }
 
-pub fn built_in() -> &'static [Tool] {
-    static TOOLS: LazyLock<Vec<Tool>> = LazyLock::new(|| {
-        serde_saphyr::from_str(include_str!("catalog.yaml")).expect("the built-in catalog is valid")
-    });
-    &TOOLS
+pub fn built_in<'a>() -> impl Iterator<Item = &'a Tool> {
+    LISTINGS.iter().map(|listing| &listing.tool)
 }

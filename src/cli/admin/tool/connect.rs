@@ -27,6 +27,9 @@ pub struct Connect {
     /// Read an API key from a prompt or standard input
     #[arg(long, conflicts_with = "client_id")]
     api_key: bool,
+    /// Send that key as this user's password, as Atlassian's personal tokens need
+    #[arg(long, value_name = "NAME", requires = "api_key")]
+    username: Option<String>,
     /// An OAuth client that was registered by hand; `install` uses it for client_credentials
     #[arg(long, value_name = "ID")]
     client_id: Option<String>,
@@ -165,7 +168,8 @@ impl Connect {
 
     async fn send_connection(self, api: &Api, body: Value) -> anyhow::Result<ExitCode> {
         let body = with_given(body, self.sign_in.fields());
-        let mut body = with_given(body, json!({ "pkce": self.assume_pkce.then_some(true) }));
+        let more = json!({ "pkce": self.assume_pkce.then_some(true), "username": self.username });
+        let mut body = with_given(body, more);
         body["api_key"] = optional_secret(self.api_key, "API key")?;
         body["scopes"] = json!(Some(self.scope).filter(|all| !all.is_empty()));
         body["client_metadata_url"] = json!(self.client_metadata_url);

@@ -197,6 +197,8 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
             .secret("api_key")
             .ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?;
         new.api_key = Some(key);
+        let username = form.text("username").trim();
+        new.username = (!username.is_empty()).then(|| username.to_owned());
     }
     let connection = connections::connect(control, &scope_page.visitor.principal, new).await?;
     let Some(id) = &connection.id else {
@@ -268,7 +270,7 @@ async fn connect_page(
         form.panel method="post" action=(scope_page.link(&format!("/add/{}", tool.id))) {
             (scope_page.visitor.csrf())
             div.heading { h2 { "Connect " (tool.name) } code.muted { (tool.url) } }
-            (form.alert(&["api_key", "client"]))
+            (form.alert(&["api_key", "client", "username"]))
             @match above {
                 Some(Candidate { credential, tier }) if tier.is_enforced() => {
                     p.notice {
@@ -316,6 +318,9 @@ fn auth_options(
         div.ways {
             // First in the form, so that Enter in the key's field saves the key.
             div.way {
+                @if let Some(hint) = tool.listing().and_then(|listing| listing.username.as_ref()) {
+                    (form.input("username", "User name", hint))
+                }
                 (form.secret_input("api_key", "API key",
                     "Encrypted on the server, and never shown again."))
                 button.primary[inherited.is_none()] name="by" value="key" { "Save the key" }

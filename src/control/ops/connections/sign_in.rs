@@ -44,7 +44,8 @@ pub async fn begin(
         .own_credential_for(tool, connecting.sharing)
         .map(|row| &row.body.state)
         .filter(|state| state.issuer.as_ref() == Some(&server.issuer));
-    let scopes = scopes_for(new.scopes.take(), &protection, earlier);
+    let of_catalog = || tool.listing()?.scopes.clone();
+    let scopes = scopes_for(new.scopes.take().or_else(of_catalog), &protection, earlier);
 
     let given = new.client.take();
     let choice = ClientChoice {

@@ -3,44 +3,48 @@
 use crate::control::records::{ScopeRecords, StoredCredential};
 use crate::control::store::{Owner, Row, Transaction};
 use crate::control::validate::check_destinations;
-use crate::policy::{Acting, Reference, Sharing};
+use crate::policy::{Acting, Credential, Reference, Sharing, Value};
 use crate::refusal::{Code, Refusal, Result};
-use crate::text::Slug;
 
 pub async fn put_checked(
     db: &mut Transaction<'_>,
     records: &ScopeRecords,
     row: &Row<StoredCredential>,
 ) -> Result<()> {
-    let StoredCredential {
-        name,
-        service,
-        sharing,
-        destinations,
-        ..
-    } = &row.body;
-    check_destinations(destinations.clone())?;
-    check_conflicts(records, &row.owner, &row.id, name, service, *sharing)?;
+    check_destinations(row.body.destinations.clone())?;
+    let credential = row.credential(Value::withheld());
+    check_conflicts(records, &row.owner, &credential, &[&row.id])?;
     Ok(db.put(row).await?)
 }
 
-/// Fails if such a credential would conflict with an existing one. The one with `id` is ignored.
+/// Fails if `credential` would conflict with an existing one, other than those that it replaces.
 pub fn check_conflicts(
     records: &ScopeRecords,
     owner: &Owner,
-    id: &str,
-    name: &Slug,
-    service: &Slug,
-    sharing: Sharing,
+    credential: &Credential,
+    replaced: &[&str],
 ) -> Result<()> {
+    let Credential { name, service, .. } = credential;
+    let sharing = credential.sharing;
     if owner.agent_id.is_some() && sharing != Sharing::Isolated {
         return Err(Refusal::invalid(
             "sharing_mode",
             "an agent's own connection is always `isolated`",
         ));
     }
-    let others = || records.credentials.iter().filter(|other| other.id != id);
-    let rivals = || others().filter(|other| other.body.service == *service);
+    let others = || {
+        records
+            .credentials
+            .iter()
+            .filter(|other| !replaced.contains(&&*other.id))
+    };
+    let is_rival = |other: &&Row<StoredCredential>| {
+        let other = other.credential(Value::withheld());
+        other.service == *service
+            && !other.leaves_room_for(credential)
+            && !credential.leaves_room_for(&other)
+    };
+    let rivals = || others().filter(is_rival);
     let cascade = records.cascade(Acting::Agent);
     let winner = cascade
         .find(&Reference::Service(service.clone()))
