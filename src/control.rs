@@ -12,11 +12,11 @@ mod state;
 mod store;
 mod validate;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use self::auth::access::token_id;
 pub use self::auth::admin_token::{AdminToken, adopt_admin_token};
+use self::auth::foreign_svids;
 pub use self::auth::tokens::new_token_value;
 pub use self::http::serve;
 pub use self::ops::feed::describe_policy;
@@ -26,6 +26,7 @@ use self::ops::{sweeper, upgrade};
 pub use self::records::Site;
 pub use self::state::Control;
 pub use self::store::{Database, KeySource, Store, next_step, set_aside};
+use crate::oauth::BundleSource;
 
 /// Opens the store, and upgrades any records that are in an older format.
 pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<Store> {
@@ -34,9 +35,10 @@ pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<S
     Ok(store)
 }
 
-/// Creates a control plane on `store`, and starts its sweeper.
-pub fn start(store: Store, site: Site, spiffe_bundle: Option<PathBuf>) -> Arc<Control> {
+/// Creates a control plane on `store`, and starts its background work.
+pub fn start(store: Store, site: Site, spiffe_bundle: Option<BundleSource>) -> Arc<Control> {
     let control = Arc::new(Control::new(store, site, spiffe_bundle));
     sweeper::start(&control);
+    foreign_svids::follow_bundle(&control);
     control
 }

@@ -109,12 +109,7 @@ impl Svids {
         let svid = last.clone().ok_or_else(|| {
             Failure::new(format!("{} holds no unexpired JWT-SVID", path.display()))
         })?;
-        let meant_for = &jwt::peek(&svid).0["aud"];
-        if meant_for != audience
-            && meant_for
-                .as_array()
-                .is_none_or(|all| all.iter().all(|one| one != audience))
-        {
+        if !jwt::peek(&svid).lists("aud", audience) {
             return Err(Failure::new(format!(
                 "the JWT-SVID in {} is not for the audience {audience}",
                 path.display()

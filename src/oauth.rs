@@ -11,6 +11,7 @@ pub mod jwt;
 mod quoting;
 mod registration;
 mod reply;
+mod spiffe_bundle;
 
 use std::time::{Duration, SystemTime};
 
@@ -25,6 +26,7 @@ pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
 pub use self::registration::{ClientPurpose, Registered, Registration};
 pub use self::reply::{Sent, Tokens};
+pub use self::spiffe_bundle::{BundleKeys, BundleSource, SpiffeBundle};
 use crate::clock::Timestamp;
 use crate::dpop;
 use crate::refusal::{Code, Refusal};

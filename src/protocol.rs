@@ -24,6 +24,9 @@ pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
 pub const CONTROL_AUDIENCE: &str = "credlane-control";
 
+/// The `field` of a 401 for an SVID that has expired or is not yet valid. That revokes nothing.
+pub const SVID_TIME_FIELD: &str = "exp";
+
 /// The current feed, then a new one for each change. `None` is a heartbeat.
 pub type Updates = BoxStream<'static, anyhow::Result<Option<Feed>>>;
 
@@ -110,6 +113,9 @@ pub struct TokenRequest {
     #[serde(serialize_with = "Secret::reveal_some")]
     pub user_token: Option<Secret>,
     pub rejected: bool,
+    /// The fingerprint of the token that was rejected. An older sidecar does not send it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejected_token: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]

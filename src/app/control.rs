@@ -19,6 +19,7 @@ use crate::control::{
 };
 use crate::files;
 use crate::net::{self, Capacity, Generation, ServerTls};
+use crate::oauth::BundleSource;
 use crate::policy::{Feed, FilePolicy, Origin, Snapshot};
 use crate::secret::Secret;
 
@@ -33,9 +34,9 @@ pub struct ControlSettings {
     /// Of the agents' SPIFFE IDs [default: credlane.local]
     #[arg(long, env = "CREDLANE_TRUST_DOMAIN", value_name = "NAME")]
     trust_domain: Option<spiffe::TrustDomain>,
-    /// A SPIFFE bundle (JWKS) whose JWT-SVIDs are accepted too, such as SPIRE's
-    #[arg(long, env = "CREDLANE_SPIFFE_BUNDLE", value_name = "FILE")]
-    spiffe_bundle: Option<PathBuf>,
+    /// A SPIFFE bundle whose JWT-SVIDs are accepted too, such as SPIRE's: a file or an https URL
+    #[arg(long, env = "CREDLANE_SPIFFE_BUNDLE", value_name = "FILE|URL")]
+    spiffe_bundle: Option<BundleSource>,
     /// The API's certificate chain, in PEM; read again when it changes
     #[arg(
         long,

@@ -96,7 +96,7 @@ impl Reconciler {
                 update = self.connection.updates.next() => match update {
                     Some(Ok(feed)) => self.on_update(feed),
                     Some(Err(error)) => self.on_error(&error),
-                    None => self.on_error(&anyhow!("the feed ended")),
+                    None => self.on_end(),
                 },
                 Some(waiter) = self.sync_waiters.recv(),
                 if self.connection.waiting.is_empty() => self.catch_up(waiter),
@@ -152,6 +152,19 @@ impl Reconciler {
         self.last_heard = Instant::now();
         self.policy.set_disconnected(None);
         self.audit.metrics.control_plane_up.set(1);
+    }
+
+    /// The control plane ends a feed when its SVID expires, so only a failure to open the next is
+    /// worth a warning.
+    fn on_end(&mut self) {
+        if self.connection.epoch.is_some() {
+            return self.on_error(&anyhow!("the feed ended"));
+        }
+        self.policy.set_disconnected(Some(Instant::now()));
+        self.connection = FeedConnection {
+            has_pending_edit: self.connection.has_pending_edit,
+            ..FeedConnection::start(&self.builder, RECONNECT.wait(0))
+        };
     }
 
     fn on_error(&mut self, error: &anyhow::Error) {

@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod admin_token;
+pub mod foreign_svids;
 pub mod principal;
 pub mod sessions;
 pub mod signing;

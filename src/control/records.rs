@@ -26,7 +26,7 @@ pub use self::flow::{Connecting, FLOW_LIFE, Flow, FlowStatus, Purpose};
 pub use self::installed_tool::{InstalledTool, OwnClient};
 pub use self::oauth_client::{ClientOptions, ClientUse, Dedicated, OauthClient, RegisteredClient};
 pub use self::refresh_lease::{RefreshLease, SAVE_TIMEOUT};
-pub use self::scope::{Agent, DeletedAgent, Level, Org, Workspace};
+pub use self::scope::{Agent, AgentAlias, DeletedAgent, Level, Org, Workspace};
 pub use self::scope_records::ScopeRecords;
 pub use self::session::Session;
 pub use self::signing_key::{Signed, SigningKey};

@@ -1,6 +1,5 @@
 //! The state that every operation of one control plane shares.
 
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -17,7 +16,7 @@ use super::records::Site;
 use super::store::{Owner, Store};
 use crate::audit::AuditLine;
 use crate::net::{Fetcher, Generation};
-use crate::oauth::IssuerKeys;
+use crate::oauth::{BundleSource, IssuerKeys, SpiffeBundle};
 use crate::policy::{FilePolicy, Lineage};
 use crate::refusal::{Code, Result};
 use crate::{log, overload};
@@ -29,8 +28,8 @@ const MAX_STARTS_A_MINUTE: u32 = 20;
 pub struct Control {
     pub store: Store,
     pub(super) site: Site,
-    /// JWKS for SVIDs that another authority, such as SPIRE, issued.
-    pub(super) spiffe_bundle: Option<PathBuf>,
+    /// The keys for SVIDs that another authority, such as SPIRE, issued.
+    pub(super) spiffe_bundle: Option<Arc<SpiffeBundle>>,
     /// Supplies the `egress` settings for the control plane's own outbound calls.
     egress: ArcSwapOption<Generation>,
     pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
@@ -43,11 +42,11 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(store: Store, site: Site, spiffe_bundle: Option<PathBuf>) -> Self {
+    pub fn new(store: Store, site: Site, spiffe_bundle: Option<BundleSource>) -> Self {
         Self {
             store,
             site,
-            spiffe_bundle,
+            spiffe_bundle: spiffe_bundle.map(SpiffeBundle::new).map(Arc::new),
             egress: ArcSwapOption::empty(),
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),

@@ -11,6 +11,7 @@ use tokio::sync::OwnedMutexGuard;
 
 use crate::backoff::Backoff;
 use crate::clock::Timestamp;
+use crate::crypto;
 use crate::oauth::{Challenge, RetryBudget};
 use crate::protocol::Issued;
 use crate::refusal::{Code, Refusal};
@@ -53,8 +54,14 @@ struct State {
     cached: Option<CachedToken>,
     failures: Failures,
     retry_budget: RetryBudget,
-    /// The upstream's challenge when it rejected the last token.
-    rejection: Option<Challenge>,
+    rejection: Option<Rejection>,
+}
+
+/// An upstream's 401 for the last token.
+#[derive(Clone)]
+pub struct Rejection {
+    pub challenge: Challenge,
+    pub token_fingerprint: String,
 }
 
 pub struct CachedToken {
@@ -139,7 +146,7 @@ impl Slot {
     pub async fn get(
         self: &Arc<Self>,
         ttl: Duration,
-        fetch: impl FnOnce(Option<Challenge>) -> TokenFuture,
+        fetch: impl FnOnce(Option<Rejection>) -> TokenFuture,
     ) -> Result<Issued, Refusal> {
         if let Some((issued, is_due)) = self.usable() {
             if is_due
@@ -175,7 +182,10 @@ impl Slot {
         let may_drop = state.retry_budget.spend();
         if may_drop {
             state.cached = None;
-            state.rejection = Some(challenge);
+            state.rejection = Some(Rejection {
+                challenge,
+                token_fingerprint: crypto::fingerprint(secret.expose()),
+            });
         }
         may_drop
     }

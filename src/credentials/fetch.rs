@@ -10,10 +10,10 @@ use url::Url;
 
 pub use self::endpoint::Servers;
 use self::endpoint::TokenEndpoint;
-use super::cache::FetchError;
+use super::cache::{FetchError, Rejection};
 use super::{Credentials, mask_text};
 use crate::net::{Fetcher, Generation};
-use crate::oauth::{Challenge, Failure, Resource, Tokens, is_same_issuer};
+use crate::oauth::{Failure, Resource, Tokens, is_same_issuer};
 use crate::policy::{Origin, Reach, TokenRule};
 use crate::protocol::{IssueRequest, Issued, TokenRequest};
 use crate::provider::{ClientAuth, Provider, ProviderOptions};
@@ -28,7 +28,7 @@ pub struct Fetch {
     pub origin: Origin,
     pub path: String,
     pub user_token: Option<Secret>,
-    pub rejection: Option<Challenge>,
+    pub rejection: Option<Rejection>,
     /// Whether the destination takes only tokens that are bound by DPoP.
     pub needs_dpop: bool,
 }
@@ -90,6 +90,7 @@ impl Fetch {
             scopes: self.rule.scopes,
             user_token: self.user_token,
             rejected: self.rejection.is_some(),
+            rejected_token: self.rejection.map(|rejection| rejection.token_fingerprint),
         };
         Ok(self
             .credentials
@@ -110,7 +111,7 @@ impl Fetch {
         let hinted = self
             .rejection
             .as_ref()
-            .and_then(|challenge| challenge.resource_metadata.as_ref());
+            .and_then(|rejection| rejection.challenge.resource_metadata.as_ref());
         let Some(resource) = Resource::discover(&fetcher, &url, hinted).await? else {
             return Ok(None);
         };

@@ -12,11 +12,29 @@ use crate::secret::Secret;
 /// Applies only to `nbf`. An expired token gets no leeway.
 const CLOCK_SKEW_SECONDS: u64 = 60;
 
+pub const EXPIRED: &str = "it has expired";
+pub const NOT_YET_VALID: &str = "it is not valid yet";
+
 pub struct Claims(pub Value);
+
+/// Whom a token must be for.
+pub struct Audience<'a> {
+    /// `aud`, unless the issuer says it elsewhere.
+    pub claim: &'a str,
+    pub accepted: &'a [String],
+}
 
 impl Claims {
     pub fn text(&self, name: &str) -> Option<&str> {
         self.0.get(name)?.as_str()
+    }
+
+    /// Whether the claim is `value`, or a list that has it.
+    pub fn lists(&self, name: &str, value: &str) -> bool {
+        match &self.0[name] {
+            Value::Array(all) => all.iter().any(|one| one == value),
+            one => one == value,
+        }
     }
 
     pub fn expires_at(&self) -> Option<Timestamp> {
@@ -72,7 +90,7 @@ pub fn sign(
 pub fn verify(
     token: &Secret,
     keys: &[Value],
-    audiences: &[String],
+    audience: Audience<'_>,
     issuer: Option<&str>,
 ) -> Result<Claims, &'static str> {
     let header = jsonwebtoken::decode_header(token.expose()).or(Err("it is not a signed JWT"))?;
@@ -82,8 +100,12 @@ pub fn verify(
     let mut rules = Validation::new(header.alg);
     rules.leeway = CLOCK_SKEW_SECONDS;
     rules.validate_nbf = true;
-    rules.set_required_spec_claims(&["exp", "aud", "sub"]);
-    rules.set_audience(audiences);
+    rules.validate_aud = false;
+    rules.set_required_spec_claims(&["exp", "sub"]);
+    let is_for_us = |claims: &Claims| {
+        let mut accepted = audience.accepted.iter();
+        accepted.any(|one| claims.lists(audience.claim, one))
+    };
 
     let algorithm = serde_json::to_value(header.alg).unwrap_or_default();
     let suits = |key: &&Value| {
@@ -100,18 +122,21 @@ pub fn verify(
             continue;
         };
         match jsonwebtoken::decode(token.expose(), &key, &rules).map(|data| Claims(data.claims)) {
+            Ok(claims) if claims.0.get(audience.claim).is_none() => {
+                return Err("it does not name its audience");
+            }
+            Ok(claims) if !is_for_us(&claims) => return Err("it is meant for another audience"),
             Ok(claims) if claims.expires_at().is_none_or(Timestamp::has_passed) => {
-                return Err("it has expired");
+                return Err(EXPIRED);
             }
             Ok(claims) if issuer.is_some() && claims.text("iss") != issuer => {
                 return Err("another issuer made it");
             }
             Ok(claims) => return Ok(claims),
             Err(error) => match error.kind() {
-                ErrorKind::ExpiredSignature => fault = "it has expired",
-                ErrorKind::ImmatureSignature => fault = "it is not valid yet",
-                ErrorKind::InvalidAudience => fault = "it is meant for another audience",
-                ErrorKind::MissingRequiredClaim(_) => fault = "it lacks `sub`, `aud` or `exp`",
+                ErrorKind::ExpiredSignature => fault = EXPIRED,
+                ErrorKind::ImmatureSignature => fault = NOT_YET_VALID,
+                ErrorKind::MissingRequiredClaim(_) => fault = "it lacks `sub` or `exp`",
                 _ => {}
             },
         }

@@ -13,7 +13,8 @@ use serde::Serialize;
 use url::Url;
 
 use super::{
-    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
+    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, SVID_TIME_FIELD,
+    Subscription, Updates,
 };
 use crate::net;
 use crate::policy::{Feed, Origin, Scheme};
@@ -80,8 +81,11 @@ impl ControlClient {
         }
         let status = response.status();
         let refusal: serde_json::Value = response.json().await.unwrap_or_default();
+        let is_about_time = refusal["field"] == SVID_TIME_FIELD;
         match (refusal["detail"].as_str(), refusal["code"].as_str()) {
-            (Some(detail), Some("unauthorized")) => Err(Unauthorized(detail.to_owned()).into()),
+            (Some(detail), Some("unauthorized")) if !is_about_time => {
+                Err(Unauthorized(detail.to_owned()).into())
+            }
             (Some(detail), Some(code)) => bail!("{detail} ({code})"),
             _ => bail!("the control plane at {} answered {status}", self.base),
         }

@@ -103,6 +103,15 @@ pub enum Issuer {
         /// The claim that identifies a user to every client [default: sub]
         #[arg(long, value_name = "CLAIM")]
         subject_claim: Option<String>,
+        /// The ID token's claim with the same value, as `sub` is for Okta's `uid`
+        #[arg(long, value_name = "CLAIM")]
+        id_token_subject_claim: Option<String>,
+        /// The claim that --audience is looked for in, as Cognito's `client_id` [default: aud]
+        #[arg(long, value_name = "CLAIM")]
+        audience_claim: Option<String>,
+        /// What a sign-in asks for beside openid [default: the usual scope for the claim]
+        #[arg(long, value_name = "SCOPE", value_delimiter = ',')]
+        sign_in_scope: Option<Vec<String>>,
         #[command(flatten)]
         client: OrgClient,
     },
@@ -207,6 +216,9 @@ impl Delegation {
                 issuer,
                 audience,
                 subject_claim,
+                id_token_subject_claim,
+                audience_claim,
+                sign_in_scope,
                 client,
             }) => {
                 let body = json!({
@@ -214,7 +226,12 @@ impl Delegation {
                     "audiences": audience,
                     "subject_claim": subject_claim,
                 });
-                let body = client.with(api, body).await?;
+                let more = json!({
+                    "id_token_subject_claim": id_token_subject_claim,
+                    "audience_claim": audience_claim,
+                    "sign_in_scopes": sign_in_scope,
+                });
+                let body = client.with(api, with_given(body, more)).await?;
                 api.create("/v1/trusted-issuers", body, &ISSUER).await
             }
             Self::Issuer(Issuer::List) => api.list("/v1/trusted-issuers", &ISSUER).await,

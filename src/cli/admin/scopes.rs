@@ -2,9 +2,10 @@
 
 use std::process::ExitCode;
 
+use http::Method;
 use serde_json::{Value, json};
 
-use super::{Api, Where, text};
+use super::{Api, Where, text, with_given};
 use crate::cli::output;
 use crate::text::Slug;
 
@@ -56,6 +57,20 @@ pub enum Agent {
         /// [default: the file's]
         #[arg(long, value_name = "ID")]
         workspace: Option<Slug>,
+        /// Its ID in SVIDs from --spiffe-bundle [default: spiffe://<trust domain>/agent/<id>]
+        #[arg(long, value_name = "ID")]
+        spiffe_id: Option<String>,
+    },
+    /// Set an agent's SPIFFE ID
+    Update {
+        /// As `list` shows it
+        id: Slug,
+        /// Its ID in SVIDs from --spiffe-bundle
+        #[arg(long, value_name = "ID", required_unless_present = "no_spiffe_id")]
+        spiffe_id: Option<String>,
+        /// Give it the usual ID again
+        #[arg(long, conflicts_with = "spiffe_id")]
+        no_spiffe_id: bool,
     },
     /// List agents
     List(Where),
@@ -151,16 +166,28 @@ impl Workspace {
 
 impl Agent {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
-        const COLUMNS: [&str; 4] = ["id", "workspace_id", "org_id", "created_at"];
+        const COLUMNS: [&str; 5] = ["id", "workspace_id", "org_id", "created_at", "spiffe_id"];
         let path = |id: Option<Slug>, rest| {
             id.map_or_else(|| api.agent(), Ok)
                 .map(|id| format!("/v1/agents/{id}{rest}"))
         };
         match self {
-            Self::Create { id, workspace } => {
+            Self::Create {
+                id,
+                workspace,
+                spiffe_id,
+            } => {
                 let workspace_id = or_default(api, "workspace", workspace).await?;
                 let body = json!({ "id": id, "workspace_id": workspace_id });
+                let body = with_given(body, json!({ "spiffe_id": spiffe_id }));
                 api.create("/v1/agents", body, &COLUMNS).await
+            }
+            Self::Update { id, spiffe_id, .. } => {
+                let body = json!({ "spiffe_id": spiffe_id });
+                let agent = api
+                    .call(Method::PATCH, &format!("/v1/agents/{id}"), Some(body))
+                    .await?;
+                api.show(&agent, &COLUMNS)
             }
             Self::List(at) => {
                 let query = at

@@ -3,25 +3,22 @@
 //! An SVID names its agent, but names can be reused. So an SVID that we issue also carries the
 //! agent's incarnation and the id of the token that requested it. It stops being valid when the
 //! agent is deleted, the token is revoked or the signing key is withdrawn. An SVID from another
-//! authority stops being valid when that authority's key is withdrawn or the agent is deleted.
-
-use std::path::Path;
-use std::time::SystemTime;
+//! authority stops being valid when that authority's key is withdrawn, or the agent is deleted or
+//! given another `spiffe_id`.
 
 use serde_json::{Value, json};
 
+use super::foreign_svids::{self, refused};
 use super::signing;
 use crate::clock::Timestamp;
-use crate::control::records::{Agent, DeletedAgent, ScopeRecords, Signed, Token};
+use crate::control::records::{Agent, ScopeRecords, Signed, Token};
 use crate::control::state::Control;
-use crate::control::store::Owner;
-use crate::files;
-use crate::oauth::jwt::{self, Claims};
+use crate::control::store::{Owner, Row};
+use crate::oauth::jwt::{self, Audience, Claims};
 use crate::policy::Acting;
-use crate::protocol::Issued;
-use crate::refusal::{Code, Refusal, Result};
+use crate::protocol::{Issued, SVID_TIME_FIELD};
+use crate::refusal::Result;
 use crate::secret::Secret;
-use crate::text::Slug;
 
 const INCARNATION_CLAIM: &str = "credlane_incarnation";
 const TOKEN_CLAIM: &str = "credlane_token";
@@ -45,11 +42,16 @@ pub struct Svid {
     signer: Signer,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 enum Signer {
     Ourselves,
-    /// A key in `--spiffe-bundle`. Holds the file's modification time at the last check.
-    Bundle(Option<SystemTime>),
+    /// A key in `--spiffe-bundle`.
+    Bundle {
+        /// The bundle's, at the last check.
+        version: u64,
+        /// The agent's `spiffe_id` when the SVID was accepted.
+        alias: Option<String>,
+    },
 }
 
 impl Subscriber {
@@ -62,7 +64,7 @@ impl Subscriber {
 
     /// Whether its agent still exists and its token is not revoked.
     pub fn is_valid_in(&self, records: &ScopeRecords) -> anyhow::Result<bool> {
-        let Some(incarnation) = records.incarnation()? else {
+        let Some(agent) = records.rows.of::<Agent>()?.pop() else {
             return Ok(false);
         };
         let tokens = records.rows.of::<Token>()?;
@@ -71,7 +73,13 @@ impl Subscriber {
                 .iter()
                 .any(|token| token.id == *id && token.body.revoked_at.is_none())
         };
-        let is_this_agents = |svid: &Svid| svid.incarnation == incarnation;
+        let is_this_agents = |svid: &Svid| {
+            let has_same_id = match &svid.signer {
+                Signer::Ourselves => true,
+                Signer::Bundle { alias, .. } => *alias == agent.body.spiffe_id,
+            };
+            has_same_id && svid.incarnation == agent.incarnation()
+        };
         let token_is_valid = self.token_id.as_ref().is_none_or(is_live);
         Ok(token_is_valid && self.svid.as_ref().is_none_or(is_this_agents))
     }
@@ -103,53 +111,31 @@ pub async fn issue_svid(
 /// Verifies an SVID issued by us or by the authority in `--spiffe-bundle`, and returns its agent.
 pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Result<Subscriber> {
     let ours = signing::public_keys(control, Signed::Svid).await?;
-    let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id));
-    let (signer, keys) = match control.spiffe_bundle.as_deref().filter(|_| !is_ours) {
-        Some(bundle) => (
-            Signer::Bundle(files::modified_at(bundle)),
-            keys_in(bundle).unwrap_or_default(),
-        ),
-        None => (Signer::Ourselves, ours),
+    // The claim tells ours even after its key was revoked.
+    let is_ours = jwt::key_id(svid).is_some_and(|id| ours.iter().any(|key| key["kid"] == id))
+        || jwt::peek(svid).text(INCARNATION_CLAIM).is_some();
+    let (claims, agent, signer) = match control.spiffe_bundle.as_ref().filter(|_| !is_ours) {
+        Some(bundle) => {
+            let keys = foreign_svids::keys_for(control, bundle, svid).await?;
+            let claims = verify(svid, &keys.keys, audience)?;
+            let db = &mut control.store.read().await?;
+            let agent = foreign_svids::agent_of(control, db, &claims).await?;
+            let signer = Signer::Bundle {
+                version: keys.version,
+                alias: agent.body.spiffe_id.clone(),
+            };
+            (claims, agent, signer)
+        }
+        None => {
+            let claims = verify(svid, &ours, audience)?;
+            let agent = agent_of_our_svid(control, &claims).await?;
+            (claims, agent, Signer::Ourselves)
+        }
     };
-    let claims = verify(svid, &keys, audience)?;
-    let id = claims.text("sub").and_then(|id| {
-        id.strip_prefix(&control.site.spiffe_id(""))?
-            .parse::<Slug>()
-            .ok()
-    });
-    let id = id.ok_or_else(|| {
-        refused(&format!(
-            "its SPIFFE ID is not {}",
-            control.site.spiffe_id("<id>")
-        ))
-    })?;
-
-    let mut db = control.store.read().await?;
-    let agent = db
-        .get::<Agent>(&id)
-        .await?
-        .ok_or_else(|| refused("there is no such agent"))?;
     let incarnation = agent.incarnation();
-    let (is_for_this_agent, token_id) = match signer {
-        Signer::Ourselves => (
-            claims.text(INCARNATION_CLAIM) == Some(&incarnation),
-            claims.text(TOKEN_CLAIM),
-        ),
-        Signer::Bundle(_) => {
-            let deleted = db.get::<DeletedAgent>(&id).await?;
-            let is_newer = deleted.is_none_or(|row| claims.issued_at() > Some(row.body.deleted_at));
-            (is_newer, None)
-        }
-    };
-    if !is_for_this_agent {
-        return Err(refused("it was issued for an earlier agent of that name"));
-    }
-    if let Some(id) = token_id {
-        let token = db.get::<Token>(id).await?;
-        if token.is_none_or(|token| token.body.revoked_at.is_some()) {
-            return Err(refused("the token that asked for it is revoked"));
-        }
-    }
+    let token_id = claims
+        .text(TOKEN_CLAIM)
+        .filter(|_| signer == Signer::Ourselves);
     let svid = Svid {
         token: svid.clone(),
         audience: audience.to_owned(),
@@ -165,6 +151,29 @@ pub async fn verify_svid(control: &Control, svid: &Secret, audience: &str) -> Re
     })
 }
 
+async fn agent_of_our_svid(control: &Control, claims: &Claims) -> Result<Row<Agent>> {
+    let id = claims.text("sub").and_then(|id| control.site.agent_in(id));
+    let id = id.ok_or_else(|| {
+        refused(&format!(
+            "its SPIFFE ID is not {}",
+            control.site.spiffe_id("<id>")
+        ))
+    })?;
+    let mut db = control.store.read().await?;
+    let agent = db.get::<Agent>(&id).await?;
+    let agent = agent.ok_or_else(|| refused("there is no such agent"))?;
+    if claims.text(INCARNATION_CLAIM) != Some(&agent.incarnation()) {
+        return Err(refused("it was issued for an earlier agent of that name"));
+    }
+    if let Some(id) = claims.text(TOKEN_CLAIM) {
+        let token = db.get::<Token>(id).await?;
+        if token.is_none_or(|token| token.body.revoked_at.is_some()) {
+            return Err(refused("the token that asked for it is revoked"));
+        }
+    }
+    Ok(agent)
+}
+
 /// Fails if the key that signed the subscriber's SVID is no longer trusted.
 pub async fn check_signer(control: &Control, subscriber: &Subscriber) -> Result<()> {
     match &subscriber.svid {
@@ -176,38 +185,30 @@ pub async fn check_signer(control: &Control, subscriber: &Subscriber) -> Result<
 }
 
 /// The part of [`check_signer`] that must be polled, since no database write announces a change to
-/// the bundle file. It is cheap while the file is unchanged.
+/// the bundle. It is cheap while the bundle is unchanged.
 pub fn check_bundle(control: &Control, subscriber: &mut Subscriber) -> Result<()> {
-    let from_bundle = subscriber
-        .svid
-        .as_mut()
-        .filter(|svid| svid.signer != Signer::Ourselves);
-    let Some((svid, bundle)) = from_bundle.zip(control.spiffe_bundle.as_deref()) else {
+    let Some((svid, bundle)) = subscriber.svid.as_mut().zip(control.spiffe_bundle.as_ref()) else {
         return Ok(());
     };
-    let signer = Signer::Bundle(files::modified_at(bundle));
-    let previous = std::mem::replace(&mut svid.signer, signer);
-    if previous == signer {
+    let Signer::Bundle { version, .. } = &mut svid.signer else {
+        return Ok(());
+    };
+    let current = bundle.current();
+    if std::mem::replace(version, current.version) == current.version {
         return Ok(());
     }
-    // An unreadable file may be in the middle of a rewrite, so it does not withdraw any key.
-    keys_in(bundle).map_or(Ok(()), |keys| svid.check(&keys))
+    svid.check(&current.keys)
 }
 
 fn verify(svid: &Secret, keys: &[Value], audience: &str) -> Result<Claims> {
-    jwt::verify(svid, keys, &[audience.to_owned()], None).map_err(refused)
-}
-
-fn refused(why: &str) -> Refusal {
-    Code::Unauthorized.because(format!("The SVID was not accepted: {why}."))
-}
-
-fn keys_in(bundle: &Path) -> Option<Vec<Value>> {
-    let document = files::read_text(bundle)
-        .and_then(|text| serde_json::from_str::<Value>(&text).map_err(|error| error.to_string()))
-        .inspect_err(|reason| tracing::error!("cannot use --spiffe-bundle: {reason}"))
-        .ok()?;
-    let keys = document["keys"].as_array()?;
-    let jwt_keys = keys.iter().filter(|key| key["use"] != "x509-svid");
-    Some(jwt_keys.cloned().collect())
+    let audience = Audience {
+        claim: "aud",
+        accepted: &[audience.to_owned()],
+    };
+    jwt::verify(svid, keys, audience, None).map_err(|why| {
+        if [jwt::EXPIRED, jwt::NOT_YET_VALID].contains(&why) {
+            return refused(why).at(SVID_TIME_FIELD);
+        }
+        refused(why)
+    })
 }

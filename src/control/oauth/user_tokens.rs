@@ -2,16 +2,43 @@
 
 use crate::control::records::{TrustedIssuer, User};
 use crate::control::state::Control;
-use crate::oauth::jwt;
+use crate::oauth::jwt::{self, Audience};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
-/// Returns the user and the claims of `token`, if `trusted` signed it for one of `audiences`.
+/// Returns the user and the claims of a token that a user gave to an agent.
 pub async fn verify(
     control: &Control,
     trusted: &TrustedIssuer,
-    audiences: &[String],
     token: &Secret,
+) -> Result<(User, jwt::Claims)> {
+    let audience = Audience {
+        claim: trusted.audience_claim.as_deref().unwrap_or("aud"),
+        accepted: &trusted.audiences,
+    };
+    verify_as(control, trusted, token, audience, &trusted.subject_claim).await
+}
+
+/// Likewise for the ID token from a sign-in through `client_id`.
+pub async fn verify_id_token(
+    control: &Control,
+    trusted: &TrustedIssuer,
+    client_id: &String,
+    token: &Secret,
+) -> Result<(User, jwt::Claims)> {
+    let audience = Audience {
+        claim: "aud",
+        accepted: std::slice::from_ref(client_id),
+    };
+    verify_as(control, trusted, token, audience, trusted.id_token_claim()).await
+}
+
+async fn verify_as(
+    control: &Control,
+    trusted: &TrustedIssuer,
+    token: &Secret,
+    audience: Audience<'_>,
+    subject_claim: &str,
 ) -> Result<(User, jwt::Claims)> {
     let fetcher = control.fetcher(Some(&trusted.url()?))?;
     let key_id = jwt::key_id(token);
@@ -24,11 +51,11 @@ pub async fn verify(
             "Could not get the issuer's keys: {failure}. Try again."
         ))
     })?;
-    let claims = jwt::verify(token, &keys, audiences, Some(&trusted.issuer)).map_err(rejected)?;
+    let claims = jwt::verify(token, &keys, audience, Some(&trusted.issuer)).map_err(rejected)?;
     let subject = claims
-        .text(&trusted.subject_claim)
+        .text(subject_claim)
         .filter(|subject| (1..=512).contains(&subject.len()))
-        .ok_or_else(|| rejected("it names no user"))?;
+        .ok_or_else(|| rejected(&format!("it names no user in `{subject_claim}`")))?;
     let user = User {
         issuer: trusted.issuer.clone(),
         subject: subject.to_owned(),

@@ -8,7 +8,9 @@ use super::delegation::user_connections::follow_grants;
 use crate::clock::Timestamp;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::records::{Agent, DeletedAgent, Level, Org, StoredCredential, Workspace};
+use crate::control::records::{
+    Agent, AgentAlias, DeletedAgent, Level, Org, StoredCredential, Workspace,
+};
 use crate::control::state::Control;
 use crate::control::store::{Change, Filter, Kind, Owner, Page, Paging, Reader, Row, Voucher};
 use crate::policy::{Lineage, Placement};
@@ -23,9 +25,12 @@ pub struct ScopeView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workspace_id: Option<Slug>,
     pub created_at: Timestamp,
+    /// An agent's ID in SVIDs from another authority, if it is not the usual one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spiffe_id: Option<String>,
 }
 
-impl<T> From<Row<T>> for ScopeView {
+impl<T: Level> From<Row<T>> for ScopeView {
     fn from(row: Row<T>) -> Self {
         let Owner {
             org_id,
@@ -37,6 +42,7 @@ impl<T> From<Row<T>> for ScopeView {
             org_id,
             workspace_id,
             created_at: row.created_at,
+            spiffe_id: row.body.spiffe_id().map(str::to_owned),
         }
     }
 }
@@ -48,18 +54,27 @@ pub async fn create<L: Level>(
     id: Slug,
 ) -> Result<ScopeView> {
     let mut db = write_as(control, principal).await?;
-    let parent = db.owner(principal, parent).await?;
-    principal.may_change(&parent)?;
-    if db.get::<L>(&id).await?.is_some() {
-        return Err(Code::AlreadyExists
-            .because(format!("The {} id `{id}` is taken. Pick another.", L::KIND))
-            .at("id"));
-    }
-    let row = Row::with_id(&*id, parent.child(id.clone()), L::default());
+    let row = new_row::<L>(&mut db, principal, parent, &id).await?;
     db.put(&row).await?;
     let action = format!("{}.created", L::KIND);
     db.commit(&principal.name, &action, &id, &row.owner).await?;
     Ok(row.into())
+}
+
+pub async fn new_row<L: Level>(
+    db: &mut Reader,
+    principal: &Principal,
+    parent: &ScopeRef,
+    id: &Slug,
+) -> Result<Row<L>> {
+    let parent = db.owner(principal, parent).await?;
+    principal.may_change(&parent)?;
+    if db.get::<L>(id).await?.is_some() {
+        return Err(Code::AlreadyExists
+            .because(format!("The {} id `{id}` is taken. Pick another.", L::KIND))
+            .at("id"));
+    }
+    Ok(Row::with_id(&**id, parent.child(id.clone()), L::default()))
 }
 
 pub async fn list<L: Level>(
@@ -88,7 +103,7 @@ pub async fn show<L: Level>(
 /// that no secret is deleted by accident.
 pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str) -> Result<()> {
     let mut db = write_as(control, principal).await?;
-    let owner = db.visible::<L>(principal, id).await?.owner;
+    let Row { owner, body, .. } = db.visible::<L>(principal, id).await?;
     principal.may_change(&owner.parent())?;
     if owner.agent_id.is_none() {
         let children = db.count::<L::Child>(Filter::Within(&owner)).await?;
@@ -104,10 +119,13 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
     }
     db.delete_owner(&owner).await?;
     if owner.agent_id.is_some() {
-        let tombstone = DeletedAgent {
-            deleted_at: Timestamp::now(),
-        };
-        db.put(&Row::with_id(id, Owner::ROOT, tombstone)).await?;
+        let alias = body.spiffe_id().map(AgentAlias::id_for);
+        for id in alias.as_deref().into_iter().chain([id]) {
+            let tombstone = DeletedAgent {
+                deleted_at: Timestamp::now(),
+            };
+            db.put(&Row::with_id(id, Owner::ROOT, tombstone)).await?;
+        }
         follow_grants(&mut db, &owner.org()).await?;
     }
     let action = format!("{}.deleted", L::KIND);
@@ -155,7 +173,7 @@ pub async fn ensure_agent(control: &Control, placement: &Placement) -> anyhow::R
         db.put(&org_row).await?;
         let workspace_row = Row::with_id(&*lineage.workspace, agent.parent(), Workspace {});
         db.put(&workspace_row).await?;
-        let agent_row = Row::with_id(&*lineage.agent, agent.clone(), Agent {});
+        let agent_row = Row::with_id(&*lineage.agent, agent.clone(), Agent::default());
         db.put(&agent_row).await?;
         db.commit("operator", "agent.created", &lineage.agent, &agent)
             .await?;

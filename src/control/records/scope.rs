@@ -4,12 +4,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::clock::{DAY, Timestamp};
-use crate::control::store::{End, Kind, Row};
+use crate::control::store::{End, Kind, Owner, Row};
 use crate::crypto;
 
 /// A level of the hierarchy. Its record's owner is the level itself.
 pub trait Level: Kind + Default {
     type Child: Kind;
+
+    fn spiffe_id(&self) -> Option<&str> {
+        None
+    }
 }
 
 macro_rules! level {
@@ -33,7 +37,29 @@ macro_rules! level {
 
 level!(Org, "org", Workspace);
 level!(Workspace, "workspace", Agent);
-level!(Agent, "agent", Workspace);
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Agent {
+    /// Its ID in SVIDs from another authority, in place of the usual one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spiffe_id: Option<String>,
+}
+
+impl Kind for Agent {
+    const KIND: &'static str = "agent";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::WithOwner
+    }
+}
+
+impl Level for Agent {
+    type Child = Workspace;
+
+    fn spiffe_id(&self) -> Option<&str> {
+        self.spiffe_id.as_deref()
+    }
+}
 
 impl Row<Agent> {
     /// Distinguishes this agent from an earlier or later one with the same name.
@@ -42,7 +68,31 @@ impl Row<Agent> {
     }
 }
 
-/// A tombstone under a deleted agent's id, which invalidates its SVIDs from another authority.
+/// Finds an agent, which owns it, by its `spiffe_id`.
+#[derive(Serialize, Deserialize)]
+pub struct AgentAlias {}
+
+impl AgentAlias {
+    /// No agent's id has a colon, so a tombstone can have this id too.
+    pub fn id_for(spiffe_id: &str) -> String {
+        format!("spiffe:{}", crypto::fingerprint(spiffe_id))
+    }
+
+    pub fn row(spiffe_id: &str, agent: &Owner) -> Row<Self> {
+        Row::with_id(Self::id_for(spiffe_id), agent.clone(), Self {})
+    }
+}
+
+impl Kind for AgentAlias {
+    const KIND: &'static str = "agent_alias";
+
+    fn end(&self, _: Timestamp) -> End {
+        End::WithOwner
+    }
+}
+
+/// A tombstone under a deleted agent's id and its alias's, which invalidates its SVIDs from another
+/// authority.
 #[derive(Serialize, Deserialize)]
 pub struct DeletedAgent {
     pub deleted_at: Timestamp,

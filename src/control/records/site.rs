@@ -5,6 +5,7 @@ use url::Url;
 
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Owner, Row, Store};
+use crate::text::Slug;
 
 pub const CALLBACK: &str = "/oauth/callback";
 
@@ -53,5 +54,10 @@ impl Site {
 
     pub fn spiffe_id(&self, agent: &str) -> String {
         format!("spiffe://{}/agent/{agent}", self.trust_domain)
+    }
+
+    /// The agent whose usual ID this is.
+    pub fn agent_in(&self, spiffe_id: &str) -> Option<Slug> {
+        spiffe_id.strip_prefix(&self.spiffe_id(""))?.parse().ok()
     }
 }

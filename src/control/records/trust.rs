@@ -7,10 +7,10 @@ use utoipa::ToSchema;
 use super::ClientOptions;
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind};
-use crate::crypto;
 use crate::policy::Destination;
 use crate::provider::ClientAuth;
 use crate::text::Slug;
+use crate::{crypto, oauth};
 
 /// The client's secret is the sealed part.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -20,9 +20,41 @@ pub struct TrustedIssuer {
     pub subject_claim: String,
     pub client_id: Option<String>,
     pub client_auth: ClientAuth,
+    /// The claim that `audiences` are looked for in, if not `aud`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audience_claim: Option<String>,
+    /// The ID token's claim that has the subject, if not `subject_claim`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id_token_subject_claim: Option<String>,
+    /// What a sign-in asks for beside `openid`, if not the scopes that the claim suggests.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sign_in_scopes: Option<Vec<String>>,
 }
 
 impl TrustedIssuer {
+    pub fn id_token_claim(&self) -> &str {
+        self.id_token_subject_claim
+            .as_ref()
+            .unwrap_or(&self.subject_claim)
+    }
+
+    /// The `scope` that puts the subject's claim in an ID token.
+    pub fn sign_in_scope(&self) -> String {
+        if let Some(scopes) = &self.sign_in_scopes {
+            let all = ["openid"]
+                .into_iter()
+                .chain(scopes.iter().map(String::as_str));
+            return oauth::scopes(all).join(" ");
+        }
+        let scope = match self.id_token_claim() {
+            "sub" => "openid",
+            "email" => "openid email",
+            "phone_number" => "openid phone",
+            _ => "openid profile",
+        };
+        scope.to_owned()
+    }
+
     pub fn url(&self) -> anyhow::Result<Url> {
         Ok(self.issuer.parse()?)
     }

@@ -21,6 +21,10 @@ pub struct UserConnection {
     /// When the last grant that covers it expires. `follow_grants` keeps this current.
     #[serde(default)]
     pub granted_until: Option<Timestamp>,
+    /// Whether the third party refused a token that cannot be refreshed. The next approval then
+    /// connects the account again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub was_rejected: bool,
 }
 
 impl UserConnection {

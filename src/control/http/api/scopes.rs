@@ -13,6 +13,7 @@ use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::auth::access::ScopeRef;
 use crate::control::auth::principal::Principal;
 use crate::control::http::extract::{Json, Path, Query};
+use crate::control::ops::agents;
 use crate::control::ops::scopes::{self, ScopeView};
 use crate::control::records::{Agent, Org, Workspace};
 use crate::control::state::Control;
@@ -28,7 +29,7 @@ pub fn routes() -> Routes {
         .routes(routes!(create_workspace, list_workspaces))
         .routes(routes!(show_workspace, delete_workspace))
         .routes(routes!(create_agent, list_agents))
-        .routes(routes!(show_agent, delete_agent))
+        .routes(routes!(show_agent, update_agent, delete_agent))
         .routes(routes!(list_changes))
 }
 
@@ -151,6 +152,8 @@ async fn delete_workspace(
 struct NewAgent {
     id: Slug,
     workspace_id: Slug,
+    /// Its ID in SVIDs from `--spiffe-bundle`. Only an org's admin may give one.
+    spiffe_id: Option<String>,
 }
 
 /// Create an agent
@@ -161,7 +164,7 @@ async fn create_agent(
     Json(new): Json<NewAgent>,
 ) -> Created<ScopeView> {
     let workspace = ScopeRef::Scope(Scope::Workspace, new.workspace_id);
-    created(scopes::create::<Agent>(&control, &principal, &workspace, new.id).await)
+    created(agents::create(&control, &principal, &workspace, new.id, new.spiffe_id).await)
 }
 
 /// List agents
@@ -190,6 +193,28 @@ async fn show_agent(
     Path(id): Path<Slug>,
 ) -> JsonReply<ScopeView> {
     scopes::show::<Agent>(&control, &principal, &id)
+        .await
+        .map(Json)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct AgentPatch {
+    /// Null gives it the usual ID again.
+    #[serde(deserialize_with = "Option::deserialize")]
+    #[schema(required = true)]
+    spiffe_id: Option<String>,
+}
+
+/// Set an agent's SPIFFE ID
+#[utoipa::path(patch, path = "/v1/agents/{id}", responses((status = 200, body = ScopeView)))]
+async fn update_agent(
+    State(control): State<Arc<Control>>,
+    principal: Principal,
+    Path(id): Path<Slug>,
+    Json(patch): Json<AgentPatch>,
+) -> JsonReply<ScopeView> {
+    agents::set_spiffe_id(&control, &principal, &id, patch.spiffe_id)
         .await
         .map(Json)
 }

@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use crate::control::auth::subscriber;
 use crate::control::ops::delegation::token_service::{self, TokenTarget};
+use crate::control::ops::delegation::user_connections::Rejected;
 use crate::control::state::Control;
 use crate::control::store::Owner;
 use crate::control::validate::checked_scopes;
@@ -110,7 +111,7 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
         origin,
         audience,
         scopes,
-        rejected: false,
+        rejected: Rejected::None,
     };
     let issued = token_service::issue(control, &agent, user_token, target).await;
     let (issued, scopes) = issued.map_err(TokenError::not_issued)?;

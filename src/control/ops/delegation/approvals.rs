@@ -50,11 +50,7 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
     let trusted_origin = Some(trusted.body.url()?);
     let fetcher = control.fetcher(trusted_origin.as_ref())?;
     let server = Server::discover(&fetcher, &trusted.body.issuer).await?;
-    let scope = if trusted.body.subject_claim == "sub" {
-        "openid"
-    } else {
-        "openid profile"
-    };
+    let scope = trusted.body.sign_in_scope();
     let nonce = crypto::random_id();
     let authorization_request = AuthorizationRequest {
         purpose: Purpose::SignIn {
@@ -73,7 +69,7 @@ pub async fn begin(control: &Control, id: &str, browser: &Secret) -> Result<Url>
             .authorization_response_iss_parameter_supported
             .unwrap_or_default(),
         scopes: Vec::new(),
-        parameters: &[("scope", scope), ("nonce", &nonce)],
+        parameters: &[("scope", &scope), ("nonce", &nonce)],
         browser: Some(browser),
     };
     let mut db = control.store.write().await?;
@@ -97,14 +93,16 @@ pub async fn finish_sign_in(
         .as_ref()
         .ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
     let (request, trusted) = request_and_issuer(control, id).await?;
-    let audiences = std::slice::from_ref(&callback.flow.body.client.client_id);
-    let (user, claims) = user_tokens::verify(control, &trusted.body, audiences, id_token).await?;
+    let client_id = &callback.flow.body.client.client_id;
+    let (user, claims) =
+        user_tokens::verify_id_token(control, &trusted.body, client_id, id_token).await?;
     if claims.text("nonce") != Some(nonce) {
         return Err(Failure::new("the ID token belongs to another sign-in").into());
     }
     if user != request.body.terms.user {
         return Err(Code::Forbidden.because(
-            "This request is for another user. Sign in as the person who asked the agent.",
+            "This request is for another user. Sign in as the person who asked the agent. If that \
+             is you, an admin has to check the issuer's subject claims.",
         ));
     }
     let mut db = control.store.write().await?;
@@ -153,7 +151,8 @@ pub async fn decide(
     let connection = db
         .find::<UserConnection>(&request.owner.org(), &handle)
         .await?;
-    let is_connected = connection.is_some_and(|row| row.body.state.is_usable());
+    let is_connected =
+        connection.is_some_and(|row| row.body.state.is_usable() && !row.body.was_rejected);
     let party = third_party(&mut db, &request).await?;
     let Some(party) = party.filter(|_| !is_connected) else {
         return approve(db, request, days).await;
@@ -212,6 +211,7 @@ pub async fn finish_connecting(
         state,
         asked,
         granted_until: None,
+        was_rejected: false,
     };
     let row = Row::new(request.owner.org(), connection).with_secret(&secrets)?;
     db.put_by_handle(row).await?;

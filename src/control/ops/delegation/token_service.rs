@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::grants::live_grants;
-use super::{pending, user_connections};
+use super::pending;
+use super::user_connections::{self, Rejected};
 use crate::control::auth::signing;
 use crate::control::oauth::user_tokens::{self, rejected};
 use crate::control::records::{
@@ -25,8 +26,7 @@ pub struct TokenTarget {
     pub origin: Option<Origin>,
     pub audience: String,
     pub scopes: Vec<String>,
-    /// Whether the destination refused the last one.
-    pub rejected: bool,
+    pub rejected: Rejected,
 }
 
 /// Issues a token to a sidecar, which is already authenticated as `agent`.
@@ -42,7 +42,11 @@ pub async fn issue_for_sidecar(
         origin: Some(origin),
         audience,
         scopes: checked_scopes(request.scopes)?,
-        rejected: request.rejected,
+        rejected: match (request.rejected, request.rejected_token) {
+            (false, _) => Rejected::None,
+            (true, None) => Rejected::Current,
+            (true, Some(fingerprint)) => Rejected::Token(fingerprint),
+        },
     };
     let (issued, _) = issue(control, agent, request.user_token.as_ref(), target).await?;
     Ok(issued)
@@ -80,8 +84,7 @@ pub async fn issue(
     let trusted = trusted
         .ok_or_else(|| rejected("it is not a JWT from an issuer that the org trusts"))?
         .body;
-    let (user, verified) =
-        user_tokens::verify(control, &trusted, &trusted.audiences, user_token).await?;
+    let (user, verified) = user_tokens::verify(control, &trusted, user_token).await?;
 
     let destination = target.origin.map(Destination::from);
     let serves = |party: &Row<ThirdParty>| {
@@ -135,7 +138,7 @@ pub async fn issue(
     };
 
     let issued = if is_third_party {
-        let Some(own) = user_connections::token(control, agent, &terms, target.rejected).await?
+        let Some(own) = user_connections::token(control, agent, &terms, &target.rejected).await?
         else {
             return Err(pending::ask_for_approval(control, agent, terms).await?);
         };

@@ -28,6 +28,12 @@ pub struct NewIssuer {
     pub audiences: Vec<String>,
     /// The claim that identifies a user to every client; `sub` by default.
     pub subject_claim: Option<String>,
+    /// The ID token's claim with the same value, if it has another name: `sub` for Okta's `uid`.
+    pub id_token_subject_claim: Option<String>,
+    /// The claim that `audiences` are looked for in: `client_id` for Cognito. `aud` by default.
+    pub audience_claim: Option<String>,
+    /// What a sign-in asks for beside `openid`. By default, the usual scope for the claim.
+    pub sign_in_scopes: Option<Vec<String>>,
     /// credlane's own client there, with which users sign in to approve.
     pub client_id: Option<String>,
     pub client_secret: Option<Secret>,
@@ -101,7 +107,25 @@ pub async fn add_issuer(
             "list the audiences of the tokens that users give to agents",
         ));
     }
+    for (field, claim) in [
+        ("id_token_subject_claim", &new.id_token_subject_claim),
+        ("audience_claim", &new.audience_claim),
+    ] {
+        let is_name =
+            |claim: &String| (1..=256).contains(&claim.len()) && !claim.contains(char::is_control);
+        if !claim.as_ref().is_none_or(is_name) {
+            return Err(Refusal::invalid(
+                field,
+                "give a claim's name, of at most 256 bytes",
+            ));
+        }
+    }
+    let sign_in_scopes = new.sign_in_scopes.map(checked_scopes).transpose();
     let body = TrustedIssuer {
+        audience_claim: new.audience_claim,
+        id_token_subject_claim: new.id_token_subject_claim,
+        sign_in_scopes: sign_in_scopes
+            .map_err(|refusal| Refusal::invalid("sign_in_scopes", refusal.reason()))?,
         issuer: new.issuer,
         audiences: new.audiences,
         subject_claim: new.subject_claim.unwrap_or("sub".to_owned()),

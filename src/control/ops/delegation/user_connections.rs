@@ -8,15 +8,24 @@ use crate::control::oauth::refresh;
 use crate::control::records::{Grant, Secrets, Terms, User, UserConnection};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Reader, Transaction};
+use crate::crypto;
 use crate::protocol::Issued;
 use crate::refusal::{Code, Result};
+
+/// Which token the third party has answered with a 401.
+pub enum Rejected {
+    None,
+    Current,
+    /// The one with this fingerprint.
+    Token(String),
+}
 
 /// Returns the user's token at the third party, or None if they must connect or reconnect it.
 pub async fn token(
     control: &Arc<Control>,
     agent: &Owner,
     terms: &Terms,
-    rejected: bool,
+    rejected: &Rejected,
 ) -> Result<Option<Issued>> {
     let handle = UserConnection::handle_of(&terms.user, &terms.service, &terms.scopes);
     let found = control
@@ -29,17 +38,39 @@ pub async fn token(
         return Ok(None);
     };
     let state = &row.body.state;
+    let secrets: Secrets = row.reveal()?;
+    let rejected = match rejected {
+        Rejected::None => false,
+        Rejected::Current => true,
+        Rejected::Token(fingerprint) => *fingerprint == crypto::fingerprint(secrets.value.expose()),
+    };
+    // An agent can provoke a 401, so the token stays for the agents that it still works for.
+    if rejected && state.refresh.is_none() {
+        if !row.body.was_rejected {
+            mark_rejected(control, &row.id, state.version).await?;
+        }
+        return Ok(None);
+    }
     let current =
         refresh::current_value::<UserConnection>(control, &row.id, state.version, rejected).await;
     match current {
         Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
         // An early refresh failed, but the current token is still valid.
         Err(_) if !rejected && !state.expires_at.is_some_and(Timestamp::has_passed) => {
-            let secrets: Secrets = row.reveal()?;
             Ok(Some(secrets.issued(state)))
         }
         other => other.map(Some),
     }
+}
+
+async fn mark_rejected(control: &Control, id: &str, version: u64) -> anyhow::Result<()> {
+    let mut db = control.store.write().await?;
+    let found = db.get::<UserConnection>(id).await?;
+    if let Some(mut row) = found.filter(|row| row.body.state.version == version) {
+        row.body.was_rejected = true;
+        db.put(&row).await?;
+    }
+    db.commit_unlogged().await
 }
 
 /// Sets each of the org's user connections to end with its last live grant, and deletes those that
