@@ -41,8 +41,8 @@ pub struct Failure {
     /// The server's OAuth error code.
     pub code: Option<String>,
     /// The server's `error_description`, masked. Only the log may show it.
-    description: Option<String>,
-    dpop_nonce: Option<String>,
+    description: Option<Box<str>>,
+    dpop_nonce: Option<Box<str>>,
     /// Whether the server is unreachable or failing, as opposed to refusing this one request.
     pub is_outage: bool,
     pub retry_after: Option<Duration>,
@@ -83,7 +83,7 @@ impl Failure {
     /// Logs the server's own words, which often name the setting at fault.
     fn log_description(&self) {
         if let Some(description) = &self.description {
-            tracing::warn!(description, "{}", self.reason);
+            tracing::warn!(description = &**description, "{}", self.reason);
         }
     }
 
@@ -105,7 +105,7 @@ impl Failure {
             ),
             code,
             description: None,
-            dpop_nonce: dpop::nonce_in(response.headers()).map(str::to_owned),
+            dpop_nonce: dpop::nonce_in(response.headers()).map(Box::from),
             is_outage: is_outage(status),
             retry_after: retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
             refresh_token: None,

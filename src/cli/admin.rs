@@ -168,8 +168,7 @@ fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
 }
 
 /// A value as a table's cell.
-/// Adds those of `fields` that are not null. An older control plane refuses a field that it does
-/// not know, even as null.
+/// Adds those of `fields` that are not null.
 fn with_given(mut body: Value, fields: Value) -> Value {
     for (name, value) in fields.as_object().into_iter().flatten() {
         if !value.is_null() {

@@ -157,7 +157,7 @@ pub fn refusal(
     Failure {
         description: fields["error_description"]
             .as_str()
-            .map(|text| quoting::description(text, &secrets, sent.earlier)),
+            .map(|text| quoting::description(text, &secrets, sent.earlier).into()),
         ..Failure::answered(server, response, code)
     }
 }

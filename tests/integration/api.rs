@@ -2,16 +2,22 @@
 
 mod access;
 mod cascade;
+mod catalog;
+mod clients;
 mod connect;
 mod delegation;
+mod dpop;
 mod durability;
 mod input;
 mod install;
+mod issuers;
 mod lifetimes;
 mod model;
 mod refresh;
 mod remote;
+mod sign_in_options;
 mod streams;
+mod svids;
 mod sweeper;
 mod tokens;
 mod tool_policy;

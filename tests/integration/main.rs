@@ -18,11 +18,13 @@ mod config;
 mod damage;
 mod differential;
 mod doctor;
+mod dpop;
 mod echoes;
 mod egress;
 mod endings;
 mod faults;
 mod framing;
+mod grants;
 mod inherited;
 #[cfg(target_os = "linux")]
 mod jobs;

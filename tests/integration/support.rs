@@ -3,6 +3,7 @@
 mod api;
 mod codings;
 mod database;
+mod dpop;
 mod home;
 mod issuer;
 mod pki;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use api::*;
 pub use codings::*;
+pub use dpop::*;
 pub use home::*;
 pub use issuer::*;
 pub use pki::*;

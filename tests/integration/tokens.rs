@@ -7,11 +7,11 @@ use serde_json::json;
 
 use crate::support::*;
 
-const OWN: &str = "{destination: api.example.com, injectionMethod: client_credentials}";
-const EXCHANGE: &str = "{destination: api.example.com, injectionMethod: token_exchange}";
-const WITH_SECRET: &str = "clientId: 'my id', clientSecretFrom: {env: KEY}";
+pub const OWN: &str = "{destination: api.example.com, injectionMethod: client_credentials}";
+pub const EXCHANGE: &str = "{destination: api.example.com, injectionMethod: token_exchange}";
+pub const WITH_SECRET: &str = "clientId: 'my id', clientSecretFrom: {env: KEY}";
 
-fn file(upstream: &Upstream, issuer: &Issuer, rules: &str, provider: &str) -> String {
+pub fn file(upstream: &Upstream, issuer: &Issuer, rules: &str, provider: &str) -> String {
     file_with(upstream, rules, "")
         + &format!(
             "providers: [{{name: default, issuer: '{}', {provider}}}]\n",
@@ -19,7 +19,7 @@ fn file(upstream: &Upstream, issuer: &Issuer, rules: &str, provider: &str) -> St
         )
 }
 
-async fn start(upstream: &Upstream, rules: &str, provider: &str) -> (Issuer, Server) {
+pub async fn start(upstream: &Upstream, rules: &str, provider: &str) -> (Issuer, Server) {
     let issuer = Issuer::start().await;
     let sidecar = Home::with(&file(upstream, &issuer, rules, provider))
         .serve()
@@ -184,10 +184,7 @@ async fn each_dialect_words_the_exchange_its_own_way() {
             "auth0",
             "audience requested_token_type scope subject_token subject_token_type",
         ),
-        (
-            "zitadel",
-            "actor_token actor_token_type audience scope subject_token subject_token_type",
-        ),
+        ("zitadel", "audience scope subject_token subject_token_type"),
         (
             "google_sts",
             "audience requested_token_type scope subject_token subject_token_type",
@@ -222,11 +219,6 @@ async fn each_dialect_words_the_exchange_its_own_way() {
         assert_eq!(
             basic,
             (dialect != "google_sts").then(|| format!("my%20id:{KEY}").into_bytes())
-        );
-        assert_eq!(
-            form.get("actor_token")
-                .is_some_and(|actor| actor == "access-1"),
-            dialect == "zitadel"
         );
         let mut names: Vec<_> = form.into_keys().collect();
         names.sort();

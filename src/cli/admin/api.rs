@@ -165,12 +165,23 @@ impl Api {
         &self,
         method: Method,
         path: &str,
+        mut body: Option<Value>,
+    ) -> anyhow::Result<Value> {
+        if let Some(Value::Object(fields)) = &mut body {
+            fields.retain(|_, value| !value.is_null());
+        }
+        self.send(method, path, body).await
+    }
+
+    pub async fn send(
+        &self,
+        method: Method,
+        path: &str,
         body: Option<Value>,
     ) -> anyhow::Result<Value> {
         let mut request = self.client.request(method, path, &self.token);
-        if let Some(Value::Object(mut fields)) = body {
-            fields.retain(|_, value| !value.is_null());
-            request = request.json(&fields);
+        if let Some(body) = body {
+            request = request.json(&body);
         }
         let reply = self.client.send(request).await?.bytes().await?;
         Ok(if reply.is_empty() {

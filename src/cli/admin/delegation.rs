@@ -225,13 +225,11 @@ impl Delegation {
                     "issuer": issuer,
                     "audiences": audience,
                     "subject_claim": subject_claim,
-                });
-                let more = json!({
                     "id_token_subject_claim": id_token_subject_claim,
                     "audience_claim": audience_claim,
                     "sign_in_scopes": sign_in_scope,
                 });
-                let body = client.with(api, with_given(body, more)).await?;
+                let body = client.with(api, body).await?;
                 api.create("/v1/trusted-issuers", body, &ISSUER).await
             }
             Self::Issuer(Issuer::List) => api.list("/v1/trusted-issuers", &ISSUER).await,

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::{Api, Where, text, with_given};
+use super::{Api, Where, text};
 use crate::cli::output;
 use crate::text::Slug;
 
@@ -178,14 +178,14 @@ impl Agent {
                 spiffe_id,
             } => {
                 let workspace_id = or_default(api, "workspace", workspace).await?;
-                let body = json!({ "id": id, "workspace_id": workspace_id });
-                let body = with_given(body, json!({ "spiffe_id": spiffe_id }));
+                let body =
+                    json!({ "id": id, "workspace_id": workspace_id, "spiffe_id": spiffe_id });
                 api.create("/v1/agents", body, &COLUMNS).await
             }
             Self::Update { id, spiffe_id, .. } => {
                 let body = json!({ "spiffe_id": spiffe_id });
                 let agent = api
-                    .call(Method::PATCH, &format!("/v1/agents/{id}"), Some(body))
+                    .send(Method::PATCH, &format!("/v1/agents/{id}"), Some(body))
                     .await?;
                 api.show(&agent, &COLUMNS)
             }

@@ -48,8 +48,8 @@ impl TrustedIssuer {
         }
         let scope = match self.id_token_claim() {
             "sub" => "openid",
-            "email" => "openid email",
-            "phone_number" => "openid phone",
+            "email" => "openid profile email",
+            "phone_number" => "openid profile phone",
             _ => "openid profile",
         };
         scope.to_owned()

@@ -176,6 +176,12 @@ async fn routes(
         ),
         ("GET /v1/agents/{id}", me(), null.clone(), ReadWorkspace),
         (
+            "PATCH /v1/agents/{id}",
+            me(),
+            json!({ "spiffe_id": null }),
+            ChangeOrg,
+        ),
+        (
             "DELETE /v1/agents/{id}",
             id(
                 "/v1/agents",

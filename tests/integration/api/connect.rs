@@ -8,13 +8,13 @@ use serde_json::{Value, json};
 use super::install::{TOOLS, mcp_server, mcp_server_with, with_tool};
 use super::*;
 
-const CONNECTIONS: &str = "/v1/connections";
+pub const CONNECTIONS: &str = "/v1/connections";
 
-fn for_agent() -> Value {
+pub fn for_agent() -> Value {
     json!({ "tool": "mine", "agent_id": "default" })
 }
 
-async fn come_back(callback: &str) -> u16 {
+pub async fn come_back(callback: &str) -> u16 {
     plain_client()
         .build()
         .unwrap()
@@ -27,7 +27,7 @@ async fn come_back(callback: &str) -> u16 {
 }
 
 /// Signs in, and returns what was asked of the authorization server.
-async fn sign_in(api: &Api, body: Value) -> Form {
+pub async fn sign_in(api: &Api, body: Value) -> Form {
     let started = api.post(CONNECTIONS, body).await;
     let url = started["authorization_url"].as_str().unwrap();
     let callback = location(url).await;
@@ -45,7 +45,7 @@ async fn sign_in(api: &Api, body: Value) -> Form {
 }
 
 #[tokio::test]
-async fn a_sign_in_works_at_each_scope_with_one_registration() {
+async fn a_sign_in_works_at_each_scope_with_a_client_for_each() {
     let issuer = Issuer::start().await;
     let server = mcp_server(Some(&issuer)).await;
     let (sidecar, api, url) = with_tool(&server).await;
@@ -69,8 +69,13 @@ async fn a_sign_in_works_at_each_scope_with_one_registration() {
             sent(&sidecar.client(), &server, &url).await,
             format!("access-of-user-1-{number}")
         );
+        assert_eq!(asked["client_id"], format!("client-{number}"));
     }
-    assert_eq!(issuer.state.lock().registrations.len(), 1);
+    assert_eq!(
+        sign_in(&api, at("workspace")).await["client_id"],
+        "client-2"
+    );
+    assert_eq!(issuer.registrations().len(), 3);
 }
 
 #[tokio::test]
@@ -85,6 +90,11 @@ async fn a_step_up_asks_for_the_old_scopes_and_the_new() {
         "insufficient_scope"
     );
     assert_eq!(sign_in(&api, for_agent()).await["scope"], "read write");
+    let registered = issuer
+        .registrations()
+        .into_iter()
+        .map(|client| client["scope"].clone());
+    assert_eq!(Vec::from_iter(registered), ["read", "read write"]);
     assert_eq!(
         api.items(TOOLS).await[0]["credential"]["auth_status"],
         "active"

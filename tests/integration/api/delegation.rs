@@ -14,28 +14,30 @@ const RULES: &str = "{destination: api.example.com, injectionMethod: token_excha
                      token_exchange, scopes: [read, write]}, {destination: other.example.com, \
                      injectionMethod: token_exchange}";
 
-struct World {
-    upstream: Upstream,
-    issuer: Issuer,
-    sidecar: Server,
-    api: Api,
+pub struct World {
+    pub upstream: Upstream,
+    pub issuer: Issuer,
+    pub sidecar: Server,
+    pub api: Api,
 }
 
 impl World {
     async fn start() -> Self {
-        let upstream = Upstream::start().await;
+        Self::with(Upstream::start().await, json!({})).await
+    }
+
+    /// `settings` are laid over the trusted issuer's.
+    pub async fn with(upstream: Upstream, settings: Value) -> Self {
         let issuer = Issuer::start().await;
         let (sidecar, api) = plane_with(&upstream, RULES).await;
-        api.post(
-            "/v1/trusted-issuers",
-            json!({
-                "org_id": "default",
-                "issuer": issuer.url,
-                "audiences": ["agents"],
-                "client_id": "credlane",
-            }),
-        )
-        .await;
+        let usual = json!({
+            "org_id": "default",
+            "issuer": issuer.url,
+            "audiences": ["agents"],
+            "client_id": "credlane",
+        });
+        api.post("/v1/trusted-issuers", overlaid(usual, &settings))
+            .await;
         Self {
             upstream,
             issuer,
@@ -54,7 +56,7 @@ impl World {
         self.api.create(GRANTS, overlaid(usual, &more)).await
     }
 
-    async fn call(&self, url: &str, token: &str) -> reqwest::Response {
+    pub async fn call(&self, url: &str, token: &str) -> reqwest::Response {
         self.sidecar
             .client()
             .get(url)
@@ -64,26 +66,37 @@ impl World {
             .unwrap()
     }
 
-    async fn link_for(&self, url: &str, token: &str) -> String {
+    pub async fn link_for(&self, url: &str, token: &str) -> String {
         let problem: Value = self.call(url, token).await.json().await.unwrap();
         assert_eq!(problem["code"], "delegation_required");
         problem["approval_url"].as_str().unwrap().to_owned()
     }
 
     async fn third_party(&self, destination: &str) -> Issuer {
+        self.third_party_with(json!({ "destinations": [destination] }))
+            .await
+    }
+
+    pub async fn third_party_with(&self, more: Value) -> Issuer {
         let party = Issuer::start().await;
         let setting = json!({
-            "org_id": "default", "name": "chat", "destinations": [destination], "client_id": "c",
+            "org_id": "default", "name": "chat", "client_id": "c",
             "client_secret": "party-secret", "scopes": ["a", "b"], "scope_separator": ",",
             "authorization_endpoint": format!("{}/authorize", party.url),
             "token_endpoint": format!("{}/token", party.url),
         });
-        self.api.post("/v1/third-parties", setting).await;
+        self.api
+            .post("/v1/third-parties", overlaid(setting, &more))
+            .await;
         party
     }
 
     /// Approves, and signs in at the third party. Returns the scopes that it was asked for.
     async fn connect(&self, url: &str, token: &str) -> String {
+        self.connect_asking(url, token).await["scope"].clone()
+    }
+
+    pub async fn connect_asking(&self, url: &str, token: &str) -> Form {
         let mut browser = Browser::default();
         let page = browser
             .decide(&self.link_for(url, token).await, "approve")
@@ -96,7 +109,7 @@ impl World {
                 .1
                 .contains("Approved")
         );
-        query_of(&onward)["scope"].clone()
+        query_of(&onward)
     }
 
     async fn svid_of(&self, agent: &str, audience: &str) -> String {
@@ -123,10 +136,10 @@ impl World {
 
 /// Keeps one cookie, and follows redirects.
 #[derive(Default)]
-struct Browser(String);
+pub struct Browser(String);
 
 impl Browser {
-    async fn send(&mut self, mut url: String, mut form: Option<String>) -> (u16, String) {
+    pub async fn send(&mut self, mut url: String, mut form: Option<String>) -> (u16, String) {
         loop {
             let client = plain_client().build().unwrap();
             let request = form
@@ -149,7 +162,7 @@ impl Browser {
         }
     }
 
-    async fn decide(&mut self, link: &str, decision: &str) -> String {
+    pub async fn decide(&mut self, link: &str, decision: &str) -> String {
         let (status, page) = self.send(link.to_owned(), None).await;
         assert_eq!(status, 200, "{page}");
         let csrf = between(&page, "name=\"csrf\" value=\"");

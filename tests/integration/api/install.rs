@@ -225,7 +225,7 @@ async fn what_a_remote_server_says_is_checked_and_a_failure_leaves_nothing() {
             "another resource",
         ),
         (
-            json!({ "authorization_servers": [format!("{}/", issuer.url)] }),
+            json!({ "authorization_servers": [format!("{}//", issuer.url)] }),
             "another issuer",
         ),
         (

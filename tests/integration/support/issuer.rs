@@ -24,12 +24,16 @@ pub struct Issuer {
 
 pub struct IssuerState {
     url: String,
-    /// Each token request, with its `Authorization` header under that name.
+    /// Each token request, with its `Authorization` and `DPoP` headers under those names.
     pub forms: Vec<Form>,
     pub registrations: Vec<Value>,
     /// Laid over the usual metadata, and over a registration's reply.
     pub metadata: Value,
     pub registered: Value,
+    /// Laid over an ID token's claims.
+    pub id_token: Value,
+    /// Which registrations are refused.
+    pub refuses: fn(&Value) -> bool,
     /// Who is at the browser.
     pub user: String,
     key: (String, EncodingKey),
@@ -52,6 +56,12 @@ pub fn claims_of(token: &str) -> Value {
             .unwrap(),
     )
     .unwrap()
+}
+
+/// In base64url.
+pub fn sha256(text: &str) -> String {
+    let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+    BASE64_URL_SAFE_NO_PAD.encode(digest)
 }
 
 pub fn now() -> u64 {
@@ -104,6 +114,8 @@ impl Issuer {
             registrations: Vec::new(),
             metadata: Value::Null,
             registered: Value::Null,
+            id_token: Value::Null,
+            refuses: |_| false,
             user: "user-1".to_owned(),
             key: new_key(),
             script: None,
@@ -131,6 +143,10 @@ impl Issuer {
 
     pub fn forms(&self) -> Vec<Form> {
         self.state.lock().forms.clone()
+    }
+
+    pub fn registrations(&self) -> Vec<Value> {
+        self.state.lock().registrations.clone()
     }
 
     pub fn rotate_key(&self) {
@@ -185,8 +201,14 @@ impl IssuerState {
                 )
             }
             "/register" => {
-                self.registrations
-                    .push(serde_json::from_slice(body).unwrap());
+                let mut asked: Value = serde_json::from_slice(body).unwrap();
+                if let Some(value) = head.headers.get("authorization") {
+                    asked["Authorization"] = value.to_str().unwrap().into();
+                }
+                if (self.refuses)(&asked) {
+                    return json_reply(400, json!({ "error": "invalid_client_metadata" }));
+                }
+                self.registrations.push(asked);
                 let client = json!({
                     "client_id": format!("client-{}", self.registrations.len()),
                     "client_secret": "registered-secret"
@@ -211,12 +233,10 @@ impl IssuerState {
             }
             "/token" => {
                 let mut form: Form = form_urlencoded::parse(body).into_owned().collect();
-                form.extend(head.headers.get("authorization").map(|value| {
-                    (
-                        "Authorization".to_owned(),
-                        value.to_str().unwrap().to_owned(),
-                    )
-                }));
+                for name in ["Authorization", "DPoP"] {
+                    let value = head.headers.get(name).map(|value| value.to_str().unwrap());
+                    form.extend(value.map(|value| (name.to_owned(), value.to_owned())));
+                }
                 self.forms.push(form.clone());
                 self.script.as_ref().map_or_else(
                     || self.grant(&form),
@@ -231,27 +251,20 @@ impl IssuerState {
         let number = self.forms.len();
         let mut reply = json!({
             "access_token": format!("access-{number}"),
-            "token_type": "bearer",
+            "token_type": if form.contains_key("DPoP") { "DPoP" } else { "bearer" },
             "expires_in": 3600,
         });
         if let Some(code) = form.get("code") {
             let asked = &self.authorizations[code.parse::<usize>().unwrap()];
-            let digest = aws_lc_rs::digest::digest(
-                &aws_lc_rs::digest::SHA256,
-                form["code_verifier"].as_bytes(),
-            );
-            assert_eq!(
-                BASE64_URL_SAFE_NO_PAD.encode(digest),
-                asked["code_challenge"]
-            );
+            let digest = form.get("code_verifier").map(|verifier| sha256(verifier));
+            assert_eq!(digest.as_ref(), asked.get("code_challenge"));
             reply["access_token"] = format!("access-of-{}-{number}", asked["user"]).into();
-            reply["id_token"] = self
-                .sign(json!({
-                    "sub": asked["user"],
-                    "aud": asked["client_id"],
-                    "nonce": asked.get("nonce"),
-                }))
-                .into();
+            let claims = json!({
+                "sub": asked["user"],
+                "aud": asked["client_id"],
+                "nonce": asked.get("nonce"),
+            });
+            reply["id_token"] = self.sign(overlaid(claims, &self.id_token)).into();
         }
         if form.contains_key("code") || form.contains_key("refresh_token") {
             reply["refresh_token"] = format!("refresh-{number}").into();

@@ -25,6 +25,8 @@ pub fn usual_names() -> CertificateParams {
         "a.b.example.com",
         "example.com",
         "api.github.com",
+        "api.githubcopilot.com",
+        "mcp.atlassian.com",
         "localhost",
         "127.0.0.1",
         "0.0.0.0",
