@@ -18,7 +18,16 @@ HERE = Path(__file__).parent
 REVISION = "2026-07-28"
 REQUIREMENTS = HERE / "node_modules/@modelcontextprotocol/conformance/requirements" / f"{REVISION}.yaml"
 REQUIRED = [name for name in yaml.safe_load(REQUIREMENTS.read_text())["client"] if name.startswith("auth/")]
-CLIENT_CREDENTIALS = ["auth/client-credentials-basic", "auth/client-credentials-jwt"]
+OPTIONAL = [
+    "auth/2025-03-26-oauth-endpoint-fallback",
+    "auth/2025-03-26-oauth-metadata-backcompat",
+    "auth/client-credentials-basic",
+    "auth/client-credentials-jwt",
+    "auth/dpop",
+    "auth/dpop-nonce",
+    "auth/enterprise-managed-authorization",
+    "auth/wif-jwt-bearer",
+]
 
 # The suite passes a client that stops for any reason, so the reason is checked here.
 MUST_STOP = {
@@ -29,21 +38,6 @@ MUST_STOP = {
     "auth/metadata-issuer-mismatch": "names another issuer",
     "auth/resource-mismatch": "describes another resource",
     "auth/scope-retry-limit": "still refused after 3 sign-ins",
-}
-
-SIGN_IN = {"client-registration", "authorization-request", "token-request"}
-DPOP = {f"sep-1932-client-{check}" for check in ["token-request-proof", "dpop-auth-scheme", "fresh-proof"]}
-# The checks that fail, each for a feature that credlane lacks.
-UNSUPPORTED = {
-    # A server with no RFC 9728 metadata is offered an API key, and no endpoint is guessed.
-    "auth/2025-03-26-oauth-metadata-backcompat": SIGN_IN | {"authorization-server-metadata"},
-    "auth/2025-03-26-oauth-endpoint-fallback": SIGN_IN,
-    # Only bearer tokens are sent.
-    "auth/dpop": DPOP,
-    "auth/dpop-nonce": DPOP | {"sep-1932-client-as-nonce", "sep-1932-client-rs-nonce"},
-    # An install uses neither ID-JAG nor a workload's JWT as its grant.
-    "auth/enterprise-managed-authorization": {"complete-flow-token-exchange", "complete-flow-jwt-bearer"},
-    "auth/wif-jwt-bearer": {"wif-assertion-verified"},
 }
 
 UNSHARE = ["unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
@@ -72,6 +66,7 @@ def judge(binary, tmp_path, can_isolate):
 
     def run(scenario, *flags):
         credlane = (Isolated if can_isolate else Credlane)(binary, tmp_path)
+        credlane.configure({})
         with credlane.serve() as serving:
             api, pid = Api(credlane, serving), serving.process.child.pid
             enter = ["nsenter", f"--target={pid}", "--user", "--net", "--preserve-credentials"]
@@ -90,19 +85,13 @@ def judge(binary, tmp_path, can_isolate):
 
 def test_every_scenario_is_accounted_for(tmp_path):
     listed = re.findall(r"auth/\S+", execute(["conformance", "list", "--client"], tmp_path).stdout)
-    assert sorted(listed) == sorted([*REQUIRED, *CLIENT_CREDENTIALS, *UNSUPPORTED])
+    assert sorted(listed) == sorted(REQUIRED + OPTIONAL)
     assert (len(REQUIRED), len(listed)) == (25, 33)
 
 
-@pytest.mark.parametrize("scenario", REQUIRED + CLIENT_CREDENTIALS)
+@pytest.mark.parametrize("scenario", REQUIRED + OPTIONAL)
 def test_passes(judge, tmp_path, scenario):
     result, failed = judge(scenario, *(["--spec-version", REVISION] if scenario in REQUIRED else []))
     assert (result.returncode, failed) == (0, set()), result.stderr
     [driver_log] = tmp_path.glob("results/**/stderr.txt")
     assert MUST_STOP.get(scenario, "tools/call 200") in driver_log.read_text()
-
-
-@pytest.mark.parametrize("scenario", UNSUPPORTED)
-def test_is_known_to_fail(judge, scenario):
-    result, failed = judge(scenario)
-    assert (result.returncode, failed) == (1, UNSUPPORTED[scenario]), result.stderr
