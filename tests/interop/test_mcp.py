@@ -1,16 +1,12 @@
 """`credlane tool` with the official SDK's server behind oidc-provider, and the official client."""
 
 import json
-from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
 from harness.credlane import FREE_PORTS
-from harness.oauth import Browser, serve_mcp, serve_oidc
-from harness.process import PATIENCE_SECONDS, Background, execute
-
-CLIENT = ["node", Path(__file__).parent / "clients" / "mcp.js"]
+from harness.oauth import MCP_CLIENT, Browser, serve_mcp, serve_oidc, waiting_for_sign_in
+from harness.process import PATIENCE_SECONDS, execute
 
 
 @pytest.fixture
@@ -35,15 +31,7 @@ def answers(caller):
 
 
 def call_through_serve(credlane, url, **options):
-    return execute([*CLIENT, url], credlane.folder, env=credlane.exports(), **options)
-
-
-@contextmanager
-def waiting_for_sign_in(binary, credlane, *arguments):
-    """Gives the link that `credlane tool` prints, and the command, which is still running."""
-    command = [binary, "--state-dir", credlane.state, "tool", *arguments]
-    with Background("tool", command, credlane.folder, env=FREE_PORTS) as process:
-        yield process.wait_for_line(r"^http://\S+")[0], process
+    return execute([*MCP_CLIENT, url], credlane.folder, env=credlane.exports(), **options)
 
 
 def test_an_install_needs_no_manual_step(credlane, unattended):
@@ -51,7 +39,7 @@ def test_an_install_needs_no_manual_step(credlane, unattended):
     assert tool(credlane, "install", url)["outcome"] == "registered"
     [registration] = issuer.events("registration")
     assert registration["grants"] == ["client_credentials"]
-    assert json.loads(credlane.run(*CLIENT, url).stdout) == answers(registration["client"])
+    assert json.loads(credlane.run(*MCP_CLIENT, url).stdout) == answers(registration["client"])
 
 
 def test_a_running_sidecar_follows_install_and_uninstall(credlane, unattended):
@@ -66,22 +54,22 @@ def test_a_running_sidecar_follows_install_and_uninstall(credlane, unattended):
         assert call_through_serve(credlane, url, check=False).returncode != 0
 
 
-def test_an_install_falls_to_connect(binary, credlane, attended):
+def test_an_install_falls_to_connect(credlane, attended):
     issuer, url = attended
     assert tool(credlane, "install", url)["outcome"] == "connect_required"
     assert issuer.events("registration") == []
 
-    with waiting_for_sign_in(binary, credlane, "install", url) as (link, command), Browser() as browser:
+    with waiting_for_sign_in(credlane, "install", url) as (link, command), Browser() as browser:
         assert "is connected" in browser.sign_in(link, "alice").text
         assert command.child.wait(PATIENCE_SECONDS) == 0
-    assert json.loads(credlane.run(*CLIENT, url).stdout) == answers("alice")
+    assert json.loads(credlane.run(*MCP_CLIENT, url).stdout) == answers("alice")
 
 
-def test_a_connection_at_the_workspace_is_inherited(binary, credlane, attended):
+def test_a_connection_at_the_workspace_is_inherited(credlane, attended):
     _, url = attended
     with credlane.serve():
         credlane.cli("tool", "add", "sums", url)
-        connect = waiting_for_sign_in(binary, credlane, "connect", "sums", "--workspace", "default")
+        connect = waiting_for_sign_in(credlane, "connect", "sums", "--workspace", "default")
         with connect as (link, command), Browser() as browser:
             browser.sign_in(link, "bob")
             assert command.child.wait(PATIENCE_SECONDS) == 0
@@ -89,9 +77,9 @@ def test_a_connection_at_the_workspace_is_inherited(binary, credlane, attended):
         assert json.loads(call_through_serve(credlane, url).stdout) == answers("bob")
 
 
-def test_a_denied_sign_in_leaves_nothing(binary, credlane, attended):
+def test_a_denied_sign_in_leaves_nothing(credlane, attended):
     _, url = attended
-    with waiting_for_sign_in(binary, credlane, "connect", url) as (link, command), Browser() as browser:
+    with waiting_for_sign_in(credlane, "connect", url) as (link, command), Browser() as browser:
         browser.sign_in(link, "alice", decision="deny")
         assert command.child.wait(PATIENCE_SECONDS) == 1
     assert "access_denied" in command.stderr.read_text()

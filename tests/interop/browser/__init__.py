@@ -13,13 +13,14 @@ from harness.process import Background
 
 
 @contextmanager
-def chromium(folder: Path) -> Iterator[Path]:
-    """Yields the socket at which each connection is a new visitor."""
+def chromium(folder: Path, trusting: Path | None = None) -> Iterator[Path]:
+    """Yields the socket at which each connection is a new visitor. `trusting` is a server's certificate."""
     program = shutil.which("chromium")
     assert program, "chromium is not on PATH"
     address = folder / "socket"
     command = ["node", Path(__file__).parent / "driver.js", address]
-    with Background("chromium", command, folder, env={"CHROMIUM": program}) as driver:
+    env = {"CHROMIUM": program} | ({"TRUSTED_CERTIFICATE": trusting} if trusting else {})
+    with Background("chromium", command, folder, env=env) as driver:
         driver.wait_for_line("^listening")
         yield address
 

@@ -1,10 +1,18 @@
 // Headless Chromium for pytest: one JSON line in, one out, on the Unix socket that the argument names.
+import { hash, X509Certificate } from "node:crypto";
+import { readFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { createInterface } from "node:readline";
 import { chromium } from "playwright-core";
 
 import { inspect } from "./inspect.js";
 
+function trusting(path) {
+  const key = new X509Certificate(readFileSync(path)).publicKey.export({ type: "spki", format: "der" });
+  return `--ignore-certificate-errors-spki-list=${hash("sha256", key, "base64")}`;
+}
+
+const { TRUSTED_CERTIFICATE } = process.env;
 const browser = await chromium.launch({
   executablePath: process.env.CHROMIUM,
   args: [
@@ -15,6 +23,7 @@ const browser = await chromium.launch({
     "--disable-sync",
     // No page can reach beyond loopback.
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ...(TRUSTED_CERTIFICATE ? [trusting(TRUSTED_CERTIFICATE)] : []),
   ],
 });
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import httpx
 import yaml
 
 from .process import Background, execute
@@ -24,6 +25,9 @@ class Serving:
     control: str | None
     status: str | None
 
+    def is_ready(self) -> bool:
+        return httpx.get(f"http://{self.status}/readyz", trust_env=False).is_success
+
 
 class Credlane:
     def __init__(self, binary: Path, folder: Path):
@@ -41,6 +45,9 @@ class Credlane:
     def cli(self, *arguments, prefix=(), **options):
         """Any subcommand, started by `prefix`, with the options of `execute`."""
         return execute([*prefix, *self._command, *arguments], self.folder, **options)
+
+    def start(self, subcommand: str, *arguments, env=None) -> Background:
+        return Background(subcommand, [*self._command, subcommand, *arguments], self.folder, env=env)
 
     def run(self, *command, flags=(), **options):
         """`credlane run FLAGS -- COMMAND`."""

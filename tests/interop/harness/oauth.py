@@ -14,10 +14,13 @@ import httpx
 
 from .api import trusting
 from .asgi import SERVERS
+from .credlane import FREE_PORTS, Credlane
 from .pki import Authority
 from .process import PATIENCE_SECONDS, Background
 
 TOKEN_EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
+
+MCP_CLIENT = ["node", Path(__file__).parents[1] / "clients" / "mcp.js"]
 
 # The application in which users sign in, and from which an agent gets their tokens.
 APP = {
@@ -43,7 +46,7 @@ class Browser(httpx.Client):
         form = re.search(r"<form[^>]*>", page.text)
         assert form, f"no form at {page.url}: {page.status_code} {page.text}"
         inputs = [_attributes(tag) for tag in re.findall(r"<input[^>]*>", page.text)]
-        hidden = {field["name"]: field["value"] for field in inputs if field.get("type") == "hidden"}
+        hidden = {field["name"]: field.get("value", "") for field in inputs if field.get("type") == "hidden"}
         action = page.url.join(_attributes(form[0]).get("action", ""))
         origin = f"{page.url.scheme}://{page.url.netloc.decode()}"
         return self._follow(self.post(action, data=hidden | fields, headers={"Origin": origin}))
@@ -124,6 +127,13 @@ def serve_mcp(folder: Path, issuer: Issuer) -> Iterator[str]:
     """Yields the URL of a running servers/mcp.js."""
     with Background("mcp", ["node", SERVERS / "mcp.js", issuer.url], folder) as process:
         yield process.wait_for_line(r"listening on (\S+)")[1]
+
+
+@contextmanager
+def waiting_for_sign_in(credlane: Credlane, *arguments) -> Iterator[tuple[str, Background]]:
+    """Gives the link that `credlane tool` prints, and the command, which is still running."""
+    with credlane.start("tool", *arguments, env=FREE_PORTS) as process:
+        yield process.wait_for_line(r"^http://\S+")[0], process
 
 
 def machine_client(client_id: str, method: str, **metadata) -> dict:

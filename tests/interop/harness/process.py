@@ -62,16 +62,16 @@ class Background:
     def __exit__(self, *_):
         self.stop()
 
-    def wait_until(self, probe):
+    def wait_until(self, probe, patience=PATIENCE_SECONDS):
         """The first true result of `probe()`. Fails as soon as the process ends."""
-        deadline = time.monotonic() + PATIENCE_SECONDS
+        deadline = time.monotonic() + patience
         while not (result := probe()):
             if self.child.poll() is not None or time.monotonic() > deadline:
                 raise AssertionError(f"waited in vain for {self.child.args}:\n{self.stderr.read_text()}")
             time.sleep(0.02)
         return result
 
-    def wait_for_line(self, pattern: str) -> re.Match:
+    def wait_for_line(self, pattern: str, patience=PATIENCE_SECONDS) -> re.Match:
         """The match in the first line of standard error that has one."""
 
         def search():
@@ -79,7 +79,7 @@ class Background:
             *lines, _ = self.stderr.read_text().split("\n")
             return next(filter(None, (re.search(pattern, line) for line in lines)), None)
 
-        return self.wait_until(search)
+        return self.wait_until(search, patience)
 
     def stop(self) -> int:
         """Sends SIGTERM, and returns the exit status."""

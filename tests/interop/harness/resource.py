@@ -1,9 +1,11 @@
-"""An upstream that verifies bearer tokens with PyJWT, knowing nothing but their issuer's URL."""
+"""An upstream that verifies tokens with PyJWT, knowing nothing but their issuer's URL."""
 
 import json
 import ssl
+from base64 import urlsafe_b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from threading import Thread
@@ -28,6 +30,20 @@ def verify(token: str, issuer: str, audience: str, ca: Path) -> dict:
     return jwt.decode(token, key, ["RS256", "ES256"], required, issuer=metadata["issuer"], audience=audience)
 
 
+def _digest(text: str) -> str:
+    return urlsafe_b64encode(sha256(text.encode()).digest()).decode().rstrip("=")
+
+
+def check_proof(proof: str, token: str, claims: dict):
+    """Fails unless the proof is for `token`, and is signed by the key that it is bound to."""
+    key = jwt.get_unverified_header(proof)["jwk"]
+    members = {name: key[name] for name in ["crv", "kty", "x", "y"]}
+    thumbprint = _digest(json.dumps(members, separators=(",", ":")))
+    proved = jwt.decode(proof, jwt.PyJWK(key), ["ES256"])
+    if (thumbprint, proved["ath"]) != (claims["cnf"]["jkt"], _digest(token)):
+        raise jwt.InvalidTokenError("the proof is for another key or token")
+
+
 class Resource(ThreadingHTTPServer):
     """Answers a GET with the claims of its token, whose audience must be https://HOST."""
 
@@ -50,13 +66,17 @@ class Resource(ThreadingHTTPServer):
 
     def answer(self, headers: dict[str, str]) -> tuple[int, dict]:
         self.seen.append(headers)
-        host, token = headers["host"], headers.get("authorization", "").removeprefix("Bearer ")
+        host = headers["host"]
+        scheme, _, token = headers.get("authorization", "").partition(" ")
         if host in self.keys:
-            return (200 if token == self.keys[host] else 401), {}
+            return (200 if (scheme, token) == ("Bearer", self.keys[host]) else 401), {}
         if token in self.revoked:
             return 401, {"error": "revoked"}
         try:
-            return 200, verify(token, self.issuer, f"https://{host}", self.ca)
+            claims = verify(token, self.issuer, f"https://{host}", self.ca)
+            if "cnf" in claims:
+                check_proof(headers["dpop"], token, claims)
+            return (200 if scheme == ("DPoP" if "cnf" in claims else "Bearer") else 401), claims
         except (jwt.PyJWTError, KeyError) as error:
             return 401, {"error": repr(error)}
 

@@ -8,11 +8,10 @@ import {
   getOAuthProtectedResourceMetadataUrl,
   mcpAuthMetadataRouter,
 } from "@modelcontextprotocol/sdk/server/auth/router.js";
-import { McpServer } from "@modelcontextprotocol/sdk/server/mcp.js";
-import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
 import express from "express";
 import { createRemoteJWKSet, jwtVerify } from "jose";
-import { z } from "zod";
+
+import { answer } from "./mcp_tools.js";
 
 const issuer = process.argv[2];
 const oauthMetadata = await (await fetch(`${issuer}/.well-known/openid-configuration`)).json();
@@ -31,25 +30,12 @@ async function verifyAccessToken(token) {
   return { token, clientId, scopes: scope.split(" "), expiresAt, extra: { sub } };
 }
 
-function tools() {
-  const server = new McpServer({ name: "interop", version: "1.0.0" });
-  const say = (text) => ({ content: [{ type: "text", text: String(text) }] });
-  server.registerTool("add", { inputSchema: { a: z.number(), b: z.number() } }, ({ a, b }) => say(a + b));
-  server.registerTool("whoami", {}, ({ authInfo }) => say(authInfo.extra.sub));
-  return server;
-}
-
 app.use(mcpAuthMetadataRouter({ oauthMetadata, resourceServerUrl: url, scopesSupported: ["read"] }));
 const guard = requireBearerAuth({
   verifier: { verifyAccessToken },
   requiredScopes: ["read"],
   resourceMetadataUrl: getOAuthProtectedResourceMetadataUrl(url),
 });
-app.post("/mcp", guard, express.json(), async (request, response) => {
-  const [server, transport] = [tools(), new StreamableHTTPServerTransport({ sessionIdGenerator: undefined })];
-  response.on("close", () => server.close());
-  await server.connect(transport);
-  await transport.handleRequest(request, response, request.body);
-});
+app.post("/mcp", guard, express.json(), (request, response) => answer(request, response, request.auth.extra.sub));
 app.all("/mcp", guard, (_, response) => response.sendStatus(405));
 console.error(`listening on ${url}`);

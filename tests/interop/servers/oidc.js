@@ -3,9 +3,10 @@
 //   clients             those registered beforehand
 //   scopes              what every resource offers
 //   clientCredentials   false leaves that grant out, as most public servers do
+//   dpopNonce           true demands a nonce in each DPoP proof
 //   tls                 { cert, key, ca }: serve https, and take client certificates from that CA
 //   actorBundle         a file with the SPIFFE bundle that verifies actors; read at each exchange
-import { randomUUID } from "node:crypto";
+import { randomBytes, randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import http from "node:http";
@@ -46,6 +47,7 @@ const provider = new Provider(issuer, {
     devInteractions: { enabled: false },
     registration: { enabled: true },
     revocation: { enabled: true },
+    dPoP: { enabled: true, ...(settings.dpopNonce && { nonceSecret: randomBytes(32), requireNonce: () => true }) },
     clientCredentials: { enabled: clientCredentials },
     resourceIndicators: {
       enabled: true,

@@ -1,0 +1,3 @@
+# The control plane calls Keycloak and SPIRE's bundle endpoint.
+egress:
+  caFiles: [ca.pem]
