@@ -27,6 +27,9 @@ pub const CONTROL_AUDIENCE: &str = "credlane-control";
 /// The `field` of a 401 for an SVID that has expired or is not yet valid. That revokes nothing.
 pub const SVID_TIME_FIELD: &str = "exp";
 
+/// Who a sidecar expects to be, as `org/agent`. A part that it does not know is empty.
+pub const EXPECTED_HEADER: &str = "credlane-expected-agent";
+
 /// The current feed, then a new one for each change. `None` is a heartbeat.
 pub type Updates = BoxStream<'static, anyhow::Result<Option<Feed>>>;
 

@@ -50,28 +50,30 @@ impl ControlSource {
         }
         let client = ControlClient::new(url, &config.extra_roots, settings.allow_plain_http)
             .map_err(|error| Usage(format!("{error:#}")))?;
-        let credential: Arc<dyn SidecarCredential> =
-            match inputs.environment.variables.get("CREDLANE_CONTROL_TOKEN") {
-                Some(token) => {
-                    Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
-                }
-                None if config.identity.workload_api.is_some()
-                    || config.identity.jwt_svid_file.is_some() =>
-                {
-                    Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
-                }
-                None => {
-                    return Err(Usage(
-                        "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file"
-                            .into(),
-                    )
-                    .into());
-                }
-            };
+        let token = inputs.environment.variables.get("CREDLANE_CONTROL_TOKEN");
+        let credential: Arc<dyn SidecarCredential> = match token {
+            Some(token) => {
+                Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
+            }
+            None if config.identity.workload_api.is_some()
+                || config.identity.jwt_svid_file.is_some() =>
+            {
+                Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
+            }
+            None => {
+                return Err(Usage(
+                    "--control-url needs CREDLANE_CONTROL_TOKEN, or an `identity` in the file"
+                        .into(),
+                )
+                .into());
+            }
+        };
         let control_plane = Arc::new(Remote {
             client,
             credential,
             agent: config.placement.agent.clone(),
+            // A token was made for its agent, so it cannot lead to another org.
+            org: config.placement.org.clone().filter(|_| token.is_none()),
         });
         Ok(Some(Self {
             control_plane,

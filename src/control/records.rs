@@ -2,6 +2,7 @@
 //!
 //! A type's JSON is part of the stored format: a later version may only add fields with defaults.
 
+mod bundle_history;
 mod credential;
 mod delegation;
 mod flow;
@@ -20,6 +21,7 @@ mod trust;
 mod user_connection;
 mod value;
 
+pub use self::bundle_history::BundleHistory;
 pub use self::credential::{CredentialKind, StoredCredential};
 pub use self::delegation::{ApprovalRequest, Grant, REQUEST_LIFE, Revocation, Terms, User};
 pub use self::flow::{Connecting, FLOW_LIFE, Flow, FlowStatus, Purpose};

@@ -1,13 +1,10 @@
 //! Another authority's SPIFFE bundle, followed in a file or at a bundle endpoint.
-//!
-//! A key that the bundle had and no longer has is withdrawn, which ends what it signed. A key that
-//! it never had may be one that it has yet to get, which is an outage and revokes nothing.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use serde_json::Value;
@@ -53,8 +50,6 @@ pub struct BundleKeys {
 
 struct Attempt {
     at: Instant,
-    /// The file's, just before it was read.
-    modified_at: Option<SystemTime>,
     next_after: Duration,
     succeeded_at: Option<Instant>,
     failure: Option<String>,
@@ -73,23 +68,20 @@ impl SpiffeBundle {
         self.keys.load_full()
     }
 
-    /// Reads the bundle again if it is due. `is_urgent` says that an SVID names an unknown key.
+    /// Reads a file again, and an endpoint if that is due. `is_urgent` says that an SVID names an unknown key.
     pub async fn refresh(&self, fetcher: &Fetcher, is_urgent: bool) {
         // Callers must not pile up behind an endpoint that hangs.
         let Ok(mut last) = timeout(MIN_REFRESH, self.last_attempt.lock()).await else {
             return;
         };
-        let modified_at = match &self.source {
-            BundleSource::File(path) => files::modified_at(path),
-            BundleSource::Endpoint(_) => None,
-        };
+        let is_file = self.source.url().is_none();
         let is_due = last.as_ref().is_none_or(|last| {
             let wait = if is_urgent {
                 MIN_REFRESH
             } else {
                 last.next_after
             };
-            last.modified_at != modified_at || last.at.elapsed() >= wait
+            is_file || last.at.elapsed() >= wait
         });
         if !is_due {
             return;
@@ -97,7 +89,6 @@ impl SpiffeBundle {
         let earlier = last.take();
         let attempt = last.insert(Attempt {
             at: Instant::now(),
-            modified_at,
             next_after: MIN_REFRESH,
             succeeded_at: earlier.as_ref().and_then(|earlier| earlier.succeeded_at),
             failure: None,
@@ -117,7 +108,7 @@ impl SpiffeBundle {
                     .succeeded_at
                     .is_some_and(|at| at.elapsed() < KEYS_USABLE);
                 let kept = BundleKeys {
-                    is_available: is_recent && matches!(self.source, BundleSource::Endpoint(_)),
+                    is_available: is_recent && !is_file,
                     ..BundleKeys::clone(&self.current())
                 };
                 self.keys.store(kept.into());
@@ -132,7 +123,16 @@ impl SpiffeBundle {
                 let text = files::read_text(path).map_err(Failure::new)?;
                 serde_json::from_str(&text).unwrap_or_default()
             }
-            BundleSource::Endpoint(url) => get_json(fetcher, url).await?.unwrap_or_default(),
+            BundleSource::Endpoint(url) => {
+                let document = get_json(fetcher, url).await?;
+                // An authority always has a key, so this is a fault and not a withdrawal.
+                let has_keys = |document: &Value| document["keys"][0].is_object();
+                document.filter(has_keys).ok_or_else(|| {
+                    Failure::new(format!(
+                        "{url} does not answer 200 with a bundle that has keys"
+                    ))
+                })?
+            }
         };
         let keys = document["keys"].as_array().ok_or_else(|| {
             Failure::new(
@@ -149,15 +149,26 @@ impl SpiffeBundle {
 }
 
 impl BundleKeys {
-    /// Whether the bundle has, or once had, a key with this id.
-    pub fn knows(&self, id: &str) -> bool {
-        has_key(&self.keys, id) || self.withdrawn.iter().any(|withdrawn| withdrawn == id)
+    pub fn ids(&self) -> impl Iterator<Item = &str> {
+        self.keys.iter().filter_map(|key| key["kid"].as_str())
+    }
+
+    pub fn has(&self, id: &str) -> bool {
+        has_key(&self.keys, id)
+    }
+
+    /// Whether this process has read a bundle that had the key, before one that lacks it.
+    pub fn has_dropped(&self, id: &str) -> bool {
+        !self.has(id) && self.withdrawn.iter().any(|withdrawn| withdrawn == id)
     }
 
     fn followed_by(&self, keys: Vec<Value>) -> Self {
-        let ids = self.keys.iter().filter_map(|key| key["kid"].as_str());
         let mut withdrawn = self.withdrawn.clone();
-        withdrawn.extend(ids.filter(|id| !has_key(&keys, id)).map(str::to_owned));
+        withdrawn.extend(
+            self.ids()
+                .filter(|id| !has_key(&keys, id))
+                .map(str::to_owned),
+        );
         withdrawn.drain(..withdrawn.len().saturating_sub(MAX_KEYS));
         Self {
             version: self.version + u64::from(keys != self.keys),

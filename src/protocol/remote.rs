@@ -13,8 +13,8 @@ use serde::Serialize;
 use url::Url;
 
 use super::{
-    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, SVID_TIME_FIELD,
-    Subscription, Updates,
+    ControlPlane, EXPECTED_HEADER, HEARTBEAT, InsufficientScope, IssueRequest, Issued,
+    SVID_TIME_FIELD, Subscription, Updates,
 };
 use crate::net;
 use crate::policy::{Feed, Origin, Scheme};
@@ -119,6 +119,8 @@ pub struct Remote {
     pub credential: Arc<dyn SidecarCredential>,
     /// The agent that this sidecar expects to be, where the operator named one.
     pub agent: Option<Slug>,
+    /// Likewise its org. Another org's admin could have claimed its name or its SPIFFE ID.
+    pub org: Option<Slug>,
 }
 
 impl Remote {
@@ -131,7 +133,12 @@ impl Remote {
     /// Posts to a sidecar route. A refusal that is meant for the agent is passed on to it.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
         let response = async {
-            let request = self.post(call, body).await?.timeout(CALL_TIMEOUT);
+            let [org, agent] = [&self.org, &self.agent].map(|id| id.as_deref().unwrap_or_default());
+            let request = self
+                .post(call, body)
+                .await?
+                .header(EXPECTED_HEADER, format!("{org}/{agent}"))
+                .timeout(CALL_TIMEOUT);
             self.client.send_raw(request).await
         };
         let response = response.await.map_err(unavailable)?;
@@ -158,23 +165,24 @@ impl ControlPlane for Remote {
         let response = tokio::time::timeout(5 * HEARTBEAT, opening)
             .await
             .context("the control plane does not answer")??;
-        let expected = self.agent.clone();
+        let expected = [self.agent.clone(), self.org.clone()];
         let lines = stream::try_unfold((response, Vec::new()), next_line);
         let updates = lines.map(move |line| {
             // Serde's own message could quote a value.
             let update: Option<Feed> = serde_json::from_slice(&line?).map_err(|_| {
                 anyhow!("the feed is not in a form that this version reads; upgrade the sidecar")
             })?;
-            let actual = update.as_ref().map(|feed| &feed.lineage.agent);
-            match actual.zip(expected.as_ref()) {
-                Some((actual, expected)) if actual != expected => {
+            let lineage = update.iter().map(|feed| &feed.lineage);
+            let actual = lineage.flat_map(|lineage| [&lineage.agent, &lineage.org]);
+            for (actual, expected) in actual.zip(&expected) {
+                if let Some(expected) = expected.as_ref().filter(|expected| *expected != actual) {
                     bail!(
                         "this sidecar is set up as `{expected}`, but signed in as `{actual}`; \
-                         check its token"
-                    )
+                         check its token or its SPIFFE ID"
+                    );
                 }
-                _ => Ok(update),
             }
+            Ok(update)
         });
         Ok(updates.boxed())
     }

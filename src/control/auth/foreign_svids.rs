@@ -1,17 +1,22 @@
 //! SVIDs from the authority in `--spiffe-bundle`: its keys, and the agent that an ID stands for.
+//!
+//! A key that the bundle had and no longer has is withdrawn, which ends what it signed. A key that
+//! it never had may be one that it has yet to get, which is an outage and revokes nothing.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crate::control::records::{Agent, AgentAlias, DeletedAgent};
+use crate::control::records::{Agent, AgentAlias, BundleHistory, DeletedAgent};
 use crate::control::state::Control;
-use crate::control::store::{Reader, Row};
+use crate::control::store::{Kind, Owner, Reader, Row};
 use crate::oauth::jwt::{self, Claims};
 use crate::oauth::{BundleKeys, SpiffeBundle};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 
-const POLL: Duration = Duration::from_millis(500);
+/// The `field` of the refusal for a key that a readable bundle has never had.
+pub const UNKNOWN_KEY_FIELD: &str = "kid";
+const POLL: Duration = Duration::from_secs(1);
 /// A sidecar waits ten seconds for its feed.
 const REFRESH_WAIT: Duration = Duration::from_secs(3);
 
@@ -23,6 +28,7 @@ pub fn follow_bundle(control: &Arc<Control>) {
 }
 
 async fn keep_following(control: Weak<Control>) {
+    let mut recorded = 0;
     while let Some(control) = control
         .upgrade()
         .filter(|control| !control.stopping.is_cancelled())
@@ -31,10 +37,35 @@ async fn keep_following(control: Weak<Control>) {
             && let Ok(fetcher) = control.fetcher(bundle.source.url())
         {
             bundle.refresh(&fetcher, false).await;
+            let keys = bundle.current();
+            // A failure is the database's, which is logged elsewhere. The next round tries again.
+            if keys.version != recorded && record(&control, &keys).await.is_ok() {
+                recorded = keys.version;
+            }
         }
         drop(control);
         tokio::time::sleep(POLL).await;
     }
+}
+
+async fn record(control: &Control, keys: &BundleKeys) -> anyhow::Result<()> {
+    if !history(&mut control.store.read().await?)
+        .await?
+        .add(keys.ids())
+    {
+        return Ok(());
+    }
+    let mut db = control.store.write().await?;
+    let mut history = history(&mut db).await?;
+    history.add(keys.ids());
+    db.put(&Row::with_id(BundleHistory::KIND, Owner::ROOT, history))
+        .await?;
+    db.commit_unlogged().await
+}
+
+async fn history(db: &mut Reader) -> anyhow::Result<BundleHistory> {
+    let row = db.get::<BundleHistory>(BundleHistory::KIND).await?;
+    Ok(row.map(|row| row.body).unwrap_or_default())
 }
 
 /// The keys to verify `svid` with. If they may be out of date, the refusal is one that makes a
@@ -46,7 +77,7 @@ pub async fn keys_for(
 ) -> Result<Arc<BundleKeys>> {
     let key_id = jwt::key_id(svid);
     let suffice =
-        |keys: &BundleKeys| keys.is_available && key_id.as_ref().is_none_or(|id| keys.knows(id));
+        |keys: &BundleKeys| keys.is_available && key_id.as_ref().is_none_or(|id| keys.has(id));
     let is_urgent = !suffice(&bundle.current());
     // A file is cheap to check, so a key that was just withdrawn from it is never accepted.
     if is_urgent || bundle.source.url().is_none() {
@@ -59,29 +90,29 @@ pub async fn keys_for(
     if suffice(&keys) {
         return Ok(keys);
     }
-    let cause = if keys.is_available {
-        "lacks the key that signed it, and may be out of date"
-    } else {
-        "cannot be read"
+    let unchecked = |cause: &str| {
+        Code::NotReady.because(format!(
+            "The SVID cannot be checked: the control plane's SPIFFE bundle {cause}. Try again, or \
+             have an operator check --spiffe-bundle."
+        ))
     };
-    Err(Code::NotReady.because(format!(
-        "The SVID cannot be checked: the control plane's SPIFFE bundle {cause}. Try again, or \
-         have an operator check --spiffe-bundle."
-    )))
+    let Some(id) = key_id.filter(|_| keys.is_available) else {
+        return Err(unchecked("cannot be read"));
+    };
+    let history = history(&mut control.store.read().await?).await?;
+    if keys.has_dropped(&id) || history.was_dropped(&id, keys.ids()) {
+        return Err(refused("the key that signed it was withdrawn"));
+    }
+    Err(unchecked("lacks the key that signed it, and may be out of date").at(UNKNOWN_KEY_FIELD))
 }
 
 /// The agent whose `spiffe_id` is the SVID's. An agent with none has the usual ID.
 pub async fn agent_of(control: &Control, db: &mut Reader, claims: &Claims) -> Result<Row<Agent>> {
     let spiffe_id = claims.text("sub").unwrap_or_default();
-    let (agent, tombstone) = match control.site.agent_in(spiffe_id) {
-        Some(id) => (Some(id.clone()), id.to_string()),
-        None => {
-            let key = AgentAlias::id_for(spiffe_id);
-            let alias = db.get::<AgentAlias>(&key).await?;
-            (alias.and_then(|row| row.owner.agent_id), key)
-        }
-    };
-    let Some(id) = agent else {
+    let alias = AgentAlias::id_for(spiffe_id);
+    let usual = control.site.agent_in(spiffe_id);
+    let named = db.get::<AgentAlias>(&alias).await?;
+    let Some(id) = named.and_then(|row| row.owner.agent_id).or(usual.clone()) else {
         return Err(refused(&format!(
             "its SPIFFE ID is neither {} nor an agent's `spiffe_id`; set that with `credlane agent \
              update`",
@@ -98,9 +129,13 @@ pub async fn agent_of(control: &Control, db: &mut Reader, claims: &Claims) -> Re
     {
         return Err(refused("that agent has another `spiffe_id`"));
     }
-    let deleted = db.get::<DeletedAgent>(&tombstone).await?;
-    if deleted.is_some_and(|row| claims.issued_at() <= Some(row.body.deleted_at)) {
-        return Err(refused("it was issued for an earlier agent of that name"));
+    for tombstone in usual.as_deref().into_iter().chain([&*alias]) {
+        let Some(Row { body, .. }) = db.get::<DeletedAgent>(tombstone).await? else {
+            continue;
+        };
+        if claims.issued_at() <= Some(body.deleted_at) && body.spared != Some(agent.incarnation()) {
+            return Err(refused("it was issued for an earlier agent of that name"));
+        }
     }
     Ok(agent)
 }

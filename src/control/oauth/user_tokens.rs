@@ -56,6 +56,11 @@ async fn verify_as(
         .text(subject_claim)
         .filter(|subject| (1..=512).contains(&subject.len()))
         .ok_or_else(|| rejected(&format!("it names no user in `{subject_claim}`")))?;
+    // Anyone can type another's address into their own profile.
+    let verified = &claims.0[format!("{subject_claim}_verified")];
+    if verified == false || verified == "false" {
+        return Err(rejected(&format!("its `{subject_claim}` is not verified")));
+    }
     let user = User {
         issuer: trusted.issuer.clone(),
         subject: subject.to_owned(),

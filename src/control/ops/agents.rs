@@ -3,7 +3,7 @@
 use super::scopes::{self, ScopeView};
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::records::{Agent, AgentAlias};
+use crate::control::records::{Agent, AgentAlias, DeletedAgent};
 use crate::control::state::Control;
 use crate::control::store::{Row, Transaction};
 use crate::provider::Identity;
@@ -57,8 +57,14 @@ async fn name(
 ) -> Result<()> {
     // Whoever has that ID can fetch the agent's credentials, as with a sidecar's token.
     principal.may_change(&agent.owner.org())?;
+    if agent.body.spiffe_id == spiffe_id {
+        return Ok(());
+    }
     if let Some(earlier) = agent.body.spiffe_id.take() {
-        db.delete(&AgentAlias::row(&earlier, &agent.owner)).await?;
+        let alias = AgentAlias::row(&earlier, &agent.owner);
+        db.delete(&alias).await?;
+        db.put(&DeletedAgent::row(&alias.id, Some(agent.incarnation())))
+            .await?;
     }
     let Some(text) = spiffe_id else {
         return Ok(());

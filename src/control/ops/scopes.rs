@@ -121,10 +121,7 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
     if owner.agent_id.is_some() {
         let alias = body.spiffe_id().map(AgentAlias::id_for);
         for id in alias.as_deref().into_iter().chain([id]) {
-            let tombstone = DeletedAgent {
-                deleted_at: Timestamp::now(),
-            };
-            db.put(&Row::with_id(id, Owner::ROOT, tombstone)).await?;
+            db.put(&DeletedAgent::row(id, None)).await?;
         }
         follow_grants(&mut db, &owner.org()).await?;
     }

@@ -96,6 +96,16 @@ impl Kind for AgentAlias {
 #[derive(Serialize, Deserialize)]
 pub struct DeletedAgent {
     pub deleted_at: Timestamp,
+    /// The incarnation of an agent that only gave the ID up, and may take it back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spared: Option<String>,
+}
+
+impl DeletedAgent {
+    pub fn row(id: &str, spared: Option<String>) -> Row<Self> {
+        let deleted_at = Timestamp::now();
+        Row::with_id(id, Owner::ROOT, Self { deleted_at, spared })
+    }
 }
 
 impl Kind for DeletedAgent {

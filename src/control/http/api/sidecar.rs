@@ -22,7 +22,9 @@ use crate::control::ops::{effective, feed, sidecar};
 use crate::control::state::Control;
 use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
-use crate::protocol::{CONTROL_AUDIENCE, InsufficientScope, IssueRequest, Issued, Subscription};
+use crate::protocol::{
+    CONTROL_AUDIENCE, EXPECTED_HEADER, InsufficientScope, IssueRequest, Issued, Subscription,
+};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
@@ -38,27 +40,39 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
-        let credential = bearer(parts)?;
-        let is_jwt = credential.expose().split('.').count() == 3;
-        if is_jwt {
-            return subscriber::verify_svid(control, &credential, CONTROL_AUDIENCE).await;
+        let subscriber = sign_in(parts, control).await?;
+        let stated = parts.headers.get(EXPECTED_HEADER);
+        let stated = stated.and_then(|value| value.to_str().ok()?.split_once('/'));
+        let (org, agent) = stated.unwrap_or_default();
+        let [actual_org, _, actual_agent] = subscriber.owner.columns();
+        if !["", actual_org].contains(&org) || !["", actual_agent].contains(&agent) {
+            return Err(Code::Forbidden
+                .because("This sidecar signed in as another agent than its file names."));
         }
-        match authenticate(control, &credential).await? {
-            Principal {
-                role: Role::Sidecar,
-                owner,
-                token_id,
-                ..
-            } => Ok(Self {
-                owner,
-                token_id,
-                svid: None,
-                acting: Acting::Agent,
-            }),
-            _ => Err(Code::Forbidden.because(
-                "Only a sidecar's token works here. Make one with `credlane agent token`.",
-            )),
-        }
+        Ok(subscriber)
+    }
+}
+
+async fn sign_in(parts: &mut Parts, control: &Control) -> Result<Subscriber> {
+    let credential = bearer(parts)?;
+    let is_jwt = credential.expose().split('.').count() == 3;
+    if is_jwt {
+        return subscriber::verify_svid(control, &credential, CONTROL_AUDIENCE).await;
+    }
+    match authenticate(control, &credential).await? {
+        Principal {
+            role: Role::Sidecar,
+            owner,
+            token_id,
+            ..
+        } => Ok(Subscriber {
+            owner,
+            token_id,
+            svid: None,
+            acting: Acting::Agent,
+        }),
+        _ => Err(Code::Forbidden
+            .because("Only a sidecar's token works here. Make one with `credlane agent token`.")),
     }
 }
 

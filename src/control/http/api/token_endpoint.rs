@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use url::Url;
 use utoipa::ToSchema;
 
+use crate::control::auth::foreign_svids::UNKNOWN_KEY_FIELD;
 use crate::control::auth::subscriber;
 use crate::control::ops::delegation::token_service::{self, TokenTarget};
 use crate::control::ops::delegation::user_connections::Rejected;
@@ -111,7 +112,7 @@ pub async fn exchange(control: &Arc<Control>, form: TokenForm) -> Result<Value, 
         origin,
         audience,
         scopes,
-        rejected: Rejected::None,
+        rejected: Rejected::Unknown,
     };
     let issued = token_service::issue(control, &agent, user_token, target).await;
     let (issued, scopes) = issued.map_err(TokenError::not_issued)?;
@@ -158,10 +159,17 @@ async fn calling_agent(control: &Control, form: &TokenForm) -> Result<Owner, Tok
         let Some(svid) = svid else { continue };
         match subscriber::verify_svid(control, svid, control.site.issuer()).await {
             Ok(agent) => agents.push(agent.owner),
-            Err(refusal) if refusal.code == Code::Unauthorized => {
+            // Unlike a sidecar, this caller holds nothing that a refusal would make it drop.
+            Err(refusal)
+                if refusal.code == Code::Unauthorized
+                    || refusal.field.as_deref() == Some(UNKNOWN_KEY_FIELD) =>
+            {
                 return Err(TokenError::from(refusal)
                     .with_status(status)
                     .with_code(code));
+            }
+            Err(refusal) if refusal.code == Code::NotReady => {
+                return Err(TokenError::not_issued(refusal));
             }
             Err(refusal) => return Err(refusal.into()),
         }

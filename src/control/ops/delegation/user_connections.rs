@@ -15,6 +15,8 @@ use crate::refusal::{Code, Result};
 /// Which token the third party has answered with a 401.
 pub enum Rejected {
     None,
+    /// The caller cannot tell, so what a sidecar has reported holds.
+    Unknown,
     Current,
     /// The one with this fingerprint.
     Token(String),
@@ -41,6 +43,7 @@ pub async fn token(
     let secrets: Secrets = row.reveal()?;
     let rejected = match rejected {
         Rejected::None => false,
+        Rejected::Unknown => row.body.was_rejected,
         Rejected::Current => true,
         Rejected::Token(fingerprint) => *fingerprint == crypto::fingerprint(secrets.value.expose()),
     };
