@@ -15,8 +15,9 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use moka::sync::Cache;
 
+pub use self::cache::Rejection;
 use self::cache::{CachedToken, Slot, Slots};
-use self::dpop::{Demander, DpopState};
+use self::dpop::DpopState;
 use self::fetch::{Fetch, Servers};
 pub use self::known::{KnownSecrets, mask_text};
 use crate::clock::Timestamp;
@@ -50,17 +51,27 @@ pub struct CredentialRequest<'a> {
     /// The request's path, where resource metadata discovery looks first.
     pub path: &'a str,
     pub user_token: Option<&'a Secret>,
+    /// The 401 that this same request got under the other scheme.
+    pub rejection: Option<&'a Rejection>,
 }
 
 pub struct Obtained {
     pub issued: Issued,
     /// The token's cache slot. None for a secret that cannot be renewed.
     slot: Option<Arc<Slot>>,
+    /// For a rule's token: whether it was fetched for a destination that demands DPoP.
+    needs_dpop: Option<bool>,
 }
 
-impl CredentialRequest<'_> {
-    fn resource(&self) -> Demander {
-        Demander::Resource(self.origin.clone(), self.rule.made_by.clone())
+impl Obtained {
+    pub fn can_renew(&self) -> bool {
+        self.slot.is_some()
+    }
+
+    /// Handles an upstream's 401. Returns whether asking again can bring a different token.
+    pub fn reject(&self, challenge: Challenge) -> bool {
+        let slot = self.slot.as_ref();
+        slot.is_some_and(|slot| slot.reject(&self.issued.secret, challenge))
     }
 }
 
@@ -106,21 +117,22 @@ impl Credentials {
         Ok(obtained)
     }
 
-    /// Handles an upstream's 401. Returns whether asking again can bring a different token.
-    pub fn reject(
+    /// Follows a challenge from Bearer to DPoP, or back. Returns whether it called for that. Each
+    /// scheme has its own token, so the one that was sent stays cached.
+    pub fn switch_scheme(
         &self,
         sent: &Obtained,
         request: &CredentialRequest<'_>,
-        challenge: Challenge,
+        challenge: &Challenge,
     ) -> bool {
-        let Some(slot) = &sent.slot else {
-            return false;
-        };
-        if challenge.demands_dpop() || challenge.demands_bearer() {
+        let is_bound = sent.issued.dpop_key.is_some();
+        let to_dpop = sent.needs_dpop == Some(false) && !is_bound && challenge.demands_dpop();
+        let to_bearer = sent.needs_dpop == Some(true) && is_bound && challenge.demands_bearer();
+        if to_dpop || to_bearer {
             self.dpop
-                .set_demanded_by(request.resource(), challenge.demands_dpop());
+                .set_demanded_at(request.origin, &request.rule.made_by, to_dpop);
         }
-        slot.reject(&sent.issued.secret, challenge)
+        to_dpop || to_bearer
     }
 
     async fn look_up(
@@ -132,7 +144,13 @@ impl Credentials {
             Injected::Token(token) => return self.token(token, request).await,
             Injected::Credential(resolution) => &resolution.winner.credential,
         };
-        let fixed = |issued| Ok(Obtained { issued, slot: None });
+        let fixed = |issued| {
+            Ok(Obtained {
+                issued,
+                slot: None,
+                needs_dpop: None,
+            })
+        };
         let reason = match &credential.value {
             Value::Token(token) if token.can_refresh => {
                 return self.refreshing(credential, token).await;
@@ -180,6 +198,7 @@ impl Credentials {
         Ok(Obtained {
             issued: issued.await?,
             slot: Some(slot),
+            needs_dpop: None,
         })
     }
 
@@ -205,7 +224,9 @@ impl Credentials {
             &snapshot.delegations,
         ));
         let agent = (&snapshot.identity, &snapshot.incarnation);
-        let needs_dpop = self.dpop.is_demanded_by(|| request.resource());
+        let needs_dpop = self
+            .dpop
+            .is_demanded_at(request.origin, &request.rule.made_by);
         let token_key = cache_key((
             needs_dpop,
             token,
@@ -227,7 +248,7 @@ impl Credentials {
                 origin: request.origin.clone(),
                 path: request.path.to_owned(),
                 user_token: user_token.cloned(),
-                rejection,
+                rejection: rejection.or_else(|| request.rejection.cloned()),
                 needs_dpop,
             };
             fetch.run().boxed()
@@ -235,6 +256,7 @@ impl Credentials {
         Ok(Obtained {
             issued: issued.await?,
             slot: Some(slot),
+            needs_dpop: Some(needs_dpop),
         })
     }
 

@@ -16,12 +16,12 @@ mod spiffe_bundle;
 use std::time::{Duration, SystemTime};
 
 use http::header::RETRY_AFTER;
-use http::{Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::authorize::{Authorization, AuthorizationResponse};
 pub use self::challenge::Challenge;
-pub use self::client::{Client, ClientAuthentication, DpopUse};
+pub use self::client::{Client, ClientAuthentication, DpopUse, thumbprint};
 pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
 pub use self::registration::{ClientPurpose, Registered, Registration};
@@ -133,6 +133,13 @@ impl From<Failure> for Refusal {
     }
 }
 
+fn authorization(scheme: &str, credentials: &Secret) -> Result<HeaderValue, Failure> {
+    let mut value = HeaderValue::try_from(format!("{scheme} {}", credentials.expose()))
+        .map_err(|_| Failure::new("a secret that was given cannot go in a header"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
 fn is_outage(status: StatusCode) -> bool {
     status.is_server_error()
         || matches!(
@@ -166,7 +173,7 @@ pub struct RetryBudget {
 }
 
 impl RetryBudget {
-    const COST: Duration = Duration::from_secs(20);
+    pub const COST: Duration = Duration::from_secs(20);
 
     pub fn spend(&mut self) -> bool {
         let owed = self

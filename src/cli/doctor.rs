@@ -18,6 +18,7 @@ use crate::app::{
 };
 use crate::config::{Config, SecretSource};
 use crate::net;
+use crate::oauth;
 use crate::policy::{Feed, Reference, Snapshot};
 use crate::protocol::Subscription;
 use crate::proxy::CertificateAuthority;
@@ -181,6 +182,11 @@ impl Findings {
             self.add("secrets", Status::Failed, detail);
         }
         for source in others {
+            let mut certificates = config
+                .providers
+                .iter()
+                .flat_map(|declared| &declared.certificate);
+            let is_certificate = certificates.any(|certificate| std::ptr::eq(certificate, source));
             let is_open = matches!(source, SecretSource::File(path)
                 if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0));
             match source.read(&inputs.environment.variables) {
@@ -188,7 +194,11 @@ impl Findings {
                 Ok(value) if value.expose().trim().is_empty() => {
                     self.add("secrets", Status::Failed, format_args!("{source} is empty"));
                 }
-                Ok(_) if is_open => {
+                Ok(value) if is_certificate && oauth::thumbprint(&value).is_err() => {
+                    let detail = format_args!("{source} holds no certificate in PEM");
+                    self.add("secrets", Status::Failed, detail);
+                }
+                Ok(_) if is_open && !is_certificate => {
                     let detail = format_args!("any user can read {source}; run `chmod 600` on it");
                     self.add("secrets", Status::Warning, detail);
                 }

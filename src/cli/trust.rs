@@ -127,11 +127,19 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
             .jwt_svid_file
             .as_ref()
             .map(|path| path.display().to_string());
-        let sent = [
-            declared.source.as_ref().map(ToString::to_string),
-            Some(svid.unwrap_or("the agent's SVID".to_owned())),
-            Some(user_token.unwrap_or("users' tokens".to_owned())),
-        ];
+        let mut svid = svid.unwrap_or("the agent's SVID".to_owned());
+        let dialect = &provider.options.dialect;
+        if let Some(audience) = &dialect.svid_audience {
+            svid += &format!(" for {audience}");
+        } else if dialect.svid_is_for_rules_audience {
+            svid += " for each rule's audience";
+        }
+        let for_users = match &provider.options.identity_provider {
+            Some(name) => format!("users' assertions from the provider `{name}`"),
+            None => user_token.unwrap_or("users' tokens".to_owned()),
+        };
+        let secret = declared.source.as_ref().map(ToString::to_string);
+        let sent = [secret, Some(svid), Some(for_users)];
         for what in sent.into_iter().flatten() {
             add(what, format!("{server} (provider `{}`)", provider.name));
         }

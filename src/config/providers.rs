@@ -8,7 +8,7 @@ use super::SecretSource;
 use super::item::{Fields, Item};
 use crate::policy::Origin;
 use crate::provider::{
-    Actor, ClientAuth, Dialect, Grant, ID_TOKEN_TYPE, Identity, Need, Parameters, Provider,
+    ClientAuth, Dialect, Grant, ID_TOKEN_TYPE, Identity, Need, Parameters, Provider,
     ProviderOptions,
 };
 use crate::text::Slug;
@@ -231,13 +231,33 @@ fn check_can_work(item: Item<'_>, fields: &Fields<'_>, provider: &Provider, iden
             "`{name}` finds a key by its certificate's thumbprint; add `certificateFrom`"
         ));
     }
-    if dialect.needs(Need::Exchange) && dialect.grant != Grant::TokenExchange {
-        let reason = format!("`{name}` has no grant but `token_exchange`; remove this");
-        fields.forbid(&["grant"], &reason);
+    if dialect.needs(Need::ClientAuth) && auth == ClientAuth::None {
+        fields.forbid(
+            &["clientAuth"],
+            &format!("`{name}` needs the client to authenticate; remove this"),
+        );
     }
-    if dialect.needs(Need::Scopes) && dialect.actor == Actor::AccessToken {
-        let reason = format!("`{name}` issues no token to use as the actor; remove this");
-        fields.forbid(&["actor"], &reason);
+    if dialect.refused_grants.contains(&dialect.grant) {
+        fields.forbid(
+            &["grant"],
+            &format!("`{name}` does not have this grant; remove this"),
+        );
+    }
+    if dialect.refused_actors.contains(&dialect.actor) {
+        fields.forbid(
+            &["actor"],
+            &format!("`{name}` does not take this actor; remove this"),
+        );
+    }
+    if dialect
+        .svid_audience
+        .as_ref()
+        .is_some_and(|audience| audience.trim().is_empty())
+    {
+        fields.forbid(
+            &["svidAudience"],
+            "an SVID needs an audience; give one, or remove this",
+        );
     }
     if auth == ClientAuth::SpiffeX509 && identity.jwt_svid_file.is_some() {
         let reason = "an X.509-SVID comes only from `identity.workloadApi`; set that in place of \

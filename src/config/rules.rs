@@ -4,11 +4,12 @@ use http::Method;
 
 use super::DeclaredProvider;
 use super::item::{Fields, Item, nearest};
+use crate::dpop::PROOF_HEADER;
 use crate::policy::{
     BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source,
     TokenRule, Vouching,
 };
-use crate::provider::Need;
+use crate::provider::{Need, ProviderOptions};
 use crate::text::Slug;
 
 /// The names that the rest of the file declares.
@@ -37,9 +38,6 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     ]);
     let destination = fields.require("destination").and_then(Item::parse);
     let source = read_source(&fields, known);
-    if let Some(Source::Token(token)) = &source {
-        check_providers_needs(item, token, known);
-    }
     let methods = fields
         .filled_list("methods")
         .filter_map(read_method)
@@ -63,6 +61,9 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
             Some(name) => companions.extend(read_reference(name, known).zip(form)),
             None => inject.extend(form),
         }
+    }
+    if let Some(Source::Token(token)) = &source {
+        check_against_provider(item, token, &inject, known);
     }
     let made_by = MadeBy::File { line: item.line() };
     Some(Rule {
@@ -108,19 +109,39 @@ fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
     }))
 }
 
-/// Reports a rule for the agent's own token that its provider's dialect is known to refuse.
-fn check_providers_needs(item: Item<'_>, token: &TokenRule, known: &Known<'_>) {
+/// Reports a rule that cannot work with its provider.
+fn check_against_provider(
+    item: Item<'_>,
+    token: &TokenRule,
+    inject: &[InjectAs],
+    known: &Known<'_>,
+) {
     let mut providers = known
         .valid_providers
         .iter()
         .map(|declared| &declared.provider);
     let provider = providers.find(|provider| *provider.name == *token.provider_name());
-    let Some(provider) = provider.filter(|_| !token.for_user) else {
+    let Some(provider) = provider else {
         return;
     };
-    let dialect = &provider.options.dialect;
+    let suits_dpop =
+        |form: &InjectAs| matches!(form, InjectAs::Header { name, .. } if name != PROOF_HEADER);
+    if provider.dpop && !inject.iter().all(suits_dpop) {
+        item.error(
+            "a token that is bound by DPoP goes in a header beside its proof; remove `inject`",
+        );
+    }
+    let ProviderOptions {
+        dialect,
+        parameters,
+        ..
+    } = &provider.options;
+    let audience = parameters.get("audience").or(token.audience.as_deref());
     for (need, is_met) in [
-        (Need::Audience, token.audience.is_some()),
+        (
+            Need::Audience,
+            audience.is_some_and(|audience| !audience.is_empty()),
+        ),
         (Need::Scopes, !token.scopes.is_empty()),
     ] {
         if dialect.needs(need) && !is_met {

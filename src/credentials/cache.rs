@@ -62,6 +62,18 @@ struct State {
 pub struct Rejection {
     pub challenge: Challenge,
     pub token_fingerprint: String,
+    /// One 401 may be a stray, so after this the same token is worth another try.
+    until: Timestamp,
+}
+
+impl Rejection {
+    pub fn new(token: &Secret, challenge: Challenge) -> Self {
+        Self {
+            challenge,
+            token_fingerprint: crypto::fingerprint(token.expose()),
+            until: Timestamp::now() + RetryBudget::COST,
+        }
+    }
 }
 
 pub struct CachedToken {
@@ -163,6 +175,7 @@ impl Slot {
         }
         self.may_fetch()?;
         let rejection = self.state.lock().rejection.clone();
+        let rejection = rejection.filter(|rejection| !rejection.until.has_passed());
         // Fetch in a separate task, so that the fetch completes even if this request is cancelled.
         let filled = tokio::spawn(self.clone().fill(fetch_lock, ttl, fetch(rejection))).await;
         filled.unwrap_or_else(|_| Err(Code::NotReady.because("credlane is stopping. Try again.")))
@@ -182,10 +195,7 @@ impl Slot {
         let may_drop = state.retry_budget.spend();
         if may_drop {
             state.cached = None;
-            state.rejection = Some(Rejection {
-                challenge,
-                token_fingerprint: crypto::fingerprint(secret.expose()),
-            });
+            state.rejection = Some(Rejection::new(secret, challenge));
         }
         may_drop
     }

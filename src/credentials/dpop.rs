@@ -1,13 +1,13 @@
 //! What a sidecar remembers for DPoP: its key, who demands proofs, and their nonces.
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use http::{HeaderMap, Method};
+use http::Method;
 use moka::sync::Cache;
-use url::Url;
 
-use crate::dpop::{self, DpopKey, ProofFor};
+use crate::dpop::{DpopKey, ProofFor};
 use crate::policy::{MadeBy, Origin};
 use crate::refusal::{Code, Result};
 use crate::secret::Secret;
@@ -17,19 +17,12 @@ const MAX_SERVERS: u64 = 1024;
 pub struct DpopState {
     /// For every token that this process fetches. It is never stored.
     key: LazyLock<DpopKey>,
-    demanders: Cache<Demander, ()>,
+    /// The rules whose destination has demanded DPoP unasked.
+    demanders: Cache<(Origin, MadeBy), ()>,
     /// Spares each request a look-up until some server demands DPoP.
     has_demanders: AtomicBool,
-    /// By origin and key thumbprint, since a server may give each key its own.
-    nonces: Cache<(Origin, String), Arc<str>>,
-}
-
-/// A server that has demanded DPoP unasked.
-#[derive(PartialEq, Eq, Hash)]
-pub enum Demander {
-    /// What one rule covers at an origin.
-    Resource(Origin, MadeBy),
-    TokenEndpoint(Url, Option<String>),
+    /// By server and key thumbprint, since a server may give each key its own.
+    nonces: Cache<(String, String), Arc<str>>,
 }
 
 impl DpopState {
@@ -46,16 +39,18 @@ impl DpopState {
         DpopKey::clone(&self.key)
     }
 
-    pub fn is_demanded_by(&self, server: impl FnOnce() -> Demander) -> bool {
-        self.has_demanders.load(Relaxed) && self.demanders.contains_key(&server())
+    pub fn is_demanded_at(&self, origin: &Origin, rule: &MadeBy) -> bool {
+        self.has_demanders.load(Relaxed)
+            && self.demanders.contains_key(&(origin.clone(), rule.clone()))
     }
 
-    pub fn set_demanded_by(&self, server: Demander, is_demanded: bool) {
+    pub fn set_demanded_at(&self, origin: &Origin, rule: &MadeBy, is_demanded: bool) {
+        let key = (origin.clone(), rule.clone());
         if is_demanded {
-            self.demanders.insert(server, ());
+            self.demanders.insert(key, ());
             self.has_demanders.store(true, Relaxed);
         } else {
-            self.demanders.invalidate(&server);
+            self.demanders.invalidate(&key);
         }
     }
 
@@ -68,7 +63,7 @@ impl DpopState {
         origin: &Origin,
         path: &str,
     ) -> Result<Secret> {
-        let nonce = self.nonces.get(&nonce_key(key, origin));
+        let nonce = self.nonce(key, origin);
         let proof = key.prove(ProofFor {
             method,
             url: &format!("{origin}{path}"),
@@ -78,16 +73,16 @@ impl DpopState {
         proof.map_err(|reason| Code::CredentialUnavailable.because(format!("No proof: {reason}.")))
     }
 
-    /// Keeps the nonce in a resource's reply. Returns whether it had one.
-    pub fn keep_nonce(&self, key: &DpopKey, origin: &Origin, reply: &HeaderMap) -> bool {
-        let nonce = dpop::nonce_in(reply);
-        if let Some(nonce) = nonce {
-            self.nonces.insert(nonce_key(key, origin), nonce.into());
-        }
-        nonce.is_some()
+    /// `server` is a resource's origin, or a token endpoint's URL.
+    pub fn nonce(&self, key: &DpopKey, server: &impl Display) -> Option<Arc<str>> {
+        self.nonces.get(&nonce_key(key, server))
+    }
+
+    pub fn keep_nonce(&self, key: &DpopKey, server: &impl Display, nonce: &str) {
+        self.nonces.insert(nonce_key(key, server), nonce.into());
     }
 }
 
-fn nonce_key(key: &DpopKey, origin: &Origin) -> (Origin, String) {
-    (origin.clone(), key.thumbprint().to_owned())
+fn nonce_key(key: &DpopKey, server: &impl Display) -> (String, String) {
+    (server.to_string(), key.thumbprint().to_owned())
 }

@@ -9,10 +9,10 @@ use http::{HeaderMap, HeaderValue, Method};
 use tokio::time::{Instant, timeout_at};
 use url::{Position, Url};
 
-pub use self::authentication::ClientAuthentication;
 use self::authentication::basic;
-use super::{Failure, Sent, Tokens};
-use crate::dpop::{DpopKey, PROOF_HEADER, ProofFor};
+pub use self::authentication::{ClientAuthentication, thumbprint};
+use super::{Failure, Sent, Tokens, authorization};
+use crate::dpop::{self, DpopKey, PROOF_HEADER, ProofFor};
 use crate::net::Fetcher;
 use crate::provider::Parameters;
 use crate::secret::{Echoes, Secret};
@@ -47,6 +47,8 @@ pub struct Client {
     pub authentication: ClientAuthentication,
     pub dpop_key: DpopKey,
     pub dpop: DpopUse,
+    /// The last that this endpoint gave.
+    pub dpop_nonce: Option<Arc<str>>,
     /// Laid over the parameters of each request.
     pub parameters: Parameters,
     /// Secrets that the server may know from elsewhere, which are masked in what it says.
@@ -87,7 +89,7 @@ impl Client {
         // All attempts together take no longer than one may, which the refresh lease relies on.
         let deadline = Instant::now() + Fetcher::TIMEOUT;
         let mut has_proof = self.dpop != DpopUse::OnDemand;
-        let mut answer = self.send(form, has_proof, None).await;
+        let mut answer = self.send(form, has_proof, self.dpop_nonce.as_deref()).await;
         for _ in 0..2 {
             let nonce = match &answer {
                 Err(failure) if failure.refresh_token.is_some() => break,
@@ -98,7 +100,8 @@ impl Client {
                 _ => break,
             };
             has_proof = true;
-            let again = timeout_at(deadline, self.send(form, true, nonce.as_deref())).await;
+            let nonce = nonce.as_deref().or(self.dpop_nonce.as_deref());
+            let again = timeout_at(deadline, self.send(form, true, nonce)).await;
             answer = again.unwrap_or_else(|_| {
                 Err(Failure {
                     is_outage: true,
@@ -131,6 +134,7 @@ impl Client {
         }
         let id = self.id.as_deref().unwrap_or_default();
         let mut form = form.to_vec();
+        let encoded;
         let mut sent = Sent {
             in_request: Vec::new(),
             earlier: &self.known_secrets,
@@ -139,8 +143,9 @@ impl Client {
         match (&self.authentication, &assertion) {
             // No `client_id` beside it, which some servers refuse.
             (ClientAuthentication::Basic(secret), _) => {
-                headers.insert(AUTHORIZATION, basic(id, secret)?);
-                sent.in_request.push(secret.expose());
+                encoded = basic(id, secret);
+                headers.insert(AUTHORIZATION, authorization("Basic", &encoded)?);
+                sent.in_request.extend([secret.expose(), encoded.expose()]);
             }
             (ClientAuthentication::Post(secret), _) => {
                 form.extend([("client_id", id), ("client_secret", secret.expose())])
@@ -167,7 +172,13 @@ impl Client {
             .fetcher
             .fetch(Method::POST, &self.token_endpoint, headers, body.into())
             .await?;
-        Tokens::read(self.token_endpoint.authority(), &response, &sent)
+        let tokens = Tokens::read(self.token_endpoint.authority(), &response, &sent)?;
+        Ok(Tokens {
+            dpop_nonce: dpop::nonce_in(response.headers())
+                .or(nonce)
+                .map(str::to_owned),
+            ..tokens
+        })
     }
 
     fn proof(&self, nonce: Option<&str>) -> Result<HeaderValue, Failure> {

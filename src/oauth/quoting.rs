@@ -29,7 +29,8 @@ pub fn harmless_code(text: &str, sent: &[&str]) -> Option<String> {
         .bytes()
         .all(|byte| byte.is_ascii_lowercase() || byte == b'_');
     let quotes = |secret: &&str| {
-        code.contains(secret) || (!is_plain_words && pieces_of(secret, &code).next().is_some())
+        code.contains(secret)
+            || (!is_plain_words && pieces_of(secret, code.as_bytes()).next().is_some())
     };
     let echoes = Echoes::of(sent.iter().copied()).find_in_any_case(&code);
     (echoes.is_empty() && !sent.iter().any(quotes)).then_some(code)
@@ -39,8 +40,7 @@ pub fn harmless_code(text: &str, sent: &[&str]) -> Option<String> {
 /// It is for the operator's log, never for an agent.
 pub fn description(text: &str, sent: &[&str], known: &[Arc<Echoes>]) -> String {
     // Search past the cut too, so that a secret which straddles it is found.
-    let printable = |c: char| if c.is_ascii_graphic() { c } else { ' ' };
-    let text: String = text.chars().take(4096).map(printable).collect();
+    let text: String = text.chars().take(4096).collect();
     let mut masked = text.clone().into_bytes();
 
     let ours = Echoes::of(sent.iter().copied());
@@ -49,7 +49,7 @@ pub fn description(text: &str, sent: &[&str], known: &[Arc<Echoes>]) -> String {
             masked[echo].fill(b'*');
         }
     }
-    let start = &text[..text.len().min(MAX_DESCRIPTION_BYTES + PIECE_BYTES)];
+    let start = &text.as_bytes()[..text.len().min(MAX_DESCRIPTION_BYTES + PIECE_BYTES)];
     for secret in sent.iter().filter(|secret| !secret.is_empty()) {
         for (at, whole) in text.match_indices(secret) {
             masked[at..at + whole.len()].fill(b'*');
@@ -66,12 +66,19 @@ pub fn description(text: &str, sent: &[&str], known: &[Arc<Echoes>]) -> String {
     }
     masked.truncate(MAX_DESCRIPTION_BYTES);
     masked.dedup_by(|one, other| *one == b'*' && *other == b'*');
-    String::from_utf8_lossy(&masked).into_owned()
+    let printable = |byte: u8| {
+        if byte.is_ascii_graphic() {
+            byte.into()
+        } else {
+            ' '
+        }
+    };
+    masked.into_iter().map(printable).collect()
 }
 
 /// The offsets in `text` at which a piece of `secret` starts.
-fn pieces_of<'a>(secret: &'a str, text: &'a str) -> impl Iterator<Item = usize> + 'a {
-    let pieces = text.as_bytes().windows(PIECE_BYTES).enumerate();
+fn pieces_of<'a>(secret: &'a str, text: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
+    let pieces = text.windows(PIECE_BYTES).enumerate();
     pieces
         .filter(|(_, piece)| memmem::find(secret.as_bytes(), piece).is_some())
         .map(|(at, _)| at)

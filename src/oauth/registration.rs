@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::reply::{self, Sent};
-use super::{Failure, Server};
+use super::{Failure, Server, authorization};
 use crate::clock::Timestamp;
 use crate::net::Fetcher;
 use crate::policy::Origin;
@@ -86,27 +86,22 @@ impl Registration<'_> {
         let host = endpoint.authority();
         let mut advertised = self.purpose.methods().to_vec();
         advertised.retain(|&method| server.takes_auth(method.into()));
-        let asked = self.auth.or(advertised.first().copied()).ok_or_else(|| {
-            Failure::new(format!(
-                "{host} offers no client authentication that can be registered unattended"
-            ))
-        })?;
-        let mut metadata = self.purpose.metadata();
-        metadata["token_endpoint_auth_method"] = json!(asked);
-
-        // Some servers grant only registered scopes. Others refuse to register a scope that only
-        // the resource knows.
-        let mut with_scopes = metadata.clone();
-        if !self.scopes.is_empty() {
-            with_scopes["scope"] = self.scopes.join(" ").into();
-        }
-        let reply = match self.post(fetcher, &endpoint, &with_scopes).await {
-            Err(failure) if !failure.is_outage && with_scopes != metadata => {
-                self.post(fetcher, &endpoint, &metadata).await
+        let methods = self.auth.map_or(advertised.clone(), |asked| vec![asked]);
+        let mut answer = Err(Failure::new(format!(
+            "{host} offers no client authentication that can be registered unattended"
+        )));
+        for method in methods {
+            let reply = self.try_method(fetcher, &endpoint, method).await;
+            answer = reply.map(|reply| (reply, method));
+            // A server may list a method that it does not register.
+            if !answer
+                .as_ref()
+                .is_err_and(|failure| failure.is(&["invalid_client_metadata"]))
+            {
+                break;
             }
-            other => other,
-        };
-        let reply = reply.inspect_err(Failure::log_description)?;
+        }
+        let (reply, asked) = answer.inspect_err(Failure::log_description)?;
 
         let with_secret = [asked].into_iter().chain(advertised);
         let with_secret = with_secret
@@ -116,16 +111,34 @@ impl Registration<'_> {
             .map_err(|fault| Failure::new(format!("{host} registered the client {fault}")))
     }
 
+    /// Some servers grant only registered scopes. Others refuse to register a scope that only the
+    /// resource knows.
+    async fn try_method(
+        &self,
+        fetcher: &Fetcher,
+        url: &Url,
+        method: ClientAuth,
+    ) -> Result<Value, Failure> {
+        let mut metadata = self.purpose.metadata();
+        metadata["token_endpoint_auth_method"] = json!(method);
+        if !self.scopes.is_empty() {
+            let mut with_scopes = metadata.clone();
+            with_scopes["scope"] = self.scopes.join(" ").into();
+            match self.post(fetcher, url, &with_scopes).await {
+                Err(failure) if !failure.is_outage => {}
+                other => return other,
+            }
+        }
+        self.post(fetcher, url, &metadata).await
+    }
+
     /// Returns the reply, which has a usable `client_id`.
     async fn post(&self, fetcher: &Fetcher, url: &Url, metadata: &Value) -> Result<Value, Failure> {
         let json = HeaderValue::from_static("application/json");
         let mut headers = HeaderMap::from_iter([(ACCEPT, json.clone()), (CONTENT_TYPE, json)]);
         let mut sent = Sent::default();
         if let Some(token) = self.initial_access_token {
-            let mut value = HeaderValue::try_from(format!("Bearer {}", token.expose()))
-                .map_err(|_| Failure::new("the initial access token cannot go in a header"))?;
-            value.set_sensitive(true);
-            headers.insert(AUTHORIZATION, value);
+            headers.insert(AUTHORIZATION, authorization("Bearer", token)?);
             sent.in_request.push(token.expose());
         }
         let body = metadata.to_string().into();

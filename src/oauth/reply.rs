@@ -22,6 +22,8 @@ pub struct Tokens {
     /// The key that the request was proved with. A refresh token may be bound to it, even where
     /// the access token is not.
     pub dpop_key: Option<DpopKey>,
+    /// For the next proof at this endpoint.
+    pub dpop_nonce: Option<String>,
     /// The `token_type`, in lower case.
     pub(super) kind: String,
     pub(super) issued_token_type: Option<String>,
@@ -132,6 +134,7 @@ impl Tokens {
             expires_at,
             scopes,
             dpop_key: None,
+            dpop_nonce: None,
             kind: text("token_type").unwrap_or_default().to_ascii_lowercase(),
             issued_token_type: text("issued_token_type").map(str::to_owned),
         })

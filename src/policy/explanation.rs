@@ -24,6 +24,9 @@ pub struct Explanation {
     pub rule_origin: Option<String>,
     pub injection_method: Option<InjectionMethod>,
     pub provider: Option<Slug>,
+    /// With an ID-JAG: the provider that the user's token goes to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity_provider: Option<Slug>,
     pub credential: Option<ExplainedCredential>,
     pub overridden: Vec<ExplainedCredential>,
     /// How each secret is injected.
@@ -89,6 +92,7 @@ impl Snapshot {
             rule_origin: decision.rule.map(|rule| rule.made_by.to_string()),
             injection_method: decision.rule.map(|rule| rule.injection_method()),
             provider: None,
+            identity_provider: None,
             credential: None,
             overridden: Vec::new(),
             inject: Vec::new(),
@@ -99,6 +103,12 @@ impl Snapshot {
             Ok(Action::Pass) => {}
             Ok(Action::Inject { main, companions }) => {
                 explanation.inject(&main, &companions, self.uses_dpop(main.what));
+                if let Injected::Token(token) = main.what
+                    && let Some(provider) = self.providers.get(token.provider_name())
+                    && token.for_user
+                {
+                    explanation.identity_provider = provider.options.identity_provider.clone();
+                }
             }
             Err(refusal) => explanation.refuse(refusal),
         }
@@ -188,6 +198,9 @@ impl Explanation {
                 .iter()
                 .map(|provider| ("Provider", provider.to_string())),
         );
+        if let Some(name) = &self.identity_provider {
+            rows.push(("Identity provider", name.to_string()));
+        }
         rows.extend(
             self.credential
                 .iter()

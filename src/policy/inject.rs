@@ -49,10 +49,16 @@ impl InjectAs {
             name: header::AUTHORIZATION,
             prefix: "DPoP ".to_owned(),
         });
-        if is_bound && Self::bearer().contains(self) {
-            return &DPOP;
+        match self {
+            Self::Header { name, prefix }
+                if is_bound
+                    && name == header::AUTHORIZATION
+                    && prefix.eq_ignore_ascii_case("bearer ") =>
+            {
+                &DPOP
+            }
+            _ => self,
         }
-        self
     }
 
     pub fn location(&self) -> Location<'_> {

@@ -15,13 +15,13 @@ keywords! {
     pub enum Need {
         /// The provider's `clientId`, even beside an SVID.
         ClientId,
+        /// Some way for the client to authenticate.
+        ClientAuth,
         /// An `x5t` or a `kid` in a `private_key_jwt` assertion.
         Thumbprint,
-        /// A token exchange, since the server has no other grant.
-        Exchange,
-        /// The rule's `audience`, for the agent's own token.
+        /// The rule's `audience`.
         Audience,
-        /// The rule's `scopes`, likewise.
+        /// The rule's `scopes`.
         Scopes,
     }
 }
@@ -50,6 +50,8 @@ pub struct Dialect {
     /// Whether that audience is by default the rule's.
     pub svid_is_for_rules_audience: bool,
     pub needs: Vec<Need>,
+    pub refused_grants: Vec<Grant>,
+    pub refused_actors: Vec<Actor>,
 }
 
 impl Default for Dialect {
@@ -69,6 +71,8 @@ impl Default for Dialect {
             svid_audience: None,
             svid_is_for_rules_audience: false,
             needs: Vec::new(),
+            refused_grants: Vec::new(),
+            refused_actors: Vec::new(),
         }
     }
 }

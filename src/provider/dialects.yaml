@@ -16,7 +16,9 @@
   assertion_audience: token_endpoint
   svid_assertion_type: jwt_bearer
   svid_audience: api://AzureADTokenExchange
-  needs: [client_id, thumbprint, scopes]
+  needs: [client_id, client_auth, thumbprint, scopes]
+  refused_grants: [jwt_bearer, token_exchange]
+  refused_actors: [access_token]
 
 - name: okta
   actor: none
@@ -30,6 +32,7 @@
 
 - name: zitadel # one client cannot both get an actor token and exchange it
   actor: none
+  refused_actors: [svid, access_token]
   unsupported: [resource]
 
 - name: google_sts
@@ -40,4 +43,6 @@
   unsupported: [resource]
   client_auth: none
   svid_is_for_rules_audience: true
-  needs: [exchange, audience, scopes]
+  needs: [audience, scopes]
+  refused_grants: [client_credentials, jwt_bearer, id_jag]
+  refused_actors: [svid, access_token]

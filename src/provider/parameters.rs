@@ -75,6 +75,14 @@ impl Parameters {
         self.0.is_empty()
     }
 
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
+    }
+
+    pub fn remove(&mut self, names: &[&str]) {
+        self.0.retain(|name, _| !names.contains(&&**name));
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.0.contains_key(name)
     }

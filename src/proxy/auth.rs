@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Response, StatusCode};
+use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::allowed::Allowed;
 use super::replay::Replay;
 use super::scrub::Scrubber;
 use super::{Proxy, inject};
-use crate::credentials::{CredentialRequest, Obtained};
-use crate::dpop::PROOF_HEADER;
+use crate::credentials::{CredentialRequest, Obtained, Rejection};
+use crate::dpop::{self, PROOF_HEADER};
 use crate::oauth::Challenge;
 use crate::policy::{Action, InjectAs, Injection, Rule, Scheme};
 use crate::refusal::Result;
@@ -29,6 +29,8 @@ pub struct Authentication<'a> {
     pub sent: Option<Obtained>,
     pub scrubber: Option<Scrubber>,
     is_renewed: bool,
+    /// The 401 that made this request change between Bearer and DPoP.
+    switched_by: Option<Box<Rejection>>,
     nonce_retries: u8,
 }
 
@@ -41,6 +43,7 @@ impl<'a> Authentication<'a> {
             sent: None,
             scrubber: scrubber_for(proxy, allowed),
             is_renewed: false,
+            switched_by: None,
             nonce_retries: 0,
         }
     }
@@ -97,12 +100,16 @@ impl<'a> Authentication<'a> {
         let credentials = &self.proxy.credentials;
         let headers = reply.headers();
         let origin = &self.allowed.target.origin;
-        let key = sent.issued.dpop_key.as_ref();
-        let has_nonce = key.is_some_and(|key| credentials.dpop.keep_nonce(key, origin, headers));
+        let nonce = sent.issued.dpop_key.as_ref().and_then(|key| {
+            dpop::nonce_in(headers).inspect(|nonce| credentials.dpop.keep_nonce(key, origin, nonce))
+        });
         match reply.status() {
+            StatusCode::OK if sent.can_renew() && is_rejected_by_slack(headers) => {
+                Box::pin(self.renew(Challenge::default(), replay)).await
+            }
             StatusCode::UNAUTHORIZED => {
                 let challenge = Challenge::of(headers);
-                if has_nonce && challenge.wants_nonce {
+                if nonce.is_some() && challenge.wants_nonce {
                     return self.answer_nonce(replay);
                 }
                 Box::pin(self.renew(challenge, replay)).await
@@ -129,27 +136,31 @@ impl<'a> Authentication<'a> {
         Ok(true)
     }
 
-    /// Puts a fresh token in `replay`, once. False if there is none, or the request is too large.
+    /// Puts another token in `replay`: once for another scheme, and once for a fresh one. False if
+    /// there is none, or the request is too large.
     async fn renew(&mut self, challenge: Challenge, replay: &mut Replay) -> Result<bool> {
         let (Some((rule, main, _)), Some(sent)) = (self.injections(), &self.sent) else {
             return Ok(false);
         };
-        if self.is_renewed {
-            return Ok(false);
-        }
         let credentials = &self.proxy.credentials;
-        let wanted = self.wanted(rule);
-        if !(credentials.reject(sent, &wanted, challenge) && replay.is_small()) {
+        let may_switch = self.switched_by.is_none();
+        if may_switch && credentials.switch_scheme(sent, &self.wanted(rule), &challenge) {
+            self.switched_by = Some(Rejection::new(&sent.issued.secret, challenge).into());
+        } else if self.is_renewed || !sent.reject(challenge) {
+            return Ok(false);
+        } else {
+            self.is_renewed = true;
+        }
+        if !replay.is_small() {
             return Ok(false);
         }
-        let fresh = credentials.obtain(main.what, &wanted).await?;
+        let fresh = credentials.obtain(main.what, &self.wanted(rule)).await?;
         if fresh.issued.secret == sent.issued.secret {
             return Ok(false);
         }
         if sent.issued.dpop_key.is_some() {
             replay.head_mut().headers.remove(&PROOF_HEADER);
         }
-        self.is_renewed = true;
         self.put(replay.head_mut(), main, &fresh)?;
         self.sent = Some(fresh);
         self.prove(replay.head_mut())?;
@@ -170,6 +181,7 @@ impl<'a> Authentication<'a> {
             origin: &self.allowed.target.origin,
             path: self.allowed.uri.path(),
             user_token: self.user_token.as_ref(),
+            rejection: self.switched_by.as_deref(),
         }
     }
 
@@ -189,6 +201,13 @@ impl<'a> Authentication<'a> {
             scrubber.add(secret);
         }
     }
+}
+
+/// Slack answers 200 to a dead token, and says so in a header.
+fn is_rejected_by_slack(reply: &HeaderMap) -> bool {
+    let failure = reply.get("x-slack-failure");
+    let dead = ["invalid_auth", "token_expired", "token_revoked"];
+    failure.is_some_and(|failure| dead.iter().any(|code| failure == code))
 }
 
 /// The scrubber for the reply, or None if the reply is not to be scrubbed.

@@ -323,8 +323,8 @@ async fn exchange(
     let body = replay
         .body()
         .expect("nothing is forgotten before the first attempt");
-    let mut answered =
-        upstream::send(generation, target, Request::from_parts(head, body), &replay).await?;
+    let request = Request::from_parts(head, body);
+    let mut answered = upstream::send(generation, target, request, &mut replay, auth).await?;
 
     let mut has_restarted = false;
     loop {
@@ -339,7 +339,7 @@ async fn exchange(
             return Ok(answered);
         };
         drop(answered);
-        answered = Box::pin(upstream::send(generation, target, again, &replay)).await?;
+        answered = Box::pin(upstream::send(generation, target, again, &mut replay, auth)).await?;
     }
 }
 

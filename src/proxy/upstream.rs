@@ -3,6 +3,7 @@
 use http::{Request, Response};
 use hyper::body::Incoming;
 
+use super::auth::Authentication;
 use super::replay::Replay;
 use crate::net::{Body, ConnectionGuard, Fate, Generation, SendError, Target};
 use crate::refusal::{Code, Result};
@@ -16,13 +17,24 @@ pub async fn send(
     generation: &Generation,
     target: &Target,
     request: Request<Body>,
-    replay: &Replay,
+    replay: &mut Replay,
+    auth: &mut Authentication<'_>,
 ) -> Result<Answered> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
         match generation.pool.send(target, request, true).await {
             Ok(answered) => Ok(answered),
-            Err(error) => Box::pin(retry(generation, target, replay, is_idempotent, error)).await,
+            Err(error) => {
+                Box::pin(retry(
+                    generation,
+                    target,
+                    replay,
+                    auth,
+                    is_idempotent,
+                    error,
+                ))
+                .await
+            }
         }
     };
     let Some(limit) = generation.snapshot.limits.reply_timeout else {
@@ -41,7 +53,8 @@ pub async fn send(
 async fn retry(
     generation: &Generation,
     target: &Target,
-    replay: &Replay,
+    replay: &mut Replay,
+    auth: &mut Authentication<'_>,
     is_idempotent: bool,
     mut error: SendError,
 ) -> Result<Answered> {
@@ -55,6 +68,9 @@ async fn retry(
             Fate::UnknownOnReused => is_idempotent,
             Fate::NotSent | Fate::Unknown => false,
         };
+        if is_safe {
+            auth.prove(replay.head_mut())?;
+        }
         let Some(again) = is_safe.then(|| replay.again()).flatten() else {
             break;
         };

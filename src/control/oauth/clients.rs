@@ -265,6 +265,7 @@ pub fn at_token_endpoint(
         authentication: ClientAuthentication::new(details.client_auth, secret, audience)?,
         dpop_key: dpop_key.unwrap_or_else(DpopKey::generate),
         dpop,
+        dpop_nonce: None,
         parameters: details.options.token_parameters.clone(),
         known_secrets: Vec::new(),
     })

@@ -8,7 +8,6 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::Fetch;
-use crate::credentials::dpop::Demander;
 use crate::identity::with_age_of;
 use crate::net::Fetcher;
 use crate::oauth::{Client, ClientAuthentication, DpopUse, Failure, Server, Tokens};
@@ -80,12 +79,11 @@ impl<'a> TokenEndpoint<'a> {
     pub async fn request(&self, mut form: Form<'_>) -> Result<Tokens, Failure> {
         let unsupported = &self.provider.options.dialect.unsupported;
         form.retain(|(name, _)| unsupported.iter().all(|other| other != name));
-        let dpop = &self.fetch.credentials.dpop;
-        let demander =
-            || Demander::TokenEndpoint(self.url.clone(), self.provider.client_id.clone());
+        // A token endpoint's demand is not remembered. It may hold for one scope or one user, and a
+        // bound token is of no use at a resource that takes only Bearer.
         let usage = if self.provider.dpop {
             DpopUse::Required
-        } else if self.fetch.needs_dpop || dpop.is_demanded_by(demander) {
+        } else if self.fetch.needs_dpop {
             DpopUse::Always
         } else {
             DpopUse::OnDemand
@@ -93,8 +91,11 @@ impl<'a> TokenEndpoint<'a> {
         let client = self.client(usage).await?;
         let tokens = client.request(&form).await;
         let tokens = tokens.map_err(|failure| explain(&client, failure))?;
-        if !self.provider.dpop && !self.fetch.needs_dpop && tokens.dpop_key.is_some() {
-            dpop.set_demanded_by(demander(), tokens.bound_to().is_some());
+        if let Some((key, nonce)) = tokens.dpop_key.as_ref().zip(tokens.dpop_nonce.as_ref()) {
+            self.fetch
+                .credentials
+                .dpop
+                .keep_nonce(key, &self.url, nonce);
         }
         Ok(tokens)
     }
@@ -106,7 +107,11 @@ impl<'a> TokenEndpoint<'a> {
         } else {
             DpopUse::OnDemand
         };
-        let client = self.client(usage).await?;
+        let mut client = self.client(usage).await?;
+        // These say whom the assertion is for, whatever this provider's other requests need.
+        client
+            .parameters
+            .remove(&["audience", "requested_token_type"]);
         let assertion = client.request_assertion(&form, kind).await;
         assertion.map_err(|failure| explain(&client, failure))
     }
@@ -153,12 +158,14 @@ impl<'a> TokenEndpoint<'a> {
                     .naming_key(options.key_id.as_deref(), options.certificate.as_ref())?
             }
         };
+        let dpop_key = fetch.credentials.dpop.key();
         Ok(Client {
             fetcher,
             token_endpoint: self.url.clone(),
             id,
             authentication,
-            dpop_key: fetch.credentials.dpop.key(),
+            dpop_nonce: fetch.credentials.dpop.nonce(&dpop_key, &self.url),
+            dpop_key,
             dpop,
             parameters: options.parameters.clone(),
             known_secrets: fetch.credentials.known.at(&fetch.origin.endpoint.host),

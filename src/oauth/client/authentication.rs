@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use base64::prelude::*;
-use http::HeaderValue;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -95,16 +94,13 @@ impl ClientAuthentication {
     }
 }
 
-pub(super) fn basic(id: &str, secret: &Secret) -> Result<HeaderValue, Failure> {
+/// What follows `Basic` in the header.
+pub(super) fn basic(id: &str, secret: &Secret) -> Secret {
     let [id, secret] = [id, secret.expose()].map(|part| utf8_percent_encode(part, BASIC_ESCAPED));
-    let encoded = BASE64_STANDARD.encode(format!("{id}:{secret}"));
-    let mut value = HeaderValue::try_from(format!("Basic {encoded}"))
-        .map_err(|_| Failure::new("the client's id or secret cannot go in a header"))?;
-    value.set_sensitive(true);
-    Ok(value)
+    Secret::new(BASE64_STANDARD.encode(format!("{id}:{secret}")))
 }
 
-fn thumbprint(pem: &Secret) -> Result<String, Failure> {
+pub fn thumbprint(pem: &Secret) -> Result<String, Failure> {
     let certificate = CertificateDer::from_pem_slice(pem.expose().as_bytes())
         .map_err(|_| Failure::new("`certificateFrom` holds no certificate in PEM"))?;
     Ok(crypto::base64url(digest(
