@@ -183,6 +183,10 @@ impl Server {
         })
     }
 
+    pub fn is(&self, issuer: &str) -> bool {
+        is_same_issuer(&self.issuer, issuer)
+    }
+
     pub fn endpoint(&self, endpoint: &Option<Url>, name: &str) -> Result<Url, Failure> {
         endpoint.clone().ok_or_else(|| {
             Failure::new(format!(

@@ -40,9 +40,12 @@ impl Cascade {
                 .entry(name.clone())
                 .or_insert_with(|| service.clone());
             let resolutions = cascade.by_service.entry(service.clone()).or_default();
-            let stronger = resolutions
-                .iter_mut()
-                .find(|resolution| resolution.winner.overrides(&candidate));
+            let stronger = resolutions.iter_mut().find(|resolution| {
+                !resolution
+                    .winner
+                    .credential
+                    .leaves_room_for(&candidate.credential)
+            });
             match stronger {
                 Some(resolution) => resolution.overridden.push(candidate),
                 None => resolutions.push(Resolution {
@@ -187,15 +190,6 @@ impl Candidate {
         let declared = self.credential.is_declared();
         let can_yield = declared || !self.tier.is_enforced();
         (can_yield, self.tier, declared, !self.credential.is_sign_in)
-    }
-
-    /// A sign-in leaves the service's other hosts to a weaker credential. An enforced one leaves
-    /// them only to its own scope and above.
-    fn overrides(&self, weaker: &Self) -> bool {
-        let other = &weaker.credential;
-        let is_from_below =
-            other.is_declared() || other.agent_id.is_some() || other.scope > self.credential.scope;
-        !self.credential.leaves_room_for(other) || (self.tier.is_enforced() && is_from_below)
     }
 }
 

@@ -7,7 +7,7 @@ use super::{
     LoosePath, MadeBy, Origin, PathPattern, PlainPath, Reference, Rule, Scope, Source, TokenRule,
     Vouching,
 };
-use crate::provider::Provider;
+use crate::provider::{Parameters, Provider, ProviderOptions};
 use crate::refusal::Refusal;
 use crate::text::{Slug, keywords};
 
@@ -48,6 +48,8 @@ pub struct InstalledClient {
     pub provider: Provider,
     pub scopes: Vec<String>,
     pub resource: String,
+    #[serde(default, skip_serializing_if = "Parameters::is_empty")]
+    pub token_parameters: Parameters,
 }
 
 impl Install {
@@ -70,6 +72,10 @@ impl Install {
         );
         let provider = self.client.as_ref().map(|client| Provider {
             name,
+            options: ProviderOptions {
+                parameters: client.token_parameters.clone(),
+                ..ProviderOptions::default()
+            },
             ..client.provider.clone()
         });
         let paths = PathPattern::subtree(self.url.path()).ok()?;

@@ -121,7 +121,7 @@ pub fn stored(
 ) -> anyhow::Result<Vec<Row<RegisteredClient>>> {
     let mut all = records.rows.of::<RegisteredClient>()?;
     all.retain(|Row { body, .. }| {
-        body.used_for == *used_for && body.client.issuer.as_ref() == Some(&protection.server.issuer)
+        body.used_for == *used_for && body.client.is_at(Some(&protection.server.issuer))
     });
     Ok(all)
 }
@@ -170,7 +170,6 @@ pub fn of_agent(
 
 /// Whether an install uses this client, or a credential may need it in order to sign in again.
 pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyhow::Result<bool> {
-    let issuer = &client.body.client.issuer;
     let within = Filter::Within(&client.owner);
     if client.body.used_for == ClientUse::Agent {
         let installs = db.all::<InstalledTool>(within).await?;
@@ -183,9 +182,12 @@ pub async fn is_in_use(db: &mut Reader, client: &Row<RegisteredClient>) -> anyho
         None => within,
     };
     let credentials = db.all::<StoredCredential>(users).await?;
-    Ok(credentials
-        .iter()
-        .any(|credential| credential.body.state.issuer == *issuer))
+    Ok(credentials.iter().any(|credential| {
+        client
+            .body
+            .client
+            .is_at(credential.body.state.issuer.as_deref())
+    }))
 }
 
 /// Registers a client dynamically, without storing it. The inner error comes from the server.
@@ -211,7 +213,7 @@ pub async fn try_client(
     control: &Control,
     row: Row<RegisteredClient>,
     protection: &ProtectedResource,
-    dpop: bool,
+    options: &ClientOptions,
 ) -> Result<Result<Row<RegisteredClient>, Failure>> {
     let form = [
         ("grant_type", "client_credentials"),
@@ -219,10 +221,7 @@ pub async fn try_client(
         ("resource", &protection.resource),
     ];
     let details = OauthClient {
-        options: ClientOptions {
-            dpop,
-            ..ClientOptions::default()
-        },
+        options: options.clone(),
         ..row.body.client.clone()
     };
     let client = at_token_endpoint(control, &details, row.reveal()?, None)?;
@@ -273,7 +272,7 @@ pub fn at_token_endpoint(
 
 fn check_issuer(field: &str, issuer: &str, protection: &ProtectedResource) -> Result<()> {
     let named = &protection.server.issuer;
-    if oauth::is_same_issuer(issuer, named) {
+    if protection.server.is(issuer) {
         return Ok(());
     }
     let reason = format!(

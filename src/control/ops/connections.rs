@@ -48,7 +48,7 @@ pub struct NewConnection {
     /// A client ID metadata document, used where the server takes one.
     #[schema(value_type = Option<String>)]
     pub client_metadata_url: Option<Url>,
-    /// In place of those that the server asks for.
+    /// In place of those that the server asks for. With `replace`, in place of earlier ones too.
     pub scopes: Option<Vec<String>>,
     /// Replaces a key that is already there. An earlier sign-in is replaced without this.
     #[serde(default)]
@@ -81,6 +81,9 @@ pub struct ConnectionView {
     pub expires_at: Option<Timestamp>,
     pub credential: Option<CredentialView>,
     pub error: Option<String>,
+    /// What will stop working once the sign-in is done.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 impl ConnectionView {
@@ -92,6 +95,7 @@ impl ConnectionView {
             expires_at: None,
             credential: None,
             error: None,
+            warning: None,
         }
     }
 }
@@ -138,7 +142,9 @@ pub async fn connect(
                 "this goes only with `api_key`",
             ));
         }
-        connecting.check(&records, &Via::SignIn(String::new()))?;
+        let warning = connecting
+            .check(&records, &Via::SignIn(String::new()))?
+            .loss();
         if new.client.is_none() {
             check_registrable(new.client_auth)?;
         }
@@ -146,6 +152,7 @@ pub async fn connect(
         return Ok(ConnectionView {
             id: Some(id),
             authorization_url: Some(url),
+            warning,
             expires_at: Some(Timestamp::now() + FLOW_LIFE),
             ..ConnectionView::with_status(FlowStatus::Pending)
         });

@@ -49,8 +49,12 @@ pub fn build(
         };
         used.extend(cascade.resolutions().filter(overrides_a_rule));
     }
-    let visible = cascade.resolutions().flat_map(Resolution::candidates);
+    let mut visible = Vec::from_iter(cascade.resolutions().flat_map(Resolution::candidates));
+    // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
+    // the key, which may be enforced at other hosts.
+    visible.sort_by_key(|candidate| candidate.credential.is_sign_in);
     let credentials = visible
+        .into_iter()
         .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
         .map(|row| {
             let is_used = used
@@ -123,14 +127,16 @@ fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Resu
             },
             scopes: own.scopes.clone(),
             resource: own.resource.clone(),
+            token_parameters: own.token_parameters.clone(),
         })
     };
     let mut tools = records.tools_in_use();
     tools.retain(|(tool, _)| !tool.open);
     // The first matching rule wins, so put deeper paths first, or a tool at a parent path would
-    // shadow them.
+    // shadow them. Nor may a built-in tool that has moved shadow one that was there before it.
     tools.sort_by_key(|(tool, _)| {
-        Reverse(tool.url.path().trim_end_matches('/').matches('/').count())
+        let depth = tool.url.path().trim_end_matches('/').matches('/').count();
+        (Reverse(depth), tool.urls().count())
     });
     let at_each_url = tools
         .into_iter()

@@ -13,14 +13,14 @@ use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{self, GivenClient, InitialAccess};
 use crate::control::oauth::mcp::{Probe, ProtectedResource};
 use crate::control::records::{
-    ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool,
+    ClientOptions, ClientUse, InstalledTool, OwnClient, RegisteredClient, ScopeRecords, Tool,
 };
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row, Transaction};
 use crate::control::validate::check_registrable;
 use crate::oauth::{ClientPurpose, Failure, Registration};
-use crate::policy::{Sharing, Tier};
-use crate::provider::ClientAuth;
+use crate::policy::{Candidate, Sharing, Tier};
+use crate::provider::{ClientAuth, Parameters};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
@@ -39,8 +39,38 @@ pub struct NewInstall {
     /// How a client that credlane registers authenticates.
     pub client_auth: Option<ClientAuth>,
     pub initial_access: Option<InitialAccess>,
-    /// Binds the tokens of the agent's own client to a DPoP key. It is kept from the last install.
+    /// Binds the tokens of the agent's own client to a DPoP key. This and `token_parameters` are
+    /// kept from the last install.
     pub dpop: Option<bool>,
+    pub token_parameters: Option<Parameters>,
+}
+
+impl NewInstall {
+    /// The options for the agent's own client, which has those of `earlier` now.
+    fn options(&self, earlier: &ClientOptions) -> ClientOptions {
+        ClientOptions {
+            dpop: self.dpop.unwrap_or(earlier.dpop),
+            token_parameters: self
+                .token_parameters
+                .as_ref()
+                .unwrap_or(&earlier.token_parameters)
+                .clone(),
+            ..ClientOptions::default()
+        }
+    }
+
+    /// An install cannot change whether a stored credential is bound, and must not seem to.
+    fn check_dpop(&self, sent: Option<&Candidate>) -> Result<()> {
+        let is_bound = sent.is_some_and(|sent| sent.credential.dpop);
+        if self.dpop.is_some_and(|wanted| wanted != is_bound) {
+            return Err(Refusal::invalid(
+                "dpop",
+                "this tool has no client of the agent's own; change its credential with `credlane \
+                 tool connect`",
+            ));
+        }
+        Ok(())
+    }
 }
 
 /// Installs a tool. The flag is true if this call installed it.
@@ -59,11 +89,9 @@ pub async fn install(
     let present = records.install_of(&tool);
     check_registrable(new.client_auth)?;
     let own_client = present.and_then(|row| row.body.own_client.as_ref());
-    let wants_dpop = new.dpop.unwrap_or(own_client.is_some_and(|own| own.dpop));
-    let stored = view.credential_for(&tool).ok().flatten();
-    let is_stored_bound = stored.is_some_and(|stored| stored.credential.dpop);
-    let has_dpop = own_client.map_or(is_stored_bound && wants_dpop, |own| own.dpop);
-    let changes_client = new.client.is_some() || wants_dpop != has_dpop;
+    let earlier = own_client.map(OwnClient::options).unwrap_or_default();
+    let mut options = new.options(&earlier);
+    let changes_client = new.client.is_some() || (own_client.is_some() && options != earlier);
     if let Some(present) = present.filter(|_| !changes_client) {
         let status = if voucher.speaks_for_org() && !present.is_vouched_for_by_org() {
             vouch_for(control, principal, &records.owner, &tool).await?
@@ -71,6 +99,9 @@ pub async fn install(
             view.status_of(&tool)
         };
         if status.outcome != InstallOutcome::ConnectRequired {
+            if own_client.is_none() {
+                new.check_dpop(view.credential_for(&tool)?)?;
+            }
             return Ok((status, false));
         }
     }
@@ -88,13 +119,6 @@ pub async fn install(
             format!("no credential for {} reaches this agent", tool.service),
         ));
     }
-    if new.dpop == Some(true) && !is_stored_bound && (is_enforced || new.use_inherited || tool.open)
-    {
-        return Err(Refusal::invalid(
-            "dpop",
-            "this tool would send a credential that is not bound by DPoP, or none",
-        ));
-    }
     let pinned = present.and_then(|row| row.body.issuer.clone());
     let mut installed = InstalledTool {
         issuer: pinned.clone(),
@@ -104,7 +128,9 @@ pub async fn install(
     };
     let mut registration = None;
     let needs_no_client = is_enforced || tool.open || (applies && !changes_client);
-    if !needs_no_client {
+    if needs_no_client {
+        new.check_dpop(offered)?;
+    } else {
         let probe = Probe {
             may_be_private: records.may_be_private(&tool, &voucher),
             pinned_issuer: pinned.as_deref(),
@@ -112,15 +138,25 @@ pub async fn install(
             may_guess: false,
         };
         let protection = probe.send(control, &tool.url).await?;
-        let dpop = wants_dpop || protection.as_ref().is_some_and(|found| found.demands_dpop);
-        match client_for(control, records, &tool, protection.as_ref(), &mut new, dpop).await? {
+        options.dpop |= protection.as_ref().is_some_and(|found| found.demands_dpop);
+        match client_for(
+            control,
+            records,
+            &tool,
+            protection.as_ref(),
+            &mut new,
+            &options,
+        )
+        .await?
+        {
             Ok((client, protection)) => {
                 installed.issuer = Some(protection.server.issuer.clone());
                 installed.own_client = Some(OwnClient {
                     client_id: Some(client.body.client.client_id.clone()),
                     scopes: protection.scopes.clone(),
                     resource: protection.resource.clone(),
-                    dpop,
+                    dpop: options.dpop,
+                    token_parameters: options.token_parameters,
                 });
                 registration = Some(client);
             }
@@ -252,7 +288,7 @@ async fn client_for<'p>(
     tool: &Tool,
     protection: Option<&'p ProtectedResource>,
     new: &mut NewInstall,
-    dpop: bool,
+    options: &ClientOptions,
 ) -> Result<Result<(Row<RegisteredClient>, &'p ProtectedResource), Failure>> {
     let given = new.client.take().map(|given| GivenClient {
         client_auth: given.client_auth.or(new.client_auth),
@@ -282,7 +318,7 @@ async fn client_for<'p>(
     };
     let mut outcome = Err(Failure::new("no client"));
     if let Some(client) = known {
-        outcome = clients::try_client(control, client, protection, dpop).await?;
+        outcome = clients::try_client(control, client, protection, options).await?;
     }
     if outcome.as_ref().is_err_and(|failure| !failure.is_outage) && !was_given {
         let token = new.initial_access.as_ref();
@@ -297,7 +333,7 @@ async fn client_for<'p>(
         let registered =
             clients::register(control, &records.owner, protection, registration).await?;
         outcome = match registered {
-            Ok(client) => clients::try_client(control, client, protection, dpop).await?,
+            Ok(client) => clients::try_client(control, client, protection, options).await?,
             Err(failure) => Err(failure),
         };
     }

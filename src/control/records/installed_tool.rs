@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{ClientUse, RegisteredClient, Tool};
+use super::{ClientOptions, ClientUse, RegisteredClient, Tool};
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
+use crate::provider::Parameters;
 
 #[derive(Serialize, Deserialize)]
 pub struct InstalledTool {
@@ -31,6 +32,18 @@ pub struct OwnClient {
     pub resource: String,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dpop: bool,
+    #[serde(default, skip_serializing_if = "Parameters::is_empty")]
+    pub token_parameters: Parameters,
+}
+
+impl OwnClient {
+    pub fn options(&self) -> ClientOptions {
+        ClientOptions {
+            dpop: self.dpop,
+            token_parameters: self.token_parameters.clone(),
+            ..ClientOptions::default()
+        }
+    }
 }
 
 impl Kind for InstalledTool {
@@ -57,7 +70,7 @@ impl InstalledTool {
             return false;
         };
         registration.used_for == ClientUse::Agent
-            && registration.client.issuer == self.issuer
+            && registration.client.is_at(self.issuer.as_deref())
             && own
                 .client_id
                 .as_ref()

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
 use crate::crypto;
-use crate::oauth::{Failure, Server};
+use crate::oauth::{Failure, Server, is_same_issuer};
 use crate::provider::{ClientAuth, Parameters, Provider, ProviderOptions};
 use crate::text::Slug;
 
@@ -51,6 +51,11 @@ impl ClientOptions {
 }
 
 impl OauthClient {
+    pub fn is_at(&self, issuer: Option<&str>) -> bool {
+        let both = self.issuer.as_deref().zip(issuer);
+        both.is_some_and(|(own, other)| is_same_issuer(own, other))
+    }
+
     /// A client at a token endpoint that an admin typed in.
     pub fn at_endpoint(token_endpoint: Url, client_id: String, client_auth: ClientAuth) -> Self {
         Self {

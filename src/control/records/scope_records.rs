@@ -31,15 +31,19 @@ impl ScopeRecords {
         let except = [Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND];
         let rows = db.along(&owner.lineage(), &except).await?;
         let mut installed = rows.of::<InstalledTool>()?;
+        let own_tools = rows.of::<Tool>()?;
+        let chosen = installed.iter().map(|row| &row.body.tool);
+        let chosen = chosen.chain(own_tools.iter().map(|row| &row.body));
+        let taken: Vec<_> = chosen.map(|tool| tool.url.clone()).collect();
         for row in &mut installed {
-            row.body.tool.follow_catalog();
+            row.body.tool.follow_catalog(&taken);
         }
         Ok(Self {
             owner: owner.clone(),
             credentials: rows.of()?,
             policies: rows.of()?,
             installed,
-            own_tools: rows.of()?,
+            own_tools,
             rows,
         })
     }
@@ -196,7 +200,7 @@ impl ScopeRecords {
     /// not count, since its client and issuer belong to that server.
     pub fn install_of(&self, tool: &Tool) -> Option<&Row<InstalledTool>> {
         self.install_named(&tool.id)
-            .filter(|row| row.body.tool.is_at(&tool.url))
+            .filter(|row| row.body.tool.is_at(&tool.url) || tool.is_at(&row.body.tool.url))
     }
 
     pub fn required_tool(&self, id: &Slug) -> Option<(&Tool, &Owner)> {
@@ -227,7 +231,8 @@ impl ScopeRecords {
             .tools_that_are(Enforcement::Blocked)
             .find(|(blocked, _)| blocked.id == tool.id)
             .map(|(_, by)| by.scope().0);
-        match by_name.or_else(|| self.block_on(&tool.url).map(|block| block.scope)) {
+        let by_url = || Some(tool.urls().find_map(|url| self.block_on(url))?.scope);
+        match by_name.or_else(by_url) {
             Some(scope) => Err(Code::ToolBlocked.because(format!(
                 "`{}` is blocked by the {scope}. Ask its admin.",
                 tool.id
@@ -254,14 +259,21 @@ impl ScopeRecords {
         tool: &Tool,
         sharing: Sharing,
     ) -> Vec<&Row<StoredCredential>> {
+        let is_another_tools = |sign_in: &StoredCredential| {
+            let mut known = self
+                .catalog()
+                .chain(self.installed.iter().map(|row| &row.body.tool));
+            !sign_in.goes_to(tool)
+                && known.any(|other| other.id != tool.id && sign_in.goes_to(other))
+        };
         let is_own = |row: &&Row<StoredCredential>| {
             row.owner == self.owner
                 && row.body.service == tool.service
                 && (row.body.sharing == Sharing::Isolated) == (sharing == Sharing::Isolated)
-                && (!row.body.is_sign_in() || row.body.goes_to(tool))
+                && !(row.body.is_sign_in() && is_another_tools(&row.body))
         };
         let mut own: Vec<_> = self.credentials.iter().filter(is_own).collect();
-        own.sort_by_key(|row| !row.body.is_sign_in());
+        own.sort_by_key(|row| (!row.body.is_sign_in(), !row.body.goes_to(tool)));
         own
     }
 

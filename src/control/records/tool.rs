@@ -56,9 +56,7 @@ impl Tool {
     }
 
     pub fn is_at(&self, url: &Url) -> bool {
-        let is_same =
-            |own: &Url| own.as_str().trim_end_matches('/') == url.as_str().trim_end_matches('/');
-        self.urls().any(is_same)
+        self.urls().any(|own| is_same(own, url))
     }
 
     pub fn listing(&self) -> Option<&'static Listing> {
@@ -68,15 +66,20 @@ impl Tool {
         })
     }
 
-    /// A built-in tool's copy in an install follows the catalog to a new URL.
-    pub fn follow_catalog(&mut self) {
-        if let Some(listing) = self
-            .listing()
-            .filter(|listing| listing.tool.service == self.service)
+    /// A built-in tool's copy in an install follows the catalog to a new URL, unless another tool
+    /// has `taken` that.
+    pub fn follow_catalog(&mut self, taken: &[Url]) {
+        if let Some(listing) = self.listing()
+            && listing.tool.service == self.service
+            && !taken.iter().any(|url| is_same(url, &listing.tool.url))
         {
             self.url = listing.tool.url.clone();
         }
     }
+}
+
+fn is_same(one: &Url, other: &Url) -> bool {
+    one.as_str().trim_end_matches('/') == other.as_str().trim_end_matches('/')
 }
 
 impl Kind for Tool {

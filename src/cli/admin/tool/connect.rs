@@ -127,8 +127,11 @@ impl Connect {
             return self.connect(api, own).await;
         }
         let common = self.tool_and_client()?;
-        let body =
-            |use_inherited| with_given(common.clone(), json!({ "use_inherited": use_inherited }));
+        let body = |use_inherited| {
+            let parameters = self.sign_in.fields()["token_parameters"].take();
+            let more = json!({ "use_inherited": use_inherited, "token_parameters": parameters });
+            with_given(common.clone(), more)
+        };
         let mut install = api.post(&path, body(use_inherited)).await?;
         if install["outcome"] == "connect_required" && !only_report {
             output::note(output::printable(&text(&install["detail"])));
@@ -181,6 +184,9 @@ impl Connect {
             body[name] = is_set.into();
         }
         let mut connection = api.post("/v1/connections", body).await?;
+        if let Some(warning) = connection["warning"].as_str() {
+            output::warn(output::printable(warning));
+        }
         if let Some(link) = connection["authorization_url"].as_str() {
             output::note(format_args!(
                 "Open this link to sign in; waiting for up to ten minutes:\n{link}"

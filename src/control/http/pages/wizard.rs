@@ -8,7 +8,6 @@ use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use maud::{Markup, html};
 use serde::Deserialize;
-use url::Url;
 
 use super::PageResult;
 use super::layout::{self, Form, badge};
@@ -16,7 +15,7 @@ use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use crate::control::http::extract::Query;
 use crate::control::oauth::clients::GivenClient;
-use crate::control::ops::connections::{self, NewConnection};
+use crate::control::ops::connections::{self, ConnectionView, NewConnection};
 use crate::control::ops::effective::{InstallOutcome, InstallView};
 use crate::control::ops::tools::{self, NewInstall};
 use crate::control::records::{Agent, CALLBACK, FlowStatus, StoredCredential, Tool};
@@ -125,17 +124,22 @@ pub async fn submit(
 pub async fn progress(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     let connection =
         connections::show(&control, &scope_page.visitor.principal, &scope_page.item).await?;
-    Ok(match (connection.status, connection.error) {
+    Ok(match (connection.status, &connection.error) {
         (FlowStatus::Connected, _) => connected(&scope_page),
         (_, Some(error)) => {
             let body = html! { section.panel {
                 h2 { "The sign-in failed" }
-                p.notice.bad role="alert" { (layout::sentence(&error)) }
+                p.notice.bad role="alert" { (layout::sentence(error)) }
                 a.button href=(scope_page.link("/add")) { "Start again" }
             } };
             scope_page.page("The sign-in failed", "", StatusCode::OK, body)
         }
-        _ => waiting(&scope_page, &scope_page.item, None, StatusCode::ACCEPTED),
+        _ => waiting(
+            &scope_page,
+            &scope_page.item,
+            &connection,
+            StatusCode::ACCEPTED,
+        ),
     })
 }
 
@@ -204,8 +208,7 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
     let Some(id) = &connection.id else {
         return Ok(connected(scope_page));
     };
-    let authorize = connection.authorization_url.as_ref();
-    Ok(waiting(scope_page, id, authorize, StatusCode::OK))
+    Ok(waiting(scope_page, id, &connection, StatusCode::OK))
 }
 
 fn connected(scope_page: &ScopePage) -> Response {
@@ -220,15 +223,16 @@ fn connected(scope_page: &ScopePage) -> Response {
 fn waiting(
     scope_page: &ScopePage,
     id: &str,
-    authorize: Option<&Url>,
+    connection: &ConnectionView,
     status: StatusCode,
 ) -> Response {
     let progress = scope_page.link(&format!("/connections/{id}"));
     let body = html! { section.panel data-progress=(progress) {
         h2 { "Waiting for you to sign in" }
         p role="status" { "Finish in the window that opened. This page moves on when you have." }
+        @if let Some(warning) = &connection.warning { p.notice { (layout::sentence(warning)) } }
         div.row {
-            @if let Some(url) = authorize {
+            @if let Some(url) = &connection.authorization_url {
                 a.button #authorize href=(url) target="_blank" rel="noreferrer" {
                     "Open " (url.authority())
                 }

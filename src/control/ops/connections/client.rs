@@ -81,12 +81,33 @@ impl ClientChoice<'_> {
                 row.owner == self.records.owner
                     && own.tool == *tool
                     && own.is_isolated == self.is_isolated()
+                    && !self.may_serve_another(&row.body)
             }
             None => row.body.given_for.as_ref() == Some(tool),
         });
         Ok(stored
             .into_iter()
             .max_by_key(|row| (clients::nearness(&row.owner), row.created_at)))
+    }
+
+    /// A credential keeps its client when an admin changes how it is shared.
+    fn may_serve_another(&self, client: &RegisteredClient) -> bool {
+        let Connecting { tool, sharing, .. } = self.connecting;
+        let records = self.records;
+        let has_sign_in = |sharing| {
+            let own = records
+                .own_credential_for(tool, sharing)
+                .map(|row| &row.body);
+            own.is_some_and(|own| {
+                own.is_sign_in() && client.client.is_at(own.state.issuer.as_deref())
+            })
+        };
+        let other = if self.is_isolated() {
+            Sharing::Inherit
+        } else {
+            Sharing::Isolated
+        };
+        !has_sign_in(*sharing) && has_sign_in(other)
     }
 
     fn still_fits(&self, client: &RegisteredClient, options: &ClientOptions) -> bool {
@@ -134,13 +155,18 @@ impl ClientChoice<'_> {
         let tool = &self.connecting.tool;
         if self.protection.server.is_guessed {
             let reason = format!(
-                "{} publishes no OAuth metadata and registers no client ({failure}), so give a key",
+                "{} offers no OAuth sign-in: it has no metadata, and to a registration {failure}; \
+                 give a key",
                 tool.name
             );
             return Err(Refusal::invalid("api_key", reason));
         }
         if failure.is_outage {
             return Err(failure.into());
+        }
+        if self.asked.initial_access.is_some() {
+            let reason = format!("{failure}; check the token, and that it has uses left");
+            return Err(Refusal::invalid("initial_access.token", reason));
         }
         let mut shared = self.stored()?;
         shared.retain(|row| row.body.dedicated.is_none() && !row.body.has_expired());

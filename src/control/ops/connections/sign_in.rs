@@ -40,12 +40,24 @@ pub async fn begin(
         .filter(ProtectedResource::has_code_flow)
         .ok_or_else(|| no_sign_in(tool))?;
     let server = &protection.server;
-    let earlier = records
-        .own_credential_for(tool, connecting.sharing)
-        .map(|row| &row.body.state)
-        .filter(|state| state.issuer.as_ref() == Some(&server.issuer));
-    let of_catalog = || tool.listing()?.scopes.clone();
-    let scopes = scopes_for(new.scopes.take().or_else(of_catalog), &protection, earlier);
+    let own = records.own_credential_for(tool, connecting.sharing);
+    let own = own.map(|row| &row.body.state);
+    let earlier = own.filter(|state| {
+        state
+            .issuer
+            .as_ref()
+            .is_some_and(|issuer| server.is(issuer))
+    });
+    let starts_afresh = new.replace && new.scopes.is_some();
+    let asked = new.scopes.take().or_else(|| tool.listing()?.scopes.clone());
+    let scopes = scopes_for(asked, &protection, earlier.filter(|_| !starts_afresh));
+    // Whatever the server says of itself now, only an admin turns DPoP off.
+    let own_client = records
+        .install_of(tool)
+        .and_then(|row| row.body.own_client.as_ref());
+    if own.is_some_and(|state| state.is_bound) || own_client.is_some_and(|own| own.dpop) {
+        new.dpop.get_or_insert(true);
+    }
 
     let given = new.client.take();
     let choice = ClientChoice {
@@ -69,6 +81,7 @@ pub async fn begin(
     let authorization_request = AuthorizationRequest {
         endpoint: &server.endpoint(&server.authorization_endpoint, "authorization_endpoint")?,
         client: OauthClient {
+            issuer: Some(server.issuer.clone()),
             resource: Some(protection.resource.clone()),
             trusted_origin: protection.trusted_origin.clone(),
             token_endpoint: server.endpoint(&server.token_endpoint, "token_endpoint")?,
@@ -133,7 +146,7 @@ fn scopes_for(
     scopes
 }
 
-/// What the request leaves out stays as it was, so that connecting again never drops DPoP unseen.
+/// What the request leaves out stays as it was.
 fn options_for(
     new: &NewConnection,
     of_client: ClientOptions,
@@ -141,10 +154,9 @@ fn options_for(
 ) -> ClientOptions {
     let of_credential = earlier.and_then(|state| Some(state.refresh.as_ref()?.options.clone()));
     let kept = of_credential.unwrap_or(of_client);
-    let was_bound = earlier.is_some_and(|state| state.is_bound);
     ClientOptions {
         pkce: new.pkce.or(kept.pkce),
-        dpop: new.dpop.unwrap_or(kept.dpop || was_bound),
+        dpop: new.dpop.unwrap_or(kept.dpop),
         authorization_parameters: new
             .authorization_parameters
             .clone()

@@ -9,7 +9,7 @@ use crate::control::records::{
 use crate::control::store::{Row, Transaction};
 use crate::control::validate::check_destinations;
 use crate::policy::{Credential, Destination, InjectAs, Origin};
-use crate::refusal::{Code, Refusal, Result};
+use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
 pub enum Via {
@@ -25,6 +25,19 @@ pub struct Place<'a> {
     destinations: Vec<Destination>,
     /// The new credential takes the id of the last of these.
     replaced: Vec<&'a Row<StoredCredential>>,
+}
+
+impl Place<'_> {
+    /// Names a key that would be replaced, and the hosts that would then go without it.
+    pub fn loss(&self) -> Option<String> {
+        let key = self.replaced.iter().find(|row| !row.body.is_sign_in())?;
+        let mut others = key.body.destinations.iter();
+        let other = others.find(|destination| !self.destinations.contains(destination))?;
+        Some(format!(
+            "This replaces `{}`, which also serves {other}. To keep both, do not ask to replace it.",
+            key.body.name
+        ))
+    }
 }
 
 impl Connecting {
@@ -46,23 +59,16 @@ impl Connecting {
             None => self.free_name(records),
         };
         let destinations = self.destinations(records, is_sign_in)?;
+        // It must win at the tool's own host, whatever use it has at others.
         let credential = Credential {
             service: tool.service.clone(),
             sharing: *sharing,
-            destinations: destinations.iter().cloned().collect(),
+            destinations: [self.home()?].into_iter().collect(),
             is_sign_in,
             ..Credential::blank(name.clone())
         };
         let ids: Vec<_> = replaced.iter().map(|row| &*row.id).collect();
         check_conflicts(records, &records.owner, &credential, &ids)?;
-        // The key could stand beside the sign-in, but this tool would not use it.
-        if let Some(earlier) = earlier_sign_in.filter(|_| replaced.is_empty()) {
-            let detail = format!(
-                "The {} is signed in to {} as `{}`. Replace or revoke that one.",
-                records.owner, tool.name, earlier.body.name
-            );
-            return Err(Code::AlreadyExists.because(detail).at("service"));
-        }
         Ok(Place {
             name,
             destinations,
@@ -146,6 +152,12 @@ impl Connecting {
         row
     }
 
+    fn home(&self) -> Result<Destination> {
+        let origin =
+            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+        Ok(origin.into())
+    }
+
     fn free_name(&self, records: &ScopeRecords) -> Slug {
         let service = &self.tool.service;
         let is_taken = |name: &Slug| {
@@ -165,9 +177,7 @@ impl Connecting {
     }
 
     fn destinations(&self, records: &ScopeRecords, is_sign_in: bool) -> Result<Vec<Destination>> {
-        let origin =
-            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
-        let home = Destination::from(origin);
+        let home = self.home()?;
         if is_sign_in {
             return Ok(vec![home]);
         }

@@ -40,18 +40,23 @@ pub fn check_conflicts(
     };
     let is_rival = |other: &&Row<StoredCredential>| {
         let other = other.credential(Value::withheld());
+        // Beside an enforced key, a sign-in that is not enforced would never be used.
+        let is_outranked = (other.sharing, sharing) == (Sharing::Enforce, Sharing::Inherit);
         other.service == *service
             && !other.leaves_room_for(credential)
-            && !credential.leaves_room_for(&other)
+            && (is_outranked || !credential.leaves_room_for(&other))
     };
     let rivals = || others().filter(is_rival);
     let cascade = records.cascade(Acting::Agent);
-    let winner = cascade
-        .find(&Reference::Service(service.clone()))
-        .map(|resolution| &resolution.winner);
-    let enforced = winner.filter(|winner| winner.tier.is_enforced());
-    let enforced = enforced.and_then(|winner| records.credential(winner.credential.id.as_deref()));
-    if let Some(above) = enforced.filter(|enforced| enforced.owner != *owner) {
+    let resolutions = cascade.all_for(&Reference::Service(service.clone()));
+    let mut enforced = resolutions
+        .iter()
+        .map(|resolution| &resolution.winner)
+        .filter(|winner| {
+            winner.tier.is_enforced() && !winner.credential.leaves_room_for(credential)
+        })
+        .filter_map(|winner| records.credential(winner.credential.id.as_deref()));
+    if let Some(above) = enforced.find(|enforced| enforced.owner != *owner) {
         let detail = format!(
             "The {} enforces `{}` for {service}, so no other can be connected below it.",
             above.owner, above.body.name

@@ -28,9 +28,13 @@ pub fn choose_tool(
     let url = web_url("url", url)?;
     let installed = records.installed.iter().map(|row| &row.body.tool);
     let in_use = installed.filter(|tool| records.required_tool(&tool.id).is_none());
-    let known = records
-        .catalog()
-        .chain(in_use)
+    // A tool that was installed at a URL before the built-in catalog listed it keeps that URL.
+    let (own, built_in): (Vec<_>, Vec<_>) =
+        records.catalog().partition(|tool| tool.org_id.is_some());
+    let (listed, unlisted): (Vec<_>, Vec<_>) = in_use.partition(|tool| tool.listing().is_some());
+    let known = [own, unlisted, built_in, listed]
+        .into_iter()
+        .flatten()
         .find(|tool| tool.is_at(&url));
     if let Some(known) = known {
         // Otherwise an org admin would vouch for a name and a service that a workspace chose,
