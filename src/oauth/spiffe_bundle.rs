@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
@@ -33,6 +34,8 @@ pub enum BundleSource {
 
 pub struct SpiffeBundle {
     pub source: BundleSource,
+    /// The last version of its keys that the control plane has stored the ids of.
+    pub recorded_version: AtomicU64,
     keys: ArcSwap<BundleKeys>,
     last_attempt: Mutex<Option<Attempt>>,
 }
@@ -59,6 +62,7 @@ impl SpiffeBundle {
     pub fn new(source: BundleSource) -> Self {
         Self {
             source,
+            recorded_version: AtomicU64::default(),
             keys: ArcSwap::default(),
             last_attempt: Mutex::default(),
         }
@@ -68,7 +72,8 @@ impl SpiffeBundle {
         self.keys.load_full()
     }
 
-    /// Reads a file again, and an endpoint if that is due. `is_urgent` says that an SVID names an unknown key.
+    /// Reads a file again, and an endpoint if that is due. `is_urgent` says that an SVID names an
+    /// unknown key.
     pub async fn refresh(&self, fetcher: &Fetcher, is_urgent: bool) {
         // Callers must not pile up behind an endpoint that hangs.
         let Ok(mut last) = timeout(MIN_REFRESH, self.last_attempt.lock()).await else {

@@ -32,7 +32,6 @@
 
 - name: zitadel # one client cannot both get an actor token and exchange it
   actor: none
-  refused_actors: [svid, access_token]
   unsupported: [resource]
 
 - name: google_sts

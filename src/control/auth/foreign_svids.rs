@@ -3,6 +3,7 @@
 //! A key that the bundle had and no longer has is withdrawn, which ends what it signed. A key that
 //! it never had may be one that it has yet to get, which is an outage and revokes nothing.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -28,7 +29,6 @@ pub fn follow_bundle(control: &Arc<Control>) {
 }
 
 async fn keep_following(control: Weak<Control>) {
-    let mut recorded = 0;
     while let Some(control) = control
         .upgrade()
         .filter(|control| !control.stopping.is_cancelled())
@@ -37,14 +37,19 @@ async fn keep_following(control: Weak<Control>) {
             && let Ok(fetcher) = control.fetcher(bundle.source.url())
         {
             bundle.refresh(&fetcher, false).await;
-            let keys = bundle.current();
-            // A failure is the database's, which is logged elsewhere. The next round tries again.
-            if keys.version != recorded && record(&control, &keys).await.is_ok() {
-                recorded = keys.version;
-            }
+            keep_history(&control, bundle).await;
         }
         drop(control);
         tokio::time::sleep(POLL).await;
+    }
+}
+
+async fn keep_history(control: &Control, bundle: &SpiffeBundle) {
+    let keys = bundle.current();
+    // A failure is the database's, which is logged elsewhere. The next call tries again.
+    if keys.version != bundle.recorded_version.load(Relaxed) && record(control, &keys).await.is_ok()
+    {
+        bundle.recorded_version.store(keys.version, Relaxed);
     }
 }
 
@@ -88,6 +93,8 @@ pub async fn keys_for(
     }
     let keys = bundle.current();
     if suffice(&keys) {
+        // Before a key is relied on, so that no restart can forget that it was there.
+        keep_history(control, bundle).await;
         return Ok(keys);
     }
     let unchecked = |cause: &str| {
