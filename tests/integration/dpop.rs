@@ -1,5 +1,9 @@
 //! DPoP for token rules: asked for, demanded, and with nonces on both sides.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::support::*;
@@ -167,7 +171,7 @@ async fn a_token_endpoint_that_demands_a_proof_and_a_nonce_gets_both_unasked() {
             .forms()
             .into_iter()
             .map(|form| form.contains_key("DPoP"));
-        assert_eq!(Vec::from_iter(has_proof), [false, true, true, true, true]);
+        assert_eq!(Vec::from_iter(has_proof), [false, true, true, false, true]);
     }
 }
 
@@ -202,4 +206,66 @@ async fn a_resource_that_demands_dpop_gets_it_unasked_and_its_neighbour_keeps_be
     call("https://other.example.com", "user-2").await;
     assert_eq!(neighbour.bearer().unwrap(), "access-4");
     assert!(neighbour.header("dpop").is_empty());
+}
+
+#[tokio::test]
+async fn one_rule_serves_paths_that_take_only_dpop_and_paths_that_take_only_bearer() {
+    let upstream = Upstream::answering(tls(HTTP2), async |request| {
+        let scheme = &request.uri().path()[1..];
+        let sent = request.headers()["authorization"].to_str().unwrap();
+        let reply = http::Response::builder()
+            .status(if sent.starts_with(scheme) { 200 } else { 401 })
+            .header(
+                "www-authenticate",
+                format!(r#"{scheme} error="invalid_token""#),
+            );
+        reply.body(full("")).unwrap()
+    })
+    .await;
+    let (issuer, sidecar) = start(&upstream, OWN, WITH_SECRET).await;
+    for scheme in ["DPoP", "Bearer"].repeat(5) {
+        assert_eq!(sidecar.get(&format!("{API}/{scheme}")).await.status(), 200);
+    }
+    assert_eq!(issuer.forms().len(), 2);
+}
+
+#[tokio::test]
+async fn a_request_that_is_sent_again_on_a_new_connection_has_a_new_proof() {
+    let heads = Arc::new(Mutex::new(Vec::new()));
+    let seen = heads.clone();
+    let upstream = Upstream::speaking(tls(HTTP1), move |mut wire| {
+        let seen = seen.clone();
+        async move {
+            let first = wire.head().await;
+            seen.lock().push(first);
+            wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+            let unanswered = wire.head().await;
+            seen.lock().push(unanswered);
+        }
+    })
+    .await;
+    let (_issuer, sidecar) = start(&upstream, OWN, "dpop: true").await;
+    let client = sidecar.client();
+    eventually(async || {
+        assert_eq!(client.get(API).send().await.unwrap().status(), 204);
+        heads.lock().len() >= 3
+    })
+    .await;
+    let heads = heads.lock().clone();
+    assert_eq!(BTreeSet::from_iter(&heads).len(), heads.len());
+}
+
+#[tokio::test]
+async fn check_refuses_a_bound_token_anywhere_but_in_a_header() {
+    let rule = OWN.replace('}', ", inject: {query: token}}");
+    let text = file(
+        &Upstream::start().await,
+        &Issuer::start().await,
+        &rule,
+        "dpop: true",
+    );
+    Home::with(&text)
+        .run(&["check"])
+        .await
+        .failed(2, "goes in a header beside its proof");
 }

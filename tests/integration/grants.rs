@@ -114,13 +114,24 @@ async fn check_refuses_what_cannot_work() {
         (
             "dialect: google_sts, grant: client_credentials",
             "",
-            "no grant but `token_exchange`",
+            "does not have this grant",
         ),
         (
             "dialect: google_sts, actor: access_token",
             "",
-            "no token to use as the actor",
+            "does not take this actor",
         ),
+        (
+            "dialect: entra, clientId: a, grant: jwt_bearer",
+            "",
+            "does not have this grant",
+        ),
+        (
+            "dialect: entra, clientId: a, clientAuth: none",
+            "",
+            "needs the client to authenticate",
+        ),
+        ("svidAudience: ' '", "", "an SVID needs an audience"),
         ("grant: id_jag", "", "needs `identityProvider`"),
         (
             "grant: id_jag, identityProvider: default",
@@ -163,7 +174,8 @@ async fn with_id_jag(upstream: &Upstream) -> (Issuer, Issuer, Server) {
     let issuer = Issuer::start().await;
     let provider = format!(
         "grant: id_jag, identityProvider: corp, {WITH_SECRET}}}, \
-         {{name: corp, issuer: '{}', clientId: app, clientAuth: none",
+         {{name: corp, issuer: '{}', clientId: app, clientAuth: none, \
+         tokenParameters: {{audience: for-its-other-rules}}",
         identity_provider.url
     );
     let rule = EXCHANGE.replace('}', ", scopes: s, resource: 'https://r'}");
@@ -191,6 +203,8 @@ async fn an_id_token_goes_only_to_the_identity_provider_and_its_assertion_is_red
     }
     assert_eq!(upstream.bearer().unwrap(), "access-1");
     assert_eq!(sidecar.audit(1).await[0]["user"], "user-1");
+    let explained = sidecar.home.run(&["explain", "GET", API, "--json"]).await;
+    assert_eq!(explained.json()["identity_provider"], "corp");
 
     let ([first], [second]) = (&identity_provider.forms()[..], &issuer.forms()[..]) else {
         panic!()
@@ -288,6 +302,31 @@ async fn a_servers_description_is_logged_short_and_masked_and_the_agent_gets_non
         "{description}"
     );
     assert!(description.len() <= 200);
+}
+
+#[tokio::test]
+async fn a_short_or_accented_client_secret_is_masked_in_a_description_too() {
+    for secret in ["s3cret", "pässwörd-1"] {
+        let upstream = Upstream::start().await;
+        let issuer = Issuer::start().await;
+        issuer.script(move |form, _| {
+            let words = format!("got {} and {secret} end", form["Authorization"]);
+            json_reply(
+                401,
+                json!({ "error": "invalid_client", "error_description": words }),
+            )
+        });
+        let provider = "clientId: a, clientSecretFrom: {env: SHORT}";
+        let home = Home::with(&file(&upstream, &issuer, OWN, provider)).set("SHORT", secret);
+        let sidecar = home.serve().await;
+        refused(sidecar.get(API).await, 502, "token_request_failed").await;
+        sidecar.logs("description").await;
+        assert!(
+            sidecar.log().contains("got Basic * and * end"),
+            "{}",
+            sidecar.log()
+        );
+    }
 }
 
 #[tokio::test]

@@ -656,3 +656,24 @@ async fn with_no_workload_api_nothing_stands_in_for_an_x509_svid() {
     assert!(detail.contains("needs `identity.workloadApi`"), "{detail}");
     assert!(issuer.forms().is_empty() && upstream.seen().is_empty());
 }
+
+#[tokio::test]
+async fn slacks_200_to_a_dead_token_brings_a_new_one() {
+    let upstream = Upstream::answering(tls(HTTP2), async |request| {
+        let mut reply = Response::builder();
+        if request.headers()["authorization"] == "Bearer access-1" {
+            reply = reply.header("x-slack-failure", "token_revoked");
+        }
+        reply.body(full("")).unwrap()
+    })
+    .await;
+    let (_issuer, sidecar) = start(&upstream, OWN, "").await;
+    assert!(
+        !sidecar
+            .get(API)
+            .await
+            .headers()
+            .contains_key("x-slack-failure")
+    );
+    assert_eq!(upstream.bearer().unwrap(), "access-2");
+}

@@ -130,26 +130,57 @@ async fn one_scope_holds_a_key_and_a_sign_in_and_each_is_replaced_alone() {
 }
 
 #[tokio::test]
-async fn an_enforced_sign_in_leaves_the_other_hosts_only_to_its_own_scope() {
+async fn an_enforced_sign_in_holds_its_host_and_leaves_the_others_to_the_cascade() {
     let world = World::start(true).await;
-    world.store_key("workspace", json!({})).await;
     let at_org = json!({ "scope": "org", "scope_id": "default", "sharing_mode": "enforce" });
     sign_in(&world.api, github(at_org)).await;
     world.api.post(TOOLS, github(json!({}))).await;
-    assert_eq!(
-        world.sent().await,
-        ["credential_unavailable", "access-of-user-1-1"]
-    );
+    assert_eq!(world.sent().await, [KEY, "access-of-user-1-1"]);
+    world.store_key("workspace", json!({})).await;
+    assert_eq!(world.sent().await, ["stored-key", "access-of-user-1-1"]);
 
-    for (mode, value) in [("inherit", "orgs-key"), ("enforce", "enforced-key")] {
-        let more = json!({ "name": "orgs", "service": "github", "destinations": null });
-        let stored = world
-            .api
-            .create(CREDENTIALS, credential("org", mode, value, more))
-            .await;
-        assert_eq!(world.sent().await, [value, "access-of-user-1-1"]);
-        world.api.delete(&stored).await;
-    }
+    let more = json!({ "name": "orgs", "service": "github", "destinations": null });
+    let enforced = credential("org", "enforce", "enforced-key", more);
+    world.api.post(CREDENTIALS, enforced).await;
+    assert_eq!(world.sent().await, ["enforced-key", "access-of-user-1-1"]);
+}
+
+#[tokio::test]
+async fn a_connection_that_could_never_be_used_is_refused() {
+    let at_org =
+        github(json!({ "scope": "org", "scope_id": "default", "sharing_mode": "inherit" }));
+    let world = World::start(false).await;
+    world
+        .store_key("org", json!({ "sharing_mode": "enforce" }))
+        .await;
+    world
+        .api
+        .expect(409, "POST", CONNECTIONS, at_org.clone())
+        .await;
+
+    let world = World::start(false).await;
+    sign_in(
+        &world.api,
+        overlaid(at_org, &json!({ "sharing_mode": "enforce" })),
+    )
+    .await;
+    let with_key = overlaid(for_agent(), &json!({ "api_key": "new-key" }));
+    world.api.expect(409, "POST", CONNECTIONS, with_key).await;
+}
+
+#[tokio::test]
+async fn replacing_a_key_with_a_sign_in_says_which_hosts_lose_it() {
+    let world = World::start(false).await;
+    world.store_key("org", json!({})).await;
+    let at_org = github(json!({ "scope": "org", "scope_id": "default" }));
+    let beside = world.api.post(CONNECTIONS, at_org.clone()).await;
+    assert!(beside.get("warning").is_none());
+    let replacing = overlaid(at_org, &json!({ "replace": true }));
+    let warning = world.api.post(CONNECTIONS, replacing).await["warning"].to_string();
+    assert!(
+        warning.contains("also serves") && warning.contains("github.com"),
+        "{warning}"
+    );
 }
 
 #[tokio::test]

@@ -58,6 +58,50 @@ async fn a_server_that_refuses_to_register_the_scopes_is_asked_without_them() {
 }
 
 #[tokio::test]
+async fn a_listed_method_that_is_not_registered_gives_way_to_the_next() {
+    let methods =
+        json!({ "token_endpoint_auth_methods_supported": ["none", "client_secret_post"] });
+    let (issuer, _sidecar, api) = at_issuer(methods).await;
+    issuer.state.lock().refuses = |asked| asked["token_endpoint_auth_method"] == "none";
+    sign_in(&api, for_agent()).await;
+    assert_eq!(issuer.forms()[0]["client_secret"], "registered-secret");
+}
+
+#[tokio::test]
+async fn a_refused_initial_access_token_is_reported_though_another_client_is_stored() {
+    let (issuer, _sidecar, api) = at_issuer(json!({})).await;
+    let at_org = json!({ "tool": "mine", "scope": "org", "scope_id": "default", "client": { "client_id": "given" } });
+    sign_in(&api, at_org).await;
+    issuer.state.lock().refuses = |_| true;
+    let body = json!({
+        "agent_id": "default",
+        "url": format!("http://{}/mcp", mcp_server(Some(&issuer)).await.address),
+        "initial_access": { "issuer": issuer.url, "token": KEY },
+    });
+    let problem = api
+        .refuses("POST", CONNECTIONS, body, 400, "bad_request")
+        .await;
+    assert_eq!(problem["field"], "initial_access.token");
+}
+
+#[tokio::test]
+async fn a_client_stays_with_its_credential_when_that_is_shared_in_another_way() {
+    let (_issuer, _sidecar, api) = at_issuer(json!({})).await;
+    let at_workspace = json!({ "tool": "mine", "scope": "workspace", "scope_id": "default" });
+    let first = sign_in(&api, at_workspace.clone()).await;
+    let stored = api
+        .items(&format!("{CREDENTIALS}?scope=workspace&scope_id=default"))
+        .await;
+    let path = format!("{CREDENTIALS}/{}", stored[0]["id"].as_str().unwrap());
+    api.expect(200, "PATCH", &path, json!({ "sharing_mode": "isolated" }))
+        .await;
+    assert_ne!(
+        sign_in(&api, at_workspace).await["client_id"],
+        first["client_id"]
+    );
+}
+
+#[tokio::test]
 async fn a_client_given_for_another_tool_is_borrowed_only_where_none_can_be_registered() {
     let (issuer, _sidecar, api) = at_issuer(json!({})).await;
     let at_org = json!({ "tool": "mine", "scope": "org", "scope_id": "default", "client": { "client_id": "given" } });

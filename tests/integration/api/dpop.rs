@@ -1,10 +1,13 @@
 //! DPoP for what the control plane stores: connections, and an agent's own client.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::clients::{asking, at_issuer};
 use super::connect::{CONNECTIONS, for_agent, sign_in};
-use super::install::{TOOLS, with_tool};
+use super::install::{TOOLS, mcp_server_with, with_tool};
 use super::*;
 
 async fn demanding() -> (Issuer, DpopResource, Server, Api, String) {
@@ -117,4 +120,20 @@ async fn asking_for_dpop_never_ends_in_a_bearer_credential() {
     api.refuses("POST", TOOLS, install, 400, "bad_request")
         .await;
     assert!(api.items(TOOLS).await.is_empty());
+}
+
+#[tokio::test]
+async fn neither_a_new_issuer_nor_an_install_turns_dpop_off() {
+    let first = Issuer::start().await;
+    let second = Issuer::start().await;
+    let named = Arc::new(Mutex::new(json!({ "authorization_servers": [first.url] })));
+    let (_sidecar, api, _) = with_tool(&mcp_server_with(named.clone()).await).await;
+    sign_in(&api, asking(json!({ "dpop": true }))).await;
+    *named.lock() = json!({ "authorization_servers": [second.url] });
+    let asked = sign_in(&api, asking(json!({ "accept_new_issuer": true }))).await;
+    assert!(asked.contains_key("dpop_jkt"));
+
+    let unbound = json!({ "tool": "mine", "dpop": false });
+    api.refuses("POST", TOOLS, unbound, 400, "bad_request")
+        .await;
 }

@@ -1,6 +1,8 @@
 //! Delegation with issuers and third parties that depart from the usual.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -50,6 +52,49 @@ async fn the_right_user_can_approve_at_okta_at_cognito_and_by_email() {
         approve(with_scopes, email.clone(), email).await,
         "openid corp"
     );
+}
+
+#[tokio::test]
+async fn an_address_that_the_issuer_has_not_verified_names_no_user() {
+    let world = World::with(Upstream::start().await, json!({ "subject_claim": "email" })).await;
+    let claims =
+        |verified: Value| json!({ "email": "user@example.com", "email_verified": verified });
+    for verified in [json!(false), json!("false")] {
+        let token = world.issuer.token_of("user-2", claims(verified));
+        refused(world.call(API, &token).await, 401, "user_token_rejected").await;
+    }
+    world.issuer.state.lock().id_token = claims(json!(false));
+    let token = world.issuer.token_of("user-1", claims(json!(true)));
+    let link = world.link_for(API, &token).await;
+    assert_ne!(Browser::default().send(link, None).await.0, 200);
+}
+
+#[tokio::test]
+async fn one_stray_401_does_not_end_a_users_connection() {
+    let is_first = AtomicBool::new(true);
+    let upstream = Upstream::answering(tls(HTTP2), move |_| {
+        let status = if is_first.swap(false, Ordering::SeqCst) {
+            401
+        } else {
+            200
+        };
+        std::future::ready(json_reply(status, json!({})))
+    })
+    .await;
+    let world = World::with(upstream, json!({})).await;
+    let party = world
+        .third_party_with(json!({ "destinations": [CHAT] }))
+        .await;
+    party.script(|_, _| json_reply(200, json!({ "access_token": "lasting" })));
+    let token = world.issuer.token_of("user-1", json!({}));
+    world.connect_asking(CHAT, &token).await;
+    world.link_for(CHAT, &token).await;
+    eventually(async || {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        world.call(CHAT, &token).await.status() == 200
+    })
+    .await;
+    assert_eq!(party.forms().len(), 1);
 }
 
 #[tokio::test]

@@ -95,3 +95,29 @@ async fn a_parameter_cannot_redirect_or_weaken_a_sign_in() {
     }
     assert_eq!(issuer.server.connections(), 0);
 }
+
+#[tokio::test]
+async fn earlier_scopes_are_kept_unless_they_are_replaced() {
+    let (_issuer, _sidecar, api) = at_issuer(json!({})).await;
+    sign_in(&api, asking(json!({ "scopes": ["read", "admin"] }))).await;
+    for (replace, keeps) in [(false, true), (true, false)] {
+        let asked = sign_in(
+            &api,
+            asking(json!({ "scopes": ["read"], "replace": replace })),
+        )
+        .await;
+        assert_eq!(asked["scope"].contains("admin"), keeps);
+    }
+}
+
+#[tokio::test]
+async fn an_installs_parameters_go_with_each_token_request_of_the_agents_own_client() {
+    let (issuer, sidecar, api) = at_issuer(json!({})).await;
+    let install = json!({ "tool": "mine", "token_parameters": { "tenant": "t", "resource": "" } });
+    let url = api.post(TOOLS, install).await["url"].take();
+    assert_eq!(sidecar.get(url.as_str().unwrap()).await.status(), 200);
+    assert_eq!(issuer.forms().len(), 2);
+    for form in issuer.forms() {
+        assert!(form["tenant"] == "t" && !form.contains_key("resource"));
+    }
+}

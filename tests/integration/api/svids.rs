@@ -68,6 +68,14 @@ impl World {
         sidecar
     }
 
+    async fn restart(&mut self) {
+        self.control.stop().await;
+        let home = self.control.home.clone();
+        let command = home.command(&["control", "--spiffe-bundle", "bundle.json"]);
+        self.control = Server::start(&home, command).await;
+        self.api = self.control.api();
+    }
+
     async fn assert_serves(&self, sidecar: &Server) {
         assert_eq!(sent(&sidecar.client(), &self.upstream, API).await, KEY);
     }
@@ -230,4 +238,111 @@ async fn an_svid_that_is_refused_for_its_times_revokes_nothing() {
     sidecar.home.write("svid", world.spire.token_of(ID, ahead));
     sidecar.logs("not valid yet").await;
     world.assert_serves(&sidecar).await;
+}
+
+#[tokio::test]
+async fn a_withdrawal_is_seen_whatever_the_files_time_and_is_known_after_a_restart() {
+    let mut world = World::start(in_file).await;
+    let old = world.svid(ID, 600);
+    assert_eq!(world.status_with(&old).await.0, 200);
+    let path = world.control.home.path("bundle.json");
+    let modified = path.metadata().unwrap().modified().unwrap();
+    world.spire.rotate_key();
+    publish(&world.spire, &world.control.home).await;
+    std::fs::File::open(path)
+        .unwrap()
+        .set_modified(modified)
+        .unwrap();
+    assert_eq!(world.status_with(&old).await.0, 401);
+
+    world.restart().await;
+    assert_eq!(world.status_with(&old).await.0, 401);
+    assert_eq!(world.status_with(&world.svid(ID, 60)).await.0, 200);
+}
+
+#[tokio::test]
+async fn a_bundle_endpoint_that_loses_its_keys_withdraws_nothing() {
+    let world = World::start(|url| url).await;
+    let known = world.svid(ID, 600);
+    assert_eq!(world.status_with(&known).await.0, 200);
+    world.spire.state.lock().publishes_keys = false;
+    world.spire.rotate_key();
+    eventually(async || {
+        assert_eq!(world.status_with(&world.svid(ID, 60)).await.0, 503);
+        world.control.log().contains("a bundle that has keys")
+    })
+    .await;
+    assert_eq!(world.status_with(&known).await.0, 200);
+}
+
+#[tokio::test]
+async fn an_id_that_was_given_up_takes_no_svid_to_its_next_holder() {
+    let world = World::start(in_file).await;
+    let earlier = world.svid(ID, 600);
+    let set = async |path: &str, id: Option<&str>| {
+        world
+            .api
+            .expect(200, "PATCH", path, json!({ "spiffe_id": id }))
+            .await
+    };
+    set(SCOUT, None).await;
+    set(SCOUT, Some(ID)).await;
+    assert_eq!(world.status_with(&earlier).await.0, 200);
+
+    set(SCOUT, None).await;
+    let heir = json!({ "id": "heir", "workspace_id": "default", "spiffe_id": ID });
+    world.api.post("/v1/agents", heir).await;
+    assert_eq!(world.status_with(&earlier).await.0, 401);
+}
+
+#[tokio::test]
+async fn a_sidecar_takes_nothing_from_another_org_than_its_file_names() {
+    let world = World::start(in_file).await;
+    let home = Home::with("org: acme\nidentity: {jwtSvidFile: svid}")
+        .set("CREDLANE_CONTROL_URL", &world.api.base);
+    home.write("svid", world.svid(ID, 600));
+    let sidecar = home.serve().await;
+    sidecar.logs("acme").await;
+    assert_eq!(sidecar.status("/readyz").await.status(), 503);
+
+    let api = world.api.with_token(&world.svid(ID, 60));
+    for (expected, status) in [("default/scout", 200), ("acme/", 403), ("/other", 403)] {
+        let request = api
+            .request("POST", "/v1/sidecar/issue")
+            .header("credlane-expected-agent", expected);
+        let reply = request
+            .json(&json!({ "token": { "destination": API, "scopes": [], "rejected": false } }))
+            .send()
+            .await;
+        assert_eq!(reply.unwrap().status(), status, "{expected}");
+    }
+}
+
+#[tokio::test]
+async fn the_token_endpoint_tells_an_unknown_key_from_an_unreadable_bundle() {
+    let world = World::start(in_file).await;
+    let stranger = Issuer::start().await.token_of(ID, json!({}));
+    let jwt = "urn:ietf:params:oauth:token-type:jwt";
+    let form = json!({
+        "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+        "resource": API,
+        "subject_token": "unread",
+        "subject_token_type": jwt,
+        "client_assertion": stranger,
+        "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe",
+    });
+    let error = async || {
+        let url = format!("{}/v1/token-exchange", world.api.base);
+        let reply = plain_client()
+            .build()
+            .unwrap()
+            .post(url)
+            .form(&form)
+            .send()
+            .await;
+        reply.unwrap().json::<Value>().await.unwrap()["error"].take()
+    };
+    assert_eq!(error().await, "invalid_client");
+    std::fs::remove_file(world.control.home.path("bundle.json")).unwrap();
+    assert_eq!(error().await, "temporarily_unavailable");
 }

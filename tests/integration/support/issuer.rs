@@ -34,6 +34,7 @@ pub struct IssuerState {
     pub id_token: Value,
     /// Which registrations are refused.
     pub refuses: fn(&Value) -> bool,
+    pub publishes_keys: bool,
     /// Who is at the browser.
     pub user: String,
     key: (String, EncodingKey),
@@ -116,6 +117,7 @@ impl Issuer {
             registered: Value::Null,
             id_token: Value::Null,
             refuses: |_| false,
+            publishes_keys: true,
             user: "user-1".to_owned(),
             key: new_key(),
             script: None,
@@ -190,6 +192,7 @@ impl IssuerState {
                 });
                 json_reply(200, overlaid(usual, &self.metadata))
             }
+            "/jwks" if !self.publishes_keys => json_reply(200, json!({ "keys": [] })),
             "/jwks" => {
                 let key = json!(
                     jsonwebtoken::jwk::Jwk::from_encoding_key(&self.key.1, Algorithm::ES256)

@@ -40,7 +40,7 @@ def complaints(agent):
     return [line for line in lines if '"WARN"' in line or '"ERROR"' in line if "credentialRef" not in line]
 
 
-def test_a_key_rotation_and_expiring_svids_go_unnoticed(deployment, workload):
+def test_a_key_rotation_and_expiring_svids_go_unnoticed(deployment, workload, sidecar):
     name, spiffe_id, start = workload
     spire, agent = deployment.spire, start()
 
@@ -64,6 +64,9 @@ def test_a_key_rotation_and_expiring_svids_go_unnoticed(deployment, workload):
     for step in ["taint", "revoke"]:
         spire.server("localauthority", "jwt", step, "-authorityID", old)
     outlast_two_svids(new)
+
+    # Keycloak has followed the rotation too.
+    assert sidecar().get(f"{deployment.realm.url}/protocol/openid-connect/userinfo").status_code == 200
 
     # The feed is alive, and not just within its `ttl`.
     [stored] = deployment.api("GET", f"/v1/scoped-credentials/effective?agent_id={name}")["items"]
