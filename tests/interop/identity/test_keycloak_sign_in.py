@@ -76,7 +76,8 @@ def connect(deployment, url, **options):
 def refreshes(deployment, credential):
     changes = deployment.api("GET", "/v1/changes?limit=200")["items"]
     since = [each for each in changes if each["time"] > credential["updated_at"]]
-    return sum((each["action"], each["object"]) == ("credential.refreshed", credential["name"]) for each in since)
+    own = [each for each in since if each["object"] == credential["name"]]
+    return sum(each["action"] == "credential.refreshed" for each in own)
 
 
 def test_sign_in_and_refresh_with_rotation(deployment, sidecar, tool, initial_access):
