@@ -11,6 +11,7 @@ API = "https://api.example.com"
 # A refused CONNECT has no code to look at.
 PLAIN = "http://api.example.com"
 KEY = "the-stored-key"
+SCOUT = "spiffe://example.org/ns/agents/sa/scout"
 
 
 @pytest.fixture
@@ -61,8 +62,12 @@ def test_a_key_rotation_and_expiring_svids_go_unnoticed(deployment, workload, si
     new = spire.server("localauthority", "jwt", "prepare")["prepared_authority"]["authority_id"]
     spire.server("localauthority", "jwt", "activate", "-authorityID", new)
     outlast_two_svids(new)
-    for step in ["taint", "revoke"]:
-        spire.server("localauthority", "jwt", step, "-authorityID", old)
+    # SPIRE's agent drops the SVIDs that it has cached only if it sees their key tainted.
+    spire.server("localauthority", "jwt", "taint", "-authorityID", old)
+    agent.process.wait_until(
+        lambda: jwt.get_unverified_header(spire.jwt(SCOUT, deployment.realm.url))["kid"] == new
+    )
+    spire.server("localauthority", "jwt", "revoke", "-authorityID", old)
     outlast_two_svids(new)
 
     # Keycloak has followed the rotation too.
