@@ -11,6 +11,7 @@ mod explain;
 mod output;
 mod run;
 mod serve;
+mod services;
 mod signals;
 mod store;
 mod suggest;
@@ -60,6 +61,8 @@ enum Command {
     Explain(explain::Explain),
     /// Print the `egress.allow` list that would let an audit log's traffic through under `deny`
     Suggest(suggest::Suggest),
+    /// List the built-in services, for --service
+    Services,
     /// Print the `export` lines that point a shell at a running `serve`
     Env,
     #[command(flatten)]
@@ -85,6 +88,7 @@ pub fn main() -> ExitCode {
         Command::Doctor(doctor) => doctor.run(&settings),
         Command::Explain(explain) => explain.run(&settings),
         Command::Suggest(suggest) => suggest.run(&settings),
+        Command::Services => services::run(&settings),
         Command::Env => env::run(&settings),
         Command::Control(control_settings) => control::run(&settings, control_settings),
         Command::Admin(admin) => admin.run(&settings),

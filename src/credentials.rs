@@ -28,7 +28,7 @@ use crate::policy::{Credential, Injected, Origin, Rule, StoredToken, TokenRule, 
 use crate::protocol::{ControlPlane, InsufficientScope, IssueRequest, Issued};
 use crate::provider::Identity;
 use crate::refusal::{Code, Refusal};
-use crate::secret::{PLACEHOLDER, Secret, auth_credentials};
+use crate::secret::{PLACEHOLDER, Secret, auth_credentials, holds_placeholder};
 use crate::{crypto, files};
 
 pub const USER_TOKEN_HEADER: &str = "credlane-user-token";
@@ -309,7 +309,7 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
     let token = match (&named, &authorization) {
         (Some(named), _) => named.to_str().ok().map(|text| bearer(text).unwrap_or(text)),
         (None, Some(own))
-            if !own.as_bytes().ends_with(PLACEHOLDER.as_bytes())
+            if !holds_placeholder(own.as_bytes(), PLACEHOLDER)
                 && own
                     .as_bytes()
                     .get(..6)

@@ -12,6 +12,7 @@ mod explanation;
 mod feed;
 mod host;
 mod inject;
+mod injection;
 mod limits;
 mod no_proxy;
 mod overrides;
@@ -27,7 +28,7 @@ pub mod tests;
 
 pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Resolution, Tier};
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
-pub use self::decision::{Action, ConnectAction, Decision, Injected, Injection};
+pub use self::decision::{Action, ConnectAction, Decision};
 pub use self::destination::{Destination, DestinationMap, DestinationSet};
 pub use self::egress::{
     Egress, InheritedProxies, ParentProxy, Reach, Routes, SandboxEgress, Unmatched,
@@ -35,7 +36,8 @@ pub use self::egress::{
 pub use self::explanation::{Explanation, Verdict};
 pub use self::feed::Feed;
 pub use self::host::{Endpoint, Host, Origin, Scheme};
-pub use self::inject::{BasicSpec, FormSpec, InjectAs, Location};
+pub use self::inject::{BasicSpec, FormSpec, InjectAs, Location, PathTemplate, Replace, is_token};
+pub use self::injection::{Injected, Injection};
 pub use self::limits::Limits;
 pub use self::no_proxy::NoProxy;
 pub use self::overrides::{RequestLine, overrides_method, overrides_path, parameters, same_name};

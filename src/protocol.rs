@@ -21,6 +21,9 @@ use crate::secret::Secret;
 /// How often an idle feed sends a heartbeat.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 
+/// Version 1 added credential kinds, and the inject forms outside headers and queries.
+pub const FEED_VERSION: u32 = 1;
+
 /// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
 pub const CONTROL_AUDIENCE: &str = "credlane-control";
 
@@ -59,6 +62,8 @@ pub struct Subscription {
     pub references: BTreeSet<Reference>,
     /// The rules' destinations. An enforced credential that is bound to one overrides that rule.
     pub destinations: Vec<Destination>,
+    /// What the sidecar can read of a feed. The first release's sends none, which is 0.
+    pub feed_version: u32,
 }
 
 impl Subscription {
@@ -84,6 +89,7 @@ impl Subscription {
         Self {
             references,
             destinations,
+            feed_version: FEED_VERSION,
         }
     }
 }

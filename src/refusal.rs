@@ -31,13 +31,13 @@ pub enum Code {
     UpstreamTimeout,
     Overloaded,
     NotReady,
+    TooLarge,
 
     // Only the control plane's own callers get these.
     Unauthorized,
     Forbidden,
     NotFound,
     MethodNotAllowed,
-    TooLarge,
     AlreadyExists,
     NotEmpty,
     CredentialEnforced,
@@ -56,7 +56,7 @@ pub enum Code {
 
 impl Code {
     /// The codes that the proxy may send to an agent.
-    pub const FOR_AGENTS: [Self; 17] = [
+    pub const FOR_AGENTS: [Self; 18] = [
         Self::BadRequest,
         Self::AmbiguousPath,
         Self::UserTokenRequired,
@@ -74,6 +74,7 @@ impl Code {
         Self::UpstreamTimeout,
         Self::Overloaded,
         Self::NotReady,
+        Self::TooLarge,
     ];
 
     pub fn is_for_agents(self) -> bool {

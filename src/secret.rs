@@ -1,6 +1,7 @@
 //! A value that cannot be printed or serialised by accident.
 
 mod echo;
+mod placeholder;
 
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,10 +11,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Deserializer, Serializer};
 
 pub use self::echo::Echoes;
+pub use self::placeholder::{PLACEHOLDER, Placeholder, holds_placeholder};
 use crate::text::Invalid;
-
-/// What an agent holds in place of a secret, since most clients send nothing without a key.
-pub const PLACEHOLDER: &str = "credlane-placeholder";
 
 /// Above the largest tokens in use (Google's reach 12 KiB), below what fits in a request head.
 const MAX_CREDENTIAL_BYTES: usize = 32 * 1024;
@@ -56,7 +55,7 @@ impl Secret {
         if text.len() > MAX_CREDENTIAL_BYTES {
             return Err("the value is longer than 32 KiB".into());
         }
-        if text == PLACEHOLDER {
+        if text.ends_with(PLACEHOLDER) {
             return Err(
                 "the value is credlane's own placeholder; use a shell that has the real one".into(),
             );

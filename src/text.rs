@@ -1,7 +1,9 @@
 //! Values that are written as text, and the error for text that does not parse.
 
+mod pointer;
 mod slug;
 
+pub use self::pointer::{Pointer, Repeated};
 pub use self::slug::Slug;
 
 /// Why a piece of text is not a valid value, and how to mend it.
@@ -13,6 +15,23 @@ impl From<&str> for Invalid {
     fn from(reason: &str) -> Self {
         Self(reason.to_owned())
     }
+}
+
+/// Whether `text` fits `pattern`, in which `*` stands for any run of characters.
+pub fn fits_wildcard(pattern: &str, text: &str) -> bool {
+    let Some((first, pattern)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
+    let (middle, last) = pattern.rsplit_once('*').unwrap_or(("", pattern));
+    let inner = text
+        .strip_prefix(first)
+        .and_then(|rest| rest.strip_suffix(last));
+    let after = |rest: &'_ str, piece: &str| rest.find(piece).map(|at| at + piece.len());
+    inner.is_some_and(|inner| {
+        let mut pieces = middle.split('*');
+        let end = pieces.try_fold(0, |at, piece| Some(at + after(&inner[at..], piece)?));
+        end.is_some()
+    })
 }
 
 /// Serialises a type as the text that its `Display` and `FromStr` agree on.

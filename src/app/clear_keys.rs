@@ -4,37 +4,23 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
 use crate::policy::Service;
-use crate::secret::PLACEHOLDER;
+use crate::secret::{PLACEHOLDER, holds_placeholder};
 
 /// Keys that no built-in service reads.
-const OTHER_KEYS: [&str; 22] = [
+const OTHER_KEYS: [&str; 8] = [
     "ANTHROPIC_AUTH_TOKEN",
-    "AWS_BEARER_TOKEN_BEDROCK",
-    "AWS_SECRET_ACCESS_KEY",
     "AWS_SESSION_TOKEN",
     "AZURE_CLIENT_SECRET",
     "AZURE_OPENAI_API_KEY",
-    "CARGO_REGISTRY_TOKEN",
-    "CLAUDE_CODE_OAUTH_TOKEN",
-    "CLOUDFLARE_API_TOKEN",
-    "DEEPSEEK_API_KEY",
     "GH_ENTERPRISE_TOKEN",
     "GITHUB_PERSONAL_ACCESS_TOKEN",
-    "GROQ_API_KEY",
-    "HF_TOKEN",
-    "MISTRAL_API_KEY",
-    "NODE_AUTH_TOKEN",
-    "NPM_TOKEN",
-    "OPENROUTER_API_KEY",
     "OP_SERVICE_ACCOUNT_TOKEN",
-    "TWINE_PASSWORD",
     "VAULT_TOKEN",
-    "XAI_API_KEY",
 ];
 
 /// One sentence for each such key in `environment`, with its fix.
 pub fn warnings(environment: &BTreeMap<OsString, OsString>) -> Vec<String> {
-    let of_services = Service::all().iter().flat_map(|service| {
+    let of_services = Service::all().flat_map(|service| {
         let fix = format!("Pass `--service {}`", service.name);
         let names = service.variables.iter();
         names.map(move |name| (name.as_str(), fix.clone()))
@@ -42,7 +28,9 @@ pub fn warnings(environment: &BTreeMap<OsString, OsString>) -> Vec<String> {
     let others = OTHER_KEYS.map(|name| (name, "Name it in a credential's `valueFrom`".to_owned()));
     let is_in_clear = |name: &str| {
         let value = environment.get(OsStr::new(name));
-        value.is_some_and(|value| !value.is_empty() && value != PLACEHOLDER)
+        value.is_some_and(|value| {
+            !value.is_empty() && !holds_placeholder(value.as_encoded_bytes(), PLACEHOLDER)
+        })
     };
     of_services
         .chain(others)

@@ -1,6 +1,6 @@
 //! Environment variables: those that credlane was given, and those that an agent gets.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsString;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -11,7 +11,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::ca_bundle;
-use crate::config::{Config, SecretSource};
+use crate::config::{Config, Declared, SecretSource};
 use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
 
@@ -260,24 +260,26 @@ impl Exports {
 
     /// Only the variables that stand for a key.
     pub fn placeholders(config: &Config, snapshot: &Snapshot) -> Self {
-        let used = snapshot
-            .rules()
-            .flat_map(|rule| rule.references())
-            .filter_map(|reference| snapshot.cascade.find(reference));
-        let services: BTreeSet<_> = used
-            .map(|resolution| &resolution.winner.credential.service)
-            .collect();
-        let names = services
-            .into_iter()
-            .filter_map(|name| Service::named(name))
-            .flat_map(|service| &service.variables)
-            .map(String::as_str)
-            .chain(secret_variables(config));
-        Self(
-            names
-                .map(|name| (name.to_owned(), PLACEHOLDER.to_owned()))
-                .collect(),
-        )
+        let mut variables = BTreeMap::new();
+        let mut set = |name: &str, value: &str| variables.insert(name.to_owned(), value.to_owned());
+        for name in secret_variables(config) {
+            set(name, PLACEHOLDER);
+        }
+        for Declared { credential, source } in &config.credentials {
+            if let SecretSource::Env(name) = source {
+                set(name, credential.placeholder());
+            }
+        }
+        for (rule, credential) in snapshot.credentials_in_use() {
+            // A tool's key says nothing about the one for its vendor's API.
+            let is_served =
+                |known: &&Service| rule.is_from_file() || known.lists(&rule.destination);
+            let service = credential.known_service().filter(is_served);
+            for name in service.iter().flat_map(|service| &service.variables) {
+                set(name, credential.placeholder());
+            }
+        }
+        Self(variables)
     }
 
     pub fn into_variables(self) -> impl Iterator<Item = (OsString, OsString)> {

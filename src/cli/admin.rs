@@ -167,7 +167,6 @@ fn optional_secret(is_wanted: bool, what: &str) -> anyhow::Result<Value> {
     Ok(secret.as_ref().map(Secret::expose).into())
 }
 
-/// A value as a table's cell.
 /// Adds those of `fields` that are not null.
 fn with_given(mut body: Value, fields: Value) -> Value {
     for (name, value) in fields.as_object().into_iter().flatten() {

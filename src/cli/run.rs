@@ -47,9 +47,11 @@ pub struct Run {
 
 #[derive(clap::Args)]
 pub struct Viewpoint {
-    /// Add the rules for a well-known API, with the key from its usual variable
+    /// Add the rules for a well-known API, with the key from its usual variable. `credlane services`
+    /// lists them
     #[arg(
         long,
+        hide_possible_values = true,
         env = "CREDLANE_SERVICE",
         value_name = "NAME",
         value_delimiter = ',',
@@ -68,14 +70,37 @@ pub struct Viewpoint {
 }
 
 fn service_parser() -> impl TypedValueParser<Value = &'static Service> {
-    PossibleValuesParser::new(Service::all().iter().map(|service| &*service.name))
+    PossibleValuesParser::new(Service::all().map(|service| &*service.name))
         .try_map(|name| Service::named(&name).ok_or("no such service"))
 }
 
 impl Viewpoint {
     pub fn inputs(&self, settings: &Settings) -> FileInputs {
         let mut inputs = FileInputs::new(settings);
-        inputs.services.clone_from(&self.service);
+        let variables = &inputs.environment.variables;
+        let has_key = |service: &&Service| {
+            service
+                .variables
+                .iter()
+                .any(|name| variables.contains_key(name))
+        };
+        let with_key = |&service: &&'static Service| {
+            let alternative = service.alternative.as_deref().and_then(Service::named);
+            [service]
+                .into_iter()
+                .chain(alternative)
+                .find(has_key)
+                .unwrap_or(service)
+        };
+        for service in Vec::from_iter(self.service.iter().map(with_key)) {
+            if inputs
+                .services
+                .iter()
+                .all(|other| other.name != service.name)
+            {
+                inputs.services.push(service);
+            }
+        }
         inputs.acting = self.acting;
         inputs
     }

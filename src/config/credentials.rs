@@ -79,7 +79,7 @@ impl Declared {
             .iter()
             .find(|name| variables.contains_key(*name))?;
         let credential = Credential {
-            destinations: service.destinations().cloned().collect(),
+            destinations: service.destinations().into_iter().cloned().collect(),
             ..Credential::blank(service.name.clone())
         };
         Some(Self {
@@ -165,6 +165,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
         "valueFrom",
         "destinations",
         "inject",
+        "placeholder",
     ]);
     let name: Option<Slug> = fields.require("name").and_then(Item::parse);
     let source = fields
@@ -187,6 +188,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
             .filled_list("inject")
             .filter_map(|form| read_inject(form, &form.fields(&INJECT_KEYS)))
             .collect(),
+        placeholder: fields.get("placeholder").and_then(Item::parse),
         ..Credential::blank(name.clone().unwrap_or_default())
     };
     if let Some(service) = fields.get("service").and_then(Item::parse) {

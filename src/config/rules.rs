@@ -19,7 +19,18 @@ pub struct Known<'a> {
     pub valid_providers: &'a [DeclaredProvider],
 }
 
-pub const INJECT_KEYS: [&str; 4] = ["header", "prefix", "basic", "query"];
+pub const INJECT_KEYS: [&str; 10] = [
+    "header",
+    "prefix",
+    "basic",
+    "query",
+    "path",
+    "cookie",
+    "subprotocol",
+    "form",
+    "json",
+    "websocketJson",
+];
 
 pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let fields = item.fields(&[
@@ -30,6 +41,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         "methods",
         "paths",
         "inject",
+        "replace",
         "scrub",
         "provider",
         "scopes",
@@ -51,6 +63,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         .and_then(Item::duration)
         .unwrap_or(DEFAULT_TTL);
     let scrub = fields.get("scrub").and_then(Item::flag).unwrap_or(true);
+    let replace = fields.get("replace").and_then(Item::keyword);
 
     let mut inject = Vec::new();
     let mut companions = Vec::new();
@@ -72,6 +85,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         methods,
         paths,
         inject,
+        replace: replace.unwrap_or_default(),
         companions,
         ttl,
         scrub,
@@ -93,6 +107,10 @@ fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
         &["credentialRef"],
         "only `injectionMethod: sidecar` takes this; remove one of the two",
     );
+    if method == InjectionMethod::TokenExchange {
+        let reason = "an exchange takes the agent's own value as the user's token; remove this";
+        fields.forbid(&["replace"], reason);
+    }
     Some(Source::Token(TokenRule {
         for_user: method == InjectionMethod::TokenExchange,
         provider: fields
@@ -202,6 +220,12 @@ pub fn read_inject(item: Item<'_>, fields: &Fields<'_>) -> Option<InjectAs> {
         header: string("header"),
         prefix: string("prefix"),
         query: string("query"),
+        path: string("path"),
+        cookie: string("cookie"),
+        subprotocol: string("subprotocol"),
+        form: string("form"),
+        json: string("json"),
+        websocket_json: string("websocketJson"),
         basic,
     };
     item.check(spec.try_into())

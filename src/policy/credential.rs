@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DestinationSet, InjectAs, Origin, Service};
+use super::{DestinationSet, InjectAs, Service};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
-use crate::secret::Secret;
+use crate::secret::{PLACEHOLDER, Placeholder, Secret};
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -44,6 +44,9 @@ pub struct Credential {
     /// Whether it came from a sign-in to one tool, and so counts only at that tool's host.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_sign_in: bool,
+    /// What the agent holds in its place, if not its service's placeholder or the usual one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placeholder: Option<Placeholder>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -96,6 +99,7 @@ impl Credential {
             value: Value::withheld(),
             dpop: false,
             is_sign_in: false,
+            placeholder: None,
         }
     }
 
@@ -109,11 +113,13 @@ impl Credential {
         self.is_sign_in && others.any(|destination| self.destinations.get(destination).is_none())
     }
 
-    /// How the credential is injected at `origin`: its own setting, or else its service's.
-    pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
-        if !self.inject.is_empty() {
-            return Some(&self.inject);
-        }
-        Service::named(&self.service)?.forms_at(origin)
+    pub fn known_service(&self) -> Option<&'static Service> {
+        Service::named(&self.service)
+    }
+
+    pub fn placeholder(&self) -> &str {
+        let of_service = || self.known_service()?.placeholder.as_ref();
+        let shaped = self.placeholder.as_ref().or_else(of_service);
+        shaped.map_or(PLACEHOLDER, Placeholder::as_str)
     }
 }

@@ -1,13 +1,12 @@
 //! What a snapshot says about one CONNECT or one request, with its reasons.
 
-use std::slice;
-
 use http::Method;
 
 use super::overrides::reflects_headers;
 use super::{
-    Candidate, Destination, Endpoint, InjectAs, LoosePath, Origin, PlainPath, Reach, Reference,
-    Resolution, Rule, Scheme, Scope, Snapshot, Source, TokenRule, Unmatched, Vouching,
+    Candidate, Destination, Endpoint, InjectAs, Injected, Injection, LoosePath, Origin, PlainPath,
+    Reach, Reference, RequestLine, Resolution, Rule, Scheme, Scope, Snapshot, Source, Unmatched,
+    Vouching,
 };
 use crate::refusal::{Code, Refusal};
 
@@ -35,18 +34,6 @@ pub enum Action<'a> {
         main: Injection<'a>,
         companions: Vec<Injection<'a>>,
     },
-}
-
-#[derive(Debug)]
-pub struct Injection<'a> {
-    pub what: Injected<'a>,
-    pub forms: &'a [InjectAs],
-}
-
-#[derive(Debug, Clone, Copy)]
-pub enum Injected<'a> {
-    Credential(&'a Resolution),
-    Token(&'a TokenRule),
 }
 
 impl<'a> Action<'a> {
@@ -84,7 +71,14 @@ impl Snapshot {
         }
         let reserved = self.reserved_at(&origin);
         let (rule, action) = match self.first_match(method, &origin, path) {
-            Ok(Some(rule)) => (Some(rule), self.apply(rule, method, &origin)),
+            Ok(Some(rule)) => {
+                let line = RequestLine {
+                    method,
+                    origin: &origin,
+                    path,
+                };
+                (Some(rule), self.apply(rule, line))
+            }
             Ok(None) => (None, self.unmatched(&origin, path)),
             Err(refusal) => (None, Err(refusal)),
         };
@@ -197,11 +191,7 @@ impl Snapshot {
         if rule.vouching == Vouching::Whole {
             return false;
         }
-        let Ok(Injection {
-            what: Injected::Credential(resolution),
-            ..
-        }) = self.main_injection(rule, origin)
-        else {
+        let Ok((Injected::Credential(resolution), _)) = self.sent_by(rule, origin) else {
             return false;
         };
         let Candidate { credential, tier } = &resolution.winner;
@@ -229,8 +219,8 @@ impl Snapshot {
     /// credential is available.
     pub fn credential_of(&self, rule: &Rule) -> Option<&Candidate> {
         let origin = rule.destination.sample();
-        let main = self.main_injection(rule, &origin);
-        let resolution = match (main.map(|main| main.what), &rule.source) {
+        let main = self.sent_by(rule, &origin);
+        let resolution = match (main.map(|(what, _)| what), &rule.source) {
             (Ok(Injected::Credential(resolution)), _) => {
                 let service = resolution.winner.credential.service.clone();
                 self.cascade.find_at(&Reference::Service(service), &origin)
@@ -248,7 +238,7 @@ impl Snapshot {
     fn reserved_at(&self, origin: &Origin) -> Vec<&InjectAs> {
         let mut reserved: Vec<_> = self
             .enforced_near(origin)
-            .flat_map(|resolution| reserved_forms(resolution, origin))
+            .flat_map(|resolution| resolution.winner.credential.reserved_forms(origin))
             .collect();
         if !reserved.is_empty() {
             reserved.extend(self.rules.covering(origin).flat_map(|rule| &rule.inject));
@@ -271,45 +261,37 @@ impl Snapshot {
         Ok(Action::Pass)
     }
 
-    fn apply<'a>(
-        &'a self,
-        rule: &'a Rule,
-        method: &Method,
-        origin: &Origin,
-    ) -> Result<Action<'a>, Refusal> {
+    fn apply<'a>(&'a self, rule: &'a Rule, line: RequestLine<'_>) -> Result<Action<'a>, Refusal> {
+        let RequestLine { method, origin, .. } = line;
         if reflects_headers(method) {
             return Err(
                 Code::BadRequest.because("TRACE would echo the credential. Use another method.")
             );
         }
-        let main = self.main_injection(rule, origin)?;
+        let (what, is_override) = self.sent_by(rule, origin)?;
+        let main = Injection::main(what, rule, is_override, line);
         let mut companions = Vec::new();
         for (reference, form) in &rule.companions {
-            if main
-                .forms
-                .iter()
-                .all(|taken| taken.location() != form.location())
-            {
+            let is_there = |other: &InjectAs| other.location() == form.location();
+            if !main.forms.iter().any(is_there) {
                 let holder = self.enforced_at(origin).find(|resolution| {
-                    own_forms(resolution, origin, &[])
-                        .iter()
-                        .any(|own| own.location() == form.location())
+                    let own = resolution.winner.credential.reserved_forms(origin);
+                    own.into_iter().any(is_there)
                 });
                 let resolution = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
-                companions.push(Injection {
-                    what: Injected::Credential(resolution),
-                    forms: slice::from_ref(form),
-                });
+                companions.push(Injection::companion(resolution, rule, form));
             }
         }
         Ok(Action::Inject { main, companions })
     }
 
-    fn main_injection<'a>(
+    /// What `rule` sends to `origin`, and whether that is an enforced credential in place of the
+    /// rule's own.
+    fn sent_by<'a>(
         &'a self,
         rule: &'a Rule,
         origin: &Origin,
-    ) -> Result<Injection<'a>, Refusal> {
+    ) -> Result<(Injected<'a>, bool), Refusal> {
         let named = match &rule.source {
             Source::Credential(reference) => self.cascade.find_at(reference, origin),
             Source::Token(_) => None,
@@ -320,30 +302,13 @@ impl Snapshot {
             .enforced_at(origin)
             .min_by_key(|resolution| (resolution.winner.rank(), !is_named(resolution)));
         if let Some(resolution) = enforced.filter(|resolution| !is_named(resolution)) {
-            return Ok(Injection {
-                what: Injected::Credential(resolution),
-                forms: own_forms(resolution, origin, &rule.inject),
-            });
+            return Ok((Injected::Credential(resolution), true));
         }
-
-        let (what, default_forms) = match &rule.source {
-            Source::Token(token) => (Injected::Token(token), InjectAs::bearer()),
-            Source::Credential(reference) => {
-                let resolution = self.bound(reference, origin)?;
-                (
-                    Injected::Credential(resolution),
-                    own_forms(resolution, origin, &[]),
-                )
-            }
+        let what = match &rule.source {
+            Source::Token(token) => Injected::Token(token),
+            Source::Credential(reference) => Injected::Credential(self.bound(reference, origin)?),
         };
-        Ok(Injection {
-            what,
-            forms: if rule.inject.is_empty() {
-                default_forms
-            } else {
-                &rule.inject
-            },
-        })
+        Ok((what, false))
     }
 
     /// The resolution for `reference`, provided that its winner may be sent to `origin`.
@@ -371,29 +336,6 @@ impl Snapshot {
         }
         Ok(resolution)
     }
-}
-
-/// How the winner is injected at `origin`, or under the other scheme if it is not bound to
-/// `origin`.
-fn reserved_forms<'a>(resolution: &'a Resolution, origin: &Origin) -> &'a [InjectAs] {
-    if resolution.winner.credential.destinations.covers(origin) {
-        return own_forms(resolution, origin, &[]);
-    }
-    own_forms(resolution, &origin.with_other_scheme(), &[])
-}
-
-/// How the winner is injected: by its own settings, else by `fallback`, else as a Bearer token.
-fn own_forms<'a>(
-    resolution: &'a Resolution,
-    origin: &Origin,
-    fallback: &'a [InjectAs],
-) -> &'a [InjectAs] {
-    let own = resolution.winner.credential.forms_at(origin);
-    own.unwrap_or(if fallback.is_empty() {
-        InjectAs::bearer()
-    } else {
-        fallback
-    })
 }
 
 fn denied(origin: Origin) -> Refusal {

@@ -1,13 +1,24 @@
 //! How and where a secret is injected into a request.
 
+mod path;
+mod spec;
+
 use std::fmt;
 use std::sync::LazyLock;
 
+use base64::prelude::*;
 use http::header::{self, HeaderName};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use crate::text::Invalid;
+pub use self::path::PathTemplate;
+pub use self::spec::{BasicSpec, FormSpec};
+use crate::text::{Pointer, keywords};
+
+keywords! {
+    /// Which of the agent's own values a secret takes the place of.
+    #[derive(Default)]
+    pub enum Replace { #[default] Always, Placeholder }
+}
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "FormSpec", into = "FormSpec")]
@@ -23,12 +34,26 @@ pub enum InjectAs {
     Query {
         name: String,
     },
+    Path(PathTemplate),
+    Cookie {
+        name: String,
+    },
+    Subprotocol {
+        prefix: String,
+    },
+    Form {
+        name: String,
+    },
+    Json(Pointer),
+    WebsocketJson(Pointer),
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Location<'a> {
     Header(&'a HeaderName),
     Query(&'a str),
+    /// A place that no other form can name.
+    Own(&'a InjectAs),
 }
 
 impl InjectAs {
@@ -67,7 +92,27 @@ impl InjectAs {
             Self::Header { name, .. } => Location::Header(name),
             Self::Basic { .. } => Location::Header(&AUTHORIZATION),
             Self::Query { name } => Location::Query(name),
+            other => Location::Own(other),
         }
+    }
+
+    /// The header that carries `secret`, if this form is a whole header.
+    pub fn as_header(&self, secret: &str) -> Option<(HeaderName, String)> {
+        match self {
+            Self::Header { name, prefix } => Some((name.clone(), [prefix, secret].concat())),
+            Self::Basic { username } => {
+                let (user, password) = username
+                    .as_deref()
+                    .map_or((secret, ""), |user| (user, secret));
+                let encoded = BASE64_STANDARD.encode(format!("{user}:{password}"));
+                Some((header::AUTHORIZATION, format!("Basic {encoded}")))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn is_in_body(&self) -> bool {
+        matches!(self, Self::Form { .. } | Self::Json(_))
     }
 }
 
@@ -80,126 +125,20 @@ impl fmt::Display for InjectAs {
             } => write!(f, "authorization: Basic {user}:<secret>"),
             Self::Basic { username: None } => f.write_str("authorization: Basic <secret>:"),
             Self::Query { name } => write!(f, "?{name}=<secret>"),
-        }
-    }
-}
-
-/// Where a secret goes: exactly one of `header` (with an optional `prefix`), `basic` and `query`.
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct FormSpec {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub header: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub prefix: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub basic: Option<BasicSpec>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub query: Option<String>,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct BasicSpec {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub username: Option<String>,
-}
-
-/// These frame or route the request, so a secret in one would be dropped or would misdirect it.
-const RESERVED_HEADERS: [&str; 11] = [
-    "connection",
-    "content-length",
-    "expect",
-    "host",
-    "keep-alive",
-    "proxy-authorization",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
-
-impl TryFrom<FormSpec> for InjectAs {
-    type Error = Invalid;
-
-    fn try_from(spec: FormSpec) -> Result<Self, Invalid> {
-        match spec {
-            FormSpec {
-                header: Some(name),
-                prefix,
-                basic: None,
-                query: None,
-            } => header_form(&name, prefix),
-            FormSpec {
-                header: None,
-                prefix: None,
-                basic: Some(BasicSpec { username }),
-                query: None,
-            } => {
-                if username
-                    .as_ref()
-                    .is_some_and(|user| user.contains(|c: char| c == ':' || c.is_control()))
-                {
-                    return Err("a Basic user name cannot hold `:` or a control character".into());
-                }
-                Ok(Self::Basic { username })
+            Self::Path(template) => {
+                f.write_str(&template.to_string().replace("{secret}", "<secret>"))
             }
-            FormSpec {
-                header: None,
-                prefix: None,
-                basic: None,
-                query: Some(name),
-            } => {
-                if name.is_empty() || name.contains(char::is_control) {
-                    return Err("`query` is the name of a query parameter".into());
-                }
-                Ok(Self::Query { name })
-            }
-            _ => Err(
-                "give exactly one of `header` (with an optional `prefix`), `basic` and `query`"
-                    .into(),
-            ),
+            Self::Cookie { name } => write!(f, "cookie: {name}=<secret>"),
+            Self::Subprotocol { prefix } => write!(f, "sec-websocket-protocol: {prefix}<secret>"),
+            Self::Form { name } => write!(f, "form field {name}=<secret>"),
+            Self::Json(pointer) => write!(f, "JSON field {pointer}: <secret>"),
+            Self::WebsocketJson(pointer) => write!(f, "WebSocket JSON field {pointer}: <secret>"),
         }
     }
 }
 
-fn header_form(name: &str, prefix: Option<String>) -> Result<InjectAs, Invalid> {
-    let name = HeaderName::try_from(name)
-        .map_err(|_| "`header` is a header's name alone, such as x-api-key")?;
-    if RESERVED_HEADERS.contains(&name.as_str()) {
-        return Err(Invalid(format!(
-            "`{name}` frames or routes the request; pick another header"
-        )));
-    }
-    let mut prefix = prefix.unwrap_or_default();
-    if prefix.contains(char::is_control) {
-        return Err("`prefix` cannot hold a line break or control character".into());
-    }
-    // YAML drops the space from an unquoted `Bearer `, and a scheme is always followed by one.
-    let is_scheme = !prefix.contains(' ') && prefix.ends_with(|c: char| c.is_ascii_alphanumeric());
-    if name == header::AUTHORIZATION && is_scheme {
-        prefix.push(' ');
-    }
-    Ok(InjectAs::Header { name, prefix })
-}
-
-impl From<InjectAs> for FormSpec {
-    fn from(form: InjectAs) -> Self {
-        match form {
-            InjectAs::Header { name, prefix } => Self {
-                header: Some(name.to_string()),
-                prefix: Some(prefix).filter(|prefix| !prefix.is_empty()),
-                ..Self::default()
-            },
-            InjectAs::Basic { username } => Self {
-                basic: Some(BasicSpec { username }),
-                ..Self::default()
-            },
-            InjectAs::Query { name } => Self {
-                query: Some(name),
-                ..Self::default()
-            },
-        }
-    }
+/// Whether `text` is a token of RFC 9110, as a cookie's name and a subprotocol must be.
+pub fn is_token(text: &str) -> bool {
+    let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+    !text.is_empty() && text.bytes().all(fits)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::{Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference};
+use super::{Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Replace};
 use crate::refusal::{Code, Refusal};
 use crate::text::{Slug, keywords};
 
@@ -25,6 +25,7 @@ pub struct Rule {
     pub source: Source,
     /// Empty means that the credential decides how it is injected.
     pub inject: Vec<InjectAs>,
+    pub replace: Replace,
     /// Further credentials, for APIs that want two secrets on one request.
     pub companions: Vec<(Reference, InjectAs)>,
     pub ttl: Duration,
@@ -82,6 +83,7 @@ impl Rule {
             paths: Vec::new(),
             source,
             inject: Vec::new(),
+            replace: Replace::Always,
             companions: Vec::new(),
             ttl: DEFAULT_TTL,
             scrub: true,

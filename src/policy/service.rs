@@ -1,100 +1,123 @@
 //! Well-known services: where each one's key is sent, and how it is injected.
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use serde::Deserialize;
 
-use super::{Destination, DestinationMap, InjectAs, MadeBy, Origin, Reference, Rule, Source};
-use crate::text::Slug;
+use super::{
+    Destination, DestinationSet, InjectAs, MadeBy, Origin, Reference, Replace, RequestLine, Rule,
+    Source,
+};
+use crate::secret::Placeholder;
+use crate::text::{Slug, fits_wildcard};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Service {
     pub name: Slug,
+    pub title: String,
     /// The variables in which its clients look for the key, in the order that they look.
     #[serde(default)]
     pub variables: Vec<String>,
+    pub placeholder: Option<Placeholder>,
     /// A second service whose key is sent with this one's, if any.
     pub companion: Option<Slug>,
-    #[serde(deserialize_with = "by_destination")]
-    routes: DestinationMap<Vec<InjectAs>>,
+    /// The service that `--service` takes in this one's place, if only that one's variable is set.
+    pub alternative: Option<Slug>,
+    routes: Vec<Route>,
 }
 
+/// How the key goes with some requests.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    #[serde(default)]
+    to: DestinationSet,
+    /// Whether it also holds at hosts that no route lists, such as a self-hosted copy.
+    #[serde(default)]
+    elsewhere: bool,
+    #[serde(default)]
+    methods: Vec<String>,
+    #[serde(default)]
+    paths: Vec<String>,
+    #[serde(default = "bearer")]
+    pub inject: Vec<InjectAs>,
+    #[serde(default)]
+    pub replace: Replace,
+}
+
+fn bearer() -> Vec<InjectAs> {
+    InjectAs::bearer().to_vec()
+}
+
+static ALL: LazyLock<BTreeMap<String, Service>> = LazyLock::new(|| {
+    let all: Vec<Service> = serde_saphyr::from_str(include_str!("services.yaml"))
+        .expect("the built-in services are valid");
+    let by_name = |service: Service| (service.name.to_string(), service);
+    all.into_iter().map(by_name).collect()
+});
+
 impl Service {
-    pub fn all() -> &'static [Self] {
-        static ALL: LazyLock<Vec<Service>> = LazyLock::new(|| {
-            serde_saphyr::from_str(include_str!("services.yaml"))
-                .expect("the built-in services are valid")
-        });
-        &ALL
+    /// Ordered by name.
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        ALL.values()
     }
 
     pub fn named(name: &str) -> Option<&'static Self> {
-        Self::all().iter().find(|service| &*service.name == name)
+        ALL.get(name)
     }
 
-    pub fn destinations(&self) -> impl Iterator<Item = &Destination> {
-        self.routes.destinations()
+    /// Where its key goes.
+    pub fn destinations(&self) -> Vec<&Destination> {
+        let keyed = self.routes.iter().filter(|route| !route.inject.is_empty());
+        let mut all = Vec::new();
+        for destination in keyed.flat_map(|route| route.to.destinations()) {
+            if !all.contains(&destination) {
+                all.push(destination);
+            }
+        }
+        all
     }
 
-    /// How the key is injected at `origin`. An unlisted origin, such as a self-hosted copy, uses
-    /// the first route's setting.
-    pub fn forms_at(&self, origin: &Origin) -> Option<&[InjectAs]> {
-        self.routes
-            .covering(origin)
-            .chain(self.routes.values())
-            .next()
-            .map(Vec::as_slice)
+    pub fn lists(&self, destination: &Destination) -> bool {
+        let mut own = self.destinations().into_iter();
+        own.any(|own| own.overlaps(destination))
+    }
+
+    /// The first route that fits the request.
+    pub fn route(&self, line: RequestLine<'_>) -> Option<&Route> {
+        let is_listed = |patterns: &[String], text| {
+            patterns.is_empty() || patterns.iter().any(|pattern| fits_wildcard(pattern, text))
+        };
+        self.routes_at(line.origin).find(|route| {
+            is_listed(&route.methods, line.method.as_str()) && is_listed(&route.paths, line.path)
+        })
+    }
+
+    pub fn routes_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Route> {
+        let is_listed = self.routes.iter().any(|route| route.to.covers(origin));
+        self.routes.iter().filter(move |route| match is_listed {
+            true => route.to.covers(origin),
+            false => route.elsewhere,
+        })
     }
 
     /// A rule for each destination, which also sends `companion`'s key.
-    pub fn rules(&self, companion: Option<&Self>) -> impl Iterator<Item = Rule> {
-        let companions: Vec<_> = companion
-            .and_then(|other| {
-                Some((
-                    Reference::Service(other.name.clone()),
-                    other.routes.values().next()?.first()?.clone(),
-                ))
-            })
-            .into_iter()
-            .collect();
-        self.destinations().map(move |destination| {
-            let source = Source::Credential(Reference::Service(self.name.clone()));
-            let rule = Rule::new(
-                destination.clone(),
-                source,
-                MadeBy::Service(self.name.clone()),
-            );
-            Rule {
-                companions: companions.clone(),
-                ..rule
-            }
-        })
-    }
-}
-
-fn by_destination<'de, D: serde::Deserializer<'de>>(
-    from: D,
-) -> Result<DestinationMap<Vec<InjectAs>>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Route {
-        to: Vec<Destination>,
-        #[serde(default)]
-        inject: Vec<InjectAs>,
-    }
-
-    let mut entries = Vec::new();
-    for Route { to, inject } in Vec::deserialize(from)? {
-        let forms = if inject.is_empty() {
-            InjectAs::bearer().to_vec()
-        } else {
-            inject
+    pub fn rules(&self, companion: Option<&Self>) -> Vec<Rule> {
+        let companions = Vec::from_iter(companion.and_then(|other| {
+            let form = other.routes.first()?.inject.first()?.clone();
+            Some((Reference::Service(other.name.clone()), form))
+        }));
+        let rule = |destination: &Destination| Rule {
+            companions: companions.clone(),
+            ..self.rule_for(destination.clone())
         };
-        entries.extend(
-            to.into_iter()
-                .map(|destination| (destination, forms.clone())),
-        );
+        self.destinations().into_iter().map(rule).collect()
     }
-    Ok(entries.into_iter().collect())
+
+    pub fn rule_for(&self, destination: Destination) -> Rule {
+        let source = Source::Credential(Reference::Service(self.name.clone()));
+        Rule::new(destination, source, MadeBy::Service(self.name.clone()))
+    }
 }

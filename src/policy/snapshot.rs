@@ -132,6 +132,16 @@ impl Snapshot {
         self.rules.values()
     }
 
+    /// Each rule, with the winner for each credential that it names.
+    pub fn credentials_in_use(&self) -> impl Iterator<Item = (&Rule, &Credential)> {
+        self.rules().flat_map(|rule| {
+            let found = rule
+                .references()
+                .filter_map(|named| self.cascade.find(named));
+            found.map(move |resolution| (rule, &resolution.winner.credential))
+        })
+    }
+
     pub fn identity_provider_of(&self, provider: &Provider) -> Option<&Provider> {
         self.providers
             .get(provider.options.identity_provider.as_ref()?)

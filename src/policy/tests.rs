@@ -103,6 +103,7 @@ fn credential(name: &str, scope: Scope, sharing: Sharing, agent: Option<&str>) -
         inject: Vec::new(),
         dpop: false,
         is_sign_in: false,
+        placeholder: None,
         value: Value::withheld(),
     }
 }

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use http::request::Parts;
 use http::{Method, Uri};
+
+use super::inject::{Extent, Syntax};
 
 use crate::net::{Generation, Target};
 use crate::policy::{Action, InjectAs, RequestLine, Rule};
@@ -26,5 +29,20 @@ impl Allowed<'_> {
             origin: &self.target.origin,
             path: self.uri.path(),
         }
+    }
+
+    /// How much of the body has to be read before the request can be authenticated.
+    pub fn body_needed(&self, head: &Parts) -> Option<Extent> {
+        let injected = self
+            .action
+            .injections()
+            .flat_map(|injection| injection.forms);
+        let in_body = injected
+            .chain(self.reserved.iter().copied())
+            .filter(|form| form.is_in_body());
+        in_body
+            .filter_map(|form| Syntax::for_form(form, &head.headers))
+            .map(Syntax::extent)
+            .max()
     }
 }

@@ -178,6 +178,12 @@ impl AuditRecord {
         }
     }
 
+    /// For a request that a rule matched, but that had no place for the secret or kept its own.
+    pub fn sent_no_credential(&mut self) {
+        self.line.decision = Verdict::Passed;
+        self.line.credential = None;
+    }
+
     pub fn refuse(&mut self, code: Code) {
         self.line.decision = Verdict::Refused;
         self.end(Some(Ending::Refused(code)));

@@ -7,8 +7,12 @@ use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::allowed::Allowed;
+use super::inject::choice::{self, Forms};
+use super::inject::{Offered, Outgoing};
 use super::replay::Replay;
+use super::request::AgentRequest;
 use super::scrub::Scrubber;
+use super::websocket::MessageInjector;
 use super::{Proxy, inject};
 use crate::credentials::{CredentialRequest, Obtained, Rejection};
 use crate::dpop::{self, PROOF_HEADER};
@@ -27,6 +31,10 @@ pub struct Authentication<'a> {
     user_token: Option<Secret>,
     /// The main credential. None for a request that is passed on as it is.
     pub sent: Option<Obtained>,
+    /// The forms in which that was sent.
+    forms: Forms<'a>,
+    pub has_companion: bool,
+    offered: Vec<Offered<'a>>,
     pub scrubber: Option<Scrubber>,
     is_renewed: bool,
     /// The 401 that made this request change between Bearer and DPoP.
@@ -41,6 +49,9 @@ impl<'a> Authentication<'a> {
             allowed,
             user_token,
             sent: None,
+            forms: Forms::default(),
+            has_companion: false,
+            offered: Vec::new(),
             scrubber: scrubber_for(proxy, allowed),
             is_renewed: false,
             switched_by: None,
@@ -48,22 +59,61 @@ impl<'a> Authentication<'a> {
         }
     }
 
-    /// Gets each of the rule's secrets, and puts it in `head`.
-    pub async fn inject(&mut self, head: &mut Parts) -> Result<()> {
+    /// Removes the agent's own values where an enforced credential goes, and puts each of the
+    /// rule's secrets in the request.
+    pub async fn inject(&mut self, request: &mut AgentRequest) -> Result<()> {
         let Some((rule, main, companions)) = self.injections() else {
-            return Ok(());
+            return self.clear_reserved(request);
         };
+        // What the agent sent decides the forms, so look before anything is removed.
+        self.forms = self.choose(main, request)?;
+        let chosen = companions
+            .iter()
+            .map(|companion| self.choose(companion, request));
+        let chosen = chosen.collect::<Result<Vec<_>>>()?;
+        self.clear_reserved(request)?;
+        inject::drop_placeholder(&mut request.head, main.placeholder());
+
         let credentials = &self.proxy.credentials;
         self.proxy.policy.check_staleness(rule.ttl)?;
-        inject::drop_placeholder(head);
-        for companion in companions {
-            let obtained = Box::pin(credentials.obtain(companion.what, &self.wanted(rule))).await?;
-            self.put(head, companion, &obtained)?;
+        for (companion, forms) in companions.iter().zip(chosen) {
+            if !forms.is_empty() {
+                let wanted = self.wanted(rule);
+                let obtained = Box::pin(credentials.obtain(companion.what, &wanted)).await?;
+                self.scrub(&obtained.issued.secret);
+                put(request.outgoing(), &forms, &obtained)?;
+                self.has_companion = true;
+            }
+        }
+        if self.forms.is_empty() {
+            return Ok(());
         }
         let obtained = credentials.obtain(main.what, &self.wanted(rule)).await?;
-        self.put(head, main, &obtained)?;
+        self.scrub(&obtained.issued.secret);
+        put(request.outgoing(), &self.forms, &obtained)?;
         self.sent = Some(obtained);
-        self.prove(head)
+        self.prove(&mut request.head)
+    }
+
+    /// For a WebSocket with a secret that goes in its messages.
+    pub fn message_injector(&self) -> Option<MessageInjector> {
+        let mut forms = self
+            .allowed
+            .action
+            .injections()
+            .flat_map(|injection| injection.forms);
+        let is_wanted = forms.any(|form| matches!(form, InjectAs::WebsocketJson(_)));
+        is_wanted.then(|| MessageInjector {
+            origin: self.allowed.target.origin.clone(),
+            path: self.allowed.uri.path().to_owned(),
+            user_token: self.user_token.clone(),
+        })
+    }
+
+    pub fn restore_subprotocol(&self, reply: &mut HeaderMap) {
+        self.offered
+            .iter()
+            .for_each(|offered| offered.restore(reply));
     }
 
     /// Puts a new DPoP proof in `head`, if the token is bound. A server takes each proof only once.
@@ -84,7 +134,7 @@ impl<'a> Authentication<'a> {
             name: PROOF_HEADER.clone(),
             prefix: String::new(),
         };
-        inject::put(head, &form, &proof)
+        inject::put_in_head(head, &form, &proof)
     }
 
     /// Learns from the upstream's reply. Returns true if the request should go again as `replay`
@@ -161,7 +211,8 @@ impl<'a> Authentication<'a> {
         if sent.issued.dpop_key.is_some() {
             replay.head_mut().headers.remove(&PROOF_HEADER);
         }
-        self.put(replay.head_mut(), main, &fresh)?;
+        self.scrub(&fresh.issued.secret);
+        replay.edit(|request| put(request, &self.forms, &fresh))?;
         self.sent = Some(fresh);
         self.prove(replay.head_mut())?;
         Ok(true)
@@ -185,13 +236,26 @@ impl<'a> Authentication<'a> {
         }
     }
 
-    fn put(&mut self, head: &mut Parts, what: &Injection<'_>, obtained: &Obtained) -> Result<()> {
-        let issued = &obtained.issued;
-        self.scrub(&issued.secret);
-        what.forms
-            .iter()
-            .map(|form| form.for_token(issued.dpop_key.is_some()))
-            .try_for_each(|form| inject::put(head, form, &issued.secret))
+    fn choose(
+        &mut self,
+        injection: &'a Injection<'a>,
+        request: &AgentRequest,
+    ) -> Result<Forms<'a>> {
+        let forms = choice::forms(injection, request)?;
+        for form in injection.forms {
+            if let InjectAs::Subprotocol { prefix } = form
+                && forms.contains(form)
+            {
+                self.offered
+                    .push(Offered::of(&request.head.headers, prefix));
+            }
+        }
+        Ok(forms)
+    }
+
+    fn clear_reserved(&self, request: &mut AgentRequest) -> Result<()> {
+        let mut reserved = self.allowed.reserved.iter();
+        reserved.try_for_each(|form| request.outgoing().clear(form))
     }
 
     fn scrub(&mut self, secret: &Secret) {
@@ -201,6 +265,14 @@ impl<'a> Authentication<'a> {
             scrubber.add(secret);
         }
     }
+}
+
+fn put(mut request: Outgoing<'_>, forms: &[InjectAs], obtained: &Obtained) -> Result<()> {
+    let issued = &obtained.issued;
+    forms
+        .iter()
+        .map(|form| form.for_token(issued.dpop_key.is_some()))
+        .try_for_each(|form| request.put(form, &issued.secret))
 }
 
 /// Slack answers 200 to a dead token, and says so in a header.

@@ -8,12 +8,12 @@ use http::request::Parts;
 use http::{Method, Request, Response, Uri, Version};
 use http_body::Body as _;
 use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
 
 use super::allowed::Allowed;
 use super::audit::AuditRecord;
 use super::auth::Authentication;
 use super::downstream::RequestGuard;
+use super::inject::Extent;
 use super::overrides::{self, BodyScanner};
 use super::policy_handle::Revoked;
 use super::replay::Replay;
@@ -21,7 +21,7 @@ use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{self, Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
-use super::{Proxy, headers, inject, shed, target, upstream, websocket};
+use super::{Proxy, headers, shed, target, upstream, websocket};
 use crate::credentials;
 use crate::net::{ConnectionGuard, Generation, Target};
 use crate::policy::{InjectionMethod, RequestLine, Scheme};
@@ -59,7 +59,12 @@ async fn forward(
     record: &mut AuditRecord,
 ) -> Result<Exchange> {
     let (generation, scanner) = admit(proxy, &mut request).await?;
-    let allowed = decide(&generation, &request, record)?;
+    let later;
+    let mut allowed = decide(&generation, &request, record)?;
+    if let Some(extent) = allowed.body_needed(&request.head) {
+        later = read_body(proxy, &mut request, extent).await?;
+        allowed = decide(&later, &request, record)?;
+    }
     inspect(&allowed, scanner, &mut request)?;
     let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
     let received = send(proxy, &allowed, &mut auth, request).await?;
@@ -75,8 +80,7 @@ async fn forward(
 struct Received {
     response: Response<Incoming>,
     connection: ConnectionGuard,
-    /// Both halves of a WebSocket that the upstream accepted.
-    switch: Option<(OnUpgrade, OnUpgrade)>,
+    switch: Option<websocket::Switch>,
     ranged: Ranged,
     revoked: Revoked,
 }
@@ -109,11 +113,19 @@ async fn admit(
         .as_ref()
         .is_some_and(|scanner| scanner.is_form || request.body.has_known_length())
     {
-        Box::pin(request.body.buffer()).await?;
-        // The agent chose how long that took, so the policy may have changed.
-        generation = proxy.policy.current().await?;
+        generation = read_body(proxy, request, Extent::Start(overrides::BUFFERED_BYTES)).await?;
     }
     Ok((generation, scanner))
+}
+
+/// The agent chooses how long this takes, so it returns the policy as it is afterwards.
+async fn read_body(
+    proxy: &Proxy,
+    request: &mut AgentRequest,
+    extent: Extent,
+) -> Result<Arc<Generation>> {
+    Box::pin(request.body.buffer(extent)).await?;
+    proxy.policy.current().await
 }
 
 /// Asks the snapshot which rule matches, and which credential it sends.
@@ -197,16 +209,14 @@ async fn authenticate<'a>(
     }
     record.user_token = user_token.clone();
     readdress(request, &allowed.target);
-    let head = &mut request.head;
-    for form in &allowed.reserved {
-        inject::clear(head, form)?;
-    }
 
     let mut auth = Authentication::new(proxy, allowed, user_token);
-    auth.inject(head).await?;
+    auth.inject(request).await?;
     if let Some(sent) = &auth.sent {
         record.line.user = sent.issued.user.clone();
         record.line.user_issuer = sent.issued.user_issuer.clone();
+    } else if !auth.has_companion {
+        record.sent_no_credential();
     }
     Ok(auth)
 }
@@ -244,7 +254,8 @@ async fn send(
         return Err(Code::UpstreamUnreachable
             .because("The upstream used a transfer coding other than chunked."));
     }
-    let switch = websocket::accept_switch(websocket, &mut response)?;
+    let switch = websocket::accept_switch(websocket, &mut response, || auth.message_injector())?;
+    auth.restore_subprotocol(response.headers_mut());
     Ok(Received {
         response,
         connection,

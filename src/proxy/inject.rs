@@ -1,12 +1,18 @@
-//! Injects a secret into a request, replacing whatever the agent put there.
+//! Puts a secret in a request, in the one place that its form names.
 
-use base64::prelude::*;
-use http::header::AUTHORIZATION;
+pub mod choice;
+mod fields;
+mod lists;
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, SEC_WEBSOCKET_EXTENSIONS};
 use http::request::Parts;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::policy::{InjectAs, Location, parameters, same_name};
+pub use self::fields::{Extent, Syntax};
+pub use self::lists::Offered;
+use crate::policy::{InjectAs, Location, PathTemplate, parameters, same_name};
 use crate::refusal::{Code, Refusal};
 use crate::secret::{PLACEHOLDER, Secret};
 
@@ -15,60 +21,147 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'_')
     .remove(b'~');
+/// Telegram's tokens have a colon, which it does not decode.
+const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b':');
 
-pub fn put(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
-    let secret = secret.expose();
-    let (name, text) = match form {
-        InjectAs::Header { name, prefix } => (name.clone(), [prefix, secret].concat()),
-        InjectAs::Basic { username } => {
-            let (user, password) = username
-                .as_deref()
-                .map_or((secret, ""), |user| (user, secret));
-            let encoded = BASE64_STANDARD.encode(format!("{user}:{password}"));
-            (AUTHORIZATION, format!("Basic {encoded}"))
-        }
-        InjectAs::Query { name } => {
-            let pair = format!(
-                "{}={}",
-                utf8_percent_encode(name, RESERVED),
-                utf8_percent_encode(secret, RESERVED)
-            );
-            return rewrite_query(head, |key| key == name, Some(&pair));
-        }
-    };
-    let mut value = HeaderValue::try_from(text).map_err(|_| {
-        Code::CredentialUnavailable
-            .because("The credential cannot be sent in a header. An operator has to replace it.")
-    })?;
-    // Keep the value out of HTTP/2's compression table and out of `Debug` output.
-    value.set_sensitive(true);
-    remove_lookalikes(head, &name);
-    head.headers
-        .try_insert(name, value)
-        .map_err(|_| Code::BadRequest.because("The request has too many headers."))?;
-    Ok(())
+/// A request that is about to be sent.
+pub struct Outgoing<'a> {
+    pub head: &'a mut Parts,
+    /// As much as was buffered of the body.
+    pub body: &'a mut Bytes,
+    pub is_whole: bool,
 }
 
-pub fn clear(head: &mut Parts, form: &InjectAs) -> Result<(), Refusal> {
-    match form.location() {
-        Location::Header(name) => {
-            head.headers.remove(name);
-            remove_lookalikes(head, name);
+impl Outgoing<'_> {
+    pub fn put(&mut self, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
+        if form.is_in_body() {
+            return self.set_field(form, secret.expose());
+        }
+        put_in_head(self.head, form, secret)
+    }
+
+    /// Removes the agent's own value. Where there has to be one, it leaves the placeholder.
+    pub fn clear(&mut self, form: &InjectAs) -> Result<(), Refusal> {
+        let head = &mut *self.head;
+        match (form.location(), form) {
+            (Location::Header(name), _) => {
+                head.headers.remove(name);
+                remove_lookalikes(head, name);
+                Ok(())
+            }
+            (Location::Query(name), _) => rewrite_query(head, |key| same_name(key, name), None),
+            (_, InjectAs::Path(template)) => set_in_path(head, template, PLACEHOLDER),
+            (_, InjectAs::Cookie { name }) => lists::set_cookie(&mut head.headers, name, None),
+            (_, InjectAs::Subprotocol { prefix }) => {
+                lists::set_subprotocol(&mut head.headers, prefix, None)
+            }
+            _ => self.set_field(form, PLACEHOLDER),
+        }
+    }
+
+    fn set_field(&mut self, form: &InjectAs, value: &str) -> Result<(), Refusal> {
+        let headers = &mut self.head.headers;
+        let Some(syntax) = Syntax::for_form(form, headers) else {
+            return Ok(());
+        };
+        let Some(range) = syntax.find(form, self.body, self.is_whole)? else {
+            return Ok(());
+        };
+        let value = syntax.encode(value);
+        let stated = headers.get(CONTENT_LENGTH);
+        if let Some(length) = stated.and_then(|text| text.to_str().ok()?.parse::<usize>().ok()) {
+            let length = length
+                .saturating_sub(range.len())
+                .saturating_add(value.len());
+            headers.insert(CONTENT_LENGTH, length.into());
+        }
+        *self.body = [&self.body[..range.start], &value, &self.body[range.end..]]
+            .concat()
+            .into();
+        Ok(())
+    }
+}
+
+pub fn put_in_head(head: &mut Parts, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
+    let secret = secret.expose();
+    if let Some((name, text)) = form.as_header(secret) {
+        remove_lookalikes(head, &name);
+        return insert(&mut head.headers, name, sensitive(text.into())?);
+    }
+    match form {
+        InjectAs::Query { name } => {
+            let pair = format!("{}={}", percent_encoded(name), percent_encoded(secret));
+            rewrite_query(head, |key| key == name, Some(&pair))
+        }
+        InjectAs::Path(template) => set_in_path(head, template, secret),
+        InjectAs::Cookie { name } => lists::set_cookie(&mut head.headers, name, Some(secret)),
+        InjectAs::Subprotocol { prefix } => {
+            lists::set_subprotocol(&mut head.headers, prefix, Some(secret))
+        }
+        InjectAs::WebsocketJson(_) => {
+            // A compressed message could not be read.
+            head.headers.remove(SEC_WEBSOCKET_EXTENSIONS);
             Ok(())
         }
-        Location::Query(name) => rewrite_query(head, |key| same_name(key, name), None),
+        _ => Ok(()),
     }
 }
 
 /// A server that takes its key elsewhere would still reject a placeholder left in `Authorization`.
-pub fn drop_placeholder(head: &mut Parts) {
-    if head
-        .headers
-        .get(AUTHORIZATION)
-        .is_some_and(|value| value.as_bytes().ends_with(PLACEHOLDER.as_bytes()))
-    {
+pub fn drop_placeholder(head: &mut Parts, own: &str) {
+    let stated = head.headers.get(AUTHORIZATION);
+    if stated.is_some_and(|value| choice::is_placeholder(value, own)) {
         head.headers.remove(AUTHORIZATION);
     }
+}
+
+pub fn percent_encoded(text: &str) -> String {
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+/// Keeps the value out of HTTP/2's compression table and out of `Debug` output.
+pub fn sensitive(text: Vec<u8>) -> Result<HeaderValue, Refusal> {
+    let mut value = HeaderValue::try_from(text).map_err(|_| unfit_for("a header"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+pub fn insert(
+    headers: &mut HeaderMap,
+    name: HeaderName,
+    value: HeaderValue,
+) -> Result<(), Refusal> {
+    let inserted = headers.try_insert(name, value).map(drop);
+    inserted.map_err(|_| Code::BadRequest.because("The request has too many headers."))
+}
+
+fn unfit_for(place: &str) -> Refusal {
+    Code::CredentialUnavailable.because(format!(
+        "The credential cannot be sent in {place}. An operator has to replace it."
+    ))
+}
+
+fn set_in_path(head: &mut Parts, template: &PathTemplate, value: &str) -> Result<(), Refusal> {
+    let Some(range) = template.find(head.uri.path()) else {
+        return Ok(());
+    };
+    let target = head
+        .uri
+        .path_and_query()
+        .map_or("", |target| target.as_str());
+    let mut target = target.to_owned();
+    target.replace_range(
+        range,
+        &utf8_percent_encode(value, RESERVED_IN_PATH).to_string(),
+    );
+    set_target(head, target)
+}
+
+fn set_target(head: &mut Parts, target: String) -> Result<(), Refusal> {
+    head.uri = target.try_into().map_err(|_| {
+        Code::BadRequest.because("The URL has no room for the credential. Shorten it.")
+    })?;
+    Ok(())
 }
 
 /// CGI-style servers read `x_api_key` as `x-api-key`.
@@ -85,7 +178,7 @@ fn remove_lookalikes(head: &mut Parts, name: &HeaderName) {
 
 /// Removes the parameters that the predicate selects, appends `pair`, and leaves every other byte
 /// as it was.
-fn rewrite_query(
+pub fn rewrite_query(
     head: &mut Parts,
     should_remove: impl Fn(&str) -> bool,
     pair: Option<&str>,
@@ -103,10 +196,5 @@ fn rewrite_query(
         .collect::<Vec<_>>()
         .join("&");
     let separator = if query.is_empty() { "" } else { "?" };
-    head.uri = format!("{}{separator}{query}", head.uri.path())
-        .try_into()
-        .map_err(|_| {
-            Code::BadRequest.because("The URL has no room for the credential. Shorten it.")
-        })?;
-    Ok(())
+    set_target(head, format!("{}{separator}{query}", head.uri.path()))
 }

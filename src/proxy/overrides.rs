@@ -7,6 +7,8 @@ use http::request::Parts;
 use crate::policy::{self, RequestLine, Snapshot};
 use crate::refusal::Refusal;
 
+/// This much of a body is checked before any of it is sent.
+pub const BUFFERED_BYTES: usize = 64 * 1024;
 /// No name or method that we look for is longer, even with every letter escaped.
 const MAX_WORD_BYTES: usize = 256;
 const FORM_PADDING: [&str; 7] = [" ", "+", "[", "]", "%20", "%5b", "%5d"];

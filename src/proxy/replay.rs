@@ -12,6 +12,7 @@ use http_body::{Body as _, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use super::connection::Upload;
+use super::inject::Outgoing;
 use super::request::RequestBody;
 use crate::net::{Body, BoxError};
 use crate::refusal::Refusal;
@@ -115,6 +116,27 @@ impl Replay {
 
     pub fn head_mut(&mut self) -> &mut Parts {
         &mut self.head
+    }
+
+    /// Edits the request for its next attempt. The body is there only if all of it was read at once.
+    pub fn edit(
+        &mut self,
+        edit: impl FnOnce(Outgoing<'_>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut buffer = self.buffer.as_ref().map(|shared| shared.lock());
+        let whole = buffer
+            .as_deref_mut()
+            .filter(|buffer| buffer.source.is_end_stream());
+        let mut none = Bytes::new();
+        let body = match whole.map(|buffer| &mut buffer.kept[..]) {
+            Some([only]) => only,
+            _ => &mut none,
+        };
+        edit(Outgoing {
+            head: &mut self.head,
+            body,
+            is_whole: true,
+        })
     }
 
     /// Whether the body is small enough to be kept whatever other requests hold.

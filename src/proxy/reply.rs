@@ -11,7 +11,6 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use hyper::ext::ReasonPhrase;
-use hyper::upgrade::OnUpgrade;
 
 use super::audit::AuditRecord;
 use super::connection::Waiting;
@@ -36,8 +35,7 @@ pub struct Exchange {
     pub head: Parts,
     pub body: Relayed,
     pub connection: ConnectionGuard,
-    /// Both halves of a WebSocket that the upstream accepted.
-    pub switch: Option<(OnUpgrade, OnUpgrade)>,
+    pub switch: Option<websocket::Switch>,
     pub revoked: Revoked,
 }
 
@@ -96,7 +94,7 @@ impl Exchange {
             // hyper would write `<none>`.
             head.extensions.insert(ReasonPhrase::from_static(b""));
         }
-        let Some(halves) = switch else {
+        let Some(switch) = switch else {
             if record.line.method == Method::HEAD || matches!(head.status.as_u16(), 204 | 304) {
                 record.end(None);
             }
@@ -118,7 +116,7 @@ impl Exchange {
         };
         let connection = guard.connection();
         connection.spawn(websocket::relay(
-            halves,
+            switch,
             scrubber,
             revoked,
             connection.clone(),

@@ -20,6 +20,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use super::connection::{Connection, Waiting};
+use super::inject::{Extent, Outgoing};
 use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 use crate::memory::Foreign;
@@ -27,7 +28,8 @@ use crate::net::{self, RECEIVE_BUFFER_BYTES};
 use crate::policy::Origin;
 use crate::refusal::{Code, Refusal};
 
-const MAX_BUFFERED_BYTES: usize = 64 * 1024;
+/// The most that is held of a body which has to be read whole.
+pub const MAX_WHOLE_BYTES: usize = 16 * 1024 * 1024;
 /// How long to discard an upload that was answered early, in all and with no data, as nginx does.
 pub const LINGER: Duration = Duration::from_secs(30);
 pub const LINGER_IDLE: Duration = Duration::from_secs(5);
@@ -59,6 +61,14 @@ impl AgentRequest {
             origin,
             host,
             websocket,
+        }
+    }
+
+    pub fn outgoing(&mut self) -> Outgoing<'_> {
+        Outgoing {
+            head: &mut self.head,
+            is_whole: self.body.is_buffered_whole(),
+            body: &mut self.body.buffered,
         }
     }
 }
@@ -112,10 +122,34 @@ impl RequestBody {
         self.revoked = Some(revoked);
     }
 
-    /// Buffers the start of the body, stopping once it has [`MAX_BUFFERED_BYTES`].
-    pub async fn buffer(&mut self) -> Result<(), Refusal> {
-        let mut start = Vec::new();
-        while !self.is_source_done() && start.len() < MAX_BUFFERED_BYTES {
+    pub fn buffered(&self) -> &Bytes {
+        &self.buffered
+    }
+
+    pub fn is_buffered_whole(&self) -> bool {
+        self.is_source_done()
+    }
+
+    /// Reads that much of the body before any of it is sent.
+    pub async fn buffer(&mut self, extent: Extent) -> Result<(), Refusal> {
+        if let Extent::Start(length) = extent {
+            return self.buffer_up_to(length).await;
+        }
+        if self.size_hint().lower() <= MAX_WHOLE_BYTES as u64 {
+            self.buffer_up_to(MAX_WHOLE_BYTES + 1).await?;
+        }
+        if !self.is_source_done() || self.buffered.len() > MAX_WHOLE_BYTES {
+            return Err(Code::TooLarge.because(
+                "credlane has to read this body whole, and it is larger than 16 MiB. Send less at \
+                 a time.",
+            ));
+        }
+        Ok(())
+    }
+
+    async fn buffer_up_to(&mut self, length: usize) -> Result<(), Refusal> {
+        let mut start = Vec::from(std::mem::take(&mut self.buffered));
+        while !self.is_source_done() && start.len() < length {
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),

@@ -20,7 +20,7 @@ use http::{HeaderMap, HeaderValue};
 use hyper::ext::ReasonPhrase;
 
 pub use self::body::Scrubbed;
-pub use self::frames::relay_frames;
+pub use self::frames::{read_frame_header, relay_frames};
 pub use self::range::Ranged;
 #[cfg(fuzzing)]
 pub use self::{coding::Coding, scan::Scan};

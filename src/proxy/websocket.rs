@@ -1,5 +1,7 @@
 //! WebSocket, the one upgrade that is passed on. Any other would escape per-request policy.
 
+mod messages;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,16 +15,24 @@ use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+pub use self::messages::MessageInjector;
 use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
 use super::headers;
 use super::policy_handle::Revoked;
 use super::scrub::{Scrubber, relay_frames};
-use crate::refusal::{Code, Result};
+use crate::refusal::{Code, Refusal, Result};
 
 /// How long an upstream may stay open after the agent has closed.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A WebSocket that the upstream accepted.
+pub struct Switch {
+    agent: OnUpgrade,
+    upstream: OnUpgrade,
+    injector: Option<Box<MessageInjector>>,
+}
 
 pub fn mark_upgrade(headers: &mut HeaderMap) {
     headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
@@ -37,18 +47,21 @@ pub fn take_upgrade<B>(request: &mut Request<B>) -> Option<OnUpgrade> {
     asks.then(|| hyper::upgrade::on(request))
 }
 
-/// Both halves of the WebSocket, if the upstream switched to one. `agent` is from [`take_upgrade`].
+/// The WebSocket, if the upstream switched to one. `agent` is from [`take_upgrade`].
 pub fn accept_switch(
     agent: Option<OnUpgrade>,
     response: &mut Response<Incoming>,
-) -> Result<Option<(OnUpgrade, OnUpgrade)>> {
+    injector: impl FnOnce() -> Option<MessageInjector>,
+) -> Result<Option<Switch>> {
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         return Ok(None);
     }
     match agent {
-        Some(agent) if is_upgrade(response.headers()) => {
-            Ok(Some((agent, hyper::upgrade::on(response))))
-        }
+        Some(agent) if is_upgrade(response.headers()) => Ok(Some(Switch {
+            agent,
+            upstream: hyper::upgrade::on(response),
+            injector: injector().map(Box::new),
+        })),
         _ => Err(Code::UpstreamUnreachable
             .because("The upstream switched to a protocol that was not asked for.")),
     }
@@ -56,14 +69,14 @@ pub fn accept_switch(
 
 /// Copies both ways, until both sides have closed, either fails, or the stream is revoked.
 pub async fn relay(
-    (agent, upstream): (OnUpgrade, OnUpgrade),
+    switch: Switch,
     mut scrubber: Option<Scrubber>,
     revoked: Revoked,
 
     connection: Arc<Connection>,
     mut record: AuditRecord,
 ) {
-    let Ok((agent, upstream)) = tokio::try_join!(agent, upstream) else {
+    let Ok((agent, upstream)) = tokio::try_join!(switch.agent, switch.upstream) else {
         return;
     };
     let (from_agent, to_agent) = io::split(TokioIo::new(agent));
@@ -81,9 +94,14 @@ pub async fn relay(
         Ok(())
     };
     let outbound = async {
-        copy(from_agent, to_upstream)
-            .await
-            .map_err(|error| ending_for(&error, Ending::AgentHungUp, Ending::ReplyCutOff))?;
+        match &switch.injector {
+            Some(injector) => {
+                let inject = |text| injector.inject(&connection.proxy, text);
+                Box::pin(messages::relay(from_agent, to_upstream, inject)).await
+            }
+            None => copy(from_agent, to_upstream).await,
+        }
+        .map_err(|error| ending_for(&error, Ending::AgentHungUp, Ending::ReplyCutOff))?;
         timeout(CLOSE_TIMEOUT, inbound_ended.notified())
             .await
             .or(Err(Some(Ending::AgentHungUp)))
@@ -96,6 +114,12 @@ pub async fn relay(
 }
 
 fn ending_for(error: &io::Error, if_unreadable: Ending, if_unwritable: Ending) -> Option<Ending> {
+    if let Some(refusal) = error
+        .get_ref()
+        .and_then(|cause| cause.downcast_ref::<Refusal>())
+    {
+        return Some(Ending::Refused(refusal.clone().for_agent().code));
+    }
     match error.kind() {
         io::ErrorKind::Other => Some(Ending::ReplyUnreadable),
         // Many peers close without TLS's close_notify, and WebSocket has its own closing frame.

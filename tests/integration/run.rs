@@ -175,7 +175,8 @@ async fn each_service_sends_its_key_in_its_own_form() {
         let (_child, client, variables) = agent(&home, &["--service", service]).await;
         client.get(format!("https://{host}/")).send().await.unwrap();
         assert_eq!(upstream.header(header), [expected]);
-        assert_eq!(variables[variable], "credlane-placeholder");
+        let shape = if service == "stripe" { "sk_live_" } else { "" };
+        assert_eq!(variables[variable], format!("{shape}credlane-placeholder"));
     }
 }
 

@@ -7,6 +7,7 @@ mod dpop;
 mod home;
 mod issuer;
 mod pki;
+mod recorder;
 mod server;
 mod upstream;
 mod wire;
@@ -19,12 +20,14 @@ pub use dpop::*;
 pub use home::*;
 pub use issuer::*;
 pub use pki::*;
+pub use recorder::*;
 pub use server::*;
 pub use upstream::*;
 pub use wire::*;
 
 pub const KEY: &str = "sk-marker-7f3a9c1e5b2d8046";
 pub const API: &str = "https://api.example.com";
+pub const HELD: &str = "credlane-placeholder";
 
 /// Only a bound on a hang; no test depends on how fast anything is.
 const PATIENCE: Duration = Duration::from_secs(60);

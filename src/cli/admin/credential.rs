@@ -6,7 +6,7 @@ use anyhow::Context;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::{Api, Where, read_secret, text};
+use super::{Api, Where, read_secret, text, with_given};
 use crate::app::Usage;
 use crate::cli::keyword;
 use crate::policy::{BasicSpec, Destination, FormSpec, Sharing};
@@ -59,17 +59,38 @@ pub struct New {
     #[arg(long, value_name = "HOST", value_delimiter = ',')]
     destination: Vec<Destination>,
     /// Send it in this header [default: the service's form, else Authorization: Bearer]
-    #[arg(long, value_name = "NAME", group = "form")]
+    #[arg(long, value_name = "NAME", group = "place")]
     header: Option<String>,
     /// Before the value in that header
     #[arg(long, requires = "header")]
     prefix: Option<String>,
     /// Send it as this user's Basic password
-    #[arg(long, value_name = "USER", group = "form")]
+    #[arg(long, value_name = "USER", group = "place")]
     basic: Option<String>,
     /// Send it in this query parameter
-    #[arg(long, value_name = "NAME", group = "form")]
+    #[arg(long, value_name = "NAME", group = "place")]
     query: Option<String>,
+    /// Send it at this place in the path, as in '/bot{secret}/'
+    #[arg(long, value_name = "TEMPLATE", group = "place")]
+    path: Option<String>,
+    /// Send it in this cookie
+    #[arg(long, value_name = "NAME", group = "place")]
+    cookie: Option<String>,
+    /// Send it in the WebSocket subprotocol with this prefix
+    #[arg(long, value_name = "PREFIX", group = "place")]
+    subprotocol: Option<String>,
+    /// Send it in this field of a form
+    #[arg(long, visible_alias = "form", value_name = "NAME", group = "place")]
+    form_field: Option<String>,
+    /// Send it in this field of a JSON body, as in /auth/key
+    #[arg(long, value_name = "POINTER", group = "place")]
+    json_field: Option<String>,
+    /// Send it in this field of a WebSocket's JSON messages
+    #[arg(long, value_name = "POINTER", group = "place")]
+    websocket_json: Option<String>,
+    /// What the agent holds in its place, for a client that checks a key's shape
+    #[arg(long, value_name = "TEXT")]
+    placeholder: Option<String>,
     /// An OAuth token: the input is JSON with `value` and perhaps `expires_in` and `refresh`, as in
     /// the API
     #[arg(long)]
@@ -129,16 +150,22 @@ impl New {
     async fn body(self, api: &Api) -> anyhow::Result<Value> {
         let (scope, scope_id) = self.at.scope(api).await?;
         let agent = self.at.agent(api);
-        let has_form = self.header.is_some() || self.basic.is_some() || self.query.is_some();
+
         let basic = self.basic.map(|user| BasicSpec {
             username: Some(user).filter(|user| !user.is_empty()),
         });
-        let form = FormSpec {
+        let form = json!(FormSpec {
             header: self.header,
             prefix: self.prefix,
             basic,
             query: self.query,
-        };
+            path: self.path,
+            cookie: self.cookie,
+            subprotocol: self.subprotocol,
+            form: self.form_field,
+            json: self.json_field,
+            websocket_json: self.websocket_json,
+        });
         let default_sharing = if agent.is_some() {
             Sharing::Isolated
         } else {
@@ -152,8 +179,9 @@ impl New {
             "name": self.name,
             "sharing_mode": self.sharing.unwrap_or(default_sharing),
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
-            "inject": has_form.then_some(form),
+            "inject": Some(form).filter(|form| *form != json!({})),
         });
+        body = with_given(body, json!({ "placeholder": self.placeholder }));
         let input = read_secret("Value")?;
         if !self.oauth {
             body["value"] = input.expose().into();

@@ -21,7 +21,7 @@ use crate::control::store::{Filter, Page, Paging, Row};
 use crate::control::validate::check_destinations;
 use crate::policy::{Destination, FormSpec, InjectAs, Scope, Sharing};
 use crate::refusal::{Refusal, Result};
-use crate::secret::Secret;
+use crate::secret::{Placeholder, Secret};
 use crate::text::Slug;
 
 #[derive(Deserialize, ToSchema)]
@@ -39,6 +39,8 @@ pub struct NewCredential {
     #[serde(default, deserialize_with = "one_or_many")]
     #[schema(value_type = Vec<FormSpec>)]
     pub inject: Vec<InjectAs>,
+    /// What an agent holds in its place, for clients that check a key's shape. It is no secret.
+    pub placeholder: Option<Placeholder>,
     /// Makes this the own connection of one agent in the workspace. Needs `isolated`.
     pub agent_id: Option<Slug>,
     pub expires_at: Option<Timestamp>,
@@ -91,6 +93,7 @@ pub async fn create(
         new.expires_in,
         new.refresh,
     )?;
+    check_placeholder(new.placeholder.as_ref(), &secrets.value)?;
     let body = StoredCredential {
         destinations: new
             .destinations
@@ -99,6 +102,7 @@ pub async fn create(
         service: new.service,
         sharing: new.sharing_mode,
         inject: new.inject,
+        placeholder: new.placeholder,
         kind,
         state: given_by(state, principal, &owner),
     };
@@ -143,6 +147,7 @@ pub async fn update(
     if let Some(value) = &value {
         let (state, mut secrets) =
             check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
+        check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
         let mut state = given_by(state, principal, &row.owner);
         // Keep the refresh token only if no destinations are given. Otherwise a refresh would soon
         // send the new destination a value that the caller never knew.
@@ -219,6 +224,16 @@ pub async fn list(
     };
     let page = db.page::<StoredCredential>(filter, paging).await?;
     Ok(page.map(|row| row.view()))
+}
+
+fn check_placeholder(placeholder: Option<&Placeholder>, value: &Secret) -> Result<()> {
+    if placeholder.is_some_and(|placeholder| placeholder.as_str() == value.expose()) {
+        return Err(Refusal::invalid(
+            "placeholder",
+            "the agent is given this, so it cannot be the value too",
+        ));
+    }
+    Ok(())
 }
 
 fn one_or_many<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<InjectAs>, D::Error> {

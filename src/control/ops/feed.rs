@@ -9,7 +9,8 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Destination, Feed, Install, InstalledClient, Lineage, Resolution, StoredToken, Value,
+    Acting, Credential, Destination, Feed, Install, InstalledClient, Lineage, Location, Resolution,
+    StoredToken, Value,
 };
 use crate::protocol::Subscription;
 use crate::provider::Provider;
@@ -65,7 +66,11 @@ pub fn build(
             } else {
                 Value::withheld()
             };
-            row.credential(value)
+            let credential = row.credential(value);
+            match subscription.map(|subscription| subscription.feed_version) {
+                Some(0) => for_first_release(credential),
+                _ => credential,
+            }
         });
     Ok(Feed {
         lineage: records.owner.lineage(),
@@ -98,6 +103,19 @@ pub async fn describe_policy(
 ) -> anyhow::Result<Feed> {
     let records = ScopeRecords::load(&mut control.store.read().await?, &lineage.into()).await?;
     build(control, &records, acting, None)
+}
+
+/// One form that it does not know would make such a sidecar drop the whole feed, revocations and
+/// all. So the credential keeps its place in the cascade, and has no value.
+fn for_first_release(mut credential: Credential) -> Credential {
+    let listed = credential.inject.len();
+    credential
+        .inject
+        .retain(|form| !matches!(form.location(), Location::Own(_)));
+    if credential.inject.len() < listed {
+        credential.value = Value::Missing("this sidecar is too old to send it".to_owned());
+    }
+    credential
 }
 
 fn is_bound_to_any<'a>(

@@ -6,6 +6,7 @@ use super::{Tool, ValueState};
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
 use crate::policy::{Credential, Destination, InjectAs, Origin, Sharing, Value};
+use crate::secret::Placeholder;
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -21,6 +22,8 @@ pub struct StoredCredential {
     pub kind: CredentialKind,
     pub destinations: Vec<Destination>,
     pub inject: Vec<InjectAs>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placeholder: Option<Placeholder>,
     pub state: ValueState,
 }
 
@@ -65,6 +68,7 @@ impl Row<StoredCredential> {
             value,
             dpop: self.body.state.is_bound,
             is_sign_in: self.body.is_sign_in(),
+            placeholder: self.body.placeholder.clone(),
         }
     }
 }

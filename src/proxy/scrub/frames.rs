@@ -18,7 +18,7 @@ pub async fn relay_frames(
     scrubber: &mut Scrubber,
 ) -> io::Result<()> {
     let mut from = BufReader::new(from);
-    while let Some((header, mut remaining)) = read_header(&mut from).await? {
+    while let Some((header, mut remaining)) = read_frame_header(&mut from).await? {
         let is_control = matches!(header.opcode, OpCode::Control(_));
         if header.rsv1
             || header.rsv2
@@ -63,7 +63,7 @@ pub async fn relay_frames(
 }
 
 /// The header and the payload's length, or None if the stream ends between frames.
-async fn read_header(
+pub async fn read_frame_header(
     from: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<Option<(FrameHeader, u64)>> {
     let mut bytes = Vec::new();

@@ -113,6 +113,7 @@ impl Connecting {
             kind,
             destinations: place.destinations,
             inject,
+            placeholder: None,
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
                 issuer: issuer.clone(),

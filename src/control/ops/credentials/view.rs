@@ -7,6 +7,7 @@ use crate::clock::Timestamp;
 use crate::control::records::{AuthStatus, CredentialKind, StoredCredential};
 use crate::control::store::Row;
 use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::secret::Placeholder;
 use crate::text::Slug;
 
 /// All that is ever shown of a credential.
@@ -24,6 +25,8 @@ pub struct CredentialView {
     pub destinations: Vec<Destination>,
     #[schema(value_type = Vec<FormSpec>)]
     pub inject: Vec<InjectAs>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub placeholder: Option<Placeholder>,
     pub auth_status: AuthStatus,
     pub scopes: Vec<String>,
     pub expires_at: Option<Timestamp>,
@@ -62,6 +65,7 @@ impl From<&Credential> for CredentialView {
             agent_id,
             destinations,
             inject,
+            placeholder,
             dpop,
             ..
         } = credential.clone();
@@ -76,6 +80,7 @@ impl From<&Credential> for CredentialView {
             kind: CredentialKind::ApiKey,
             destinations: destinations.destinations().cloned().collect(),
             inject,
+            placeholder,
             auth_status: AuthStatus::Active,
             scopes: Vec::new(),
             expires_at: None,
