@@ -117,17 +117,18 @@ impl Tool {
                 how.install(api, use_inherited, no_connect || api.json)
                     .await
             }
-            Self::Connect { how, at, sharing } => match at.agent(api) {
-                Some(agent) => how.connect(api, json!({ "agent_id": agent })).await,
-                None => {
+            Self::Connect { how, at, sharing } => {
+                let names_no_scope = at.given().is_none() && sharing.is_none();
+                let place = if at.agent(api).is_some()
+                    || (names_no_scope && how.is_agents_own(api).await?)
+                {
+                    json!({ "agent_id": api.agent()? })
+                } else {
                     let (scope, id) = at.scope(api).await?;
-                    how.connect(
-                        api,
-                        json!({ "scope": scope, "scope_id": id, "sharing_mode": sharing }),
-                    )
-                    .await
-                }
-            },
+                    json!({ "scope": scope, "scope_id": id, "sharing_mode": sharing })
+                };
+                how.connect(api, place).await
+            }
             Self::Uninstall { tool } => {
                 let agent = api.agent()?;
                 api.delete(

@@ -2,8 +2,9 @@
 
 use std::slice;
 
+use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use serde_json::json;
 use url::Url;
 
@@ -107,9 +108,21 @@ impl Probe<'_> {
     }
 }
 
-/// Calls the server with no credential to get its challenge. Tries the current MCP revision, and
-/// then the earlier one. None if it neither answers 401 nor sends a challenge.
+/// Calls the server with no credential. None if it neither answers 401 nor sends a challenge.
 async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Option<Challenge>, Failure> {
+    let response = greet(fetcher, url, &HeaderMap::new()).await?;
+    let challenge = Challenge::of(response.headers());
+    let has_challenge = response.status().is_success() && challenge != Challenge::default();
+    Ok((has_challenge || response.status() == StatusCode::UNAUTHORIZED).then_some(challenge))
+}
+
+/// Makes a harmless call in the current MCP revision, and then in the earlier one. Returns the first
+/// reply that is a success or a 401, or else the last.
+pub async fn greet(
+    fetcher: &Fetcher,
+    url: &Url,
+    own: &HeaderMap,
+) -> Result<Response<Bytes>, Failure> {
     let client = json!({ "name": "credlane", "version": env!("CARGO_PKG_VERSION") });
     let meta = json!({
         "io.modelcontextprotocol/protocolVersion": REVISION,
@@ -128,8 +141,9 @@ async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Option<Challenge>, Fa
             }),
         ),
     ];
+    let mut response = Response::default();
     for (revision, method, params) in calls {
-        let mut headers = HeaderMap::new();
+        let mut headers = own.clone();
         headers.insert(
             ACCEPT,
             HeaderValue::from_static("application/json, text/event-stream"),
@@ -138,16 +152,12 @@ async fn challenge(fetcher: &Fetcher, url: &Url) -> Result<Option<Challenge>, Fa
         headers.insert("mcp-protocol-version", HeaderValue::from_static(revision));
         headers.insert("mcp-method", HeaderValue::from_static(method));
         let call = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let response = fetcher
+        response = fetcher
             .probe(Method::POST, url, headers, call.to_string().into())
             .await?;
-        let challenge = Challenge::of(response.headers());
-        if response.status() == StatusCode::UNAUTHORIZED {
-            return Ok(Some(challenge));
-        }
-        if response.status().is_success() {
-            return Ok((challenge != Challenge::default()).then_some(challenge));
+        if response.status().is_success() || response.status() == StatusCode::UNAUTHORIZED {
+            break;
         }
     }
-    Ok(None)
+    Ok(response)
 }

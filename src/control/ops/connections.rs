@@ -3,6 +3,7 @@
 mod client;
 mod sign_in;
 mod store;
+mod trial;
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -50,6 +51,8 @@ pub struct NewConnection {
     pub client_metadata_url: Option<Url>,
     /// In place of those that the server asks for. With `replace`, in place of earlier ones too.
     pub scopes: Option<Vec<String>>,
+    /// False stores `api_key` without first calling the server with it.
+    pub try_key: Option<bool>,
     /// Replaces a key that is already there. An earlier sign-in is replaced without this.
     #[serde(default)]
     pub replace: bool,
@@ -81,7 +84,7 @@ pub struct ConnectionView {
     pub expires_at: Option<Timestamp>,
     pub credential: Option<CredentialView>,
     pub error: Option<String>,
-    /// What will stop working once the sign-in is done.
+    /// What will stop working once the sign-in is done, or why a key was not tried.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
@@ -173,6 +176,14 @@ pub async fn connect(
     });
     let form = basic.map(InjectAs::try_from).transpose();
     let form = form.map_err(|reason| Refusal::invalid("username", reason))?;
+    let warning = match new.try_key {
+        Some(false) => None,
+        _ => {
+            connecting
+                .try_key(control, principal, &records, &value.1.value, &form)
+                .await?
+        }
+    };
     let mut db = write_as(control, principal).await?;
     let owner = records.owner;
     db.require_owner(&owner).await?;
@@ -189,6 +200,7 @@ pub async fn connect(
     .await?;
     Ok(ConnectionView {
         credential: Some(credential),
+        warning,
         ..ConnectionView::with_status(FlowStatus::Connected)
     })
 }

@@ -336,3 +336,47 @@ async fn each_install_keeps_its_own_client_at_one_issuer() {
         assert_eq!(sent(&sidecar.client(), &server, &url).await, expected);
     }
 }
+
+#[tokio::test]
+async fn a_key_is_tried_first_and_a_tool_from_a_url_can_be_connected_again_by_its_name() {
+    let server = Upstream::answering(None, async |request| {
+        let is_right = request.headers()["authorization"]
+            .to_str()
+            .unwrap()
+            .contains("right");
+        json_reply(if is_right { 200 } else { 401 }, json!({}))
+    })
+    .await;
+    let (sidecar, api) = plane_with(&server, "").await;
+    let url = format!("http://{}/mcp", server.address);
+    let run = async |words: &[&str], key| {
+        sidecar
+            .home
+            .run_with_input(&[&["tool"], words, &["--api-key"]].concat(), key)
+            .await
+    };
+    run(&["install", &url, "--name", "ev"], "wrong")
+        .await
+        .failed(1, "answered 401 to this key");
+    assert!(api.items(TOOLS).await.is_empty());
+
+    run(&["install", &url, "--name", "ev"], "right-1")
+        .await
+        .ok();
+    run(&["connect", "ev", "--replace"], "wrong")
+        .await
+        .failed(1, "nothing was stored");
+    assert_eq!(sent(&sidecar.client(), &server, &url).await, "right-1");
+    run(&["connect", "ev", "--replace"], "right-2").await.ok();
+    assert_eq!(sent(&sidecar.client(), &server, &url).await, "right-2");
+    run(&["connect", "ev", "--replace", "--no-try"], "untried")
+        .await
+        .ok();
+    assert_eq!(sent(&sidecar.client(), &server, &url).await, "untried");
+
+    let closed = run(&["install", "http://127.0.0.1:1/mcp"], "any").await;
+    assert!(
+        closed.status == Some(0) && closed.err.contains("could not be tried"),
+        "{closed:?}"
+    );
+}

@@ -107,7 +107,11 @@ async fn a_private_url_is_reached_only_once_an_orgs_admin_has_given_it() {
     admin
         .refuses("POST", TOOLS, probing, 502, "remote_server_failed")
         .await;
-    assert_eq!(private.seen().len(), 1);
+    assert_eq!(
+        private.seen().len(),
+        2,
+        "only the key's trial and the agent's call"
+    );
 }
 
 #[tokio::test]

@@ -30,6 +30,9 @@ pub struct Connect {
     /// Send that key as this user's password, as Atlassian's personal tokens need
     #[arg(long, value_name = "NAME", requires = "api_key")]
     username: Option<String>,
+    /// Store that key without first calling the server with it
+    #[arg(long, requires = "api_key")]
+    no_try: bool,
     /// An OAuth client that was registered by hand; `install` uses it for client_credentials
     #[arg(long, value_name = "ID")]
     client_id: Option<String>,
@@ -164,6 +167,20 @@ impl Connect {
         )
     }
 
+    /// Whether the agent has installed it by its URL, so that no other scope knows it.
+    pub async fn is_agents_own(&self, api: &Api) -> anyhow::Result<bool> {
+        let Ok(agent) = api.agent() else {
+            return Ok(false);
+        };
+        let tools = format!("/v1/agents/{agent}/tools");
+        let installed = api.find(&tools, |item| item["tool"] == *self.tool).await;
+        Ok(matches!(installed, Ok(Some(_)))
+            && api
+                .find("/v1/catalog", |item| item["id"] == *self.tool)
+                .await?
+                .is_none())
+    }
+
     pub async fn connect(self, api: &Api, at: Value) -> anyhow::Result<ExitCode> {
         let body = with_given(self.tool_and_client()?, at);
         self.send_connection(api, body).await
@@ -171,7 +188,7 @@ impl Connect {
 
     async fn send_connection(self, api: &Api, body: Value) -> anyhow::Result<ExitCode> {
         let body = with_given(body, self.sign_in.fields());
-        let more = json!({ "pkce": self.assume_pkce.then_some(true), "username": self.username });
+        let more = json!({ "pkce": self.assume_pkce.then_some(true), "username": self.username, "try_key": self.no_try.then_some(false) });
         let mut body = with_given(body, more);
         body["api_key"] = optional_secret(self.api_key, "API key")?;
         body["scopes"] = json!(Some(self.scope).filter(|all| !all.is_empty()));
