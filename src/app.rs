@@ -10,6 +10,7 @@ mod control_source;
 mod egress;
 mod environment;
 mod file_trust;
+mod google_account;
 mod inherited;
 mod inputs;
 mod ledger;
@@ -19,6 +20,7 @@ mod running;
 mod sandbox_settings;
 mod settings;
 mod sidecar;
+mod sources;
 mod state;
 mod status;
 

@@ -5,26 +5,31 @@ mod credentials;
 mod egress;
 mod identity;
 mod item;
+mod kinds;
 mod limits;
 mod providers;
 mod report;
 mod rules;
+mod sources;
 mod tree;
 
 use std::path::{Path, PathBuf};
 
 use rustls::pki_types::CertificateDer;
 
-pub use self::credentials::{Declared, SecretSource};
+pub use self::credentials::Declared;
 use self::item::Item;
 pub use self::providers::DeclaredProvider;
 pub use self::report::Report;
 use self::report::{Findings, Severity};
+use self::sources::{Context, DeclaredVault};
+pub use self::sources::{SecretSource, ValueSource};
 use self::tree::{Node, Value};
 use crate::crypto;
 use crate::files::read_text;
 use crate::policy::{Egress, Limits, Placement, Rule};
 use crate::provider::Identity;
+use crate::source::Command;
 
 #[derive(Debug, Clone, Default)]
 pub struct Config {
@@ -32,6 +37,9 @@ pub struct Config {
     pub rules: Vec<Rule>,
     pub credentials: Vec<Declared>,
     pub providers: Vec<DeclaredProvider>,
+    pub vault: Option<DeclaredVault>,
+    /// What the outside sources sign in with, as far as this machine has it.
+    pub sign_in_secrets: Vec<SecretSource>,
     pub identity: Identity,
     pub egress: Egress,
     /// Whether `egress.proxy` is given, even as `none`.
@@ -87,6 +95,7 @@ impl Config {
             "environment",
             "credentials",
             "providers",
+            "vault",
             "identity",
             "egress",
             "limits",
@@ -108,8 +117,15 @@ impl Config {
         if let Some(item) = top.get("identity") {
             config.identity = identity::read(item, folder);
         }
+        config.vault = top
+            .get("vault")
+            .and_then(|item| sources::read_vault(item, folder));
+        let context = Context {
+            folder,
+            has_vault: top.get("vault").is_some(),
+        };
         let listed: Vec<_> = top.list("providers").collect();
-        config.providers = providers::read_all(&listed, &config.identity, folder);
+        config.providers = providers::read_all(&listed, &config.identity, context);
         if let Some(environment) = top.get("environment") {
             let known = rules::Known {
                 credentials: names("credentials"),
@@ -122,7 +138,7 @@ impl Config {
                 .filter_map(|item| rules::read(item, &known))
                 .collect();
         }
-        config.credentials = credentials::read_all(top.list("credentials"), &config.rules, folder);
+        config.credentials = credentials::read_all(top.list("credentials"), &config.rules, context);
         if let Some(item) = top.get("egress") {
             egress::read(item, folder, &mut config);
         }
@@ -132,13 +148,40 @@ impl Config {
         config
     }
 
+    /// Every secret on this machine, which must be kept from the agent.
     pub fn secret_sources(&self) -> impl Iterator<Item = &SecretSource> {
-        let credentials = self.credentials.iter().map(|declared| &declared.source);
-        let of_providers = self
+        let certificates = self
             .providers
             .iter()
-            .flat_map(|declared| declared.source.iter().chain(&declared.certificate));
-        credentials.chain(of_providers)
+            .flat_map(|declared| &declared.certificate);
+        let values = self.value_sources().filter_map(ValueSource::local);
+        let of_vault = self.vault.iter().flat_map(|declared| &declared.token);
+        values
+            .chain(certificates)
+            .chain(of_vault)
+            .chain(&self.sign_in_secrets)
+    }
+
+    pub fn value_sources(&self) -> impl Iterator<Item = &ValueSource> {
+        let credentials = self.credentials.iter().map(|declared| &declared.source);
+        credentials.chain(self.providers.iter().flat_map(|declared| &declared.source))
+    }
+
+    pub fn value_sources_mut(&mut self) -> impl Iterator<Item = &mut ValueSource> {
+        let credentials = self
+            .credentials
+            .iter_mut()
+            .map(|declared| &mut declared.source);
+        credentials.chain(
+            self.providers
+                .iter_mut()
+                .flat_map(|declared| &mut declared.source),
+        )
+    }
+
+    pub fn commands(&self) -> impl Iterator<Item = &Command> {
+        self.value_sources()
+            .filter_map(|source| source.outside()?.command())
     }
 }
 

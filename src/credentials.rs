@@ -4,7 +4,9 @@
 mod cache;
 mod dpop;
 mod fetch;
+mod kinds;
 mod known;
+mod source;
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -15,11 +17,14 @@ use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use moka::sync::Cache;
 
-pub use self::cache::Rejection;
-use self::cache::{CachedToken, Slot, Slots};
+use self::cache::{CachedToken, Slot};
+pub use self::cache::{Rejection, Slots};
 use self::dpop::DpopState;
 use self::fetch::{Fetch, Servers};
+pub use self::kinds::redeem;
 pub use self::known::{KnownSecrets, mask_text};
+use self::source::Wanted;
+pub use self::source::{COMMAND_HELPER, run_command_helper};
 use crate::clock::Timestamp;
 use crate::identity::Svids;
 use crate::net::Generation;
@@ -64,6 +69,21 @@ pub struct Obtained {
 }
 
 impl Obtained {
+    fn fixed(issued: Issued) -> Self {
+        Self {
+            issued,
+            slot: None,
+            needs_dpop: None,
+        }
+    }
+
+    fn renewable(issued: Issued, slot: Arc<Slot>) -> Self {
+        Self {
+            slot: Some(slot),
+            ..Self::fixed(issued)
+        }
+    }
+
     pub fn can_renew(&self) -> bool {
         self.slot.is_some()
     }
@@ -144,28 +164,36 @@ impl Credentials {
             Injected::Token(token) => return self.token(token, request).await,
             Injected::Credential(resolution) => &resolution.winner.credential,
         };
-        let fixed = |issued| {
-            Ok(Obtained {
-                issued,
-                slot: None,
-                needs_dpop: None,
-            })
-        };
-        let reason = match &credential.value {
-            Value::Token(token) if token.can_refresh => {
-                return self.refreshing(credential, token).await;
-            }
+        match &credential.settings {
+            Some(settings) => Box::pin(self.minted(credential, settings, request)).await,
+            None => self.value_of(credential, request).await,
+        }
+    }
+
+    async fn value_of(
+        self: &Arc<Self>,
+        credential: &Credential,
+        request: &CredentialRequest<'_>,
+    ) -> Result<Obtained, Refusal> {
+        match &credential.value {
+            Value::Fixed(secret) => Ok(Obtained::fixed(Issued::lasting(secret.clone(), None))),
+            Value::Token(token) if token.can_refresh => self.refreshing(credential, token).await,
             Value::Token(token) if token.expires_at.is_some_and(Timestamp::has_passed) => {
-                "it has expired"
+                Err(has_no_value(credential, "it has expired"))
             }
-            Value::Token(token) => return fixed(token.into()),
-            Value::Fixed(secret) => return fixed(Issued::lasting(secret.clone(), None)),
-            Value::Missing(reason) => reason,
-        };
-        let name = &credential.name;
-        Err(Code::CredentialUnavailable.because(format!(
-            "The credential `{name}` has no value: {reason}. An operator has to supply one."
-        )))
+            Value::Token(token) => Ok(Obtained::fixed(token.into())),
+            Value::Outside(source) => {
+                let wanted = Wanted {
+                    name: &credential.name,
+                    source,
+                    default_ttl: request.rule.ttl,
+                    is_one_line: credential.settings.is_none(),
+                };
+                Box::pin(self.fetched(wanted, request.generation)).await
+            }
+            Value::Held { .. } => Err(has_no_value(credential, "only the control plane has it")),
+            Value::Missing(reason) => Err(has_no_value(credential, reason)),
+        }
     }
 
     async fn refreshing(
@@ -195,11 +223,7 @@ impl Credentials {
             };
             async move { Ok(control_plane.issue(request).await?) }.boxed()
         });
-        Ok(Obtained {
-            issued: issued.await?,
-            slot: Some(slot),
-            needs_dpop: None,
-        })
+        Ok(Obtained::renewable(issued.await?, slot))
     }
 
     async fn token(
@@ -250,6 +274,7 @@ impl Credentials {
                 user_token: user_token.cloned(),
                 rejection: rejection.or_else(|| request.rejection.cloned()),
                 needs_dpop,
+                ttl: request.rule.ttl,
             };
             fetch.run().boxed()
         });
@@ -325,9 +350,16 @@ pub fn take_user_token(headers: &mut HeaderMap, identity: &Identity) -> Option<S
     token.filter(|token| !token.is_empty()).map(Secret::new)
 }
 
+fn has_no_value(credential: &Credential, reason: &str) -> Refusal {
+    Code::CredentialUnavailable.because(format!(
+        "The credential `{}` has no value: {reason}. An operator has to supply one.",
+        credential.name
+    ))
+}
+
 /// A cache key over everything that affects a token. It is SHA-256, so no user can make two keys
 /// collide.
-fn cache_key(parts: impl Hash) -> [u8; 32] {
+pub fn cache_key(parts: impl Hash) -> [u8; 32] {
     struct Transcript(Vec<u8>);
 
     impl Hasher for Transcript {

@@ -3,6 +3,7 @@
 
 mod app;
 mod audit;
+mod aws;
 mod backoff;
 mod cli;
 mod clock;
@@ -30,6 +31,7 @@ mod refusal;
 #[cfg(target_os = "linux")]
 mod sandbox;
 mod secret;
+mod source;
 mod text;
 
 pub use cli::main;

@@ -8,6 +8,7 @@ mod client;
 mod discovery;
 mod issuer_keys;
 pub mod jwt;
+mod mint;
 mod quoting;
 mod registration;
 mod reply;
@@ -24,6 +25,7 @@ pub use self::challenge::Challenge;
 pub use self::client::{Client, ClientAuthentication, DpopUse, thumbprint};
 pub use self::discovery::{Resource, Server, get_json, is_same_issuer};
 pub use self::issuer_keys::IssuerKeys;
+pub use self::mint::{GOOGLE_TOKEN_URL, Mint, ServiceAccount};
 pub use self::registration::{ClientPurpose, Registered, Registration};
 pub use self::reply::{Sent, Tokens};
 pub use self::spiffe_bundle::{BundleKeys, BundleSource, SpiffeBundle};
@@ -31,6 +33,7 @@ use crate::clock::Timestamp;
 use crate::dpop;
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
+use crate::text::Invalid;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(60 * 60);
 
@@ -87,6 +90,20 @@ impl Failure {
         }
     }
 
+    /// A server's refusal, with its error code if that holds none of the `sent` secrets.
+    pub fn refused<B>(
+        server: &str,
+        response: &Response<B>,
+        code: Option<&str>,
+        sent: &[&str],
+    ) -> Self {
+        Self::answered(
+            server,
+            response,
+            code.and_then(|code| quoting::harmless_code(code, sent)),
+        )
+    }
+
     fn answered<B>(server: &str, response: &Response<B>, code: Option<String>) -> Self {
         let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| {
             let text = value.to_str().ok()?;
@@ -119,6 +136,12 @@ impl From<Refusal> for Failure {
             is_outage: true,
             ..Self::new(refusal.detail.trim_end_matches('.'))
         }
+    }
+}
+
+impl From<Invalid> for Failure {
+    fn from(reason: Invalid) -> Self {
+        Self::new(reason.0)
     }
 }
 

@@ -13,6 +13,7 @@ mod feed;
 mod host;
 mod inject;
 mod injection;
+mod kinds;
 mod limits;
 mod no_proxy;
 mod overrides;
@@ -38,6 +39,9 @@ pub use self::feed::Feed;
 pub use self::host::{Endpoint, Host, Origin, Scheme};
 pub use self::inject::{BasicSpec, FormSpec, InjectAs, Location, PathTemplate, Replace, is_token};
 pub use self::injection::{Injected, Injection};
+pub use self::kinds::{
+    Aws, AwsCall, GithubApp, Google, KeyKind, KindSettings, check_region, check_role_arn,
+};
 pub use self::limits::Limits;
 pub use self::no_proxy::NoProxy;
 pub use self::overrides::{RequestLine, overrides_method, overrides_path, parameters, same_name};

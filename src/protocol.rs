@@ -105,6 +105,12 @@ pub enum IssueRequest {
         version: u64,
         rejected: bool,
     },
+    /// Asks for a token made from a stored private key.
+    Mint {
+        credential: String,
+        /// The fingerprint of a token that an upstream refused.
+        rejected_token: Option<String>,
+    },
     Svid {
         audience: String,
     },

@@ -4,6 +4,7 @@ mod dialect;
 mod parameters;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use spiffe::SpiffeId;
@@ -12,6 +13,7 @@ use url::Url;
 pub use self::dialect::{Dialect, Need};
 pub use self::parameters::Parameters;
 use crate::secret::Secret;
+use crate::source::OutsideSource;
 use crate::text::{Slug, keywords};
 
 pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -98,6 +100,8 @@ pub struct ProviderOptions {
     pub key_id: Option<String>,
     /// The private key's certificate, in PEM.
     pub certificate: Option<Secret>,
+    /// Where its secret is fetched from, if it has none of its own.
+    pub secret_source: Option<Arc<OutsideSource>>,
     /// With [`Grant::IdJag`]: the provider at which users sign in.
     pub identity_provider: Option<Slug>,
     pub parameters: Parameters,

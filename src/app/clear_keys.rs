@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 
-use crate::policy::Service;
+use crate::policy::{KeyKind, Service};
 use crate::secret::{PLACEHOLDER, holds_placeholder};
 
 /// Keys that no built-in service reads.
@@ -20,9 +20,11 @@ const OTHER_KEYS: [&str; 8] = [
 
 /// One sentence for each such key in `environment`, with its fix.
 pub fn warnings(environment: &BTreeMap<OsString, OsString>) -> Vec<String> {
-    let of_services = Service::all().flat_map(|service| {
+    // Google's variable holds only a path.
+    let holds_key = |service: &&Service| service.kind != Some(KeyKind::GoogleServiceAccount);
+    let of_services = Service::all().filter(holds_key).flat_map(|service| {
         let fix = format!("Pass `--service {}`", service.name);
-        let names = service.variables.iter();
+        let names = service.key_variables().iter();
         names.map(move |name| (name.as_str(), fix.clone()))
     });
     let others = OTHER_KEYS.map(|name| (name, "Name it in a credential's `valueFrom`".to_owned()));

@@ -15,6 +15,7 @@ use rustix::process::Pid;
 use tokio::net::TcpListener;
 
 use super::egress::EgressSettings;
+use super::google_account;
 use super::sidecar::Sidecar;
 use super::{Environment, Exports, FileInputs, Running, SandboxSettings, Settings, State, Usage};
 use crate::policy::{Endpoint, Host, Reach, Snapshot};
@@ -88,6 +89,9 @@ impl Confined {
 
         let mut layout = std::mem::take(&mut self.layout);
         files::add_config(&mut layout, config, &self.environment)?;
+        if let Some(text) = google_account::text(snapshot)? {
+            layout.put(folder.join(google_account::FILE), text);
+        }
         system_files::add(&mut layout);
         trust_stores::add(&mut layout, &proxy_info.ca, &roots, &self.environment);
         trust_stores::add_node(&mut layout, &mut exports, &self.environment);

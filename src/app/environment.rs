@@ -10,7 +10,7 @@ use aho_corasick::{AhoCorasick, MatchKind};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::ca_bundle;
+use super::{ca_bundle, google_account};
 use crate::config::{Config, Declared, SecretSource};
 use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
@@ -32,7 +32,7 @@ pub const TRUST_VARIABLES: [&str; 14] = [
     "SSL_CERT_FILE",
     "npm_config_cafile",
 ];
-const OWN_SECRETS: [&str; 5] = [
+pub const OWN_SECRETS: [&str; 5] = [
     "CREDLANE_ADMIN_TOKEN",
     "CREDLANE_CONTROL_TOKEN",
     "CREDLANE_DATABASE_URL",
@@ -243,6 +243,15 @@ impl Exports {
             "SYSTEM_WGETRC",
             &trust_folder.join(ca_bundle::WGETRC).to_string_lossy(),
         );
+        for name in google_account::VARIABLES
+            .iter()
+            .filter(|_| snapshot.google.is_some())
+        {
+            set(
+                name,
+                &trust_folder.join(google_account::FILE).to_string_lossy(),
+            );
+        }
         set("NO_PROXY", &no_proxy);
         set("no_proxy", &no_proxy);
         set("NODE_USE_ENV_PROXY", "1");
@@ -266,7 +275,7 @@ impl Exports {
             set(name, PLACEHOLDER);
         }
         for Declared { credential, source } in &config.credentials {
-            if let SecretSource::Env(name) = source {
+            if let Some(SecretSource::Env(name)) = source.local() {
                 set(name, credential.placeholder());
             }
         }

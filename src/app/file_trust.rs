@@ -14,6 +14,7 @@ pub struct PolicyFiles {
     ca_versions: Vec<FileVersion>,
     variables: Vec<String>,
     is_named: bool,
+    has_commands: bool,
 }
 
 /// A command that is running, and the files that it could change.
@@ -42,6 +43,7 @@ impl PolicyFiles {
             ca_versions,
             variables,
             is_named: inputs.is_named,
+            has_commands: config.commands().next().is_some(),
         }
     }
 
@@ -89,6 +91,18 @@ impl PolicyFiles {
     /// Refuses a file that was neither named nor trusted. One that came with a cloned repository
     /// could send any key anywhere.
     pub fn require_trusted(&self, state: &State) -> anyhow::Result<()> {
+        self.require_trusted_for("--sandbox takes", state)
+    }
+
+    /// Likewise, if the file has a `command` source. It could run anything.
+    pub fn check_commands(&self, state: &State) -> anyhow::Result<()> {
+        if !self.has_commands {
+            return Ok(());
+        }
+        self.require_trusted_for("a `command` source runs from", state)
+    }
+
+    fn require_trusted_for(&self, purpose: &str, state: &State) -> anyhow::Result<()> {
         let found = self.file.as_ref().filter(|_| !self.is_named);
         let Some(file) = found.filter(|file| file.digest.is_some()) else {
             return Ok(());
@@ -97,7 +111,7 @@ impl PolicyFiles {
             return Ok(());
         }
         Err(Usage(format!(
-            "--sandbox takes {} only if you vouch for it: run `credlane trust`, which shows where \
+            "{purpose} {} only if you vouch for it: run `credlane trust`, which shows where \
              each key would go, or name it with -c",
             file.path.display()
         ))

@@ -3,12 +3,19 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::{Environment, InheritedNetwork, Settings};
-use crate::config::{Config, Declared, Report, SecretSource};
-use crate::policy::{Acting, Credential, FilePolicy, SandboxEgress, Service, Value};
-use crate::provider::ClientAuth;
+use super::{Environment, InheritedNetwork, Settings, sources};
+use crate::aws;
+use crate::config::{Config, Declared, DeclaredProvider, Report, SecretSource, ValueSource};
+use crate::oauth::ServiceAccount;
+use crate::policy::{
+    Acting, Credential, FilePolicy, KeyKind, KindSettings, Origin, Replace, Rule, SandboxEgress,
+    Service, Value,
+};
+use crate::provider::{ClientAuth, Provider};
 use crate::secret::Secret;
+use crate::source::{SourceAccess, Store, VaultAuth};
 use crate::text::Slug;
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
@@ -20,6 +27,8 @@ pub struct FileInputs {
     pub is_named: bool,
     /// Whether a reload reads only the secret files, and not the rules.
     pub has_fixed_rules: bool,
+    /// Whether a reload is refused if it changes a `command` source.
+    pub has_fixed_commands: bool,
     /// The default file may be absent at first, and is picked up when it appears.
     file_is_optional: bool,
     agent: Option<Slug>,
@@ -41,6 +50,7 @@ impl FileInputs {
             file: settings.config.clone().unwrap_or(DEFAULT_FILE.into()),
             is_named: settings.config.is_some(),
             has_fixed_rules: false,
+            has_fixed_commands: false,
             file_is_optional: settings.config.is_none() && !Path::new(DEFAULT_FILE).exists(),
             agent: settings.agent.clone(),
             services: Vec::new(),
@@ -71,23 +81,61 @@ impl FileInputs {
             let socket = self.environment.variables.get("SPIFFE_ENDPOINT_SOCKET");
             config.identity.workload_api = socket.map(|address| address.expose().to_owned());
         }
-        let from_variable =
-            |service| Declared::from_default_variable(service, &self.environment.variables);
-        for &service in &self.services {
-            let companion = service
-                .companion
-                .as_deref()
-                .and_then(Service::named)
-                .filter(|other| from_variable(other).is_some());
-            config.rules.extend(service.rules(companion));
-            config.credentials.extend(
-                [service]
-                    .into_iter()
-                    .chain(companion)
-                    .filter_map(from_variable),
-            );
+        for service in &self.services {
+            self.add_service(service, &mut config);
         }
+        sources::complete(&mut config, &self.environment);
         Ok((config, warnings))
+    }
+
+    fn add_service(&self, service: &Service, config: &mut Config) {
+        let variables = &self.environment.variables;
+        let from_variable = |service| Declared::from_default_variable(service, variables);
+        let companion = service
+            .companion
+            .as_deref()
+            .and_then(Service::named)
+            .filter(|other| from_variable(other).is_some());
+        let mut rules = service.rules(companion);
+        let mut declared = Vec::from_iter(
+            [service]
+                .into_iter()
+                .chain(companion)
+                .filter_map(from_variable),
+        );
+        if service.kind == Some(KeyKind::Aws) {
+            self.adapt_to_aws(service, config, &mut rules, declared.first_mut());
+        }
+        config.rules.append(&mut rules);
+        config.credentials.append(&mut declared);
+    }
+
+    fn adapt_to_aws(
+        &self,
+        service: &Service,
+        config: &Config,
+        rules: &mut Vec<Rule>,
+        declared: Option<&mut Declared>,
+    ) {
+        let variables = self.environment.variables.iter();
+        let named = variables.filter(|(name, _)| name.starts_with("AWS_ENDPOINT_URL"));
+        let origins = named.filter_map(|(_, url)| Origin::of(&url.expose().parse().ok()?).ok());
+        rules.extend(origins.map(|origin| service.rule_for(origin.into())));
+        // Other services hand out presigned URLs of their own on AWS's hosts.
+        rules
+            .iter_mut()
+            .for_each(|rule| rule.replace = Replace::Placeholder);
+        let Some(Declared { credential, .. }) = declared else {
+            return;
+        };
+        credential.destinations = rules.iter().map(|rule| rule.destination.clone()).collect();
+        // With the same keys, the agent could read what that source keeps from it.
+        let mut stores = config.value_sources().filter_map(ValueSource::outside);
+        if stores.any(|source| matches!(source.store, Store::SecretsManager(_)))
+            && let Some(KindSettings::Aws(aws)) = credential.settings.as_mut().map(Arc::make_mut)
+        {
+            aws.withheld_service = Some("secretsmanager");
+        }
     }
 
     /// The file policy without any secret value.
@@ -108,51 +156,94 @@ impl FileInputs {
             egress: config.egress.clone(),
             limits: config.limits,
             identity: config.identity.clone(),
+            sources: SourceAccess::default(),
         }
     }
 
     /// The file policy with its secret values. A secret that cannot be read fails only the requests
     /// that need it.
     pub fn resolve(&self, config: &Config) -> FilePolicy {
-        let read = |name: &Slug, source: &SecretSource, is_one_line: bool| {
-            let value =
-                source
-                    .read(&self.environment.variables)
-                    .and_then(|value| match is_one_line {
-                        true => Secret::credential(value.expose())
-                            .map_err(|reason| format!("{source}: {reason}")),
-                        false => Ok(value),
-                    });
-            value.inspect_err(|reason| {
-                tracing::warn!("`{name}` has no value, so its requests are refused: {reason}")
-            })
-        };
         let credentials = config
             .credentials
             .iter()
-            .map(|Declared { credential, source }| Credential {
-                value: read(&credential.name, source, true)
-                    .map_or_else(Value::Missing, Value::Fixed),
-                ..credential.clone()
-            });
-        let providers = config.providers.iter().map(|declared| {
-            let mut provider = declared.provider.clone();
-            let is_one_line = provider.client_auth != ClientAuth::PrivateKeyJwt;
-            let name = &declared.provider.name;
-            let value = |source: &Option<_>| Some(read(name, source.as_ref()?, is_one_line).ok());
-            provider.secret = value(&declared.source).flatten();
-            match value(&declared.certificate) {
-                // Without its certificate, the key is of no use.
-                Some(None) => provider.secret = None,
-                certificate => provider.options.certificate = certificate.flatten(),
+            .map(|declared| self.resolve_credential(declared));
+        let providers = config
+            .providers
+            .iter()
+            .map(|declared| self.resolve_provider(declared));
+        let vault = config.vault.as_ref().map(|declared| {
+            let mut vault = declared.vault.clone();
+            if let Some(source) = &declared.token {
+                vault.auth = VaultAuth::Token(self.read("vault", source, true));
             }
-            provider
+            vault
         });
+        let variables = sources::variables(config, &self.environment, self.sandbox.is_some());
         FilePolicy {
             credentials: credentials.collect(),
             providers: providers.collect(),
+            sources: SourceAccess {
+                vault,
+                variables: variables.into(),
+            },
             ..self.describe(config)
         }
+    }
+
+    fn resolve_credential(&self, Declared { credential, source }: &Declared) -> Credential {
+        let value = match source {
+            ValueSource::Local(source) => self
+                .read(&credential.name, source, credential.settings.is_none())
+                .map_or_else(Value::Missing, Value::Fixed),
+            ValueSource::Outside(source) => Value::Outside(source.clone().into()),
+            ValueSource::AwsVariables => {
+                let keys = aws::Keys::from_variables(|name| self.environment.variables.get(name));
+                let missing =
+                    || Value::Missing("AWS_ACCESS_KEY_ID or its secret is not set".to_owned());
+                keys.map_or_else(missing, |keys| Value::Fixed(keys.to_secret()))
+            }
+            ValueSource::Svid => Value::withheld(),
+        };
+        let mut credential = credential.clone();
+        if let (Some(settings), Value::Fixed(key)) = (&mut credential.settings, &value) {
+            ServiceAccount::complete(Arc::make_mut(settings), key);
+        }
+        Credential {
+            value,
+            ..credential
+        }
+    }
+
+    fn resolve_provider(&self, declared: &DeclaredProvider) -> Provider {
+        let mut provider = declared.provider.clone();
+        let is_one_line = provider.client_auth != ClientAuth::PrivateKeyJwt;
+        let read = |source| self.read(&declared.provider.name, source, is_one_line).ok();
+        let source = declared.source.as_ref();
+        provider.secret = source.and_then(ValueSource::local).and_then(read);
+        provider.options.secret_source =
+            source.and_then(ValueSource::outside).cloned().map(Arc::new);
+        match declared.certificate.as_ref().map(read) {
+            // Without its certificate, the key is of no use.
+            Some(None) => {
+                provider.secret = None;
+                provider.options.secret_source = None;
+            }
+            certificate => provider.options.certificate = certificate.flatten(),
+        }
+        provider
+    }
+
+    fn read(&self, name: &str, source: &SecretSource, is_one_line: bool) -> Result<Secret, String> {
+        let value = source
+            .read(&self.environment.variables)
+            .and_then(|value| match is_one_line {
+                true => Secret::credential(value.expose())
+                    .map_err(|reason| format!("{source}: {reason}")),
+                false => Ok(value),
+            });
+        value.inspect_err(|reason| {
+            tracing::warn!("`{name}` has no value, so its requests are refused: {reason}")
+        })
     }
 
     pub fn fingerprint(&self, config: &Config) -> Fingerprint {

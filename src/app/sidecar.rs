@@ -99,6 +99,7 @@ impl Launch {
             password,
         );
         tokio::spawn(proxy::serve(proxy.clone(), listener));
+        tokio::spawn(keep_vault_token(policy.clone()));
         Ok(Sidecar {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
             policy,
@@ -110,6 +111,15 @@ impl Launch {
             reopen_audit_log: audit_log.reopen,
             reload,
         })
+    }
+}
+
+async fn keep_vault_token(policy: Arc<PolicyHandle>) {
+    loop {
+        let generation = Arc::clone(&policy.latest());
+        let wait = Credentials::renew_vault_token(&generation).await;
+        drop(generation);
+        tokio::time::sleep(wait).await;
     }
 }
 

@@ -25,6 +25,7 @@ use tokio::sync::mpsc;
 pub use self::family::{ancestors, children};
 use self::job::{Job, act_by_default};
 use crate::app::Confined;
+use crate::credentials::{COMMAND_HELPER, run_command_helper};
 use crate::helper;
 
 const DESCENDANT_CHECK_INTERVAL: Duration = Duration::from_millis(200);
@@ -68,6 +69,7 @@ pub fn run_helper() -> Option<ExitCode> {
     match arguments.next()?.to_str()? {
         launcher::NAME => launcher::run(arguments),
         witness::NAME => Some(witness::run()),
+        COMMAND_HELPER => run_command_helper(arguments),
         other => Confined::run_helper(other),
     }
 }

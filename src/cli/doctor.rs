@@ -16,12 +16,14 @@ use crate::app::{
     Confined, ControlSource, Exports, FileInputs, InheritedNetwork, PolicyFiles, Settings, State,
     clear_keys,
 };
-use crate::config::{Config, SecretSource};
+use crate::aws::Keys;
+use crate::config::{Config, Declared, SecretSource, ValueSource};
 use crate::net;
 use crate::oauth;
-use crate::policy::{Feed, Reference, Snapshot};
+use crate::policy::{Feed, KindSettings, Reference, Snapshot};
 use crate::protocol::Subscription;
 use crate::proxy::CertificateAuthority;
+use crate::source::Command;
 
 const CONTROL_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -62,6 +64,10 @@ impl Doctor {
         findings.check_roots();
         if let Some(config) = findings.check_file(&inputs, &state) {
             let can_be_read = findings.check_secrets(&inputs, &config);
+            findings.check_sources(&config);
+            if can_be_read {
+                findings.check_keys(&inputs, &config);
+            }
             findings.check_proxy(&config);
             if let Some(feed) = findings.check_control_plane(settings, &inputs, &config) {
                 let snapshot = Snapshot::new(inputs.describe(&config), feed);
@@ -160,6 +166,8 @@ impl Findings {
                 Status::Failed
             };
             self.add("file", status, suspicion);
+        } else if let Err(error) = files.check_commands(state) {
+            self.add("file", Status::Failed, error);
         } else if let Err(error) = files.require_trusted(state) {
             self.add("file", Status::Warning, error);
         } else if config.digest.is_some() {
@@ -206,6 +214,46 @@ impl Findings {
             }
         }
         pipes.is_empty()
+    }
+
+    fn check_sources(&mut self, config: &Config) {
+        for source in config.value_sources().filter_map(ValueSource::outside) {
+            let is_absent =
+                |command: &&Command| !command.program.as_ref().is_some_and(|path| path.is_file());
+            match source.command().filter(is_absent) {
+                Some(command) => {
+                    let detail = format_args!(
+                        "there is no program `{}`; install it, or check PATH",
+                        command.name
+                    );
+                    self.add("secrets", Status::Failed, detail);
+                }
+                None => self.add(
+                    "secrets",
+                    Status::Ok,
+                    format_args!("{source} is fetched when needed, and was not tried"),
+                ),
+            }
+        }
+    }
+
+    /// Checks that each key that signs is of its kind.
+    fn check_keys(&mut self, inputs: &FileInputs, config: &Config) {
+        for Declared { credential, source } in &config.credentials {
+            let value = source
+                .local()
+                .and_then(|source| source.read(&inputs.environment.variables).ok());
+            let fault = match (credential.settings.as_deref(), value) {
+                (Some(KindSettings::Aws(aws)), Some(value)) => {
+                    Keys::read(&value, aws.access_key_id.as_deref()).err()
+                }
+                (Some(settings), Some(value)) => oauth::Mint::new(settings, &value).err(),
+                _ => None,
+            };
+            if let Some(fault) = fault {
+                self.add("secrets", Status::Failed, format_args!("{source}: {fault}"));
+            }
+        }
     }
 
     fn check_proxy(&mut self, config: &Config) {

@@ -80,7 +80,7 @@ impl Viewpoint {
         let variables = &inputs.environment.variables;
         let has_key = |service: &&Service| {
             service
-                .variables
+                .key_variables()
                 .iter()
                 .any(|name| variables.contains_key(name))
         };
@@ -112,6 +112,7 @@ impl Run {
         log::start_queue()?;
         let mut inputs = self.viewpoint.inputs(settings);
         inputs.has_fixed_rules = !self.watch;
+        inputs.has_fixed_commands = true;
         inputs.sandbox = self.sandbox.egress(settings)?;
         // Reading a pipe would block until its writer closes it.
         if !inputs.is_named && inputs.file.exists() && !inputs.file.is_file() {
@@ -132,6 +133,7 @@ impl Run {
         if self.sandbox.is_on {
             files.require_trusted(&state)?;
         }
+        files.check_commands(&state)?;
         let supervision = files.supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
@@ -269,12 +271,11 @@ pub fn require_keys(services: &[&Service], snapshot: &Snapshot) -> Result<(), Us
             .find(&Reference::Service(service.name.clone()))
             .is_none()
     };
-    let Some(Service {
-        name, variables, ..
-    }) = services.iter().find(lacks_key)
-    else {
+    let Some(service) = services.iter().find(lacks_key) else {
         return Ok(());
     };
+    let name = &service.name;
+    let variables = service.key_variables();
     let set = if variables.is_empty() {
         String::new()
     } else {

@@ -57,6 +57,7 @@ impl Serve {
         inputs.environment.conceal(&config)?;
         raise_file_limit();
         let state = State::create(settings)?;
+        PolicyFiles::of(&inputs, &config).check_commands(&state)?;
         PolicyFiles::warn_if_suspect(&inputs, &config, &state);
         block_on(self.serve(settings, state, inputs, config))
     }

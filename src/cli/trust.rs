@@ -5,11 +5,13 @@ use std::process::ExitCode;
 
 use anyhow::bail;
 use serde_json::json;
+use url::Url;
 
 use super::{child, output};
 use crate::app::{FileInputs, InheritedNetwork, PolicyFiles, Running, Settings, State};
-use crate::config::Config;
-use crate::policy::{Feed, Reference, Rule, Snapshot, Source, Unmatched};
+use crate::config::{Config, Declared, ValueSource};
+use crate::policy::{Feed, KindSettings, Reference, Rule, Snapshot, Source, Unmatched};
+use crate::source::{LoginJwt, Store, VaultAuth};
 
 #[derive(clap::Args)]
 pub struct Trust {
@@ -145,6 +147,10 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
         }
     }
 
+    for (what, to) in sign_ins(config) {
+        add(what, to);
+    }
+
     let egress = &config.egress;
     let mut diverted: Vec<_> = egress
         .routes
@@ -187,6 +193,52 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
         add("requests with no key".to_owned(), to);
     }
     routes
+}
+
+/// What is run, or sent somewhere, in order to get a secret.
+fn sign_ins(config: &Config) -> Vec<(String, String)> {
+    let mut all = Vec::new();
+    for source in config.value_sources().filter_map(ValueSource::outside) {
+        let how = match &source.store {
+            Store::Command(_) => {
+                "that is run on this machine as you, outside any sandbox".to_owned()
+            }
+            Store::SecretsManager(secret) => {
+                let endpoint = secret.endpoint.as_ref().map_or("AWS", Url::as_str);
+                format!("that is read with your AWS keys or role at {endpoint}")
+            }
+            Store::Vault { .. } => continue,
+        };
+        all.push((source.to_string(), how));
+    }
+    if let Some(declared) = &config.vault {
+        let what = match &declared.vault.auth {
+            VaultAuth::Login {
+                jwt: LoginJwt::File(path),
+                ..
+            } => path.display().to_string(),
+            VaultAuth::Login {
+                jwt: LoginJwt::Svid { audience },
+                ..
+            } => format!("the agent's SVID for {audience}"),
+            VaultAuth::Token(_) => declared.token.iter().map(ToString::to_string).collect(),
+        };
+        all.push((what, format!("Vault at {}", declared.vault.address)));
+    }
+    for Declared { credential, source } in &config.credentials {
+        let Some(settings) = credential.settings.as_deref() else {
+            continue;
+        };
+        let api = match settings {
+            KindSettings::GithubApp(app) => app.api_url.as_ref().map(|url| format!(", from {url}")),
+            _ => None,
+        };
+        all.push((
+            source.to_string(),
+            format!("{settings}{}", api.unwrap_or_default()),
+        ));
+    }
+    all
 }
 
 fn describe_credential(config: &Config, snapshot: &Snapshot, reference: &Reference) -> String {

@@ -1,71 +1,24 @@
 //! `credentials`: those that the file declares, and where their values come from.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt;
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::item::Item;
-use super::read_text;
+use super::item::{Fields, Item};
+use super::kinds;
 use super::rules::{INJECT_KEYS, read_inject};
-use crate::policy::{Credential, Destination, Reference, Rule, Scope, Service, Sharing};
+use super::sources::{Context, SecretSource, ValueSource};
+use crate::policy::{
+    Aws, Credential, Destination, Google, KeyKind, KindSettings, Reference, Rule, Scope, Service,
+    Sharing,
+};
 use crate::secret::Secret;
 use crate::text::Slug;
 
 #[derive(Debug, Clone)]
 pub struct Declared {
-    /// Its value is withheld until [`SecretSource::read`] supplies one.
+    /// Its value is withheld until `source` supplies one.
     pub credential: Credential,
-    pub source: SecretSource,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum SecretSource {
-    Env(String),
-    File(PathBuf),
-}
-
-impl SecretSource {
-    pub(super) fn from_item(item: Item<'_>, folder: &Path) -> Option<Self> {
-        let fields = item.fields(&["env", "file"]);
-        match (fields.get("env"), fields.get("file")) {
-            (Some(name), None) => {
-                let text = name.text()?;
-                if text.is_empty()
-                    || !text
-                        .bytes()
-                        .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-                {
-                    return name.fail("give the variable's name alone, as in EXAMPLE_KEY");
-                }
-                Some(Self::Env(text.to_owned()))
-            }
-            (None, Some(path)) => path.path(folder).map(Self::File),
-            _ => item.fail("write either { env: VARIABLE } or { file: path }"),
-        }
-    }
-
-    /// Reads the secret's raw text. `variables` is a copy of the environment, whose secrets are
-    /// wiped at start-up.
-    pub fn read(&self, variables: &HashMap<String, Secret>) -> Result<Secret, String> {
-        match self {
-            Self::Env(name) => variables
-                .get(name)
-                .cloned()
-                .ok_or_else(|| format!("{self} is not set")),
-            Self::File(path) => read_text(path)
-                .map(Secret::new)
-                .map_err(|reason| format!("{self}: {reason}")),
-        }
-    }
-}
-
-impl fmt::Display for SecretSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Env(name) => write!(f, "the variable {name}"),
-            Self::File(path) => path.display().fmt(f),
-        }
-    }
+    pub source: ValueSource,
 }
 
 impl Declared {
@@ -74,25 +27,40 @@ impl Declared {
         service: &Service,
         variables: &HashMap<String, Secret>,
     ) -> Option<Self> {
-        let variable = service
-            .variables
+        let (name, value) = service
+            .key_variables()
             .iter()
-            .find(|name| variables.contains_key(*name))?;
+            .find_map(|name| variables.get_key_value(name))?;
+        let (source, settings) = match service.kind {
+            Some(KeyKind::Aws) => {
+                let aws = Aws {
+                    services: vec!["*".to_owned()],
+                    ..Aws::default()
+                };
+                (ValueSource::AwsVariables, Some(KindSettings::Aws(aws)))
+            }
+            Some(_) => {
+                let file = SecretSource::File(value.expose().into());
+                (
+                    ValueSource::Local(file),
+                    Some(KindSettings::Google(Google::default())),
+                )
+            }
+            None => (ValueSource::Local(SecretSource::Env(name.clone())), None),
+        };
         let credential = Credential {
             destinations: service.destinations().into_iter().cloned().collect(),
+            settings: settings.map(Arc::new),
             ..Credential::blank(service.name.clone())
         };
-        Some(Self {
-            credential,
-            source: SecretSource::Env(variable.clone()),
-        })
+        Some(Self { credential, source })
     }
 }
 
 pub fn read_all<'a>(
     items: impl Iterator<Item = Item<'a>>,
     rules: &[Rule],
-    folder: &Path,
+    context: Context<'_>,
 ) -> Vec<Declared> {
     let mut named_by: HashMap<&Slug, Vec<&Destination>> = HashMap::new();
     for rule in rules {
@@ -107,7 +75,7 @@ pub fn read_all<'a>(
     let mut names = HashSet::new();
     let mut service_slots = HashSet::new();
     for item in items {
-        let Some(declared) = read(item, folder) else {
+        let Some(declared) = read(item, context) else {
             continue;
         };
         let Credential {
@@ -145,7 +113,8 @@ pub fn read_all<'a>(
             credential.destinations =
                 match from_rules.filter(|destinations| !destinations.is_empty()) {
                     Some(destinations) => destinations.iter().copied().cloned().collect(),
-                    None => Service::named(&credential.service)
+                    None => credential
+                        .known_service()
                         .into_iter()
                         .flat_map(Service::destinations)
                         .cloned()
@@ -156,7 +125,7 @@ pub fn read_all<'a>(
     all
 }
 
-fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
+fn read(item: Item<'_>, context: Context<'_>) -> Option<Declared> {
     let fields = item.fields(&[
         "name",
         "service",
@@ -166,11 +135,16 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
         "destinations",
         "inject",
         "placeholder",
+        "kind",
+        "aws",
+        "githubApp",
+        "google",
     ]);
     let name: Option<Slug> = fields.require("name").and_then(Item::parse);
-    let source = fields
-        .require("valueFrom")
-        .and_then(|item| SecretSource::from_item(item, folder));
+    let settings = kinds::read(&fields);
+    let source = settings
+        .as_ref()
+        .and_then(|settings| read_source(&fields, settings.as_ref(), context));
     let mut credential = Credential {
         scope: fields
             .get("scope")
@@ -188,6 +162,7 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
             .filled_list("inject")
             .filter_map(|form| read_inject(form, &form.fields(&INJECT_KEYS)))
             .collect(),
+        settings: settings.flatten().map(Arc::new),
         placeholder: fields.get("placeholder").and_then(Item::parse),
         ..Credential::blank(name.clone().unwrap_or_default())
     };
@@ -196,4 +171,34 @@ fn read(item: Item<'_>, folder: &Path) -> Option<Declared> {
     }
     name.and(source)
         .map(|source| Declared { credential, source })
+}
+
+fn read_source(
+    fields: &Fields<'_>,
+    settings: Option<&KindSettings>,
+    context: Context<'_>,
+) -> Option<ValueSource> {
+    if let Some(KindSettings::Aws(aws)) = settings {
+        fields.forbid(
+            &["inject"],
+            "an AWS key signs requests, and is never sent; remove this",
+        );
+        if aws.role_arn.is_some() {
+            fields.forbid(
+                &["valueFrom"],
+                "a role is assumed with the agent's SVID; remove this",
+            );
+            return Some(ValueSource::Svid);
+        }
+    }
+    let item = fields.require("valueFrom")?;
+    let source = ValueSource::from_item(item, context)?;
+    // Another source may give the id with the key, as JSON.
+    let is_variable = matches!(source.local(), Some(SecretSource::Env(_)));
+    if is_variable
+        && matches!(settings, Some(KindSettings::Aws(aws)) if aws.access_key_id.is_none())
+    {
+        return item.fail("a secret access key needs its id; add `aws.accessKeyId`");
+    }
+    Some(source)
 }

@@ -227,7 +227,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-fn camel_case(key: &str) -> String {
+pub fn camel_case(key: &str) -> String {
     let mut words = key.split('_');
     let mut camel = words.next().unwrap_or_default().to_owned();
     for word in words {

@@ -1,11 +1,9 @@
 //! `providers`: the authorization servers that tokens come from.
 
-use std::path::Path;
-
 use url::Url;
 
-use super::SecretSource;
 use super::item::{Fields, Item};
+use super::sources::{Context, SecretSource, ValueSource};
 use crate::policy::Origin;
 use crate::provider::{
     ClientAuth, Dialect, Grant, ID_TOKEN_TYPE, Identity, Need, Parameters, Provider,
@@ -39,11 +37,15 @@ const KEYS: [&str; 19] = [
 pub struct DeclaredProvider {
     pub provider: Provider,
     /// Where its client secret or private key is, if it has one.
-    pub source: Option<SecretSource>,
+    pub source: Option<ValueSource>,
     pub certificate: Option<SecretSource>,
 }
 
-pub fn read_all(items: &[Item<'_>], identity: &Identity, folder: &Path) -> Vec<DeclaredProvider> {
+pub fn read_all(
+    items: &[Item<'_>],
+    identity: &Identity,
+    context: Context<'_>,
+) -> Vec<DeclaredProvider> {
     // An ID-JAG comes from a provider that does not need one itself.
     let identity_providers: Vec<_> = items
         .iter()
@@ -53,7 +55,7 @@ pub fn read_all(items: &[Item<'_>], identity: &Identity, folder: &Path) -> Vec<D
     let mut all: Vec<DeclaredProvider> = Vec::new();
     for item in items {
         let fields = item.fields(&KEYS);
-        let Some(declared) = read(&fields, &identity_providers, folder) else {
+        let Some(declared) = read(&fields, &identity_providers, context) else {
             continue;
         };
         check_can_work(*item, &fields, &declared.provider, identity);
@@ -69,7 +71,7 @@ pub fn read_all(items: &[Item<'_>], identity: &Identity, folder: &Path) -> Vec<D
 fn read(
     fields: &Fields<'_>,
     identity_providers: &[&str],
-    folder: &Path,
+    context: Context<'_>,
 ) -> Option<DeclaredProvider> {
     let name = fields.require("name").and_then(Item::parse);
     let dialect = read_dialect(fields);
@@ -82,14 +84,15 @@ fn read(
     let options = ProviderOptions {
         key_id: fields.get("keyId").and_then(Item::string),
         certificate: None,
+        secret_source: None,
         identity_provider: read_identity_provider(fields, &dialect, identity_providers),
         parameters: read_parameters(fields),
         dialect,
     };
-    let (client_auth, source) = read_client_auth(fields, &options.dialect, folder)?;
+    let (client_auth, source) = read_client_auth(fields, &options.dialect, context)?;
     let certificate = fields
         .get("certificateFrom")
-        .and_then(|item| SecretSource::from_item(item, folder));
+        .and_then(|item| SecretSource::from_item(item, context.folder));
     let provider = Provider {
         name: name?,
         issuer: fields
@@ -177,8 +180,8 @@ fn read_parameters(fields: &Fields<'_>) -> Parameters {
 fn read_client_auth(
     fields: &Fields<'_>,
     dialect: &Dialect,
-    folder: &Path,
-) -> Option<(ClientAuth, Option<SecretSource>)> {
+    context: Context<'_>,
+) -> Option<(ClientAuth, Option<ValueSource>)> {
     let auth = match fields.get("clientAuth") {
         Some(item) => item.keyword()?,
         None if fields.get("clientSecretFrom").is_some() => ClientAuth::ClientSecretBasic,
@@ -207,7 +210,7 @@ fn read_client_auth(
         return Some((auth, None));
     };
     fields.require("clientId");
-    let source = SecretSource::from_item(fields.require(key)?, folder)?;
+    let source = ValueSource::from_item(fields.require(key)?, context)?;
     Some((auth, Some(source)))
 }
 
@@ -266,7 +269,7 @@ fn check_can_work(item: Item<'_>, fields: &Fields<'_>, provider: &Provider, iden
     }
 }
 
-fn read_url(item: Item<'_>) -> Option<Url> {
+pub fn read_url(item: Item<'_>) -> Option<Url> {
     let url =
         Url::parse(item.text()?).or(Err("write a whole URL, such as https://login.example.com"));
     let url = item.check(url)?;

@@ -15,6 +15,7 @@ use url::Url;
 use super::records::Site;
 use super::store::{Owner, Store};
 use crate::audit::AuditLine;
+use crate::credentials::Slots;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{BundleSource, IssuerKeys, SpiffeBundle};
 use crate::policy::{FilePolicy, Lineage};
@@ -35,6 +36,8 @@ pub struct Control {
     pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
     pub(super) recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
     pub(super) issuer_keys: IssuerKeys,
+    /// The tokens made from stored private keys.
+    pub(super) minted: Slots,
     pub(super) sign_in_starts: SignInStarts,
     pub(super) stopping: CancellationToken,
     /// Requests and refreshes that a shutdown should wait for.
@@ -51,6 +54,7 @@ impl Control {
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),
             issuer_keys: IssuerKeys::new(),
+            minted: Slots::new(),
             sign_in_starts: SignInStarts::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -5,6 +5,7 @@ mod endpoint;
 mod grants;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use url::Url;
 
@@ -31,6 +32,7 @@ pub struct Fetch {
     pub rejection: Option<Rejection>,
     /// Whether the destination takes only tokens that are bound by DPoP.
     pub needs_dpop: bool,
+    pub ttl: Duration,
 }
 
 impl Fetch {

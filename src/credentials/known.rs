@@ -88,7 +88,9 @@ impl KnownSecrets {
             .resolutions()
             .flat_map(Resolution::candidates)
         {
-            let Some(value) = Expiring::of(&candidate.credential.value) else {
+            // A key that signs is never sent.
+            let is_sent = candidate.credential.settings.is_none();
+            let Some(value) = Expiring::of(&candidate.credential.value).filter(|_| is_sent) else {
                 continue;
             };
             for destination in candidate.credential.destinations.destinations() {
@@ -276,7 +278,7 @@ impl Batch {
 impl Expiring {
     fn of(value: &Value) -> Option<Self> {
         match value {
-            Value::Missing(_) => None,
+            Value::Missing(_) | Value::Held { .. } | Value::Outside(_) => None,
             Value::Fixed(secret) => Some(Self {
                 secret: secret.clone(),
                 forget_at: None,

@@ -1,11 +1,14 @@
 //! A credential as the cascade sees it, whether stored or declared in the file.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use super::{DestinationSet, InjectAs, Service};
+use super::{Aws, DestinationSet, InjectAs, KindSettings, Service};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
 use crate::secret::{PLACEHOLDER, Placeholder, Secret};
+use crate::source::OutsideSource;
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -47,6 +50,9 @@ pub struct Credential {
     /// What the agent holds in its place, if not its service's placeholder or the usual one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub placeholder: Option<Placeholder>,
+    /// For a key that signs, and is never sent itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub settings: Option<Arc<KindSettings>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -57,6 +63,13 @@ pub enum Value {
     Fixed(#[serde(serialize_with = "Secret::reveal")] Secret),
     /// An OAuth token, or an API key with an expiry. Only the control plane has these.
     Token(StoredToken),
+    /// A private key that stays in the control plane, which gives out the tokens made from it.
+    Held {
+        version: u64,
+    },
+    /// Only the file can name a source, so no feed makes a sidecar run a command.
+    #[serde(skip)]
+    Outside(Arc<OutsideSource>),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -100,6 +113,7 @@ impl Credential {
             dpop: false,
             is_sign_in: false,
             placeholder: None,
+            settings: None,
         }
     }
 
@@ -114,7 +128,17 @@ impl Credential {
     }
 
     pub fn known_service(&self) -> Option<&'static Service> {
-        Service::named(&self.service)
+        match &self.settings {
+            Some(settings) => settings.kind().service(),
+            None => Service::named(&self.service).filter(|service| service.kind.is_none()),
+        }
+    }
+
+    pub fn aws(&self) -> Option<&Aws> {
+        match self.settings.as_deref()? {
+            KindSettings::Aws(aws) => Some(aws),
+            _ => None,
+        }
     }
 
     pub fn placeholder(&self) -> &str {

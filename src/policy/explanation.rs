@@ -5,14 +5,14 @@ use serde::Serialize;
 
 use super::{
     Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Origin,
-    RequestLine, Scheme, Scope, Sharing, Snapshot, Tier,
+    Replace, RequestLine, Scheme, Scope, Sharing, Snapshot, Tier,
 };
 use crate::refusal::Refusal;
 use crate::text::{Invalid, Slug, keywords};
 
 keywords! {
     /// What became of a request, or would.
-    pub enum Verdict { Injected, Passed, Tunnelled, Refused, Incomplete }
+    pub enum Verdict { Injected, Passed, Tunnelled, Refused, Incomplete, Answered }
 }
 
 #[derive(Debug, Serialize)]
@@ -33,6 +33,11 @@ pub struct Explanation {
     pub inject: Vec<String>,
     /// The headers and query parameters from which the agent's own value is removed.
     pub reserved: Vec<String>,
+    /// What a key that signs is used for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sends: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keeps_own_value: bool,
     pub refusal: Option<Refusal>,
 }
 
@@ -97,6 +102,8 @@ impl Snapshot {
             overridden: Vec::new(),
             inject: Vec::new(),
             reserved: decision.reserved.iter().map(ToString::to_string).collect(),
+            sends: None,
+            keeps_own_value: false,
             refusal: None,
         };
         match decision.action {
@@ -123,7 +130,10 @@ impl Snapshot {
             origin: &decision.origin,
             path,
         };
-        if let Err(refusal) = self.check_query(request, query) {
+        if self.answers_for_google(request) {
+            explanation.decision = Verdict::Answered;
+            explanation.refusal = None;
+        } else if let Err(refusal) = self.check_query(request, query) {
             explanation.refuse(refusal);
         }
         Ok((explanation, decision.origin))
@@ -148,7 +158,20 @@ impl Explanation {
     }
 
     fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>], dpop: bool) {
+        let settings = main
+            .what
+            .credential()
+            .and_then(|sent| sent.settings.as_ref());
+        let is_signed = main
+            .what
+            .credential()
+            .is_some_and(|sent| sent.aws().is_some());
+        if main.forms.is_empty() && !is_signed {
+            return;
+        }
         self.decision = Verdict::Injected;
+        self.sends = settings.map(ToString::to_string);
+        self.keeps_own_value = main.replace == Replace::Placeholder;
         let forms = main.forms.iter().map(|form| form.for_token(dpop));
         let others = companions.iter().flat_map(|injection| injection.forms);
         self.inject = forms.chain(others).map(ToString::to_string).collect();
@@ -185,6 +208,12 @@ impl Explanation {
             (None, Verdict::Tunnelled) => {
                 "tunnelled untouched, since no rule or policy concerns this host".to_owned()
             }
+            (None, Verdict::Answered) => {
+                "answered with a placeholder, if a service account asks for a token".to_owned()
+            }
+            (None, _) if self.rule.is_some() => {
+                "sent with no credential, since its service needs none there".to_owned()
+            }
             (None, _) => "sent with no credential, since no rule fits".to_owned(),
         };
         let mut rows = vec![("Outcome", outcome), ("Upstream", self.upstream.clone())];
@@ -211,7 +240,11 @@ impl Explanation {
                 .iter()
                 .map(|explained| ("Overrides", explained.describe())),
         );
+        rows.extend(self.sends.iter().map(|what| ("Sends", what.clone())));
         rows.extend(self.inject.iter().map(|form| ("Injects", form.clone())));
+        if self.keeps_own_value {
+            rows.push(("Keeps", "a value that is not the placeholder".to_owned()));
+        }
         rows.extend(
             self.reserved
                 .iter()

@@ -1,6 +1,7 @@
 //! One secret that a request is to get, and the forms in which it goes.
 
 use std::slice;
+use std::sync::LazyLock;
 
 use super::{Credential, InjectAs, Origin, Replace, RequestLine, Resolution, Rule, TokenRule};
 use crate::secret::PLACEHOLDER;
@@ -8,7 +9,7 @@ use crate::secret::PLACEHOLDER;
 #[derive(Debug)]
 pub struct Injection<'a> {
     pub what: Injected<'a>,
-    /// Empty where a service's key would do harm.
+    /// Empty where a service's key would do harm, and for an AWS key.
     pub forms: &'a [InjectAs],
     /// Whether the forms are a service's alternatives. The secret then goes only where the client
     /// put a value, or else in the first form.
@@ -42,6 +43,9 @@ impl<'a> Injection<'a> {
     ) -> Self {
         let with = |forms| Self::new(what, forms, rule.replace);
         let credential = what.credential();
+        if credential.is_some_and(|credential| credential.aws().is_some()) {
+            return with(&[]);
+        }
         if let Some(credential) = credential.filter(|_| is_override || rule.inject.is_empty()) {
             if !credential.inject.is_empty() {
                 return with(&credential.inject);
@@ -94,6 +98,12 @@ impl Credential {
     /// Every form that it may take at `origin`, or under the other scheme if it is not bound to
     /// `origin`.
     pub(super) fn reserved_forms(&self, origin: &Origin) -> Vec<&InjectAs> {
+        static PRESIGNED: LazyLock<InjectAs> = LazyLock::new(|| InjectAs::Query {
+            name: "X-Amz-Signature".to_owned(),
+        });
+        if self.aws().is_some() {
+            return InjectAs::bearer().iter().chain([&*PRESIGNED]).collect();
+        }
         if !self.inject.is_empty() {
             return self.inject.iter().collect();
         }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use serde::Deserialize;
+use percent_encoding::percent_decode_str;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
 use super::{
-    Destination, DestinationSet, InjectAs, MadeBy, Origin, Reference, Replace, RequestLine, Rule,
-    Source,
+    Destination, DestinationSet, InjectAs, KeyKind, MadeBy, Origin, Reference, Replace,
+    RequestLine, Rule, Source,
 };
 use crate::secret::Placeholder;
 use crate::text::{Slug, fits_wildcard};
@@ -17,6 +19,8 @@ use crate::text::{Slug, fits_wildcard};
 pub struct Service {
     pub name: Slug,
     pub title: String,
+    /// The kind of its key, if that is not a plain one.
+    pub kind: Option<KeyKind>,
     /// The variables in which its clients look for the key, in the order that they look.
     #[serde(default)]
     pub variables: Vec<String>,
@@ -30,13 +34,14 @@ pub struct Service {
 
 /// How the key goes with some requests.
 #[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Route {
-    #[serde(default)]
+    #[serde(flatten, deserialize_with = "in_each_region")]
     to: DestinationSet,
     /// Whether it also holds at hosts that no route lists, such as a self-hosted copy.
     #[serde(default)]
     elsewhere: bool,
+    #[serde(default)]
+    hosts: Vec<String>,
     #[serde(default)]
     methods: Vec<String>,
     #[serde(default)]
@@ -45,6 +50,39 @@ pub struct Route {
     pub inject: Vec<InjectAs>,
     #[serde(default)]
     pub replace: Replace,
+}
+
+impl Route {
+    fn fits(&self, line: RequestLine<'_>) -> bool {
+        let is_listed = |patterns: &[String], text: &str| {
+            patterns.is_empty() || patterns.iter().any(|pattern| fits_wildcard(pattern, text))
+        };
+        // An escape must not get a key past a route that withholds it.
+        let path = match self.inject.is_empty() {
+            true => percent_decode_str(line.path).decode_utf8_lossy(),
+            false => line.path.into(),
+        };
+        (self.hosts.is_empty() || is_listed(&self.hosts, &line.origin.endpoint.host.to_string()))
+            && is_listed(&self.methods, line.method.as_str())
+            && is_listed(&self.paths, &path)
+    }
+}
+
+fn in_each_region<'de, D: Deserializer<'de>>(from: D) -> Result<DestinationSet, D::Error> {
+    #[derive(Deserialize)]
+    struct Hosts {
+        #[serde(default)]
+        to: Vec<String>,
+        regions: Option<Vec<String>>,
+    }
+
+    let Hosts { to, regions } = Hosts::deserialize(from)?;
+    let regions = regions.unwrap_or(vec![String::new()]);
+    let all = to
+        .iter()
+        .flat_map(|host| regions.iter().map(|region| host.replace("REGION", region)));
+    all.map(|host| host.parse::<Destination>().map_err(D::Error::custom))
+        .collect()
 }
 
 fn bearer() -> Vec<InjectAs> {
@@ -68,6 +106,12 @@ impl Service {
         ALL.get(name)
     }
 
+    /// The variables that may hold its key. With a `kind`, the others only go with the first.
+    pub fn key_variables(&self) -> &[String] {
+        let first = self.variables.get(..1).filter(|_| self.kind.is_some());
+        first.unwrap_or(&self.variables)
+    }
+
     /// Where its key goes.
     pub fn destinations(&self) -> Vec<&Destination> {
         let keyed = self.routes.iter().filter(|route| !route.inject.is_empty());
@@ -87,12 +131,7 @@ impl Service {
 
     /// The first route that fits the request.
     pub fn route(&self, line: RequestLine<'_>) -> Option<&Route> {
-        let is_listed = |patterns: &[String], text| {
-            patterns.is_empty() || patterns.iter().any(|pattern| fits_wildcard(pattern, text))
-        };
-        self.routes_at(line.origin).find(|route| {
-            is_listed(&route.methods, line.method.as_str()) && is_listed(&route.paths, line.path)
-        })
+        self.routes_at(line.origin).find(|route| route.fits(line))
     }
 
     pub fn routes_at<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Route> {
@@ -110,7 +149,10 @@ impl Service {
             Some((Reference::Service(other.name.clone()), form))
         }));
         let rule = |destination: &Destination| Rule {
-            companions: companions.clone(),
+            companions: match companion {
+                Some(other) if other.lists(destination) => companions.clone(),
+                _ => Vec::new(),
+            },
             ..self.rule_for(destination.clone())
         };
         self.destinations().into_iter().map(rule).collect()

@@ -2,7 +2,8 @@
 #
 #   inject      The forms that the service takes; by default `Authorization: Bearer`. The key goes in those
 #               that the client used, or else in the first. `[]` sends no key.
-#   paths       In these, `*` stands for anything, slashes included.
+#   hosts, methods, paths   They narrow a route. In these, `*` stands for anything, slashes included.
+#   regions     Each host with REGION in it stands for one host for each of these.
 #   elsewhere   The route also holds at hosts that none lists, such as a self-hosted copy.
 
 # Code
@@ -40,16 +41,20 @@
 
 - name: gitlab
   title: GitLab
-  variables: [GITLAB_TOKEN]
+  variables: [GITLAB_TOKEN, GITLAB_ACCESS_TOKEN, GITLAB_PRIVATE_TOKEN]
   routes:
     - to: [gitlab.com]
       elsewhere: true
+      paths: ["/api/v4/*/packages/pypi*", "/jwt/auth"]
+      inject: [&private-token { header: private-token }, &gitlab-basic { basic: { username: oauth2 } }]
+    - to: [gitlab.com]
+      elsewhere: true
       paths: ["/api/*"]
-      inject: &gitlab-api [{ header: private-token }]
+      inject: &gitlab-api [*private-token]
     - to: [gitlab.com]
       elsewhere: true
       paths: ["*/info/lfs/*", "*/gitlab-lfs/*"]
-      inject: &gitlab-git [{ basic: { username: oauth2 } }]
+      inject: &gitlab-git [*gitlab-basic]
       replace: placeholder
     - to: [gitlab.com]
       elsewhere: true
@@ -63,7 +68,8 @@
   title: npm
   variables: [NPM_TOKEN, NODE_AUTH_TOKEN]
   routes:
-    - to: [registry.npmjs.org]
+    - to: [registry.npmjs.org] # trusted publishing brings a token of its own
+      replace: placeholder
 
 - name: pypi
   title: PyPI uploads
@@ -89,7 +95,7 @@
       paths: ["*/info/refs", "*/git-upload-pack", "*/git-receive-pack", "*/info/lfs/*"]
       inject: [{ basic: { username: token } }, &bearer { header: authorization, prefix: Bearer }]
       replace: placeholder
-    - to: [huggingface.co, router.huggingface.co, datasets-server.huggingface.co]
+    - to: [huggingface.co, router.huggingface.co, datasets-server.huggingface.co, api.endpoints.huggingface.cloud]
 
 # Models
 
@@ -97,7 +103,7 @@
   title: OpenAI
   variables: [OPENAI_API_KEY, CODEX_API_KEY]
   routes:
-    - to: [api.openai.com]
+    - to: [api.openai.com, "*.api.openai.com"]
       elsewhere: true
 
 - name: anthropic
@@ -122,7 +128,7 @@
   routes:
     - to: [generativelanguage.googleapis.com]
       elsewhere: true
-      paths: ["/v1*/openai/*"]
+      paths: ["/v1*/openai/*", "/v1*/chat/completions"]
     - to: [generativelanguage.googleapis.com]
       elsewhere: true
       inject: [{ header: x-goog-api-key }, { query: key }]
@@ -131,38 +137,24 @@
   title: Amazon Bedrock, with an API key
   variables: [AWS_BEARER_TOKEN_BEDROCK]
   routes:
-    - to:
-        - bedrock-runtime.us-east-1.amazonaws.com
-        - bedrock-runtime.us-east-2.amazonaws.com
-        - bedrock-runtime.us-west-1.amazonaws.com
-        - bedrock-runtime.us-west-2.amazonaws.com
-        - bedrock-runtime.ca-central-1.amazonaws.com
-        - bedrock-runtime.sa-east-1.amazonaws.com
-        - bedrock-runtime.eu-central-1.amazonaws.com
-        - bedrock-runtime.eu-central-2.amazonaws.com
-        - bedrock-runtime.eu-north-1.amazonaws.com
-        - bedrock-runtime.eu-south-1.amazonaws.com
-        - bedrock-runtime.eu-south-2.amazonaws.com
-        - bedrock-runtime.eu-west-1.amazonaws.com
-        - bedrock-runtime.eu-west-2.amazonaws.com
-        - bedrock-runtime.eu-west-3.amazonaws.com
-        - bedrock-runtime.ap-northeast-1.amazonaws.com
-        - bedrock-runtime.ap-northeast-2.amazonaws.com
-        - bedrock-runtime.ap-northeast-3.amazonaws.com
-        - bedrock-runtime.ap-south-1.amazonaws.com
-        - bedrock-runtime.ap-south-2.amazonaws.com
-        - bedrock-runtime.ap-southeast-1.amazonaws.com
-        - bedrock-runtime.ap-southeast-2.amazonaws.com
+    - to: ["bedrock-runtime.REGION.amazonaws.com", "bedrock.REGION.amazonaws.com", "bedrock-mantle.REGION.api.aws"]
+      regions: [
+        af-south-1, ap-east-2, ap-northeast-1, ap-northeast-2, ap-northeast-3, ap-south-1, ap-south-2,
+        ap-southeast-1, ap-southeast-2, ap-southeast-3, ap-southeast-4, ap-southeast-5, ap-southeast-6,
+        ap-southeast-7, ca-central-1, ca-west-1, eu-central-1, eu-central-2, eu-north-1, eu-south-1, eu-south-2,
+        eu-west-1, eu-west-2, eu-west-3, il-central-1, me-central-1, me-south-1, mx-central-1, sa-east-1,
+        us-east-1, us-east-2, us-gov-east-1, us-gov-west-1, us-west-1, us-west-2,
+      ]
 
 - { name: cerebras, title: Cerebras, variables: [CEREBRAS_API_KEY], routes: [{ to: [api.cerebras.ai] }] }
 - { name: cohere, title: Cohere, variables: [CO_API_KEY, COHERE_API_KEY], routes: [{ to: [api.cohere.com, api.cohere.ai] }] }
-- { name: fireworks, title: Fireworks AI, variables: [FIREWORKS_API_KEY], routes: [{ to: [api.fireworks.ai] }] }
+
 - { name: groq, title: Groq, variables: [GROQ_API_KEY], routes: [{ to: [api.groq.com] }] }
-- { name: mistral, title: Mistral AI, variables: [MISTRAL_API_KEY], routes: [{ to: [api.mistral.ai] }] }
-- { name: openrouter, title: OpenRouter, variables: [OPENROUTER_API_KEY], routes: [{ to: [openrouter.ai] }] }
+- { name: mistral, title: Mistral AI, variables: [MISTRAL_API_KEY], routes: [{ to: [api.mistral.ai, api.eu.mistral.ai, api.us.mistral.ai] }] }
+- { name: openrouter, title: OpenRouter, variables: [OPENROUTER_API_KEY], routes: [{ to: [openrouter.ai, eu.openrouter.ai, us.openrouter.ai] }] }
 - { name: perplexity, title: Perplexity, variables: [PERPLEXITY_API_KEY], routes: [{ to: [api.perplexity.ai] }] }
 - { name: replicate, title: Replicate, variables: [REPLICATE_API_TOKEN], routes: [{ to: [api.replicate.com] }] }
-- { name: together, title: Together AI, variables: [TOGETHER_API_KEY], routes: [{ to: [api.together.ai, api.together.xyz] }] }
+- { name: together, title: Together AI, variables: [TOGETHER_API_KEY], routes: [{ to: [api.together.ai, api-inference.together.ai, api.together.xyz] }] }
 - { name: xai, title: xAI, variables: [XAI_API_KEY], routes: [{ to: [api.x.ai] }] }
 
 - name: deepseek
@@ -170,7 +162,14 @@
   variables: [DEEPSEEK_API_KEY]
   routes:
     - to: [api.deepseek.com]
-      inject: [*bearer, { header: x-api-key }] # it speaks Anthropic's API too
+      inject: &also-anthropic [*bearer, { header: x-api-key }]
+
+- name: fireworks
+  title: Fireworks AI
+  variables: [FIREWORKS_API_KEY]
+  routes:
+    - to: [api.fireworks.ai]
+      inject: *also-anthropic
 
 # Chat and work
 
@@ -179,6 +178,9 @@
   variables: [SLACK_BOT_TOKEN, SLACK_TOKEN]
   placeholder: xoxb-credlane-placeholder
   routes:
+    - to: [slack.com, "*.slack.com"] # these take an app's token, or an OAuth client's secret
+      paths: ["/api/apps.connections.open", "/api/apps.event.*", "/api/oauth.*", "/api/openid.connect.token"]
+      replace: placeholder
     - to: [slack.com, "*.slack.com"]
       elsewhere: true
       paths: ["/api/*"]
@@ -219,7 +221,9 @@
   variables: [STRIPE_API_KEY, STRIPE_SECRET_KEY]
   placeholder: sk_live_credlane-placeholder # live, so that no agent takes a real account for a test
   routes:
-    - to: [api.stripe.com, files.stripe.com]
+    - to: [api.stripe.com]
+      paths: ["/v2/*"]
+    - to: [api.stripe.com, files.stripe.com, connect.stripe.com]
       elsewhere: true
       inject: [{ basic: {} }]
     - to: [mcp.stripe.com]
@@ -227,23 +231,18 @@
 # Operations
 
 - { name: cloudflare, title: Cloudflare, variables: [CLOUDFLARE_API_TOKEN], routes: [{ to: [api.cloudflare.com], replace: placeholder }] }
-- { name: vercel, title: Vercel, variables: [VERCEL_TOKEN], routes: [{ to: [api.vercel.com] }] }
+- { name: vercel, title: Vercel, variables: [VERCEL_TOKEN], placeholder: credlane_placeholder, routes: [{ to: [api.vercel.com] }] }
 
 - name: datadog
   title: Datadog
   variables: [DD_API_KEY]
   companion: datadog-app
   routes:
-    - to: &datadog-sites
-        - api.datadoghq.com
-        - api.us3.datadoghq.com
-        - api.us5.datadoghq.com
-        - api.ap1.datadoghq.com
-        - api.ap2.datadoghq.com
-        - api.uk1.datadoghq.com
-        - api.datadoghq.eu
-        - api.ddog-gov.com
-        - api.us2.ddog-gov.com
+    - to: [api.REGION, http-intake.logs.REGION, event-management-intake.REGION]
+      regions: &datadog-sites [
+        datadoghq.com, us3.datadoghq.com, us5.datadoghq.com, ap1.datadoghq.com, ap2.datadoghq.com,
+        uk1.datadoghq.com, datadoghq.eu, ddog-gov.com, us2.ddog-gov.com,
+      ]
       elsewhere: true
       inject: [{ header: dd-api-key }]
 
@@ -251,7 +250,8 @@
   title: Datadog's application key
   variables: [DD_APP_KEY, DD_APPLICATION_KEY]
   routes:
-    - to: *datadog-sites
+    - to: [api.REGION]
+      regions: *datadog-sites
       elsewhere: true
       inject: [{ header: dd-application-key }]
 
@@ -259,7 +259,33 @@
   title: Sentry
   variables: [SENTRY_AUTH_TOKEN]
   routes:
-    - to: [sentry.io, us.sentry.io, de.sentry.io]
+    - to: [sentry.io, us.sentry.io, us2.sentry.io, de.sentry.io]
       elsewhere: true
     - to: [mcp.sentry.dev]
       inject: [{ header: authorization, prefix: "Sentry-Bearer " }]
+
+# Keys that sign. A credential of that `kind` takes these routes and variables, whatever its service.
+
+- name: aws
+  title: AWS, signed with SigV4
+  kind: aws
+  variables: [AWS_SECRET_ACCESS_KEY, AWS_ACCESS_KEY_ID, AWS_SESSION_TOKEN]
+  routes:
+    - to: ["*.amazonaws.com", "*.amazonaws.com.cn", "*.api.aws", "*.on.aws"]
+
+- name: google
+  title: Google Cloud, with a service account
+  kind: google_service_account
+  variables: [GOOGLE_APPLICATION_CREDENTIALS]
+  routes:
+    - to: &google ["*.googleapis.com"] # these hand out tokens, also under other names such as `sts.mtls`
+      hosts: ["*iamcredentials.*", "oauth2.*", "*-oauth2.*", "sts.*", "*-sts.*"]
+      inject: []
+    - to: *google # and these, keys
+      hosts: ["iam.*", "*-iam.*"]
+      paths: ["*/keys*", "*:sign*", "*ServiceAccountKey*", "*/Sign*", "*batch*"]
+      inject: []
+    - to: *google
+      paths: ["/oauth2/*/token", "*/projects/*/hmacKeys*", "*/CreateHmacKey"]
+      inject: []
+    - to: *google

@@ -2,11 +2,15 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use http::Method;
+
 use super::{
     Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
-    Limits, Lineage, Origin, Reference, Resolution, Rule, Scheme, Unmatched,
+    Google, Host, KindSettings, Limits, Lineage, Origin, Reference, RequestLine, Resolution, Rule,
+    Scheme, Unmatched,
 };
 use crate::provider::{Identity, Provider};
+use crate::source::SourceAccess;
 use crate::text::Slug;
 
 /// The part of a snapshot that comes from the file and the flags.
@@ -19,6 +23,7 @@ pub struct FilePolicy {
     pub egress: Egress,
     pub limits: Limits,
     pub identity: Identity,
+    pub sources: SourceAccess,
 }
 
 #[derive(Debug)]
@@ -28,6 +33,9 @@ pub struct Snapshot {
     pub egress: Egress,
     pub limits: Limits,
     pub identity: Identity,
+    pub sources: SourceAccess,
+    /// A service account that some rule uses.
+    pub google: Option<Google>,
     pub providers: HashMap<Slug, Provider>,
     pub issuer: String,
     pub delegations: String,
@@ -99,7 +107,9 @@ impl Snapshot {
             .iter()
             .filter(|rule| !rule.methods.is_empty());
         let method_limits: HashSet<_> = limited.map(|rule| rule.destination.clone()).collect();
-        Self {
+        let mut snapshot = Self {
+            google: None,
+            sources: file_policy.sources,
             method_limits: method_limits.into_iter().collect(),
             incarnation: feed.incarnation,
             open_tools: open_tools.collect(),
@@ -125,6 +135,36 @@ impl Snapshot {
             cascade,
             blocks,
             enforced,
+        };
+        snapshot.google = snapshot.service_account();
+        snapshot
+    }
+
+    fn service_account(&self) -> Option<Google> {
+        let of = |credential: &Credential| match credential.settings.as_deref()? {
+            KindSettings::Google(google) => Some(google.clone()),
+            _ => None,
+        };
+        // Few policies have one, and the rules may be many.
+        self.cascade
+            .resolutions()
+            .find_map(|found| of(&found.winner.credential))?;
+        self.rules()
+            .find_map(|rule| of(&self.credential_of(rule)?.credential))
+    }
+
+    /// Whether this is where Google's libraries ask for a token, and credlane answers them.
+    pub fn answers_for_google(&self, line: RequestLine<'_>) -> bool {
+        self.google_token_path(&line.origin.endpoint) == Some(line.path)
+            && line.method == Method::POST
+    }
+
+    fn google_token_path(&self, endpoint: &Endpoint) -> Option<&'static str> {
+        self.google.as_ref().filter(|_| endpoint.port == 443)?;
+        match &endpoint.host {
+            Host::Name(name) if &**name == "oauth2.googleapis.com" => Some("/token"),
+            Host::Name(name) if &**name == "www.googleapis.com" => Some("/oauth2/v4/token"),
+            _ => None,
         }
     }
 
@@ -167,6 +207,7 @@ impl Snapshot {
             || self.blocks.touches(endpoint)
             || [Scheme::Http, Scheme::Https].into_iter().any(is_enforced)
             || self.open_tools.touches(endpoint)
+            || self.google_token_path(endpoint).is_some()
     }
 
     /// The credentials enforced at `origin` or under its other scheme, where the agent's own key

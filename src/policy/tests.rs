@@ -104,6 +104,7 @@ fn credential(name: &str, scope: Scope, sharing: Sharing, agent: Option<&str>) -
         dpop: false,
         is_sign_in: false,
         placeholder: None,
+        settings: None,
         value: Value::withheld(),
     }
 }

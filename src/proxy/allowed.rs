@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::request::Parts;
 use http::{Method, Uri};
 
+use super::aws::Resigning;
 use super::inject::{Extent, Syntax};
 
 use crate::net::{Generation, Target};
@@ -33,6 +34,11 @@ impl Allowed<'_> {
 
     /// How much of the body has to be read before the request can be authenticated.
     pub fn body_needed(&self, head: &Parts) -> Option<Extent> {
+        if let Action::Inject { main, .. } = &self.action
+            && Resigning::of(main, head).is_some_and(|resigning| resigning.needs_body(head))
+        {
+            return Some(Extent::Whole);
+        }
         let injected = self
             .action
             .injections()

@@ -7,6 +7,7 @@ use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::allowed::Allowed;
+use super::aws::Resigning;
 use super::inject::choice::{self, Forms};
 use super::inject::{Offered, Outgoing};
 use super::replay::Replay;
@@ -33,7 +34,8 @@ pub struct Authentication<'a> {
     pub sent: Option<Obtained>,
     /// The forms in which that was sent.
     forms: Forms<'a>,
-    pub has_companion: bool,
+    /// Whether the request has a companion's secret, or a signature.
+    pub has_other_secret: bool,
     offered: Vec<Offered<'a>>,
     pub scrubber: Option<Scrubber>,
     is_renewed: bool,
@@ -50,7 +52,7 @@ impl<'a> Authentication<'a> {
             user_token,
             sent: None,
             forms: Forms::default(),
-            has_companion: false,
+            has_other_secret: false,
             offered: Vec::new(),
             scrubber: scrubber_for(proxy, allowed),
             is_renewed: false,
@@ -66,6 +68,7 @@ impl<'a> Authentication<'a> {
             return self.clear_reserved(request);
         };
         // What the agent sent decides the forms, so look before anything is removed.
+        let resigning = Resigning::of(main, &request.head);
         self.forms = self.choose(main, request)?;
         let chosen = companions
             .iter()
@@ -82,8 +85,11 @@ impl<'a> Authentication<'a> {
                 let obtained = Box::pin(credentials.obtain(companion.what, &wanted)).await?;
                 self.scrub(&obtained.issued.secret);
                 put(request.outgoing(), &forms, &obtained)?;
-                self.has_companion = true;
+                self.has_other_secret = true;
             }
+        }
+        if let Some(resigning) = resigning {
+            return Box::pin(self.sign(rule, resigning, request)).await;
         }
         if self.forms.is_empty() {
             return Ok(());
@@ -93,6 +99,25 @@ impl<'a> Authentication<'a> {
         put(request.outgoing(), &self.forms, &obtained)?;
         self.sent = Some(obtained);
         self.prove(&mut request.head)
+    }
+
+    async fn sign(
+        &mut self,
+        rule: &'a Rule,
+        resigning: Resigning<'_>,
+        request: &mut AgentRequest,
+    ) -> Result<()> {
+        resigning.check(request)?;
+        let credentials = &self.proxy.credentials;
+        let keys = credentials
+            .aws_keys(resigning.credential, resigning.aws, &self.wanted(rule))
+            .await?;
+        let in_url = resigning.sign(request, &keys)?;
+        keys.secrets()
+            .chain(&in_url)
+            .for_each(|secret| self.scrub(secret));
+        self.has_other_secret = true;
+        Ok(())
     }
 
     /// For a WebSocket with a secret that goes in its messages.

@@ -21,7 +21,7 @@ use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{self, Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
-use super::{Proxy, headers, shed, target, upstream, websocket};
+use super::{Proxy, google, headers, shed, target, upstream, websocket};
 use crate::credentials;
 use crate::net::{ConnectionGuard, Generation, Target};
 use crate::policy::{InjectionMethod, RequestLine, Scheme};
@@ -43,13 +43,16 @@ pub async fn respond(
             )
             .await
         }
-        Err(refusal) => Err(refusal),
+        Err(refusal) => Err(refusal.into()),
     };
     match exchange {
         Ok(exchange) => exchange.relay(record, guard),
         // Dropping the record logs the hang-up.
-        Err(refusal) if refusal == request::broke_off() => reply::problem(&refusal),
-        Err(refusal) => reply::refuse(refusal, record),
+        Err(NotSent::Refused(refusal)) if refusal == request::broke_off() => {
+            reply::problem(&refusal)
+        }
+        Err(NotSent::Refused(refusal)) => reply::refuse(refusal, record),
+        Err(NotSent::Answered(body)) => reply::answer(&body, record),
     }
 }
 
@@ -57,11 +60,19 @@ async fn forward(
     proxy: &Proxy,
     mut request: AgentRequest,
     record: &mut AuditRecord,
-) -> Result<Exchange> {
-    let (generation, scanner) = admit(proxy, &mut request).await?;
+) -> Result<Exchange, NotSent> {
+    let (mut generation, scanner) = admit(proxy, &mut request).await?;
+    if generation.snapshot.answers_for_google(request.line()) {
+        generation = read_body(proxy, &mut request, google::EXTENT).await?;
+        if let Some(reply) = google::token_reply(&request)? {
+            return Err(NotSent::Answered(reply));
+        }
+    }
     let later;
     let mut allowed = decide(&generation, &request, record)?;
-    if let Some(extent) = allowed.body_needed(&request.head) {
+    if !request.body.is_end_stream()
+        && let Some(extent) = allowed.body_needed(&request.head)
+    {
         later = read_body(proxy, &mut request, extent).await?;
         allowed = decide(&later, &request, record)?;
     }
@@ -74,6 +85,19 @@ async fn forward(
         exchange.revoked = Some(until_revoked(proxy, &allowed, &auth));
     }
     Ok(exchange)
+}
+
+/// Why a request has no reply from its upstream.
+enum NotSent {
+    Refused(Refusal),
+    /// credlane has this reply of its own.
+    Answered(serde_json::Value),
+}
+
+impl From<Refusal> for NotSent {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
 }
 
 /// The upstream's reply, with its body still unread.
@@ -215,7 +239,7 @@ async fn authenticate<'a>(
     if let Some(sent) = &auth.sent {
         record.line.user = sent.issued.user.clone();
         record.line.user_issuer = sent.issued.user_issuer.clone();
-    } else if !auth.has_companion {
+    } else if !auth.has_other_secret {
         record.sent_no_credential();
     }
     Ok(auth)

@@ -20,6 +20,7 @@ use super::policy_handle::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
 use crate::net::{BoxError, ConnectionGuard};
+use crate::policy::Verdict;
 use crate::refusal::{Code, Refusal};
 
 /// A reply up to this size is usually whole in the socket by the time its head is read.
@@ -130,6 +131,17 @@ pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let refusal = refusal.for_agent();
     let response = problem(&refusal);
     record.refuse_with(refusal);
+    response
+}
+
+pub fn answer(body: &serde_json::Value, mut record: AuditRecord) -> Response<Reply> {
+    record.line.decision = Verdict::Answered;
+    record.line.status = Some(200);
+    record.end(None);
+    let mut response = Response::new(Either::Left(Full::from(body.to_string())));
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     response
 }
 

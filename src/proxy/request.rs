@@ -25,7 +25,7 @@ use super::policy_handle::{Revoked, poll_revoked};
 use super::websocket;
 use crate::memory::Foreign;
 use crate::net::{self, RECEIVE_BUFFER_BYTES};
-use crate::policy::Origin;
+use crate::policy::{Origin, RequestLine};
 use crate::refusal::{Code, Refusal};
 
 /// The most that is held of a body which has to be read whole.
@@ -61,6 +61,14 @@ impl AgentRequest {
             origin,
             host,
             websocket,
+        }
+    }
+
+    pub fn line(&self) -> RequestLine<'_> {
+        RequestLine {
+            method: &self.head.method,
+            origin: &self.origin,
+            path: self.head.uri.path(),
         }
     }
 

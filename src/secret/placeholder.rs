@@ -8,6 +8,8 @@ use memchr::memmem;
 use crate::text::{Invalid, serde_as_text};
 
 pub const PLACEHOLDER: &str = "credlane-placeholder";
+/// For clients that refuse a hyphen in a key.
+const AS_ONE_WORD: &str = "credlane_placeholder";
 /// What scrubbing leaves of a secret. A client may send that back, as git-lfs does at GitLab.
 const MASKED: &str = "******";
 
@@ -25,7 +27,7 @@ impl Placeholder {
 /// Whether `value` stands for a secret: it has the usual placeholder, the credential's `own`, or a
 /// mask.
 pub fn holds_placeholder(value: &[u8], own: &str) -> bool {
-    [PLACEHOLDER, own, MASKED]
+    [PLACEHOLDER, own, AS_ONE_WORD, MASKED]
         .iter()
         .any(|mark| memmem::find(value, mark.as_bytes()).is_some())
 }

@@ -11,6 +11,7 @@ mod durability;
 mod input;
 mod install;
 mod issuers;
+mod kinds;
 mod lifetimes;
 mod model;
 mod refresh;

@@ -89,7 +89,7 @@ async fn a_flood_of_hosts_is_counted_and_a_host_that_holds_a_secret_is_not_named
 async fn a_well_known_key_that_no_rule_covers_is_named_and_its_value_is_not() {
     let home = Home::empty()
         .set("OPENAI_API_KEY", KEY)
-        .set("HF_TOKEN", "hf_made-up-for-a-test")
+        .set("VAULT_TOKEN", "hvs.made-up-for-a-test")
         .set("GROQ_API_KEY", "")
         .set("GITHUB_TOKEN", "ghp_made-up-for-a-test");
     let ran = home
@@ -98,7 +98,7 @@ async fn a_well_known_key_that_no_rule_covers_is_named_and_its_value_is_not() {
     let warnings: Vec<_> = ran.err.lines().collect();
     assert_eq!(warnings.len(), 2, "{ran:?}");
     assert!(warnings[0].contains("OPENAI_API_KEY") && warnings[0].contains("--service openai"));
-    assert!(warnings[1].contains("HF_TOKEN") && warnings[1].contains("valueFrom"));
+    assert!(warnings[1].contains("VAULT_TOKEN") && warnings[1].contains("valueFrom"));
     assert!(!ran.err.contains(KEY) && !ran.err.contains("made-up"));
 }
 

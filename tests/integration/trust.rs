@@ -75,7 +75,7 @@ async fn sighup_does_not_change_the_rules_and_a_file_that_appears_is_not_taken()
         line.clear();
         assert!(in_time(log.read_line(&mut line)).await.unwrap() > 0);
     }
-    assert!(line.contains("rules=5"), "only GitHub's: {line}");
+    assert!(line.contains("rules=7"), "only GitHub's: {line}");
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -11,7 +11,7 @@ use nix::unistd::{User, geteuid};
 use serde::Deserialize;
 
 use crate::app::inputs::DEFAULT_FILE;
-use crate::app::{Environment, FileInputs, SandboxSettings, Settings, State, Usage};
+use crate::app::{Environment, FileInputs, SandboxSettings, Settings, State, Usage, sources};
 use crate::config::{Config, SecretSource};
 use crate::sandbox::{Layout, Reserved};
 
@@ -96,6 +96,7 @@ pub fn add_config(
         layout.reserved.push(Reserved::EmptyFile(path.clone()));
         layout.secrets.push(path.clone());
     }
+    add_commands(layout, config);
     let workload_api = identity.workload_api.as_deref();
     layout.secrets.extend(
         workload_api
@@ -111,6 +112,32 @@ pub fn add_config(
         .variable_files
         .extend(VARIABLE_FILES.map(PathBuf::from));
     Ok(())
+}
+
+/// A `command` source runs outside the sandbox, so the agent must not change its program or its script.
+fn add_commands(layout: &mut Layout, config: &Config) {
+    layout.read_only.extend(sources::program_folders(config));
+    for command in config.commands() {
+        if let Some(program) = &command.program {
+            layout.reserved.push(Reserved::EmptyFile(program.clone()));
+            layout.read_only.push(program.clone());
+        }
+        // A script may be one argument, as with `sh -c`.
+        let words = command.arguments.iter().flat_map(|argument| {
+            argument
+                .split([' ', '=', ';', '<', '|', '"', '\''])
+                .chain([&**argument])
+        });
+        for path in words.map(|word| command.folder.join(word)) {
+            match path.metadata() {
+                Ok(file) if !file.is_file() => {}
+                Ok(file) if file.permissions().mode() & 0o111 != 0 => layout.read_only.push(path),
+                // It may be the secret itself.
+                Ok(_) => layout.secrets.push(path),
+                Err(_) => {}
+            }
+        }
+    }
 }
 
 /// `HOME`, and the account's own folder if that is another, as under `sudo -E`.

@@ -7,7 +7,7 @@ use anyhow::bail;
 
 use crate::app::egress::EgressSettings;
 use crate::app::proxy_info::ProxyInfo;
-use crate::app::{ControlSource, FileInputs, Running, ca_bundle};
+use crate::app::{ControlSource, FileInputs, PolicyFiles, Running, ca_bundle, google_account};
 use crate::config::Config;
 use crate::files;
 use crate::net::{Generation, Pool};
@@ -56,6 +56,10 @@ impl SnapshotBuilder {
         });
         let proxy_info = &self.proxy_info;
         let agent = &generation.snapshot.lineage.agent;
+        if let Err(error) = google_account::publish(&proxy_info.trust_folder, &generation.snapshot)
+        {
+            tracing::error!("Google's libraries have no key file: {error:#}");
+        }
         if proxy_info.is_shared {
             let exports = Some(proxy_info.exports(&self.config, &generation.snapshot));
             let running = Running {
@@ -128,6 +132,14 @@ impl SnapshotBuilder {
         }
         if config.placement.or_defaults() != self.config.placement.or_defaults() {
             bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
+        }
+        if !config.commands().eq(self.config.commands()) {
+            if self.inputs.has_fixed_commands {
+                bail!(
+                    "a `command` cannot change under `run`, since the agent may have changed it; restart it"
+                );
+            }
+            PolicyFiles::of(&self.inputs, &config).check_commands(&self.proxy_info.state)?;
         }
         warnings.log();
         self.config = config;

@@ -1,11 +1,15 @@
 //! `credlane credential`.
 
+mod kinds;
+
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
 use anyhow::Context;
 use http::Method;
 use serde_json::{Value, json};
 
+use self::kinds::KindFlags;
 use super::{Api, Where, read_secret, text, with_given};
 use crate::app::Usage;
 use crate::cli::keyword;
@@ -27,11 +31,17 @@ const COLUMNS: [&str; 8] = [
 #[derive(clap::Subcommand)]
 pub enum Credential {
     /// Store a credential; its value comes from a prompt or standard input
-    Create(New),
+    Create(Box<New>),
     /// List a scope's credentials
     List(Where),
     /// Replace a credential's value, from a prompt or standard input
-    Rotate(Named),
+    Rotate {
+        #[command(flatten)]
+        named: Named,
+        /// For an AWS key: the new one's id
+        #[arg(long, value_name = "ID")]
+        access_key_id: Option<String>,
+    },
     /// Delete a credential
     Revoke(Named),
     /// Show which credential wins for an agent, and what it overrode
@@ -93,8 +103,10 @@ pub struct New {
     placeholder: Option<String>,
     /// An OAuth token: the input is JSON with `value` and perhaps `expires_in` and `refresh`, as in
     /// the API
-    #[arg(long)]
+    #[arg(long, conflicts_with = "kind")]
     oauth: bool,
+    #[command(flatten)]
+    kind: KindFlags,
 }
 
 #[derive(clap::Args)]
@@ -116,9 +128,18 @@ impl Credential {
                 )
                 .await
             }
-            Self::Rotate(named) => {
+            Self::Rotate {
+                named,
+                access_key_id,
+            } => {
                 let path = named.path(api).await?;
-                let body = json!({ "value": read_secret("New value")?.expose() });
+                let mut aws = api.get(&path).await?["aws"].take();
+                let value = read_secret("New value")?;
+                let mut body = json!({ "value": value.expose() });
+                if aws.is_object() || access_key_id.is_some() {
+                    aws["access_key_id"] = json!(access_key_id);
+                    body["aws"] = aws;
+                }
                 let rotated = api.call(Method::PATCH, &path, Some(body)).await?;
                 api.show(&rotated, &COLUMNS)
             }
@@ -182,6 +203,16 @@ impl New {
             "inject": Some(form).filter(|form| *form != json!({})),
         });
         body = with_given(body, json!({ "placeholder": self.placeholder }));
+        body = with_given(body, self.kind.fields()?);
+        if self.kind.is_role() {
+            return Ok(body);
+        }
+        if self.kind.has_several_lines() && io::stdin().is_terminal() {
+            return Err(Usage(
+                "the key has several lines; redirect its file to standard input".into(),
+            )
+            .into());
+        }
         let input = read_secret("Value")?;
         if !self.oauth {
             body["value"] = input.expose().into();

@@ -99,6 +99,7 @@ impl Tally {
         }
 
         let detail = match (code, &line.path) {
+            _ if line.rule.is_some() => refusal.detail.clone(),
             (Code::DestinationDenied, None) => {
                 "No rule fits. Add one, or list it under `egress.allow`.".to_owned()
             }
@@ -111,7 +112,9 @@ impl Tally {
         };
         let detail = output::printable(&detail);
         output::warn(format_args!("refused {destination} ({code}). {detail}"));
-        if code == Code::DestinationDenied || net::is_lifted_by_allow(refusal) {
+        if (code == Code::DestinationDenied && line.rule.is_none())
+            || net::is_lifted_by_allow(refusal)
+        {
             self.allow.add(&destination);
         }
         self.told.push(Told {

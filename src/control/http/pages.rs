@@ -3,6 +3,7 @@
 mod agent;
 mod approval;
 mod credential;
+mod key;
 mod layout;
 mod lists;
 mod scope;
@@ -71,6 +72,7 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         .route(&at("/policy"), post(scope::set_policy))
         .route(&at("/add"), get(wizard::catalog))
         .route(&at("/add/{item}"), get(wizard::show).post(wizard::submit))
+        .route(&at("/add-key/{item}"), get(key::show).post(key::submit))
         .route(&at("/connections/{item}"), get(wizard::progress))
         .route(
             &at("/credentials/{item}"),

@@ -1,13 +1,17 @@
 //! Creates, lists, rotates and revokes stored credentials.
 
 mod conflicts;
+mod kinds;
 mod value;
 mod view;
+
+use std::sync::Arc;
 
 use serde::Deserialize;
 use utoipa::ToSchema;
 
 pub use self::conflicts::{check_conflicts, put_checked};
+pub use self::kinds::mint;
 pub use self::value::{RefreshDetails, check_value, given_by};
 pub use self::view::CredentialView;
 use crate::clock::Timestamp;
@@ -19,7 +23,9 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::{Filter, Page, Paging, Row};
 use crate::control::validate::check_destinations;
-use crate::policy::{Destination, FormSpec, InjectAs, Scope, Sharing};
+use crate::policy::{
+    Aws, Destination, FormSpec, GithubApp, Google, InjectAs, KindSettings, Scope, Sharing,
+};
 use crate::refusal::{Refusal, Result};
 use crate::secret::{Placeholder, Secret};
 use crate::text::Slug;
@@ -32,8 +38,12 @@ pub struct NewCredential {
     pub name: Slug,
     pub service: Slug,
     pub sharing_mode: Sharing,
-    pub value: Secret,
+    /// Only an AWS role has none.
+    pub value: Option<Secret>,
     pub kind: Option<CredentialKind>,
+    pub aws: Option<Aws>,
+    pub github_app: Option<GithubApp>,
+    pub google: Option<Google>,
     /// By default, those that the catalog has for the service.
     pub destinations: Option<Vec<Destination>>,
     #[serde(default, deserialize_with = "one_or_many")]
@@ -55,6 +65,10 @@ pub struct CredentialPatch {
     /// Rotates the credential. Every other field but `sharing_mode` needs it.
     pub value: Option<Secret>,
     pub sharing_mode: Option<Sharing>,
+    /// These replace the kind's settings whole.
+    pub aws: Option<Aws>,
+    pub github_app: Option<GithubApp>,
+    pub google: Option<Google>,
     pub destinations: Option<Vec<Destination>>,
     pub expires_at: Option<Timestamp>,
     pub expires_in: Option<u64>,
@@ -79,25 +93,37 @@ pub async fn create(
         }
         owner = agent;
     }
-    let default_kind = if new.refresh.is_some() {
-        CredentialKind::OauthToken
-    } else {
-        CredentialKind::ApiKey
+    let given = kinds::given(new.aws, new.github_app, new.google)?;
+    let default_kind = match (&given, &new.refresh) {
+        (Some(settings), _) => settings.kind().into(),
+        (None, Some(_)) => CredentialKind::OauthToken,
+        (None, None) => CredentialKind::ApiKey,
     };
     let kind = new.kind.unwrap_or(default_kind);
+    let mut settings = kinds::settings_for(kind, given)?;
+    if kind == CredentialKind::Aws && !new.inject.is_empty() {
+        return Err(Refusal::invalid(
+            "inject",
+            "an AWS key signs requests, and is never sent; remove this",
+        ));
+    }
     let records = ScopeRecords::load(&mut db, &owner).await?;
-    let (state, secrets) = check_value(
-        kind,
-        &new.value,
-        new.expires_at,
-        new.expires_in,
-        new.refresh,
-    )?;
+    let given = GivenValue {
+        value: new.value,
+        expires_at: new.expires_at,
+        expires_in: new.expires_in,
+        refresh: new.refresh,
+    };
+    let (state, secrets) = given.check(kind, settings.as_mut())?;
     check_placeholder(new.placeholder.as_ref(), &secrets.value)?;
+    let usual_destinations = || match &settings {
+        Some(settings) => settings.usual_destinations(),
+        None => records.default_destinations(&new.service),
+    };
     let body = StoredCredential {
-        destinations: new
-            .destinations
-            .unwrap_or_else(|| records.default_destinations(&new.service)),
+        destinations: new.destinations.unwrap_or_else(usual_destinations),
+        is_vouched: settings.is_some() && principal.can_change(&owner.org()),
+        settings: settings.map(Arc::new),
         name: new.name,
         service: new.service,
         sharing: new.sharing_mode,
@@ -135,18 +161,36 @@ pub async fn update(
         expires_at,
         expires_in,
         refresh,
+        aws,
+        github_app,
+        google,
     } = patch;
-    let needs_value =
-        destinations.is_some() || expires_at.is_some() || expires_in.is_some() || refresh.is_some();
-    if value.is_none() && (needs_value || sharing_mode.is_none()) {
-        return Err(Refusal::invalid(
-            "value",
-            "give the value; only `sharing_mode` can change without it",
-        ));
-    }
-    if let Some(value) = &value {
-        let (state, mut secrets) =
-            check_value(row.body.kind, value, expires_at, expires_in, refresh)?;
+    let settings = kinds::given(aws, github_app, google)?;
+    let is_rotation = value.is_some()
+        || settings.is_some()
+        || destinations.is_some()
+        || expires_at.is_some()
+        || expires_in.is_some()
+        || refresh.is_some()
+        || sharing_mode.is_none();
+    if is_rotation {
+        let kept = row.body.settings.as_deref().cloned();
+        let mut settings = kinds::settings_for(row.body.kind, settings.or(kept))?;
+        if value.is_none() && settings.as_ref().is_none_or(KindSettings::has_value) {
+            return Err(Refusal::invalid(
+                "value",
+                "give the value; only `sharing_mode` can change without it",
+            ));
+        }
+        let given = GivenValue {
+            value,
+            expires_at,
+            expires_in,
+            refresh,
+        };
+        let (state, mut secrets) = given.check(row.body.kind, settings.as_mut())?;
+        row.body.is_vouched = settings.is_some() && principal.can_change(&row.owner.org());
+        row.body.settings = settings.map(Arc::new);
         check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
         let mut state = given_by(state, principal, &row.owner);
         // Keep the refresh token only if no destinations are given. Otherwise a refresh would soon
@@ -178,7 +222,7 @@ pub async fn update(
         }
         None => db.put(&row).await?,
     }
-    let action = if value.is_some() {
+    let action = if is_rotation {
         "credential.rotated"
     } else {
         "credential.changed"
@@ -224,6 +268,37 @@ pub async fn list(
     };
     let page = db.page::<StoredCredential>(filter, paging).await?;
     Ok(page.map(|row| row.view()))
+}
+
+struct GivenValue {
+    value: Option<Secret>,
+    expires_at: Option<Timestamp>,
+    expires_in: Option<u64>,
+    refresh: Option<RefreshDetails>,
+}
+
+impl GivenValue {
+    fn check(
+        self,
+        kind: CredentialKind,
+        settings: Option<&mut KindSettings>,
+    ) -> Result<(ValueState, Secrets)> {
+        let Some(settings) = settings else {
+            let value = self
+                .value
+                .ok_or_else(|| Refusal::invalid("value", "give the value"))?;
+            return check_value(kind, &value, self.expires_at, self.expires_in, self.refresh);
+        };
+        if self.expires_at.is_some() || self.expires_in.is_some() || self.refresh.is_some() {
+            let reason =
+                format!("a credential of the kind `{kind}` takes no expiry and no `refresh`");
+            return Err(Refusal::invalid("kind", reason));
+        }
+        Ok((
+            ValueState::new(None, None),
+            kinds::check_key(settings, self.value)?,
+        ))
+    }
 }
 
 fn check_placeholder(placeholder: Option<&Placeholder>, value: &Secret) -> Result<()> {

@@ -9,8 +9,8 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Credential, Destination, Feed, Install, InstalledClient, Lineage, Location, Resolution,
-    StoredToken, Value,
+    Acting, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage, Location,
+    Resolution, StoredToken, Value,
 };
 use crate::protocol::Subscription;
 use crate::provider::Provider;
@@ -112,7 +112,7 @@ fn for_first_release(mut credential: Credential) -> Credential {
     credential
         .inject
         .retain(|form| !matches!(form.location(), Location::Own(_)));
-    if credential.inject.len() < listed {
+    if credential.inject.len() < listed || credential.settings.is_some() {
         credential.value = Value::Missing("this sidecar is too old to send it".to_owned());
     }
     credential
@@ -173,13 +173,18 @@ fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Resu
 
 fn value_of(row: &Row<StoredCredential>) -> Value {
     let state = &row.body.state;
+    let settings = row.body.settings.as_deref();
+    if settings.is_some_and(|settings| settings.kind() != KeyKind::Aws || !settings.has_value()) {
+        return Value::Held {
+            version: state.version,
+        };
+    }
+    let is_plain = matches!(row.body.kind, CredentialKind::ApiKey | CredentialKind::Aws);
     match row.reveal::<Secrets>() {
         _ if state.is_dead => Value::Missing(
             "its authorization server ended the grant, so it must be connected again".to_owned(),
         ),
-        Ok(secrets) if row.body.kind == CredentialKind::ApiKey && state.expires_at.is_none() => {
-            Value::Fixed(secrets.value)
-        }
+        Ok(secrets) if is_plain && state.expires_at.is_none() => Value::Fixed(secrets.value),
         Ok(secrets) => Value::Token(StoredToken {
             dpop_key: secrets.issued(state).dpop_key,
             secret: secrets.value,

@@ -11,7 +11,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
 use super::delegation::{grants, token_service};
-use super::feed;
+use super::{credentials, feed};
 use crate::clock::Timestamp;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::oauth::refresh;
@@ -62,6 +62,15 @@ pub async fn issue(
             require_winner(&records, subscriber, &credential)?;
             refresh::current_value::<StoredCredential>(control, &credential, version, rejected)
                 .await
+        }
+        IssueRequest::Mint {
+            credential,
+            rejected_token,
+        } => {
+            require_winner(&records, subscriber, &credential)?;
+            let row = records.credential(Some(&credential));
+            let row = row.ok_or_else(|| Refusal::not_found("credential", &credential))?;
+            credentials::mint(control, row, rejected_token.as_deref()).await
         }
         // Otherwise one stolen SVID could renew itself for ever.
         IssueRequest::Svid { .. } if subscriber.svid.is_some() => {

@@ -1,17 +1,31 @@
 //! A stored credential.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Tool, ValueState};
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Row};
-use crate::policy::{Credential, Destination, InjectAs, Origin, Sharing, Value};
+use crate::policy::{
+    Credential, Destination, InjectAs, KeyKind, KindSettings, Origin, Sharing, Value,
+};
 use crate::secret::Placeholder;
 use crate::text::{Slug, keywords};
 
 keywords! {
     #[derive(Default)]
-    pub enum CredentialKind { #[default] ApiKey, OauthToken, OauthFlow }
+    pub enum CredentialKind { #[default] ApiKey, OauthToken, OauthFlow, Aws, GithubApp, GoogleServiceAccount }
+}
+
+impl From<KeyKind> for CredentialKind {
+    fn from(kind: KeyKind) -> Self {
+        match kind {
+            KeyKind::Aws => Self::Aws,
+            KeyKind::GithubApp => Self::GithubApp,
+            KeyKind::GoogleServiceAccount => Self::GoogleServiceAccount,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -24,6 +38,11 @@ pub struct StoredCredential {
     pub inject: Vec<InjectAs>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub placeholder: Option<Placeholder>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub settings: Option<Arc<KindSettings>>,
+    /// Whether an org's admin gave its private key, so that the key's server may be private.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_vouched: bool,
     pub state: ValueState,
 }
 
@@ -69,6 +88,7 @@ impl Row<StoredCredential> {
             dpop: self.body.state.is_bound,
             is_sign_in: self.body.is_sign_in(),
             placeholder: self.body.placeholder.clone(),
+            settings: self.body.settings.clone(),
         }
     }
 }

@@ -70,6 +70,7 @@ impl ScopeRecords {
 
     pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {
         let mut all: Vec<_> = Service::named(service)
+            .filter(|known| known.kind.is_none())
             .into_iter()
             .flat_map(Service::destinations)
             .cloned()

@@ -62,6 +62,15 @@ pub struct Secrets {
 }
 
 impl Secrets {
+    pub fn plain(value: Secret) -> Self {
+        Self {
+            value,
+            refresh_token: None,
+            client_secret: None,
+            dpop_key: None,
+        }
+    }
+
     /// The value as a sidecar gets it.
     pub fn issued(&self, state: &ValueState) -> Issued {
         Issued {

@@ -8,6 +8,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::Fetch;
+use crate::credentials::source::Wanted;
 use crate::identity::with_age_of;
 use crate::net::Fetcher;
 use crate::oauth::{Client, ClientAuthentication, DpopUse, Failure, Server, Tokens};
@@ -129,6 +130,29 @@ impl<'a> TokenEndpoint<'a> {
         self.fetch.credentials.svids.jwt(identity, audience).await
     }
 
+    async fn secret(&self) -> Result<Option<Secret>, Failure> {
+        let Self {
+            fetch, provider, ..
+        } = *self;
+        let Some(source) = &provider.options.secret_source else {
+            return Ok(provider.secret.clone());
+        };
+        let wanted = Wanted {
+            name: &provider.name,
+            source,
+            default_ttl: fetch.ttl,
+            is_one_line: provider.client_auth != ClientAuth::PrivateKeyJwt,
+        };
+        Ok(Some(
+            fetch
+                .credentials
+                .fetched(wanted, &fetch.generation)
+                .await?
+                .issued
+                .secret,
+        ))
+    }
+
     async fn client(&self, dpop: DpopUse) -> Result<Client, Failure> {
         let Self {
             fetch, provider, ..
@@ -154,7 +178,7 @@ impl<'a> TokenEndpoint<'a> {
                     AssertionAudience::Issuer => &self.issuer,
                     AssertionAudience::TokenEndpoint => self.url.as_str(),
                 };
-                ClientAuthentication::new(auth, provider.secret.clone(), audience)?
+                ClientAuthentication::new(auth, self.secret().await?, audience)?
                     .naming_key(options.key_id.as_deref(), options.certificate.as_ref())?
             }
         };

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use axum::extract::State;
 use maud::html;
 
-use super::PageResult;
 use super::layout::{self, Form};
 use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
+use super::{PageResult, key};
 use crate::control::ops::credentials::{self, CredentialPatch};
 use crate::control::records::CredentialKind;
 use crate::control::state::Control;
+use crate::policy::{Aws, KindSettings};
 use crate::refusal::Refusal;
 
 pub async fn show(scope_page: ScopePage) -> PageResult {
@@ -27,12 +28,17 @@ pub async fn submit(
         credentials::revoke(&control, &visitor.principal, &scope_page.item).await?;
         return Ok(scope_page.back_to("", Done::Revoked));
     }
-    let value = form
-        .secret("value")
-        .ok_or_else(|| Refusal::invalid("value", "paste the new value"));
     let rotation = async {
+        let value = form.secret("value");
+        let value = value.ok_or_else(|| Refusal::invalid("value", "paste the new value"))?;
+        let stored = scope_page.view.records.credential(Some(&scope_page.item));
+        let aws = stored.and_then(|row| row.view().aws).map(|aws| Aws {
+            access_key_id: key::given(&form, "aws.access_key_id"),
+            ..aws
+        });
         let patch = CredentialPatch {
-            value: Some(value?),
+            value: Some(value),
+            aws,
             ..Default::default()
         };
         credentials::update(&control, &visitor.principal, &scope_page.item, patch).await
@@ -45,11 +51,12 @@ pub async fn submit(
 
 fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
     let records = &scope_page.view.records;
-    let credential = records
+    let row = records
         .credential(Some(&scope_page.item))
         .filter(|row| row.owner == *scope_page.owner())
-        .ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?
-        .view();
+        .ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?;
+    let credential = row.view();
+    let settings = row.body.settings.as_deref();
     let installed = records.installed.iter().map(|row| &row.body.tool);
     let tool = installed
         .chain(records.catalog())
@@ -68,8 +75,15 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                     (match credential.kind {
                         CredentialKind::ApiKey => "API key",
                         CredentialKind::OauthToken => "OAuth token",
-                        CredentialKind::OauthFlow => "OAuth sign-in"
+                        CredentialKind::OauthFlow => "OAuth sign-in",
+                        CredentialKind::Aws => "AWS",
+                        CredentialKind::GithubApp => "GitHub App",
+                        CredentialKind::GoogleServiceAccount => "Google service account",
                     })
+                }
+                @if let Some(settings) = settings {
+                    dt { "Sends" }
+                    dd { (settings) }
                 }
                 dt { "Sharing" }
                 dd { (credential.sharing_mode) }
@@ -103,13 +117,20 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                         "Reconnect"
                     }
                 }
-            } @else {
+            } @else if settings.is_none_or(KindSettings::has_value) {
                 form.panel method="post" {
                     h2 { "Rotate" }
                     (scope_page.visitor.csrf())
-                    (form.alert(&["value"]))
-                    (form.secret_input("value", "New value",
-                        "It applies from the next request, on open connections too."))
+                    (form.alert(&["value", "aws.access_key_id"]))
+                    @let hint = "It applies from the next request, on open connections too.";
+                    @match settings {
+                        None => (form.secret_input("value", "New value", hint)),
+                        Some(KindSettings::Aws(_)) => {
+                            (form.input("aws.access_key_id", "New access key id", "The id of the key below."))
+                            (form.secret_input("value", "New secret access key", hint))
+                        }
+                        Some(_) => (form.secret_area("value", "New key", hint)),
+                    }
                     button.primary { "Rotate" }
                 }
             }

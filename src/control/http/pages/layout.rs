@@ -214,6 +214,11 @@ impl Form {
         self.field(name, label, hint, "password", None)
     }
 
+    /// For a secret of several lines. It is never pre-filled either.
+    pub fn secret_area(&self, name: &str, label: &str, hint: &str) -> Markup {
+        self.field(name, label, hint, "textarea", None)
+    }
+
     fn field(
         &self,
         name: &str,
@@ -231,11 +236,18 @@ impl Form {
         html! {
             div.field {
                 label for=(name) { (label) }
-                input id=(name) name=(name) type=(kind) value=[value]
-                    autocomplete="off" spellcheck="false"
-                    aria-describedby=(described_by)
-                    aria-invalid=[is_wrong.then_some("true")]
-                    autofocus[is_wrong];
+                @if kind == "textarea" {
+                    textarea id=(name) name=(name) rows="5" autocomplete="off" spellcheck="false"
+                        aria-describedby=(described_by)
+                        aria-invalid=[is_wrong.then_some("true")]
+                        autofocus[is_wrong] {}
+                } @else {
+                    input id=(name) name=(name) type=(kind) value=[value]
+                        autocomplete="off" spellcheck="false"
+                        aria-describedby=(described_by)
+                        aria-invalid=[is_wrong.then_some("true")]
+                        autofocus[is_wrong];
+                }
                 (self.error(name))
                 p.hint id={ (name) "-hint" } { (hint) }
             }

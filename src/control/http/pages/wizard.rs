@@ -9,10 +9,10 @@ use http::StatusCode;
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::PageResult;
 use super::layout::{self, Form, badge};
 use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
+use super::{PageResult, key};
 use crate::control::http::extract::Query;
 use crate::control::oauth::clients::GivenClient;
 use crate::control::ops::connections::{self, ConnectionView, NewConnection};
@@ -94,6 +94,7 @@ pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) 
                 "No tool matches. An org's admin can add one with " code { "credlane tool add" } "."
             }
         }
+        (key::choices(&scope_page))
     };
     Ok(scope_page.page("Choose a tool", "", StatusCode::OK, body))
 }
@@ -211,7 +212,7 @@ async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Resu
     Ok(waiting(scope_page, id, &connection, StatusCode::OK))
 }
 
-fn connected(scope_page: &ScopePage) -> Response {
+pub fn connected(scope_page: &ScopePage) -> Response {
     let done = if scope_page.agent().is_some() {
         Done::Connected
     } else {
@@ -260,7 +261,7 @@ async fn connect_page(
             || winner.tier == Tier::OrgEnforce && scope_page.owner().workspace_id.is_some()
     });
     let sharing = if scope_page.agent().is_none() {
-        Some(sharing_step(control, scope_page, tool, form).await?)
+        Some(sharing_step(control, scope_page, &tool.service, form).await?)
     } else {
         None
     };
@@ -374,10 +375,10 @@ fn checkbox(form: &Form, name: &str, label: &str) -> Markup {
     }
 }
 
-async fn sharing_step(
+pub async fn sharing_step(
     control: &Control,
     scope_page: &ScopePage,
-    tool: &Tool,
+    service: &Slug,
     form: &Form,
 ) -> anyhow::Result<Markup> {
     let owner = scope_page.owner();
@@ -395,7 +396,7 @@ async fn sharing_step(
     for row in below
         .iter()
         .chain(above)
-        .filter(|row| row.body.service == tool.service)
+        .filter(|row| row.body.service == *service)
     {
         rivals
             .entry(&row.owner)
@@ -412,7 +413,7 @@ async fn sharing_step(
             scope,
             scope_id,
             sharing,
-            ..Credential::blank(tool.service.clone())
+            ..Credential::blank(service.clone())
         };
         let gets_it = |agent: &Owner| {
             let along = [agent.org(), agent.parent(), agent.clone()];

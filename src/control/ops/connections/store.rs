@@ -114,6 +114,8 @@ impl Connecting {
             destinations: place.destinations,
             inject,
             placeholder: None,
+            settings: None,
+            is_vouched: false,
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
                 issuer: issuer.clone(),

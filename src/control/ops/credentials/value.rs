@@ -44,12 +44,7 @@ pub fn check_value(
     }
     let expires_at =
         expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
-    let mut secrets = Secrets {
-        value: one_line("value", value)?,
-        refresh_token: None,
-        client_secret: None,
-        dpop_key: None,
-    };
+    let mut secrets = Secrets::plain(one_line("value", value)?);
     let Some(details) = refresh else {
         return Ok((ValueState::new(expires_at, None), secrets));
     };

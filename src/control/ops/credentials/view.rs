@@ -6,7 +6,10 @@ use utoipa::ToSchema;
 use crate::clock::Timestamp;
 use crate::control::records::{AuthStatus, CredentialKind, StoredCredential};
 use crate::control::store::Row;
-use crate::policy::{Credential, Destination, FormSpec, InjectAs, Scope, Sharing, Value};
+use crate::policy::{
+    Aws, Credential, Destination, FormSpec, GithubApp, Google, InjectAs, KindSettings, Scope,
+    Sharing, Value,
+};
 use crate::secret::Placeholder;
 use crate::text::Slug;
 
@@ -27,6 +30,12 @@ pub struct CredentialView {
     pub inject: Vec<InjectAs>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placeholder: Option<Placeholder>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aws: Option<Aws>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub github_app: Option<GithubApp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub google: Option<Google>,
     pub auth_status: AuthStatus,
     pub scopes: Vec<String>,
     pub expires_at: Option<Timestamp>,
@@ -69,7 +78,11 @@ impl From<&Credential> for CredentialView {
             dpop,
             ..
         } = credential.clone();
-        Self {
+        let settings = credential.settings.as_deref();
+        let mut view = Self {
+            aws: None,
+            github_app: None,
+            google: None,
             id,
             name,
             service,
@@ -77,7 +90,7 @@ impl From<&Credential> for CredentialView {
             scope_id,
             sharing_mode: sharing,
             agent_id,
-            kind: CredentialKind::ApiKey,
+            kind: settings.map_or(CredentialKind::ApiKey, |settings| settings.kind().into()),
             destinations: destinations.destinations().cloned().collect(),
             inject,
             placeholder,
@@ -87,6 +100,13 @@ impl From<&Credential> for CredentialView {
             created_at: None,
             updated_at: None,
             dpop,
+        };
+        match settings.cloned() {
+            Some(KindSettings::Aws(aws)) => view.aws = Some(aws),
+            Some(KindSettings::GithubApp(app)) => view.github_app = Some(app),
+            Some(KindSettings::Google(google)) => view.google = Some(google),
+            None => {}
         }
+        view
     }
 }

@@ -1,0 +1,131 @@
+//! What the outside sources take from this machine, which the agent must neither see nor change.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use super::Environment;
+use super::environment::OWN_SECRETS;
+use crate::aws;
+use crate::config::{Config, SecretSource, ValueSource};
+use crate::secret::Secret;
+use crate::source::{Command, LoginJwt, Store, VaultAuth};
+use crate::text::fits_wildcard;
+
+/// What password managers and secret stores sign in with. A script may call any of them.
+const STORE_VARIABLES: [&str; 10] = [
+    "BAO_TOKEN",
+    "BWS_ACCESS_TOKEN",
+    "BW_SESSION",
+    "DOPPLER_TOKEN",
+    "INFISICAL_TOKEN",
+    "OP_CONNECT_TOKEN",
+    "OP_SERVICE_ACCOUNT_TOKEN",
+    "OP_SESSION*",
+    "SOPS_AGE_KEY",
+    "VAULT_TOKEN",
+];
+/// The same for programs whose variables an agent may also have for its own use.
+const PROGRAM_VARIABLES: [(&str, &[&str]); 3] = [
+    ("aws", &["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]),
+    ("gcloud", &["CLOUDSDK_AUTH_ACCESS_TOKEN"]),
+    ("gh", &["GH_TOKEN", "GITHUB_TOKEN", "GH_ENTERPRISE_TOKEN"]),
+];
+
+/// Finds each command's program, and lists the secrets that the sources sign in with.
+pub fn complete(config: &mut Config, environment: &Environment) {
+    let mut patterns: Vec<String> = Vec::new();
+    let mut files = Vec::new();
+    let aws_secrets = || aws::KEY_VARIABLES[1..].iter().map(|name| name.to_string());
+    for source in config.value_sources_mut() {
+        let store = match source {
+            ValueSource::Outside(outside) => &mut outside.store,
+            ValueSource::AwsVariables => {
+                patterns.extend(aws_secrets());
+                continue;
+            }
+            _ => continue,
+        };
+        match store {
+            Store::Command(command) => {
+                command.program = command
+                    .program
+                    .take()
+                    .or(environment.find_program(&command.name));
+                patterns.extend(sign_in_variables(command).map(str::to_owned));
+            }
+            Store::SecretsManager(secret) if secret.role_arn.is_none() => {
+                patterns.extend(aws_secrets());
+                files.extend(environment.path("AWS_WEB_IDENTITY_TOKEN_FILE"));
+            }
+            _ => {}
+        }
+    }
+    let auth = config.vault.as_ref().map(|declared| &declared.vault.auth);
+    if let Some(VaultAuth::Login {
+        jwt: LoginJwt::File(path),
+        ..
+    }) = auth
+    {
+        files.push(path.clone());
+    }
+
+    let is_named = |name: &&String| patterns.iter().any(|pattern| fits_wildcard(pattern, name));
+    let mut names = Vec::from_iter(environment.variables.keys().filter(is_named).cloned());
+    names.sort();
+    let variables = names.into_iter().map(SecretSource::Env);
+    config.sign_in_secrets = variables
+        .chain(files.into_iter().map(SecretSource::File))
+        .collect();
+}
+
+/// The environment that the sources get.
+pub fn variables(
+    config: &Config,
+    environment: &Environment,
+    is_confined: bool,
+) -> HashMap<String, Secret> {
+    let mut variables = environment.variables.clone();
+    variables.retain(|name, _| !OWN_SECRETS.contains(&&**name));
+    if is_confined {
+        // The sandbox's command can write to these, and so could plant a program there.
+        let places = [
+            environment.path("HOME"),
+            std::env::current_dir().ok(),
+            Some(std::env::temp_dir()),
+        ];
+        let places = Vec::from_iter(
+            places
+                .into_iter()
+                .flatten()
+                .filter(|place| place.parent().is_some()),
+        );
+        let protected = program_folders(config);
+        let mut folders = environment.program_folders();
+        folders.retain(|folder| {
+            protected.contains(folder) || !places.iter().any(|place| folder.starts_with(place))
+        });
+        let path = std::env::join_paths(folders).unwrap_or_default();
+        variables.insert("PATH".to_owned(), Secret::new(path.to_string_lossy()));
+    }
+    variables
+}
+
+/// The folders of `PATH` in which a command's program was found. The sandbox makes them read-only.
+pub fn program_folders(config: &Config) -> Vec<PathBuf> {
+    let on_path = config
+        .commands()
+        .filter(|command| !command.name.contains('/'));
+    on_path
+        .filter_map(|command| Some(command.program.as_ref()?.parent()?.to_owned()))
+        .collect()
+}
+
+fn sign_in_variables(command: &Command) -> impl Iterator<Item = &str> {
+    let name = command.name.rsplit('/').next();
+    let of_program = PROGRAM_VARIABLES
+        .iter()
+        .filter(move |(program, _)| name == Some(program));
+    let of_program = of_program.flat_map(|(_, variables)| variables.iter().copied());
+    let named = command.sign_in_variables.iter().map(String::as_str);
+    named.chain(STORE_VARIABLES).chain(of_program)
+}

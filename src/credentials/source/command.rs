@@ -1,0 +1,138 @@
+//! A secret that a command prints.
+//!
+//! A helper process runs the command. Under `run`, this process blocks signals and reaps any child,
+//! so it could neither start one as a shell would nor learn how it ended.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{self, ExitCode, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::SigSet;
+use rustix::process::{Pid, Signal, kill_process_group, setsid};
+
+use crate::helper;
+use crate::oauth::Failure;
+use crate::secret::Secret;
+use crate::source::{Command, SourceAccess};
+
+pub const COMMAND_HELPER: &str = "credlane-source";
+const MAX_OUTPUT_BYTES: usize = 64 * 1024;
+/// The helper's output starts with one of these.
+const SUCCEEDED: &str = "+";
+const FAILED: &str = "-";
+const POLL: Duration = Duration::from_millis(5);
+/// A daemon that the command started may keep its output open.
+const LAST_OUTPUT_WAIT: Duration = Duration::from_millis(200);
+
+pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Failure> {
+    let failed = |how: &str| Failure::new(format!("`{}` {how}", command.name));
+    let program = command
+        .program
+        .as_ref()
+        .ok_or_else(|| failed("is not on PATH"))?;
+    let cannot_start = |error: io::Error| failed(&format!("cannot be started: {error}"));
+    let mut helper = helper::command(COMMAND_HELPER).map_err(cannot_start)?;
+    helper
+        .arg(command.timeout.as_millis().to_string())
+        .arg(program)
+        .args(&command.arguments)
+        .current_dir(&command.folder)
+        .envs(
+            access
+                .variables
+                .iter()
+                .map(|(name, value)| (name, value.expose())),
+        )
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
+    let report = tokio::task::spawn_blocking(move || {
+        let mut child = helper.spawn()?;
+        let report = child.stdout.take().map(io::read_to_string).transpose();
+        // Someone else may have reaped it.
+        let _ = child.wait();
+        report
+    });
+    let report = report
+        .await
+        .map_err(io::Error::other)
+        .flatten()
+        .map_err(cannot_start)?;
+    match report
+        .as_deref()
+        .and_then(|report| report.split_at_checked(1))
+    {
+        Some((SUCCEEDED, output)) => Ok(Secret::new(output)),
+        Some((_, how)) => Err(failed(how)),
+        None => Err(failed("was killed")),
+    }
+}
+
+/// The arguments are the time limit in milliseconds, and the command.
+pub fn run_command_helper(mut arguments: impl Iterator<Item = OsString>) -> Option<ExitCode> {
+    let limit = Duration::from_millis(arguments.next()?.to_str()?.parse().ok()?);
+    let mut command = process::Command::new(arguments.next()?);
+    // With no terminal, it can neither prompt over the agent's screen nor get its Ctrl-C.
+    let _ = setsid();
+    let _ = SigSet::all().thread_unblock();
+    let report = match output_of(command.args(arguments), limit) {
+        Ok(output) => [SUCCEEDED, &output].concat(),
+        Err(how) => [FAILED, &how].concat(),
+    };
+    Some(u8::from(io::stdout().write_all(report.as_bytes()).is_err()).into())
+}
+
+/// Its standard error is dropped, since that may hold a secret.
+fn output_of(command: &mut process::Command, limit: Duration) -> Result<String, String> {
+    let started = Instant::now();
+    let child = command.process_group(0).stdout(Stdio::piped()).spawn();
+    let mut child = child.map_err(|error| format!("cannot be started: {error}"))?;
+    let (sender, chunks) = mpsc::sync_channel(16);
+    if let Some(mut pipe) = child.stdout.take() {
+        std::thread::spawn(move || {
+            let mut chunk = [0; 4096];
+            while let Ok(length @ 1..) = pipe.read(&mut chunk) {
+                let _ = sender.send(chunk[..length].to_vec());
+            }
+        });
+    }
+
+    let mut output = Vec::new();
+    let status = loop {
+        output.extend(chunks.try_iter().take(16).flatten());
+        let fault = match child.try_wait() {
+            Ok(Some(status)) => break status,
+            Err(error) => format!("cannot be waited for: {error}"),
+            _ if output.len() > MAX_OUTPUT_BYTES => "printed more than 64 KiB".to_owned(),
+            _ if started.elapsed() > limit => {
+                format!("did not end within {}", humantime::format_duration(limit))
+            }
+            Ok(None) => {
+                std::thread::sleep(POLL);
+                continue;
+            }
+        };
+        let _ = kill_process_group(Pid::from_child(&child), Signal::KILL);
+        return Err(fault);
+    };
+    let deadline = Instant::now() + LAST_OUTPUT_WAIT;
+    while output.len() <= MAX_OUTPUT_BYTES
+        && let Ok(chunk) = chunks.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+    {
+        output.extend(chunk);
+    }
+    match (status.code(), status.signal()) {
+        _ if output.len() > MAX_OUTPUT_BYTES => Err("printed more than 64 KiB".to_owned()),
+        (Some(0), _) => String::from_utf8(output).or(Err("printed what is not UTF-8".to_owned())),
+        (Some(code), _) => Err(format!(
+            "exited with status {code}; run it by hand to see why"
+        )),
+        (None, signal) => Err(format!(
+            "was killed by signal {}",
+            signal.unwrap_or_default()
+        )),
+    }
+}
