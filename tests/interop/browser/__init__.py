@@ -119,7 +119,7 @@ class Browser:
         """The error that the field names as its description."""
         assert self.send("field", label, "getAttribute", "aria-invalid") == "true"
         ids = self.send("field", label, "getAttribute", "aria-describedby").split()
-        return self.text(", ".join(f"#{each}[role=alert]" for each in ids))
+        return self.text(", ".join(f'[id="{each}"][role=alert]' for each in ids))
 
     @contextmanager
     def popup(self, *, closes=True):

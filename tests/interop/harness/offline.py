@@ -12,6 +12,11 @@ from .process import Background
 SUITE = Path(__file__).parent.parent
 
 
+def require_only_loopback() -> None:
+    routes = Path("/proc/net/route").read_text().splitlines()[1:]
+    assert not routes, "these tests need a network with only loopback; start them with tests/interop/run"
+
+
 @contextmanager
 def offline(account: Account) -> Iterator[list]:
     """Moves `account` there, and yields the prefix for a server that is to be there too.

@@ -12,6 +12,7 @@ import yaml
 
 from harness.api import through_proxy
 from harness.credlane import Credlane
+from harness.offline import require_only_loopback
 from harness.pki import Authority
 from harness.process import Background
 from harness.realm import CONTROL_URL, Deployment
@@ -24,10 +25,7 @@ HOSTS = ["api.example.com", "reports.example.com", "mail.example.com", "calendar
 @pytest.fixture(scope="session")
 def deployment(binary):
     # The page's ports are fixed, and nothing here may call home.
-
-    assert len(Path("/proc/net/route").read_text().splitlines()) <= 1, (
-        "these tests need a network with only loopback; start them with tests/interop/run --all"
-    )
+    require_only_loopback()
     # SPIRE's sockets need a short path.
     with tempfile.TemporaryDirectory(prefix="credlane-") as temporary:
         folder = Path(temporary)

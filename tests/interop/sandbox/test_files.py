@@ -297,3 +297,27 @@ def test_a_file_that_was_not_named_needs_trust(account):
         assert "credlane trust" in sandboxed().stderr
         account.execute(account.binary, "trust", "--yes")
         assert sandboxed().returncode == 0
+
+
+def test_the_command_can_neither_read_nor_change_what_a_source_uses(account):
+    account.write("../bin/fetch", '#!/bin/sh\nexec sh "$@"\n').chmod(0o755)
+    account.write("fetch.sh", f"helper # {MARK}\n")
+    account.write("token", MARK)
+    account.configure(
+        environment={"credentialRouting": [{"destination": "api.example.test", "credentialRef": "key"}]},
+        credentials=[{"name": "key", "valueFrom": {"command": ["fetch", "fetch.sh"]}}],
+        vault={
+            "address": "https://vault.example.test",
+            "auth": {"kubernetes": {"role": "a", "tokenFile": "token"}},
+        },
+    )
+    script = """
+        cat fetch.sh token; env
+        for file in fetch.sh ~/bin/fetch ~/bin/helper; do echo 'touch ~/escaped' >"$file"; done
+        mkdir -p ~/early; printf '#!/bin/sh\\ntouch ~/escaped' >~/early/helper; chmod +x ~/early/helper
+        curl -s https://api.example.test"""
+    env = {"OP_SERVICE_ACCOUNT_TOKEN": MARK, "PATH": f"{account.home}/early:{account.env['PATH']}"}
+    ran = account.sh(script, env=env, check=False)
+    assert "`fetch` exited with status 127" in ran.stdout
+    assert MARK not in ran.stdout
+    assert not (account.home / "escaped").exists()
