@@ -8,9 +8,10 @@ use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, Response};
 
 use crate::oauth::{Challenge, Sent, Tokens};
-use crate::policy::{Destination, Endpoint, PathPattern, PlainPath};
-use crate::proxy::{Coding, Scan, Scrubber, relay_frames};
+use crate::policy::{Destination, Endpoint, InjectAs, PathPattern, PlainPath};
+use crate::proxy::{Coding, Scan, Scrubber, Syntax, relay_frames, relay_messages};
 use crate::secret::Secret;
+use crate::text::Pointer;
 
 pub fn destination(text: &str) {
     if let Ok(destination) = text.parse::<Destination>() {
@@ -39,6 +40,27 @@ pub fn challenge(bytes: &[u8]) {
                 .all(|scope| scope.bytes().all(|byte| byte.is_ascii_graphic()))
         );
     }
+}
+
+pub fn fields(body: &[u8]) {
+    let form = InjectAs::Form {
+        name: "a".to_owned(),
+    };
+    let _ = Syntax::Multipart { boundary: "b" }.find(&form, body, true);
+    if let Ok(Some(range)) = Syntax::UrlEncoded.find(&form, body, true) {
+        let sent = [&body[..range.start], b"\x01", &body[range.end..]].concat();
+        let mut fields = form_urlencoded::parse(&sent);
+        assert!(fields.any(|(name, value)| name == "a" && value == "\x01"));
+    }
+    if let Ok(pointer) = "/a/0".parse::<Pointer>()
+        && let Ok(Some(range)) = pointer.find(body)
+    {
+        let sent = [&body[..range.start], b"true", &body[range.end..]].concat();
+        if let Ok(read) = serde_json::from_slice::<serde_json::Value>(&sent) {
+            assert_eq!(read.pointer("/a/0"), Some(&true.into()));
+        }
+    }
+    let _ = relay_messages(body, tokio::io::sink(), async |text| Ok(text)).now_or_never();
 }
 
 pub fn token_reply(bytes: &[u8]) {

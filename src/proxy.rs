@@ -50,6 +50,8 @@ pub use self::listener::serve;
 pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
 pub use self::scrub::{Coding, Scan, Scrubber, relay_frames};
+#[cfg(fuzzing)]
+pub use self::{inject::Syntax, websocket::messages::relay as relay_messages};
 use crate::credentials::Credentials;
 use crate::secret::Secret;
 

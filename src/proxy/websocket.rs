@@ -1,6 +1,6 @@
 //! WebSocket, the one upgrade that is passed on. Any other would escape per-request policy.
 
-mod messages;
+pub mod messages;
 
 use std::sync::Arc;
 use std::time::Duration;
