@@ -24,7 +24,7 @@ use self::fetch::{Fetch, Servers};
 pub use self::kinds::redeem;
 pub use self::known::{KnownSecrets, mask_text};
 use self::source::Wanted;
-pub use self::source::{COMMAND_HELPER, run_command_helper};
+pub use self::source::{COMMAND_HELPER, is_of_a_source, run_command_helper};
 use crate::clock::Timestamp;
 use crate::identity::Svids;
 use crate::net::Generation;

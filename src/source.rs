@@ -10,6 +10,9 @@ use url::Url;
 
 use crate::secret::Secret;
 
+/// Their signing names. Parameter Store can also read from Secrets Manager.
+pub const AWS_SECRET_STORES: [&str; 2] = ["secretsmanager", "ssm"];
+
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct OutsideSource {
     pub store: Store,
@@ -79,7 +82,25 @@ pub struct SourceAccess {
     pub variables: Arc<HashMap<String, Secret>>,
 }
 
+impl Command {
+    /// Its arguments, and the words within them, since a script may be one argument.
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        let is_break = |letter: char| letter.is_whitespace() || "=;<>|&()`\"'".contains(letter);
+        let arguments = self.arguments.iter();
+        arguments.flat_map(move |argument| argument.split(is_break).chain([&**argument]))
+    }
+}
+
 impl OutsideSource {
+    pub fn reads_aws_secrets(&self) -> bool {
+        match &self.store {
+            Store::Command(command) => command
+                .words()
+                .any(|word| AWS_SECRET_STORES.contains(&word)),
+            Store::SecretsManager(_) => true,
+            Store::Vault { .. } => false,
+        }
+    }
     pub fn command(&self) -> Option<&Command> {
         match &self.store {
             Store::Command(command) => Some(command),

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use aho_corasick::{AhoCorasick, MatchKind};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 
 use super::{ca_bundle, google_account};
@@ -132,7 +133,7 @@ impl Environment {
         let folders = self.program_folders().into_iter();
         folders
             .map(|folder| folder.join(program))
-            .find(|path| path.is_file())
+            .find(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
     }
 
     /// Keeps other processes of this user from reading our environment or memory.

@@ -1,7 +1,10 @@
 //! What the outside sources take from this machine, which the agent must neither see nor change.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, access};
+use rustix::process::geteuid;
 
 use super::Environment;
 use super::environment::OWN_SECRETS;
@@ -12,12 +15,15 @@ use crate::source::{Command, LoginJwt, Store, VaultAuth};
 use crate::text::fits_wildcard;
 
 /// What password managers and secret stores sign in with. A script may call any of them.
-const STORE_VARIABLES: [&str; 10] = [
+const STORE_VARIABLES: [&str; 13] = [
     "BAO_TOKEN",
     "BWS_ACCESS_TOKEN",
+    "BW_CLIENTSECRET",
+    "BW_PASSWORD",
     "BW_SESSION",
     "DOPPLER_TOKEN",
     "INFISICAL_TOKEN",
+    "INFISICAL_UNIVERSAL_AUTH_CLIENT_SECRET",
     "OP_CONNECT_TOKEN",
     "OP_SERVICE_ACCOUNT_TOKEN",
     "OP_SESSION*",
@@ -28,7 +34,25 @@ const STORE_VARIABLES: [&str; 10] = [
 const PROGRAM_VARIABLES: [(&str, &[&str]); 3] = [
     ("aws", &["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]),
     ("gcloud", &["CLOUDSDK_AUTH_ACCESS_TOKEN"]),
-    ("gh", &["GH_TOKEN", "GITHUB_TOKEN", "GH_ENTERPRISE_TOKEN"]),
+    (
+        "gh",
+        &[
+            "GH_TOKEN",
+            "GITHUB_TOKEN",
+            "GH_ENTERPRISE_TOKEN",
+            "GITHUB_ENTERPRISE_TOKEN",
+        ],
+    ),
+];
+/// The sandbox makes these read-only for root too.
+const SYSTEM_FOLDERS: [&str; 7] = [
+    "/usr",
+    "/bin",
+    "/sbin",
+    "/opt",
+    "/nix",
+    "/snap",
+    "/run/current-system",
 ];
 
 /// Finds each command's program, and lists the secrets that the sources sign in with.
@@ -86,28 +110,40 @@ pub fn variables(
 ) -> HashMap<String, Secret> {
     let mut variables = environment.variables.clone();
     variables.retain(|name, _| !OWN_SECRETS.contains(&&**name));
+    // Outside the sandbox, the agent can read a command's environment.
+    for source in config.secret_sources() {
+        let signs_in = |name: &String| {
+            let mut own = config.sign_in_secrets.iter();
+            own.any(|own| matches!(own, SecretSource::Env(own) if own == name))
+        };
+        if let SecretSource::Env(name) = source
+            && !signs_in(name)
+        {
+            variables.remove(name);
+        }
+    }
     if is_confined {
-        // The sandbox's command can write to these, and so could plant a program there.
-        let places = [
-            environment.path("HOME"),
-            std::env::current_dir().ok(),
-            Some(std::env::temp_dir()),
-        ];
-        let places = Vec::from_iter(
-            places
-                .into_iter()
-                .flatten()
-                .filter(|place| place.parent().is_some()),
-        );
+        // The sandbox's command could plant a program in any other folder.
         let protected = program_folders(config);
         let mut folders = environment.program_folders();
-        folders.retain(|folder| {
-            protected.contains(folder) || !places.iter().any(|place| folder.starts_with(place))
-        });
+        folders.retain(|folder| protected.contains(folder) || is_system_folder(folder));
+        // An empty `PATH` would mean the working folder.
+        if folders.is_empty() {
+            folders.push("/usr/bin".into());
+        }
         let path = std::env::join_paths(folders).unwrap_or_default();
         variables.insert("PATH".to_owned(), Secret::new(path.to_string_lossy()));
     }
     variables
+}
+
+/// Whether the sandbox's command cannot write to `folder`, nor put another in its place.
+pub fn is_system_folder(folder: &Path) -> bool {
+    let is_ours = |path: &Path| !geteuid().is_root() && access(path, Access::WRITE_OK).is_ok();
+    let real = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
+    [folder, &real].iter().all(|path| {
+        SYSTEM_FOLDERS.iter().any(|top| path.starts_with(top)) && !path.ancestors().any(is_ours)
+    })
 }
 
 /// The folders of `PATH` in which a command's program was found. The sandbox makes them read-only.

@@ -21,6 +21,7 @@ use crate::app::{
     PolicyFiles, SandboxSettings, Settings, State, Usage, clear_keys,
 };
 use crate::config::Config;
+use crate::credentials::is_of_a_source;
 use crate::policy::{Acting, Reference, Service, Snapshot};
 use crate::secret::Secret;
 use crate::{crypto, log, net};
@@ -138,7 +139,8 @@ impl Run {
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();
         let outcome = self.proxy_and_run(settings, state, inputs, config, &supervisor);
-        let has_left_processes = child::children().iter().any(|pid| !inherited.contains(pid));
+        let is_agents = |pid: &u32| !inherited.contains(pid) && !is_of_a_source(*pid);
+        let has_left_processes = child::children().iter().any(is_agents);
         match supervision.end(has_left_processes) {
             Ok(changed) => changed.iter().for_each(|file| {
                 output::note(format_args!(

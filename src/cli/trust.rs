@@ -200,8 +200,12 @@ fn sign_ins(config: &Config) -> Vec<(String, String)> {
     let mut all = Vec::new();
     for source in config.value_sources().filter_map(ValueSource::outside) {
         let how = match &source.store {
-            Store::Command(_) => {
-                "that is run on this machine as you, outside any sandbox".to_owned()
+            Store::Command(command) => {
+                let program = command.program.as_deref().unwrap_or(command.name.as_ref());
+                format!(
+                    "that is {}, run on this machine as you, outside any sandbox",
+                    program.display()
+                )
             }
             Store::SecretsManager(secret) => {
                 let endpoint = secret.endpoint.as_ref().map_or("AWS", Url::as_str);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use serde_json::Value;
 
-pub use self::command::{COMMAND_HELPER, run_command_helper};
+pub use self::command::{COMMAND_HELPER, is_of_a_source, run_command_helper};
 use super::cache::FetchError;
 use super::{Credentials, Obtained, cache_key};
 use crate::aws;
@@ -20,6 +20,8 @@ use crate::protocol::Issued;
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::source::{OutsideSource, Store};
+
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
 
 /// A secret that is wanted from a source.
 #[derive(Clone, Copy)]
@@ -129,6 +131,6 @@ fn unavailable(name: &str, failure: &Failure) -> FetchError {
             "The source of `{name}` gave no value: {failure}. Try again, or tell an operator."
         )),
         is_outage: false,
-        retry_after: failure.retry_after,
+        retry_after: failure.retry_after.map(|wait| wait.min(MAX_RETRY_AFTER)),
     }
 }

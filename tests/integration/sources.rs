@@ -175,6 +175,38 @@ async fn a_command_runs_only_from_a_file_that_was_named_or_trusted() {
 }
 
 #[tokio::test]
+async fn serve_takes_no_untrusted_edit_of_a_file_with_a_command() {
+    let upstream = Upstream::start().await;
+    let file = file_with(&upstream, RULE, "").replace("env: KEY", "command: [echo, a-value]");
+    let home = Home::with(&file);
+    home.run(&["trust"]).await.ok();
+    let sidecar = home.serve().await;
+    home.write(
+        "credlane.yaml",
+        file.replace("destination: api.", "destination: other."),
+    );
+    sidecar.logs("only if you vouch for it").await;
+}
+
+#[tokio::test]
+async fn a_command_gets_no_other_credential_and_ends_with_credlane() {
+    let upstream = Upstream::start().await;
+    let home = home(
+        &upstream,
+        "command: [sh, -c, 'env > seen; echo $$ > pid; exec sleep 600'], timeout: 10m",
+    );
+    let mut sidecar = home.serve().await;
+    tokio::spawn(sidecar.client().get(API).send());
+    eventually(async || std::fs::read(home.path("pid")).is_ok_and(|pid| pid.ends_with(b"\n")))
+        .await;
+    assert!(home.holds("seen", "PATH=") && !home.holds("seen", KEY));
+
+    sidecar.child.kill().await.unwrap();
+    let command_line = format!("/proc/{}/cmdline", home.read("pid").trim());
+    eventually(async || std::fs::read(&command_line).unwrap_or_default().is_empty()).await;
+}
+
+#[tokio::test]
 async fn a_providers_secret_can_come_from_a_source() {
     let upstream = Upstream::start().await;
     let issuer = Issuer::start().await;

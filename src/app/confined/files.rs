@@ -24,6 +24,8 @@ const XDG_FOLDERS: [(&str, &str); 3] = [
 /// Files in the working folder that often set a key's variable.
 const VARIABLE_FILES: [&str; 3] = [".env", ".env.local", ".envrc"];
 
+const SCRIPT_ENDINGS: [&str; 8] = ["sh", "bash", "py", "js", "mjs", "ts", "rb", "pl"];
+
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct UsualPaths {
@@ -96,7 +98,7 @@ pub fn add_config(
         layout.reserved.push(Reserved::EmptyFile(path.clone()));
         layout.secrets.push(path.clone());
     }
-    add_commands(layout, config);
+    add_commands(layout, config, environment);
     let workload_api = identity.workload_api.as_deref();
     layout.secrets.extend(
         workload_api
@@ -115,29 +117,48 @@ pub fn add_config(
 }
 
 /// A `command` source runs outside the sandbox, so the agent must not change its program or its script.
-fn add_commands(layout: &mut Layout, config: &Config) {
+fn add_commands(layout: &mut Layout, config: &Config, environment: &Environment) {
     layout.read_only.extend(sources::program_folders(config));
     for command in config.commands() {
         if let Some(program) = &command.program {
             layout.reserved.push(Reserved::EmptyFile(program.clone()));
             layout.read_only.push(program.clone());
         }
-        // A script may be one argument, as with `sh -c`.
-        let words = command.arguments.iter().flat_map(|argument| {
-            argument
-                .split([' ', '=', ';', '<', '|', '"', '\''])
-                .chain([&**argument])
-        });
-        for path in words.map(|word| command.folder.join(word)) {
+        // A later run would take a program that was put earlier on `PATH`.
+        let folders = environment.program_folders().into_iter();
+        let searched = folders
+            .filter(|folder| !command.name.contains('/') && !sources::is_system_folder(folder));
+        for path in searched.map(|folder| folder.join(&command.name)) {
+            layout.reserved.push(Reserved::AbsentFile(path.clone()));
+            layout.read_only.push(path);
+        }
+        for word in command.words() {
+            let in_home = ["~/", "$HOME/", "${HOME}/"]
+                .iter()
+                .find_map(|start| word.strip_prefix(start));
+            let path = match (in_home, environment.path("HOME")) {
+                (Some(rest), Some(home)) => home.join(rest),
+                _ => command.folder.join(word),
+            };
             match path.metadata() {
                 Ok(file) if !file.is_file() => {}
                 Ok(file) if file.permissions().mode() & 0o111 != 0 => layout.read_only.push(path),
                 // It may be the secret itself.
                 Ok(_) => layout.secrets.push(path),
+                Err(_) if is_script(word) && path.parent().is_some_and(Path::is_dir) => {
+                    layout.reserved.push(Reserved::AbsentFile(path.clone()));
+                    layout.read_only.push(path);
+                }
                 Err(_) => {}
             }
         }
     }
+}
+
+fn is_script(word: &str) -> bool {
+    let ending = word.rsplit_once('.').unwrap_or_default().1;
+    !word.contains(char::is_whitespace)
+        && (word.starts_with("./") || SCRIPT_ENDINGS.contains(&ending))
 }
 
 /// `HOME`, and the account's own folder if that is another, as under `sudo -E`.

@@ -56,6 +56,10 @@ keyStores:
   - .config/op
   - .op
   - .config/sops
+  - $SOPS_AGE_KEY_FILE
+  - .config/Bitwarden CLI
+  - .doppler
+  - .infisical
   - .local/share/keyrings
   - .local/share/kwalletd
   # Agents' own sign-ins

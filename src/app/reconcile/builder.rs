@@ -133,13 +133,12 @@ impl SnapshotBuilder {
         if config.placement.or_defaults() != self.config.placement.or_defaults() {
             bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
         }
-        if !config.commands().eq(self.config.commands()) {
-            if self.inputs.has_fixed_commands {
-                bail!(
-                    "a `command` cannot change under `run`, since the agent may have changed it; restart it"
-                );
-            }
+        if !self.inputs.has_fixed_commands {
             PolicyFiles::of(&self.inputs, &config).check_commands(&self.proxy_info.state)?;
+        } else if !config.commands().eq(self.config.commands()) {
+            bail!(
+                "a `command` cannot change under `run`, since the agent may have changed it; restart it"
+            );
         }
         warnings.log();
         self.config = config;

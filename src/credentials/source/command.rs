@@ -3,6 +3,7 @@
 //! A helper process runs the command. Under `run`, this process blocks signals and reaps any child,
 //! so it could neither start one as a shell would nor learn how it ended.
 
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::io::{self, Read, Write};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -11,7 +12,8 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::SigSet;
-use rustix::process::{Pid, Signal, kill_process_group, setsid};
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, getsid, kill_process_group, setsid};
 
 use crate::helper;
 use crate::oauth::Failure;
@@ -26,6 +28,21 @@ const FAILED: &str = "-";
 const POLL: Duration = Duration::from_millis(5);
 /// A daemon that the command started may keep its output open.
 const LAST_OUTPUT_WAIT: Duration = Duration::from_millis(200);
+
+/// The latest helpers' pids. Each leads a session, which holds whatever its command starts.
+static SESSIONS: Mutex<VecDeque<u32>> = Mutex::new(VecDeque::new());
+const MAX_SESSIONS: usize = 1024;
+
+/// Whether a source started the process, and so the agent did not.
+pub fn is_of_a_source(pid: u32) -> bool {
+    let process = pid.try_into().ok().and_then(Pid::from_raw);
+    let session = process.and_then(|process| getsid(Some(process)).ok());
+    let leader = session.map(|session| session.as_raw_nonzero().get().unsigned_abs());
+    SESSIONS
+        .lock()
+        .iter()
+        .any(|helper| *helper == pid || Some(*helper) == leader)
+}
 
 pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Failure> {
     let failed = |how: &str| Failure::new(format!("`{}` {how}", command.name));
@@ -46,11 +63,15 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
                 .iter()
                 .map(|(name, value)| (name, value.expose())),
         )
-        .stdin(Stdio::null())
+        .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::null());
     let report = tokio::task::spawn_blocking(move || {
+        let mut sessions = SESSIONS.lock();
         let mut child = helper.spawn()?;
+        sessions.truncate(MAX_SESSIONS - 1);
+        sessions.push_front(child.id());
+        drop(sessions);
         let report = child.stdout.take().map(io::read_to_string).transpose();
         // Someone else may have reaped it.
         let _ = child.wait();
@@ -88,7 +109,8 @@ pub fn run_command_helper(mut arguments: impl Iterator<Item = OsString>) -> Opti
 /// Its standard error is dropped, since that may hold a secret.
 fn output_of(command: &mut process::Command, limit: Duration) -> Result<String, String> {
     let started = Instant::now();
-    let child = command.process_group(0).stdout(Stdio::piped()).spawn();
+    let command = command.process_group(0).stdin(Stdio::null());
+    let child = command.stdout(Stdio::piped()).spawn();
     let mut child = child.map_err(|error| format!("cannot be started: {error}"))?;
     let (sender, chunks) = mpsc::sync_channel(16);
     if let Some(mut pipe) = child.stdout.take() {
@@ -100,6 +122,8 @@ fn output_of(command: &mut process::Command, limit: Duration) -> Result<String, 
         });
     }
 
+    // Standard input is a pipe that closes when credlane ends.
+    let watching = std::thread::spawn(|| io::copy(&mut io::stdin(), &mut io::sink()));
     let mut output = Vec::new();
     let status = loop {
         output.extend(chunks.try_iter().take(16).flatten());
@@ -107,6 +131,7 @@ fn output_of(command: &mut process::Command, limit: Duration) -> Result<String, 
             Ok(Some(status)) => break status,
             Err(error) => format!("cannot be waited for: {error}"),
             _ if output.len() > MAX_OUTPUT_BYTES => "printed more than 64 KiB".to_owned(),
+            _ if watching.is_finished() => "was no longer wanted".to_owned(),
             _ if started.elapsed() > limit => {
                 format!("did not end within {}", humantime::format_duration(limit))
             }

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use serde_json::{Value, json};
 
-use crate::clock::Timestamp;
+use crate::clock::{DAY, Timestamp};
 use crate::credentials::cache::FetchError;
 use crate::credentials::{Credentials, Obtained, cache_key};
 
@@ -39,14 +39,24 @@ impl Credentials {
         let token = self.vault_token(client.vault, generation).await?;
         let mut reply = client.read(path, &token.issued.secret).await?;
         // Vault says the same of a token that has ended, and of one that may not read this.
-        if reply.0.status() == StatusCode::FORBIDDEN && token.reject(Challenge::default()) {
+        if reply.0.status() == StatusCode::FORBIDDEN
+            && token.can_renew()
+            && !client
+                .look_up(&token.issued.secret)
+                .await?
+                .status()
+                .is_success()
+            && token.reject(Challenge::default())
+        {
             let token = self.vault_token(client.vault, generation).await?;
             reply = client.read(path, &token.issued.secret).await?;
         }
         let (reply, pointer) = reply;
         let cause = match reply.status() {
             StatusCode::FORBIDDEN => "its token has expired, or may not read that path",
-            StatusCode::NOT_FOUND => "it has no secret at that path",
+            StatusCode::NOT_FOUND => {
+                "it has no secret at that path; write it as for `vault kv get`, with no `data/`"
+            }
             _ => "check `vault.address`",
         };
         let mut fields = client.fields(&reply, cause)?;
@@ -56,7 +66,7 @@ impl Credentials {
             .unwrap_or_default())
     }
 
-    /// Renews the token in `vault.auth.tokenFrom` if it is periodic. Any other has the life that its
+    /// Renews the token in `vault.auth.tokenFrom` if it is periodic or a role's. Any other has the life that its
     /// maker chose. Returns when to do so again.
     pub async fn renew_vault_token(generation: &Arc<Generation>) -> Duration {
         let Ok(client) = Client::of(generation) else {
@@ -164,14 +174,26 @@ impl<'a> Client<'a> {
         Ok((self.call(&actual, Some(token), None).await?, pointer))
     }
 
+    async fn look_up(&self, token: &Secret) -> Result<Response<Bytes>, Failure> {
+        self.call("auth/token/lookup-self", Some(token), None).await
+    }
+
     async fn renew(&self, token: &Secret) -> Result<Duration, Failure> {
-        let own = self
-            .call("auth/token/lookup-self", Some(token), None)
-            .await?;
+        let own = self.look_up(token).await?;
         if own.status().is_client_error() {
             return Ok(TOKEN_CHECK_INTERVAL);
         }
-        let period = self.fields(&own, "")?["data"]["period"].as_u64();
+        let own = &self.fields(&own, "")?["data"];
+        // Each look would spend one of its uses.
+        if own["num_uses"].as_u64().is_some_and(|uses| uses > 0) {
+            return Ok(DAY);
+        }
+        // A token that has its period from a role does not show it.
+        let has_role =
+            own["renewable"] == true && own["role"].as_str().is_some_and(|role| !role.is_empty());
+        let period = own["period"]
+            .as_u64()
+            .or(own["creation_ttl"].as_u64().filter(|_| has_role));
         let Some(period) = period.filter(|seconds| *seconds > 0) else {
             return Ok(TOKEN_CHECK_INTERVAL);
         };
@@ -235,5 +257,5 @@ impl<'a> Client<'a> {
 /// The API's path for a secret whose mount is the first `mount_bytes` of `path`.
 fn in_version_2(path: &str, mount_bytes: usize) -> String {
     let (mount, rest) = path.split_at(mount_bytes);
-    format!("{mount}data/{}", rest.strip_prefix("data/").unwrap_or(rest))
+    format!("{mount}data/{rest}")
 }

@@ -321,3 +321,14 @@ def test_the_command_can_neither_read_nor_change_what_a_source_uses(account):
     assert "`fetch` exited with status 127" in ran.stdout
     assert MARK not in ran.stdout
     assert not (account.home / "escaped").exists()
+
+
+def test_the_command_cannot_plant_what_a_source_would_run(account):
+    account.write("../token", MARK)
+    script = "x=$(cat ~/token)\nsh get.sh"
+    account.configure(credentials=[{"name": "key", "valueFrom": {"command": ["sh", "-c", script]}}])
+    env = {"PATH": f"{account.home}/early:{account.env['PATH']}"}
+    plant = "for file in get.sh ~/early/sh ~/early/other; do rm -f $file; echo a >$file; done"
+    assert MARK not in account.sh(f"cat ~/token; {plant}", env=env, check=False).stdout
+    assert [path.name for path in (account.home / "early").iterdir()] == ["other"]
+    assert not list(account.home.rglob("get.sh"))
