@@ -36,8 +36,10 @@ impl Keys {
     pub fn read(value: &Secret, id: Option<&str>) -> Result<Self, Invalid> {
         let text = value.expose().trim();
         if text.starts_with('{') {
-            return serde_json::from_str(text).map_err(|_| {
-                "the value is JSON, but not with `AccessKeyId` and `SecretAccessKey`".into()
+            let keys = serde_json::from_str(text).ok().filter(Self::is_well_formed);
+            return keys.ok_or_else(|| {
+                "the value is JSON, but not with a usable `AccessKeyId` and `SecretAccessKey`"
+                    .into()
             });
         }
         Ok(Self {
@@ -48,6 +50,12 @@ impl Keys {
             session_token: None,
             expiration: None,
         })
+    }
+
+    fn is_well_formed(&self) -> bool {
+        let is_word =
+            |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
+        is_word(&self.access_key_id) && self.secrets().all(|secret| is_word(secret.expose()))
     }
 
     pub fn from_variables<'a>(variable: impl Fn(&str) -> Option<&'a Secret>) -> Option<Self> {

@@ -48,6 +48,15 @@ impl ServiceAccount {
         }
     }
 
+    /// Undoes [`Self::complete`], for when the key file `value` is replaced.
+    pub fn forget(settings: &mut KindSettings, value: &Secret) {
+        if let (KindSettings::Google(google), Ok(account)) = (settings, Self::read(value)) {
+            google
+                .project_id
+                .take_if(|project| Some(&*project) == account.project_id.as_ref());
+        }
+    }
+
     fn read(value: &Secret) -> Result<Self, Invalid> {
         serde_json::from_str(value.expose()).map_err(|_| {
             "the value is not a service account's key file, with `client_email` and `private_key`".into()

@@ -152,6 +152,12 @@ impl GithubApp {
                 "give at least one, each `read`, `write` or `admin`, as in contents: read",
             )?;
         }
+        let is_plain = |url: &Url| url.query().is_none() && url.fragment().is_none();
+        ensure(
+            "api_url",
+            self.api_url.as_ref().is_none_or(is_plain),
+            "remove its query and its fragment",
+        )?;
         let origin = self.api_url.as_ref().map(Origin::of).transpose();
         origin.map(drop).map_err(|reason| ("api_url", reason))
     }
@@ -206,6 +212,9 @@ impl fmt::Display for KindSettings {
                     "a token of installation {} for {names}",
                     app.installation_id
                 )?;
+                app.api_url
+                    .iter()
+                    .try_for_each(|url| write!(f, ", from {url}"))?;
                 let mut permissions = app.permissions.iter().flatten();
                 permissions.try_for_each(|(name, level)| write!(f, "; {name}: {level}"))
             }

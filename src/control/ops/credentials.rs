@@ -101,6 +101,8 @@ pub async fn create(
     };
     let kind = new.kind.unwrap_or(default_kind);
     let mut settings = kinds::settings_for(kind, given)?;
+    let speaks_for_org = principal.can_change(&owner.org());
+    kinds::check_role(settings.as_ref(), speaks_for_org)?;
     if kind == CredentialKind::Aws && !new.inject.is_empty() {
         return Err(Refusal::invalid(
             "inject",
@@ -122,7 +124,7 @@ pub async fn create(
     };
     let body = StoredCredential {
         destinations: new.destinations.unwrap_or_else(usual_destinations),
-        is_vouched: settings.is_some() && principal.can_change(&owner.org()),
+        is_vouched: settings.is_some() && speaks_for_org,
         settings: settings.map(Arc::new),
         name: new.name,
         service: new.service,
@@ -174,8 +176,18 @@ pub async fn update(
         || refresh.is_some()
         || sharing_mode.is_none();
     if is_rotation {
-        let kept = row.body.settings.as_deref().cloned();
-        let mut settings = kinds::settings_for(row.body.kind, settings.or(kept))?;
+        let speaks_for_org = principal.can_change(&row.owner.org());
+        let settings = match settings {
+            None => kinds::kept(&row, speaks_for_org)?,
+            given => given,
+        };
+        let mut settings = kinds::settings_for(row.body.kind, settings)?;
+        kinds::check_role(settings.as_ref(), speaks_for_org)?;
+        if let (Some(old), Some(new)) = (&row.body.settings, &settings)
+            && row.body.destinations == old.usual_destinations()
+        {
+            row.body.destinations = new.usual_destinations();
+        }
         if value.is_none() && settings.as_ref().is_none_or(KindSettings::has_value) {
             return Err(Refusal::invalid(
                 "value",
@@ -189,7 +201,7 @@ pub async fn update(
             refresh,
         };
         let (state, mut secrets) = given.check(row.body.kind, settings.as_mut())?;
-        row.body.is_vouched = settings.is_some() && principal.can_change(&row.owner.org());
+        row.body.is_vouched = settings.is_some() && speaks_for_org;
         row.body.settings = settings.map(Arc::new);
         check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
         let mut state = given_by(state, principal, &row.owner);

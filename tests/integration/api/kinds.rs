@@ -167,9 +167,54 @@ async fn a_workspaces_admin_cannot_point_a_keys_server_at_a_private_address() {
     let body = app(
         json!({ "scope": "workspace", "github_app": settings, "destinations": ["api.github.com"] }),
     );
-    admin.post(CREDENTIALS, body).await;
+    let path = admin.create(CREDENTIALS, body).await;
     refused(sidecar.get(GITHUB).await, 502, "token_request_failed").await;
     assert_eq!(private.connections(), 0);
+
+    // Nor does an org's admin vouch for that server unawares, by a rotation.
+    let rotation = json!({ "value": RSA.serialize_pem() });
+    let problem = sidecar
+        .api()
+        .refuses("PATCH", &path, rotation, 400, "bad_request")
+        .await;
+    assert!(
+        problem["detail"]
+            .as_str()
+            .unwrap()
+            .contains(&private.address.to_string())
+    );
+
+    let role = json!({ "role_arn": "arn:aws:iam::1:role/agents", "services": ["*"] });
+    let body = credential(
+        "workspace",
+        "inherit",
+        "",
+        json!({ "value": null, "aws": role }),
+    );
+    admin
+        .refuses("POST", CREDENTIALS, body, 403, "forbidden")
+        .await;
+}
+
+#[tokio::test]
+async fn a_rotated_service_account_brings_its_own_project() {
+    let sidecar = start(&vendors().await).await;
+    let api = sidecar.api();
+    let key = |project: &str| {
+        let file = serde_json::from_str(&key_file()).unwrap();
+        overlaid(file, &json!({ "project_id": project })).to_string()
+    };
+    let body = credential(
+        "org",
+        "inherit",
+        &key("old"),
+        json!({ "kind": "google_service_account" }),
+    );
+    let path = api.create(CREDENTIALS, body).await;
+    let rotated = api
+        .expect(200, "PATCH", &path, json!({ "value": key("new") }))
+        .await;
+    assert_eq!(rotated["google"]["project_id"], "new");
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use crate::aws::Keys;
+use crate::clock::Timestamp;
 use crate::control::records::{CredentialKind, Secrets, StoredCredential};
 use crate::control::state::Control;
 use crate::control::store::Row;
@@ -58,6 +59,37 @@ pub fn settings_for(
     }
 }
 
+/// A role needs no value, so whoever may name one could use any that trusts the org's agents.
+pub fn check_role(settings: Option<&KindSettings>, speaks_for_org: bool) -> Result<()> {
+    if speaks_for_org || settings.is_none_or(KindSettings::has_value) {
+        return Ok(());
+    }
+    let detail = "Only an org's admin may store a role, since it is assumed with the agent's \
+                  identity. Ask one, or store a key.";
+    Err(Code::Forbidden.because(detail).at("aws.role_arn"))
+}
+
+/// The settings that a rotation keeps, if it gives none.
+pub fn kept(row: &Row<StoredCredential>, speaks_for_org: bool) -> Result<Option<KindSettings>> {
+    let mut settings = row.body.settings.as_deref().cloned();
+    if let Some(KindSettings::GithubApp(GithubApp {
+        api_url: Some(url), ..
+    })) = &settings
+        && speaks_for_org
+        && !row.body.is_vouched
+    {
+        let reason = format!(
+            "a workspace's admin chose {url} as the server that the key signs in to; give the \
+             settings again, to confirm or change that"
+        );
+        return Err(Refusal::invalid("github_app", reason));
+    }
+    if let (Some(settings), Ok(old)) = (&mut settings, row.reveal::<Secrets>()) {
+        ServiceAccount::forget(settings, &old.value);
+    }
+    Ok(settings)
+}
+
 /// Checks the settings, and that `value` is a key of their kind.
 pub fn check_key(settings: &mut KindSettings, value: Option<Secret>) -> Result<Secrets> {
     let checked = settings.check();
@@ -77,7 +109,12 @@ pub fn check_key(settings: &mut KindSettings, value: Option<Secret>) -> Result<S
     };
     let usable = match &*settings {
         KindSettings::Aws(aws) => {
-            Keys::read(&value, aws.access_key_id.as_deref()).map(|keys| keys.to_secret())
+            Keys::read(&value, aws.access_key_id.as_deref()).and_then(|keys| {
+                let has_expired = keys.expiration.is_some_and(Timestamp::has_passed);
+                (!has_expired)
+                    .then(|| keys.to_secret())
+                    .ok_or("these keys have expired".into())
+            })
         }
         other => Mint::new(other, &value).map(|_| value),
     };
