@@ -45,7 +45,7 @@ pub use self::kinds::{
 pub use self::limits::Limits;
 pub use self::no_proxy::NoProxy;
 pub use self::overrides::{RequestLine, overrides_method, overrides_path, parameters, same_name};
-pub use self::path::{LoosePath, PathPattern, PlainPath};
+pub use self::path::{LoosePath, PathPattern, PlainPath, normalised};
 pub use self::reference::Reference;
 pub use self::rule::{DEFAULT_TTL, InjectionMethod, MadeBy, Rule, Source, TokenRule, Vouching};
 pub use self::service::Service;

@@ -15,7 +15,7 @@ use crate::policy::{
 };
 use crate::provider::{ClientAuth, Provider};
 use crate::secret::Secret;
-use crate::source::{SourceAccess, Store, VaultAuth};
+use crate::source::{AWS_SECRET_STORES, SourceAccess, VaultAuth};
 use crate::text::Slug;
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
@@ -124,17 +124,17 @@ impl FileInputs {
         // Other services hand out presigned URLs of their own on AWS's hosts.
         rules
             .iter_mut()
-            .for_each(|rule| rule.replace = Replace::Placeholder);
+            .for_each(|rule| rule.replace = Some(Replace::Placeholder));
         let Some(Declared { credential, .. }) = declared else {
             return;
         };
         credential.destinations = rules.iter().map(|rule| rule.destination.clone()).collect();
         // With the same keys, the agent could read what that source keeps from it.
         let mut stores = config.value_sources().filter_map(ValueSource::outside);
-        if stores.any(|source| matches!(source.store, Store::SecretsManager(_)))
+        if stores.any(|source| source.reads_aws_secrets())
             && let Some(KindSettings::Aws(aws)) = credential.settings.as_mut().map(Arc::make_mut)
         {
-            aws.withheld_service = Some("secretsmanager");
+            aws.withheld_services = &AWS_SECRET_STORES;
         }
     }
 

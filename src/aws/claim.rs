@@ -6,7 +6,7 @@ use http::header::AUTHORIZATION;
 use http::request::Parts;
 
 use crate::clock::Timestamp;
-use crate::policy::check_region;
+
 use crate::refusal::{Code, Refusal, Result};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
@@ -74,7 +74,8 @@ impl Claim {
         signed_headers: Option<&str>,
         presigned: Option<(SystemTime, Duration)>,
     ) -> Self {
-        let is_name = |text: &str| check_region(&text.replace('.', "-")).is_ok();
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-.".contains(&byte);
+        let is_name = |text: &str| (1..=40).contains(&text.len()) && text.bytes().all(is_plain);
         let scope = match Vec::from_iter(credential.rsplitn(5, '/'))[..] {
             ["aws4_request", service, region, _, _]
                 if algorithm == ALGORITHM && is_name(service) && is_name(region) =>

@@ -13,9 +13,9 @@ use aws_sigv4::sign::v4::SigningParams;
 use super::Keys;
 use crate::text::Invalid;
 
-/// The signer encodes the query again, which can triple it, and panics past a URI's 64 KiB.
-const MAX_TARGET_BYTES: usize = 16 * 1024;
-const MAX_SESSION_TOKEN_BYTES: usize = 8 * 1024;
+/// For all that can go in a query. The signer encodes that again, which can triple it, and panics
+/// past a URI's 64 KiB.
+const MAX_QUERY_BYTES: usize = 20 * 1024;
 
 pub struct Signing<'a> {
     pub region: &'a str,
@@ -46,10 +46,14 @@ impl Signing<'_> {
     /// The headers to add, or with `expires_in` the query parameters.
     pub fn sign(self, keys: &Keys) -> Result<Vec<(&'static str, Cow<'static, str>)>, Invalid> {
         let session_token = keys.session_token.as_ref().map(|token| token.expose());
-        let fits = self.target.len() <= MAX_TARGET_BYTES
-            && session_token.is_none_or(|token| token.len() <= MAX_SESSION_TOKEN_BYTES);
-        if !fits || !self.target.starts_with('/') {
-            return Err("its URL is malformed, or longer than 16 KiB".into());
+        let names = self.headers.iter().map(|(name, _)| *name);
+        let parts = [self.target, self.region, self.service, &keys.access_key_id];
+        let in_query = names.chain(parts).chain(session_token);
+        let length: usize = in_query.map(|part| part.len() + 1).sum();
+        if length > MAX_QUERY_BYTES || !self.target.starts_with('/') {
+            return Err(
+                "its URL is malformed, or is longer than 20 KiB with its headers' names".into(),
+            );
         }
         let mut settings = SigningSettings::default();
         if Self::is_s3(self.service) {
@@ -76,8 +80,11 @@ impl Signing<'_> {
                 .region(self.region)
                 .name(self.service)
                 .time(self.time);
-            let request =
-                SignableRequest::new(self.method, self.target, self.headers.into_iter(), body);
+            // AWS reads a tab as a space, and the signer does not.
+            let spaced = |(name, value): &(_, &str)| (*name, value.replace('\t', " "));
+            let headers = Vec::from_iter(self.headers.iter().map(spaced));
+            let headers = headers.iter().map(|(name, value)| (*name, &**value));
+            let request = SignableRequest::new(self.method, self.target, headers, body);
             sign(request.ok()?, &builder.build().ok()?.into()).ok()
         };
         let signed = signed().ok_or("its headers or the keys are malformed")?;

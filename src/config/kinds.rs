@@ -51,7 +51,7 @@ fn read_aws(item: Item<'_>) -> (Fields<'_>, KindSettings) {
         services: texts(&fields, "services").unwrap_or_default(),
         region: text(&fields, "region"),
         audience: text(&fields, "audience"),
-        withheld_service: None,
+        withheld_services: &[],
     };
     (fields, KindSettings::Aws(aws))
 }

@@ -85,7 +85,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         methods,
         paths,
         inject,
-        replace: replace.unwrap_or_default(),
+        replace,
         companions,
         ttl,
         scrub,

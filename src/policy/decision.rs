@@ -4,9 +4,9 @@ use http::Method;
 
 use super::overrides::reflects_headers;
 use super::{
-    Candidate, Destination, Endpoint, InjectAs, Injected, Injection, LoosePath, Origin, PlainPath,
-    Reach, Reference, RequestLine, Resolution, Rule, Scheme, Scope, Snapshot, Source, Unmatched,
-    Vouching,
+    Candidate, Destination, Endpoint, InjectAs, Injected, Injection, LoosePath, MadeBy, Origin,
+    PlainPath, Reach, Reference, RequestLine, Resolution, Rule, Scheme, Scope, Service, Snapshot,
+    Source, Unmatched, Vouching,
 };
 use crate::refusal::{Code, Refusal};
 
@@ -152,7 +152,8 @@ impl Snapshot {
             }
         }
         for (position, rule) in self.rules.covering(origin).enumerate() {
-            if self.would_widen(rule, origin) || !rule.fits(method, path)? {
+            let is_skipped = self.would_widen(rule, origin) || self.is_left_out(rule, origin);
+            if is_skipped || !rule.fits(method, path)? {
                 continue;
             }
             if position > 0 {
@@ -183,6 +184,26 @@ impl Snapshot {
                 .because("The control plane cannot be reached from the sandbox."));
         }
         Ok(())
+    }
+
+    /// Whether `rule` is a service's, and the stored key is bound only to that service's other
+    /// hosts. A key that was stored before the service gained a host is like that.
+    fn is_left_out(&self, rule: &Rule, origin: &Origin) -> bool {
+        let (MadeBy::Service(_), Source::Credential(reference)) = (&rule.made_by, &rule.source)
+        else {
+            return false;
+        };
+        self.cascade
+            .find_at(reference, origin)
+            .is_some_and(|found| {
+                let credential = &found.winner.credential;
+                let bound = &credential.destinations;
+                let has_another =
+                    |service: &Service| bound.destinations().any(|to| service.lists(to));
+                !bound.covers(origin)
+                    && credential.known_service().is_some_and(has_another)
+                    && self.enforced_at(origin).next().is_none()
+            })
     }
 
     /// Whether a workspace's tool rule would send an org's or the file's credential to a host where

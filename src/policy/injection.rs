@@ -41,7 +41,7 @@ impl<'a> Injection<'a> {
         is_override: bool,
         line: RequestLine<'_>,
     ) -> Self {
-        let with = |forms| Self::new(what, forms, rule.replace);
+        let with = |forms| Self::new(what, forms, rule.replace.unwrap_or_default());
         let credential = what.credential();
         if credential.is_some_and(|credential| credential.aws().is_some()) {
             return with(&[]);
@@ -56,7 +56,7 @@ impl<'a> Injection<'a> {
             {
                 return Self {
                     is_choice: route.inject.len() > 1,
-                    ..Self::new(what, &route.inject, rule.replace.max(route.replace))
+                    ..Self::new(what, &route.inject, route.replace_for(rule))
                 };
             }
         }
@@ -69,7 +69,11 @@ impl<'a> Injection<'a> {
 
     pub(super) fn companion(resolution: &'a Resolution, rule: &Rule, form: &'a InjectAs) -> Self {
         let what = Injected::Credential(resolution);
-        Self::new(what, slice::from_ref(form), rule.replace)
+        Self::new(
+            what,
+            slice::from_ref(form),
+            rule.replace.unwrap_or_default(),
+        )
     }
 
     fn new(what: Injected<'a>, forms: &'a [InjectAs], replace: Replace) -> Self {
@@ -98,11 +102,13 @@ impl Credential {
     /// Every form that it may take at `origin`, or under the other scheme if it is not bound to
     /// `origin`.
     pub(super) fn reserved_forms(&self, origin: &Origin) -> Vec<&InjectAs> {
-        static PRESIGNED: LazyLock<InjectAs> = LazyLock::new(|| InjectAs::Query {
-            name: "X-Amz-Signature".to_owned(),
+        static PRESIGNED: LazyLock<[InjectAs; 2]> = LazyLock::new(|| {
+            ["X-Amz-Signature", "Signature"].map(|name| InjectAs::Query {
+                name: name.to_owned(),
+            })
         });
         if self.aws().is_some() {
-            return InjectAs::bearer().iter().chain([&*PRESIGNED]).collect();
+            return InjectAs::bearer().iter().chain(&*PRESIGNED).collect();
         }
         if !self.inject.is_empty() {
             return self.inject.iter().collect();

@@ -71,6 +71,23 @@ impl<'a> PlainPath<'a> {
     }
 }
 
+/// The path as a server reads it that decodes it, merges slashes, and resolves dot segments.
+pub fn normalised(raw: &str) -> String {
+    let decoded = percent_decode_str(raw).decode_utf8_lossy();
+    let mut segments = Vec::new();
+    for segment in decoded.split(['/', '\\']) {
+        match segment.split(';').next().unwrap_or_default() {
+            "" | "." => {}
+            ".." => drop(segments.pop()),
+            name => segments.push(name),
+        }
+    }
+    if decoded.ends_with('/') {
+        segments.push("");
+    }
+    format!("/{}", segments.join("/"))
+}
+
 /// `%u006d`, which IIS reads as `m`.
 fn is_iis_escape(text: &[u8]) -> bool {
     match text.get(..6) {

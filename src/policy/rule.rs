@@ -25,7 +25,8 @@ pub struct Rule {
     pub source: Source,
     /// Empty means that the credential decides how it is injected.
     pub inject: Vec<InjectAs>,
-    pub replace: Replace,
+    /// None leaves it to the credential's service.
+    pub replace: Option<Replace>,
     /// Further credentials, for APIs that want two secrets on one request.
     pub companions: Vec<(Reference, InjectAs)>,
     pub ttl: Duration,
@@ -83,7 +84,7 @@ impl Rule {
             paths: Vec::new(),
             source,
             inject: Vec::new(),
-            replace: Replace::Always,
+            replace: None,
             companions: Vec::new(),
             ttl: DEFAULT_TTL,
             scrub: true,

@@ -8,8 +8,8 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::{
-    Destination, DestinationSet, InjectAs, KeyKind, MadeBy, Origin, Reference, Replace,
-    RequestLine, Rule, Source,
+    Destination, DestinationSet, InjectAs, KeyKind, MadeBy, Origin, PlainPath, Reference, Replace,
+    RequestLine, Rule, Source, normalised,
 };
 use crate::secret::Placeholder;
 use crate::text::{Slug, fits_wildcard};
@@ -49,7 +49,7 @@ pub struct Route {
     #[serde(default = "bearer")]
     pub inject: Vec<InjectAs>,
     #[serde(default)]
-    pub replace: Replace,
+    replace: Replace,
 }
 
 impl Route {
@@ -57,14 +57,29 @@ impl Route {
         let is_listed = |patterns: &[String], text: &str| {
             patterns.is_empty() || patterns.iter().any(|pattern| fits_wildcard(pattern, text))
         };
-        // An escape must not get a key past a route that withholds it.
-        let path = match self.inject.is_empty() {
-            true => percent_decode_str(line.path).decode_utf8_lossy(),
-            false => line.path.into(),
+        // An odd spelling must neither get a key past a route that withholds it, nor into a body
+        // that is bound for another path.
+        let fits_path = || {
+            let fits = |path: &str| is_listed(&self.paths, path);
+            if self.inject.is_empty() {
+                fits(&percent_decode_str(line.path).decode_utf8_lossy())
+                    || fits(&normalised(line.path))
+            } else if self.inject.iter().any(InjectAs::is_in_body) {
+                fits(line.path) && PlainPath::new(line.path).is_ok()
+            } else {
+                fits(line.path)
+            }
         };
         (self.hosts.is_empty() || is_listed(&self.hosts, &line.origin.endpoint.host.to_string()))
             && is_listed(&self.methods, line.method.as_str())
-            && is_listed(&self.paths, &path)
+            && (self.paths.is_empty() || fits_path())
+    }
+
+    /// A rule in the file has its own default, which a route overrides only for some paths.
+    pub(super) fn replace_for(&self, rule: &Rule) -> Replace {
+        let holds = !self.paths.is_empty() || matches!(rule.made_by, MadeBy::Service(_));
+        let usual = holds.then_some(self.replace);
+        rule.replace.or(usual).unwrap_or_default()
     }
 }
 

@@ -178,6 +178,7 @@
   variables: [SLACK_BOT_TOKEN, SLACK_TOKEN]
   placeholder: xoxb-credlane-placeholder
   routes:
+    - to: [files.slack.com] # it stores a body whole
     - to: [slack.com, "*.slack.com"] # these take an app's token, or an OAuth client's secret
       paths: ["/api/apps.connections.open", "/api/apps.event.*", "/api/oauth.*", "/api/openid.connect.token"]
       replace: placeholder
@@ -279,11 +280,15 @@
   variables: [GOOGLE_APPLICATION_CREDENTIALS]
   routes:
     - to: &google ["*.googleapis.com"] # these hand out tokens, also under other names such as `sts.mtls`
-      hosts: ["*iamcredentials.*", "oauth2.*", "*-oauth2.*", "sts.*", "*-sts.*"]
+      hosts: ["*iamcredentials*", "oauth2.*", "*-oauth2.*", "oauth2-*.p.*", "sts.*", "*-sts.*", "sts-*.p.*"]
       inject: []
     - to: *google # and these, keys
-      hosts: ["iam.*", "*-iam.*"]
+      hosts: ["iam.*", "*-iam.*", "iam-*.p.*"]
       paths: ["*/keys*", "*:sign*", "*ServiceAccountKey*", "*/Sign*", "*batch*"]
+      inject: []
+    - to: *google # the XML API makes HMAC keys at its root
+      hosts: ["storage.*", "storage-*", "*-storage.*"]
+      paths: [/]
       inject: []
     - to: *google
       paths: ["/oauth2/*/token", "*/projects/*/hmacKeys*", "*/CreateHmacKey"]

@@ -7,7 +7,7 @@ use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::allowed::Allowed;
-use super::aws::Resigning;
+use super::aws::{self, Resigning};
 use super::inject::choice::{self, Forms};
 use super::inject::{Offered, Outgoing};
 use super::replay::Replay;
@@ -34,8 +34,9 @@ pub struct Authentication<'a> {
     pub sent: Option<Obtained>,
     /// The forms in which that was sent.
     forms: Forms<'a>,
-    /// Whether the request has a companion's secret, or a signature.
+    /// Whether the request has a companion's secret or a signature, or its messages get a secret.
     pub has_other_secret: bool,
+    session_token: Option<Secret>,
     offered: Vec<Offered<'a>>,
     pub scrubber: Option<Scrubber>,
     is_renewed: bool,
@@ -53,6 +54,7 @@ impl<'a> Authentication<'a> {
             sent: None,
             forms: Forms::default(),
             has_other_secret: false,
+            session_token: None,
             offered: Vec::new(),
             scrubber: scrubber_for(proxy, allowed),
             is_renewed: false,
@@ -88,6 +90,9 @@ impl<'a> Authentication<'a> {
                 self.has_other_secret = true;
             }
         }
+        let goes_in_messages = |form: &InjectAs| matches!(form, InjectAs::WebsocketJson(_));
+        self.has_other_secret |=
+            request.websocket.is_some() && main.forms.iter().any(goes_in_messages);
         if let Some(resigning) = resigning {
             return Box::pin(self.sign(rule, resigning, request)).await;
         }
@@ -116,17 +121,16 @@ impl<'a> Authentication<'a> {
         keys.secrets()
             .chain(&in_url)
             .for_each(|secret| self.scrub(secret));
+        self.session_token = keys.session_token.clone();
         self.has_other_secret = true;
         Ok(())
     }
 
     /// For a WebSocket with a secret that goes in its messages.
     pub fn message_injector(&self) -> Option<MessageInjector> {
-        let mut forms = self
-            .allowed
-            .action
-            .injections()
-            .flat_map(|injection| injection.forms);
+        let injections = self.allowed.action.injections();
+        let forms = injections.flat_map(|injection| injection.forms);
+        let mut forms = forms.chain(self.allowed.reserved.iter().copied());
         let is_wanted = forms.any(|form| matches!(form, InjectAs::WebsocketJson(_)));
         is_wanted.then(|| MessageInjector {
             origin: self.allowed.target.origin.clone(),
@@ -169,6 +173,14 @@ impl<'a> Authentication<'a> {
         reply: &Response<Incoming>,
         replay: &mut Replay,
     ) -> Result<bool> {
+        if let Some(token) = self
+            .session_token
+            .take_if(|_| reply.status().is_client_error())
+        {
+            aws::as_s3_quotes(&token)
+                .iter()
+                .for_each(|echo| self.scrub(echo));
+        }
         let (Some((_, main, _)), Some(sent)) = (self.injections(), &self.sent) else {
             return Ok(false);
         };

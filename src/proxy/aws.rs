@@ -155,6 +155,14 @@ impl<'a> Resigning<'a> {
     }
 }
 
+/// S3's error for a wrong signature quotes the request's bytes in hexadecimal.
+pub fn as_s3_quotes(token: &Secret) -> [Secret; 2] {
+    [token.expose(), &percent_encoded(token.expose())].map(|text| {
+        let pairs = Vec::from_iter(text.bytes().map(|byte| format!("{byte:02x}")));
+        Secret::new(pairs.join(" "))
+    })
+}
+
 /// The headers that the agent signed and that are still there, and those that AWS insists on.
 fn to_sign<'h>(headers: &'h HeaderMap, signed: &str) -> Result<Vec<(&'h str, &'h str)>> {
     let is_signed = |name: &str| {

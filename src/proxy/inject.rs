@@ -12,7 +12,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use self::fields::{Extent, Syntax};
 pub use self::lists::Offered;
-use crate::policy::{InjectAs, Location, PathTemplate, parameters, same_name};
+use crate::policy::{InjectAs, Location, PathTemplate, normalised, parameters, same_name};
 use crate::refusal::{Code, Refusal};
 use crate::secret::{PLACEHOLDER, Secret};
 
@@ -35,7 +35,7 @@ pub struct Outgoing<'a> {
 impl Outgoing<'_> {
     pub fn put(&mut self, form: &InjectAs, secret: &Secret) -> Result<(), Refusal> {
         if form.is_in_body() {
-            return self.set_field(form, secret.expose());
+            return self.set_field(form, secret.expose()).map(drop);
         }
         put_in_head(self.head, form, secret)
     }
@@ -50,22 +50,45 @@ impl Outgoing<'_> {
                 Ok(())
             }
             (Location::Query(name), _) => rewrite_query(head, |key| same_name(key, name), None),
-            (_, InjectAs::Path(template)) => set_in_path(head, template, PLACEHOLDER),
+            (_, InjectAs::Path(template)) => {
+                let path = head.uri.path();
+                if template.find(path).is_none() && template.find(&normalised(path)).is_some() {
+                    return Err(Code::AmbiguousPath.because(
+                        "A credential is enforced in this path. Send the path in its plain form.",
+                    ));
+                }
+                set_in_path(head, template, PLACEHOLDER)
+            }
             (_, InjectAs::Cookie { name }) => lists::set_cookie(&mut head.headers, name, None),
             (_, InjectAs::Subprotocol { prefix }) => {
                 lists::set_subprotocol(&mut head.headers, prefix, None)
             }
-            _ => self.set_field(form, PLACEHOLDER),
+            // That keeps its messages readable.
+            (_, InjectAs::WebsocketJson(_)) => put_in_head(head, form, &Secret::new("")),
+            _ => {
+                let is_empty = self.is_whole && self.body.is_empty();
+                if is_empty
+                    || self.set_field(form, PLACEHOLDER)?
+                    || !fields::could_hide(form, &self.head.headers, self.body)
+                {
+                    return Ok(());
+                }
+                Err(Code::BadRequest.because(
+                    "A credential is enforced in a field of the body, and servers could read this \
+                     body in different ways. Send it with a plain Content-Type, and uncompressed.",
+                ))
+            }
         }
     }
 
-    fn set_field(&mut self, form: &InjectAs, value: &str) -> Result<(), Refusal> {
+    /// Returns whether the body has the field.
+    fn set_field(&mut self, form: &InjectAs, value: &str) -> Result<bool, Refusal> {
         let headers = &mut self.head.headers;
         let Some(syntax) = Syntax::for_form(form, headers) else {
-            return Ok(());
+            return Ok(false);
         };
         let Some(range) = syntax.find(form, self.body, self.is_whole)? else {
-            return Ok(());
+            return Ok(false);
         };
         let value = syntax.encode(value);
         let stated = headers.get(CONTENT_LENGTH);
@@ -75,10 +98,15 @@ impl Outgoing<'_> {
                 .saturating_add(value.len());
             headers.insert(CONTENT_LENGTH, length.into());
         }
-        *self.body = [&self.body[..range.start], &value, &self.body[range.end..]]
-            .concat()
-            .into();
-        Ok(())
+        for digest in ["content-md5", "content-digest", "digest"] {
+            headers.remove(digest);
+        }
+        // In place, since the body may be large.
+        let mut body = Vec::from(std::mem::take(self.body));
+        body.reserve_exact(value.len());
+        body.splice(range, value);
+        *self.body = body.into();
+        Ok(true)
     }
 }
 

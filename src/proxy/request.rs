@@ -158,6 +158,10 @@ impl RequestBody {
     async fn buffer_up_to(&mut self, length: usize) -> Result<(), Refusal> {
         let mut start = Vec::from(std::mem::take(&mut self.buffered));
         while !self.is_source_done() && start.len() < length {
+            // Counted as stalled, so that it is the first to go when memory is short.
+            let _held = self
+                .connection()
+                .map(|connection| connection.waiting(start.len()));
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => start.extend_from_slice(&data),

@@ -314,10 +314,37 @@ async fn the_usual_variables_serve_every_call_but_those_that_hand_out_keys() {
             "ecr",
         ),
         signed(client.get(format!("{S3}/?session")), "s3express"),
+        signed(client.get(format!("{S3}/sessions/x/endpoint")), "athena"),
+        signed(
+            client
+                .post(S3)
+                .header("x-amz-target", "A.ExecuteCommand")
+                .body("{}"),
+            "ecs",
+        ),
     ] {
         refused(request.send().await.unwrap(), 403, "destination_denied").await;
     }
     assert_eq!(upstream.server.seen().len(), 1);
+
+    let named_like_a_call = client.post(S3).body(r#"{"Name": "/getAccessTokenUrl"}"#);
+    for request in [
+        signed(
+            client.get(format!("{S3}/a%3Fsession%3Fb?prefix=session&a=b")),
+            "s3",
+        ),
+        signed(
+            named_like_a_call.header("x-amz-target", "AmazonSSM.PutParameter"),
+            "ssm",
+        ),
+    ] {
+        assert_eq!(request.send().await.unwrap().status(), 200);
+    }
+    let long_names = (0..24).fold(
+        client.get(presigned(HELD, "29990101T000000Z")),
+        |request, number| request.header(format!("x-amz-{number}{}", "!".repeat(1000)), "a"),
+    );
+    refused(long_names.send().await.unwrap(), 400, "bad_request").await;
 
     let handed_out = presigned("AKIATHEIRS", "29990101T000000Z");
     client.get(&handed_out).send().await.unwrap();
@@ -340,6 +367,41 @@ async fn an_operator_can_name_a_call_that_hands_out_keys() {
             signed(request, "sts").send().await.unwrap().status(),
             status
         );
+    }
+}
+
+#[tokio::test]
+async fn a_session_token_is_scrubbed_where_s3_quotes_it_in_hexadecimal() {
+    let upstream = Recorder::answering(&HOSTS, |head, _| {
+        let token = head.headers["x-amz-security-token"].as_bytes();
+        let pairs = Vec::from_iter(token.iter().map(|byte| hex([*byte])));
+        http::Response::builder()
+            .status(403)
+            .body(full(pairs.join(" ")))
+            .unwrap()
+    })
+    .await;
+    let home = Home::with(&upstream.egress())
+        .set("AWS_ACCESS_KEY_ID", "ASIAREAL")
+        .set("AWS_SECRET_ACCESS_KEY", KEY)
+        .set("AWS_SESSION_TOKEN", "the-session");
+    let (_child, client, _) = agent(&home, &["--service", "aws"]).await;
+    let reply = signed(client.get(S3), "s3").send().await.unwrap();
+    assert_eq!(reply.text().await.unwrap(), "*".repeat(32));
+}
+
+#[tokio::test]
+async fn the_usual_variables_do_not_read_what_a_source_reads() {
+    let upstream = Recorder::start(&HOSTS).await;
+    let source =
+        "credentials: [{name: a, valueFrom: {command: [aws, secretsmanager, get-secret-value]}}]\n";
+    let home = Home::with(&(source.to_owned() + &upstream.egress()))
+        .set("AWS_ACCESS_KEY_ID", "AKIAREAL")
+        .set("AWS_SECRET_ACCESS_KEY", KEY);
+    let (_child, client, _) = agent(&home, &["-c", "credlane.yaml", "--service", "aws"]).await;
+    for (service, status) in [("secretsmanager", 403), ("ssm", 403), ("s3", 200)] {
+        let reply = signed(client.get(S3), service).send().await.unwrap();
+        assert_eq!(reply.status(), status, "{service}");
     }
 }
 

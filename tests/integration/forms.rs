@@ -169,7 +169,28 @@ async fn a_field_that_a_server_could_read_as_part_of_another_gets_no_secret() {
         (&format!("{FORM}; charset=ibm037"), "token=x".to_owned()),
         (&format!("{JSON}, {FORM}"), as_form.to_owned()),
         (&format!("{JSON}; a={FORM}"), as_form.to_owned()),
+        (&format!("{FORM}+json"), as_form.to_owned()),
         (&format!("{MULTIPART}; boundary=other"), token.clone()),
+        (&format!("{MULTIPART}/b"), token.replace("B0", "B0/b")),
+        (
+            "multipart/form-data; boundary=\"B0/b\"",
+            part("a", "@")
+                .replace("B0", "B0/b")
+                .replace('@', &format!("\r\n{open_part}"))
+                + &token.replace("B0", "B0/b"),
+        ),
+        (
+            MULTIPART,
+            token.replace(
+                "\r\n\r\n",
+                "\r\nContent-Type: text/plain; charset=utf-16le\r\n\r\n",
+            ),
+        ),
+        (
+            MULTIPART,
+            token.replace("\r\n\r\n", "\r\nContent-Transfer-Encoding: base64\r\n\r\n"),
+        ),
+        (MULTIPART, part("_charset_", "cp037") + &token),
         (MULTIPART, format!("{open_part}\r\n{token}")),
         (
             MULTIPART,
@@ -255,7 +276,6 @@ async fn gateway() -> (Upstream, Heard) {
     let upstream = Upstream::speaking(tls(HTTP1), move |wire| {
         let heard = shared.clone();
         async move {
-            #[expect(clippy::result_large_err, reason = "tungstenite chose the type")]
             let pick = |request: &server::Request, mut reply: server::Response| {
                 assert!(!request.headers().contains_key("sec-websocket-extensions"));
                 if let Some(offer) = request.headers().get("sec-websocket-protocol") {
@@ -420,6 +440,45 @@ async fn an_enforced_credential_takes_its_places_from_the_agent_where_no_rule_fi
     request.form(&[("token", "mine")]).send().await.unwrap();
     assert!(!upstream.text().contains("mine") && !upstream.text().contains("enforced-key"));
     assert_eq!(upstream.header("cookie"), "a=b");
+
+    for (kind, body) in [
+        (&*format!("{FORM}; v=1"), "token=mine"),
+        (FORM, "a+b=1&token=mine"),
+    ] {
+        refused(post(&sidecar, kind, body).await, 400, "bad_request").await;
+    }
+    refused(
+        sidecar.get(&format!("{API}/%62otmine/x")).await,
+        400,
+        "ambiguous_path",
+    )
+    .await;
+    assert_eq!(post(&sidecar, FORM, "a+b=1").await.status(), 200);
+}
+
+#[tokio::test]
+async fn bodies_that_stall_while_they_are_read_are_closed_when_memory_is_short() {
+    let upstream = Upstream::start().await;
+    let file = file_with(&upstream, &rule("inject: {json: /key}"), "") + "limits: {memory: 32MiB}";
+    let sidecar = Home::with(&file).serve().await;
+    let mut stalled = Vec::new();
+    for size in [9, 5, 3, 1, 1, 1] {
+        let mut wire = sidecar.secure_wire("http/1.1").await;
+        let head = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Type: application/json\r\nContent-Length: 16000000\r\n\r\n";
+        let start = head.to_owned() + &" ".repeat((size << 20) - 1000);
+        let _ = tokio::io::AsyncWriteExt::write_all(&mut wire.0, start.as_bytes()).await;
+        stalled.push(wire);
+    }
+    assert_eq!(sidecar.audit(1).await[0]["error"], "overloaded");
+    eventually(async || {
+        sidecar
+            .client()
+            .get(API)
+            .send()
+            .await
+            .is_ok_and(|reply| reply.status() == 200)
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -125,6 +125,86 @@ async fn githubs_key_goes_to_git_and_downloads_but_not_where_it_does_harm() {
 }
 
 #[tokio::test]
+async fn a_key_that_was_stored_for_fewer_hosts_leaves_the_others_alone() {
+    let upstream = Recorder::start(&["api.github.com", "codeload.github.com"]).await;
+    let home = Home::with(&upstream.egress().replace("deny", "allow"));
+    let create = [
+        "credential",
+        "create",
+        "github",
+        "--destination",
+        "api.github.com",
+    ];
+    home.run_with_input(&create, KEY).await.ok();
+    let (_child, client, variables) = agent(&home, &["--service", "github"]).await;
+    let running = Running {
+        upstream,
+        client,
+        variables,
+        _child,
+    };
+    assert_eq!(
+        running.authorization("GET", "api.github.com", "").await,
+        bearer()
+    );
+    assert_eq!(
+        running
+            .authorization("GET", "codeload.github.com", "")
+            .await,
+        ""
+    );
+}
+
+#[tokio::test]
+async fn a_rule_in_the_file_replaces_the_agents_value_and_an_odd_path_gets_no_more_than_a_plain_one()
+ {
+    let upstream = Recorder::start(&["registry.npmjs.org", "github.com", "slack.com"]).await;
+    let [rules, credentials] = [
+        "{destination: HOST, credentialRef: NAME}",
+        "{name: NAME, valueFrom: {env: KEY}}",
+    ]
+    .map(|item| {
+        [
+            ("registry.npmjs.org", "npm"),
+            ("github.com", "github"),
+            ("slack.com", "slack"),
+        ]
+        .map(|(host, name)| item.replace("HOST", host).replace("NAME", name))
+        .join(", ")
+    });
+    let file =
+        format!("environment: {{credentialRouting: [{rules}]}}\ncredentials: [{credentials}]\n");
+    let sidecar = Home::with(&(file + &upstream.egress())).serve().await;
+    let request = sidecar.client().get("https://registry.npmjs.org");
+    request.bearer_auth("dummy").send().await.unwrap();
+    assert_eq!(upstream.header("authorization"), bearer());
+
+    for target in [
+        "github.com//login/oauth",
+        "github.com/x/../login/oauth",
+        "slack.com/api/../upload",
+    ] {
+        let form =
+            "Content-Type: application/x-www-form-urlencoded\r\nContent-Length: 7\r\n\r\ntoken=x";
+        let host = target.split('/').next().unwrap();
+        let request = format!("POST http://{target} HTTP/1.1\r\nHost: {host}\r\n{form}");
+        assert!(
+            sidecar
+                .wire()
+                .await
+                .ask(&request)
+                .await
+                .starts_with("HTTP/1.1 200")
+        );
+        assert_eq!(upstream.body(), "token=x");
+        assert_eq!(
+            upstream.header("authorization").is_empty(),
+            target.starts_with("github")
+        );
+    }
+}
+
+#[tokio::test]
 async fn gitlab_takes_basic_for_git_and_its_header_for_the_api() {
     let gitlab = run("gitlab", "GITLAB_TOKEN", &["gitlab.com"]).await;
     let git = gitlab

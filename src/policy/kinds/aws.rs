@@ -30,9 +30,9 @@ pub struct Aws {
     /// That SVID's audience. By default, `sts.amazonaws.com`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub audience: Option<String>,
-    /// A service that `*` leaves out.
+    /// The services that `*` leaves out.
     #[serde(skip)]
-    pub withheld_service: Option<&'static str>,
+    pub withheld_services: &'static [&'static str],
 }
 
 /// The parts of a request that can name its action.
@@ -110,8 +110,9 @@ impl Aws {
 
     pub fn check_service(&self, service: &str) -> Result<(), Refusal> {
         let is_withheld = self
-            .withheld_service
-            .is_some_and(|name| name.eq_ignore_ascii_case(service));
+            .withheld_services
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(service));
         let lists = |entry: &String| match entry.split(':').next().unwrap_or_default() {
             "*" => !is_withheld,
             listed => listed.eq_ignore_ascii_case(service),
@@ -193,11 +194,22 @@ impl AwsCall<'_> {
     /// is also there as `?name?`. None if a body that is wanted cannot be read.
     fn text(&self, with_body: bool) -> Option<String> {
         let decoded = |bytes: &[u8]| percent_decode(bytes).decode_utf8_lossy().into_owned();
-        let mut text = decoded(self.path.as_bytes());
-        text.extend(parameters(self.query).map(|(name, value)| format!("?{name}?{value}")));
+        let mut text = decoded(self.path.as_bytes()).replace('?', "&");
+        for (name, value) in parameters(self.query) {
+            text += &format!("?{name}?&{}&", value.replace('?', "&"));
+        }
         if with_body {
             text.extend(self.targets.iter().copied());
-            text += &decoded(self.body?);
+            let body = decoded(self.body?).to_lowercase();
+            // In the JSON protocol the target alone names the action, and the body is data.
+            let is_data = !self.targets.is_empty()
+                && body.starts_with('{')
+                && !["\"operation\"", "action=", "operation="]
+                    .iter()
+                    .any(|key| body.contains(key));
+            if !is_data {
+                text += &body;
+            }
         }
         Some(text.to_lowercase())
     }
@@ -226,7 +238,9 @@ pub fn check_role_arn(arn: &str) -> Result<(), Invalid> {
 }
 
 pub fn check_region(region: &str) -> Result<(), Invalid> {
-    let is_valid = is_name(region, "-") && region.len() <= 40;
+    // `sts.s3.amazonaws.com` would be the host of somebody's bucket.
+    let is_buckets = region.to_ascii_lowercase().starts_with("s3");
+    let is_valid = is_name(region, "-") && region.len() <= 40 && !is_buckets;
     is_valid
         .then_some(())
         .ok_or("write a region such as eu-west-1".into())

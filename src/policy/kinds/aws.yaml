@@ -20,14 +20,18 @@ rolesanywhere: *all
 signin: *all
 sso-oauth: *all
 
+acm: { these: { ExportCertificate: "*exportcertificate*" } }
 airflow: { in_url: { CreateCliToken: "*clitoken*", CreateWebLoginToken: "*webtoken*" } }
 athena:
-  these: { CreatePresignedNotebookUrl: "*presigned*notebook*url*", GetSessionEndpoint: "*sessionendpoint*" }
+  these: { CreatePresignedNotebookUrl: "*presigned*notebook*url*", GetSessionEndpoint: "*session*endpoint*" }
+bedrock-agentcore: { in_url: { GetResourceToken: "*/identities/*" } }
 cloudwatch: { these: { GetSpaceCredentialsForOrganization: "*getspacecredentials*", GetSpaceDataAccess: "*getspacedataaccess*" } }
+codepipeline: { these: { GetJobDetails: "*get*jobdetails*", PollForJobs: "*pollforjobs*" } }
 cognito-identity: { these: { GetCredentialsForIdentity: "*getcredentials*", GetOpenIdToken: "*getopenidtoken*" } }
 datazone: { in_url: { GetConnection: "*/connections/*", GetEnvironmentCredentials: "*/credentials*" } }
 deadline: { in_url: { AssumeQueueRoleForUser: "*-roles*" } }
 ec2: { these: { CreateKeyPair: "*createkeypair*" } }
+ecs: { these: { ExecuteCommand: "*.executecommand*" } }
 elasticmapreduce:
   these: { GetClusterSessionCredentials: "*getclustersessioncredentials*", GetSessionEndpoint: "*getsessionendpoint*" }
 emr-containers: { in_url: { GetManagedEndpointSessionCredentials: "*/credentials*" } }
@@ -53,5 +57,10 @@ lightsail:
     GetRelationalDatabaseMasterUserPassword: "*getrelationaldatabasemasteruserpassword*"
 redshift: { these: { GetClusterCredentials: "*getclustercredentials*", GetIdentityCenterAuthToken: &center "*getidentitycenterauthtoken*" } }
 redshift-serverless: { these: { GetCredentials: "*getcredentials*", GetIdentityCenterAuthToken: *center } }
-sagemaker: { these: { CreatePresignedUrl: "*createpresigned*url*" } }
-ssm: { these: { CreateActivation: "*createactivation*", GetAccessToken: "*getaccesstoken*", StartSession: "*startsession*" } }
+sagemaker: { these: { CreatePresignedUrl: "*createpresigned*url*", StartSession: "*startsession*" } }
+ssm:
+  these:
+    CreateActivation: "*createactivation*"
+    GetAccessToken: "*getaccesstoken*"
+    ResumeSession: "*resumesession*"
+    StartSession: "*startsession*"

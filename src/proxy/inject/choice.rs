@@ -26,7 +26,9 @@ pub fn forms<'a>(injection: &Injection<'a>, request: &AgentRequest) -> Result<Fo
     for form in all {
         let values = values_at(form, request)?;
         let is_own = |value: &Vec<u8>| {
-            !value.is_empty() && !holds_placeholder(value, injection.placeholder())
+            // An empty variable leaves only the scheme.
+            let is_empty = value.is_empty() || value.eq_ignore_ascii_case(b"bearer");
+            !is_empty && !holds_placeholder(value, injection.placeholder())
         };
         if keeps_own && values.iter().any(is_own) {
             return Ok(Forms::default());

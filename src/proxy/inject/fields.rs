@@ -10,7 +10,7 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use memchr::memmem;
 
-use crate::policy::InjectAs;
+use crate::policy::{InjectAs, parameters, same_name};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Repeated;
 
@@ -62,13 +62,20 @@ impl<'a> Syntax<'a> {
             let value = quoted.unwrap_or(value);
             match &*name.to_ascii_lowercase() {
                 "charset" if CHARSETS.contains(&&*value.to_ascii_lowercase()) => {}
-                "boundary" if boundary.is_none() && is_boundary(value) => boundary = Some(value),
+                "boundary" if boundary.is_none() && is_boundary(value, quoted.is_some()) => {
+                    boundary = Some(value);
+                }
                 _ => return None,
             }
         }
         let is_json = |subtype: &str| {
             let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".+-".contains(&byte);
-            subtype.contains("json") && !subtype.contains("ndjson") && subtype.bytes().all(is_plain)
+            let is_listed = ["json", "x-amz-json-1.0", "x-amz-json-1.1"].contains(&subtype);
+            // Some servers look only at how a type starts.
+            let is_form_like = subtype.contains("form-") || subtype.contains("urlencoded");
+            (is_listed || subtype.ends_with("+json"))
+                && !is_form_like
+                && subtype.bytes().all(is_plain)
         };
         match (&*kind, boundary) {
             ("application/x-www-form-urlencoded", None) => Some(Self::UrlEncoded),
@@ -132,8 +139,28 @@ impl From<Repeated> for Refusal {
     }
 }
 
-fn is_boundary(text: &str) -> bool {
-    let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"'+_-./=".contains(&byte);
+/// Whether a server could find the field in this body, although [`Syntax::find`] does not.
+pub fn could_hide(form: &InjectAs, headers: &HeaderMap, body: &[u8]) -> bool {
+    let states = |word: &[u8]| {
+        let mut kinds = headers.get_all(CONTENT_TYPE).iter();
+        kinds.any(|kind| memmem::find(&kind.as_bytes().to_ascii_lowercase(), word).is_some())
+    };
+    match (form, Syntax::for_form(form, headers)) {
+        (InjectAs::Json(_), None) => states(b"json"),
+        (InjectAs::Form { .. }, None) => states(b"urlencoded") || states(b"form-data"),
+        (InjectAs::Form { name }, Some(Syntax::UrlEncoded)) => {
+            parameters(&String::from_utf8_lossy(body)).any(|(key, _)| same_name(&key, name))
+        }
+        (InjectAs::Form { name }, Some(_)) => [format!("name=\"{name}\""), format!("name={name}")]
+            .iter()
+            .any(|text| memmem::find(body, text.as_bytes()).is_some()),
+        _ => false,
+    }
+}
+
+fn is_boundary(text: &str, is_quoted: bool) -> bool {
+    let marks: &[u8] = if is_quoted { b"'+_-./=" } else { b"'+_-." };
+    let fits = |byte: u8| byte.is_ascii_alphanumeric() || marks.contains(&byte);
     !text.is_empty() && text.bytes().all(fits) && !text.to_ascii_lowercase().contains("boundary=")
 }
 
@@ -166,15 +193,19 @@ fn in_url_encoded(name: &str, body: &[u8], is_whole: bool) -> Vec<Range<usize>> 
 fn in_multipart(name: &str, body: &[u8], boundary: &str) -> Vec<Range<usize>> {
     let delimiter = format!("\r\n--{boundary}");
     let mut found = Vec::new();
-    if !body.starts_with(&delimiter.as_bytes()[2..]) {
+    // That field sets the charset of the others.
+    if !body.starts_with(&delimiter.as_bytes()[2..]) || memmem::find(body, b"_charset_").is_some() {
         return found;
     }
+    // A lenient server ends the boundary at its first odd character.
+    let stem = delimiter[2..].split(['\'', '+', '.', '/', '=']).next();
+    let stem = stem.unwrap_or_default().as_bytes();
     let disposition = format!("content-disposition: form-data; name=\"{name}\"");
     let unquoted = disposition.replace('"', "");
     let mut start = delimiter.len() - 2;
     for end in memmem::find_iter(body, &delimiter) {
         // A lenient server also finds a boundary after a bare line feed.
-        let is_one_part = |part: &&[u8]| memmem::find(part, &delimiter.as_bytes()[2..]).is_none();
+        let is_one_part = |part: &&[u8]| memmem::find(part, stem).is_none();
         let part = body.get(start..end).filter(is_one_part);
         let Some((headers, length)) = part.and_then(part_headers) else {
             break;
@@ -184,6 +215,9 @@ fn in_multipart(name: &str, body: &[u8], boundary: &str) -> Vec<Range<usize>> {
             .filter(|line| line.starts_with(PART_HEADERS[0]));
         match (dispositions.next(), dispositions.next()) {
             (Some(only), None) if *only == disposition || *only == unquoted => {
+                if !headers.iter().all(|line| keeps_text(line)) {
+                    break;
+                }
                 found.push(start + length..end);
             }
             (Some(_), None) => {}
@@ -192,6 +226,20 @@ fn in_multipart(name: &str, body: &[u8], boundary: &str) -> Vec<Range<usize>> {
         start = end + delimiter.len();
     }
     found
+}
+
+/// Whether a server reads the part's bytes as they are. An echo in another encoding would not be
+/// scrubbed.
+fn keeps_text(header: &str) -> bool {
+    let header = header.to_ascii_lowercase().replace([' ', '"'], "");
+    match header.split_once(':') {
+        Some(("content-type", "text/plain")) => true,
+        Some(("content-type", kind)) => kind
+            .strip_prefix("text/plain;charset=")
+            .is_some_and(|charset| CHARSETS.contains(&charset)),
+        Some(("content-transfer-encoding", coding)) => ["7bit", "8bit", "binary"].contains(&coding),
+        _ => true,
+    }
 }
 
 /// A part's header lines with their names in lower case, and where its content starts.
@@ -203,6 +251,7 @@ fn part_headers(part: &[u8]) -> Option<(Vec<String>, usize)> {
         let name = name.to_ascii_lowercase();
         let is_usual = PART_HEADERS.contains(&&*name)
             && !value.contains(['\r', '\n'])
+            && !value.to_ascii_lowercase().contains(PART_HEADERS[0])
             && !value
                 .trim_start()
                 .to_ascii_lowercase()

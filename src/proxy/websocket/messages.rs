@@ -13,7 +13,7 @@ use crate::proxy::Proxy;
 use crate::proxy::inject::Syntax;
 use crate::proxy::scrub::read_frame_header;
 use crate::refusal::{Code, Result};
-use crate::secret::{Secret, holds_placeholder};
+use crate::secret::{PLACEHOLDER, Secret, holds_placeholder};
 
 /// A longer message is passed on as it is.
 const MAX_MESSAGE_BYTES: u64 = 256 * 1024;
@@ -32,6 +32,13 @@ impl MessageInjector {
             .snapshot
             .decide(&Method::GET, self.origin.clone(), &self.path);
         let action = decision.action?;
+        for form in &decision.reserved {
+            if let InjectAs::WebsocketJson(pointer) = form
+                && let Some(range) = pointer.find(&message)?
+            {
+                message.splice(range, Syntax::Json.encode(PLACEHOLDER));
+            }
+        }
         let Some(rule) = decision.rule else {
             return Ok(message);
         };

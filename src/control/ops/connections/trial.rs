@@ -65,7 +65,8 @@ impl Connecting {
             status == StatusCode::FORBIDDEN && !Challenge::of(reply.headers()).lacks_scope;
         if status == StatusCode::UNAUTHORIZED || is_forbidden {
             let reason = format!(
-                "{} answered {} to this key, so nothing was stored; check the key, or pass --no-try",
+                "{} answered {} to this key, so nothing was stored or installed; do the same again \
+                 with the right key, or with --no-try",
                 tool.name,
                 status.as_u16()
             );
