@@ -6,7 +6,7 @@ use http::Method;
 use serde::{Serialize, Serializer};
 
 use crate::clock::Timestamp;
-use crate::policy::{Destination, Host, InjectionMethod, Scheme, Verdict};
+use crate::policy::{CallDecision, Destination, Host, InjectionMethod, Scheme, Verdict};
 use crate::text::Slug;
 
 #[derive(Clone, Serialize)]
@@ -28,6 +28,17 @@ pub struct AuditLine {
     pub rule: Option<Destination>,
     pub injection_method: Option<InjectionMethod>,
     pub credential: Option<Slug>,
+    /// The MCP tools or GraphQL mutations, where call policy read the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call_decision: Option<CallDecision>,
+    /// The approval's id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval: Option<Arc<str>>,
+    /// Who approved the request, or denied it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approver: Option<Arc<str>>,
     pub status: Option<u16>,
     pub error: Option<&'static str>,
     /// How many times any known secret was masked in the reply.

@@ -1,6 +1,7 @@
 //! The YAML file, read into checked types. Every error is reported at once, with its line and
 //! column.
 
+mod calls;
 mod credentials;
 mod egress;
 mod identity;

@@ -25,6 +25,10 @@ pub fn sha256(bytes: impl AsRef<[u8]>) -> [u8; 32] {
     sum
 }
 
+pub fn sha256_hex(bytes: impl AsRef<[u8]>) -> String {
+    hex(&sha256(bytes))
+}
+
 /// A name for `bytes` that does not give them away: 192 bits of their digest, in hexadecimal.
 pub fn fingerprint(bytes: impl AsRef<[u8]>) -> String {
     hex(&sha256(bytes)[..24])

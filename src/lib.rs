@@ -5,6 +5,7 @@ mod app;
 mod audit;
 mod aws;
 mod backoff;
+mod calls;
 mod cli;
 mod clock;
 mod config;

@@ -24,6 +24,7 @@ pub enum Limit {
     Memory,
     Decoders,
     Lookups,
+    HeldRequests,
     ForwardedConnections,
     StatusConnections,
     ControlConnections,
@@ -63,6 +64,9 @@ impl Limit {
             Self::Decoders => {
                 "Too many compressed replies are open. Read or close some, ask for gzip or no \
                  compression, or have an operator raise `limits.memory`."
+            }
+            Self::HeldRequests => {
+                "Too many requests are held for approval. Wait for those to be answered."
             }
             Self::Lookups => "Too many names are waiting for DNS. Try again.",
             Self::ForwardedConnections => {

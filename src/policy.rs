@@ -3,6 +3,7 @@
 //! Pure: no I/O and no async, so the proxy, the API and `explain` all ask the same code.
 
 mod authorization;
+mod calls;
 mod cascade;
 mod credential;
 mod decision;
@@ -27,6 +28,10 @@ mod tool;
 #[cfg(test)]
 pub mod tests;
 
+pub use self::calls::{
+    Accepted, Call, CallDecision, CallLists, CallPolicy, CallTier, Entry, Protocol, RateLimit,
+    ToolCalls, rule_on,
+};
 pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Resolution, Tier};
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
 pub use self::decision::{Action, ConnectAction, Decision};
@@ -35,7 +40,7 @@ pub use self::egress::{
     Egress, InheritedProxies, ParentProxy, Reach, Routes, SandboxEgress, Unmatched,
 };
 pub use self::explanation::{Explanation, Verdict};
-pub use self::feed::Feed;
+pub use self::feed::{ApprovedHost, Feed};
 pub use self::host::{Endpoint, Host, Origin, Scheme};
 pub use self::inject::{BasicSpec, FormSpec, InjectAs, Location, PathTemplate, Replace, is_token};
 pub use self::injection::{Injected, Injection};

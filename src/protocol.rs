@@ -1,5 +1,6 @@
 //! How a sidecar talks to its control plane, in the same process or over HTTPS.
 
+mod approval;
 mod remote;
 
 use std::collections::BTreeSet;
@@ -11,6 +12,9 @@ use futures_util::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+pub use self::approval::{
+    Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
+};
 pub use self::remote::{ControlClient, Remote, SidecarCredential, Unauthorized};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
@@ -22,7 +26,9 @@ use crate::secret::Secret;
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 
 /// Version 1 added credential kinds, and the inject forms outside headers and queries.
-pub const FEED_VERSION: u32 = 1;
+pub const FEED_VERSION: u32 = CALLS_FEED_VERSION;
+/// The first whose sidecars enforce call policy.
+pub const CALLS_FEED_VERSION: u32 = 2;
 
 /// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
 pub const CONTROL_AUDIENCE: &str = "credlane-control";
@@ -44,6 +50,9 @@ pub trait ControlPlane: Send + Sync {
 
     /// Tells the control plane that an upstream wants more scopes than a credential has.
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal>;
+
+    /// Asks whether a held request may go. The first time, that puts it before the admins.
+    async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal>;
 
     /// A counter that changes before any write is acknowledged, and is cheap enough to read for
     /// every request. It is always 0 for a remote control plane.

@@ -17,6 +17,7 @@ mod forward;
 mod google;
 mod headers;
 mod inject;
+mod inspect;
 mod listener;
 mod metrics;
 mod overrides;
@@ -41,6 +42,7 @@ pub use self::audit::{Audit, OnRefusal};
 pub use self::ca::CertificateAuthority;
 use self::connection::Connections;
 use self::ending::Ending;
+use self::inspect::Inspector;
 #[cfg(target_os = "linux")]
 pub use self::listener::captured::{Intended, serve_captured};
 use self::listener::names::Names;
@@ -64,6 +66,7 @@ pub struct Proxy {
     draining: CancellationToken,
     clients: TaskTracker,
     connections: Connections,
+    inspector: Inspector,
     /// Empty outside the sandbox.
     names: Names,
 }
@@ -85,6 +88,7 @@ impl Proxy {
             draining: CancellationToken::new(),
             clients: TaskTracker::new(),
             connections: Connections::default(),
+            inspector: Inspector::default(),
             names: Names::default(),
         })
     }

@@ -32,6 +32,10 @@ pub enum Code {
     Overloaded,
     NotReady,
     TooLarge,
+    CallDenied,
+    ApprovalRequired,
+    ApprovalDenied,
+    RateLimited,
 
     // Only the control plane's own callers get these.
     Unauthorized,
@@ -56,7 +60,7 @@ pub enum Code {
 
 impl Code {
     /// The codes that the proxy may send to an agent.
-    pub const FOR_AGENTS: [Self; 18] = [
+    pub const FOR_AGENTS: [Self; 22] = [
         Self::BadRequest,
         Self::AmbiguousPath,
         Self::UserTokenRequired,
@@ -75,6 +79,10 @@ impl Code {
         Self::Overloaded,
         Self::NotReady,
         Self::TooLarge,
+        Self::CallDenied,
+        Self::ApprovalRequired,
+        Self::ApprovalDenied,
+        Self::RateLimited,
     ];
 
     pub fn is_for_agents(self) -> bool {
@@ -91,6 +99,9 @@ impl Code {
             | Self::AddressDenied
             | Self::ToolBlocked
             | Self::DelegationRequired
+            | Self::CallDenied
+            | Self::ApprovalRequired
+            | Self::ApprovalDenied
             | Self::Forbidden
             | Self::SignInDeclined => StatusCode::FORBIDDEN,
             Self::NotFound => StatusCode::NOT_FOUND,
@@ -104,6 +115,7 @@ impl Code {
             | Self::SignInUnavailable
             | Self::ToolRequired => StatusCode::CONFLICT,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::RateLimited => StatusCode::TOO_MANY_REQUESTS,
             Self::HostMismatch => StatusCode::MISDIRECTED_REQUEST,
             Self::CredentialUnavailable
             | Self::TokenRequestFailed
@@ -123,6 +135,7 @@ impl Code {
             detail: detail.into(),
             field: None,
             approval_url: None,
+            retry_after: None,
         }
     }
 }
@@ -137,9 +150,12 @@ pub struct Refusal {
     /// The field at fault in a request to the control plane.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub field: Option<String>,
-    /// With `delegation_required`: the link to hand to the user.
+    /// With `delegation_required` or `approval_required`: the link to hand to the user.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approval_url: Option<String>,
+    /// With `rate_limited`: the seconds to wait.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_after: Option<u32>,
 }
 
 impl Refusal {

@@ -1,6 +1,7 @@
 //! The API from a terminal.
 
 mod api;
+mod approval;
 mod credential;
 mod delegation;
 mod scopes;
@@ -36,6 +37,12 @@ pub enum Admin {
     /// Install and connect MCP tools, and set tool policy
     #[command(subcommand)]
     Tool(tool::Tool),
+    /// List, approve and deny held requests
+    #[command(subcommand)]
+    Approval(approval::Approval),
+    /// Tell a chat or a pager of held requests
+    #[command(subcommand)]
+    Webhook(approval::Webhook),
     /// Let agents act for users
     #[command(subcommand)]
     Delegation(delegation::Delegation),
@@ -107,6 +114,8 @@ impl Admin {
             Self::Agent(command) => command.call(api).await,
             Self::Credential(command) => command.call(api).await,
             Self::Tool(command) => command.call(api).await,
+            Self::Approval(command) => command.call(api).await,
+            Self::Webhook(command) => command.call(api).await,
             Self::Delegation(command) => command.call(api).await,
             Self::Token(command) => command.call(api).await,
             Self::Changes { limit } => {

@@ -11,7 +11,7 @@ use crate::app::{ControlBuilder, FileInputs, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{describe_policy, locate_agent};
 use crate::net;
-use crate::policy::{Feed, Snapshot};
+use crate::policy::{Call, Feed, Snapshot};
 
 #[derive(clap::Args)]
 pub struct Explain {
@@ -22,6 +22,12 @@ pub struct Explain {
     method: Method,
     /// Such as https://api.example.com/me
     url: String,
+    /// An MCP tool or a GraphQL mutation that the request calls
+    #[arg(long, value_name = "NAME")]
+    call: Option<String>,
+    /// That call's arguments, as a JSON object
+    #[arg(long, value_name = "JSON", requires = "call", value_parser = Call::parse_arguments)]
+    arguments: Option<serde_json::Value>,
 }
 
 impl Explain {
@@ -30,7 +36,11 @@ impl Explain {
         let (config, _) = inputs.load()?;
         let feed = block_on(feed(settings, &inputs, &config))?;
         let snapshot = Snapshot::new(inputs.describe(&config), feed);
-        let explanation = net::explain(&snapshot, &self.method, &self.url)
+        let call = self.call.map(|name| Call {
+            name,
+            arguments: self.arguments.unwrap_or_default(),
+        });
+        let explanation = net::explain(&snapshot, &self.method, &self.url, call.as_ref())
             .map_err(|reason| Usage(format!("the URL is not valid: {reason}")))?;
         if settings.json {
             return output::json(&explanation);

@@ -182,7 +182,11 @@ fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
         ),
         "its installed tools".to_owned(),
     );
-    let open = (egress.unmatched == Unmatched::Allow).then(|| "any public host".to_owned());
+    let open = match egress.unmatched {
+        Unmatched::Allow => Some("any public host".to_owned()),
+        Unmatched::Ask => Some("any public host that an admin approves".to_owned()),
+        Unmatched::Deny => None,
+    };
     let named = egress.allow.destinations().map(ToString::to_string);
     let ranges = egress
         .routes

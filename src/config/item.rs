@@ -62,10 +62,22 @@ impl<'a> Item<'a> {
 
     pub fn text(self) -> Option<&'a str> {
         match &self.node.value {
-            Value::Text(text) => Some(text),
+            Value::Text(text) | Value::Literal(text) => Some(text),
             Value::Null => self.fail("this has no value; give one, or remove the key"),
             _ => self.fail("give a single value here, not a list or a mapping"),
         }
+    }
+
+    pub fn is_null(self) -> bool {
+        matches!(self.node.value, Value::Null)
+    }
+
+    pub fn is_literal(self) -> bool {
+        matches!(self.node.value, Value::Literal(_))
+    }
+
+    pub fn is_mapping(self) -> bool {
+        matches!(self.node.value, Value::Map(_))
     }
 
     pub fn string(self) -> Option<String> {
@@ -162,7 +174,9 @@ impl<'a> Item<'a> {
         entries
             .iter()
             .find_map(|(name, value)| match (&name.value, &value.value) {
-                (Value::Text(name), Value::Text(text)) if name == key => Some(text.as_str()),
+                (Value::Text(name), Value::Text(text) | Value::Literal(text)) if name == key => {
+                    Some(text.as_str())
+                }
                 _ => None,
             })
     }

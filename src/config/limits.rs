@@ -1,5 +1,7 @@
 //! Reads the file's `limits` section.
 
+use std::time::Duration;
+
 use super::item::Item;
 use crate::policy::Limits;
 
@@ -16,6 +18,7 @@ pub fn read(item: Item<'_>) -> Limits {
         "headerTimeout",
         "idleTimeout",
         "replyTimeout",
+        "approvalWait",
     ]);
     let duration = |key| fields.get(key).and_then(Item::duration);
     let count = |key| fields.get(key).and_then(read_count);
@@ -31,6 +34,17 @@ pub fn read(item: Item<'_>) -> Limits {
         header_timeout: duration("headerTimeout").unwrap_or(defaults.header_timeout),
         idle_timeout: duration("idleTimeout").unwrap_or(defaults.idle_timeout),
         reply_timeout: duration("replyTimeout"),
+        approval_wait: fields
+            .get("approvalWait")
+            .and_then(read_wait)
+            .unwrap_or(defaults.approval_wait),
+    }
+}
+
+fn read_wait(item: Item<'_>) -> Option<Duration> {
+    match item.text()? {
+        "0" | "0s" => Some(Duration::ZERO),
+        _ => item.duration(),
     }
 }
 

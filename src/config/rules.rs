@@ -1,13 +1,15 @@
 //! Reads the rules under `environment.credentialRouting`.
 
+use std::sync::Arc;
+
 use http::Method;
 
-use super::DeclaredProvider;
 use super::item::{Fields, Item, nearest};
+use super::{DeclaredProvider, calls};
 use crate::dpop::PROOF_HEADER;
 use crate::policy::{
-    BasicSpec, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference, Rule, Source,
-    TokenRule, Vouching,
+    BasicSpec, CallPolicy, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference,
+    Rule, Source, TokenRule, Vouching,
 };
 use crate::provider::{Need, ProviderOptions};
 use crate::text::Slug;
@@ -32,22 +34,25 @@ pub const INJECT_KEYS: [&str; 10] = [
     "websocketJson",
 ];
 
+const KEYS: [&str; 13] = [
+    "destination",
+    "injectionMethod",
+    "credentialRef",
+    "ttl",
+    "methods",
+    "paths",
+    "inject",
+    "replace",
+    "scrub",
+    "provider",
+    "scopes",
+    "audience",
+    "resource",
+];
+
 pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
-    let fields = item.fields(&[
-        "destination",
-        "injectionMethod",
-        "credentialRef",
-        "ttl",
-        "methods",
-        "paths",
-        "inject",
-        "replace",
-        "scrub",
-        "provider",
-        "scopes",
-        "audience",
-        "resource",
-    ]);
+    let fields = item.fields(&[&KEYS[..], &calls::KEYS].concat());
+    let calls = calls::read(&fields, item.line());
     let destination = fields.require("destination").and_then(Item::parse);
     let source = read_source(&fields, known);
     let methods = fields
@@ -79,7 +84,8 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         check_against_provider(item, token, &inject, known);
     }
     let made_by = MadeBy::File { line: item.line() };
-    Some(Rule {
+    let mut rule = Rule {
+        calls: None,
         destination: destination?,
         source: source?,
         methods,
@@ -91,7 +97,12 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         scrub,
         made_by,
         vouching: Vouching::Whole,
-    })
+    };
+    rule.calls = calls.map(|policy| {
+        let counter = rule.describe_place();
+        Arc::new(CallPolicy { counter, ..policy })
+    });
+    Some(rule)
 }
 
 fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {

@@ -29,6 +29,8 @@ pub struct Node {
 pub enum Value {
     Null,
     Text(String),
+    /// A number or a flag that has no quotes, as it is written.
+    Literal(String),
     List(Vec<Node>),
     Map(Vec<(Node, Node)>),
     /// Replaced after parsing by the text as written, since an id such as `123.450` is not a
@@ -105,7 +107,7 @@ fn restore_numbers(node: &mut Node, text: &str) {
             let written = text
                 .get(*start as usize..)
                 .and_then(|rest| rest.get(..*length as usize));
-            node.value = Value::Text(written.unwrap_or_default().to_owned());
+            node.value = Value::Literal(written.unwrap_or_default().to_owned());
         }
         Value::List(items) => items
             .iter_mut()
@@ -114,7 +116,7 @@ fn restore_numbers(node: &mut Node, text: &str) {
             restore_numbers(key, text);
             restore_numbers(value, text);
         }),
-        Value::Null | Value::Text(_) => {}
+        Value::Null | Value::Text(_) | Value::Literal(_) => {}
     }
 }
 
@@ -216,7 +218,7 @@ impl<'de> Visitor<'de> for AnyValue {
     }
 
     fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
-        Ok(Value::Text(value.to_string()))
+        Ok(Value::Literal(value.to_string()))
     }
 
     fn visit_i64<E>(self, _: i64) -> Result<Value, E> {

@@ -1,6 +1,7 @@
 //! The operations, one module for each topic. The API and the pages both call these.
 
 pub mod agents;
+pub mod approvals;
 pub mod catalog;
 pub mod connections;
 pub mod credentials;
@@ -10,6 +11,8 @@ pub mod feed;
 pub mod scopes;
 pub mod sidecar;
 pub mod sweeper;
+pub mod tool_list;
 pub mod tool_policies;
 pub mod tools;
 pub mod upgrade;
+pub mod webhooks;

@@ -2,6 +2,7 @@
 //!
 //! A type's JSON is part of the stored format: a later version may only add fields with defaults.
 
+mod approval;
 mod bundle_history;
 mod credential;
 mod delegation;
@@ -21,6 +22,7 @@ mod trust;
 mod user_connection;
 mod value;
 
+pub use self::approval::{APPROVAL_LIFE, Approval, DENIAL_LIFE, Decided, HostApproval, Webhook};
 pub use self::bundle_history::BundleHistory;
 pub use self::credential::{CredentialKind, StoredCredential};
 pub use self::delegation::{ApprovalRequest, Grant, REQUEST_LIFE, Revocation, Terms, User};

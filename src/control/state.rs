@@ -18,7 +18,7 @@ use crate::audit::AuditLine;
 use crate::credentials::Slots;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{BundleSource, IssuerKeys, SpiffeBundle};
-use crate::policy::{FilePolicy, Lineage};
+use crate::policy::{Feed, FilePolicy, Lineage, Snapshot};
 use crate::refusal::{Code, Result};
 use crate::{log, overload};
 
@@ -110,11 +110,25 @@ impl Control {
     }
 
     pub(super) fn fetcher(&self, trusted_origin: Option<&Url>) -> Result<Fetcher> {
-        let generation = self
-            .egress
-            .load_full()
-            .ok_or_else(|| Code::NotReady.because("credlane is starting. Try again."))?;
-        Ok(Fetcher::new(generation, trusted_origin))
+        Ok(Fetcher::new(self.egress()?, trusted_origin))
+    }
+
+    /// The policy of a sidecar that has `feed`, the operator's `egress`, and no rules of its own.
+    pub(super) fn generation_for(&self, feed: Feed) -> Result<Arc<Generation>> {
+        let own = self.egress()?;
+        let file_policy = FilePolicy {
+            egress: own.snapshot.egress.clone(),
+            ..FilePolicy::default()
+        };
+        Ok(Arc::new(Generation {
+            snapshot: Snapshot::new(file_policy, feed),
+            pool: own.pool.clone(),
+        }))
+    }
+
+    fn egress(&self) -> Result<Arc<Generation>> {
+        let generation = self.egress.load_full();
+        generation.ok_or_else(|| Code::NotReady.because("credlane is starting. Try again."))
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use http::Method;
 use ipnet::IpNet;
 
-use crate::policy::{Endpoint, Explanation, Host, Origin, Reach, Snapshot};
+use crate::policy::{Call, Endpoint, Explanation, Host, Origin, Reach, Snapshot};
 use crate::refusal::{Code, Refusal};
 use crate::text::Invalid;
 
@@ -86,8 +86,13 @@ pub fn is_lifted_by_allow(refusal: &Refusal) -> bool {
 }
 
 /// The policy's explanation, with the address rules applied where they need no DNS.
-pub fn explain(snapshot: &Snapshot, method: &Method, url: &str) -> Result<Explanation, Invalid> {
-    let (mut explanation, Origin { endpoint, .. }) = snapshot.explain(method, url)?;
+pub fn explain(
+    snapshot: &Snapshot,
+    method: &Method,
+    url: &str,
+    call: Option<&Call>,
+) -> Result<Explanation, Invalid> {
+    let (mut explanation, Origin { endpoint, .. }) = snapshot.explain(method, url, call)?;
     if let Err(refusal) = permit_literal(snapshot, &endpoint) {
         explanation.refuse(refusal);
     }

@@ -13,6 +13,8 @@
 //!   installed tool or the agent.
 //! - It also ends if the same request would now be refused, or if a credential is newly enforced
 //!   where it goes.
+//! - A stream that no call policy read ends when one comes to hold for it, since it could carry
+//!   calls that nobody checks.
 //! - The proxy aborts a revoked stream, so that neither side takes it for complete.
 
 use std::sync::Arc;
@@ -34,6 +36,7 @@ pub struct StreamAuthorization {
     sent: Vec<CredentialId>,
     enforced: Vec<CredentialId>,
     tool: Option<MadeBy>,
+    had_call_lists: bool,
     /// The permissions that a user's token depends on, and [`Snapshot::delegations`] when it was
     /// sent.
     delegated: Option<(Arc<[String]>, String)>,
@@ -76,6 +79,7 @@ impl Snapshot {
             path: request.path.to_owned(),
             incarnation: self.incarnation.clone(),
             sent: sent.collect(),
+            had_call_lists: self.has_call_lists(request, rule),
             enforced: self.enforced_ids(request.origin).collect(),
             tool: rule
                 .filter(|rule| !rule.is_from_file())
@@ -85,12 +89,19 @@ impl Snapshot {
     }
 
     pub fn reauthorize(&self, authorization: &StreamAuthorization) -> Result<(), Refusal> {
-        self.decide(
-            &authorization.method,
-            authorization.origin.clone(),
-            &authorization.path,
-        )
-        .action?;
+        let line = RequestLine {
+            method: &authorization.method,
+            origin: &authorization.origin,
+            path: &authorization.path,
+        };
+        let decision = self.decide(line.method, line.origin.clone(), line.path);
+        decision.action?;
+        if !authorization.had_call_lists && self.has_call_lists(line, decision.rule) {
+            return Err(Code::CallDenied.because(
+                "Call policy was set while this request was under way. The upstream may have acted \
+                 on the request.",
+            ));
+        }
         // An older control plane sends no incarnation.
         let is_same_agent = [&self.incarnation, &authorization.incarnation]
             .iter()

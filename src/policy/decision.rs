@@ -56,8 +56,8 @@ impl Snapshot {
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
             return Ok(ConnectAction::Intercept);
         }
-        if self.egress.unmatched == Unmatched::Deny && !self.egress.allow.touches(endpoint) {
-            return Err(denied(origin));
+        if self.egress.unmatched != Unmatched::Allow && !self.egress.allow.touches(endpoint) {
+            self.check_unlisted(&origin)?;
         }
         Ok(ConnectAction::Tunnel)
     }
@@ -273,13 +273,29 @@ impl Snapshot {
                 .covering(origin)
                 .any(|url| PlainPath::new(path).is_ok_and(|path| path.is_within(url.path())))
         };
-        if self.egress.unmatched == Unmatched::Deny
+        if self.egress.unmatched != Unmatched::Allow
             && !self.egress.allow.covers(origin)
             && !is_open_tool()
         {
-            return Err(denied(origin.clone()));
+            self.check_unlisted(origin)?;
         }
         Ok(Action::Pass)
+    }
+
+    /// For a destination with no rule, which `egress.allow` does not list either.
+    fn check_unlisted(&self, origin: &Origin) -> Result<(), Refusal> {
+        if self.egress.unmatched == Unmatched::Deny {
+            return Err(denied(origin.clone()));
+        }
+        let mut approved = self.approved_hosts.iter();
+        if approved.any(|host| host.endpoint == origin.endpoint && !host.until.has_passed()) {
+            return Ok(());
+        }
+        Err(Code::ApprovalRequired.because(format!(
+            "No rule fits this request to {}, and `egress.unmatched` is `ask`. An admin has to \
+             approve the host.",
+            origin.endpoint
+        )))
     }
 
     fn apply<'a>(&'a self, rule: &'a Rule, line: RequestLine<'_>) -> Result<Action<'a>, Refusal> {

@@ -13,7 +13,7 @@ use crate::text::{Invalid, keywords};
 
 keywords! {
     #[derive(Default)]
-    pub enum Unmatched { #[default] Allow, Deny }
+    pub enum Unmatched { #[default] Allow, Deny, Ask }
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]

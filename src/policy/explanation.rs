@@ -4,8 +4,9 @@ use http::Method;
 use serde::Serialize;
 
 use super::{
-    Action, Candidate, ConnectAction, Destination, Injected, Injection, InjectionMethod, Origin,
-    Replace, RequestLine, Scheme, Scope, Sharing, Snapshot, Tier,
+    Action, Call, CallDecision, CallPolicy, Candidate, ConnectAction, Destination, Injected,
+    Injection, InjectionMethod, Origin, Replace, RequestLine, Scheme, Scope, Sharing, Snapshot,
+    Tier, rule_on,
 };
 use crate::refusal::Refusal;
 use crate::text::{Invalid, Slug, keywords};
@@ -38,7 +39,20 @@ pub struct Explanation {
     pub sends: Option<String>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub keeps_own_value: bool,
+    /// The strictest answer of `call_policies`, if the request's call is known or does not matter.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call_decision: Option<CallDecision>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub call_policies: Vec<ExplainedPolicy>,
     pub refusal: Option<Refusal>,
+}
+
+/// One tier's call policy, and its own answer.
+#[derive(Debug, Serialize)]
+pub struct ExplainedPolicy {
+    pub tier: String,
+    pub policy: String,
+    pub decision: Option<CallDecision>,
 }
 
 /// A credential and its place in the cascade.
@@ -70,7 +84,12 @@ impl From<&Candidate> for ExplainedCredential {
 impl Snapshot {
     /// Explains a request. `url` is split by hand, because a URL parser would normalise the
     /// ambiguous paths that the proxy refuses.
-    pub fn explain(&self, method: &Method, url: &str) -> Result<(Explanation, Origin), Invalid> {
+    pub fn explain(
+        &self,
+        method: &Method,
+        url: &str,
+        call: Option<&Call>,
+    ) -> Result<(Explanation, Origin), Invalid> {
         let (scheme, rest) = url
             .trim()
             .split_once("://")
@@ -104,6 +123,8 @@ impl Snapshot {
             reserved: decision.reserved.iter().map(ToString::to_string).collect(),
             sends: None,
             keeps_own_value: false,
+            call_decision: None,
+            call_policies: Vec::new(),
             refusal: None,
         };
         match decision.action {
@@ -130,6 +151,10 @@ impl Snapshot {
             origin: &decision.origin,
             path,
         };
+        match self.call_policies(request, decision.rule) {
+            Ok(policies) => explanation.judge(&policies, call),
+            Err(refusal) => explanation.refuse(refusal),
+        }
         if self.answers_for_google(request) {
             explanation.decision = Verdict::Answered;
             explanation.refusal = None;
@@ -155,6 +180,23 @@ impl Explanation {
     pub fn refuse(&mut self, refusal: Refusal) {
         self.decision = Verdict::Refused;
         self.refusal.get_or_insert(refusal);
+    }
+
+    fn judge(&mut self, policies: &[&CallPolicy], call: Option<&Call>) {
+        let is_settled = |policy: &CallPolicy| call.is_some() || policy.lists.is_none();
+        let explained = policies.iter().map(|policy| ExplainedPolicy {
+            tier: policy.tier.to_string(),
+            policy: policy.to_string(),
+            decision: is_settled(policy).then(|| policy.decide(call)),
+        });
+        self.call_policies = explained.collect();
+        let ruling = rule_on(policies, call.map(std::slice::from_ref).unwrap_or_default());
+        if let Some(ruling) = ruling.filter(|_| policies.iter().all(|policy| is_settled(policy))) {
+            self.call_decision = Some(ruling.decision);
+            if ruling.decision == CallDecision::Deny {
+                self.refuse(ruling.refusal());
+            }
+        }
     }
 
     fn inject(&mut self, main: &Injection<'_>, companions: &[Injection<'_>], dpop: bool) {
@@ -216,6 +258,10 @@ impl Explanation {
             }
             (None, _) => "sent with no credential, since no rule fits".to_owned(),
         };
+        let outcome = match (self.call_decision, &self.refusal) {
+            (Some(CallDecision::Ask), None) => format!("held for approval, then {outcome}"),
+            _ => outcome,
+        };
         let mut rows = vec![("Outcome", outcome), ("Upstream", self.upstream.clone())];
         if let (Some(rule), Some(origin), Some(method)) =
             (&self.rule, &self.rule_origin, self.injection_method)
@@ -240,6 +286,17 @@ impl Explanation {
                 .iter()
                 .map(|explained| ("Overrides", explained.describe())),
         );
+        for ExplainedPolicy {
+            tier,
+            policy,
+            decision,
+        } in &self.call_policies
+        {
+            let answer = decision.map_or("depends on the call".to_owned(), |decision| {
+                decision.to_string()
+            });
+            rows.push(("Call policy", format!("{answer}, by {tier}: {policy}")));
+        }
         rows.extend(self.sends.iter().map(|what| ("Sends", what.clone())));
         rows.extend(self.inject.iter().map(|form| ("Injects", form.clone())));
         if self.keeps_own_value {

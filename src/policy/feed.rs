@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Credential, Install, Lineage};
+use super::{Block, Credential, Endpoint, Install, Lineage, ToolCalls};
+use crate::clock::Timestamp;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -15,6 +16,11 @@ pub struct Feed {
     /// Every credential that the agent can see. Only those that its rules use carry a value.
     pub credentials: Vec<Credential>,
     pub blocks: Vec<Block>,
+    /// The org's come first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub calls: Vec<ToolCalls>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub approved_hosts: Vec<ApprovedHost>,
     pub installs: Vec<Install>,
     /// Installed tools that need no credential, and so have no rule.
     pub open_tools: Vec<url::Url>,
@@ -28,4 +34,13 @@ pub struct Feed {
     pub permissions: BTreeSet<String>,
     /// The agent was deleted or its sidecar's token revoked, so nothing may be served.
     pub withdrawn: bool,
+}
+
+/// A host that an admin let the agent reach, under `unmatched: ask`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ApprovedHost {
+    pub endpoint: Endpoint,
+    pub until: Timestamp,
+    pub approval: String,
+    pub approver: String,
 }

@@ -131,6 +131,8 @@ impl fmt::Display for Endpoint {
     }
 }
 
+serde_as_text!(Endpoint);
+
 keywords! {
     pub enum Scheme { Http, Https }
 }

@@ -18,6 +18,8 @@ pub struct Limits {
     pub idle_timeout: Duration,
     /// How long an upstream may take to start its reply. None by default: models think for minutes.
     pub reply_timeout: Option<Duration>,
+    /// How long a request is held for an approval. Many clients give up after a minute.
+    pub approval_wait: Duration,
 }
 
 const DEFAULT_CONNECTIONS: usize = 4096;
@@ -43,6 +45,7 @@ impl Limits {
             header_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(10 * 60),
             reply_timeout: None,
+            approval_wait: Duration::from_secs(45),
         }
     }
 }

@@ -87,7 +87,9 @@ impl Snapshot {
             Ok(other) if reflects_headers(&other) => false,
             Ok(other) => {
                 let other_rule = self.first_match(&other, request.origin, request.path)?;
-                is_same(Some(rule), other_rule) || rule.methods.contains(&other)
+                let has_call_policy = other_rule.is_some_and(|other| other.calls.is_some());
+                is_same(Some(rule), other_rule)
+                    || (rule.methods.contains(&other) && !has_call_policy)
             }
             Err(_) => !self.limits_methods(request.origin),
         };

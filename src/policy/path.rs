@@ -113,6 +113,17 @@ impl LoosePath {
         Self(format!("/{}", segments.join("/").trim_matches('/')))
     }
 
+    /// This path, and the shorter ones whose handler could serve it: without an ending such as
+    /// `.json`, and `with_parents` those above it.
+    pub fn readings(&self, with_parents: bool) -> impl Iterator<Item = Self> {
+        const MAX_READINGS: usize = 64;
+        let last_slash = self.0.rfind('/').unwrap_or_default();
+        let ends = self.0.match_indices(['/', '.']).map(|(at, _)| at);
+        let ends = ends.filter(move |at| *at > 1 && (with_parents || *at > last_slash));
+        let ends = ends.take(MAX_READINGS).chain([self.0.len()]);
+        ends.map(|end| Self(self.0[..end].to_owned()))
+    }
+
     /// Whether this is `prefix`, below it, or `prefix` with an ending such as `.json`, as in Rails.
     pub fn is_within(&self, prefix: &str) -> bool {
         let prefix = Self::new(&PlainPath(percent_decode_str(prefix).decode_utf8_lossy()));

@@ -1,11 +1,14 @@
 //! A credential routing rule: which requests it matches, and what it injects into them.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
 
-use super::{Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Replace};
+use super::{
+    CallPolicy, Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Replace,
+};
 use crate::refusal::{Code, Refusal};
 use crate::text::{Slug, keywords};
 
@@ -31,6 +34,7 @@ pub struct Rule {
     pub companions: Vec<(Reference, InjectAs)>,
     pub ttl: Duration,
     pub scrub: bool,
+    pub calls: Option<Arc<CallPolicy>>,
     pub made_by: MadeBy,
     pub vouching: Vouching,
 }
@@ -88,6 +92,7 @@ impl Rule {
             companions: Vec::new(),
             ttl: DEFAULT_TTL,
             scrub: true,
+            calls: None,
             made_by,
             vouching: Vouching::Whole,
         }
@@ -96,6 +101,10 @@ impl Rule {
     /// Whether it comes from the file or a flag, and not from the control plane.
     pub fn is_from_file(&self) -> bool {
         !matches!(self.made_by, MadeBy::Tool(_))
+    }
+
+    pub(super) fn is_written_in_file(&self) -> bool {
+        matches!(self.made_by, MadeBy::File { .. })
     }
 
     pub fn injection_method(&self) -> InjectionMethod {

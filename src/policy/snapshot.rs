@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use http::Method;
 
 use super::{
-    Acting, Block, Cascade, Credential, DestinationMap, DestinationSet, Egress, Endpoint, Feed,
-    Google, Host, KindSettings, Limits, Lineage, Origin, Reference, RequestLine, Resolution, Rule,
-    Scheme, Unmatched,
+    Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
+    Egress, Endpoint, Feed, Google, Host, KindSettings, Limits, Lineage, Origin, Reference,
+    RequestLine, Resolution, Rule, Scheme, Unmatched,
 };
 use crate::provider::{Identity, Provider};
 use crate::source::SourceAccess;
@@ -45,8 +45,12 @@ pub struct Snapshot {
     pub(super) method_limits: DestinationSet,
     pub(super) rules: DestinationMap<Rule>,
     pub(super) blocks: DestinationMap<Block>,
-    /// Tools that need no credential. Empty unless `unmatched` is `deny`, since only then do they
-    /// need an exception.
+    /// Each with the URL that it holds for.
+    pub(super) tool_calls: DestinationMap<(Block, CallPolicy)>,
+    pub(super) rules_with_calls: DestinationSet,
+    pub(super) approved_hosts: Vec<ApprovedHost>,
+    /// Tools that need no credential. Empty if `unmatched` is `allow`, since they then need no
+    /// exception.
     pub(super) open_tools: DestinationMap<url::Url>,
     enforced: DestinationMap<Reference>,
 }
@@ -96,7 +100,7 @@ impl Snapshot {
             .iter()
             .filter_map(|install| install.rule())
             .unzip();
-        let denies_unmatched = file_policy.egress.unmatched == Unmatched::Deny;
+        let denies_unmatched = file_policy.egress.unmatched != Unmatched::Allow;
         let open_tools = feed
             .open_tools
             .into_iter()
@@ -107,7 +111,19 @@ impl Snapshot {
             .iter()
             .filter(|rule| !rule.methods.is_empty());
         let method_limits: HashSet<_> = limited.map(|rule| rule.destination.clone()).collect();
+        let tool_calls = feed.calls.into_iter().flat_map(|calls| {
+            let place = calls.as_block();
+            let policy = calls.into_policy();
+            let origins = place.origins().into_iter();
+            origins.map(move |origin| (origin.into(), (place.clone(), policy.clone())))
+        });
+        let with_calls = file_policy.rules.iter().filter(|rule| rule.calls.is_some());
+        let rules_with_calls: HashSet<_> =
+            with_calls.map(|rule| rule.destination.clone()).collect();
         let mut snapshot = Self {
+            tool_calls: tool_calls.collect(),
+            rules_with_calls: rules_with_calls.into_iter().collect(),
+            approved_hosts: feed.approved_hosts,
             google: None,
             sources: file_policy.sources,
             method_limits: method_limits.into_iter().collect(),
@@ -193,7 +209,7 @@ impl Snapshot {
         (rules + 2 * self.cascade.resolutions().count()) * 1024
     }
 
-    /// Whether a rule, a block, an enforced credential or an open tool applies to `endpoint`.
+    /// Whether a rule, a block, call policy, an enforced credential or an open tool applies to `endpoint`.
     pub(super) fn concerns(&self, endpoint: &Endpoint) -> bool {
         let is_enforced = |scheme| {
             self.enforced_near(&Origin {
@@ -205,6 +221,7 @@ impl Snapshot {
         };
         self.rules.touches(endpoint)
             || self.blocks.touches(endpoint)
+            || self.tool_calls.touches(endpoint)
             || [Scheme::Http, Scheme::Https].into_iter().any(is_enforced)
             || self.open_tools.touches(endpoint)
             || self.google_token_path(endpoint).is_some()

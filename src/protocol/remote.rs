@@ -10,11 +10,12 @@ use http::Method;
 use reqwest::{RequestBuilder, Response};
 use rustls::pki_types::CertificateDer;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::{
-    ControlPlane, EXPECTED_HEADER, HEARTBEAT, InsufficientScope, IssueRequest, Issued,
-    SVID_TIME_FIELD, Subscription, Updates,
+    Answer, ControlPlane, EXPECTED_HEADER, HEARTBEAT, Held, InsufficientScope, IssueRequest,
+    Issued, SVID_TIME_FIELD, Subscription, Updates,
 };
 use crate::net;
 use crate::policy::{Feed, Origin, Scheme};
@@ -130,6 +131,15 @@ impl Remote {
         Ok(self.client.request(Method::POST, &path, &token).json(body))
     }
 
+    async fn call_for_json<T: DeserializeOwned>(
+        &self,
+        call: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Refusal> {
+        let reply = self.call(call, body).await?.json().await;
+        reply.map_err(|_| unavailable(anyhow!("its reply broke off")))
+    }
+
     /// Posts to a sidecar route. A refusal that is meant for the agent is passed on to it.
     async fn call(&self, call: &str, body: &impl Serialize) -> Result<Response, Refusal> {
         let response = async {
@@ -188,15 +198,15 @@ impl ControlPlane for Remote {
     }
 
     async fn issue(&self, request: IssueRequest) -> Result<Issued, Refusal> {
-        self.call("issue", &request)
-            .await?
-            .json()
-            .await
-            .map_err(|_| unavailable(anyhow!("its reply broke off")))
+        self.call_for_json("issue", &request).await
     }
 
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
         self.call("shortfall", &report).await.map(drop)
+    }
+
+    async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal> {
+        self.call_for_json("approvals", &held).await
     }
 }
 

@@ -24,10 +24,10 @@ use super::ending::Ending;
 use super::request::{Address, RequestBody};
 use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
-use super::{Proxy, forward, reply, shed};
+use super::{Proxy, forward, inspect, reply, shed};
 use crate::net::{Io, Socket};
-use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Verdict};
-use crate::refusal::{Refusal, Result};
+use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Snapshot, Unmatched, Verdict};
+use crate::refusal::{Code, Refusal, Result};
 
 const HANDSHAKE_BYTES: usize = 32 * 1024;
 
@@ -61,9 +61,26 @@ impl Accepted {
         }
     }
     /// A tunnel is dialled here, so that the listener can still tell the agent if that fails.
-    pub async fn decide(proxy: &Proxy, endpoint: Endpoint) -> Result<Self> {
+    pub async fn decide(
+        proxy: &Proxy,
+        endpoint: Endpoint,
+        record: &mut AuditRecord,
+    ) -> Result<Self> {
         shed::admit(proxy).await?;
-        let generation = proxy.policy.current().await?;
+        let mut generation = proxy.policy.current().await?;
+        if generation.snapshot.egress.unmatched == Unmatched::Ask {
+            let lacks_approval = |snapshot: &Snapshot| {
+                let refusal = snapshot.decide_connect(&endpoint).err()?;
+                (refusal.code == Code::ApprovalRequired).then(|| endpoint.clone())
+            };
+            generation = Box::pin(inspect::approve_host(
+                proxy,
+                generation,
+                lacks_approval,
+                record,
+            ))
+            .await?;
+        }
         let upstream = match generation.snapshot.decide_connect(&endpoint)? {
             ConnectAction::Intercept => None,
             ConnectAction::Tunnel => {

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{Method, Uri};
+use http::{Method, Uri, Version};
 
+use super::audit::AuditRecord;
 use super::aws::Resigning;
 use super::inject::{Extent, Syntax};
-
+use super::request::AgentRequest;
 use crate::net::{Generation, Target};
-use crate::policy::{Action, InjectAs, RequestLine, Rule};
+use crate::policy::{Action, InjectAs, RequestLine, Rule, Scheme};
+use crate::refusal::Result;
 
 pub struct Allowed<'a> {
     pub generation: &'a Arc<Generation>,
@@ -23,7 +25,37 @@ pub struct Allowed<'a> {
     pub reserved: Vec<&'a InjectAs>,
 }
 
-impl Allowed<'_> {
+impl<'a> Allowed<'a> {
+    /// Asks the snapshot which rule matches, and which credential it sends.
+    pub fn decide(
+        generation: &'a Arc<Generation>,
+        request: &AgentRequest,
+        record: &mut AuditRecord,
+    ) -> Result<Self> {
+        let head = &request.head;
+        let snapshot = &generation.snapshot;
+        let decision = snapshot.decide(&head.method, request.origin.clone(), head.uri.path());
+        record.decided(&decision);
+        let action = decision.action?;
+        let http2 = match decision.origin.scheme {
+            Scheme::Https => request.websocket.is_none(),
+            Scheme::Http => head.version == Version::HTTP_2,
+        };
+        let reach = snapshot.reach(&decision.origin.endpoint);
+        Ok(Self {
+            generation,
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            target: Target {
+                origin: decision.origin,
+                reach,
+                http2,
+            },
+            rule: decision.rule,
+            action,
+            reserved: decision.reserved,
+        })
+    }
     pub fn line(&self) -> RequestLine<'_> {
         RequestLine {
             method: &self.method,

@@ -14,7 +14,10 @@ use crate::audit::{AuditLine, usual_scheme};
 use crate::clock::Timestamp;
 use crate::credentials::mask_text;
 use crate::lines::{LineWriter, Loss, Sink};
-use crate::policy::{Action, Decision, Endpoint, Host, Injected, InjectionMethod, Origin, Verdict};
+use crate::policy::{
+    Action, Call, CallDecision, Decision, Endpoint, Host, Injected, InjectionMethod, Origin,
+    Verdict,
+};
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 
@@ -89,6 +92,17 @@ impl Audit {
     }
 }
 
+/// Each name once, joined by commas.
+pub fn names_of(calls: &[Call]) -> Option<String> {
+    let mut names = Vec::new();
+    for call in calls {
+        if !names.contains(&&*call.name) {
+            names.push(&*call.name);
+        }
+    }
+    (!names.is_empty()).then(|| names.join(", "))
+}
+
 fn report_loss(loss: Loss<'_>) {
     match loss {
         Loss::Began(error) => tracing::error!(
@@ -125,6 +139,10 @@ impl AuditRecord {
             rule: None,
             injection_method: None,
             credential: None,
+            call: None,
+            call_decision: None,
+            approval: None,
+            approver: None,
             status: None,
             error: None,
             duration_ms: 0.0,
@@ -178,6 +196,16 @@ impl AuditRecord {
         }
     }
 
+    pub fn ruled(&mut self, calls: &[Call], decision: Option<CallDecision>) {
+        self.line.call = names_of(calls).map(Into::into);
+        self.line.call_decision =
+            decision.filter(|decision| !calls.is_empty() || *decision != CallDecision::Allow);
+    }
+
+    pub fn connection(&self) -> &Arc<Connection> {
+        &self.connection
+    }
+
     /// For a request that a rule matched, but that had no place for the secret or kept its own.
     pub fn sent_no_credential(&mut self) {
         self.line.decision = Verdict::Passed;
@@ -209,16 +237,17 @@ impl AuditRecord {
         self.state = State::Discarded;
     }
 
-    /// Masks secrets in the fields that others control: the agent chooses the method, host and
-    /// path, and a provider chooses the user.
+    /// Masks secrets in the fields that others control: the agent chooses the method, host, path and
+    /// call, and a provider chooses the user.
     fn mask_secrets(&mut self) {
         let mut secrets = self.connection.proxy.policy.known.everywhere();
         let line = &mut self.line;
-        let path_bytes = line.path.as_ref().map_or(0, String::len);
+        let texts = [line.path.as_deref(), line.call.as_deref()];
+        let longest = texts.into_iter().flatten().map(str::len).max();
         let user_token = self
             .user_token
             .as_ref()
-            .filter(|token| token.expose().len() <= path_bytes);
+            .filter(|token| Some(token.expose().len()) <= longest);
         secrets.extend(user_token.map(|token| token.echoes()));
 
         if let Some(masked) = line
@@ -238,7 +267,7 @@ impl AuditRecord {
         {
             line.host = None;
         }
-        for name in [&mut line.user, &mut line.user_issuer]
+        for name in [&mut line.user, &mut line.user_issuer, &mut line.call]
             .into_iter()
             .flatten()
         {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
 use http::header::HOST;
 use http::request::Parts;
-use http::{Method, Request, Response, Uri, Version};
+use http::{Method, Request, Response, Uri};
 use http_body::Body as _;
 use hyper::body::Incoming;
 
@@ -21,10 +21,10 @@ use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{self, Address, AgentRequest, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
-use super::{Proxy, google, headers, shed, target, upstream, websocket};
+use super::{Proxy, google, headers, inspect, shed, target, upstream, websocket};
 use crate::credentials;
 use crate::net::{ConnectionGuard, Generation, Target};
-use crate::policy::{InjectionMethod, RequestLine, Scheme};
+use crate::policy::{InjectionMethod, RequestLine, Snapshot, Unmatched};
 use crate::refusal::{Code, Refusal, Result};
 
 /// Answers a request. `address` is where its listener found it to go, or why it goes nowhere.
@@ -52,6 +52,10 @@ pub async fn respond(
             reply::problem(&refusal)
         }
         Err(NotSent::Refused(refusal)) => reply::refuse(refusal, record),
+        Err(NotSent::Call(refused)) if refused.refusal == request::broke_off() => {
+            reply::problem(&refused.refusal)
+        }
+        Err(NotSent::Call(refused)) => reply::refuse_call(*refused, record),
         Err(NotSent::Answered(body)) => reply::answer(&body, record),
     }
 }
@@ -68,18 +72,36 @@ async fn forward(
             return Err(NotSent::Answered(reply));
         }
     }
+    if generation.snapshot.egress.unmatched == Unmatched::Ask {
+        generation = Box::pin(approve_host(proxy, generation, request.line(), record)).await?;
+    }
     let later;
-    let mut allowed = decide(&generation, &request, record)?;
+    let mut allowed = Allowed::decide(&generation, &request, record)?;
     if !request.body.is_end_stream()
         && let Some(extent) = allowed.body_needed(&request.head)
     {
         later = read_body(proxy, &mut request, extent).await?;
-        allowed = decide(&later, &request, record)?;
+        allowed = Allowed::decide(&later, &request, record)?;
     }
-    inspect(&allowed, scanner, &mut request)?;
+    let mut inspected;
+    let mut listing = None;
+    if allowed
+        .generation
+        .snapshot
+        .has_call_policy_at(&allowed.target.origin)
+    {
+        let inspecting = inspect::inspect(proxy, allowed.generation, &mut request, record);
+        inspected = Box::pin(inspecting).await.map_err(NotSent::Call)?;
+        listing = inspected.listing.take();
+        allowed = Allowed::decide(&inspected.generation, &request, record)?;
+    }
+    check_overrides(&allowed, scanner, &mut request)?;
     let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
     let received = send(proxy, &allowed, &mut auth, request).await?;
     let mut exchange = scrub(received, auth.scrubber.take()).await?;
+    if let Some(listing) = listing {
+        exchange.body = listing.filter(&mut exchange.head, exchange.body)?;
+    }
 
     if exchange.revoked.is_none() && exchange.is_stream() {
         exchange.revoked = Some(until_revoked(proxy, &allowed, &auth));
@@ -90,6 +112,8 @@ async fn forward(
 /// Why a request has no reply from its upstream.
 enum NotSent {
     Refused(Refusal),
+    /// By call policy.
+    Call(Box<inspect::Refused>),
     /// credlane has this reply of its own.
     Answered(serde_json::Value),
 }
@@ -152,42 +176,25 @@ async fn read_body(
     proxy.policy.current().await
 }
 
-/// Asks the snapshot which rule matches, and which credential it sends.
-fn decide<'a>(
-    generation: &'a Arc<Generation>,
-    request: &AgentRequest,
+async fn approve_host(
+    proxy: &Proxy,
+    generation: Arc<Generation>,
+    line: RequestLine<'_>,
     record: &mut AuditRecord,
-) -> Result<Allowed<'a>> {
-    let head = &request.head;
-    let decision =
-        generation
-            .snapshot
-            .decide(&head.method, request.origin.clone(), head.uri.path());
-    record.decided(&decision);
-    let action = decision.action?;
-    let http2 = match decision.origin.scheme {
-        Scheme::Https => request.websocket.is_none(),
-        Scheme::Http => head.version == Version::HTTP_2,
+) -> Result<Arc<Generation>> {
+    let lacks_approval = |snapshot: &Snapshot| {
+        let decision = snapshot.decide(line.method, line.origin.clone(), line.path);
+        let is_asked = decision
+            .action
+            .is_err_and(|refusal| refusal.code == Code::ApprovalRequired);
+        is_asked.then_some(decision.origin.endpoint)
     };
-    let reach = generation.snapshot.reach(&decision.origin.endpoint);
-    Ok(Allowed {
-        generation,
-        method: head.method.clone(),
-        uri: head.uri.clone(),
-        target: Target {
-            origin: decision.origin,
-            reach,
-            http2,
-        },
-        rule: decision.rule,
-        action,
-        reserved: decision.reserved,
-    })
+    inspect::approve_host(proxy, generation, lacks_approval, record).await
 }
 
 /// Refuses a request whose method or path is overridden with one that policy would decide
 /// differently.
-fn inspect(
+fn check_overrides(
     allowed: &Allowed<'_>,
     scanner: Option<BodyScanner>,
     request: &mut AgentRequest,

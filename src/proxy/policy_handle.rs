@@ -52,7 +52,7 @@ pub struct PolicyHandle {
     current: ArcSwap<Generation>,
     changes: watch::Sender<()>,
     ready: AtomicBool,
-    control_plane: Arc<dyn ControlPlane>,
+    pub(super) control_plane: Arc<dyn ControlPlane>,
     /// The control plane's epoch from before the current feed was opened.
     epoch: AtomicU64,
     sync_waiters: mpsc::UnboundedSender<oneshot::Sender<()>>,
@@ -162,6 +162,12 @@ impl PolicyHandle {
             ));
         }
         Ok(())
+    }
+
+    pub(super) async fn until_replaced(&self, known: &Arc<Generation>) {
+        let is_replaced = |(): &()| !Arc::ptr_eq(&self.current.load(), known);
+        // The sender lives in `self`, so this cannot fail.
+        let _ = self.changes.subscribe().wait_for(is_replaced).await;
     }
 
     /// Waits until a snapshot, this one or a later one, fails `check`.

@@ -6,16 +6,18 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::response::Parts;
-use http::{HeaderValue, Method, Response, Version};
+use http::{HeaderValue, Method, Response, StatusCode, Version};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 use hyper::ext::ReasonPhrase;
+use serde_json::json;
 
 use super::audit::AuditRecord;
 use super::connection::Waiting;
 use super::downstream::RequestGuard;
 use super::ending::Ending;
+use super::inspect::{Filtered, Form, Refused};
 use super::policy_handle::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
@@ -47,6 +49,7 @@ pub struct Exchange {
 pub enum Relayed {
     Untouched(Incoming),
     Scrubbed(Scrubbed),
+    Filtered(Box<Filtered>),
 }
 
 /// The upstream's body on its way to the agent. Dropping it frees the upstream connection and
@@ -113,7 +116,7 @@ impl Exchange {
         websocket::mark_upgrade(&mut head.headers);
         let scrubber = match body {
             Relayed::Scrubbed(body) => Some(body.scrubber),
-            Relayed::Untouched(_) => None,
+            Relayed::Untouched(_) | Relayed::Filtered(_) => None,
         };
         let connection = guard.connection();
         connection.spawn(websocket::relay(
@@ -131,6 +134,39 @@ pub fn refuse(refusal: Refusal, mut record: AuditRecord) -> Response<Reply> {
     let refusal = refusal.for_agent();
     let response = problem(&refusal);
     record.refuse_with(refusal);
+    response
+}
+
+/// The headers say what it is in every form.
+pub fn refuse_call(Refused { refusal, form }: Refused, mut record: AuditRecord) -> Response<Reply> {
+    let refusal = refusal.for_agent();
+    let mut response = problem(&refusal);
+    let replacement = match form {
+        Form::Problem => None,
+        Form::Graphql => {
+            let mut body = refusal.problem_details();
+            body["message"] = refusal.detail.as_str().into();
+            body["errors"] =
+                json!([{ "message": refusal.detail, "extensions": { "code": refusal.code } }]);
+            Some(format!("{body}\n"))
+        }
+        Form::Result(result) => {
+            *response.status_mut() = StatusCode::OK;
+            let kind = HeaderValue::from_static("application/json");
+            response.headers_mut().insert(CONTENT_TYPE, kind);
+            Some(result.to_string())
+        }
+        Form::Accepted => {
+            *response.status_mut() = StatusCode::ACCEPTED;
+            response.headers_mut().remove(CONTENT_TYPE);
+            Some(String::new())
+        }
+    };
+    if let Some(body) = replacement {
+        *response.body_mut() = Either::Left(body.into());
+    }
+    record.refuse_with(refusal);
+    record.line.status = Some(response.status().as_u16());
     response
 }
 
@@ -165,14 +201,47 @@ pub fn problem(refusal: &Refusal) -> Response<Reply> {
         Code::Overloaded | Code::NotReady => set(RETRY_AFTER, "1"),
         _ => None,
     };
+    if let Some(seconds) = refusal.retry_after {
+        response.headers_mut().insert(RETRY_AFTER, seconds.into());
+    }
     response
 }
 
 impl Relayed {
+    pub fn poll_frame(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Option<Frame<Bytes>>, Ending>> {
+        let frame = ready!(match self {
+            Self::Untouched(body) => Pin::new(body)
+                .poll_frame(context)
+                .map_err(|_| Ending::ReplyCutOff),
+            Self::Scrubbed(body) => Pin::new(body).poll_frame(context),
+            Self::Filtered(body) => return body.poll_frame(context),
+        });
+        Poll::Ready(frame.transpose())
+    }
+
+    pub fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Untouched(body) => body.is_end_stream(),
+            Self::Scrubbed(body) => body.is_end_stream(),
+            Self::Filtered(body) => body.has_ended,
+        }
+    }
+
+    fn scrubbed(&self) -> usize {
+        match self {
+            Self::Untouched(_) => 0,
+            Self::Scrubbed(body) => body.scrubber.hits,
+            Self::Filtered(body) => body.source.scrubbed(),
+        }
+    }
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Untouched(body) => body.size_hint(),
             Self::Scrubbed(body) => body.size_hint(),
+            Self::Filtered(_) => SizeHint::default(),
         }
     }
 }
@@ -185,13 +254,7 @@ impl Relay {
         if let Some(refusal) = poll_revoked(&mut self.revoked, context) {
             return Poll::Ready(Err(Ending::Refused(refusal.code)));
         }
-        let frame = ready!(match &mut self.body {
-            Relayed::Untouched(body) => Pin::new(body)
-                .poll_frame(context)
-                .map_err(|_| Ending::ReplyCutOff),
-            Relayed::Scrubbed(body) => Pin::new(body).poll_frame(context),
-        });
-        Poll::Ready(frame.transpose())
+        self.body.poll_frame(context)
     }
 }
 
@@ -230,11 +293,7 @@ impl Body for Relay {
     }
 
     fn is_end_stream(&self) -> bool {
-        !self.is_cut
-            && match &self.body {
-                Relayed::Untouched(body) => body.is_end_stream(),
-                Relayed::Scrubbed(body) => body.is_end_stream(),
-            }
+        !self.is_cut && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
@@ -248,8 +307,6 @@ impl Drop for Relay {
         if self.is_end_stream() || self.size_hint().exact() == Some(0) {
             self.record.end(None);
         }
-        if let Relayed::Scrubbed(body) = &self.body {
-            self.record.line.scrubbed = body.scrubber.hits;
-        }
+        self.record.line.scrubbed = self.body.scrubbed();
     }
 }

@@ -20,6 +20,8 @@ use http::{HeaderMap, HeaderValue};
 use hyper::ext::ReasonPhrase;
 
 pub use self::body::Scrubbed;
+pub use self::coding::of as codings_of;
+pub use self::decoder::Decoder;
 pub use self::frames::{read_frame_header, relay_frames};
 pub use self::range::Ranged;
 #[cfg(fuzzing)]
@@ -273,7 +275,7 @@ fn restrict_encodings(headers: &mut HeaderMap) {
 }
 
 /// Removes the digest headers of a body whose bytes are about to change.
-fn remove_digests(headers: &mut HeaderMap) {
+pub fn remove_digests(headers: &mut HeaderMap) {
     for name in ["content-md5", "content-digest", "digest"] {
         headers.remove(name);
     }

@@ -17,6 +17,9 @@ pub struct Pointer(String);
 pub struct Repeated;
 
 impl Pointer {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
     /// Where the value is written. None if it is absent, or `text` is not JSON.
     pub fn find(&self, text: &[u8]) -> Result<Option<Range<usize>>, Repeated> {
         let Ok(mut value) = serde_json::from_slice::<&RawValue>(text) else {

@@ -16,7 +16,7 @@ const CRATE: Layers = &[
     &["dpop", "source"],
     &["provider"],
     &["policy"],
-    &["audit", "config", "net"],
+    &["audit", "calls", "config", "net"],
     &["oauth", "protocol", "sandbox"],
     &["aws", "identity"],
     &["credentials"],

@@ -1,13 +1,16 @@
 //! `credlane tool`.
 
+mod calls;
 mod connect;
 
 use std::process::ExitCode;
 
 use anyhow::Context;
+use http::Method;
 use serde_json::json;
 use url::Url;
 
+use self::calls::CallFlags;
 use self::connect::Connect;
 use super::scopes::or_default;
 use super::{Api, Where, text};
@@ -68,16 +71,18 @@ pub enum Tool {
     },
     /// List an agent's tools, or with --org or --workspace that scope's policy
     List(Where),
-    /// Make a tool available, required or blocked below a scope
+    /// Make a tool available, required or blocked below a scope, or limit its calls
     Policy {
         /// Its id in the catalog
         tool: Slug,
         /// What holds for every agent below
-        #[arg(value_parser = keyword::<Enforcement>(), required_unless_present = "clear")]
+        #[arg(value_parser = keyword::<Enforcement>(), required_unless_present_any = ["clear", "calls"])]
         enforcement: Option<Enforcement>,
         /// Remove the scope's policy for the tool
-        #[arg(long, conflicts_with = "enforcement")]
+        #[arg(long, conflicts_with_all = ["enforcement", "calls"])]
         clear: bool,
+        #[command(flatten)]
+        calls: CallFlags,
         #[command(flatten)]
         at: Where,
     },
@@ -89,6 +94,14 @@ impl Tool {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         const CATALOG: [&str; 4] = ["id", "name", "service", "url"];
         const POLICY: [&str; 4] = ["tool", "enforcement", "scope", "scope_id"];
+        const SET_POLICY: [&str; 6] = [
+            "tool",
+            "enforcement",
+            "scope",
+            "scope_id",
+            "calls",
+            "rate_limit",
+        ];
         match self {
             Self::Catalog => api.list("/v1/catalog", &CATALOG).await,
             Self::Add {
@@ -141,7 +154,7 @@ impl Tool {
                 Some((scope, id)) => {
                     api.list(
                         &format!("/v1/scoped-tools?scope={scope}&scope_id={id}"),
-                        &POLICY,
+                        &SET_POLICY,
                     )
                     .await
                 }
@@ -163,18 +176,23 @@ impl Tool {
             Self::Policy {
                 tool,
                 enforcement,
+                clear,
+                calls,
                 at,
-                ..
             } => {
                 let (scope, id) = at.scope(api).await?;
-                if enforcement.is_some() {
-                    let body = json!({
+                if !clear {
+                    let mut body = json!({
                         "scope": scope,
                         "scope_id": id,
                         "tool": tool,
                         "enforcement": enforcement,
                     });
-                    return api.create("/v1/scoped-tools", body, &POLICY).await;
+                    calls.apply(&mut body);
+                    let policy = api
+                        .send(Method::POST, "/v1/scoped-tools", Some(body))
+                        .await?;
+                    return api.show(&policy, &SET_POLICY);
                 }
                 let found = api
                     .find(
@@ -193,7 +211,7 @@ impl Tool {
             Self::Effective => {
                 api.list(
                     &format!("/v1/scoped-tools/effective?agent_id={}", api.agent()?),
-                    &[&POLICY[..], &["installed"]].concat(),
+                    &[&POLICY[..], &["installed", "call_policies"]].concat(),
                 )
                 .await
             }

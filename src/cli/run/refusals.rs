@@ -17,10 +17,11 @@ const MAX_TOLD: usize = 100;
 const MAX_PATH_LETTERS: usize = 100;
 
 /// The refusals that only an operator can lift.
-const TOLD_CODES: [Code; 4] = [
+const TOLD_CODES: [Code; 5] = [
     Code::DestinationDenied,
     Code::AddressDenied,
     Code::ToolBlocked,
+    Code::CallDenied,
     Code::CredentialUnavailable,
 ];
 

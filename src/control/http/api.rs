@@ -1,5 +1,6 @@
 //! The JSON API. Handlers only translate; the rules are in the operations that they call.
 
+mod approvals;
 mod credentials;
 mod delegations;
 mod issuing;
@@ -48,6 +49,7 @@ fn routes() -> Routes {
         scopes::routes,
         credentials::routes,
         tools::routes,
+        approvals::routes,
         tokens::routes,
         delegations::routes,
         issuing::routes,

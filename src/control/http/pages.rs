@@ -1,7 +1,9 @@
 //! The Integrations pages: server-rendered, over the same operations as the API.
 
 mod agent;
-mod approval;
+mod approvals;
+mod calls;
+mod consent;
 mod credential;
 mod key;
 mod layout;
@@ -83,12 +85,20 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
             &at("/delegations"),
             get(lists::delegations).post(lists::revoke_delegation),
         )
+        .route(&at("/calls/{item}"), get(calls::show).post(calls::save))
+        .route(&at("/approvals"), get(approvals::list))
+        .route(
+            &at("/approvals/{item}"),
+            get(approvals::show).post(approvals::decide),
+        )
+        .route("/ui/{key}/approvals/{approval}", get(approvals::locate))
+        .route("/approvals/{approval}", get(approvals::link))
         .route(&at("/changes"), get(lists::changes))
         .route(
             "/delegate/{request}",
-            get(approval::begin).post(approval::decide),
+            get(consent::begin).post(consent::decide),
         )
-        .route(CALLBACK, get(approval::callback))
+        .route(CALLBACK, get(consent::callback))
         .route_layer(middleware::from_fn_with_state(control.clone(), guard))
 }
 

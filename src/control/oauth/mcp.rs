@@ -5,7 +5,7 @@ use std::slice;
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use serde_json::json;
+use serde_json::{Value, json};
 use url::Url;
 
 use crate::control::state::Control;
@@ -13,8 +13,8 @@ use crate::net::Fetcher;
 use crate::oauth::{Challenge, Failure, Resource, Server, is_same_issuer};
 use crate::refusal::{Code, Result};
 
-const REVISION: &str = "2026-07-28";
-const EARLIER_REVISION: &str = "2025-11-25";
+pub const REVISION: &str = "2026-07-28";
+pub const EARLIER_REVISION: &str = "2025-11-25";
 
 pub struct ProtectedResource {
     pub trusted_origin: Option<Url>,
@@ -123,41 +123,44 @@ pub async fn greet(
     url: &Url,
     own: &HeaderMap,
 ) -> Result<Response<Bytes>, Failure> {
-    let client = json!({ "name": "credlane", "version": env!("CARGO_PKG_VERSION") });
-    let meta = json!({
-        "io.modelcontextprotocol/protocolVersion": REVISION,
-        "io.modelcontextprotocol/clientInfo": client,
-        "io.modelcontextprotocol/clientCapabilities": {},
-    });
-    let calls = [
-        (REVISION, "tools/list", json!({ "_meta": meta })),
-        (
-            EARLIER_REVISION,
-            "initialize",
-            json!({
-                "protocolVersion": EARLIER_REVISION,
-                "capabilities": {},
-                "clientInfo": client,
-            }),
-        ),
-    ];
     let mut response = Response::default();
-    for (revision, method, params) in calls {
-        let mut headers = own.clone();
-        headers.insert(
-            ACCEPT,
-            HeaderValue::from_static("application/json, text/event-stream"),
-        );
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        headers.insert("mcp-protocol-version", HeaderValue::from_static(revision));
-        headers.insert("mcp-method", HeaderValue::from_static(method));
-        let call = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        response = fetcher
-            .probe(Method::POST, url, headers, call.to_string().into())
-            .await?;
+    for (revision, method) in [(REVISION, "tools/list"), (EARLIER_REVISION, "initialize")] {
+        let (headers, body) = message(revision, method, json!({}), own.clone());
+        response = fetcher.probe(Method::POST, url, headers, body).await?;
         if response.status().is_success() || response.status() == StatusCode::UNAUTHORIZED {
             break;
         }
     }
     Ok(response)
+}
+
+/// One message, with what its revision wants a client to say of itself.
+pub fn message(
+    revision: &'static str,
+    method: &'static str,
+    mut params: Value,
+    mut headers: HeaderMap,
+) -> (HeaderMap, Bytes) {
+    let client = json!({ "name": "credlane", "version": env!("CARGO_PKG_VERSION") });
+    if revision == REVISION {
+        params["_meta"] = json!({
+            "io.modelcontextprotocol/protocolVersion": revision,
+            "io.modelcontextprotocol/clientInfo": client,
+            "io.modelcontextprotocol/clientCapabilities": {},
+        });
+    } else if method == "initialize" {
+        params = json!({ "protocolVersion": revision, "capabilities": {}, "clientInfo": client });
+    }
+    let mut message = json!({ "jsonrpc": "2.0", "method": method, "params": params });
+    if !method.starts_with("notifications/") {
+        message["id"] = 1.into();
+    }
+    headers.insert(
+        ACCEPT,
+        HeaderValue::from_static("application/json, text/event-stream"),
+    );
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    headers.insert("mcp-protocol-version", HeaderValue::from_static(revision));
+    headers.insert("mcp-method", HeaderValue::from_static(method));
+    (headers, message.to_string().into())
 }

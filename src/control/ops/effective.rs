@@ -15,8 +15,8 @@ use crate::control::records::{ScopeRecords, Tool};
 use crate::control::state::Control;
 use crate::net;
 use crate::policy::{
-    Action, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod, MadeBy,
-    Origin, Reach, Reference, Rule, Scope, Snapshot, Source, Tier,
+    Action, CallLists, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod,
+    MadeBy, Origin, RateLimit, Reach, Reference, Rule, Scope, Snapshot, Source, Tier, ToolCalls,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::{Slug, keywords};
@@ -81,6 +81,16 @@ pub struct EffectiveTool {
     pub scope: Option<Scope>,
     pub scope_id: Option<Slug>,
     pub installed: bool,
+    /// Each scope's, the org's first. The strictest answer holds.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub call_policies: Vec<ScopedCalls>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ScopedCalls {
+    pub scope: Scope,
+    pub calls: Option<CallLists>,
+    pub rate_limit: Option<RateLimit>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -167,9 +177,31 @@ impl AgentView {
                 scope,
                 scope_id,
                 installed,
+                call_policies: self.scoped_calls(tool),
             }
         };
         ids.into_iter().map(describe).collect()
+    }
+
+    /// With those that hold for its URL under another id.
+    fn scoped_calls(&self, id: &Slug) -> Vec<ScopedCalls> {
+        let url = self.records.tool(id).ok().map(|tool| &tool.url);
+        let mut all = self.records.tool_calls();
+        all.retain(|calls| {
+            calls.tool == *id || url.is_some_and(|url| calls.as_block().covers(url))
+        });
+        all.dedup_by(|one, other| (&one.tool, one.scope) == (&other.tool, other.scope));
+        let scoped = |ToolCalls {
+                          scope,
+                          calls,
+                          rate_limit,
+                          ..
+                      }| ScopedCalls {
+            scope,
+            calls,
+            rate_limit,
+        };
+        all.into_iter().map(scoped).collect()
     }
 
     pub fn rules(&self) -> Vec<RuleView> {

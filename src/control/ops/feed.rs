@@ -12,7 +12,7 @@ use crate::policy::{
     Acting, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage, Location,
     Resolution, StoredToken, Value,
 };
-use crate::protocol::Subscription;
+use crate::protocol::{CALLS_FEED_VERSION, Subscription};
 use crate::provider::Provider;
 
 /// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
@@ -72,11 +72,19 @@ pub fn build(
                 _ => credential,
             }
         });
+    let mut blocks = records.blocks();
+    let mut calls = records.tool_calls();
+    // It would ignore the policy, and let every call through.
+    if subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION) {
+        blocks.extend(calls.drain(..).map(|calls| calls.as_block()));
+    }
     Ok(Feed {
         lineage: records.owner.lineage(),
         incarnation: records.incarnation()?.unwrap_or_default(),
         credentials: credentials.collect(),
-        blocks: records.blocks(),
+        blocks,
+        calls,
+        approved_hosts: records.approved_hosts()?,
         installs,
         open_tools: records
             .tools_in_use()

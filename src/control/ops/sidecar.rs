@@ -11,7 +11,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
 use super::delegation::{grants, token_service};
-use super::{credentials, feed};
+use super::{approvals, credentials, feed};
 use crate::clock::Timestamp;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::oauth::refresh;
@@ -21,7 +21,8 @@ use crate::control::store::Owner;
 use crate::oauth;
 use crate::policy::{Acting, Feed, Lineage};
 use crate::protocol::{
-    ControlPlane, HEARTBEAT, InsufficientScope, IssueRequest, Issued, Subscription, Updates,
+    Answer, ControlPlane, HEARTBEAT, Held, InsufficientScope, IssueRequest, Issued, Subscription,
+    Updates,
 };
 use crate::refusal::{Code, Refusal, Result};
 
@@ -114,6 +115,15 @@ pub async fn report_insufficient_scope(
     Ok(())
 }
 
+pub async fn ask_approval(
+    control: &Arc<Control>,
+    subscriber: &Subscriber,
+    held: Held,
+) -> Result<Answer> {
+    records_of(control, subscriber).await?;
+    approvals::ask(control, &subscriber.owner, held).await
+}
+
 /// The [`ControlPlane`] of a sidecar that runs in the control plane's own process.
 pub struct InProcess {
     control: Arc<Control>,
@@ -152,6 +162,12 @@ impl ControlPlane for InProcess {
             .map_err(Refusal::for_agent)
     }
 
+    async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal> {
+        ask_approval(&self.control, &self.subscriber, held)
+            .await
+            .map_err(Refusal::for_agent)
+    }
+
     fn epoch(&self) -> u64 {
         self.control.store.watch.epoch.get()
     }
@@ -163,7 +179,7 @@ struct OpenFeed {
     subscriber: Subscriber,
     subscription: Subscription,
     changes: broadcast::Receiver<Owner>,
-    /// When a grant next expires, which changes the feed with no write.
+    /// When a grant or a host's approval next expires, which changes the feed with no write.
     next_expiry: Option<Timestamp>,
     is_withdrawn: bool,
 }
@@ -189,7 +205,8 @@ impl OpenFeed {
             });
         }
         subscriber::check_signer(control, subscriber).await?;
-        self.next_expiry = grants::next_expiry(&records)?;
+        let of_hosts = records.approved_hosts()?.into_iter().map(|host| host.until);
+        self.next_expiry = of_hosts.chain(grants::next_expiry(&records)?).min();
         feed::build(
             control,
             &records,

@@ -1,6 +1,7 @@
-//! Sets, lists and removes tool policies: whether a tool is available, required or blocked.
+//! Sets, lists and removes tool policies: whether a tool is available, required or blocked, and
+//! what may be called on it.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use crate::clock::Timestamp;
@@ -9,17 +10,27 @@ use crate::control::auth::principal::Principal;
 use crate::control::records::{InstalledTool, InstalledUrl, ScopeRecords, ToolPolicy};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Page, Paging, Reader, Row};
-use crate::policy::{Enforcement, Scope};
-use crate::refusal::{Code, Result};
+use crate::policy::{CallLists, Enforcement, RateLimit, Scope};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
+/// A field that is left out stays as it is, and null removes it.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewToolPolicy {
     pub scope: Scope,
     pub scope_id: Slug,
     pub tool: Slug,
-    pub enforcement: Enforcement,
+    /// Required, unless `calls` or `rate_limit` is given.
+    pub enforcement: Option<Enforcement>,
+    #[serde(default, deserialize_with = "given")]
+    pub calls: Option<Option<CallLists>>,
+    #[serde(default, deserialize_with = "given")]
+    pub rate_limit: Option<Option<RateLimit>>,
+}
+
+fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -29,6 +40,10 @@ pub struct ToolPolicyView {
     pub scope_id: Slug,
     pub tool: Slug,
     pub enforcement: Enforcement,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub calls: Option<CallLists>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
     pub created_at: Timestamp,
 }
 
@@ -41,6 +56,8 @@ impl From<Row<ToolPolicy>> for ToolPolicyView {
             scope_id,
             tool: row.body.tool,
             enforcement: row.body.enforcement,
+            calls: row.body.calls,
+            rate_limit: row.body.rate_limit,
             created_at: row.created_at,
         }
     }
@@ -57,7 +74,21 @@ pub async fn set(
         scope_id,
         tool,
         enforcement,
+        calls,
+        rate_limit,
     } = new;
+    let sets_calls = calls.is_some() || rate_limit.is_some();
+    if enforcement.is_none() && !sets_calls {
+        return Err(Refusal::invalid(
+            "enforcement",
+            "give this, `calls` or `rate_limit`",
+        ));
+    }
+    if let Some(Some(lists)) = &calls {
+        lists
+            .check()
+            .map_err(|reason| Refusal::invalid("calls", reason))?;
+    }
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, scope, &scope_id).await?;
     principal.may_change(&owner)?;
@@ -67,7 +98,11 @@ pub async fn set(
         .policies
         .iter()
         .find(|policy| policy.body.tool == tool && policy.owner != owner);
-    if let Some(above) = above.filter(|above| enforcement.contradicts(above.body.enforcement)) {
+    // With call policy, `available` only says that the scope adds nothing else.
+    let stated = enforcement.filter(|stated| !sets_calls || *stated != Enforcement::Available);
+    if let Some(above) = above
+        && stated.is_some_and(|stated| stated.contradicts(above.body.enforcement))
+    {
         let detail = format!(
             "The {} has `{tool}` as {}, and a workspace cannot contradict that.",
             above.owner, above.body.enforcement
@@ -80,16 +115,24 @@ pub async fn set(
             owner,
             ToolPolicy {
                 tool,
-                enforcement,
+                enforcement: Enforcement::Available,
+                calls: None,
+                rate_limit: None,
                 installed_urls: Vec::new(),
             },
         )
     });
-    row.body.enforcement = enforcement;
+    row.body.enforcement = enforcement.unwrap_or(row.body.enforcement);
+    row.body.calls = calls.unwrap_or(row.body.calls.take());
+    row.body.rate_limit = rate_limit.unwrap_or(row.body.rate_limit);
     row.voucher = Some(principal.voucher());
     remember_urls(&mut db, &mut row).await?;
     db.put(&row).await?;
-    let action = format!("tool.{enforcement}");
+    let action = match (enforcement, sets_calls) {
+        (Some(enforcement), false) => format!("tool.{enforcement}"),
+        (Some(enforcement), true) => format!("tool.{enforcement}_with_calls"),
+        (None, _) => "tool.calls_set".to_owned(),
+    };
     db.commit(&principal.name, &action, &row.body.tool, &row.owner)
         .await?;
     Ok(row.into())
@@ -121,9 +164,9 @@ pub async fn remove(control: &Control, principal: &Principal, id: &str) -> Resul
     Ok(())
 }
 
-/// Records in a blocking policy every URL that is installed under the tool's id within its scope.
+/// Records in a block or a call policy every URL that is installed under the tool's id within its scope.
 pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> anyhow::Result<()> {
-    if policy.body.enforcement != Enforcement::Blocked {
+    if policy.body.enforcement != Enforcement::Blocked && !policy.body.limits_calls() {
         policy.body.installed_urls.clear();
         return Ok(());
     }

@@ -6,12 +6,13 @@ use std::collections::BTreeMap;
 use url::Url;
 
 use super::{
-    Agent, ApprovalRequest, Flow, InstalledTool, StoredCredential, Tool, ToolPolicy,
-    UserConnection, built_in,
+    Agent, Approval, ApprovalRequest, Flow, HostApproval, InstalledTool, StoredCredential, Tool,
+    ToolPolicy, UserConnection, built_in,
 };
 use crate::control::store::{Kind, Owner, Reader, Row, Rows, Voucher};
 use crate::policy::{
-    Acting, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing, Value,
+    Acting, ApprovedHost, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing,
+    ToolCalls, Value,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -28,7 +29,12 @@ pub struct ScopeRecords {
 
 impl ScopeRecords {
     pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
-        let except = [Flow::KIND, ApprovalRequest::KIND, UserConnection::KIND];
+        let except = [
+            Flow::KIND,
+            Approval::KIND,
+            ApprovalRequest::KIND,
+            UserConnection::KIND,
+        ];
         let rows = db.along(&owner.lineage(), &except).await?;
         let mut installed = rows.of::<InstalledTool>()?;
         let own_tools = rows.of::<Tool>()?;
@@ -115,11 +121,7 @@ impl ScopeRecords {
         let mut blocks: Vec<Block> = Vec::new();
         for policy in policies {
             let id = &policy.body.tool;
-            let known = self
-                .catalog()
-                .chain(self.installed.iter().map(|row| &row.body.tool));
-            let urls = known.filter(|tool| tool.id == *id).flat_map(Tool::urls);
-            for url in urls.chain(policy.body.installed_urls_in(&self.owner)) {
+            for url in self.urls_of(&policy.body) {
                 let is_listed = blocks
                     .iter()
                     .any(|block| block.tool == *id && block.url == *url);
@@ -133,6 +135,48 @@ impl ScopeRecords {
             }
         }
         blocks
+    }
+
+    /// Each scope's call policy for each of its tool's URLs, the org's first.
+    pub fn tool_calls(&self) -> Vec<ToolCalls> {
+        let mut policies =
+            Vec::from_iter(self.policies.iter().filter(|row| row.body.limits_calls()));
+        policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
+        let at_each_url = policies.into_iter().flat_map(|policy| {
+            self.urls_of(&policy.body).into_iter().map(|url| ToolCalls {
+                tool: policy.body.tool.clone(),
+                scope: policy.owner.scope().0,
+                url: url.clone(),
+                calls: policy.body.calls.clone(),
+                rate_limit: policy.body.rate_limit,
+            })
+        });
+        at_each_url.collect()
+    }
+
+    fn urls_of<'a>(&'a self, policy: &'a ToolPolicy) -> Vec<&'a Url> {
+        let known = self
+            .catalog()
+            .chain(self.installed.iter().map(|row| &row.body.tool));
+        let urls = known
+            .filter(|tool| tool.id == policy.tool)
+            .flat_map(Tool::urls);
+        let mut all = Vec::new();
+        for url in urls.chain(policy.installed_urls_in(&self.owner)) {
+            if !all.contains(&url) {
+                all.push(url);
+            }
+        }
+        all
+    }
+
+    pub fn approved_hosts(&self) -> anyhow::Result<Vec<ApprovedHost>> {
+        Ok(self
+            .rows
+            .of::<HostApproval>()?
+            .into_iter()
+            .map(|row| row.body.0)
+            .collect())
     }
 
     /// Matches by URL, so that a blocked server is also blocked under another name.

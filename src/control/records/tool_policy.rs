@@ -1,19 +1,23 @@
-//! Whether a tool is available, required or blocked below a scope.
+//! Whether a tool is available, required or blocked below a scope, and what may be called on it.
 
 use serde::{Deserialize, Serialize};
 use url::Url;
 
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind, Owner};
-use crate::policy::Enforcement;
+use crate::policy::{CallLists, Enforcement, RateLimit};
 use crate::text::Slug;
 
 #[derive(Serialize, Deserialize)]
 pub struct ToolPolicy {
     pub tool: Slug,
     pub enforcement: Enforcement,
-    /// For a block, the URLs installed under the id. Kept here so that uninstalling does not lift
-    /// it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub calls: Option<CallLists>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<RateLimit>,
+    /// For a block or call policy, the URLs installed under the id. Kept here so that uninstalling
+    /// does not lift it.
     #[serde(default)]
     pub installed_urls: Vec<InstalledUrl>,
 }
@@ -26,6 +30,9 @@ pub struct InstalledUrl {
 }
 
 impl ToolPolicy {
+    pub fn limits_calls(&self) -> bool {
+        self.calls.is_some() || self.rate_limit.is_some()
+    }
     pub fn installed_urls_in(&self, owner: &Owner) -> impl Iterator<Item = &Url> {
         let holds = |installed: &&InstalledUrl| {
             installed.workspace_id.is_none() || installed.workspace_id == owner.workspace_id

@@ -30,7 +30,7 @@ pub struct Page<T> {
 
 impl<T> Page<T> {
     /// `found` was read with a limit of one more than the page holds.
-    pub(super) fn cut(mut found: Vec<T>, paging: &Paging, cursor: impl Fn(&T) -> String) -> Self {
+    pub fn cut(mut found: Vec<T>, paging: &Paging, cursor: impl Fn(&T) -> String) -> Self {
         let has_more = found.len() > paging.size();
         found.truncate(paging.size());
         Self {

@@ -79,7 +79,7 @@ async fn serve(arrival: Arrival, endpoint: Endpoint) {
         Ok(Accepted::intercepted(endpoint.clone()))
     } else {
         let _request = connection.in_use();
-        Accepted::decide(&connection.proxy, endpoint.clone()).await
+        Accepted::decide(&connection.proxy, endpoint.clone(), &mut record).await
     };
     match decided {
         Ok(accepted) => {

@@ -72,18 +72,19 @@ async fn connect(
     guard: RequestGuard,
 ) -> Response<Reply> {
     let endpoint = connect_endpoint(guard.proxy(), &request, &mut record);
-    let accepted = match async { Accepted::decide(guard.proxy(), endpoint?).await }.await {
-        Ok(accepted) => accepted,
-        Err(refusal) => {
-            // Clients show only the status line of a refused CONNECT, so the code goes there too.
-            let reason = ReasonPhrase::try_from(format!("credlane {}", refusal.code));
-            let mut response = reply::refuse(refusal, record);
-            if let Ok(reason) = reason {
-                response.extensions_mut().insert(reason);
+    let accepted =
+        match async { Accepted::decide(guard.proxy(), endpoint?, &mut record).await }.await {
+            Ok(accepted) => accepted,
+            Err(refusal) => {
+                // Clients show only the status line of a refused CONNECT, so the code goes there too.
+                let reason = ReasonPhrase::try_from(format!("credlane {}", refusal.code));
+                let mut response = reply::refuse(refusal, record);
+                if let Ok(reason) = reason {
+                    response.extensions_mut().insert(reason);
+                }
+                return response;
             }
-            return response;
-        }
-    };
+        };
     let upgrade = hyper::upgrade::on(&mut request);
     let connection = guard.connection().clone();
     accepted.describe(&mut record);

@@ -78,7 +78,7 @@ pub async fn serve(arrival: Arrival) {
         Err(Limit::Connections.hit())
     } else {
         let _request = connection.in_use();
-        Accepted::decide(proxy, endpoint).await
+        Accepted::decide(proxy, endpoint, &mut record).await
     };
     match decided {
         Ok(accepted) => {
@@ -169,7 +169,10 @@ fn parse_name(name: &[u8]) -> Result<Host> {
 
 fn status_of(code: Code) -> Status {
     match code {
-        Code::DestinationDenied | Code::AddressDenied => Status::NotAllowed,
+        Code::DestinationDenied
+        | Code::AddressDenied
+        | Code::ApprovalRequired
+        | Code::ApprovalDenied => Status::NotAllowed,
         Code::UpstreamUnreachable | Code::UpstreamTimeout => Status::HostUnreachable,
         _ => Status::GeneralFailure,
     }

@@ -23,7 +23,8 @@ use crate::control::state::Control;
 use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
 use crate::protocol::{
-    CONTROL_AUDIENCE, EXPECTED_HEADER, InsufficientScope, IssueRequest, Issued, Subscription,
+    Answer, CONTROL_AUDIENCE, EXPECTED_HEADER, Held, InsufficientScope, IssueRequest, Issued,
+    Subscription,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -33,6 +34,7 @@ pub fn routes() -> Routes {
         .routes(routes!(follow_feed))
         .routes(routes!(issue))
         .routes(routes!(report_shortfall))
+        .routes(routes!(ask_approval))
         .routes(routes!(show_policy))
 }
 
@@ -118,6 +120,18 @@ async fn report_shortfall(
     Json(report): Json<InsufficientScope>,
 ) -> Result<StatusCode> {
     no_content(sidecar::report_insufficient_scope(&control, &subscriber, report).await)
+}
+
+/// Ask whether a held request may go; an approval is spent by being reported
+#[utoipa::path(post, path = "/v1/sidecar/approvals", responses((status = 200, body = Answer)))]
+async fn ask_approval(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(held): Json<Held>,
+) -> JsonReply<Answer> {
+    sidecar::ask_approval(&control, &subscriber, held)
+        .await
+        .map(Json)
 }
 
 /// Show an admin the agent's feed with every value left out, for `explain`

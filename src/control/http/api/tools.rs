@@ -81,7 +81,7 @@ async fn remove_from_catalog(
     no_content(catalog::remove(&control, &principal, &org, &id).await)
 }
 
-/// Make a tool available, required or blocked
+/// Make a tool available, required or blocked, or set its call policy
 #[utoipa::path(post, path = "/v1/scoped-tools", responses((status = 201, body = ToolPolicyView)))]
 async fn set_tool_policy(
     State(control): State<Arc<Control>>,

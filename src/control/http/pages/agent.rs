@@ -7,10 +7,10 @@ use http::{Method, StatusCode};
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::PageResult;
 use super::layout::{self, badge, table};
 use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
+use super::{PageResult, calls};
 use crate::audit::AuditLine;
 use crate::control::ops::credentials::CredentialView;
 use crate::control::ops::effective::{
@@ -20,12 +20,17 @@ use crate::control::ops::tools;
 use crate::control::records::AuthStatus;
 use crate::control::state::Control;
 use crate::net;
-use crate::policy::{InjectionMethod, Scope, Tier, Verdict};
+use crate::policy::{Call, InjectionMethod, Scope, Tier, Verdict};
+use crate::text::visible;
 
 #[derive(Deserialize)]
 pub struct Explain {
     method: Option<String>,
     url: Option<String>,
+    #[serde(default)]
+    call: String,
+    #[serde(default)]
+    arguments: String,
 }
 
 pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> PageResult {
@@ -37,6 +42,7 @@ pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> Pag
         .map(|recent| recent());
     let body = html! {
         (tools(scope_page))
+        (calls::summary(scope_page))
         div.columns {
             (cascade(scope_page, &view.credentials()))
             div { (rules(view)) (explanation(view, explain)) }
@@ -77,6 +83,7 @@ fn tools(scope_page: &ScopePage) -> Markup {
                 }
                 td { (install.detail.replace('`', "")) }
                 td.actions {
+                    (calls::link(scope_page, &install.tool))
                     @if can_change && install.outcome == InstallOutcome::ConnectRequired {
                         a href=(scope_page.link(&format!("/add/{}", install.tool)))
                             aria-label={ "Connect " (install.tool) } { "Connect" }
@@ -203,10 +210,22 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
         .as_deref()
         .and_then(|method| method.parse().ok())
         .unwrap_or_default();
-    let answer = asked
-        .url
-        .as_deref()
-        .map(|url| net::explain(&view.snapshot, &method, url));
+    let answer = asked.url.as_deref().map(|url| {
+        let arguments = Some(asked.arguments.trim()).filter(|text| !text.is_empty());
+        let call = Call {
+            name: asked.call.trim().to_owned(),
+            arguments: arguments
+                .map(Call::parse_arguments)
+                .transpose()?
+                .unwrap_or_default(),
+        };
+        net::explain(
+            &view.snapshot,
+            &method,
+            url,
+            Some(&call).filter(|call| !call.name.is_empty()),
+        )
+    });
     let is_wrong = matches!(answer, Some(Err(_)));
     html! {
         section.panel #explain {
@@ -226,6 +245,17 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
                         placeholder="https://api.github.com/user" required
                         aria-invalid=[is_wrong.then_some("true")]
                         aria-describedby=[is_wrong.then_some("url-error")];
+                }
+                @if !view.snapshot.all_call_policies().is_empty() {
+                    div.break {}
+                    div.field.grow {
+                        label for="call" { "Tool or mutation" }
+                        input #call name="call" value=(asked.call);
+                    }
+                    div.field.grow {
+                        label for="arguments" { "Arguments" }
+                        input #arguments name="arguments" value=(asked.arguments) placeholder="{}";
+                    }
                 }
                 button { "Explain" }
             }
@@ -263,6 +293,7 @@ fn requests(lines: &[AuditLine]) -> Markup {
                         (line.method) " " @if let Some(host) = &line.host { (host) }
                         (line.path.as_deref().unwrap_or_default())
                     }
+                    @if let Some(call) = &line.call { div.muted { (visible(call)) } }
                 }
                 td {
                     (badge(tone(line.decision), line.decision))

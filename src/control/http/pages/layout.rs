@@ -152,6 +152,14 @@ impl Form {
         self.values.get(name).map_or("", |value| value.trim())
     }
 
+    /// The fields that have `value`, in order.
+    pub fn names_with(&self, value: &str) -> Vec<&str> {
+        let fields = self.values.iter().filter(|(_, own)| *own == value);
+        let mut names = Vec::from_iter(fields.map(|(name, _)| name.as_str()));
+        names.sort_unstable();
+        names
+    }
+
     pub fn secret(&self, name: &str) -> Option<Secret> {
         Some(self.text(name))
             .filter(|text| !text.is_empty())
@@ -209,6 +217,10 @@ impl Form {
         self.field(name, label, hint, "text", Some(self.text(name)))
     }
 
+    pub fn area(&self, name: &str, label: &str, hint: &str) -> Markup {
+        self.field(name, label, hint, "textarea", Some(self.text(name)))
+    }
+
     /// A password field. It is never pre-filled, so a secret is not sent back to the browser.
     pub fn secret_input(&self, name: &str, label: &str, hint: &str) -> Markup {
         self.field(name, label, hint, "password", None)
@@ -240,7 +252,7 @@ impl Form {
                     textarea id=(name) name=(name) rows="5" autocomplete="off" spellcheck="false"
                         aria-describedby=(described_by)
                         aria-invalid=[is_wrong.then_some("true")]
-                        autofocus[is_wrong] {}
+                        autofocus[is_wrong] { (value.unwrap_or_default()) }
                 } @else {
                     input id=(name) name=(name) type=(kind) value=[value]
                         autocomplete="off" spellcheck="false"

@@ -11,7 +11,7 @@ use super::layout::{self, Form, badge, table};
 use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use super::visitor::Visitor;
-use super::{PageResult, agent, lists};
+use super::{PageResult, agent, calls, lists};
 use crate::control::auth::access::ScopeRef;
 use crate::control::http::extract::Query;
 use crate::control::ops::scopes::{self, ScopeView};
@@ -114,25 +114,41 @@ pub async fn set_policy(
             .policies
             .iter()
             .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
-        match (form.text("enforcement"), present) {
+        let new = |enforcement| NewToolPolicy {
+            scope,
+            scope_id: scope_id.clone(),
+            tool: tool.clone(),
+            enforcement: Some(enforcement),
+            calls: None,
+            rate_limit: None,
+        };
+        let saved = match (form.text("enforcement"), present) {
+            _ if form.text("next") == "calls" => return Ok(Some(tool)),
+            ("", Some(present)) if present.body.limits_calls() => {
+                let new = NewToolPolicy {
+                    rate_limit: Some(present.body.rate_limit),
+                    ..new(Enforcement::Available)
+                };
+                tool_policies::set(&control, &visitor.principal, new)
+                    .await
+                    .map(drop)
+            }
             ("", Some(present)) => {
                 tool_policies::remove(&control, &visitor.principal, &present.id).await
             }
             ("", None) => Ok(()),
             _ => {
-                let new = NewToolPolicy {
-                    scope,
-                    scope_id,
-                    tool,
-                    enforcement: form.parse("enforcement")?,
-                };
-                tool_policies::set(&control, &visitor.principal, new).await?;
-                Ok(())
+                let new = new(form.parse("enforcement")?);
+                tool_policies::set(&control, &visitor.principal, new)
+                    .await
+                    .map(drop)
             }
-        }
+        };
+        saved.map(|()| None)
     };
     Ok(match saved.await {
-        Ok(()) => scope_page.back_to("", Done::Saved),
+        Ok(None) => scope_page.back_to("", Done::Saved),
+        Ok(Some(tool)) => Redirect::to(&scope_page.link(&format!("/calls/{tool}"))).into_response(),
         Err(refusal) => integrations(&scope_page, &form.failed(refusal)),
     })
 }
@@ -189,13 +205,18 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
         }
         section.panel {
             h2 { "Tool policy" }
-            (table("Tool policy", &["Tool", "Policy", "Set by"], &policies,
+            (table("Tool policy", &["Tool", "Policy", "Set by", ""], &policies,
                 "No policy is set, so agents may install any tool.", |row| html! {
                 @let tool = records.tool(&row.body.tool);
                 @let is_blocked = row.body.enforcement == Enforcement::Blocked;
                 td { strong { (tool.map_or(&*row.body.tool, |tool| &tool.name)) } }
-                td { (badge(if is_blocked { "bad" } else { "plain" }, row.body.enforcement)) }
+                td {
+                    (badge(if is_blocked { "bad" } else { "plain" }, row.body.enforcement))
+                    @if let Some(lists) = &row.body.calls { div.muted { (lists) } }
+                    @if let Some(limit) = row.body.rate_limit { div.muted { "at most " (limit) } }
+                }
                 td { (name(&row.owner).0) " " (name(&row.owner).1) }
+                td.actions { @if !is_blocked { (calls::link(scope_page, &row.body.tool)) } }
             }))
             @if scope_page.can_change() { (policy_form(scope_page, form)) }
         }
@@ -234,6 +255,7 @@ fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
                     }
                 }
                 button { "Set policy" }
+                button name="next" value="calls" { "Limit its calls" }
             }
             (form.error("enforcement"))
             p.hint {

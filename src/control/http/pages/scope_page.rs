@@ -33,6 +33,8 @@ keywords! {
         Rotated,
         Revoked,
         Saved,
+        Approved,
+        Denied,
         Created
     }
 }
@@ -125,6 +127,7 @@ impl ScopePage {
         let tabs = [
             Some(("", "Integrations")),
             members,
+            Some(("/approvals", "Approvals")),
             Some(("/delegations", "Delegations")),
             Some(("/changes", "Changes")),
         ];
@@ -178,6 +181,8 @@ impl Done {
             Self::Rotated => "Rotated. The next request carries the new value.",
             Self::Revoked => "Revoked. That holds from the next request.",
             Self::Saved => "Saved. That holds from the next request.",
+            Self::Approved => "Approved. The request goes now, or when the agent sends it again.",
+            Self::Denied => "Denied. The agent is told so.",
             Self::Created => "Created.",
         }
     }

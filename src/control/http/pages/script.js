@@ -1,5 +1,5 @@
 // The pages work without this. It adds the sign-in popup, search as you type, confirmations,
-// and labels for tables on a narrow screen.
+// labels for tables on a narrow screen, and the way from an approval's link into an open session.
 
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
@@ -77,6 +77,17 @@ document.querySelector("#q")?.addEventListener("input", ({ target }) => {
   for (const tool of tools) tool.hidden = !tool.dataset.words.includes(target.value.trim().toLowerCase());
   document.querySelector("#no-match").hidden = tools.some((tool) => !tool.hidden);
 });
+
+// Unlike a cookie, this storage belongs to one port, so an agent that listens on another cannot read it.
+const home = document.querySelector(".top form") && document.querySelector(".brand").getAttribute("href");
+if (home) localStorage.setItem("home", home);
+
+const approval = document.querySelector("[data-approval]")?.dataset.approval;
+if (approval && localStorage.getItem("home")) {
+  const known = localStorage.getItem("home");
+  const reply = await fetch(`${known}/approvals/${approval}`).catch(() => null);
+  if (reply?.ok && new URL(reply.url).pathname.startsWith(known)) location.replace(reply.url);
+}
 
 const goBack = document.querySelector("[data-go-back]");
 if (goBack && history.length > 1) {

@@ -9,7 +9,7 @@ use cookie::{Cookie, SameSite};
 use http::HeaderMap;
 use http::header::{COOKIE, SET_COOKIE};
 use http::request::Parts;
-use maud::html;
+use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::layout::{self, Form};
@@ -22,6 +22,7 @@ use crate::control::http::extract::{self, Query};
 use crate::control::state::Control;
 use crate::refusal::{Code, Result};
 use crate::secret::Secret;
+use crate::text::Slug;
 
 const COOKIE_NAME: &str = "credlane_session";
 
@@ -67,7 +68,7 @@ pub async fn show(
     Query(link): Query<SignInQuery>,
 ) -> PageResult {
     let Some(code) = link.code else {
-        return Ok(page(&Form::default()));
+        return Ok(page(&Form::default(), None));
     };
     let link = sessions::close(&control, &code)
         .await?
@@ -80,14 +81,12 @@ pub async fn show(
         Ok(link) => access::for_token(&control, &link.token_id).await,
         Err(refusal) => Err(refusal),
     };
-    start_session(&control, principal).await
+    start_session(&control, principal, None).await
 }
 
 pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> PageResult {
-    let token = read_form(request, None)
-        .await?
-        .secret("token")
-        .unwrap_or(Secret::new(""));
+    let form = read_form(request, None).await?;
+    let token = form.secret("token").unwrap_or(Secret::new(""));
     let principal = authenticate(&control, &token)
         .await
         .map_err(|refusal| match refusal.code {
@@ -96,7 +95,7 @@ pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> P
                 .at("token"),
             _ => refusal,
         });
-    start_session(&control, principal).await
+    start_session(&control, principal, form.parse("approval").ok().as_ref()).await
 }
 
 pub async fn sign_out(
@@ -108,29 +107,44 @@ pub async fn sign_out(
     Ok((removal, Redirect::to("/ui/sign-in")).into_response())
 }
 
-async fn start_session(control: &Control, principal: Result<Principal>) -> PageResult {
+/// Goes on to `approval`, if its link led here.
+async fn start_session(
+    control: &Control,
+    principal: Result<Principal>,
+    approval: Option<&Slug>,
+) -> PageResult {
     let opened = async { sessions::open(control, &principal?, false).await };
     match opened.await {
         Ok((cookie, _)) => {
             let home = home_of(&cookie);
             let header = set_cookie(control, COOKIE_NAME, &cookie, &home);
-            Ok((header, Redirect::to(&home)).into_response())
+            let next = approval
+                .map(|id| format!("{home}/approvals/{id}"))
+                .unwrap_or(home);
+            Ok((header, Redirect::to(&next)).into_response())
         }
-        Err(refusal) => Ok(page(&Form::default().failed(refusal))),
+        Err(refusal) => Ok(page(&Form::default().failed(refusal), approval)),
     }
 }
 
-fn page(form: &Form) -> Response {
+fn page(form: &Form, approval: Option<&Slug>) -> Response {
     let body = html! {
         p { "Run " code { "credlane ui" } " for a one-time link, or paste a token." }
+        (token_form(form, approval))
+    };
+    (form.status(), layout::card("Sign in", body)).into_response()
+}
+
+pub fn token_form(form: &Form, approval: Option<&Slug>) -> Markup {
+    html! {
         form method="post" action="/ui/sign-in" {
+            @if let Some(id) = approval { input type="hidden" name="approval" value=(id); }
             (form.alert(&["token"]))
             (form.secret_input("token", "Control-plane token",
                 "The first one is in admin.token in the state folder."))
             button.primary { "Sign in" }
         }
-    };
-    (form.status(), layout::card("Sign in", body)).into_response()
+    }
 }
 
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {

@@ -1,0 +1,256 @@
+//! Applies call policy to a request: allows it, refuses it, or holds it for an approval.
+
+mod hold;
+mod listing;
+mod preview;
+mod rate;
+mod sessions;
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+pub use self::hold::approve_host;
+use self::hold::{Hold, Places};
+pub use self::listing::{Filtered, Listing};
+use self::rate::Counters;
+use self::sessions::Sessions;
+use super::Proxy;
+use super::allowed::Allowed;
+use super::audit::AuditRecord;
+use super::inject::Extent;
+use super::request::AgentRequest;
+use crate::calls::{self, graphql, mcp};
+use crate::net::Generation;
+use crate::policy::{Call, CallDecision, CallPolicy, Protocol, overrides_path, rule_on};
+use crate::protocol::Held;
+use crate::refusal::{Code, Refusal, Result};
+
+/// What call policy keeps between requests.
+#[derive(Default)]
+pub struct Inspector {
+    counters: Counters,
+    places: Places,
+    sessions: Arc<Sessions>,
+}
+
+pub struct Inspected {
+    /// The policy that allowed the request, which may be later than the one that it began under.
+    pub generation: Arc<Generation>,
+    /// Set if the reply may list tools.
+    pub listing: Option<Listing>,
+}
+
+/// A refusal, and the form in which the request's client shows it.
+pub struct Refused {
+    pub refusal: Refusal,
+    pub form: Form,
+}
+
+pub enum Form {
+    Problem,
+    /// Also with `message` and `errors`, which GraphQL clients print.
+    Graphql,
+    /// A tool's result, which the model reads.
+    Result(Value),
+    /// The result went to the session's event stream.
+    Accepted,
+}
+
+/// The calls in a request.
+#[derive(Default)]
+enum Reading {
+    #[default]
+    Unread,
+    Mcp(mcp::Messages),
+    Graphql(Vec<Call>),
+}
+
+pub async fn inspect(
+    proxy: &Proxy,
+    generation: &Arc<Generation>,
+    request: &mut AgentRequest,
+    record: &mut AuditRecord,
+) -> Result<Inspected, Box<Refused>> {
+    let mut reading = Reading::default();
+    let passed = until_allowed(proxy, generation.clone(), request, &mut reading, record).await;
+    passed.map_err(|refusal| {
+        let form = reading.form_for(&refusal, proxy, request);
+        Box::new(Refused { refusal, form })
+    })
+}
+
+/// Each wait, for the body or for an approver, is followed by a new decision.
+async fn until_allowed(
+    proxy: &Proxy,
+    mut generation: Arc<Generation>,
+    request: &mut AgentRequest,
+    reading: &mut Reading,
+    record: &mut AuditRecord,
+) -> Result<Inspected> {
+    // A gateway would route by that path, and policy goes by the real one.
+    if request
+        .head
+        .headers
+        .keys()
+        .any(|name| overrides_path(name.as_str()))
+    {
+        return Err(calls::unreadable("a header overrides its path"));
+    }
+    let mut hold = None;
+    let mut shown: Option<(Arc<Generation>, Held)> = None;
+    let mut is_counted = false;
+    loop {
+        let allowed = Allowed::decide(&generation, request, record)?;
+        let policies = proxy.inspector.policies_for(&allowed)?;
+        let protocol = protocol_of(&policies)?;
+        let needs_approval = policies.iter().any(|policy| policy.needs_approval);
+        if (protocol.is_some() || needs_approval) && !request.body.is_buffered_whole() {
+            let most = protocol.map_or(Extent::Whole, |_| Extent::Start(calls::MAX_BODY_BYTES + 1));
+            request.body.buffer(most).await?;
+            if !request.body.is_buffered_whole() {
+                return Err(calls::too_large("is larger than 4 MiB"));
+            }
+            generation = proxy.policy.current().await?;
+            continue;
+        }
+        reading.read(protocol, needs_approval, request)?;
+
+        let ruling = rule_on(&policies, reading.calls());
+        record.ruled(
+            reading.calls(),
+            ruling.as_ref().map(|ruling| ruling.decision),
+        );
+        if let Some(ruling) = ruling
+            .as_ref()
+            .filter(|ruling| ruling.decision == CallDecision::Deny)
+        {
+            return Err(ruling.refusal());
+        }
+        if !std::mem::replace(&mut is_counted, true) {
+            proxy
+                .inspector
+                .counters
+                .count(&policies, reading.calls().len().max(1))?;
+        }
+        if let Some(ruling) = ruling.filter(|ruling| ruling.decision == CallDecision::Ask) {
+            let hold = match &mut hold {
+                Some(hold) => hold,
+                none => none.insert(Hold::begin(proxy, request.body.buffered().len(), record)?),
+            };
+            let held = match shown.take_if(|(under, _)| Arc::ptr_eq(under, &generation)) {
+                Some((_, held)) => held,
+                None => {
+                    let whole = (&request.head, &request.body.buffered()[..]);
+                    preview::of(proxy, &allowed, whole, reading, ruling.policy.tier, record).await?
+                }
+            };
+            shown = Some((generation.clone(), held.clone()));
+            if !hold.is_approved(held, &generation, record).await? {
+                generation = proxy.policy.current().await?;
+                continue;
+            }
+        }
+
+        let may_list = match reading {
+            Reading::Mcp(messages) => {
+                messages.lists_tools || request.head.method == http::Method::GET
+            }
+            _ => false,
+        };
+        let listing = (may_list && protocol.is_some())
+            .then(|| Listing::ask(proxy, &allowed, &mut request.head));
+        return Ok(Inspected {
+            generation,
+            listing,
+        });
+    }
+}
+
+impl Inspector {
+    /// With those of an event stream that named this URL for its messages.
+    fn policies_for<'a>(&self, allowed: &Allowed<'a>) -> Result<Vec<&'a CallPolicy>> {
+        let snapshot = &allowed.generation.snapshot;
+        let line = allowed.line();
+        let mut policies = snapshot.call_policies(line, allowed.rule)?;
+        for stream in self.sessions.streams_behind(line.origin, line.path)? {
+            for policy in snapshot.call_policies_at(&http::Method::GET, line.origin, &stream)? {
+                if policy.lists.is_some()
+                    && policies.iter().all(|known| known.counter != policy.counter)
+                {
+                    policies.push(policy);
+                }
+            }
+        }
+        Ok(policies)
+    }
+}
+
+fn protocol_of(policies: &[&CallPolicy]) -> Result<Option<Protocol>> {
+    let mut all = policies.iter().filter_map(|policy| policy.protocol());
+    let first = all.next();
+    if all.any(|other| Some(other) != first) {
+        return Err(Code::CallDenied.because(
+            "One policy takes this URL for MCP, and another for GraphQL. An operator can narrow a \
+             rule's `paths`.",
+        ));
+    }
+    Ok(first)
+}
+
+impl Reading {
+    fn read(
+        &mut self,
+        protocol: Option<Protocol>,
+        needs_approval: bool,
+        request: &AgentRequest,
+    ) -> Result<()> {
+        if protocol.is_some() && request.websocket.is_some() {
+            return Err(Code::CallDenied.because(
+                "Call policy holds here, and it cannot read a WebSocket. Use HTTP requests.",
+            ));
+        }
+        let whole = calls::Request {
+            method: &request.head.method,
+            headers: &request.head.headers,
+            query: request.head.uri.query().unwrap_or_default(),
+            body: request.body.buffered(),
+        };
+        *self = match (protocol, &*self) {
+            (Some(Protocol::Mcp), Self::Mcp(_)) | (Some(Protocol::Graphql), Self::Graphql(_)) => {
+                return Ok(());
+            }
+            (Some(Protocol::Mcp), _) => Self::Mcp(mcp::read(whole)?),
+            (Some(Protocol::Graphql), _) => {
+                // Set first, so that a refusal takes GraphQL's form.
+                *self = Self::Graphql(Vec::new());
+                Self::Graphql(graphql::read(whole)?)
+            }
+            // If it is a tool call, its approval should survive a new id all the same.
+            (None, _) if needs_approval => mcp::read(whole).map_or(Self::Unread, Self::Mcp),
+            (None, _) => Self::Unread,
+        };
+        Ok(())
+    }
+
+    fn calls(&self) -> &[Call] {
+        match self {
+            Self::Unread => &[],
+            Self::Mcp(messages) => &messages.calls,
+            Self::Graphql(calls) => calls,
+        }
+    }
+
+    fn form_for(&self, refusal: &Refusal, proxy: &Proxy, request: &AgentRequest) -> Form {
+        match self {
+            Self::Unread => Form::Problem,
+            Self::Graphql(_) => Form::Graphql,
+            Self::Mcp(messages) => messages.refused(refusal).map_or(Form::Problem, |result| {
+                proxy
+                    .inspector
+                    .sessions
+                    .deliver(&request.origin, &request.head.uri, result)
+            }),
+        }
+    }
+}

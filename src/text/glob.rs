@@ -1,0 +1,72 @@
+//! Globs on names and values.
+
+use std::fmt;
+use std::str::FromStr;
+
+use globset::{GlobBuilder, GlobMatcher};
+
+use super::{Invalid, fits_wildcard, serde_as_text};
+
+const MAX_BYTES: usize = 256;
+
+/// `*` stands for any run of characters, slashes included. It also has `?`, `[a-z]` and `{a,b}`.
+#[derive(Debug, Clone)]
+pub struct Glob {
+    text: String,
+    /// None if it has only `*`, which needs no regular expression.
+    compiled: Option<Box<GlobMatcher>>,
+}
+
+impl Glob {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
+        match &self.compiled {
+            Some(compiled) => compiled.is_match(text),
+            None => fits_wildcard(&self.text, text),
+        }
+    }
+
+    /// The glob that matches [`folded`] text.
+    pub fn folded(&self) -> Self {
+        folded(&self.text).parse().unwrap_or_else(|_| self.clone())
+    }
+}
+
+/// Text as a lenient reader compares it: trimmed, in one case, and with no control characters.
+///
+/// Going through upper case also folds `ſ` to `s`, as Go does.
+pub fn folded(text: &str) -> String {
+    let letters = text.trim().chars().filter(|letter| !letter.is_control());
+    letters
+        .flat_map(char::to_uppercase)
+        .flat_map(char::to_lowercase)
+        .collect()
+}
+
+impl FromStr for Glob {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.len() > MAX_BYTES || text.contains(char::is_control) {
+            return Err("write a glob of up to 256 bytes, on one line".into());
+        }
+        let compile = || GlobBuilder::new(text).backslash_escape(false).build();
+        let glob = text.contains(['?', '[', '{']).then(compile).transpose();
+        let glob = glob.map_err(|error| Invalid(error.kind().to_string()))?;
+        Ok(Self {
+            text: text.to_owned(),
+            compiled: glob.map(|glob| Box::new(glob.compile_matcher())),
+        })
+    }
+}
+
+impl fmt::Display for Glob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+serde_as_text!(Glob);
