@@ -1,6 +1,8 @@
 //! The store and the API. These run on SQLite, and on PostgreSQL when the interop script asks.
 
 mod access;
+mod approvals;
+mod call_policy;
 mod cascade;
 mod catalog;
 mod clients;

@@ -12,6 +12,7 @@ mod admin;
 mod api;
 mod architecture;
 mod aws;
+mod calls;
 mod certificates;
 mod commands;
 mod compression;

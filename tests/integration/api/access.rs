@@ -127,8 +127,47 @@ async fn routes(
         json!({ "agent_id": "default", "url": format!("http://{}/mcp", protected.address) }),
     )
     .await;
+    let held = |stem: &str| {
+        let subject = json!({ "kind": "request", "destination": API, "asked_by": "the org" });
+        json!({ "digest": format!("{stem}{round:047}"), "subject": subject, "details": {} })
+    };
+    let sidecar = api
+        .as_new_token("/v1/agents/default/tokens", json!({ "name": "t" }))
+        .await;
+    let approval = sidecar
+        .expect(200, "POST", "/v1/sidecar/approvals", held("a"))
+        .await;
+    let approval = vec![approval["id"].as_str().unwrap().to_owned()];
+    let hooked = id(
+        "/v1/workspaces",
+        json!({ "id": name("hooked"), "org_id": "default" }),
+    )
+    .await;
+    let webhook = json!({ "scope": "workspace", "scope_id": hooked[0], "url": API });
     let null = Value::Null;
     vec![
+        ("POST /v1/sidecar/approvals", none(), held("b"), Sidecar),
+        ("GET /v1/approvals", of_agent(), null.clone(), ReadWorkspace),
+        (
+            "GET /v1/approvals/{id}",
+            approval.clone(),
+            null.clone(),
+            ReadWorkspace,
+        ),
+        (
+            "POST /v1/approvals/{id}",
+            approval,
+            json!({ "decision": "approve" }),
+            ChangeWorkspace,
+        ),
+        ("POST /v1/webhooks", none(), webhook.clone(), ChangeOrg),
+        ("GET /v1/webhooks", none(), null.clone(), AnyAdmin),
+        (
+            "DELETE /v1/webhooks/{id}",
+            id("/v1/webhooks", webhook).await,
+            null.clone(),
+            ChangeOrg,
+        ),
         ("GET /openapi.json", none(), null.clone(), AnyToken),
         ("POST /v1/orgs", none(), json!({ "id": name("org") }), Root),
         ("GET /v1/orgs", none(), null.clone(), AnyAdmin),

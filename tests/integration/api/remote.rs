@@ -25,7 +25,7 @@ pub async fn control() -> (Server, Api) {
 }
 
 /// The sidecar once it is ready, and the path of its token.
-async fn remote(api: &Api, file: &str) -> (Server, String) {
+pub async fn remote(api: &Api, file: &str) -> (Server, String) {
     let token = api
         .post("/v1/agents/scout/tokens", json!({ "name": "t" }))
         .await;

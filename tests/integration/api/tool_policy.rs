@@ -11,7 +11,7 @@ pub fn policy(scope: &str, enforcement: &str) -> Value {
     json!({ "scope": scope, "scope_id": "default", "tool": "mine", "enforcement": enforcement })
 }
 
-async fn with_tool(upstream: &Upstream) -> (Server, Api) {
+pub async fn with_tool(upstream: &Upstream) -> (Server, Api) {
     let (sidecar, api) = plane_with(upstream, "").await;
     api.post(
         "/v1/catalog",
