@@ -196,10 +196,11 @@ fn check_ports(flags: &SandboxSettings) -> Result<(), Usage> {
 
 fn named_on_loopback(snapshot: &Snapshot) -> impl Iterator<Item = Endpoint> {
     let mut seen = HashSet::new();
-    let ruled = snapshot.rules().map(|rule| &rule.destination);
-    ruled
-        .chain(snapshot.egress.allow.destinations())
-        .filter_map(|destination| Some(destination.origin()?.endpoint))
+    let allowed = snapshot.egress.allow.destinations();
+    let allowed = allowed.filter_map(|destination| Some(destination.origin()?.endpoint));
+    snapshot
+        .named_endpoints()
+        .chain(allowed)
         .filter(|endpoint| endpoint.host.is_loopback() && snapshot.reach(endpoint) != Reach::Public)
         .filter(move |endpoint| seen.insert(endpoint.clone()))
 }

@@ -214,8 +214,7 @@ impl Exports {
         let bundle: PathBuf = trust_folder.join(ca_bundle::BUNDLE);
 
         let proxied_loopback: Vec<Host> = snapshot
-            .rules()
-            .filter_map(|rule| Some(rule.destination.origin()?.endpoint))
+            .named_endpoints()
             .filter(|endpoint| {
                 endpoint.host.is_loopback() && snapshot.reach(endpoint) != Reach::Public
             })

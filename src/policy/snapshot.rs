@@ -188,6 +188,15 @@ impl Snapshot {
         self.rules.values()
     }
 
+    /// Those that a rule or a tool's call policy names exactly.
+    pub fn named_endpoints(&self) -> impl Iterator<Item = Endpoint> {
+        let all = self
+            .rules
+            .destinations()
+            .chain(self.tool_calls.destinations());
+        all.filter_map(|destination| Some(destination.origin()?.endpoint))
+    }
+
     /// Each rule, with the winner for each credential that it names.
     pub fn credentials_in_use(&self) -> impl Iterator<Item = (&Rule, &Credential)> {
         self.rules().flat_map(|rule| {
