@@ -5,7 +5,10 @@ use std::task::{Context, Waker};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::WWW_AUTHENTICATE;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Method, Response};
+use serde_json::{Value, json};
+
+use crate::calls::{self, sse};
 
 use crate::oauth::{Challenge, Sent, Tokens};
 use crate::policy::{Destination, Endpoint, InjectAs, PathPattern, PlainPath};
@@ -121,4 +124,58 @@ pub fn scrubber((secret, text, cut): (&str, &[u8], u8)) {
             .is_ready()
     });
     assert!(text.starts_with(&scan.take_clean()));
+}
+
+fn posted<'a>(headers: &'a HeaderMap, query: &'a str, body: &'a [u8]) -> calls::Request<'a> {
+    calls::Request {
+        method: &Method::POST,
+        headers,
+        query,
+        body,
+    }
+}
+
+pub fn mcp(body: &[u8]) {
+    let Ok(messages) = calls::mcp::read(posted(&HeaderMap::new(), "", body)) else {
+        return;
+    };
+    let _ = (messages.essence(), messages.refused(&calls::unreadable("")));
+    let all = match serde_json::from_slice(body) {
+        Ok(Value::Array(all)) => all,
+        other => Vec::from_iter(other),
+    };
+    let theirs = all
+        .iter()
+        .filter(|message| message["method"] == "tools/call");
+    let ours = messages.calls.iter().map(|call| Some(&*call.name));
+    assert!(
+        theirs
+            .map(|message| message["params"]["name"].as_str())
+            .eq(ours)
+    );
+}
+
+pub fn graphql(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let headers = HeaderMap::new();
+    let _ = calls::graphql::read(posted(&headers, &text, b""));
+    let _ = calls::graphql::read(posted(&headers, "", input));
+    let body = json!({ "query": text }).to_string();
+    for call in calls::graphql::read(posted(&headers, "", body.as_bytes())).unwrap_or_default() {
+        assert!(text.contains("mutation") && text.contains(&call.name));
+    }
+}
+
+pub fn tool_list(stream: &[u8]) {
+    let pieces = sse::pieces(stream);
+    assert_eq!(pieces.concat(), stream);
+    let events = pieces.iter().map(|piece| sse::Event::new(piece).data());
+    for text in events.chain([String::from_utf8_lossy(stream).into_owned()]) {
+        let Ok(filtered) = calls::tool_list::filter(&text, |name| name == "a") else {
+            continue;
+        };
+        let message: Value = serde_json::from_str(&filtered.unwrap_or(text)).unwrap_or_default();
+        let mut tools = message["result"]["tools"].as_array().into_iter().flatten();
+        assert!(tools.all(|tool| tool["name"] != "a"));
+    }
 }
