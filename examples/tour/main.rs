@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{ExitCode, Stdio};
 
 use anyhow::{Context, ensure};
+use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::Command;
 
@@ -135,7 +136,48 @@ async fn tour(folder: &Path) -> anyhow::Result<()> {
     .await?;
     call(slack(), "delegation_required").await?;
     operator("credential revoke team-github", "").await?;
-    call(github(), "the org's account").await.map(drop)
+    call(github(), "the org's account").await?;
+
+    println!(
+        "6. Single calls. The org denies some of a tool's, and has another wait for a person.\n"
+    );
+    operator("tool add wiki https://mcp.internal.example.com/mcp", "").await?;
+    operator(
+        "tool policy wiki --org default --deny delete_* --ask publish_page",
+        "",
+    )
+    .await?;
+    let wiki = |tool: &str| {
+        println!("The model picks the tool {tool}.");
+        let params = json!({ "name": tool, "arguments": { "title": "Launch" } });
+        let message =
+            json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params });
+        agent
+            .post("https://mcp.internal.example.com/mcp")
+            .json(&message)
+    };
+    call(wiki("delete_page"), "call_denied").await?;
+    let admin = async {
+        while !log
+            .next_line()
+            .await?
+            .context("credlane stopped")?
+            .contains("held for approval")
+        {}
+        let held: serde_json::Value =
+            serde_json::from_str(&operator("approval list --json", "").await?)?;
+        let id = held["items"][0]["id"].as_str().context("nothing is held")?;
+        println!("{}", operator(&format!("approval show {id}"), "").await?);
+        operator(&format!("approval approve {id}"), "").await
+    };
+    tokio::try_join!(
+        call(
+            wiki("publish_page"),
+            "spiffe://credlane.local/agent/default"
+        ),
+        admin
+    )
+    .map(drop)
 }
 
 fn credlane(folder: &Path, arguments: &str) -> anyhow::Result<Command> {
@@ -165,12 +207,15 @@ async fn call(
 ) -> anyhow::Result<serde_json::Value> {
     let response = request.send().await?;
     let (url, status) = (response.url().clone(), response.status());
+    let code = response.headers().get("credlane-error").cloned();
     let reply: serde_json::Value = response.json().await?;
-    let said = reply["served"]
-        .as_str()
-        .or(reply["code"].as_str())
-        .unwrap_or_default();
-    println!("The agent calls {url}\n  {status}: {said}\n");
+    let code = code.as_ref().and_then(|code| code.to_str().ok());
+    let said = code.or(reply["served"].as_str()).unwrap_or_default();
+    let for_the_model = reply["result"]["content"][0]["text"].as_str();
+    println!(
+        "The agent calls {url}\n  {status}: {}\n",
+        for_the_model.unwrap_or(said)
+    );
     ensure!(said == expected, "expected {expected}, and got {reply}");
     Ok(reply)
 }
