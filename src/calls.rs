@@ -46,11 +46,11 @@ impl<'a> Request<'a> {
         let text = str::from_utf8(self.body).map_err(|_| unreadable("its body is not UTF-8"))?;
         let kind = self.media_type()?;
         let is_plain = match &*kind {
-            // curl's default, which is often left on JSON.
-            "application/x-www-form-urlencoded" => {
+            // curl's default is often left on JSON, and Rack reads a body with no type as a form.
+            "" | "text/plain" | "application/x-www-form-urlencoded" => {
                 !parameters(text).any(|(name, _)| is_call_field(&name))
             }
-            "" | "text/plain" | "application/json" | "application/graphql" => true,
+            "application/json" | "application/graphql" => true,
             other => {
                 let is_form_like = other.contains("form-") || other.contains("urlencoded");
                 other.starts_with("application/") && other.ends_with("+json") && !is_form_like

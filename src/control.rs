@@ -19,6 +19,7 @@ pub use self::auth::admin_token::{AdminToken, adopt_admin_token};
 use self::auth::foreign_svids;
 pub use self::auth::tokens::new_token_value;
 pub use self::http::serve;
+pub use self::ops::approvals::expire_approvals;
 pub use self::ops::feed::describe_policy;
 pub use self::ops::scopes::{ensure_agent, locate_agent};
 pub use self::ops::sidecar::InProcess;

@@ -3,10 +3,12 @@
 mod glob;
 mod pointer;
 mod slug;
+mod visible;
 
 pub use self::glob::{Glob, folded};
 pub use self::pointer::{Pointer, Repeated};
 pub use self::slug::Slug;
+pub use self::visible::visible;
 
 /// Why a piece of text is not a valid value, and how to mend it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -34,21 +36,6 @@ pub fn fits_wildcard(pattern: &str, text: &str) -> bool {
         let end = pieces.try_fold(0, |at, piece| Some(at + after(&inner[at..], piece)?));
         end.is_some()
     })
-}
-
-/// Writes as an escape each character that would hide or reorder text for someone who reads it.
-pub fn visible(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for letter in text.replace("\r\n", "\n").chars() {
-        // Debug escapes what is not printable, and a combining mark only where it comes first.
-        let is_printable = || format!("a{letter}").escape_debug().count() == 2;
-        match letter {
-            '\n' | '\t' | ' '..='~' => shown.push(letter),
-            _ if is_printable() => shown.push(letter),
-            _ => shown.extend(letter.escape_unicode()),
-        }
-    }
-    shown
 }
 
 /// Serialises a type as the text that its `Display` and `FromStr` agree on.

@@ -44,19 +44,23 @@ pub fn parse(text: &str) -> Result<Parsed> {
 
 /// Refuses a key that is none of `inspected`, but that a lenient parser could take for one.
 pub fn check_spelling(fields: &Map<String, Value>, inspected: &[&str]) -> Result<()> {
-    let mut others = fields
+    let others = fields
         .keys()
         .filter(|key| !inspected.contains(&key.as_str()));
-    if others.any(|key| inspected.iter().any(|name| looks_like(key, name))) {
+    if others
+        .map(|key| letters_of(key))
+        .any(|letters| inspected.contains(&&*letters))
+    {
         return Err(unreadable("a key is spelled in an unusual way"));
     }
     Ok(())
 }
 
-/// Whether the two have the same letters and digits, in any case.
-pub fn looks_like(text: &str, name: &str) -> bool {
-    let letters = |text: &str| folded(text).replace(|letter: char| !letter.is_alphanumeric(), "");
-    letters(text) == letters(name)
+/// Its letters and digits, in one case.
+pub fn letters_of(text: &str) -> String {
+    let mut letters = folded(text);
+    letters.retain(char::is_alphanumeric);
+    letters
 }
 
 #[derive(Default)]

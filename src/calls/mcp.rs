@@ -1,10 +1,13 @@
 //! The JSON-RPC messages of an MCP request, in every revision.
 
+use std::cell::LazyCell;
+use std::collections::HashMap;
+
 use base64::prelude::*;
 use http::{HeaderMap, Method};
 use serde_json::{Map, Value, json};
 
-use super::json::{self, check_spelling, looks_like};
+use super::json::{self, check_spelling, letters_of};
 use super::{MAX_CALLS, MAX_NAME_BYTES, Request, is_one_of, too_large, unreadable};
 use crate::policy::{Call, parameters};
 use crate::refusal::{Refusal, Result};
@@ -75,7 +78,7 @@ impl Messages {
             Some(Value::String(method)) if !is_response => method,
             _ => return Err(not_a_message()),
         };
-        let is_disguised = |known| method != known && looks_like(method, known);
+        let is_disguised = |known| method != known && letters_of(method) == letters_of(known);
         if !method.bytes().all(|byte| byte.is_ascii_graphic())
             || is_disguised(CALL)
             || is_disguised(LIST)
@@ -89,6 +92,18 @@ impl Messages {
         }
         self.messages.push(message);
         Ok(())
+    }
+
+    /// Whether this is one call and nothing else, so that it is surely meant for an MCP server.
+    pub fn is_one_bare_call(&self) -> bool {
+        let is_bare = |message: &Map<_, _>| {
+            message.len() == 4
+                && message.contains_key("id")
+                && message
+                    .get("jsonrpc")
+                    .is_some_and(|version| version == "2.0")
+        };
+        matches!(&self.messages[..], [only] if is_call(only) && is_bare(only))
     }
 
     /// What the messages ask for, without what a client changes when it tries again. For one plain
@@ -184,14 +199,19 @@ fn take_call(message: &mut Map<String, Value>) -> Result<Call> {
 /// A gateway may route by the headers that repeat parts of the body, so they must agree with it.
 fn check_mirrors(headers: &HeaderMap, message: &Map<String, Value>) -> Result<()> {
     let params = message.get("params").unwrap_or(&Value::Null);
+    let named = LazyCell::new(|| {
+        let arguments = params["arguments"].as_object().into_iter().flatten();
+        HashMap::<_, _>::from_iter(arguments.map(|(key, value)| (letters_of(key), value)))
+    });
     for (name, value) in headers
         .iter()
         .filter(|(name, _)| name.as_str().starts_with("mcp"))
     {
         let stated = decoded(value.as_bytes());
+        let literal = serde_json::from_slice::<Value>(&stated).ok();
         let is_stated = |value: &Value| match value {
             Value::String(text) => text.as_bytes() == stated,
-            Value::Number(_) | Value::Bool(_) => value.to_string().as_bytes() == stated,
+            Value::Number(_) | Value::Bool(_) => Some(value) == literal.as_ref(),
             _ => false,
         };
         let agrees = match &*name.as_str().replace('_', "-") {
@@ -201,11 +221,10 @@ fn check_mirrors(headers: &HeaderMap, message: &Map<String, Value>) -> Result<()
                 .iter()
                 .any(|key| is_stated(&params[key])),
             "mcp-protocol-version" => revision_of(message).is_none_or(is_stated),
-            // The tool's schema says which argument such a header repeats.
+            // Only the tool's schema says which argument it repeats, so this takes the likeliest.
             other => other.strip_prefix("mcp-param-").is_none_or(|label| {
-                let mut arguments = params["arguments"].as_object().into_iter().flatten();
-                match arguments.find(|(key, _)| looks_like(key, label)) {
-                    Some((_, namesake)) => is_stated(namesake),
+                match named.get(&letters_of(label)) {
+                    Some(namesake) => is_stated(namesake),
                     None => holds(&params["arguments"], &is_stated),
                 }
             }),

@@ -5,6 +5,8 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::MAX_NAME_BYTES;
+
 /// A client that keeps the list sees a change of policy within this time.
 const MAX_TTL_MS: u64 = 60_000;
 
@@ -68,7 +70,8 @@ fn edits<'a>(text: &'a str, is_hidden: &impl Fn(&str) -> bool) -> Option<Vec<(&'
 fn without_hidden(list: &RawValue, is_hidden: &impl Fn(&str) -> bool) -> Option<String> {
     let is_shown = |(key, value): &(String, &RawValue)| {
         key != "name"
-            || serde_json::from_str::<String>(value.get()).is_ok_and(|name| !is_hidden(&name))
+            || serde_json::from_str::<String>(value.get())
+                .is_ok_and(|name| name.len() <= MAX_NAME_BYTES && !is_hidden(&name))
     };
     let tools = items(list)?;
     let kept = tools

@@ -154,6 +154,7 @@ async fn restore(
     if backup.is_empty().await? {
         bail!("{} holds no credlane records", file.display());
     }
+    crate::control::expire_approvals(&backup).await?;
     let error = match restore_in_place(builder, &backup, replace).await {
         Ok(count) => return Ok(format!("Restored {count} records.")),
         Err(Failure::Final(error)) => return Err(error),

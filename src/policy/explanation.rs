@@ -8,7 +8,7 @@ use super::{
     Injection, InjectionMethod, Origin, Replace, RequestLine, Scheme, Scope, Sharing, Snapshot,
     Tier, rule_on,
 };
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::text::{Invalid, Slug, keywords};
 
 keywords! {
@@ -179,6 +179,9 @@ impl Snapshot {
 impl Explanation {
     pub fn refuse(&mut self, refusal: Refusal) {
         self.decision = Verdict::Refused;
+        // No approval would lift this one.
+        self.refusal
+            .take_if(|earlier| earlier.code == Code::ApprovalRequired);
         self.refusal.get_or_insert(refusal);
     }
 
@@ -243,6 +246,23 @@ impl Explanation {
     /// The explanation as rows of a label and its text.
     pub fn rows(&self) -> Vec<(&'static str, String)> {
         let outcome = match (&self.refusal, self.decision) {
+            (
+                Some(Refusal {
+                    code: Code::ApprovalRequired,
+                    detail,
+                    ..
+                }),
+                _,
+            ) => format!("held for approval: {detail}"),
+            // Its status depends on the protocol.
+            (
+                Some(Refusal {
+                    code: code @ Code::CallDenied,
+                    detail,
+                    ..
+                }),
+                _,
+            ) => format!("refused with {code}: {detail}"),
             (Some(Refusal { code, detail, .. }), _) => {
                 format!("refused with {} {code}: {detail}", code.status().as_u16())
             }

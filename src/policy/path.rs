@@ -101,6 +101,9 @@ fn is_iis_escape(text: &[u8]) -> bool {
 pub struct LoosePath(String);
 
 impl LoosePath {
+    pub fn segments(&self) -> impl Iterator<Item = &str> {
+        self.0.split('/').filter(|segment| !segment.is_empty())
+    }
     pub fn new(path: &PlainPath<'_>) -> Self {
         let twice = percent_decode_str(&path.0)
             .decode_utf8_lossy()
@@ -121,7 +124,8 @@ impl LoosePath {
         let ends = self.0.match_indices(['/', '.']).map(|(at, _)| at);
         let ends = ends.filter(move |at| *at > 1 && (with_parents || *at > last_slash));
         let ends = ends.take(MAX_READINGS).chain([self.0.len()]);
-        ends.map(|end| Self(self.0[..end].to_owned()))
+        // `/a/**` covers `/a/`, which many servers also serve at `/a`.
+        ends.flat_map(|end| ["", "/"].map(|slash| Self(self.0[..end].to_owned() + slash)))
     }
 
     /// Whether this is `prefix`, below it, or `prefix` with an ending such as `.json`, as in Rails.

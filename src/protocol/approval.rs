@@ -76,7 +76,7 @@ pub struct Details {
     /// JSON, as text.
     pub arguments: Option<String>,
     pub body: Option<String>,
-    /// Whether some of the request is too long to show.
+    /// Whether some of the request cannot be shown: it is too long, or is not plain text.
     pub is_cut: bool,
 }
 

@@ -8,6 +8,8 @@ mod sessions;
 
 use std::sync::Arc;
 
+use http::header::CONNECTION;
+use http::{HeaderMap, Method};
 use serde_json::Value;
 
 pub use self::hold::approve_host;
@@ -15,16 +17,18 @@ use self::hold::{Hold, Places};
 pub use self::listing::{Filtered, Listing};
 use self::rate::Counters;
 use self::sessions::Sessions;
-use super::Proxy;
 use super::allowed::Allowed;
 use super::audit::AuditRecord;
-use super::inject::Extent;
+use super::inject::{Extent, Syntax};
 use super::request::AgentRequest;
+use super::{Proxy, headers};
 use crate::calls::{self, graphql, mcp};
 use crate::net::Generation;
 use crate::policy::{Call, CallDecision, CallPolicy, Protocol, overrides_path, rule_on};
 use crate::protocol::Held;
 use crate::refusal::{Code, Refusal, Result};
+
+const CONNECTION_WORDS: [&str; 5] = ["close", "http2-settings", "keep-alive", "te", "upgrade"];
 
 /// What call policy keeps between requests.
 #[derive(Default)]
@@ -88,15 +92,7 @@ async fn until_allowed(
     reading: &mut Reading,
     record: &mut AuditRecord,
 ) -> Result<Inspected> {
-    // A gateway would route by that path, and policy goes by the real one.
-    if request
-        .head
-        .headers
-        .keys()
-        .any(|name| overrides_path(name.as_str()))
-    {
-        return Err(calls::unreadable("a header overrides its path"));
-    }
+    check_head(&request.head.headers)?;
     let mut hold = None;
     let mut shown: Option<(Arc<Generation>, Held)> = None;
     let mut is_counted = false;
@@ -153,9 +149,7 @@ async fn until_allowed(
         }
 
         let may_list = match reading {
-            Reading::Mcp(messages) => {
-                messages.lists_tools || request.head.method == http::Method::GET
-            }
+            Reading::Mcp(messages) => messages.lists_tools || request.head.method == Method::GET,
             _ => false,
         };
         let listing = (may_list && protocol.is_some())
@@ -174,7 +168,7 @@ impl Inspector {
         let line = allowed.line();
         let mut policies = snapshot.call_policies(line, allowed.rule)?;
         for stream in self.sessions.streams_behind(line.origin, line.path)? {
-            for policy in snapshot.call_policies_at(&http::Method::GET, line.origin, &stream)? {
+            for policy in snapshot.call_policies_at(&Method::GET, line.origin, &stream)? {
                 if policy.lists.is_some()
                     && policies.iter().all(|known| known.counter != policy.counter)
                 {
@@ -184,6 +178,23 @@ impl Inspector {
         }
         Ok(policies)
     }
+}
+
+/// Refuses headers that would make the upstream get another request than policy saw.
+fn check_head(headers: &HeaderMap) -> Result<()> {
+    if headers.keys().any(|name| overrides_path(name.as_str())) {
+        return Err(calls::unreadable("a header overrides its path"));
+    }
+    // What `Connection` names is removed on the way.
+    let is_usual = |word: &[u8]| {
+        CONNECTION_WORDS
+            .iter()
+            .any(|usual| word.eq_ignore_ascii_case(usual.as_bytes()))
+    };
+    if !headers::words(headers, &CONNECTION).all(is_usual) {
+        return Err(calls::unreadable("`Connection` names another header"));
+    }
+    Ok(())
 }
 
 fn protocol_of(policies: &[&CallPolicy]) -> Result<Option<Protocol>> {
@@ -227,7 +238,14 @@ impl Reading {
                 Self::Graphql(graphql::read(whole)?)
             }
             // If it is a tool call, its approval should survive a new id all the same.
-            (None, _) if needs_approval => mcp::read(whole).map_or(Self::Unread, Self::Mcp),
+            (None, _)
+                if needs_approval && matches!(Syntax::of(whole.headers), Some(Syntax::Json)) =>
+            {
+                let messages = mcp::read(whole)
+                    .ok()
+                    .filter(mcp::Messages::is_one_bare_call);
+                messages.map_or(Self::Unread, Self::Mcp)
+            }
             (None, _) => Self::Unread,
         };
         Ok(())

@@ -29,6 +29,25 @@ impl Glob {
         }
     }
 
+    /// `?` and a class stand for one byte. This has `*` for each, and is None if there are none.
+    pub fn for_any_script(&self) -> Option<Self> {
+        let mut wide = String::new();
+        let mut rest = &*self.text;
+        while let Some(at) = rest.find(['?', '[']) {
+            wide += &rest[..at];
+            wide.push('*');
+            let class = rest[at..]
+                .strip_prefix('[')
+                .map(|class| class.trim_start_matches(['!', '^']));
+            // A class may start with `]`.
+            let after_class = class.and_then(|class| {
+                Some(&class[class.match_indices(']').find(|(at, _)| *at > 0)?.0 + 1..])
+            });
+            rest = after_class.unwrap_or(&rest[at + 1..]);
+        }
+        (!wide.is_empty()).then(|| (wide + rest).parse().ok())?
+    }
+
     /// The glob that matches [`folded`] text.
     pub fn folded(&self) -> Self {
         folded(&self.text).parse().unwrap_or_else(|_| self.clone())
@@ -39,6 +58,9 @@ impl Glob {
 ///
 /// Going through upper case also folds `ſ` to `s`, as Go does.
 pub fn folded(text: &str) -> String {
+    if text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+        return text.trim().to_ascii_lowercase();
+    }
     let letters = text.trim().chars().filter(|letter| !letter.is_control());
     letters
         .flat_map(char::to_uppercase)
@@ -53,7 +75,12 @@ impl FromStr for Glob {
         if text.len() > MAX_BYTES || text.contains(char::is_control) {
             return Err("write a glob of up to 256 bytes, on one line".into());
         }
-        let compile = || GlobBuilder::new(text).backslash_escape(false).build();
+        let compile = || {
+            GlobBuilder::new(text)
+                .backslash_escape(false)
+                .empty_alternates(true)
+                .build()
+        };
         let glob = text.contains(['?', '[', '{']).then(compile).transpose();
         let glob = glob.map_err(|error| Invalid(error.kind().to_string()))?;
         Ok(Self {

@@ -240,7 +240,7 @@ async fn what_cannot_be_signed_is_refused_with_the_fix_and_an_unsigned_request_p
         ),
         (
             signed(client.get(format!("{S3}/?{}", "!".repeat(30_000))), "s3"),
-            "longer than 16 KiB",
+            "longer than 20 KiB",
         ),
     ] {
         let detail = refused(request.send().await.unwrap(), 400, "bad_request").await;

@@ -167,7 +167,9 @@ async fn every_revisions_messages_pass_and_its_refusals_have_its_form() {
 async fn the_lists_hold_for_their_url_whichever_rule_carries_the_credential() {
     let guarded = rule(&format!("methods: [POST], paths: [/mcp], {LISTS}"));
     let denied = call("delete_page", json!({}));
+    let below = rule(&format!("paths: ['/mcp/**'], {LISTS}"));
     for rules in [
+        format!("{below}, {RULE}"),
         format!("{guarded}, {RULE}"),
         format!("{RULE}, {guarded}"),
         guarded,
@@ -265,6 +267,7 @@ async fn a_rate_limit_counts_each_call_outlasts_a_reload_and_then_opens_again() 
     )
     .await;
     for (body, expected) in [
+        (json!([one, one, one, one]), "rate_limited"),
         (json!([one, one]), "sent"),
         (json!([one, one]), "rate_limited"),
         (one.clone(), "sent"),

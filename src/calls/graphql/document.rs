@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use apollo_parser::Parser;
 use apollo_parser::cst::{self, CstNode, Definition, Selection};
+use apollo_parser::{Lexer, Parser, TokenKind};
 use serde_json::{Map, Value};
 
 use crate::calls::{MAX_BODY_BYTES, MAX_CALLS, MAX_NAME_BYTES, too_large, unreadable};
@@ -28,6 +28,15 @@ impl Default for Budget {
             tokens: MAX_TOKENS,
             bytes: 2 * MAX_BODY_BYTES,
         }
+    }
+}
+
+impl Budget {
+    /// For each token that is read, and each selection that is visited.
+    fn spend_token(&mut self) -> Result<()> {
+        let left = self.tokens.checked_sub(1);
+        self.tokens = left.ok_or_else(|| too_large("has more than 100,000 tokens"))?;
+        Ok(())
     }
 }
 
@@ -71,8 +80,9 @@ pub fn mutations(
             .operation_type()
             .is_some_and(|kind| kind.mutation_token().is_some())
         {
+            let fields = root_fields(&operation, &fragments, budget)?;
             let mut scope = Scope::of(&operation, variables, budget)?;
-            for field in root_fields(&operation, &fragments)? {
+            for field in fields {
                 if calls.len() == MAX_CALLS {
                     return Err(too_large("has more than 100 mutations"));
                 }
@@ -84,23 +94,20 @@ pub fn mutations(
 }
 
 fn parse(text: &str, budget: &mut Budget) -> Result<cst::Document> {
-    // Parsers disagree on whether these end a comment.
-    let is_doubtful = |letter: char| {
-        (letter.is_control() && !matches!(letter, '\t' | '\n'))
-            || matches!(letter, '\u{2028}' | '\u{2029}')
-    };
-    if text.split("\r\n").any(|piece| piece.contains(is_doubtful)) {
-        return Err(unreadable(
-            "its document has a control character that is not escaped",
-        ));
-    }
     // The lexer stops at the first mistake, where the parser would gather them all.
-    for token in apollo_parser::Lexer::new(text) {
-        token.map_err(|_| invalid())?;
-        budget.tokens = budget
-            .tokens
-            .checked_sub(1)
-            .ok_or_else(|| too_large("has more than 100,000 tokens"))?;
+    for token in Lexer::new(text) {
+        let token = token.map_err(|_| invalid())?;
+        // Parsers disagree on whether these end a comment.
+        let is_doubtful = |letter: char| {
+            (letter.is_control() && letter != '\t') || matches!(letter, '\u{2028}' | '\u{2029}')
+        };
+        if token.kind() == TokenKind::Comment && token.data().contains(is_doubtful) {
+            return Err(doubtful());
+        }
+        budget.spend_token()?;
+    }
+    if text.split("\r\n").any(|piece| piece.contains(['\r', '\0'])) {
+        return Err(doubtful());
     }
     let tree = Parser::new(text).recursion_limit(MAX_DEPTH).parse();
     match tree.errors().next() {
@@ -114,6 +121,7 @@ fn parse(text: &str, budget: &mut Budget) -> Result<cst::Document> {
 fn root_fields(
     operation: &cst::OperationDefinition,
     fragments: &HashMap<String, cst::FragmentDefinition>,
+    budget: &mut Budget,
 ) -> Result<Vec<cst::Field>> {
     let selections =
         |set: Option<cst::SelectionSet>| set.map(|set| set.selections()).ok_or_else(invalid);
@@ -121,6 +129,7 @@ fn root_fields(
     let mut spread = HashSet::new();
     let mut open = vec![selections(operation.selection_set())?];
     while let Some(innermost) = open.last_mut() {
+        budget.spend_token()?;
         match innermost.next() {
             None => drop(open.pop()),
             Some(Selection::Field(field)) if text_of(field.name())? == "__typename" => {}
@@ -256,6 +265,10 @@ fn text_of(name: Option<cst::Name>) -> Result<String> {
     token
         .map(|token| token.text().to_owned())
         .ok_or_else(invalid)
+}
+
+fn doubtful() -> Refusal {
+    unreadable("its document has a control character that is not escaped")
 }
 
 fn invalid() -> Refusal {

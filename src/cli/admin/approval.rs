@@ -92,6 +92,7 @@ fn show(api: &Api, approval: &Value) -> anyhow::Result<ExitCode> {
         ("Status", "status"),
         ("Agent", "agent_id"),
         ("Acts for", "user"),
+        ("At the issuer", "user_issuer"),
         ("Call", "call"),
         ("Method", "method"),
         ("Goes to", "destination"),
@@ -100,6 +101,8 @@ fn show(api: &Api, approval: &Value) -> anyhow::Result<ExitCode> {
         ("Held by", "asked_by"),
         ("Asked", "created_at"),
         ("Answered by", "decided_by"),
+        ("Sent", "used_at"),
+        ("Expires", "expires_at"),
         ("Arguments", "arguments"),
         ("Body", "body"),
         ("Headers", "headers"),
@@ -114,7 +117,7 @@ fn show(api: &Api, approval: &Value) -> anyhow::Result<ExitCode> {
     if approval["is_cut"] == true {
         rows.push([
             "Warning",
-            "some of it is too long to show, and an approval covers that too",
+            "some of it is too long to show or is not plain text, and an approval covers that too",
         ]);
     }
     output::table(rows)

@@ -181,6 +181,8 @@ impl Tool {
                 at,
             } => {
                 let (scope, id) = at.scope(api).await?;
+                let path = format!("/v1/scoped-tools?scope={scope}&scope_id={id}");
+                let found = api.find(&path, |item| item["tool"] == *tool).await?;
                 if !clear {
                     let mut body = json!({
                         "scope": scope,
@@ -188,18 +190,13 @@ impl Tool {
                         "tool": tool,
                         "enforcement": enforcement,
                     });
-                    calls.apply(&mut body);
+                    calls.apply(&mut body, &found.unwrap_or_default());
                     let policy = api
                         .send(Method::POST, "/v1/scoped-tools", Some(body))
                         .await?;
                     return api.show(&policy, &SET_POLICY);
                 }
-                let found = api
-                    .find(
-                        &format!("/v1/scoped-tools?scope={scope}&scope_id={id}"),
-                        |item| item["tool"] == *tool,
-                    )
-                    .await?;
+
                 let found =
                     found.with_context(|| format!("the {scope} {id} has no policy for {tool}"))?;
                 api.delete(

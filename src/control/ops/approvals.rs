@@ -15,7 +15,7 @@ use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::records::{APPROVAL_LIFE, Approval, DENIAL_LIFE, Decided, HostApproval};
 use crate::control::state::Control;
-use crate::control::store::{Filter, Owner, Page, Paging, Reader, Row, Transaction};
+use crate::control::store::{Filter, Owner, Page, Paging, Reader, Row, Store, Transaction};
 use crate::policy::{ApprovedHost, Endpoint};
 use crate::protocol::{
     Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
@@ -176,6 +176,21 @@ pub async fn decide(
         .await?;
     announce(control, &action, &row);
     view(control, row)
+}
+
+/// For a backup that is about to be restored. Its approvals may have been used or taken back since.
+pub async fn expire_approvals(store: &Store) -> anyhow::Result<()> {
+    let mut db = store.write().await?;
+    for mut row in db.all::<Approval>(Filter::Within(&Owner::ROOT)).await? {
+        if row.body.status() == ApprovalStatus::Approved && row.body.used_at.is_none() {
+            row.body.expires_at = Timestamp::now();
+            db.put(&row).await?;
+        }
+    }
+    for host in db.all::<HostApproval>(Filter::Within(&Owner::ROOT)).await? {
+        db.delete(&host).await?;
+    }
+    db.commit_unlogged().await
 }
 
 async fn open_approval(

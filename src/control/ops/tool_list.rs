@@ -158,9 +158,11 @@ impl Client<'_> {
         let masked = |text: &str| mask_text(&echoes, text).unwrap_or_else(|| text.to_owned());
         let description = masked(tool["description"].as_str().unwrap_or_default());
         let first_line = description.lines().next().unwrap_or_default();
+        let is_cut = first_line.chars().count() > MAX_DESCRIPTION_LETTERS;
+        let ending = if is_cut { "…" } else { "" };
         Some(Offered {
             name: masked(tool["name"].as_str()?),
-            description: visible(&format!("{first_line:.MAX_DESCRIPTION_LETTERS$}")),
+            description: visible(&format!("{first_line:.MAX_DESCRIPTION_LETTERS$}{ending}")),
         })
     }
 

@@ -9,7 +9,7 @@ use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::records::{InstalledTool, InstalledUrl, ScopeRecords, ToolPolicy};
 use crate::control::state::Control;
-use crate::control::store::{Filter, Page, Paging, Reader, Row};
+use crate::control::store::{Filter, Page, Paging, Reader, Row, Transaction};
 use crate::policy::{CallLists, Enforcement, RateLimit, Scope};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -93,7 +93,12 @@ pub async fn set(
     let owner = db.scope(principal, scope, &scope_id).await?;
     principal.may_change(&owner)?;
     let records = ScopeRecords::load(&mut db, &owner).await?;
-    records.tool(&tool)?;
+    records.tool(&tool).map_err(|refusal| Refusal {
+        detail: format!(
+            "The catalog has no tool `{tool}`. An org's admin can add it with `credlane tool add`."
+        ),
+        ..refusal
+    })?;
     let above = records
         .policies
         .iter()
@@ -116,6 +121,7 @@ pub async fn set(
             ToolPolicy {
                 tool,
                 enforcement: Enforcement::Available,
+                is_only_for_calls: true,
                 calls: None,
                 rate_limit: None,
                 installed_urls: Vec::new(),
@@ -123,11 +129,12 @@ pub async fn set(
         )
     });
     row.body.enforcement = enforcement.unwrap_or(row.body.enforcement);
+    row.body.is_only_for_calls &= enforcement.is_none();
     row.body.calls = calls.unwrap_or(row.body.calls.take());
     row.body.rate_limit = rate_limit.unwrap_or(row.body.rate_limit);
     row.voucher = Some(principal.voucher());
     remember_urls(&mut db, &mut row).await?;
-    db.put(&row).await?;
+    put_unless_empty(&mut db, &row).await?;
     let action = match (enforcement, sets_calls) {
         (Some(enforcement), false) => format!("tool.{enforcement}"),
         (Some(enforcement), true) => format!("tool.{enforcement}_with_calls"),
@@ -162,6 +169,33 @@ pub async fn remove(control: &Control, principal: &Principal, id: &str) -> Resul
     )
     .await?;
     Ok(())
+}
+
+/// Removes a policy's enforcement, and keeps its call policy.
+pub async fn remove_enforcement(control: &Control, principal: &Principal, id: &str) -> Result<()> {
+    let mut db = write_as(control, principal).await?;
+    let mut row: Row<ToolPolicy> = db.changeable(principal, id).await?;
+    row.body.enforcement = Enforcement::Available;
+    row.body.is_only_for_calls = true;
+    put_unless_empty(&mut db, &row).await?;
+    db.commit(
+        &principal.name,
+        "tool.policy_removed",
+        &row.body.tool,
+        &row.owner,
+    )
+    .await?;
+    Ok(())
+}
+
+async fn put_unless_empty(
+    db: &mut Transaction<'_>,
+    policy: &Row<ToolPolicy>,
+) -> anyhow::Result<()> {
+    match policy.body.is_only_for_calls && !policy.body.limits_calls() {
+        true => db.delete(policy).await,
+        false => db.put(policy).await,
+    }
 }
 
 /// Records in a block or a call policy every URL that is installed under the tool's id within its scope.

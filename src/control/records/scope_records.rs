@@ -231,6 +231,7 @@ impl ScopeRecords {
         let has_org_policy = self
             .policies
             .iter()
+            .filter(|policy| !policy.body.is_only_for_calls)
             .any(|policy| policy.body.tool == tool.id && policy.owner.workspace_id.is_none());
         tool.org_id.is_some()
             || installed.is_some_and(Row::is_vouched_for_by_org)

@@ -12,6 +12,9 @@ use crate::text::Slug;
 pub struct ToolPolicy {
     pub tool: Slug,
     pub enforcement: Enforcement,
+    /// Whether nobody stated `enforcement`. Such a policy only restricts, so it vouches for nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_only_for_calls: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub calls: Option<CallLists>,
     #[serde(default, skip_serializing_if = "Option::is_none")]

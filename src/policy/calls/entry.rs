@@ -1,5 +1,7 @@
 //! One entry of a list: a glob on the name, and conditions on the arguments.
 
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -33,6 +35,45 @@ pub enum Accepted {
 pub struct Pattern {
     exact: Glob,
     loose: Glob,
+    /// Stands in for both where text is not ASCII, if they count bytes.
+    wide: Option<Glob>,
+}
+
+/// A name or a string argument. It may be long and meet many globs, so it is looked over once.
+pub(super) struct Text<'a> {
+    raw: &'a str,
+    folded: OnceCell<String>,
+    is_ascii: bool,
+    /// `drafts/../live` matches `drafts/*`, and may be anywhere.
+    climbs: bool,
+}
+
+/// A call, and those of its strings that have been looked over.
+pub(super) struct Looked<'a> {
+    name: Text<'a>,
+    arguments: &'a Value,
+    strings: RefCell<HashMap<&'a str, Text<'a>>>,
+}
+
+impl<'a> Text<'a> {
+    pub(super) fn new(raw: &'a str) -> Self {
+        Self {
+            raw,
+            folded: OnceCell::new(),
+            is_ascii: raw.is_ascii(),
+            climbs: raw.contains("..") && raw.split(['/', '\\']).any(|segment| segment == ".."),
+        }
+    }
+}
+
+impl<'a> Looked<'a> {
+    pub(super) fn new(call: &'a Call) -> Self {
+        Self {
+            name: Text::new(&call.name),
+            arguments: &call.arguments,
+            strings: RefCell::default(),
+        }
+    }
 }
 
 /// `Maybe` is for what some servers would read as a fit, and others not. It always gets the stricter
@@ -68,24 +109,38 @@ impl Entry {
         !self.when.is_empty()
     }
 
-    pub(super) fn fits_name(&self, name: &str) -> Fit {
+    /// Whether some arguments would surely not fit.
+    pub(super) fn can_be_avoided(&self) -> bool {
+        let is_anything = |accepted: &Accepted| matches!(accepted, Accepted::Text(pattern) if pattern.exact.as_str() == "*");
+        self.when
+            .iter()
+            .any(|(_, values)| !values.iter().any(is_anything))
+    }
+
+    pub(super) fn fits_name(&self, name: &Text<'_>) -> Fit {
         self.name.fits(name)
     }
 
-    pub(super) fn fits(&self, call: &Call) -> Fit {
-        self.when
-            .iter()
-            .fold(self.fits_name(&call.name), |so_far, (pointer, values)| {
-                if so_far == Fit::No {
-                    return so_far;
-                }
-                let argument = call
-                    .arguments
-                    .pointer(pointer.as_str())
-                    .unwrap_or(&Value::Null);
-                let fits = values.iter().map(|accepted| accepted.fits(argument));
-                fits.max().unwrap_or(Fit::No).min(so_far)
-            })
+    pub(super) fn fits<'a>(&'a self, call: &Looked<'a>) -> Fit {
+        let mut fit = self.fits_name(&call.name);
+        let mut strings = call.strings.borrow_mut();
+        for (pointer, values) in &self.when {
+            if fit == Fit::No {
+                break;
+            }
+            let argument = call
+                .arguments
+                .pointer(pointer.as_str())
+                .unwrap_or(&Value::Null);
+            let text = argument.as_str().map(|raw| {
+                &*strings
+                    .entry(pointer.as_str())
+                    .or_insert_with(|| Text::new(raw))
+            });
+            let fits = values.iter().map(|accepted| accepted.fits(argument, text));
+            fit = fit.min(fits.max().unwrap_or(Fit::No));
+        }
+        fit
     }
 }
 
@@ -96,12 +151,10 @@ impl Accepted {
 
     /// An argument of another type could be converted by the server, and a missing one could have a
     /// default.
-    fn fits(&self, argument: &Value) -> Fit {
+    fn fits(&self, argument: &Value, text: Option<&Text<'_>>) -> Fit {
         let is_equal = match self {
             Self::Text(pattern) => {
-                return argument
-                    .as_str()
-                    .map_or(Fit::Maybe, |text| pattern.fits(text));
+                return text.map_or(Fit::Maybe, |text| pattern.fits(text));
             }
             Self::Flag(flag) => argument.as_bool().map(|other| other == *flag),
             // JavaScript rounds a larger number.
@@ -122,22 +175,22 @@ impl Pattern {
         let exact: Glob = glob.parse()?;
         Ok(Self {
             loose: exact.folded(),
+            wide: exact.folded().for_any_script(),
             exact,
         })
     }
 
-    fn fits(&self, text: &str) -> Fit {
+    fn fits(&self, text: &Text<'_>) -> Fit {
         let glob = self.exact.as_str();
-        // `drafts/../live` matches `drafts/*`, and may be anywhere.
-        let climbs =
-            || text.contains("..") && text.split(['/', '\\']).any(|segment| segment == "..");
-        if glob == text || glob == "*" {
+        let wide = self.wide.as_ref().filter(|_| !text.is_ascii);
+        let folded = || text.folded.get_or_init(|| folded(text.raw));
+        if glob == text.raw || glob == "*" {
             Fit::Yes
-        } else if climbs() {
+        } else if text.climbs {
             Fit::Maybe
-        } else if self.exact.matches(text) {
+        } else if wide.is_none() && self.exact.matches(text.raw) {
             Fit::Yes
-        } else if self.loose.matches(&folded(text)) {
+        } else if wide.unwrap_or(&self.loose).matches(folded()) {
             Fit::Maybe
         } else {
             Fit::No

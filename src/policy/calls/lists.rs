@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::entry::Fit;
+use super::entry::{Fit, Looked, Text};
 use super::{Call, CallDecision, Entry};
 use crate::text::Invalid;
 
@@ -39,19 +39,23 @@ impl CallLists {
     }
 
     pub fn decide(&self, call: &Call) -> CallDecision {
-        self.decide_by(|_, entry| entry.fits(call))
+        let call = Looked::new(call);
+        self.decide_by(|_, entry| entry.fits(&call))
     }
 
     pub fn outlook(&self, name: &str) -> Outlook {
-        let assuming = |conditions_hold: &dyn Fn(CallDecision) -> bool| {
-            self.decide_by(
-                |list, entry| match !entry.has_conditions() || conditions_hold(list) {
-                    true => entry.fits_name(name),
-                    false => Fit::No,
-                },
-            )
-        };
         use CallDecision::{Allow, Ask, Deny};
+        let name = Text::new(name);
+        let assuming = |conditions_hold: &dyn Fn(CallDecision) -> bool| {
+            self.decide_by(|list, entry| {
+                let is_certain =
+                    !entry.has_conditions() || (list == Deny && !entry.can_be_avoided());
+                match is_certain || conditions_hold(list) {
+                    true => entry.fits_name(&name),
+                    false => Fit::No,
+                }
+            })
+        };
         Outlook {
             best: assuming(&|list| list == Allow).min(assuming(&|list| list == Ask)),
             worst: assuming(&|list| list == Deny).max(assuming(&|list| list == Ask)),
@@ -59,7 +63,7 @@ impl CallLists {
     }
 
     /// `fit` is given each entry with the list that it is in.
-    fn decide_by(&self, fit: impl Fn(CallDecision, &Entry) -> Fit) -> CallDecision {
+    fn decide_by<'a>(&'a self, fit: impl Fn(CallDecision, &'a Entry) -> Fit) -> CallDecision {
         use CallDecision::{Allow, Ask, Deny};
         if self.deny.iter().any(|entry| fit(Deny, entry) != Fit::No) {
             return Deny;
@@ -89,19 +93,23 @@ impl CallLists {
 
 impl fmt::Display for CallLists {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_everything = |entry: &Entry| entry.bare_name() == Some("*");
         for (word, entries) in [
             ("deny", &self.deny[..]),
             ("ask", &self.ask),
             ("allow", self.allowed()),
         ] {
+            let named = entries
+                .iter()
+                .filter(|entry| word != "allow" || !is_everything(entry));
+            let entries = Vec::from_iter(named.map(Entry::to_string));
             if !entries.is_empty() {
-                let entries = Vec::from_iter(entries.iter().map(Entry::to_string));
                 write!(f, "{word} {}; ", entries.join(", "))?;
             }
         }
-        f.write_str(match self.allow {
-            Some(_) => "deny the rest",
-            None => "allow the rest",
+        f.write_str(match &self.allow {
+            Some(listed) if !listed.iter().any(is_everything) => "deny the rest",
+            _ => "allow the rest",
         })
     }
 }

@@ -82,6 +82,17 @@ proptest! {
 }
 
 #[test]
+fn a_glob_in_deny_misses_nothing_that_it_seems_to_name() {
+    let lists = lists(
+        json!({ "deny": ["drop{,_all}", "caf?", "[]éa]x", { "name": "never", "when": { "/a": "*" } }] }),
+    );
+    for name in ["drop", "drop_all", "cafe", "café", "éx", "never"] {
+        assert_eq!(lists.outlook(name).best, CallDecision::Deny, "{name}");
+    }
+    assert_eq!(lists.outlook("über").worst, CallDecision::Allow);
+}
+
+#[test]
 fn deny_wins_then_an_allow_with_conditions_then_ask_then_allow() {
     use CallDecision::{Allow, Ask, Deny};
     let lists = lists(json!({

@@ -122,10 +122,18 @@ impl<'a> Hold<'a> {
             .pending
             .as_ref()
             .map(|answer| answer.approval_url.clone());
+        let ways = self.pending.as_ref().map(
+            |Answer {
+                 id, approval_url, ..
+             }| {
+                format!(
+                    " Ask your user to open {approval_url} or to run `credlane approval show {id}`."
+                )
+            },
+        );
         let detail = format!(
-            "This needs an admin's approval, and has none yet. Ask your user to open {}, and then \
-             send the very same request again.",
-            link.as_deref().unwrap_or("the approvals page")
+            "This needs an admin's approval, and has none yet.{} Then send the very same request again.",
+            ways.unwrap_or_default()
         );
         Err(Refusal {
             approval_url: link,

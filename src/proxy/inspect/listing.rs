@@ -89,6 +89,18 @@ impl Listing {
         })))
     }
 
+    fn learn(&self, endpoint: &str) -> Option<mpsc::Receiver<Bytes>> {
+        let snapshot = &self.policy.latest().snapshot;
+        let policies = snapshot
+            .call_policies_at(&self.method, &self.origin, &self.path)
+            .ok()?;
+        let policies = policies
+            .iter()
+            .map(|policy| format!("{}\n", policy.counter));
+        self.sessions
+            .learn(&self.origin, (&self.path, policies.collect()), endpoint)
+    }
+
     /// By the policy as it is now, since a stream can be long.
     fn without_hidden(&self, message: &str) -> Result<Option<String>, Unreadable> {
         let snapshot = &self.policy.latest().snapshot;
@@ -162,18 +174,8 @@ impl Filtered {
     fn filter_event(&mut self, piece: Bytes) -> Result<Bytes, Ending> {
         let event = Event::new(&piece);
         let data = event.data();
-        let Listing {
-            sessions,
-            origin,
-            path,
-            ..
-        } = &self.listing;
         if event.is_named("endpoint") {
-            self.refusals = Some(
-                sessions
-                    .learn(origin, path, &data)
-                    .ok_or(Ending::ReplyUnreadable)?,
-            );
+            self.refusals = Some(self.listing.learn(&data).ok_or(Ending::ReplyUnreadable)?);
             return Ok(piece);
         }
         let filtered = self

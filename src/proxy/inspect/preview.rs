@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
+use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 use http::request::Parts;
 use serde_json::{Value, json};
 
@@ -23,9 +24,10 @@ const SHORT_STRING_BYTES: usize = 512;
 
 /// Headers that a client changes when it tries again, or that say nothing of what it asks for. Any
 /// other is part of what is approved.
-const INCIDENTAL_HEADERS: [&str; 28] = [
-    "accept*",
-    "authorization",
+const INCIDENTAL_HEADERS: &[&str] = &[
+    "accept",
+    "accept-encoding",
+    "accept-language",
     "baggage",
     "connection",
     "content-length",
@@ -44,7 +46,8 @@ const INCIDENTAL_HEADERS: [&str; 28] = [
     "transfer-encoding",
     "user-agent",
     "*idempotency-*",
-    "*request-id",
+    "*client-request-id",
+    "x-request-id",
     "amz-sdk-*",
     "x-amz-date",
     "x-amzn-trace-id",
@@ -54,16 +57,20 @@ const INCIDENTAL_HEADERS: [&str; 28] = [
     "x-stripe-client-*",
 ];
 
-/// A header with one of these in its name may hold a key of the agent's own.
-const SECRET_WORDS: [&str; 8] = [
-    "auth",
+/// A header with one of these words in its name may hold a key of the agent's own.
+const SECRET_WORDS: &[&str] = &[
+    "*auth",
+    "authentication",
+    "authorization",
     "cookie",
-    "key",
-    "passw",
-    "secret",
-    "session",
+    "credential*",
+    "jwt",
+    "*key",
+    "passw*",
+    "*secret",
+    "session*",
     "signature",
-    "token",
+    "*token",
 ];
 
 pub(super) async fn of(
@@ -101,7 +108,11 @@ pub(super) async fn of(
         .uri
         .path_and_query()
         .map_or("/", |target| target.as_str());
-    let headers = telling_headers(&head.headers);
+    let mut headers = telling_headers(&head.headers);
+    // A user's token is renewed, and a signature has the time in it.
+    headers.retain(|(name, value)| {
+        *name != AUTHORIZATION || !(user_token.is_some() || value.starts_with("AWS4-"))
+    });
 
     // An opaque token names no user, so it stands for one.
     let opaque_user = user_token.filter(|_| line.user.is_none());
@@ -126,11 +137,8 @@ pub(super) async fn of(
         .to_string(),
     );
 
-    let has_lists = allowed
-        .generation
-        .snapshot
-        .has_call_lists(allowed.line(), allowed.rule);
-    let shows_body = !(body.is_empty() || has_lists && essence.is_some());
+    // Show what the digest covers, and no more.
+    let shows_body = !body.is_empty() && essence.is_none();
     let arguments = match reading.calls() {
         _ if essence.is_some() => essence,
         [] => None,
@@ -145,7 +153,7 @@ pub(super) async fn of(
         target: Some(shown.text(target)),
         headers: (!headers.is_empty()).then(|| shown.text(&without_secrets(&headers))),
         arguments: arguments.map(|arguments| shown.json(arguments)),
-        body: shows_body.then(|| shown.text(&String::from_utf8_lossy(body))),
+        body: shows_body.then(|| shown.body(body, &head.headers)),
         is_cut: shown.is_cut,
     };
     Ok(Held {
@@ -204,12 +212,17 @@ fn telling_headers(headers: &HeaderMap) -> Vec<(&str, String)> {
 }
 
 fn without_secrets(headers: &[(&str, String)]) -> String {
-    let lines = headers.iter().map(|(name, value)| {
-        match SECRET_WORDS.iter().any(|word| name.contains(word)) {
+    let is_secret = |word: &str| {
+        SECRET_WORDS
+            .iter()
+            .any(|pattern| fits_wildcard(pattern, word))
+    };
+    let lines = headers.iter().map(
+        |(name, value)| match name.split(['-', '_']).any(is_secret) {
             true => format!("{name}: (not shown)"),
             false => format!("{name}: {value}"),
-        }
-    });
+        },
+    );
     Vec::from_iter(lines).join("\n")
 }
 
@@ -221,6 +234,12 @@ struct Shown {
 impl Shown {
     fn text(&mut self, text: &str) -> String {
         self.cut(text, MAX_SHOWN_BYTES)
+    }
+
+    fn body(&mut self, body: &[u8], headers: &HeaderMap) -> String {
+        let mut codings = headers.get_all(CONTENT_ENCODING).iter();
+        self.is_cut |= codings.any(|coding| coding != "identity") || str::from_utf8(body).is_err();
+        self.text(&String::from_utf8_lossy(body))
     }
 
     /// Masks before it cuts, or the start of a secret could remain.

@@ -28,6 +28,14 @@ impl Counters {
         if limits().next().is_none() {
             return Ok(());
         }
+        if let Some((policy, limit)) = limits().find(|(_, limit)| weight > limit.requests as usize)
+        {
+            let detail = format!(
+                "The policy of {} allows {limit} here. Send fewer calls at a time.",
+                policy.tier
+            );
+            return Err(Code::RateLimited.because(detail));
+        }
         let mut windows = self.0.lock();
         let now = Instant::now();
         if limits().any(|(policy, _)| !windows.contains_key(&policy.counter)) {

@@ -17,7 +17,8 @@ use super::Form;
 use crate::policy::{LoosePath, Origin, PlainPath};
 use crate::refusal::Result;
 
-const MAX_ENDPOINTS: usize = 256;
+const MAX_ENDPOINTS: usize = 1024;
+const MAX_FOR_AN_ORIGIN: usize = 64;
 const MAX_URL_BYTES: usize = 2048;
 /// A segment this long is taken for a session's id.
 const ID_BYTES: usize = 16;
@@ -31,12 +32,34 @@ pub struct Sessions {
     open: Mutex<HashMap<String, mpsc::Sender<Bytes>>>,
 }
 
-#[derive(PartialEq)]
 struct Endpoint {
     origin: Origin,
-    /// Its path, up to any session's id.
-    prefix: String,
+    /// Its path. None stands for a session's id.
+    segments: Vec<Option<String>>,
     stream_path: String,
+    /// What tells that stream's policies from others.
+    policies: String,
+}
+
+impl Endpoint {
+    fn covers(&self, path: &LoosePath) -> bool {
+        let mut own = path.segments();
+        let prefix = self.segments.iter().map(|segment| {
+            let own = own.next().unwrap_or("*");
+            format!("/{}", segment.as_deref().unwrap_or(own))
+        });
+        path.is_within(&String::from_iter(prefix))
+    }
+
+    /// Widens this to cover `other` too, if that is the same server's next session.
+    fn absorb(&mut self, other: &Self) -> bool {
+        let is_same = (&self.origin, &self.policies, self.segments.len())
+            == (&other.origin, &other.policies, other.segments.len());
+        for (own, theirs) in self.segments.iter_mut().zip(&other.segments) {
+            own.take_if(|own| is_same && Some(&*own) != theirs.as_ref());
+        }
+        is_same
+    }
 }
 
 impl Sessions {
@@ -45,7 +68,7 @@ impl Sessions {
     pub fn learn(
         &self,
         origin: &Origin,
-        stream_path: &str,
+        (stream_path, policies): (&str, String),
         named: &str,
     ) -> Option<mpsc::Receiver<Bytes>> {
         let stream = Url::parse(&format!("{origin}{stream_path}")).ok()?;
@@ -55,18 +78,19 @@ impl Sessions {
         if !is_same_origin || url.as_str().len().max(stream_path.len()) > MAX_URL_BYTES {
             return None;
         }
-        let segments = url
-            .path()
-            .split('/')
-            .take_while(|segment| segment.len() < ID_BYTES);
+        let path = LoosePath::new(&PlainPath::new(url.path()).ok()?);
+        let literal = |segment: &str| (segment.len() < ID_BYTES).then(|| segment.to_owned());
         let endpoint = Endpoint {
             origin: origin.clone(),
-            prefix: Vec::from_iter(segments).join("/"),
+            segments: path.segments().map(literal).collect(),
             stream_path: stream_path.to_owned(),
+            policies,
         };
         let mut endpoints = self.endpoints.lock();
-        if !endpoints.contains(&endpoint) {
-            (endpoints.len() < MAX_ENDPOINTS).then(|| endpoints.push(endpoint))?;
+        if !endpoints.iter_mut().any(|known| known.absorb(&endpoint)) {
+            let of_origin = endpoints.iter().filter(|known| known.origin == *origin);
+            let has_room = of_origin.count() < MAX_FOR_AN_ORIGIN && endpoints.len() < MAX_ENDPOINTS;
+            has_room.then(|| endpoints.push(endpoint))?;
         }
 
         let (sender, receiver) = mpsc::channel(MAX_UNREAD_REPLIES);
@@ -88,7 +112,7 @@ impl Sessions {
             .iter()
             .filter(|endpoint| endpoint.origin == *origin)
         {
-            if LoosePath::new(&PlainPath::new(path)?).is_within(&endpoint.prefix) {
+            if endpoint.covers(&LoosePath::new(&PlainPath::new(path)?)) {
                 streams.push(endpoint.stream_path.clone());
             }
         }

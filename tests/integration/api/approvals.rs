@@ -140,6 +140,8 @@ async fn an_approval_serves_that_very_call_once_also_with_a_new_id_and_after_a_r
             .post(MCP)
             .json(&with_params(json!({ "requestState": "more" }))),
         client.post(MCP).json(&json!([body, body])),
+        client.post(MCP).json(&body).bearer_auth("its-own"),
+        client.post(MCP).json(&body).header("accept-version", "2"),
         client.post(MCP).json(&body).header("x-account", "another"),
         client.post(format!("{MCP}?account=another")).json(&body),
     ] {
@@ -262,6 +264,55 @@ async fn padding_does_not_hide_an_argument_from_the_approver() {
             && arguments.contains("more bytes]")
             && arguments.contains("\"live\"")
     );
+}
+
+#[tokio::test]
+async fn a_body_that_only_looks_like_a_call_is_approved_byte_for_byte_and_shown_plainly() {
+    let (_upstream, sidecar, api) = start(&rule("approval: required"), "0").await;
+    let send = async |kind: &str, body: Vec<u8>| {
+        let request = sidecar.client().post(API).header("content-type", kind);
+        outcome(&request.body(body).send().await.unwrap()).to_owned()
+    };
+    let with_id = |id: &str| {
+        overlaid(call("x", json!({})), &json!({ "id": id }))
+            .to_string()
+            .into_bytes()
+    };
+    for (kind, again) in [
+        ("application/x-www-form-urlencoded", "approval_required"),
+        ("application/json", "sent"),
+    ] {
+        send(kind, with_id("&amount=1&")).await;
+        let approval = answer(&api, "approve").await;
+        assert_eq!(approval.to_string().contains("amount"), again != "sent");
+        assert_eq!(send(kind, with_id("&amount=9&")).await, again);
+    }
+
+    send(
+        "text/plain",
+        format!("a\u{e0100}\u{3164}{}b", "\n".repeat(3000)).into(),
+    )
+    .await;
+    assert_eq!(
+        pending(&api).await["body"],
+        "a\\u{e0100}\\u{3164} [3000 blank characters] b"
+    );
+    send("text/plain", vec![0xff]).await;
+    assert_eq!(pending(&api).await["is_cut"], true);
+}
+
+#[tokio::test]
+async fn a_restore_does_not_bring_back_an_approval() {
+    let upstream = Upstream::start().await;
+    let home = Home::with(&(file_with(&upstream, &rule(ASK), "") + "limits: {approvalWait: 0}"));
+    let sidecar = home.serve().await;
+    let send = async || outcome(&post(&sidecar, MCP, &call("merge", json!({}))).await).to_owned();
+    send().await;
+    answer(&sidecar.api(), "approve").await;
+    home.run(&["backup", "saved"]).await.ok();
+    assert_eq!(send().await, "sent");
+    home.run(&["restore", "--replace", "saved"]).await.ok();
+    assert_eq!(send().await, "approval_required");
 }
 
 #[tokio::test]

@@ -97,6 +97,10 @@ async fn a_field_that_is_left_out_is_kept_and_a_mistake_is_named() {
         set(&["--rate-limit", "1/3600"]).await,
         json!(["required", lists, rate])
     );
+    assert_eq!(
+        set(&["--ask", "merge"]).await[1],
+        overlaid(lists, &json!({ "ask": ["merge"] }))
+    );
     assert_eq!(sidecar.get(MCP).await.status(), 200);
     refused(sidecar.get(MCP).await, 429, "rate_limited").await;
     assert_eq!(
@@ -130,6 +134,66 @@ async fn a_field_that_is_left_out_is_kept_and_a_mistake_is_named() {
             "{problem}"
         );
     }
+}
+
+#[tokio::test]
+async fn an_orgs_call_policy_alone_vouches_for_nothing() {
+    let (_sidecar, api) = plane_with(&Upstream::start().await, "").await;
+    api.post(
+        POLICY,
+        policy(
+            "workspace",
+            json!({ "tool": "linear", "enforcement": "required" }),
+        ),
+    )
+    .await;
+    api.post(
+        POLICY,
+        policy(
+            "org",
+            json!({ "tool": "linear", "calls": { "deny": ["drop"] } }),
+        ),
+    )
+    .await;
+    assert_eq!(
+        api.items("/v1/agents/default/tools").await[0]["vouched"],
+        false
+    );
+    api.post(
+        POLICY,
+        policy("org", json!({ "tool": "linear", "calls": null })),
+    )
+    .await;
+    assert!(
+        api.items(&format!("{POLICY}?scope=org&scope_id=default"))
+            .await
+            .is_empty()
+    );
+}
+
+#[tokio::test]
+async fn the_pages_list_a_servers_tools_with_its_key_and_show_neither_an_echo_nor_a_glob() {
+    let upstream = Recorder::answering(&["api.example.com"], |head, body| {
+        let key = head.headers["authorization"].to_str().unwrap();
+        let result = match body.contains("cursor") {
+            false => {
+                json!({ "tools": [{ "name": "first", "description": key }], "nextCursor": "c" })
+            }
+            true => json!({ "tools": [{ "name": "<second>" }, { "name": "*" }] }),
+        };
+        json_reply(200, json!({ "id": 1, "result": result }))
+    })
+    .await;
+    let (_sidecar, api) = with_tool(&upstream.server).await;
+    let cookie = crate::pages::sign_in(&api).await;
+    let page = crate::pages::page(&api, &cookie, "/ui/any/workspaces/default/calls/mine").await;
+    let page = page.text().await.unwrap();
+    assert_eq!(upstream.server.bearer().unwrap(), "tool-key");
+    assert!(
+        page.contains("call:first") && page.contains("call:&lt;second&gt;"),
+        "{page}"
+    );
+    assert!(!page.contains("tool-key") && !page.contains("call:*"));
 }
 
 #[tokio::test]

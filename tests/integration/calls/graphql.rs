@@ -24,6 +24,16 @@ async fn a_mutations_root_fields_are_found_through_aliases_fragments_and_variabl
             json!({}),
             "sent",
         ),
+        ("{ a(s: \"\u{2028}\") } # a\r\n", json!({}), "sent"),
+        (
+            &format!(
+                "{} fragment F on M {{ {} }}",
+                "mutation{...F}".repeat(4000),
+                "__typename ".repeat(20_000)
+            ),
+            json!({}),
+            "too_large",
+        ),
         (close, json!({}), "sent"),
         (close, json!({ "variables": { "r": "acme/b" } }), "sent"),
         (two, json!({ "operationName": "A" }), "sent"),

@@ -182,6 +182,18 @@ async fn a_streams_policy_holds_where_it_sends_its_client_and_refusals_come_on_i
     .await;
     assert_eq!(upstream.seen().len(), 1);
 
+    for session in 0..100 {
+        let event = format!("event: endpoint\ndata: /v1/{session}/message\n\n");
+        sender.send(data(event.clone())).await.unwrap();
+        assert_eq!(next_text(&mut stream).await, event);
+    }
+    for (path, expected) in [("/v1/other/message", "call_denied"), ("/v1/things", "sent")] {
+        assert_eq!(
+            outcome(&post(&sidecar, &format!("{API}{path}"), &denied).await),
+            expected
+        );
+    }
+
     sender
         .send(data(
             "event: endpoint\ndata: https://other.example.com/\n\n",

@@ -2,6 +2,8 @@
 
 use super::*;
 
+const JSON: (&str, &str) = ("content-type", "application/json");
+
 #[tokio::test]
 async fn a_body_that_parsers_disagree_on_is_refused() {
     let (upstream, sidecar) =
@@ -90,15 +92,34 @@ async fn the_head_cannot_change_what_the_body_means() {
         ("mcp-param-region", "us"),
         ("mcp-param-zone", "us"),
     ] {
+        let json = (header.0 != "content-type").then_some(JSON);
         assert_eq!(
-            send(MCP, &[header], &allowed).await,
+            send(
+                MCP,
+                &Vec::from_iter(json.into_iter().chain([header])),
+                &allowed
+            )
+            .await,
             "bad_request",
             "{header:?}"
         );
     }
     assert_eq!(
-        send(&format!("{MCP}?method=tools/call"), &[], &allowed).await,
+        send(&format!("{MCP}?method=tools/call"), &[JSON], &allowed).await,
         "bad_request"
+    );
+    assert_eq!(send(MCP, &[], &allowed).await, "bad_request");
+    let hop = format!(
+        "POST /mcp HTTP/1.1\r\nHost: api.example.com\r\nContent-Type: application/json\r\nConnection: content-type\r\nContent-Length: {}\r\n\r\n{allowed}",
+        allowed.to_string().len()
+    );
+    assert!(
+        sidecar
+            .secure_wire("http/1.1")
+            .await
+            .ask(&hop)
+            .await
+            .contains("names another header")
     );
     for kind in [
         "Application/JSON",
@@ -127,6 +148,7 @@ async fn the_head_cannot_change_what_the_body_means() {
     assert!(upstream.bodies().is_empty());
 
     let agreeing = [
+        JSON,
         ("mcp-method", "tools/call"),
         ("mcp-name", "=?base64?Z2V0X3BhZ2U=?="),
         ("mcp-param-zone", "eu"),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::policy::{CallLists, Entry, RateLimit};
+use crate::policy::{Entry, RateLimit};
 use crate::text::Invalid;
 
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct CallFlags {
     /// Hold calls to this tool for an approval
     #[arg(long, value_name = "ENTRY")]
     ask: Vec<Entry>,
-    /// Deny this tool, and hide it. Together, these three replace the scope's lists.
+    /// Deny this tool, and hide it. Each of these three replaces its own list.
     #[arg(long, value_name = "ENTRY")]
     deny: Vec<Entry>,
     /// For each sidecar, such as 100/1m
@@ -26,18 +26,22 @@ pub struct CallFlags {
 }
 
 impl CallFlags {
-    /// Sets the fields that change. The API keeps any other.
-    pub fn apply(self, body: &mut Value) {
-        let has_lists = self.allow.len() + self.ask.len() + self.deny.len() > 0;
-        let lists = has_lists.then(|| CallLists {
-            allow: Some(self.allow).filter(|listed| !listed.is_empty()),
-            ask: self.ask,
-            deny: self.deny,
-        });
-        for (field, value) in [
-            ("calls", json!(lists)),
-            ("rate_limit", json!(self.rate_limit)),
+    /// Sets the fields that change. The API keeps any other. `stored` is the scope's policy so far.
+    pub fn apply(self, body: &mut Value, stored: &Value) {
+        let mut lists = Value::Null;
+        for (name, entries) in [
+            ("allow", self.allow),
+            ("ask", self.ask),
+            ("deny", self.deny),
         ] {
+            if !entries.is_empty() {
+                if lists.is_null() {
+                    lists = stored["calls"].clone();
+                }
+                lists[name] = json!(entries);
+            }
+        }
+        for (field, value) in [("calls", lists), ("rate_limit", json!(self.rate_limit))] {
             if self.clear_calls || !value.is_null() {
                 body[field] = value;
             }

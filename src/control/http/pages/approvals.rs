@@ -189,7 +189,7 @@ fn details(details: &Details) -> Markup {
     ];
     html! {
         @if details.is_cut {
-            p.notice.bad { "Some of this request is too long to show. An approval covers that part too." }
+            p.notice.bad { "Some of this request cannot be shown, since it is too long or is not plain text. An approval covers that part too." }
         }
         @for (label, text) in parts {
             @if let Some(text) = text {

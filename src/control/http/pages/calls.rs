@@ -76,7 +76,7 @@ pub fn summary(scope_page: &ScopePage) -> Markup {
                 h2 { "Call policy" }
                 (table("Call policy", &["Where", "Set by", "Policy"], &policies, "", |(place, policy)| html! {
                     td { code { (place) } }
-                    td { (policy.tier) }
+                    td.nowrap { (policy.tier) }
                     td { (policy) }
                 }))
                 p.hint { "Each decides by itself, and the strictest answer holds." }
@@ -222,6 +222,7 @@ fn other_fields(form: &Form) -> Markup {
                 option { "allow" }
                 option selected[form.text("rest") == "deny"] { "deny" }
             }
+            p.hint { "Deny wins over ask, and ask over an allow that has no conditions." }
         }
         div.ways {
             (form.area("allow", "Also allow",

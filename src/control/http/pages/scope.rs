@@ -114,37 +114,25 @@ pub async fn set_policy(
             .policies
             .iter()
             .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
-        let new = |enforcement| NewToolPolicy {
-            scope,
-            scope_id: scope_id.clone(),
-            tool: tool.clone(),
-            enforcement: Some(enforcement),
-            calls: None,
-            rate_limit: None,
-        };
-        let saved = match (form.text("enforcement"), present) {
+        match (form.text("enforcement"), present) {
             _ if form.text("next") == "calls" => return Ok(Some(tool)),
-            ("", Some(present)) if present.body.limits_calls() => {
-                let new = NewToolPolicy {
-                    rate_limit: Some(present.body.rate_limit),
-                    ..new(Enforcement::Available)
-                };
-                tool_policies::set(&control, &visitor.principal, new)
-                    .await
-                    .map(drop)
-            }
             ("", Some(present)) => {
-                tool_policies::remove(&control, &visitor.principal, &present.id).await
+                tool_policies::remove_enforcement(&control, &visitor.principal, &present.id).await?
             }
-            ("", None) => Ok(()),
+            ("", None) => {}
             _ => {
-                let new = new(form.parse("enforcement")?);
-                tool_policies::set(&control, &visitor.principal, new)
-                    .await
-                    .map(drop)
+                let new = NewToolPolicy {
+                    scope,
+                    scope_id,
+                    tool,
+                    enforcement: Some(form.parse("enforcement")?),
+                    calls: None,
+                    rate_limit: None,
+                };
+                tool_policies::set(&control, &visitor.principal, new).await?;
             }
-        };
-        saved.map(|()| None)
+        }
+        Ok(None)
     };
     Ok(match saved.await {
         Ok(None) => scope_page.back_to("", Done::Saved),
