@@ -10,6 +10,7 @@ mod kinds;
 mod limits;
 mod providers;
 mod report;
+mod routing;
 mod rules;
 mod sources;
 mod tree;
@@ -21,8 +22,9 @@ use rustls::pki_types::CertificateDer;
 pub use self::credentials::Declared;
 use self::item::Item;
 pub use self::providers::DeclaredProvider;
-pub use self::report::Report;
+pub use self::report::{Finding, Report};
 use self::report::{Findings, Severity};
+pub use self::routing::{CheckedRouting, MAX_ROUTING_BYTES, read_routing, snapshot};
 use self::sources::{Context, DeclaredVault};
 pub use self::sources::{SecretSource, ValueSource};
 use self::tree::{Node, Value};
@@ -31,6 +33,19 @@ use crate::files::read_text;
 use crate::policy::{Egress, Limits, Placement, Rule};
 use crate::provider::Identity;
 use crate::source::Command;
+
+const KEYS: [&str; 10] = [
+    "org",
+    "workspace",
+    "agent",
+    "environment",
+    "credentials",
+    "providers",
+    "vault",
+    "identity",
+    "egress",
+    "limits",
+];
 
 #[derive(Debug, Clone, Default)]
 pub struct Config {
@@ -89,18 +104,7 @@ impl Config {
     }
 
     fn read(root: Item<'_>, folder: &Path) -> Self {
-        let top = root.fields(&[
-            "org",
-            "workspace",
-            "agent",
-            "environment",
-            "credentials",
-            "providers",
-            "vault",
-            "identity",
-            "egress",
-            "limits",
-        ]);
+        let top = root.fields(&KEYS);
         let slug = |key| top.get(key).and_then(Item::parse);
         let mut config = Self {
             placement: Placement {
@@ -128,7 +132,7 @@ impl Config {
         let listed: Vec<_> = top.list("providers").collect();
         config.providers = providers::read_all(&listed, &config.identity, context);
         if let Some(environment) = top.get("environment") {
-            let known = rules::Known {
+            let known = rules::Known::File {
                 credentials: names("credentials"),
                 providers: names("providers"),
                 valid_providers: &config.providers,

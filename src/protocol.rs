@@ -3,7 +3,7 @@
 mod approval;
 mod remote;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,19 +15,20 @@ use url::Url;
 pub use self::approval::{
     Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
 };
-pub use self::remote::{ControlClient, Remote, SidecarCredential, Unauthorized};
+pub use self::remote::{ControlClient, Refused, Remote, SidecarCredential, Unauthorized};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
 use crate::policy::{Destination, Feed, FilePolicy, Reference};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
+use crate::text::Slug;
 
 /// How often an idle feed sends a heartbeat.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 
 /// Version 1 added credential kinds, and the inject forms outside headers and queries.
 pub const FEED_VERSION: u32 = CALLS_FEED_VERSION;
-/// The first whose sidecars enforce call policy.
+/// The first whose sidecars enforce call policy, and read stored routing.
 pub const CALLS_FEED_VERSION: u32 = 2;
 
 /// The audience of a JWT-SVID with which a sidecar signs in to its control plane.
@@ -71,35 +72,46 @@ pub struct Subscription {
     pub references: BTreeSet<Reference>,
     /// The rules' destinations. An enforced credential that is bound to one overrides that rule.
     pub destinations: Vec<Destination>,
+    /// The service of each credential that the file declares, by name. A stored rule may name one.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub declared: BTreeMap<Slug, Slug>,
     /// What the sidecar can read of a feed. The first release's sends none, which is 0.
     pub feed_version: u32,
 }
 
 impl Subscription {
     pub fn by(file_policy: &FilePolicy) -> Self {
-        let mut references: BTreeSet<_> = file_policy
-            .rules
-            .iter()
-            .flat_map(|rule| rule.references())
-            .cloned()
-            .collect();
-        // A credential named in the file resolves to the winner for its service, which may be a
-        // stored credential.
-        for declared in &file_policy.credentials {
-            if references.contains(&Reference::Name(declared.name.clone())) {
-                references.insert(Reference::Service(declared.service.clone()));
-            }
-        }
-        let destinations = file_policy
-            .rules
-            .iter()
-            .map(|rule| rule.destination.clone())
-            .collect();
-        Self {
-            references,
-            destinations,
+        let declared = file_policy.credentials.iter();
+        let mut subscription = Self {
+            declared: declared
+                .map(|one| (one.name.clone(), one.service.clone()))
+                .collect(),
             feed_version: FEED_VERSION,
+            ..Self::default()
+        };
+        let rules = &file_policy.rules;
+        subscription.add(
+            rules.iter().flat_map(|rule| rule.references()),
+            rules.iter().map(|rule| &rule.destination),
+        );
+        subscription
+    }
+
+    pub fn add<'a>(
+        &mut self,
+        references: impl IntoIterator<Item = &'a Reference>,
+        destinations: impl IntoIterator<Item = &'a Destination>,
+    ) {
+        for reference in references {
+            // A credential named in the file resolves to the winner for its service, which may be
+            // a stored credential.
+            if let Reference::Name(name) = reference {
+                let service = self.declared.get(name).cloned();
+                self.references.extend(service.map(Reference::Service));
+            }
+            self.references.insert(reference.clone());
         }
+        self.destinations.extend(destinations.into_iter().cloned());
     }
 }
 

@@ -196,7 +196,9 @@ fn check_ports(flags: &SandboxSettings) -> Result<(), Usage> {
 
 fn named_on_loopback(snapshot: &Snapshot) -> impl Iterator<Item = Endpoint> {
     let mut seen = HashSet::new();
-    let allowed = snapshot.egress.allow.destinations();
+    let allowed = snapshot
+        .vouched_allow_lists()
+        .flat_map(|allow| allow.destinations());
     let allowed = allowed.filter_map(|destination| Some(destination.origin()?.endpoint));
     snapshot
         .named_endpoints()

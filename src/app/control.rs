@@ -20,7 +20,7 @@ use crate::control::{
 use crate::files;
 use crate::net::{self, Capacity, Generation, ServerTls};
 use crate::oauth::BundleSource;
-use crate::policy::{Feed, FilePolicy, Origin, Snapshot};
+use crate::policy::{Feed, FilePolicy, Origin};
 use crate::secret::Secret;
 
 const DEFAULT_TRUST_DOMAIN: &str = "credlane.local";
@@ -238,7 +238,7 @@ impl ControlBuilder<'_> {
         };
         let pool = egress.pool(&egress.roots())?;
         control.set_egress(Arc::new(Generation {
-            snapshot: Snapshot::new(file_policy, Feed::default()),
+            snapshot: crate::config::snapshot(file_policy, Feed::default()),
             pool,
         }));
         Ok(())

@@ -282,7 +282,7 @@ impl Exports {
         for (rule, credential) in snapshot.credentials_in_use() {
             // A tool's key says nothing about the one for its vendor's API.
             let is_served =
-                |known: &&Service| rule.is_from_file() || known.lists(&rule.destination);
+                |known: &&Service| !rule.is_for_tool() || known.lists(&rule.destination);
             let service = credential.known_service().filter(is_served);
             for name in service.iter().flat_map(|service| &service.variables) {
                 set(name, credential.placeholder());

@@ -4,6 +4,7 @@ mod api;
 mod approval;
 mod credential;
 mod delegation;
+mod routing;
 mod scopes;
 mod sign_in;
 mod tool;
@@ -31,6 +32,10 @@ pub enum Admin {
     /// Create, list and delete agents, and make their sidecars' tokens
     #[command(subcommand)]
     Agent(scopes::Agent),
+    /// Store a file's routing for every agent in an org or a workspace
+    Apply(routing::Apply),
+    /// Print the routing that an org or a workspace has stored
+    Routing(Where),
     /// Store, rotate and revoke credentials, and see which ones win
     #[command(subcommand)]
     Credential(credential::Credential),
@@ -112,6 +117,8 @@ impl Admin {
             Self::Org(command) => command.call(api).await,
             Self::Workspace(command) => command.call(api).await,
             Self::Agent(command) => command.call(api).await,
+            Self::Apply(command) => command.call(api).await,
+            Self::Routing(at) => routing::show(&at, api).await,
             Self::Credential(command) => command.call(api).await,
             Self::Tool(command) => command.call(api).await,
             Self::Approval(command) => command.call(api).await,

@@ -70,7 +70,7 @@ impl Doctor {
             }
             findings.check_proxy(&config);
             if let Some(feed) = findings.check_control_plane(settings, &inputs, &config) {
-                let snapshot = Snapshot::new(inputs.describe(&config), feed);
+                let snapshot = crate::config::snapshot(inputs.describe(&config), feed);
                 findings.check_credentials(&inputs, &snapshot);
                 if can_be_read {
                     findings.check_variables(&inputs, &config, &snapshot)?;

@@ -11,7 +11,7 @@ use crate::app::{ControlBuilder, FileInputs, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{describe_policy, locate_agent};
 use crate::net;
-use crate::policy::{Call, Feed, Snapshot};
+use crate::policy::{Call, Feed};
 
 #[derive(clap::Args)]
 pub struct Explain {
@@ -35,7 +35,7 @@ impl Explain {
         let inputs = self.viewpoint.inputs(settings);
         let (config, _) = inputs.load()?;
         let feed = block_on(feed(settings, &inputs, &config))?;
-        let snapshot = Snapshot::new(inputs.describe(&config), feed);
+        let snapshot = crate::config::snapshot(inputs.describe(&config), feed);
         let call = self.call.map(|name| Call {
             name,
             arguments: self.arguments.unwrap_or_default(),

@@ -42,7 +42,7 @@ impl Trust {
         let files = PolicyFiles::of(&inputs, &config);
         let mut routes = routes(
             &config,
-            &Snapshot::new(inputs.describe(&config), Feed::default()),
+            &crate::config::snapshot(inputs.describe(&config), Feed::default()),
         );
         for name in files.exposed_variables(&state)? {
             let to = "the command itself, in clear: the file no longer names it".to_owned();

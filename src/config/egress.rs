@@ -7,29 +7,28 @@ use ipnet::IpNet;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::item::Item;
+use super::item::{Fields, Item};
 use super::{CaFile, Config, read_text};
 use crate::crypto;
-use crate::policy::{Destination, Egress, InheritedProxies, ParentProxy, Routes};
+use crate::policy::{
+    Destination, DestinationSet, Egress, InheritedProxies, ParentProxy, Routes, Unmatched,
+};
+
+pub const KEYS: [&str; 6] = [
+    "unmatched",
+    "allow",
+    "allowAddresses",
+    "caFiles",
+    "connectTo",
+    "proxy",
+];
 
 pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
-    let fields = item.fields(&[
-        "unmatched",
-        "allow",
-        "allowAddresses",
-        "caFiles",
-        "connectTo",
-        "proxy",
-    ]);
+    let fields = item.fields(&KEYS);
+    let (unmatched, allow) = read_gate(&fields);
     config.egress = Egress {
-        unmatched: fields
-            .get("unmatched")
-            .and_then(Item::keyword)
-            .unwrap_or_default(),
-        allow: fields
-            .list("allow")
-            .filter_map(Item::parse::<Destination>)
-            .collect(),
+        unmatched,
+        allow,
         routes: Routes {
             allow_addresses: fields
                 .list("allowAddresses")
@@ -58,6 +57,13 @@ pub fn read(item: Item<'_>, folder: &Path, config: &mut Config) {
         config.extra_roots.extend(roots);
         config.ca_files.push(CaFile { path, digest });
     }
+}
+
+/// `unmatched` and `allow`.
+pub fn read_gate(fields: &Fields<'_>) -> (Unmatched, DestinationSet) {
+    let unmatched = fields.get("unmatched").and_then(Item::keyword);
+    let allow = fields.list("allow").filter_map(Item::parse::<Destination>);
+    (unmatched.unwrap_or_default(), allow.collect())
 }
 
 fn read_range(item: Item<'_>) -> Option<IpNet> {

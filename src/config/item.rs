@@ -1,6 +1,6 @@
 //! Typed reads of the tree. A failed read records a finding and gives `None`, so reading goes on.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::slice;
 use std::str::FromStr;
@@ -204,6 +204,31 @@ impl<'a> Item<'a> {
         Fields {
             parent: self,
             found,
+        }
+    }
+}
+
+/// YAML's flow style, on one line.
+impl Display for Item<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_plain = |text: &str| {
+            text.starts_with(|first: char| first.is_ascii_alphabetic() || first == '/')
+                && text
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"_-./*".contains(&byte))
+        };
+        match &self.node.value {
+            Value::Text(text) if !is_plain(text) => serde_json::Value::from(&**text).fmt(f),
+            Value::Text(text) | Value::Literal(text) => f.write_str(text),
+            Value::List(_) => {
+                let items = Vec::from_iter(self.list().map(|item| item.to_string()));
+                write!(f, "[{}]", items.join(", "))
+            }
+            Value::Map(_) => {
+                let entries = self.entries().map(|(key, value)| format!("{key}: {value}"));
+                write!(f, "{{{}}}", Vec::from_iter(entries).join(", "))
+            }
+            Value::Null | Value::Number { .. } => f.write_str("null"),
         }
     }
 }

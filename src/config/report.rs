@@ -53,21 +53,23 @@ impl Report {
     }
 }
 
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            line,
+            column,
+            severity,
+            message,
+        } = self;
+        write!(f, "{line}:{column}: {severity}: {message}")
+    }
+}
+
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, finding) in self.findings.iter().enumerate() {
-            let Finding {
-                line,
-                column,
-                severity,
-                message,
-            } = finding;
             let separator = if index == 0 { "" } else { "\n" };
-            write!(
-                f,
-                "{separator}{}:{line}:{column}: {severity}: {message}",
-                self.file.display()
-            )?;
+            write!(f, "{separator}{}:{finding}", self.file.display())?;
         }
         Ok(())
     }

@@ -5,20 +5,28 @@ use std::sync::Arc;
 use http::Method;
 
 use super::item::{Fields, Item, nearest};
-use super::{DeclaredProvider, calls};
+use super::{DeclaredProvider, calls, routing};
 use crate::dpop::PROOF_HEADER;
 use crate::policy::{
-    BasicSpec, CallPolicy, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy, Reference,
-    Rule, Source, TokenRule, Vouching,
+    Author, BasicSpec, CallPolicy, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy,
+    Reference, Rule, Source, TokenRule, Vouching,
 };
 use crate::provider::{Need, ProviderOptions};
 use crate::text::Slug;
 
-/// The names that the rest of the file declares.
-pub struct Known<'a> {
-    pub credentials: Vec<&'a str>,
-    pub providers: Vec<&'a str>,
-    pub valid_providers: &'a [DeclaredProvider],
+/// What a rule can refer to.
+pub enum Known<'a> {
+    /// The names that the rest of the file declares.
+    File {
+        credentials: Vec<&'a str>,
+        providers: Vec<&'a str>,
+        valid_providers: &'a [DeclaredProvider],
+    },
+    /// Providers are in each sidecar's file, and so are not known.
+    Stored {
+        credentials: Option<Vec<&'a str>>,
+        author: Author,
+    },
 }
 
 pub const INJECT_KEYS: [&str; 10] = [
@@ -52,6 +60,9 @@ const KEYS: [&str; 13] = [
 
 pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let fields = item.fields(&[&KEYS[..], &calls::KEYS].concat());
+    if let Known::Stored { author, .. } = known {
+        routing::check_authority(&fields, *author);
+    }
     let calls = calls::read(&fields, item.line());
     let destination = fields.require("destination").and_then(Item::parse);
     let source = read_source(&fields, known);
@@ -80,8 +91,14 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
             None => inject.extend(form),
         }
     }
-    if let Some(Source::Token(token)) = &source {
-        check_against_provider(item, token, &inject, known);
+    if let (
+        Some(Source::Token(token)),
+        Known::File {
+            valid_providers, ..
+        },
+    ) = (&source, known)
+    {
+        check_against_provider(item, token, &inject, valid_providers);
     }
     let made_by = MadeBy::File { line: item.line() };
     let mut rule = Rule {
@@ -96,6 +113,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         ttl,
         scrub,
         made_by,
+        author: Author::Operator,
         vouching: Vouching::Whole,
     };
     rule.calls = calls.map(|policy| {
@@ -143,12 +161,9 @@ fn check_against_provider(
     item: Item<'_>,
     token: &TokenRule,
     inject: &[InjectAs],
-    known: &Known<'_>,
+    declared: &[DeclaredProvider],
 ) {
-    let mut providers = known
-        .valid_providers
-        .iter()
-        .map(|declared| &declared.provider);
+    let mut providers = declared.iter().map(|declared| &declared.provider);
     let provider = providers.find(|provider| *provider.name == *token.provider_name());
     let Some(provider) = provider else {
         return;
@@ -184,12 +199,27 @@ fn check_against_provider(
 
 fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {
     let name: Slug = item.parse()?;
-    if !known.credentials.contains(&&*name) {
-        let hint =
-            nearest(&name, &known.credentials).map(|near| format!(" (did you mean `{near}`?)"));
+    let (names, cause, fix) = match known {
+        Known::File { credentials, .. } => (
+            credentials,
+            "this file declares no credential of that name",
+            "add it under `credentials`, or store it",
+        ),
+        Known::Stored {
+            credentials: Some(names),
+            ..
+        } => (
+            names,
+            "no credential of that name is stored here",
+            "store it",
+        ),
+        Known::Stored { .. } => return Some(Reference::Name(name)),
+    };
+    if !names.contains(&&*name) {
+        let hint = nearest(&name, names).map(|near| format!(" (did you mean `{near}`?)"));
         item.warn(format!(
-            "this file declares no credential of that name{}; add it under `credentials`, or \
-             store it with `credlane credential create`, or requests get `credential_unavailable`",
+            "{cause}{}; {fix} with `credlane credential create`, or requests get \
+             `credential_unavailable`",
             hint.unwrap_or_default()
         ));
     }
@@ -197,10 +227,13 @@ fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {
 }
 
 fn read_provider_name(item: Item<'_>, known: &Known<'_>) -> Option<Slug> {
-    if known.providers.is_empty() {
+    let Known::File { providers, .. } = known else {
+        return item.parse();
+    };
+    if providers.is_empty() {
         return item.fail("the file declares no provider; add this one under `providers`");
     }
-    item.one_of(&known.providers).and_then(|_| item.parse())
+    item.one_of(providers).and_then(|_| item.parse())
 }
 
 fn read_resource(item: Item<'_>) -> Option<String> {

@@ -8,6 +8,7 @@ pub mod credentials;
 pub mod delegation;
 pub mod effective;
 pub mod feed;
+pub mod routing;
 pub mod scopes;
 pub mod sidecar;
 pub mod sweeper;

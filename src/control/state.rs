@@ -18,7 +18,7 @@ use crate::audit::AuditLine;
 use crate::credentials::Slots;
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{BundleSource, IssuerKeys, SpiffeBundle};
-use crate::policy::{Feed, FilePolicy, Lineage, Snapshot};
+use crate::policy::{Feed, FilePolicy, Lineage};
 use crate::refusal::{Code, Result};
 use crate::{log, overload};
 
@@ -121,7 +121,7 @@ impl Control {
             ..FilePolicy::default()
         };
         Ok(Arc::new(Generation {
-            snapshot: Snapshot::new(file_policy, feed),
+            snapshot: crate::config::snapshot(file_policy, feed),
             pool: own.pool.clone(),
         }))
     }

@@ -15,7 +15,7 @@ use super::cache::{FetchError, Rejection};
 use super::{Credentials, mask_text};
 use crate::net::{Fetcher, Generation};
 use crate::oauth::{Failure, Resource, Tokens, is_same_issuer};
-use crate::policy::{Origin, Reach, TokenRule};
+use crate::policy::{Origin, TokenRule};
 use crate::protocol::{IssueRequest, Issued, TokenRequest};
 use crate::provider::{ClientAuth, Provider, ProviderOptions};
 use crate::refusal::Code;
@@ -107,9 +107,13 @@ impl Fetch {
         let url = self.url(&self.path)?;
         let snapshot = &self.generation.snapshot;
         // A host that the agent picked under a wildcard rule is not a trusted origin.
-        let trusted_origin =
-            (snapshot.own_reach(&self.origin.endpoint) == Reach::Named).then(|| url.clone());
+        let is_trusted = snapshot.is_named_above_workspace(&self.origin.endpoint);
+        let trusted_origin = is_trusted.then(|| url.clone());
         let fetcher = Fetcher::new(self.generation.clone(), trusted_origin.as_ref());
+        // Metadata that comes without TLS could name anyone's server.
+        if fetcher.permit(&url).is_err() {
+            return Ok(None);
+        }
         let hinted = self
             .rejection
             .as_ref()

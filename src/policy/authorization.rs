@@ -82,7 +82,7 @@ impl Snapshot {
             had_call_lists: self.has_call_lists(request, rule),
             enforced: self.enforced_ids(request.origin).collect(),
             tool: rule
-                .filter(|rule| !rule.is_from_file())
+                .filter(|rule| rule.is_for_tool())
                 .map(|rule| rule.made_by.clone()),
             delegated: permissions.map(|needed| (needed, self.delegations.clone())),
         }

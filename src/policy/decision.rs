@@ -4,9 +4,9 @@ use http::Method;
 
 use super::overrides::reflects_headers;
 use super::{
-    Candidate, Destination, Endpoint, InjectAs, Injected, Injection, LoosePath, MadeBy, Origin,
-    PlainPath, Reach, Reference, RequestLine, Resolution, Rule, Scheme, Scope, Service, Snapshot,
-    Source, Unmatched, Vouching,
+    Candidate, Endpoint, InjectAs, Injected, Injection, LoosePath, MadeBy, Origin, PlainPath,
+    Reach, Reference, RequestLine, Resolution, Rule, RuleTier, Scheme, Scope, Service, Snapshot,
+    Source, Vouching,
 };
 use crate::refusal::{Code, Refusal};
 
@@ -48,7 +48,7 @@ impl<'a> Action<'a> {
 
 impl Snapshot {
     pub fn decide_connect(&self, endpoint: &Endpoint) -> Result<ConnectAction, Refusal> {
-        self.refuse_control_plane(endpoint)?;
+        self.refuse_outright(endpoint)?;
         let origin = Origin {
             scheme: Scheme::Https,
             endpoint: endpoint.clone(),
@@ -56,15 +56,13 @@ impl Snapshot {
         if self.concerns(endpoint) || self.rules.covers(&origin.secured()) {
             return Ok(ConnectAction::Intercept);
         }
-        if self.egress.unmatched != Unmatched::Allow && !self.egress.allow.touches(endpoint) {
-            self.check_unlisted(&origin)?;
-        }
+        self.admit_tunnel(&origin)?;
         Ok(ConnectAction::Tunnel)
     }
 
     pub fn decide(&self, method: &Method, mut origin: Origin, path: &str) -> Decision<'_> {
         if origin.scheme == Scheme::Http
-            && !self.rules.covers(&origin)
+            && self.rules_for(&origin).next().is_none()
             && self.rules.covers(&origin.secured())
         {
             origin = origin.secured();
@@ -92,15 +90,21 @@ impl Snapshot {
 
     /// The reach of the agent's requests. A workspace's admin cannot open a private host that the
     /// org has not named.
-    pub fn reach(&self, endpoint: &Endpoint) -> Reach {
+    pub fn reach<'a>(&'a self, endpoint: &Endpoint) -> Reach {
         let is_named_by_org = |rule| {
             let credential = self.credential_of(rule).map(|sent| &sent.credential);
             credential
                 .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
         };
         let mut naming = self.rules.naming(endpoint);
-        let is_named = naming.any(|rule| rule.vouching != Vouching::None || is_named_by_org(rule))
-            || self.egress.allow.names(endpoint);
+        let is_vouched = |rule: &'a Rule| {
+            rule.tier() != Some(RuleTier::Workspace)
+                && (rule.vouching != Vouching::None || is_named_by_org(rule))
+        };
+        let is_named = naming.any(is_vouched)
+            || self
+                .vouched_allow_lists()
+                .any(|allow| allow.names(endpoint));
         // `NO_PROXY` does not vouch for a tool.
         let is_unvouched = || {
             !is_named
@@ -141,7 +145,7 @@ impl Snapshot {
         origin: &Origin,
         path: &str,
     ) -> Result<Option<&Rule>, Refusal> {
-        self.refuse_control_plane(&origin.endpoint)?;
+        self.refuse_outright(&origin.endpoint)?;
         for block in self.blocks.covering(origin) {
             if block.applies_to(path)? {
                 return Err(Code::ToolBlocked.because(format!(
@@ -151,7 +155,7 @@ impl Snapshot {
                 )));
             }
         }
-        for (position, rule) in self.rules.covering(origin).enumerate() {
+        for (position, rule) in self.rules_for(origin).enumerate() {
             let is_skipped = self.would_widen(rule, origin) || self.is_left_out(rule, origin);
             if is_skipped || !rule.fits(method, path)? {
                 continue;
@@ -160,7 +164,7 @@ impl Snapshot {
                 let loose = PlainPath::new(path)
                     .ok()
                     .map(|plain| LoosePath::new(&plain));
-                let mut earlier = self.rules.covering(origin).take(position);
+                let mut earlier = self.rules_for(origin).take(position);
                 if earlier.any(|earlier| {
                     earlier.could_match_loosely(method, loose.as_ref(), rule)
                         && !self.would_widen(earlier, origin)
@@ -177,7 +181,12 @@ impl Snapshot {
         Ok(None)
     }
 
-    fn refuse_control_plane(&self, endpoint: &Endpoint) -> Result<(), Refusal> {
+    fn refuse_outright(&self, endpoint: &Endpoint) -> Result<(), Refusal> {
+        if let Some(scope) = self.unreadable {
+            return Err(Code::NotReady.because(format!(
+                "This sidecar cannot read the {scope}'s routing. An operator can upgrade it."
+            )));
+        }
         let sandbox = self.egress.sandbox.as_ref();
         if sandbox.is_some_and(|sandbox| sandbox.control_plane.as_ref() == Some(endpoint)) {
             return Err(Code::AddressDenied
@@ -207,9 +216,9 @@ impl Snapshot {
     }
 
     /// Whether a workspace's tool rule would send an org's or the file's credential to a host where
-    /// the file's rules limit that credential's use. Such a rule is skipped.
+    /// written rules limit that credential's use. Such a rule is skipped.
     fn would_widen(&self, rule: &Rule, origin: &Origin) -> bool {
-        if rule.vouching == Vouching::Whole {
+        if rule.vouching == Vouching::Whole || !rule.is_for_tool() {
             return false;
         }
         let Ok((Injected::Credential(resolution), _)) = self.sent_by(rule, origin) else {
@@ -231,9 +240,8 @@ impl Snapshot {
         };
         (credential.is_declared() || credential.scope == Scope::Org)
             && self
-                .rules
-                .covering(origin)
-                .any(|other| other.is_from_file() && sends_it(other))
+                .rules_for(origin)
+                .any(|other| !other.is_for_tool() && sends_it(other))
     }
 
     /// The credential that `rule` sends when it matches. None if it sends a token, or if no
@@ -268,34 +276,7 @@ impl Snapshot {
     }
 
     pub(super) fn unmatched(&self, origin: &Origin, path: &str) -> Result<Action<'_>, Refusal> {
-        let is_open_tool = || {
-            self.open_tools
-                .covering(origin)
-                .any(|url| PlainPath::new(path).is_ok_and(|path| path.is_within(url.path())))
-        };
-        if self.egress.unmatched != Unmatched::Allow
-            && !self.egress.allow.covers(origin)
-            && !is_open_tool()
-        {
-            self.check_unlisted(origin)?;
-        }
-        Ok(Action::Pass)
-    }
-
-    /// For a destination with no rule, which `egress.allow` does not list either.
-    fn check_unlisted(&self, origin: &Origin) -> Result<(), Refusal> {
-        if self.egress.unmatched == Unmatched::Deny {
-            return Err(denied(origin.clone()));
-        }
-        let mut approved = self.approved_hosts.iter();
-        if approved.any(|host| host.endpoint == origin.endpoint && !host.until.has_passed()) {
-            return Ok(());
-        }
-        Err(Code::ApprovalRequired.because(format!(
-            "No rule fits this request to {}, and `egress.unmatched` is `ask`. An admin has to \
-             approve the host.",
-            origin.endpoint
-        )))
+        self.admit_unmatched(origin, path).map(|()| Action::Pass)
     }
 
     fn apply<'a>(&'a self, rule: &'a Rule, line: RequestLine<'_>) -> Result<Action<'a>, Refusal> {
@@ -305,7 +286,11 @@ impl Snapshot {
                 Code::BadRequest.because("TRACE would echo the credential. Use another method.")
             );
         }
+        if rule.vouching == Vouching::None && self.has_stored_routing() {
+            self.admit_unvouched(origin)?;
+        }
         let (what, is_override) = self.sent_by(rule, origin)?;
+        self.check_stored(rule, what)?;
         let main = Injection::main(what, rule, is_override, line);
         let mut companions = Vec::new();
         for (reference, form) in &rule.companions {
@@ -316,6 +301,7 @@ impl Snapshot {
                     own.into_iter().any(is_there)
                 });
                 let resolution = holder.map_or_else(|| self.bound(reference, origin), Ok)?;
+                self.check_stored(rule, Injected::Credential(resolution))?;
                 companions.push(Injection::companion(resolution, rule, form));
             }
         }
@@ -373,12 +359,4 @@ impl Snapshot {
         }
         Ok(resolution)
     }
-}
-
-fn denied(origin: Origin) -> Refusal {
-    Code::DestinationDenied.because(format!(
-        "No rule fits this request to {}, and `egress.unmatched` is `deny`. An operator can add a \
-         rule, or list the destination under `egress.allow`.",
-        Destination::from(origin)
-    ))
 }

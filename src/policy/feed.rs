@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Credential, Endpoint, Install, Lineage, ToolCalls};
+use super::{Block, Credential, Endpoint, Install, Lineage, StoredRouting, ToolCalls};
 use crate::clock::Timestamp;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -21,9 +21,15 @@ pub struct Feed {
     pub calls: Vec<ToolCalls>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub approved_hosts: Vec<ApprovedHost>,
+    /// The org's comes first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub routing: Vec<StoredRouting>,
     pub installs: Vec<Install>,
     /// Installed tools that need no credential, and so have no rule.
     pub open_tools: Vec<url::Url>,
+    /// Those of `open_tools` that the org vouches for, if its routing closes other hosts.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub vouched_open_tools: Vec<url::Url>,
     /// The built-in token service's issuer.
     pub issuer: String,
     /// Changes whenever the agent's delegation grants or what they depend on do, which invalidates

@@ -79,10 +79,13 @@ impl Snapshot {
     /// Checks a method override: a request that gets a credential must also be allowed it with the
     /// `other` method.
     pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
+        let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
+        if let Ok(method) = &other {
+            self.check_policies(request, RequestLine { method, ..request })?;
+        }
         let Some(rule) = self.first_match(request.method, request.origin, request.path)? else {
             return Ok(());
         };
-        let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
         let holds = match other {
             Ok(other) if reflects_headers(&other) => false,
             Ok(other) => {
@@ -114,6 +117,8 @@ impl Snapshot {
 
         let rule = self.first_match(request.method, request.origin, request.path)?;
         let other_rule = self.first_match(request.method, request.origin, &other)?;
+        let path = &other;
+        self.check_policies(request, RequestLine { path, ..request })?;
         if rule.is_none() {
             return self.unmatched(request.origin, &other).map(drop);
         }
@@ -122,6 +127,21 @@ impl Snapshot {
                 "A header overrides the path with one that the rule does not cover. Remove it.",
             )
         })
+    }
+
+    /// The same rule is not enough where another tier may have a policy for the overridden request.
+    fn check_policies(
+        &self,
+        request: RequestLine<'_>,
+        other: RequestLine<'_>,
+    ) -> Result<(), Refusal> {
+        if self.has_stored_routing() && self.escapes_policy(request, other)? {
+            return Err(Code::BadRequest.because(
+                "An override turns this into a request that call policy holds for. Send that \
+                 request itself.",
+            ));
+        }
+        Ok(())
     }
 }
 

@@ -7,7 +7,8 @@ use std::time::Duration;
 use http::Method;
 
 use super::{
-    CallPolicy, Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference, Replace,
+    Author, CallPolicy, Destination, InjectAs, LoosePath, PathPattern, PlainPath, Reference,
+    Replace, Scope,
 };
 use crate::refusal::{Code, Refusal};
 use crate::text::{Slug, keywords};
@@ -36,6 +37,7 @@ pub struct Rule {
     pub scrub: bool,
     pub calls: Option<Arc<CallPolicy>>,
     pub made_by: MadeBy,
+    pub author: Author,
     pub vouching: Vouching,
 }
 
@@ -77,6 +79,8 @@ pub enum MadeBy {
     },
     /// `run --service`.
     Service(Slug),
+    /// The routing of an org or a workspace.
+    Stored(Scope, Slug),
     Tool(Slug),
 }
 
@@ -94,17 +98,23 @@ impl Rule {
             scrub: true,
             calls: None,
             made_by,
+            author: Author::Operator,
             vouching: Vouching::Whole,
         }
     }
 
     /// Whether it comes from the file or a flag, and not from the control plane.
     pub fn is_from_file(&self) -> bool {
-        !matches!(self.made_by, MadeBy::Tool(_))
+        matches!(self.made_by, MadeBy::File { .. } | MadeBy::Service(_))
     }
 
-    pub(super) fn is_written_in_file(&self) -> bool {
-        matches!(self.made_by, MadeBy::File { .. })
+    pub fn is_for_tool(&self) -> bool {
+        matches!(self.made_by, MadeBy::Tool(_))
+    }
+
+    /// Whether someone wrote it in YAML, and so chose its place among the others.
+    pub(super) fn is_written(&self) -> bool {
+        matches!(self.made_by, MadeBy::File { .. } | MadeBy::Stored(..))
     }
 
     pub fn injection_method(&self) -> InjectionMethod {
@@ -181,6 +191,7 @@ impl fmt::Display for MadeBy {
         match self {
             Self::File { line } => write!(f, "file:{line}"),
             Self::Service(service) => write!(f, "service:{service}"),
+            Self::Stored(scope, id) => write!(f, "{scope}:{id}"),
             Self::Tool(tool) => write!(f, "tool:{tool}"),
         }
     }

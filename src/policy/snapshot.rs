@@ -6,8 +6,8 @@ use http::Method;
 
 use super::{
     Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
-    Egress, Endpoint, Feed, Google, Host, KindSettings, Limits, Lineage, Origin, Reference,
-    RequestLine, Resolution, Rule, Scheme, Unmatched,
+    Egress, Endpoint, Feed, Gate, Google, Host, KindSettings, Limits, Lineage, Origin, Reference,
+    RequestLine, Resolution, Routing, Rule, Scheme, Scope, StoredRouting, Unmatched,
 };
 use crate::provider::{Identity, Provider};
 use crate::source::SourceAccess;
@@ -49,14 +49,44 @@ pub struct Snapshot {
     pub(super) tool_calls: DestinationMap<(Block, CallPolicy)>,
     pub(super) rules_with_calls: DestinationSet,
     pub(super) approved_hosts: Vec<ApprovedHost>,
-    /// Tools that need no credential. Empty if `unmatched` is `allow`, since they then need no
-    /// exception.
-    pub(super) open_tools: DestinationMap<url::Url>,
+    /// One for each scope that has routing.
+    pub(super) gates: Vec<Gate>,
+    /// A scope whose routing is in a form that this version does not know.
+    pub(super) unreadable: Option<Scope>,
+    /// Tools that need no credential, each with whether the org vouches for it. Empty if every
+    /// `unmatched` is `allow`, since they then need no exception.
+    pub(super) open_tools: DestinationMap<(url::Url, bool)>,
     enforced: DestinationMap<Reference>,
 }
 
 impl Snapshot {
-    pub fn new(file_policy: FilePolicy, feed: Feed) -> Self {
+    /// `read` parses a scope's routing.
+    pub fn new(
+        file_policy: FilePolicy,
+        feed: Feed,
+        read: impl Fn(&StoredRouting) -> Option<Routing>,
+    ) -> Self {
+        let mut written = file_policy.rules;
+        let mut gates = Vec::new();
+        let mut unreadable = None;
+        for stored in &feed.routing {
+            let scope = stored.scope;
+            let Some(Routing {
+                rules,
+                unmatched,
+                allow,
+            }) = read(stored)
+            else {
+                unreadable = Some(scope);
+                continue;
+            };
+            written.extend(rules);
+            gates.push(Gate {
+                scope,
+                unmatched,
+                allow,
+            });
+        }
         let lineage = feed.lineage;
         // The file's credentials belong to whichever scopes the agent turns out to be in.
         let declared = file_policy
@@ -100,16 +130,17 @@ impl Snapshot {
             .iter()
             .filter_map(|install| install.rule())
             .unzip();
-        let denies_unmatched = file_policy.egress.unmatched != Unmatched::Allow;
+        let denies_unmatched = file_policy.egress.unmatched != Unmatched::Allow
+            || gates.iter().any(|gate| gate.unmatched != Unmatched::Allow);
         let open_tools = feed
             .open_tools
             .into_iter()
             .filter(|_| denies_unmatched)
-            .filter_map(|url| Some((Origin::of(&url).ok()?.into(), url)));
-        let limited = file_policy
-            .rules
-            .iter()
-            .filter(|rule| !rule.methods.is_empty());
+            .filter_map(|url| {
+                let is_vouched = feed.vouched_open_tools.contains(&url);
+                Some((Origin::of(&url).ok()?.into(), (url, is_vouched)))
+            });
+        let limited = written.iter().filter(|rule| !rule.methods.is_empty());
         let method_limits: HashSet<_> = limited.map(|rule| rule.destination.clone()).collect();
         let tool_calls = feed.calls.into_iter().flat_map(|calls| {
             let place = calls.as_block();
@@ -117,7 +148,7 @@ impl Snapshot {
             let origins = place.origins().into_iter();
             origins.map(move |origin| (origin.into(), (place.clone(), policy.clone())))
         });
-        let with_calls = file_policy.rules.iter().filter(|rule| rule.calls.is_some());
+        let with_calls = written.iter().filter(|rule| rule.calls.is_some());
         let rules_with_calls: HashSet<_> =
             with_calls.map(|rule| rule.destination.clone()).collect();
         let mut snapshot = Self {
@@ -133,8 +164,9 @@ impl Snapshot {
             issuer: feed.issuer,
             delegations: feed.delegations,
             permissions: feed.permissions,
-            rules: file_policy
-                .rules
+            gates,
+            unreadable,
+            rules: written
                 .into_iter()
                 .chain(tool_rules)
                 .map(|rule| (rule.destination.clone(), rule))
@@ -197,14 +229,16 @@ impl Snapshot {
         all.filter_map(|destination| Some(destination.origin()?.endpoint))
     }
 
-    /// Each rule, with the winner for each credential that it names.
+    /// Each rule that can match, with the winner for each credential that it names.
     pub fn credentials_in_use(&self) -> impl Iterator<Item = (&Rule, &Credential)> {
-        self.rules().flat_map(|rule| {
-            let found = rule
-                .references()
-                .filter_map(|named| self.cascade.find(named));
-            found.map(move |resolution| (rule, &resolution.winner.credential))
-        })
+        self.rules()
+            .filter(|rule| !self.is_shadowed(rule))
+            .flat_map(|rule| {
+                let found = rule
+                    .references()
+                    .filter_map(|named| self.cascade.find(named));
+                found.map(move |resolution| (rule, &resolution.winner.credential))
+            })
     }
 
     pub fn identity_provider_of(&self, provider: &Provider) -> Option<&Provider> {

@@ -127,7 +127,7 @@ proptest! {
 
         let rules = rules.iter().enumerate().map(|(line, rule)| rule.real(line)).collect();
         let file_policy = FilePolicy { rules, ..FilePolicy::default() };
-        let snapshot = Snapshot::new(file_policy, Feed::default());
+        let snapshot = Snapshot::new(file_policy, Feed::default(), |_| None);
         let authority = format!("{}.:{port}", host.to_uppercase());
         let origin = Origin::parse(Scheme::Https, &authority).unwrap();
         let decision = snapshot.decide(&method.parse::<Method>().unwrap(), origin, path);

@@ -32,6 +32,14 @@ const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
 #[error("{0} (unauthorized)")]
 pub struct Unauthorized(String);
 
+/// Any other refusal by the control plane.
+#[derive(Debug, thiserror::Error)]
+#[error("{detail} ({code})")]
+pub struct Refused {
+    pub code: String,
+    pub detail: String,
+}
+
 #[derive(Clone)]
 pub struct ControlClient {
     http: reqwest::Client,
@@ -87,7 +95,10 @@ impl ControlClient {
             (Some(detail), Some("unauthorized")) if !is_about_time => {
                 Err(Unauthorized(detail.to_owned()).into())
             }
-            (Some(detail), Some(code)) => bail!("{detail} ({code})"),
+            (Some(detail), Some(code)) => bail!(Refused {
+                code: code.to_owned(),
+                detail: detail.to_owned()
+            }),
             _ => bail!("the control plane at {} answered {status}", self.base),
         }
     }

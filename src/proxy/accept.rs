@@ -26,7 +26,7 @@ use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
 use super::{Proxy, forward, inspect, reply, shed};
 use crate::net::{Io, Socket};
-use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Snapshot, Unmatched, Verdict};
+use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Snapshot, Verdict};
 use crate::refusal::{Code, Refusal, Result};
 
 const HANDSHAKE_BYTES: usize = 32 * 1024;
@@ -68,7 +68,7 @@ impl Accepted {
     ) -> Result<Self> {
         shed::admit(proxy).await?;
         let mut generation = proxy.policy.current().await?;
-        if generation.snapshot.egress.unmatched == Unmatched::Ask {
+        if generation.snapshot.asks_for_hosts() {
             let lacks_approval = |snapshot: &Snapshot| {
                 let refusal = snapshot.decide_connect(&endpoint).err()?;
                 (refusal.code == Code::ApprovalRequired).then(|| endpoint.clone())

@@ -24,7 +24,7 @@ use super::upstream::Answered;
 use super::{Proxy, google, headers, inspect, shed, target, upstream, websocket};
 use crate::credentials;
 use crate::net::{ConnectionGuard, Generation, Target};
-use crate::policy::{InjectionMethod, RequestLine, Snapshot, Unmatched};
+use crate::policy::{InjectionMethod, RequestLine, Snapshot};
 use crate::refusal::{Code, Refusal, Result};
 
 /// Answers a request. `address` is where its listener found it to go, or why it goes nowhere.
@@ -72,7 +72,7 @@ async fn forward(
             return Err(NotSent::Answered(reply));
         }
     }
-    if generation.snapshot.egress.unmatched == Unmatched::Ask {
+    if generation.snapshot.asks_for_hosts() {
         generation = Box::pin(approve_host(proxy, generation, request.line(), record)).await?;
     }
     let later;
@@ -199,8 +199,10 @@ fn check_overrides(
     scanner: Option<BodyScanner>,
     request: &mut AgentRequest,
 ) -> Result<()> {
-    overrides::check_head(&allowed.generation.snapshot, allowed.line(), &request.head)?;
-    let Some(mut scanner) = scanner.filter(|_| allowed.rule.is_some()) else {
+    let snapshot = &allowed.generation.snapshot;
+    overrides::check_head(snapshot, allowed.line(), &request.head)?;
+    let is_governed = allowed.rule.is_some() || snapshot.has_call_policy_at(&allowed.target.origin);
+    let Some(mut scanner) = scanner.filter(|_| is_governed) else {
         return Ok(());
     };
 

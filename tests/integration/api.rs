@@ -19,6 +19,7 @@ mod model;
 mod refresh;
 mod remote;
 mod sign_in_options;
+mod stored_routing;
 mod streams;
 mod svids;
 mod sweeper;

@@ -11,7 +11,7 @@ use crate::app::{ControlSource, FileInputs, PolicyFiles, Running, ca_bundle, goo
 use crate::config::Config;
 use crate::files;
 use crate::net::{Generation, Pool};
-use crate::policy::{Feed, FilePolicy, Snapshot};
+use crate::policy::{Feed, FilePolicy};
 
 pub struct SnapshotBuilder {
     proxy_info: Arc<ProxyInfo>,
@@ -51,7 +51,7 @@ impl SnapshotBuilder {
             ..Feed::default()
         });
         let generation = Arc::new(Generation {
-            snapshot: Snapshot::new(self.file_policy.clone(), feed),
+            snapshot: crate::config::snapshot(self.file_policy.clone(), feed),
             pool: self.pool()?,
         });
         let proxy_info = &self.proxy_info;

@@ -5,6 +5,7 @@ mod credentials;
 mod delegations;
 mod issuing;
 mod query;
+mod routing;
 mod scopes;
 mod sidecar;
 mod token_endpoint;
@@ -47,6 +48,7 @@ pub fn router() -> Router<Arc<Control>> {
 fn routes() -> Routes {
     let topics = [
         scopes::routes,
+        routing::routes,
         credentials::routes,
         tools::routes,
         approvals::routes,
@@ -83,6 +85,7 @@ fn document() -> OpenApi {
         let operations = [
             &mut path.get,
             &mut path.post,
+            &mut path.put,
             &mut path.patch,
             &mut path.delete,
         ];

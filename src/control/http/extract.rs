@@ -26,6 +26,9 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Json<T>(pub T);
 
+/// A file's text: the body itself, or the `yaml` of a JSON object.
+pub struct Yaml(pub String);
+
 pub struct Query<T>(pub T);
 
 pub struct Path<T>(pub T);
@@ -64,6 +67,23 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
         })?;
         reader.end().map_err(|error| malformed(&error))?;
         Ok(Self(value))
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Yaml {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        #[derive(serde::Deserialize)]
+        struct Wrapped {
+            yaml: String,
+        }
+        let bytes = body(request, MAX_JSON_KIB).await?;
+        let text =
+            std::str::from_utf8(&bytes).or(Err(Refusal::invalid("body", "send UTF-8 text")))?;
+        let wrapped = serde_json::from_str(text).map(|Wrapped { yaml }| yaml);
+        let yaml = wrapped.as_deref().unwrap_or(text);
+        Ok(Self(yaml.trim_start_matches('\u{feff}').to_owned()))
     }
 }
 

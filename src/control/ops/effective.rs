@@ -13,13 +13,13 @@ use super::feed;
 use crate::control::auth::principal::Principal;
 use crate::control::records::{ScopeRecords, Tool};
 use crate::control::state::Control;
-use crate::net;
 use crate::policy::{
     Action, CallLists, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod,
     MadeBy, Origin, RateLimit, Reach, Reference, Rule, Scope, Snapshot, Source, Tier, ToolCalls,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::{Slug, keywords};
+use crate::{config, net};
 
 keywords! {
     pub enum InstallOutcome {
@@ -104,9 +104,45 @@ pub struct RuleView {
     /// The name of the credential that is sent, which the cascade may have put in place of that.
     pub credential: Option<Slug>,
     pub ttl_seconds: u64,
-    /// `file:<line>` or `tool:<id>`.
+    /// `file:<line>`, `org:<id>`, `workspace:<id>` or `tool:<id>`.
     pub origin: String,
     pub tool: Option<Slug>,
+    /// Present if a higher tier supplies the rules for its destination.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub shadowed: bool,
+    /// Its call policy, in words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call_policy: Option<String>,
+}
+
+/// What the rule says by itself, whichever agent it is for.
+impl From<&Rule> for RuleView {
+    fn from(rule: &Rule) -> Self {
+        Self {
+            destination: rule.destination.clone(),
+            injection_method: rule.injection_method(),
+            methods: rule.methods.iter().map(ToString::to_string).collect(),
+            paths: rule
+                .paths
+                .iter()
+                .map(|path| path.as_str().to_owned())
+                .collect(),
+            credential_ref: match &rule.source {
+                Source::Credential(Reference::Name(name)) => Some(name.clone()),
+                _ => None,
+            },
+            credential: None,
+            ttl_seconds: rule.ttl.as_secs(),
+            origin: rule.made_by.to_string(),
+            tool: match &rule.made_by {
+                MadeBy::Tool(tool) => Some(tool.clone()),
+                _ => None,
+            },
+            shadowed: false,
+            call_policy: rule.calls.as_ref().map(ToString::to_string),
+        }
+    }
 }
 
 pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) -> Result<AgentView> {
@@ -125,7 +161,7 @@ pub fn from_records(control: &Control, records: ScopeRecords) -> anyhow::Result<
         .map(|(_, file_policy)| file_policy.clone());
     let is_embedded = file_policy.is_some();
     let feed = feed::build(control, &records, Default::default(), None)?;
-    let snapshot = Snapshot::new(file_policy.unwrap_or_default(), feed);
+    let snapshot = config::snapshot(file_policy.unwrap_or_default(), feed);
     Ok(AgentView {
         records,
         snapshot,
@@ -224,27 +260,15 @@ impl AgentView {
                 .credential_of(rule)
                 .map(|sent| sent.credential.name.clone()),
         };
+        let own = RuleView::from(rule);
         RuleView {
-            destination: rule.destination.clone(),
-            injection_method: rule.injection_method(),
-            methods: rule.methods.iter().map(ToString::to_string).collect(),
-            paths: rule
-                .paths
-                .iter()
-                .map(|path| path.as_str().to_owned())
-                .collect(),
             credential_ref: match &rule.source {
-                Source::Credential(Reference::Name(name)) => Some(name.clone()),
                 Source::Credential(Reference::Service(_)) => credential.clone(),
-                Source::Token(_) => None,
+                _ => own.credential_ref,
             },
             credential,
-            ttl_seconds: rule.ttl.as_secs(),
-            origin: rule.made_by.to_string(),
-            tool: match &rule.made_by {
-                MadeBy::Tool(tool) => Some(tool.clone()),
-                _ => None,
-            },
+            shadowed: self.snapshot.is_shadowed(rule),
+            ..own
         }
     }
 
@@ -315,7 +339,7 @@ impl AgentView {
         }
         // MCP calls are POSTs.
         let decision = self.snapshot.decide(&Method::POST, origin, tool.url.path());
-        let is_from_file = decision.rule.is_some_and(|rule| rule.is_from_file());
+        let is_written = decision.rule.is_some_and(|rule| !rule.is_for_tool());
         let has_winner = self
             .snapshot
             .cascade
@@ -332,24 +356,26 @@ impl AgentView {
                     );
                     return (Inherited, detail, Some(winner));
                 }
-                Injected::Token(_) if is_from_file => (
-                    Inherited,
-                    "A rule in the sidecar's file gets it a token.".into(),
-                ),
+                Injected::Token(_) if is_written => {
+                    (Inherited, "A routing rule gets it a token.".into())
+                }
                 Injected::Token(_) => (
                     Registered,
                     "It uses an OAuth client of the agent's own.".into(),
                 ),
             },
             Ok(Action::Pass) if tool.open => (Inherited, "It needs no credential.".into()),
-            Err(refusal) if decision.rule.is_some() && (has_winner || is_from_file) => {
+            Err(refusal) if decision.rule.is_some() && (has_winner || is_written) => {
                 (ConnectRequired, refusal.detail)
             }
-            Err(refusal) if refusal.code == Code::AmbiguousPath => {
+            Err(refusal)
+                if refusal.code == Code::AmbiguousPath
+                    || (tool.open && refusal.code == Code::DestinationDenied) =>
+            {
                 (ConnectRequired, refusal.detail)
             }
             _ if decision.rule.is_none() => {
-                let detail = "The sidecar's file limits what the org's credential may do on this \
+                let detail = "A routing rule limits what the org's credential may do on this \
                               host. Connect another, or have an org's admin install this tool.";
                 (ConnectRequired, detail.into())
             }

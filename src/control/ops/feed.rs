@@ -4,13 +4,14 @@ use std::cmp::Reverse;
 
 use super::delegation::grants;
 use crate::control::records::{
-    CredentialKind, InstalledTool, RegisteredClient, ScopeRecords, Secrets, StoredCredential,
+    CredentialKind, InstalledTool, RegisteredClient, ScopeRecords, ScopeRouting, Secrets,
+    StoredCredential,
 };
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage, Location,
-    Resolution, StoredToken, Value,
+    Acting, Block, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage,
+    Location, Resolution, StoredToken, Value,
 };
 use crate::protocol::{CALLS_FEED_VERSION, Subscription};
 use crate::provider::Provider;
@@ -25,8 +26,14 @@ pub fn build(
 ) -> anyhow::Result<Feed> {
     let installs = installs_for_feed(records, subscription.is_some())?;
     let cascade = records.cascade(acting);
+    let routing = records.routing()?;
+    let is_older =
+        subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION);
     let mut used: Vec<&Resolution> = Vec::new();
-    if let Some(subscription) = subscription {
+    if let Some(mut subscription) = subscription.cloned() {
+        for Row { body, .. } in routing.iter().filter(|_| !is_older) {
+            subscription.add(&body.references, &body.destinations);
+        }
         let rules: Vec<_> = installs
             .iter()
             .filter_map(|install| Some(install.rule()?.0))
@@ -49,6 +56,9 @@ pub fn build(
             resolution.winner.tier.is_enforced() && is_bound_to_any(resolution, destinations)
         };
         used.extend(cascade.resolutions().filter(overrides_a_rule));
+        if is_older {
+            used.retain(|resolution| !is_bound_to_any(resolution, guarded_by(&routing)));
+        }
     }
     let mut visible = Vec::from_iter(cascade.resolutions().flat_map(Resolution::candidates));
     // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
@@ -75,9 +85,16 @@ pub fn build(
     let mut blocks = records.blocks();
     let mut calls = records.tool_calls();
     // It would ignore the policy, and let every call through.
-    if subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION) {
+    if is_older {
         blocks.extend(calls.drain(..).map(|calls| calls.as_block()));
+        blocks.extend(routing.iter().flat_map(blocks_for_call_policy));
     }
+    let mut open_tools = records.tools_in_use();
+    open_tools.retain(|(tool, _)| tool.open);
+    let is_closed = routing.iter().any(|row| row.body.is_closed);
+    let vouched_open_tools = open_tools
+        .iter()
+        .filter(|(tool, installed)| is_closed && records.is_vouched_for(tool, *installed));
     Ok(Feed {
         lineage: records.owner.lineage(),
         incarnation: records.incarnation()?.unwrap_or_default(),
@@ -86,10 +103,16 @@ pub fn build(
         calls,
         approved_hosts: records.approved_hosts()?,
         installs,
-        open_tools: records
-            .tools_in_use()
-            .into_iter()
-            .filter(|(tool, _)| tool.open)
+        routing: routing
+            .iter()
+            .filter(|_| !is_older)
+            .map(Row::stored)
+            .collect(),
+        vouched_open_tools: vouched_open_tools
+            .map(|(tool, _)| tool.url.clone())
+            .collect(),
+        open_tools: open_tools
+            .iter()
             .map(|(tool, _)| tool.url.clone())
             .collect(),
         issuer: control.site.issuer().to_owned(),
@@ -124,6 +147,27 @@ fn for_first_release(mut credential: Credential) -> Credential {
         credential.value = Value::Missing("this sidecar is too old to send it".to_owned());
     }
     credential
+}
+
+/// The destinations at which stored routing has call policy.
+fn guarded_by(routing: &[Row<ScopeRouting>]) -> impl Iterator<Item = &Destination> {
+    routing.iter().flat_map(|row| &row.body.with_call_policy)
+}
+
+/// A block cannot name a wildcard, so the credentials for those are only withheld.
+fn blocks_for_call_policy(routing: &Row<ScopeRouting>) -> impl Iterator<Item = Block> {
+    let origins = routing
+        .body
+        .with_call_policy
+        .iter()
+        .filter_map(Destination::origin);
+    origins.filter_map(|origin| {
+        Some(Block {
+            tool: "call-policy".parse().ok()?,
+            scope: routing.owner.scope().0,
+            url: origin.to_string().parse().ok()?,
+        })
+    })
 }
 
 fn is_bound_to_any<'a>(

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use url::Url;
 
 use super::{
-    Agent, Approval, ApprovalRequest, Flow, HostApproval, InstalledTool, StoredCredential, Tool,
-    ToolPolicy, UserConnection, built_in,
+    Agent, Approval, ApprovalRequest, Flow, HostApproval, InstalledTool, ScopeRouting,
+    StoredCredential, Tool, ToolPolicy, UserConnection, built_in,
 };
 use crate::control::store::{Kind, Owner, Reader, Row, Rows, Voucher};
 use crate::policy::{
@@ -168,6 +168,13 @@ impl ScopeRecords {
             }
         }
         all
+    }
+
+    /// The org's comes first.
+    pub fn routing(&self) -> anyhow::Result<Vec<Row<ScopeRouting>>> {
+        let mut rows = self.rows.of::<ScopeRouting>()?;
+        rows.sort_by_key(|row| row.owner.workspace_id.is_some());
+        Ok(rows)
     }
 
     pub fn approved_hosts(&self) -> anyhow::Result<Vec<ApprovedHost>> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use http::Method;
 
 use super::CallPolicy;
-use crate::policy::{LoosePath, Origin, PlainPath, RequestLine, Rule, Snapshot};
+use crate::policy::{LoosePath, Origin, PlainPath, RequestLine, Rule, RuleTier, Snapshot};
 use crate::refusal::Result;
 
 impl Snapshot {
@@ -34,9 +34,28 @@ impl Snapshot {
         if !self.rules_with_calls.covers(line.origin) {
             return Ok(policies);
         }
+        for tier in [RuleTier::Org, RuleTier::Workspace, RuleTier::File] {
+            self.add_policies_of(tier, line, matched, &mut policies)?;
+        }
+        Ok(policies)
+    }
+
+    /// A tier's policy holds even where another tier supplies the rules.
+    fn add_policies_of<'a>(
+        &'a self,
+        tier: RuleTier,
+        line: RequestLine<'_>,
+        matched: Option<&Rule>,
+        policies: &mut Vec<&'a CallPolicy>,
+    ) -> Result<()> {
+        let is_of_tier = |rule: &&Rule| rule.tier() == Some(tier);
+        let is_supplier = self.rules_for(line.origin).any(|rule| is_of_tier(&rule));
         let mut earlier_match = None;
-        for rule in self.rules.covering(line.origin) {
-            let is_matched = matched.is_some_and(|matched| std::ptr::eq(matched, rule));
+        for rule in self.rules.covering(line.origin).filter(is_of_tier) {
+            let is_matched = match is_supplier {
+                true => matched.is_some_and(|matched| std::ptr::eq(matched, rule)),
+                false => earlier_match.is_none() && rule.fits(line.method, line.path)?,
+            };
             if let Some(policy) = &rule.calls
                 && (is_matched || rule.also_governs(policy, line, earlier_match)?)
             {
@@ -46,7 +65,21 @@ impl Snapshot {
                 earlier_match = Some(rule);
             }
         }
-        Ok(policies)
+        Ok(())
+    }
+
+    /// Whether a policy that does not hold for `request` would hold for `other`, an overridden
+    /// form of it.
+    pub(in crate::policy) fn escapes_policy(
+        &self,
+        request: RequestLine<'_>,
+        other: RequestLine<'_>,
+    ) -> Result<bool> {
+        let [own, others] =
+            [request, other].map(|line| self.call_policies_at(line.method, line.origin, line.path));
+        let own = own?;
+        let is_own = |policy: &&CallPolicy| own.iter().any(|own| std::ptr::eq(*own, *policy));
+        Ok(!others?.iter().all(is_own))
     }
 
     pub fn call_policies_at(
@@ -135,6 +168,6 @@ impl Rule {
         let names_paths = !self.paths.is_empty() && (later.paths.is_empty() || !has_lists);
         let names_methods = !self.methods.is_empty() && !has_lists;
         let names_host = later.destination.is_wildcard() && self.destination != later.destination;
-        self.is_written_in_file() && (names_paths || names_methods || names_host)
+        self.is_written() && (names_paths || names_methods || names_host)
     }
 }

@@ -186,7 +186,7 @@ fn held_host(proxy: &Proxy, endpoint: &Endpoint) -> Result<Held> {
             credential: None,
             user: None,
             user_issuer: None,
-            asked_by: "the file's `egress.unmatched`".to_owned(),
+            asked_by: "`egress.unmatched`".to_owned(),
         },
         details: Details::default(),
     })

@@ -146,6 +146,20 @@ async fn routes(
     let webhook = json!({ "scope": "workspace", "scope_id": hooked[0], "url": API });
     let null = Value::Null;
     vec![
+        ("GET /v1/orgs/{id}/routing", me(), null.clone(), ReadOrg),
+        ("PUT /v1/orgs/{id}/routing", me(), json!({}), ChangeOrg),
+        (
+            "GET /v1/workspaces/{id}/routing",
+            me(),
+            null.clone(),
+            ReadWorkspace,
+        ),
+        (
+            "PUT /v1/workspaces/{id}/routing",
+            me(),
+            json!({}),
+            ChangeWorkspace,
+        ),
         ("POST /v1/sidecar/approvals", none(), held("b"), Sidecar),
         ("GET /v1/approvals", of_agent(), null.clone(), ReadWorkspace),
         (

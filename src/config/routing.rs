@@ -1,0 +1,150 @@
+//! Reads the part of a file that an org or a workspace stores.
+
+use std::sync::Arc;
+
+use super::item::Item;
+use super::report::{Finding, Findings, Severity};
+use super::{egress, rules, tree};
+use crate::policy::{
+    Author, CallPolicy, CallTier, Feed, FilePolicy, MadeBy, Routing, Rule, Scope, Snapshot,
+    StoredRouting, Vouching,
+};
+
+/// Every sidecar below the scope is sent the text with each feed.
+pub const MAX_ROUTING_BYTES: usize = 256 * 1024;
+
+const SECRET_KEYS: [&str; 3] = ["credentials", "providers", "vault"];
+const LOCAL_KEYS: [&str; 2] = ["identity", "limits"];
+const LOCAL_EGRESS_KEYS: [&str; 4] = ["allowAddresses", "caFiles", "connectTo", "proxy"];
+const LOCAL: &str = "this is a setting of one sidecar; keep it in the sidecar's own file";
+
+pub struct CheckedRouting {
+    pub routing: Routing,
+    /// One line for each thing that it says, without comments, anchors or layout.
+    pub statements: Vec<String>,
+    pub warnings: Vec<Finding>,
+}
+
+/// The snapshot for a file and a feed, with the routing that the feed carries.
+pub fn snapshot(file_policy: FilePolicy, feed: Feed) -> Snapshot {
+    let read = |stored: &StoredRouting| Some(read_routing(stored, None).ok()?.routing);
+    Snapshot::new(file_policy, feed, read)
+}
+
+/// `credentials` are the names that a rule can use with no warning. None stands for any.
+pub fn read_routing(
+    stored: &StoredRouting,
+    credentials: Option<Vec<&str>>,
+) -> Result<CheckedRouting, Vec<Finding>> {
+    let findings = Findings::default();
+    let read = tree::parse(&stored.yaml, &findings)
+        .map(|root| read(Item::root(&root, &findings), stored, credentials));
+    let warnings = findings.in_order();
+    let is_valid = warnings
+        .iter()
+        .all(|finding| finding.severity == Severity::Warning);
+    match read.filter(|_| is_valid) {
+        Some((routing, statements)) => Ok(CheckedRouting {
+            routing,
+            statements,
+            warnings,
+        }),
+        None => Err(warnings),
+    }
+}
+
+fn read(
+    root: Item<'_>,
+    stored: &StoredRouting,
+    credentials: Option<Vec<&str>>,
+) -> (Routing, Vec<String>) {
+    if root.is_null() {
+        root.error("the file is empty; to remove all routing, write `{}` in it");
+    }
+    let top = root.fields(&super::KEYS);
+    top.forbid(
+        &SECRET_KEYS,
+        "stored routing names no secret; use `credlane credential create`, or keep this in the \
+         sidecar's own file",
+    );
+    top.forbid(&LOCAL_KEYS, LOCAL);
+
+    let mut routing = Routing::default();
+    let mut statements = Vec::new();
+    let known = rules::Known::Stored {
+        credentials,
+        author: stored.author,
+    };
+    let environment = top
+        .get("environment")
+        .map(|item| item.fields(&["credentialRouting"]));
+    for item in environment
+        .iter()
+        .flat_map(|fields| fields.list("credentialRouting"))
+    {
+        routing
+            .rules
+            .extend(rules::read(item, &known).map(|rule| as_stored(rule, stored)));
+        statements.push(format!("rule: {item}"));
+    }
+    if let Some(item) = top.get("egress") {
+        let fields = item.fields(&egress::KEYS);
+        fields.forbid(&LOCAL_EGRESS_KEYS, LOCAL);
+        (routing.unmatched, routing.allow) = egress::read_gate(&fields);
+    }
+    if routing.unmatched != Default::default() {
+        statements.push(format!("unmatched: {}", routing.unmatched));
+    }
+    statements.extend(
+        routing
+            .allow
+            .destinations()
+            .map(|to| format!("allow: {to}")),
+    );
+    (routing, statements)
+}
+
+fn as_stored(rule: Rule, stored: &StoredRouting) -> Rule {
+    let scope = stored.scope;
+    let calls = rule.calls.as_deref().map(|policy| CallPolicy {
+        tier: CallTier::Scope(scope),
+        counter: format!("{scope} rule {}", policy.counter),
+        ..policy.clone()
+    });
+    Rule {
+        calls: calls.map(Arc::new),
+        made_by: MadeBy::Stored(scope, stored.scope_id.clone()),
+        author: stored.author,
+        vouching: match scope {
+            Scope::Org => Vouching::Whole,
+            Scope::Workspace => Vouching::None,
+        },
+        ..rule
+    }
+}
+
+/// Reports the keys of a rule that `author` may not set.
+pub(super) fn check_authority(rule: &super::item::Fields<'_>, author: Author) {
+    if author < Author::Operator {
+        let reason = "a provider belongs to the sidecar's file; apply this with a root token";
+        rule.forbid(&["provider"], reason);
+    }
+    if author < Author::OrgAdmin {
+        rule.forbid(
+            &["inject"],
+            "this could put a stored key where it can be read back; set `inject` on the \
+             credential, or have an org's admin apply the file",
+        );
+        let reason = "this could hand out a key or a token that is meant for another server; have \
+                      an org's admin apply the file";
+        rule.forbid(&["audience", "resource"], reason);
+        if let Some(scrub) = rule
+            .get("scrub")
+            .filter(|scrub| scrub.flag() == Some(false))
+        {
+            scrub.error(
+                "this could let an echo of a key through; have an org's admin apply the file",
+            );
+        }
+    }
+}
