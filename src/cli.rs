@@ -8,6 +8,7 @@ mod control;
 mod doctor;
 mod env;
 mod explain;
+mod help;
 mod output;
 mod run;
 mod serve;
@@ -30,7 +31,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::app::{LogFormat, Settings, Usage};
-use crate::config::Report;
+use crate::config::{self, Report};
 use crate::log;
 
 /// A sidecar egress proxy that authenticates an AI agent's requests, so the agent holds no secret.
@@ -65,6 +66,13 @@ enum Command {
     Services,
     /// Print the `export` lines that point a shell at a running `serve`
     Env,
+    /// Print the file's JSON Schema, for an editor
+    Schema,
+    /// Print the script that completes commands in a shell
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
     #[command(flatten)]
     Admin(admin::Admin),
     #[command(flatten)]
@@ -76,7 +84,7 @@ pub fn main() -> ExitCode {
     if let Some(status) = child::run_helper() {
         return status;
     }
-    let Cli { command, settings } = Cli::parse();
+    let Cli { command, settings } = help::parse();
     let is_server = matches!(command, Command::Serve(_) | Command::Control(_));
     let default_level = if is_server { Level::INFO } else { Level::WARN };
     start_logging(&settings, default_level);
@@ -89,6 +97,8 @@ pub fn main() -> ExitCode {
         Command::Explain(explain) => explain.run(&settings),
         Command::Suggest(suggest) => suggest.run(&settings),
         Command::Services => services::run(&settings),
+        Command::Schema => config::schema().and_then(|schema| output::json(&schema)),
+        Command::Completions { shell } => help::completions::<Cli>(shell),
         Command::Env => env::run(&settings),
         Command::Control(control_settings) => control::run(&settings, control_settings),
         Command::Admin(admin) => admin.run(&settings),

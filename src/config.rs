@@ -12,6 +12,7 @@ mod providers;
 mod report;
 mod routing;
 mod rules;
+mod schema;
 mod sources;
 mod tree;
 
@@ -25,6 +26,7 @@ pub use self::providers::DeclaredProvider;
 pub use self::report::{Finding, Report};
 use self::report::{Findings, Severity};
 pub use self::routing::{CheckedRouting, MAX_ROUTING_BYTES, read_routing, snapshot};
+pub use self::schema::schema;
 use self::sources::{Context, DeclaredVault};
 pub use self::sources::{SecretSource, ValueSource};
 use self::tree::{Node, Value};

@@ -28,6 +28,7 @@ mod faults;
 mod forms;
 mod framing;
 mod grants;
+mod help;
 mod inherited;
 #[cfg(target_os = "linux")]
 mod jobs;
