@@ -44,6 +44,13 @@ impl Timestamp {
         self.since(Self::now())
     }
 
+    pub fn before(self, duration: Duration) -> Self {
+        Self(
+            self.0
+                .saturating_sub(duration.as_millis().try_into().unwrap_or(u64::MAX)),
+        )
+    }
+
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
     }

@@ -23,7 +23,7 @@ pub use self::ops::approvals::expire_approvals;
 pub use self::ops::feed::describe_policy;
 pub use self::ops::scopes::{ensure_agent, locate_agent};
 pub use self::ops::sidecar::InProcess;
-use self::ops::{sweeper, upgrade};
+use self::ops::{activity, sweeper, upgrade};
 pub use self::records::Site;
 pub use self::state::Control;
 pub use self::store::{Database, KeySource, Store, next_step, set_aside};
@@ -40,6 +40,7 @@ pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<S
 pub fn start(store: Store, site: Site, spiffe_bundle: Option<BundleSource>) -> Arc<Control> {
     let control = Arc::new(Control::new(store, site, spiffe_bundle));
     sweeper::start(&control);
+    activity::start_writing(&control);
     foreign_svids::follow_bundle(&control);
     control
 }

@@ -1,5 +1,6 @@
 //! How a sidecar talks to its control plane, in the same process or over HTTPS.
 
+mod activity;
 mod approval;
 mod remote;
 
@@ -12,6 +13,10 @@ use futures_util::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
+pub use self::activity::{
+    ActivityBatch, Counted, MAX_COUNTS, MAX_DETAILED_COUNTS, MAX_REFUSALS, RefusedRequest,
+    SidecarInfo, Traffic,
+};
 pub use self::approval::{
     Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
 };
@@ -52,6 +57,8 @@ pub trait ControlPlane: Send + Sync {
     /// Tells the control plane that an upstream wants more scopes than a credential has.
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal>;
 
+    async fn report_activity(&self, batch: ActivityBatch) -> Result<(), Refusal>;
+
     /// Asks whether a held request may go. The first time, that puts it before the admins.
     async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal>;
 
@@ -77,6 +84,7 @@ pub struct Subscription {
     pub declared: BTreeMap<Slug, Slug>,
     /// What the sidecar can read of a feed. The first release's sends none, which is 0.
     pub feed_version: u32,
+    pub sidecar: SidecarInfo,
 }
 
 impl Subscription {
@@ -87,6 +95,7 @@ impl Subscription {
                 .map(|one| (one.name.clone(), one.service.clone()))
                 .collect(),
             feed_version: FEED_VERSION,
+            sidecar: SidecarInfo::own(),
             ..Self::default()
         };
         let rules = &file_policy.rules;

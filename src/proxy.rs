@@ -5,6 +5,7 @@
 //! CONNECT that is tunnelled or refused.
 
 mod accept;
+mod activity;
 mod allowed;
 mod audit;
 mod auth;

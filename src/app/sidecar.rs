@@ -13,6 +13,7 @@ use super::{AuditLog, ControlSource, Exports, FileInputs, Running, RunningEntry,
 use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
+use crate::protocol::ControlPlane;
 use crate::proxy::{self, Audit, CertificateAuthority, OnRefusal, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
@@ -34,6 +35,7 @@ pub struct Sidecar {
     pub policy: Arc<PolicyHandle>,
     pub(super) proxy_info: Arc<ProxyInfo>,
     pub(super) config: Config,
+    control_plane: Arc<dyn ControlPlane>,
     embedded: Option<Arc<Control>>,
     pub(super) proxy: Arc<Proxy>,
     audit: Arc<Audit>,
@@ -90,7 +92,7 @@ impl Launch {
             control.set_recent_requests(move || audit.recent());
         }
         let policy = reconciler.policy.clone();
-        let credentials = Credentials::new(control_plane, policy.known.clone());
+        let credentials = Credentials::new(control_plane.clone(), policy.known.clone());
         let proxy = Proxy::new(
             policy.clone(),
             credentials,
@@ -100,11 +102,13 @@ impl Launch {
         );
         tokio::spawn(proxy::serve(proxy.clone(), listener));
         tokio::spawn(keep_vault_token(policy.clone()));
+        tokio::spawn(audit.activity.clone().keep_reporting(control_plane.clone()));
         Ok(Sidecar {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
             policy,
             proxy_info,
             config,
+            control_plane,
             embedded,
             proxy,
             audit,
@@ -155,6 +159,10 @@ impl Sidecar {
             () = self.proxy.drain() => {}
             _ = cut_short => self.proxy.cut_all().await,
         }
+        self.audit
+            .activity
+            .report_the_rest(&*self.control_plane)
+            .await;
         self.reconciler.abort();
         // Dropping the reconciler removes this process from the list of running ones.
         let _ = self.reconciler.await;

@@ -1,5 +1,6 @@
 //! The API from a terminal.
 
+mod activity;
 mod api;
 mod approval;
 mod credential;
@@ -54,6 +55,8 @@ pub enum Admin {
     /// Make, list and revoke control-plane tokens
     #[command(subcommand)]
     Token(scopes::Token),
+    /// Show who used which credential, what was refused, and which sidecars are connected
+    Activity(activity::Activity),
     /// List who changed what, the newest first
     Changes {
         /// How many
@@ -125,6 +128,7 @@ impl Admin {
             Self::Webhook(command) => command.call(api).await,
             Self::Delegation(command) => command.call(api).await,
             Self::Token(command) => command.call(api).await,
+            Self::Activity(command) => command.call(api).await,
             Self::Changes { limit } => {
                 let page = api.get(&format!("/v1/changes?limit={limit}")).await?;
                 api.show(

@@ -1,5 +1,6 @@
 //! The operations, one module for each topic. The API and the pages both call these.
 
+pub mod activity;
 pub mod agents;
 pub mod approvals;
 pub mod catalog;

@@ -1,5 +1,6 @@
 //! The database: one schema and one set of statements for SQLite and PostgreSQL.
 
+mod activity;
 mod changes;
 mod damage;
 mod database;
@@ -24,6 +25,10 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, SqlSafeStr};
 use tokio::sync::{Mutex, MutexGuard};
 
+pub use self::activity::{
+    ACTIVITY_KEPT_FOR, ActivityLog, ConnectedSidecar, Hour, Presence, RecentRefusal, Reporter,
+    Selection, Use, UseByAgent,
+};
 pub use self::changes::Change;
 pub use self::damage::{next_step, set_aside};
 pub use self::database::Database;
@@ -53,6 +58,7 @@ pub struct Store {
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
     write_lock: Mutex<()>,
     pub watch: Arc<Watch>,
+    pub activity: Arc<ActivityLog>,
 }
 
 /// A connection to read from.
@@ -99,6 +105,7 @@ impl Store {
         };
         match opened.await {
             Ok((keys, watch)) => Ok(Self {
+                activity: ActivityLog::new(&database, &pool),
                 pool,
                 relay,
                 keys,
@@ -144,6 +151,9 @@ impl Store {
     }
 
     pub async fn close(&self) {
+        if self.watch.is_connected() {
+            self.activity.close().await;
+        }
         self.pool.close().await;
     }
 }

@@ -8,8 +8,10 @@ use super::{
     Destination, DestinationSet, Endpoint, Injected, MadeBy, Origin, PlainPath, Rule, Scheme,
     Scope, Snapshot, Unmatched,
 };
-use crate::refusal::{Code, Result};
+use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
+
+const APPLY: &str = "credlane apply";
 
 /// One scope's routing, as the feed has it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -51,6 +53,11 @@ pub struct Gate {
     pub scope: Scope,
     pub unmatched: Unmatched,
     pub allow: DestinationSet,
+}
+
+/// Whether no edit of the sidecar's `egress.allow` would lift it.
+pub fn is_denied_by_scope(refusal: &Refusal) -> bool {
+    refusal.code == Code::DestinationDenied && refusal.detail.contains(APPLY)
 }
 
 impl Rule {
@@ -169,9 +176,7 @@ impl Snapshot {
             .gates
             .iter()
             .map(|gate| (Some(gate.scope), gate.unmatched, &gate.allow));
-        let closed = [file]
-            .into_iter()
-            .chain(stored)
+        let closed = stored.chain([file])
             .filter(|&(scope, unmatched, allow)| {
                 unmatched != Unmatched::Allow && !lets_through(scope, allow)
             });
@@ -193,7 +198,7 @@ impl Snapshot {
             (Unmatched::Deny, Some(scope)) => Code::DestinationDenied.because(format!(
                 "No rule of the {scope} fits this request to {to}, and its `egress.unmatched` is \
                  `deny`. The {scope}'s admin can add a rule, or list the destination under \
-                 `egress.allow`, with `credlane apply --{scope}`."
+                 `egress.allow`, with `{APPLY} --{scope}`."
             )),
             _ if is_approved() => return Ok(()),
             _ => Code::ApprovalRequired.because(format!(

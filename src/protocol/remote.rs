@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::{
-    Answer, ControlPlane, EXPECTED_HEADER, HEARTBEAT, Held, InsufficientScope, IssueRequest,
-    Issued, SVID_TIME_FIELD, Subscription, Updates,
+    ActivityBatch, Answer, ControlPlane, EXPECTED_HEADER, HEARTBEAT, Held, InsufficientScope,
+    IssueRequest, Issued, SVID_TIME_FIELD, Subscription, Updates,
 };
 use crate::net;
 use crate::policy::{Feed, Origin, Scheme};
@@ -214,6 +214,10 @@ impl ControlPlane for Remote {
 
     async fn report(&self, report: InsufficientScope) -> Result<(), Refusal> {
         self.call("shortfall", &report).await.map(drop)
+    }
+
+    async fn report_activity(&self, batch: ActivityBatch) -> Result<(), Refusal> {
+        self.call("activity", &batch).await.map(drop)
     }
 
     async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal> {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use http::Method;
 use parking_lot::Mutex;
 
+use super::activity::Activity;
 use super::connection::Connection;
 use super::ending::Ending;
 use super::metrics::Metrics;
@@ -18,16 +19,20 @@ use crate::policy::{
     Action, Call, CallDecision, Decision, Endpoint, Host, Injected, InjectionMethod, Origin,
     Verdict,
 };
-use crate::refusal::{Code, Refusal};
+use crate::protocol::{RefusedRequest, Traffic};
+use crate::refusal::Refusal;
 use crate::secret::Secret;
+use crate::text::Slug;
 
 const RECENT_LINES: usize = 50;
+const MAX_REPORTED_BYTES: usize = 600;
 
 /// Is given each refusal, and its line with secrets masked. It must not block.
 pub type OnRefusal = Box<dyn Fn(&AuditLine, &Refusal) + Send + Sync>;
 
 pub struct Audit {
     pub metrics: Metrics,
+    pub activity: Arc<Activity>,
     on_refusal: Option<OnRefusal>,
     writer: Option<LineWriter>,
     recent: Mutex<VecDeque<AuditLine>>,
@@ -39,6 +44,9 @@ pub struct AuditRecord {
     /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
     /// secrets.
     pub user_token: Option<Secret>,
+    /// The id of the line's credential, if that is a stored one.
+    credential_id: Option<String>,
+    companions: Vec<(Option<String>, Slug)>,
     refusal: Option<Box<Refusal>>,
     connection: Arc<Connection>,
     began: Instant,
@@ -59,6 +67,7 @@ impl Audit {
         let writer = sink.map(|sink| LineWriter::start(sink, lost, report_loss));
         Self {
             metrics,
+            activity: Arc::default(),
             on_refusal,
             writer,
             recent: Mutex::default(),
@@ -101,6 +110,10 @@ pub fn names_of(calls: &[Call]) -> Option<String> {
         }
     }
     (!names.is_empty()).then(|| names.join(", "))
+}
+
+fn clipped(text: &str) -> String {
+    text[..text.floor_char_boundary(MAX_REPORTED_BYTES)].to_owned()
 }
 
 fn report_loss(loss: Loss<'_>) {
@@ -150,6 +163,8 @@ impl AuditRecord {
         Self {
             line,
             user_token: None,
+            credential_id: None,
+            companions: Vec::new(),
             refusal: None,
             connection: connection.clone(),
             began: Instant::now(),
@@ -187,10 +202,18 @@ impl AuditRecord {
         line.port = Some(endpoint.port);
         line.rule = decision.rule.map(|rule| rule.destination.clone());
         line.injection_method = decision.rule.map(|rule| rule.injection_method());
-        if let Ok(Action::Inject { main, .. }) = &decision.action {
+        if let Ok(Action::Inject { main, companions }) = &decision.action {
+            let further = companions
+                .iter()
+                .filter_map(|injection| injection.what.credential());
+            self.companions = further
+                .map(|sent| (sent.id.clone(), sent.name.clone()))
+                .collect();
             line.decision = Verdict::Injected;
             if let Injected::Credential(resolution) = main.what {
                 line.injection_method = Some(InjectionMethod::Sidecar);
+                self.credential_id
+                    .clone_from(&resolution.winner.credential.id);
                 line.credential = Some(resolution.winner.credential.name.clone());
             }
         }
@@ -212,14 +235,10 @@ impl AuditRecord {
         self.line.credential = None;
     }
 
-    pub fn refuse(&mut self, code: Code) {
-        self.line.decision = Verdict::Refused;
-        self.end(Some(Ending::Refused(code)));
-    }
-
     pub fn refuse_with(&mut self, refusal: Refusal) {
         tracing::debug!(code = %refusal.code, "refused a request");
-        self.refuse(refusal.code);
+        self.line.decision = Verdict::Refused;
+        self.end(Some(Ending::Refused(refusal.code)));
         self.line.status = Some(refusal.status().as_u16());
         self.refusal = Some(Box::new(refusal));
     }
@@ -235,6 +254,57 @@ impl AuditRecord {
 
     pub fn discard(mut self) {
         self.state = State::Discarded;
+    }
+
+    /// Counts the request for the control plane. Its secrets are masked by now.
+    fn count_activity(&mut self, activity: &Activity, now: Instant) {
+        let line = &self.line;
+        let host = line.host.as_ref().map(|host| match host {
+            Host::Name(name) => name.clone(),
+            address => address.to_string().into(),
+        });
+        if line.decision == Verdict::Refused {
+            let request = RefusedRequest {
+                code: line.error.unwrap_or_default().to_owned(),
+                method: clipped(line.method.as_str()),
+                host: host.as_deref().unwrap_or_default().to_owned(),
+                path: clipped(line.path.as_deref().unwrap_or_default()),
+                detail: self.masked_detail(),
+            };
+            activity.refused(request, now);
+        }
+        let traffic = Traffic {
+            credential_id: self
+                .credential_id
+                .take()
+                .filter(|_| line.credential.is_some()),
+            credential: line.credential.clone(),
+            user: line.user.clone(),
+            host,
+            decision: line.decision,
+            is_companion: false,
+        };
+        for (credential_id, name) in self.companions.drain(..) {
+            let credential = Some(name);
+            activity.count(
+                Traffic {
+                    credential_id,
+                    credential,
+                    is_companion: true,
+                    ..traffic.clone()
+                },
+                now,
+            );
+        }
+        activity.count(traffic, now);
+    }
+
+    /// A refusal can quote the host or the call, which the agent chose.
+    fn masked_detail(&self) -> String {
+        let detail = self.refusal.as_ref().map_or("", |refusal| &refusal.detail);
+        let mut secrets = self.connection.proxy.policy.known.everywhere();
+        secrets.extend(self.user_token.as_ref().map(Secret::echoes));
+        clipped(mask_text(&secrets, detail).as_deref().unwrap_or(detail))
     }
 
     /// Masks secrets in the fields that others control: the agent chooses the method, host, path and
@@ -285,9 +355,11 @@ impl Drop for AuditRecord {
         }
         self.end(self.connection.cut_for().or(Some(Ending::AgentHungUp)));
         self.mask_secrets();
-        self.line.duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0;
+        let now = Instant::now();
+        self.line.duration_ms = (now - self.began).as_micros() as f64 / 1000.0;
 
-        let audit = &self.connection.proxy.audit;
+        let audit = self.connection.proxy.audit.clone();
+        self.count_activity(&audit.activity, now);
         if let (Some(refusal), Some(on_refusal)) = (&self.refusal, &audit.on_refusal) {
             on_refusal(&self.line, refusal);
         }

@@ -236,8 +236,8 @@ impl Downstream {
                     )
                 });
                 let mut record = self.record_without_request();
+                record.refuse_with(refusal.clone());
                 record.line.status = withheld.map(|status| status.as_u16());
-                record.refuse(refusal.code);
                 last_reply = withheld.map(|status| refusal.closing_reply(status));
             }
             None if self.connection.is_uploading.load(Relaxed) => {}

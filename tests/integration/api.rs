@@ -1,6 +1,7 @@
 //! The store and the API. These run on SQLite, and on PostgreSQL when the interop script asks.
 
 mod access;
+mod activity;
 mod approvals;
 mod call_policy;
 mod cascade;
@@ -18,6 +19,7 @@ mod lifetimes;
 mod model;
 mod refresh;
 mod remote;
+mod search;
 mod sign_in_options;
 mod stored_routing;
 mod streams;

@@ -124,7 +124,7 @@ impl Credential {
             Self::List(at) => {
                 api.list(
                     &list_path(api, &at).await?,
-                    &[&["id"], &COLUMNS[..]].concat(),
+                    &[&["id"], &COLUMNS[..], &["last_used_at"]].concat(),
                 )
                 .await
             }

@@ -8,7 +8,7 @@ use crate::audit::{AuditLine, usual_scheme};
 use crate::cli::allow_list::{self, AllowList};
 use crate::cli::output;
 use crate::net;
-use crate::policy::{Destination, Endpoint};
+use crate::policy::{Destination, Endpoint, is_denied_by_scope};
 use crate::proxy::OnRefusal;
 use crate::refusal::{Code, Refusal};
 
@@ -99,8 +99,9 @@ impl Tally {
             return;
         }
 
+        let is_files_to_lift = line.rule.is_none() && !is_denied_by_scope(refusal);
         let detail = match (code, &line.path) {
-            _ if line.rule.is_some() => refusal.detail.clone(),
+            _ if !is_files_to_lift => refusal.detail.clone(),
             (Code::DestinationDenied, None) => {
                 "No rule fits. Add one, or list it under `egress.allow`.".to_owned()
             }
@@ -113,8 +114,7 @@ impl Tally {
         };
         let detail = output::printable(&detail);
         output::warn(format_args!("refused {destination} ({code}). {detail}"));
-        if (code == Code::DestinationDenied && line.rule.is_none())
-            || net::is_lifted_by_allow(refusal)
+        if (code == Code::DestinationDenied && is_files_to_lift) || net::is_lifted_by_allow(refusal)
         {
             self.allow.add(&destination);
         }

@@ -1,6 +1,7 @@
 //! Authenticates a token, and reads and writes the store on its behalf.
 
 use super::principal::Principal;
+use crate::clock::Timestamp;
 use crate::control::records::{Agent, Org, Token, Workspace};
 use crate::control::state::Control;
 use crate::control::store::{Kind, Owner, Reader, Row, Transaction};
@@ -93,6 +94,20 @@ impl Reader {
             ScopeRef::Scope(scope, id) => self.scope(principal, *scope, id).await,
             ScopeRef::Agent(id) => self.agent(principal, id).await,
         }
+    }
+
+    /// When `owner` was created. The root has always been there.
+    pub async fn creation_of(&mut self, owner: &Owner) -> anyhow::Result<Timestamp> {
+        let created_at = match owner.columns() {
+            ["", ..] => None,
+            [org, "", _] => self.get::<Org>(org).await?.map(|row| row.created_at),
+            [_, workspace, ""] => self
+                .get::<Workspace>(workspace)
+                .await?
+                .map(|row| row.created_at),
+            [_, _, agent] => self.get::<Agent>(agent).await?.map(|row| row.created_at),
+        };
+        Ok(created_at.unwrap_or(Timestamp::from_seconds(0)))
     }
 
     /// Fails if `owner` was deleted. Call it in a write that follows a wait: records stored for a

@@ -1,5 +1,6 @@
 //! The JSON API. Handlers only translate; the rules are in the operations that they call.
 
+mod activity;
 mod approvals;
 mod credentials;
 mod delegations;
@@ -52,6 +53,7 @@ fn routes() -> Routes {
         credentials::routes,
         tools::routes,
         approvals::routes,
+        activity::routes,
         tokens::routes,
         delegations::routes,
         issuing::routes,

@@ -102,7 +102,9 @@ pub async fn list(
     let owner = principal.narrow(db.owner(principal, within).await?)?;
     let all = db.all::<Approval>(Filter::Within(&owner)).await?;
     let is_wanted = |row: &Row<Approval>| {
+        let words = || format!("{} {} {}", row.words(), row.body.subject, row.body.status());
         status.is_none_or(|status| row.body.status() == status)
+            && paging.finds(words)
             && paging
                 .cursor
                 .as_deref()

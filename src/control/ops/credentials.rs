@@ -14,6 +14,7 @@ pub use self::conflicts::{check_conflicts, put_checked};
 pub use self::kinds::mint;
 pub use self::value::{RefreshDetails, check_value, given_by};
 pub use self::view::CredentialView;
+use super::activity::add_last_use;
 use crate::clock::Timestamp;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
@@ -143,7 +144,10 @@ pub async fn create(
         &row.owner,
     )
     .await?;
-    Ok(row.view())
+    Ok(CredentialView {
+        last_used_at: Some(None),
+        ..row.view()
+    })
 }
 
 /// Rotates a credential or changes its sharing. New destinations require the value: otherwise a
@@ -241,7 +245,7 @@ pub async fn update(
     };
     db.commit(&principal.name, action, &row.body.name, &row.owner)
         .await?;
-    Ok(row.view())
+    Ok(with_last_use(control, &row).await)
 }
 
 pub async fn revoke(control: &Control, principal: &Principal, id: &str) -> Result<()> {
@@ -261,7 +265,14 @@ pub async fn revoke(control: &Control, principal: &Principal, id: &str) -> Resul
 pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<CredentialView> {
     let mut db = control.store.read().await?;
     let row: Row<StoredCredential> = db.visible(principal, id).await?;
-    Ok(row.view())
+    drop(db);
+    Ok(with_last_use(control, &row).await)
+}
+
+async fn with_last_use(control: &Control, row: &Row<StoredCredential>) -> CredentialView {
+    let mut view = row.view();
+    add_last_use(control, std::slice::from_mut(&mut view)).await;
+    view
 }
 
 /// Lists a scope's credentials. A workspace's list includes its agents' own connections.
@@ -279,7 +290,10 @@ pub async fn list(
         Filter::At(&owner)
     };
     let page = db.page::<StoredCredential>(filter, paging).await?;
-    Ok(page.map(|row| row.view()))
+    drop(db);
+    let mut page = page.map(|row| row.view());
+    add_last_use(control, &mut page.items).await;
+    Ok(page)
 }
 
 struct GivenValue {

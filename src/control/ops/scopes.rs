@@ -142,15 +142,7 @@ pub async fn changes(
     let mut db = control.store.read().await?;
     let within = principal.narrow(db.owner(principal, within).await?)?;
     // Hide the changes of an earlier scope with the same name, which belonged to someone else.
-    let since = match principal.owner.columns() {
-        ["", ..] => None,
-        [org, "", _] => db.get::<Org>(org).await?.map(|row| row.created_at),
-        [_, workspace, _] => db
-            .get::<Workspace>(workspace)
-            .await?
-            .map(|row| row.created_at),
-    };
-    let since = since.unwrap_or(Timestamp::from_seconds(0));
+    let since = db.creation_of(&principal.owner).await?;
     Ok(db.changes(&within, since, before, paging).await?)
 }
 

@@ -11,18 +11,18 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
 use super::delegation::{grants, token_service};
-use super::{approvals, credentials, feed};
+use super::{activity, approvals, credentials, feed};
 use crate::clock::Timestamp;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::oauth::refresh;
 use crate::control::records::{ScopeRecords, StoredCredential};
 use crate::control::state::Control;
-use crate::control::store::Owner;
+use crate::control::store::{Owner, Presence};
 use crate::oauth;
 use crate::policy::{Acting, Feed, Lineage};
 use crate::protocol::{
-    Answer, ControlPlane, HEARTBEAT, Held, InsufficientScope, IssueRequest, Issued, Subscription,
-    Updates,
+    ActivityBatch, Answer, ControlPlane, HEARTBEAT, Held, InsufficientScope, IssueRequest, Issued,
+    Subscription, Updates,
 };
 use crate::refusal::{Code, Refusal, Result};
 
@@ -40,6 +40,7 @@ pub async fn follow(
         changes,
         next_expiry: None,
         is_withdrawn: false,
+        presence: None,
     };
     let first = open.read().await?;
     let later = stream::try_unfold(open, async |mut open| {
@@ -162,6 +163,10 @@ impl ControlPlane for InProcess {
             .map_err(Refusal::for_agent)
     }
 
+    async fn report_activity(&self, batch: ActivityBatch) -> Result<(), Refusal> {
+        activity::report(&self.control, &self.subscriber, batch).await
+    }
+
     async fn ask_approval(&self, held: Held) -> Result<Answer, Refusal> {
         ask_approval(&self.control, &self.subscriber, held)
             .await
@@ -182,6 +187,7 @@ struct OpenFeed {
     /// When a grant or a host's approval next expires, which changes the feed with no write.
     next_expiry: Option<Timestamp>,
     is_withdrawn: bool,
+    presence: Option<Presence>,
 }
 
 impl OpenFeed {
@@ -198,6 +204,7 @@ impl OpenFeed {
         self.is_withdrawn = !subscriber.is_valid_in(&records)?;
         if self.is_withdrawn {
             self.next_expiry = None;
+            self.presence = None;
             return Ok(Feed {
                 lineage: subscriber.owner.lineage(),
                 withdrawn: true,
@@ -205,6 +212,13 @@ impl OpenFeed {
             });
         }
         subscriber::check_signer(control, subscriber).await?;
+        let connect = || {
+            control
+                .store
+                .activity
+                .connect(&subscriber.owner, &self.subscription.sidecar)
+        };
+        self.presence.get_or_insert_with(connect);
         let of_hosts = records.approved_hosts()?.into_iter().map(|host| host.until);
         self.next_expiry = of_hosts.chain(grants::next_expiry(&records)?).min();
         feed::build(

@@ -69,6 +69,11 @@ impl Kind for StoredCredential {
     fn handle(&self) -> Option<String> {
         Some(self.name.to_string())
     }
+
+    fn words(&self) -> String {
+        let hosts = Vec::from_iter(self.destinations.iter().map(Destination::to_string));
+        format!("{} {} {}", self.name, self.service, hosts.join(" "))
+    }
 }
 
 impl Row<StoredCredential> {

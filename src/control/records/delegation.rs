@@ -63,6 +63,10 @@ pub struct Grant {
 impl Kind for Grant {
     const KIND: &'static str = "delegation";
 
+    fn words(&self) -> String {
+        format!("{} {}", self.terms.user.subject, self.terms.service)
+    }
+
     fn end(&self, _: Timestamp) -> End {
         End::ListedPast(self.expires_at)
     }

@@ -57,4 +57,8 @@ impl Kind for ToolPolicy {
     fn handle(&self) -> Option<String> {
         Some(self.tool.to_string())
     }
+
+    fn words(&self) -> String {
+        format!("{} {}", self.tool, self.enforcement)
+    }
 }

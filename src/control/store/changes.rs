@@ -28,6 +28,10 @@ pub struct Change {
 
 const COLUMNS: &str = "revision, org_id, workspace_id, agent_id, time, actor, action, object";
 
+/// What a search looks in. The pages show an action with spaces.
+const WORDS: &str = "actor || ' ' || action || ' ' || REPLACE(REPLACE(action, '.', ' '), '_', ' ') \
+                     || ' ' || object || ' ' || workspace_id || ' ' || agent_id";
+
 impl Reader {
     /// Lists the changes within an owner, the newest first.
     pub async fn changes(
@@ -37,13 +41,15 @@ impl Reader {
         before: Option<i64>,
         paging: &Paging,
     ) -> anyhow::Result<Page<Change>> {
-        let (clause, owner) = Filter::Within(within).clause(3);
+        let (clause, owner) = Filter::Within(within).clause(4);
         let condition = format!(
-            "revision < $1 AND time >= $2{clause} ORDER BY revision DESC LIMIT {}",
+            "revision < $1 AND time >= $2 AND LOWER({WORDS}) LIKE $3 ESCAPE '!'{clause} \
+             ORDER BY revision DESC LIMIT {}",
             paging.size() + 1
         );
         let since = since.to_string();
-        let values = [&[&*since], &owner[..]].concat();
+        let pattern = paging.like_pattern().unwrap_or("%".to_owned());
+        let values = [&[&*since, &pattern], &owner[..]].concat();
         let before = before.unwrap_or(i64::MAX);
         let found = select(self.connection(), &condition, before, &values).await?;
         Ok(Page::cut(found, paging, |change| {

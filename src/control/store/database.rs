@@ -75,10 +75,7 @@ impl Database {
                 let options = options
                     .max_connections(3)
                     .after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
-                let url = format!(
-                    "sqlite:{}",
-                    utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC)
-                );
+                let url = sqlite_url(path);
                 // Try one connection first. The pool would retry a damaged file until it timed out,
                 // and then not say why.
                 let opened = async {
@@ -96,7 +93,17 @@ impl Database {
     }
 }
 
-async fn apply(settings: &'static str, connection: &mut AnyConnection) -> sqlx::Result<()> {
+pub(super) fn sqlite_url(path: &Path) -> String {
+    format!(
+        "sqlite:{}",
+        utf8_percent_encode(&path.to_string_lossy(), NON_ALPHANUMERIC)
+    )
+}
+
+pub(super) async fn apply(
+    settings: &'static str,
+    connection: &mut AnyConnection,
+) -> sqlx::Result<()> {
     sqlx::Executor::execute(connection, settings)
         .await
         .map(drop)

@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use crate::text::Slug;
 
-#[derive(Debug, Default, Deserialize, IntoParams)]
+#[derive(Debug, Clone, Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
     /// The `next_cursor` of the page before.
@@ -13,12 +13,47 @@ pub struct Paging {
     /// Up to 1000; 100 by default.
     #[param(value_type = Option<u32>, minimum = 1)]
     pub limit: Option<std::num::NonZeroU32>,
+    /// Only the items that have this text in a name, in any case.
+    pub q: Option<String>,
 }
 
 impl Paging {
     pub fn size(&self) -> usize {
         self.limit
             .map_or(100, |limit| limit.get().min(1000) as usize)
+    }
+
+    /// For a list whose cursor is a position.
+    pub fn offset(&self) -> usize {
+        let offset = self
+            .cursor
+            .as_deref()
+            .and_then(|cursor| cursor.parse::<u32>().ok());
+        offset.unwrap_or_default() as usize
+    }
+
+    pub fn search(&self) -> Option<String> {
+        let text = self
+            .q
+            .as_deref()
+            .map(str::trim)
+            .filter(|text| !text.is_empty());
+        text.map(|text| text.to_ascii_lowercase().replace('\0', " "))
+    }
+
+    pub fn finds(&self, words: impl FnOnce() -> String) -> bool {
+        self.search()
+            .is_none_or(|text| words().to_ascii_lowercase().contains(&text))
+    }
+
+    /// The search as a pattern for `LIKE … ESCAPE '!'`.
+    pub(super) fn like_pattern(&self) -> Option<String> {
+        let escaped = self
+            .search()?
+            .replace('!', "!!")
+            .replace('%', "!%")
+            .replace('_', "!_");
+        Some(format!("%{escaped}%"))
     }
 }
 
@@ -37,6 +72,29 @@ impl<T> Page<T> {
             next_cursor: found.last().filter(|_| has_more).map(cursor),
             items: found,
         }
+    }
+
+    /// Likewise, where `found` starts at [`Paging::offset`].
+    pub fn cut_by_offset(found: Vec<T>, paging: &Paging) -> Self {
+        Self::cut(found, paging, |_| {
+            (paging.offset() + paging.size()).to_string()
+        })
+    }
+
+    /// Searches and pages a list that is in memory.
+    pub fn of(
+        all: impl IntoIterator<Item = T>,
+        paging: &Paging,
+        words: impl Fn(&T) -> String,
+    ) -> Self {
+        let found = all.into_iter().filter(|item| paging.finds(|| words(item)));
+        Self::cut_by_offset(
+            found
+                .skip(paging.offset())
+                .take(paging.size() + 1)
+                .collect(),
+            paging,
+        )
     }
 
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {

@@ -27,6 +27,11 @@ pub trait Kind: Serialize + DeserializeOwned + Send + Sync {
     fn handle(&self) -> Option<String> {
         None
     }
+
+    /// The names by which a search finds it, beside its owner's.
+    fn words(&self) -> String {
+        String::new()
+    }
 }
 
 /// When a record ends, unless it or its owner is deleted first.
@@ -107,6 +112,12 @@ impl<T: Kind> Row<T> {
 
     pub fn end(&self) -> End {
         self.body.end(self.created_at)
+    }
+
+    pub fn words(&self) -> String {
+        let (_, scope) = self.owner.scope();
+        let owner = self.owner.agent_id.as_ref().unwrap_or(&scope);
+        format!("{} {owner}", self.body.words())
     }
 
     pub fn has_ended(&self) -> bool {

@@ -40,13 +40,27 @@ impl Reader {
         paging: &Paging,
     ) -> anyhow::Result<Page<Row<T>>> {
         let (clause, owner) = filter.clause(3);
-        let condition = format!(
-            "kind = $1 AND id > $2{clause} ORDER BY id LIMIT {}",
+        let step = if paging.search().is_some() {
+            1001
+        } else {
             paging.size() + 1
-        );
-        let cursor = paging.cursor.as_deref().unwrap_or_default();
-        let values = [&[T::KIND, cursor], &owner[..]].concat();
-        let found = self.select(&condition, &values).await?.of()?;
+        };
+        let condition = format!("kind = $1 AND id > $2{clause} ORDER BY id LIMIT {step}");
+        let mut cursor = paging.cursor.as_deref().unwrap_or_default().to_owned();
+        let mut found = Vec::new();
+        while found.len() <= paging.size() {
+            let values = [&[T::KIND, &cursor], &owner[..]].concat();
+            let rows = self.select(&condition, &values).await?;
+            found.extend(
+                rows.of::<T>()?
+                    .into_iter()
+                    .filter(|row| paging.finds(|| row.words())),
+            );
+            match rows.raw.get(step - 1) {
+                Some(last) => cursor.clone_from(&last.id),
+                None => break,
+            }
+        }
         Ok(Page::cut(found, paging, |row| row.id.clone()))
     }
 

@@ -146,6 +146,15 @@ async fn routes(
     let webhook = json!({ "scope": "workspace", "scope_id": hooked[0], "url": API });
     let null = Value::Null;
     vec![
+        ("POST /v1/sidecar/activity", none(), json!({}), Sidecar),
+        ("GET /v1/activity", of_agent(), null.clone(), ReadWorkspace),
+        (
+            "GET /v1/activity/refusals",
+            of_agent(),
+            null.clone(),
+            ReadWorkspace,
+        ),
+        ("GET /v1/sidecars", of_agent(), null.clone(), ReadWorkspace),
         ("GET /v1/orgs/{id}/routing", me(), null.clone(), ReadOrg),
         ("PUT /v1/orgs/{id}/routing", me(), json!({}), ChangeOrg),
         (

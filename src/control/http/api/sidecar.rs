@@ -18,13 +18,13 @@ use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::http::extract::{Json, Path, bearer};
-use crate::control::ops::{effective, feed, sidecar};
+use crate::control::ops::{activity, effective, feed, sidecar};
 use crate::control::state::Control;
 use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
 use crate::protocol::{
-    Answer, CONTROL_AUDIENCE, EXPECTED_HEADER, Held, InsufficientScope, IssueRequest, Issued,
-    Subscription,
+    ActivityBatch, Answer, CONTROL_AUDIENCE, EXPECTED_HEADER, Held, InsufficientScope,
+    IssueRequest, Issued, Subscription,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -34,6 +34,7 @@ pub fn routes() -> Routes {
         .routes(routes!(follow_feed))
         .routes(routes!(issue))
         .routes(routes!(report_shortfall))
+        .routes(routes!(report_activity))
         .routes(routes!(ask_approval))
         .routes(routes!(show_policy))
 }
@@ -120,6 +121,16 @@ async fn report_shortfall(
     Json(report): Json<InsufficientScope>,
 ) -> Result<StatusCode> {
     no_content(sidecar::report_insufficient_scope(&control, &subscriber, report).await)
+}
+
+/// Report the agent's requests since the last batch
+#[utoipa::path(post, path = "/v1/sidecar/activity", responses((status = 204)))]
+async fn report_activity(
+    State(control): State<Arc<Control>>,
+    subscriber: Subscriber,
+    Json(batch): Json<ActivityBatch>,
+) -> Result<StatusCode> {
+    no_content(activity::report(&control, &subscriber, batch).await)
 }
 
 /// Ask whether a held request may go; an approval is spent by being reported

@@ -41,6 +41,10 @@ pub struct CredentialView {
     pub expires_at: Option<Timestamp>,
     pub created_at: Option<Timestamp>,
     pub updated_at: Option<Timestamp>,
+    /// When a sidecar last sent it, or null. Only `/v1/scoped-credentials` and `/{id}` give this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Timestamp>)]
+    pub last_used_at: Option<Option<Timestamp>>,
     /// Present if the value is bound to a DPoP key.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
@@ -99,6 +103,7 @@ impl From<&Credential> for CredentialView {
             expires_at: None,
             created_at: None,
             updated_at: None,
+            last_used_at: None,
             dpop,
         };
         match settings.cloned() {

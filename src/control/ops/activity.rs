@@ -1,0 +1,121 @@
+//! Takes sidecars' reports, and shows each admin the activity within their scope.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::credentials::CredentialView;
+use crate::clock::Timestamp;
+use crate::control::auth::access::ScopeRef;
+use crate::control::auth::principal::Principal;
+use crate::control::auth::subscriber::Subscriber;
+use crate::control::records::{Agent, StoredCredential};
+use crate::control::state::Control;
+use crate::control::store::{ACTIVITY_KEPT_FOR, Reporter, Selection};
+use crate::policy::{Acting, Sharing};
+use crate::protocol::{ActivityBatch, MAX_COUNTS, MAX_REFUSALS};
+use crate::refusal::{Code, Result};
+
+const WRITE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn report(
+    control: &Control,
+    subscriber: &Subscriber,
+    mut batch: ActivityBatch,
+) -> Result<()> {
+    if batch.counts.len() > MAX_COUNTS || batch.refusals.len() > MAX_REFUSALS {
+        return Err(Code::TooLarge.because(format!(
+            "A batch may have {MAX_COUNTS} counts and {MAX_REFUSALS} refusals."
+        )));
+    }
+    let owner = &subscriber.owner;
+    let mut db = control.store.read().await?;
+    let agent = db.get::<Agent>(&owner.lineage().agent).await?;
+    let agent = agent
+        .filter(|agent| agent.owner == *owner)
+        .ok_or_else(|| Code::Unauthorized.because("This agent was deleted."))?;
+
+    // A sidecar cannot make a credential look used that its agent cannot see.
+    let mut names = HashMap::new();
+    batch.counts.retain(|counted| counted.count > 0);
+    for traffic in batch.counts.iter_mut().map(|counted| &mut counted.what) {
+        let Some(id) = traffic.credential_id.take().filter(|id| !id.contains('\0')) else {
+            continue;
+        };
+        if !names.contains_key(&id) {
+            let visible = db.get::<StoredCredential>(&id).await?.filter(|row| {
+                let is_shared =
+                    row.body.sharing != Sharing::Isolated || subscriber.acting != Acting::Agent;
+                row.owner == *owner || (is_shared && row.owner.contains(owner))
+            });
+            names.insert(id.clone(), visible.map(|row| row.body.name));
+        }
+        if let Some(name) = &names[&id] {
+            traffic.credential = Some(name.clone());
+            traffic.credential_id = Some(id);
+        }
+    }
+    let reporter = Reporter {
+        incarnation: agent.incarnation(),
+        created_at: agent.created_at,
+        owner: agent.owner,
+    };
+    control.store.activity.add(&reporter, batch)
+}
+
+/// The part of `within` that `principal` may read, for as long as activity is kept.
+pub async fn select(
+    control: &Control,
+    principal: &Principal,
+    within: &ScopeRef,
+) -> Result<Selection> {
+    let mut db = control.store.read().await?;
+    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let oldest = Timestamp::now().before(ACTIVITY_KEPT_FOR);
+    Ok(Selection {
+        // An earlier scope with the same name belonged to someone else.
+        since: db.creation_of(&within).await?.max(oldest),
+        within,
+        credential_id: None,
+        host: None,
+    })
+}
+
+/// Fills in `last_used_at`. If activity cannot be read it is left out, so that credentials can still
+/// be managed.
+pub async fn add_last_use(control: &Control, views: &mut [CredentialView]) {
+    let ids = Vec::from_iter(views.iter().filter_map(|view| view.id.as_deref()));
+    match control.store.activity.last_uses(&ids).await {
+        Ok(last) => {
+            for view in views {
+                view.last_used_at = view.id.as_ref().map(|id| last.get(id).copied());
+            }
+        }
+        Err(error) => tracing::warn!("{error:#}"),
+    }
+}
+
+pub fn start_writing(control: &Arc<Control>) {
+    tokio::spawn(keep_writing(Arc::downgrade(control)));
+}
+
+async fn keep_writing(control: Weak<Control>) {
+    let mut has_failed = false;
+    loop {
+        tokio::time::sleep(WRITE_INTERVAL).await;
+        let Some(control) = control
+            .upgrade()
+            .filter(|control| !control.stopping.is_cancelled())
+        else {
+            return;
+        };
+        if !control.store.watch.is_connected() {
+            continue;
+        }
+        let written = control.store.activity.flush().await;
+        if let (Err(error), false) = (&written, has_failed) {
+            tracing::warn!("{error:#}");
+        }
+        has_failed = written.is_err();
+    }
+}
