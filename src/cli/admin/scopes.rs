@@ -91,6 +91,8 @@ pub enum Agent {
         /// What to call it in lists
         #[arg(long, default_value = "sidecar")]
         name: Slug,
+        #[command(flatten)]
+        expiry: Expiry,
     },
 }
 
@@ -104,6 +106,8 @@ pub enum Token {
         #[arg(long, value_parser = ["root", "org_admin", "workspace_admin", "read_only"])]
         role: String,
         #[command(flatten)]
+        expiry: Expiry,
+        #[command(flatten)]
         at: Where,
     },
     /// List tokens
@@ -116,6 +120,20 @@ pub enum Token {
         #[arg(long)]
         keep_minted: bool,
     },
+}
+
+#[derive(clap::Args)]
+pub struct Expiry {
+    /// How long it works, such as 12h or 90d [default: until it is revoked]
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
+    expires_in: Option<u64>,
+}
+
+fn seconds(text: &str) -> Result<u64, &'static str> {
+    // humantime reads `15M` as fifteen months.
+    let with_unit = humantime::parse_duration(text).ok().filter(|_| !text.ends_with('M'));
+    let seconds = text.parse().ok().or(with_unit.map(|time| time.as_secs()));
+    seconds.ok_or("write a time such as 900, 30m, 12h or 90d")
 }
 
 /// The id in `given`, or else that of the agent's org or workspace.
@@ -218,9 +236,9 @@ impl Agent {
                 )
                 .await
             }
-            Self::Token { id, name } => {
+            Self::Token { id, name, expiry } => {
                 let path = path(id, "/tokens")?;
-                let made = api.post(&path, json!({ "name": name })).await?;
+                let made = api.post(&path, json!({ "name": name, "expires_in": expiry.expires_in })).await?;
                 show_once(api, &made)
             }
         }
@@ -230,11 +248,12 @@ impl Agent {
 impl Token {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         match self {
-            Self::Create { name, role, at } => {
+            Self::Create { name, role, expiry, at } => {
                 let (scope, scope_id) = at.given().unzip();
                 let body = json!({
                     "name": name,
                     "role": role,
+                    "expires_in": expiry.expires_in,
                     "scope": scope,
                     "scope_id": scope_id,
                 });
@@ -251,6 +270,8 @@ impl Token {
                         "workspace_id",
                         "agent_id",
                         "revoked_at",
+                        "expires_at",
+                        "person",
                     ],
                 )
                 .await

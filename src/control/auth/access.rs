@@ -45,15 +45,15 @@ pub enum ScopeRef {
 }
 
 impl Reader {
-    async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
+    pub(super) async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
         let token = self
             .get::<Token>(id)
             .await?
-            .filter(|row| row.body.revoked_at.is_none());
+            .filter(|row| row.body.is_live());
         token.ok_or_else(|| {
             Code::Unauthorized.because(
-                "This token is unknown or revoked. The first one is in admin.token in the state \
-                 folder.",
+                "This token is unknown or revoked, or has expired. The first one is in admin.token \
+                 in the state folder.",
             )
         })
     }

@@ -62,7 +62,13 @@ impl Subscriber {
             .is_some_and(Timestamp::has_passed)
     }
 
-    /// Whether its agent still exists and its token is not revoked.
+    pub fn token_expiry_in(&self, records: &ScopeRecords) -> anyhow::Result<Option<Timestamp>> {
+        let mut tokens = records.rows.of::<Token>()?.into_iter();
+        let own = tokens.find(|token| Some(&token.id) == self.token_id.as_ref());
+        Ok(own.and_then(|token| token.body.expires_at))
+    }
+
+    /// Whether its agent still exists and its token is live.
     pub fn is_valid_in(&self, records: &ScopeRecords) -> anyhow::Result<bool> {
         let Some(agent) = records.rows.of::<Agent>()?.pop() else {
             return Ok(false);
@@ -71,7 +77,7 @@ impl Subscriber {
         let is_live = |id: &String| {
             tokens
                 .iter()
-                .any(|token| token.id == *id && token.body.revoked_at.is_none())
+                .any(|token| token.id == *id && token.body.is_live())
         };
         let is_this_agents = |svid: &Svid| {
             let has_same_id = match &svid.signer {
@@ -167,8 +173,8 @@ async fn agent_of_our_svid(control: &Control, claims: &Claims) -> Result<Row<Age
     }
     if let Some(id) = claims.text(TOKEN_CLAIM) {
         let token = db.get::<Token>(id).await?;
-        if token.is_none_or(|token| token.body.revoked_at.is_some()) {
-            return Err(refused("the token that asked for it is revoked"));
+        if token.is_none_or(|token| !token.body.is_live()) {
+            return Err(refused("the token that asked for it is revoked or has expired"));
         }
     }
     Ok(agent)

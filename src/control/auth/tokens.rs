@@ -1,6 +1,7 @@
 //! Making and revoking control-plane tokens.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -10,7 +11,7 @@ use super::principal::Principal;
 use crate::clock::Timestamp;
 use crate::control::records::Token;
 use crate::control::state::Control;
-use crate::control::store::{Filter, Owner, Page, Paging, Role, Row, Transaction};
+use crate::control::store::{Filter, Owner, Page, Paging, Reader, Role, Row, Transaction};
 use crate::crypto;
 use crate::policy::Scope;
 use crate::refusal::{Code, Refusal, Result};
@@ -25,6 +26,18 @@ pub struct NewToken {
     /// With `scope_id`, for every role but `root`. A `read_only` token with none reads everything.
     pub scope: Option<Scope>,
     pub scope_id: Option<Slug>,
+    pub expires_at: Option<Timestamp>,
+    /// Seconds from now, in place of `expires_at`.
+    pub expires_in: Option<u64>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewSidecarToken {
+    pub name: Slug,
+    pub expires_at: Option<Timestamp>,
+    /// Seconds from now, in place of `expires_at`.
+    pub expires_in: Option<u64>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -36,6 +49,10 @@ pub struct TokenView {
     pub owner: Owner,
     pub created_at: Timestamp,
     pub revoked_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    /// Present if it stands for someone's sign-in through the identity provider.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub person: Option<String>,
     /// The id of the token that made it.
     pub minted_by: Option<String>,
     /// Shown once, when the token is made.
@@ -55,13 +72,15 @@ impl From<Row<Token>> for TokenView {
             owner: row.owner,
             created_at: row.created_at,
             revoked_at: row.body.revoked_at,
+            expires_at: row.body.expires_at,
+            person: row.body.person,
             minted_by: row.voucher.and_then(|voucher| voucher.token_id),
             token: None,
         }
     }
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Revoking {
     /// The caller takes over the tokens that this one made. Otherwise they are revoked with it.
@@ -70,7 +89,25 @@ pub struct Revoking {
 }
 
 pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> Result<TokenView> {
-    match (new.role, new.scope) {
+    let mut db = write_as(control, principal).await?;
+    let owner = owner_for(&mut db, principal, new.role, new.scope, new.scope_id.as_ref()).await?;
+    principal.may_change(&owner)?;
+    let token = Token {
+        expires_at: expiry(new.expires_at, new.expires_in)?,
+        ..Token::new(new.name, new.role)
+    };
+    mint(db, principal, owner, token).await
+}
+
+/// The scope of an admin with `role`.
+pub async fn owner_for(
+    db: &mut Reader,
+    principal: &Principal,
+    role: Role,
+    scope: Option<Scope>,
+    scope_id: Option<&Slug>,
+) -> Result<Owner> {
+    match (role, scope) {
         (Role::Root, None)
         | (Role::OrgAdmin, Some(Scope::Org))
         | (Role::WorkspaceAdmin, Some(Scope::Workspace))
@@ -88,19 +125,11 @@ pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> 
             ));
         }
     }
-    let mut db = write_as(control, principal).await?;
-    let owner = match (new.scope, new.scope_id) {
-        (Some(scope), Some(id)) => db.scope(principal, scope, &id).await?,
-        (None, None) => Owner::ROOT,
-        _ => {
-            return Err(Refusal::invalid(
-                "scope_id",
-                "give it together with `scope`",
-            ));
-        }
-    };
-    principal.may_change(&owner)?;
-    mint(db, principal, owner, new.name, new.role).await
+    match (scope, scope_id) {
+        (Some(scope), Some(id)) => db.scope(principal, scope, id).await,
+        (None, None) => Ok(Owner::ROOT),
+        _ => Err(Refusal::invalid("scope_id", "give it together with `scope`")),
+    }
 }
 
 /// A sidecar's token fetches the org's secrets, so a workspace admin cannot make one.
@@ -108,20 +137,25 @@ pub async fn create_for_sidecar(
     control: &Control,
     principal: &Principal,
     agent: &Slug,
-    name: Slug,
+    new: NewSidecarToken,
 ) -> Result<TokenView> {
     let mut db = write_as(control, principal).await?;
     let owner = db.agent(principal, agent).await?;
     principal.may_change(&owner.org())?;
-    mint(db, principal, owner, name, Role::Sidecar).await
+    let token = Token {
+        expires_at: expiry(new.expires_at, new.expires_in)?,
+        ..Token::new(new.name, Role::Sidecar)
+    };
+    mint(db, principal, owner, token).await
 }
 
 pub async fn list(
     control: &Control,
     principal: &Principal,
+    within: Owner,
     paging: &Paging,
 ) -> Result<Page<TokenView>> {
-    let within = principal.narrow(Owner::ROOT)?;
+    let within = principal.narrow(within)?;
     let mut db = control.store.read().await?;
     let page = db.page::<Token>(Filter::Within(&within), paging).await?;
     Ok(page.map(TokenView::from))
@@ -177,12 +211,16 @@ async fn mint(
     mut db: Transaction<'_>,
     principal: &Principal,
     owner: Owner,
-    name: Slug,
-    role: Role,
+    mut token: Token,
 ) -> Result<TokenView> {
+    // Otherwise a token could outlive its expiry through one that it made. A person's sign-in is
+    // short, but their authority does not end with it.
+    let minter = db.live_token(principal.token_id.as_deref().unwrap_or_default()).await?;
+    let limit = minter.body.expires_at.filter(|_| minter.body.person.is_none());
+    token.expires_at = token.expires_at.into_iter().chain(limit).min();
     let value = new_token_value();
     let id = token_id(&value);
-    let mut row = Row::with_id(id, owner, Token::new(name, role));
+    let mut row = Row::with_id(id, owner, token);
     row.voucher = Some(principal.voucher());
     db.put(&row).await?;
     db.commit(&principal.name, "token.created", &row.body.name, &row.owner)
@@ -191,6 +229,15 @@ async fn mint(
         token: Some(value),
         ..row.into()
     })
+}
+
+fn expiry(at: Option<Timestamp>, in_seconds: Option<u64>) -> Result<Option<Timestamp>> {
+    match (at, in_seconds) {
+        (Some(_), Some(_)) => Err(Refusal::invalid("expires_in", "give this or `expires_at`, not both")),
+        (Some(at), _) if at.has_passed() => Err(Refusal::invalid("expires_at", "give a time in the future")),
+        (_, Some(0)) => Err(Refusal::invalid("expires_in", "give a number of seconds above zero")),
+        _ => Ok(at.or(in_seconds.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)))),
+    }
 }
 
 pub fn new_token_value() -> Secret {

@@ -184,7 +184,7 @@ struct OpenFeed {
     subscriber: Subscriber,
     subscription: Subscription,
     changes: broadcast::Receiver<Owner>,
-    /// When a grant or a host's approval next expires, which changes the feed with no write.
+    /// When a grant, a host's approval or the token next expires, which changes the feed with no write.
     next_expiry: Option<Timestamp>,
     is_withdrawn: bool,
     presence: Option<Presence>,
@@ -220,7 +220,8 @@ impl OpenFeed {
         };
         self.presence.get_or_insert_with(connect);
         let of_hosts = records.approved_hosts()?.into_iter().map(|host| host.until);
-        self.next_expiry = of_hosts.chain(grants::next_expiry(&records)?).min();
+        let of_token = subscriber.token_expiry_in(&records)?;
+        self.next_expiry = of_hosts.chain(grants::next_expiry(&records)?).chain(of_token).min();
         feed::build(
             control,
             &records,

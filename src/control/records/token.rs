@@ -18,6 +18,11 @@ pub struct Token {
     /// earlier admin tokens.
     #[serde(default)]
     pub is_provisional: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
+    /// Who signed in through the identity provider. Such a token has no value, only a session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub person: Option<String>,
 }
 
 impl Token {
@@ -28,7 +33,13 @@ impl Token {
             revoked_at: None,
             bootstrap: false,
             is_provisional: false,
+            expires_at: None,
+            person: None,
         }
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.revoked_at.is_none() && !self.expires_at.is_some_and(Timestamp::has_passed)
     }
 }
 
@@ -36,11 +47,15 @@ impl Kind for Token {
     const KIND: &'static str = "token";
 
     fn end(&self, _: Timestamp) -> End {
-        match self.revoked_at {
+        match self.revoked_at.into_iter().chain(self.expires_at).min() {
             // Keep a revoked admin token, or its value would be adopted again at the next start.
             Some(_) if self.bootstrap => End::WithOwner,
-            Some(revoked_at) => End::ListedPast(revoked_at),
+            Some(end) => End::ListedPast(end),
             None => End::WithOwner,
         }
+    }
+
+    fn words(&self) -> String {
+        format!("{} {} {}", self.name, self.role, self.person.as_deref().unwrap_or_default())
     }
 }

@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use http::StatusCode;
-use serde::Deserialize;
-use utoipa::ToSchema;
+
 use utoipa_axum::routes;
 
 use super::{Created, JsonReply, Routes, created, no_content};
 use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions::{self, SignInLink};
-use crate::control::auth::tokens::{self, NewToken, Revoking, TokenView};
+use crate::control::auth::tokens::{self, NewSidecarToken, NewToken, Revoking, TokenView};
 use crate::control::http::extract::{Json, Path, Query};
 use crate::control::state::Control;
-use crate::control::store::{Page, Paging};
+use crate::control::store::{Owner, Page, Paging};
 use crate::refusal::Result;
 use crate::text::Slug;
 
@@ -24,12 +23,6 @@ pub fn routes() -> Routes {
         .routes(routes!(revoke_token))
         .routes(routes!(create_sidecar_token))
         .routes(routes!(create_sign_in_link))
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct NewSidecarToken {
-    name: Slug,
 }
 
 /// Make a token, shown once
@@ -54,7 +47,7 @@ async fn list_tokens(
     principal: Principal,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<TokenView>> {
-    tokens::list(&control, &principal, &paging).await.map(Json)
+    tokens::list(&control, &principal, Owner::ROOT, &paging).await.map(Json)
 }
 
 /// Revoke a token, and the tokens that it made
@@ -76,7 +69,7 @@ async fn create_sidecar_token(
     Path(id): Path<Slug>,
     Json(new): Json<NewSidecarToken>,
 ) -> Created<TokenView> {
-    created(tokens::create_for_sidecar(&control, &principal, &id, new.name).await)
+    created(tokens::create_for_sidecar(&control, &principal, &id, new).await)
 }
 
 /// Make a one-time link that signs a browser in as this token
