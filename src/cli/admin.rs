@@ -8,6 +8,7 @@ mod delegation;
 mod routing;
 mod scopes;
 mod sign_in;
+mod sso;
 mod tool;
 
 use std::io::{self, IsTerminal, Read};
@@ -55,6 +56,9 @@ pub enum Admin {
     /// Make, list and revoke control-plane tokens
     #[command(subcommand)]
     Token(scopes::Token),
+    /// Let admins sign in to the pages through OpenID Connect
+    #[command(subcommand)]
+    Sso(sso::Sso),
     /// Show who used which credential, what was refused, and which sidecars are connected
     Activity(activity::Activity),
     /// List who changed what, the newest first
@@ -128,6 +132,7 @@ impl Admin {
             Self::Webhook(command) => command.call(api).await,
             Self::Delegation(command) => command.call(api).await,
             Self::Token(command) => command.call(api).await,
+            Self::Sso(command) => command.call(api).await,
             Self::Activity(command) => command.call(api).await,
             Self::Changes { limit } => {
                 let page = api.get(&format!("/v1/changes?limit={limit}")).await?;

@@ -12,6 +12,7 @@ pub mod feed;
 pub mod routing;
 pub mod scopes;
 pub mod sidecar;
+pub mod sso;
 pub mod sweeper;
 pub mod tool_list;
 pub mod tool_policies;

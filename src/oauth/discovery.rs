@@ -32,6 +32,8 @@ pub struct Server {
     pub authorization_endpoint: Option<Url>,
     pub registration_endpoint: Option<Url>,
     pub jwks_uri: Option<Url>,
+    #[serde(default, deserialize_with = "if_valid")]
+    pub userinfo_endpoint: Option<Url>,
     pub mtls_endpoint_aliases: Option<MtlsAliases>,
     grant_types_supported: Option<Vec<String>>,
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
@@ -112,7 +114,20 @@ impl Resource {
     }
 }
 
+/// For a field that most callers do not need, and should not fail on.
+fn if_valid<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Url>, D::Error> {
+    Ok(Value::deserialize(from)?
+        .as_str()
+        .and_then(|url| url.parse().ok()))
+}
+
 impl Server {
+    pub fn lists_scope(&self, scope: &str) -> bool {
+        self.scopes_supported
+            .iter()
+            .flatten()
+            .any(|listed| listed == scope)
+    }
     pub async fn discover(fetcher: &Fetcher, issuer: &str) -> Result<Self, Failure> {
         let url = Url::parse(issuer).ok().filter(|url| {
             issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none()

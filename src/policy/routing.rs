@@ -176,10 +176,9 @@ impl Snapshot {
             .gates
             .iter()
             .map(|gate| (Some(gate.scope), gate.unmatched, &gate.allow));
-        let closed = stored.chain([file])
-            .filter(|&(scope, unmatched, allow)| {
-                unmatched != Unmatched::Allow && !lets_through(scope, allow)
-            });
+        let closed = stored.chain([file]).filter(|&(scope, unmatched, allow)| {
+            unmatched != Unmatched::Allow && !lets_through(scope, allow)
+        });
         let Some((scope, unmatched, _)) =
             closed.min_by_key(|(_, unmatched, _)| *unmatched != Unmatched::Deny)
         else {

@@ -21,6 +21,7 @@ mod refresh;
 mod remote;
 mod search;
 mod sign_in_options;
+mod sso;
 mod stored_routing;
 mod streams;
 mod svids;

@@ -131,7 +131,9 @@ pub struct Expiry {
 
 fn seconds(text: &str) -> Result<u64, &'static str> {
     // humantime reads `15M` as fifteen months.
-    let with_unit = humantime::parse_duration(text).ok().filter(|_| !text.ends_with('M'));
+    let with_unit = humantime::parse_duration(text)
+        .ok()
+        .filter(|_| !text.ends_with('M'));
     let seconds = text.parse().ok().or(with_unit.map(|time| time.as_secs()));
     seconds.ok_or("write a time such as 900, 30m, 12h or 90d")
 }
@@ -238,7 +240,12 @@ impl Agent {
             }
             Self::Token { id, name, expiry } => {
                 let path = path(id, "/tokens")?;
-                let made = api.post(&path, json!({ "name": name, "expires_in": expiry.expires_in })).await?;
+                let made = api
+                    .post(
+                        &path,
+                        json!({ "name": name, "expires_in": expiry.expires_in }),
+                    )
+                    .await?;
                 show_once(api, &made)
             }
         }
@@ -248,7 +255,12 @@ impl Agent {
 impl Token {
     pub async fn call(self, api: &Api) -> anyhow::Result<ExitCode> {
         match self {
-            Self::Create { name, role, expiry, at } => {
+            Self::Create {
+                name,
+                role,
+                expiry,
+                at,
+            } => {
                 let (scope, scope_id) = at.given().unzip();
                 let body = json!({
                     "name": name,

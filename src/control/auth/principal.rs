@@ -62,8 +62,9 @@ impl Principal {
 
 impl Row<Token> {
     pub fn principal(&self) -> Principal {
+        let own_name = || format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]);
         Principal {
-            name: format!("{} ({})", self.body.name, &self.id[..8.min(self.id.len())]),
+            name: self.body.person.clone().unwrap_or_else(own_name),
             role: self.body.role,
             owner: self.owner.clone(),
             token_id: Some(self.id.clone()),

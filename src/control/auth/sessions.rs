@@ -7,14 +7,14 @@ use serde::Serialize;
 use super::access::{for_token, write_as};
 use super::principal::Principal;
 use crate::clock::Timestamp;
-use crate::control::records::Session;
+use crate::control::records::{Session, Token};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row};
 use crate::crypto;
 use crate::refusal::Result;
 use crate::secret::Secret;
 
-const SESSION_LIFE: Duration = Duration::from_secs(8 * 60 * 60);
+pub const SESSION_LIFE: Duration = Duration::from_secs(8 * 60 * 60);
 const LINK_LIFE: Duration = Duration::from_secs(5 * 60);
 
 #[derive(Serialize, utoipa::ToSchema)]
@@ -73,6 +73,14 @@ pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<
         return Ok(None);
     };
     db.delete(&row).await?;
+    // A person's token has no other session, so it ends too.
+    let token = db.get::<Token>(&row.body.token_id).await?;
+    if let Some(mut token) =
+        token.filter(|token| token.body.person.is_some() && token.body.is_live())
+    {
+        token.body.expires_at = Some(Timestamp::now());
+        db.put(&token).await?;
+    }
     db.commit_unlogged().await?;
     Ok(Some(row.body))
 }

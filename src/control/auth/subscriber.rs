@@ -174,7 +174,9 @@ async fn agent_of_our_svid(control: &Control, claims: &Claims) -> Result<Row<Age
     if let Some(id) = claims.text(TOKEN_CLAIM) {
         let token = db.get::<Token>(id).await?;
         if token.is_none_or(|token| !token.body.is_live()) {
-            return Err(refused("the token that asked for it is revoked or has expired"));
+            return Err(refused(
+                "the token that asked for it is revoked or has expired",
+            ));
         }
     }
     Ok(agent)

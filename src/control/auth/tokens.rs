@@ -90,7 +90,14 @@ pub struct Revoking {
 
 pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> Result<TokenView> {
     let mut db = write_as(control, principal).await?;
-    let owner = owner_for(&mut db, principal, new.role, new.scope, new.scope_id.as_ref()).await?;
+    let owner = owner_for(
+        &mut db,
+        principal,
+        new.role,
+        new.scope,
+        new.scope_id.as_ref(),
+    )
+    .await?;
     principal.may_change(&owner)?;
     let token = Token {
         expires_at: expiry(new.expires_at, new.expires_in)?,
@@ -128,7 +135,10 @@ pub async fn owner_for(
     match (scope, scope_id) {
         (Some(scope), Some(id)) => db.scope(principal, scope, id).await,
         (None, None) => Ok(Owner::ROOT),
-        _ => Err(Refusal::invalid("scope_id", "give it together with `scope`")),
+        _ => Err(Refusal::invalid(
+            "scope_id",
+            "give it together with `scope`",
+        )),
     }
 }
 
@@ -215,8 +225,13 @@ async fn mint(
 ) -> Result<TokenView> {
     // Otherwise a token could outlive its expiry through one that it made. A person's sign-in is
     // short, but their authority does not end with it.
-    let minter = db.live_token(principal.token_id.as_deref().unwrap_or_default()).await?;
-    let limit = minter.body.expires_at.filter(|_| minter.body.person.is_none());
+    let minter = db
+        .live_token(principal.token_id.as_deref().unwrap_or_default())
+        .await?;
+    let limit = minter
+        .body
+        .expires_at
+        .filter(|_| minter.body.person.is_none());
     token.expires_at = token.expires_at.into_iter().chain(limit).min();
     let value = new_token_value();
     let id = token_id(&value);
@@ -233,9 +248,17 @@ async fn mint(
 
 fn expiry(at: Option<Timestamp>, in_seconds: Option<u64>) -> Result<Option<Timestamp>> {
     match (at, in_seconds) {
-        (Some(_), Some(_)) => Err(Refusal::invalid("expires_in", "give this or `expires_at`, not both")),
-        (Some(at), _) if at.has_passed() => Err(Refusal::invalid("expires_at", "give a time in the future")),
-        (_, Some(0)) => Err(Refusal::invalid("expires_in", "give a number of seconds above zero")),
+        (Some(_), Some(_)) => Err(Refusal::invalid(
+            "expires_in",
+            "give this or `expires_at`, not both",
+        )),
+        (Some(at), _) if at.has_passed() => {
+            Err(Refusal::invalid("expires_at", "give a time in the future"))
+        }
+        (_, Some(0)) => Err(Refusal::invalid(
+            "expires_in",
+            "give a number of seconds above zero",
+        )),
         _ => Ok(at.or(in_seconds.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)))),
     }
 }

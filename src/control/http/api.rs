@@ -9,6 +9,7 @@ mod query;
 mod routing;
 mod scopes;
 mod sidecar;
+mod sso;
 mod token_endpoint;
 mod tokens;
 mod tools;
@@ -55,6 +56,7 @@ fn routes() -> Routes {
         approvals::routes,
         activity::routes,
         tokens::routes,
+        sso::routes,
         delegations::routes,
         issuing::routes,
         sidecar::routes,

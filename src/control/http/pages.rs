@@ -11,6 +11,7 @@ mod lists;
 mod scope;
 mod scope_page;
 mod session;
+mod sso;
 mod visitor;
 mod wizard;
 
@@ -24,7 +25,7 @@ use axum::routing::{get, post};
 use http::HeaderValue;
 use http::header::{CONTENT_TYPE, HOST};
 
-use crate::control::records::CALLBACK;
+use crate::control::records::{CALLBACK, SSO_CALLBACK};
 use crate::control::state::Control;
 use crate::policy::{Host, Origin};
 use crate::refusal::{Code, Refusal};
@@ -65,6 +66,9 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
             asset("image/svg+xml", include_str!("pages/icon.svg")),
         )
         .route("/ui/sign-in", get(session::show).post(session::sign_in))
+        .route(sso::START, get(sso::begin))
+        .route(SSO_CALLBACK, get(sso::callback))
+        .route(sso::CHOOSE, post(sso::choose))
         .route("/ui/{key}/sign-out", post(session::sign_out))
         .route(&at(""), get(scope::show))
         .route(

@@ -33,6 +33,46 @@ pub async fn verify_id_token(
     verify_as(control, trusted, token, audience, trusted.id_token_claim()).await
 }
 
+/// Returns the claims of the ID token from an admin's sign-in.
+pub async fn verify_admins(
+    control: &Control,
+    issuer: &str,
+    client_id: &String,
+    token: &Secret,
+) -> Result<jwt::Claims> {
+    let audience = Audience {
+        claim: "aud",
+        accepted: std::slice::from_ref(client_id),
+    };
+    let claims = verify_from(control, issuer, token, audience).await?;
+    if claims.text("sub").is_none_or(str::is_empty) {
+        return Err(rejected("it names no user in `sub`"));
+    }
+    if claims.text("azp").is_some_and(|party| party != client_id) {
+        return Err(rejected("it was issued to another client"));
+    }
+    Ok(claims)
+}
+
+async fn verify_from(
+    control: &Control,
+    issuer: &str,
+    token: &Secret,
+    audience: Audience<'_>,
+) -> Result<jwt::Claims> {
+    let fetcher = control.fetcher(Some(&issuer.parse().map_err(anyhow::Error::from)?))?;
+    let keys = control
+        .issuer_keys
+        .get(&fetcher, issuer, jwt::key_id(token))
+        .await;
+    let keys = keys.map_err(|failure| {
+        Code::TokenRequestFailed.because(format!(
+            "Could not get the issuer's keys: {failure}. Try again."
+        ))
+    })?;
+    jwt::verify(token, &keys, audience, Some(issuer)).map_err(rejected)
+}
+
 async fn verify_as(
     control: &Control,
     trusted: &TrustedIssuer,
@@ -40,18 +80,7 @@ async fn verify_as(
     audience: Audience<'_>,
     subject_claim: &str,
 ) -> Result<(User, jwt::Claims)> {
-    let fetcher = control.fetcher(Some(&trusted.url()?))?;
-    let key_id = jwt::key_id(token);
-    let keys = control
-        .issuer_keys
-        .get(&fetcher, &trusted.issuer, key_id)
-        .await;
-    let keys = keys.map_err(|failure| {
-        Code::TokenRequestFailed.because(format!(
-            "Could not get the issuer's keys: {failure}. Try again."
-        ))
-    })?;
-    let claims = jwt::verify(token, &keys, audience, Some(&trusted.issuer)).map_err(rejected)?;
+    let claims = verify_from(control, &trusted.issuer, token, audience).await?;
     let subject = claims
         .text(subject_claim)
         .filter(|subject| (1..=512).contains(&subject.len()))

@@ -221,7 +221,10 @@ impl OpenFeed {
         self.presence.get_or_insert_with(connect);
         let of_hosts = records.approved_hosts()?.into_iter().map(|host| host.until);
         let of_token = subscriber.token_expiry_in(&records)?;
-        self.next_expiry = of_hosts.chain(grants::next_expiry(&records)?).chain(of_token).min();
+        self.next_expiry = of_hosts
+            .chain(grants::next_expiry(&records)?)
+            .chain(of_token)
+            .min();
         feed::build(
             control,
             &records,

@@ -56,6 +56,11 @@ impl Kind for Token {
     }
 
     fn words(&self) -> String {
-        format!("{} {} {}", self.name, self.role, self.person.as_deref().unwrap_or_default())
+        format!(
+            "{} {} {}",
+            self.name,
+            self.role,
+            self.person.as_deref().unwrap_or_default()
+        )
     }
 }

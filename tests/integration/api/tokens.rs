@@ -110,3 +110,48 @@ async fn a_supplied_admin_token_survives_a_command_and_is_replaced_by_the_next_o
             && !works(&server.api().with_token(&first)).await
     );
 }
+
+#[tokio::test]
+async fn a_token_ends_at_its_expiry_with_what_it_made_and_its_sidecars_feed() {
+    let upstream = Upstream::start().await;
+    let (control, api) = super::remote::control().await;
+    let made = control
+        .home
+        .run(&[
+            "token",
+            "create",
+            "brief",
+            "--role",
+            "root",
+            "--expires-in",
+            "5s",
+            "--json",
+        ])
+        .await
+        .json();
+    let brief = api.with_token(made["token"].as_str().unwrap());
+    let longer = json!({ "name": "child", "expires_in": 3600 });
+    let child = brief.post("/v1/agents/scout/tokens", longer).await;
+    assert_eq!(child["expires_at"], made["expires_at"]);
+    let sidecar = Home::with(&file_with(&upstream, RULE, ""))
+        .set("CREDLANE_CONTROL_URL", &api.base)
+        .set("CREDLANE_CONTROL_TOKEN", child["token"].as_str().unwrap())
+        .serve()
+        .await;
+
+    eventually(async || {
+        brief
+            .request("GET", "/v1/orgs")
+            .send()
+            .await
+            .unwrap()
+            .status()
+            == 401
+    })
+    .await;
+    let client = sidecar.client();
+    eventually(async || sent(&client, &upstream, API).await == "not_ready").await;
+    let past = json!({ "name": "t", "role": "root", "expires_at": "2020-01-01T00:00:00Z" });
+    api.refuses("POST", "/v1/tokens", past, 400, "bad_request")
+        .await;
+}

@@ -47,7 +47,9 @@ async fn list_tokens(
     principal: Principal,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<TokenView>> {
-    tokens::list(&control, &principal, Owner::ROOT, &paging).await.map(Json)
+    tokens::list(&control, &principal, Owner::ROOT, &paging)
+        .await
+        .map(Json)
 }
 
 /// Revoke a token, and the tokens that it made

@@ -28,13 +28,17 @@ pub struct Named {
 
 /// The agent holds this link, so it shows nothing of the request. Nor does it get the session's
 /// cookie, which is under a path of its own.
-pub async fn link(Path(Named { approval }): Path<Named>) -> Markup {
+pub async fn link(
+    State(control): State<Arc<Control>>,
+    Path(Named { approval }): Path<Named>,
+) -> Markup {
+    let ways_in = session::ways_in(&control, &Form::default(), Some(&approval)).await;
     let body = html! {
         p data-approval=(approval) {
             "An agent's request waits for an admin. Sign in to see it, or run "
             code { "credlane approval show " (approval) } "."
         }
-        (session::token_form(&Form::default(), Some(&approval)))
+        (ways_in)
     };
     layout::card("Approval needed", body)
 }

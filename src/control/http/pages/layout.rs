@@ -37,7 +37,10 @@ pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup 
                     @if let Some(visitor) = visitor {
                         form.inline method="post" action={ (visitor.home()) "/sign-out" } {
                             (visitor.csrf())
-                            span.muted { (words(visitor.principal.role)) }
+                            span.muted {
+                                span.who { (visitor.principal.name) " · " }
+                                (words(visitor.principal.role))
+                            }
                             button { "Sign out" }
                         }
                     }

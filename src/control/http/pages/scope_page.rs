@@ -195,6 +195,14 @@ impl Visitor {
     }
 }
 
+/// Such as `workspace research`.
+pub fn place(owner: &Owner) -> String {
+    match name(owner) {
+        ("", _) => "every org".to_owned(),
+        (level, id) => format!("{level} {id}"),
+    }
+}
+
 /// Returns the owner's level (`org`, `workspace` or `agent`) and its id.
 pub fn name(owner: &Owner) -> (&'static str, &str) {
     let mut levels = ["org", "workspace", "agent"]

@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::layout::{self, Form};
 use super::visitor::{Visitor, csrf_token, home_of};
-use super::{PageError, PageResult};
+use super::{PageError, PageResult, sso};
 use crate::control::auth::access::{self, authenticate};
 use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions;
@@ -68,7 +68,7 @@ pub async fn show(
     Query(link): Query<SignInQuery>,
 ) -> PageResult {
     let Some(code) = link.code else {
-        return Ok(page(&Form::default(), None));
+        return Ok(page(&control, &Form::default(), None).await);
     };
     let link = sessions::close(&control, &code)
         .await?
@@ -91,7 +91,7 @@ pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> P
         .await
         .map_err(|refusal| match refusal.code {
             Code::Unauthorized => Code::Unauthorized
-                .because("This token is unknown or revoked.")
+                .because("This token is unknown or revoked, or has expired.")
                 .at("token"),
             _ => refusal,
         });
@@ -108,7 +108,7 @@ pub async fn sign_out(
 }
 
 /// Goes on to `approval`, if its link led here.
-async fn start_session(
+pub async fn start_session(
     control: &Control,
     principal: Result<Principal>,
     approval: Option<&Slug>,
@@ -123,26 +123,32 @@ async fn start_session(
                 .unwrap_or(home);
             Ok((header, Redirect::to(&next)).into_response())
         }
-        Err(refusal) => Ok(page(&Form::default().failed(refusal), approval)),
+        Err(refusal) => Ok(page(control, &Form::default().failed(refusal), approval).await),
     }
 }
 
-fn page(form: &Form, approval: Option<&Slug>) -> Response {
-    let body = html! {
-        p { "Run " code { "credlane ui" } " for a one-time link, or paste a token." }
-        (token_form(form, approval))
-    };
-    (form.status(), layout::card("Sign in", body)).into_response()
+async fn page(control: &Control, form: &Form, approval: Option<&Slug>) -> Response {
+    (
+        form.status(),
+        layout::card("Sign in", ways_in(control, form, approval).await),
+    )
+        .into_response()
 }
 
-pub fn token_form(form: &Form, approval: Option<&Slug>) -> Markup {
+pub async fn ways_in(control: &Control, form: &Form, approval: Option<&Slug>) -> Markup {
+    let sso = sso::button(control, approval).await;
     html! {
+        (form.alert(&["token"]))
+        @if let Some(button) = &sso { (button) }
+        p {
+            @if sso.is_some() { "Or run " } @else { "Run " }
+            code { "credlane ui" } " for a one-time link, or paste a token."
+        }
         form method="post" action="/ui/sign-in" {
             @if let Some(id) = approval { input type="hidden" name="approval" value=(id); }
-            (form.alert(&["token"]))
             (form.secret_input("token", "Control-plane token",
                 "The first one is in admin.token in the state folder."))
-            button.primary { "Sign in" }
+            button.primary[sso.is_none()] { "Sign in" }
         }
     }
 }
