@@ -54,7 +54,7 @@ pub use self::overrides::{RequestLine, overrides_method, overrides_path, paramet
 pub use self::path::{LoosePath, PathPattern, PlainPath, normalised};
 pub use self::reference::Reference;
 use self::routing::Gate;
-pub use self::routing::{Author, Routing, RuleTier, StoredRouting, is_denied_by_scope};
+pub use self::routing::{Author, KeyRules, Routing, RuleTier, StoredRouting, is_denied_by_scope};
 pub use self::rule::{DEFAULT_TTL, InjectionMethod, MadeBy, Rule, Source, TokenRule, Vouching};
 pub use self::service::Service;
 pub use self::snapshot::{FilePolicy, Snapshot};

@@ -286,7 +286,7 @@ impl Snapshot {
                 Code::BadRequest.because("TRACE would echo the credential. Use another method.")
             );
         }
-        if rule.vouching == Vouching::None && self.has_stored_routing() {
+        if rule.vouching == Vouching::None && self.has_tiers {
             self.admit_unvouched(origin)?;
         }
         let (what, is_override) = self.sent_by(rule, origin)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Credential, Endpoint, Install, Lineage, StoredRouting, ToolCalls};
+use super::{Block, Credential, Endpoint, Install, KeyRules, Lineage, StoredRouting, ToolCalls};
 use crate::clock::Timestamp;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -24,6 +24,8 @@ pub struct Feed {
     /// The org's comes first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub routing: Vec<StoredRouting>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub key_rules: Vec<KeyRules>,
     pub installs: Vec<Install>,
     /// Installed tools that need no credential, and so have no rule.
     pub open_tools: Vec<url::Url>,

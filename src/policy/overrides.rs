@@ -135,7 +135,7 @@ impl Snapshot {
         request: RequestLine<'_>,
         other: RequestLine<'_>,
     ) -> Result<(), Refusal> {
-        if self.has_stored_routing() && self.escapes_policy(request, other)? {
+        if self.has_tiers && self.escapes_policy(request, other)? {
             return Err(Code::BadRequest.because(
                 "An override turns this into a request that call policy holds for. Send that \
                  request itself.",

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Destination, DestinationSet, Endpoint, Injected, MadeBy, Origin, PlainPath, Rule, Scheme,
-    Scope, Snapshot, Unmatched,
+    Reference, Scope, Snapshot, Source, Vouching, Unmatched,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -45,6 +45,30 @@ pub enum RuleTier {
     File,
     Org,
     Workspace,
+    Key,
+}
+
+/// A stored credential that is sent to its destinations with no written rule.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct KeyRules {
+    pub credential: Slug,
+    pub service: Slug,
+    pub destinations: Vec<Destination>,
+    /// Whether an org's admin chose those.
+    pub vouched: bool,
+}
+
+impl KeyRules {
+    /// Each sends the winner for the service, so that the cascade still decides.
+    pub fn rules(&self) -> impl Iterator<Item = Rule> {
+        self.destinations.iter().map(|destination| {
+            let source = Source::Credential(Reference::Service(self.service.clone()));
+            Rule {
+                vouching: if self.vouched { Vouching::Whole } else { Vouching::None },
+                ..Rule::new(destination.clone(), source, MadeBy::Key(self.credential.clone()))
+            }
+        })
+    }
 }
 
 /// What a scope does with a request that has no rule.
@@ -67,6 +91,7 @@ impl Rule {
             MadeBy::File { .. } | MadeBy::Service(_) => Some(RuleTier::File),
             MadeBy::Stored(Scope::Org, _) => Some(RuleTier::Org),
             MadeBy::Stored(Scope::Workspace, _) => Some(RuleTier::Workspace),
+            MadeBy::Key(_) => Some(RuleTier::Key),
             MadeBy::Tool(_) => None,
         }
     }
@@ -78,9 +103,7 @@ impl Rule {
 }
 
 impl Snapshot {
-    pub(super) fn has_stored_routing(&self) -> bool {
-        !self.gates.is_empty()
-    }
+    
 
     /// The rules that a request to `origin` is matched against, in order.
     pub(super) fn rules_for<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Rule> {
@@ -93,7 +116,7 @@ impl Snapshot {
 
     /// None if there is nothing to choose between.
     fn supplier_of(&self, origin: &Origin) -> Option<RuleTier> {
-        if !self.has_stored_routing() {
+        if !self.has_tiers {
             return None;
         }
         // A lower tier cannot take a host over by its plain scheme.

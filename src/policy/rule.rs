@@ -81,6 +81,8 @@ pub enum MadeBy {
     Service(Slug),
     /// The routing of an org or a workspace.
     Stored(Scope, Slug),
+    /// A stored credential that has rules of its own.
+    Key(Slug),
     Tool(Slug),
 }
 
@@ -192,6 +194,7 @@ impl fmt::Display for MadeBy {
             Self::File { line } => write!(f, "file:{line}"),
             Self::Service(service) => write!(f, "service:{service}"),
             Self::Stored(scope, id) => write!(f, "{scope}:{id}"),
+            Self::Key(name) => write!(f, "credential:{name}"),
             Self::Tool(tool) => write!(f, "tool:{tool}"),
         }
     }

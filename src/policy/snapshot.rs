@@ -6,7 +6,7 @@ use http::Method;
 
 use super::{
     Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
-    Egress, Endpoint, Feed, Gate, Google, Host, KindSettings, Limits, Lineage, Origin, Reference,
+    Egress, Endpoint, Feed, Gate, Google, Host, KeyRules, KindSettings, Limits, Lineage, Origin, Reference,
     RequestLine, Resolution, Routing, Rule, Scheme, Scope, StoredRouting, Unmatched,
 };
 use crate::provider::{Identity, Provider};
@@ -49,6 +49,8 @@ pub struct Snapshot {
     pub(super) tool_calls: DestinationMap<(Block, CallPolicy)>,
     pub(super) rules_with_calls: DestinationSet,
     pub(super) approved_hosts: Vec<ApprovedHost>,
+    /// Whether any rules come from a tier other than the file.
+    pub(super) has_tiers: bool,
     /// One for each scope that has routing.
     pub(super) gates: Vec<Gate>,
     /// A scope whose routing is in a form that this version does not know.
@@ -164,11 +166,13 @@ impl Snapshot {
             issuer: feed.issuer,
             delegations: feed.delegations,
             permissions: feed.permissions,
+            has_tiers: !gates.is_empty() || !feed.key_rules.is_empty(),
             gates,
             unreadable,
             rules: written
                 .into_iter()
                 .chain(tool_rules)
+                .chain(feed.key_rules.iter().flat_map(KeyRules::rules))
                 .map(|rule| (rule.destination.clone(), rule))
                 .collect(),
             providers: file_policy

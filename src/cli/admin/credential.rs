@@ -68,6 +68,9 @@ pub struct New {
     /// A host that may receive it [default: the catalog's for the service]
     #[arg(long, value_name = "HOST", value_delimiter = ',')]
     destination: Vec<Destination>,
+    /// Send it to those hosts with no written rule
+    #[arg(long)]
+    with_rule: bool,
     /// Send it in this header [default: the service's form, else Authorization: Bearer]
     #[arg(long, value_name = "NAME", group = "place")]
     header: Option<String>,
@@ -202,7 +205,7 @@ impl New {
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
             "inject": Some(form).filter(|form| *form != json!({})),
         });
-        body = with_given(body, json!({ "placeholder": self.placeholder }));
+        body = with_given(body, json!({ "placeholder": self.placeholder, "with_rule": self.with_rule.then_some(true) }));
         body = with_given(body, self.kind.fields()?);
         if self.kind.is_role() {
             return Ok(body);

@@ -52,6 +52,9 @@ pub struct NewCredential {
     pub inject: Vec<InjectAs>,
     /// What an agent holds in its place, for clients that check a key's shape. It is no secret.
     pub placeholder: Option<Placeholder>,
+    /// Sends it to its destinations, unless a file or stored routing has rules for them.
+    #[serde(default)]
+    pub with_rule: bool,
     /// Makes this the own connection of one agent in the workspace. Needs `isolated`.
     pub agent_id: Option<Slug>,
     pub expires_at: Option<Timestamp>,
@@ -125,7 +128,8 @@ pub async fn create(
     };
     let body = StoredCredential {
         destinations: new.destinations.unwrap_or_else(usual_destinations),
-        is_vouched: settings.is_some() && speaks_for_org,
+        has_rule: new.with_rule,
+        is_vouched: (settings.is_some() || new.with_rule) && speaks_for_org,
         settings: settings.map(Arc::new),
         name: new.name,
         service: new.service,
@@ -205,7 +209,9 @@ pub async fn update(
             refresh,
         };
         let (state, mut secrets) = given.check(row.body.kind, settings.as_mut())?;
-        row.body.is_vouched = settings.is_some() && speaks_for_org;
+        if settings.is_some() || (row.body.has_rule && destinations.is_some()) {
+            row.body.is_vouched = speaks_for_org;
+        }
         row.body.settings = settings.map(Arc::new);
         check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
         let mut state = given_by(state, principal, &row.owner);

@@ -104,7 +104,7 @@ pub struct RuleView {
     /// The name of the credential that is sent, which the cascade may have put in place of that.
     pub credential: Option<Slug>,
     pub ttl_seconds: u64,
-    /// `file:<line>`, `org:<id>`, `workspace:<id>` or `tool:<id>`.
+    /// `file:<line>`, `org:<id>`, `workspace:<id>`, `credential:<name>` or `tool:<id>`.
     pub origin: String,
     pub tool: Option<Slug>,
     /// Present if a higher tier supplies the rules for its destination.

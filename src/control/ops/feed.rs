@@ -10,7 +10,7 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Block, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage,
+    Acting, Block, Cascade, KeyRules, Reference, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage,
     Location, Resolution, StoredToken, Value,
 };
 use crate::protocol::{CALLS_FEED_VERSION, Subscription};
@@ -29,10 +29,14 @@ pub fn build(
     let routing = records.routing()?;
     let is_older =
         subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION);
+    let key_rules = if is_older { Vec::new() } else { key_rules(records, &cascade) };
     let mut used: Vec<&Resolution> = Vec::new();
     if let Some(mut subscription) = subscription.cloned() {
         for Row { body, .. } in routing.iter().filter(|_| !is_older) {
             subscription.add(&body.references, &body.destinations);
+        }
+        for key in &key_rules {
+            subscription.add([&Reference::Service(key.service.clone())], &key.destinations);
         }
         let rules: Vec<_> = installs
             .iter()
@@ -102,6 +106,7 @@ pub fn build(
         blocks,
         calls,
         approved_hosts: records.approved_hosts()?,
+        key_rules,
         installs,
         routing: routing
             .iter()
@@ -147,6 +152,24 @@ fn for_first_release(mut credential: Credential) -> Credential {
         credential.value = Value::Missing("this sidecar is too old to send it".to_owned());
     }
     credential
+}
+
+/// Those of the credentials that the agent can see, the org's first.
+fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
+    let is_visible = |row: &Row<StoredCredential>| {
+        let service = Reference::Service(row.body.service.clone());
+        let mut candidates = cascade.all_for(&service).iter().flat_map(Resolution::candidates);
+        candidates.any(|candidate| candidate.credential.id.as_ref() == Some(&row.id))
+    };
+    let mut rows = Vec::from_iter(records.credentials.iter().filter(|row| row.body.has_rule && is_visible(row)));
+    rows.sort_by_key(|row| row.owner.columns());
+    let rules = rows.into_iter().map(|Row { body, .. }| KeyRules {
+        credential: body.name.clone(),
+        service: body.service.clone(),
+        destinations: body.destinations.clone(),
+        vouched: body.is_vouched,
+    });
+    rules.collect()
 }
 
 /// The destinations at which stored routing has call policy.

@@ -40,7 +40,11 @@ pub struct StoredCredential {
     pub placeholder: Option<Placeholder>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub settings: Option<Arc<KindSettings>>,
-    /// Whether an org's admin gave its private key, so that the key's server may be private.
+    /// Whether it is sent to its destinations with no written rule.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_rule: bool,
+    /// Whether an org's admin gave its private key or chose where its rule sends it, so that such a
+    /// server may be private.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_vouched: bool,
     pub state: ValueState,

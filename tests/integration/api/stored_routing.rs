@@ -475,3 +475,22 @@ async fn a_sidecar_too_old_for_stored_call_policy_gets_a_block_and_no_key() {
     assert_eq!(feed["blocks"][0]["url"], "https://api.example.com/");
     assert!(feed["credentials"][0]["value"]["fixed"].is_null());
 }
+
+#[tokio::test]
+async fn a_credential_with_a_rule_is_sent_where_no_written_rule_is_and_within_the_orgs_limits() {
+    let upstream = Upstream::start().await;
+    let (sidecar, api) = plane_with(&upstream, "").await;
+    let with_rule = json!({ "with_rule": true });
+    admin(&api, "workspace").await.post(CREDENTIALS, credential("workspace", "inherit", KEY, with_rule)).await;
+    let client = sidecar.client();
+    assert_eq!(sent(&client, &upstream, API).await, KEY);
+
+    apply(&api, ORG, "{destination: '*.example.com', credentialRef: stored, paths: [/only]}", "").await;
+    assert_eq!(sent(&client, &upstream, API).await, "the-agents-own");
+    apply(&api, ORG, "", "unmatched: deny").await;
+    assert_eq!(sent(&client, &upstream, API).await, "destination_denied");
+
+    let creating = ["credential", "create", "orgs", "--org", "default", "--destination", "other.example.com", "--with-rule"];
+    sidecar.home.run_with_input(&creating, "orgs-key").await.ok();
+    assert_eq!(sent(&client, &upstream, OTHER).await, "orgs-key");
+}

@@ -109,6 +109,7 @@ fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
         destinations: None,
         inject: Vec::new(),
         placeholder: None,
+        with_rule: false,
         expires_at: None,
         expires_in: None,
         refresh: None,

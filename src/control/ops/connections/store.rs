@@ -115,6 +115,7 @@ impl Connecting {
             inject,
             placeholder: None,
             settings: None,
+            has_rule: false,
             is_vouched: false,
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,

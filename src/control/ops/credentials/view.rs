@@ -45,6 +45,10 @@ pub struct CredentialView {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Timestamp>)]
     pub last_used_at: Option<Option<Timestamp>>,
+    /// Present if it is sent to its destinations with no written rule.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub with_rule: bool,
     /// Present if the value is bound to a DPoP key.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
@@ -56,6 +60,7 @@ impl Row<StoredCredential> {
         let state = &self.body.state;
         CredentialView {
             kind: self.body.kind,
+            with_rule: self.body.has_rule,
             auth_status: state.status(),
             scopes: state.scopes.clone(),
             expires_at: state.expires_at,
@@ -104,6 +109,7 @@ impl From<&Credential> for CredentialView {
             created_at: None,
             updated_at: None,
             last_used_at: None,
+            with_rule: false,
             dpop,
         };
         match settings.cloned() {
