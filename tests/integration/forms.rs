@@ -462,7 +462,11 @@ async fn bodies_that_stall_while_they_are_read_are_closed_when_memory_is_short()
     let file = file_with(&upstream, &rule("inject: {json: /key}"), "") + "limits: {memory: 32MiB}";
     let sidecar = Home::with(&file).serve().await;
     let mut stalled = Vec::new();
-    for size in [9, 5, 3, 1, 1, 1] {
+    // It takes a new request to notice that memory is short, so they go on until one has.
+    for size in [9, 5, 3].into_iter().chain([1; 40]) {
+        if !sidecar.audit(0).await.is_empty() {
+            break;
+        }
         let mut wire = sidecar.secure_wire("http/1.1").await;
         let head = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Type: application/json\r\nContent-Length: 16000000\r\n\r\n";
         let start = head.to_owned() + &" ".repeat((size << 20) - 1000);
