@@ -113,7 +113,6 @@ async fn a_supplied_admin_token_survives_a_command_and_is_replaced_by_the_next_o
 
 #[tokio::test]
 async fn a_token_ends_at_its_expiry_with_what_it_made_and_its_sidecars_feed() {
-    let upstream = Upstream::start().await;
     let (control, api) = super::remote::control().await;
     let made = control
         .home
@@ -124,33 +123,45 @@ async fn a_token_ends_at_its_expiry_with_what_it_made_and_its_sidecars_feed() {
             "--role",
             "root",
             "--expires-in",
-            "5s",
+            "1h",
             "--json",
         ])
         .await
         .json();
     let brief = api.with_token(made["token"].as_str().unwrap());
-    let longer = json!({ "name": "child", "expires_in": 3600 });
+    let longer = json!({ "name": "child", "expires_in": 7200 });
     let child = brief.post("/v1/agents/scout/tokens", longer).await;
     assert_eq!(child["expires_at"], made["expires_at"]);
-    let sidecar = Home::with(&file_with(&upstream, RULE, ""))
+    let sidecar = Home::empty()
         .set("CREDLANE_CONTROL_URL", &api.base)
         .set("CREDLANE_CONTROL_TOKEN", child["token"].as_str().unwrap())
         .serve()
         .await;
+    eventually(async || sidecar.status("/readyz").await.status() == 200).await;
 
-    eventually(async || {
-        brief
-            .request("GET", "/v1/orgs")
-            .send()
-            .await
-            .unwrap()
-            .status()
-            == 401
-    })
-    .await;
-    let client = sidecar.client();
-    eventually(async || sent(&client, &upstream, API).await == "not_ready").await;
+    let later = made["expires_at"].as_str().unwrap();
+    let soon = humantime::format_rfc3339_millis(
+        std::time::SystemTime::now() + std::time::Duration::from_secs(2),
+    );
+    control
+        .home
+        .execute(&format!(
+            "UPDATE records SET body = REPLACE(body, '{later}', '{soon}')"
+        ))
+        .await;
+    // A change has the feed read again, after which only the expiry can end it.
+    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    eventually(async || sidecar.status("/readyz").await.status() == 503).await;
+    brief
+        .refuses(
+            "GET",
+            "/v1/orgs",
+            serde_json::Value::Null,
+            401,
+            "unauthorized",
+        )
+        .await;
     let past = json!({ "name": "t", "role": "root", "expires_at": "2020-01-01T00:00:00Z" });
     api.refuses("POST", "/v1/tokens", past, 400, "bad_request")
         .await;

@@ -13,6 +13,15 @@ impl Home {
             .unwrap()
     }
 
+    /// The same, for the tables that SQLite keeps in a file of their own.
+    pub fn activity(&self) -> Self {
+        let sqlite = format!("sqlite:{}", self.path("state/activity.db").display());
+        self.clone().set(
+            "CREDLANE_DATABASE_URL",
+            self.variable("CREDLANE_DATABASE_URL").unwrap_or(&sqlite),
+        )
+    }
+
     /// `rows` follows the `FROM`.
     pub async fn count(&self, rows: &str) -> i64 {
         let query = sqlx::query_scalar(AssertSqlSafe(format!("SELECT COUNT(*) FROM {rows}")));
