@@ -77,7 +77,7 @@ pub struct OrgClient {
     #[arg(long, value_name = "ID")]
     org: Option<Slug>,
     /// credlane's client there, with the redirect URI <public URL>/oauth/callback
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
     client_id: Option<String>,
     /// Read that client's secret from a prompt or standard input
     #[arg(long, requires = "client_id")]

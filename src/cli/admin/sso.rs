@@ -18,7 +18,7 @@ pub enum Sso {
         #[arg(long, value_name = "URL")]
         issuer: String,
         /// credlane's client there
-        #[arg(long, value_name = "ID")]
+        #[arg(long, value_name = "ID", allow_hyphen_values = true)]
         client_id: String,
         /// Read that client's secret from standard input [default: keep the present one]
         #[arg(long)]

@@ -34,7 +34,7 @@ pub struct Connect {
     #[arg(long, requires = "api_key")]
     no_try: bool,
     /// An OAuth client that was registered by hand; `install` uses it for client_credentials
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
     client_id: Option<String>,
     /// Read that client's secret from a prompt or standard input
     #[arg(long, requires = "client_id")]
