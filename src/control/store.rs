@@ -27,7 +27,7 @@ use tokio::sync::{Mutex, MutexGuard};
 
 pub use self::activity::{
     ACTIVITY_KEPT_FOR, ActivityLog, ConnectedSidecar, Hour, Presence, RecentRefusal, Reporter,
-    Selection, Use, UseByAgent,
+    Selection, Use,
 };
 pub use self::changes::Change;
 pub use self::damage::{next_step, set_aside};

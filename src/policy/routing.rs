@@ -5,8 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Destination, DestinationSet, Endpoint, Injected, MadeBy, Origin, PlainPath, Rule, Scheme,
-    Reference, Scope, Snapshot, Source, Vouching, Unmatched,
+    Destination, DestinationSet, Endpoint, Injected, MadeBy, Origin, PlainPath, Reference, Rule,
+    Scheme, Scope, Snapshot, Source, Unmatched, Vouching,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -64,8 +64,16 @@ impl KeyRules {
         self.destinations.iter().map(|destination| {
             let source = Source::Credential(Reference::Service(self.service.clone()));
             Rule {
-                vouching: if self.vouched { Vouching::Whole } else { Vouching::None },
-                ..Rule::new(destination.clone(), source, MadeBy::Key(self.credential.clone()))
+                vouching: if self.vouched {
+                    Vouching::Whole
+                } else {
+                    Vouching::None
+                },
+                ..Rule::new(
+                    destination.clone(),
+                    source,
+                    MadeBy::Key(self.credential.clone()),
+                )
             }
         })
     }
@@ -103,8 +111,6 @@ impl Rule {
 }
 
 impl Snapshot {
-    
-
     /// The rules that a request to `origin` is matched against, in order.
     pub(super) fn rules_for<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Rule> {
         let supplier = self.supplier_of(origin);

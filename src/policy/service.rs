@@ -77,7 +77,8 @@ impl Route {
 
     /// A rule in the file has its own default, which a route overrides only for some paths.
     pub(super) fn replace_for(&self, rule: &Rule) -> Replace {
-        let holds = !self.paths.is_empty() || matches!(rule.made_by, MadeBy::Service(_) | MadeBy::Key(_));
+        let holds =
+            !self.paths.is_empty() || matches!(rule.made_by, MadeBy::Service(_) | MadeBy::Key(_));
         let usual = holds.then_some(self.replace);
         rule.replace.or(usual).unwrap_or_default()
     }

@@ -6,8 +6,8 @@ use http::Method;
 
 use super::{
     Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
-    Egress, Endpoint, Feed, Gate, Google, Host, KeyRules, KindSettings, Limits, Lineage, Origin, Reference,
-    RequestLine, Resolution, Routing, Rule, Scheme, Scope, StoredRouting, Unmatched,
+    Egress, Endpoint, Feed, Gate, Google, Host, KeyRules, KindSettings, Limits, Lineage, Origin,
+    Reference, RequestLine, Resolution, Routing, Rule, Scheme, Scope, StoredRouting, Unmatched,
 };
 use crate::provider::{Identity, Provider};
 use crate::source::SourceAccess;

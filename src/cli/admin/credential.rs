@@ -205,7 +205,10 @@ impl New {
             "destinations": Some(self.destination).filter(|all| !all.is_empty()),
             "inject": Some(form).filter(|form| *form != json!({})),
         });
-        body = with_given(body, json!({ "placeholder": self.placeholder, "with_rule": self.with_rule.then_some(true) }));
+        body = with_given(
+            body,
+            json!({ "placeholder": self.placeholder, "with_rule": self.with_rule.then_some(true) }),
+        );
         body = with_given(body, self.kind.fields()?);
         if self.kind.is_role() {
             return Ok(body);

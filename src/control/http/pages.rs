@@ -1,17 +1,27 @@
 //! The Integrations pages: server-rendered, over the same operations as the API.
 
+mod activity;
 mod agent;
+mod api_key;
 mod approvals;
 mod calls;
+mod catalog;
+mod chart;
 mod consent;
 mod credential;
+mod form;
+mod history;
 mod key;
 mod layout;
 mod lists;
+mod routing;
 mod scope;
 mod scope_page;
 mod session;
+mod sharing;
 mod sso;
+mod tokens;
+mod trust;
 mod visitor;
 mod wizard;
 
@@ -76,7 +86,11 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
             get(scope::members).post(scope::create_member),
         )
         .route(&at("/policy"), post(scope::set_policy))
-        .route(&at("/add"), get(wizard::catalog))
+        .route(&at("/add"), get(catalog::show))
+        .route(
+            &at("/add-api-key/{item}"),
+            get(api_key::show).post(api_key::submit),
+        )
         .route(&at("/add/{item}"), get(wizard::show).post(wizard::submit))
         .route(&at("/add-key/{item}"), get(key::show).post(key::submit))
         .route(&at("/connections/{item}"), get(wizard::progress))
@@ -87,8 +101,13 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         .route(&at("/tools/{item}/remove"), post(agent::uninstall))
         .route(
             &at("/delegations"),
-            get(lists::delegations).post(lists::revoke_delegation),
+            get(history::delegations).post(history::revoke_delegation),
         )
+        .route(&at("/trust/{item}"), get(trust::show).post(trust::submit))
+        .route(&at("/routing"), get(routing::show).post(routing::submit))
+        .route(&at("/activity"), get(activity::show))
+        .route(&at("/access"), get(tokens::show).post(tokens::submit))
+        .route(tokens::OF_ROOT, get(tokens::show).post(tokens::submit))
         .route(&at("/calls/{item}"), get(calls::show).post(calls::save))
         .route(&at("/approvals"), get(approvals::list))
         .route(
@@ -97,7 +116,7 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         )
         .route("/ui/{key}/approvals/{approval}", get(approvals::locate))
         .route("/approvals/{approval}", get(approvals::link))
-        .route(&at("/changes"), get(lists::changes))
+        .route(&at("/changes"), get(history::changes))
         .route(
             "/delegate/{request}",
             get(consent::begin).post(consent::decide),

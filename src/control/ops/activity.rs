@@ -1,9 +1,12 @@
 //! Takes sidecars' reports, and shows each admin the activity within their scope.
 
+mod concerns;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+pub use self::concerns::{Concern, ToolUse, concerns, first_page, tools_in_use};
 use super::credentials::CredentialView;
 use crate::clock::Timestamp;
 use crate::control::auth::access::ScopeRef;

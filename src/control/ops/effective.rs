@@ -116,6 +116,21 @@ pub struct RuleView {
     pub call_policy: Option<String>,
 }
 
+impl RuleView {
+    /// What a search finds it by.
+    pub fn words(&self) -> String {
+        let names = [&self.credential_ref, &self.credential]
+            .map(|name| name.as_deref().unwrap_or_default());
+        format!(
+            "{} {} {} {}",
+            self.destination,
+            self.paths.join(" "),
+            names.join(" "),
+            self.origin
+        )
+    }
+}
+
 /// What the rule says by itself, whichever agent it is for.
 impl From<&Rule> for RuleView {
     fn from(rule: &Rule) -> Self {

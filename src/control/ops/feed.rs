@@ -10,8 +10,8 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Block, Cascade, KeyRules, Reference, Credential, Destination, Feed, Install, InstalledClient, KeyKind, Lineage,
-    Location, Resolution, StoredToken, Value,
+    Acting, Block, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyKind,
+    KeyRules, Lineage, Location, Reference, Resolution, StoredToken, Value,
 };
 use crate::protocol::{CALLS_FEED_VERSION, Subscription};
 use crate::provider::Provider;
@@ -29,14 +29,21 @@ pub fn build(
     let routing = records.routing()?;
     let is_older =
         subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION);
-    let key_rules = if is_older { Vec::new() } else { key_rules(records, &cascade) };
+    let key_rules = if is_older {
+        Vec::new()
+    } else {
+        key_rules(records, &cascade)
+    };
     let mut used: Vec<&Resolution> = Vec::new();
     if let Some(mut subscription) = subscription.cloned() {
         for Row { body, .. } in routing.iter().filter(|_| !is_older) {
             subscription.add(&body.references, &body.destinations);
         }
         for key in &key_rules {
-            subscription.add([&Reference::Service(key.service.clone())], &key.destinations);
+            subscription.add(
+                [&Reference::Service(key.service.clone())],
+                &key.destinations,
+            );
         }
         let rules: Vec<_> = installs
             .iter()
@@ -158,10 +165,18 @@ fn for_first_release(mut credential: Credential) -> Credential {
 fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
     let is_visible = |row: &Row<StoredCredential>| {
         let service = Reference::Service(row.body.service.clone());
-        let mut candidates = cascade.all_for(&service).iter().flat_map(Resolution::candidates);
+        let mut candidates = cascade
+            .all_for(&service)
+            .iter()
+            .flat_map(Resolution::candidates);
         candidates.any(|candidate| candidate.credential.id.as_ref() == Some(&row.id))
     };
-    let mut rows = Vec::from_iter(records.credentials.iter().filter(|row| row.body.has_rule && is_visible(row)));
+    let mut rows = Vec::from_iter(
+        records
+            .credentials
+            .iter()
+            .filter(|row| row.body.has_rule && is_visible(row)),
+    );
     rows.sort_by_key(|row| row.owner.columns());
     let rules = rows.into_iter().map(|Row { body, .. }| KeyRules {
         credential: body.name.clone(),

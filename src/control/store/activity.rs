@@ -20,7 +20,7 @@ use tokio::sync::OnceCell;
 
 pub use self::pending::Reporter;
 use self::pending::{Pending, Quotas};
-pub use self::read::{ConnectedSidecar, Hour, RecentRefusal, Selection, Use, UseByAgent};
+pub use self::read::{ConnectedSidecar, Hour, RecentRefusal, Selection, Use};
 use self::write::Upkeep;
 use super::Owner;
 use super::database::{Database, apply, private_file, sqlite_url};

@@ -146,7 +146,12 @@ async fn routes(
     let webhook = json!({ "scope": "workspace", "scope_id": hooked[0], "url": API });
     let null = Value::Null;
     vec![
-        ("PUT /v1/sso", none(), super::sso::settings(issuer, json!({})), Root),
+        (
+            "PUT /v1/sso",
+            none(),
+            super::sso::settings(issuer, json!({})),
+            Root,
+        ),
         ("GET /v1/sso", none(), null.clone(), Root),
         ("DELETE /v1/sso", none(), null.clone(), Root),
         ("POST /v1/sidecar/activity", none(), json!({}), Sidecar),

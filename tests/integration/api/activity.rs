@@ -309,3 +309,23 @@ async fn a_damaged_activity_file_is_named_and_stops_nothing_else() {
             .contains("stored")
     );
 }
+
+#[tokio::test]
+async fn counts_are_deleted_after_30_days() {
+    let home = Home::empty().on_test_database().await;
+    home.run(&["activity"]).await.ok();
+    let rows = [29, 31].map(|days| {
+        let hour = now() / 3600 - days * 24;
+        format!(
+            "('o', 'w', 'a', 'k', '', '', '', '{days}', 'passed', 0, {hour}, 1, {})",
+            hour * 3_600_000
+        )
+    });
+    let tables = home.activity();
+    tables
+        .execute(&format!("INSERT INTO activity VALUES {}", rows.join(", ")))
+        .await;
+    let sidecar = home.serve().await;
+    eventually(async || tables.count("activity").await == 1).await;
+    assert_eq!(sidecar.api().items(ACTIVITY).await[0]["host"], "29");
+}

@@ -13,7 +13,10 @@ pub fn settings(issuer: &Issuer, more: Value) -> Value {
         { "value": "lab", "role": "workspace_admin", "scope": "workspace", "scope_id": "default" },
         { "value": "audit", "role": "read_only" },
     ]);
-    overlaid(json!({ "issuer": issuer.url, "client_id": "credlane", "mappings": mappings }), &more)
+    overlaid(
+        json!({ "issuer": issuer.url, "client_id": "credlane", "mappings": mappings }),
+        &more,
+    )
 }
 
 struct Visit {
@@ -26,19 +29,34 @@ struct Visit {
 async fn send(request: reqwest::RequestBuilder) -> Visit {
     let response = request.send().await.unwrap();
     let cookies = response.headers().get_all("set-cookie").iter();
-    let mut pairs = cookies.map(|line| line.to_str().unwrap().split(';').next().unwrap().to_owned());
-    let home = response.headers().get("location").map(|to| to.to_str().unwrap().to_owned());
+    let mut pairs =
+        cookies.map(|line| line.to_str().unwrap().split(';').next().unwrap().to_owned());
+    let home = response
+        .headers()
+        .get("location")
+        .map(|to| to.to_str().unwrap().to_owned());
     let session = home.zip(pairs.find(|pair| !pair.ends_with('=')));
-    Visit { status: response.status().as_u16(), session, page: response.text().await.unwrap() }
+    Visit {
+        status: response.status().as_u16(),
+        session,
+        page: response.text().await.unwrap(),
+    }
 }
 
 fn get(url: &str, cookie: &str) -> reqwest::RequestBuilder {
-    plain_client().build().unwrap().get(url).header("cookie", cookie)
+    plain_client()
+        .build()
+        .unwrap()
+        .get(url)
+        .header("cookie", cookie)
 }
 
 /// The URL that the issuer sends the browser back to, and that browser's cookie.
 async fn start(api: &Api) -> (String, String) {
-    let (to_issuer, cookie) = send(get(&format!("{}/ui/sso", api.base), "")).await.session.unwrap();
+    let (to_issuer, cookie) = send(get(&format!("{}/ui/sso", api.base), ""))
+        .await
+        .session
+        .unwrap();
     (location(&to_issuer).await, cookie)
 }
 
@@ -56,20 +74,63 @@ async fn only_a_good_id_token_with_a_mapped_value_signs_in() {
     for (claim, claims, is_admitted) in [
         ("groups", admins.clone(), true),
         ("groups", json!({ "groups": "admins" }), true),
-        ("realm.roles", json!({ "realm": { "roles": ["admins"] } }), true),
-        ("https://a.example/roles", json!({ "https://a.example/roles": ["admins"] }), true),
+        (
+            "realm.roles",
+            json!({ "realm": { "roles": ["admins"] } }),
+            true,
+        ),
+        (
+            "https://a.example/roles",
+            json!({ "https://a.example/roles": ["admins"] }),
+            true,
+        ),
         ("groups", json!({ "groups": ["Admins", "admins2"] }), false),
         ("groups", json!({}), false),
-        ("email", json!({ "email": "admins", "email_verified": false }), false),
-        ("groups", overlaid(admins.clone(), &json!({ "nonce": "another" })), false),
-        ("groups", overlaid(admins.clone(), &json!({ "aud": "another" })), false),
-        ("groups", overlaid(admins.clone(), &json!({ "azp": "another" })), false),
-        ("groups", overlaid(admins.clone(), &json!({ "iss": API })), false),
-        ("groups", overlaid(admins.clone(), &json!({ "exp": 1 })), false),
+        (
+            "email",
+            json!({ "email": "admins", "email_verified": false }),
+            false,
+        ),
+        (
+            "groups",
+            overlaid(admins.clone(), &json!({ "nonce": "another" })),
+            false,
+        ),
+        (
+            "groups",
+            overlaid(admins.clone(), &json!({ "aud": "another" })),
+            false,
+        ),
+        (
+            "groups",
+            overlaid(admins.clone(), &json!({ "azp": "another" })),
+            false,
+        ),
+        (
+            "groups",
+            overlaid(admins.clone(), &json!({ "iss": API })),
+            false,
+        ),
+        (
+            "groups",
+            overlaid(admins.clone(), &json!({ "exp": 1 })),
+            false,
+        ),
     ] {
-        api.expect(200, "PUT", SSO, settings(&issuer, json!({ "claim": claim }))).await;
+        api.expect(
+            200,
+            "PUT",
+            SSO,
+            settings(&issuer, json!({ "claim": claim })),
+        )
+        .await;
         let visit = sign_in(&api, &issuer, claims.clone()).await;
-        assert_eq!(visit.session.is_some(), is_admitted, "{claims}: {}", visit.page);
+        assert_eq!(
+            visit.session.is_some(),
+            is_admitted,
+            "{claims}: {}",
+            visit.page
+        );
     }
 
     issuer.state.lock().id_token = admins;
@@ -83,19 +144,43 @@ async fn only_a_good_id_token_with_a_mapped_value_signs_in() {
 async fn a_person_picks_one_of_several_roles_once_and_new_settings_sign_them_out() {
     let (control, api) = control().await;
     let issuer = Issuer::start().await;
-    let maps = ["--map", "lab=workspace_admin:default", "--map", "cn=audit=read_only"];
-    let set = [&["sso", "set", "--issuer", &issuer.url, "--client-id", "c"], &maps[..]].concat();
-    let shown = control.home.run_with_input(&[&set[..], &["--client-secret"]].concat(), KEY).await.ok();
-    assert!(shown.contains("/ui/sso/callback") && !shown.contains(KEY), "{shown}");
+    let maps = [
+        "--map",
+        "lab=workspace_admin:default",
+        "--map",
+        "cn=audit=read_only",
+    ];
+    let set = [
+        &["sso", "set", "--issuer", &issuer.url, "--client-id", "c"],
+        &maps[..],
+    ]
+    .concat();
+    let shown = control
+        .home
+        .run_with_input(&[&set[..], &["--client-secret"]].concat(), KEY)
+        .await
+        .ok();
+    assert!(
+        shown.contains("/ui/sso/callback") && !shown.contains(KEY),
+        "{shown}"
+    );
 
     let claims = json!({ "groups": ["lab", "cn=audit"], "email": "a@example.com" });
     let chooser = sign_in(&api, &issuer, claims).await;
-    let form = format!("role=0&ticket={}", between(&chooser.page, "name=\"ticket\" value=\""));
+    let form = format!(
+        "role=0&ticket={}",
+        between(&chooser.page, "name=\"ticket\" value=\"")
+    );
     let choose = || send(api.request("POST", "/ui/sso/choose").body(form.clone()));
     let (home, cookie) = choose().await.session.unwrap();
     assert_eq!(choose().await.status, 401);
     let visit = async |path: &str| send(get(&format!("{}{home}{path}", api.base), &cookie)).await;
-    assert!(visit("/workspaces/default").await.page.contains("a@example.com (sso user-1)"));
+    assert!(
+        visit("/workspaces/default")
+            .await
+            .page
+            .contains("a@example.com (sso user-1)")
+    );
     assert_eq!(visit("/orgs/default").await.status, 403);
 
     control.home.run(&set).await.ok();
@@ -107,11 +192,26 @@ async fn a_person_picks_one_of_several_roles_once_and_new_settings_sign_them_out
 async fn a_mapping_gives_nothing_in_a_scope_that_later_takes_the_name() {
     let (_control, api) = control().await;
     let issuer = Issuer::start().await;
-    api.expect(200, "PUT", SSO, settings(&issuer, json!({}))).await;
-    assert!(sign_in(&api, &issuer, json!({ "groups": ["lab"] })).await.session.is_some());
+    api.expect(200, "PUT", SSO, settings(&issuer, json!({})))
+        .await;
+    assert!(
+        sign_in(&api, &issuer, json!({ "groups": ["lab"] }))
+            .await
+            .session
+            .is_some()
+    );
     for path in ["/v1/agents/scout", "/v1/workspaces/default"] {
         api.delete(path).await;
     }
-    api.post("/v1/workspaces", json!({ "id": "default", "org_id": "default" })).await;
-    assert_eq!(sign_in(&api, &issuer, json!({ "groups": ["lab"] })).await.status, 403);
+    api.post(
+        "/v1/workspaces",
+        json!({ "id": "default", "org_id": "default" }),
+    )
+    .await;
+    assert_eq!(
+        sign_in(&api, &issuer, json!({ "groups": ["lab"] }))
+            .await
+            .status,
+        403
+    );
 }

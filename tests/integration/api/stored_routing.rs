@@ -481,16 +481,41 @@ async fn a_credential_with_a_rule_is_sent_where_no_written_rule_is_and_within_th
     let upstream = Upstream::start().await;
     let (sidecar, api) = plane_with(&upstream, "").await;
     let with_rule = json!({ "with_rule": true });
-    admin(&api, "workspace").await.post(CREDENTIALS, credential("workspace", "inherit", KEY, with_rule)).await;
+    admin(&api, "workspace")
+        .await
+        .post(
+            CREDENTIALS,
+            credential("workspace", "inherit", KEY, with_rule),
+        )
+        .await;
     let client = sidecar.client();
     assert_eq!(sent(&client, &upstream, API).await, KEY);
 
-    apply(&api, ORG, "{destination: '*.example.com', credentialRef: stored, paths: [/only]}", "").await;
+    apply(
+        &api,
+        ORG,
+        "{destination: '*.example.com', credentialRef: stored, paths: [/only]}",
+        "",
+    )
+    .await;
     assert_eq!(sent(&client, &upstream, API).await, "the-agents-own");
     apply(&api, ORG, "", "unmatched: deny").await;
     assert_eq!(sent(&client, &upstream, API).await, "destination_denied");
 
-    let creating = ["credential", "create", "orgs", "--org", "default", "--destination", "other.example.com", "--with-rule"];
-    sidecar.home.run_with_input(&creating, "orgs-key").await.ok();
+    let creating = [
+        "credential",
+        "create",
+        "orgs",
+        "--org",
+        "default",
+        "--destination",
+        "other.example.com",
+        "--with-rule",
+    ];
+    sidecar
+        .home
+        .run_with_input(&creating, "orgs-key")
+        .await
+        .ok();
     assert_eq!(sent(&client, &upstream, OTHER).await, "orgs-key");
 }

@@ -2,6 +2,8 @@
 
 import json
 
+import httpx
+
 from harness.api import Api, through_proxy
 
 SCOPE_IDS = {"org": "acme", "workspace": "research"}
@@ -30,7 +32,10 @@ class Site(Api):
 
     def sends(self, url, **options):
         """The Authorization header that reaches the upstream, or the code of the refusal."""
-        reply = self.request(url, **options)
+        try:
+            reply = self.request(url, **options)
+        except httpx.ProxyError as refused:
+            return str(refused).removeprefix("403 credlane ")
         return reply.headers.get("credlane-error") or reply.text[::-1]
 
     def user_at(self, mcp):

@@ -5,7 +5,8 @@ import httpx
 GITHUB, LINEAR = "https://api.githubcopilot.com/mcp/", "https://mcp.linear.app/mcp"
 STRIPE, SENTRY = "https://mcp.stripe.com/", "https://mcp.sentry.dev/mcp"
 MAIL = "https://mail.example.test/"
-KEYED_HOSTS = [httpx.URL(url).host for url in [GITHUB, LINEAR, STRIPE, SENTRY, MAIL]]
+OPENAI = "https://api.openai.com/v1/responses"
+KEYED_HOSTS = [httpx.URL(url).host for url in [GITHUB, LINEAR, STRIPE, SENTRY, MAIL, OPENAI]]
 ORG, WORKSPACE, AGENT = "/orgs/acme", "/workspaces/research", "/agents/scout"
 
 

@@ -18,6 +18,13 @@ def free_port() -> int:
         return server.getsockname()[1]
 
 
+def wait_until(holds, what: str):
+    deadline = time.monotonic() + 60
+    while not holds():
+        assert time.monotonic() < deadline, f"{what} never came"
+        time.sleep(0.1)
+
+
 def _start(command, folder, env, **streams):
     variables = {"PATH": os.environ["PATH"], "HOME": folder, "LANG": "C.UTF-8", **(env or {})}
     return subprocess.Popen(

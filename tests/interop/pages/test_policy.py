@@ -23,8 +23,13 @@ def test_a_blocked_tool_is_hidden_and_refused(admin, site):
     site.create("agents/scout/tools", tool="stripe", use_inherited=True)
     assert site.sends(STRIPE) == "Bearer org-stripe-key"
     admin.visit(ORG)
+    assert admin.table("Tools in use")[0][:2] == ["Stripe", "scout"]
+    admin.send("confirm", False)
     set_policy(admin, "Stripe", "blocked")
-    assert admin.table("Tool policy") == [["Stripe", "blocked", "org acme"]]
+    assert site.sends(STRIPE) == "Bearer org-stripe-key"
+    admin.send("confirm", True)
+    set_policy(admin, "Stripe", "blocked")
+    assert admin.table("Tool policy") == [["Stripe", "blocked", "org acme", ""]]
     admin.inspect("org")
 
     admin.visit(WORKSPACE)
@@ -52,14 +57,14 @@ def test_a_required_tool_is_installed_and_cannot_be_removed(admin, site):
     set_policy(admin, "Linear", "required")
     admin.visit(AGENT)
     [[tool, _, actions]] = admin.table("Tools")
-    assert (tool, actions) == ("Linear required", "Connect")
+    assert (tool, actions) == ("Linear required", "CallsConnect")
     assert site.sends(LINEAR) == "credential_unavailable"
 
     admin.follow("Connect linear")
     admin.fill("API key", "required-key")
     admin.click("Save the key")
     [[tool, _, actions]] = admin.table("Tools")
-    assert (tool, actions) == ("Linear required", "")
+    assert (tool, actions) == ("Linear required", "Calls")
     admin.follow("+ Add tool")
     assert admin.text(".catalog li:has(.badge) h3") == "Linear"
     admin.inspect("catalog-agent")
@@ -179,7 +184,7 @@ def test_a_user_approves_a_delegation_and_an_admin_revokes_it(admin, site, issue
     )
     as_user = {"headers": bearer(issuer.tokens_of("user-1", "https://scout.test")["access_token"])}
     admin.visit(f"{ORG}/delegations")
-    assert admin.text(".empty").startswith("No user has let an agent act")
+    assert admin.text("#delegations .empty").startswith("No user has let an agent act")
     admin.inspect("delegations-empty")
 
     assert site.sends(MAIL, **as_user) == "delegation_required"

@@ -5,6 +5,7 @@
 //   clientCredentials   false leaves that grant out, as most public servers do
 //   dpopNonce           true demands a nonce in each DPoP proof
 //   tls                 { cert, key, ca }: serve https, and take client certificates from that CA
+//   groups              each user's groups, which only the UserInfo endpoint gives
 //   actorBundle         a file with the SPIFFE bundle that verifies actors; read at each exchange
 import { randomBytes, randomUUID } from "node:crypto";
 import { once } from "node:events";
@@ -40,7 +41,11 @@ const provider = new Provider(issuer, {
   clientAuthMethods: ["client_secret_basic", "client_secret_post", "private_key_jwt", "none"].concat(
     tls ? ["tls_client_auth"] : [],
   ),
-  findAccount: (_, accountId) => ({ accountId, claims: () => ({ sub: accountId }) }),
+  ...(settings.groups && { claims: { groups: ["groups"], email: ["email"] } }),
+  findAccount: (_, accountId) => ({
+    accountId,
+    claims: () => ({ sub: accountId, email: `${accountId}@example.test`, groups: settings.groups?.[accountId] }),
+  }),
   // Showing a used refresh token again then ends the whole grant.
   rotateRefreshToken: true,
   features: {

@@ -19,8 +19,9 @@ use crate::control::ops::effective::{
 use crate::control::ops::tools;
 use crate::control::records::AuthStatus;
 use crate::control::state::Control;
+use crate::control::store::Page;
 use crate::net;
-use crate::policy::{Call, InjectionMethod, Scope, Tier, Verdict};
+use crate::policy::{Call, InjectionMethod, Scope, Tier};
 use crate::text::visible;
 
 #[derive(Deserialize)]
@@ -44,8 +45,8 @@ pub fn show(control: &Control, scope_page: &ScopePage, explain: &Explain) -> Pag
         (tools(scope_page))
         (calls::summary(scope_page))
         div.columns {
-            (cascade(scope_page, &view.credentials()))
-            div { (rules(view)) (explanation(view, explain)) }
+            (cascade(scope_page))
+            div { (rules(scope_page)) (explanation(view, explain)) }
         }
         @if let Some(lines) = recent { (requests(&lines)) }
     };
@@ -65,7 +66,10 @@ pub async fn uninstall(
 fn tools(scope_page: &ScopePage) -> Markup {
     let empty = "No tools yet. Add one, and the agent can call it without holding a credential.";
     let columns = ["Tool", "Credential", ""];
-    let installs = scope_page.view.install_views();
+    let list = scope_page.lists.get("Tools");
+    let installs = Page::of(scope_page.view.install_views(), &list.paging, |install| {
+        format!("{} {}", install.tool, install.url)
+    });
     let can_change = scope_page.can_change();
     html! {
         section.panel {
@@ -75,7 +79,7 @@ fn tools(scope_page: &ScopePage) -> Markup {
                     a.button.primary href=(scope_page.link("/add")) { "+ Add tool" }
                 }
             }
-            (table("Tools", &columns, &installs, empty, |install| html! {
+            (list.table(&columns, &installs, empty, |install| html! {
                 @let tool = scope_page.view.records.tool(&install.tool);
                 td {
                     strong { (tool.map_or(&*install.tool, |tool| &tool.name)) }
@@ -103,17 +107,20 @@ fn tools(scope_page: &ScopePage) -> Markup {
 }
 
 /// For each service, the three tiers side by side, with the winner marked.
-fn cascade(scope_page: &ScopePage, services: &[EffectiveCredential]) -> Markup {
+fn cascade(scope_page: &ScopePage) -> Markup {
+    let list = scope_page.lists.get("Services");
+    let page = Page::of(scope_page.view.credentials(), &list.paging, |service| {
+        format!(
+            "{} {}",
+            service.winner.credential.service, service.winner.credential.name
+        )
+    });
+    let empty =
+        "No credential reaches this agent. Connect one here, at its workspace, or at its org.";
     html! {
         section.panel {
             h2 { "Which credential wins" }
-            @if services.is_empty() {
-                p.empty {
-                    "No credential reaches this agent. Connect one here, at its workspace, or at \
-                     its org."
-                }
-            }
-            @for service in services {
+            (list.frame(&page, empty, html! { @for service in &page.items {
                 div.service {
                     h3 {
                         (service.winner.credential.service) " "
@@ -125,7 +132,7 @@ fn cascade(scope_page: &ScopePage, services: &[EffectiveCredential]) -> Markup {
                         }
                     }
                 }
-            }
+            } }))
         }
     }
 }
@@ -178,11 +185,14 @@ fn credential_details(scope_page: &ScopePage, credential: &CredentialView, rank:
     }
 }
 
-fn rules(view: &AgentView) -> Markup {
+fn rules(scope_page: &ScopePage) -> Markup {
+    let view = &scope_page.view;
+    let list = scope_page.lists.get("Routing rules");
+    let page = Page::of(view.rules(), &list.paging, |rule| rule.words());
     html! {
         section.panel {
             h2 { "Routing rules" }
-            (table("Routing rules", &["Destination", "Sends", "From"], &view.rules(),
+            (list.table(&["Destination", "Sends", "From"], &page,
                 "No rules yet. Adding a tool makes one.", |rule| html! {
                 td {
                     code { (rule.destination) }
@@ -195,7 +205,7 @@ fn rules(view: &AgentView) -> Markup {
                         (None, method) => (layout::words(method)),
                     }
                 }
-                td { (rule.origin) }
+                td { (rule.origin) @if rule.shadowed { " " (badge("plain", "overridden")) } }
             }))
             @if !view.is_embedded {
                 p.hint { "This agent's sidecar runs elsewhere, and its file may add rules." }
@@ -276,11 +286,6 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
 }
 
 fn requests(lines: &[AuditLine]) -> Markup {
-    let tone = |decision| match decision {
-        Verdict::Refused => "bad",
-        Verdict::Injected => "good",
-        _ => "plain",
-    };
     let empty = "No requests yet. Point the agent at the proxy; credlane env prints the variables.";
     let columns = ["Time", "Request", "Outcome", "Status"];
     html! {
@@ -296,7 +301,7 @@ fn requests(lines: &[AuditLine]) -> Markup {
                     @if let Some(call) = &line.call { div.muted { (visible(call)) } }
                 }
                 td {
-                    (badge(tone(line.decision), line.decision))
+                    (layout::verdict(line.decision))
                     " " (line.error.or(line.credential.as_deref()).unwrap_or_default())
                 }
                 td { @if let Some(status) = line.status { (status) } }

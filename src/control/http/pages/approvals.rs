@@ -8,15 +8,16 @@ use http::StatusCode;
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::layout::{self, Form, badge, table};
+use super::PageResult;
+use super::form::Form;
+use super::layout::{self, badge};
 use super::scope_page::{Done, ScopePage};
 use super::session::{self, Posted};
 use super::visitor::Visitor;
-use super::{PageResult, lists};
-use crate::control::http::extract::{Path, Query};
+use crate::control::http::extract::Path;
 use crate::control::ops::approvals::{self, ApprovalView, Decision};
 use crate::control::state::Control;
-use crate::control::store::Paging;
+
 use crate::protocol::{ApprovalKind, ApprovalStatus, Details, Subject};
 use crate::refusal::Refusal;
 use crate::text::Slug;
@@ -53,18 +54,22 @@ pub async fn locate(
     Ok(Redirect::to(&link_to(&visitor, &found)).into_response())
 }
 
-pub async fn list(
-    State(control): State<Arc<Control>>,
-    scope_page: ScopePage,
-    Query(paging): Query<Paging>,
-) -> PageResult {
+pub async fn list(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     let visitor = &scope_page.visitor;
-    let page = approvals::list(&control, &visitor.principal, &scope_page.at, None, &paging).await?;
+    let list = scope_page.lists.get("Approvals");
+    let page = approvals::list(
+        &control,
+        &visitor.principal,
+        &scope_page.at,
+        None,
+        &list.paging,
+    )
+    .await?;
     let empty = "No request has been held. Call policy that says \"ask\" holds them.";
     let columns = ["Asked", "Agent", "For", "Status", ""];
     let body = html! { section.panel {
         h2 { "Approvals" }
-        (table("Approvals", &columns, &page.items, empty, |approval| html! {
+        (list.table(&columns, &page, empty, |approval| html! {
             td { (layout::time(approval.created_at)) }
             td {
                 (approval.agent_id)
@@ -78,7 +83,7 @@ pub async fn list(
                 }
             }
         }))
-        (lists::next_page(&page))
+
     } };
     Ok(scope_page.page("Approvals", "/approvals", StatusCode::OK, body))
 }

@@ -9,7 +9,8 @@ use maud::{Markup, html};
 use strum::VariantArray;
 
 use super::PageResult;
-use super::layout::{self, Form, badge, table};
+use super::form::Form;
+use super::layout::{self, badge, table};
 use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
 use crate::control::ops::tool_list::{self, Offered};

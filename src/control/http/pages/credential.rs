@@ -5,18 +5,19 @@ use std::sync::Arc;
 use axum::extract::State;
 use maud::html;
 
-use super::layout::{self, Form};
+use super::form::Form;
+use super::layout;
 use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
-use super::{PageResult, key};
+use super::{PageResult, activity};
 use crate::control::ops::credentials::{self, CredentialPatch};
 use crate::control::records::CredentialKind;
 use crate::control::state::Control;
 use crate::policy::{Aws, KindSettings};
 use crate::refusal::Refusal;
 
-pub async fn show(scope_page: ScopePage) -> PageResult {
-    page(&scope_page, &Form::default())
+pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
+    page(&control, &scope_page, &Form::default()).await
 }
 
 pub async fn submit(
@@ -33,7 +34,7 @@ pub async fn submit(
         let value = value.ok_or_else(|| Refusal::invalid("value", "paste the new value"))?;
         let stored = scope_page.view.records.credential(Some(&scope_page.item));
         let aws = stored.and_then(|row| row.view().aws).map(|aws| Aws {
-            access_key_id: key::given(&form, "aws.access_key_id"),
+            access_key_id: form.given("aws.access_key_id"),
             ..aws
         });
         let patch = CredentialPatch {
@@ -45,17 +46,26 @@ pub async fn submit(
     };
     match rotation.await {
         Ok(_) => Ok(scope_page.back_to("", Done::Rotated)),
-        Err(refusal) => page(&scope_page, &form.failed(refusal)),
+        Err(refusal) => page(&control, &scope_page, &form.failed(refusal)).await,
     }
 }
 
-fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
+async fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageResult {
     let records = &scope_page.view.records;
     let row = records
         .credential(Some(&scope_page.item))
         .filter(|row| row.owner == *scope_page.owner())
         .ok_or_else(|| Refusal::not_found("credential", &scope_page.item))?;
     let credential = row.view();
+    // A revocation must not depend on activity.
+    let (users, warning) = activity::users_of(control, scope_page, &row.id)
+        .await
+        .unwrap_or_else(|_| {
+            (
+                html! { p.notice.bad { "Who uses it cannot be read just now. The log says why." } },
+                String::new(),
+            )
+        });
     let settings = row.body.settings.as_deref();
     let installed = records.installed.iter().map(|row| &row.body.tool);
     let tool = installed
@@ -91,6 +101,10 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                 dd {
                     @for destination in &credential.destinations { code { (destination) } " " }
                 }
+                @if credential.with_rule {
+                    dt { "Rule" }
+                    dd { "Its own, for those hosts that no other rule names" }
+                }
                 @if !credential.scopes.is_empty() {
                     dt { "Scopes" }
                     dd { (credential.scopes.join(" ")) }
@@ -105,6 +119,7 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                 }
             }
         }
+        (users)
         @if scope_page.can_change() {
             @if let (CredentialKind::OauthFlow, Some(tool)) = (credential.kind, tool) {
                 section.panel {
@@ -135,10 +150,11 @@ fn page(scope_page: &ScopePage, form: &Form) -> PageResult {
                 }
             }
             form.panel method="post"
-                data-confirm="Revoke this credential? Its value cannot be brought back." {
+                data-confirm={ (warning) "Revoke this credential? Its value cannot be brought back." } {
                 h2 { "Revoke" }
                 (scope_page.visitor.csrf())
                 p.muted {
+                    (warning)
                     "Agents fall back to the next credential in the cascade, or are refused if \
                      there is none."
                 }

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use maud::{Markup, html};
-use strum::VariantArray;
+use maud::html;
 
-use super::layout::Form;
+use super::form::Form;
 use super::scope_page::ScopePage;
 use super::session::Posted;
-use super::{PageResult, wizard};
+use super::{PageResult, sharing, wizard};
 use crate::control::ops::credentials::{self, NewCredential};
 use crate::control::state::Control;
 use crate::policy::{Aws, GithubApp, Google, KeyKind, Sharing};
@@ -18,23 +17,6 @@ use crate::text::Slug;
 
 /// A field's name in the API, its label, and a hint.
 type Field = (&'static str, &'static str, &'static str);
-
-pub fn choices(scope_page: &ScopePage) -> Markup {
-    html! {
-        section.panel {
-            h2 { "Or store a key that signs" }
-            ul.catalog { @for kind in KeyKind::VARIANTS {
-                @let (title, purpose) = words(*kind);
-                li {
-                    h3 { (title) }
-                    p.muted { (purpose) }
-                    a.button href=(scope_page.link(&format!("/add-key/{kind}")))
-                        aria-label={ "Store a key for " (title) } { "Store" }
-                }
-            } }
-        }
-    }
-}
 
 pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     page(&control, &scope_page, &Form::default()).await
@@ -54,38 +36,45 @@ pub async fn submit(
     }
 }
 
-pub fn given(form: &Form, name: &str) -> Option<String> {
-    Some(form.text(name))
-        .filter(|text| !text.is_empty())
-        .map(str::to_owned)
-}
-
-fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
-    let (kind, service) = kind_of(scope_page)?;
-    let text = |name| given(form, name);
-    let list = |name| {
-        let items = form
-            .text(name)
-            .split([',', ' '])
-            .filter(|item| !item.is_empty());
-        Some(Vec::from_iter(items.map(str::to_owned))).filter(|all| !all.is_empty())
-    };
-    let permission = |pair: String| {
-        let (name, level) = pair.split_once('=').unwrap_or((&pair, ""));
-        (name.to_owned(), level.to_owned())
-    };
+/// A plain key for `service`, with the name, the sharing and the value that the form gives.
+pub fn new_credential(scope_page: &ScopePage, form: &Form, service: Slug) -> Result<NewCredential> {
     let (scope, scope_id) = scope_page.owner().scope();
     let agent_id = scope_page.agent().cloned();
     Ok(NewCredential {
         scope,
         scope_id,
-        name: text("name").map_or(Ok(service.clone()), |_| form.parse("name"))?,
+        name: form
+            .given("name")
+            .map_or(Ok(service.clone()), |_| form.parse("name"))?,
         service,
         sharing_mode: agent_id
             .as_ref()
             .map_or_else(|| form.parse("sharing_mode"), |_| Ok(Sharing::Isolated))?,
         agent_id,
         value: form.secret("value"),
+        kind: None,
+        aws: None,
+        github_app: None,
+        google: None,
+        destinations: None,
+        inject: Vec::new(),
+        placeholder: None,
+        with_rule: false,
+        expires_at: None,
+        expires_in: None,
+        refresh: None,
+    })
+}
+
+fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
+    let (kind, service) = kind_of(scope_page)?;
+    let text = |name| form.given(name);
+    let list = |name| form.list::<String>(name).ok().filter(|all| !all.is_empty());
+    let permission = |pair: String| {
+        let (name, level) = pair.split_once('=').unwrap_or((&pair, ""));
+        (name.to_owned(), level.to_owned())
+    };
+    Ok(NewCredential {
         kind: Some(kind.into()),
         aws: (kind == KeyKind::Aws).then(|| Aws {
             access_key_id: text("aws.access_key_id"),
@@ -106,13 +95,7 @@ fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
             subject: text("google.subject"),
             project_id: None,
         }),
-        destinations: None,
-        inject: Vec::new(),
-        placeholder: None,
-        with_rule: false,
-        expires_at: None,
-        expires_in: None,
-        refresh: None,
+        ..new_credential(scope_page, form, service)?
     })
 }
 
@@ -123,10 +106,7 @@ async fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageRes
         .may_change(scope_page.owner())?;
     let (kind, service) = kind_of(scope_page)?;
     let (title, purpose) = words(kind);
-    let sharing = match scope_page.agent() {
-        None => Some(wizard::sharing_step(control, scope_page, &service, form).await?),
-        Some(_) => None,
-    };
+    let sharing = sharing::step(control, scope_page, &service, form).await?;
     let names = fields(kind)
         .iter()
         .map(|(name, ..)| *name)
@@ -159,7 +139,7 @@ fn kind_of(scope_page: &ScopePage) -> Result<(KeyKind, Slug)> {
     found.ok_or_else(|| Refusal::not_found("kind", &scope_page.item))
 }
 
-fn words(kind: KeyKind) -> (&'static str, &'static str) {
+pub fn words(kind: KeyKind) -> (&'static str, &'static str) {
     match kind {
         KeyKind::Aws => (
             "AWS",

@@ -1,19 +1,15 @@
-//! The markup and form handling that all pages share.
+//! The markup that all pages share.
 //!
 //! Templates escape everything, so names and remote metadata cannot inject HTML.
 
-use std::collections::HashMap;
 use std::fmt::Display;
-use std::str::FromStr;
 
-use http::StatusCode;
 use maud::{DOCTYPE, Markup, html};
 
 use super::visitor::Visitor;
 use crate::clock::Timestamp;
 use crate::control::records::AuthStatus;
-use crate::refusal::{Refusal, Result};
-use crate::secret::Secret;
+use crate::policy::Verdict;
 
 pub fn document(title: &str, visitor: Option<&Visitor>, main: Markup) -> Markup {
     html! {
@@ -109,6 +105,15 @@ pub fn status(status: AuthStatus) -> Markup {
     badge(tone, status)
 }
 
+pub fn verdict(decision: Verdict) -> Markup {
+    let tone = match decision {
+        Verdict::Refused => "bad",
+        Verdict::Injected => "good",
+        _ => "plain",
+    };
+    badge(tone, decision)
+}
+
 pub fn time(timestamp: Timestamp) -> Markup {
     let text = timestamp.to_string();
     html! { time datetime=(text) { (text[..19].replace('T', " ")) " UTC" } }
@@ -130,142 +135,7 @@ pub fn sentence(text: &str) -> String {
         .collect()
 }
 
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// What was typed into a form, and what was wrong with it.
-#[derive(Default)]
-pub struct Form {
-    values: HashMap<String, String>,
-    refusal: Option<Refusal>,
-}
-
-impl From<HashMap<String, String>> for Form {
-    fn from(values: HashMap<String, String>) -> Self {
-        Self {
-            values,
-            refusal: None,
-        }
-    }
-}
-
-impl Form {
-    pub fn text(&self, name: &str) -> &str {
-        self.values.get(name).map_or("", |value| value.trim())
-    }
-
-    /// The fields that have `value`, in order.
-    pub fn names_with(&self, value: &str) -> Vec<&str> {
-        let fields = self.values.iter().filter(|(_, own)| *own == value);
-        let mut names = Vec::from_iter(fields.map(|(name, _)| name.as_str()));
-        names.sort_unstable();
-        names
-    }
-
-    pub fn secret(&self, name: &str) -> Option<Secret> {
-        Some(self.text(name))
-            .filter(|text| !text.is_empty())
-            .map(Secret::new)
-    }
-
-    pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
-        self.text(name)
-            .parse()
-            .map_err(|reason| Refusal::invalid(name, reason))
-    }
-
-    pub fn failed(self, refusal: Refusal) -> Self {
-        Self {
-            refusal: Some(refusal),
-            ..self
-        }
-    }
-
-    pub fn status(&self) -> StatusCode {
-        self.refusal
-            .as_ref()
-            .map_or(StatusCode::OK, Refusal::status)
-    }
-
-    pub fn is_wrong(&self, name: &str) -> bool {
-        self.refusal
-            .as_ref()
-            .is_some_and(|refusal| refusal.field.as_deref() == Some(name))
-    }
-
-    /// Shows the refusal, unless it belongs to one of `fields`, which show their own errors.
-    pub fn alert(&self, fields: &[&str]) -> Markup {
-        let general = self
-            .refusal
-            .as_ref()
-            .filter(|_| fields.iter().all(|name| !self.is_wrong(name)));
-        html! {
-            @if let Some(refusal) = general {
-                p.notice.bad role="alert" { (sentence(refusal.reason())) }
-            }
-        }
-    }
-
-    pub fn error(&self, name: &str) -> Markup {
-        let own = self.refusal.as_ref().filter(|_| self.is_wrong(name));
-        html! {
-            @if let Some(refusal) = own {
-                p.error id={ (name) "-error" } role="alert" { (sentence(refusal.reason())) }
-            }
-        }
-    }
-
-    pub fn input(&self, name: &str, label: &str, hint: &str) -> Markup {
-        self.field(name, label, hint, "text", Some(self.text(name)))
-    }
-
-    pub fn area(&self, name: &str, label: &str, hint: &str) -> Markup {
-        self.field(name, label, hint, "textarea", Some(self.text(name)))
-    }
-
-    /// A password field. It is never pre-filled, so a secret is not sent back to the browser.
-    pub fn secret_input(&self, name: &str, label: &str, hint: &str) -> Markup {
-        self.field(name, label, hint, "password", None)
-    }
-
-    /// For a secret of several lines. It is never pre-filled either.
-    pub fn secret_area(&self, name: &str, label: &str, hint: &str) -> Markup {
-        self.field(name, label, hint, "textarea", None)
-    }
-
-    fn field(
-        &self,
-        name: &str,
-        label: &str,
-        hint: &str,
-        kind: &str,
-        value: Option<&str>,
-    ) -> Markup {
-        let is_wrong = self.is_wrong(name);
-        let described_by = if is_wrong {
-            format!("{name}-hint {name}-error")
-        } else {
-            format!("{name}-hint")
-        };
-        html! {
-            div.field {
-                label for=(name) { (label) }
-                @if kind == "textarea" {
-                    textarea id=(name) name=(name) rows="5" autocomplete="off" spellcheck="false"
-                        aria-describedby=(described_by)
-                        aria-invalid=[is_wrong.then_some("true")]
-                        autofocus[is_wrong] { (value.unwrap_or_default()) }
-                } @else {
-                    input id=(name) name=(name) type=(kind) value=[value]
-                        autocomplete="off" spellcheck="false"
-                        aria-describedby=(described_by)
-                        aria-invalid=[is_wrong.then_some("true")]
-                        autofocus[is_wrong];
-                }
-                (self.error(name))
-                p.hint id={ (name) "-hint" } { (hint) }
-            }
-        }
-    }
+pub fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }

@@ -1,101 +1,123 @@
-//! The pages that list delegations and the change log.
+//! Search and paging, for a page that has one long list or several.
 
-use std::sync::Arc;
+use std::num::NonZeroU32;
 
-use axum::extract::State;
-use http::StatusCode;
+use axum::extract::FromRequestParts;
+use http::request::Parts;
 use maud::{Markup, html};
+use serde::Deserialize;
 
-use super::PageResult;
-use super::layout::{self, badge, table};
-use super::scope_page::{Done, ScopePage, name};
-use super::session::Posted;
+use super::layout;
 use crate::control::http::extract::Query;
-use crate::control::ops::delegation::grants::{self, GrantStatus};
-use crate::control::ops::scopes;
-use crate::control::state::Control;
 use crate::control::store::{Page, Paging};
-use crate::text::Slug;
+use crate::refusal::{Refusal, Result};
 
-pub async fn delegations(
-    State(control): State<Arc<Control>>,
-    scope_page: ScopePage,
-    Query(paging): Query<Paging>,
-) -> PageResult {
-    let principal = &scope_page.visitor.principal;
-    let page = grants::list(&control, principal, &scope_page.at, &paging).await?;
-    let empty = "No user has let an agent act for them. When an agent first tries, it gets a link \
-                 to hand to its user.";
-    let columns = ["User", "Agent", "Service", "Scopes", "Until", ""];
-    let body = html! { section.panel {
-        h2 { "Delegations" }
-        (table("Delegations", &columns, &page.items, empty, |grant| html! {
-            @let agent = grant.agent_id.as_deref().unwrap_or_default();
-            td {
-                strong { (grant.terms.user.subject) }
-                div.muted { (grant.terms.user.issuer) }
-            }
-            td { (agent) }
-            td { (grant.terms.service) }
-            td { (grant.terms.scopes.join(" ")) }
-            td {
-                @if grant.status == GrantStatus::Expired {
-                    (badge("bad", grant.status))
-                } @else {
-                    (layout::time(grant.expires_at))
-                }
-            }
-            td.actions { @if scope_page.can_change() {
-                form.inline method="post" data-confirm="Revoke this delegation?" {
-                    (scope_page.visitor.csrf())
-                    input type="hidden" name="agent" value=(agent);
-                    button name="grant" value=(grant.id) aria-label={
-                        "Revoke " (grant.terms.user.subject) " at " (grant.terms.service)
-                    } { "Revoke" }
-                }
-            } }
-        }))
-        (next_page(&page))
-    } };
-    Ok(scope_page.page("Delegations", "/delegations", StatusCode::OK, body))
+const ROWS: Option<NonZeroU32> = NonZeroU32::new(25);
+/// A shorter list is taken in at a glance.
+const ROWS_WITHOUT_SEARCH: usize = 10;
+
+/// The search and the position that the query gives, and the list that they are for.
+#[derive(Default)]
+pub struct Lists {
+    name: Option<String>,
+    paging: Paging,
 }
 
-pub async fn revoke_delegation(
-    State(control): State<Arc<Control>>,
-    scope_page: ScopePage,
-    Posted { visitor, form }: Posted,
-) -> PageResult {
-    let agent: Slug = form.parse("agent")?;
-    let grant: Slug = form.parse("grant")?;
-    grants::revoke(&control, &visitor.principal, &agent, &grant).await?;
-    Ok(scope_page.back_to("/delegations", Done::Revoked))
+pub struct List {
+    label: &'static str,
+    pub paging: Paging,
 }
 
-pub async fn changes(
-    State(control): State<Arc<Control>>,
-    scope_page: ScopePage,
-    Query(paging): Query<Paging>,
-) -> PageResult {
-    let principal = &scope_page.visitor.principal;
-    let page = scopes::changes(&control, principal, &scope_page.at, &paging).await?;
-    let body = html! { section.panel {
-        h2 { "Changes" }
-        (table("Changes", &["Time", "Who", "What", "Where"], &page.items,
-            "Nothing has changed here yet.", |change| html! {
-            td { (layout::time(change.time)) }
-            td { (change.actor) }
-            td { (layout::words(&change.action)) ": " strong { (change.object) } }
-            td { (name(&change.owner).0) " " (name(&change.owner).1) }
-        }))
-        (next_page(&page))
-    } };
-    Ok(scope_page.page("Changes", "/changes", StatusCode::OK, body))
+impl<S: Sync> FromRequestParts<S> for Lists {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Named {
+            list: Option<String>,
+        }
+        let Query(Named { list }) = Query::from_request_parts(parts, state).await?;
+        let Query(paging) = Query::from_request_parts(parts, state).await?;
+        Ok(Self { name: list, paging })
+    }
 }
 
-pub fn next_page<T>(page: &Page<T>) -> Markup {
-    html! {
-        @if let Some(cursor) = &page.next_cursor {
-            p { a href={ "?cursor=" (cursor) } { "Next page" } }
+impl Lists {
+    pub fn get(&self, label: &'static str) -> List {
+        let is_meant = self.name.as_ref().is_none_or(|name| *name == anchor(label));
+        let paging = if is_meant {
+            self.paging.clone()
+        } else {
+            Paging::default()
+        };
+        List {
+            label,
+            paging: Paging {
+                limit: paging.limit.or(ROWS),
+                ..paging
+            },
         }
     }
+}
+
+impl List {
+    pub fn table<T>(
+        &self,
+        columns: &[&str],
+        page: &Page<T>,
+        empty: &str,
+        row: impl Fn(&T) -> Markup,
+    ) -> Markup {
+        self.frame(
+            page,
+            empty,
+            layout::table(self.label, columns, &page.items, empty, row),
+        )
+    }
+
+    /// Puts the search above `content`, and the links to other pages below it.
+    pub fn frame<T>(&self, page: &Page<T>, empty: &str, content: Markup) -> Markup {
+        let name = anchor(self.label);
+        let search = self
+            .paging
+            .q
+            .as_deref()
+            .filter(|_| self.paging.search().is_some());
+        let is_later = self.paging.cursor.is_some();
+        let is_long =
+            page.items.len() > ROWS_WITHOUT_SEARCH || page.next_cursor.is_some() || is_later;
+        let link = |cursor: Option<&str>| {
+            let mut query = form_urlencoded::Serializer::new(String::new());
+            query.append_pair("list", &name);
+            query.extend_pairs(search.map(|text| ("q", text)));
+            query.extend_pairs(cursor.map(|cursor| ("cursor", cursor)));
+            format!("?{}#{name}", query.finish())
+        };
+        let empty = if search.is_some() {
+            "Nothing matches."
+        } else {
+            empty
+        };
+        html! { div.list id=(name) {
+            @if is_long || search.is_some() {
+                form.row.search role="search" aria-label=(self.label) action={ "#" (name) } {
+                    input type="hidden" name="list" value=(name);
+                    input name="q" type="search" value=[search]
+                        aria-label={ "Search " (self.label.to_lowercase()) };
+                    button { "Search" }
+                }
+            }
+            @if page.items.is_empty() { p.empty { (empty) } } @else { (content) }
+            @if is_later || page.next_cursor.is_some() {
+                p.row {
+                    @if is_later { a href=(link(None)) { "First page" } }
+                    @if let Some(cursor) = &page.next_cursor { a href=(link(Some(cursor))) { "Next page" } }
+                }
+            }
+        } }
+    }
+}
+
+fn anchor(label: &str) -> String {
+    label.to_lowercase().replace(' ', "-").replace('\'', "")
 }

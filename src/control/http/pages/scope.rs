@@ -7,18 +7,21 @@ use axum::response::{IntoResponse, Redirect, Response};
 use maud::{Markup, html};
 use strum::VariantArray;
 
-use super::layout::{self, Form, badge, table};
+use super::form::Form;
+use super::layout::{self, badge};
+use super::lists::{List, Lists};
 use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
 use super::visitor::Visitor;
-use super::{PageResult, agent, calls, lists};
+use super::{PageResult, agent, calls};
 use crate::control::auth::access::ScopeRef;
 use crate::control::http::extract::Query;
+use crate::control::ops::activity::{ToolUse, tools_in_use};
 use crate::control::ops::scopes::{self, ScopeView};
 use crate::control::ops::tool_policies::{self, NewToolPolicy};
 use crate::control::records::{Agent, Org, StoredCredential, Workspace};
 use crate::control::state::Control;
-use crate::control::store::{Owner, Page, Paging, Row};
+use crate::control::store::{Owner, Page, Row};
 use crate::policy::{Acting, Enforcement, Sharing};
 use crate::refusal::Refusal;
 use crate::text::Slug;
@@ -26,12 +29,12 @@ use crate::text::Slug;
 pub async fn home(
     State(control): State<Arc<Control>>,
     visitor: Visitor,
-    Query(paging): Query<Paging>,
+    lists: Lists,
 ) -> PageResult {
     if visitor.principal.owner != Owner::ROOT {
         return Ok(Redirect::to(&visitor.link_to(&visitor.principal.owner)).into_response());
     }
-    orgs(&control, &visitor, &paging, &Form::default()).await
+    orgs(&control, &visitor, &lists, &Form::default()).await
 }
 
 pub async fn create_org(
@@ -49,17 +52,13 @@ pub async fn create_org(
         }
         Err(refusal) => {
             let form = form.failed(refusal);
-            orgs(&control, &visitor, &Paging::default(), &form).await
+            orgs(&control, &visitor, &Lists::default(), &form).await
         }
     }
 }
 
-pub async fn members(
-    State(control): State<Arc<Control>>,
-    scope_page: ScopePage,
-    Query(paging): Query<Paging>,
-) -> PageResult {
-    members_page(&control, &scope_page, &paging, &Form::default()).await
+pub async fn members(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
+    members_page(&control, &scope_page, &Form::default()).await
 }
 
 pub async fn create_member(
@@ -84,7 +83,7 @@ pub async fn create_member(
         Ok(_) => Ok(scope_page.back_to("/members", Done::Created)),
         Err(refusal) => {
             let form = form.failed(refusal);
-            members_page(&control, &scope_page, &Paging::default(), &form).await
+            members_page(&control, &scope_page, &form).await
         }
     }
 }
@@ -96,7 +95,7 @@ pub async fn show(
 ) -> PageResult {
     match scope_page.agent() {
         Some(_) => agent::show(&control, &scope_page, &explain),
-        None => Ok(integrations(&scope_page, &Form::default())),
+        None => Ok(integrations(&control, &scope_page, &Form::default()).await?),
     }
 }
 
@@ -137,20 +136,36 @@ pub async fn set_policy(
     Ok(match saved.await {
         Ok(None) => scope_page.back_to("", Done::Saved),
         Ok(Some(tool)) => Redirect::to(&scope_page.link(&format!("/calls/{tool}"))).into_response(),
-        Err(refusal) => integrations(&scope_page, &form.failed(refusal)),
+        Err(refusal) => integrations(&control, &scope_page, &form.failed(refusal)).await?,
     })
 }
 
-fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
+async fn integrations(
+    control: &Control,
+    scope_page: &ScopePage,
+    form: &Form,
+) -> Result<Response, Refusal> {
+    let [credential_list, use_list, policy_list] =
+        ["Credentials", "Tools in use", "Tool policy"].map(|label| scope_page.lists.get(label));
+    let in_use = tools_in_use(
+        control,
+        &scope_page.visitor.principal,
+        &scope_page.at,
+        &scope_page.view.records,
+    )
+    .await?;
+    let used = Page::of(&in_use, &use_list.paging, |used| {
+        format!("{} {}", used.tool.id, used.tool.name)
+    });
     let records = &scope_page.view.records;
     let level = name(scope_page.owner()).0;
     let reaches_here =
         |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
-    let credentials: Vec<_> = records
+    let credentials = records
         .credentials
         .iter()
-        .filter(|row| reaches_here(&row.owner, row.body.sharing))
-        .collect();
+        .filter(|row| reaches_here(&row.owner, row.body.sharing));
+    let credentials = Page::of(credentials, &credential_list.paging, |row| row.words());
     let own_jobs = records.cascade(if level == "org" {
         Acting::Org
     } else {
@@ -160,7 +175,7 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
         Sharing::Isolated => !own_jobs.is_winner(&row.id),
         _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),
     };
-    let policies: Vec<_> = records.policies.iter().collect();
+    let policies = Page::of(&records.policies, &policy_list.paging, |row| row.words());
     let columns = ["Service", "Name", "Sharing", "Status", ""];
     let empty = format!(
         "Nothing is connected. Connect a tool once, and every agent in this {level} can use it."
@@ -173,7 +188,7 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
                     a.button.primary href=(scope_page.link("/add")) { "Connect a tool" }
                 }
             }
-            (table("Credentials", &columns, &credentials, &empty, |row| html! {
+            (credential_list.table(&columns, &credentials, &empty, |row| html! {
                 td { strong { (row.body.service) } }
                 td { (row.body.name) }
                 td {
@@ -191,9 +206,17 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
                 }
             }))
         }
+        @if !in_use.is_empty() { section.panel {
+            h2 { "Tools in use" }
+            (use_list.table(&["Tool", "Installed by", "Its host was called by"], &used, "", |used| html! {
+                td { strong { (used.tool.name) } }
+                td.prose { (some_of(&used.installed_by)) }
+                td.prose { (some_of(&used.called_by)) }
+            }))
+        } }
         section.panel {
             h2 { "Tool policy" }
-            (table("Tool policy", &["Tool", "Policy", "Set by", ""], &policies,
+            (policy_list.table(&["Tool", "Policy", "Set by", ""], &policies,
                 "No policy is set, so agents may install any tool.", |row| html! {
                 @let tool = records.tool(&row.body.tool);
                 @let is_blocked = row.body.enforcement == Enforcement::Blocked;
@@ -206,13 +229,30 @@ fn integrations(scope_page: &ScopePage, form: &Form) -> Response {
                 td { (name(&row.owner).0) " " (name(&row.owner).1) }
                 td.actions { @if !is_blocked { (calls::link(scope_page, &row.body.tool)) } }
             }))
-            @if scope_page.can_change() { (policy_form(scope_page, form)) }
+            @if scope_page.can_change() { (policy_form(scope_page, form, &in_use)) }
         }
     };
-    scope_page.page("Integrations", "", form.status(), body)
+    Ok(scope_page.page("Integrations", "", form.status(), body))
 }
 
-fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
+fn some_of(agents: &[Slug]) -> String {
+    const NAMED: usize = 5;
+    let names = Vec::from_iter(agents.iter().take(NAMED).map(|agent| &**agent)).join(", ");
+    match agents.len().saturating_sub(NAMED) {
+        0 => names,
+        more => format!("{names} and {more} more"),
+    }
+}
+
+fn policy_form(scope_page: &ScopePage, form: &Form, in_use: &[ToolUse]) -> Markup {
+    let before_block = |id: &Slug| {
+        let used = in_use.iter().find(|used| used.tool.id == *id)?;
+        Some(format!(
+            "{} is used by {}. Block it?",
+            used.tool.name,
+            some_of(&used.agents())
+        ))
+    };
     let is_wrong = form.is_wrong("enforcement");
     html! {
         form method="post" action=(scope_page.link("/policy")) {
@@ -223,7 +263,8 @@ fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
                     label for="tool" { "Tool" }
                     select #tool name="tool" {
                         @for tool in scope_page.view.records.catalog() {
-                            option value=(tool.id) selected[form.text("tool") == &*tool.id] {
+                            option value=(tool.id) selected[form.text("tool") == &*tool.id]
+                                data-before-block=[before_block(&tool.id)] {
                                 (tool.name)
                             }
                         }
@@ -254,37 +295,46 @@ fn policy_form(scope_page: &ScopePage, form: &Form) -> Markup {
     }
 }
 
-async fn orgs(control: &Control, visitor: &Visitor, paging: &Paging, form: &Form) -> PageResult {
-    let page = scopes::list::<Org>(control, &visitor.principal, &ScopeRef::Root, paging).await?;
+async fn orgs(control: &Control, visitor: &Visitor, lists: &Lists, form: &Form) -> PageResult {
+    let list = lists.get("Orgs");
+    let page =
+        scopes::list::<Org>(control, &visitor.principal, &ScopeRef::Root, &list.paging).await?;
     let main = html! {
-        h1 { "Orgs" }
+        div.heading {
+            h1 { "Orgs" }
+            a href={ (visitor.home()) "/access" } { "Tokens and single sign-on" }
+        }
         p.muted {
             "Connect a tool once at an org, and every agent below can use it without seeing the \
              credential."
         }
-        (member_list(visitor, &Owner::ROOT, "org", &page, form))
+        (member_list(visitor, &Owner::ROOT, "org", &list, &page, form))
     };
     Ok((form.status(), layout::document("Orgs", Some(visitor), main)).into_response())
 }
 
-async fn members_page(
-    control: &Control,
-    scope_page: &ScopePage,
-    paging: &Paging,
-    form: &Form,
-) -> PageResult {
+async fn members_page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageResult {
     let principal = &scope_page.visitor.principal;
-    let (level, page) = match scope_page.owner().workspace_id {
-        None => (
-            "workspace",
-            scopes::list::<Workspace>(control, principal, &scope_page.at, paging).await?,
-        ),
-        Some(_) => (
-            "agent",
-            scopes::list::<Agent>(control, principal, &scope_page.at, paging).await?,
-        ),
+    let level = scope_page
+        .owner()
+        .workspace_id
+        .as_ref()
+        .map_or("workspace", |_| "agent");
+    let list = scope_page.lists.get(title(level));
+    let page = match level {
+        "workspace" => {
+            scopes::list::<Workspace>(control, principal, &scope_page.at, &list.paging).await?
+        }
+        _ => scopes::list::<Agent>(control, principal, &scope_page.at, &list.paging).await?,
     };
-    let body = member_list(&scope_page.visitor, scope_page.owner(), level, &page, form);
+    let body = member_list(
+        &scope_page.visitor,
+        scope_page.owner(),
+        level,
+        &list,
+        &page,
+        form,
+    );
     Ok(scope_page.page(title(level), "/members", form.status(), body))
 }
 
@@ -292,6 +342,7 @@ fn member_list(
     visitor: &Visitor,
     parent: &Owner,
     level: &str,
+    list: &List,
     page: &Page<ScopeView>,
     form: &Form,
 ) -> Markup {
@@ -299,7 +350,7 @@ fn member_list(
     html! {
         section.panel {
             @if *parent != Owner::ROOT { h2 { (title(level)) } }
-            (table(title(level), &["Id", "Created"], &page.items, &empty, |member| html! {
+            (list.table(&["Id", "Created"], page, &empty, |member| html! {
                 td {
                     a href={ (visitor.home()) "/" (level) "s/" (member.id) } {
                         strong { (member.id) }
@@ -307,7 +358,7 @@ fn member_list(
                 }
                 td { (layout::time(member.created_at)) }
             }))
-            (lists::next_page(page))
+
         }
         @if visitor.principal.can_change(parent) {
             form.panel method="post" {
@@ -322,7 +373,7 @@ fn member_list(
     }
 }
 
-fn title(level: &str) -> &str {
+fn title(level: &str) -> &'static str {
     match level {
         "org" => "Orgs",
         "workspace" => "Workspaces",

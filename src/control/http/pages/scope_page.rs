@@ -9,6 +9,7 @@ use http::request::Parts;
 use maud::{Markup, html};
 use serde::Deserialize;
 
+use super::lists::Lists;
 use super::visitor::Visitor;
 use super::{PageError, layout};
 use crate::control::auth::access::ScopeRef;
@@ -27,6 +28,7 @@ keywords! {
     pub enum Done {
         Connected,
         Shared,
+        Keyed,
         Installed,
         Enforced,
         Removed,
@@ -45,6 +47,7 @@ pub struct ScopePage {
     pub view: AgentView,
     /// The id of the tool, credential or connection in the path, if there is one.
     pub item: Slug,
+    pub lists: Lists,
     done: Option<Done>,
 }
 
@@ -89,6 +92,7 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
             visitor,
             at,
             item,
+            lists: Lists::from_request_parts(parts, control).await?,
             done,
         })
     }
@@ -127,8 +131,11 @@ impl ScopePage {
         let tabs = [
             Some(("", "Integrations")),
             members,
+            members.map(|_| ("/routing", "Routing")),
+            Some(("/activity", "Activity")),
             Some(("/approvals", "Approvals")),
             Some(("/delegations", "Delegations")),
+            Some(("/access", "Access")),
             Some(("/changes", "Changes")),
         ];
         let mut above = vec![owner.org(), owner.parent()];
@@ -173,6 +180,7 @@ impl Done {
                 "Connected. Add the tool on an agent's page, or make it required below to install \
                  it for every agent."
             }
+            Self::Keyed => "Saved, with its rule. It is sent from the next request.",
             Self::Installed => "Installed. The agent can call it now.",
             Self::Enforced => {
                 "Installed. Connect was skipped, because a credential is enforced for this service."

@@ -49,9 +49,15 @@ function start() {
   document.querySelector("[aria-invalid]")?.focus();
 }
 
+function questionBefore(form, submitter) {
+  const isBlock = form.elements.enforcement?.value === "blocked" && !submitter?.name;
+  return isBlock ? form.elements.tool.selectedOptions[0].dataset.beforeBlock : form.dataset.confirm;
+}
+
 document.addEventListener("submit", (event) => {
   const { target: form, submitter } = event;
-  if (form.dataset.confirm && !confirm(form.dataset.confirm)) {
+  const question = questionBefore(form, submitter);
+  if (question && !confirm(question)) {
     event.preventDefault();
   } else if (submitter?.value === "oauth") {
     event.preventDefault();

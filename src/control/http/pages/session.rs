@@ -12,7 +12,8 @@ use http::request::Parts;
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::layout::{self, Form};
+use super::form::Form;
+use super::layout;
 use super::visitor::{Visitor, csrf_token, home_of};
 use super::{PageError, PageResult, sso};
 use crate::control::auth::access::{self, authenticate};

@@ -1,106 +1,64 @@
-//! The wizard: choose a tool, authenticate, choose how it is shared, save.
+//! The wizard, once a tool is chosen: authenticate, choose how it is shared, save.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use http::StatusCode;
 use maud::{Markup, html};
-use serde::Deserialize;
+use url::Url;
 
-use super::layout::{self, Form, badge};
+use super::form::Form;
+use super::layout;
 use super::scope_page::{Done, ScopePage, name};
 use super::session::Posted;
-use super::{PageResult, key};
-use crate::control::http::extract::Query;
+use super::{PageResult, catalog, sharing};
 use crate::control::oauth::clients::GivenClient;
+use crate::control::ops::catalog::{NewTool, add as add_to_catalog};
 use crate::control::ops::connections::{self, ConnectionView, NewConnection};
 use crate::control::ops::effective::{InstallOutcome, InstallView};
-use crate::control::ops::tools::{self, NewInstall};
-use crate::control::records::{Agent, CALLBACK, FlowStatus, StoredCredential, Tool};
+use crate::control::ops::tools::{self, NewInstall, choose_tool};
+use crate::control::records::{CALLBACK, FlowStatus, Tool};
 use crate::control::state::Control;
-use crate::control::store::{Filter, Owner};
-use crate::policy::{Acting, Candidate, Cascade, Credential, Sharing, Tier, Value};
+use crate::policy::{Candidate, Sharing, Tier};
 use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
-/// The id of a credential that is not stored yet.
-const NEW: &str = "new";
+/// In the path, in place of a tool's id, when the form has the URL.
+pub const BY_URL: &str = "by-url";
 
-#[derive(Deserialize)]
-pub struct Search {
-    #[serde(default)]
-    q: String,
+/// The tool that the wizard is about.
+struct Chosen {
+    tool: Tool,
+    /// Set if the admin typed it.
+    url: Option<Url>,
 }
 
-pub async fn catalog(scope_page: ScopePage, Query(Search { q }): Query<Search>) -> PageResult {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
-    let records = &scope_page.view.records;
-    let wanted = q.trim().to_lowercase();
-    let words =
-        |tool: &Tool| format!("{} {} {}", tool.id, tool.name, tool.description).to_lowercase();
-    let mut tools: Vec<_> = records
-        .catalog()
-        .filter(|tool| records.refuse_blocked(tool).is_ok())
-        .collect();
-    tools.retain(|tool| scope_page.agent().is_some() || !tool.open);
-    let installed = if scope_page.agent().is_some() {
-        scope_page.view.install_views()
-    } else {
-        Vec::new()
-    };
-    let body = html! {
-        section.panel {
-            h2 { span.step { "1" } "Choose a tool" }
-            form.row role="search" {
-                div.field.wide {
-                    label for="q" { "Search the catalog" }
-                    input #q name="q" type="search" value=(q) autofocus;
-                }
-                button { "Search" }
-            }
-            ul.catalog { @for tool in &tools {
-                @let link = scope_page.link(&format!("/add/{}", tool.id));
-                li data-words=(words(tool)) hidden[!words(tool).contains(&wanted)] {
-                    h3 { (tool.name) }
-                    p.muted {
-                        @if tool.description.is_empty() {
-                            (tool.url.authority())
-                        } @else {
-                            (tool.description)
-                        }
-                    }
-                    @match installed.iter().find(|install| install.tool == tool.id) {
-                        Some(install) => span {
-                            (badge("good", if install.required { "required" } else { "installed" }))
-                        },
-                        None if scope_page.agent().is_some() => form method="post" action=(link) {
-                            (scope_page.visitor.csrf())
-                            button name="by" value="install" aria-label={ "Add " (tool.name) } {
-                                "Add"
-                            }
-                        },
-                        None => a.button href=(link) aria-label={ "Connect " (tool.name) } {
-                            "Connect"
-                        },
-                    }
-                }
-            } }
-            p.empty #no-match hidden[tools.iter().any(|tool| words(tool).contains(&wanted))] {
-                "No tool matches. An org's admin can add one with " code { "credlane tool add" } "."
-            }
-        }
-        (key::choices(&scope_page))
-    };
-    Ok(scope_page.page("Choose a tool", "", StatusCode::OK, body))
+impl Chosen {
+    fn by(scope_page: &ScopePage, form: &Form) -> Result<Self> {
+        let records = &scope_page.view.records;
+        let is_by_url = &*scope_page.item == BY_URL && records.tool(&scope_page.item).is_err();
+        let url: Option<Url> = is_by_url.then(|| form.parse("url")).transpose()?;
+        let id = Some(&scope_page.item).filter(|_| !is_by_url);
+        let tool = choose_tool(records, &scope_page.visitor.principal, id, url.as_ref())?;
+        Ok(Self { tool, url })
+    }
+
+    fn id(&self) -> Option<Slug> {
+        self.url.is_none().then(|| self.tool.id.clone())
+    }
 }
 
 pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
-    connect_page(&control, &scope_page, &Form::default(), None).await
+    let form = Form::default();
+    connect_page(
+        &control,
+        &scope_page,
+        &Chosen::by(&scope_page, &form)?,
+        &form,
+        None,
+    )
+    .await
 }
 
 pub async fn submit(
@@ -108,17 +66,48 @@ pub async fn submit(
     scope_page: ScopePage,
     Posted { form, .. }: Posted,
 ) -> PageResult {
+    let chosen = match Chosen::by(&scope_page, &form) {
+        Err(refusal) if refusal.field.as_deref() == Some("url") => {
+            return Ok(catalog::page(&scope_page, "", &form.failed(refusal))?);
+        }
+        chosen => chosen?,
+    };
     let step = match (form.text("by"), scope_page.agent()) {
         (by @ ("install" | "inherited"), Some(agent)) => {
-            install(&control, &scope_page, agent, by == "inherited").await
+            install(&control, &scope_page, agent, &chosen, by == "inherited").await
         }
-        _ => connect(&control, &scope_page, &form).await.map(Ok),
+        ("install", None) => return offer(&control, &scope_page, &chosen).await,
+        _ => connect(&control, &scope_page, &chosen, &form).await.map(Ok),
     };
-    match step {
-        Ok(Ok(response)) => Ok(response),
-        Ok(Err(tried)) => connect_page(&control, &scope_page, &Form::default(), Some(&tried)).await,
-        Err(refusal) => connect_page(&control, &scope_page, &form.failed(refusal), None).await,
+    let (form, tried) = match step {
+        Ok(Ok(response)) => return Ok(response),
+        Ok(Err(tried)) => (Form::default(), Some(tried)),
+        Err(refusal) => (form.failed(refusal), None),
+    };
+    connect_page(&control, &scope_page, &chosen, &form, tried.as_ref()).await
+}
+
+/// An org's admin also lists the server in the catalog, so that it can be required and installed by
+/// name.
+async fn offer(control: &Control, scope_page: &ScopePage, chosen: &Chosen) -> PageResult {
+    let principal = &scope_page.visitor.principal;
+    let org = scope_page.owner().org();
+    let Chosen { tool, .. } = chosen;
+    if scope_page.view.records.tool(&tool.id).is_ok() || !principal.can_change(&org) {
+        return connect_page(control, scope_page, chosen, &Form::default(), None).await;
     }
+    scope_page.view.records.refuse_blocked(tool)?;
+    let new = NewTool {
+        org_id: org.scope().1,
+        id: tool.id.clone(),
+        name: tool.url.authority().chars().take(100).collect(),
+        service: tool.service.clone(),
+        url: tool.url.clone(),
+        description: String::new(),
+        open: false,
+    };
+    add_to_catalog(control, principal, new).await?;
+    Ok(Redirect::to(&scope_page.link(&format!("/add/{}", tool.id))).into_response())
 }
 
 /// Answers 202 while the sign-in is under way. The page's script polls until that changes.
@@ -149,10 +138,12 @@ async fn install(
     control: &Control,
     scope_page: &ScopePage,
     agent: &Slug,
+    chosen: &Chosen,
     use_inherited: bool,
 ) -> Result<Result<Response, InstallView>> {
     let new = NewInstall {
-        tool: Some(scope_page.item.clone()),
+        tool: chosen.id(),
+        url: chosen.url.clone(),
         use_inherited,
         ..NewInstall::default()
     };
@@ -172,9 +163,15 @@ async fn install(
     })
 }
 
-async fn connect(control: &Control, scope_page: &ScopePage, form: &Form) -> Result<Response> {
+async fn connect(
+    control: &Control,
+    scope_page: &ScopePage,
+    chosen: &Chosen,
+    form: &Form,
+) -> Result<Response> {
     let mut new = NewConnection {
-        tool: Some(scope_page.item.clone()),
+        tool: chosen.id(),
+        url: chosen.url.clone(),
         replace: form.text("replace") == "yes",
         ..NewConnection::default()
     };
@@ -247,6 +244,7 @@ fn waiting(
 async fn connect_page(
     control: &Control,
     scope_page: &ScopePage,
+    Chosen { tool, url }: &Chosen,
     form: &Form,
     tried: Option<&InstallView>,
 ) -> PageResult {
@@ -254,17 +252,13 @@ async fn connect_page(
         .visitor
         .principal
         .may_change(scope_page.owner())?;
-    let tool = scope_page.view.records.tool(&scope_page.item)?;
+
     scope_page.view.records.refuse_blocked(tool)?;
     let above = scope_page.view.credential_for(tool)?.filter(|winner| {
         scope_page.agent().is_some()
             || winner.tier == Tier::OrgEnforce && scope_page.owner().workspace_id.is_some()
     });
-    let sharing = if scope_page.agent().is_none() {
-        Some(sharing_step(control, scope_page, &tool.service, form).await?)
-    } else {
-        None
-    };
+    let sharing = sharing::step(control, scope_page, &tool.service, form).await?;
     let is_replacing = scope_page
         .view
         .records
@@ -272,8 +266,9 @@ async fn connect_page(
         .iter()
         .any(|row| row.owner == *scope_page.owner() && row.body.service == tool.service);
     let body = html! {
-        form.panel method="post" action=(scope_page.link(&format!("/add/{}", tool.id))) {
+        form.panel method="post" action=(scope_page.link(&format!("/add/{}", scope_page.item))) {
             (scope_page.visitor.csrf())
+            @if let Some(url) = url { input type="hidden" name="url" value=(url); }
             div.heading { h2 { "Connect " (tool.name) } code.muted { (tool.url) } }
             (form.alert(&["api_key", "client", "username"]))
             @match above {
@@ -373,85 +368,4 @@ fn checkbox(form: &Form, name: &str, label: &str) -> Markup {
             (label)
         }
     }
-}
-
-pub async fn sharing_step(
-    control: &Control,
-    scope_page: &ScopePage,
-    service: &Slug,
-    form: &Form,
-) -> anyhow::Result<Markup> {
-    let owner = scope_page.owner();
-    let level = name(scope_page.owner()).0;
-    let mut db = control.store.read().await?;
-    let agents = db.all::<Agent>(Filter::Within(owner)).await?;
-    let below = db.all::<StoredCredential>(Filter::Within(owner)).await?;
-    let above = scope_page
-        .view
-        .records
-        .credentials
-        .iter()
-        .filter(|row| row.owner != *owner);
-    let mut rivals = HashMap::<_, Vec<_>>::new();
-    for row in below
-        .iter()
-        .chain(above)
-        .filter(|row| row.body.service == *service)
-    {
-        rivals
-            .entry(&row.owner)
-            .or_default()
-            .push(row.credential(Value::withheld()));
-    }
-    let present = rivals
-        .remove(owner)
-        .and_then(|own| Some(own.first()?.sharing));
-    let affected = |sharing| {
-        let (scope, scope_id) = owner.scope();
-        let new = Credential {
-            id: Some(NEW.to_owned()),
-            scope,
-            scope_id,
-            sharing,
-            ..Credential::blank(service.clone())
-        };
-        let gets_it = |agent: &Owner| {
-            let along = [agent.org(), agent.parent(), agent.clone()];
-            let others = along.iter().filter_map(|level| rivals.get(level)).flatten();
-            let candidates = others.chain([&new]).cloned();
-            Cascade::resolve(candidates, &agent.lineage(), Acting::Agent).is_winner(NEW)
-        };
-        agents.iter().filter(|agent| gets_it(&agent.owner)).count()
-    };
-    let chosen = form
-        .parse("sharing_mode")
-        .ok()
-        .or(present)
-        .unwrap_or(Sharing::Inherit);
-    let modes = [
-        (
-            Sharing::Inherit,
-            "A default. Anything below can connect its own instead.".to_owned(),
-        ),
-        (
-            Sharing::Enforce,
-            "The only credential that anything below can use.".to_owned(),
-        ),
-        (
-            Sharing::Isolated,
-            format!("Not shared. Only this {level}'s own jobs use it."),
-        ),
-    ];
-    Ok(html! {
-        fieldset {
-            legend { h3 { span.step { "2" } "Choose how it is shared" } }
-            @for (mode, meaning) in modes {
-                label.choice {
-                    input type="radio" name="sharing_mode" value=(mode) checked[mode == chosen];
-                    span.grow { strong { (mode) } " " span.muted { (meaning) } }
-                    (badge("plain", layout::count(affected(mode), "agent")))
-                }
-            }
-        }
-    })
 }

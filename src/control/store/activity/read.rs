@@ -14,6 +14,7 @@ use super::{ActivityLog, HOUR_MS, milliseconds};
 use crate::clock::Timestamp;
 use crate::control::store::{Owner, Page, Paging};
 use crate::protocol::{RefusedRequest, Traffic};
+use crate::text::Slug;
 
 const AGENT: &str = "org_id, workspace_id, agent_id";
 const TOTALS: &str = "CAST(SUM(count) AS BIGINT) AS total, MAX(last_at) AS latest";
@@ -120,6 +121,23 @@ impl ActivityLog {
                 count: row.try_get("total")?,
                 last_at: time(row, "latest")?,
             })
+        })
+        .await
+    }
+
+    /// Each of `hosts` with each agent that called it.
+    pub async fn callers(
+        &self,
+        selection: &Selection,
+        hosts: &[&str],
+    ) -> anyhow::Result<Vec<(String, Slug)>> {
+        let mut statement = selection.of_counts("DISTINCT host, agent_id");
+        statement
+            .push(" AND decision <> 'refused' AND host IN ")
+            .list(hosts.iter().copied());
+        statement.push(" ORDER BY agent_id");
+        self.fetch(statement, |row| {
+            Ok((text(row, "host")?, text(row, "agent_id")?.parse()?))
         })
         .await
     }
