@@ -116,7 +116,7 @@
       inject: [{ header: x-api-key }]
 
 - name: claude-code
-  title: A Claude subscription, from `claude setup-token`
+  title: Claude subscription (claude setup-token)
   variables: [CLAUDE_CODE_OAUTH_TOKEN]
   placeholder: sk-ant-oat01-credlane-placeholder
   routes:

@@ -152,7 +152,7 @@ async fn refusals(
         .activity
         .refusals(selection, &list.paging)
         .await?;
-    let columns = ["Last", "Agent", "Request", "Why, and the fix"];
+    let columns = ["Last", "Agent", "Request", "Why"];
     Ok(html! { section.panel {
         h2 { "Refusals" }
         (list.table(&columns, &page, "Nothing has been refused.", |refusal| html! {

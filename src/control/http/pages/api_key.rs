@@ -109,8 +109,8 @@ async fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageRes
         (scope_page.visitor.csrf())
         h2 { (title) }
         @if let Some(service) = service {
-            p.muted { "It is sent to " @for host in service.destinations().iter().take(4) { code { (host) } " " }
-                @if service.destinations().len() > 4 { "and more " } "with no rule to write." }
+            p.muted { "It is sent to " @for host in service.destinations().iter().take(4) { code { (host) } ", " }
+                @if service.destinations().len() > 4 { "and more, " } "with no rule to write." }
         }
         (form.alert(&["name", "value", "destinations", "header", "query"]))
         @if let Some(sharing) = &sharing { (sharing) }

@@ -118,10 +118,9 @@ fn services(scope_page: &ScopePage) -> Vec<Choice> {
         let content = html! { a.button href=(link) aria-label={ "A key for " (service.title) } { (service.title) } };
         Choice::new(&[&service.name, &service.title], content)
     };
-    Service::all()
-        .filter(|service| service.kind.is_none())
-        .map(choice)
-        .collect()
+    let mut plain = Vec::from_iter(Service::all().filter(|service| service.kind.is_none()));
+    plain.sort_by_key(|service| service.title.to_lowercase());
+    plain.into_iter().map(choice).collect()
 }
 
 fn signing_keys(scope_page: &ScopePage) -> Vec<Choice> {
