@@ -12,6 +12,7 @@ from chart import everything
 from harness.fleet import KEYED, client, new_master_key
 from harness.pki import Authority
 from harness.postgres import run_postgres
+from harness.process import wait_until
 from harness.workload import Workload
 from servers.rotating import Rotating
 
@@ -31,7 +32,7 @@ class Site:
         with self.control_network.entered():
             self.database = cluster.enter_context(run_postgres())
         with self.agent_network.entered():
-            self.upstream = cluster.enter_context(Rotating(public.issue(KEYED)))
+            self.upstream = cluster.enter_context(Rotating(public.issue(KEYED, "localhost")))
         leaf, self.token = private.issue(f"{CONTROL}.credlane.svc", "127.0.0.1"), secrets.token_hex(32)
         cluster.secrets |= {
             CONTROL: {"database-url": self.database.url(), "admin-token": f"{self.token}\n"},
@@ -40,12 +41,15 @@ class Site:
         }
         cluster.config_maps["credlane-control-ca"] = {"control-ca.pem": private.cert.read_text()}
 
-    def create(self, path: str, **body) -> dict:
+    def call(self, method: str, path: str, **body) -> dict:
         with self.control_network.entered(), client(self.private.cert) as api:
             headers = {"authorization": f"Bearer {self.token}"}
-            reply = api.post(f"https://127.0.0.1:8422/v1/{path}", json=body, headers=headers)
-        assert reply.status_code == 201, reply.text
+            reply = api.request(method, f"https://127.0.0.1:8422/v1/{path}", json=body, headers=headers)
+        assert reply.is_success, reply.text
         return reply.json()
+
+    def create(self, path: str, **body) -> dict:
+        return self.call("POST", path, **body)
 
     def install(self, scout: dict, **values):
         self.release = self.helm.render(values | {"agents": {"scout": IDLE | scout}})
@@ -77,10 +81,9 @@ def site(helm, binary, ca, tmp_path_factory):
         yield Site(cluster, helm, ca, Authority(tmp_path_factory.mktemp("private")))
 
 
-def key_sent(pod) -> str:
-    reply = pod.execute(
-        "agent", "curl", "--silent", "--show-error", "--fail-with-body", f"https://{KEYED}/key"
-    )
+def key_sent(pod, host=KEYED) -> str:
+    curl = ["curl", "--silent", "--show-error", "--fail-with-body", "--noproxy", ""]
+    reply = pod.execute("agent", *curl, f"https://{host}/key")
     return json.loads(reply.stdout)["backwards"][::-1]
 
 
@@ -115,13 +118,21 @@ def test_a_sidecar_signs_in_with_the_id_of_its_cluster_spiffe_id(site, ca, tmp_p
     assert key_sent(site.install({"config": site.config()}, spiffe=spiffe)) == KEY
 
 
-def test_a_sidecar_with_no_file_follows_its_feed_and_keeps_the_systems_roots(site, ca):
+def test_a_sidecar_with_no_file_is_routed_by_its_org_and_keeps_the_systems_roots(site, ca):
     pod = site.install({})
     assert site.release.every("ConfigMap") == []
     assert pod.execute("credlane", "ls", "/etc/credlane").stdout == "control-ca.pem\n"
-    assert "\ncredlane_control_plane_up 1\n" in pod.network.get(8423, "/metrics").text
     bundle = pod.execute("agent", "sh", "-c", 'cat "$SSL_CERT_FILE"').stdout
     assert "".join(ca.cert.read_text().split()) in "".join(bundle.split())
+
+    host = f"localhost:{site.upstream.server_port}"
+    place = {"scope": "org", "scope_id": "acme", "sharing_mode": "inherit", "destinations": [host]}
+    site.create("scoped-credentials", name="local", service="local", value=KEY, **place)
+    rules = [{"destination": host, "credentialRef": "local"}]
+    site.call("PUT", "orgs/acme/routing", environment={"credentialRouting": rules})
+    curl = ["curl", "--silent", "--fail", "--noproxy", "", f"https://{host}/key"]
+    wait_until(lambda: pod.execute("agent", *curl, check=False).returncode == 0, "the rule")
+    assert key_sent(pod, host) == KEY
 
 
 def test_the_alerts_name_metrics_and_codes_that_exist(site):
