@@ -5,6 +5,7 @@ import base64
 import http.client
 import json
 import os
+import random
 import secrets
 import statistics
 import subprocess
@@ -15,6 +16,7 @@ from typing import Any
 from harness.postgres import run_postgres
 
 AGENTS, FEEDS, ROUNDS = 10_000, 1_000, 5
+HOSTS, REPORT_EVERY = 10, 5
 TOKEN = secrets.token_hex(32)
 
 
@@ -78,20 +80,45 @@ async def until(feed: asyncio.StreamReader, has_value: bool) -> None:
     raise RuntimeError("a feed ended")
 
 
-async def revocation_ms(api: Api, other_replica: str) -> list[float]:
+async def report(address: str, token: str, credential: str) -> None:
+    """A busy sidecar's batch of activity, at its pace of one every five seconds."""
+    host, port = address.split(":")
+    used = {"credential_id": credential, "credential": "service-0", "decision": "injected", "count": 7}
+    refusal = {"code": "destination_denied", "method": "GET", "host": "denied.example.com", "count": 1}
+    counts = [{**used, "host": f"{number}.example.com"} for number in range(HOSTS)]
+    body = json.dumps({"counts": counts, "refusals": [refusal]})
+    head = f"POST /v1/sidecar/activity HTTP/1.1\r\nHost: {address}\r\nAuthorization: Bearer {token}"
+    await asyncio.sleep(random.uniform(0, REPORT_EVERY))
+    while True:
+        reader, writer = await asyncio.open_connection(host, int(port))
+        writer.write(f"{head}\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+        reply = await reader.readuntil(b"\r\n\r\n")
+        writer.close()
+        if b" 204 " not in reply:
+            raise RuntimeError(f"a report got {reply!r}")
+        await asyncio.sleep(REPORT_EVERY)
+
+
+async def revocation_ms(api: Api, other_replica: str, used: str) -> list[float]:
     """From sending the DELETE to one replica, until the last feed on another has it."""
     agents = range(0, AGENTS, AGENTS // FEEDS)
     tokens = [
         api.call("POST", f"/v1/agents/agent-{number}/tokens", {"name": "t"})["token"] for number in agents
     ]
     feeds, times = [await follow(other_replica, token) for token in tokens], []
+    reporters = [asyncio.create_task(report(other_replica, token, used)) for token in tokens]
     for _ in range(ROUNDS):
+        await asyncio.sleep(REPORT_EVERY + 1)
         credential = api.store("doomed", "org", "org")
         await asyncio.wait_for(asyncio.gather(*(until(feed, True) for feed, _ in feeds)), 30)
         began = time.perf_counter()
         api.call("DELETE", f"/v1/scoped-credentials/{credential}")
         await asyncio.wait_for(asyncio.gather(*(until(feed, False) for feed, _ in feeds)), 30)
         times.append((time.perf_counter() - began) * 1000)
+    for ended in filter(asyncio.Task.done, reporters):
+        ended.result()
+    if not api.call("GET", f"/v1/scoped-credentials/{used}")["last_used_at"]:
+        raise RuntimeError("no report was stored")
     return times
 
 
@@ -118,13 +145,12 @@ def main() -> None:
             )
             api = Api(first)
             api.call("POST", "/v1/orgs", {"id": "org"})
-            for number in range(5):
-                api.store(f"service-{number}", "org", "org")
+            stored = [api.store(f"service-{number}", "org", "org") for number in range(5)]
             api.add_agents(range(100))
             few = api.effective_ms()
             api.add_agents(range(100, AGENTS))
             print(f"/effective: {few:.2f} ms with 100 agents, {api.effective_ms():.2f} ms with {AGENTS:,}")
-            times = asyncio.run(revocation_ms(api, second))
+            times = asyncio.run(revocation_ms(api, second, stored[0]))
             print(f"Revocation: median {statistics.median(times):.0f} ms, worst {max(times):.0f} ms")
         finally:
             for replica in replicas:
