@@ -1,10 +1,12 @@
 //! Values that are written as text, and the error for text that does not parse.
 
+mod compiled;
 mod glob;
 mod pointer;
 mod slug;
 mod visible;
 
+pub use self::compiled::{LazyMatcher, needs_compiling};
 pub use self::glob::{Glob, folded};
 pub use self::pointer::{Pointer, Repeated};
 pub use self::slug::Slug;

@@ -1,14 +1,13 @@
-//! Path patterns, and the paths that cannot safely be compared with one.
+//! How servers read a path, and the paths that cannot safely be compared with a pattern.
+
+mod pattern;
 
 use std::borrow::Cow;
-use std::str::FromStr;
-use std::sync::OnceLock;
 
-use globset::{GlobBuilder, GlobMatcher};
 use percent_encoding::percent_decode_str;
 
+pub use self::pattern::PathPattern;
 use crate::refusal::{Code, Refusal};
-use crate::text::Invalid;
 
 /// A request path that every server reads the same way, percent-decoded.
 #[derive(Debug, PartialEq, Eq)]
@@ -138,69 +137,5 @@ impl LoosePath {
                     || rest.starts_with('/')
                     || (rest.starts_with('.') && !rest.contains('/'))
             })
-    }
-}
-
-/// A glob over whole paths: `*` stays within a segment and `**` spans segments.
-#[derive(Debug, Clone)]
-pub struct PathPattern(GlobMatcher, OnceLock<Option<Box<GlobMatcher>>>);
-
-impl PathPattern {
-    pub fn matches_loosely(&self, path: &LoosePath) -> bool {
-        // Most patterns are their own loose form, and need no second matcher.
-        let loose = self.1.get_or_init(|| {
-            let glob = Some(self.loose_text()).filter(|glob| glob != self.as_str())?;
-            Some(Box::new(Self::compile(&glob).ok()?.0))
-        });
-        loose.as_deref().unwrap_or(&self.0).is_match(&path.0)
-    }
-
-    pub(super) fn loose_text(&self) -> String {
-        format!("/{}", self.as_str().to_lowercase().trim_matches('/'))
-    }
-
-    pub fn matches(&self, path: &PlainPath<'_>) -> bool {
-        self.0.is_match(&*path.0)
-    }
-
-    pub fn as_str(&self) -> &str {
-        self.0.glob().glob()
-    }
-
-    /// Patterns for a URL's path and everything below it. The root gives no patterns, which means
-    /// no limit.
-    pub fn subtree(path: &str) -> Result<Vec<Self>, Invalid> {
-        let root = percent_decode_str(path.trim_end_matches('/')).decode_utf8_lossy();
-        if root.is_empty() {
-            return Ok(Vec::new());
-        }
-        let literal = globset::escape(&root);
-        Ok(vec![
-            Self::compile(&literal)?,
-            Self::compile(&format!("{literal}/**"))?,
-        ])
-    }
-
-    fn compile(glob: &str) -> Result<Self, Invalid> {
-        let glob = GlobBuilder::new(glob)
-            .literal_separator(true)
-            .backslash_escape(false)
-            .build();
-        let glob = glob.map_err(|error| Invalid(error.kind().to_string()))?;
-        Ok(Self(glob.compile_matcher(), OnceLock::new()))
-    }
-}
-
-impl FromStr for PathPattern {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        if !text.starts_with('/') {
-            return Err("a path pattern starts with `/`, as in /v1/**".into());
-        }
-        if text.contains('?') {
-            return Err("a path pattern cannot look at the query; end it before the `?`".into());
-        }
-        Self::compile(&percent_decode_str(text).decode_utf8_lossy())
     }
 }

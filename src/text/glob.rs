@@ -3,9 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::GlobBuilder;
 
-use super::{Invalid, fits_wildcard, serde_as_text};
+use super::{Invalid, LazyMatcher, fits_wildcard, serde_as_text};
 
 const MAX_BYTES: usize = 256;
 
@@ -14,7 +14,7 @@ const MAX_BYTES: usize = 256;
 pub struct Glob {
     text: String,
     /// None if it has only `*`, which needs no regular expression.
-    compiled: Option<Box<GlobMatcher>>,
+    compiled: Option<LazyMatcher>,
 }
 
 impl Glob {
@@ -24,7 +24,7 @@ impl Glob {
 
     pub fn matches(&self, text: &str) -> bool {
         match &self.compiled {
-            Some(compiled) => compiled.is_match(text),
+            Some(compiled) => compiled.matches(&self.text, syntax, text),
             None => fits_wildcard(&self.text, text),
         }
     }
@@ -75,19 +75,20 @@ impl FromStr for Glob {
         if text.len() > MAX_BYTES || text.contains(char::is_control) {
             return Err("write a glob of up to 256 bytes, on one line".into());
         }
-        let compile = || {
-            GlobBuilder::new(text)
-                .backslash_escape(false)
-                .empty_alternates(true)
-                .build()
-        };
-        let glob = text.contains(['?', '[', '{']).then(compile).transpose();
-        let glob = glob.map_err(|error| Invalid(error.kind().to_string()))?;
+        let compiled = text
+            .contains(['?', '[', '{'])
+            .then(|| LazyMatcher::checked(text, syntax));
         Ok(Self {
             text: text.to_owned(),
-            compiled: glob.map(|glob| Box::new(glob.compile_matcher())),
+            compiled: compiled.transpose()?,
         })
     }
+}
+
+fn syntax(glob: &str) -> GlobBuilder<'_> {
+    let mut builder = GlobBuilder::new(glob);
+    builder.backslash_escape(false).empty_alternates(true);
+    builder
 }
 
 impl fmt::Display for Glob {

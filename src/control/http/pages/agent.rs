@@ -221,6 +221,10 @@ fn explanation(view: &AgentView, asked: &Explain) -> Markup {
         .and_then(|method| method.parse().ok())
         .unwrap_or_default();
     let answer = asked.url.as_deref().map(|url| {
+        // Matching can take time in its square, and the control plane serves every tenant.
+        if url.len() > 2048 {
+            return Err("give a URL of up to 2 KiB here, or use `credlane explain`".into());
+        }
         let arguments = Some(asked.arguments.trim()).filter(|text| !text.is_empty());
         let call = Call {
             name: asked.call.trim().to_owned(),
