@@ -40,6 +40,11 @@
   {{- else if not $agent.image }}
     {{- fail (printf "%s has no image: set %s.image, or embedded=true if another chart makes its pod" $key $key) }}
   {{- end }}
+  {{- range $agent.ingress }}
+    {{- if not .ports }}
+      {{- fail (printf "%s.ingress has a rule with no ports, which would open the sidecar's status port too: list the agent's" $key) }}
+    {{- end }}
+  {{- end }}
   {{- if and (hasKey $agent "user") (has (int $agent.user) (list 0 65532)) }}
     {{- fail (printf "%s.user is root or the sidecar's user, whom the firewall lets out: use another, such as 1000" $key) }}
   {{- end }}
@@ -55,8 +60,11 @@
 {{- end }}
 
 {{- range $key, $process := $processes }}
-  {{- range $name, $_ := $process.env }}
-    {{- if regexMatch `(_TOKEN|_SECRET|PASSWORD|_KEY|_DATABASE_URL)$` $name }}
+  {{- range $name, $value := $process.env }}
+    {{- if regexMatch `^CREDLANE_(CONFIG|PUBLIC_URL|TRUST_DOMAIN|CONTROL_URL|TLS_CERT|(CONTROL|STATUS)_LISTEN)$` $name }}
+      {{- fail (printf "%s.env.%s has no effect, since the chart sets that flag: see values.yaml for its value" $key $name) }}
+    {{- end }}
+    {{- if or (regexMatch `(_TOKEN|_SECRET|PASSWORD|_KEY|_DATABASE_URL)$` $name) (regexMatch `://[^/]*@` (toString $value)) }}
       {{- fail (printf "%s.env.%s would put a secret in the release: keep it in a Secret, and name that in %s.secretEnv" $key $name $key) }}
     {{- end }}
   {{- end }}
