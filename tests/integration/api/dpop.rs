@@ -36,7 +36,8 @@ async fn a_connections_key_is_sealed_with_it_and_serves_after_a_restart_and_a_re
         assert!(!api.get(path).await.to_string().contains("PRIVATE KEY"));
     }
     sidecar.stop().await;
-    assert!(!sidecar.home.holds("state/credlane.db", "PRIVATE KEY"));
+    let in_clear = "records WHERE body LIKE '%PRIVATE KEY%' OR sealed LIKE '%PRIVATE KEY%'";
+    assert_eq!(sidecar.home.count(in_clear).await, 0);
 
     // A remote sidecar gets the key too.
     let control = sidecar.home.serve().await;
