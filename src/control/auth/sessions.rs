@@ -38,13 +38,17 @@ pub async fn open(
 ) -> Result<(Secret, Timestamp)> {
     principal.may_read(&principal.owner)?;
     let secret = crypto::random_token();
-    let expires_at = Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE };
+    let mut db = write_as(control, principal).await?;
+    let token = db
+        .live_token(principal.token_id.as_deref().unwrap_or_default())
+        .await?;
+    let usual_end = Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE };
+    let expires_at = usual_end.min(token.body.expires_at.unwrap_or(usual_end));
     let session = Session {
-        token_id: principal.token_id.clone().unwrap_or_default(),
+        token_id: token.id,
         is_link,
         expires_at,
     };
-    let mut db = write_as(control, principal).await?;
     let row = Row::with_id(crypto::fingerprint(&secret), Owner::ROOT, session);
     db.put(&row).await?;
     db.commit_unlogged().await?;

@@ -111,7 +111,8 @@ pub async fn issue_svid(
     if let Some(id) = &subscriber.token_id {
         claims[TOKEN_CLAIM] = id.as_str().into();
     }
-    Ok(signing::sign(control, Signed::Svid, claims, None).await?)
+    let ends = subscriber.token_expiry_in(records)?;
+    Ok(signing::sign(control, Signed::Svid, claims, ends).await?)
 }
 
 /// Verifies an SVID issued by us or by the authority in `--spiffe-bundle`, and returns its agent.

@@ -195,6 +195,7 @@ pub async fn revoke(
                 "`keep_minted` takes a caller that does not itself come from this token.",
             ));
         }
+        require_lasting(&mut db, principal, "take over other tokens").await?;
         minted.retain(|child| minter(child) == Some(id));
     }
     for mut child in minted {
@@ -210,11 +211,28 @@ pub async fn revoke(
     db.commit(
         &principal.name,
         "token.revoked",
-        &token.body.name,
+        token.body.person.as_deref().unwrap_or(&token.body.name),
         &token.owner,
     )
     .await?;
     Ok(())
+}
+
+/// For an act whose effect would outlive an expiring token.
+pub async fn require_lasting(db: &mut Reader, principal: &Principal, act: &str) -> Result<()> {
+    match end_of_authority(db, principal).await? {
+        None => Ok(()),
+        Some(_) => Err(Code::Forbidden.because(format!(
+            "A token that expires cannot {act}. Use one with no expiry."
+        ))),
+    }
+}
+
+/// A person's sign-in is short, but their authority does not end with it.
+async fn end_of_authority(db: &mut Reader, principal: &Principal) -> Result<Option<Timestamp>> {
+    let id = principal.token_id.as_deref().unwrap_or_default();
+    let token = db.live_token(id).await?.body;
+    Ok(token.expires_at.filter(|_| token.person.is_none()))
 }
 
 async fn mint(
@@ -223,15 +241,8 @@ async fn mint(
     owner: Owner,
     mut token: Token,
 ) -> Result<TokenView> {
-    // Otherwise a token could outlive its expiry through one that it made. A person's sign-in is
-    // short, but their authority does not end with it.
-    let minter = db
-        .live_token(principal.token_id.as_deref().unwrap_or_default())
-        .await?;
-    let limit = minter
-        .body
-        .expires_at
-        .filter(|_| minter.body.person.is_none());
+    // Otherwise a token could outlive its expiry through one that it made.
+    let limit = end_of_authority(&mut db, principal).await?;
     token.expires_at = token.expires_at.into_iter().chain(limit).min();
     let value = new_token_value();
     let id = token_id(&value);

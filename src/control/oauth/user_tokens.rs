@@ -44,22 +44,34 @@ pub async fn verify_admins(
         claim: "aud",
         accepted: std::slice::from_ref(client_id),
     };
-    let claims = verify_from(control, issuer, token, audience).await?;
-    if claims.text("sub").is_none_or(str::is_empty) {
-        return Err(rejected("it names no user in `sub`"));
+    let refused = |why: &str| {
+        Code::UserTokenRejected.because(format!(
+            "The provider's ID token was not accepted: {why}. Sign in again, or have the operator \
+             check `credlane sso show`."
+        ))
+    };
+    let claims = verify_from(control, issuer, token, audience)
+        .await?
+        .map_err(refused)?;
+    if claims
+        .text("sub")
+        .is_none_or(|subject| !(1..=255).contains(&subject.len()))
+    {
+        return Err(refused("it names no user in `sub`"));
     }
-    if claims.text("azp").is_some_and(|party| party != client_id) {
-        return Err(rejected("it was issued to another client"));
+    if claims.0.get("azp").is_some_and(|party| party != client_id) {
+        return Err(refused("it was issued to another client"));
     }
     Ok(claims)
 }
 
+/// The inner error says what is wrong with the token.
 async fn verify_from(
     control: &Control,
     issuer: &str,
     token: &Secret,
     audience: Audience<'_>,
-) -> Result<jwt::Claims> {
+) -> Result<Result<jwt::Claims, &'static str>> {
     let fetcher = control.fetcher(Some(&issuer.parse().map_err(anyhow::Error::from)?))?;
     let keys = control
         .issuer_keys
@@ -70,7 +82,7 @@ async fn verify_from(
             "Could not get the issuer's keys: {failure}. Try again."
         ))
     })?;
-    jwt::verify(token, &keys, audience, Some(issuer)).map_err(rejected)
+    Ok(jwt::verify(token, &keys, audience, Some(issuer)))
 }
 
 async fn verify_as(
@@ -80,7 +92,9 @@ async fn verify_as(
     audience: Audience<'_>,
     subject_claim: &str,
 ) -> Result<(User, jwt::Claims)> {
-    let claims = verify_from(control, &trusted.issuer, token, audience).await?;
+    let claims = verify_from(control, &trusted.issuer, token, audience)
+        .await?
+        .map_err(rejected)?;
     let subject = claims
         .text(subject_claim)
         .filter(|subject| (1..=512).contains(&subject.len()))

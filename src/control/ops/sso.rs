@@ -1,5 +1,6 @@
 //! Sets up the identity provider through which admins sign in.
 
+mod profile;
 pub mod sign_in;
 
 use serde::{Deserialize, Serialize};
@@ -94,6 +95,7 @@ pub async fn set(control: &Control, principal: &Principal, new: NewSso) -> Resul
         .map_or_else(|| Ok(oauth::scopes(usual)), checked_scopes)?;
 
     let mut db = write_as(control, principal).await?;
+    tokens::require_lasting(&mut db, principal, "set up single sign-on").await?;
     let is_same = |row: &Row<Sso>| {
         row.body.issuer == server.issuer && row.body.client.client_id == new.client_id
     };

@@ -86,6 +86,12 @@ async fn only_a_good_id_token_with_a_mapped_value_signs_in() {
         ),
         ("groups", json!({ "groups": ["Admins", "admins2"] }), false),
         ("groups", json!({}), false),
+        ("email", json!({ "email": "admins" }), false),
+        (
+            "email",
+            json!({ "email": "admins", "email_verified": true }),
+            true,
+        ),
         (
             "email",
             json!({ "email": "admins", "email_verified": false }),
@@ -166,14 +172,23 @@ async fn a_person_picks_one_of_several_roles_once_and_new_settings_sign_them_out
     );
 
     let claims = json!({ "groups": ["lab", "cn=audit"], "email": "a@example.com" });
-    let chooser = sign_in(&api, &issuer, claims).await;
+    issuer.state.lock().id_token = claims;
+    let (callback, browser) = start(&api).await;
+    let chooser = send(get(&callback, &browser)).await;
     let form = format!(
         "role=0&ticket={}",
         between(&chooser.page, "name=\"ticket\" value=\"")
     );
-    let choose = || send(api.request("POST", "/ui/sso/choose").body(form.clone()));
-    let (home, cookie) = choose().await.session.unwrap();
-    assert_eq!(choose().await.status, 401);
+    let choose = |browser: &str| {
+        send(
+            api.request("POST", "/ui/sso/choose")
+                .header("cookie", browser)
+                .body(form.clone()),
+        )
+    };
+    assert_eq!(choose("credlane_sso=another").await.status, 401);
+    let (home, cookie) = choose(&browser).await.session.unwrap();
+    assert_eq!(choose(&browser).await.status, 401);
     let visit = async |path: &str| send(get(&format!("{}{home}{path}", api.base), &cookie)).await;
     assert!(
         visit("/workspaces/default")
@@ -186,6 +201,39 @@ async fn a_person_picks_one_of_several_roles_once_and_new_settings_sign_them_out
     control.home.run(&set).await.ok();
     assert_eq!(api.get(SSO).await["client_auth"], "client_secret_basic");
     assert_eq!(visit("/workspaces/default").await.status, 303);
+}
+
+#[tokio::test]
+async fn a_token_that_expires_leaves_nothing_that_outlives_it() {
+    let (_control, api) = control().await;
+    let issuer = Issuer::start().await;
+    let brief = json!({ "name": "t", "role": "root", "expires_in": 100 });
+    let brief = api.as_new_token("/v1/tokens", brief).await;
+    brief
+        .refuses("PUT", SSO, settings(&issuer, json!({})), 403, "forbidden")
+        .await;
+    let other = api
+        .create("/v1/tokens", json!({ "name": "t", "role": "root" }))
+        .await;
+    brief
+        .refuses(
+            "DELETE",
+            &format!("{other}?keep_minted=true"),
+            Value::Null,
+            403,
+            "forbidden",
+        )
+        .await;
+
+    let sidecar = brief
+        .as_new_token("/v1/agents/scout/tokens", json!({ "name": "t" }))
+        .await;
+    let wanted = json!({ "svid": { "audience": "other" } });
+    let svid = sidecar
+        .expect(200, "POST", "/v1/sidecar/issue", wanted)
+        .await;
+    let claims = claims_of(svid["secret"].as_str().unwrap());
+    assert!(claims["exp"].as_u64().unwrap() <= now() + 100, "{claims}");
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::response::{AppendHeaders, IntoResponse, Redirect};
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use http::HeaderMap;
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -63,6 +63,8 @@ pub async fn callback(
     let approval = browser
         .as_ref()
         .and_then(|browser| browser.expose().split_once(':')?.1.parse().ok());
+    // Another page must not be able to end a sign-in by linking here.
+    let is_ours = matches!((&answer, &browser), (Ok(answer), Some(browser)) if sign_in::is_answer_to(&answer.0, browser));
     let finishing = async {
         sign_in::finish(
             &control,
@@ -73,22 +75,32 @@ pub async fn callback(
     };
     let page = match finishing.await {
         Ok(Outcome::Choose { ticket, standings }) => {
-            chooser(&ticket, &standings, approval.as_ref()).into_response()
+            return Ok(chooser(&ticket, &standings, approval.as_ref()).into_response());
         }
         Ok(Outcome::SignedIn(principal)) => {
             start_session(&control, Ok(principal), approval.as_ref()).await?
         }
         Err(refusal) => start_session(&control, Err(refusal), approval.as_ref()).await?,
     };
-    let removal = set_cookie(&control, COOKIE_NAME, &Secret::new(""), START);
-    Ok((AppendHeaders(removal), page).into_response())
+    Ok(if is_ours {
+        without_cookie(&control, page)
+    } else {
+        page
+    })
 }
 
 pub async fn choose(State(control): State<Arc<Control>>, request: Request) -> PageResult {
+    let browser = cookie(request.headers(), COOKIE_NAME).unwrap_or(Secret::new(""));
     let form = read_form(request, None).await?;
     let ticket = form.secret("ticket").unwrap_or(Secret::new(""));
-    let principal = sign_in::choose(&control, &ticket, form.parse("role")?).await;
-    start_session(&control, principal, form.parse("approval").ok().as_ref()).await
+    let principal = sign_in::choose(&control, &ticket, &browser, form.parse("role")?).await;
+    let page = start_session(&control, principal, form.parse("approval").ok().as_ref()).await?;
+    Ok(without_cookie(&control, page))
+}
+
+fn without_cookie(control: &Control, page: Response) -> Response {
+    let removal = set_cookie(control, COOKIE_NAME, &Secret::new(""), START);
+    (AppendHeaders(removal), page).into_response()
 }
 
 fn chooser(ticket: &Secret, standings: &[Standing], approval: Option<&Slug>) -> Markup {

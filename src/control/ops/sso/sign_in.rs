@@ -10,6 +10,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::not_set_up;
+use super::profile::Profile;
 use crate::clock::Timestamp;
 use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions::SESSION_LIFE;
@@ -17,12 +18,10 @@ use crate::control::oauth::{clients, user_tokens};
 use crate::control::records::{FLOW_LIFE, RoleChoice, SSO_CALLBACK, Sso, Standing, Token};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Reader, Row, Transaction};
+use crate::crypto;
 use crate::oauth::{Authorization, AuthorizationResponse, Failure};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
-use crate::{crypto, text};
-
-const MAX_NAME_BYTES: usize = 128;
 
 pub enum Outcome {
     SignedIn(Principal),
@@ -60,8 +59,8 @@ pub async fn finish(
     answer: &AuthorizationResponse,
     browser: &Secret,
 ) -> Result<Outcome> {
-    let [state, nonce, verifier] = derived_from(browser);
-    if Secret::new(&*answer.state) != state {
+    let [_, nonce, verifier] = derived_from(browser);
+    if !is_answer_to(answer, browser) {
         return Err(started_elsewhere());
     }
     let row = control
@@ -80,21 +79,38 @@ pub async fn finish(
         .id
         .as_ref()
         .ok_or_else(|| Failure::new("the issuer sent no ID token"))?;
-    let mut claims =
+    let claims =
         user_tokens::verify_admins(control, &sso.issuer, &sso.client.client_id, id_token).await?;
     if claims.text("nonce") != Some(nonce.expose()) {
         return Err(Failure::new("the ID token belongs to another sign-in").into());
     }
+    let mut profile = Profile {
+        id_token: claims.0,
+        user_info: Value::Null,
+    };
     // Some issuers keep an ID token thin.
+    let lacks_claim = profile.mapped(&sso.claim).is_null();
     if let Some(endpoint) = &sso.userinfo_endpoint
-        && (claim(&claims.0, &sso.claim).is_null() || name_in(&claims.0).is_none())
+        && (lacks_claim || profile.name().is_none())
     {
-        let more = user_info(control, sso, endpoint, &tokens.access).await?;
-        add_missing(&mut claims.0, more);
+        match user_info(
+            control,
+            sso,
+            endpoint,
+            &tokens.access,
+            &profile.id_token["sub"],
+        )
+        .await
+        {
+            Ok(more) => profile.user_info = more,
+            Err(refusal) if lacks_claim => return Err(refusal),
+            Err(refusal) => tracing::warn!("{}", refusal.detail),
+        }
     }
 
-    let person = person_in(&claims.0);
-    let standings = standings_of(&mut control.store.read().await?, sso, &claims.0).await?;
+    let person = profile.person();
+    let given = profile.mapped(&sso.claim);
+    let standings = standings_of(&mut control.store.read().await?, sso, given).await?;
     if standings.is_empty() {
         tracing::info!(person, "someone with no role signed in, and was refused");
         return Err(Code::Forbidden.because(format!(
@@ -114,7 +130,7 @@ pub async fn finish(
         return admit(db, &choice, 0).await.map(Outcome::SignedIn);
     }
     let ticket = crypto::random_token();
-    let row = Row::with_id(crypto::fingerprint(&ticket), Owner::ROOT, choice);
+    let row = Row::with_id(ticket_id(&ticket, browser), Owner::ROOT, choice);
     db.put(&row).await?;
     db.commit_unlogged().await?;
     Ok(Outcome::Choose {
@@ -124,8 +140,13 @@ pub async fn finish(
 }
 
 /// Spends the ticket on the role at `index`.
-pub async fn choose(control: &Control, ticket: &Secret, index: usize) -> Result<Principal> {
-    let id = crypto::fingerprint(ticket.expose());
+pub async fn choose(
+    control: &Control,
+    ticket: &Secret,
+    browser: &Secret,
+    index: usize,
+) -> Result<Principal> {
+    let id = ticket_id(ticket.expose(), browser);
     // Anyone can call this, so reject an unknown ticket before taking the write lock.
     control
         .store
@@ -138,6 +159,15 @@ pub async fn choose(control: &Control, ticket: &Secret, index: usize) -> Result<
     let row = db.get::<RoleChoice>(&id).await?.ok_or_else(out_of_date)?;
     db.delete(&row).await?;
     admit(db, &row.body, index).await
+}
+
+fn ticket_id(ticket: &str, browser: &Secret) -> String {
+    crypto::fingerprint(format!("{ticket} {}", browser.expose()))
+}
+
+pub fn is_answer_to(answer: &AuthorizationResponse, browser: &Secret) -> bool {
+    let [state, ..] = derived_from(browser);
+    Secret::new(&*answer.state) == state
 }
 
 pub fn started_elsewhere() -> Refusal {
@@ -172,8 +202,7 @@ async fn admit(mut db: Transaction<'_>, choice: &RoleChoice, index: usize) -> Re
 }
 
 /// The person's roles, without those that another includes.
-async fn standings_of(db: &mut Reader, sso: &Sso, claims: &Value) -> anyhow::Result<Vec<Standing>> {
-    let given = claim(claims, &sso.claim);
+async fn standings_of(db: &mut Reader, sso: &Sso, given: &Value) -> anyhow::Result<Vec<Standing>> {
     let values = given
         .as_array()
         .map_or(std::slice::from_ref(given), Vec::as_slice);
@@ -197,37 +226,13 @@ async fn is_still_there(db: &mut Reader, sso: &Sso, owner: &Owner) -> anyhow::Re
     Ok(exists && db.creation_of(owner).await? <= sso.updated_at)
 }
 
-/// Null if it is missing, or is marked as not verified: anyone can type another's address.
-fn claim<'a>(claims: &'a Value, name: &str) -> &'a Value {
-    let verified = &claims[format!("{name}_verified")];
-    if verified == false || verified == "false" {
-        return &Value::Null;
-    }
-    let nested = || name.split('.').fold(claims, |value, key| &value[key]);
-    claims.get(name).unwrap_or_else(nested)
-}
-
-fn name_in(claims: &Value) -> Option<&str> {
-    ["email", "preferred_username"]
-        .into_iter()
-        .find_map(|name| claim(claims, name).as_str())
-}
-
-/// The subject goes with the name, since people can often change their own name.
-fn person_in(claims: &Value) -> String {
-    let shown = |name: &str| {
-        text::visible(&name[..name.floor_char_boundary(MAX_NAME_BYTES)])
-            .replace(char::is_control, " ")
-    };
-    let subject = claims["sub"].as_str().unwrap_or_default();
-    format!(
-        "{} (sso {})",
-        shown(name_in(claims).unwrap_or(subject)),
-        shown(subject)
-    )
-}
-
-async fn user_info(control: &Control, sso: &Sso, endpoint: &Url, token: &Secret) -> Result<Value> {
+async fn user_info(
+    control: &Control,
+    sso: &Sso,
+    endpoint: &Url,
+    token: &Secret,
+    subject: &Value,
+) -> Result<Value> {
     let mut bearer = HeaderValue::try_from(format!("Bearer {}", token.expose()))
         .map_err(|_| Failure::new("the issuer's access token is not usable"))?;
     bearer.set_sensitive(true);
@@ -237,19 +242,11 @@ async fn user_info(control: &Control, sso: &Sso, endpoint: &Url, token: &Secret)
         .fetch(Method::GET, endpoint, headers, Bytes::new())
         .await;
     let reply = reply.ok().filter(|reply| reply.status().is_success());
-    Ok(reply
-        .and_then(|reply| serde_json::from_slice(reply.body()).ok())
-        .unwrap_or_default())
-}
-
-fn add_missing(claims: &mut Value, more: Value) {
-    if more["sub"] == claims["sub"]
-        && let (Value::Object(claims), Value::Object(more)) = (claims, more)
-    {
-        for (name, value) in more {
-            claims.entry(name).or_insert(value);
-        }
-    }
+    let claims: Option<Value> = reply.and_then(|reply| serde_json::from_slice(reply.body()).ok());
+    let failure = || Failure::new("the issuer's UserInfo endpoint gave no claims for this user");
+    Ok(claims
+        .filter(|claims| claims["sub"] == *subject)
+        .ok_or_else(failure)?)
 }
 
 fn authorization(control: &Control, sso: &Sso) -> Authorization {
