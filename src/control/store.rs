@@ -13,6 +13,7 @@ mod postgres;
 mod record;
 mod rows;
 mod transfer;
+mod turns;
 mod voucher;
 mod watch;
 

@@ -24,7 +24,7 @@ pub struct Activity {
     )]
     credential: Option<Slug>,
     /// Only this far back, such as 24h [default: 30d]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "other")]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, conflicts_with = "sidecars")]
     since: Option<Duration>,
     /// List the latest refusals instead, each with its fix
     #[arg(long, group = "other")]
@@ -48,6 +48,13 @@ impl Activity {
             self.since
                 .map(|ago| ("since", Timestamp::now().before(ago).to_string())),
         );
+        // A sidecar chooses the names of its file's credentials, so an id is never taken for one.
+        let name = self
+            .credential
+            .as_deref()
+            .filter(|name| !name.starts_with("cred_"));
+        let key = if name.is_some() { "q" } else { "credential_id" };
+        query.extend_pairs(self.credential.as_deref().map(|wanted| (key, wanted)));
         let query = query.finish();
         if self.refusals {
             let columns = [
@@ -68,10 +75,8 @@ impl Activity {
             return api.list(&format!("/v1/sidecars?{query}"), &columns).await;
         }
         let mut uses = api.all(&format!("/v1/activity?{query}")).await?;
-        if let (Some(wanted), Some(items)) =
-            (self.credential.as_deref(), uses["items"].as_array_mut())
-        {
-            items.retain(|item| item["credential"] == wanted || item["credential_id"] == wanted);
+        if let Some((name, items)) = name.zip(uses["items"].as_array_mut()) {
+            items.retain(|item| item["credential"] == name);
         }
         api.show(
             &uses,
@@ -83,6 +88,7 @@ impl Activity {
                 "decision",
                 "count",
                 "last_at",
+                "credential_id",
             ],
         )
     }

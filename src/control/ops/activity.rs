@@ -2,7 +2,7 @@
 
 mod concerns;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -32,30 +32,35 @@ pub async fn report(
         )));
     }
     let owner = &subscriber.owner;
+    let agent = owner.lineage().agent;
+    let _turn = control.store.activity.turn_to_report(&agent).await?;
     let mut db = control.store.read().await?;
-    let agent = db.get::<Agent>(&owner.lineage().agent).await?;
+    let agent = db.get::<Agent>(&agent).await?;
     let agent = agent
         .filter(|agent| agent.owner == *owner)
         .ok_or_else(|| Code::Unauthorized.because("This agent was deleted."))?;
 
-    // A sidecar cannot make a credential look used that its agent cannot see.
-    let mut names = HashMap::new();
     batch.counts.retain(|counted| counted.count > 0);
+    let ids = batch
+        .counts
+        .iter()
+        .filter_map(|counted| counted.what.credential_id.as_deref());
+    let ids = BTreeSet::from_iter(ids.filter(|id| !id.contains('\0')));
+    let named = db
+        .get_each::<StoredCredential>(&Vec::from_iter(ids))
+        .await?;
+    drop(db);
+
+    // A sidecar cannot make a credential look used that its agent cannot see.
+    let visible = named.into_iter().filter(|row| {
+        let is_shared = row.body.sharing != Sharing::Isolated || subscriber.acting != Acting::Agent;
+        row.owner == *owner || (is_shared && row.owner.contains(owner))
+    });
+    let names: HashMap<_, _> = visible.map(|row| (row.id, row.body.name)).collect();
     for traffic in batch.counts.iter_mut().map(|counted| &mut counted.what) {
-        let Some(id) = traffic.credential_id.take().filter(|id| !id.contains('\0')) else {
-            continue;
-        };
-        if !names.contains_key(&id) {
-            let visible = db.get::<StoredCredential>(&id).await?.filter(|row| {
-                let is_shared =
-                    row.body.sharing != Sharing::Isolated || subscriber.acting != Acting::Agent;
-                row.owner == *owner || (is_shared && row.owner.contains(owner))
-            });
-            names.insert(id.clone(), visible.map(|row| row.body.name));
-        }
-        if let Some(name) = &names[&id] {
-            traffic.credential = Some(name.clone());
-            traffic.credential_id = Some(id);
+        match traffic.credential_id.as_ref().and_then(|id| names.get(id)) {
+            Some(name) => traffic.credential = Some(name.clone()),
+            None => traffic.credential_id = None,
         }
     }
     let reporter = Reporter {

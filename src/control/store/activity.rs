@@ -24,12 +24,16 @@ pub use self::read::{ConnectedSidecar, Hour, RecentRefusal, Selection, Use};
 use self::write::Upkeep;
 use super::Owner;
 use super::database::{Database, apply, private_file, sqlite_url};
+use super::turns::{Turn, Turns};
 use crate::clock::{DAY, Timestamp};
 use crate::crypto;
 use crate::protocol::{ActivityBatch, SidecarInfo};
 use crate::refusal::{Code, Result};
+use crate::text::Slug;
 
 pub const ACTIVITY_KEPT_FOR: Duration = DAY.saturating_mul(30);
+/// For one agent, at one replica. Further sidecars are served, but not listed.
+const MAX_LISTED_SIDECARS: usize = 200;
 const HOUR_MS: i64 = 60 * 60 * 1000;
 
 pub struct ActivityLog {
@@ -39,6 +43,10 @@ pub struct ActivityLog {
     quotas: Mutex<Quotas>,
     /// The sidecars that follow this process, by the id of their feed.
     sidecars: Mutex<foldhash::HashMap<String, ConnectedSidecar>>,
+    /// By org. A question can read a month of rows.
+    reading: Turns,
+    /// By agent. A report is checked against the records.
+    reporting: Turns,
     /// Held while writing.
     upkeep: tokio::sync::Mutex<Upkeep>,
 }
@@ -66,8 +74,14 @@ impl ActivityLog {
             pending: Mutex::default(),
             quotas: Mutex::default(),
             sidecars: Mutex::default(),
+            reading: Turns::new(2),
+            reporting: Turns::new(2),
             upkeep: Default::default(),
         })
+    }
+
+    pub async fn turn_to_report(&self, agent: &Slug) -> Result<Turn> {
+        self.reporting.take(agent).await
     }
 
     pub fn add(&self, reporter: &Reporter, batch: ActivityBatch) -> Result<()> {
@@ -89,8 +103,13 @@ impl ActivityLog {
             version: pending::bounded(&info.version, 40),
             connected_at: Timestamp::now(),
         };
-        self.sidecars.lock().insert(id.clone(), sidecar);
-        self.pending.lock().arrived.insert(id.clone());
+        let mut sidecars = self.sidecars.lock();
+        let siblings = sidecars.values().filter(|other| other.owner == *agent);
+        if siblings.count() < MAX_LISTED_SIDECARS {
+            sidecars.insert(id.clone(), sidecar);
+            drop(sidecars);
+            self.pending.lock().arrived.insert(id.clone());
+        }
         Presence {
             log: self.clone(),
             id,
@@ -129,7 +148,12 @@ impl ActivityLog {
     /// Drops the error's type, since advice to restore the records would not fit it.
     fn explain(&self, error: impl Into<anyhow::Error>) -> anyhow::Error {
         let error = error.into();
+        // A damaged file also makes the pool time out, but before it has ever opened.
+        let is_busy = matches!(error.downcast_ref(), Some(sqlx::Error::PoolTimedOut));
         match &self.place {
+            _ if is_busy && self.pool.initialized() => {
+                anyhow!("no connection was free for activity")
+            }
             Place::Postgres(_) => anyhow!("cannot use the activity tables: {error:#}"),
             Place::File(path) => anyhow!(
                 "cannot use {}: {error:#}; if it is damaged, stop credlane and delete it, which loses only activity",
@@ -155,7 +179,8 @@ fn connect_to_file(path: &Path) -> anyhow::Result<AnyPool> {
         private_file(path)?;
     }
     let options = AnyPoolOptions::new()
-        .max_connections(2)
+        // Two readers, the writer, and `last_used_at`.
+        .max_connections(4)
         .acquire_timeout(Duration::from_secs(2))
         .idle_timeout(Duration::from_secs(10))
         .test_before_acquire(false)

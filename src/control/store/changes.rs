@@ -43,7 +43,7 @@ impl Reader {
     ) -> anyhow::Result<Page<Change>> {
         let (clause, owner) = Filter::Within(within).clause(4);
         let condition = format!(
-            "revision < $1 AND time >= $2 AND LOWER({WORDS}) LIKE $3 ESCAPE '!'{clause} \
+            "revision < $1 AND time >= $2 AND LOWER({WORDS}) LIKE LOWER($3) ESCAPE '!'{clause} \
              ORDER BY revision DESC LIMIT {}",
             paging.size() + 1
         );

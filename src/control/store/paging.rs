@@ -38,15 +38,16 @@ impl Paging {
             .as_deref()
             .map(str::trim)
             .filter(|text| !text.is_empty());
-        text.map(|text| text.to_ascii_lowercase().replace('\0', " "))
+        text.map(|text| text.replace('\0', " "))
     }
 
     pub fn finds(&self, words: impl FnOnce() -> String) -> bool {
         self.search()
-            .is_none_or(|text| words().to_ascii_lowercase().contains(&text))
+            .is_none_or(|text| words().to_lowercase().contains(&text.to_lowercase()))
     }
 
-    /// The search as a pattern for `LIKE … ESCAPE '!'`.
+    /// The search as a pattern for `LIKE LOWER(…) ESCAPE '!'`. The database lowers both sides, since
+    /// SQLite lowers only ASCII.
     pub(super) fn like_pattern(&self) -> Option<String> {
         let escaped = self
             .search()?

@@ -14,6 +14,18 @@ impl Reader {
         Ok(rows.of()?.pop())
     }
 
+    pub async fn get_each<T: Kind>(&mut self, ids: &[&str]) -> anyhow::Result<Vec<Row<T>>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        // A power of two, so that few shapes of it take room among the cached statements.
+        let padded = ids.iter().cycle().take(ids.len().next_power_of_two());
+        let values = Vec::from_iter([T::KIND].into_iter().chain(padded.copied()));
+        let places = Vec::from_iter((2..=values.len()).map(|place| format!("${place}")));
+        let condition = format!("kind = $1 AND id IN ({})", places.join(", "));
+        self.select(&condition, &values).await?.of()
+    }
+
     pub async fn find<T: Kind>(
         &mut self,
         owner: &Owner,

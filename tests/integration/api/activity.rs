@@ -325,7 +325,29 @@ async fn counts_are_deleted_after_30_days() {
     tables
         .execute(&format!("INSERT INTO activity VALUES {}", rows.join(", ")))
         .await;
-    let sidecar = home.serve().await;
+    // No sidecar reports to it.
+    let control = Server::start(&home, home.command(&["control"])).await;
     eventually(async || tables.count("activity").await == 1).await;
-    assert_eq!(sidecar.api().items(ACTIVITY).await[0]["host"], "29");
+    assert_eq!(control.api().items(ACTIVITY).await[0]["host"], "29");
+}
+
+#[tokio::test]
+async fn a_search_finds_any_script_and_a_name_does_not_pass_for_an_id() {
+    let (control, api) = control().await;
+    let stored = api
+        .post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    let counts = batch([json!({ "user": "Élan", "credential": stored["id"] })]);
+    sidecar_of(&api, "scout")
+        .await
+        .expect(204, "POST", REPORT, counts)
+        .await;
+    counted(&api, &format!("{ACTIVITY}?q=%C3%89LAN"), 1).await;
+    let by_id = [
+        "activity",
+        "--credential",
+        stored["id"].as_str().unwrap(),
+        "--json",
+    ];
+    assert_eq!(control.home.run(&by_id).await.json()["items"], json!([]));
 }

@@ -38,9 +38,23 @@ struct OfAgent {
 struct Narrowed {
     credential_id: Option<String>,
     host: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Since {
     /// Counts are kept by the hour, so the hour that this falls in may count whole.
     #[param(value_type = Option<String>, format = DateTime)]
     since: Option<Timestamp>,
+}
+
+impl Since {
+    fn narrow(self, all: Selection) -> Selection {
+        Selection {
+            since: self.since.map_or(all.since, |since| since.max(all.since)),
+            ..all
+        }
+    }
 }
 
 impl OfAgent {
@@ -59,7 +73,7 @@ impl OfAgent {
 #[utoipa::path(
     get,
     path = "/v1/activity",
-    params(OfAgent, Within, Narrowed, Paging),
+    params(OfAgent, Within, Narrowed, Since, Paging),
     responses((status = 200, body = Page<Use>))
 )]
 async fn list_activity(
@@ -68,16 +82,14 @@ async fn list_activity(
     Query(of): Query<OfAgent>,
     Query(within): Query<Within>,
     Query(narrowed): Query<Narrowed>,
+    Query(since): Query<Since>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<Use>> {
     let all = of.select(&control, &principal, within).await?;
     let selection = Selection {
-        since: narrowed
-            .since
-            .map_or(all.since, |since| since.max(all.since)),
         credential_id: narrowed.credential_id.filter(|id| !id.is_empty()),
         host: narrowed.host.filter(|host| !host.is_empty()),
-        ..all
+        ..since.narrow(all)
     };
     Ok(Json(
         control.store.activity.uses(&selection, &paging).await?,
@@ -88,7 +100,7 @@ async fn list_activity(
 #[utoipa::path(
     get,
     path = "/v1/activity/refusals",
-    params(OfAgent, Within, Paging),
+    params(OfAgent, Within, Since, Paging),
     responses((status = 200, body = Page<RecentRefusal>))
 )]
 async fn list_refusals(
@@ -96,9 +108,10 @@ async fn list_refusals(
     principal: Principal,
     Query(of): Query<OfAgent>,
     Query(within): Query<Within>,
+    Query(since): Query<Since>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<RecentRefusal>> {
-    let selection = of.select(&control, &principal, within).await?;
+    let selection = since.narrow(of.select(&control, &principal, within).await?);
     Ok(Json(
         control.store.activity.refusals(&selection, &paging).await?,
     ))

@@ -12,8 +12,10 @@ use super::statement::Statement;
 use super::write::PRESENCE_LIFE;
 use super::{ActivityLog, HOUR_MS, milliseconds};
 use crate::clock::Timestamp;
+use crate::control::store::turns::Turn;
 use crate::control::store::{Owner, Page, Paging};
 use crate::protocol::{RefusedRequest, Traffic};
+use crate::refusal::Result;
 use crate::text::Slug;
 
 const AGENT: &str = "org_id, workspace_id, agent_id";
@@ -72,7 +74,7 @@ pub struct ConnectedSidecar {
 }
 
 impl ActivityLog {
-    pub async fn uses(&self, selection: &Selection, paging: &Paging) -> anyhow::Result<Page<Use>> {
+    pub async fn uses(&self, selection: &Selection, paging: &Paging) -> Result<Page<Use>> {
         let columns =
             format!("{AGENT}, credential_id, credential, user_id, host, decision, is_companion");
         let mut statement = selection.of_counts(&format!("{columns}, {TOTALS}"));
@@ -83,7 +85,7 @@ impl ActivityLog {
         statement.push(&format!(
             " GROUP BY {columns} ORDER BY latest DESC, {columns}"
         ));
-        self.page(statement, paging, |row| {
+        self.page(selection, statement, paging, |row| {
             let given =
                 |column| text(row, column).map(|text| Some(text).filter(|text| !text.is_empty()));
             let traffic = Traffic {
@@ -105,17 +107,13 @@ impl ActivityLog {
     }
 
     /// The agents whose requests were sent on.
-    pub async fn users(
-        &self,
-        selection: &Selection,
-        paging: &Paging,
-    ) -> anyhow::Result<Page<UseByAgent>> {
+    pub async fn users(&self, selection: &Selection, paging: &Paging) -> Result<Page<UseByAgent>> {
         let mut statement = selection.of_counts(&format!("{AGENT}, {TOTALS}"));
         statement
             .push(" AND decision <> 'refused'")
             .search(paging, &["workspace_id", "agent_id"]);
         statement.push(&format!(" GROUP BY {AGENT} ORDER BY latest DESC, {AGENT}"));
-        self.page(statement, paging, |row| {
+        self.page(selection, statement, paging, |row| {
             Ok(UseByAgent {
                 owner: owner(row)?,
                 count: row.try_get("total")?,
@@ -130,20 +128,20 @@ impl ActivityLog {
         &self,
         selection: &Selection,
         hosts: &[&str],
-    ) -> anyhow::Result<Vec<(String, Slug)>> {
+    ) -> Result<Vec<(String, Slug)>> {
         let mut statement = selection.of_counts("DISTINCT host, agent_id");
         statement
             .push(" AND decision <> 'refused' AND host IN ")
             .list(hosts.iter().copied());
         statement.push(" ORDER BY agent_id");
-        self.fetch(statement, |row| {
+        self.fetch(selection, statement, |row| {
             Ok((text(row, "host")?, text(row, "agent_id")?.parse()?))
         })
         .await
     }
 
     /// Only the hours that had a request.
-    pub async fn hours(&self, selection: &Selection) -> anyhow::Result<Vec<Hour>> {
+    pub async fn hours(&self, selection: &Selection) -> Result<Vec<Hour>> {
         let refused =
             "CAST(SUM(CASE WHEN decision = 'refused' THEN count ELSE 0 END) AS BIGINT) AS refused";
         let mut statement = selection.of_counts(&format!("hour, {refused}, {TOTALS}"));
@@ -151,7 +149,7 @@ impl ActivityLog {
             statement.push(" AND is_companion = 0");
         }
         statement.push(" GROUP BY hour");
-        self.fetch(statement, |row| {
+        self.fetch(selection, statement, |row| {
             let start = at(row.try_get::<i64, _>("hour")? * HOUR_MS);
             Ok(Hour {
                 start,
@@ -166,11 +164,11 @@ impl ActivityLog {
         &self,
         selection: &Selection,
         paging: &Paging,
-    ) -> anyhow::Result<Page<RecentRefusal>> {
+    ) -> Result<Page<RecentRefusal>> {
         let mut statement = selection.select("* FROM activity_refusals");
         statement.search(paging, &["agent_id", "code", "host", "path"]);
         statement.push(" ORDER BY last_at DESC, key");
-        self.page(statement, paging, |row| {
+        self.page(selection, statement, paging, |row| {
             let request = RefusedRequest {
                 code: text(row, "code")?,
                 method: text(row, "method")?,
@@ -192,13 +190,13 @@ impl ActivityLog {
         &self,
         selection: &Selection,
         paging: &Paging,
-    ) -> anyhow::Result<Page<ConnectedSidecar>> {
+    ) -> Result<Page<ConnectedSidecar>> {
         let alive_since = milliseconds(Timestamp::now()) - PRESENCE_LIFE.as_millis() as i64;
         let mut statement = selection.select("* FROM activity_sidecars");
         statement.push(" AND last_at >= ").bind(alive_since);
         statement.search(paging, &["workspace_id", "agent_id", "name", "version"]);
         statement.push(&format!(" ORDER BY {AGENT}, connected_at, id"));
-        self.page(statement, paging, |row| {
+        self.page(selection, statement, paging, |row| {
             Ok(ConnectedSidecar {
                 owner: owner(row)?,
                 name: text(row, "name")?,
@@ -216,48 +214,53 @@ impl ActivityLog {
             let mut statement =
                 Statement::new("SELECT id, last_at FROM activity_credentials WHERE id IN ");
             statement.list(ids.iter().copied());
-            found.extend(
-                self.fetch(statement, |row| {
-                    Ok((text(row, "id")?, time(row, "last_at")?))
-                })
-                .await?,
-            );
+            let rows = self.run(statement, None).await;
+            for row in rows.map_err(|error| self.explain(error))? {
+                found.insert(text(&row, "id")?, time(&row, "last_at")?);
+            }
         }
         Ok(found)
     }
 
     async fn page<T>(
         &self,
+        selection: &Selection,
         mut statement: Statement,
         paging: &Paging,
         decode: impl Fn(&AnyRow) -> anyhow::Result<T>,
-    ) -> anyhow::Result<Page<T>> {
+    ) -> Result<Page<T>> {
         statement.push(&format!(
             " LIMIT {} OFFSET {}",
             paging.size() + 1,
             paging.offset()
         ));
         Ok(Page::cut_by_offset(
-            self.fetch(statement, decode).await?,
+            self.fetch(selection, statement, decode).await?,
             paging,
         ))
     }
 
     async fn fetch<T>(
         &self,
+        selection: &Selection,
         statement: Statement,
         decode: impl Fn(&AnyRow) -> anyhow::Result<T>,
-    ) -> anyhow::Result<Vec<T>> {
-        let reading = async {
-            let mut connection = self.pool().await?.acquire().await?;
-            statement
-                .run(&mut connection)
-                .await?
-                .iter()
-                .map(decode)
-                .collect::<anyhow::Result<_>>()
-        };
-        reading.await.map_err(|error| self.explain(error))
+    ) -> Result<Vec<T>> {
+        let [org, ..] = selection.within.columns();
+        let turn = self.reading.take(org).await?;
+        let rows = self.run(statement, Some(turn)).await;
+        let decoded = rows.and_then(|rows| rows.iter().map(decode).collect());
+        Ok(decoded.map_err(|error| self.explain(error))?)
+    }
+
+    async fn run(&self, statement: Statement, turn: Option<Turn>) -> anyhow::Result<Vec<AnyRow>> {
+        let mut connection = self.pool().await?.acquire().await?;
+        // The database goes on with a query whose caller has hung up, so the turn must too.
+        let running = tokio::spawn(async move {
+            let _turn = turn;
+            statement.run(&mut connection).await
+        });
+        Ok(running.await??)
     }
 }
 
@@ -292,10 +295,10 @@ impl Statement {
     fn search(&mut self, paging: &Paging, columns: &[&str]) {
         if let Some(pattern) = paging.like_pattern() {
             self.push(&format!(
-                " AND LOWER({}) LIKE ",
+                " AND LOWER({}) LIKE LOWER(",
                 columns.join(" || ' ' || ")
             ));
-            self.bind(&*pattern).push(" ESCAPE '!'");
+            self.bind(&*pattern).push(") ESCAPE '!'");
         }
     }
 }

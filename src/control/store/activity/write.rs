@@ -6,7 +6,7 @@ use sqlx::AnyConnection;
 
 use super::pending::{Agent, MAX_REFUSALS_PER_AGENT, Pending};
 use super::statement::{Bound, Statement};
-use super::{ACTIVITY_KEPT_FOR, ActivityLog, HOUR_MS, milliseconds};
+use super::{ACTIVITY_KEPT_FOR, ActivityLog, HOUR_MS, Place, milliseconds};
 use crate::clock::Timestamp;
 use crate::control::store::changes::KEPT_FOR;
 
@@ -32,9 +32,20 @@ impl ActivityLog {
         let renews = is_due(upkeep.presence, PRESENCE_INTERVAL) && !self.sidecars.lock().is_empty();
         let prunes = is_due(upkeep.pruning, PRUNE_INTERVAL);
         let pending = std::mem::take(&mut *self.pending.lock());
-        if pending.is_empty() && !renews {
-            return Ok(());
+        if !pending.is_empty() || renews {
+            self.write(pending, renews).await?;
         }
+        if renews {
+            upkeep.presence = Some(Instant::now());
+        }
+        if prunes && !matches!(&self.place, Place::File(path) if !path.exists()) {
+            upkeep.pruning = Some(Instant::now());
+            self.prune().await.map_err(|error| self.explain(error))?;
+        }
+        Ok(())
+    }
+
+    async fn write(&self, pending: Pending, renews: bool) -> anyhow::Result<()> {
         let written = async {
             let mut transaction = self.pool().await?.begin().await?;
             write_counts(&mut transaction, &pending).await?;
@@ -46,13 +57,6 @@ impl ActivityLog {
         if let Err(error) = written.await {
             self.pending.lock().restore(pending);
             return Err(self.explain(error));
-        }
-        if renews {
-            upkeep.presence = Some(Instant::now());
-        }
-        if prunes {
-            upkeep.pruning = Some(Instant::now());
-            self.prune().await.map_err(|error| self.explain(error))?;
         }
         Ok(())
     }
