@@ -80,7 +80,7 @@ impl Config {
     pub fn load(file: &Path, is_named: bool) -> Result<(Self, Report), Report> {
         let findings = Findings::default();
         let config = match read_text(file) {
-            Ok(text) => tree::parse(&text, &findings)
+            Ok(text) => tree::parse(&text, tree::FILE_SIZE, &findings)
                 .inspect(|root| check_not_empty(root, file, is_named, &findings))
                 .map(|root| Self {
                     digest: Some(crypto::fingerprint(&text)),

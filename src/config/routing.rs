@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use percent_encoding::percent_decode_str;
+
 use super::item::Item;
 use super::report::{Finding, Findings, Severity};
 use super::{egress, rules, tree};
@@ -9,9 +11,17 @@ use crate::policy::{
     Author, CallPolicy, CallTier, Feed, FilePolicy, MadeBy, Routing, Rule, Scope, Snapshot,
     StoredRouting, Vouching,
 };
+use crate::text::needs_compiling;
 
 /// Every sidecar below the scope is sent the text with each feed.
 pub const MAX_ROUTING_BYTES: usize = 256 * 1024;
+
+/// One tenant writes it, and the control plane that serves them all reads it.
+const MAX_SIZE: tree::Size = tree::Size {
+    nodes: 50_000,
+    text_bytes: 2 * MAX_ROUTING_BYTES,
+};
+const MAX_COMPILED_GLOBS: usize = 250;
 
 const SECRET_KEYS: [&str; 3] = ["credentials", "providers", "vault"];
 const LOCAL_KEYS: [&str; 2] = ["identity", "limits"];
@@ -37,8 +47,16 @@ pub fn read_routing(
     credentials: Option<Vec<&str>>,
 ) -> Result<CheckedRouting, Vec<Finding>> {
     let findings = Findings::default();
-    let read = tree::parse(&stored.yaml, &findings)
-        .map(|root| read(Item::root(&root, &findings), stored, credentials));
+    let read = tree::parse(&stored.yaml, MAX_SIZE, &findings).and_then(|root| {
+        let item = Item::root(&root, &findings);
+        if compiled_globs(&root) > MAX_COMPILED_GLOBS {
+            return item.fail(format_args!(
+                "stored routing may have {MAX_COMPILED_GLOBS} patterns with `?`, `[` or `{{`, \
+                 where each 256 bytes count as one; write the others with `*` alone"
+            ));
+        }
+        Some(read(item, stored, credentials))
+    });
     let warnings = findings.in_order();
     let is_valid = warnings
         .iter()
@@ -50,6 +68,20 @@ pub fn read_routing(
             warnings,
         }),
         None => Err(warnings),
+    }
+}
+
+fn compiled_globs(node: &tree::Node) -> usize {
+    match &node.value {
+        // A path pattern is percent-decoded.
+        tree::Value::Text(text)
+            if needs_compiling(&percent_decode_str(text).decode_utf8_lossy()) =>
+        {
+            text.len().div_ceil(256)
+        }
+        tree::Value::List(items) => items.iter().map(compiled_globs).sum(),
+        tree::Value::Map(pairs) => pairs.iter().map(|(_, value)| compiled_globs(value)).sum(),
+        _ => 0,
     }
 }
 
@@ -68,6 +100,13 @@ fn read(
          sidecar's own file",
     );
     top.forbid(&LOCAL_KEYS, LOCAL);
+    let (scope, id) = (stored.scope, &stored.scope_id);
+    let named = top.get(scope.into());
+    if let Some(other) = named.filter(|item| item.text().is_some_and(|name| name != &**id)) {
+        other.error(format_args!(
+            "this is being applied to the {scope} `{id}`; remove this line, or apply it there"
+        ));
+    }
 
     let mut routing = Routing::default();
     let mut statements = Vec::new();

@@ -13,11 +13,20 @@ const MAX_DEPTH: usize = 32;
 /// Stands in for an unquoted `*`, so that the rest of the file can still be checked.
 const STAR: char = '\u{e000}';
 
-const MAX_NODES: usize = 1_000_000;
 /// A file's aliases may add this many values, and more for each byte that is not a comment.
 const FREE_NODES: usize = 20_000;
 const NODES_PER_BYTE: usize = 4;
-const MAX_TEXT_BYTES: usize = 16 * 1024 * 1024;
+/// How large a tree may be, with its aliases expanded.
+#[derive(Clone, Copy)]
+pub struct Size {
+    pub nodes: usize,
+    pub text_bytes: usize,
+}
+
+pub const FILE_SIZE: Size = Size {
+    nodes: 1_000_000,
+    text_bytes: 16 * 1024 * 1024,
+};
 
 /// A `Spanned` value is several times this size.
 pub struct Node {
@@ -41,15 +50,15 @@ pub enum Value {
     },
 }
 
-pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
-    let mut error = match parse_yaml(text) {
+pub fn parse(text: &str, most: Size, findings: &Findings) -> Option<Node> {
+    let mut error = match parse_yaml(text, most) {
         Ok(root) => return Some(root),
         Err(error) => error,
     };
     let is_explained = report_bad_spaces(text, findings);
     let repaired = report_stars(text, findings);
     if repaired != text {
-        match parse_yaml(&repaired) {
+        match parse_yaml(&repaired, most) {
             Ok(root) => return Some(root),
             Err(remaining) => error = remaining,
         }
@@ -58,12 +67,12 @@ pub fn parse(text: &str, findings: &Findings) -> Option<Node> {
         let line_and_column = error
             .location()
             .map_or((1, 1), |at| (at.line(), at.column()));
-        findings.add(Severity::Error, line_and_column, explain(&error));
+        findings.add(Severity::Error, line_and_column, explain(&error, most));
     }
     None
 }
 
-fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
+fn parse_yaml(text: &str, most: Size) -> Result<Node, Box<serde_saphyr::Error>> {
     let code = text
         .lines()
         .map(str::trim)
@@ -74,8 +83,8 @@ fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
         with_snippet: false,
         budget: serde_saphyr::budget! {
             max_depth: MAX_DEPTH,
-            max_nodes: max_nodes.min(MAX_NODES),
-            max_total_scalar_bytes: MAX_TEXT_BYTES,
+            max_nodes: max_nodes.min(most.nodes),
+            max_total_scalar_bytes: most.text_bytes,
             max_merge_keys: 50_000,
             // Many rules merging one anchor of defaults is ordinary, and the node limit bounds it.
             enforce_alias_anchor_ratio: false,
@@ -86,10 +95,11 @@ fn parse_yaml(text: &str) -> Result<Node, Box<serde_saphyr::Error>> {
     Ok(root)
 }
 
-fn explain(error: &serde_saphyr::Error) -> String {
+fn explain(error: &serde_saphyr::Error, most: Size) -> String {
     if error.budget_breach().is_some() {
         return format!(
-            "the file nests more than {MAX_DEPTH} levels, has over a million values, or has aliases that expand it too far; simplify it"
+            "the file nests more than {MAX_DEPTH} levels, has over {} values, or has aliases that expand it too far; simplify it",
+            most.nodes
         );
     }
     let rendered = error.render_with_formatter(&UserMessageFormatter);

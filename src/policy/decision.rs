@@ -99,7 +99,8 @@ impl Snapshot {
         let mut naming = self.rules.naming(endpoint);
         let is_vouched = |rule: &'a Rule| {
             rule.tier() != Some(RuleTier::Workspace)
-                && (rule.vouching != Vouching::None || is_named_by_org(rule))
+                && (rule.vouching != Vouching::None
+                    || (rule.is_for_tool() && is_named_by_org(rule)))
         };
         let is_named = naming.any(is_vouched)
             || self

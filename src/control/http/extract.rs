@@ -20,7 +20,7 @@ use crate::refusal::{Code, Refusal, Result};
 use crate::secret::{Secret, auth_credentials};
 
 const MAX_JSON_KIB: usize = 1024;
-/// A form is read before its sender is known, so anyone can make us hold this much.
+/// Some forms are read before their sender is known, so anyone can make us hold this much.
 const MAX_FORM_KIB: usize = 128;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -144,6 +144,11 @@ pub fn bearer(parts: &Parts) -> Result<Secret> {
              folder.",
         )
     })
+}
+
+/// Room for the largest routing, which encoding can triple.
+pub async fn signed_in_form<T: DeserializeOwned>(request: Request) -> Result<T> {
+    form(&body(request, MAX_JSON_KIB).await?)
 }
 
 pub async fn posted_form<T: DeserializeOwned>(request: Request) -> Result<T> {

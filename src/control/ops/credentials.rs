@@ -129,7 +129,8 @@ pub async fn create(
     let body = StoredCredential {
         destinations: new.destinations.unwrap_or_else(usual_destinations),
         has_rule: new.with_rule,
-        is_vouched: (settings.is_some() || new.with_rule) && speaks_for_org,
+        is_rule_vouched: new.with_rule && speaks_for_org,
+        is_vouched: settings.is_some() && speaks_for_org,
         settings: settings.map(Arc::new),
         name: new.name,
         service: new.service,
@@ -183,8 +184,10 @@ pub async fn update(
         || expires_in.is_some()
         || refresh.is_some()
         || sharing_mode.is_none();
+    let speaks_for_org = principal.can_change(&row.owner.org());
+    let earlier_destinations = row.body.destinations.clone();
+    let gives_destinations = destinations.is_some();
     if is_rotation {
-        let speaks_for_org = principal.can_change(&row.owner.org());
         let settings = match settings {
             None => kinds::kept(&row, speaks_for_org)?,
             given => given,
@@ -209,9 +212,7 @@ pub async fn update(
             refresh,
         };
         let (state, mut secrets) = given.check(row.body.kind, settings.as_mut())?;
-        if settings.is_some() || (row.body.has_rule && destinations.is_some()) {
-            row.body.is_vouched = speaks_for_org;
-        }
+        row.body.is_vouched = settings.is_some() && speaks_for_org;
         row.body.settings = settings.map(Arc::new);
         check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
         let mut state = given_by(state, principal, &row.owner);
@@ -235,6 +236,9 @@ pub async fn update(
     }
     if let Some(destinations) = destinations {
         row.body.destinations = check_destinations(destinations)?;
+    }
+    if gives_destinations || row.body.destinations != earlier_destinations {
+        row.body.is_rule_vouched = row.body.has_rule && speaks_for_org;
     }
     match sharing_mode.filter(|mode| *mode != row.body.sharing) {
         Some(mode) => {

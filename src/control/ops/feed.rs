@@ -98,7 +98,12 @@ pub fn build(
     // It would ignore the policy, and let every call through.
     if is_older {
         blocks.extend(calls.drain(..).map(|calls| calls.as_block()));
-        blocks.extend(routing.iter().flat_map(blocks_for_call_policy));
+        let own = subscription.map_or(&[][..], |subscription| &subscription.destinations);
+        blocks.extend(
+            routing
+                .iter()
+                .flat_map(|row| blocks_for_call_policy(row, own)),
+        );
     }
     let mut open_tools = records.tools_in_use();
     open_tools.retain(|(tool, _)| tool.open);
@@ -182,7 +187,7 @@ fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
         credential: body.name.clone(),
         service: body.service.clone(),
         destinations: body.destinations.clone(),
-        vouched: body.is_vouched,
+        vouched: body.is_rule_vouched,
     });
     rules.collect()
 }
@@ -192,12 +197,18 @@ fn guarded_by(routing: &[Row<ScopeRouting>]) -> impl Iterator<Item = &Destinatio
     routing.iter().flat_map(|row| &row.body.with_call_policy)
 }
 
-/// A block cannot name a wildcard, so the credentials for those are only withheld.
-fn blocks_for_call_policy(routing: &Row<ScopeRouting>) -> impl Iterator<Item = Block> {
-    let origins = routing
-        .body
-        .with_call_policy
+/// A block cannot name a wildcard, so for one it names the hosts of the sidecar's `own` rules.
+fn blocks_for_call_policy<'a>(
+    routing: &'a Row<ScopeRouting>,
+    own: &'a [Destination],
+) -> impl Iterator<Item = Block> {
+    let guarded = &routing.body.with_call_policy;
+    let covered = own
         .iter()
+        .filter(|own| guarded.iter().any(|to| to != *own && to.overlaps(own)));
+    let origins = guarded
+        .iter()
+        .chain(covered)
         .filter_map(Destination::origin);
     origins.filter_map(|origin| {
         Some(Block {

@@ -12,7 +12,7 @@ use crate::control::auth::principal::Principal;
 use crate::control::records::{ScopeRouting, StoredCredential};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Reader, Row};
-use crate::policy::{Destination, Routing, Rule, Scope, StoredRouting, Unmatched};
+use crate::policy::{Destination, Routing, Rule, Scope, Sharing, StoredRouting, Unmatched};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
 
@@ -199,9 +199,13 @@ impl Reader {
     /// The names of the credentials that an agent within `owner` could see.
     async fn credential_names(&mut self, owner: &Owner) -> anyhow::Result<Vec<Slug>> {
         let mut rows = self.all::<StoredCredential>(Filter::Within(owner)).await?;
+        let of_org = self
+            .all::<StoredCredential>(Filter::At(&owner.org()))
+            .await?;
         rows.extend(
-            self.all::<StoredCredential>(Filter::At(&owner.org()))
-                .await?,
+            of_org
+                .into_iter()
+                .filter(|row| row.body.sharing != Sharing::Isolated),
         );
         Ok(rows.into_iter().map(|row| row.body.name).collect())
     }

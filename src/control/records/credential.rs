@@ -43,8 +43,10 @@ pub struct StoredCredential {
     /// Whether it is sent to its destinations with no written rule.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_rule: bool,
-    /// Whether an org's admin gave its private key or chose where its rule sends it, so that such a
-    /// server may be private.
+    /// Whether an org's admin chose where that rule sends it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_rule_vouched: bool,
+    /// Whether an org's admin gave its private key, so that the server that takes it may be private.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_vouched: bool,
     pub state: ValueState,

@@ -80,7 +80,12 @@ async fn the_specifications_example_serves_all_three_models_from_a_sidecar_with_
     assert!(control.home.run(&applying).await.ok().contains("Applied"));
 
     let client = sidecar.client();
-    eventually(async || sent(&client, &upstream, "https://api.github.com").await == KEY).await;
+    // Until the rule arrives the host is tunnelled, and the rule closes that tunnel.
+    eventually(async || {
+        let reply = client.get("https://api.github.com").send().await;
+        reply.is_ok() && upstream.bearer().as_deref() == Some(KEY)
+    })
+    .await;
     let own = claims_of(&sent(&client, &upstream, "https://mcp.internal.example.com").await);
     assert!(own["sub"].as_str().unwrap().ends_with("/agent/scout"));
     assert_eq!(own["aud"], "https://mcp.internal.example.com");
@@ -286,6 +291,27 @@ async fn only_an_orgs_routing_opens_a_private_address() {
 
     apply(&api, WORKSPACE, &rule, &format!("allow: ['{url}']")).await;
     assert_eq!(sent(&client, &upstream, &url).await, "address_denied");
+    let own = json!({ "name": "own", "destinations": [url], "with_rule": true, "sharing_mode": "inherit" });
+    apply(&api, WORKSPACE, "", "").await;
+    let enforcing = json!({ "sharing_mode": "enforce" });
+    let path = admin(&api, "workspace")
+        .await
+        .create(CREDENTIALS, credential("workspace", "inherit", "junk", own))
+        .await;
+    let orgs = api
+        .items(&format!("{CREDENTIALS}?scope=org&scope_id=default"))
+        .await;
+    api.expect(
+        200,
+        "PATCH",
+        &format!("{CREDENTIALS}/{}", orgs[0]["id"].as_str().unwrap()),
+        enforcing,
+    )
+    .await;
+    assert_eq!(sent(&client, &upstream, &url).await, "address_denied");
+    api.delete(&path).await;
+
+    apply(&api, WORKSPACE, &rule, "").await;
     apply(&api, ORG, "", &format!("allow: ['{url}']")).await;
     assert_eq!(sent(&client, &upstream, &url).await, KEY);
 }
@@ -451,20 +477,102 @@ async fn the_api_takes_the_file_itself_in_yaml_or_json() {
 }
 
 #[tokio::test]
+async fn routing_that_is_too_costly_or_meant_for_elsewhere_is_refused() {
+    let (_control, api) = control().await;
+    let rule = |paths: &str| {
+        format!(
+            "environment: {{credentialRouting: [{{destination: a.example.com, credentialRef: a, paths: [{paths}]}}]}}"
+        )
+    };
+    let aliased = |path: String, times| format!("x-p: &p '{path}'\n{}", rule(&"*p,".repeat(times)));
+    for (yaml, cause) in [
+        (
+            aliased(format!("/{}", "*a".repeat(2000)), 150),
+            "expand it too far",
+        ),
+        (aliased("/%7Ba,b%7D".to_owned(), 251), "250 patterns"),
+        (rule(&format!("'/[a]{}'", "*a".repeat(20_000))), "too long"),
+        (
+            "workspace: prod".to_owned(),
+            "applied to the workspace `default`",
+        ),
+    ] {
+        let refusal = api
+            .expect(400, "PUT", WORKSPACE, json!({ "yaml": yaml }))
+            .await;
+        assert!(
+            refusal["detail"].as_str().unwrap().contains(cause),
+            "{refusal}"
+        );
+    }
+    let misspelt = format!("{WORKSPACE}?dryRun=true");
+    api.refuses("PUT", &misspelt, routing("", ""), 400, "bad_request")
+        .await;
+
+    api.post(
+        CREDENTIALS,
+        credential("org", "isolated", KEY, json!({ "name": "payroll" })),
+    )
+    .await;
+    let guess = "{destination: api.example.com, credentialRef: payrol}";
+    let applied = apply(&admin(&api, "workspace").await, WORKSPACE, guess, "").await;
+    assert!(!applied["warnings"][0].as_str().unwrap().contains("payroll"));
+}
+
+#[tokio::test]
+async fn rotating_a_key_does_not_vouch_for_its_rule() {
+    let upstream = Upstream::start().await;
+    let (sidecar, api) = plane_with(&upstream, "").await;
+    apply(&api, ORG, "", "unmatched: deny").await;
+    let aws = json!({ "access_key_id": "AKIAEXAMPLE", "services": ["s3"] });
+    let key = credential(
+        "workspace",
+        "inherit",
+        KEY,
+        json!({ "with_rule": true, "aws": aws }),
+    );
+    let path = admin(&api, "workspace")
+        .await
+        .create(CREDENTIALS, key)
+        .await;
+    let is_denied = async || {
+        sidecar
+            .home
+            .run(&["explain", "GET", API, "--json"])
+            .await
+            .out
+            .contains("destination_denied")
+    };
+    api.expect(
+        200,
+        "PATCH",
+        &path,
+        json!({ "value": "new-key", "aws": aws }),
+    )
+    .await;
+    assert!(is_denied().await);
+    let chosen = json!({ "value": "new-key", "aws": aws, "destinations": ["api.example.com"] });
+    api.expect(200, "PATCH", &path, chosen).await;
+    assert!(!is_denied().await);
+}
+
+#[tokio::test]
 async fn a_sidecar_too_old_for_stored_call_policy_gets_a_block_and_no_key() {
     let (_control, api) = control().await;
     store(&api, "stored").await;
     apply(
         &api,
         ORG,
-        "{destination: api.example.com, credentialRef: stored, approval: required}",
+        "{destination: api.example.com, credentialRef: stored, approval: required},
+         {destination: '*.b.example.com', credentialRef: stored, approval: required}",
         "",
     )
     .await;
     let sidecar = api
         .as_new_token("/v1/agents/scout/tokens", json!({ "name": "t" }))
         .await;
-    let wanted = json!({ "references": [{ "name": "stored" }] });
+    let wanted =
+        json!({ "references": [{ "name": "stored" }], "destinations": ["a.b.example.com"] });
     let mut reply = sidecar
         .request("POST", "/v1/sidecar/feed")
         .json(&wanted)
@@ -473,6 +581,7 @@ async fn a_sidecar_too_old_for_stored_call_policy_gets_a_block_and_no_key() {
         .unwrap();
     let feed: Value = serde_json::from_slice(&reply.chunk().await.unwrap().unwrap()).unwrap();
     assert_eq!(feed["blocks"][0]["url"], "https://api.example.com/");
+    assert_eq!(feed["blocks"][1]["url"], "https://a.b.example.com/");
     assert!(feed["credentials"][0]["value"]["fixed"].is_null());
 }
 

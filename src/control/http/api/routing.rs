@@ -23,6 +23,8 @@ pub fn routes() -> Routes {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
+// A misspelt `dry_run` must not replace the routing.
+#[serde(deny_unknown_fields)]
 struct Applying {
     /// Check it and say what would change, but store nothing.
     #[serde(default)]

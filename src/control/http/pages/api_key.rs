@@ -51,6 +51,13 @@ fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
             destinations: Some(service.destinations().into_iter().cloned().collect()),
             ..key::new_credential(scope_page, form, service.name.clone())?
         },
+        // It would take that service's place in the cascade.
+        None if Service::named(form.text("name")).is_some() => {
+            return Err(Refusal::invalid(
+                "name",
+                "a built-in service has this name; pick another",
+            ));
+        }
         None => NewCredential {
             destinations: Some(form.list("destinations")?),
             inject: Vec::from_iter(place_in(form)?),

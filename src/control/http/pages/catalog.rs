@@ -47,6 +47,10 @@ pub fn page(scope_page: &ScopePage, search: &str, form: &Form) -> Result<Respons
         services(scope_page),
         signing_keys(scope_page),
     ];
+    let url_hint = match scope_page.agent() {
+        Some(_) => "Such as https://mcp.example.com/mcp.",
+        None => "Such as https://mcp.example.com/mcp. It joins the catalog at once.",
+    };
     let has_match = !tools.iter().chain(&services).chain(&signing).all(is_hidden);
     let body = html! {
         section.panel {
@@ -69,7 +73,7 @@ pub fn page(scope_page: &ScopePage, search: &str, form: &Form) -> Result<Respons
                 form.way method="post" action=(scope_page.link(&format!("/add/{}", wizard::BY_URL))) {
                     (scope_page.visitor.csrf())
                     (form.alert(&["url"]))
-                    (form.input("url", "An MCP server's URL", "Such as https://mcp.example.com/mcp."))
+                    (form.input("url", "An MCP server's URL", url_hint))
                     button name="by" value="install" { "Add the server" }
                 }
                 div.way {

@@ -155,7 +155,10 @@ pub async fn ways_in(control: &Control, form: &Form, approval: Option<&Slug>) ->
 }
 
 pub async fn read_form(request: Request, cookie: Option<&Secret>) -> Result<Form> {
-    let values: HashMap<String, String> = extract::posted_form(request).await?;
+    let values: HashMap<String, String> = match cookie {
+        Some(_) => extract::signed_in_form(request).await?,
+        None => extract::posted_form(request).await?,
+    };
     let form = Form::from(values);
     if cookie.is_some_and(|cookie| form.secret("csrf") != Some(csrf_token(cookie))) {
         return Err(Code::Forbidden

@@ -116,6 +116,7 @@ impl Connecting {
             placeholder: None,
             settings: None,
             has_rule: false,
+            is_rule_vouched: false,
             is_vouched: false,
             state: ValueState {
                 version: replaced.map_or(0, |row| row.body.state.version) + 1,
