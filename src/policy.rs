@@ -22,6 +22,7 @@ mod path;
 mod reference;
 mod routing;
 mod rule;
+mod rule_index;
 mod service;
 mod snapshot;
 mod tool;

@@ -135,7 +135,7 @@ impl Snapshot {
     /// matched.
     pub fn scrubs(&self, rule: Option<&Rule>, endpoint: &Endpoint) -> bool {
         rule.map_or_else(
-            || self.rules.at(endpoint).any(|(_, other)| other.scrub),
+            || self.rule_groups.at(endpoint).any(|(_, group)| group.scrubs),
             |rule| rule.scrub,
         )
     }
@@ -156,7 +156,7 @@ impl Snapshot {
                 )));
             }
         }
-        for (position, rule) in self.rules_for(origin).enumerate() {
+        for (position, rule) in self.candidates_for(origin, path).enumerate() {
             let is_skipped = self.would_widen(rule, origin) || self.is_left_out(rule, origin);
             if is_skipped || !rule.fits(method, path)? {
                 continue;
@@ -165,7 +165,7 @@ impl Snapshot {
                 let loose = PlainPath::new(path)
                     .ok()
                     .map(|plain| LoosePath::new(&plain));
-                let mut earlier = self.rules_for(origin).take(position);
+                let mut earlier = self.candidates_for(origin, path).take(position);
                 if earlier.any(|earlier| {
                     earlier.could_match_loosely(method, loose.as_ref(), rule)
                         && !self.would_widen(earlier, origin)

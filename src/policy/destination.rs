@@ -198,6 +198,11 @@ impl<T> DestinationMap<T> {
             .map(|(_, value)| value)
     }
 
+    /// `position` is one in [`Self::iter`].
+    pub fn nth(&self, position: usize) -> &T {
+        &self.entries[position].1
+    }
+
     pub fn covers(&self, origin: &Origin) -> bool {
         self.covering(origin).next().is_some()
     }

@@ -50,6 +50,10 @@ impl<'a> PlainPath<'a> {
         )))
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// The path up to a decoded `?` or `#`, if it has one. A server behind a proxy that decodes
     /// paths sees only that much.
     pub fn before_delimiter(&self) -> Option<PlainPath<'static>> {
@@ -100,6 +104,9 @@ fn is_iis_escape(text: &[u8]) -> bool {
 pub struct LoosePath(String);
 
 impl LoosePath {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
     pub fn segments(&self) -> impl Iterator<Item = &str> {
         self.0.split('/').filter(|segment| !segment.is_empty())
     }

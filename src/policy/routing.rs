@@ -113,11 +113,25 @@ impl Rule {
 impl Snapshot {
     /// The rules that a request to `origin` is matched against, in order.
     pub(super) fn rules_for<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Rule> {
+        self.rules.covering(origin).filter(self.is_supplied(origin))
+    }
+
+    /// The same, without most of those that cannot match `path`.
+    pub(super) fn candidates_for<'a>(
+        &'a self,
+        origin: &Origin,
+        path: &str,
+    ) -> impl Iterator<Item = &'a Rule> {
+        let rules = self.rule_groups.covering(origin).flat_map(move |group| {
+            let positions = group.candidates(path);
+            (0..positions.len()).map(move |index| self.rules.nth(positions[index]))
+        });
+        rules.filter(self.is_supplied(origin))
+    }
+
+    fn is_supplied(&self, origin: &Origin) -> impl Fn(&&Rule) -> bool + use<> {
         let supplier = self.supplier_of(origin);
-        let is_supplied = move |rule: &&Rule| {
-            supplier.is_none() || rule.tier().is_none_or(|tier| Some(tier) == supplier)
-        };
-        self.rules.covering(origin).filter(is_supplied)
+        move |rule| supplier.is_none() || rule.tier().is_none_or(|tier| Some(tier) == supplier)
     }
 
     /// None if there is nothing to choose between.
@@ -127,9 +141,14 @@ impl Snapshot {
         }
         // A lower tier cannot take a host over by its plain scheme.
         let secured = (origin.scheme == Scheme::Http).then(|| origin.secured());
-        let over_tls = secured.iter().flat_map(|to| self.rules.covering(to));
-        let here = self.rules.at(&origin.endpoint).map(|(_, rule)| rule);
-        here.chain(over_tls).filter_map(Rule::tier).min()
+        let over_tls = secured.iter().flat_map(|to| self.rule_groups.covering(to));
+        let here = self
+            .rule_groups
+            .at(&origin.endpoint)
+            .map(|(_, group)| group);
+        here.chain(over_tls)
+            .filter_map(|group| group.first_tier)
+            .min()
     }
 
     /// Whether a higher tier supplies the rules for all that `rule` covers.

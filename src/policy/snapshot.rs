@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use http::Method;
 
+use super::rule_index::{self, RuleGroup};
 use super::{
     Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
     Egress, Endpoint, Feed, Gate, Google, Host, KeyRules, KindSettings, Limits, Lineage, Origin,
@@ -11,7 +12,7 @@ use super::{
 };
 use crate::provider::{Identity, Provider};
 use crate::source::SourceAccess;
-use crate::text::Slug;
+use crate::text::{Slug, needs_compiling};
 
 /// The part of a snapshot that comes from the file and the flags.
 #[derive(Debug, Clone, Default)]
@@ -44,6 +45,7 @@ pub struct Snapshot {
     /// The destinations at which some rule lists methods.
     pub(super) method_limits: DestinationSet,
     pub(super) rules: DestinationMap<Rule>,
+    pub(super) rule_groups: DestinationMap<RuleGroup>,
     pub(super) blocks: DestinationMap<Block>,
     /// Each with the URL that it holds for.
     pub(super) tool_calls: DestinationMap<(Block, CallPolicy)>,
@@ -153,6 +155,12 @@ impl Snapshot {
         let with_calls = written.iter().filter(|rule| rule.calls.is_some());
         let rules_with_calls: HashSet<_> =
             with_calls.map(|rule| rule.destination.clone()).collect();
+        let rules = written
+            .into_iter()
+            .chain(tool_rules)
+            .chain(feed.key_rules.iter().flat_map(KeyRules::rules))
+            .map(|rule| (rule.destination.clone(), rule))
+            .collect();
         let mut snapshot = Self {
             tool_calls: tool_calls.collect(),
             rules_with_calls: rules_with_calls.into_iter().collect(),
@@ -169,12 +177,8 @@ impl Snapshot {
             has_tiers: !gates.is_empty() || !feed.key_rules.is_empty(),
             gates,
             unreadable,
-            rules: written
-                .into_iter()
-                .chain(tool_rules)
-                .chain(feed.key_rules.iter().flat_map(KeyRules::rules))
-                .map(|rule| (rule.destination.clone(), rule))
-                .collect(),
+            rule_groups: rule_index::group(&rules),
+            rules,
             providers: file_policy
                 .providers
                 .into_iter()
@@ -250,9 +254,13 @@ impl Snapshot {
             .get(provider.options.identity_provider.as_ref()?)
     }
 
-    /// About how much memory it takes. A path pattern is compiled to a regular expression.
+    /// About how much memory it takes. A few patterns need a regular expression.
     pub fn estimated_bytes(&self) -> usize {
-        let rules: usize = self.rules().map(|rule| 3 + 24 * rule.paths.len()).sum();
+        let patterns = self.rules().flat_map(|rule| &rule.paths);
+        let compiled = patterns
+            .filter(|pattern| needs_compiling(pattern.as_str()))
+            .count();
+        let rules = 3 * self.rules().count() + 24 * compiled;
         (rules + 2 * self.cascade.resolutions().count()) * 1024
     }
 

@@ -40,6 +40,22 @@ impl PathPattern {
         &self.text
     }
 
+    /// Words in lower case, each with the segment that starts with it in every path that matches.
+    pub fn words(&self) -> impl Iterator<Item = (usize, String)> {
+        // After these, a segment's place in the path is not known.
+        let fixed = self.text.split(['?', '[', '{']).next().unwrap_or_default();
+        let segments = fixed
+            .split('/')
+            .skip(1)
+            .take_while(|segment| !["", "**"].contains(segment));
+        segments.enumerate().filter_map(|(place, segment)| {
+            let word = segment
+                .split(|letter: char| letter == '*' || !letter.is_ascii())
+                .next()?;
+            (!word.is_empty()).then(|| (place, word.to_ascii_lowercase()))
+        })
+    }
+
     /// Patterns for a URL's path and everything below it. The root gives no patterns, which means
     /// no limit.
     pub fn subtree(path: &str) -> Result<Vec<Self>, Invalid> {
