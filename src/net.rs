@@ -2,6 +2,7 @@
 //! server for the control plane and the status port.
 
 mod address;
+mod corked;
 mod dialler;
 mod fetch;
 mod listen;
@@ -20,6 +21,7 @@ use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub use self::address::{explain, is_lifted_by_allow, is_plainly_local, permit_literal};
+pub use self::corked::{Corked, cork};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;
 pub use self::listen::{Capacity, ServerTls, accept, bind, serve};

@@ -7,10 +7,12 @@ mod frames;
 mod watched;
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -33,7 +35,7 @@ use super::connection::Connection;
 use super::ending::Ending;
 use super::request::{LINGER, LINGER_IDLE, RequestBody};
 use super::{Proxy, websocket};
-use crate::net::{BoxError, Io};
+use crate::net::{self, BoxError, Io};
 use crate::policy::Endpoint;
 use crate::refusal::Code;
 
@@ -107,7 +109,9 @@ impl Downstream {
             .serve_connection(TokioIo::new(WatchedIo::new(io, self.clone())), service)
             .with_upgrades();
         let result = self
-            .supervise(Pin::new(&mut http), true, |http| http.graceful_shutdown())
+            .supervise(Pin::new(&mut http), true, Future::poll, |http| {
+                http.graceful_shutdown()
+            })
             .await;
         let io = http.into_parts().map(|parts| parts.io.into_inner());
         if let (Some(result), Some(WatchedIo { io, withheld, .. })) = (result, io) {
@@ -127,6 +131,7 @@ impl Downstream {
             let (request, guard) = self.begin_request(request);
             boxed(handler(request, guard))
         });
+        let (io, cork) = net::cork(io);
         let http = http2::Builder::new(TokioExecutor::new())
             .auto_date_header(false)
             .max_concurrent_streams(MAX_STREAMS)
@@ -136,7 +141,12 @@ impl Downstream {
             .max_send_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(FramedIo::new(io, self.clone())), service);
         if self
-            .supervise(pin!(http), false, |http| http.graceful_shutdown())
+            .supervise(
+                pin!(http),
+                false,
+                |http, context| cork.poll(http, context),
+                |http| http.graceful_shutdown(),
+            )
             .await
             .is_some()
         {
@@ -149,6 +159,7 @@ impl Downstream {
         &self,
         mut http: Pin<&mut C>,
         is_http1: bool,
+        poll: impl Fn(Pin<&mut C>, &mut Context<'_>) -> Poll<C::Output>,
         start_shutdown: fn(Pin<&mut C>),
     ) -> Option<hyper::Result<()>> {
         let proxy = &self.connection.proxy;
@@ -158,7 +169,7 @@ impl Downstream {
         let head_since = self.endpoint.is_none().then_some(self.connection.opened_at);
         tokio::select! {
             biased;
-            result = &mut http => return Some(result),
+            result = poll_fn(|context| poll(http.as_mut(), context)) => return Some(result),
             () = proxy.draining.cancelled() => {}
             () = self.watchdog(head_since, head_limit, limits.idle_timeout, is_http1) => {
                 if self.head_begun.load(Relaxed) {
@@ -168,7 +179,7 @@ impl Downstream {
         }
         start_shutdown(http.as_mut());
         tokio::select! {
-            _ = http => {}
+            _ = poll_fn(|context| poll(http.as_mut(), context)) => {}
             () = self.watchdog(None, Duration::from_millis(200), Duration::from_secs(2), is_http1) => {}
         }
         None

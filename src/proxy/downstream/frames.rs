@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Downstream;
 use super::escape::needs_escaping;
-use crate::net::Io;
+use crate::net::{Corked, Io};
 
 const PREFACE_BYTES: usize = 24;
 const HEAD_BYTES: usize = 9;
@@ -29,7 +29,7 @@ const PRIORITY: u8 = 0x20;
 const MAX_FIELDS_TO_PATH: usize = 7;
 
 pub struct FramedIo {
-    io: Box<dyn Io>,
+    io: Corked<Box<dyn Io>>,
     downstream: Arc<Downstream>,
     /// How many bytes are left of a frame that needs no look.
     skip: usize,
@@ -42,7 +42,7 @@ pub struct FramedIo {
 type RawPath = (Range<usize>, Vec<u8>);
 
 impl FramedIo {
-    pub(super) fn new(io: Box<dyn Io>, downstream: Arc<Downstream>) -> Self {
+    pub(super) fn new(io: Corked<Box<dyn Io>>, downstream: Arc<Downstream>) -> Self {
         Self {
             io,
             downstream,
