@@ -67,6 +67,11 @@ pub trait ControlPlane: Send + Sync {
     fn epoch(&self) -> u64 {
         0
     }
+
+    /// Whether it is certain that no write since `epoch` could change this sidecar's feed.
+    async fn is_untouched_since(&self, _epoch: u64) -> bool {
+        false
+    }
 }
 
 /// The credentials that the sidecar's own rules use. The feed carries values only for these and for

@@ -99,7 +99,7 @@ impl Reconciler {
                     None => self.on_end(),
                 },
                 Some(waiter) = self.sync_waiters.recv(),
-                if self.connection.waiting.is_empty() => self.catch_up(waiter),
+                if self.connection.waiting.is_empty() => self.catch_up(waiter).await,
                 () = reload.notified() => self.reload().await,
                 _ = ticks.tick() => {
                     let seen = self.builder.inputs.fingerprint(&self.builder.config);
@@ -192,15 +192,23 @@ impl Reconciler {
     }
 
     /// Resubscribes, because a new subscription includes every write acknowledged before it
-    /// started.
-    fn catch_up(&mut self, waiter: oneshot::Sender<()>) {
-        if !self.policy.is_behind() {
-            let _ = waiter.send(());
-            return;
-        }
-        let waiting = std::iter::once(waiter)
+    /// started. Another tenant's writes need none.
+    async fn catch_up(&mut self, waiter: oneshot::Sender<()>) {
+        let waiting: Vec<_> = std::iter::once(waiter)
             .chain(std::iter::from_fn(|| self.sync_waiters.try_recv().ok()))
             .collect();
+        let control_plane = &self.builder.control_source.control_plane;
+        let (known, latest) = (self.policy.epoch(), control_plane.epoch());
+        let is_live = self.connection.epoch.is_none();
+        if latest == known
+            || (is_live && latest > known && control_plane.is_untouched_since(known).await)
+        {
+            self.policy.caught_up_to(latest);
+            for waiter in waiting {
+                let _ = waiter.send(());
+            }
+            return;
+        }
         self.connection = FeedConnection {
             waiting,
             has_pending_edit: self.connection.has_pending_edit,

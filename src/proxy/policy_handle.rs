@@ -11,7 +11,8 @@
 //! - A request that finds the two epochs equal uses the snapshot at once. Any other sends a waiter
 //!   to the reconciler, which opens a new feed and answers after installing its first snapshot.
 //! - A waiter is answered only by a feed that was opened after it arrived, or when the epochs are
-//!   equal again. If that feed fails, the waiter is dropped and the request gets `not_ready`.
+//!   equal again, or when the change log shows that every write since the stored epoch was to another
+//!   scope. If that feed fails, the waiter is dropped and the request gets `not_ready`.
 //!
 //! A remote control plane has no epoch. Its changes apply when the feed delivers them, and
 //! [`PolicyHandle::check_staleness`] limits how long a rule works without the feed.
@@ -120,6 +121,10 @@ impl PolicyHandle {
 
     pub fn is_behind(&self) -> bool {
         self.control_plane.epoch() != self.epoch.load(Ordering::Acquire)
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch.load(Ordering::Acquire)
     }
 
     pub fn caught_up_to(&self, epoch: u64) {

@@ -176,6 +176,15 @@ impl ControlPlane for InProcess {
     fn epoch(&self) -> u64 {
         self.control.store.watch.epoch.get()
     }
+
+    async fn is_untouched_since(&self, epoch: u64) -> bool {
+        let asking = async {
+            let mut db = self.control.store.read().await?;
+            db.has_change_above(&self.subscriber.owner, epoch.cast_signed())
+                .await
+        };
+        matches!(asking.await, Ok(false))
+    }
 }
 
 /// One open feed.

@@ -68,6 +68,15 @@ impl Reader {
         let condition = format!("revision > $1 AND time >= $2{clause}");
         select(self.connection(), &condition, 0, &values).await
     }
+
+    /// Whether `owner` or a scope above it has changed after `revision`.
+    pub async fn has_change_above(&mut self, owner: &Owner, revision: i64) -> anyhow::Result<bool> {
+        // Joined to text, so that the database goes by the revision, and not through a scope's past.
+        let condition = "revision > $1 AND org_id || '' IN ('', $2) AND workspace_id IN ('', $3) \
+                         AND agent_id IN ('', $4) LIMIT 1";
+        let found = select(self.connection(), condition, revision, &owner.columns()).await?;
+        Ok(!found.is_empty())
+    }
 }
 
 impl Transaction<'_> {
