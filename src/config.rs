@@ -17,6 +17,7 @@ mod sources;
 mod tree;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 
@@ -52,7 +53,8 @@ const KEYS: [&str; 10] = [
 #[derive(Debug, Clone, Default)]
 pub struct Config {
     pub placement: Placement,
-    pub rules: Vec<Rule>,
+    /// Shared, since there may be very many.
+    pub rules: Arc<[Rule]>,
     pub credentials: Vec<Declared>,
     pub providers: Vec<DeclaredProvider>,
     pub vault: Option<DeclaredVault>,

@@ -106,7 +106,7 @@ impl FileInputs {
         if service.kind == Some(KeyKind::Aws) {
             self.adapt_to_aws(service, config, &mut rules, declared.first_mut());
         }
-        config.rules.append(&mut rules);
+        config.rules = config.rules.iter().cloned().chain(rules).collect();
         config.credentials.append(&mut declared);
     }
 

@@ -81,7 +81,7 @@ impl Trust {
 fn routes(config: &Config, snapshot: &Snapshot) -> Vec<Route> {
     let mut routes = Vec::new();
     let mut add = |what: String, to: String| routes.push(Route { what, to });
-    for rule in &config.rules {
+    for rule in config.rules.iter() {
         for reference in rule.references() {
             add(
                 describe_credential(config, snapshot, reference),

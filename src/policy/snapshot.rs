@@ -1,6 +1,7 @@
 //! Everything that decides one agent's requests, frozen so that it can be swapped whole.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
 use http::Method;
 
@@ -18,7 +19,7 @@ use crate::text::{Slug, needs_compiling};
 #[derive(Debug, Clone, Default)]
 pub struct FilePolicy {
     pub acting: Acting,
-    pub rules: Vec<Rule>,
+    pub rules: Arc<[Rule]>,
     pub credentials: Vec<Credential>,
     pub providers: Vec<Provider>,
     pub egress: Egress,
@@ -70,7 +71,7 @@ impl Snapshot {
         feed: Feed,
         read: impl Fn(&StoredRouting) -> Option<Routing>,
     ) -> Self {
-        let mut written = file_policy.rules;
+        let mut written = file_policy.rules.to_vec();
         let mut gates = Vec::new();
         let mut unreadable = None;
         for stored in &feed.routing {
