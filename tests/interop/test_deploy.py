@@ -124,7 +124,7 @@ def test_every_variable_exists():
         return {name for path in paths for name in re.findall(r"CREDLANE_[A-Z_]+", path.read_text())}
 
     # The source, since the help leaves out those that hold a secret and have no flag.
-    used = named_in([ROOT / "Dockerfile", ROOT / "docs/deploy.md", *DEPLOY.rglob("*.*")])
+    used = named_in([ROOT / "Dockerfile", *ROOT.glob("docs/*.md"), *DEPLOY.rglob("*.*")])
     assert used - named_in(ROOT.glob("src/**/*.rs")) == set()
 
 

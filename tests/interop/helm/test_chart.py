@@ -277,7 +277,7 @@ MISTAKES = [
     ({"spiffe": {"clusterSPIFFEID": {"enabled": True}}}, "set spiffe.enabled=true"),
     ({"monitoring": {"alerts": {"enabled": True}}}, "set monitoring.podMonitor.enabled=true"),
     ({"monitoring": {"alerts": {"selector": '{job="x"}'}}}, "not a list of label matchers: write"),
-({"agents": {"scout": SCOUT | {"ingress": [{}]}}}, "ingress has a rule with no ports"),
+    ({"agents": {"scout": SCOUT | {"ingress": [{}]}}}, "ingress has a rule with no ports"),
     ({"control": {"env": {"CREDLANE_PUBLIC_URL": "https://a.example.com"}}}, "PUBLIC_URL has no effect"),
     ({"control": {"env": {"HTTPS_PROXY": "http://u:hunter2@proxy"}}}, "HTTPS_PROXY would put a secret"),
 ]
