@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import http.client
 import json
 import os
 import random
@@ -11,36 +10,15 @@ import statistics
 import subprocess
 import tempfile
 import time
-from typing import Any
 
+from control import TOKEN, Api
 from harness.postgres import run_postgres
 
 AGENTS, FEEDS, ROUNDS = 10_000, 1_000, 5
 HOSTS, REPORT_EVERY = 10, 5
-TOKEN = secrets.token_hex(32)
 
 
-class Api:
-    def __init__(self, address: str) -> None:
-        self.address = address
-
-    def call(self, method: str, path: str, body: object = None) -> Any:
-        connection = http.client.HTTPConnection(self.address, timeout=30)
-        connection.request(
-            method, path, json.dumps(body) if body else None, {"Authorization": f"Bearer {TOKEN}"}
-        )
-        reply = connection.getresponse()
-        text = reply.read()
-        connection.close()
-        if reply.status >= 300:
-            raise RuntimeError(f"{method} {path}: {text!r}")
-        return json.loads(text or "null")
-
-    def store(self, name: str, scope: str, scope_id: str, **more: str) -> str:
-        usual = {"name": name, "service": name, "sharing_mode": "inherit", "value": f"value-of-{name}"}
-        body = {**usual, "scope": scope, "scope_id": scope_id, "destinations": ["api.example.com"], **more}
-        return str(self.call("POST", "/v1/scoped-credentials", body)["id"])
-
+class Fleet(Api):
     def add_agents(self, numbers: range) -> None:
         """A hundred to a workspace, and one in ten with a connection of its own."""
         for number in numbers:
@@ -143,7 +121,7 @@ def main() -> None:
             first, second = (
                 json.loads(replica.stderr.readline())["control"] for replica in replicas if replica.stderr
             )
-            api = Api(first)
+            api = Fleet(first)
             api.call("POST", "/v1/orgs", {"id": "org"})
             stored = [api.store(f"service-{number}", "org", "org") for number in range(5)]
             api.add_agents(range(100))

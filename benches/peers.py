@@ -1,24 +1,28 @@
 """Each proxy, set up for the same job: TLS on both sides, one header replaced, one worker, no request log."""
 
+import base64
 import json
 import os
+import random
 import subprocess
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 HOST = "api.example.com"
+AWS_KEY_ID = "AKIABENCHMARKEXAMPLE"
 KEY = "sk-live-7Hq2mZx9Lw4Rt8Vb1Nc6Kd3Fg5Js0PaYe2Ui4Ox"
 
 
 @dataclass(frozen=True)
 class Site:
-    """A folder with ca.pem, server.pem and server.key, and the two ports."""
+    """A folder with ca.pem, server.pem and server.key, the proxy's port, and the upstream's."""
 
     folder: Path
     port: int
     upstream: int
+    upstream_http2: int
 
     def write(self, name: str, text: str) -> str:
         (self.folder / name).write_text(text)
@@ -31,14 +35,25 @@ class Peer:
     ca: str = "ca.pem"
     connect: str | None = None
     env: dict[str, str] = field(default_factory=dict)
+    bearer: str = "credlane-placeholder"
+    # Options for the request that shows it to be ready.
+    first_request: dict[str, str] = field(default_factory=dict)
 
 
-def credlane(site: Site, rule: dict[str, str] | None = None, more_rules: int = 0, audit: str = "off") -> Peer:
-    stored = {"credentialRef": "key"}
-    others = [{"destination": f"{'*.' * (n % 2)}host-{n}.example.com", **stored} for n in range(more_rules)]
+Json = dict[str, object]
+STORED: Json = {"credentialRef": "key"}
+
+
+def credlane(
+    site: Site,
+    rule: Json = STORED,
+    others: Iterable[Json] = (),
+    credential: Json | None = None,
+    audit: str = "off",
+) -> Peer:
     file = {
-        "environment": {"credentialRouting": [*others, {"destination": HOST, **(rule or stored)}]},
-        "credentials": [{"name": "key", "valueFrom": {"env": "KEY"}}],
+        "environment": {"credentialRouting": [*others, {"destination": HOST, **rule}]},
+        "credentials": [{"name": "key", "valueFrom": {"env": "KEY"}, **(credential or {})}],
         "providers": [{"name": "default", "tokenEndpoint": f"https://{HOST}/token"}],
         "egress": {"caFiles": ["ca.pem"], "connectTo": {f"{HOST}:443": f"127.0.0.1:{site.upstream}"}},
     }
@@ -56,7 +71,7 @@ def credlane(site: Site, rule: dict[str, str] | None = None, more_rules: int = 0
     return Peer(command, "state/trust/ca.pem", f"{HOST}:443", {"KEY": KEY})
 
 
-def haproxy(site: Site) -> Peer:
+def haproxy(site: Site, server_options: str = "") -> Peer:
     both = site.write(
         "both.pem", "".join((site.folder / f"server.{end}").read_text() for end in ("pem", "key"))
     )
@@ -73,7 +88,7 @@ defaults
 listen proxy
     bind 127.0.0.1:{site.port} ssl crt {both} alpn h2,http/1.1
     http-request set-header Authorization "Bearer {KEY}"
-    server api 127.0.0.1:{site.upstream} ssl verify required ca-file ca.pem sni str({HOST})
+    server api 127.0.0.1:{site.upstream} ssl verify required ca-file ca.pem sni str({HOST}) {server_options}
 """
     return Peer(["haproxy", "-db", "-f", site.write("haproxy.cfg", file)])
 
@@ -220,11 +235,53 @@ PEERS: dict[str, Callable[[Site], Peer]] = {
     "mitmproxy": mitmproxy,
 }
 
+
+def jwt(seed: int) -> str:
+    """Unsigned, but of a real one's size."""
+    noise = random.Random(seed).randbytes
+    parts = [b'{"alg":"ES256"}', json.dumps({"sub": "user", "more": noise(160).hex()}).encode(), noise(64)]
+    return ".".join(base64.urlsafe_b64encode(part).decode().rstrip("=") for part in parts)
+
+
+def on_http2(site: Site) -> Site:
+    return replace(site, upstream=site.upstream_http2)
+
+
+def on_many_hosts() -> list[Json]:
+    hosts = (f"{'*.' * (n % 2)}host-{n}.example.com" for n in range(9999))
+    return [{"destination": host, **STORED} for host in hosts]
+
+
+def on_one_host() -> list[Json]:
+    return [{"destination": HOST, "paths": [f"/v1/team-{n}/*/items/**"], **STORED} for n in range(9999)]
+
+
+CALLS: Json = {
+    "allow": ["get_*", {"name": "create_page", "when": {"/space": ["drafts-*"]}}],
+    "deny": ["delete_*"],
+}
+DUMMY_SIGNATURE = (
+    "AWS4-HMAC-SHA256 Credential=credlane-placeholder/20260101/us-east-1/bedrock/aws4_request, "
+    f"SignedHeaders=content-type;host;x-amz-date, Signature={'0' * 64}"
+)
+AWS: Json = {"kind": "aws", "aws": {"accessKeyId": AWS_KEY_ID, "services": ["bedrock"]}}
+
+# credlane, set up otherwise.
 VARIANTS: dict[str, Callable[[Site], Peer]] = {
-    "exchanged token": lambda site: credlane(site, {"injectionMethod": "token_exchange"}),
-    "audit log": lambda site: credlane(site, audit="audit.log"),
-    "10,000 rules": lambda site: credlane(site, more_rules=9999),
-    "tunnel": lambda site: replace(
-        credlane(site, {"destination": "unused.example.com", "credentialRef": "key"}), ca="ca.pem"
+    "exchanged token": lambda site: replace(
+        credlane(site, {"injectionMethod": "token_exchange"}), bearer=jwt(1)
     ),
+    "audit log": lambda site: credlane(site, audit="audit.log"),
+    "10,000 rules": lambda site: credlane(site, others=on_many_hosts()),
+    "10,000 globs": lambda site: credlane(site, STORED | {"paths": ["/k*"]}, others=on_one_host()),
+    "tunnel": lambda site: replace(
+        credlane(site, STORED | {"destination": "unused.example.com"}), ca="ca.pem", bearer=KEY
+    ),
+    "not scrubbed": lambda site: credlane(site, STORED | {"scrub": False}),
+    "call policy": lambda site: credlane(site, STORED | {"mcp": CALLS}),
+    "AWS key": lambda site: replace(
+        credlane(site, credential=AWS), first_request={"authorization": DUMMY_SIGNATURE}
+    ),
+    "credlane to HTTP/2": lambda site: credlane(on_http2(site)),
+    "HAProxy to HTTP/2": lambda site: haproxy(on_http2(site), "alpn h2"),
 }

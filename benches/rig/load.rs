@@ -1,6 +1,6 @@
-//! A closed loop of requests, and what they cost the proxy. Any reply but 200 fails the run.
+//! A closed loop of requests, and how long they take. Any reply but 200 fails the run.
 
-use std::net::Ipv4Addr;
+use std::cell::RefCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use http::{Request, Response};
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -20,6 +20,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use crate::bodies::event_delays;
 use crate::{HOST, crypto};
 
 const WARM_UP_SECONDS: f64 = 0.15;
@@ -41,10 +42,10 @@ enum Job {
 #[derive(clap::Args)]
 pub struct Load {
     job: Job,
-    /// On 127.0.0.1
+    /// The host and port to dial
     #[arg(long)]
-    port: u16,
-    /// The process to measure
+    address: String,
+    /// The process whose memory to watch, for `hold` and `slow`
     #[arg(long)]
     pid: u32,
     #[arg(long)]
@@ -53,7 +54,10 @@ pub struct Load {
     #[arg(long)]
     connect: Option<String>,
     #[arg(long)]
-    bearer: String,
+    authorization: String,
+    /// POST this file, as JSON
+    #[arg(long)]
+    body: Option<PathBuf>,
     #[arg(long, default_value = "/kib")]
     path: String,
     #[arg(long, default_value = "32")]
@@ -70,14 +74,16 @@ pub struct Load {
 }
 
 enum Sender {
-    Http1(http1::SendRequest<Empty<Bytes>>),
-    Http2(http2::SendRequest<Empty<Bytes>>),
+    Http1(http1::SendRequest<Full<Bytes>>),
+    Http2(http2::SendRequest<Full<Bytes>>),
 }
 
 struct Client {
     load: Load,
     tls: TlsConnector,
     authority: String,
+    body: Bytes,
+    event_delays: RefCell<Vec<u128>>,
 }
 
 impl Load {
@@ -99,6 +105,14 @@ impl Load {
         tls.resumption = rustls::client::Resumption::disabled();
         let client = Client {
             authority: self.connect.clone().unwrap_or(HOST.to_owned()),
+            body: self
+                .body
+                .as_ref()
+                .map(fs::read)
+                .transpose()?
+                .unwrap_or_default()
+                .into(),
+            event_delays: RefCell::default(),
             load: self,
             tls: Arc::new(tls).into(),
         };
@@ -110,15 +124,6 @@ impl Load {
         };
         println!("{report}");
         Ok(())
-    }
-
-    fn cpu_nanoseconds(&self) -> anyhow::Result<u64> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.pid))?.flatten();
-        let times =
-            threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
-        Ok(times
-            .filter_map(|line| line.split(' ').next()?.parse::<u64>().ok())
-            .sum())
     }
 
     fn resident_mib(&self) -> anyhow::Result<f64> {
@@ -136,7 +141,7 @@ impl Load {
 
 impl Client {
     async fn open(&self) -> anyhow::Result<Sender> {
-        let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.load.port)).await?;
+        let mut stream = TcpStream::connect(&self.load.address).await?;
         stream.set_nodelay(true)?;
         if let Some(to) = &self.load.connect {
             stream
@@ -164,10 +169,15 @@ impl Client {
     }
 
     async fn ask(&self, sender: &mut Sender) -> anyhow::Result<Response<Incoming>> {
-        let request = Request::builder()
-            .header("authorization", format!("Bearer {}", self.load.bearer))
+        let mut request = Request::builder()
+            .header("authorization", &self.load.authorization)
             .header("accept", "*/*")
             .header("user-agent", "rig");
+        if !self.body.is_empty() {
+            request = request
+                .method("POST")
+                .header("content-type", "application/json");
+        }
         let response = match sender {
             Sender::Http1(sender) => {
                 sender.ready().await?;
@@ -176,7 +186,7 @@ impl Client {
                         request
                             .uri(&self.load.path)
                             .header("host", &self.authority)
-                            .body(Empty::new())?,
+                            .body(Full::new(self.body.clone()))?,
                     )
                     .await?
             }
@@ -185,13 +195,13 @@ impl Client {
                     .send_request(
                         request
                             .uri(format!("https://{}{}", self.authority, self.load.path))
-                            .body(Empty::new())?,
+                            .body(Full::new(self.body.clone()))?,
                     )
                     .await?
             }
         };
         ensure!(
-            response.status() == 200,
+            response.status() == 200 && !response.headers().contains_key("credlane-error"),
             "the reply was {}",
             response.status()
         );
@@ -211,8 +221,13 @@ impl Client {
             if self.load.job == Job::Reconnect {
                 *sender = self.open().await?;
             }
-            let mut body = self.ask(sender).await?.into_body();
-            while body.frame().await.transpose()?.is_some() {}
+            let (head, mut body) = self.ask(sender).await?.into_parts();
+            let has_events = head.headers["content-type"] == "text/event-stream";
+            while let Some(frame) = body.frame().await.transpose()? {
+                if let Some(data) = frame.data_ref().filter(|_| has_events) {
+                    self.event_delays.borrow_mut().extend(event_delays(data));
+                }
+            }
             times.push(began.elapsed());
         }
         Ok(times)
@@ -240,21 +255,23 @@ impl Client {
             .await
         };
         run_for(WARM_UP_SECONDS).await?;
-        let (cpu, warm_mib, mut times) =
-            (load.cpu_nanoseconds()?, load.resident_mib()?, Vec::new());
+        self.event_delays.take();
+        let mut times = Vec::new();
         println!("waiting");
         while io::stdin().read_line(&mut String::new())? > 0 {
             times.extend(run_for(load.seconds).await?.concat());
             println!("waiting");
         }
-        let cpu = load.cpu_nanoseconds()? - cpu;
+
         ensure!(!times.is_empty(), "no turn was given; send a line for each");
         times.sort();
         let percentile = |part: usize| times[times.len() * part / 100].as_secs_f64() * 1e6;
+        let mut delays = self.event_delays.take();
+        delays.sort();
+        let delay = |part: usize| delays.get(delays.len() * part / 100);
         Ok(serde_json::json!({
-            "requests": times.len(), "cpu_us": cpu as f64 / 1e3 / times.len() as f64,
-            "p50_us": percentile(50), "p99_us": percentile(99),
-            "first_mib": warm_mib, "mib": load.resident_mib()?,
+            "requests": times.len(), "p50_us": percentile(50), "p99_us": percentile(99),
+            "event_p50_us": delay(50), "event_p99_us": delay(99),
         }))
     }
 

@@ -1,5 +1,6 @@
 //! Both ends of the benchmark: the upstream, and the load. `benches/run` drives them.
 
+mod bodies;
 mod load;
 mod upstream;
 
@@ -14,6 +15,7 @@ const HOST: &str = "api.example.com";
 enum Rig {
     Upstream(upstream::Upstream),
     Load(load::Load),
+    Decode { coding: bodies::Coding },
 }
 
 /// One suite and one key exchange, so that every proxy does the same cryptography.
@@ -30,5 +32,6 @@ async fn main() -> anyhow::Result<()> {
     match Rig::parse() {
         Rig::Upstream(upstream) => upstream.serve().await,
         Rig::Load(load) => load.run().await,
+        Rig::Decode { coding } => coding.decode_in_turns(),
     }
 }

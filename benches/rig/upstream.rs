@@ -1,82 +1,77 @@
-//! An HTTP/1.1 API over TLS that refuses a request without the key.
+//! An API over TLS that refuses a request without the key.
 
 use std::convert::Infallible;
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use http::{Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Incoming;
-use hyper_util::rt::TokioIo;
+use hyper::server::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair,
     PKCS_ECDSA_P256_SHA256,
 };
-use tokio::net::TcpListener;
+use rustls::ServerConfig;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio_rustls::TlsAcceptor;
 
+use crate::bodies::{Coding, TEXT, event};
 use crate::{HOST, crypto};
 
-const MIB: usize = 1024 * 1024;
+const EVENTS: usize = 200;
 
-/// JSON-like text, since a scrubber's search is slower on text than on zeros.
-static TEXT: LazyLock<Bytes> = LazyLock::new(|| {
-    let (mut random, mut text) = (fastrand::Rng::with_seed(1), String::new());
-    while text.len() < MIB {
-        let id: String = std::iter::repeat_with(|| random.alphanumeric())
-            .take(24)
-            .collect();
-        text += &format!(
-            "{{\"id\":\"{id}\",\"url\":\"https://{HOST}/tasks/{}\",\
-             \"text\":\"The task asks for a short summary.\\n\"}},",
-            random.u32(..)
-        );
-    }
-    Bytes::from(text).split_to(MIB)
-});
+type Body = UnsyncBoxBody<Bytes, Infallible>;
 
 #[derive(clap::Args)]
 pub struct Upstream {
     /// Where to write ca.pem, server.pem and server.key, which the reverse proxies present too
     folder: PathBuf,
-    /// The stored key
+    /// The stored key, or the id of an AWS key
     #[arg(long)]
-    key: String,
+    key: Vec<String>,
     /// What /token hands out, which is accepted too
     #[arg(long)]
     token: String,
 }
 
+struct Api {
+    settings: Upstream,
+    /// By their `Content-Encoding`.
+    encoded: [(&'static str, Bytes); 3],
+}
+
 impl Upstream {
-    /// Prints its port, then serves.
+    /// Prints its port for HTTP/1.1 and its port for HTTP/2, then serves.
     pub async fn serve(self) -> anyhow::Result<()> {
-        let (tls, upstream) = (tokio_rustls::TlsAcceptor::from(self.tls()?), Arc::new(self));
-        let socket = tokio::net::TcpSocket::new_v4()?;
-        socket.bind(([127, 0, 0, 1], 0).into())?;
-        let listener: TcpListener = socket.listen(4096)?;
-        println!("{}", listener.local_addr()?.port());
-        loop {
-            let ((stream, _), tls, upstream) =
-                (listener.accept().await?, tls.clone(), upstream.clone());
-            stream.set_nodelay(true)?;
-            tokio::spawn(async move {
-                let service = hyper::service::service_fn(|request| {
-                    std::future::ready(Ok::<_, Infallible>(upstream.answer(&request)))
-                });
-                let io = TokioIo::new(tls.accept(stream).await?);
-                anyhow::Ok(
-                    hyper::server::conn::http1::Builder::new()
-                        .serve_connection(io, service)
-                        .await?,
-                )
-            });
-        }
+        let tls = self.tls()?;
+        let mut with_http2 = tls.clone();
+        with_http2.alpn_protocols = vec!["h2".into()];
+        let api = Arc::new(Api {
+            settings: self,
+            encoded: [
+                ("gzip", Coding::Gzip.encoded_text()?),
+                ("br", Coding::Br.encoded_text()?),
+                ("zstd", Coding::Zstd.encoded_text()?),
+            ],
+        });
+        let (first, second) = (listen()?, listen()?);
+        println!(
+            "{} {}",
+            first.local_addr()?.port(),
+            second.local_addr()?.port()
+        );
+        tokio::try_join!(api.accept(first, tls), api.accept(second, with_http2))?;
+        Ok(())
     }
 
-    fn tls(&self) -> anyhow::Result<Arc<rustls::ServerConfig>> {
+    fn tls(&self) -> anyhow::Result<ServerConfig> {
         let (mut ca, mut leaf) = (
             CertificateParams::default(),
             CertificateParams::new([HOST.to_owned(), "localhost".to_owned()])?,
@@ -93,54 +88,100 @@ impl Upstream {
         ] {
             std::fs::write(self.folder.join(name), pem)?;
         }
-        let builder = rustls::ServerConfig::builder_with_provider(crypto())
+        let builder = ServerConfig::builder_with_provider(crypto())
             .with_protocol_versions(&[&rustls::version::TLS13])?;
         let mut config = builder
             .with_no_client_auth()
             .with_single_cert(vec![certificate.into()], key.into())?;
         // Squid 5 takes a session ticket that comes before the reply for a failed read.
         config.send_tls13_tickets = 0;
-        Ok(Arc::new(config))
+        Ok(config)
+    }
+}
+
+impl Api {
+    async fn accept(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        tls: ServerConfig,
+    ) -> anyhow::Result<()> {
+        let is_http2 = !tls.alpn_protocols.is_empty();
+        let tls = TlsAcceptor::from(Arc::new(tls));
+        loop {
+            let ((stream, _), tls, api) = (listener.accept().await?, tls.clone(), self.clone());
+            stream.set_nodelay(true)?;
+            tokio::spawn(async move {
+                let service = hyper::service::service_fn(|request| api.clone().answer(request));
+                let io = TokioIo::new(tls.accept(stream).await?);
+                if is_http2 {
+                    http2::Builder::new(TokioExecutor::new())
+                        .serve_connection(io, service)
+                        .await?;
+                } else {
+                    http1::Builder::new().serve_connection(io, service).await?;
+                }
+                anyhow::Ok(())
+            });
+        }
     }
 
-    fn answer(&self, request: &Request<Incoming>) -> Response<UnsyncBoxBody<Bytes, Infallible>> {
-        let bearer = request
-            .headers()
+    async fn answer(self: Arc<Self>, request: Request<Incoming>) -> anyhow::Result<Response<Body>> {
+        let (head, mut body) = request.into_parts();
+        while body.frame().await.transpose()?.is_some() {}
+        let Upstream { key, token, .. } = &self.settings;
+        let given = head
+            .headers
             .get("authorization")
-            .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
-        let is_allowed = bearer
-            .is_some_and(|bearer| bearer == self.key.as_bytes() || bearer == self.token.as_bytes());
-        let frames = |count| stream::repeat_with(|| Ok(Frame::data(TEXT.clone()))).take(count);
-        let (status, body) = match request.uri().path() {
-            "/token" => (
-                StatusCode::OK,
-                Full::from(format!(
-                    r#"{{"access_token":"{}","expires_in":3600}}"#,
-                    self.token
-                ))
-                .boxed_unsync(),
-            ),
-            _ if !is_allowed => (StatusCode::UNAUTHORIZED, Full::default().boxed_unsync()),
-            "/mib" => (StatusCode::OK, Full::new(TEXT.clone()).boxed_unsync()),
-            "/5gib" => (
-                StatusCode::OK,
-                StreamBody::new(frames(5 * 1024)).boxed_unsync(),
-            ),
-            "/events" => {
-                let first = stream::iter([Ok(Frame::data(TEXT.slice(..1024)))]);
-                (
-                    StatusCode::OK,
-                    StreamBody::new(first.chain(stream::pending())).boxed_unsync(),
-                )
+            .and_then(|value| value.to_str().ok());
+        let is_allowed = given.is_some_and(|given| {
+            key.iter().any(|key| given.contains(key)) || given.ends_with(token)
+        });
+        let path = head.uri.path();
+        let encoded = self
+            .encoded
+            .iter()
+            .find(|(name, _)| path.strip_prefix("/mib.") == Some(name));
+
+        let mut reply = Response::builder();
+        let mut kind = "application/json";
+        let body = match (path, encoded) {
+            ("/token", _) => whole(format!(r#"{{"access_token":"{token}","expires_in":3600}}"#)),
+            _ if !is_allowed => {
+                reply = reply.status(StatusCode::UNAUTHORIZED);
+                whole("")
             }
-            _ => (StatusCode::OK, Full::new(TEXT.slice(..1024)).boxed_unsync()),
+            (_, Some((name, bytes))) => {
+                reply = reply.header("content-encoding", *name);
+                whole(bytes.clone())
+            }
+            ("/mib", _) => whole(TEXT.clone()),
+            ("/5gib", _) => streamed(stream::repeat(TEXT.clone()).take(5 * 1024)),
+            ("/events", _) => streamed(stream::iter([TEXT.slice(..1024)]).chain(stream::pending())),
+            ("/model", _) => {
+                kind = "text/event-stream";
+                streamed(stream::iter(0..EVENTS).then(async |_| {
+                    tokio::time::sleep(Duration::from_millis(1)).await;
+                    event()
+                }))
+            }
+            _ => whole(TEXT.slice(..1024)),
         };
-        let mut response = Response::new(body);
-        *response.status_mut() = status;
-        response.headers_mut().insert(
-            "content-type",
-            http::HeaderValue::from_static("application/json"),
-        );
-        response
+        Ok(reply
+            .header("content-type", http::HeaderValue::from_static(kind))
+            .body(body)?)
     }
+}
+
+fn listen() -> std::io::Result<TcpListener> {
+    let socket = TcpSocket::new_v4()?;
+    socket.bind(([127, 0, 0, 1], 0).into())?;
+    socket.listen(4096)
+}
+
+fn whole(bytes: impl Into<Bytes>) -> Body {
+    Full::new(bytes.into()).boxed_unsync()
+}
+
+fn streamed(chunks: impl Stream<Item = Bytes> + Send + 'static) -> Body {
+    StreamBody::new(chunks.map(|chunk| Ok(Frame::data(chunk)))).boxed_unsync()
 }
