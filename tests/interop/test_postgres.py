@@ -16,18 +16,21 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from harness.credlane import FREE_PORTS
 from harness.fleet import KEYED, client, new_master_key
 from harness.pki import Authority
+from harness.postgres import run_postgres
 
 pytest_plugins = ["harness.fleet_fixtures"]
 
 
-def test_the_api_suite_passes_on_postgresql(postgres):
-    suite = subprocess.run(
-        ["cargo", "test", "--test", "integration", "api::"],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | {"CREDLANE_TEST_POSTGRES": postgres.url()},
-        capture_output=True,
-        text=True,
-    )
+def test_the_api_suite_passes_on_postgresql():
+    with run_postgres() as postgres:
+        postgres.take_plain_passwords()
+        suite = subprocess.run(
+            ["cargo", "test", "--test", "integration", "api::"],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | {"CREDLANE_TEST_POSTGRES": postgres.url()},
+            capture_output=True,
+            text=True,
+        )
     assert suite.returncode == 0, suite.stdout + suite.stderr
     assert re.search(r"test result: ok\. [1-9]\d* passed", suite.stdout), suite.stdout
 

@@ -68,6 +68,11 @@ class Postgres:
         rules.write_text(rule + rules.read_text())
         self.restart()
 
+    def take_plain_passwords(self):
+        """SCRAM is slow in a build that is not optimised."""
+        (self._data / "pg_hba.conf").write_text("host all all all password\n")
+        self.restart()
+
     def log(self) -> str:
         return (self.folder / "log").read_text()
 
