@@ -24,15 +24,15 @@ pub fn needs_compiling(glob: &str) -> bool {
 
 impl LazyMatcher {
     pub fn checked(glob: &str, syntax: Syntax) -> Result<Self, Invalid> {
-        let mut depths = glob.bytes().scan(0_usize, |depth, byte| {
-            *depth = (*depth + usize::from(byte == b'{')).saturating_sub((byte == b'}').into());
-            Some(*depth)
-        });
-        if glob.len() > MAX_BYTES || depths.any(|depth| depth > MAX_DEPTH) {
-            return Err("this pattern is too long or nests too deeply; split it".into());
+        let too_large = || "this pattern is too long or nests too deeply; split it".into();
+        if glob.len() > MAX_BYTES {
+            return Err(too_large());
         }
         let built = syntax(glob).build();
-        built.map_err(|error| Invalid(error.kind().to_string()))?;
+        let built = built.map_err(|error| Invalid(error.kind().to_string()))?;
+        if depth_of(built.regex()) > MAX_DEPTH {
+            return Err(too_large());
+        }
         Ok(Self::default())
     }
 
@@ -42,4 +42,20 @@ impl LazyMatcher {
         let matcher = self.0.get_or_init(compile).as_ref();
         matcher.is_some_and(|matcher| matcher.is_match(text))
     }
+}
+
+/// Counted in the regular expression, where a literal bracket is always escaped.
+fn depth_of(regex: &str) -> usize {
+    let (mut depth, mut deepest) = (0_usize, 0);
+    let mut bytes = regex.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'(' => depth += 1,
+            b')' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
 }

@@ -170,7 +170,7 @@ mod tests {
 
     #[test]
     fn the_largest_patterns_compile_and_larger_ones_are_errors() -> Result<(), Invalid> {
-        let nested = |depth| format!("/{}a{}", "{b,c*".repeat(depth), "}".repeat(depth));
+        let nested = |depth| format!("/{}a{}", "{b,c*[})]".repeat(depth), "}".repeat(depth));
         let long = |pairs| format!("/[b]{}", "*[!a]".repeat(pairs));
         assert!(nested(32).parse::<PathPattern>()?.fits("/b"));
         assert!(!long(3276).parse::<PathPattern>()?.fits("/b"));
