@@ -183,7 +183,8 @@ impl ControlPlane for InProcess {
             db.has_change_above(&self.subscriber.owner, epoch.cast_signed())
                 .await
         };
-        matches!(asking.await, Ok(false))
+        // The sidecar applies no other change while it waits.
+        matches!(timeout(HEARTBEAT, asking).await, Ok(Ok(false)))
     }
 }
 
