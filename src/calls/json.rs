@@ -4,7 +4,7 @@
 //! equal. serde_json already refuses trailing data, a BOM, comments, `NaN` and lone surrogates.
 
 use std::cell::Cell;
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
@@ -124,7 +124,7 @@ impl<'de> Visitor<'de> for Strict<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut fields = Map::new();
-        let mut seen = HashSet::new();
+        let mut seen = BTreeSet::new();
         while let Some(key) = entries.next_key::<String>()? {
             // A parser in C ends a key at a NUL.
             if !seen.insert(folded(key.split('\0').next().unwrap_or_default())) {

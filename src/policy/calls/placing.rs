@@ -3,6 +3,7 @@
 //! A policy belongs to a URL, and not to the rule that carries the credential. Otherwise another
 //! spelling of the path, or another method, could reach the same server under a rule that has none.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use http::Method;
@@ -49,10 +50,11 @@ impl Snapshot {
         policies: &mut Vec<&'a CallPolicy>,
     ) -> Result<()> {
         let is_of_tier = |rule: &&Rule| rule.tier() == Some(tier);
-        let is_supplier = self.rules_for(line.origin).any(|rule| is_of_tier(&rule));
+        let is_supplier =
+            LazyCell::new(|| self.rules_for(line.origin).any(|rule| is_of_tier(&rule)));
         let mut earlier_match = None;
         for rule in self.rules.covering(line.origin).filter(is_of_tier) {
-            let is_matched = match is_supplier {
+            let is_matched = match *is_supplier {
                 true => matched.is_some_and(|matched| std::ptr::eq(matched, rule)),
                 false => earlier_match.is_none() && rule.fits(line.method, line.path)?,
             };
