@@ -56,6 +56,11 @@ impl<'a> Allowed<'a> {
             reserved: decision.reserved,
         })
     }
+    pub fn has_call_policy(&self) -> bool {
+        let snapshot = &self.generation.snapshot;
+        snapshot.has_call_policy_at(&self.target.origin)
+    }
+
     pub fn line(&self) -> RequestLine<'_> {
         RequestLine {
             method: &self.method,

@@ -18,7 +18,7 @@ use super::overrides::{self, BodyScanner};
 use super::policy_handle::Revoked;
 use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
-use super::request::{self, Address, AgentRequest, RequestBody};
+use super::request::{self, Address, AgentRequest, Buffered, RequestBody};
 use super::scrub::{Ranged, Scrubbed, Scrubber};
 use super::upstream::Answered;
 use super::{Proxy, google, headers, inspect, shed, target, upstream, websocket};
@@ -48,13 +48,8 @@ pub async fn respond(
     match exchange {
         Ok(exchange) => exchange.relay(record, guard),
         // Dropping the record logs the hang-up.
-        Err(NotSent::Refused(refusal)) if refusal == request::broke_off() => {
-            reply::problem(&refusal)
-        }
+        Err(not_sent) if not_sent.is_hang_up() => reply::problem(&request::broke_off()),
         Err(NotSent::Refused(refusal)) => reply::refuse(refusal, record),
-        Err(NotSent::Call(refused)) if refused.refusal == request::broke_off() => {
-            reply::problem(&refused.refusal)
-        }
         Err(NotSent::Call(refused)) => reply::refuse_call(*refused, record),
         Err(NotSent::Answered(body)) => reply::answer(&body, record),
     }
@@ -67,7 +62,8 @@ async fn forward(
 ) -> Result<Exchange, NotSent> {
     let (mut generation, scanner) = admit(proxy, &mut request).await?;
     if generation.snapshot.answers_for_google(request.line()) {
-        generation = read_body(proxy, &mut request, google::EXTENT).await?;
+        let later = read_body(proxy, &mut request, google::EXTENT).await?;
+        generation = later.unwrap_or(generation);
         if let Some(reply) = google::token_reply(&request)? {
             return Err(NotSent::Answered(reply));
         }
@@ -75,25 +71,23 @@ async fn forward(
     if generation.snapshot.asks_for_hosts() {
         generation = Box::pin(approve_host(proxy, generation, request.line(), record)).await?;
     }
-    let later;
     let mut allowed = Allowed::decide(&generation, &request, record)?;
+    let mut after_body = None;
     if !request.body.is_end_stream()
         && let Some(extent) = allowed.body_needed(&request.head)
+        && let Some(later) = read_body(proxy, &mut request, extent).await?
     {
-        later = read_body(proxy, &mut request, extent).await?;
-        allowed = Allowed::decide(&later, &request, record)?;
+        allowed = Allowed::decide(after_body.insert(later), &request, record)?;
     }
-    let mut inspected;
+    let mut after_inspection = None;
     let mut listing = None;
-    if allowed
-        .generation
-        .snapshot
-        .has_call_policy_at(&allowed.target.origin)
-    {
-        let inspecting = inspect::inspect(proxy, allowed.generation, &mut request, record);
-        inspected = Box::pin(inspecting).await.map_err(NotSent::Call)?;
-        listing = inspected.listing.take();
-        allowed = Allowed::decide(&inspected.generation, &request, record)?;
+    if allowed.has_call_policy() {
+        let inspecting = inspect::inspect(proxy, &allowed, &mut request, record);
+        let inspected = Box::pin(inspecting).await.map_err(NotSent::Call)?;
+        listing = inspected.listing;
+        if let Some(later) = inspected.later {
+            allowed = Allowed::decide(after_inspection.insert(later), &request, record)?;
+        }
     }
     check_overrides(&allowed, scanner, &mut request)?;
     let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
@@ -116,6 +110,17 @@ enum NotSent {
     Call(Box<inspect::Refused>),
     /// credlane has this reply of its own.
     Answered(serde_json::Value),
+}
+
+impl NotSent {
+    fn is_hang_up(&self) -> bool {
+        let refusal = match self {
+            Self::Refused(refusal) => refusal,
+            Self::Call(refused) => &refused.refusal,
+            Self::Answered(_) => return false,
+        };
+        *refusal == request::broke_off()
+    }
 }
 
 impl From<Refusal> for NotSent {
@@ -161,19 +166,22 @@ async fn admit(
         .as_ref()
         .is_some_and(|scanner| scanner.is_form || request.body.has_known_length())
     {
-        generation = read_body(proxy, request, Extent::Start(overrides::BUFFERED_BYTES)).await?;
+        let later = read_body(proxy, request, Extent::Start(overrides::BUFFERED_BYTES)).await?;
+        generation = later.unwrap_or(generation);
     }
     Ok((generation, scanner))
 }
 
-/// The agent chooses how long this takes, so it returns the policy as it is afterwards.
+/// If that took a wait, this returns the policy as it is afterwards.
 async fn read_body(
     proxy: &Proxy,
     request: &mut AgentRequest,
     extent: Extent,
-) -> Result<Arc<Generation>> {
-    Box::pin(request.body.buffer(extent)).await?;
-    proxy.policy.current().await
+) -> Result<Option<Arc<Generation>>> {
+    match Box::pin(request.body.buffer(extent)).await? {
+        Buffered::AtOnce => Ok(None),
+        Buffered::AfterWait => proxy.policy.current().await.map(Some),
+    }
 }
 
 async fn approve_host(
@@ -201,7 +209,7 @@ fn check_overrides(
 ) -> Result<()> {
     let snapshot = &allowed.generation.snapshot;
     overrides::check_head(snapshot, allowed.line(), &request.head)?;
-    let is_governed = allowed.rule.is_some() || snapshot.has_call_policy_at(&allowed.target.origin);
+    let is_governed = allowed.rule.is_some() || allowed.has_call_policy();
     let Some(mut scanner) = scanner.filter(|_| is_governed) else {
         return Ok(());
     };

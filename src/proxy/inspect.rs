@@ -20,7 +20,7 @@ use self::sessions::Sessions;
 use super::allowed::Allowed;
 use super::audit::AuditRecord;
 use super::inject::{Extent, Syntax};
-use super::request::AgentRequest;
+use super::request::{AgentRequest, Buffered};
 use super::{Proxy, headers};
 use crate::calls::{self, graphql, mcp};
 use crate::net::Generation;
@@ -39,8 +39,8 @@ pub struct Inspector {
 }
 
 pub struct Inspected {
-    /// The policy that allowed the request, which may be later than the one that it began under.
-    pub generation: Arc<Generation>,
+    /// The policy that allowed the request, if it had to wait.
+    pub later: Option<Arc<Generation>>,
     /// Set if the reply may list tools.
     pub listing: Option<Listing>,
 }
@@ -72,12 +72,12 @@ enum Reading {
 
 pub async fn inspect(
     proxy: &Proxy,
-    generation: &Arc<Generation>,
+    allowed: &Allowed<'_>,
     request: &mut AgentRequest,
     record: &mut AuditRecord,
 ) -> Result<Inspected, Box<Refused>> {
     let mut reading = Reading::default();
-    let passed = until_allowed(proxy, generation.clone(), request, &mut reading, record).await;
+    let passed = until_allowed(proxy, allowed, request, &mut reading, record).await;
     passed.map_err(|refusal| {
         let form = reading.form_for(&refusal, proxy, request);
         Box::new(Refused { refusal, form })
@@ -87,7 +87,7 @@ pub async fn inspect(
 /// Each wait, for the body or for an approver, is followed by a new decision.
 async fn until_allowed(
     proxy: &Proxy,
-    mut generation: Arc<Generation>,
+    first: &Allowed<'_>,
     request: &mut AgentRequest,
     reading: &mut Reading,
     record: &mut AuditRecord,
@@ -96,19 +96,27 @@ async fn until_allowed(
     let mut hold = None;
     let mut shown: Option<(Arc<Generation>, Held)> = None;
     let mut is_counted = false;
+    let mut later = None;
     loop {
-        let allowed = Allowed::decide(&generation, request, record)?;
-        let policies = proxy.inspector.policies_for(&allowed)?;
+        let again = later
+            .as_ref()
+            .map(|later| Allowed::decide(later, request, record))
+            .transpose()?;
+        let allowed = again.as_ref().unwrap_or(first);
+        let generation = allowed.generation;
+        let policies = proxy.inspector.policies_for(allowed)?;
         let protocol = protocol_of(&policies)?;
         let needs_approval = policies.iter().any(|policy| policy.needs_approval);
         if (protocol.is_some() || needs_approval) && !request.body.is_buffered_whole() {
             let most = protocol.map_or(Extent::Whole, |_| Extent::Start(calls::MAX_BODY_BYTES + 1));
-            request.body.buffer(most).await?;
+            let buffered = request.body.buffer(most).await?;
             if !request.body.is_buffered_whole() {
                 return Err(calls::too_large("is larger than 4 MiB"));
             }
-            generation = proxy.policy.current().await?;
-            continue;
+            if buffered == Buffered::AfterWait {
+                later = Some(proxy.policy.current().await?);
+                continue;
+            }
         }
         reading.read(protocol, needs_approval, request)?;
 
@@ -134,16 +142,16 @@ async fn until_allowed(
                 Some(hold) => hold,
                 none => none.insert(Hold::begin(proxy, request.body.buffered().len(), record)?),
             };
-            let held = match shown.take_if(|(under, _)| Arc::ptr_eq(under, &generation)) {
+            let held = match shown.take_if(|(under, _)| Arc::ptr_eq(under, generation)) {
                 Some((_, held)) => held,
                 None => {
                     let whole = (&request.head, &request.body.buffered()[..]);
-                    preview::of(proxy, &allowed, whole, reading, ruling.policy.tier, record).await?
+                    preview::of(proxy, allowed, whole, reading, ruling.policy.tier, record).await?
                 }
             };
             shown = Some((generation.clone(), held.clone()));
-            if !hold.is_approved(held, &generation, record).await? {
-                generation = proxy.policy.current().await?;
+            if !hold.is_approved(held, generation, record).await? {
+                later = Some(proxy.policy.current().await?);
                 continue;
             }
         }
@@ -153,11 +161,8 @@ async fn until_allowed(
             _ => false,
         };
         let listing = (may_list && protocol.is_some())
-            .then(|| Listing::ask(proxy, &allowed, &mut request.head));
-        return Ok(Inspected {
-            generation,
-            listing,
-        });
+            .then(|| Listing::ask(proxy, allowed, &mut request.head));
+        return Ok(Inspected { later, listing });
     }
 }
 

@@ -2,14 +2,14 @@
 //! anything is sent.
 
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, FutureExt};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Request};
 use http_body::{Body, Frame, SizeHint};
@@ -85,6 +85,13 @@ impl AgentRequest {
 /// the last.
 pub type Check = Box<dyn FnMut(&[u8], bool) -> Result<(), Refusal> + Send>;
 
+/// The agent chooses how long a wait for its body lasts, so policy has to be asked again after one.
+#[derive(PartialEq)]
+pub enum Buffered {
+    AtOnce,
+    AfterWait,
+}
+
 pub struct RequestBody {
     buffered: Bytes,
     /// None once it has ended.
@@ -139,7 +146,15 @@ impl RequestBody {
     }
 
     /// Reads that much of the body before any of it is sent.
-    pub async fn buffer(&mut self, extent: Extent) -> Result<(), Refusal> {
+    pub async fn buffer(&mut self, extent: Extent) -> Result<Buffered, Refusal> {
+        let mut reading = pin!(self.buffer_to(extent));
+        match reading.as_mut().now_or_never() {
+            Some(read) => read.map(|()| Buffered::AtOnce),
+            None => reading.await.map(|()| Buffered::AfterWait),
+        }
+    }
+
+    async fn buffer_to(&mut self, extent: Extent) -> Result<(), Refusal> {
         if let Extent::Start(length) = extent {
             return self.buffer_up_to(length).await;
         }
