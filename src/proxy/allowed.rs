@@ -23,6 +23,8 @@ pub struct Allowed<'a> {
     pub rule: Option<&'a Rule>,
     pub action: Action<'a>,
     pub reserved: Vec<&'a InjectAs>,
+    /// Set if the agent signed the request for AWS, and credlane is to sign it again.
+    pub resigning: Option<Box<Resigning<'a>>>,
 }
 
 impl<'a> Allowed<'a> {
@@ -42,6 +44,10 @@ impl<'a> Allowed<'a> {
             Scheme::Http => head.version == Version::HTTP_2,
         };
         let reach = snapshot.reach(&decision.origin.endpoint);
+        let resigning = match &action {
+            Action::Inject { main, .. } => Resigning::of(main, head).map(Box::new),
+            Action::Pass => None,
+        };
         Ok(Self {
             generation,
             method: head.method.clone(),
@@ -54,6 +60,7 @@ impl<'a> Allowed<'a> {
             rule: decision.rule,
             action,
             reserved: decision.reserved,
+            resigning,
         })
     }
     pub fn has_call_policy(&self) -> bool {
@@ -71,8 +78,8 @@ impl<'a> Allowed<'a> {
 
     /// How much of the body has to be read before the request can be authenticated.
     pub fn body_needed(&self, head: &Parts) -> Option<Extent> {
-        if let Action::Inject { main, .. } = &self.action
-            && Resigning::of(main, head).is_some_and(|resigning| resigning.needs_body(head))
+        if let Some(resigning) = &self.resigning
+            && resigning.needs_body(head)
         {
             return Some(Extent::Whole);
         }

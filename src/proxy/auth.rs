@@ -70,7 +70,7 @@ impl<'a> Authentication<'a> {
             return self.clear_reserved(request);
         };
         // What the agent sent decides the forms, so look before anything is removed.
-        let resigning = Resigning::of(main, &request.head);
+
         self.forms = self.choose(main, request)?;
         let chosen = companions
             .iter()
@@ -93,7 +93,7 @@ impl<'a> Authentication<'a> {
         let goes_in_messages = |form: &InjectAs| matches!(form, InjectAs::WebsocketJson(_));
         self.has_other_secret |=
             request.websocket.is_some() && main.forms.iter().any(goes_in_messages);
-        if let Some(resigning) = resigning {
+        if let Some(resigning) = &self.allowed.resigning {
             return Box::pin(self.sign(rule, resigning, request)).await;
         }
         if self.forms.is_empty() {
@@ -109,7 +109,7 @@ impl<'a> Authentication<'a> {
     async fn sign(
         &mut self,
         rule: &'a Rule,
-        resigning: Resigning<'_>,
+        resigning: &Resigning<'_>,
         request: &mut AgentRequest,
     ) -> Result<()> {
         resigning.check(request)?;
