@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use http::header::AUTHORIZATION;
 use http::request::Parts;
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Incoming;
@@ -18,7 +19,7 @@ use super::{Proxy, inject};
 use crate::credentials::{CredentialRequest, Obtained, Rejection};
 use crate::dpop::{self, PROOF_HEADER};
 use crate::oauth::Challenge;
-use crate::policy::{Action, InjectAs, Injection, Rule, Scheme};
+use crate::policy::{Action, InjectAs, Injection, Location, Rule, Scheme};
 use crate::refusal::Result;
 use crate::secret::Secret;
 
@@ -77,7 +78,9 @@ impl<'a> Authentication<'a> {
             .map(|companion| self.choose(companion, request));
         let chosen = chosen.collect::<Result<Vec<_>>>()?;
         self.clear_reserved(request)?;
-        inject::drop_placeholder(&mut request.head, main.placeholder());
+        if !self.replaces_authorization() {
+            inject::drop_placeholder(&mut request.head, main.placeholder());
+        }
 
         let credentials = &self.proxy.credentials;
         self.proxy.policy.check_staleness(rule.ttl)?;
@@ -288,6 +291,11 @@ impl<'a> Authentication<'a> {
             }
         }
         Ok(forms)
+    }
+
+    fn replaces_authorization(&self) -> bool {
+        let is_there = |form: &InjectAs| form.location() == Location::Header(&AUTHORIZATION);
+        self.allowed.resigning.is_some() || self.forms.iter().any(is_there)
     }
 
     fn clear_reserved(&self, request: &mut AgentRequest) -> Result<()> {
