@@ -7,8 +7,8 @@
 //! - The authorization comes from the snapshot that decided the request. It holds ids and no
 //!   secret, so rotating a credential does not end a stream, and nor does an edit that still allows
 //!   it.
-//! - The first check is against the latest snapshot, so no change falls between deciding and
-//!   watching.
+//! - The first check is against the latest snapshot, unless that is the one that decided. So no
+//!   change falls between deciding and watching.
 //! - A stream ends when the source of any of its secrets is gone: a credential, a grant, an
 //!   installed tool or the agent.
 //! - It also ends if the same request would now be refused, or if a credential is newly enforced

@@ -406,9 +406,11 @@ fn until_revoked(
     let authorization =
         snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);
     let policy = proxy.policy.clone();
-    Box::pin(async move {
-        policy
-            .until_refused(|snapshot| snapshot.reauthorize(&authorization))
-            .await
-    })
+    // Weak, so that a long stream does not keep an old policy in memory.
+    let decided_under = Arc::downgrade(allowed.generation);
+    let check = move |snapshot: &Snapshot| match decided_under.upgrade() {
+        Some(first) if std::ptr::eq::<Snapshot>(&first.snapshot, snapshot) => Ok(()),
+        _ => snapshot.reauthorize(&authorization),
+    };
+    Box::pin(async move { policy.until_refused(check).await })
 }
