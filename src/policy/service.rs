@@ -1,6 +1,5 @@
 //! Well-known services: where each one's key is sent, and how it is injected.
 
-use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use percent_encoding::percent_decode_str;
@@ -105,21 +104,21 @@ fn bearer() -> Vec<InjectAs> {
     InjectAs::bearer().to_vec()
 }
 
-static ALL: LazyLock<BTreeMap<String, Service>> = LazyLock::new(|| {
-    let all: Vec<Service> = serde_saphyr::from_str(include_str!("services.yaml"))
+static ALL: LazyLock<Vec<Service>> = LazyLock::new(|| {
+    let mut all: Vec<Service> = serde_saphyr::from_str(include_str!("services.yaml"))
         .expect("the built-in services are valid");
-    let by_name = |service: Service| (service.name.to_string(), service);
-    all.into_iter().map(by_name).collect()
+    all.sort_by(|one, other| one.name.cmp(&other.name));
+    all
 });
 
 impl Service {
     /// Ordered by name.
     pub fn all() -> impl Iterator<Item = &'static Self> {
-        ALL.values()
+        ALL.iter()
     }
 
     pub fn named(name: &str) -> Option<&'static Self> {
-        ALL.get(name)
+        Self::all().find(|service| *service.name == *name)
     }
 
     /// The variables that may hold its key. With a `kind`, the others only go with the first.
