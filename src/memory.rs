@@ -4,16 +4,17 @@
 //! Reserving the worst case would allow only a few hundred streams, so the total is measured instead.
 //! At the limit every read pauses, until `proxy::shed` has closed the connections that hold most.
 
-use std::alloc::System;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use cap::Cap;
+use mimalloc::MiMalloc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+/// glibc's allocator would keep a burst's memory for ever, and safe code cannot ask it not to.
 #[global_allocator]
-static HEAP: Cap<System> = Cap::new(System, usize::MAX);
+static HEAP: Cap<MiMalloc> = Cap::new(MiMalloc, usize::MAX);
 
 /// No limit until a proxy sets one.
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
