@@ -9,6 +9,7 @@ pub mod credentials;
 pub mod delegation;
 pub mod effective;
 pub mod feed;
+mod periodic;
 pub mod routing;
 pub mod scopes;
 pub mod sidecar;

@@ -3,11 +3,12 @@
 mod concerns;
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::concerns::{Concern, ToolUse, concerns, first_page, tools_in_use};
 use super::credentials::CredentialView;
+use super::periodic;
 use crate::clock::Timestamp;
 use crate::control::auth::access::ScopeRef;
 use crate::control::auth::principal::Principal;
@@ -104,26 +105,7 @@ pub async fn add_last_use(control: &Control, views: &mut [CredentialView]) {
 }
 
 pub fn start_writing(control: &Arc<Control>) {
-    tokio::spawn(keep_writing(Arc::downgrade(control)));
-}
-
-async fn keep_writing(control: Weak<Control>) {
-    let mut has_failed = false;
-    loop {
-        tokio::time::sleep(WRITE_INTERVAL).await;
-        let Some(control) = control
-            .upgrade()
-            .filter(|control| !control.stopping.is_cancelled())
-        else {
-            return;
-        };
-        if !control.store.watch.is_connected() {
-            continue;
-        }
-        let written = control.store.activity.flush().await;
-        if let (Err(error), false) = (&written, has_failed) {
-            tracing::warn!("{error:#}");
-        }
-        has_failed = written.is_err();
-    }
+    periodic::start(control, WRITE_INTERVAL, |control| async move {
+        control.store.activity.flush().await
+    });
 }

@@ -4,10 +4,12 @@
 //! Correctness does not depend on how soon this runs: a record has no effect after its end, whether
 //! or not it has been deleted.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::upgrade;
+use anyhow::Context;
+
+use super::{periodic, upgrade};
 use crate::clock::Timestamp;
 use crate::control::oauth::clients::is_in_use;
 use crate::control::records::RegisteredClient;
@@ -17,31 +19,13 @@ use crate::control::store::Store;
 const INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn start(control: &Arc<Control>) {
-    tokio::spawn(keep_sweeping(Arc::downgrade(control)));
-}
-
-async fn keep_sweeping(control: Weak<Control>) {
-    let mut has_failed = false;
-    loop {
-        tokio::time::sleep(INTERVAL).await;
-        let Some(control) = control
-            .upgrade()
-            .filter(|control| !control.stopping.is_cancelled())
-        else {
-            return;
-        };
-        if !control.store.watch.is_connected() {
-            continue;
+    periodic::start(control, INTERVAL, |control| async move {
+        match sweep(&control.store).await {
+            // The store may have been closed under it.
+            Err(_) if control.stopping.is_cancelled() => Ok(()),
+            swept => swept.context("cannot delete the records that have ended"),
         }
-        let swept = sweep(&control.store).await;
-        if let Err(error) = &swept
-            && !has_failed
-            && !control.stopping.is_cancelled()
-        {
-            tracing::warn!("cannot delete the records that have ended: {error:#}");
-        }
-        has_failed = swept.is_err();
-    }
+    });
 }
 
 async fn sweep(store: &Store) -> anyhow::Result<()> {
