@@ -23,6 +23,11 @@ impl From<&str> for Invalid {
     }
 }
 
+/// The start of `text`, cut between characters to at most `max_bytes`.
+pub fn clip(text: &str, max_bytes: usize) -> &str {
+    &text[..text.floor_char_boundary(max_bytes)]
+}
+
 /// Whether `text` fits `pattern`, in which `*` stands for any run of characters.
 pub fn fits_wildcard(pattern: &str, text: &str) -> bool {
     let Some((first, pattern)) = pattern.split_once('*') else {

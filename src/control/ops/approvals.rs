@@ -21,7 +21,7 @@ use crate::protocol::{
     Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
 };
 use crate::refusal::{Code, Refusal, Result};
-use crate::text::{Slug, keywords, visible};
+use crate::text::{Slug, clip, keywords, visible};
 
 const MAX_PENDING: usize = 20;
 const MAX_SUBJECT_BYTES: usize = 1024;
@@ -245,7 +245,7 @@ async fn add(db: &mut Transaction<'_>, agent: &Owner, held: Held) -> Result<Row<
     } = &mut subject;
     let optional = [method, call, user, user_issuer].into_iter().flatten();
     for text in optional.chain([destination, asked_by]) {
-        *text = visible(&text[..text.floor_char_boundary(MAX_SUBJECT_BYTES)]).replace('\n', "\\n");
+        *text = visible(clip(text, MAX_SUBJECT_BYTES)).replace('\n', "\\n");
     }
     let Details {
         target,
@@ -256,7 +256,7 @@ async fn add(db: &mut Transaction<'_>, agent: &Owner, held: Held) -> Result<Row<
     } = &mut details;
     for text in [target, headers, arguments, body].into_iter().flatten() {
         *is_cut |= text.len() > MAX_DETAIL_BYTES;
-        text.truncate(text.floor_char_boundary(MAX_DETAIL_BYTES));
+        *text = clip(text, MAX_DETAIL_BYTES).to_owned();
     }
     host_of(&subject)?;
 

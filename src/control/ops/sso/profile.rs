@@ -33,8 +33,7 @@ impl Profile {
         let subject = self.id_token["sub"].as_str().unwrap_or_default();
         let name = self.name().unwrap_or(subject);
         // A name must not pass for another's name and subject.
-        let name =
-            shown(&name[..name.floor_char_boundary(MAX_NAME_BYTES)]).replace(['(', ')'], " ");
+        let name = shown(text::clip(name, MAX_NAME_BYTES)).replace(['(', ')'], " ");
         let name = Vec::from_iter(name.split_whitespace()).join(" ");
         format!("{name} (sso {})", shown(subject))
     }

@@ -12,6 +12,7 @@ use crate::control::store::Owner;
 use crate::crypto;
 use crate::policy::Verdict;
 use crate::protocol::{ActivityBatch, Counted, MAX_DETAILED_COUNTS, RefusedRequest, Traffic};
+use crate::text::{clip, visible};
 
 /// Reached only while the database is away.
 const MAX_PENDING_ROWS: usize = 50_000;
@@ -205,6 +206,7 @@ fn add_to<K: Ord, T>(sums: &mut BTreeMap<K, Sum<T>>, key: K, mut sum: Sum<T>) {
 
 /// Cuts a sidecar's text, and escapes what would hide in it. PostgreSQL rejects NUL.
 pub fn bounded(text: &str, bytes: usize) -> String {
-    let cut = |text: &str| text[..text.floor_char_boundary(bytes)].to_owned();
-    cut(&crate::text::visible(&cut(text)).replace(char::is_control, " "))
+    let shown = visible(clip(text, bytes)).replace(char::is_control, " ");
+    // Escapes can make it longer again.
+    clip(&shown, bytes).to_owned()
 }
