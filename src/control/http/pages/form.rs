@@ -11,6 +11,9 @@ use super::layout::sentence;
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 
+/// A field's name in the API, its label, and a hint.
+pub type Field = (&'static str, &'static str, &'static str);
+
 /// What was typed into a form, and what was wrong with it.
 #[derive(Default)]
 pub struct Form {
@@ -79,9 +82,7 @@ impl Form {
     }
 
     pub fn secret(&self, name: &str) -> Option<Secret> {
-        Some(self.text(name))
-            .filter(|text| !text.is_empty())
-            .map(Secret::new)
+        self.given(name).map(Secret::new)
     }
 
     pub fn parse<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {

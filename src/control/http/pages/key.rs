@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use maud::html;
 
-use super::form::Form;
+use super::form::{Field, Form};
 use super::scope_page::ScopePage;
 use super::session::Posted;
 use super::{PageResult, sharing, wizard};
@@ -14,9 +14,6 @@ use crate::control::state::Control;
 use crate::policy::{Aws, GithubApp, Google, KeyKind, Sharing};
 use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
-
-/// A field's name in the API, its label, and a hint.
-type Field = (&'static str, &'static str, &'static str);
 
 pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     page(&control, &scope_page, &Form::default()).await

@@ -82,7 +82,7 @@ pub async fn submit(
     at: Place,
     Posted { visitor, form }: Posted,
 ) -> PageResult {
-    if !form.text("revoke").is_empty() {
+    if form.given("revoke").is_some() {
         let id: Slug = form.parse("revoke")?;
         tokens::revoke(&control, &visitor.principal, &id, &Revoking::default()).await?;
         return Ok(match at {

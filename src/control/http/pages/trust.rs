@@ -7,7 +7,7 @@ use axum::response::Response;
 use maud::{Markup, html};
 
 use super::PageResult;
-use super::form::Form;
+use super::form::{Field, Form};
 use super::scope_page::{Done, ScopePage};
 use super::session::Posted;
 use crate::control::ops::delegation::trust::{self, NewIssuer, NewThirdParty};
@@ -20,9 +20,6 @@ use crate::text::{Slug, keywords};
 keywords! {
     pub enum Trusted { Issuer, ThirdParty }
 }
-
-/// A field's name in the API, its label, and a hint.
-type Field = (&'static str, &'static str, &'static str);
 
 const ISSUER_FIELDS: &[Field] = &[
     (

@@ -187,8 +187,8 @@ async fn connect(
     if form.text("by") == "oauth" {
         new.pkce = (form.text("pkce") == "yes").then_some(true);
         new.dpop = (form.text("dpop") == "yes").then_some(true);
-        new.client = form.secret("client").map(|id| GivenClient {
-            client_id: id.expose().to_owned(),
+        new.client = form.given("client").map(|client_id| GivenClient {
+            client_id,
             client_secret: form.secret("client_secret"),
             private_key: None,
             client_auth: None,
@@ -199,8 +199,7 @@ async fn connect(
             .secret("api_key")
             .ok_or_else(|| Refusal::invalid("api_key", "paste the key"))?;
         new.api_key = Some(key);
-        let username = form.text("username").trim();
-        new.username = (!username.is_empty()).then(|| username.to_owned());
+        new.username = form.given("username");
     }
     let connection = connections::connect(control, &scope_page.visitor.principal, new).await?;
     let Some(id) = &connection.id else {
