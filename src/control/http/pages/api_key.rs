@@ -102,10 +102,7 @@ fn place_in(form: &Form) -> Result<Option<InjectAs>> {
 }
 
 async fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageResult {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
+    scope_page.may_change()?;
     let service = service_of(scope_page)?;
     let title = format!(
         "A key for {}",

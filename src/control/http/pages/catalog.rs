@@ -31,10 +31,7 @@ pub async fn show(scope_page: ScopePage, Query(Search { q }): Query<Search>) -> 
 }
 
 pub fn page(scope_page: &ScopePage, search: &str, form: &Form) -> Result<Response> {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
+    scope_page.may_change()?;
     let wanted = search.trim().to_lowercase();
     let is_hidden = |choice: &Choice| !choice.words.contains(&wanted);
     let items = |choices: &[Choice]| {

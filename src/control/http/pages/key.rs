@@ -97,10 +97,7 @@ fn read(scope_page: &ScopePage, form: &Form) -> Result<NewCredential> {
 }
 
 async fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> PageResult {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
+    scope_page.may_change()?;
     let (kind, service) = kind_of(scope_page)?;
     let (title, purpose) = words(kind);
     let sharing = sharing::step(control, scope_page, &service, form).await?;

@@ -19,7 +19,7 @@ use crate::control::records::ScopeRecords;
 use crate::control::state::Control;
 use crate::control::store::Owner;
 use crate::policy::Scope;
-use crate::refusal::Code;
+use crate::refusal::{Code, Result};
 use crate::text::{Slug, keywords};
 
 keywords! {
@@ -109,6 +109,10 @@ impl ScopePage {
 
     pub fn can_change(&self) -> bool {
         self.visitor.principal.can_change(self.owner())
+    }
+
+    pub fn may_change(&self) -> Result<()> {
+        self.visitor.principal.may_change(self.owner())
     }
 
     pub fn link(&self, rest: &str) -> String {

@@ -207,10 +207,7 @@ fn page(control: &Control, scope_page: &ScopePage, form: &Form) -> Result<Respon
 }
 
 fn kind_of(scope_page: &ScopePage) -> Result<Trusted> {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
+    scope_page.may_change()?;
     let kind = scope_page
         .item
         .parse()

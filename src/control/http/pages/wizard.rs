@@ -247,10 +247,7 @@ async fn connect_page(
     form: &Form,
     tried: Option<&InstallView>,
 ) -> PageResult {
-    scope_page
-        .visitor
-        .principal
-        .may_change(scope_page.owner())?;
+    scope_page.may_change()?;
 
     scope_page.view.records.refuse_blocked(tool)?;
     let above = scope_page.view.credential_for(tool)?.filter(|winner| {
