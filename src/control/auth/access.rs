@@ -96,6 +96,15 @@ impl Reader {
         }
     }
 
+    /// The scope of a listing: the part of `within` that `principal` may read.
+    pub async fn readable_part(
+        &mut self,
+        principal: &Principal,
+        within: &ScopeRef,
+    ) -> Result<Owner> {
+        principal.narrow(self.owner(principal, within).await?)
+    }
+
     /// When `owner` was created. The root has always been there.
     pub async fn creation_of(&mut self, owner: &Owner) -> anyhow::Result<Timestamp> {
         let created_at = match owner.columns() {

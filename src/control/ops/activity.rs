@@ -79,7 +79,7 @@ pub async fn select(
     within: &ScopeRef,
 ) -> Result<Selection> {
     let mut db = control.store.read().await?;
-    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let within = db.readable_part(principal, within).await?;
     let oldest = Timestamp::now().before(ACTIVITY_KEPT_FOR);
     Ok(Selection {
         // An earlier scope with the same name belonged to someone else.

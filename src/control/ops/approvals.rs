@@ -99,7 +99,7 @@ pub async fn list(
     paging: &Paging,
 ) -> Result<Page<ApprovalView>> {
     let mut db = control.store.read().await?;
-    let owner = principal.narrow(db.owner(principal, within).await?)?;
+    let owner = db.readable_part(principal, within).await?;
     let all = db.all::<Approval>(Filter::Within(&owner)).await?;
     let is_wanted = |row: &Row<Approval>| {
         let words = || format!("{} {} {}", row.words(), row.body.subject, row.body.status());

@@ -84,7 +84,7 @@ pub async fn list<L: Level>(
     paging: &Paging,
 ) -> Result<Page<ScopeView>> {
     let mut db = control.store.read().await?;
-    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let within = db.readable_part(principal, within).await?;
     let page = db.page::<L>(Filter::Within(&within), paging).await?;
     Ok(page.map(ScopeView::from))
 }
@@ -140,7 +140,7 @@ pub async fn changes(
     let before = before
         .map_err(|_| Refusal::invalid("cursor", "pass the `next_cursor` of the page before"))?;
     let mut db = control.store.read().await?;
-    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let within = db.readable_part(principal, within).await?;
     // Hide the changes of an earlier scope with the same name, which belonged to someone else.
     let since = db.creation_of(&principal.owner).await?;
     Ok(db.changes(&within, since, before, paging).await?)

@@ -138,7 +138,7 @@ pub async fn list(
     paging: &Paging,
 ) -> Result<Page<WebhookView>> {
     let mut db = control.store.read().await?;
-    let owner = principal.narrow(db.owner(principal, within).await?)?;
+    let owner = db.readable_part(principal, within).await?;
     Ok(db
         .page::<Webhook>(Filter::Within(&owner), paging)
         .await?

@@ -10,7 +10,6 @@ use utoipa_axum::routes;
 use super::query::Within;
 use super::{JsonReply, Routes};
 use crate::clock::Timestamp;
-use crate::control::auth::access::ScopeRef;
 use crate::control::auth::principal::Principal;
 use crate::control::http::extract::{Json, Query};
 use crate::control::ops::activity;
@@ -64,8 +63,7 @@ impl OfAgent {
         principal: &Principal,
         within: Within,
     ) -> Result<Selection> {
-        let within = self.agent_id.map_or(within.into(), ScopeRef::Agent);
-        activity::select(control, principal, &within).await
+        activity::select(control, principal, &within.or_agent(self.agent_id)).await
     }
 }
 

@@ -10,7 +10,6 @@ use utoipa_axum::routes;
 
 use super::query::Within;
 use super::{Created, JsonReply, Routes, created, no_content};
-use crate::control::auth::access::ScopeRef;
 use crate::control::auth::principal::Principal;
 use crate::control::http::extract::{Json, Path, Query};
 use crate::control::ops::approvals::{self, ApprovalView, NewDecision};
@@ -51,7 +50,7 @@ async fn list_approvals(
     Query(within): Query<Within>,
     Query(paging): Query<Paging>,
 ) -> JsonReply<Page<ApprovalView>> {
-    let within = which.agent_id.map_or(within.into(), ScopeRef::Agent);
+    let within = within.or_agent(which.agent_id);
     approvals::list(&control, &principal, &within, which.status, &paging)
         .await
         .map(Json)

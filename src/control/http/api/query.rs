@@ -28,6 +28,13 @@ pub struct Within {
     workspace_id: Option<Slug>,
 }
 
+impl Within {
+    /// An agent is narrower than any scope, so it wins if it is given.
+    pub fn or_agent(self, agent_id: Option<Slug>) -> ScopeRef {
+        agent_id.map_or(self.into(), ScopeRef::Agent)
+    }
+}
+
 impl From<AtScope> for ScopeRef {
     fn from(AtScope { scope, scope_id }: AtScope) -> Self {
         Self::Scope(scope, scope_id)

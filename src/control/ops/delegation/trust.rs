@@ -193,7 +193,7 @@ pub async fn list<T: Kind>(
     within: &ScopeRef,
 ) -> Result<Vec<OrgSetting<T>>> {
     let mut db = control.store.read().await?;
-    let within = principal.narrow(db.owner(principal, within).await?)?;
+    let within = db.readable_part(principal, within).await?;
     let rows = db.all::<T>(Filter::Within(&within)).await?;
     Ok(rows.into_iter().map(OrgSetting::from).collect())
 }
