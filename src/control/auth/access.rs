@@ -30,8 +30,7 @@ pub async fn for_token(control: &Control, id: &str) -> Result<Principal> {
 /// The token is checked again, since it may have been revoked while the request was open.
 pub async fn write_as<'a>(control: &'a Control, principal: &Principal) -> Result<Transaction<'a>> {
     let mut db = control.store.write().await?;
-    let token_id = principal.token_id.as_deref().unwrap_or_default();
-    db.live_token(token_id).await?;
+    db.live_token_of(principal).await?;
     db.voucher = principal.voucher();
     Ok(db)
 }
@@ -45,7 +44,12 @@ pub enum ScopeRef {
 }
 
 impl Reader {
-    pub(super) async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
+    pub(super) async fn live_token_of(&mut self, principal: &Principal) -> Result<Row<Token>> {
+        let id = principal.token_id.as_deref().unwrap_or_default();
+        self.live_token(id).await
+    }
+
+    async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
         let token = self
             .get::<Token>(id)
             .await?

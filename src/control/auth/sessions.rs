@@ -39,9 +39,7 @@ pub async fn open(
     principal.may_read(&principal.owner)?;
     let secret = crypto::random_token();
     let mut db = write_as(control, principal).await?;
-    let token = db
-        .live_token(principal.token_id.as_deref().unwrap_or_default())
-        .await?;
+    let token = db.live_token_of(principal).await?;
     let usual_end = Timestamp::now() + if is_link { LINK_LIFE } else { SESSION_LIFE };
     let expires_at = usual_end.min(token.body.expires_at.unwrap_or(usual_end));
     let session = Session {

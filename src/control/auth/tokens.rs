@@ -230,8 +230,7 @@ pub async fn require_lasting(db: &mut Reader, principal: &Principal, act: &str) 
 
 /// A person's sign-in is short, but their authority does not end with it.
 async fn end_of_authority(db: &mut Reader, principal: &Principal) -> Result<Option<Timestamp>> {
-    let id = principal.token_id.as_deref().unwrap_or_default();
-    let token = db.live_token(id).await?.body;
+    let token = db.live_token_of(principal).await?.body;
     Ok(token.expires_at.filter(|_| token.person.is_none()))
 }
 
