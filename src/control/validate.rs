@@ -1,8 +1,11 @@
 //! Checks on single fields of a request. Each refusal names its field.
 
+use std::time::Duration;
+
 use url::Url;
 
 use super::records::ClientOptions;
+use crate::clock::Timestamp;
 use crate::oauth;
 use crate::policy::{Destination, Origin};
 use crate::provider::ClientAuth;
@@ -15,6 +18,13 @@ pub fn one_line(field: &str, value: &Secret) -> Result<Secret> {
     Secret::credential(value.expose()).map_err(|reason| Refusal::invalid(field, reason))
 }
 
+pub fn check_text(field: &str, text: &str) -> Result<()> {
+    if !(1..=512).contains(&text.len()) || text.contains(char::is_control) {
+        return Err(Refusal::invalid(field, "give one line of 1 to 512 bytes"));
+    }
+    Ok(())
+}
+
 pub fn web_url(field: &str, url: &Url) -> Result<Url> {
     Origin::of(url).map_err(|reason| Refusal::invalid(field, reason))?;
     if url.fragment().is_some() || url.as_str().len() > 2048 {
@@ -24,6 +34,25 @@ pub fn web_url(field: &str, url: &Url) -> Result<Url> {
         ));
     }
     Ok(url.clone())
+}
+
+pub fn issuer_url(issuer: &str) -> Result<Url> {
+    let url = issuer
+        .parse()
+        .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?;
+    web_url("issuer", &url)
+}
+
+/// The time that `expires_at` or `expires_in` gives.
+pub fn expiry(at: Option<Timestamp>, in_seconds: Option<u64>) -> Result<Option<Timestamp>> {
+    match (at, in_seconds) {
+        (Some(_), Some(_)) => Err(Refusal::invalid(
+            "expires_in",
+            "give this or `expires_at`, not both",
+        )),
+        (None, Some(seconds)) => Ok(Some(Timestamp::now() + Duration::from_secs(seconds))),
+        (at, None) => Ok(at),
+    }
 }
 
 /// Picks the client authentication method, and checks that it fits whether there is a secret.

@@ -1,7 +1,6 @@
 //! Making and revoking control-plane tokens.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -12,6 +11,7 @@ use crate::clock::Timestamp;
 use crate::control::records::Token;
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Page, Paging, Reader, Role, Row, Transaction};
+use crate::control::validate::expiry;
 use crate::crypto;
 use crate::policy::Scope;
 use crate::refusal::{Code, Refusal, Result};
@@ -100,7 +100,7 @@ pub async fn create(control: &Control, principal: &Principal, new: NewToken) -> 
     .await?;
     principal.may_change(&owner)?;
     let token = Token {
-        expires_at: expiry(new.expires_at, new.expires_in)?,
+        expires_at: future_expiry(new.expires_at, new.expires_in)?,
         ..Token::new(new.name, new.role)
     };
     mint(db, principal, owner, token).await
@@ -153,7 +153,7 @@ pub async fn create_for_sidecar(
     let owner = db.agent(principal, agent).await?;
     principal.may_change(&owner.org())?;
     let token = Token {
-        expires_at: expiry(new.expires_at, new.expires_in)?,
+        expires_at: future_expiry(new.expires_at, new.expires_in)?,
         ..Token::new(new.name, Role::Sidecar)
     };
     mint(db, principal, owner, token).await
@@ -256,21 +256,18 @@ async fn mint(
     })
 }
 
-fn expiry(at: Option<Timestamp>, in_seconds: Option<u64>) -> Result<Option<Timestamp>> {
-    match (at, in_seconds) {
-        (Some(_), Some(_)) => Err(Refusal::invalid(
-            "expires_in",
-            "give this or `expires_at`, not both",
-        )),
-        (Some(at), _) if at.has_passed() => {
-            Err(Refusal::invalid("expires_at", "give a time in the future"))
-        }
-        (_, Some(0)) => Err(Refusal::invalid(
+fn future_expiry(at: Option<Timestamp>, in_seconds: Option<u64>) -> Result<Option<Timestamp>> {
+    let expires_at = expiry(at, in_seconds)?;
+    if at.is_some_and(Timestamp::has_passed) {
+        return Err(Refusal::invalid("expires_at", "give a time in the future"));
+    }
+    if in_seconds == Some(0) {
+        return Err(Refusal::invalid(
             "expires_in",
             "give a number of seconds above zero",
-        )),
-        _ => Ok(at.or(in_seconds.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)))),
+        ));
     }
+    Ok(expires_at)
 }
 
 pub fn new_token_value() -> Secret {

@@ -4,7 +4,6 @@ mod profile;
 pub mod sign_in;
 
 use serde::{Deserialize, Serialize};
-use url::Url;
 use utoipa::ToSchema;
 
 use crate::clock::Timestamp;
@@ -14,7 +13,7 @@ use crate::control::auth::tokens;
 use crate::control::records::{Mapping, OauthClient, SSO_CALLBACK, Sso, Standing, Token};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Owner, Reader, Role, Row, Transaction};
-use crate::control::validate::{checked_scopes, one_line, secret_auth, web_url};
+use crate::control::validate::{check_text, checked_scopes, issuer_url, one_line, secret_auth};
 use crate::oauth::{self, Failure, Server};
 use crate::policy::Scope;
 use crate::provider::ClientAuth;
@@ -75,11 +74,7 @@ pub async fn set(control: &Control, principal: &Principal, new: NewSso) -> Resul
             "give from 1 to 1000, or nobody could sign in",
         ));
     }
-    let url: Url = new
-        .issuer
-        .parse()
-        .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?;
-    web_url("issuer", &url)?;
+    let url = issuer_url(&new.issuer)?;
     let fetcher = control.fetcher(Some(&url))?;
     let server = Server::discover(&fetcher, &new.issuer).await?;
     let authorization_endpoint =
@@ -205,13 +200,6 @@ fn view(control: &Control, sso: Sso) -> SsoView {
         redirect_uri: control.site.url(SSO_CALLBACK).into(),
         updated_at: sso.updated_at,
     }
-}
-
-fn check_text(field: &str, text: &str) -> Result<()> {
-    if !(1..=512).contains(&text.len()) || text.contains(char::is_control) {
-        return Err(Refusal::invalid(field, "give one line of 1 to 512 bytes"));
-    }
-    Ok(())
 }
 
 fn not_set_up() -> Refusal {

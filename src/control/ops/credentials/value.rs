@@ -1,7 +1,5 @@
 //! Checks the value that a caller gives for a credential.
 
-use std::time::Duration;
-
 use serde::Deserialize;
 use url::Url;
 use utoipa::ToSchema;
@@ -10,7 +8,7 @@ use crate::clock::Timestamp;
 use crate::control::auth::principal::Principal;
 use crate::control::records::{CredentialKind, OauthClient, Secrets, ValueState};
 use crate::control::store::Owner;
-use crate::control::validate::{one_line, secret_auth, web_url};
+use crate::control::validate::{expiry, one_line, secret_auth, web_url};
 use crate::provider::ClientAuth;
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
@@ -36,14 +34,7 @@ pub fn check_value(
     expires_in: Option<u64>,
     refresh: Option<RefreshDetails>,
 ) -> Result<(ValueState, Secrets)> {
-    if expires_at.is_some() && expires_in.is_some() {
-        return Err(Refusal::invalid(
-            "expires_in",
-            "give this or `expires_at`, not both",
-        ));
-    }
-    let expires_at =
-        expires_at.or(expires_in.map(|seconds| Timestamp::now() + Duration::from_secs(seconds)));
+    let expires_at = expiry(expires_at, expires_in)?;
     let mut secrets = Secrets::plain(one_line("value", value)?);
     let Some(details) = refresh else {
         return Ok((ValueState::new(expires_at, None), secrets));

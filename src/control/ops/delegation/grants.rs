@@ -16,7 +16,7 @@ use crate::control::records::{
 };
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Owner, Page, Paging, Row, Transaction};
-use crate::control::validate::checked_scopes;
+use crate::control::validate::{check_text, checked_scopes};
 use crate::crypto;
 use crate::refusal::{Refusal, Result};
 use crate::text::{Slug, keywords};
@@ -87,11 +87,8 @@ pub async fn create(
             "the org does not trust this issuer; add it at /v1/trusted-issuers first",
         ));
     }
-    for (field, text) in [("subject", &new.subject), ("service", &new.service)] {
-        if !(1..=512).contains(&text.len()) || text.contains(char::is_control) {
-            return Err(Refusal::invalid(field, "give one line of 1 to 512 bytes"));
-        }
-    }
+    check_text("subject", &new.subject)?;
+    check_text("service", &new.service)?;
     let expires_at = new.expires_at.unwrap_or(Timestamp::now() + DEFAULT_LIFE);
     if expires_at.has_passed() {
         return Err(Refusal::invalid("expires_at", "give a time in the future"));

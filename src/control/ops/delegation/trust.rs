@@ -11,7 +11,7 @@ use crate::control::records::{ClientOptions, ThirdParty, TrustedIssuer};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Kind, Row};
 use crate::control::validate::{
-    check_destinations, check_pkce, checked_scopes, one_line, secret_auth, web_url,
+    check_destinations, check_pkce, checked_scopes, issuer_url, one_line, secret_auth, web_url,
 };
 use crate::policy::{Destination, Scope};
 use crate::provider::{ClientAuth, Parameters};
@@ -96,11 +96,7 @@ pub async fn add_issuer(
     principal: &Principal,
     new: NewIssuer,
 ) -> Result<OrgSetting<TrustedIssuer>> {
-    let url = new
-        .issuer
-        .parse()
-        .map_err(|_| Refusal::invalid("issuer", "give the issuer's URL"))?;
-    web_url("issuer", &url)?;
+    issuer_url(&new.issuer)?;
     if new.audiences.is_empty() {
         return Err(Refusal::invalid(
             "audiences",
