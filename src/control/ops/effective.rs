@@ -15,9 +15,9 @@ use crate::control::records::{ScopeRecords, Tool};
 use crate::control::state::Control;
 use crate::policy::{
     Action, CallLists, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod,
-    MadeBy, Origin, RateLimit, Reach, Reference, Rule, Scope, Snapshot, Source, Tier, ToolCalls,
+    MadeBy, RateLimit, Reach, Reference, Rule, Scope, Snapshot, Source, Tier, ToolCalls,
 };
-use crate::refusal::{Code, Refusal, Result};
+use crate::refusal::{Code, Result};
 use crate::text::{Slug, keywords};
 use crate::{config, net};
 
@@ -297,7 +297,7 @@ impl AgentView {
 
     /// The credential that requests to `tool` would carry if it had no client of its own.
     pub fn credential_for(&self, tool: &Tool) -> Result<Option<&Candidate>> {
-        let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+        let origin = tool.origin()?;
         let service = Reference::Service(tool.service.clone());
         let rule = Rule::new(
             origin.into(),
@@ -343,7 +343,7 @@ impl AgentView {
     fn outcome_of(&self, tool: &Tool) -> (InstallOutcome, String, Option<&Candidate>) {
         use InstallOutcome::{ConnectRequired, Inherited, Registered};
         let lacking = format!("No credential for {} reaches this agent.", tool.service);
-        let Ok(origin) = Origin::of(&tool.url) else {
+        let Ok(origin) = tool.origin() else {
             return (ConnectRequired, lacking, None);
         };
         let is_unnamed = !tool.open && self.snapshot.reach(&origin.endpoint) == Reach::Public;

@@ -62,7 +62,7 @@ pub async fn fetch(
 }
 
 async fn fetch_as(control: &Arc<Control>, owner: &Owner, tool: &Tool) -> Result<Vec<Offered>> {
-    let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+    let origin = tool.origin()?;
     let records = ScopeRecords::load(&mut control.store.read().await?, owner).await?;
     let subscription = Subscription {
         references: [Reference::Service(tool.service.clone())].into(),

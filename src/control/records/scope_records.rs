@@ -65,11 +65,18 @@ impl ScopeRecords {
         own.chain(built_in())
     }
 
+    pub fn is_in_catalog(&self, tool: &Tool) -> bool {
+        self.catalog().any(|listed| listed == tool)
+    }
+
+    /// The catalog's tools, and then the installed ones.
+    fn known_tools(&self) -> impl Iterator<Item = &Tool> {
+        let installed = self.installed.iter().map(|row| &row.body.tool);
+        self.catalog().chain(installed)
+    }
+
     pub fn tool(&self, id: &Slug) -> Result<&Tool> {
-        let mut known = self
-            .catalog()
-            .chain(self.installed.iter().map(|row| &row.body.tool));
-        known
+        self.known_tools()
             .find(|tool| tool.id == *id)
             .ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
     }
@@ -89,6 +96,13 @@ impl ScopeRecords {
             }
         }
         all
+    }
+
+    /// The policy that the owner itself has set for the tool.
+    pub fn own_policy(&self, tool: &Slug) -> Option<&Row<ToolPolicy>> {
+        self.policies
+            .iter()
+            .find(|row| row.owner == self.owner && row.body.tool == *tool)
     }
 
     /// The effective policy for each tool: the strongest wins, and the org's wins a tie.
@@ -155,10 +169,8 @@ impl ScopeRecords {
     }
 
     fn urls_of<'a>(&'a self, policy: &'a ToolPolicy) -> Vec<&'a Url> {
-        let known = self
-            .catalog()
-            .chain(self.installed.iter().map(|row| &row.body.tool));
-        let urls = known
+        let urls = self
+            .known_tools()
             .filter(|tool| tool.id == policy.tool)
             .flat_map(Tool::urls);
         let mut all = Vec::new();
@@ -227,9 +239,7 @@ impl ScopeRecords {
 
     /// Whether the tool's URL may point to a private address.
     pub fn may_be_private(&self, tool: &Tool, voucher: &Voucher) -> bool {
-        voucher.speaks_for_org()
-            || tool.org_id.is_some()
-            || self.catalog().any(|listed| listed == tool)
+        voucher.speaks_for_org() || tool.org_id.is_some() || self.is_in_catalog(tool)
     }
 
     /// Whether the org vouches for the tool's URL. It vouches for a built-in tool once it has a
@@ -242,7 +252,7 @@ impl ScopeRecords {
             .any(|policy| policy.body.tool == tool.id && policy.owner.workspace_id.is_none());
         tool.org_id.is_some()
             || installed.is_some_and(Row::is_vouched_for_by_org)
-            || (has_org_policy && self.catalog().any(|listed| listed == tool))
+            || (has_org_policy && self.is_in_catalog(tool))
     }
 
     pub fn install_named(&self, id: &Slug) -> Option<&Row<InstalledTool>> {
@@ -313,9 +323,7 @@ impl ScopeRecords {
         sharing: Sharing,
     ) -> Vec<&Row<StoredCredential>> {
         let is_another_tools = |sign_in: &StoredCredential| {
-            let mut known = self
-                .catalog()
-                .chain(self.installed.iter().map(|row| &row.body.tool));
+            let mut known = self.known_tools();
             !sign_in.goes_to(tool)
                 && known.any(|other| other.id != tool.id && sign_in.goes_to(other))
         };

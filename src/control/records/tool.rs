@@ -8,6 +8,8 @@ use utoipa::ToSchema;
 
 use crate::clock::Timestamp;
 use crate::control::store::{End, Kind};
+use crate::policy::Origin;
+use crate::refusal::{Refusal, Result};
 use crate::text::Slug;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -53,6 +55,10 @@ impl Tool {
         let former = self.listing().map(|listing| &listing.former_urls);
         let former = former.into_iter().flatten().filter(|url| **url != self.url);
         std::iter::once(&self.url).chain(former)
+    }
+
+    pub fn origin(&self) -> Result<Origin> {
+        Origin::of(&self.url).map_err(|reason| Refusal::invalid("url", reason))
     }
 
     pub fn is_at(&self, url: &Url) -> bool {

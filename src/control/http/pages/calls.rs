@@ -26,8 +26,7 @@ const CHOICE: &str = "call:";
 pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
     let tool = scope_page.view.records.tool(&scope_page.item)?;
     let offered = offered(&control, &scope_page, tool).await;
-    let mut policies = scope_page.view.records.policies.iter();
-    let own = policies.find(|row| row.owner == *scope_page.owner() && row.body.tool == tool.id);
+    let own = scope_page.view.records.own_policy(&tool.id);
     let form = filled(
         own.map(|row| &row.body),
         offered.as_deref().unwrap_or_default(),

@@ -107,12 +107,7 @@ pub async fn set_policy(
     let saved = async {
         let tool: Slug = form.parse("tool")?;
         let (scope, scope_id) = scope_page.owner().scope();
-        let present = scope_page
-            .view
-            .records
-            .policies
-            .iter()
-            .find(|row| row.owner == *scope_page.owner() && row.body.tool == tool);
+        let present = scope_page.view.records.own_policy(&tool);
         match (form.text("enforcement"), present) {
             _ if form.text("next") == "calls" => return Ok(Some(tool)),
             ("", Some(present)) => {

@@ -8,8 +8,8 @@ use crate::control::records::{
 };
 use crate::control::store::{Row, Transaction};
 use crate::control::validate::check_destinations;
-use crate::policy::{Credential, Destination, InjectAs, Origin};
-use crate::refusal::{Refusal, Result};
+use crate::policy::{Credential, Destination, InjectAs};
+use crate::refusal::Result;
 use crate::text::Slug;
 
 pub enum Via {
@@ -158,9 +158,7 @@ impl Connecting {
     }
 
     fn home(&self) -> Result<Destination> {
-        let origin =
-            Origin::of(&self.tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
-        Ok(origin.into())
+        Ok(self.tool.origin()?.into())
     }
 
     fn free_name(&self, records: &ScopeRecords) -> Slug {

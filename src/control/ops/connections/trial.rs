@@ -9,7 +9,7 @@ use crate::control::ops::tools::voucher_for;
 use crate::control::records::{Connecting, ScopeRecords};
 use crate::control::state::Control;
 use crate::oauth::Challenge;
-use crate::policy::{Credential, InjectAs, Origin, RequestLine};
+use crate::policy::{Credential, InjectAs, RequestLine};
 use crate::refusal::{Refusal, Result};
 use crate::secret::Secret;
 
@@ -30,7 +30,7 @@ impl Connecting {
                 "The key is stored, but could not be tried: {why}."
             )))
         };
-        let origin = Origin::of(&tool.url).map_err(|reason| Refusal::invalid("url", reason))?;
+        let origin = tool.origin()?;
         let line = RequestLine {
             method: &Method::POST,
             origin: &origin,

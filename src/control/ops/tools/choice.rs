@@ -39,7 +39,7 @@ pub fn choose_tool(
     if let Some(known) = known {
         // Otherwise an org admin would vouch for a name and a service that a workspace chose,
         // without having seen them.
-        let is_workspaces = records.catalog().all(|listed| listed != known)
+        let is_workspaces = !records.is_in_catalog(known)
             && records
                 .install_of(known)
                 .is_some_and(|row| !row.has_orgs_url());
@@ -97,7 +97,7 @@ pub fn voucher_for(
     tool: &Tool,
     gave_url: bool,
 ) -> Voucher {
-    let knows_url = gave_url || records.catalog().any(|listed| listed == tool);
+    let knows_url = gave_url || records.is_in_catalog(tool);
     match records.install_of(tool) {
         Some(row) if row.is_vouched_for_by_org() || !knows_url => {
             row.voucher.clone().unwrap_or_default()
