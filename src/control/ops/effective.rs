@@ -307,18 +307,16 @@ impl AgentView {
         if let Some(sent) = self.snapshot.credential_of(&rule) {
             return Ok(Some(sent));
         }
-        let mut resolutions = self.snapshot.cascade.all_for(&service).iter();
-        let resolution = resolutions.find(|found| found.winner.tier.is_enforced());
-        match resolution.map(|resolution| &resolution.winner) {
-            Some(winner) if winner.tier.is_enforced() => {
-                Err(Code::CredentialEnforced.because(format!(
-                    "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can \
-                     add that.",
-                    winner.credential.name, tool.service
-                )))
-            }
-            _ => Ok(None),
-        }
+        let resolutions = self.snapshot.cascade.all_for(&service);
+        let mut winners = resolutions.iter().map(|resolution| &resolution.winner);
+        let Some(enforced) = winners.find(|winner| winner.tier.is_enforced()) else {
+            return Ok(None);
+        };
+        Err(Code::CredentialEnforced.because(format!(
+            "`{}` is enforced for {}, and is not bound to this tool's host. Its admin can add \
+             that.",
+            enforced.credential.name, tool.service
+        )))
     }
 
     /// The current status of a tool in use. An enforced or revoked credential may have changed it

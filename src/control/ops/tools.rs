@@ -107,12 +107,9 @@ pub async fn install(
     }
 
     let offered = view.credential_for(&tool)?;
-    let applies = offered
-        .as_ref()
-        .is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
-    let is_enforced = offered
-        .as_ref()
-        .is_some_and(|offer| offer.tier.is_enforced());
+    let applies =
+        offered.is_some_and(|offer| offer.tier <= Tier::OwnConnection || new.use_inherited);
+    let is_enforced = offered.is_some_and(|offer| offer.tier.is_enforced());
     if new.use_inherited && offered.is_none() {
         return Err(Refusal::invalid(
             "use_inherited",

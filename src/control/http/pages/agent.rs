@@ -75,7 +75,7 @@ fn tools(scope_page: &ScopePage) -> Markup {
         section.panel {
             div.heading {
                 h2 { "Tools" }
-                @if scope_page.can_change() {
+                @if can_change {
                     a.button.primary href=(scope_page.link("/add")) { "+ Add tool" }
                 }
             }

@@ -298,9 +298,7 @@ async fn connect_page(
             }
         }
     };
-    Ok(scope_page
-        .page(&format!("Connect {}", tool.name), "", form.status(), body)
-        .into_response())
+    Ok(scope_page.page(&format!("Connect {}", tool.name), "", form.status(), body))
 }
 
 fn auth_options(
