@@ -82,20 +82,19 @@ pub async fn apply(
     let changed = earlier
         .as_ref()
         .is_none_or(|row| row.body.yaml != stored.yaml || row.stored().author != stored.author);
-    let before = earlier
-        .as_ref()
-        .and_then(|row| read_routing(&row.stored(), None).ok());
-    let changes = differences(
-        &before.map(|before| before.statements).unwrap_or_default(),
-        &checked.statements,
-    );
+    let changes = if changed {
+        differences(&statements_of(earlier.as_ref()), &checked.statements)
+    } else {
+        Vec::new()
+    };
 
     let mut row = Row::new(
         owner.clone(),
         record(stored.yaml, &checked.routing, principal),
     );
     row.voucher = Some(principal.voucher());
-    let routing = view(&owner, earlier.as_ref().filter(|_| !changed).or(Some(&row)));
+    let in_force = earlier.as_ref().filter(|_| !changed).unwrap_or(&row);
+    let routing = view_of(&owner, Some(in_force), &checked.routing);
     if changed && !is_dry_run {
         let mut db = write_as(control, principal).await?;
         db.require_owner(&owner).await?;
@@ -158,10 +157,22 @@ fn record(yaml: String, routing: &Routing, principal: &Principal) -> ScopeRoutin
     }
 }
 
+fn read(row: Option<&Row<ScopeRouting>>) -> Option<CheckedRouting> {
+    read_routing(&row?.stored(), None).ok()
+}
+
+fn statements_of(row: Option<&Row<ScopeRouting>>) -> Vec<String> {
+    read(row).map(|read| read.statements).unwrap_or_default()
+}
+
 pub fn view(owner: &Owner, row: Option<&Row<ScopeRouting>>) -> RoutingView {
+    let routing = read(row).map(|read| read.routing).unwrap_or_default();
+    view_of(owner, row, &routing)
+}
+
+/// `routing` is what the row's YAML says.
+fn view_of(owner: &Owner, row: Option<&Row<ScopeRouting>>, routing: &Routing) -> RoutingView {
     let (scope, scope_id) = owner.scope();
-    let read = row.and_then(|row| read_routing(&row.stored(), None).ok());
-    let routing = read.map(|read| read.routing).unwrap_or_default();
     RoutingView {
         scope,
         scope_id,
