@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::concerns::{Concern, ToolUse, concerns, first_page, tools_in_use};
+pub use self::concerns::{Concern, ToolUse, concerns, tools_in_use};
 use super::credentials::CredentialView;
 use super::periodic;
 use crate::clock::Timestamp;

@@ -18,6 +18,14 @@ pub struct Paging {
 }
 
 impl Paging {
+    /// The first page, as long as a page can be.
+    pub fn largest() -> Self {
+        Self {
+            limit: Some(std::num::NonZeroU32::MAX),
+            ..Self::default()
+        }
+    }
+
     pub fn size(&self) -> usize {
         self.limit
             .map_or(100, |limit| limit.get().min(1000) as usize)
@@ -96,6 +104,11 @@ impl<T> Page<T> {
                 .collect(),
             paging,
         )
+    }
+
+    /// Whether this page, which `paging` asked for, has every item of its list.
+    pub fn is_whole(&self, paging: &Paging) -> bool {
+        paging.search().is_none() && paging.cursor.is_none() && self.next_cursor.is_none()
     }
 
     pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {

@@ -12,7 +12,7 @@ use super::layout::{self, badge};
 use super::scope_page::{ScopePage, place};
 use crate::control::ops::activity::{self, Concern};
 use crate::control::state::Control;
-use crate::control::store::{Owner, Page, Selection};
+use crate::control::store::{Owner, Page, Paging, Selection};
 use crate::refusal::Result;
 
 pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
@@ -29,7 +29,7 @@ pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) ->
             }
         }
         (sidecars(&control, &scope_page, &selection).await?)
-        (attention(&control, &scope_page).await?)
+        (attention(&control, &scope_page, &selection).await?)
         (refusals(&control, &scope_page, &selection).await?)
         (uses(&control, &scope_page, &selection).await?)
     };
@@ -60,7 +60,12 @@ pub async fn users_of(
             td { (layout::time(user.last_at)) }
         }))
     } };
-    let users = log.users(&selection, &activity::first_page()).await?;
+    // The warning counts every user, whichever of them the panel shows.
+    let users = if page.is_whole(&list.paging) {
+        page
+    } else {
+        log.users(&selection, &Paging::largest()).await?
+    };
     let warning = (!users.items.is_empty())
         .then(|| format!("{} used it in the last 30 days. ", agents_in(&users)));
     Ok((panel, warning.unwrap_or_default()))
@@ -104,9 +109,13 @@ async fn sidecars(
     } })
 }
 
-async fn attention(control: &Control, scope_page: &ScopePage) -> Result<Markup> {
+async fn attention(
+    control: &Control,
+    scope_page: &ScopePage,
+    selection: &Selection,
+) -> Result<Markup> {
     let list = scope_page.lists.get("Credentials to look at");
-    let all = activity::concerns(control, &scope_page.visitor.principal, &scope_page.at).await?;
+    let all = activity::concerns(control, selection).await?;
     let page = Page::of(all, &list.paging, |(row, concern)| {
         format!("{} {}", row.words(), word(concern))
     });

@@ -1,7 +1,6 @@
 //! What an admin should know before revoking a credential or blocking a tool.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::select;
@@ -10,7 +9,7 @@ use crate::control::auth::access::ScopeRef;
 use crate::control::auth::principal::Principal;
 use crate::control::records::{AuthStatus, InstalledTool, ScopeRecords, StoredCredential, Tool};
 use crate::control::state::Control;
-use crate::control::store::{ACTIVITY_KEPT_FOR, Filter, Paging, Row};
+use crate::control::store::{ACTIVITY_KEPT_FOR, Filter, Row, Selection};
 use crate::refusal::Result;
 use crate::text::Slug;
 
@@ -40,25 +39,15 @@ impl ToolUse {
     }
 }
 
-/// The largest that there is.
-pub fn first_page() -> Paging {
-    Paging {
-        limit: Some(NonZeroU32::MAX),
-        ..Paging::default()
-    }
-}
-
 pub async fn concerns(
     control: &Control,
-    principal: &Principal,
-    within: &ScopeRef,
+    selection: &Selection,
 ) -> Result<Vec<(Row<StoredCredential>, Concern)>> {
-    let within = select(control, principal, within).await?.within;
     let rows = control
         .store
         .read()
         .await?
-        .all::<StoredCredential>(Filter::Within(&within))
+        .all::<StoredCredential>(Filter::Within(&selection.within))
         .await?;
     let ids = Vec::from_iter(rows.iter().map(|row| &*row.id));
     let last_uses = control.store.activity.last_uses(&ids).await?;
