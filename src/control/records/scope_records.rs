@@ -205,9 +205,17 @@ impl ScopeRecords {
 
     /// The cascade with every value withheld.
     pub fn cascade(&self, acting: Acting) -> Cascade {
-        let in_use = self
-            .credentials
-            .iter()
+        self.cascade_among(&self.credentials, acting)
+    }
+
+    /// Likewise for some of the credentials. Those of one service do not affect another's.
+    pub fn cascade_among<'a>(
+        &self,
+        rows: impl IntoIterator<Item = &'a Row<StoredCredential>>,
+        acting: Acting,
+    ) -> Cascade {
+        let in_use = rows
+            .into_iter()
             .filter(|row| self.displaced_tool_of(row).is_none());
         let credentials = in_use.map(|row| row.credential(Value::withheld()));
         Cascade::resolve(credentials, &self.owner.lineage(), acting)

@@ -42,12 +42,12 @@ pub fn check_conflicts(
         let other = other.credential(Value::withheld());
         // Beside an enforced key, a sign-in that is not enforced would never be used.
         let is_outranked = (other.sharing, sharing) == (Sharing::Enforce, Sharing::Inherit);
-        other.service == *service
-            && !other.leaves_room_for(credential)
-            && (is_outranked || !credential.leaves_room_for(&other))
+        !other.leaves_room_for(credential) && (is_outranked || !credential.leaves_room_for(&other))
     };
-    let rivals = || others().filter(is_rival);
-    let cascade = records.cascade(Acting::Agent);
+    let is_for_service = |row: &&Row<StoredCredential>| row.body.service == *service;
+    let rivals = || others().filter(is_for_service).filter(is_rival);
+    let of_service = records.credentials.iter().filter(is_for_service);
+    let cascade = records.cascade_among(of_service, Acting::Agent);
     let resolutions = cascade.all_for(&Reference::Service(service.clone()));
     let mut enforced = resolutions
         .iter()
