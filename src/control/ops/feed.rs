@@ -1,5 +1,7 @@
 //! Builds an agent's feed from its records.
 
+mod older;
+
 use std::cmp::Reverse;
 
 use super::delegation::grants;
@@ -10,10 +12,10 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Block, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyKind,
-    KeyRules, Lineage, Location, Reference, Resolution, StoredToken, Value,
+    Acting, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyKind, KeyRules,
+    Lineage, Reference, Resolution, StoredToken, Value,
 };
-use crate::protocol::{CALLS_FEED_VERSION, Subscription};
+use crate::protocol::Subscription;
 use crate::provider::Provider;
 
 /// Builds the feed. With a subscription, it has the values that the agent's rules use. Without one,
@@ -27,104 +29,33 @@ pub fn build(
     let installs = installs_for_feed(records, subscription.is_some())?;
     let cascade = records.cascade(acting);
     let routing = records.routing()?;
-    let is_older =
-        subscription.is_some_and(|subscription| subscription.feed_version < CALLS_FEED_VERSION);
-    let key_rules = if is_older {
-        Vec::new()
-    } else {
-        key_rules(records, &cascade)
+    let key_rules = key_rules(records, &cascade);
+    let used = match subscription {
+        None => Vec::new(),
+        Some(subscription) if older::is_older(subscription) => {
+            older::unguarded(used_by(subscription, &installs, &cascade), &routing)
+        }
+        Some(subscription) => {
+            let subscription = with_stored_rules(subscription, &routing, &key_rules);
+            used_by(&subscription, &installs, &cascade)
+        }
     };
-    let mut used: Vec<&Resolution> = Vec::new();
-    if let Some(mut subscription) = subscription.cloned() {
-        for Row { body, .. } in routing.iter().filter(|_| !is_older) {
-            subscription.add(&body.references, &body.destinations);
-        }
-        for key in &key_rules {
-            subscription.add(
-                [&Reference::Service(key.service.clone())],
-                &key.destinations,
-            );
-        }
-        let rules: Vec<_> = installs
-            .iter()
-            .filter_map(|install| Some(install.rule()?.0))
-            .collect();
-        for rule in &rules {
-            let origin = rule.destination.origin();
-            let found = |reference| cascade.find_at(reference, origin.as_ref()?);
-            used.extend(rule.references().filter_map(found));
-        }
-        for reference in &subscription.references {
-            let (strongest, others) = cascade.all_for(reference).split_first().unzip();
-            let has_rule = |other: &&Resolution| is_bound_to_any(other, &subscription.destinations);
-            used.extend(strongest);
-            used.extend(others.into_iter().flatten().filter(has_rule));
-        }
-
-        let overrides_a_rule = |resolution: &&Resolution| {
-            let of_tools = rules.iter().map(|rule| &rule.destination);
-            let destinations = subscription.destinations.iter().chain(of_tools);
-            resolution.winner.tier.is_enforced() && is_bound_to_any(resolution, destinations)
-        };
-        used.extend(cascade.resolutions().filter(overrides_a_rule));
-        if is_older {
-            used.retain(|resolution| !is_bound_to_any(resolution, guarded_by(&routing)));
-        }
-    }
-    let mut visible = Vec::from_iter(cascade.resolutions().flat_map(Resolution::candidates));
-    // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
-    // the key, which may be enforced at other hosts.
-    visible.sort_by_key(|candidate| candidate.credential.is_sign_in);
-    let credentials = visible
-        .into_iter()
-        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()))
-        .map(|row| {
-            let is_used = used
-                .iter()
-                .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
-            let value = if is_used {
-                value_of(row)
-            } else {
-                Value::withheld()
-            };
-            let credential = row.credential(value);
-            match subscription.map(|subscription| subscription.feed_version) {
-                Some(0) => for_first_release(credential),
-                _ => credential,
-            }
-        });
-    let mut blocks = records.blocks();
-    let mut calls = records.tool_calls();
-    // It would ignore the policy, and let every call through.
-    if is_older {
-        blocks.extend(calls.drain(..).map(|calls| calls.as_block()));
-        let own = subscription.map_or(&[][..], |subscription| &subscription.destinations);
-        blocks.extend(
-            routing
-                .iter()
-                .flat_map(|row| blocks_for_call_policy(row, own)),
-        );
-    }
     let mut open_tools = records.tools_in_use();
     open_tools.retain(|(tool, _)| tool.open);
     let is_closed = routing.iter().any(|row| row.body.is_closed);
     let vouched_open_tools = open_tools
         .iter()
         .filter(|(tool, installed)| is_closed && records.is_vouched_for(tool, *installed));
-    Ok(Feed {
+    let mut feed = Feed {
         lineage: records.owner.lineage(),
         incarnation: records.incarnation()?.unwrap_or_default(),
-        credentials: credentials.collect(),
-        blocks,
-        calls,
+        credentials: credentials_for_feed(records, &cascade, &used),
+        blocks: records.blocks(),
+        calls: records.tool_calls(),
         approved_hosts: records.approved_hosts()?,
         key_rules,
         installs,
-        routing: routing
-            .iter()
-            .filter(|_| !is_older)
-            .map(Row::stored)
-            .collect(),
+        routing: routing.iter().map(Row::stored).collect(),
         vouched_open_tools: vouched_open_tools
             .map(|(tool, _)| tool.url.clone())
             .collect(),
@@ -140,7 +71,11 @@ pub fn build(
             Default::default()
         },
         withdrawn: false,
-    })
+    };
+    if let Some(subscription) = subscription {
+        older::downgrade(&mut feed, subscription, &routing);
+    }
+    Ok(feed)
 }
 
 /// Builds the feed for `lineage` without values, whether or not the agent exists yet.
@@ -153,17 +88,80 @@ pub async fn describe_policy(
     build(control, &records, acting, None)
 }
 
-/// One form that it does not know would make such a sidecar drop the whole feed, revocations and
-/// all. So the credential keeps its place in the cascade, and has no value.
-fn for_first_release(mut credential: Credential) -> Credential {
-    let listed = credential.inject.len();
-    credential
-        .inject
-        .retain(|form| !matches!(form.location(), Location::Own(_)));
-    if credential.inject.len() < listed || credential.settings.is_some() {
-        credential.value = Value::Missing("this sidecar is too old to send it".to_owned());
+/// Adds what the rules in the feed name to what the sidecar's file does.
+fn with_stored_rules(
+    subscription: &Subscription,
+    routing: &[Row<ScopeRouting>],
+    key_rules: &[KeyRules],
+) -> Subscription {
+    let mut subscription = subscription.clone();
+    for Row { body, .. } in routing {
+        subscription.add(&body.references, &body.destinations);
     }
-    credential
+    for key in key_rules {
+        let service = Reference::Service(key.service.clone());
+        subscription.add([&service], &key.destinations);
+    }
+    subscription
+}
+
+/// The resolutions whose winners the subscription's rules, or the installs', can send.
+fn used_by<'a>(
+    subscription: &Subscription,
+    installs: &[Install],
+    cascade: &'a Cascade,
+) -> Vec<&'a Resolution> {
+    let mut used = Vec::new();
+    let rules: Vec<_> = installs
+        .iter()
+        .filter_map(|install| Some(install.rule()?.0))
+        .collect();
+    for rule in &rules {
+        let origin = rule.destination.origin();
+        let found = |reference| cascade.find_at(reference, origin.as_ref()?);
+        used.extend(rule.references().filter_map(found));
+    }
+    for reference in &subscription.references {
+        let (strongest, others) = cascade.all_for(reference).split_first().unzip();
+        let has_rule = |other: &&Resolution| is_bound_to_any(other, &subscription.destinations);
+        used.extend(strongest);
+        used.extend(others.into_iter().flatten().filter(has_rule));
+    }
+
+    let overrides_a_rule = |resolution: &&Resolution| {
+        let of_tools = rules.iter().map(|rule| &rule.destination);
+        let destinations = subscription.destinations.iter().chain(of_tools);
+        resolution.winner.tier.is_enforced() && is_bound_to_any(resolution, destinations)
+    };
+    used.extend(cascade.resolutions().filter(overrides_a_rule));
+    used
+}
+
+/// Every credential that the agent can see. Only the winners of `used` have their values.
+fn credentials_for_feed(
+    records: &ScopeRecords,
+    cascade: &Cascade,
+    used: &[&Resolution],
+) -> Vec<Credential> {
+    let mut visible = Vec::from_iter(cascade.resolutions().flat_map(Resolution::candidates));
+    // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
+    // the key, which may be enforced at other hosts.
+    visible.sort_by_key(|candidate| candidate.credential.is_sign_in);
+    let rows = visible
+        .into_iter()
+        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()));
+    let credentials = rows.map(|row| {
+        let is_used = used
+            .iter()
+            .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
+        let value = if is_used {
+            value_of(row)
+        } else {
+            Value::withheld()
+        };
+        row.credential(value)
+    });
+    credentials.collect()
 }
 
 /// Those of the credentials that the agent can see, the org's first.
@@ -190,33 +188,6 @@ fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
         vouched: body.is_rule_vouched,
     });
     rules.collect()
-}
-
-/// The destinations at which stored routing has call policy.
-fn guarded_by(routing: &[Row<ScopeRouting>]) -> impl Iterator<Item = &Destination> {
-    routing.iter().flat_map(|row| &row.body.with_call_policy)
-}
-
-/// A block cannot name a wildcard, so for one it names the hosts of the sidecar's `own` rules.
-fn blocks_for_call_policy<'a>(
-    routing: &'a Row<ScopeRouting>,
-    own: &'a [Destination],
-) -> impl Iterator<Item = Block> {
-    let guarded = &routing.body.with_call_policy;
-    let covered = own
-        .iter()
-        .filter(|own| guarded.iter().any(|to| to != *own && to.overlaps(own)));
-    let origins = guarded
-        .iter()
-        .chain(covered)
-        .filter_map(Destination::origin);
-    origins.filter_map(|origin| {
-        Some(Block {
-            tool: "call-policy".parse().ok()?,
-            scope: routing.owner.scope().0,
-            url: origin.to_string().parse().ok()?,
-        })
-    })
 }
 
 fn is_bound_to_any<'a>(
