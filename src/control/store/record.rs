@@ -135,50 +135,86 @@ impl<T: Kind> Row<T> {
 
     pub fn reveal<S: DeserializeOwned>(&self) -> anyhow::Result<S> {
         let plain = self
+            .secret
             .plain()?
             .with_context(|| format!("{} has lost its sealed part; store it again", self.id))?;
         serde_json::from_str(plain.expose())
             .map_err(|_| anyhow!("the sealed part of {} is in an unknown form", self.id))
     }
 
-    pub(super) fn plain(&self) -> anyhow::Result<Option<Secret>> {
-        match &self.secret {
-            SecretPart::Nothing => Ok(None),
-            SecretPart::Plain(plain) => Ok(Some(plain.clone())),
-            SecretPart::Sealed {
+    pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
+        let bare = raw.without_body(T::KIND, keys)?;
+        let body = serde_json::from_str(&raw.body).with_context(|| raw.damaged(T::KIND))?;
+        Ok(Self {
+            id: bare.id,
+            owner: bare.owner,
+            created_at: bare.created_at,
+            voucher: bare.voucher,
+            body,
+            secret: bare.secret,
+        })
+    }
+
+    pub(super) fn untyped(&self) -> anyhow::Result<Untyped<'_>> {
+        Ok(Untyped {
+            kind: T::KIND,
+            id: &self.id,
+            owner: &self.owner,
+            handle: self.body.handle(),
+            created_at: self.created_at,
+            body: serde_json::to_string(&self.body)?,
+            secret: &self.secret,
+            voucher: self.voucher.as_ref(),
+            end: self.end(),
+        })
+    }
+}
+
+impl SecretPart {
+    fn plain(&self) -> anyhow::Result<Option<Secret>> {
+        match self {
+            Self::Nothing => Ok(None),
+            Self::Plain(plain) => Ok(Some(plain.clone())),
+            Self::Sealed {
                 sealed,
                 context,
                 keys,
             } => keys.unseal(sealed, context).map(Some),
         }
     }
+}
 
-    pub(super) fn decode(raw: &Raw, keys: &Arc<Keyring>) -> anyhow::Result<Self> {
-        let damaged = || Damaged::Record {
-            kind: T::KIND,
-            id: raw.id.clone(),
+/// A row on its way to the table. It has no type, so that encoding is compiled once for all kinds.
+pub(super) struct Untyped<'a> {
+    kind: &'static str,
+    id: &'a str,
+    owner: &'a Owner,
+    handle: Option<String>,
+    created_at: Timestamp,
+    body: String,
+    secret: &'a SecretPart,
+    voucher: Option<&'a Voucher>,
+    end: End,
+}
+
+impl Untyped<'_> {
+    /// Seals its secret with the key `key_id`. `voucher` is for a row that has none.
+    pub fn encode(self, voucher: &Voucher, keys: &Keyring, key_id: &str) -> anyhow::Result<Raw> {
+        let mut raw = Raw {
+            kind: self.kind.to_owned(),
+            id: self.id.to_owned(),
+            owner: self.owner.columns().map(str::to_owned),
+            handle: self.handle.unwrap_or_else(|| self.id.to_owned()),
+            created_at: self.created_at.to_string(),
+            body: self.body,
+            sealed: String::new(),
+            vouched_by: serde_json::to_string(self.voucher.unwrap_or(voucher))?,
+            kept_until: self.end.kept_until().to_string(),
         };
-        let voucher = Some(&raw.vouched_by).filter(|text| !text.is_empty());
-        let secret = if raw.sealed.is_empty() {
-            SecretPart::Nothing
-        } else {
-            SecretPart::Sealed {
-                sealed: raw.sealed.clone(),
-                context: raw.context(),
-                keys: keys.clone(),
-            }
-        };
-        Ok(Self {
-            id: raw.id.clone(),
-            owner: Owner::from_columns(raw.owner.each_ref()).with_context(damaged)?,
-            created_at: raw.created_at.parse::<Timestamp>().with_context(damaged)?,
-            voucher: voucher
-                .map(|text| serde_json::from_str(text))
-                .transpose()
-                .with_context(damaged)?,
-            body: serde_json::from_str(&raw.body).with_context(damaged)?,
-            secret,
-        })
+        if let Some(plain) = self.secret.plain()? {
+            raw.sealed = keys.seal(key_id, &plain, &raw.context())?;
+        }
+        Ok(raw)
     }
 }
 
@@ -196,6 +232,39 @@ pub(super) struct Raw {
 }
 
 impl Raw {
+    /// The part of decoding that is the same for every kind, and so is compiled once.
+    fn without_body(&self, kind: &'static str, keys: &Arc<Keyring>) -> anyhow::Result<Row<()>> {
+        let damaged = || self.damaged(kind);
+        let voucher = Some(&self.vouched_by).filter(|text| !text.is_empty());
+        let secret = if self.sealed.is_empty() {
+            SecretPart::Nothing
+        } else {
+            SecretPart::Sealed {
+                sealed: self.sealed.clone(),
+                context: self.context(),
+                keys: keys.clone(),
+            }
+        };
+        Ok(Row {
+            id: self.id.clone(),
+            owner: Owner::from_columns(self.owner.each_ref()).with_context(damaged)?,
+            created_at: self.created_at.parse::<Timestamp>().with_context(damaged)?,
+            voucher: voucher
+                .map(|text| serde_json::from_str(text))
+                .transpose()
+                .with_context(damaged)?,
+            body: (),
+            secret,
+        })
+    }
+
+    fn damaged(&self, kind: &'static str) -> Damaged {
+        Damaged::Record {
+            kind,
+            id: self.id.clone(),
+        }
+    }
+
     /// The associated data for sealing. It binds a sealed value to its row's identity, owner and
     /// body, which includes a credential's destinations.
     pub fn context(&self) -> String {

@@ -135,20 +135,9 @@ impl Reader {
 impl Transaction<'_> {
     /// Inserts the row, or replaces the one with its id.
     pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let mut raw = Raw {
-            kind: T::KIND.to_owned(),
-            id: row.id.clone(),
-            owner: row.owner.columns().map(str::to_owned),
-            handle: row.body.handle().unwrap_or_else(|| row.id.clone()),
-            created_at: row.created_at.to_string(),
-            body: serde_json::to_string(&row.body)?,
-            sealed: String::new(),
-            vouched_by: serde_json::to_string(row.voucher.as_ref().unwrap_or(&self.voucher))?,
-            kept_until: row.end().kept_until().to_string(),
-        };
-        if let Some(plain) = row.plain()? {
-            raw.sealed = self.keys.seal(&self.key_id, &plain, &raw.context())?;
-        }
+        let raw = row
+            .untyped()?
+            .encode(&self.voucher, &self.keys, &self.key_id)?;
         self.put_raw(raw).await
     }
 
