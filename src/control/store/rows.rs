@@ -31,17 +31,13 @@ impl Reader {
         owner: &Owner,
         handle: &str,
     ) -> anyhow::Result<Option<Row<T>>> {
-        let (clause, owner) = Filter::At(owner).clause(3);
-        let condition = format!("kind = $1 AND handle = $2{clause}");
-        let values = [&[T::KIND, handle], &owner[..]].concat();
+        let (condition, values) = with_handle(T::KIND, owner, handle);
         let rows = self.select(&condition, &values).await?;
         Ok(rows.of()?.pop())
     }
 
     pub async fn all<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<Row<T>>> {
-        let (clause, owner) = filter.clause(2);
-        let condition = format!("kind = $1{clause}");
-        let values = [&[T::KIND], &owner[..]].concat();
+        let (condition, values) = of_kind(T::KIND, filter);
         let rows = self.select(&condition, &values).await?;
         rows.sorted().of()
     }
@@ -77,13 +73,13 @@ impl Reader {
     }
 
     pub async fn count<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<i64> {
-        let (clause, owner) = filter.clause(2);
+        let (condition, values) = of_kind(T::KIND, filter);
         let query = sqlx::query_scalar(AssertSqlSafe(format!(
-            "SELECT COUNT(*) FROM records WHERE kind = $1{clause}"
+            "SELECT COUNT(*) FROM records WHERE {condition}"
         )));
-        let query = owner
+        let query = values
             .into_iter()
-            .fold(query.bind(T::KIND), |query, id| query.bind(id));
+            .fold(query, |query, value| query.bind(value));
         Ok(query.fetch_one(self.connection()).await?)
     }
 
@@ -153,18 +149,9 @@ impl Transaction<'_> {
 
     /// Inserts the row, and deletes the owner's one with the same handle, even if that has ended.
     pub async fn replace<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let (clause, owner) = Filter::At(&row.owner).clause(3);
-        let query = sqlx::query(AssertSqlSafe(format!(
-            "DELETE FROM records WHERE kind = $1 AND handle = $2{clause}"
-        )));
-        let query = query
-            .bind(T::KIND)
-            .bind(row.body.handle().unwrap_or_else(|| row.id.clone()));
-        owner
-            .into_iter()
-            .fold(query, |query, id| query.bind(id))
-            .execute(self.connection())
-            .await?;
+        let handle = row.body.handle().unwrap_or_else(|| row.id.clone());
+        let (condition, values) = with_handle(T::KIND, &row.owner, &handle);
+        self.delete_where(&condition, &values).await?;
         self.put(row).await
     }
 
@@ -184,25 +171,39 @@ impl Transaction<'_> {
     }
 
     pub async fn delete<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
-        let query = sqlx::query("DELETE FROM records WHERE kind = $1 AND id = $2")
-            .bind(T::KIND)
-            .bind(&row.id);
-        query.execute(self.connection()).await?;
-        Ok(())
+        self.delete_where("kind = $1 AND id = $2", &[T::KIND, &row.id])
+            .await
     }
 
     /// Deletes every record of `owner`, including the owner's own.
     pub async fn delete_owner(&mut self, owner: &Owner) -> anyhow::Result<()> {
         let (clause, ids) = Filter::At(owner).clause(1);
+        self.delete_where(&format!("1 = 1{clause}"), &ids).await
+    }
+
+    /// As in [`Reader::select`], `condition` must be our own SQL.
+    async fn delete_where(&mut self, condition: &str, values: &[&str]) -> anyhow::Result<()> {
         let query = sqlx::query(AssertSqlSafe(format!(
-            "DELETE FROM records WHERE 1 = 1{clause}"
+            "DELETE FROM records WHERE {condition}"
         )));
-        ids.into_iter()
-            .fold(query, |query, id| query.bind(id))
-            .execute(self.connection())
-            .await?;
+        let query = values.iter().fold(query, |query, value| query.bind(*value));
+        query.execute(self.connection()).await?;
         Ok(())
     }
+}
+
+/// The condition for the records of one kind that pass `filter`, and its values.
+fn of_kind<'a>(kind: &'a str, filter: Filter<'a>) -> (String, Vec<&'a str>) {
+    let (clause, owner) = filter.clause(2);
+    let condition = format!("kind = $1{clause}");
+    (condition, [&[kind], &owner[..]].concat())
+}
+
+/// Likewise for the owner's one record with `handle`.
+fn with_handle<'a>(kind: &'a str, owner: &'a Owner, handle: &'a str) -> (String, Vec<&'a str>) {
+    let (clause, owner) = Filter::At(owner).clause(3);
+    let condition = format!("kind = $1 AND handle = $2{clause}");
+    (condition, [&[kind, handle], &owner[..]].concat())
 }
 
 /// Rows of several kinds. They were read by one statement, and so are consistent.
