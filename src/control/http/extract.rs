@@ -48,23 +48,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
         let bytes = body(request, MAX_JSON_KIB).await?;
         let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         let mut reader = serde_json::Deserializer::from_slice(text);
-        let malformed = |error: &serde_json::Error| {
-            Refusal::invalid(
-                "body",
-                format!(
-                    "not valid JSON at line {}, column {}",
-                    error.line(),
-                    error.column()
-                ),
-            )
-        };
-        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
-            if error.inner().is_data() {
-                field_refusal(&error)
-            } else {
-                malformed(error.inner())
-            }
-        })?;
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(json_refusal)?;
         reader.end().map_err(|error| malformed(&error))?;
         Ok(Self(value))
     }
@@ -108,7 +92,7 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
 
 impl<T: Serialize> IntoResponse for Json<T> {
     fn into_response(self) -> Response {
-        ([(CACHE_CONTROL, "no-store")], axum::Json(self.0)).into_response()
+        uncached(axum::Json(self.0).into_response())
     }
 }
 
@@ -128,6 +112,10 @@ impl IntoResponse for Refusal {
         }
         response
     }
+}
+
+fn uncached(response: Response) -> Response {
+    ([(CACHE_CONTROL, "no-store")], response).into_response()
 }
 
 pub fn bearer(parts: &Parts) -> Result<Secret> {
@@ -180,6 +168,22 @@ async fn body(request: Request, max_kib: usize) -> Result<Bytes> {
 fn form<T: DeserializeOwned>(encoded: &[u8]) -> Result<T> {
     let reader = serde_urlencoded::Deserializer::new(form_urlencoded::parse(encoded));
     serde_path_to_error::deserialize(reader).map_err(|error| field_refusal(&error))
+}
+
+fn json_refusal(error: serde_path_to_error::Error<serde_json::Error>) -> Refusal {
+    if error.inner().is_data() {
+        field_refusal(&error)
+    } else {
+        malformed(error.inner())
+    }
+}
+
+fn malformed(error: &serde_json::Error) -> Refusal {
+    let (line, column) = (error.line(), error.column());
+    Refusal::invalid(
+        "body",
+        format!("not valid JSON at line {line}, column {column}"),
+    )
 }
 
 /// Rewords a serde error without the value that it quotes, which may be a secret that was sent in
