@@ -64,8 +64,13 @@ pub fn table<T>(
     empty: &str,
     row: impl Fn(&T) -> Markup,
 ) -> Markup {
+    table_of(label, columns, items.iter().map(row).collect(), empty)
+}
+
+/// Not generic, so that its markup is compiled once for all tables.
+fn table_of(label: &str, columns: &[&str], rows: Vec<Markup>, empty: &str) -> Markup {
     html! {
-        @if items.is_empty() {
+        @if rows.is_empty() {
             p.empty { (empty) }
         } @else {
             div.scroll tabindex="0" role="group" aria-label=(label) {
@@ -84,7 +89,7 @@ pub fn table<T>(
                         }
                     }
                     tbody {
-                        @for item in items { tr { (row(item)) } }
+                        @for row in rows { tr { (row) } }
                     }
                 }
             }

@@ -77,6 +77,22 @@ impl List {
 
     /// Puts the search above `content`, and the links to other pages below it.
     pub fn frame<T>(&self, page: &Page<T>, empty: &str, content: Markup) -> Markup {
+        self.frame_of(
+            page.items.len(),
+            page.next_cursor.as_deref(),
+            empty,
+            content,
+        )
+    }
+
+    /// Not generic, so that its markup is compiled once for all lists.
+    fn frame_of(
+        &self,
+        items: usize,
+        next_cursor: Option<&str>,
+        empty: &str,
+        content: Markup,
+    ) -> Markup {
         let name = anchor(self.label);
         let search = self
             .paging
@@ -84,8 +100,7 @@ impl List {
             .as_deref()
             .filter(|_| self.paging.search().is_some());
         let is_later = self.paging.cursor.is_some();
-        let is_long =
-            page.items.len() > ROWS_WITHOUT_SEARCH || page.next_cursor.is_some() || is_later;
+        let is_long = items > ROWS_WITHOUT_SEARCH || next_cursor.is_some() || is_later;
         let link = |cursor: Option<&str>| {
             let mut query = form_urlencoded::Serializer::new(String::new());
             query.append_pair("list", &name);
@@ -107,11 +122,11 @@ impl List {
                     button { "Search" }
                 }
             }
-            @if page.items.is_empty() { p.empty { (empty) } } @else { (content) }
-            @if is_later || page.next_cursor.is_some() {
+            @if items == 0 { p.empty { (empty) } } @else { (content) }
+            @if is_later || next_cursor.is_some() {
                 p.row {
                     @if is_later { a href=(link(None)) { "First page" } }
-                    @if let Some(cursor) = &page.next_cursor { a href=(link(Some(cursor))) { "Next page" } }
+                    @if let Some(cursor) = next_cursor { a href=(link(Some(cursor))) { "Next page" } }
                 }
             }
         } }
