@@ -14,6 +14,7 @@ mod history;
 mod key;
 mod layout;
 mod lists;
+mod members;
 mod routing;
 mod scope;
 mod scope_page;
@@ -62,7 +63,7 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
     Router::new()
         .route("/", get(async || PageError::SignedOut))
         .route("/ui", get(async || PageError::SignedOut))
-        .route("/ui/{key}", get(scope::home).post(scope::create_org))
+        .route("/ui/{key}", get(members::home).post(members::create_org))
         .route(
             "/ui/style.css",
             asset("text/css", include_str!("pages/style.css")),
@@ -81,10 +82,7 @@ pub fn router(control: &Arc<Control>) -> Router<Arc<Control>> {
         .route(sso::CHOOSE, post(sso::choose))
         .route("/ui/{key}/sign-out", post(session::sign_out))
         .route(&at(""), get(scope::show))
-        .route(
-            &at("/members"),
-            get(scope::members).post(scope::create_member),
-        )
+        .route(&at("/members"), get(members::show).post(members::create))
         .route(&at("/policy"), post(scope::set_policy))
         .route(&at("/add"), get(catalog::show))
         .route(
