@@ -36,6 +36,7 @@ impl ToolPolicy {
     pub fn limits_calls(&self) -> bool {
         self.calls.is_some() || self.rate_limit.is_some()
     }
+
     pub fn installed_urls_in(&self, owner: &Owner) -> impl Iterator<Item = &Url> {
         let holds = |installed: &&InstalledUrl| {
             installed.workspace_id.is_none() || installed.workspace_id == owner.workspace_id

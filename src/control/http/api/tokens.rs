@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use http::StatusCode;
-
 use utoipa_axum::routes;
 
 use super::{Created, JsonReply, Routes, created, no_content};

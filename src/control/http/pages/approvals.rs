@@ -17,7 +17,6 @@ use super::visitor::Visitor;
 use crate::control::http::extract::Path;
 use crate::control::ops::approvals::{self, ApprovalView, Decision};
 use crate::control::state::Control;
-
 use crate::protocol::{ApprovalKind, ApprovalStatus, Details, Subject};
 use crate::refusal::Refusal;
 use crate::text::Slug;

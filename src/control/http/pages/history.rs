@@ -10,11 +10,9 @@ use super::layout::{self, badge};
 use super::scope_page::{Done, ScopePage, place};
 use super::session::Posted;
 use super::{PageResult, trust};
-
 use crate::control::ops::delegation::grants::{self, GrantStatus};
 use crate::control::ops::scopes;
 use crate::control::state::Control;
-
 use crate::text::Slug;
 
 pub async fn delegations(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
