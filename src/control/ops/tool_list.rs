@@ -135,13 +135,13 @@ impl Client<'_> {
             page = self.call(revision, "tools/list", json!({})).await?;
         }
         let mut all = Vec::new();
-        for _ in 0..MAX_PAGES {
+        for number in 1..=MAX_PAGES {
             let tools = page["tools"].as_array().ok_or_else(|| {
                 Code::RemoteServerFailed
                     .because(format!("{} sent no list of tools.", self.tool.name))
             })?;
             all.extend(tools.iter().filter_map(|tool| self.offered(tool)));
-            let Some(cursor) = page["nextCursor"].as_str() else {
+            let Some(cursor) = page["nextCursor"].as_str().filter(|_| number < MAX_PAGES) else {
                 break;
             };
             page = self
