@@ -126,14 +126,18 @@ impl Reader {
     /// Fails if `owner` was deleted. Call it in a write that follows a wait: records stored for a
     /// deleted owner would be inherited by the next owner with that name.
     pub async fn require_owner(&mut self, owner: &Owner) -> Result<()> {
+        if !self.has_owner(owner).await? {
+            return Err(Code::NotFound.because(format!("The {owner} was deleted.")));
+        }
+        Ok(())
+    }
+
+    pub async fn has_owner(&mut self, owner: &Owner) -> anyhow::Result<bool> {
         let stored = match owner.columns() {
             [org, "", _] => self.get::<Org>(org).await?.map(|row| row.owner),
             [_, workspace, ""] => self.get::<Workspace>(workspace).await?.map(|row| row.owner),
             [_, _, agent] => self.get::<Agent>(agent).await?.map(|row| row.owner),
         };
-        if stored.as_ref() != Some(owner) {
-            return Err(Code::NotFound.because(format!("The {owner} was deleted.")));
-        }
-        Ok(())
+        Ok(stored.as_ref() == Some(owner))
     }
 }

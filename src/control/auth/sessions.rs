@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::access::{for_token, write_as};
+use super::access::write_as;
 use super::principal::Principal;
 use crate::clock::Timestamp;
 use crate::control::records::{Session, Token};
@@ -56,11 +56,14 @@ pub async fn open(
 /// Returns the principal behind `cookie`, or None if the session or its token has ended.
 pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Option<Principal>> {
     let id = crypto::fingerprint(cookie.expose());
-    let session = control.store.read().await?.get::<Session>(&id).await?;
+    let mut db = control.store.read().await?;
+    let session = db.get::<Session>(&id).await?;
     let Some(session) = session.filter(|row| !row.body.is_link) else {
         return Ok(None);
     };
-    Ok(for_token(control, &session.body.token_id).await.ok())
+    let token = db.get::<Token>(&session.body.token_id).await?;
+    let live = token.filter(|token| token.body.is_live());
+    Ok(live.map(|token| token.principal()))
 }
 
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {

@@ -222,7 +222,7 @@ async fn standings_of(db: &mut Reader, sso: &Sso, given: &Value) -> anyhow::Resu
 
 /// A scope that took a mapped one's name later is someone else's.
 async fn is_still_there(db: &mut Reader, sso: &Sso, owner: &Owner) -> anyhow::Result<bool> {
-    let exists = *owner == Owner::ROOT || db.require_owner(owner).await.is_ok();
+    let exists = *owner == Owner::ROOT || db.has_owner(owner).await?;
     Ok(exists && db.creation_of(owner).await? <= sso.updated_at)
 }
 
