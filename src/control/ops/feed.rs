@@ -3,6 +3,7 @@
 mod older;
 
 use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 
 use super::delegation::grants;
 use crate::control::records::{
@@ -147,14 +148,20 @@ fn credentials_for_feed(
     // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
     // the key, which may be enforced at other hosts.
     visible.sort_by_key(|candidate| candidate.credential.is_sign_in);
+    let by_id: HashMap<_, _> = records
+        .credentials
+        .iter()
+        .map(|row| (&row.id, row))
+        .collect();
+    let used_ids: HashSet<_> = used
+        .iter()
+        .filter_map(|resolution| resolution.winner.credential.id.as_ref())
+        .collect();
     let rows = visible
         .into_iter()
-        .filter_map(|candidate| records.credential(candidate.credential.id.as_deref()));
+        .filter_map(|candidate| by_id.get(candidate.credential.id.as_ref()?));
     let credentials = rows.map(|row| {
-        let is_used = used
-            .iter()
-            .any(|resolution| resolution.winner.credential.id.as_ref() == Some(&row.id));
-        let value = if is_used {
+        let value = if used_ids.contains(&row.id) {
             value_of(row)
         } else {
             Value::withheld()
