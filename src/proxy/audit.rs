@@ -22,7 +22,7 @@ use crate::policy::{
 use crate::protocol::{RefusedRequest, Traffic};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
-use crate::text::Slug;
+use crate::text::{Slug, clip};
 
 const RECENT_LINES: usize = 50;
 const MAX_REPORTED_BYTES: usize = 600;
@@ -113,7 +113,7 @@ pub fn names_of(calls: &[Call]) -> Option<String> {
 }
 
 fn clipped(text: &str) -> String {
-    text[..text.floor_char_boundary(MAX_REPORTED_BYTES)].to_owned()
+    clip(text, MAX_REPORTED_BYTES).to_owned()
 }
 
 fn report_loss(loss: Loss<'_>) {

@@ -17,7 +17,7 @@ use crate::proxy::allowed::Allowed;
 use crate::proxy::audit::{AuditRecord, names_of};
 use crate::refusal::Result;
 use crate::secret::{Echoes, Secret};
-use crate::text::fits_wildcard;
+use crate::text::{clip, fits_wildcard};
 
 /// When the arguments are too long, each string is cut to this, so that every key still shows.
 const SHORT_STRING_BYTES: usize = 512;
@@ -244,7 +244,7 @@ impl Shown {
 
     /// Masks before it cuts, or the start of a secret could remain.
     fn cut(&mut self, text: &str, most: usize) -> String {
-        let searched = &text[..text.floor_char_boundary(most + MAX_SHOWN_BYTES)];
+        let searched = clip(text, most + MAX_SHOWN_BYTES);
         let mut shown = mask_text(&self.secrets, searched).unwrap_or_else(|| searched.to_owned());
         if shown.len() > most {
             self.is_cut = true;
