@@ -101,6 +101,7 @@ impl OutsideSource {
             Store::Vault { .. } => false,
         }
     }
+
     pub fn command(&self) -> Option<&Command> {
         match &self.store {
             Store::Command(command) => Some(command),

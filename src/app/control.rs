@@ -224,8 +224,13 @@ impl ControlBuilder<'_> {
         let token = Secret::credential(&text).ok().filter(|token| {
             token.expose().len() >= 24 && !text.contains(char::REPLACEMENT_CHARACTER)
         });
-        token.with_context(|| format!(
- "the admin token must be one line of 24 characters or more, such as `openssl rand -hex 32` makes; if {} is damaged, delete it to get a new one", self.state.admin_token().display()))
+        token.with_context(|| {
+            format!(
+                "the admin token must be one line of 24 characters or more, such as `openssl rand \
+                 -hex 32` makes; if {} is damaged, delete it to get a new one",
+                self.state.admin_token().display()
+            )
+        })
     }
 
     /// Applies the file's `egress` to a control plane that runs without a sidecar.

@@ -16,6 +16,7 @@ const STAR: char = '\u{e000}';
 /// A file's aliases may add this many values, and more for each byte that is not a comment.
 const FREE_NODES: usize = 20_000;
 const NODES_PER_BYTE: usize = 4;
+
 /// How large a tree may be, with its aliases expanded.
 #[derive(Clone, Copy)]
 pub struct Size {

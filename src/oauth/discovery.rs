@@ -128,6 +128,7 @@ impl Server {
             .flatten()
             .any(|listed| listed == scope)
     }
+
     pub async fn discover(fetcher: &Fetcher, issuer: &str) -> Result<Self, Failure> {
         let url = Url::parse(issuer).ok().filter(|url| {
             issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none()

@@ -188,7 +188,11 @@ impl Connect {
 
     async fn send_connection(self, api: &Api, body: Value) -> anyhow::Result<ExitCode> {
         let body = with_given(body, self.sign_in.fields());
-        let more = json!({ "pkce": self.assume_pkce.then_some(true), "username": self.username, "try_key": self.no_try.then_some(false) });
+        let more = json!({
+            "pkce": self.assume_pkce.then_some(true),
+            "username": self.username,
+            "try_key": self.no_try.then_some(false),
+        });
         let mut body = with_given(body, more);
         body["api_key"] = optional_secret(self.api_key, "API key")?;
         body["scopes"] = json!(Some(self.scope).filter(|all| !all.is_empty()));
