@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use url::Url;
 
 use super::egress::EgressSettings;
-use super::environment::reachable;
+use super::exports::reachable;
 use super::{Environment, Settings, State, Usage};
 use crate::config::Config;
 use crate::control::{

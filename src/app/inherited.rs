@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::environment::TRUST_VARIABLES;
+use super::exports::TRUST_VARIABLES;
 use super::{Environment, Running, State, ca_bundle};
 use crate::config::{CaFile, Config};
 use crate::files::read_text;
