@@ -17,6 +17,7 @@ mod signals;
 mod store;
 mod suggest;
 mod trust;
+mod viewpoint;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;

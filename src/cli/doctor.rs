@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use serde::Serialize;
 use serde_json::json;
 
-use super::run::{Viewpoint, require_keys};
+use super::viewpoint::{Viewpoint, require_keys};
 use super::{block_on, explain, output};
 use crate::app::{
     Confined, ControlSource, Exports, FileInputs, InheritedNetwork, PolicyFiles, Settings, State,

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use http::Method;
 
 use super::admin::Api;
-use super::run::Viewpoint;
+use super::viewpoint::Viewpoint;
 use super::{block_on, output};
 use crate::app::{ControlBuilder, FileInputs, Settings, State, Usage};
 use crate::config::Config;
