@@ -8,8 +8,8 @@ use super::item::Item;
 use super::report::{Finding, Findings, Severity};
 use super::{egress, rules, tree};
 use crate::policy::{
-    Author, CallPolicy, CallTier, Feed, FilePolicy, MadeBy, Routing, Rule, Scope, Snapshot,
-    StoredRouting, Vouching,
+    CallPolicy, CallTier, Feed, FilePolicy, MadeBy, Routing, Rule, Scope, Snapshot, StoredRouting,
+    Vouching,
 };
 use crate::text::needs_compiling;
 
@@ -159,31 +159,5 @@ fn as_stored(rule: Rule, stored: &StoredRouting) -> Rule {
             Scope::Workspace => Vouching::None,
         },
         ..rule
-    }
-}
-
-/// Reports the keys of a rule that `author` may not set.
-pub(super) fn check_authority(rule: &super::item::Fields<'_>, author: Author) {
-    if author < Author::Operator {
-        let reason = "a provider belongs to the sidecar's file; apply this with a root token";
-        rule.forbid(&["provider"], reason);
-    }
-    if author < Author::OrgAdmin {
-        rule.forbid(
-            &["inject"],
-            "this could put a stored key where it can be read back; set `inject` on the \
-             credential, or have an org's admin apply the file",
-        );
-        let reason = "this could hand out a key or a token that is meant for another server; have \
-                      an org's admin apply the file";
-        rule.forbid(&["audience", "resource"], reason);
-        if let Some(scrub) = rule
-            .get("scrub")
-            .filter(|scrub| scrub.flag() == Some(false))
-        {
-            scrub.error(
-                "this could let an echo of a key through; have an org's admin apply the file",
-            );
-        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::Method;
 
 use super::item::{Fields, Item, nearest};
-use super::{DeclaredProvider, calls, routing};
+use super::{DeclaredProvider, calls};
 use crate::dpop::PROOF_HEADER;
 use crate::policy::{
     Author, BasicSpec, CallPolicy, DEFAULT_TTL, FormSpec, InjectAs, InjectionMethod, MadeBy,
@@ -61,7 +61,7 @@ const KEYS: [&str; 13] = [
 pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
     let fields = item.fields(&[&KEYS[..], &calls::KEYS].concat());
     if let Known::Stored { author, .. } = known {
-        routing::check_authority(&fields, *author);
+        check_authority(&fields, *author);
     }
     let calls = calls::read(&fields, item.line());
     let destination = fields.require("destination").and_then(Item::parse);
@@ -121,6 +121,32 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         Arc::new(CallPolicy { counter, ..policy })
     });
     Some(rule)
+}
+
+/// Reports the keys of a rule that `author` may not set.
+fn check_authority(rule: &Fields<'_>, author: Author) {
+    if author < Author::Operator {
+        let reason = "a provider belongs to the sidecar's file; apply this with a root token";
+        rule.forbid(&["provider"], reason);
+    }
+    if author < Author::OrgAdmin {
+        rule.forbid(
+            &["inject"],
+            "this could put a stored key where it can be read back; set `inject` on the \
+             credential, or have an org's admin apply the file",
+        );
+        let reason = "this could hand out a key or a token that is meant for another server; have \
+                      an org's admin apply the file";
+        rule.forbid(&["audience", "resource"], reason);
+        if let Some(scrub) = rule
+            .get("scrub")
+            .filter(|scrub| scrub.flag() == Some(false))
+        {
+            scrub.error(
+                "this could let an echo of a key through; have an org's admin apply the file",
+            );
+        }
+    }
 }
 
 fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
