@@ -25,10 +25,7 @@ impl EgressSettings {
         Self {
             routes: config.egress.routes.clone(),
             extra_roots: config.extra_roots.clone(),
-            own_listeners: Running::all(state)
-                .into_iter()
-                .flat_map(|running| running.listeners)
-                .collect(),
+            own_listeners: Running::all_listeners(state),
             timeout: config.limits.handshake_timeout,
         }
     }

@@ -36,10 +36,7 @@ impl InheritedNetwork {
 
         // In a shell set up by `credlane env`, the proxy is ours even if it has since stopped.
         let has_our_variables = paths.contains(&state.trust().join(ca_bundle::BUNDLE));
-        let listeners: Vec<_> = Running::all(state)
-            .into_iter()
-            .flat_map(|running| running.listeners)
-            .collect();
+        let listeners = Running::all_listeners(state);
         let is_ours = |ParentProxy { endpoint, .. }: &ParentProxy| {
             let is_local = endpoint.host.is_loopback();
             (is_local && has_our_variables)

@@ -42,6 +42,14 @@ impl Running {
             .collect()
     }
 
+    /// Every address that one of them listens on.
+    pub fn all_listeners(state: &State) -> Vec<SocketAddr> {
+        Self::all(state)
+            .into_iter()
+            .flat_map(|running| running.listeners)
+            .collect()
+    }
+
     pub fn all(state: &State) -> Vec<Self> {
         let paths = fs::read_dir(state.running())
             .into_iter()
