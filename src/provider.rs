@@ -118,6 +118,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Whether the SVID comes from this machine, and not from the control plane.
+    pub fn has_local_svid(&self) -> bool {
+        self.workload_api.is_some() || self.jwt_svid_file.is_some()
+    }
+
     /// Parses a workload's SPIFFE ID, which unlike a trust domain's has a path.
     pub fn parse_id(text: &str) -> Result<SpiffeId, &'static str> {
         let id = SpiffeId::new(text).ok();

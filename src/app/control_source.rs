@@ -55,9 +55,7 @@ impl ControlSource {
             Some(token) => {
                 Arc::new(Secret::credential(token.expose()).context("CREDLANE_CONTROL_TOKEN")?)
             }
-            None if config.identity.workload_api.is_some()
-                || config.identity.jwt_svid_file.is_some() =>
-            {
+            None if config.identity.has_local_svid() => {
                 Arc::new(SvidCredential(Svids::default(), config.identity.clone()))
             }
             None => {

@@ -77,7 +77,7 @@ impl FileInputs {
         if let Some(agent) = &self.agent {
             config.placement.agent = Some(agent.clone());
         }
-        if config.identity.workload_api.is_none() && config.identity.jwt_svid_file.is_none() {
+        if !config.identity.has_local_svid() {
             let socket = self.environment.variables.get("SPIFFE_ENDPOINT_SOCKET");
             config.identity.workload_api = socket.map(|address| address.expose().to_owned());
         }
