@@ -93,17 +93,14 @@ impl Config {
                 None
             }
         };
+        let config = config.filter(|_| !findings.has_errors());
         let report = Report {
             file: file.to_owned(),
             findings: findings.in_order(),
         };
-        let has_only_warnings = report
-            .findings
-            .iter()
-            .all(|finding| finding.severity == Severity::Warning);
         match config {
-            Some(config) if has_only_warnings => Ok((config, report)),
-            _ => Err(report),
+            Some(config) => Ok((config, report)),
+            None => Err(report),
         }
     }
 

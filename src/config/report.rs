@@ -32,6 +32,13 @@ impl Findings {
         });
     }
 
+    pub fn has_errors(&self) -> bool {
+        let findings = self.0.borrow();
+        findings
+            .iter()
+            .any(|finding| finding.severity == Severity::Error)
+    }
+
     pub fn in_order(self) -> Vec<Finding> {
         let mut findings = self.0.into_inner();
         findings.sort_by_key(|finding| (finding.line, finding.column));

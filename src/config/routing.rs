@@ -5,7 +5,7 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 
 use super::item::Item;
-use super::report::{Finding, Findings, Severity};
+use super::report::{Finding, Findings};
 use super::{egress, rules, tree};
 use crate::policy::{
     CallPolicy, CallTier, Feed, FilePolicy, MadeBy, Routing, Rule, Scope, Snapshot, StoredRouting,
@@ -57,11 +57,9 @@ pub fn read_routing(
         }
         Some(read(item, stored, credentials))
     });
+    let read = read.filter(|_| !findings.has_errors());
     let warnings = findings.in_order();
-    let is_valid = warnings
-        .iter()
-        .all(|finding| finding.severity == Severity::Warning);
-    match read.filter(|_| is_valid) {
+    match read {
         Some((routing, statements)) => Ok(CheckedRouting {
             routing,
             statements,
