@@ -1,6 +1,5 @@
 //! The dummy key file that Google's libraries need before they send anything.
 
-use std::fs;
 use std::path::Path;
 use std::sync::OnceLock;
 
@@ -50,11 +49,8 @@ pub fn text(snapshot: &Snapshot) -> anyhow::Result<Option<String>> {
 }
 
 pub fn publish(folder: &Path, snapshot: &Snapshot) -> anyhow::Result<()> {
-    let path = folder.join(FILE);
     match text(snapshot)? {
-        Some(text) if fs::read(&path).ok().as_deref() != Some(text.as_bytes()) => {
-            files::replace(&path, text.as_bytes(), files::PUBLIC)
-        }
-        _ => Ok(()),
+        Some(text) => files::replace(&folder.join(FILE), text.as_bytes(), files::PUBLIC),
+        None => Ok(()),
     }
 }
