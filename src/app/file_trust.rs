@@ -61,8 +61,8 @@ impl PolicyFiles {
     }
 
     /// Only warns, because a server loads its file even if it is suspect.
-    pub fn warn_if_suspect(inputs: &FileInputs, config: &Config, state: &State) {
-        if let Some(suspicion) = Self::of(inputs, config).suspicion(state) {
+    pub fn warn_if_suspect(&self, state: &State) {
+        if let Some(suspicion) = self.suspicion(state) {
             tracing::warn!("{suspicion}");
         }
     }

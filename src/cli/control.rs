@@ -22,7 +22,7 @@ pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Re
     inputs.environment.conceal(&config)?;
     raise_file_limit();
     let state = State::create(settings)?;
-    PolicyFiles::warn_if_suspect(&inputs, &config, &state);
+    PolicyFiles::of(&inputs, &config).warn_if_suspect(&state);
     let builder = ControlBuilder {
         settings,
         state: &state,

@@ -57,8 +57,9 @@ impl Serve {
         inputs.environment.conceal(&config)?;
         raise_file_limit();
         let state = State::create(settings)?;
-        PolicyFiles::of(&inputs, &config).check_commands(&state)?;
-        PolicyFiles::warn_if_suspect(&inputs, &config, &state);
+        let files = PolicyFiles::of(&inputs, &config);
+        files.check_commands(&state)?;
+        files.warn_if_suspect(&state);
         block_on(self.serve(settings, state, inputs, config))
     }
 
@@ -96,8 +97,8 @@ impl Serve {
             }
         };
         let (control, api) = api.unzip();
-        let steps = next_steps(settings, &inputs.file, config.rules.len(), api.is_some());
         let rules = config.rules.len();
+        let steps = next_steps(settings, &inputs.file, rules, api.is_some());
         let launch = Launch {
             password: password(settings, &inputs, &state)?,
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
