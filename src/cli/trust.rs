@@ -23,7 +23,8 @@ pub struct Trust {
 impl Trust {
     pub fn run(self, settings: &Settings) -> anyhow::Result<ExitCode> {
         let state = State::create(settings)?;
-        if child::ancestors().any(|pid| Running::supervisors(&state).contains(&pid)) {
+        let supervisors = Running::supervisors(&state);
+        if child::ancestors().any(|pid| supervisors.contains(&pid)) {
             bail!(
                 "a command under `credlane run` cannot trust a file; run this in a shell of your \
                  own"
