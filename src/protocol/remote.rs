@@ -230,11 +230,13 @@ type Unread = (Response, Vec<u8>);
 async fn next_line(
     (mut response, mut buffer): Unread,
 ) -> anyhow::Result<Option<(Vec<u8>, Unread)>> {
+    let mut searched = 0;
     loop {
-        if let Some(end) = memchr::memchr(b'\n', &buffer) {
-            let rest = buffer.split_off(end + 1);
+        if let Some(at) = memchr::memchr(b'\n', &buffer[searched..]) {
+            let rest = buffer.split_off(searched + at + 1);
             return Ok(Some((buffer, (response, rest))));
         }
+        searched = buffer.len();
         let chunk = tokio::time::timeout(3 * HEARTBEAT, response.chunk())
             .await
             .context("the feed fell silent")?;
