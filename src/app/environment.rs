@@ -57,12 +57,9 @@ impl Environment {
         let values = config
             .secret_sources()
             .filter_map(|source| source.read(&self.variables).ok());
-        let values: Vec<_> = values
+        let searched: Vec<_> = values
             .chain(own)
             .map(|value| value.expose().trim().to_owned())
-            .collect();
-        let searched: Vec<_> = values
-            .iter()
             .filter(|value| value.len() >= MIN_SEARCHED_BYTES)
             .collect();
         let finder = AhoCorasick::builder()

@@ -148,11 +148,10 @@ impl Findings {
     }
 
     fn check_file(&mut self, inputs: &FileInputs, state: &State) -> Option<Config> {
-        let (loaded, status) = match inputs.load() {
-            Ok((config, warnings)) => ((Some(config), warnings), Status::Warning),
-            Err(errors) => ((None, errors), Status::Failed),
+        let (config, report, status) = match inputs.load() {
+            Ok((config, warnings)) => (Some(config), warnings, Status::Warning),
+            Err(errors) => (None, errors, Status::Failed),
         };
-        let (config, report) = loaded;
         for line in report.to_string().lines() {
             self.add("file", status, line);
         }

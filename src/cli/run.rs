@@ -2,7 +2,6 @@
 
 mod refusals;
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::net::Ipv4Addr;
@@ -178,7 +177,9 @@ impl Run {
                 output::note(summary);
             }
             environment.extend(exports.into_variables());
-            warn_of_clear_keys(&environment);
+            for warning in clear_keys::warnings(&environment) {
+                output::warn(warning);
+            }
             log::flush();
             log::share_terminal(true);
             let child = spawner
@@ -195,12 +196,6 @@ impl Run {
         log::share_terminal(false);
         refusals.summarize();
         outcome
-    }
-}
-
-fn warn_of_clear_keys(environment: &BTreeMap<OsString, OsString>) {
-    for warning in clear_keys::warnings(environment) {
-        output::warn(warning);
     }
 }
 

@@ -31,8 +31,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         ]
     });
     let heading = ["NAME", "FOR", "KEY FROM", "SENT TO"].map(str::to_owned);
-    output::table([heading].into_iter().chain(rows))?;
-    Ok(ExitCode::SUCCESS)
+    output::table([heading].into_iter().chain(rows))
 }
 
 fn hosts(service: &Service) -> String {
