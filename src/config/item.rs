@@ -131,8 +131,8 @@ impl<'a> Item<'a> {
     /// A list's items. One value alone counts as a list of one.
     pub fn list(self) -> impl Iterator<Item = Self> {
         let nodes = match &self.node.value {
-            Value::List(nodes) => nodes,
-            Value::Null => &[][..],
+            Value::List(nodes) => &nodes[..],
+            Value::Null => &[],
             _ => slice::from_ref(self.node),
         };
         nodes.iter().map(move |node| Self { node, ..self })
@@ -148,11 +148,11 @@ impl<'a> Item<'a> {
 
     pub fn entries(self) -> impl Iterator<Item = (Self, Self)> {
         let entries = match &self.node.value {
-            Value::Map(entries) => entries,
-            Value::Null => &[][..],
+            Value::Map(entries) => &entries[..],
+            Value::Null => &[],
             _ => {
                 self.error("expected `key: value` pairs here");
-                &[][..]
+                &[]
             }
         };
         entries.iter().map(move |(key, value)| {
@@ -174,8 +174,8 @@ impl<'a> Item<'a> {
         entries
             .iter()
             .find_map(|(name, value)| match (&name.value, &value.value) {
-                (Value::Text(name), Value::Text(text) | Value::Literal(text)) if name == key => {
-                    Some(text.as_str())
+                (Value::Text(name), Value::Text(text) | Value::Literal(text)) if **name == *key => {
+                    Some(&**text)
                 }
                 _ => None,
             })

@@ -36,13 +36,14 @@ pub struct Node {
     pub column: u32,
 }
 
+/// Boxed, so that a large file's tree has no spare capacity.
 pub enum Value {
     Null,
-    Text(String),
+    Text(Box<str>),
     /// A number or a flag that has no quotes, as it is written.
-    Literal(String),
-    List(Vec<Node>),
-    Map(Vec<(Node, Node)>),
+    Literal(Box<str>),
+    List(Box<[Node]>),
+    Map(Box<[(Node, Node)]>),
     /// Replaced after parsing by the text as written, since an id such as `123.450` is not a
     /// number.
     Number {
@@ -118,7 +119,7 @@ fn restore_numbers(node: &mut Node, text: &str) {
             let written = text
                 .get(*start as usize..)
                 .and_then(|rest| rest.get(..*length as usize));
-            node.value = Value::Literal(written.unwrap_or_default().to_owned());
+            node.value = Value::Literal(written.unwrap_or_default().into());
         }
         Value::List(items) => items
             .iter_mut()
@@ -211,6 +212,12 @@ impl<'de> Deserialize<'de> for Value {
     }
 }
 
+/// A visitor does not know where it is, so [`Node`] fills that in.
+const UNPLACED_NUMBER: Value = Value::Number {
+    start: 0,
+    length: 0,
+};
+
 struct AnyValue;
 
 impl<'de> Visitor<'de> for AnyValue {
@@ -229,32 +236,23 @@ impl<'de> Visitor<'de> for AnyValue {
     }
 
     fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
-        Ok(Value::Literal(value.to_string()))
+        Ok(Value::Literal(value.to_string().into()))
     }
 
     fn visit_i64<E>(self, _: i64) -> Result<Value, E> {
-        Ok(Value::Number {
-            start: 0,
-            length: 0,
-        })
+        Ok(UNPLACED_NUMBER)
     }
 
     fn visit_u64<E>(self, _: u64) -> Result<Value, E> {
-        Ok(Value::Number {
-            start: 0,
-            length: 0,
-        })
+        Ok(UNPLACED_NUMBER)
     }
 
     fn visit_f64<E>(self, _: f64) -> Result<Value, E> {
-        Ok(Value::Number {
-            start: 0,
-            length: 0,
-        })
+        Ok(UNPLACED_NUMBER)
     }
 
     fn visit_str<E>(self, text: &str) -> Result<Value, E> {
-        Ok(Value::Text(text.replace(STAR, "*")))
+        Ok(Value::Text(text.replace(STAR, "*").into()))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
