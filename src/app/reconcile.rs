@@ -1,6 +1,7 @@
 //! Keeps the policy in force in step with its two sources: the files, and the control plane's feed.
 
 mod builder;
+mod routing_cache;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

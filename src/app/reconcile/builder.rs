@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use anyhow::bail;
 
+use super::routing_cache::RoutingCache;
 use crate::app::egress::EgressSettings;
 use crate::app::proxy_info::ProxyInfo;
 use crate::app::{ControlSource, FileInputs, PolicyFiles, Running, ca_bundle, google_account};
@@ -20,6 +21,7 @@ pub struct SnapshotBuilder {
     pub file_policy: FilePolicy,
     pub control_source: ControlSource,
     pub feed: Option<Feed>,
+    routing: RoutingCache,
     egress: Option<(EgressSettings, Arc<Pool>)>,
     /// When the list of processes that use this state folder last changed.
     running_changed_at: Option<SystemTime>,
@@ -40,6 +42,7 @@ impl SnapshotBuilder {
             file_policy,
             control_source,
             feed: None,
+            routing: RoutingCache::default(),
             egress: None,
             running_changed_at: None,
         }
@@ -51,7 +54,7 @@ impl SnapshotBuilder {
             ..Feed::default()
         });
         let generation = Arc::new(Generation {
-            snapshot: crate::config::snapshot(self.file_policy.clone(), feed),
+            snapshot: self.routing.snapshot(self.file_policy.clone(), feed),
             pool: self.pool()?,
         });
         let proxy_info = &self.proxy_info;
