@@ -66,21 +66,34 @@ pub fn parse<T: Parser>() -> T {
 
 pub fn completions<T: CommandFactory>(shell: Shell) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut tailored::<T>(), "credlane", &mut script);
+    clap_complete::generate(shell, &mut without_unused::<T>(), "credlane", &mut script);
     output::print(String::from_utf8(script)?.trim_end())
 }
 
 fn tailored<T: CommandFactory>() -> Command {
     let root = T::command();
-    let common = Vec::from_iter(
-        root.get_arguments()
-            .filter(|arg| arg.is_global_set())
-            .cloned(),
-    );
+    let common = common_options(&root);
     root.mut_subcommands(|command| {
         let used = used_by(command.get_name());
         let show_if_used = |arg: &Arg| arg.clone().hide(!used.contains(&arg.get_id().as_str()));
         // These take the place of the root's, here and below.
         command.args(common.iter().map(show_if_used))
     })
+}
+
+/// clap_complete offers hidden options too, so here a command has only those that it uses.
+fn without_unused<T: CommandFactory>() -> Command {
+    let root = T::command();
+    let common = common_options(&root);
+    let root = root.mut_args(|arg| arg.global(false));
+    root.mut_subcommands(|command| {
+        let used = used_by(command.get_name());
+        let is_used = |arg: &&Arg| used.contains(&arg.get_id().as_str());
+        command.args(common.iter().filter(is_used))
+    })
+}
+
+fn common_options(root: &Command) -> Vec<Arg> {
+    let global = root.get_arguments().filter(|arg| arg.is_global_set());
+    global.cloned().collect()
 }

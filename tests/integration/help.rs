@@ -68,6 +68,28 @@ async fn completions_are_printed_for_each_shell_and_work_in_bash() {
 }
 
 #[tokio::test]
+async fn completions_offer_only_the_common_flags_that_a_command_uses() {
+    let home = Home::empty();
+    home.write("bash", home.run(&["completions", "bash"]).await.ok());
+    for (command, used, unused) in [
+        ("check", "--config", "--state-dir"),
+        ("serve", "--listen", "--json"),
+        ("credential create", "--control-url", "--audit-log"),
+    ] {
+        let asking = format!(
+            "source ./bash; COMP_WORDS=(credlane {command} --); \
+             COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1)); \
+             _credlane credlane -- ${{COMP_WORDS[COMP_CWORD - 1]}}; echo ${{COMPREPLY[@]}}"
+        );
+        let answer = home.program("bash", &["-c", &asking]).output().await;
+        let answer = String::from_utf8(answer.unwrap().stdout).unwrap();
+        let offered = Vec::from_iter(answer.split_whitespace());
+        assert!(offered.contains(&used), "{command}: {answer}");
+        assert!(!offered.contains(&unused), "{command}: {answer}");
+    }
+}
+
+#[tokio::test]
 async fn the_schema_is_json_that_names_each_key_in_both_spellings() {
     let schema = Home::empty().run(&["schema"]).await.json();
     let environment = &schema["properties"]["environment"];
