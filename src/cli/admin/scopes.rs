@@ -234,6 +234,7 @@ impl Agent {
                         "credential_ref",
                         "origin",
                         "credential",
+                        "shadowed",
                     ],
                 )
                 .await

@@ -157,6 +157,16 @@ async fn the_first_tier_with_rules_for_a_host_supplies_them() {
     let in_use = rules.iter().filter(|rule| rule["shadowed"] != true);
     let origins = Vec::from_iter(in_use.map(|rule| rule["origin"].as_str().unwrap()));
     assert_eq!(origins, ["file:1", "org:default", "workspace:default"]);
+    let table = sidecar.home.run(&["agent", "rules"]).await.ok();
+    let last_column = table.lines().map(|row| row.rsplit(' ').next().unwrap());
+    let marks = rules.iter().map(|rule| match rule["shadowed"] == true {
+        true => "true",
+        false => "-",
+    });
+    assert!(
+        last_column.eq(["SHADOWED"].into_iter().chain(marks)),
+        "{table}"
+    );
 
     apply(&api, ORG, "", "").await;
     assert_eq!(
