@@ -34,6 +34,7 @@ pub struct Launch {
 pub struct Sidecar {
     pub policy: Arc<PolicyHandle>,
     pub(super) proxy_info: Arc<ProxyInfo>,
+    /// As it was at the start, without its rules, which a reload must be able to free.
     pub(super) config: Config,
     control_plane: Arc<dyn ControlPlane>,
     embedded: Option<Arc<Control>>,
@@ -107,7 +108,10 @@ impl Launch {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
             policy,
             proxy_info,
-            config,
+            config: Config {
+                rules: Arc::default(),
+                ..config
+            },
             control_plane,
             embedded,
             proxy,
