@@ -210,6 +210,7 @@ impl Reconciler {
             }
             return;
         }
+        tracing::debug!("opening a new feed, to catch up with a write");
         self.connection = FeedConnection {
             waiting,
             has_pending_edit: self.connection.has_pending_edit,

@@ -1,6 +1,7 @@
 //! The cascade, in the API and on the wire.
 
 use http_body_util::BodyExt;
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::*;
@@ -121,6 +122,38 @@ async fn a_change_applies_to_the_very_next_request_on_an_open_connection() {
         sent(&clients[0], &upstream, API).await,
         "credential_unavailable"
     );
+}
+
+#[tokio::test]
+async fn another_orgs_writes_open_no_new_feed_and_hide_no_change() {
+    const NEW_FEED: &str = "opening a new feed";
+    let upstream = Upstream::start().await;
+    let rule = "{destination: api.example.com, credentialRef: stored}";
+    let home = Home::with(&file_with(&upstream, rule, "")).set("CREDLANE_LOG_LEVEL", "debug");
+    let sidecar = home.on_test_database().await.serve().await;
+    let (api, client) = (sidecar.api(), sidecar.client());
+    let key = credential("org", "inherit", "value-0", json!({}));
+    let path = api.create(CREDENTIALS, key).await;
+    assert_eq!(sent(&client, &upstream, API).await, "value-0");
+
+    for round in 0..20 {
+        api.post("/v1/orgs", json!({ "id": format!("quiet-{round}") }))
+            .await;
+        assert_eq!(sent(&client, &upstream, API).await, "value-0");
+    }
+    // The log is written in order, so it has every new feed by the time that it has a reload.
+    signal(&sidecar.child, Signal::HUP);
+    sidecar.logs("reloaded").await;
+    assert!(matches!(sidecar.log().matches(NEW_FEED).count(), 1..=2));
+
+    for round in 1..10 {
+        let value = format!("value-{round}");
+        api.expect(200, "PATCH", &path, json!({ "value": value }))
+            .await;
+        api.post("/v1/orgs", json!({ "id": format!("later-{round}") }))
+            .await;
+        assert_eq!(sent(&client, &upstream, API).await, value);
+    }
 }
 
 #[tokio::test]
