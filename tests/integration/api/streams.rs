@@ -142,3 +142,44 @@ async fn an_upload_that_was_answered_early_still_ends_with_its_credential() {
     api.delete(&path).await;
     assert_eq!(in_time(outcome.recv()).await, Some(false));
 }
+
+#[tokio::test]
+async fn a_request_whose_body_is_awaited_is_decided_by_the_policy_after_it() {
+    let call = r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"get_a"}}"#;
+    for (reason_to_read, kind, body) in [
+        ("mcp: {deny: [delete]}", "application/json", call),
+        (
+            "inject: {form: key}",
+            "application/x-www-form-urlencoded",
+            "key=held",
+        ),
+        (
+            "methods: [POST]",
+            "application/x-www-form-urlencoded",
+            "a=b",
+        ),
+    ] {
+        let upstream = Upstream::start().await;
+        let rule =
+            format!("{{destination: api.example.com, credentialRef: stored, {reason_to_read}}}");
+        let (sidecar, api) = plane_with(&upstream, &rule).await;
+        let key = credential("org", "inherit", "soon-revoked", json!({}));
+        let path = api.create(CREDENTIALS, key).await;
+
+        let mut wire = sidecar.secure_wire("http/1.1").await;
+        let head = format!(
+            "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Type: {kind}\r\n\
+             Content-Length: {}\r\nExpect: 100-continue\r\n\r\n",
+            body.len()
+        );
+        assert!(wire.ask(&head).await.starts_with("HTTP/1.1 100"));
+        api.delete(&path).await;
+
+        let reply = wire.ask(body).await;
+        assert!(
+            reply.contains("No credential named"),
+            "{reason_to_read}: {reply}"
+        );
+        assert_eq!(upstream.connections(), 0, "{reason_to_read}");
+    }
+}
