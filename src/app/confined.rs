@@ -124,9 +124,8 @@ impl Confined {
         let state = sidecar.proxy_info.state.clone();
         let control_plane = self.control_plane.clone();
         let is_ours = move |port| {
-            let running = Running::all(&state);
-            let mut listeners = running.iter().flat_map(|running| &running.listeners);
-            listeners.any(|own| own.port() == port)
+            let listeners = Running::all_listeners(&state);
+            listeners.iter().any(|own| own.port() == port)
                 || control_plane.as_ref().is_some_and(|own| own.port == port)
         };
         for port in BTreeSet::from_iter(self.flags.forward.iter().copied()) {

@@ -13,7 +13,7 @@ use super::{AuditLog, ControlSource, Exports, FileInputs, Running, RunningEntry,
 use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
-use crate::protocol::ControlPlane;
+
 use crate::proxy::{self, Audit, CertificateAuthority, OnRefusal, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
@@ -36,7 +36,7 @@ pub struct Sidecar {
     pub(super) proxy_info: Arc<ProxyInfo>,
     /// As it was at the start, without its rules, which a reload must be able to free.
     pub(super) config: Config,
-    control_plane: Arc<dyn ControlPlane>,
+
     embedded: Option<Arc<Control>>,
     pub(super) proxy: Arc<Proxy>,
     audit: Arc<Audit>,
@@ -103,7 +103,7 @@ impl Launch {
         );
         tokio::spawn(proxy::serve(proxy.clone(), listener));
         tokio::spawn(keep_vault_token(policy.clone()));
-        tokio::spawn(audit.activity.clone().keep_reporting(control_plane.clone()));
+        tokio::spawn(audit.activity.clone().keep_reporting(control_plane));
         Ok(Sidecar {
             reconciler: tokio::spawn(reconciler.run(reload.clone())),
             policy,
@@ -112,7 +112,6 @@ impl Launch {
                 rules: Arc::default(),
                 ..config
             },
-            control_plane,
             embedded,
             proxy,
             audit,
@@ -165,7 +164,7 @@ impl Sidecar {
         }
         self.audit
             .activity
-            .report_the_rest(&*self.control_plane)
+            .report_the_rest(&*self.policy.control_plane)
             .await;
         self.reconciler.abort();
         // Dropping the reconciler removes this process from the list of running ones.

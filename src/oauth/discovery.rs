@@ -122,13 +122,6 @@ fn if_valid<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Url>, D:
 }
 
 impl Server {
-    pub fn lists_scope(&self, scope: &str) -> bool {
-        self.scopes_supported
-            .iter()
-            .flatten()
-            .any(|listed| listed == scope)
-    }
-
     pub async fn discover(fetcher: &Fetcher, issuer: &str) -> Result<Self, Failure> {
         let url = Url::parse(issuer).ok().filter(|url| {
             issuer.len() <= 2048 && url.query().is_none() && url.fragment().is_none()

@@ -14,7 +14,7 @@ use crate::text::Slug;
 const APPLY: &str = "credlane apply";
 
 /// One scope's routing, as the feed has it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StoredRouting {
     pub scope: Scope,
     pub scope_id: Slug,
@@ -32,7 +32,7 @@ pub enum Author {
     Operator,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Routing {
     pub rules: Vec<Rule>,
     pub unmatched: Unmatched,

@@ -53,7 +53,7 @@ pub struct PolicyHandle {
     current: ArcSwap<Generation>,
     changes: watch::Sender<()>,
     ready: AtomicBool,
-    pub(super) control_plane: Arc<dyn ControlPlane>,
+    pub control_plane: Arc<dyn ControlPlane>,
     /// The control plane's epoch from before the current feed was opened.
     epoch: AtomicU64,
     sync_waiters: mpsc::UnboundedSender<oneshot::Sender<()>>,

@@ -10,43 +10,18 @@ pub struct RoutingCache(Vec<(StoredRouting, Option<Routing>)>);
 impl RoutingCache {
     /// As [`crate::config::snapshot`], but parses only what the last feed did not have.
     pub fn snapshot(&mut self, file_policy: FilePolicy, feed: Feed) -> Snapshot {
-        self.0
-            .retain(|(known, _)| feed.routing.iter().any(|stored| is_same(known, stored)));
+        self.0.retain(|(known, _)| feed.routing.contains(known));
         for stored in &feed.routing {
             if self.find(stored).is_none() {
                 let routing = read_routing(stored, None).ok().map(|read| read.routing);
                 self.0.push((stored.clone(), routing));
             }
         }
-        Snapshot::new(file_policy, feed, |stored| {
-            self.find(stored)?.as_ref().map(copy)
-        })
+        Snapshot::new(file_policy, feed, |stored| self.find(stored)?.clone())
     }
 
     fn find(&self, stored: &StoredRouting) -> Option<&Option<Routing>> {
-        let (_, routing) = self.0.iter().find(|(known, _)| is_same(known, stored))?;
+        let (_, routing) = self.0.iter().find(|(known, _)| known == stored)?;
         Some(routing)
-    }
-}
-
-/// The same text gives other rules in another scope, or from another author.
-fn is_same(known: &StoredRouting, stored: &StoredRouting) -> bool {
-    let StoredRouting {
-        scope,
-        scope_id,
-        yaml,
-        author,
-    } = stored;
-    known.scope == *scope
-        && known.scope_id == *scope_id
-        && known.author == *author
-        && known.yaml == *yaml
-}
-
-fn copy(routing: &Routing) -> Routing {
-    Routing {
-        rules: routing.rules.clone(),
-        unmatched: routing.unmatched,
-        allow: routing.allow.clone(),
     }
 }

@@ -84,7 +84,7 @@ pub async fn set(control: &Control, principal: &Principal, new: NewSso) -> Resul
         .map_err(Failure::from)?;
     let usual = ["profile", "email"]
         .into_iter()
-        .chain(Some(&*claim).filter(|claim| server.lists_scope(claim)));
+        .chain(Some(&*claim).filter(|claim| server.has_scope(claim)));
     let scopes = new
         .scopes
         .map_or_else(|| Ok(oauth::scopes(usual)), checked_scopes)?;
