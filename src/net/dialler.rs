@@ -304,6 +304,6 @@ fn unreachable(route: Route<'_>, error: &io::Error) -> Refusal {
         None => "the name and port, and whether this network needs `egress.proxy`",
     };
     Code::UpstreamUnreachable.because(format!(
-        "Could not reach {route}: {error}. Check {suspect}, or try again."
+        "Could not reach {route}: {error}. Check {suspect}."
     ))
 }
