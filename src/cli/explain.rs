@@ -35,6 +35,16 @@ impl Explain {
         let inputs = self.viewpoint.inputs(settings);
         let (config, _) = inputs.load()?;
         let feed = block_on(feed(settings, &inputs, &config))?;
+        // `serve` would create such an agent, but its name is more likely a slip.
+        if let Some(agent) = &settings.agent
+            && settings.control_url.is_none()
+            && feed.incarnation.is_empty()
+        {
+            output::note(format_args!(
+                "credlane: no agent `{agent}` is stored, so this is what a new one would get. \
+                 See `credlane agent list`."
+            ));
+        }
         let snapshot = crate::config::snapshot(inputs.describe(&config), feed);
         let call = self.call.map(|name| Call {
             name,

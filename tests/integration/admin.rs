@@ -97,6 +97,12 @@ async fn an_operator_sets_up_a_cascade_with_no_server_running_and_explain_shows_
         "{explanation}"
     );
 
+    for (name, is_unknown) in [("scout", false), ("scuot", true)] {
+        let command = format!("explain GET https://api.github.com/user --agent {name}");
+        let note = home.run(&words(&command)).await.err;
+        assert_eq!(note.contains("is stored"), is_unknown, "{note}");
+    }
+
     let (_child, client, variables) = agent(&home, &["--agent", "scout"]).await;
     assert_eq!(variables["GH_TOKEN"], "credlane-placeholder");
     client.get("https://api.github.com").send().await.unwrap();
