@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -104,21 +105,23 @@ fn bearer() -> Vec<InjectAs> {
     InjectAs::bearer().to_vec()
 }
 
-static ALL: LazyLock<Vec<Service>> = LazyLock::new(|| {
-    let mut all: Vec<Service> = serde_saphyr::from_str(include_str!("services.yaml"))
+static ALL: LazyLock<HashMap<String, Service>> = LazyLock::new(|| {
+    let all: Vec<Service> = serde_saphyr::from_str(include_str!("services.yaml"))
         .expect("the built-in services are valid");
-    all.sort_by(|one, other| one.name.cmp(&other.name));
-    all
+    let by_name = |service: Service| (service.name.to_string(), service);
+    all.into_iter().map(by_name).collect()
 });
 
 impl Service {
     /// Ordered by name.
     pub fn all() -> impl Iterator<Item = &'static Self> {
-        ALL.iter()
+        let mut all = Vec::from_iter(ALL.values());
+        all.sort_by_key(|service| &service.name);
+        all.into_iter()
     }
 
     pub fn named(name: &str) -> Option<&'static Self> {
-        Self::all().find(|service| *service.name == *name)
+        ALL.get(name)
     }
 
     /// The variables that may hold its key. With a `kind`, the others only go with the first.
