@@ -40,7 +40,7 @@ pub struct Audit {
 
 /// Writes its line when dropped, so a request that the agent abandons is logged too.
 pub struct AuditRecord {
-    pub line: AuditLine,
+    pub line: Box<AuditLine>,
     /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
     /// secrets.
     pub user_token: Option<Secret>,
@@ -161,7 +161,7 @@ impl AuditRecord {
             duration_ms: 0.0,
         };
         Self {
-            line,
+            line: Box::new(line),
             user_token: None,
             credential_id: None,
             companions: Vec::new(),
@@ -311,7 +311,7 @@ impl AuditRecord {
     /// call, and a provider chooses the user.
     fn mask_secrets(&mut self) {
         let mut secrets = self.connection.proxy.policy.known.everywhere();
-        let line = &mut self.line;
+        let line = &mut *self.line;
         let texts = [line.path.as_deref(), line.call.as_deref()];
         let longest = texts.into_iter().flatten().map(str::len).max();
         let user_token = self
@@ -366,7 +366,7 @@ impl Drop for AuditRecord {
         let path = self.line.path.take();
         audit.add(AuditLine {
             path,
-            ..self.line.clone()
+            ..AuditLine::clone(&self.line)
         });
     }
 }

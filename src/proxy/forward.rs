@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, FutureExt, OptionFuture};
+use futures_util::future::{BoxFuture, FutureExt, OptionFuture, Shared};
 use http::header::HOST;
-use http::request::Parts;
+
 use http::{Method, Request, Response, Uri};
 use http_body::Body as _;
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 
 use super::allowed::Allowed;
 use super::audit::AuditRecord;
@@ -28,23 +29,29 @@ use crate::policy::{InjectionMethod, RequestLine, Snapshot};
 use crate::refusal::{Code, Refusal, Result};
 
 /// Answers a request. `address` is where its listener found it to go, or why it goes nowhere.
-pub async fn respond(
+///
+/// Every async function keeps its own copy of its arguments, so the large ones travel in boxes.
+pub fn respond(
     request: Request<RequestBody>,
     address: Result<Address>,
     mut record: AuditRecord,
     guard: RequestGuard,
+) -> impl Future<Output = Response<Reply>> {
+    let request = address.map(|address| Box::new(AgentRequest::new(request, address)));
+    async move {
+        let exchange = match request {
+            Ok(request) => forward(guard.proxy(), request, &mut record).await,
+            Err(refusal) => Err(refusal.into()),
+        };
+        reply_with(exchange, record, guard)
+    }
+}
+
+fn reply_with(
+    exchange: Result<Exchange, NotSent>,
+    record: AuditRecord,
+    guard: RequestGuard,
 ) -> Response<Reply> {
-    let exchange = match address {
-        Ok(address) => {
-            forward(
-                guard.proxy(),
-                AgentRequest::new(request, address),
-                &mut record,
-            )
-            .await
-        }
-        Err(refusal) => Err(refusal.into()),
-    };
     match exchange {
         Ok(exchange) => exchange.relay(record, guard),
         // Dropping the record logs the hang-up.
@@ -57,7 +64,7 @@ pub async fn respond(
 
 async fn forward(
     proxy: &Proxy,
-    mut request: AgentRequest,
+    mut request: Box<AgentRequest>,
     record: &mut AuditRecord,
 ) -> Result<Exchange, NotSent> {
     let (mut generation, scanner) = admit(proxy, &mut request).await?;
@@ -91,8 +98,14 @@ async fn forward(
     }
     check_overrides(&allowed, scanner, &mut request)?;
     let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
-    let received = send(proxy, &allowed, &mut auth, request).await?;
-    let mut exchange = scrub(received, auth.scrubber.take()).await?;
+    let outbound = prepare(proxy, &allowed, &auth, *request);
+    let received = send(&allowed, &mut auth, outbound).await?;
+    let mut exchange = scrub(received, auth.scrubber.take())?;
+    if let Relayed::Scrubbed(body) = &mut exchange.body
+        && body.is_compressed()
+    {
+        Box::pin(body.look_ahead(&mut exchange.head)).await?;
+    }
     if let Some(listing) = listing {
         exchange.body = listing.filter(&mut exchange.head, exchange.body)?;
     }
@@ -127,6 +140,14 @@ impl From<Refusal> for NotSent {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
+}
+
+/// A request that is ready to be sent.
+struct Outbound {
+    replay: Replay,
+    websocket: Option<OnUpgrade>,
+    ranged: Ranged,
+    revoked: Option<Shared<BoxFuture<'static, Refusal>>>,
 }
 
 /// The upstream's reply, with its body still unread.
@@ -262,13 +283,13 @@ async fn authenticate<'a>(
     Ok(auth)
 }
 
-/// Sends the request, and waits for the head of a reply that can be passed on.
-async fn send(
+/// Asks for a reply that can be scrubbed, and has an upload end if it is revoked.
+fn prepare(
     proxy: &Proxy,
     allowed: &Allowed<'_>,
-    auth: &mut Authentication<'_>,
+    auth: &Authentication<'_>,
     request: AgentRequest,
-) -> Result<Received> {
+) -> Box<Outbound> {
     let AgentRequest {
         mut head,
         mut body,
@@ -281,33 +302,49 @@ async fn send(
         .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
     // An agent can hold an upload open indefinitely, so watch for revocation while it is sent.
-    let mut revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, auth).shared());
+    let revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, auth).shared());
     if let Some(revoked) = &revoked {
         body.abort_on(revoked.clone().boxed());
     }
+    Box::new(Outbound {
+        replay: Replay::new(head, body),
+        websocket,
+        ranged,
+        revoked,
+    })
+}
+
+/// Sends the request, and waits for the head of a reply that can be passed on.
+async fn send(
+    allowed: &Allowed<'_>,
+    auth: &mut Authentication<'_>,
+    mut outbound: Box<Outbound>,
+) -> Result<Received> {
     let (mut response, connection) = tokio::select! {
         biased;
-        Some(refusal) = OptionFuture::from(revoked.as_mut()) => return Err(refusal),
-        answered = exchange(allowed, auth, &ranged, head, body) => answered?,
+        Some(refusal) = OptionFuture::from(outbound.revoked.as_mut()) => return Err(refusal),
+        answered = exchange(allowed, auth, &outbound.ranged, &mut outbound.replay) => answered?,
     };
 
     if headers::has_unsupported_coding(response.headers()) {
         return Err(Code::UpstreamUnreachable
             .because("The upstream used a transfer coding other than chunked."));
     }
-    let switch = websocket::accept_switch(websocket, &mut response, || auth.message_injector())?;
+    let switch = websocket::accept_switch(outbound.websocket, &mut response, || {
+        auth.message_injector()
+    })?;
     auth.restore_subprotocol(response.headers_mut());
     Ok(Received {
         response,
         connection,
         switch,
-        ranged,
-        revoked: revoked.map(FutureExt::boxed),
+        ranged: outbound.ranged,
+        revoked: outbound.revoked.map(FutureExt::boxed),
     })
 }
 
 /// Masks the secrets in the reply's head now, and in its body as that streams.
-async fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
+fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
     let Received {
         response,
         connection,
@@ -320,11 +357,7 @@ async fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchang
         None => Relayed::Untouched(body),
         Some(mut scrubber) => {
             scrubber.mask_head(&mut head);
-            let mut body = Scrubbed::new(scrubber, &ranged, &mut head, body)?;
-            if body.is_compressed() {
-                Box::pin(body.look_ahead(&mut head)).await?;
-            }
-            Relayed::Scrubbed(body)
+            Relayed::Scrubbed(Scrubbed::new(scrubber, &ranged, &mut head, body)?.into())
         }
     };
     Ok(Exchange {
@@ -364,34 +397,30 @@ async fn exchange(
     allowed: &Allowed<'_>,
     auth: &mut Authentication<'_>,
     ranged: &Ranged,
-    head: Parts,
-    body: RequestBody,
+    replay: &mut Replay,
 ) -> Result<Answered> {
     let Allowed {
         generation, target, ..
     } = allowed;
-    let mut replay = Replay::new(&head, body);
-
-    let body = replay
-        .body()
+    let request = replay
+        .attempt()
         .expect("nothing is forgotten before the first attempt");
-    let request = Request::from_parts(head, body);
-    let mut answered = upstream::send(generation, target, request, &mut replay, auth).await?;
+    let mut answered = upstream::send(generation, target, request, replay, auth).await?;
 
     let mut has_restarted = false;
     loop {
-        if !auth.answer(&answered.0, &mut replay).await? {
+        if !auth.answer(&answered.0, replay).await? {
             if has_restarted || !ranged.restart_if_compressed(replay.head_mut(), &answered.0) {
                 return Ok(answered);
             }
             has_restarted = true;
             auth.prove(replay.head_mut())?;
         }
-        let Some(again) = replay.again() else {
+        let Some(again) = replay.attempt() else {
             return Ok(answered);
         };
         drop(answered);
-        answered = Box::pin(upstream::send(generation, target, again, &mut replay, auth)).await?;
+        answered = Box::pin(upstream::send(generation, target, again, replay, auth)).await?;
     }
 }
 

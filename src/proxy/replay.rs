@@ -31,8 +31,7 @@ const MIN_SHARED_BYTES: usize = 4096;
 static BORROWED: AtomicUsize = AtomicUsize::new(0);
 
 pub struct Replay {
-    /// Without its extensions: copying the headers' original case would cost every request, and
-    /// few are sent again.
+    /// For the next attempt.
     head: Parts,
     /// None if the body is empty.
     buffer: Option<SharedBuffer>,
@@ -64,12 +63,7 @@ struct Playback {
 }
 
 impl Replay {
-    pub fn new(head: &Parts, source: RequestBody) -> Self {
-        let mut copy = Request::new(());
-        *copy.method_mut() = head.method.clone();
-        *copy.uri_mut() = head.uri.clone();
-        *copy.version_mut() = head.version;
-        *copy.headers_mut() = head.headers.clone();
+    pub fn new(head: Parts, source: RequestBody) -> Self {
         let buffer = (!source.is_end_stream()).then(|| ReplayBuffer {
             source,
             kept: Vec::new(),
@@ -84,13 +78,26 @@ impl Replay {
             reader_waker: None,
         });
         Self {
-            head: copy.into_parts().0,
+            head,
             buffer: buffer.map(|buffer| Arc::new(Mutex::new(buffer))),
         }
     }
 
-    /// The body for a new attempt. The previous attempt is aborted if it is still sending.
-    pub fn body(&self) -> Option<Body> {
+    /// The request for a new attempt. The previous attempt is aborted if it is still sending.
+    pub fn attempt(&mut self) -> Option<Box<Request<Body>>> {
+        let body = self.body()?;
+        // Without the extensions: copying the headers' original case would cost every request, and
+        // few are sent again.
+        let (mut copy, ()) = Request::new(()).into_parts();
+        copy.method = self.head.method.clone();
+        copy.uri = self.head.uri.clone();
+        copy.version = self.head.version;
+        copy.headers = self.head.headers.clone();
+        let head = std::mem::replace(&mut self.head, copy);
+        Some(Box::new(Request::from_parts(head, body)))
+    }
+
+    fn body(&self) -> Option<Body> {
         let Some(shared) = &self.buffer else {
             return Some(Body::default());
         };
@@ -106,12 +113,6 @@ impl Replay {
             attempt: buffer.attempt,
             already_read: buffer.kept.clone().into_iter(),
         }))
-    }
-
-    /// A new copy of the request.
-    pub fn again(&self) -> Option<Request<Body>> {
-        self.body()
-            .map(|body| Request::from_parts(self.head.clone(), body))
     }
 
     pub fn head_mut(&mut self) -> &mut Parts {

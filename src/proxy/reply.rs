@@ -42,13 +42,9 @@ pub struct Exchange {
     pub revoked: Revoked,
 }
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "it is boxed with the rest of the reply"
-)]
 pub enum Relayed {
     Untouched(Incoming),
-    Scrubbed(Scrubbed),
+    Scrubbed(Box<Scrubbed>),
     Filtered(Box<Filtered>),
 }
 
@@ -216,7 +212,7 @@ impl Relayed {
             Self::Untouched(body) => Pin::new(body)
                 .poll_frame(context)
                 .map_err(|_| Ending::ReplyCutOff),
-            Self::Scrubbed(body) => Pin::new(body).poll_frame(context),
+            Self::Scrubbed(body) => Pin::new(&mut **body).poll_frame(context),
             Self::Filtered(body) => return body.poll_frame(context),
         });
         Poll::Ready(frame.transpose())

@@ -16,13 +16,13 @@ pub type Answered = (Response<Incoming>, ConnectionGuard);
 pub async fn send(
     generation: &Generation,
     target: &Target,
-    request: Request<Body>,
+    request: Box<Request<Body>>,
     replay: &mut Replay,
     auth: &mut Authentication<'_>,
 ) -> Result<Answered> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        match generation.pool.send(target, request, true).await {
+        match generation.pool.send(target, *request, true).await {
             Ok(answered) => Ok(answered),
             Err(error) => {
                 Box::pin(retry(
@@ -71,12 +71,12 @@ async fn retry(
         if is_safe {
             auth.prove(replay.head_mut())?;
         }
-        let Some(again) = is_safe.then(|| replay.again()).flatten() else {
+        let Some(again) = is_safe.then(|| replay.attempt()).flatten() else {
             break;
         };
         // A GOAWAY turns away many requests, which can share the next connection.
         let reuse = attempts == 1 && error.fate == Fate::NotProcessed;
-        error = match generation.pool.send(target, again, reuse).await {
+        error = match generation.pool.send(target, *again, reuse).await {
             Ok(answered) => return Ok(answered),
             Err(error) => error,
         };
