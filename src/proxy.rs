@@ -21,6 +21,7 @@ mod inject;
 mod inspect;
 mod listener;
 mod metrics;
+mod outbound;
 mod overrides;
 mod policy_handle;
 mod replay;

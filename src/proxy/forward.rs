@@ -2,29 +2,24 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, FutureExt, OptionFuture, Shared};
 use http::header::HOST;
 
 use http::{Method, Request, Response, Uri};
 use http_body::Body as _;
-use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
 
 use super::allowed::Allowed;
 use super::audit::AuditRecord;
 use super::auth::Authentication;
 use super::downstream::RequestGuard;
 use super::inject::Extent;
+use super::outbound::{Received, prepare, send, until_revoked};
 use super::overrides::{self, BodyScanner};
-use super::policy_handle::Revoked;
-use super::replay::Replay;
 use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{self, Address, AgentRequest, Buffered, RequestBody};
-use super::scrub::{Ranged, Scrubbed, Scrubber};
-use super::upstream::Answered;
-use super::{Proxy, google, headers, inspect, shed, target, upstream, websocket};
+use super::scrub::{Scrubbed, Scrubber};
+use super::{Proxy, google, headers, inspect, shed, target, websocket};
 use crate::credentials;
-use crate::net::{ConnectionGuard, Generation, Target};
+use crate::net::{Generation, Target};
 use crate::policy::{InjectionMethod, RequestLine, Snapshot};
 use crate::refusal::{Code, Refusal, Result};
 
@@ -140,23 +135,6 @@ impl From<Refusal> for NotSent {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
-}
-
-/// A request that is ready to be sent.
-struct Outbound {
-    replay: Replay,
-    websocket: Option<OnUpgrade>,
-    ranged: Ranged,
-    revoked: Option<Shared<BoxFuture<'static, Refusal>>>,
-}
-
-/// The upstream's reply, with its body still unread.
-struct Received {
-    response: Response<Incoming>,
-    connection: ConnectionGuard,
-    switch: Option<websocket::Switch>,
-    ranged: Ranged,
-    revoked: Revoked,
 }
 
 /// Refuses what cannot be forwarded, and waits for the current policy.
@@ -283,66 +261,6 @@ async fn authenticate<'a>(
     Ok(auth)
 }
 
-/// Asks for a reply that can be scrubbed, and has an upload end if it is revoked.
-fn prepare(
-    proxy: &Proxy,
-    allowed: &Allowed<'_>,
-    auth: &Authentication<'_>,
-    request: AgentRequest,
-) -> Box<Outbound> {
-    let AgentRequest {
-        mut head,
-        mut body,
-        websocket,
-        ..
-    } = request;
-    let ranged = auth
-        .scrubber
-        .as_ref()
-        .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
-
-    // An agent can hold an upload open indefinitely, so watch for revocation while it is sent.
-    let revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, auth).shared());
-    if let Some(revoked) = &revoked {
-        body.abort_on(revoked.clone().boxed());
-    }
-    Box::new(Outbound {
-        replay: Replay::new(head, body),
-        websocket,
-        ranged,
-        revoked,
-    })
-}
-
-/// Sends the request, and waits for the head of a reply that can be passed on.
-async fn send(
-    allowed: &Allowed<'_>,
-    auth: &mut Authentication<'_>,
-    mut outbound: Box<Outbound>,
-) -> Result<Received> {
-    let (mut response, connection) = tokio::select! {
-        biased;
-        Some(refusal) = OptionFuture::from(outbound.revoked.as_mut()) => return Err(refusal),
-        answered = exchange(allowed, auth, &outbound.ranged, &mut outbound.replay) => answered?,
-    };
-
-    if headers::has_unsupported_coding(response.headers()) {
-        return Err(Code::UpstreamUnreachable
-            .because("The upstream used a transfer coding other than chunked."));
-    }
-    let switch = websocket::accept_switch(outbound.websocket, &mut response, || {
-        auth.message_injector()
-    })?;
-    auth.restore_subprotocol(response.headers_mut());
-    Ok(Received {
-        response,
-        connection,
-        switch,
-        ranged: outbound.ranged,
-        revoked: outbound.revoked.map(FutureExt::boxed),
-    })
-}
-
 /// Masks the secrets in the reply's head now, and in its body as that streams.
 fn scrub(received: Received, scrubber: Option<Scrubber>) -> Result<Exchange> {
     let Received {
@@ -390,56 +308,4 @@ fn readdress(request: &mut AgentRequest, target: &Target) {
     if request.websocket.is_some() {
         websocket::mark_upgrade(&mut head.headers);
     }
-}
-
-/// Sends the request, and again if the reply calls for that.
-async fn exchange(
-    allowed: &Allowed<'_>,
-    auth: &mut Authentication<'_>,
-    ranged: &Ranged,
-    replay: &mut Replay,
-) -> Result<Answered> {
-    let Allowed {
-        generation, target, ..
-    } = allowed;
-    let request = replay
-        .attempt()
-        .expect("nothing is forgotten before the first attempt");
-    let mut answered = upstream::send(generation, target, request, replay, auth).await?;
-
-    let mut has_restarted = false;
-    loop {
-        if !auth.answer(&answered.0, replay).await? {
-            if has_restarted || !ranged.restart_if_compressed(replay.head_mut(), &answered.0) {
-                return Ok(answered);
-            }
-            has_restarted = true;
-            auth.prove(replay.head_mut())?;
-        }
-        let Some(again) = replay.attempt() else {
-            return Ok(answered);
-        };
-        drop(answered);
-        answered = Box::pin(upstream::send(generation, target, again, replay, auth)).await?;
-    }
-}
-
-/// Resolves when policy no longer allows the request. See `StreamAuthorization` for the conditions.
-fn until_revoked(
-    proxy: &Proxy,
-    allowed: &Allowed<'_>,
-    auth: &Authentication<'_>,
-) -> BoxFuture<'static, Refusal> {
-    let permissions = auth.permissions();
-    let snapshot = &allowed.generation.snapshot;
-    let authorization =
-        snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);
-    let policy = proxy.policy.clone();
-    // Weak, so that a long stream does not keep an old policy in memory.
-    let decided_under = Arc::downgrade(allowed.generation);
-    let check = move |snapshot: &Snapshot| match decided_under.upgrade() {
-        Some(first) if std::ptr::eq::<Snapshot>(&first.snapshot, snapshot) => Ok(()),
-        _ => snapshot.reauthorize(&authorization),
-    };
-    Box::pin(async move { policy.until_refused(check).await })
 }
