@@ -27,6 +27,9 @@ const LEAF_RENEWAL: Duration = Duration::days(1);
 const BACKDATE: Duration = Duration::days(2);
 /// Under a wildcard rule the agent picks the names, so the cache needs a bound.
 const MAX_LEAVES: u64 = 1024;
+/// Not a multiple of the page size. Every record would then be copied to five bytes past its source's
+/// place in a page, which takes AMD's Zen 3 and 4 many times as long.
+const RECORD_BYTES: usize = 16_000;
 
 const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";
 
@@ -101,6 +104,7 @@ impl CertificateAuthority {
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         config.session_storage = rustls::server::ServerSessionMemoryCache::new(32);
         config.send_tls13_tickets = 1;
+        config.max_fragment_size = Some(RECORD_BYTES);
         let config = Arc::new(config);
         self.leaves.insert(
             host.clone(),
