@@ -30,6 +30,7 @@ mod tool;
 #[cfg(test)]
 pub mod tests;
 
+pub use self::authorization::StreamAuthorization;
 pub use self::calls::{
     Accepted, Call, CallDecision, CallLists, CallPolicy, CallTier, Entry, Protocol, RateLimit,
     ToolCalls, rule_on,

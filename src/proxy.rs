@@ -27,6 +27,7 @@ mod policy_handle;
 mod replay;
 mod reply;
 mod request;
+mod revocation;
 mod scrub;
 mod shed;
 mod target;

@@ -12,10 +12,11 @@ use super::audit::AuditRecord;
 use super::auth::Authentication;
 use super::downstream::RequestGuard;
 use super::inject::Extent;
-use super::outbound::{Received, prepare, send, until_revoked};
+use super::outbound::{Received, prepare, send};
 use super::overrides::{self, BodyScanner};
 use super::reply::{self, Exchange, Relayed, Reply};
 use super::request::{self, Address, AgentRequest, Buffered, RequestBody};
+use super::revocation::Watch;
 use super::scrub::{Scrubbed, Scrubber};
 use super::{Proxy, google, headers, inspect, shed, target, websocket};
 use crate::credentials;
@@ -106,7 +107,7 @@ async fn forward(
     }
 
     if exchange.revoked.is_none() && exchange.is_stream() {
-        exchange.revoked = Some(until_revoked(proxy, &allowed, &auth));
+        exchange.revoked = Some(Watch::new(proxy, &allowed, &auth).until_revoked());
     }
     Ok(exchange)
 }

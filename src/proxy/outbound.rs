@@ -1,8 +1,6 @@
 //! An authenticated request, from its first attempt to the head of its reply.
 
-use std::sync::Arc;
-
-use futures_util::future::{BoxFuture, FutureExt, OptionFuture, Shared};
+use futures_util::future::OptionFuture;
 use http::Response;
 use http_body::Body as _;
 use hyper::body::Incoming;
@@ -10,22 +8,21 @@ use hyper::upgrade::OnUpgrade;
 
 use super::allowed::Allowed;
 use super::auth::Authentication;
-use super::policy_handle::Revoked;
 use super::replay::Replay;
 use super::request::AgentRequest;
+use super::revocation::{Revoked, Watch};
 use super::scrub::Ranged;
 use super::upstream::{self, Answered};
 use super::{Proxy, headers, websocket};
 use crate::net::ConnectionGuard;
-use crate::policy::Snapshot;
-use crate::refusal::{Code, Refusal, Result};
+use crate::refusal::{Code, Result};
 
 /// A request that is ready to be sent.
 pub struct Outbound {
     replay: Replay,
     websocket: Option<OnUpgrade>,
     ranged: Ranged,
-    revoked: Option<Shared<BoxFuture<'static, Refusal>>>,
+    revoked: Revoked,
 }
 
 /// The upstream's reply, with its body still unread.
@@ -56,9 +53,11 @@ pub fn prepare(
         .map_or(Ranged::No, |scrubber| scrubber.prepare(&mut head));
 
     // An agent can hold an upload open indefinitely, so watch for revocation while it is sent.
-    let revoked = (!body.is_end_stream()).then(|| until_revoked(proxy, allowed, auth).shared());
-    if let Some(revoked) = &revoked {
-        body.abort_on(revoked.clone().boxed());
+    let mut revoked = None;
+    if !body.is_end_stream() {
+        let watch = Watch::new(proxy, allowed, auth);
+        body.abort_on(watch.clone().until_revoked());
+        revoked = Some(watch.until_revoked());
     }
     Box::new(Outbound {
         replay: Replay::new(head, body),
@@ -93,7 +92,7 @@ pub async fn send(
         connection,
         switch,
         ranged: outbound.ranged,
-        revoked: outbound.revoked.map(FutureExt::boxed),
+        revoked: outbound.revoked,
     })
 }
 
@@ -127,24 +126,4 @@ async fn exchange(
         drop(answered);
         answered = Box::pin(upstream::send(generation, target, again, replay, auth)).await?;
     }
-}
-
-/// Resolves when policy no longer allows the request. See `StreamAuthorization` for the conditions.
-pub fn until_revoked(
-    proxy: &Proxy,
-    allowed: &Allowed<'_>,
-    auth: &Authentication<'_>,
-) -> BoxFuture<'static, Refusal> {
-    let permissions = auth.permissions();
-    let snapshot = &allowed.generation.snapshot;
-    let authorization =
-        snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, permissions);
-    let policy = proxy.policy.clone();
-    // Weak, so that a long stream does not keep an old policy in memory.
-    let decided_under = Arc::downgrade(allowed.generation);
-    let check = move |snapshot: &Snapshot| match decided_under.upgrade() {
-        Some(first) if std::ptr::eq::<Snapshot>(&first.snapshot, snapshot) => Ok(()),
-        _ => snapshot.reauthorize(&authorization),
-    };
-    Box::pin(async move { policy.until_refused(check).await })
 }

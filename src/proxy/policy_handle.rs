@@ -19,11 +19,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::credentials::KnownSecrets;
@@ -35,18 +33,6 @@ use crate::refusal::{Code, Refusal};
 
 /// Requests that found the policy behind the control plane. Each is answered once it has caught up.
 pub type SyncWaiters = mpsc::UnboundedReceiver<oneshot::Sender<()>>;
-
-/// For a stream: a future that resolves when policy no longer allows it.
-pub type Revoked = Option<BoxFuture<'static, Refusal>>;
-
-/// Gives the refusal once, if the stream has been revoked. Otherwise a revocation wakes `context`.
-pub fn poll_revoked(revoked: &mut Revoked, context: &mut Context<'_>) -> Option<Refusal> {
-    let Poll::Ready(refusal) = revoked.as_mut()?.as_mut().poll(context) else {
-        return None;
-    };
-    *revoked = None;
-    Some(refusal)
-}
 
 pub struct PolicyHandle {
     pub known: Arc<KnownSecrets>,

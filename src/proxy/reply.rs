@@ -18,7 +18,7 @@ use super::connection::Waiting;
 use super::downstream::RequestGuard;
 use super::ending::Ending;
 use super::inspect::{Filtered, Form, Refused};
-use super::policy_handle::{Revoked, poll_revoked};
+use super::revocation::{Revoked, poll_revoked};
 use super::scrub::Scrubbed;
 use super::{headers, websocket};
 use crate::net::{BoxError, ConnectionGuard};

@@ -21,7 +21,7 @@ use tokio::time::timeout;
 
 use super::connection::{Connection, Waiting};
 use super::inject::{Extent, Outgoing};
-use super::policy_handle::{Revoked, poll_revoked};
+use super::revocation::{Revoked, poll_revoked};
 use super::websocket;
 use crate::memory::Foreign;
 use crate::net::{self, RECEIVE_BUFFER_BYTES};

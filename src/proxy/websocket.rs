@@ -20,7 +20,7 @@ use super::audit::AuditRecord;
 use super::connection::Connection;
 use super::ending::Ending;
 use super::headers;
-use super::policy_handle::Revoked;
+use super::revocation::Revoked;
 use super::scrub::{Scrubber, relay_frames};
 use crate::refusal::{Code, Refusal, Result};
 
