@@ -4,7 +4,7 @@ mod activity;
 mod approval;
 mod remote;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -125,7 +125,9 @@ impl Subscription {
             }
             self.references.insert(reference.clone());
         }
-        self.destinations.extend(destinations.into_iter().cloned());
+        let mut seen = HashSet::new();
+        let distinct = destinations.into_iter().filter(|to| seen.insert(*to));
+        self.destinations.extend(distinct.cloned());
     }
 }
 
