@@ -53,8 +53,8 @@ const KEYS: [&str; 10] = [
 #[derive(Debug, Clone, Default)]
 pub struct Config {
     pub placement: Placement,
-    /// Shared, since there may be very many.
-    pub rules: Arc<[Rule]>,
+    /// Shared with each snapshot, since there may be very many.
+    pub rules: Arc<[Arc<Rule>]>,
     pub credentials: Vec<Declared>,
     pub providers: Vec<DeclaredProvider>,
     pub vault: Option<DeclaredVault>,
@@ -141,7 +141,7 @@ impl Config {
             let listed = environment.fields(&["credentialRouting"]);
             config.rules = listed
                 .list("credentialRouting")
-                .filter_map(|item| rules::read(item, &known))
+                .filter_map(|item| rules::read(item, &known).map(Arc::new))
                 .collect();
         }
         config.credentials = credentials::read_all(top.list("credentials"), &config.rules, context);

@@ -106,6 +106,7 @@ impl FileInputs {
         if service.kind == Some(KeyKind::Aws) {
             self.adapt_to_aws(service, config, &mut rules, declared.first_mut());
         }
+        let rules = rules.into_iter().map(Arc::new);
         config.rules = config.rules.iter().cloned().chain(rules).collect();
         config.credentials.append(&mut declared);
     }

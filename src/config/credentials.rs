@@ -59,13 +59,16 @@ impl Declared {
 
 pub fn read_all<'a>(
     items: impl Iterator<Item = Item<'a>>,
-    rules: &[Rule],
+    rules: &[Arc<Rule>],
     context: Context<'_>,
 ) -> Vec<Declared> {
     let mut named_by: HashMap<&Slug, Vec<&Destination>> = HashMap::new();
+    let mut seen = HashSet::new();
     for rule in rules {
         for reference in rule.references() {
-            if let Reference::Name(name) = reference {
+            if let Reference::Name(name) = reference
+                && seen.insert((name, &rule.destination))
+            {
                 named_by.entry(name).or_default().push(&rule.destination);
             }
         }

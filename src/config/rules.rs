@@ -116,6 +116,7 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         author: Author::Operator,
         vouching: Vouching::Whole,
     };
+    rule.paths.shrink_to_fit();
     rule.calls = calls.map(|policy| {
         let counter = rule.describe_place();
         Arc::new(CallPolicy { counter, ..policy })

@@ -1,5 +1,7 @@
 //! What a snapshot says about one CONNECT or one request, with its reasons.
 
+use std::sync::Arc;
+
 use http::Method;
 
 use super::overrides::reflects_headers;
@@ -96,7 +98,7 @@ impl Snapshot {
             credential
                 .is_some_and(|sent| sent.scope == Scope::Org && sent.destinations.names(endpoint))
         };
-        let mut naming = self.rules.naming(endpoint);
+        let mut naming = self.rules.naming(endpoint).map(Arc::as_ref);
         let is_vouched = |rule: &'a Rule| {
             rule.tier() != Some(RuleTier::Workspace)
                 && (rule.vouching != Vouching::None
@@ -126,7 +128,7 @@ impl Snapshot {
     /// open a private host to them.
     pub fn own_reach(&self, endpoint: &Endpoint) -> Reach {
         Reach::from_naming(
-            self.rules.naming(endpoint).any(Rule::is_from_file)
+            self.rules.naming(endpoint).any(|rule| rule.is_from_file())
                 || self.egress.allow.names(endpoint),
         )
     }

@@ -2,6 +2,8 @@
 //!
 //! One tier supplies a host's rules. What restricts a request holds from every tier.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -113,7 +115,10 @@ impl Rule {
 impl Snapshot {
     /// The rules that a request to `origin` is matched against, in order.
     pub(super) fn rules_for<'a>(&'a self, origin: &Origin) -> impl Iterator<Item = &'a Rule> {
-        self.rules.covering(origin).filter(self.is_supplied(origin))
+        self.rules
+            .covering(origin)
+            .map(Arc::as_ref)
+            .filter(self.is_supplied(origin))
     }
 
     /// The same, without most of those that cannot match `path`.
@@ -124,7 +129,7 @@ impl Snapshot {
     ) -> impl Iterator<Item = &'a Rule> {
         let rules = self.rule_groups.covering(origin).flat_map(move |group| {
             let positions = group.candidates(path);
-            (0..positions.len()).map(move |index| self.rules.nth(positions[index]))
+            (0..positions.len()).map(move |index| &**self.rules.nth(positions[index]))
         });
         rules.filter(self.is_supplied(origin))
     }
@@ -176,7 +181,7 @@ impl Snapshot {
 
     /// Whether the file or the org's routing names exactly this endpoint.
     pub fn is_named_above_workspace(&self, endpoint: &Endpoint) -> bool {
-        let mut tiers = self.rules.naming(endpoint).filter_map(Rule::tier);
+        let mut tiers = self.rules.naming(endpoint).filter_map(|rule| rule.tier());
         tiers.any(|tier| tier < RuleTier::Workspace)
             || self
                 .vouched_allow_lists()

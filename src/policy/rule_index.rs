@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
@@ -36,13 +37,13 @@ struct Words {
     lengths: BTreeSet<usize>,
 }
 
-pub fn group(rules: &DestinationMap<Rule>) -> DestinationMap<RuleGroup> {
+pub fn group(rules: &DestinationMap<Arc<Rule>>) -> DestinationMap<RuleGroup> {
     let mut groups = HashMap::<_, Vec<_>>::default();
     for (position, (destination, rule)) in rules.iter().enumerate() {
         groups
             .entry(destination)
             .or_default()
-            .push((position, rule));
+            .push((position, &**rule));
     }
     let groups = groups.into_iter();
     groups

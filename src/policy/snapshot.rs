@@ -19,7 +19,7 @@ use crate::text::{Slug, needs_compiling};
 #[derive(Debug, Clone, Default)]
 pub struct FilePolicy {
     pub acting: Acting,
-    pub rules: Arc<[Rule]>,
+    pub rules: Arc<[Arc<Rule>]>,
     pub credentials: Vec<Credential>,
     pub providers: Vec<Provider>,
     pub egress: Egress,
@@ -45,7 +45,7 @@ pub struct Snapshot {
     pub(super) permissions: BTreeSet<String>,
     /// The destinations at which some rule lists methods.
     pub(super) method_limits: DestinationSet,
-    pub(super) rules: DestinationMap<Rule>,
+    pub(super) rules: DestinationMap<Arc<Rule>>,
     pub(super) rule_groups: DestinationMap<RuleGroup>,
     pub(super) blocks: DestinationMap<Block>,
     /// Each with the URL that it holds for.
@@ -85,7 +85,7 @@ impl Snapshot {
                 unreadable = Some(scope);
                 continue;
             };
-            written.extend(rules);
+            written.extend(rules.into_iter().map(Arc::new));
             gates.push(Gate {
                 scope,
                 unmatched,
@@ -156,10 +156,10 @@ impl Snapshot {
         let with_calls = written.iter().filter(|rule| rule.calls.is_some());
         let rules_with_calls: HashSet<_> =
             with_calls.map(|rule| rule.destination.clone()).collect();
+        let key_rules = feed.key_rules.iter().flat_map(KeyRules::rules);
         let rules = written
             .into_iter()
-            .chain(tool_rules)
-            .chain(feed.key_rules.iter().flat_map(KeyRules::rules))
+            .chain(tool_rules.into_iter().chain(key_rules).map(Arc::new))
             .map(|rule| (rule.destination.clone(), rule))
             .collect();
         let mut snapshot = Self {
@@ -226,7 +226,7 @@ impl Snapshot {
     }
 
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
-        self.rules.values()
+        self.rules.values().map(Arc::as_ref)
     }
 
     /// Those that a rule or a tool's call policy names exactly.

@@ -125,7 +125,7 @@ proptest! {
             .min_by_key(|(line, rule)| (rule.wildcard, std::cmp::Reverse(rule.domain.len()), *line))
             .map(|(line, _)| MadeBy::File { line: line as u64 });
 
-        let rules = rules.iter().enumerate().map(|(line, rule)| rule.real(line)).collect();
+        let rules = rules.iter().enumerate().map(|(line, rule)| rule.real(line).into()).collect();
         let file_policy = FilePolicy { rules, ..FilePolicy::default() };
         let snapshot = Snapshot::new(file_policy, Feed::default(), |_| None);
         let authority = format!("{}.:{port}", host.to_uppercase());

@@ -53,7 +53,12 @@ impl Snapshot {
         let is_supplier =
             LazyCell::new(|| self.rules_for(line.origin).any(|rule| is_of_tier(&rule)));
         let mut earlier_match = None;
-        for rule in self.rules.covering(line.origin).filter(is_of_tier) {
+        for rule in self
+            .rules
+            .covering(line.origin)
+            .map(Arc::as_ref)
+            .filter(is_of_tier)
+        {
             let is_matched = match *is_supplier {
                 true => matched.is_some_and(|matched| std::ptr::eq(matched, rule)),
                 false => earlier_match.is_none() && rule.fits(line.method, line.path)?,
