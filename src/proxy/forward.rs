@@ -33,11 +33,15 @@ pub fn respond(
     mut record: AuditRecord,
     guard: RequestGuard,
 ) -> impl Future<Output = Response<Reply>> {
-    let request = address.map(|address| Box::new(AgentRequest::new(request, address)));
+    let request = match address {
+        Ok(address) => Ok(Box::new(AgentRequest::new(request, address))),
+        // Kept until hyper has read on. A small body is then here, and the connection stays open.
+        Err(refusal) => Err((refusal, Box::new(request))),
+    };
     async move {
         let exchange = match request {
             Ok(request) => forward(guard.proxy(), request, &mut record).await,
-            Err(refusal) => Err(refusal.into()),
+            Err((refusal, _request)) => Err(refusal.into()),
         };
         reply_with(exchange, record, guard)
     }
