@@ -250,7 +250,11 @@ impl Relay {
         if let Some(refusal) = poll_revoked(&mut self.revoked, context) {
             return Poll::Ready(Err(Ending::Refused(refusal.code)));
         }
-        self.body.poll_frame(context)
+        // A revoked upload breaks the upstream's connection, and may have done so just now.
+        self.body.poll_frame(context).map_err(|ending| {
+            let refusal = poll_revoked(&mut self.revoked, context);
+            refusal.map_or(ending, |refusal| Ending::Refused(refusal.code))
+        })
     }
 }
 

@@ -1,7 +1,9 @@
 //! Ends an upload or a long reply that policy no longer allows.
 
-use std::sync::{Arc, Weak};
-use std::task::{Context, Poll};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
 
@@ -19,6 +21,8 @@ pub struct Watch {
     authorization: StreamAuthorization,
     /// Weak, so that a long stream does not keep an old policy in memory.
     decided_under: Weak<Generation>,
+    /// An upload and its reply each wait for this, and the first to find it tells the other.
+    refusal: OnceLock<Refusal>,
 }
 
 impl Watch {
@@ -31,11 +35,22 @@ impl Watch {
             policy: proxy.policy.clone(),
             authorization,
             decided_under: Arc::downgrade(allowed.generation),
+            refusal: OnceLock::new(),
         })
     }
 
     pub fn until_revoked(self: Arc<Self>) -> BoxFuture<'static, Refusal> {
-        Box::pin(async move { self.policy.until_refused(|latest| self.check(latest)).await })
+        Box::pin(async move {
+            let mut refused = pin!(self.policy.until_refused(|latest| self.check(latest)));
+            poll_fn(|context| {
+                if let Some(refusal) = self.refusal.get() {
+                    return Poll::Ready(refusal.clone());
+                }
+                let refusal = ready!(refused.as_mut().poll(context));
+                Poll::Ready(self.refusal.get_or_init(|| refusal).clone())
+            })
+            .await
+        })
     }
 
     fn check(&self, latest: &Snapshot) -> Result<()> {

@@ -183,3 +183,23 @@ async fn a_request_whose_body_is_awaited_is_decided_by_the_policy_after_it() {
         assert_eq!(upstream.connections(), 0, "{reason_to_read}");
     }
 }
+
+#[tokio::test]
+async fn streams_that_are_revoked_in_both_directions_are_all_audited_as_that() {
+    const STREAMS: usize = 100;
+    let upstream = Upstream::answering(tls(&["http/1.1"]), echo).await;
+    let (sidecar, api) = plane(&upstream).await;
+    let key = credential("org", "inherit", KEY, json!({}));
+    let path = api.create(CREDENTIALS, key).await;
+    let mut wires = Vec::new();
+    for _ in 0..STREAMS {
+        let mut wire = sidecar.secure_wire("http/1.1").await;
+        let half = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 8\r\n\r\nhalf";
+        assert!(wire.ask(half).await.starts_with("HTTP/1.1 200"));
+        wires.push(wire);
+    }
+    api.delete(&path).await;
+    for line in sidecar.audit(STREAMS).await {
+        assert_eq!(line["error"], "credential_unavailable");
+    }
+}
