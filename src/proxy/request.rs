@@ -30,6 +30,9 @@ use crate::refusal::{Code, Refusal};
 
 /// The most that is held of a body which has to be read whole.
 pub const MAX_WHOLE_BYTES: usize = 16 * 1024 * 1024;
+/// A large body is gathered in blocks. One buffer that doubled would leave twice its size behind,
+/// freed and so not counted, but still resident.
+const BLOCK_BYTES: usize = 32 * 1024;
 /// How long to discard an upload that was answered early, in all and with no data, as nginx does.
 pub const LINGER: Duration = Duration::from_secs(30);
 pub const LINGER_IDLE: Duration = Duration::from_secs(5);
@@ -171,20 +174,30 @@ impl RequestBody {
     }
 
     async fn buffer_up_to(&mut self, length: usize) -> Result<(), Refusal> {
-        let mut start = Vec::from(std::mem::take(&mut self.buffered));
-        while !self.is_source_done() && start.len() < length {
+        let mut full_blocks = Vec::new();
+        let mut block = Vec::from(std::mem::take(&mut self.buffered));
+        let mut read = block.len();
+        while !self.is_source_done() && read < length {
+            if block.len() >= BLOCK_BYTES {
+                full_blocks.push(std::mem::take(&mut block));
+            }
             // Counted as stalled, so that it is the first to go when memory is short.
-            let _held = self
-                .connection()
-                .map(|connection| connection.waiting(start.len()));
+            let _held = self.connection().map(|connection| connection.waiting(read));
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
-                Some(Ok(data)) => start.extend_from_slice(&data),
+                Some(Ok(data)) => {
+                    block.extend_from_slice(&data);
+                    read += data.len();
+                }
                 Some(Err(other)) => self.trailers = other.into_trailers().ok().map(Box::new),
                 None => {}
             }
         }
-        self.buffered = start.into();
+        if !full_blocks.is_empty() {
+            full_blocks.push(block);
+            block = full_blocks.concat();
+        }
+        self.buffered = block.into();
         Ok(())
     }
 
