@@ -19,9 +19,12 @@ from harness.process import PATIENCE_SECONDS, execute
 from harness.web_servers import Nginx
 
 MANIFEST = (Path(__file__).parents[2] / "deploy/kubernetes/agent.yaml").read_text()
+DOCKERFILE = (Path(__file__).parents[2] / "Dockerfile").read_text()
+ALLOCATOR_ENV = dict(re.findall(r"(MIMALLOC_\w+)=(\S+)", DOCKERFILE))
 LIMIT_MIB = 256
 SUBDOMAINS = [f"h{n}.many.test" for n in range(1000)]
 TUNNELLED = "tunnelled.test"
+READ_WHOLE = "whole.test"
 SETTINGS = """
     location ~ \\.br$ { add_header Content-Encoding br; }
     location ~ \\.zst$ { add_header Content-Encoding zstd; }
@@ -79,10 +82,11 @@ def flood(request, credlane, ca, tmp_path):
             ca.cert, dict.fromkeys([HOST, *SUBDOMAINS], nginx.port) | {TUNNELLED: plain.port}
         )
         rules = [{"destination": host, "credentialRef": "key"} for host in [HOST, "*.many.test"]]
+        rules.append({"destination": READ_WHOLE, "credentialRef": "key", "inject": {"json": "/key"}})
         more = {"egress": egress | {"allow": [TUNNELLED]}, "environment": {"credentialRouting": rules}}
         configure(credlane, ca.cert, nginx.port, **more)
         prefix = [*stack.enter_context(memory_limit(LIMIT_MIB)), "prlimit", "--nofile=8192"]
-        serving = stack.enter_context(credlane.serve(prefix=prefix))
+        serving = stack.enter_context(credlane.serve(env=ALLOCATOR_ENV, prefix=prefix))
         flood = stack.enter_context(Flood(serving))
         yield flood
         assert serving.process.child.poll() is None
@@ -106,6 +110,19 @@ def test_tunnels_that_nobody_reads(flood):
 
 def test_heads_that_never_end(flood):
     flood.leave_open(flood.serving.proxy, b"GET / HTTP/1.1\r\nCookie: " + b"x" * 65_000, 4000)
+    flood.settles("memory")
+
+
+def test_waves_of_bodies_that_are_read_whole_and_never_end(flood):
+    def wave(kib, count):
+        head = f"POST http://{READ_WHOLE}/ HTTP/1.1\r\nContent-Type: application/json\r\n"
+        start = f"{head}Content-Length: {kib * 1024 + 1}\r\n\r\n".encode() + b" " * kib * 1024
+        with Flood(flood.serving) as one, ThreadPoolExecutor(12) as pool:
+            list(pool.map(lambda _: one.leave_open(flood.serving.proxy, start, count // 12), range(12)))
+
+    # Each wave frees memory in sizes that the next cannot use.
+    for kib, count in [(40, 2400), (15_000, 24), (150, 900), (9000, 24), (300, 480), (15_000, 48)]:
+        wave(kib, count)
     flood.settles("memory")
 
 
