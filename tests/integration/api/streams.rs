@@ -195,7 +195,8 @@ async fn streams_that_are_revoked_in_both_directions_are_all_audited_as_that() {
     for _ in 0..STREAMS {
         let mut wire = sidecar.secure_wire("http/1.1").await;
         let half = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 8\r\n\r\nhalf";
-        assert!(wire.ask(half).await.starts_with("HTTP/1.1 200"));
+        wire.send(half).await;
+        assert!(wire.head().await.starts_with("HTTP/1.1 200"));
         wires.push(wire);
     }
     api.delete(&path).await;
