@@ -29,8 +29,8 @@ COPY --from=build --chown=65532:65532 /empty /run/credlane
 ENV CREDLANE_STATE_DIR=/var/lib/credlane/state \
     CREDLANE_TRUST_DIR=/run/credlane \
     CREDLANE_LOG_FORMAT=json
-# Freed memory goes back after 10 ms, and not a second, in which a flood could pass the container's limit.
-ENV MIMALLOC_PURGE_DELAY=10
+# Freed memory goes back at once. With any delay, a flood could pass the container's limit.
+ENV MIMALLOC_PURGE_DELAY=0
 USER 65532:65532
 ENTRYPOINT ["/usr/local/bin/credlane"]
 CMD ["serve"]
