@@ -8,12 +8,12 @@ import time
 
 import pytest
 
-from harness.process import PATIENCE_SECONDS
+from harness.process import PATIENCE_SECONDS, wait_until
 
 
 class Terminal:
-    def __init__(self, descriptor: int):
-        self._descriptor, self._unread = descriptor, ""
+    def __init__(self, descriptor: int, name: str):
+        self._descriptor, self._name, self._unread = descriptor, name, ""
 
     def type(self, keys: str) -> None:
         os.write(self._descriptor, keys.encode())
@@ -37,6 +37,14 @@ class Terminal:
         self.expect("outer> ")
         return status
 
+    def wait_until_stopped(self, program: str) -> None:
+        """The shell waits only for its own child. A reader below that takes keys until it too has stopped."""
+        listing = ["ps", "--tty", self._name, "-o", "state=,comm="]
+        wait_until(
+            lambda: f"T {program}" in subprocess.check_output(listing, text=True).splitlines(),
+            f"the stop of {program}",
+        )
+
 
 @pytest.fixture(params=["alone", "run", "run --sandbox"])
 def terminal(request, binary, tmp_path):
@@ -47,8 +55,8 @@ def terminal(request, binary, tmp_path):
     with subprocess.Popen(
         command, stdin=theirs, stdout=theirs, stderr=theirs, env=env, cwd=tmp_path
     ) as shell:
+        terminal = Terminal(ours, os.ttyname(theirs))
         os.close(theirs)
-        terminal = Terminal(ours)
         terminal.expect("outer> ")
         yield terminal
         os.close(ours)
@@ -68,6 +76,7 @@ def test_ctrl_z_and_fg(terminal, wrapper):
     terminal.type(f"$RUN {wrapper} sed -u s/pi/p''o/\nping\n")
     terminal.expect("pong")
     terminal.type("\x1a")
+    terminal.wait_until_stopped("sed")
     assert terminal.status() == "148"
     terminal.type("fg\nping\n")
     terminal.expect("pong")
