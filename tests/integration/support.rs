@@ -7,6 +7,7 @@ mod dpop;
 mod home;
 mod issuer;
 mod pki;
+mod postgres;
 mod recorder;
 mod server;
 mod upstream;

@@ -31,7 +31,10 @@ def test_the_api_suite_passes_on_postgresql():
             capture_output=True,
             text=True,
         )
-    assert suite.returncode == 0, suite.stdout + suite.stderr
+        # A crash, as on a full disk, fails every later test with no word of its cause.
+        assert not re.findall(r".*(?:PANIC:|terminated by signal).*", postgres.log())
+        assert suite.returncode == 0, suite.stdout + suite.stderr
+        assert postgres.sql("SELECT datname FROM pg_database WHERE datname LIKE 'test%'") == []
     assert re.search(r"test result: ok\. [1-9]\d* passed", suite.stdout), suite.stdout
 
 

@@ -2,33 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::{Home, Server, in_time, plain_client};
+use super::{Server, in_time, plain_client};
 
 #[derive(Clone)]
 pub struct Api {
     pub base: String,
     pub token: String,
     http: reqwest::Client,
-}
-
-impl Home {
-    /// With CREDLANE_TEST_POSTGRES set to a server's URL, a new database there; else SQLite.
-    pub async fn on_test_database(self) -> Self {
-        use sqlx::Connection;
-        let Ok(server) = std::env::var("CREDLANE_TEST_POSTGRES") else {
-            return self;
-        };
-        let mut url = url::Url::parse(&server).unwrap();
-        let name = format!("test_{:x}", fastrand::u64(..));
-        let mut connection = sqlx::PgConnection::connect(&server).await.unwrap();
-        sqlx::raw_sql(sqlx::AssertSqlSafe(format!("CREATE DATABASE {name}")))
-            .execute(&mut connection)
-            .await
-            .unwrap();
-        url.set_path(&name);
-        self.write("state/master.key", "B".repeat(42) + "A=");
-        self.set("CREDLANE_DATABASE_URL", url.as_str())
-    }
 }
 
 impl Server {

@@ -9,12 +9,14 @@ use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
+use super::postgres::TestDatabase;
 use super::{CA, KEY, Server, authority, in_time};
 
 #[derive(Clone)]
 pub struct Home {
     folder: Arc<TempDir>,
     variables: Vec<(String, String)>,
+    pub(super) database: Option<Arc<TestDatabase>>,
 }
 
 #[derive(Debug)]
@@ -29,6 +31,7 @@ impl Home {
         let home = Self {
             folder: Arc::new(tempfile::tempdir().unwrap()),
             variables: Vec::new(),
+            database: None,
         };
         home.write("ca.pem", CA.pem());
         home.write("system.pem", authority("system CA").pem());

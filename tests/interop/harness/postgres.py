@@ -41,6 +41,8 @@ class Postgres:
 
     def start(self):
         settings = f"-h 127.0.0.1 -p {self._port} -k '' -N 500"
+        # The machine does not crash, and the default log would take a GiB of disk.
+        settings += " -c fsync=off -c max_wal_size=64MB"
         self.tool("pg_ctl", "start", "--log=log", "--options", settings)
 
     def stop(self, *, check=True):
