@@ -89,6 +89,8 @@ impl Upstream {
                 let mut builder =
                     hyper_util::server::conn::auto::Builder::new(TokioExecutor::new());
                 builder.http2().max_concurrent_streams(100);
+                // On a busy machine, a flood that credlane sheds would pass for a rapid reset attack.
+                builder.http2().max_pending_accept_reset_streams(usize::MAX);
                 let _ = builder
                     .serve_connection_with_upgrades(TokioIo::new(wire.0), service)
                     .await;
