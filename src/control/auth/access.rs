@@ -49,12 +49,13 @@ impl Reader {
         self.live_token(id).await
     }
 
+    pub(super) async fn find_live_token(&mut self, id: &str) -> anyhow::Result<Option<Row<Token>>> {
+        let token = self.get::<Token>(id).await?;
+        Ok(token.filter(|row| row.body.is_live()))
+    }
+
     async fn live_token(&mut self, id: &str) -> Result<Row<Token>> {
-        let token = self
-            .get::<Token>(id)
-            .await?
-            .filter(|row| row.body.is_live());
-        token.ok_or_else(|| {
+        self.find_live_token(id).await?.ok_or_else(|| {
             Code::Unauthorized.because(
                 "This token is unknown or revoked, or has expired. The first one is in admin.token \
                  in the state folder.",

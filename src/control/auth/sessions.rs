@@ -61,9 +61,8 @@ pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Opt
     let Some(session) = session.filter(|row| !row.body.is_link) else {
         return Ok(None);
     };
-    let token = db.get::<Token>(&session.body.token_id).await?;
-    let live = token.filter(|token| token.body.is_live());
-    Ok(live.map(|token| token.principal()))
+    let token = db.find_live_token(&session.body.token_id).await?;
+    Ok(token.map(|token| token.principal()))
 }
 
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
