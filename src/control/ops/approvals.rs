@@ -256,7 +256,7 @@ async fn add(db: &mut Transaction<'_>, agent: &Owner, held: Held) -> Result<Row<
     } = &mut details;
     for text in [target, headers, arguments, body].into_iter().flatten() {
         *is_cut |= text.len() > MAX_DETAIL_BYTES;
-        *text = clip(text, MAX_DETAIL_BYTES).to_owned();
+        text.truncate(clip(text, MAX_DETAIL_BYTES).len());
     }
     host_of(&subject)?;
 
