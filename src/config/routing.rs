@@ -121,7 +121,7 @@ fn read(
     {
         routing
             .rules
-            .extend(rules::read(item, &known).map(|rule| as_stored(rule, stored)));
+            .extend(rules::read(item, &known).map(|rule| as_stored(rule, stored).into()));
         statements.push(format!("rule: {item}"));
     }
     if let Some(item) = top.get("egress") {

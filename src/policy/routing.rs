@@ -36,7 +36,7 @@ pub enum Author {
 
 #[derive(Debug, Clone, Default)]
 pub struct Routing {
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Arc<Rule>>,
     pub unmatched: Unmatched,
     pub allow: DestinationSet,
 }

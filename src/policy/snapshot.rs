@@ -85,7 +85,7 @@ impl Snapshot {
                 unreadable = Some(scope);
                 continue;
             };
-            written.extend(rules.into_iter().map(Arc::new));
+            written.extend(rules);
             gates.push(Gate {
                 scope,
                 unmatched,

@@ -137,8 +137,8 @@ fn check(stored: &StoredRouting, names: &[Slug]) -> Result<CheckedRouting> {
 }
 
 fn record(yaml: String, routing: &Routing, principal: &Principal) -> ScopeRouting {
-    let destinations = |is_wanted: fn(&&Rule) -> bool| {
-        let wanted = routing.rules.iter().filter(is_wanted);
+    let destinations = |is_wanted: fn(&Rule) -> bool| {
+        let wanted = routing.rules.iter().filter(|rule| is_wanted(rule));
         wanted.map(|rule| rule.destination.clone()).collect()
     };
     ScopeRouting {
@@ -148,7 +148,7 @@ fn record(yaml: String, routing: &Routing, principal: &Principal) -> ScopeRoutin
         references: routing
             .rules
             .iter()
-            .flat_map(Rule::references)
+            .flat_map(|rule| rule.references())
             .cloned()
             .collect(),
         destinations: destinations(|_| true),
@@ -177,7 +177,11 @@ fn view_of(owner: &Owner, row: Option<&Row<ScopeRouting>>, routing: &Routing) ->
         scope,
         scope_id,
         yaml: row.map_or("{}\n", |row| &row.body.yaml).to_owned(),
-        rules: routing.rules.iter().map(RuleView::from).collect(),
+        rules: routing
+            .rules
+            .iter()
+            .map(|rule| RuleView::from(&**rule))
+            .collect(),
         unmatched: routing.unmatched,
         allow: routing.allow.destinations().cloned().collect(),
         updated_by: row.map(|row| row.body.updated_by.clone()),
