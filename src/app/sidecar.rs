@@ -13,7 +13,6 @@ use super::{AuditLog, ControlSource, Exports, FileInputs, Running, RunningEntry,
 use crate::config::Config;
 use crate::control::Control;
 use crate::credentials::Credentials;
-
 use crate::proxy::{self, Audit, CertificateAuthority, OnRefusal, PolicyHandle, Proxy};
 use crate::secret::Secret;
 
@@ -36,7 +35,6 @@ pub struct Sidecar {
     pub(super) proxy_info: Arc<ProxyInfo>,
     /// As it was at the start, without its rules, which a reload must be able to free.
     pub(super) config: Config,
-
     embedded: Option<Arc<Control>>,
     pub(super) proxy: Arc<Proxy>,
     audit: Arc<Audit>,

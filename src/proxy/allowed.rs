@@ -63,6 +63,7 @@ impl<'a> Allowed<'a> {
             resigning,
         })
     }
+
     pub fn has_call_policy(&self) -> bool {
         let snapshot = &self.generation.snapshot;
         snapshot.has_call_policy_at(&self.target.origin)

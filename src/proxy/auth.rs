@@ -71,7 +71,6 @@ impl<'a> Authentication<'a> {
             return self.clear_reserved(request);
         };
         // What the agent sent decides the forms, so look before anything is removed.
-
         self.forms = self.choose(main, request)?;
         let chosen = companions
             .iter()

@@ -27,8 +27,8 @@ const LEAF_RENEWAL: Duration = Duration::days(1);
 const BACKDATE: Duration = Duration::days(2);
 /// Under a wildcard rule the agent picks the names, so the cache needs a bound.
 const MAX_LEAVES: u64 = 1024;
-/// Not a multiple of the page size. Every record would then be copied to five bytes past its source's
-/// place in a page, which takes AMD's Zen 3 and 4 many times as long.
+/// With a multiple of the page size, every record would be copied to five bytes past its source's
+/// place in a page. That takes AMD's Zen 3 and 4 many times as long.
 const RECORD_BYTES: usize = 16_000;
 
 const ROLLOVER: &str = "delete ca.key from the state folder, then restart credlane and its agents";

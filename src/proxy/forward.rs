@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use http::header::HOST;
-
 use http::{Method, Request, Response, Uri};
 use http_body::Body as _;
 
