@@ -12,13 +12,12 @@ import pytest
 import yaml
 
 from harness.asgi import SERVERS
+from harness.image import DOCKERFILE, IMAGE_ENV
 from harness.process import Background, execute
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 MANIFESTS = sorted(DEPLOY.glob("kubernetes/*.yaml"))
-DOCKERFILE = (ROOT / "Dockerfile").read_text()
-IMAGE_ENV = dict(re.findall(r"(CREDLANE_\w+)=(\S+)", DOCKERFILE))
 COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 

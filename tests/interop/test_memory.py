@@ -14,13 +14,12 @@ import pytest
 
 from harness.cgroup import memory_limit
 from harness.credlane import loopback_egress
+from harness.image import ALLOCATOR_ENV
 from harness.keyed import HOST, configure
 from harness.process import PATIENCE_SECONDS, execute
 from harness.web_servers import Nginx
 
 MANIFEST = (Path(__file__).parents[2] / "deploy/kubernetes/agent.yaml").read_text()
-DOCKERFILE = (Path(__file__).parents[2] / "Dockerfile").read_text()
-ALLOCATOR_ENV = dict(re.findall(r"(MIMALLOC_\w+)=(\S+)", DOCKERFILE))
 LIMIT_MIB = 256
 SUBDOMAINS = [f"h{n}.many.test" for n in range(1000)]
 TUNNELLED = "tunnelled.test"

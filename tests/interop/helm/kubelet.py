@@ -18,15 +18,15 @@ from socketserver import BaseRequestHandler, ThreadingTCPServer
 import httpx
 
 from chart import ROOT, Release
+from harness.image import DOCKERFILE, IMAGE_ENV
 from harness.process import PATIENCE_SECONDS, Background, execute
 
 CLONE_NEWNET = 0x40000000
 LIBC = ctypes.CDLL(None, use_errno=True)
-DOCKERFILE = (ROOT / "Dockerfile").read_text()
 # By repository, each image's entry point and variables.
 FIREWALL_ENTRY, CREDLANE_ENTRY = map(json.loads, re.findall(r"^ENTRYPOINT (.*)", DOCKERFILE, re.MULTILINE))
 IMAGES = {
-    "credlane": (CREDLANE_ENTRY, dict(re.findall(r"(CREDLANE_\w+)=(\S+)", DOCKERFILE))),
+    "credlane": (CREDLANE_ENTRY, IMAGE_ENV),
     "credlane-firewall": (FIREWALL_ENTRY, {}),
     "your-agent": ([], {}),
 }
