@@ -1,9 +1,6 @@
 //! Upstreams that break, stall or lie.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
@@ -90,34 +87,38 @@ async fn an_upload_that_the_agent_abandons_never_looks_complete() {
 
 #[tokio::test]
 async fn only_an_idempotent_request_is_sent_again_when_a_kept_connection_closes() {
-    let arrivals = Arc::new(AtomicUsize::new(0));
-    let count = arrivals.clone();
-    // Answers one request on each connection, and hangs up on the next.
+    let (heard, mut arrivals) = mpsc::unbounded_channel();
     let upstream = Upstream::speaking(tls(HTTP1), move |mut wire| {
-        let count = count.clone();
+        let heard = heard.clone();
         async move {
-            for is_first in [true, false] {
-                count.fetch_add(usize::from(!wire.head().await.is_empty()), Ordering::SeqCst);
-                if is_first {
-                    wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
-                }
+            wire.head().await;
+            heard.send("answered").unwrap();
+            wire.send("HTTP/1.1 204 No Content\r\n\r\n").await;
+            if !wire.head().await.is_empty() {
+                heard.send("hung up").unwrap();
             }
         }
     })
     .await;
     let sidecar = sidecar_for(&upstream).await;
     let client = sidecar.client();
-    for _ in 0..2 {
-        assert_eq!(client.get(API).send().await.unwrap().status(), 204);
-    }
-    assert_eq!(arrivals.load(Ordering::SeqCst), 3);
-    refused(
-        client.post(API).send().await.unwrap(),
-        502,
-        "upstream_unreachable",
-    )
-    .await;
-    assert_eq!(arrivals.load(Ordering::SeqCst), 4);
+    let mut send_on_a_kept_connection = async |method: Method| loop {
+        let response = client.request(method.clone(), API).send().await.unwrap();
+        let arrived: Vec<_> = std::iter::from_fn(|| arrivals.try_recv().ok()).collect();
+        if arrived != ["answered"] {
+            break (response, arrived);
+        }
+        // It went on a new one. On a busy machine, the last may not yet have been free.
+        assert_eq!(response.status(), 204);
+    };
+
+    let (response, arrived) = in_time(send_on_a_kept_connection(Method::GET)).await;
+    assert_eq!(arrived, ["hung up", "answered"]);
+    assert_eq!(response.status(), 204);
+
+    let (response, arrived) = in_time(send_on_a_kept_connection(Method::POST)).await;
+    assert_eq!(arrived, ["hung up"]);
+    refused(response, 502, "upstream_unreachable").await;
 }
 
 #[tokio::test]

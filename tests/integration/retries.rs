@@ -137,22 +137,31 @@ async fn a_post_that_was_read_is_not_sent_again_after_an_orderly_close_and_a_res
             let (stream, _) = listener.accept().await.unwrap();
             stream.set_zero_linger().unwrap();
             let mut wire = Wire::new(acceptor.accept(stream).await.unwrap());
-            heard.send(wire.ask("").await).unwrap();
-            heard
-                .send(wire.ask("HTTP/1.1 204 No Content\r\n\r\n").await)
-                .unwrap();
-            let _ = wire.0.shutdown().await;
+            let heard = heard.clone();
+            tokio::spawn(async move {
+                wire.ask("").await;
+                heard.send("answered").unwrap();
+                if !wire.ask("HTTP/1.1 204 No Content\r\n\r\n").await.is_empty() {
+                    heard.send("hung up").unwrap();
+                }
+                let _ = wire.0.shutdown().await;
+            });
         }
     });
     let sidecar = sidecar_for(&upstream).await;
     let mut wire = sidecar.secure_wire("http/1.1").await;
     let post = "POST / HTTP/1.1\r\nHost: api.example.com\r\nContent-Length: 2\r\n\r\nhi";
-    for expected in [204, 502] {
+    // On a busy machine, a request may come before the last one's connection is free.
+    eventually(async || {
         let reply = wire.ask(post).await;
-        assert!(
-            reply.starts_with(&format!("HTTP/1.1 {expected}")),
-            "{reply}"
-        );
-    }
-    assert_eq!(std::iter::from_fn(|| requests.try_recv().ok()).count(), 2);
+        let arrived: Vec<_> = std::iter::from_fn(|| requests.try_recv().ok()).collect();
+        let status = match arrived[..] {
+            ["answered"] => 204,
+            ["hung up"] => 502,
+            _ => panic!("the upstream {arrived:?}"),
+        };
+        assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{reply}");
+        status == 502
+    })
+    .await;
 }
