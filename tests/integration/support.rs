@@ -10,6 +10,7 @@ mod pki;
 mod postgres;
 mod recorder;
 mod server;
+mod signals;
 mod upstream;
 mod wire;
 

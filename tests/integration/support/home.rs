@@ -10,6 +10,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
 use super::postgres::TestDatabase;
+use super::signals::keep_ignored_signals_from_children;
 use super::{CA, KEY, Server, authority, in_time};
 
 #[derive(Clone)]
@@ -88,6 +89,7 @@ impl Home {
     }
 
     pub fn program(&self, program: &str, arguments: &[&str]) -> Command {
+        keep_ignored_signals_from_children();
         let mut command = Command::new(program);
         command
             .args(arguments)
