@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -28,16 +29,19 @@ const ROUND_SHARE: usize = 32;
 const SETTLE_TIME: Duration = Duration::from_millis(5);
 const MAX_SETTLES: usize = 40;
 
+static FAILED_RELIEFS: AtomicU64 = AtomicU64::new(0);
+
 /// Refuses a new request or tunnel that there is no room for.
 pub async fn admit(proxy: &Proxy) -> Result<()> {
     if proxy.connections.requests() > proxy.policy.limits().requests {
         return Err(Limit::Requests.hit());
     }
-    let mut has_asked = false;
+    // Being woken says nothing: the room that was made may have been taken since.
+    let failures = FAILED_RELIEFS.load(Relaxed);
     std::future::poll_fn(|context| {
         if memory::shortfall() == 0 {
             Poll::Ready(Ok(()))
-        } else if std::mem::replace(&mut has_asked, true) {
+        } else if FAILED_RELIEFS.load(Relaxed) != failures {
             Poll::Ready(Err(Limit::Memory.hit()))
         } else {
             memory::pause(context);
@@ -50,13 +54,25 @@ pub async fn admit(proxy: &Proxy) -> Result<()> {
 pub async fn relieve_on_demand(proxy: Arc<Proxy>) {
     loop {
         memory::until_pressed().await;
-        while memory::shortfall() > 0 && close_some(&proxy).await {}
-        memory::resume();
-        if memory::shortfall() > 0 {
+        if relieve(&proxy).await {
+            memory::resume();
+        } else {
+            FAILED_RELIEFS.fetch_add(1, Relaxed);
+            memory::resume();
             // Nothing more can be closed yet, and a flood would ask again at once.
             sleep(SETTLE_TIME).await;
         }
     }
+}
+
+/// False if memory is still short once all that should be closed has been.
+async fn relieve(proxy: &Proxy) -> bool {
+    while memory::shortfall() > 0 {
+        if !close_some(proxy).await {
+            return false;
+        }
+    }
+    true
 }
 
 /// False if no connection should be closed.

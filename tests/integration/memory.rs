@@ -24,6 +24,13 @@ async fn limited(limits: &str) -> Server {
     Home::with(&file).serve().await
 }
 
+async fn unfinished_head(sidecar: &Server) -> Wire {
+    let head = "GET http://api.example.com/ HTTP/1.1\r\nCookie: ".to_owned() + &"x".repeat(60_000);
+    let mut wire = sidecar.wire().await;
+    let _ = wire.0.write_all(head.as_bytes()).await;
+    wire
+}
+
 async fn still_echoes((sender, reply): &mut (Pipe, hyper::body::Incoming)) {
     sender.send(data("alive\n")).await.unwrap();
     let frame = in_time(reply.frame()).await.unwrap().unwrap();
@@ -62,15 +69,9 @@ async fn unread_replies_are_closed_for_memory_and_a_quiet_stream_is_not() {
 async fn unfinished_heads_are_closed_to_make_room_for_a_request() {
     let sidecar = limited("memory: 32MiB, headerTimeout: 1h").await;
     let mut quiet = sidecar.open_stream(Request::post(API)).await;
-    let head = format!(
-        "GET http://api.example.com/ HTTP/1.1\r\nCookie: {}",
-        "x".repeat(60_000)
-    );
     let mut crowd = Vec::new();
     for _ in 0..700 {
-        let mut wire = sidecar.wire().await;
-        let _ = wire.0.write_all(head.as_bytes()).await;
-        crowd.push(wire);
+        crowd.push(unfinished_head(&sidecar).await);
     }
     eventually(async || sidecar.metric(HITS).await > 0.0).await;
     eventually(async || {
@@ -82,6 +83,42 @@ async fn unfinished_heads_are_closed_to_make_room_for_a_request() {
             .is_ok_and(|reply| reply.status() == 200)
     })
     .await;
+    still_echoes(&mut quiet).await;
+}
+
+#[tokio::test]
+async fn no_request_is_refused_while_there_are_stalled_connections_to_close() {
+    let sidecar = limited("memory: 32MiB, headerTimeout: 1h").await;
+    let request = "POST http://api.example.com/ HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi";
+    let mut crowd = Vec::new();
+    while sidecar.metric(HITS).await < 300.0 {
+        for _ in 0..20 {
+            crowd.push(unfinished_head(&sidecar).await);
+        }
+        // Together, so that the room made for one is taken by another.
+        let replies = (0..50).map(async |_| sidecar.wire().await.ask(request).await);
+        for reply in futures_util::future::join_all(replies).await {
+            assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_request_is_refused_when_only_quiet_streams_hold_the_memory() {
+    let sidecar = limited("memory: 32MiB").await;
+    let mut quiet = sidecar.open_stream(Request::post(API)).await;
+    let request = "POST http://api.example.com/ HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let mut crowd = Vec::new();
+    let refusal = loop {
+        let mut wire = sidecar.wire().await;
+        let reply = wire.ask(request).await;
+        if !reply.starts_with("HTTP/1.1 200") {
+            break reply;
+        }
+        crowd.push(wire);
+    };
+    assert!(refusal.starts_with("HTTP/1.1 503"), "{refusal}");
+    assert!(refusal.contains("limits.memory"), "{refusal}");
     still_echoes(&mut quiet).await;
 }
 
