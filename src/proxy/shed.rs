@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Proxy;
 use super::connection::Connection;
@@ -67,8 +67,9 @@ pub async fn relieve_on_demand(proxy: Arc<Proxy>) {
 
 /// False if memory is still short once all that should be closed has been.
 async fn relieve(proxy: &Proxy) -> bool {
+    let began_at = Instant::now();
     while memory::shortfall() > 0 {
-        if !close_some(proxy).await {
+        if !close_some(proxy, began_at).await {
             return false;
         }
     }
@@ -76,10 +77,12 @@ async fn relieve(proxy: &Proxy) -> bool {
 }
 
 /// False if no connection should be closed.
-async fn close_some(proxy: &Proxy) -> bool {
+async fn close_some(proxy: &Proxy, began_at: Instant) -> bool {
     let mut candidates = proxy.connections.all();
     let most = candidates.len() / ROUND_SHARE + 1;
     if !memory::is_exhausted() {
+        // A trickle of new connections would otherwise keep requests waiting for ever.
+        candidates.retain(|connection| connection.opened_at <= began_at);
         candidates.retain(|connection| {
             connection.stalled_bytes() >= MIN_STALLED_BYTES || connection.is_idle()
         });

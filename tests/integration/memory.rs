@@ -1,8 +1,12 @@
 //! What happens at `limits.memory` and `limits.requests`. The interop tests check the memory itself.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Incoming;
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -12,6 +16,10 @@ const HITS: &str = "limit_hits_total{limit=\"memory\"}";
 
 /// Sends zeros for ever at `/endless`, and otherwise echoes.
 async fn limited(limits: &str) -> Server {
+    // The crowds outnumber the usual limit of 1,024 open files.
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).unwrap();
     let upstream = Upstream::answering(tls(HTTP2), async |request| {
         if request.uri().path() != "/endless" {
             return echo(request).await;
@@ -31,7 +39,23 @@ async fn unfinished_head(sidecar: &Server) -> Wire {
     wire
 }
 
-async fn still_echoes((sender, reply): &mut (Pipe, hyper::body::Incoming)) {
+/// Opens quiet streams, each on its own connection, until one is refused.
+async fn fill_with_quiet_streams(sidecar: &Server) -> Vec<Wire> {
+    let request = "POST http://api.example.com/ HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n";
+    let mut crowd = Vec::new();
+    loop {
+        let mut wire = sidecar.wire().await;
+        let reply = wire.ask(request).await;
+        if !reply.starts_with("HTTP/1.1 200") {
+            assert!(reply.starts_with("HTTP/1.1 503"), "{reply}");
+            assert!(reply.contains("limits.memory"), "{reply}");
+            return crowd;
+        }
+        crowd.push(wire);
+    }
+}
+
+async fn still_echoes((sender, reply): &mut (Pipe, Incoming)) {
     sender.send(data("alive\n")).await.unwrap();
     let frame = in_time(reply.frame()).await.unwrap().unwrap();
     assert_eq!(frame.into_data().unwrap(), "alive\n");
@@ -104,21 +128,35 @@ async fn no_request_is_refused_while_there_are_stalled_connections_to_close() {
 }
 
 #[tokio::test]
-async fn a_request_is_refused_when_only_quiet_streams_hold_the_memory() {
+async fn with_only_quiet_streams_to_close_a_request_is_refused_though_connections_trickle_in() {
     let sidecar = limited("memory: 32MiB").await;
     let mut quiet = sidecar.open_stream(Request::post(API)).await;
-    let request = "POST http://api.example.com/ HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n";
-    let mut crowd = Vec::new();
-    let refusal = loop {
-        let mut wire = sidecar.wire().await;
-        let reply = wire.ask(request).await;
-        if !reply.starts_with("HTTP/1.1 200") {
-            break reply;
-        }
-        crowd.push(wire);
+    let mut sender = sidecar.http2().await;
+    let mut streams = Vec::new();
+    let mut open = async || {
+        let (upload, body) = piped();
+        let reply = sender.send_request(Request::post(API).body(body).unwrap());
+        let reply = in_time(reply).await.unwrap();
+        let status = reply.status();
+        streams.push((upload, reply));
+        status
     };
-    assert!(refusal.starts_with("HTTP/1.1 503"), "{refusal}");
-    assert!(refusal.contains("limits.memory"), "{refusal}");
+    // So that its connection is never idle.
+    assert_eq!(open().await, 200);
+    let _crowd = fill_with_quiet_streams(&sidecar).await;
+
+    let trickle = async {
+        let mut idle = Vec::new();
+        loop {
+            idle.insert(0, sidecar.wire().await);
+            idle.truncate(100);
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    tokio::select! {
+        () = trickle => {}
+        () = async { while open().await != 503 {} } => {}
+    }
     still_echoes(&mut quiet).await;
 }
 
