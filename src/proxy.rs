@@ -10,6 +10,7 @@ mod allowed;
 mod audit;
 mod auth;
 mod aws;
+mod blocks;
 mod ca;
 mod connection;
 mod downstream;

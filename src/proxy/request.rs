@@ -19,6 +19,7 @@ use hyper::upgrade::OnUpgrade;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use super::blocks::Blocks;
 use super::connection::{Connection, Waiting};
 use super::inject::{Extent, Outgoing};
 use super::revocation::{Revoked, poll_revoked};
@@ -30,9 +31,6 @@ use crate::refusal::{Code, Refusal};
 
 /// The most that is held of a body which has to be read whole.
 pub const MAX_WHOLE_BYTES: usize = 16 * 1024 * 1024;
-/// A large body is gathered in blocks. One buffer that doubled would leave twice its size behind,
-/// freed and so not counted, but still resident.
-const BLOCK_BYTES: usize = 32 * 1024;
 /// How long to discard an upload that was answered early, in all and with no data, as nginx does.
 pub const LINGER: Duration = Duration::from_secs(30);
 pub const LINGER_IDLE: Duration = Duration::from_secs(5);
@@ -174,30 +172,22 @@ impl RequestBody {
     }
 
     async fn buffer_up_to(&mut self, length: usize) -> Result<(), Refusal> {
-        let mut full_blocks = Vec::new();
-        let mut block = Vec::from(std::mem::take(&mut self.buffered));
-        let mut read = block.len();
+        let mut read = self.buffered.len();
+        let mut blocks = Blocks::starting_with(std::mem::take(&mut self.buffered).into());
         while !self.is_source_done() && read < length {
-            if block.len() >= BLOCK_BYTES {
-                full_blocks.push(std::mem::take(&mut block));
-            }
             // Counted as stalled, so that it is the first to go when memory is short.
             let _held = self.connection().map(|connection| connection.waiting(read));
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => {
-                    block.extend_from_slice(&data);
+                    blocks.push(&data);
                     read += data.len();
                 }
                 Some(Err(other)) => self.trailers = other.into_trailers().ok().map(Box::new),
                 None => {}
             }
         }
-        if !full_blocks.is_empty() {
-            full_blocks.push(block);
-            block = full_blocks.concat();
-        }
-        self.buffered = block.into();
+        self.buffered = blocks.join().into();
         Ok(())
     }
 
