@@ -31,6 +31,8 @@ ENV CREDLANE_STATE_DIR=/var/lib/credlane/state \
     CREDLANE_LOG_FORMAT=json
 # Freed memory goes back at once. With any delay, a flood could pass the container's limit.
 ENV MIMALLOC_PURGE_DELAY=0
+# A thread looks ten times as often for what other threads have freed in its pages.
+ENV MIMALLOC_GENERIC_COLLECT=1000
 USER 65532:65532
 ENTRYPOINT ["/usr/local/bin/credlane"]
 CMD ["serve"]
