@@ -5,7 +5,7 @@ use url::Url;
 
 use super::clients;
 use crate::control::records::{
-    CALLBACK, Flow, FlowStatus, OauthClient, Purpose, Secrets, ValueState,
+    CALLBACK, Flow, FlowStatus, OauthClient, Purpose, Renewal, Secrets, ValueState,
 };
 use crate::control::state::Control;
 use crate::control::store::{Owner, Reader, Row, Transaction};
@@ -158,8 +158,7 @@ impl Callback {
             .scopes
             .clone()
             .unwrap_or_else(|| self.flow.body.scopes.clone());
-        let secrets = Secrets {
-            value: tokens.access.clone(),
+        let renewal = Renewal {
             refresh_token: tokens.refresh.clone(),
             client_secret: self.client_secret.clone(),
             dpop_key: tokens.dpop_key.clone(),
@@ -169,7 +168,7 @@ impl Callback {
             is_bound: tokens.bound_to().is_some(),
             ..ValueState::new(tokens.expires_at, refresh)
         };
-        Ok((state, secrets))
+        Ok((state, Secrets::new(tokens.access.clone(), renewal)))
     }
 }
 

@@ -25,11 +25,11 @@ use url::Url;
 use super::clients;
 use crate::clock::Timestamp;
 use crate::control::records::{
-    InstalledTool, OauthClient, RefreshLease, SAVE_TIMEOUT, Secrets, StoredCredential, Tool,
-    UserConnection, ValueState,
+    HoldsValue, InstalledTool, OauthClient, RefreshLease, Renewal, SAVE_TIMEOUT, StoredCredential,
+    Tool, UserConnection, ValueState,
 };
 use crate::control::state::Control;
-use crate::control::store::{Filter, Kind, Owner, Reader, Row};
+use crate::control::store::{Filter, Owner, Reader, Row};
 use crate::oauth::{Failure, Tokens};
 use crate::protocol::Issued;
 use crate::refusal::{Code, Refusal, Result};
@@ -51,7 +51,7 @@ const DEAD_GRANT: [&str; 5] = [
 ];
 
 /// A kind of record that holds a refreshable value.
-pub trait Renewable: Kind + 'static {
+pub trait Renewable: HoldsValue + 'static {
     fn state(&mut self) -> &mut ValueState;
     fn label(&self) -> String;
 }
@@ -83,11 +83,11 @@ enum Attempt {
     /// Another caller holds the lease.
     Wait,
     /// We hold the lease, for this version of the record.
-    Leased(Box<(OauthClient, Secrets)>, u64),
+    Leased(Box<(OauthClient, Renewal)>, u64),
 }
 
 /// Returns the record's value. Refreshes it first if it is due, or if an upstream `rejected` that
-/// `version`.
+/// `version`. A value that may not leave the control plane is refused.
 pub async fn current_value<T: Renewable>(
     control: &Arc<Control>,
     id: &str,
@@ -103,8 +103,8 @@ pub async fn current_value<T: Renewable>(
                 Attempt::Done(issued) => return Ok(issued),
                 Attempt::Wait => sleep(Duration::from_millis(50)).await,
                 Attempt::Leased(grant, version) => {
-                    let (client, secrets) = *grant;
-                    return refresh_and_save::<T>(&control, &id, version, &client, secrets).await;
+                    let (client, renewal) = *grant;
+                    return refresh_and_save::<T>(&control, &id, version, &client, renewal).await;
                 }
             }
         }
@@ -123,7 +123,7 @@ async fn try_lease<T: Renewable>(
         .get(id)
         .await?
         .ok_or_else(|| unavailable("was revoked"))?;
-    let secrets: Secrets = row.reveal()?;
+    let stored = row.sendable()?.ok_or_else(stays_here)?;
     let state = row.body.state();
     if state.is_dead {
         return Err(unavailable(
@@ -170,7 +170,7 @@ async fn try_lease<T: Renewable>(
         if state.expires_at.is_some_and(Timestamp::has_passed) {
             return Err(unavailable("has expired"));
         }
-        return Ok(Attempt::Done(secrets.issued(state)));
+        return Ok(Attempt::Done(stored.issued(state)));
     };
     if refresh.trusted_origin.is_none()
         && is_vouched_origin(&mut db, &row.owner, &refresh.token_endpoint).await?
@@ -186,7 +186,10 @@ async fn try_lease<T: Renewable>(
     };
     db.put(&Row::with_id(id, Owner::ROOT, lease)).await?;
     db.commit_unlogged().await?;
-    Ok(Attempt::Leased(Box::new((refresh, secrets)), version))
+    Ok(Attempt::Leased(
+        Box::new((refresh, stored.renewal)),
+        version,
+    ))
 }
 
 async fn refresh_and_save<T: Renewable>(
@@ -194,16 +197,12 @@ async fn refresh_and_save<T: Renewable>(
     id: &str,
     version: u64,
     refresh: &OauthClient,
-    secrets: Secrets,
+    renewal: Renewal,
 ) -> Result<Issued> {
-    let token = secrets.refresh_token.as_ref().map_or("", Secret::expose);
+    let token = renewal.refresh_token.as_ref().map_or("", Secret::expose);
     let resource = refresh.resource.as_deref().unwrap_or_default();
-    let client = clients::at_token_endpoint(
-        control,
-        refresh,
-        secrets.client_secret.clone(),
-        secrets.dpop_key.clone(),
-    )?;
+    let client =
+        clients::at_token_endpoint(control, refresh, renewal.client_secret, renewal.dpop_key)?;
     let answer = client
         .request(&[
             ("grant_type", "refresh_token"),
@@ -214,7 +213,7 @@ async fn refresh_and_save<T: Renewable>(
 
     let give_up = Timestamp::now() + SAVE_TIMEOUT;
     loop {
-        match save::<T>(control, id, version, &secrets.refresh_token, &answer).await {
+        match save::<T>(control, id, version, &renewal.refresh_token, &answer).await {
             Ok(outcome) => return outcome,
             Err(error) if give_up.has_passed() => return Err(error.into()),
             Err(_) => sleep(Duration::from_millis(200)).await,
@@ -247,20 +246,22 @@ async fn save<T: Renewable>(
         db.commit_unlogged().await?;
         return Ok(Err(unavailable("was revoked")));
     };
-    let old: Secrets = row.reveal()?;
+    let Some(mut stored) = row.sendable()? else {
+        db.commit_unlogged().await?;
+        return Ok(Err(stays_here()));
+    };
+    let holds_spent_token = stored.renewal.refresh_token == *spent;
     let label = row.body.label();
     let state = row.body.state();
     let (action, outcome) = match answer {
         // An admin replaced the value meanwhile. Keep theirs, but update the refresh token if the
         // record still holds the one that was just spent.
         Ok(tokens) if state.version != version => {
-            let current = old.issued(state);
-            if tokens.refresh.is_some() && old.refresh_token == *spent {
-                row = row.with_secret(&Secrets {
-                    refresh_token: tokens.refresh.clone(),
-                    dpop_key: tokens.dpop_key.clone(),
-                    ..old
-                })?;
+            let current = stored.issued(state);
+            if tokens.refresh.is_some() && holds_spent_token {
+                stored.renewal.refresh_token = tokens.refresh.clone();
+                stored.renewal.dpop_key = tokens.dpop_key.clone();
+                row = row.with_secret(&stored.into_secrets())?;
             }
             ("refreshed", Ok(current))
         }
@@ -270,14 +271,13 @@ async fn save<T: Renewable>(
             state.expires_at = tokens.expires_at;
             state.is_dead = false;
             state.is_bound = tokens.bound_to().is_some();
-            let secrets = Secrets {
-                value: tokens.access.clone(),
-                refresh_token: tokens.refresh.clone().or(old.refresh_token),
-                client_secret: old.client_secret,
-                dpop_key: tokens.dpop_key.clone(),
-            };
-            let issued = secrets.issued(state);
-            row = row.with_secret(&secrets)?;
+            stored.replace_value(tokens.access.clone());
+            if tokens.refresh.is_some() {
+                stored.renewal.refresh_token = tokens.refresh.clone();
+            }
+            stored.renewal.dpop_key = tokens.dpop_key.clone();
+            let issued = stored.issued(state);
+            row = row.with_secret(&stored.into_secrets())?;
             ("refreshed", Ok(issued))
         }
         Err(failure)
@@ -295,13 +295,9 @@ async fn save<T: Renewable>(
             lease.body.until = Timestamp::now() + cool_down;
             lease.body.failure = Some(failure.to_string());
             db.put(&lease).await?;
-            if failure.refresh_token.is_some() && old.refresh_token == *spent {
-                let refresh_token = failure.refresh_token.clone();
-                let secrets = Secrets {
-                    refresh_token,
-                    ..old
-                };
-                db.put(&row.with_secret(&secrets)?).await?;
+            if failure.refresh_token.is_some() && holds_spent_token {
+                stored.renewal.refresh_token = failure.refresh_token.clone();
+                db.put(&row.with_secret(&stored.into_secrets())?).await?;
             }
             db.commit_unlogged().await?;
             return Ok(Err(failed(&failure.to_string())));
@@ -330,6 +326,13 @@ fn unavailable(what: &str) -> Refusal {
     Code::CredentialUnavailable.because(format!(
         "The stored credential {what}. It has to be connected again."
     ))
+}
+
+fn stays_here() -> Refusal {
+    Code::Forbidden.because(
+        "This credential has no value that a sidecar may have. For a token that is made from a \
+         private key, ask with `mint`.",
+    )
 }
 
 fn failed(reason: &str) -> Refusal {

@@ -10,7 +10,7 @@ use url::Url;
 use utoipa::ToSchema;
 
 use self::store::Via;
-use super::credentials::{CredentialView, check_value};
+use super::credentials::CredentialView;
 use super::tools::{choose_tool, records_to_change};
 use crate::clock::Timestamp;
 use crate::control::auth::access::{self, ScopeRef, write_as};
@@ -18,11 +18,11 @@ use crate::control::auth::principal::Principal;
 use crate::control::oauth::clients::{GivenClient, InitialAccess};
 use crate::control::oauth::flow::Callback;
 use crate::control::records::{
-    Connecting, CredentialKind, FLOW_LIFE, Flow, FlowStatus, ScopeRecords, StoredCredential,
+    Connecting, FLOW_LIFE, Flow, FlowStatus, ScopeRecords, Secrets, StoredCredential, ValueState,
 };
 use crate::control::state::Control;
 use crate::control::store::Row;
-use crate::control::validate::check_registrable;
+use crate::control::validate::{check_registrable, one_line};
 use crate::policy::{BasicSpec, FormSpec, InjectAs, Scope, Sharing};
 use crate::provider::{ClientAuth, Parameters};
 use crate::refusal::{Refusal, Result};
@@ -166,8 +166,7 @@ pub async fn connect(
             "only a sign-in's token can be bound; remove this, or `api_key`",
         ));
     }
-    let value = check_value(CredentialKind::ApiKey, key, None, None, None)
-        .map_err(|refusal| Refusal::invalid("api_key", refusal.reason()))?;
+    let key = one_line("api_key", key)?;
     let basic = new.username.map(|username| FormSpec {
         basic: Some(BasicSpec {
             username: Some(username),
@@ -180,10 +179,11 @@ pub async fn connect(
         Some(false) => None,
         _ => {
             connecting
-                .try_key(control, principal, &records, &value.1.value, &form)
+                .try_key(control, principal, &records, &key, &form)
                 .await?
         }
     };
+    let value = (ValueState::new(None, None), Secrets::plain(key));
     let mut db = write_as(control, principal).await?;
     let owner = records.owner;
     db.require_owner(&owner).await?;

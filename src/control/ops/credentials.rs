@@ -12,7 +12,8 @@ use utoipa::ToSchema;
 
 pub use self::conflicts::{check_conflicts, put_checked};
 pub use self::kinds::mint;
-pub use self::value::{RefreshDetails, check_value, given_by};
+use self::value::check_value;
+pub use self::value::{RefreshDetails, given_by};
 pub use self::view::CredentialView;
 use super::activity::add_last_use;
 use crate::clock::Timestamp;
@@ -121,7 +122,7 @@ pub async fn create(
         refresh: new.refresh,
     };
     let (state, secrets) = given.check(kind, settings.as_mut())?;
-    check_placeholder(new.placeholder.as_ref(), &secrets.value)?;
+    check_placeholder(new.placeholder.as_ref(), &secrets)?;
     let usual_destinations = || match &settings {
         Some(settings) => settings.usual_destinations(),
         None => records.default_destinations(&new.service),
@@ -214,15 +215,12 @@ pub async fn update(
         let (state, mut secrets) = given.check(row.body.kind, settings.as_mut())?;
         row.body.is_vouched = settings.is_some() && speaks_for_org;
         row.body.settings = settings.map(Arc::new);
-        check_placeholder(row.body.placeholder.as_ref(), &secrets.value)?;
+        check_placeholder(row.body.placeholder.as_ref(), &secrets)?;
         let mut state = given_by(state, principal, &row.owner);
         // Keep the refresh token only if no destinations are given. Otherwise a refresh would soon
         // send the new destination a value that the caller never knew.
         if state.refresh.is_none() && row.body.state.refresh.is_some() && destinations.is_none() {
-            secrets = Secrets {
-                value: secrets.value,
-                ..row.reveal()?
-            };
+            secrets = secrets.renewed_like(row.reveal()?);
             state.refresh = row.body.state.refresh.take();
             state.scopes = std::mem::take(&mut row.body.state.scopes);
         }
@@ -337,8 +335,8 @@ impl GivenValue {
     }
 }
 
-fn check_placeholder(placeholder: Option<&Placeholder>, value: &Secret) -> Result<()> {
-    if placeholder.is_some_and(|placeholder| placeholder.as_str() == value.expose()) {
+fn check_placeholder(placeholder: Option<&Placeholder>, secrets: &Secrets) -> Result<()> {
+    if placeholder.is_some_and(|placeholder| secrets.has_value(placeholder.as_str())) {
         return Err(Refusal::invalid(
             "placeholder",
             "the agent is given this, so it cannot be the value too",

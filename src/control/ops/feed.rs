@@ -7,14 +7,13 @@ use std::collections::{HashMap, HashSet};
 
 use super::delegation::grants;
 use crate::control::records::{
-    CredentialKind, InstalledTool, RegisteredClient, ScopeRecords, ScopeRouting, Secrets,
-    StoredCredential,
+    InstalledTool, RegisteredClient, ScopeRecords, ScopeRouting, StoredCredential,
 };
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyKind, KeyRules,
-    Lineage, Reference, Resolution, StoredToken, Value,
+    Acting, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyRules, Lineage,
+    Reference, Resolution, Value,
 };
 use crate::protocol::Subscription;
 use crate::provider::Provider;
@@ -162,7 +161,7 @@ fn credentials_for_feed(
         .filter_map(|candidate| by_id.get(candidate.credential.id.as_ref()?));
     let credentials = rows.map(|row| {
         let value = if used_ids.contains(&row.id) {
-            value_of(row)
+            row.value_for_feed()
         } else {
             Value::withheld()
         };
@@ -248,33 +247,4 @@ fn installs_for_feed(records: &ScopeRecords, with_secrets: bool) -> anyhow::Resu
             && !records.is_vouched_for(tool, None),
     });
     Ok(installs.collect())
-}
-
-fn value_of(row: &Row<StoredCredential>) -> Value {
-    let state = &row.body.state;
-    let settings = row.body.settings.as_deref();
-    if settings.is_some_and(|settings| settings.kind() != KeyKind::Aws || !settings.has_value()) {
-        return Value::Held {
-            version: state.version,
-        };
-    }
-    let is_plain = matches!(row.body.kind, CredentialKind::ApiKey | CredentialKind::Aws);
-    match row.reveal::<Secrets>() {
-        _ if state.is_dead => Value::Missing(
-            "its authorization server ended the grant, so it must be connected again".to_owned(),
-        ),
-        Ok(secrets) if is_plain && state.expires_at.is_none() => Value::Fixed(secrets.value),
-        Ok(secrets) => Value::Token(StoredToken {
-            dpop_key: secrets.issued(state).dpop_key,
-            secret: secrets.value,
-            version: state.version,
-            issued_at: state.updated_at,
-            expires_at: state.expires_at,
-            can_refresh: state.refresh.is_some(),
-        }),
-        Err(error) => {
-            tracing::error!(credential = row.id, "{error:#}");
-            Value::Missing("it cannot be decrypted".to_owned())
-        }
-    }
 }

@@ -1,13 +1,10 @@
-//! A stored value, and what it takes to renew it.
+//! A stored value's version and expiry, and where it is renewed.
 
 use serde::{Deserialize, Serialize};
 
 use super::OauthClient;
 use crate::clock::Timestamp;
-use crate::dpop::DpopKey;
 use crate::oauth::RetryBudget;
-use crate::protocol::Issued;
-use crate::secret::Secret;
 use crate::text::keywords;
 
 keywords! {
@@ -41,43 +38,6 @@ pub struct ValueState {
     /// Whether the value is bound to the DPoP key in its secrets.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_bound: bool,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Secrets {
-    #[serde(serialize_with = "Secret::reveal")]
-    pub value: Secret,
-    #[serde(serialize_with = "Secret::reveal_some")]
-    pub refresh_token: Option<Secret>,
-    /// The client's secret or private key.
-    #[serde(serialize_with = "Secret::reveal_some")]
-    pub client_secret: Option<Secret>,
-    /// The key that the value or the refresh token is bound to.
-    #[serde(
-        default,
-        skip_serializing_if = "Option::is_none",
-        serialize_with = "DpopKey::reveal_some"
-    )]
-    pub dpop_key: Option<DpopKey>,
-}
-
-impl Secrets {
-    pub fn plain(value: Secret) -> Self {
-        Self {
-            value,
-            refresh_token: None,
-            client_secret: None,
-            dpop_key: None,
-        }
-    }
-
-    /// The value as a sidecar gets it.
-    pub fn issued(&self, state: &ValueState) -> Issued {
-        Issued {
-            dpop_key: self.dpop_key.clone().filter(|_| state.is_bound),
-            ..Issued::lasting(self.value.clone(), state.expires_at)
-        }
-    }
 }
 
 impl ValueState {

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::lifetimes::Feed;
 use super::*;
 use crate::aws::{signed, verified, with_sts};
 use crate::minted::{GITHUB, RSA, STORAGE, key_file, vendors};
@@ -108,6 +109,65 @@ async fn a_private_key_stays_in_the_control_plane_and_sidecars_share_its_token()
         .await
         .ok();
     assert!(listed.contains("github_app") && !listed.contains("PRIVATE KEY"));
+}
+
+#[tokio::test]
+async fn a_sidecar_cannot_have_a_private_key_by_asking_to_refresh_it() {
+    let control = start(&vendors().await).await;
+    let api = control.api();
+    let sidecar = api
+        .as_new_token("/v1/agents/default/tokens", json!({ "name": "t" }))
+        .await;
+    let stored = |name: &str, value: &str, more: Value| {
+        let names = json!({ "name": name, "service": name });
+        credential("org", "inherit", value, overlaid(names, &more))
+    };
+    let google = json!({ "kind": "google_service_account" });
+    let role = json!({ "role_arn": "arn:aws:iam::1:role/agents", "services": ["*"] });
+    let role = json!({ "value": null, "aws": role });
+    let token = json!({ "kind": "oauth_token" });
+    for (body, by_refresh, by_mint) in [
+        (app(json!({})), None, Some("minted-1")),
+        (
+            stored("google", &key_file(), google),
+            None,
+            Some("minted-2"),
+        ),
+        (stored("role", "", role), None, None),
+        (stored("token", KEY, token), Some(KEY), None),
+    ] {
+        let id = api.post(CREDENTIALS, body).await["id"].take();
+        for (version, rejected) in [(0, false), (1, false), (1, true)] {
+            let ask = json!({ "credential": id, "version": version, "rejected": rejected });
+            let ask = json!({ "refresh": ask });
+            let (status, reply) = sidecar.call("POST", "/v1/sidecar/issue", ask).await;
+            assert_eq!(reply["secret"].as_str(), by_refresh);
+            assert_eq!(status, if by_refresh.is_some() { 200 } else { 403 });
+        }
+        let ask = json!({ "mint": { "credential": id } });
+        let (_, reply) = sidecar.call("POST", "/v1/sidecar/issue", ask).await;
+        assert_eq!(reply["secret"].as_str(), by_mint);
+    }
+}
+
+#[tokio::test]
+async fn a_feed_has_no_key_that_is_past_its_expiry() {
+    let (_control, api) = super::remote::control().await;
+    let sidecar = api
+        .as_new_token("/v1/agents/scout/tokens", json!({ "name": "t" }))
+        .await;
+    for (end, is_fed) in [
+        ("2999-01-01T00:00:00Z", true),
+        ("2020-01-01T00:00:00Z", false),
+    ] {
+        let body = credential("org", "inherit", KEY, json!({ "expires_at": end }));
+        let path = api.create(CREDENTIALS, body).await;
+        let wanted = json!({ "references": [{ "name": "stored" }] });
+        let mut feed = Feed::open(&sidecar, wanted).await.unwrap();
+        let line = feed.next().await.unwrap().to_string();
+        assert_eq!(line.contains(KEY), is_fed, "{line}");
+        api.delete(&path).await;
+    }
 }
 
 #[tokio::test]

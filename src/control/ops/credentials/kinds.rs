@@ -71,7 +71,7 @@ pub fn check_role(settings: Option<&KindSettings>, speaks_for_org: bool) -> Resu
 
 /// The settings that a rotation keeps, if it gives none.
 pub fn kept(row: &Row<StoredCredential>, speaks_for_org: bool) -> Result<Option<KindSettings>> {
-    let mut settings = row.body.settings.as_deref().cloned();
+    let settings = row.body.settings.as_deref().cloned();
     if let Some(KindSettings::GithubApp(GithubApp {
         api_url: Some(url), ..
     })) = &settings
@@ -84,10 +84,8 @@ pub fn kept(row: &Row<StoredCredential>, speaks_for_org: bool) -> Result<Option<
         );
         return Err(Refusal::invalid("github_app", reason));
     }
-    if let (Some(settings), Ok(old)) = (&mut settings, row.reveal::<Secrets>()) {
-        ServiceAccount::forget(settings, &old.value);
-    }
-    Ok(settings)
+    let earlier = row.private_key().ok().flatten();
+    Ok(earlier.map(|key| key.given_settings()).or(settings))
 }
 
 /// Checks the settings, and that `value` is a key of their kind.
@@ -135,19 +133,14 @@ pub async fn mint(
             row.body.name
         ))
     };
-    let settings = row
-        .body
-        .settings
-        .as_ref()
-        .ok_or_else(|| unusable("it is not a private key"))?;
+    let private_key = row.private_key()?;
+    let private_key = private_key.ok_or_else(|| unusable("it is not a private key"))?;
     let key = cache_key((&row.id, row.body.state.version));
     let slot = control.minted.slot(key, || key, || None);
     let current = || {
         slot.get(Duration::MAX, |_| {
             let prepared = (|| {
-                let private_key = row.reveal::<Secrets>()?.value;
-                let mint =
-                    Mint::new(settings, &private_key).map_err(|reason| unusable(&reason.0))?;
+                let mint = private_key.sign().map_err(|reason| unusable(&reason.0))?;
                 let fetcher = control.fetcher(row.body.is_vouched.then_some(&mint.url))?;
                 Ok::<_, Refusal>((mint, fetcher))
             })();

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use crate::clock::Timestamp;
 use crate::control::auth::principal::Principal;
-use crate::control::records::{CredentialKind, OauthClient, Secrets, ValueState};
+use crate::control::records::{CredentialKind, OauthClient, Renewal, Secrets, ValueState};
 use crate::control::store::Owner;
 use crate::control::validate::{expiry, one_line, secret_auth, web_url};
 use crate::provider::ClientAuth;
@@ -35,9 +35,9 @@ pub fn check_value(
     refresh: Option<RefreshDetails>,
 ) -> Result<(ValueState, Secrets)> {
     let expires_at = expiry(expires_at, expires_in)?;
-    let mut secrets = Secrets::plain(one_line("value", value)?);
+    let value = one_line("value", value)?;
     let Some(details) = refresh else {
-        return Ok((ValueState::new(expires_at, None), secrets));
+        return Ok((ValueState::new(expires_at, None), Secrets::plain(value)));
     };
 
     if kind == CredentialKind::ApiKey {
@@ -46,21 +46,25 @@ pub fn check_value(
             "an `api_key` is not refreshed; set `kind` to `oauth_token`",
         ));
     }
-    secrets.refresh_token = Some(one_line("refresh.refresh_token", &details.refresh_token)?);
-    secrets.client_secret = details
-        .client_secret
-        .map(|secret| one_line("refresh.client_secret", &secret))
-        .transpose()?;
+    let renewal = Renewal {
+        refresh_token: Some(one_line("refresh.refresh_token", &details.refresh_token)?),
+        client_secret: details
+            .client_secret
+            .map(|secret| one_line("refresh.client_secret", &secret))
+            .transpose()?,
+        dpop_key: None,
+    };
     let token_endpoint = web_url("refresh.token_endpoint", &details.token_endpoint)?;
     let client_auth = secret_auth(
         "refresh.client_auth",
         details.client_auth,
-        secrets.client_secret.is_some(),
+        renewal.client_secret.is_some(),
     )?;
     let refresh = OauthClient {
         resource: details.resource,
         ..OauthClient::at_endpoint(token_endpoint, details.client_id, client_auth)
     };
+    let secrets = Secrets::new(value, renewal);
     Ok((ValueState::new(expires_at, Some(refresh)), secrets))
 }
 

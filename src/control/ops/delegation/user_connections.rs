@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::clock::Timestamp;
 use crate::control::oauth::refresh;
-use crate::control::records::{Grant, Secrets, Terms, User, UserConnection};
+use crate::control::records::{Grant, Terms, User, UserConnection};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Reader, Transaction};
 use crate::crypto;
@@ -40,12 +40,14 @@ pub async fn token(
         return Ok(None);
     };
     let state = &row.body.state;
-    let secrets: Secrets = row.reveal()?;
+    let Some(stored) = row.sendable()?.map(|value| value.issued(state)) else {
+        return Ok(None);
+    };
     let rejected = match rejected {
         Rejected::None => false,
         Rejected::Unknown => row.body.was_rejected,
         Rejected::Current => true,
-        Rejected::Token(fingerprint) => *fingerprint == crypto::fingerprint(secrets.value.expose()),
+        Rejected::Token(fingerprint) => *fingerprint == crypto::fingerprint(stored.secret.expose()),
     };
     // An agent can provoke a 401, so the token stays for the agents that it still works for.
     if rejected && state.refresh.is_none() {
@@ -60,7 +62,7 @@ pub async fn token(
         Err(refusal) if refusal.code == Code::CredentialUnavailable => Ok(None),
         // An early refresh failed, but the current token is still valid.
         Err(_) if !rejected && !state.expires_at.is_some_and(Timestamp::has_passed) => {
-            Ok(Some(secrets.issued(state)))
+            Ok(Some(stored))
         }
         other => other.map(Some),
     }
@@ -108,10 +110,7 @@ pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for (org, connections) in by_org {
         let grants = LiveGrants::within(db, &org).await?;
         // Skip a connection that does not decrypt: it can be neither rewritten nor used.
-        for mut connection in connections
-            .into_iter()
-            .filter(|row| row.reveal::<Secrets>().is_ok())
-        {
+        for mut connection in connections.into_iter().filter(|row| row.sendable().is_ok()) {
             connection.body.granted_until =
                 grants.last_end(&connection.body).or(Some(Timestamp::now()));
             db.put(&connection).await?;
