@@ -14,7 +14,8 @@ environment:
     - destination: api.githubcopilot.com
       credentialRef: github
       mcp:
-        allow: ["get_*", "list_*", "search_*", "*_read", add_issue_comment]
+        # Not "*_read": mark_all_notifications_read is a write.
+        allow: ["get_*", "list_*", "search_*", issue_read, pull_request_read, add_issue_comment]
         ask: [merge_pull_request]
       rateLimit: { requests: 120, per: 1m }
 credentials:

@@ -1,5 +1,6 @@
 //! Call policy in the file: MCP tools, GraphQL mutations and rate limits.
 
+mod example;
 mod graphql;
 mod listing;
 mod reading;
