@@ -114,7 +114,8 @@ impl<'a> Authentication<'a> {
         resigning: &Resigning<'_>,
         request: &mut AgentRequest,
     ) -> Result<()> {
-        resigning.check(request)?;
+        resigning.check(request, rule, &self.allowed.target.origin.endpoint)?;
+        resigning.pin_body(request, self.allowed.has_call_policy())?;
         let credentials = &self.proxy.credentials;
         let keys = credentials
             .aws_keys(resigning.credential, resigning.aws, &self.wanted(rule))

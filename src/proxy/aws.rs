@@ -9,7 +9,8 @@ use http::{HeaderMap, HeaderName};
 use super::inject::{self, percent_encoded};
 use super::request::AgentRequest;
 use crate::aws::{Claim, Keys, Payload, Signing};
-use crate::policy::{Aws, AwsCall, Credential, Injection, Replace};
+use crate::crypto;
+use crate::policy::{Aws, AwsCall, Credential, Endpoint, Injection, Replace, Rule, Vouching};
 use crate::refusal::{Code, Result};
 use crate::secret::{Secret, holds_placeholder};
 
@@ -59,14 +60,17 @@ impl<'a> Resigning<'a> {
     }
 
     /// Refuses what must not be signed, or cannot be.
-    pub fn check(&self, request: &AgentRequest) -> Result<()> {
+    pub fn check(&self, request: &AgentRequest, rule: &Rule, to: &Endpoint) -> Result<()> {
         let head = &request.head;
+        // A workspace's admin can write an exact rule for a key that the org bound to a wildcard.
+        let is_named_by_rule = !rule.destination.is_wildcard() && rule.vouching == Vouching::Whole;
         let targets = head.headers.get_all("x-amz-target").iter();
         let is_plain =
             request.body.is_buffered_whole() && !head.headers.contains_key(CONTENT_ENCODING);
         self.aws.check_call(&AwsCall {
             service: &self.claim.scope()?.service,
-            host: &request.origin.endpoint.host.to_string(),
+            host: &to.host.to_string(),
+            is_host_named: is_named_by_rule || self.credential.destinations.names(to),
             path: head.uri.path(),
             query: head.uri.query().unwrap_or_default(),
             targets: targets
@@ -84,6 +88,34 @@ impl<'a> Resigning<'a> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Makes the signature hold for no other body than the one that was checked.
+    ///
+    /// The agent states the payload's hash. It could state another body's, or that any body will do.
+    pub fn pin_body(&self, request: &mut AgentRequest, has_call_policy: bool) -> Result<()> {
+        let scope = self.claim.scope()?;
+        let is_checked = has_call_policy || Aws::reads_body_of(&scope.service);
+        if !is_checked || !request.body.is_buffered_whole() {
+            return Ok(());
+        }
+        let stated = self.stated_payload(&request.head.headers);
+        // S3 needs that word to decode the body. A presigned URL of its own, and VPC Lattice, take
+        // no hash.
+        let is_framed = stated.is_some_and(|word| word.starts_with("STREAMING-"));
+        if scope.service == "vpc-lattice-svcs"
+            || (Signing::is_s3(&scope.service) && (is_framed || scope.presigned.is_some()))
+        {
+            return Ok(());
+        }
+        if request.head.headers.contains_key(PAYLOAD_HEADER) {
+            let digest = inject::sensitive(crypto::sha256_hex(request.body.buffered()).into())?;
+            let name = HeaderName::from_static(PAYLOAD_HEADER);
+            inject::insert(&mut request.head.headers, name, digest)?;
+        }
+        // A presigner moves the header to the query.
+        let is_it = |name: &str| name.eq_ignore_ascii_case(PAYLOAD_HEADER);
+        inject::rewrite_query(&mut request.head, is_it, None)
     }
 
     /// Returns the signature if it is in the URL, where an echo of it would be a working link.

@@ -1,5 +1,7 @@
 //! SigV4: what is signed again, and what is refused. The interop suite has real clients and servers.
 
+mod hosts;
+
 use aws_lc_rs::{digest, hmac};
 use http::request::Parts;
 use http_body_util::BodyExt;
@@ -7,11 +9,13 @@ use serde_json::json;
 
 use crate::support::*;
 
-const HOSTS: [&str; 4] = [
+const HOSTS: [&str; 6] = [
     "b.s3.amazonaws.com",
     "sts.amazonaws.com",
     "api.ecr.us-east-1.amazonaws.com",
     "bedrock-runtime.us-east-1.amazonaws.com",
+    "ssm.us-east-1.amazonaws.com",
+    "grafana.us-east-1.amazonaws.com",
 ];
 const S3: &str = "https://b.s3.amazonaws.com";
 const STATIC: &str = "accessKeyId: AKIAREAL, services: [s3, bedrock]}, valueFrom: {env: KEY";
@@ -107,6 +111,10 @@ pub fn signed(request: reqwest::RequestBuilder, service: &str) -> reqwest::Reque
         .header("authorization", value)
         .header("x-amz-date", "20200101T000000Z");
     request.header("x-amz-security-token", HELD)
+}
+
+fn usual_host(service: &str) -> String {
+    format!("https://{service}.us-east-1.amazonaws.com")
 }
 
 fn file(upstream: &Recorder, settings: &str) -> String {
@@ -305,7 +313,12 @@ async fn the_usual_variables_serve_every_call_but_those_that_hand_out_keys() {
         signed(sts("/", harmless), "sts").header("content-encoding", "gzip"),
         signed(sts("/", "Action=AssumeRole"), "STS"),
         signed(sts("/", "Action=AssumeRole"), "s3"),
-        signed(client.post(S3).body("Action=CreateAccessKey"), "iam"),
+        signed(
+            client
+                .post("https://iam.amazonaws.com")
+                .body("Action=CreateAccessKey"),
+            "iam",
+        ),
         signed(
             ecr.header(
                 "x-amz-target",
@@ -313,11 +326,17 @@ async fn the_usual_variables_serve_every_call_but_those_that_hand_out_keys() {
             ),
             "ecr",
         ),
-        signed(client.get(format!("{S3}/?session")), "s3express"),
-        signed(client.get(format!("{S3}/sessions/x/endpoint")), "athena"),
+        signed(
+            client.get("https://b.s3express-use1-az4.us-east-1.amazonaws.com/?session"),
+            "s3express",
+        ),
+        signed(
+            client.get(usual_host("athena") + "/sessions/x/endpoint"),
+            "athena",
+        ),
         signed(
             client
-                .post(S3)
+                .post(usual_host("ecs"))
                 .header("x-amz-target", "A.ExecuteCommand")
                 .body("{}"),
             "ecs",
@@ -327,7 +346,9 @@ async fn the_usual_variables_serve_every_call_but_those_that_hand_out_keys() {
     }
     assert_eq!(upstream.server.seen().len(), 1);
 
-    let named_like_a_call = client.post(S3).body(r#"{"Name": "/getAccessTokenUrl"}"#);
+    let named_like_a_call = client
+        .post(usual_host("ssm"))
+        .body(r#"{"Name": "/getAccessTokenUrl"}"#);
     for request in [
         signed(
             client.get(format!("{S3}/a%3Fsession%3Fb?prefix=session&a=b")),
@@ -349,6 +370,73 @@ async fn the_usual_variables_serve_every_call_but_those_that_hand_out_keys() {
     let handed_out = presigned("AKIATHEIRS", "29990101T000000Z");
     client.get(&handed_out).send().await.unwrap();
     assert!(handed_out.ends_with(&upstream.target()));
+}
+
+#[tokio::test]
+async fn no_services_own_keys_are_handed_out() {
+    let (upstream, sidecar) = start(&STATIC.replace("s3, bedrock", "'*'")).await;
+    let client = sidecar.client();
+    let post = |service, path| signed(client.post(usual_host(service) + path), service).send();
+    for (service, path) in [
+        ("grafana", "/workspaces/g-1/apikeys"),
+        ("grafana", "/workspaces/g-1/serviceaccounts/2/tokens"),
+        ("credentialbroker", "/GetApiKey"),
+        ("credentialbroker", "/oauth2/token"),
+        ("apigateway", "/apikeys"),
+        ("appsync", "/v1/apis/a/apikeys"),
+        ("ivs", "/CreateStreamKey"),
+    ] {
+        let reply = post(service, path).await.unwrap();
+        let detail = refused(reply, 403, "destination_denied").await;
+        assert!(detail.contains("could hand out keys"), "{detail}");
+    }
+    assert_eq!(post("grafana", "/workspaces").await.unwrap().status(), 200);
+    assert_eq!(upstream.server.seen().len(), 1);
+}
+
+#[tokio::test]
+async fn a_signature_holds_only_for_the_body_that_was_checked() {
+    let (upstream, sidecar) = start(&STATIC.replace("s3", "sts")).await;
+    let client = sidecar.client();
+    let checked = "Action=GetCallerIdentity";
+    let (own, other) = (sha256_hex(checked), sha256_hex("Action=GetSessionToken"));
+    let sts = || signed(client.post("https://sts.amazonaws.com"), "sts").body(checked);
+    for request in [
+        sts().header(PAYLOAD, &own),
+        sts().header(PAYLOAD, &other),
+        sts().header(PAYLOAD, &own).header(PAYLOAD, &other),
+        sts().header(PAYLOAD, "UNSIGNED-PAYLOAD"),
+        sts().header(PAYLOAD, "STREAMING-UNSIGNED-PAYLOAD-TRAILER"),
+    ] {
+        assert_eq!(request.send().await.unwrap().status(), 200);
+        assert_eq!(upstream.header(PAYLOAD), own);
+        last_key_id(&upstream, KEY);
+    }
+
+    let url = presigned(HELD, "29990101T000000Z")
+        .replace("b.s3.amazonaws.com/a%20b", "sts.amazonaws.com/")
+        .replace("%2Fs3%2F", "%2Fsts%2F");
+    let request = client.post(url + "&X-Amz-Content-Sha256=UNSIGNED-PAYLOAD");
+    assert_eq!(request.body(checked).send().await.unwrap().status(), 200);
+    assert!(!upstream.text().contains("UNSIGNED"));
+    last_key_id(&upstream, KEY);
+}
+
+#[tokio::test]
+async fn a_signature_holds_only_for_the_body_that_call_policy_read() {
+    let upstream = Recorder::start(&HOSTS).await;
+    let with_policy = "credentialRef: aws, graphql: {allow: [addNote]}";
+    let text = file(&upstream, STATIC).replace("credentialRef: aws", with_policy);
+    let sidecar = Home::with(&text).serve().await;
+    let request = signed(
+        sidecar.client().post(usual_host("bedrock-runtime")),
+        "bedrock",
+    )
+    .header(PAYLOAD, sha256_hex(r#"{"query":"mutation { dropAll }"}"#))
+    .json(&json!({ "query": "mutation { addNote }" }));
+    assert_eq!(request.send().await.unwrap().status(), 200);
+    assert_eq!(upstream.header(PAYLOAD), sha256_hex(&upstream.body()));
+    last_key_id(&upstream, KEY);
 }
 
 #[tokio::test]
@@ -400,7 +488,17 @@ async fn the_usual_variables_do_not_read_what_a_source_reads() {
         .set("AWS_SECRET_ACCESS_KEY", KEY);
     let (_child, client, _) = agent(&home, &["-c", "credlane.yaml", "--service", "aws"]).await;
     for (service, status) in [("secretsmanager", 403), ("ssm", 403), ("s3", 200)] {
-        let reply = signed(client.get(S3), service).send().await.unwrap();
+        let reply = signed(
+            client.get(if service == "s3" {
+                S3.into()
+            } else {
+                usual_host(service)
+            }),
+            service,
+        )
+        .send()
+        .await
+        .unwrap();
         assert_eq!(reply.status(), status, "{service}");
     }
 }

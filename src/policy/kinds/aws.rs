@@ -1,5 +1,7 @@
 //! An AWS credential's settings, and which calls it signs.
 
+mod hosts;
+
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
@@ -39,6 +41,8 @@ pub struct Aws {
 pub struct AwsCall<'a> {
     pub service: &'a str,
     pub host: &'a str,
+    /// Whether an operator named the host, and did not just cover it with a wildcard.
+    pub is_host_named: bool,
     pub path: &'a str,
     pub query: &'a str,
     /// The values of `X-Amz-Target`.
@@ -130,10 +134,7 @@ impl Aws {
     pub fn check_call(&self, call: &AwsCall<'_>) -> Result<(), Refusal> {
         let service = call.service;
         self.check_service(service)?;
-        if guarded_service_at(call.host).is_some_and(|own| !own.eq_ignore_ascii_case(service)) {
-            return Err(Code::DestinationDenied
-                .because("The request is signed for another AWS service than its host's."));
-        }
+        hosts::check(service, call.host, call.is_host_named)?;
         let entries = self
             .services
             .iter()
@@ -217,17 +218,6 @@ impl AwsCall<'_> {
 
 fn key_calls(service: &str) -> Option<&'static KeyCalls> {
     KEY_CALLS.get(&service.to_ascii_lowercase())
-}
-
-/// STS or IAM, if `host` is one of theirs.
-fn guarded_service_at(host: &str) -> Option<&str> {
-    let (first, rest) = host.split_once('.')?;
-    let service = first.trim_end_matches("-fips");
-    let is_bucket = rest.split('.').any(|label| label.starts_with("s3"));
-    let is_aws = [".amazonaws.com", ".amazonaws.com.cn", ".api.aws"]
-        .iter()
-        .any(|end| host.ends_with(end));
-    (is_aws && !is_bucket && ["sts", "iam"].contains(&service)).then_some(service)
 }
 
 pub fn check_role_arn(arn: &str) -> Result<(), Invalid> {
