@@ -3,7 +3,9 @@
 use std::slice;
 use std::sync::LazyLock;
 
-use super::{Credential, InjectAs, Origin, Replace, RequestLine, Resolution, Rule, TokenRule};
+use super::{
+    Author, Credential, InjectAs, Origin, Replace, RequestLine, Resolution, Rule, TokenRule,
+};
 use crate::secret::PLACEHOLDER;
 
 #[derive(Debug)]
@@ -15,6 +17,8 @@ pub struct Injection<'a> {
     /// put a value, or else in the first form.
     pub is_choice: bool,
     pub replace: Replace,
+    /// Whether it has no forms because the request could bring the agent a key of its own.
+    pub is_withheld: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -47,6 +51,12 @@ impl<'a> Injection<'a> {
             return with(&[]);
         }
         if let Some(credential) = credential.filter(|_| is_override || rule.inject.is_empty()) {
+            if credential.is_withheld_from(line, rule) {
+                return Self {
+                    is_withheld: true,
+                    ..with(&[])
+                };
+            }
             if !credential.inject.is_empty() {
                 return with(&credential.inject);
             }
@@ -83,6 +93,7 @@ impl<'a> Injection<'a> {
             what,
             forms,
             is_choice: false,
+            is_withheld: false,
             replace: if is_enforced {
                 Replace::Always
             } else {
@@ -99,6 +110,19 @@ impl<'a> Injection<'a> {
 }
 
 impl Credential {
+    /// Whether its service hands out a new key there. A rule's `paths` can allow that, if its author
+    /// could have read this key anyway.
+    fn is_withheld_from(&self, line: RequestLine<'_>, rule: &Rule) -> bool {
+        let needed = match self.is_declared() {
+            true => Author::Operator,
+            false => Author::OrgAdmin,
+        };
+        let may_allow = rule.is_written() && rule.author >= needed;
+        let allowed = if may_allow { &rule.paths[..] } else { &[] };
+        self.known_service()
+            .is_some_and(|service| service.withholds(line, allowed))
+    }
+
     /// Every form that it may take at `origin`, or under the other scheme if it is not bound to
     /// `origin`.
     pub(super) fn reserved_forms(&self, origin: &Origin) -> Vec<&InjectAs> {

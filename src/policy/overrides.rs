@@ -3,7 +3,7 @@
 
 use http::Method;
 
-use super::{Origin, Rule, Snapshot};
+use super::{Action, Origin, Rule, Snapshot};
 use crate::refusal::{Code, Refusal};
 
 /// Names that override the method in a header, a query or a form. Compare them with [`same_name`].
@@ -129,12 +129,25 @@ impl Snapshot {
         })
     }
 
-    /// The same rule is not enough where another tier may have a policy for the overridden request.
+    /// The same rule is not enough where the overridden request would hand out a key, or another tier
+    /// may have a policy for it.
     fn check_policies(
         &self,
         request: RequestLine<'_>,
         other: RequestLine<'_>,
     ) -> Result<(), Refusal> {
+        let is_withheld = |line: RequestLine<'_>| match self
+            .decide(line.method, line.origin.clone(), line.path)
+            .action
+        {
+            Ok(Action::Inject { main, .. }) => Some(main.is_withheld),
+            _ => None,
+        };
+        if is_withheld(other) == Some(true) && is_withheld(request) == Some(false) {
+            return Err(Code::BadRequest.because(
+                "An override turns this into a request that could hand out a key. Remove it.",
+            ));
+        }
         if self.has_tiers && self.escapes_policy(request, other)? {
             return Err(Code::BadRequest.because(
                 "An override turns this into a request that call policy holds for. Send that \

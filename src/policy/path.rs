@@ -122,6 +122,22 @@ impl LoosePath {
         Self(format!("/{}", segments.join("/").trim_matches('/')))
     }
 
+    /// What servers could take any path for, even one that is not plain.
+    pub fn of_any(raw: &str) -> Vec<Self> {
+        let read = |path: &str| Self::new(&PlainPath(normalised(path).into()));
+        let mut all = vec![read(raw)];
+        if raw.contains('%') {
+            let decoded = percent_decode_str(raw).decode_utf8_lossy();
+            let cut = decoded.split(['?', '#']).next().unwrap_or_default();
+            // As in GitLab's `projects/team%2Fapp`, an encoded delimiter may be part of a name.
+            let in_names = ["%2f", "%5c", "%3b", "%3f", "%23", "%25"]
+                .iter()
+                .fold(raw.to_lowercase(), |path, mark| path.replace(mark, "_"));
+            all.extend([&*decoded, cut, &in_names].map(read));
+        }
+        all
+    }
+
     /// This path, and the shorter ones whose handler could serve it: without an ending such as
     /// `.json`, and `with_parents` those above it.
     pub fn readings(&self, with_parents: bool) -> impl Iterator<Item = Self> {

@@ -1,5 +1,7 @@
 //! Well-known services: where each one's key is sent, and how it is injected.
 
+mod key_routes;
+
 use std::sync::LazyLock;
 
 use foldhash::HashMap;
@@ -7,9 +9,10 @@ use percent_encoding::percent_decode_str;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use self::key_routes::KeyRoutes;
 use super::{
-    Destination, DestinationSet, InjectAs, KeyKind, MadeBy, Origin, PlainPath, Reference, Replace,
-    RequestLine, Rule, Source, normalised,
+    Destination, DestinationSet, InjectAs, KeyKind, MadeBy, Origin, PathPattern, PlainPath,
+    Reference, Replace, RequestLine, Rule, Source, normalised,
 };
 use crate::secret::Placeholder;
 use crate::text::{Slug, fits_wildcard};
@@ -30,6 +33,8 @@ pub struct Service {
     /// The service that `--service` takes in this one's place, if only that one's variable is set.
     pub alternative: Option<Slug>,
     routes: Vec<Route>,
+    #[serde(default)]
+    key_routes: Vec<KeyRoutes>,
 }
 
 /// How the key goes with some requests.
@@ -40,8 +45,6 @@ pub struct Route {
     /// Whether it also holds at hosts that no route lists, such as a self-hosted copy.
     #[serde(default)]
     elsewhere: bool,
-    #[serde(default)]
-    hosts: Vec<String>,
     #[serde(default)]
     methods: Vec<String>,
     #[serde(default)]
@@ -70,9 +73,7 @@ impl Route {
                 fits(line.path)
             }
         };
-        (self.hosts.is_empty() || is_listed(&self.hosts, &line.origin.endpoint.host.to_string()))
-            && is_listed(&self.methods, line.method.as_str())
-            && (self.paths.is_empty() || fits_path())
+        is_listed(&self.methods, line.method.as_str()) && (self.paths.is_empty() || fits_path())
     }
 
     /// A rule in the file has its own default, which a route overrides only for some paths.
@@ -145,6 +146,17 @@ impl Service {
     pub fn lists(&self, destination: &Destination) -> bool {
         let mut own = self.destinations().into_iter();
         own.any(|own| own.overlaps(destination))
+    }
+
+    /// Whether the request could bring the agent a key of its own, and none of `allowed` names it.
+    pub(super) fn withholds(&self, line: RequestLine<'_>, allowed: &[PathPattern]) -> bool {
+        let mut all = self.key_routes.iter();
+        all.any(|routes| routes.withhold(line, allowed))
+    }
+
+    /// Every form that its key takes anywhere.
+    pub fn forms(&self) -> impl Iterator<Item = &InjectAs> {
+        self.routes.iter().flat_map(|route| &route.inject)
     }
 
     /// The first route that fits the request.

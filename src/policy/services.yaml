@@ -2,9 +2,16 @@
 #
 #   inject      The forms that the service takes; by default `Authorization: Bearer`. The key goes in those
 #               that the client used, or else in the first. `[]` sends no key.
-#   hosts, methods, paths   They narrow a route. In these, `*` stands for anything, slashes included.
+#   methods, paths   They narrow a route. In these, `*` stands for anything, slashes included.
 #   regions     Each host with REGION in it stands for one host for each of these.
 #   elsewhere   The route also holds at hosts that none lists, such as a self-hosted copy.
+#
+# `key_routes` are the requests that make or show a key which would outlive this one's revocation. They get no key, at
+# any host. Short-lived tokens that a service's own clients need are left out, and so are webhooks' signing secrets.
+#
+#   paths       Globs, as in a rule. They hold in any case and spelling, and with an ending such as `.json`.
+#   writes      The same, but GET, HEAD and DELETE get the key.
+#   hosts       They narrow an entry. With no paths, it is every request to these.
 
 # Code
 
@@ -38,6 +45,18 @@
       elsewhere: true
     - to: ["*.githubcopilot.com"] # Copilot's clients trade the key for a token of their own
       replace: placeholder
+  key_routes:
+    - writes:
+        - /**/app/installations/*/access_tokens
+        - /**/app-manifests/*/conversions
+        - /**/applications/*/token/**
+        - /**/actions/runners/generate-jitconfig
+        - /**/actions/runners/registration-token
+        - /**/admin/users/*/authorizations
+        - /api/v3/authorizations/**
+        - /**/user/keys # an SSH key that the agent adds is as good as one that it is handed
+        - /**/repos/*/*/keys
+        - /**/repositories/*/keys
 
 - name: gitlab
   title: GitLab
@@ -63,6 +82,27 @@
     - to: [gitlab.com]
       elsewhere: true
       inject: *gitlab-api
+  key_routes:
+    - writes:
+        - /**/api/v4/personal_access_tokens/*/rotate
+        - /**/api/v4/user/personal_access_tokens
+        - /**/api/v4/users/*/personal_access_tokens
+        - /**/api/v4/users/*/impersonation_tokens
+        - /**/api/v4/*/*/access_tokens/**
+        - /**/api/v4/*/*/service_accounts/*/personal_access_tokens/**
+        - /**/api/v4/groups/*/manage/*_access_tokens/*/rotate
+        - /**/api/v4/*/*/deploy_tokens
+        - /**/api/v4/projects/*/cluster_agents/*/tokens
+        - /**/api/v4/user/runners
+        - /**/api/v4/runners
+        - /**/api/v4/**/runners/**/reset_*_token
+        - /**/api/v4/runner_controllers/*/tokens/**
+        - /**/api/v4/applications/**
+        - /**/api/v4/user/applications/**
+        - /**/api/v4/user/keys
+        - /**/api/v4/users/*/keys
+        - /**/api/v4/projects/*/deploy_keys
+      paths: [/**/api/v4/projects/*/triggers/**] # a trigger's owner is shown its token
 
 - name: npm
   title: npm
@@ -70,6 +110,8 @@
   routes:
     - to: [registry.npmjs.org] # trusted publishing brings a token of its own
       replace: placeholder
+  key_routes:
+    - writes: [/**/-/npm/v1/tokens, /**/-/user/org.couchdb.user*]
 
 - name: pypi
   title: PyPI uploads
@@ -85,6 +127,8 @@
   routes:
     - to: [crates.io]
       inject: [{ header: authorization }]
+  key_routes:
+    - writes: [/api/v1/me/tokens]
 
 - name: huggingface
   title: Hugging Face
@@ -96,6 +140,8 @@
       inject: [{ basic: { username: token } }, &bearer { header: authorization, prefix: Bearer }]
       replace: placeholder
     - to: [huggingface.co, router.huggingface.co, datasets-server.huggingface.co, api.endpoints.huggingface.cloud]
+  key_routes:
+    - writes: [/api/settings/**/tokens/**, /api/organizations/**/tokens/**]
 
 # Models
 
@@ -105,6 +151,8 @@
   routes:
     - to: [api.openai.com, "*.api.openai.com"]
       elsewhere: true
+  key_routes:
+    - writes: [/**/organization/admin_api_keys, /**/organization/projects/*/service_accounts, /**/organization/projects/**/api_keys]
 
 - name: anthropic
   title: Anthropic
@@ -114,6 +162,8 @@
     - to: [api.anthropic.com]
       elsewhere: true
       inject: [{ header: x-api-key }]
+  key_routes: &anthropic-keys
+    - writes: [/**/api/oauth/*/create_api_key, /**/v1/tunnels/*/reveal_token, /**/v1/tunnels/*/rotate_token]
 
 - name: claude-code
   title: Claude subscription (claude setup-token)
@@ -121,6 +171,7 @@
   placeholder: sk-ant-oat01-credlane-placeholder
   routes:
     - to: [api.anthropic.com]
+  key_routes: *anthropic-keys
 
 - name: gemini
   title: Google Gemini
@@ -150,9 +201,28 @@
 - { name: cohere, title: Cohere, variables: [CO_API_KEY, COHERE_API_KEY], routes: [{ to: [api.cohere.com, api.cohere.ai] }] }
 
 - { name: groq, title: Groq, variables: [GROQ_API_KEY], routes: [{ to: [api.groq.com] }] }
-- { name: mistral, title: Mistral AI, variables: [MISTRAL_API_KEY], routes: [{ to: [api.mistral.ai, api.eu.mistral.ai, api.us.mistral.ai] }] }
-- { name: openrouter, title: OpenRouter, variables: [OPENROUTER_API_KEY], routes: [{ to: [openrouter.ai, eu.openrouter.ai, us.openrouter.ai] }] }
-- { name: perplexity, title: Perplexity, variables: [PERPLEXITY_API_KEY], routes: [{ to: [api.perplexity.ai] }] }
+
+- name: mistral
+  title: Mistral AI
+  variables: [MISTRAL_API_KEY]
+  routes: [{ to: [api.mistral.ai, api.eu.mistral.ai, api.us.mistral.ai] }]
+  key_routes:
+    - writes: [/**/admin/api-keys]
+
+- name: openrouter
+  title: OpenRouter
+  variables: [OPENROUTER_API_KEY]
+  routes: [{ to: [openrouter.ai, eu.openrouter.ai, us.openrouter.ai] }]
+  key_routes:
+    - writes: [/api/v1/keys, /api/v1/auth/keys/**]
+
+- name: perplexity
+  title: Perplexity
+  variables: [PERPLEXITY_API_KEY]
+  routes: [{ to: [api.perplexity.ai] }]
+  key_routes:
+    - paths: [/**/generate_auth_token]
+
 - { name: replicate, title: Replicate, variables: [REPLICATE_API_TOKEN], routes: [{ to: [api.replicate.com] }] }
 - { name: together, title: Together AI, variables: [TOGETHER_API_KEY], routes: [{ to: [api.together.ai, api-inference.together.ai, api.together.xyz] }] }
 - { name: xai, title: xAI, variables: [XAI_API_KEY], routes: [{ to: [api.x.ai] }] }
@@ -170,6 +240,8 @@
   routes:
     - to: [api.fireworks.ai]
       inject: *also-anthropic
+  key_routes:
+    - writes: [/v1/accounts/*/users/*/apiKeys]
 
 # Chat and work
 
@@ -188,6 +260,15 @@
       inject: [*bearer, { form: token }, { query: token }]
     - to: [slack.com, "*.slack.com"]
       elsewhere: true
+  key_routes:
+    - paths:
+        - /api/apps.auth.external.get
+        - /api/apps.developerInstall
+        - /api/apps.managedInstall
+        - /api/apps.manifest.create
+        - /api/oauth.v2.exchange
+        - /api/oauth.v2.*TokenRotation
+        - /api/tooling.tokens.rotate
 
 - name: discord
   title: Discord bots
@@ -197,6 +278,9 @@
       inject: [{ header: authorization, prefix: Bot }, *bearer]
     - to: ["*.discord.gg"] # the gateway, and the hosts at which a session resumes
       inject: [{ websocket_json: /d/token }]
+  key_routes:
+    - paths: [/api/**/channels/*/webhooks, /api/**/guilds/*/webhooks, /api/v*/webhooks/*, /api/webhooks/*] # each has a token
+      writes: [/api/**/applications/*/bot/reset]
 
 - name: telegram
   title: Telegram bots
@@ -207,6 +291,8 @@
       inject: [&bot { path: "/bot{secret}/" }, &bot-file { path: "/file/bot{secret}/" }]
     - elsewhere: true
       inject: [*bearer, *bot, *bot-file]
+  key_routes:
+    - paths: [/**/*ManagedBotToken]
 
 - name: linear
   title: Linear
@@ -228,11 +314,43 @@
       elsewhere: true
       inject: [{ basic: {} }]
     - to: [mcp.stripe.com]
+  key_routes:
+    - writes: [/v2/iam/api_keys, /v2/iam/api_keys/*/rotate, /oauth/token]
 
 # Operations
 
-- { name: cloudflare, title: Cloudflare, variables: [CLOUDFLARE_API_TOKEN], routes: [{ to: [api.cloudflare.com], replace: placeholder }] }
-- { name: vercel, title: Vercel, variables: [VERCEL_TOKEN], placeholder: credlane_placeholder, routes: [{ to: [api.vercel.com] }] }
+- name: cloudflare
+  title: Cloudflare
+  variables: [CLOUDFLARE_API_TOKEN]
+  routes: [{ to: [api.cloudflare.com], replace: placeholder }]
+  key_routes:
+    - paths: [/**/accounts/*/cfd_tunnel/*/token, /**/accounts/*/warp_connector/*/token, /**/accounts/*/images/v1/keys/**]
+      writes:
+        - /**/user/tokens
+        - /**/user/tokens/*/value
+        - /**/accounts/*/tokens
+        - /**/accounts/*/tokens/*/value
+        - /**/access/service_tokens
+        - /**/access/service_tokens/*/rotate
+        - /**/accounts/*/calls/apps
+        - /**/accounts/*/calls/turn_keys
+        - /**/accounts/*/cfd_tunnel
+        - /**/accounts/*/cws/basic-auth-credentials/**
+        - /**/accounts/*/moq/relays/*/tokens
+        - /**/accounts/*/oauth_clients
+        - /**/accounts/*/oauth_clients/*/rotate_secret
+        - /**/accounts/*/r2/temp-access-credentials
+        - /**/accounts/*/stream/keys
+        - /**/accounts/*/warp_connector
+
+- name: vercel
+  title: Vercel
+  variables: [VERCEL_TOKEN]
+  placeholder: credlane_placeholder
+  routes: [{ to: [api.vercel.com] }]
+  key_routes:
+    - paths: [/**/edge-config/*/token*/**, /**/global-config/*/token*/**]
+      writes: [/**/user/tokens, /**/api-keys, /**/installations/*/credentials/rotate, /**/protection-bypass]
 
 - name: datadog
   title: Datadog
@@ -246,6 +364,14 @@
       ]
       elsewhere: true
       inject: [{ header: dd-api-key }]
+  key_routes: &datadog-keys
+    - paths: [/api/v1/api_key/**, /api/v1/application_key/**, /api/v2/api_keys/*, /api/v2/**/application_keys/*]
+      writes:
+        - /api/v1/org
+        - /api/v2/api_keys
+        - /api/v2/**/application_keys
+        - /api/v2/personal_access_tokens
+        - /api/v2/service_accounts/*/access_tokens
 
 - name: datadog-app
   title: Datadog's application key
@@ -255,6 +381,7 @@
       regions: *datadog-sites
       elsewhere: true
       inject: [{ header: dd-application-key }]
+  key_routes: *datadog-keys
 
 - name: sentry
   title: Sentry
@@ -264,6 +391,15 @@
       elsewhere: true
     - to: [mcp.sentry.dev]
       inject: [{ header: authorization, prefix: "Sentry-Bearer " }]
+  key_routes:
+    - paths: [/**/api/0/api-applications/**, /**/api/0/sentry-apps/*/api-tokens]
+      writes:
+        - /**/api/0/api-tokens
+        - /**/api/0/organizations/*/org-auth-tokens
+        - /**/api/0/organizations/*/api-keys
+        - /**/api/0/sentry-apps
+        - /**/api/0/sentry-apps/*/rotate-secret
+        - /**/api/0/sentry-app-installations/*/authorizations
 
 # Keys that sign. A credential of that `kind` takes these routes and variables, whatever its service.
 
@@ -279,18 +415,41 @@
   kind: google_service_account
   variables: [GOOGLE_APPLICATION_CREDENTIALS]
   routes:
-    - to: &google ["*.googleapis.com"] # these hand out tokens, also under other names such as `sts.mtls`
-      hosts: ["*iamcredentials*", "oauth2.*", "*-oauth2.*", "oauth2-*.p.*", "sts.*", "*-sts.*", "sts-*.p.*"]
-      inject: []
-    - to: *google # and these, keys
-      hosts: ["iam.*", "*-iam.*", "iam-*.p.*"]
-      paths: ["*/keys*", "*:sign*", "*ServiceAccountKey*", "*/Sign*", "*batch*"]
-      inject: []
-    - to: *google # the XML API makes HMAC keys at its root
-      hosts: ["storage.*", "storage-*", "*-storage.*"]
+    - to: ["*.googleapis.com"]
+  key_routes: # a host has other names too, such as `sts.mtls`, and gRPC has the method's name for a path
+    - hosts: ["*iamcredentials*", "*agentidentitycredentials*", "oauth2.*", "*-oauth2.*", "oauth2-*.p.*", "sts.*", "*-sts.*", "sts-*.p.*"]
+    - paths: [/oauth2/**/token, /**/projects/*/hmacKeys*/**, /**/CreateHmacKey]
+    - hosts: ["iam.*", "*-iam.*", "iam-*.p.*"]
+      paths:
+        - /**/keys*/**
+        - /**/*:sign*
+        - /**/Sign*
+        - /**/*ServiceAccountKey*
+        - /**/*batch*/**
+        - /**/oauthClients/*/credentials/**
+        - /**/*OauthClientCredential*
+    - hosts: ["storage.*", "storage-*", "*-storage.*"] # the XML API makes HMAC keys at its root
       paths: [/]
-      inject: []
-    - to: *google
-      paths: ["/oauth2/*/token", "*/projects/*/hmacKeys*", "*/CreateHmacKey"]
-      inject: []
-    - to: *google
+    - hosts: ["*apikeys*"] # a new key is in its operation's result
+      paths: [/**/*KeyString, /**/operations/**, /**/*Operation, /**/*batch*/**]
+      writes: [/**/keys, /**/*:clone, /**/CreateKey, /**/CloneKey]
+    - hosts: ["*aiplatform*"]
+      paths: [/*/vertexExpress:*]
+    - hosts: ["*apigee*"]
+      paths: [/**/apps/**]
+    - hosts: ["*cloudbuild*", "*developerconnect*"]
+      paths: [/**/*ReadToken, /**/*ReadWriteToken, /**/*FetchAccessToken]
+    - hosts: ["*firestore*"]
+      writes: [/*/projects/*/databases/*/userCreds/**, /*/CreateUserCreds, /*/ResetUserPassword]
+    - hosts: ["iap.*", "*-iap.*", "iap-*.p.*"]
+      paths: [/**/*IdentityAwareProxyClient*/**]
+    - hosts: ["*managedidentities*", "*recaptchaenterprise*", "*vmwareengine*"]
+      paths: [/**/*ResetAdminPassword, /**/*RetrieveLegacySecretKey, /**/*Show*Credentials]
+    - hosts: ["*oslogin*"]
+      writes: [/**/*ImportSshPublicKey, /**/sshPublicKeys, /**/CreateSshPublicKey]
+    - hosts: ["*publicca*"]
+      writes: [/**/*ExternalAccountKey*]
+    - hosts: ["redis.*", "*-redis.*", "redis-*.p.*"]
+      paths: [/**/*AuthString, /**/*AuthToken*/**]
+    - hosts: ["*sqladmin*"]
+      writes: [/**/sslCerts]

@@ -70,6 +70,14 @@ impl<'a> Authentication<'a> {
         let Some((rule, main, companions)) = self.injections() else {
             return self.clear_reserved(request);
         };
+        let companions = if main.is_withheld { &[] } else { companions };
+        if let Some(credential) = main.what.credential().filter(|_| main.is_withheld) {
+            tracing::warn!(
+                credential = %credential.name,
+                "a request that could hand out a new key goes without the credential; to allow it, \
+                 spell its path out in a rule's `paths`"
+            );
+        }
         // What the agent sent decides the forms, so look before anything is removed.
         self.forms = self.choose(main, request)?;
         let chosen = companions

@@ -32,6 +32,7 @@ mod help;
 mod inherited;
 #[cfg(target_os = "linux")]
 mod jobs;
+mod key_routes;
 mod limits;
 mod logs;
 mod memory;
