@@ -7,7 +7,9 @@ mod fetch;
 mod kinds;
 mod known;
 mod source;
+mod unsent;
 
+use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +18,7 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 
 use self::cache::{CachedToken, Slot};
 pub use self::cache::{Rejection, Slots};
@@ -45,6 +48,8 @@ pub struct Credentials {
     svids: Svids,
     slots: Slots,
     servers: Servers,
+    /// The cache keys of the sources that have been asked for a value only to mask it.
+    asked_sources: Mutex<HashSet<[u8; 32]>>,
     reported: Cache<InsufficientScope, ()>,
 }
 
@@ -113,6 +118,7 @@ impl Credentials {
             control_plane,
             slots: Slots::new(),
             servers: Servers::new(),
+            asked_sources: Mutex::default(),
             reported: Cache::builder()
                 .max_capacity(256)
                 .time_to_live(Duration::from_secs(60))
@@ -128,11 +134,11 @@ impl Credentials {
         let obtained = self.look_up(what, request).await?;
         if let Some(slot) = &obtained.slot {
             self.slots.weigh(slot, &obtained.issued.secret);
-            self.known.remember(
-                &request.rule.destination,
-                &obtained.issued.secret,
-                obtained.issued.expires_at,
-            );
+            let Issued {
+                secret, expires_at, ..
+            } = &obtained.issued;
+            self.known
+                .remember(request.rule, what.credential(), secret, *expires_at);
         }
         Ok(obtained)
     }
@@ -189,7 +195,9 @@ impl Credentials {
                     default_ttl: request.rule.ttl,
                     is_one_line: credential.settings.is_none(),
                 };
-                Box::pin(self.fetched(wanted, request.generation)).await
+                let obtained = Box::pin(self.fetched(wanted, request.generation)).await?;
+                self.known.remember_sourced(credential, &obtained.issued);
+                Ok(obtained)
             }
             Value::Held { .. } => Err(has_no_value(credential, "only the control plane has it")),
             Value::Missing(reason) => Err(has_no_value(credential, reason)),

@@ -2,6 +2,7 @@
 
 mod echo;
 mod placeholder;
+mod sent;
 
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -12,6 +13,7 @@ use serde::{Deserialize, Deserializer, Serializer};
 
 pub use self::echo::Echoes;
 pub use self::placeholder::{PLACEHOLDER, Placeholder, holds_placeholder};
+pub use self::sent::{base64_after, path_encoded, percent_encoded};
 use crate::text::Invalid;
 
 /// Above the largest tokens in use (Google's reach 12 KiB), below what fits in a request head.

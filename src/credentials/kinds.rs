@@ -56,7 +56,7 @@ impl Credentials {
         }
         for secret in keys.secrets() {
             self.known
-                .remember(&request.rule.destination, secret, keys.expiration);
+                .remember(request.rule, Some(credential), secret, keys.expiration);
         }
         Ok(keys)
     }

@@ -5,18 +5,22 @@
 //! values, and the tokens recently sent there. Other hosts' secrets are not checked, because
 //! masking one would confirm an agent's guess.
 
+mod values;
+
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
+pub(super) use self::values::Sourced;
+use self::values::{Expiring, InBasic, matcher_for, sendable};
 use crate::clock::Timestamp;
-use crate::policy::{Destination, DestinationMap, Host, Resolution, Snapshot, Value};
+use crate::policy::{Credential, Destination, DestinationMap, Host, Resolution, Rule, Snapshot};
+use crate::protocol::Issued;
 use crate::secret::{Echoes, Secret};
 
 /// The batch size is a trade-off: a new token rebuilds one batch's matcher, and a reply is searched
@@ -24,8 +28,6 @@ use crate::secret::{Echoes, Secret};
 const BATCH_SECRETS: usize = 32;
 const BATCH_BYTES: usize = 64 * 1024;
 const MAX_BATCHES: usize = 16;
-/// A token may outlive the expiry that we know of.
-const MIN_TOKEN_MEMORY: Duration = Duration::from_secs(60 * 60);
 const MAX_SEEN: usize = 32 * 1024;
 
 #[derive(Default)]
@@ -39,21 +41,18 @@ struct Index {
     /// Keyed by [`Destination::on_any_port`].
     by_host: DestinationMap<Entry>,
     everywhere: Entry,
+    /// For all rules together, since an enforced credential can take any rule's forms.
+    basic_in_rules: InBasic,
 }
 
 #[derive(Default)]
 struct Entry {
     /// The secrets in the current policy.
     present: Vec<Expiring>,
+    /// Those of its credentials whose values it does not hold.
+    sourced: Vec<Arc<Sourced>>,
     matcher: OnceLock<Arc<Echoes>>,
     recent: Arc<Mutex<Recent>>,
-}
-
-#[derive(Clone)]
-struct Expiring {
-    secret: Secret,
-    /// None for a static key, which may never expire.
-    forget_at: Option<Timestamp>,
 }
 
 /// Tokens, and values that the policy no longer has. The oldest batch is first.
@@ -83,24 +82,24 @@ impl KnownSecrets {
             .map(|rule| (rule.destination.on_any_port(), Entry::default()))
             .collect();
         let mut everywhere = Entry::default();
+        let basic_in_rules = snapshot
+            .rules()
+            .fold(InBasic::default(), InBasic::with_rule);
         for candidate in snapshot
             .cascade
             .resolutions()
             .flat_map(Resolution::candidates)
         {
-            // A key that signs is never sent.
-            let is_sent = candidate.credential.settings.is_none();
-            let Some(value) = Expiring::of(&candidate.credential.value).filter(|_| is_sent) else {
-                continue;
-            };
-            for destination in candidate.credential.destinations.destinations() {
-                by_host
-                    .entry(destination.on_any_port())
-                    .or_default()
-                    .present
-                    .push(value.clone());
+            let credential = &candidate.credential;
+            let values = Expiring::held_by(credential, basic_in_rules);
+            let sourced = Sourced::of(credential, snapshot).map(Arc::new);
+            for destination in credential.destinations.destinations() {
+                let entry = by_host.entry(destination.on_any_port()).or_default();
+                entry.present.extend_from_slice(&values);
+                entry.sourced.extend(sourced.clone());
             }
-            everywhere.present.push(value);
+            everywhere.present.extend(values);
+            everywhere.sourced.extend(sourced);
         }
         let of_providers = snapshot
             .providers
@@ -108,10 +107,7 @@ impl KnownSecrets {
             .filter_map(|provider| provider.secret.clone());
         everywhere
             .present
-            .extend(of_providers.map(|secret| Expiring {
-                secret,
-                forget_at: None,
-            }));
+            .extend(of_providers.map(|secret| Expiring::lasting(secret, InBasic::default())));
 
         let earlier = self.current.load();
         for (hosts, entry) in earlier.by_host.iter() {
@@ -128,6 +124,7 @@ impl KnownSecrets {
         self.current.store(Arc::new(Index {
             by_host: by_host.into_iter().collect(),
             everywhere,
+            basic_in_rules,
         }));
         self.version.fetch_add(1, Ordering::AcqRel);
     }
@@ -137,25 +134,74 @@ impl KnownSecrets {
         self.current.store(Arc::default());
     }
 
-    /// Call this before a token is sent under a rule for `destination`.
+    /// Call this before a token is sent under `rule`. Every host that its credential is bound to
+    /// could echo it.
     pub fn remember(
         &self,
-        destination: &Destination,
+        rule: &Rule,
+        credential: Option<&Credential>,
         secret: &Secret,
         expires_at: Option<Timestamp>,
     ) {
         let index = self.current.load();
-        let Some(entry) = index.by_host.get(&destination.on_any_port()) else {
+        let Some(entry) = index.by_host.get(&rule.destination.on_any_port()) else {
             return;
         };
         if entry.present.iter().any(|known| known.secret == *secret) {
             return;
         }
-        let token = Expiring::token(secret, expires_at);
+        let in_basic = match credential {
+            Some(credential) => index.basic_in_rules.with_credential(credential),
+            None => InBasic::default().with_rule(rule),
+        };
+        let token = Expiring::token(secret, expires_at, in_basic);
         if entry.recent.lock().add(&token) {
-            index.everywhere.recent.lock().add(&token);
+            let bound = credential.into_iter().flat_map(|own| index.bound_to(own));
+            for other in bound.chain([&index.everywhere]) {
+                other.recent.lock().add(&token);
+            }
             self.version.fetch_add(1, Ordering::AcqRel);
         }
+    }
+
+    /// Call this with the value that a credential's source has given.
+    pub(super) fn remember_sourced(&self, credential: &Credential, value: &Issued) {
+        let index = self.current.load();
+        let in_basic = index.basic_in_rules.with_credential(credential);
+        for secret in sendable(credential, &value.secret) {
+            let known = match value.expires_at {
+                Some(_) => Expiring::token(&secret, value.expires_at, in_basic),
+                None => Expiring::lasting(secret, in_basic),
+            };
+            self.restore(
+                index.bound_to(credential).chain([&index.everywhere]),
+                &known,
+            );
+        }
+    }
+
+    /// For a fetched secret that goes to none of the agent's hosts, such as a provider's.
+    pub(super) fn remember_unbound(&self, secret: &Secret) {
+        let known = Expiring::lasting(secret.clone(), InBasic::default());
+        self.restore([&self.current.load().everywhere], &known);
+    }
+
+    fn restore<'a>(&self, entries: impl IntoIterator<Item = &'a Entry>, known: &Expiring) {
+        for entry in entries {
+            if entry.recent.lock().restore(known) {
+                self.version.fetch_add(1, Ordering::AcqRel);
+            }
+        }
+    }
+
+    /// The credentials bound to `host` whose values have to be fetched.
+    pub(super) fn sourced_at(&self, host: &Host) -> Vec<Arc<Sourced>> {
+        let index = self.current.load();
+        if index.everywhere.sourced.is_empty() {
+            return Vec::new();
+        }
+        let entries = index.by_host.covering_host(host);
+        entries.flat_map(|entry| &entry.sourced).cloned().collect()
     }
 
     /// The matchers for a reply from `host`.
@@ -187,6 +233,13 @@ pub fn mask_text(matchers: &[Arc<Echoes>], text: &str) -> Option<String> {
     masked.map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
 }
 
+impl Index {
+    fn bound_to<'a>(&'a self, credential: &'a Credential) -> impl Iterator<Item = &'a Entry> {
+        let bound = credential.destinations.destinations();
+        bound.filter_map(|destination| self.by_host.get(&destination.on_any_port()))
+    }
+}
+
 impl Entry {
     /// Keeps `earlier`'s recent secrets, and adds to them those that have left the policy.
     fn inherit_from(&mut self, earlier: &Self) {
@@ -203,9 +256,7 @@ impl Entry {
         {
             self.recent.lock().add(retired);
         }
-        let secrets = self.present.iter().map(|known| &known.secret);
-        let earlier_secrets = earlier.present.iter().map(|known| &known.secret);
-        if secrets.eq(earlier_secrets) {
+        if self.present == earlier.present {
             self.matcher = earlier.matcher.clone();
         }
     }
@@ -252,6 +303,17 @@ impl Recent {
         true
     }
 
+    /// Like [`Self::add`], but also if the secret was evicted. For the few that are still in force.
+    fn restore(&mut self, known: &Expiring) -> bool {
+        let mut batches = self.batches.iter();
+        if batches.any(|batch| batch.secrets.contains(known)) {
+            return false;
+        }
+        self.seen
+            .remove(&self.seen.hasher().hash_one(&known.secret));
+        self.add(known)
+    }
+
     fn forget_old(&mut self) {
         let now = Timestamp::now();
         for batch in &mut self.batches {
@@ -272,35 +334,5 @@ impl Batch {
             .map(|known| known.secret.expose().len())
             .sum();
         self.secrets.len() >= BATCH_SECRETS || bytes >= BATCH_BYTES
-    }
-}
-
-impl Expiring {
-    fn of(value: &Value) -> Option<Self> {
-        match value {
-            Value::Missing(_) | Value::Held { .. } | Value::Outside(_) => None,
-            Value::Fixed(secret) => Some(Self {
-                secret: secret.clone(),
-                forget_at: None,
-            }),
-            Value::Token(token) => Some(Self::token(&token.secret, token.expires_at)),
-        }
-    }
-
-    fn token(secret: &Secret, expires_at: Option<Timestamp>) -> Self {
-        let forget_at = expires_at.max(Some(Timestamp::now() + MIN_TOKEN_MEMORY));
-        Self {
-            secret: secret.clone(),
-            forget_at,
-        }
-    }
-}
-
-fn matcher_for(secrets: &[Expiring]) -> Arc<Echoes> {
-    match secrets {
-        [only] => only.secret.echoes(),
-        _ => Arc::new(Echoes::of(
-            secrets.iter().map(|known| known.secret.expose()),
-        )),
     }
 }

@@ -19,7 +19,7 @@ use super::{Proxy, inject};
 use crate::credentials::{CredentialRequest, Obtained, Rejection};
 use crate::dpop::{self, PROOF_HEADER};
 use crate::oauth::Challenge;
-use crate::policy::{Action, InjectAs, Injection, Location, Rule, Scheme};
+use crate::policy::{Action, Credential, InjectAs, Injection, Location, Rule, Scheme};
 use crate::refusal::Result;
 use crate::secret::Secret;
 
@@ -68,6 +68,7 @@ impl<'a> Authentication<'a> {
     /// rule's secrets in the request.
     pub async fn inject(&mut self, request: &mut AgentRequest) -> Result<()> {
         let Some((rule, main, companions)) = self.injections() else {
+            self.learn_unsent(None).await?;
             return self.clear_reserved(request);
         };
         let companions = if main.is_withheld { &[] } else { companions };
@@ -88,6 +89,10 @@ impl<'a> Authentication<'a> {
         if !self.replaces_authorization() {
             inject::drop_placeholder(&mut request.head, main.placeholder());
         }
+
+        let is_sent = !self.forms.is_empty() || self.allowed.resigning.is_some();
+        self.learn_unsent(main.what.credential().filter(|_| is_sent))
+            .await?;
 
         let credentials = &self.proxy.credentials;
         self.proxy.policy.check_staleness(rule.ttl)?;
@@ -114,6 +119,31 @@ impl<'a> Authentication<'a> {
         put(request.outgoing(), &self.forms, &obtained)?;
         self.sent = Some(obtained);
         self.prove(&mut request.head)
+    }
+
+    /// Has the scrubber know the host's fetched secrets, as it knows those in a file.
+    async fn learn_unsent(&mut self, sent: Option<&Credential>) -> Result<()> {
+        let Self { proxy, allowed, .. } = *self;
+        let snapshot = &allowed.generation.snapshot;
+        let endpoint = &allowed.target.origin.endpoint;
+        let Some(scrubber) = &mut self.scrubber else {
+            return Ok(());
+        };
+        let learning = proxy
+            .credentials
+            .learn_unsent(&endpoint.host, sent, allowed.generation);
+        if !learning.await {
+            return Ok(());
+        }
+        scrubber.catch_up();
+        // A credential may have been revoked during the wait.
+        let latest = proxy.policy.current().await?;
+        if Arc::ptr_eq(&latest, allowed.generation) {
+            return Ok(());
+        }
+        let decided =
+            snapshot.authorize_stream(allowed.line(), allowed.rule, &allowed.action, None);
+        latest.snapshot.reauthorize(&decided)
     }
 
     async fn sign(

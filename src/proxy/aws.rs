@@ -6,13 +6,13 @@ use http::header::{AUTHORIZATION, CONTENT_ENCODING};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
 
-use super::inject::{self, percent_encoded};
+use super::inject;
 use super::request::AgentRequest;
 use crate::aws::{Claim, Keys, Payload, Signing};
 use crate::crypto;
 use crate::policy::{Aws, AwsCall, Credential, Endpoint, Injection, Replace, Rule, Vouching};
 use crate::refusal::{Code, Result};
-use crate::secret::{Secret, holds_placeholder};
+use crate::secret::{Secret, holds_placeholder, percent_encoded};
 
 const PAYLOAD_HEADER: &str = "x-amz-content-sha256";
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";

@@ -8,21 +8,12 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, SEC_WEBSOCKET_EXTENSIONS};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use self::fields::{Extent, Syntax};
 pub use self::lists::Offered;
 use crate::policy::{InjectAs, Location, PathTemplate, normalised, parameters, same_name};
 use crate::refusal::{Code, Refusal};
-use crate::secret::{PLACEHOLDER, Secret};
-
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
-/// Telegram's tokens have a colon, which it does not decode.
-const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b':');
+use crate::secret::{PLACEHOLDER, Secret, path_encoded, percent_encoded};
 
 /// A request that is about to be sent.
 pub struct Outgoing<'a> {
@@ -143,10 +134,6 @@ pub fn drop_placeholder(head: &mut Parts, own: &str) {
     }
 }
 
-pub fn percent_encoded(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
-}
-
 /// Keeps the value out of HTTP/2's compression table and out of `Debug` output.
 pub fn sensitive(text: Vec<u8>) -> Result<HeaderValue, Refusal> {
     let mut value = HeaderValue::try_from(text).map_err(|_| unfit_for("a header"))?;
@@ -178,10 +165,7 @@ fn set_in_path(head: &mut Parts, template: &PathTemplate, value: &str) -> Result
         .path_and_query()
         .map_or("", |target| target.as_str());
     let mut target = target.to_owned();
-    target.replace_range(
-        range,
-        &utf8_percent_encode(value, RESERVED_IN_PATH).to_string(),
-    );
+    target.replace_range(range, &path_encoded(value));
     set_target(head, target)
 }
 

@@ -105,7 +105,8 @@ impl Scrubber {
         }
     }
 
-    fn catch_up(&mut self) {
+    /// Takes in the secrets that have become known for the host.
+    pub fn catch_up(&mut self) {
         let Some(mut host) = self
             .host
             .take_if(|host| host.version != host.known.version())

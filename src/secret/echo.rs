@@ -1,8 +1,8 @@
 //! Finds secrets in what an upstream sends back, however they are encoded or escaped.
 //!
-//! A secret's forms are its own text and its base64 encodings. A fast search looks for anchors, the
-//! first few bytes of each form. From an anchor, the text is unescaped letter by letter and matched
-//! against the sorted forms, as in a trie. The work is linear in the text.
+//! A secret's forms are its own text, and the base64 of each spelling in which it is sent. A fast
+//! search looks for anchors, the first few bytes of each form. From an anchor, the text is unescaped
+//! letter by letter and matched against the sorted forms, as in a trie. The work is linear in the text.
 
 mod spelling;
 
@@ -10,9 +10,9 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind, Input, MatchKind};
-use base64::prelude::*;
 
 use self::spelling::{Letter, MAX_EXPANSION, Spelling, anchors, letters_at};
+use super::sent::{base64_after, spellings};
 
 /// Anything shorter turns up in ordinary text, and masking it would only spoil replies.
 const MIN_FORM_BYTES: usize = 6;
@@ -20,7 +20,7 @@ const MIN_FORM_BYTES: usize = 6;
 const MAX_STEPS_PER_BYTE: usize = 64;
 
 pub struct Echoes {
-    /// Each secret, and its base64 at each of the three alignments and in both alphabets. Sorted.
+    /// Each secret, and the base64 of its spellings. Sorted.
     forms: Vec<String>,
     /// Every way in which a form can start. Sorted.
     anchors: Vec<Vec<u8>>,
@@ -67,9 +67,12 @@ impl Echoes {
         let mut forms = Vec::new();
         let mut longest_secret = 0;
         for secret in secrets {
-            longest_secret = longest_secret.max(secret.len());
             forms.push(secret.to_owned());
-            forms.extend(base64_forms(secret));
+            // The walk undoes escapes, but cannot see those that are inside base64.
+            for spelling in spellings(secret) {
+                longest_secret = longest_secret.max(spelling.len());
+                forms.extend(base64_forms(&spelling));
+            }
         }
         Self::of_forms(
             forms,
@@ -248,14 +251,10 @@ impl Echoes {
     }
 }
 
-/// The secret's base64 at each alignment, without the edge characters that also depend on
-/// neighbouring bytes.
-fn base64_forms(secret: &str) -> impl Iterator<Item = String> {
-    (0..3).flat_map(move |shift| {
-        let encoded = BASE64_STANDARD_NO_PAD.encode([&[0; 2][..shift], secret.as_bytes()].concat());
-        let own = encoded
-            .get((shift * 4).div_ceil(3)..(shift + secret.len()) * 4 / 3)
-            .unwrap_or_default();
-        [own.to_owned(), own.replace('+', "-").replace('/', "_")]
+/// The base64 of `text` at each alignment, and in both alphabets.
+fn base64_forms(text: &str) -> impl Iterator<Item = String> {
+    (0..3).flat_map(move |offset| {
+        let own = base64_after(offset, text);
+        [own.replace('+', "-").replace('/', "_"), own]
     })
 }

@@ -1,5 +1,8 @@
 //! The ways by which a secret could come back, other than in the body of its own reply.
 
+mod sourced;
+mod spellings;
+
 use std::sync::Arc;
 
 use http::Response;

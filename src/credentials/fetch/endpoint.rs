@@ -143,14 +143,10 @@ impl<'a> TokenEndpoint<'a> {
             default_ttl: fetch.ttl,
             is_one_line: provider.client_auth != ClientAuth::PrivateKeyJwt,
         };
-        Ok(Some(
-            fetch
-                .credentials
-                .fetched(wanted, &fetch.generation)
-                .await?
-                .issued
-                .secret,
-        ))
+        let obtained = fetch.credentials.fetched(wanted, &fetch.generation).await?;
+        let secret = obtained.issued.secret;
+        fetch.credentials.known.remember_unbound(&secret);
+        Ok(Some(secret))
     }
 
     async fn client(&self, dpop: DpopUse) -> Result<Client, Failure> {
