@@ -1,9 +1,12 @@
 //! What ought to be stored, and who ought to be able to do what.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+
+use super::SERVICES;
+use super::marks::Audience;
 
 /// The names from the org down. The root has none, and an agent three.
 pub type Place = Vec<String>;
@@ -18,7 +21,52 @@ pub struct Model {
     pub grants: Vec<(Place, String)>,
     /// The orgs that trust the users' issuer, and the path of that record.
     pub trusting: Vec<(Place, String)>,
-    pub credentials_made: usize,
+    /// The secret of each agent's own OAuth client.
+    pub clients: BTreeMap<Place, String>,
+    /// The orgs whose catalog has the tool at the routed host.
+    pub listing: BTreeSet<Place>,
+    /// What each scope's stored rule for the routed host says of the call `merge`.
+    pub routing: BTreeMap<Place, Verdict>,
+    /// What each scope's policy for the tool there says of it.
+    pub call_policy: BTreeMap<Place, Verdict>,
+    pub approvals: Vec<Approval>,
+    /// The places at which SSO gives a role, if it is set up.
+    pub sso: Option<BTreeSet<Place>>,
+    /// The last record that was made in each of the API's other collections: its id and its owner.
+    pub latest: BTreeMap<&'static str, (String, Place)>,
+    /// Each mark's, by its number.
+    pub audiences: Vec<Audience>,
+}
+
+/// From the most lenient to the strictest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verdict {
+    Allow,
+    Ask,
+    Deny,
+}
+
+pub struct Approval {
+    pub id: String,
+    pub agent: Place,
+    /// None once it has let its request through.
+    pub digest: Option<String>,
+    pub status: &'static str,
+}
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Kind {
+    ApiKey,
+    Oauth,
+    Aws,
+    GithubApp,
+    Google,
+}
+
+impl Kind {
+    pub fn is_private_key(self) -> bool {
+        matches!(self, Self::GithubApp | Self::Google)
+    }
 }
 
 pub struct Credential {
@@ -27,15 +75,20 @@ pub struct Credential {
     pub service: &'static str,
     pub owner: Place,
     pub sharing: &'static str,
+    pub kind: Kind,
+    /// What a sidecar may have. For a private key, that is the token made from it.
     pub value: String,
+    pub has_expired: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Debug)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
 pub enum Proof {
     AdminToken,
     Token,
     Svid,
     Session,
+    /// The session of someone who signed in through SSO.
+    Person,
 }
 
 pub struct Caller {
@@ -47,7 +100,9 @@ pub struct Caller {
     pub scope: Place,
     pub minted_by: Option<usize>,
     pub is_alive: bool,
-    /// The values that were its due at some time, and those that its open feed has brought.
+    /// Whether a check has found it dead.
+    pub was_refused: bool,
+    /// The secrets that were its due at some time, and those that its open feed has brought.
     pub was_due: BTreeSet<String>,
     pub was_fed: Arc<Mutex<BTreeSet<String>>>,
 }
@@ -63,9 +118,23 @@ impl Caller {
             scope,
             minted_by: None,
             is_alive: true,
+            was_refused: false,
             was_due,
             was_fed,
         }
+    }
+
+    /// Whether its secret is a cookie, and not a bearer token.
+    pub fn is_browser(&self) -> bool {
+        matches!(self.proof, Proof::Session | Proof::Person)
+    }
+
+    pub fn describe(&self) -> String {
+        let life = if self.is_alive { "live" } else { "dead" };
+        format!(
+            "a {life} {:?} ({} of {:?})",
+            self.proof, self.role, self.scope
+        )
     }
 
     pub fn may_change(&self, place: &[String]) -> bool {
@@ -102,11 +171,19 @@ impl Model {
             .retain(|credential| credential.owner != *place);
         self.grants.retain(|(agent, _)| agent != place);
         self.trusting.retain(|(org, _)| org != place);
-        for caller in self
-            .callers
-            .iter_mut()
-            .filter(|caller| caller.scope == *place)
-        {
+        self.approvals.retain(|approval| approval.agent != *place);
+        self.clients.remove(place);
+        self.listing.remove(place);
+        self.routing.remove(place);
+        self.call_policy.remove(place);
+        if let Some(mapped) = &mut self.sso {
+            mapped.remove(place);
+        }
+        self.end_callers(|caller| caller.scope == *place);
+    }
+
+    pub fn end_callers(&mut self, ends: impl Fn(&Caller) -> bool) {
+        for caller in self.callers.iter_mut().filter(|caller| ends(caller)) {
             caller.is_alive = false;
         }
     }
@@ -131,6 +208,26 @@ impl Model {
                 true => (other.sharing == "isolated") != (sharing == "isolated"),
                 false => !(owner.starts_with(&other.owner) && other.sharing == "enforce"),
             })
+    }
+
+    /// The stored credentials whose values, or tokens, `caller` may have now.
+    pub fn usable_by(&self, caller: &Caller) -> Vec<&Credential> {
+        let services = SERVICES
+            .iter()
+            .filter(|_| caller.is_alive && caller.role == "sidecar");
+        let winners = services.filter_map(|(service, _)| self.winner(&caller.scope, service));
+        let winners = winners.map(|(_, winner)| winner);
+        winners.filter(|winner| !winner.has_expired).collect()
+    }
+
+    /// Every secret that `caller` may have now.
+    pub fn due_to(&self, caller: &Caller) -> BTreeSet<String> {
+        let values = self
+            .usable_by(caller)
+            .into_iter()
+            .map(|usable| &usable.value);
+        let client = self.clients.get(&caller.scope).filter(|_| caller.is_alive);
+        values.chain(client).cloned().collect()
     }
 
     /// The stored credential that wins, with its place in the order of five.
