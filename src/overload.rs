@@ -28,6 +28,7 @@ pub enum Limit {
     ForwardedConnections,
     StatusConnections,
     ControlConnections,
+    SignIns,
 }
 
 impl Limit {
@@ -77,6 +78,10 @@ impl Limit {
             }
             Self::ControlConnections => {
                 "Too many connections to the control plane are open. Close some, or add a replica."
+            }
+            Self::SignIns => {
+                "Too many sign-ins through SSO have just failed. Try again in a moment, or sign in \
+                 with a token."
             }
         }
     }

@@ -1,5 +1,7 @@
 //! The state that every operation of one control plane shares.
 
+mod sso_attempts;
+
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -12,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
+use self::sso_attempts::SsoAttempts;
 use super::records::Site;
 use super::store::{Owner, Store};
 use crate::audit::AuditLine;
@@ -39,6 +42,7 @@ pub struct Control {
     /// The tokens made from stored private keys.
     pub(super) minted: Slots,
     pub(super) sign_in_starts: SignInStarts,
+    pub(super) sso_attempts: SsoAttempts,
     pub(super) stopping: CancellationToken,
     /// Requests and refreshes that a shutdown should wait for.
     pub(super) tasks: TaskTracker,
@@ -56,6 +60,7 @@ impl Control {
             issuer_keys: IssuerKeys::new(),
             minted: Slots::new(),
             sign_in_starts: SignInStarts::new(),
+            sso_attempts: SsoAttempts::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         }

@@ -19,14 +19,14 @@ pub fn settings(issuer: &Issuer, more: Value) -> Value {
     )
 }
 
-struct Visit {
-    status: u16,
-    page: String,
+pub struct Visit {
+    pub status: u16,
+    pub page: String,
     /// The session's home and cookie.
-    session: Option<(String, String)>,
+    pub session: Option<(String, String)>,
 }
 
-async fn send(request: reqwest::RequestBuilder) -> Visit {
+pub async fn send(request: reqwest::RequestBuilder) -> Visit {
     let response = request.send().await.unwrap();
     let cookies = response.headers().get_all("set-cookie").iter();
     let mut pairs =
@@ -43,7 +43,7 @@ async fn send(request: reqwest::RequestBuilder) -> Visit {
     }
 }
 
-fn get(url: &str, cookie: &str) -> reqwest::RequestBuilder {
+pub fn get(url: &str, cookie: &str) -> reqwest::RequestBuilder {
     plain_client()
         .build()
         .unwrap()
@@ -52,7 +52,7 @@ fn get(url: &str, cookie: &str) -> reqwest::RequestBuilder {
 }
 
 /// The URL that the issuer sends the browser back to, and that browser's cookie.
-async fn start(api: &Api) -> (String, String) {
+pub async fn start(api: &Api) -> (String, String) {
     let (to_issuer, cookie) = send(get(&format!("{}/ui/sso", api.base), ""))
         .await
         .session
@@ -60,7 +60,7 @@ async fn start(api: &Api) -> (String, String) {
     (location(&to_issuer).await, cookie)
 }
 
-async fn sign_in(api: &Api, issuer: &Issuer, claims: Value) -> Visit {
+pub async fn sign_in(api: &Api, issuer: &Issuer, claims: Value) -> Visit {
     issuer.state.lock().id_token = claims;
     let (callback, cookie) = start(api).await;
     send(get(&callback, &cookie)).await
@@ -262,4 +262,45 @@ async fn a_mapping_gives_nothing_in_a_scope_that_later_takes_the_name() {
             .status,
         403
     );
+}
+
+#[tokio::test]
+async fn few_made_up_codes_reach_the_provider_and_good_ones_are_not_counted() {
+    let (control, api) = control().await;
+    let issuer = Issuer::start().await;
+    api.expect(200, "PUT", SSO, settings(&issuer, json!({})))
+        .await;
+    issuer.state.lock().id_token = json!({ "groups": ["admins"] });
+    let client = plain_client().build().unwrap();
+    let call_back = async |(callback, cookie): &(String, String)| {
+        send(client.get(callback).header("cookie", cookie)).await
+    };
+    let mut started = Vec::new();
+    for _ in 0..100 {
+        started.push(start(&api).await);
+    }
+    for honest in started.drain(..30) {
+        assert!(call_back(&honest).await.session.is_some());
+    }
+    issuer.state.lock().forms.clear();
+    issuer.script(|_, _| json_reply(400, json!({ "error": "invalid_grant" })));
+
+    let repeated = started.pop().unwrap();
+    for _ in 0..30 {
+        call_back(&repeated).await;
+    }
+    assert_eq!(issuer.forms().len(), 3);
+
+    let began = std::time::Instant::now();
+    let visits = futures_util::future::join_all(started.iter().map(&call_back)).await;
+    let allowed = 3 + 20 + began.elapsed().as_secs() as usize;
+    assert!(issuer.forms().len() <= allowed);
+    let limited = visits.iter().position(|visit| visit.status == 503).unwrap();
+    assert!(visits[limited].page.contains("Too many sign-ins"));
+    assert!(control.metric("limit_hits_total{limit=\"sign_ins\"}").await > 0.0);
+
+    // The limit lifts, and the sign-in that it stopped goes on.
+    let before = issuer.forms().len();
+    eventually(async || call_back(&started[limited]).await.status != 503).await;
+    assert_eq!(issuer.forms().len(), before + 1);
 }

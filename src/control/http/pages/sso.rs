@@ -16,9 +16,8 @@ use crate::control::http::extract::Query;
 use crate::control::ops::sso::sign_in::{self, Outcome};
 use crate::control::records::Standing;
 use crate::control::state::Control;
-use crate::crypto;
 use crate::oauth::AuthorizationResponse;
-use crate::refusal::Refusal;
+use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::text::Slug;
 
@@ -44,8 +43,7 @@ pub async fn begin(
     State(control): State<Arc<Control>>,
     Query(onward): Query<Onward>,
 ) -> PageResult {
-    let approval = onward.approval.as_deref().unwrap_or_default();
-    let browser = Secret::new(format!("{}:{approval}", crypto::random_token()));
+    let browser = sign_in::new_browser(onward.approval.as_ref());
     let url = sign_in::begin(&control, &browser).await?;
     Ok((
         set_cookie(&control, COOKIE_NAME, &browser, START),
@@ -60,9 +58,7 @@ pub async fn callback(
     answer: Result<Query<AuthorizationResponse>, Refusal>,
 ) -> PageResult {
     let browser = cookie(&headers, COOKIE_NAME);
-    let approval = browser
-        .as_ref()
-        .and_then(|browser| browser.expose().split_once(':')?.1.parse().ok());
+    let approval = browser.as_ref().and_then(sign_in::approval_of);
     // Another page must not be able to end a sign-in by linking here.
     let is_ours = matches!((&answer, &browser), (Ok(answer), Some(browser)) if sign_in::is_answer_to(&answer.0, browser));
     let finishing = async {
@@ -79,6 +75,10 @@ pub async fn callback(
         }
         Ok(Outcome::SignedIn(principal)) => {
             start_session(&control, Ok(principal), approval.as_ref()).await?
+        }
+        // The code is unused, so keep the cookie for a reload.
+        Err(refusal) if refusal.code == Code::Overloaded => {
+            return start_session(&control, Err(refusal), approval.as_ref()).await;
         }
         Err(refusal) => start_session(&control, Err(refusal), approval.as_ref()).await?,
     };

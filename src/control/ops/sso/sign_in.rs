@@ -1,7 +1,8 @@
 //! An admin's sign-in through OpenID Connect.
 //!
 //! Anyone can start one, so starting stores nothing. The `state`, the nonce and the PKCE verifier are
-//! all derived from a cookie, which also ties the sign-in to one browser.
+//! all derived from a cookie, which also ties the sign-in to one browser. The cookie holds the time
+//! of the start. That needs no signature, since a cookie with another time is another sign-in.
 
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
@@ -22,6 +23,7 @@ use crate::crypto;
 use crate::oauth::{Authorization, AuthorizationResponse, Failure};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
+use crate::text::Slug;
 
 pub enum Outcome {
     SignedIn(Principal),
@@ -30,6 +32,29 @@ pub enum Outcome {
         ticket: Secret,
         standings: Vec<Standing>,
     },
+}
+
+/// The cookie for a new sign-in, which leads on to `approval`.
+pub fn new_browser(approval: Option<&Slug>) -> Secret {
+    let approval = approval.map(Slug::to_string).unwrap_or_default();
+    let started_at = Timestamp::now().seconds();
+    Secret::new(format!(
+        "{}.{started_at}:{approval}",
+        crypto::random_token()
+    ))
+}
+
+pub fn approval_of(browser: &Secret) -> Option<Slug> {
+    browser.expose().split_once(':')?.1.parse().ok()
+}
+
+fn is_recent(browser: &Secret) -> bool {
+    let seconds = browser.expose().split(['.', ':']).nth(1);
+    let Some(started_at) = seconds.and_then(|seconds| seconds.parse().ok()) else {
+        return false;
+    };
+    // It may have started at a replica whose clock is ahead of ours.
+    Timestamp::now().seconds().abs_diff(started_at) < FLOW_LIFE.as_secs()
 }
 
 /// Returns the URL to send the browser to.
@@ -59,9 +84,12 @@ pub async fn finish(
     answer: &AuthorizationResponse,
     browser: &Secret,
 ) -> Result<Outcome> {
-    let [_, nonce, verifier] = derived_from(browser);
+    let [state, nonce, verifier] = derived_from(browser);
     if !is_answer_to(answer, browser) {
         return Err(started_elsewhere());
+    }
+    if !is_recent(browser) {
+        return Err(out_of_date());
     }
     let row = control
         .store
@@ -72,9 +100,11 @@ pub async fn finish(
         .ok_or_else(not_set_up)?;
     let sso = &row.body;
     let client = clients::at_token_endpoint(control, &sso.client, row.reveal()?, None)?;
+    control.sso_attempts.spend(state.expose())?;
     let tokens = authorization(control, sso)
         .redeem(&client, Some(&verifier), answer)
         .await?;
+    control.sso_attempts.refund();
     let id_token = tokens
         .id
         .as_ref()
