@@ -29,11 +29,13 @@ use clap::{Parser, Subcommand};
 use tokio::runtime::Builder;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
 use crate::app::{LogFormat, Settings, Usage};
 use crate::config::{self, Report};
 use crate::log;
+use crate::protocol::{Refused, Unauthorized};
 
 /// A sidecar egress proxy that authenticates an AI agent's requests, so the agent holds no secret.
 #[derive(Parser)]
@@ -108,6 +110,10 @@ pub fn main() -> ExitCode {
     let status = outcome.unwrap_or_else(|error| {
         match error.downcast_ref::<Report>() {
             Some(report) => output::note(report),
+            // These are in a control plane's words, which may quote anyone's.
+            None if error.is::<Refused>() || error.is::<Unauthorized>() => {
+                output::note(output::printable(&format!("credlane: {error:#}")));
+            }
             None => output::note(format_args!("credlane: {error:#}")),
         }
         if let Some(next_step) = crate::control::next_step(&error) {
@@ -140,13 +146,20 @@ fn start_logging(settings: &Settings, default_level: Level) {
         .with_default(Level::ERROR)
         .with_target("credlane", settings.log_level.unwrap_or(default_level));
     let layer = tracing_subscriber::fmt::layer()
-        .with_writer(|| log::Stderr)
         .with_target(false)
         .log_internal_errors(false);
     output::IS_LOG_JSON.store(settings.log_format == LogFormat::Json, Ordering::Relaxed);
     let layer = match settings.log_format {
-        LogFormat::Json => layer.json().flatten_event(true).boxed(),
-        LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => layer
+            .with_writer(|| log::JsonStderr)
+            .json()
+            .flatten_event(true)
+            .boxed(),
+        LogFormat::Text => layer
+            .with_writer(|| log::Stderr)
+            .with_ansi(io::stderr().is_terminal())
+            .fmt_fields(debug_fn(log::write_field).delimited(" "))
+            .boxed(),
     };
     tracing_subscriber::registry()
         .with(layer)

@@ -1,5 +1,6 @@
 //! Standard error. Once a process serves requests, writing to it never blocks.
 
+use std::fmt;
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, OnceLock};
@@ -8,8 +9,11 @@ use std::time::Duration;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 use rustix::termios::{LocalModes, OutputModes, tcgetattr};
+use tracing::field::Field;
+use tracing_subscriber::fmt::format::Writer;
 
 use crate::lines::{self, LineWriter, Loss, Sink};
+use crate::text::inert;
 
 const TERMINAL_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -32,6 +36,28 @@ impl Write for Stderr {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// The same, for lines of JSON.
+pub struct JsonStderr;
+
+impl Write for JsonStderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        Stderr.write_all(&inert::json(line)).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Writes a field of the text log. Whatever its value, it cannot start a line or drive the terminal.
+pub fn write_field(to: &mut Writer<'_>, field: &Field, value: &dyn fmt::Debug) -> fmt::Result {
+    let value = inert::line(&format!("{value:?}"));
+    match field.name() {
+        "message" => to.write_str(&value),
+        name => write!(to, "{name}={value}"),
     }
 }
 

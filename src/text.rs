@@ -2,6 +2,7 @@
 
 mod compiled;
 mod glob;
+pub mod inert;
 mod pointer;
 mod slug;
 mod visible;

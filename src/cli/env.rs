@@ -44,7 +44,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         .0
         .iter()
         .map(|(name, value)| Ok(format!("export {name}={}", shlex::try_quote(value)?)));
-    output::print(lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n"))
+    output::verbatim(lines.collect::<anyhow::Result<Vec<_>>>()?.join("\n"))
 }
 
 /// `/readyz` answers only once every acknowledged write is applied, so the variables are then up to

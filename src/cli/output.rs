@@ -1,4 +1,6 @@
 //! What commands print. A closed pipe, as with `head`, is not an error.
+//!
+//! Much of it was written by others, so whatever could drive the terminal is shown as an escape.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -8,8 +10,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tabwriter::TabWriter;
 
 use crate::log;
+use crate::text::inert;
 
 pub fn print(text: impl Display) -> anyhow::Result<ExitCode> {
+    verbatim(inert::lines(&text.to_string()))
+}
+
+/// For a program to read, where an escape would change the meaning.
+pub fn verbatim(text: impl Display) -> anyhow::Result<ExitCode> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(ExitCode::SUCCESS),
@@ -17,10 +25,11 @@ pub fn print(text: impl Display) -> anyhow::Result<ExitCode> {
 }
 
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<ExitCode> {
-    print(serde_json::to_string_pretty(value)?)
+    let json = serde_json::to_vec_pretty(value)?;
+    verbatim(String::from_utf8_lossy(&inert::json(&json)))
 }
 
-/// Aligns columns. Control characters are shown as escapes, so that no cell can drive the terminal.
+/// Aligns columns, with each cell on one line.
 pub fn table<R: IntoIterator<Item: AsRef<str>>>(
     rows: impl IntoIterator<Item = R>,
 ) -> anyhow::Result<ExitCode> {
@@ -35,16 +44,9 @@ pub fn table<R: IntoIterator<Item: AsRef<str>>>(
     print(String::from_utf8(aligned.into_inner()?)?.trim_end())
 }
 
+/// For another's words within a line of ours, which they must not end.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|letter| {
-            if letter.is_control() {
-                letter.escape_default().to_string()
-            } else {
-                letter.to_string()
-            }
-        })
-        .collect()
+    inert::line(text)
 }
 
 /// Set when the log is JSON, whose reader expects nothing else on standard error.
@@ -61,5 +63,5 @@ pub fn warn(text: impl Display) {
 
 /// Prints a message for the user on standard error.
 pub fn note(text: impl Display) {
-    let _ = log::Stderr.write_all(format!("{text}\n").as_bytes());
+    let _ = log::Stderr.write_all(inert::lines(&format!("{text}\n")).as_bytes());
 }

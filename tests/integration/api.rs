@@ -20,6 +20,7 @@ mod model;
 mod refresh;
 mod remote;
 mod search;
+mod shown_text;
 mod sign_in_options;
 mod sso;
 mod stored_routing;

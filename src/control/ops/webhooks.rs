@@ -23,7 +23,7 @@ use crate::policy::{Origin, Scope};
 use crate::protocol::{Answer, Subject};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
-use crate::text::Slug;
+use crate::text::{Slug, inert};
 
 const MAX_FOR_A_SCOPE: i64 = 5;
 const KEY_PREFIX: &str = "whsec_";
@@ -242,7 +242,7 @@ async fn send(control: &Control, webhook: &Row<Webhook>, id: &str, body: &str) -
 }
 
 impl Notice {
-    /// Slack, Mattermost and Teams show `text` as it is.
+    /// Chats read markup in `text`, so nobody's own words go there as they are.
     fn body(&self) -> String {
         let Self {
             event,
@@ -252,12 +252,22 @@ impl Notice {
         } = self;
         let lineage = self.agent.lineage();
         let agent = &lineage.agent;
+        // A subject shows no markup. But the agent names the call, which must not pass for a link.
+        let call = subject.call.as_ref().map(|call| call.replace('/', "?"));
+        let shown = Subject {
+            call,
+            ..subject.clone()
+        };
         let text = match &answer.decided_by {
             None => format!(
-                "{agent} asks for `{subject}`. Approve or deny it at {}",
+                "{agent} asks for `{shown}`. Approve or deny it at {}",
                 answer.approval_url
             ),
-            Some(admin) => format!("{admin} {} `{subject}` for {agent}.", answer.status),
+            Some(admin) => format!(
+                "{} {} `{shown}` for {agent}.",
+                inert::chat(admin),
+                answer.status
+            ),
         };
         let data = json!({
             "id": answer.id,
