@@ -23,7 +23,7 @@ pub use self::ops::approvals::expire_approvals;
 pub use self::ops::feed::describe_policy;
 pub use self::ops::scopes::{ensure_agent, locate_agent};
 pub use self::ops::sidecar::InProcess;
-use self::ops::{activity, sweeper, upgrade};
+use self::ops::{activity, readiness, sweeper, upgrade};
 pub use self::records::Site;
 pub use self::state::Control;
 pub use self::store::{Database, KeySource, Store, next_step, set_aside};
@@ -39,6 +39,7 @@ pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<S
 /// Creates a control plane on `store`, and starts its background work.
 pub fn start(store: Store, site: Site, spiffe_bundle: Option<BundleSource>) -> Arc<Control> {
     let control = Arc::new(Control::new(store, site, spiffe_bundle));
+    readiness::start_checking(&control);
     sweeper::start(&control);
     activity::start_writing(&control);
     foreign_svids::follow_bundle(&control);

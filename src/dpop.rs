@@ -9,7 +9,7 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde::{Deserialize, Deserializer, Serializer};
 use serde_json::json;
 
-use crate::clock::Timestamp;
+use crate::clock;
 use crate::crypto;
 use crate::secret::Secret;
 
@@ -71,7 +71,7 @@ impl DpopKey {
             "jti": crypto::random_id(),
             "htm": request.method.as_str(),
             "htu": request.url,
-            "iat": Timestamp::now().seconds(),
+            "iat": clock::system().seconds(),
         });
         if let Some(token) = request.access_token {
             claims["ath"] = crypto::base64url(crypto::sha256(token.expose())).into();

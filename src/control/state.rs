@@ -91,15 +91,19 @@ impl Control {
             "Sidecars that follow this replica",
             ConstGauge::new(watch.subscribers() as i64),
         );
-        registry.register(
-            "database_up",
-            "Whether the database answers",
-            ConstGauge::new(i64::from(watch.is_connected())),
-        );
+        self.register_health(&mut registry);
         let mut text = String::new();
         // Writing to a string cannot fail.
         let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
         text
+    }
+
+    pub fn register_health(&self, registry: &mut Registry) {
+        registry.register(
+            "database_up",
+            "Whether the database answers and takes writes",
+            ConstGauge::new(i64::from(self.store.watch.is_ready())),
+        );
     }
 
     /// Ends the feeds, and waits for requests and refreshes that are under way.
@@ -108,6 +112,7 @@ impl Control {
         self.tasks.close();
         let drained = async {
             self.tasks.wait().await;
+            self.store.save_time_before_closing().await;
             self.store.close().await;
         };
         // Long enough for a refresh, whose new token would otherwise be lost.

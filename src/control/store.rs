@@ -12,10 +12,12 @@ mod paging;
 mod postgres;
 mod record;
 mod rows;
+mod timekeeper;
 mod transfer;
 mod turns;
 mod voucher;
 mod watch;
+mod write_check;
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -33,14 +35,17 @@ pub use self::activity::{
 pub use self::changes::Change;
 pub use self::damage::{next_step, set_aside};
 pub use self::database::Database;
+use self::database::{Pools, unless_table_is_missing};
 pub use self::keyring::{KeySource, Keyring};
 pub use self::owner::Owner;
 pub use self::paging::{Page, Paging};
 use self::postgres::Relay;
 pub use self::record::{End, Kind, Row};
 pub use self::rows::{Filter, Rows};
+use self::timekeeper::Timekeeper;
 pub use self::voucher::{Role, Voucher};
 pub use self::watch::Watch;
+use self::write_check::WriteCheck;
 use crate::refusal::{Code, Refusal};
 
 const MIGRATIONS: [(&str, &str); 2] = [
@@ -52,12 +57,14 @@ const MIGRATIONS: [(&str, &str); 2] = [
 ];
 
 pub struct Store {
-    pool: AnyPool,
+    pools: Pools,
     /// None for SQLite.
     relay: Option<Relay>,
     keys: Arc<Keyring>,
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
     write_lock: Mutex<()>,
+    write_check: WriteCheck,
+    pub time: Timekeeper,
     pub watch: Arc<Watch>,
     pub activity: Arc<ActivityLog>,
 }
@@ -89,7 +96,8 @@ impl Store {
     /// nothing.
     pub async fn open(database: Database, keys: KeySource) -> anyhow::Result<Self> {
         let _opening_lock = database.lock_for_opening()?;
-        let (pool, relay) = database.connect().await?;
+        let (pools, relay) = database.connect().await?;
+        let pool = pools.reading.clone();
         let opened = async {
             let in_use = key_in_use(&pool).await?;
             let keys = Arc::new(Keyring::open(keys, in_use.as_deref())?);
@@ -102,19 +110,23 @@ impl Store {
                 // A replica that started at the same moment may have set another.
                 keys.require(&key_in_use(&pool).await?.unwrap_or_default())?;
             }
-            anyhow::Ok((keys, Watch::start(&pool, &database, relay.as_ref()).await?))
+            let time = Timekeeper::load(&pool).await?;
+            let watch = Watch::start(&pools, &database, relay.as_ref()).await?;
+            anyhow::Ok((keys, time, watch))
         };
         match opened.await {
-            Ok((keys, watch)) => Ok(Self {
+            Ok((keys, time, watch)) => Ok(Self {
                 activity: ActivityLog::new(&database, &pool),
-                pool,
+                pools,
                 relay,
                 keys,
                 write_lock: Mutex::new(()),
+                write_check: WriteCheck::new(),
+                time,
                 watch,
             }),
             Err(error) => {
-                pool.close().await;
+                pools.close().await;
                 Err(error)
             }
         }
@@ -124,19 +136,23 @@ impl Store {
         self.relay.is_some()
     }
 
+    /// For a store that serves. Until then, a migration or a restore may take its time.
+    pub fn shorten_deadline(&self) {
+        self.relay.iter().for_each(Relay::shorten_deadline);
+    }
+
     pub async fn read(&self) -> anyhow::Result<Reader> {
         Ok(Reader {
-            connection: Connection::Plain(self.pool.acquire().await?),
+            connection: Connection::Plain(self.pools.reading.acquire().await?),
             keys: self.keys.clone(),
         })
     }
 
     pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
         let write_lock = self.write_lock.lock().await;
-        let mut transaction = self.pool.begin().await?;
-        let raise =
-            sqlx::query_as("UPDATE meta SET revision = revision + 1 RETURNING revision, key_id");
-        let (revision, key_id) = raise.fetch_one(&mut *transaction).await?;
+        let turn = self.take_turn(1).await;
+        let (transaction, revision, key_id) = turn.inspect_err(|_| self.write_check.doubt())?;
+        self.watch.count_write();
         let reader = Reader {
             connection: Connection::InTransaction(transaction),
             keys: self.keys.clone(),
@@ -151,11 +167,33 @@ impl Store {
         })
     }
 
+    /// Waits for other processes' writers, and raises the revision by `step`. Returns the transaction,
+    /// the revision and the id of the master key.
+    async fn take_turn(
+        &self,
+        step: i64,
+    ) -> sqlx::Result<(sqlx::Transaction<'static, Any>, i64, String)> {
+        let attempt = || async move {
+            let mut transaction = self.pools.writing.begin().await?;
+            let raise = "UPDATE meta SET revision = revision + $1 RETURNING revision, key_id";
+            let raise = sqlx::query_as::<_, (i64, String)>(raise).bind(step);
+            let (revision, key_id) = raise.fetch_one(&mut *transaction).await?;
+            sqlx::Result::Ok((transaction, revision, key_id))
+        };
+        match attempt().await {
+            // Nothing is written yet. This outlasts a replica that froze, and a dead connection.
+            Err(sqlx::Error::Database(_) | sqlx::Error::Io(_)) if self.is_shared() => {
+                attempt().await
+            }
+            outcome => outcome,
+        }
+    }
+
     pub async fn close(&self) {
         if self.watch.is_connected() {
             self.activity.close().await;
         }
-        self.pool.close().await;
+        self.pools.close().await;
     }
 }
 
@@ -194,7 +232,8 @@ impl Transaction<'_> {
     /// Use it only for what no feed depends on, such as a session or a lease.
     pub async fn commit_unlogged(self) -> anyhow::Result<()> {
         if let Connection::InTransaction(transaction) = self.reader.connection {
-            transaction.commit().await?;
+            let committed = transaction.commit().await;
+            committed.inspect_err(|_| self.store.write_check.doubt())?;
         }
         Ok(())
     }
@@ -235,16 +274,8 @@ impl From<anyhow::Error> for Refusal {
 /// Returns the id of the master key that the database is sealed with, or None for a new database.
 async fn key_in_use(pool: &AnyPool) -> anyhow::Result<Option<String>> {
     let query = sqlx::query_scalar::<_, String>("SELECT key_id FROM meta");
-    match query.fetch_one(pool).await {
-        Ok(id) => Ok(Some(id).filter(|id| !id.is_empty())),
-        Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == "42P01") => {
-            Ok(None)
-        }
-        Err(sqlx::Error::Database(error)) if error.message().starts_with("no such table") => {
-            Ok(None)
-        }
-        Err(error) => Err(error.into()),
-    }
+    let id = unless_table_is_missing(query.fetch_one(pool).await)?;
+    Ok(id.filter(|id| !id.is_empty()))
 }
 
 async fn migrate(pool: &AnyPool) -> anyhow::Result<()> {

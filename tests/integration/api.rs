@@ -7,6 +7,8 @@ mod call_policy;
 mod cascade;
 mod catalog;
 mod clients;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod clock;
 mod connect;
 mod delegation;
 mod dpop;

@@ -1,6 +1,8 @@
 //! What the tests share: a credlane to drive, and servers for it to reach.
 
 mod api;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod clock;
 mod codings;
 mod database;
 mod dpop;

@@ -79,10 +79,9 @@ pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<
     db.delete(&row).await?;
     // A person's token has no other session, so it ends too.
     let token = db.get::<Token>(&row.body.token_id).await?;
-    if let Some(mut token) =
-        token.filter(|token| token.body.person.is_some() && token.body.is_live())
+    if let Some(mut token) = token
+        && token.body.sign_out()
     {
-        token.body.expires_at = Some(Timestamp::now());
         db.put(&token).await?;
     }
     db.commit_unlogged().await?;

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::access::write_as;
 use super::principal::Principal;
-use crate::clock::Timestamp;
+use crate::clock::{self, Timestamp};
 use crate::control::records::{Signed, SigningKey};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Owner, Row, Transaction};
@@ -39,7 +39,7 @@ pub async fn sign(
     let expires_at = Timestamp::from_seconds(end.seconds());
     claims["iss"] = control.site.issuer().into();
     claims["jti"] = crypto::random_id().into();
-    claims["iat"] = now.seconds().into();
+    claims["iat"] = clock::system().seconds().into();
     claims["exp"] = expires_at.seconds().into();
     let kind = if signs == Signed::Svid {
         "JWT"

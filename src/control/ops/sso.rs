@@ -170,8 +170,7 @@ pub async fn remove(control: &Control, principal: &Principal) -> Result<()> {
 /// The tokens that they made go on working.
 async fn sign_everyone_out(db: &mut Transaction<'_>) -> anyhow::Result<()> {
     for mut token in db.all::<Token>(Filter::Within(&Owner::ROOT)).await? {
-        if token.body.person.is_some() && token.body.is_live() {
-            token.body.expires_at = Some(Timestamp::now());
+        if token.body.sign_out() {
             db.put(&token).await?;
         }
     }

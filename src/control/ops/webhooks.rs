@@ -11,7 +11,7 @@ use serde_json::json;
 use url::Url;
 use utoipa::ToSchema;
 
-use crate::clock::Timestamp;
+use crate::clock::{self, Timestamp};
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::records::Webhook;
@@ -209,7 +209,7 @@ async fn send(control: &Control, webhook: &Row<Webhook>, id: &str, body: &str) -
     let Sealed { url, key } = webhook.reveal()?;
     let key = BASE64_STANDARD.decode(key.expose().trim_start_matches(KEY_PREFIX));
     let key = hmac::Key::new(hmac::HMAC_SHA256, &key.map_err(anyhow::Error::from)?);
-    let time = Timestamp::now().seconds().to_string();
+    let time = clock::system().seconds().to_string();
     let signature = hmac::sign(&key, format!("{id}.{time}.{body}").as_bytes());
 
     let mut headers = HeaderMap::new();

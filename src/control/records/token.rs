@@ -23,6 +23,9 @@ pub struct Token {
     /// Who signed in through the identity provider. Such a token has no value, only a session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub person: Option<String>,
+    /// Its `expires_at` says when. That alone would not end it at a replica whose clock is behind.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_signed_out: bool,
 }
 
 impl Token {
@@ -35,11 +38,25 @@ impl Token {
             is_provisional: false,
             expires_at: None,
             person: None,
+            is_signed_out: false,
         }
     }
 
     pub fn is_live(&self) -> bool {
-        self.revoked_at.is_none() && !self.expires_at.is_some_and(Timestamp::has_passed)
+        self.revoked_at.is_none()
+            && !self.is_signed_out
+            && !self.expires_at.is_some_and(Timestamp::has_passed)
+    }
+
+    /// Ends a person's token, even one that seems to have expired, since the clock may be wrong.
+    /// Returns whether that changed it.
+    pub fn sign_out(&mut self) -> bool {
+        if self.person.is_none() || self.is_signed_out {
+            return false;
+        }
+        self.is_signed_out = true;
+        self.expires_at = self.expires_at.into_iter().chain([Timestamp::now()]).min();
+        true
     }
 }
 

@@ -76,7 +76,7 @@ impl Store {
     pub async fn check_integrity(&self) -> anyhow::Result<()> {
         if !self.is_shared() {
             let verdict: String = sqlx::query_scalar("PRAGMA integrity_check(1)")
-                .fetch_one(&self.pool)
+                .fetch_one(&self.pools.reading)
                 .await?;
             ensure!(verdict == "ok", Damaged::Pages);
         }

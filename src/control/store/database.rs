@@ -26,6 +26,22 @@ pub enum Database {
     },
 }
 
+/// Tenants can keep the readers busy, so writing and watching have connections of their own.
+#[derive(Clone)]
+pub(super) struct Pools {
+    pub reading: AnyPool,
+    pub writing: AnyPool,
+    pub watching: AnyPool,
+}
+
+impl Pools {
+    pub async fn close(&self) {
+        for pool in [&self.watching, &self.writing, &self.reading] {
+            pool.close().await;
+        }
+    }
+}
+
 impl Database {
     /// Takes a file lock for SQLite. sqlx locks PostgreSQL while it migrates, but not SQLite.
     pub(super) fn lock_for_opening(&self) -> anyhow::Result<Option<File>> {
@@ -59,37 +75,59 @@ impl Database {
         Ok(Some(lock))
     }
 
-    pub(super) async fn connect(&self) -> anyhow::Result<(AnyPool, Option<Relay>)> {
+    pub(super) async fn connect(&self) -> anyhow::Result<(Pools, Option<Relay>)> {
         sqlx::any::install_default_drivers();
         let options = AnyPoolOptions::new()
             .acquire_timeout(Duration::from_secs(10))
             .test_before_acquire(false);
         match self {
             Self::Postgres { url, scratch } => {
-                let (pool, relay) = postgres::connect(url, scratch, options).await?;
-                Ok((pool, Some(relay)))
+                let (pools, relay) = postgres::connect(url, scratch, options).await?;
+                Ok((pools, Some(relay)))
             }
             Self::Sqlite(path) => {
                 const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
                                         PRAGMA secure_delete = ON";
-                let options = options
-                    .max_connections(3)
-                    .after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
+                let options =
+                    options.after_connect(|connection, _| Box::pin(apply(SETTINGS, connection)));
                 let url = sqlite_url(path);
                 // Try one connection first. The pool would retry a damaged file until it timed out,
                 // and then not say why.
                 let opened = async {
                     let mut probe = <AnyConnection as sqlx::Connection>::connect(&url).await?;
                     apply(SETTINGS, &mut probe).await?;
-                    let pool = options.connect(&url).await?;
+                    let single = options.clone().max_connections(1);
+                    let pools = Pools {
+                        reading: options.max_connections(3).connect(&url).await?,
+                        writing: single.clone().connect_lazy(&url)?,
+                        watching: single.connect_lazy(&url)?,
+                    };
                     sqlx::Connection::close(probe).await?;
-                    Ok::<_, sqlx::Error>((pool, None))
+                    Ok::<_, sqlx::Error>((pools, None))
                 };
                 opened.await.with_context(|| {
                     format!("cannot open {} as a credlane database", path.display())
                 })
             }
         }
+    }
+}
+
+pub(super) fn drop_idle_connections(pool: &AnyPool) {
+    while let Some(idle) = pool.try_acquire() {
+        drop(idle.detach());
+    }
+}
+
+pub(super) fn unless_table_is_missing<T>(outcome: sqlx::Result<T>) -> sqlx::Result<Option<T>> {
+    match outcome {
+        Err(sqlx::Error::Database(error))
+            if error.code().is_some_and(|code| code == "42P01")
+                || error.message().starts_with("no such table") =>
+        {
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
     }
 }
 

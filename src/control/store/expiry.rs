@@ -13,7 +13,7 @@ impl Reader {
             "SELECT 1 WHERE EXISTS (SELECT 1 FROM records WHERE kept_until <= $1) OR EXISTS \
              (SELECT 1 FROM changes WHERE kept_until <= $1)",
         );
-        let query = query.bind(Timestamp::now().to_string());
+        let query = query.bind(Timestamp::settled().to_string());
         Ok(query.fetch_optional(self.connection()).await?.is_some())
     }
 

@@ -1,16 +1,18 @@
 //! Connecting to PostgreSQL, and checking that it can serve as the store.
 
+mod deadline;
 mod relay;
 mod tls;
 
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool, Executor, Row};
 
 pub use self::relay::Relay;
+use super::database::Pools;
 use crate::secret::Secret;
 
 /// The timeout stops a replica that freezes in mid-write from blocking all other writers. Sequential
@@ -19,12 +21,16 @@ use crate::secret::Secret;
 /// off too.
 const SETTINGS: &str =
     "SET idle_in_transaction_session_timeout = '10s'; SET enable_seqscan = off; SET jit = off";
+/// A writer gives up on a lock before the relay would take its wait for silence.
+const WRITER_SETTINGS: &str = "SET lock_timeout = '6s'";
+/// An idle connection that takes longer than this to answer is replaced.
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub async fn connect(
     url: &Secret,
     scratch: &Path,
     options: AnyPoolOptions,
-) -> anyhow::Result<(AnyPool, Relay)> {
+) -> anyhow::Result<(Pools, Relay)> {
     let relay = Relay::start(url, scratch).context("--database-url cannot be used")?;
     let probes = options
         .clone()
@@ -40,40 +46,55 @@ pub async fn connect(
     probes.close().await;
     checked?;
 
-    let pool = options
-        .max_connections(16)
+    let options = options
         .before_acquire(|connection, metadata| {
             // Skip the ping for a connection that was just in use.
             Box::pin(async move {
                 if metadata.idle_for > Duration::from_millis(200) {
-                    sqlx::Connection::ping(connection).await?;
+                    ping(connection).await?;
                 }
                 Ok(true)
             })
         })
         .after_connect(|connection, _| {
             Box::pin(async { connection.execute(SETTINGS).await.map(drop) })
+        });
+    let for_writing = options.clone().after_connect(|connection, _| {
+        Box::pin(async {
+            connection.execute(SETTINGS).await?;
+            connection.execute(WRITER_SETTINGS).await.map(drop)
         })
-        .connect_lazy(relay.url.expose())?;
-    Ok((pool, relay))
+    });
+    // With the listener's, these make the 17 connections that operators plan for.
+    let url = relay.url.expose();
+    let pools = Pools {
+        reading: options.clone().max_connections(13).connect_lazy(url)?,
+        // One writes at a time, but the last one's connection may still be rolling back.
+        writing: for_writing.max_connections(2).connect_lazy(url)?,
+        watching: options.max_connections(1).connect_lazy(url)?,
+    };
+    Ok((pools, relay))
 }
 
-/// Fails if the server has turned read-only, as an old primary does. It then drops the idle
-/// connections, so that the next ones can reach the new primary.
-pub async fn check_writable(pool: &AnyPool) -> anyhow::Result<()> {
-    let mut connection = pool.acquire().await?;
-    if ask(&mut connection, "SHOW transaction_read_only").await? == "off" {
-        return Ok(());
-    }
-    connection.close_on_drop();
-    while let Some(mut idle) = pool.try_acquire() {
-        idle.close_on_drop();
-    }
-    bail!("PostgreSQL is read-only; point --database-url at the primary, or make it writable")
+async fn ping(connection: &mut AnyConnection) -> sqlx::Result<()> {
+    let answer = tokio::time::timeout(PING_TIMEOUT, sqlx::Connection::ping(connection)).await;
+    answer.unwrap_or_else(|late| {
+        tracing::warn!("an idle connection to PostgreSQL has gone silent, so another is opened");
+        Err(sqlx::Error::Io(late.into()))
+    })
+}
+
+/// Fails if the server has turned read-only, as an old primary does.
+pub async fn check_writable(connection: &mut AnyConnection) -> anyhow::Result<()> {
+    ensure!(
+        ask(connection, "SHOW transaction_read_only").await? == "off",
+        "PostgreSQL is read-only; point --database-url at the primary, or make it writable"
+    );
+    Ok(())
 }
 
 async fn check(pool: &AnyPool) -> anyhow::Result<()> {
-    check_writable(pool).await?;
+    check_writable(&mut *pool.acquire().await?).await?;
     // A pooler that lends a server process for one transaction shows the same process to two
     // clients, or two to one.
     let mut clients = [pool.acquire().await?, pool.acquire().await?];

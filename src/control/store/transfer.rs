@@ -28,10 +28,11 @@ impl Database {
         let path = std::path::absolute(staged.path())?
             .to_string_lossy()
             .into_owned();
-        let (pool, _) = {
+        let (pools, _) = {
             let _opening_lock = self.lock_for_opening()?;
             self.connect().await?
         };
+        let pool = pools.reading;
         let copied = async {
             let keys = Keyring::open(keys, key_in_use(&pool).await?.as_deref())?;
             // Only the columns that every format has.

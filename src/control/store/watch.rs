@@ -1,17 +1,21 @@
 //! Tells this process of every change, whichever process made it.
 //!
 //! The `changes` table is the source of truth, and it is polled. A notification only triggers an
-//! earlier poll, so losing one delays a change but never hides it.
+//! earlier poll, so losing one delays a change but never hides it. The poll has a connection of
+//! its own, so however busy tenants keep the others, it fails only if the database does.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use sqlx::AnyPool;
+use anyhow::anyhow;
+use sqlx::pool::PoolConnection;
 use sqlx::postgres::PgListener;
+use sqlx::{Any, AnyConnection, AnyPool};
 use tokio::sync::{Notify, broadcast};
 use tokio::time::timeout;
 
+use super::database::{Pools, drop_idle_connections};
 use super::epoch::Epoch;
 use super::postgres::{self, Relay};
 use super::{Database, Owner, changes, next_step};
@@ -19,19 +23,21 @@ use crate::secret::Secret;
 
 const REVISION: &str = "SELECT revision FROM meta";
 const POLL: Duration = Duration::from_millis(500);
-/// If a poll takes longer than this, the database counts as unreachable.
+/// If a poll takes longer than this, it has failed.
 const POLL_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Watch {
     owners: broadcast::Sender<Owner>,
     nudge: Arc<Notify>,
     is_connected: AtomicBool,
+    is_writable: AtomicBool,
+    writes_seen: AtomicU64,
     pub epoch: Epoch,
 }
 
 impl Watch {
     pub(super) async fn start(
-        pool: &AnyPool,
+        pools: &Pools,
         database: &Database,
         relay: Option<&Relay>,
     ) -> anyhow::Result<Arc<Self>> {
@@ -43,14 +49,18 @@ impl Watch {
         if let Some(relay) = relay {
             tokio::spawn(listen(relay.url.clone(), Arc::downgrade(&nudge)));
         }
-        let seen = sqlx::query_scalar(REVISION).fetch_one(pool).await?;
+        let seen = sqlx::query_scalar(REVISION)
+            .fetch_one(&pools.watching)
+            .await?;
         let watch = Arc::new(Self {
             owners: broadcast::Sender::new(1024),
             nudge: nudge.clone(),
             is_connected: true.into(),
+            is_writable: true.into(),
+            writes_seen: 0.into(),
             epoch,
         });
-        tokio::spawn(poll(Arc::downgrade(&watch), nudge, pool.clone(), seen));
+        tokio::spawn(poll(Arc::downgrade(&watch), nudge, pools.clone(), seen));
         Ok(watch)
     }
 
@@ -68,59 +78,125 @@ impl Watch {
         self.is_connected.load(Ordering::Relaxed)
     }
 
+    /// Whether a revocation would be taken, and delivered to the subscribers.
+    pub fn is_ready(&self) -> bool {
+        self.is_connected() && self.is_writable.load(Ordering::Relaxed)
+    }
+
+    /// Returns the earlier value.
+    pub(super) fn set_writable(&self, is_writable: bool) -> bool {
+        self.is_writable.swap(is_writable, Ordering::Relaxed)
+    }
+
+    /// A number that moves whenever writers do, in this process or another.
+    pub(super) fn writes_seen(&self) -> u64 {
+        self.writes_seen.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn count_write(&self) {
+        self.writes_seen.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Has every subscriber read its records again.
+    pub fn wake_everyone(&self) {
+        // This fails only if there are no subscribers, which is fine.
+        let _ = self.owners.send(Owner::ROOT);
+    }
+
     pub(super) fn announce(&self, revision: i64) -> anyhow::Result<()> {
         self.nudge.notify_one();
         Ok(self.epoch.set(revision.unsigned_abs())?)
     }
 }
 
-async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pool: AnyPool, mut seen: i64) {
+async fn poll(watch: Weak<Watch>, nudge: Arc<Notify>, pools: Pools, mut seen: i64) {
+    let is_closed = || pools.watching.is_closed();
+    let mut connection = None;
     loop {
-        let _ = timeout(POLL, nudge.notified()).await;
-        let Some(watch) = watch.upgrade().filter(|_| !pool.is_closed()) else {
+        let waiting = timeout(POLL, nudge.notified());
+        let _ = pools.watching.close_event().do_until(waiting).await;
+        let Some(watch) = watch.upgrade().filter(|_| !is_closed()) else {
             return;
         };
-        let polling = async {
-            if matches!(watch.epoch, Epoch::Own(_)) {
-                postgres::check_writable(&pool).await?;
-            }
-            changed_owners(&pool, &mut seen).await
-        };
-        let found = timeout(POLL_TIMEOUT, polling)
-            .await
-            .unwrap_or_else(|late| Err(late.into()));
+        let is_postgres = matches!(watch.epoch, Epoch::Own(_));
+        let before = seen;
+        let is_reused = connection.is_some();
+        let mut found = poll_once(&pools.watching, &mut connection, is_postgres, &mut seen).await;
+        // One connection that is dead or silent is not an outage.
+        if let (true, Err(error)) = (is_reused, &found) {
+            tracing::warn!("polling the database on a new connection: {error:#}");
+            found = poll_once(&pools.watching, &mut connection, is_postgres, &mut seen).await;
+        }
+        if seen != before {
+            watch.count_write();
+        }
+        if is_postgres && !(watch.is_connected() && found.is_ok()) {
+            // They may be dead, or lead to a server that is no longer the primary.
+            [&pools.reading, &pools.writing]
+                .into_iter()
+                .for_each(drop_idle_connections);
+        }
         let was_connected = watch.is_connected.swap(found.is_ok(), Ordering::Relaxed);
-        let owners = match (was_connected, found) {
-            (true, Ok(owners)) => owners,
+        match (was_connected, found) {
+            (true, Ok(owners)) => {
+                for owner in owners {
+                    // This fails only if there are no subscribers, which is fine.
+                    let _ = watch.owners.send(owner);
+                }
+            }
             (false, Ok(_)) => {
                 tracing::info!("the database is back");
-                vec![Owner::ROOT]
+                watch.wake_everyone();
             }
-            (true, Err(error)) if !pool.is_closed() => {
+            (true, Err(error)) if !is_closed() => {
                 let next_step = next_step(&error).unwrap_or("trying again");
                 tracing::error!("lost the database: {error:#}; {next_step}");
-                continue;
             }
-            (_, Err(_)) => continue,
-        };
-        for owner in owners {
-            // This fails only if there are no subscribers, which is fine.
-            let _ = watch.owners.send(owner);
+            (_, Err(_)) => {}
         }
     }
 }
 
+/// Keeps the connection in `kept` for the next poll, unless this one fails.
+async fn poll_once(
+    pool: &AnyPool,
+    kept: &mut Option<PoolConnection<Any>>,
+    is_postgres: bool,
+    seen: &mut i64,
+) -> anyhow::Result<Vec<Owner>> {
+    let polling = async {
+        let connection = match kept.take() {
+            Some(connection) => connection,
+            None => pool.acquire().await?,
+        };
+        let connection = kept.insert(connection);
+        if is_postgres {
+            postgres::check_writable(connection).await?;
+        }
+        changed_owners(connection, seen).await
+    };
+    let found = timeout(POLL_TIMEOUT, polling).await;
+    let found = found.unwrap_or_else(|_| Err(anyhow!("it did not answer in {POLL_TIMEOUT:?}")));
+    if found.is_err() {
+        // The pool would wait for it to answer a ping.
+        drop(kept.take().map(PoolConnection::detach));
+    }
+    found
+}
+
 /// Returns the owners whose records changed since `seen`. If the revision went backwards, as after
 /// a restore, returns the root, which covers everyone.
-async fn changed_owners(pool: &AnyPool, seen: &mut i64) -> anyhow::Result<Vec<Owner>> {
-    let mut connection = pool.acquire().await?;
+async fn changed_owners(
+    connection: &mut AnyConnection,
+    seen: &mut i64,
+) -> anyhow::Result<Vec<Owner>> {
     let revision: i64 = sqlx::query_scalar(REVISION)
         .fetch_one(&mut *connection)
         .await?;
     let owners = match revision.cmp(seen) {
         std::cmp::Ordering::Less => vec![Owner::ROOT],
         std::cmp::Ordering::Equal => Vec::new(),
-        std::cmp::Ordering::Greater => changes::after(&mut connection, *seen)
+        std::cmp::Ordering::Greater => changes::after(connection, *seen)
             .await?
             .into_iter()
             .map(|change| change.owner)

@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use serde_json::json;
 
-use crate::clock::Timestamp;
+use crate::clock;
 use crate::crypto;
 use crate::oauth::Failure;
 use crate::oauth::jwt::{self, KeyName};
@@ -77,7 +77,7 @@ impl ClientAuthentication {
                 name,
                 audience,
             } => {
-                let now = Timestamp::now();
+                let now = clock::system();
                 let claims = json!({
                     "iss": id,
                     "sub": id,

@@ -18,7 +18,7 @@ use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::http::extract::{Json, Path, bearer};
-use crate::control::ops::{activity, effective, feed, sidecar};
+use crate::control::ops::{activity, effective, feed, readiness, sidecar};
 use crate::control::state::Control;
 use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
@@ -90,9 +90,16 @@ async fn follow_feed(
     subscriber: Subscriber,
     Json(subscription): Json<Subscription>,
 ) -> Result<impl IntoResponse> {
-    let lines = sidecar::follow(&control, subscriber, subscription)
-        .await?
-        .map(|update| anyhow::Ok(serde_json::to_string(&update?)? + "\n"));
+    readiness::require(&control)?;
+    let updates = sidecar::follow(&control, subscriber, subscription).await?;
+    let lines = updates.map(move |update| {
+        let update = update?;
+        // A change is still delivered, since it may be the last revocation that was taken.
+        if update.is_none() {
+            readiness::require(&control)?;
+        }
+        anyhow::Ok(serde_json::to_string(&update)? + "\n")
+    });
     let headers = [
         (CONTENT_TYPE.as_str(), "application/x-ndjson"),
         (CACHE_CONTROL.as_str(), "no-store"),

@@ -98,7 +98,7 @@ impl ActivityLog {
     }
 
     async fn prune(&self) -> anyhow::Result<()> {
-        let ago = |age: Duration| milliseconds(Timestamp::now()) - age.as_millis() as i64;
+        let ago = |age: Duration| milliseconds(Timestamp::settled()) - age.as_millis() as i64;
         let mut db = self.pool().await?.acquire().await?;
         for (table, column, before) in [
             ("activity", "hour", ago(ACTIVITY_KEPT_FOR) / HOUR_MS),

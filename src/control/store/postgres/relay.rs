@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -21,6 +22,7 @@ use tokio::net::{TcpStream, UnixListener, UnixStream};
 use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
+use super::deadline::{self, Ending};
 use super::tls::{Tls, parameter};
 use crate::files;
 use crate::net::{self, Io};
@@ -28,6 +30,9 @@ use crate::secret::Secret;
 
 const SOCKET_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
+/// How many seconds the server may stay silent after a statement: at first, and once the store serves.
+const OPENING_PATIENCE: u32 = 10 * 60;
+const SERVING_PATIENCE: u32 = 10;
 /// The server's own limit.
 const MAX_STARTUP_BYTES: usize = 10_000;
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
@@ -52,6 +57,7 @@ struct Server {
     port: u16,
     tls: Tls,
     last_failure: Mutex<Option<String>>,
+    patience: AtomicU32,
 }
 
 impl Relay {
@@ -73,6 +79,7 @@ impl Relay {
             tls: Tls::of(&url, &host)?,
             host,
             last_failure: Mutex::default(),
+            patience: OPENING_PATIENCE.into(),
         });
 
         let bind_in = |parent: &Path| {
@@ -101,6 +108,12 @@ impl Relay {
             server,
             _folder: folder,
         })
+    }
+
+    pub fn shorten_deadline(&self) {
+        self.server
+            .patience
+            .store(SERVING_PATIENCE, Ordering::Relaxed);
     }
 
     /// Why the last attempt to reach the server failed, if it did.
@@ -158,9 +171,17 @@ impl Server {
             .map(|error| format!("{} port {}: {error:#}", self.host, self.port));
         self.last_failure.lock().clone_from(&failure);
         match opened {
-            Ok((mut stream, first_byte)) => {
-                client.write_u8(first_byte).await?;
-                tokio::io::copy_bidirectional(&mut client, &mut stream).await?;
+            Ok((stream, first_byte)) => {
+                let ending = deadline::carry(client, stream, first_byte, &self.patience).await?;
+                if let Ending::Silent { seconds } = ending {
+                    tracing::error!(
+                        "PostgreSQL at {} port {} has not answered a statement for {seconds} s, so \
+                         that connection is closed; if this goes on, check the server's load and \
+                         the network to it",
+                        self.host,
+                        self.port
+                    );
+                }
             }
             Err(error) => {
                 let is_down = error
