@@ -29,6 +29,11 @@ spec:
   template:
     metadata:
       labels: { app.kubernetes.io/name: scout }
+      # A cloud role on the service account is for the sidecar. With it, the agent could read the
+      # secrets for itself.
+      annotations:
+        eks.amazonaws.com/skip-containers: agent,firewall
+        azure.workload.identity/skip-containers: agent;firewall
     spec:
       serviceAccountName: scout
       automountServiceAccountToken: false

@@ -52,6 +52,13 @@ def test_manifests_fit_the_kubernetes_schema(manifest, tmp_path):
     assert report.count("passed") == len(list(yaml.safe_load_all(manifest.read_text()))), report
 
 
+def test_a_cloud_role_is_for_the_sidecar_alone():
+    annotations = resource("agent.yaml", "Deployment")["spec"]["template"]["metadata"]["annotations"]
+    others = {AGENT["name"], FIREWALL["name"]}
+    assert set(annotations["eks.amazonaws.com/skip-containers"].split(",")) == others
+    assert set(annotations["azure.workload.identity/skip-containers"].split(";")) == others
+
+
 def test_the_agent_shares_only_the_trust_folder():
     trust = IMAGE_ENV["CREDLANE_TRUST_DIR"]
     assert AGENT["volumeMounts"] == [{"name": "trust", "mountPath": trust, "readOnly": True}]

@@ -113,6 +113,15 @@ def test_the_plain_manifests_are_in_step(helm):
     assert contents(rendered) == contents(plain)
 
 
+def test_a_cloud_role_is_for_the_sidecar_alone_unless_the_values_say_otherwise(helm):
+    skip = "eks.amazonaws.com/skip-containers"
+    pod = helm.render(scout(podAnnotations={"team": "007"})).pod("scout")
+    names = {each["name"] for each in pod["spec"]["initContainers"] + pod["spec"]["containers"]}
+    assert names - set(pod["metadata"]["annotations"][skip].split(",")) == {"credlane"}
+    assert pod["metadata"]["annotations"]["team"] == "007"
+    assert helm.render(scout(podAnnotations={skip: ""})).pod("scout")["metadata"]["annotations"][skip] == ""
+
+
 def test_text_stays_text(helm):
     texts = ["no", "1e3", "010", "", "null", "a: b # c", "two\nlines\n", '"{{ .Release.Name }}"', "é\\"]
     env = {f"V{number}": text for number, text in enumerate(texts)} | {"NO_PROXY": "", "ON": "on"}
@@ -224,6 +233,7 @@ def test_the_manuals_embedding_gives_the_same_sidecar(helm):
     values["agents"]["scout"] |= SCOUT | {"embedded": False}
     ours, theirs = helm.render(values).pod("scout")["spec"], embedding.pod("scout")["spec"]
     assert (theirs["initContainers"], theirs["volumes"]) == (ours["initContainers"], ours["volumes"])
+    assert embedding.pod("scout")["metadata"]["annotations"]["eks.amazonaws.com/skip-containers"]
     for part in ["env", "volumeMounts", "securityContext"]:
         assert theirs["containers"][0][part] == ours["containers"][0][part]
     assert pods(embedding, embedding.one("NetworkPolicy", "scout-credlane")["spec"]["podSelector"]) == {

@@ -21,6 +21,24 @@ credlane/agent: {{ .name | quote }}
 credlane/release: {{ .chart.Release.Name | quote }}
 {{- end }}
 
+{{/*
+The agent's `podAnnotations`, and those that keep a cloud role to the sidecar. With that role, the agent
+could read the secrets for itself. `containers` names the other containers, if they are not just `agent`.
+*/}}
+{{- define "credlane.podAnnotations" -}}
+{{- $others := append (.containers | default (list "agent")) "firewall" }}
+{{- $annotations := dict "eks.amazonaws.com/skip-containers" (join "," $others) }}
+{{- $_ := set $annotations "azure.workload.identity/skip-containers" (join ";" $others) }}
+{{- range $name, $value := (include "credlane.agent" . | fromJson).podAnnotations }}
+{{- $_ := set $annotations $name $value }}
+{{- end }}
+{{- $lines := list }}
+{{- range $name, $value := $annotations }}
+{{- $lines = append $lines (printf "%s: %s" (toJson $name) (toJson $value)) }}
+{{- end }}
+{{- join "\n" $lines }}
+{{- end }}
+
 {{- define "credlane.initContainers" -}}
 {{- $values := .chart.Values }}
 {{- $agent := include "credlane.agent" . | fromJson }}

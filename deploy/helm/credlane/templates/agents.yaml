@@ -44,9 +44,8 @@ spec:
       labels:
         app.kubernetes.io/name: {{ quote $name }}
         {{- include "credlane.podLabels" $this | nindent 8 }}
-      {{- with $agent.podAnnotations }}
-      annotations: {{ toJson . }}
-      {{- end }}
+      annotations:
+        {{- include "credlane.podAnnotations" $this | nindent 8 }}
     spec:
       serviceAccountName: {{ quote $name }}
       automountServiceAccountToken: false
