@@ -14,7 +14,7 @@ use crate::config::{Config, Declared, SecretSource};
 use crate::policy::{Host, Reach, Service, Snapshot};
 use crate::secret::{PLACEHOLDER, Secret};
 
-const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
+pub const PROXY_VARIABLES: [&str; 4] = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"];
 pub const TRUST_VARIABLES: [&str; 14] = [
     "AWS_CA_BUNDLE",
     "CARGO_HTTP_CAINFO",

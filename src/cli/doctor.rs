@@ -320,9 +320,9 @@ impl Findings {
         config: &Config,
         snapshot: &Snapshot,
     ) -> anyhow::Result<()> {
-        let mut environment = inputs.environment.without_secrets(config)?;
-        environment.extend(Exports::placeholders(config, snapshot).into_variables());
-        for warning in clear_keys::warnings(&environment) {
+        let inherited = inputs.environment.without_secrets(config)?;
+        let replaced = Exports::placeholders(config, snapshot);
+        for warning in clear_keys::warnings(&inherited, &replaced) {
             self.add("variables", Status::Warning, warning);
         }
         Ok(())

@@ -176,10 +176,10 @@ impl Run {
             if io::stderr().is_terminal() {
                 output::note(summary);
             }
-            environment.extend(exports.into_variables());
-            for warning in clear_keys::warnings(&environment) {
+            for warning in clear_keys::warnings(&environment, &exports) {
                 output::warn(warning);
             }
+            environment.extend(exports.into_variables());
             log::flush();
             log::share_terminal(true);
             let child = spawner
