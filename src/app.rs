@@ -15,6 +15,7 @@ mod google_account;
 mod inherited;
 mod inputs;
 mod ledger;
+mod provenance;
 mod proxy_info;
 mod reconcile;
 mod running;

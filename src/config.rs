@@ -8,6 +8,7 @@ mod identity;
 mod item;
 mod kinds;
 mod limits;
+mod outline;
 mod providers;
 mod report;
 mod routing;
@@ -23,9 +24,10 @@ use rustls::pki_types::CertificateDer;
 
 pub use self::credentials::Declared;
 use self::item::Item;
+pub use self::outline::outline;
 pub use self::providers::DeclaredProvider;
-pub use self::report::{Finding, Report};
-use self::report::{Findings, Severity};
+use self::report::Findings;
+pub use self::report::{Finding, Report, Severity};
 pub use self::routing::{CheckedRouting, MAX_ROUTING_BYTES, read_routing, snapshot};
 pub use self::schema::schema;
 use self::sources::{Context, DeclaredVault};
@@ -60,6 +62,8 @@ pub struct Config {
     pub vault: Option<DeclaredVault>,
     /// What the outside sources sign in with, as far as this machine has it.
     pub sign_in_secrets: Vec<SecretSource>,
+    /// The variables that lead to those, or to a role. The agent does not get them at all.
+    pub sign_in_pointers: Vec<String>,
     pub identity: Identity,
     pub egress: Egress,
     /// Whether `egress.proxy` is given, even as `none`.
@@ -166,6 +170,24 @@ impl Config {
             .chain(certificates)
             .chain(of_vault)
             .chain(&self.sign_in_secrets)
+    }
+
+    /// The files that hold the agent's SVID and its user's token.
+    pub fn identity_files(&self) -> impl Iterator<Item = &PathBuf> {
+        let identity = &self.identity;
+        identity
+            .jwt_svid_file
+            .iter()
+            .chain(&identity.user_token_file)
+    }
+
+    /// Every file that holds a secret.
+    pub fn secret_files(&self) -> impl Iterator<Item = &PathBuf> {
+        let of_sources = self.secret_sources().filter_map(|source| match source {
+            SecretSource::File(path) => Some(path),
+            SecretSource::Env(_) => None,
+        });
+        of_sources.chain(self.identity_files())
     }
 
     pub fn value_sources(&self) -> impl Iterator<Item = &ValueSource> {

@@ -38,6 +38,7 @@ use self::init::Request;
 pub use self::layout::{Layout, OWN_FOLDER, Reserved};
 pub use self::network::Network;
 use self::placeholders::Placeholders;
+use self::plan::Coverage;
 use crate::helper;
 
 const FAILED: &str = "cannot set up the sandbox";
@@ -94,15 +95,16 @@ impl Sandbox {
         Ok(Network(self.init()?.channel.clone()))
     }
 
-    pub fn lay_out(&mut self, layout: &Layout) -> anyhow::Result<()> {
+    pub fn lay_out(&mut self, layout: &Layout) -> anyhow::Result<Coverage> {
         let init = self.init()?.channel.clone();
         self.placeholders = Some(Placeholders::make(layout).context(FAILED)?);
         // Opened first, so that `init` finds any socket that the plan misses.
         let (listing, listed) = sockets::Listing::open().context(FAILED)?;
         let plan = plan::make(layout, &listed).context(FAILED)?;
+        let coverage = plan.coverage();
         let request = Request::LayOut(plan);
         let mounted = init.call::<()>(&request, Some(listing.as_fd()));
-        mounted.map(drop).context(FAILED)
+        mounted.map(|_| coverage).context(FAILED)
     }
 
     /// Starts the helper `name` inside, with our standard streams. It becomes our child.

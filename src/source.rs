@@ -80,6 +80,29 @@ pub struct SourceAccess {
     pub vault: Option<Vault>,
     /// credlane's environment as it was at the start, if a source needs that.
     pub variables: Arc<HashMap<String, Secret>>,
+    /// Without one, no command runs.
+    pub guard: Option<Arc<dyn CommandGuard>>,
+}
+
+/// Is asked before each run of a command. It may block.
+pub trait CommandGuard: Send + Sync {
+    /// Gives the limits to run it with, if any, or why it must not run.
+    fn admit(&self, command: &Command) -> Result<Option<Confinement>, String>;
+}
+
+pub struct Confinement {
+    /// All that the command may read or run. It may still write anywhere.
+    pub readable: Vec<PathBuf>,
+    /// A folder among those, for its temporary files.
+    pub temporary: PathBuf,
+    /// What to tell the operator if it fails.
+    pub advice: String,
+}
+
+impl fmt::Debug for dyn CommandGuard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("CommandGuard")
+    }
 }
 
 impl Command {

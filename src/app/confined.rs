@@ -9,6 +9,7 @@ use std::ffi::OsString;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Context;
 use rustix::process::Pid;
@@ -16,6 +17,7 @@ use tokio::net::TcpListener;
 
 use super::egress::EgressSettings;
 use super::google_account;
+use super::provenance::{SandboxRecord, WriteAccess};
 use super::sidecar::Sidecar;
 use super::{Environment, Exports, FileInputs, Running, SandboxSettings, Settings, State, Usage};
 use crate::policy::{Endpoint, Host, Reach, Snapshot};
@@ -24,6 +26,9 @@ use crate::sandbox::{self, CAPTURE_PORT, Layout, OWN_FOLDER, PROXY_PORT, Sandbox
 
 pub struct Confined {
     sandbox: Sandbox,
+    /// After `sandbox`, so that it is dropped once that has ended.
+    record: Option<SandboxRecord>,
+    write_access: Arc<OnceLock<WriteAccess>>,
     flags: SandboxSettings,
     environment: Environment,
     /// What the settings ask of the layout. The file adds to it.
@@ -47,13 +52,15 @@ impl Confined {
         check_ports(flags)?;
         if !inputs.has_fixed_rules {
             tracing::warn!(
-                "with --watch, a secret file that an edit adds is not hidden, and the command can \
-                 write the file for a moment after an editor replaces it"
+                "with --watch, a secret file that an edit adds is not hidden, and an edit that \
+                 replaces the file is loaded only after `credlane trust`"
             );
         }
         Ok(Self {
             layout: files::layout(flags, settings, state, inputs)?,
             sandbox: Sandbox::start()?,
+            record: None,
+            write_access: inputs.write_access.clone(),
             flags: flags.clone(),
             environment: inputs.environment.clone(),
             control_plane: inputs.sandbox.clone().unwrap_or_default().control_plane,
@@ -95,7 +102,11 @@ impl Confined {
         system_files::add(&mut layout);
         trust_stores::add(&mut layout, &proxy_info.ca, &roots, &self.environment);
         trust_stores::add_node(&mut layout, &mut exports, &self.environment);
-        self.sandbox.lay_out(&layout)?;
+        let coverage = self.sandbox.lay_out(&layout)?;
+        let access = self
+            .write_access
+            .get_or_init(|| WriteAccess::new(&coverage.closed, &coverage.open));
+        self.record = Some(SandboxRecord::begin(&proxy_info.state, access.clone())?);
         Ok(exports)
     }
 

@@ -81,6 +81,7 @@ impl Environment {
                     .chain(&NOT_INHERITED)
                     .all(|hidden| name != hidden)
             })
+            .filter(|(name, _)| config.sign_in_pointers.iter().all(|own| name != &**own))
             .map(|(name, value)| (name.clone(), OsString::from_vec(mask(value.as_bytes()))))
             .collect();
         inherited.extend(secret_variables(config).map(|name| (name.into(), PLACEHOLDER.into())));

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::environment::secret_variables;
 use super::inputs::DEFAULT_FILE;
 use super::ledger::{FileVersion, Ledger, Run, working_folder};
-use super::{FileInputs, Running, State, Usage};
+use super::{FileInputs, Running, State, Usage, sources};
 use crate::config::Config;
 
 /// The policy files as they were read: the YAML file, and its CA files in the working folder.
@@ -14,7 +14,7 @@ pub struct PolicyFiles {
     ca_versions: Vec<FileVersion>,
     variables: Vec<String>,
     is_named: bool,
-    has_commands: bool,
+    need_for_trust: Option<&'static str>,
 }
 
 /// A command that is running, and the files that it could change.
@@ -43,7 +43,7 @@ impl PolicyFiles {
             ca_versions,
             variables,
             is_named: inputs.is_named,
-            has_commands: config.commands().next().is_some(),
+            need_for_trust: sources::need_for_trust(config),
         }
     }
 
@@ -60,7 +60,7 @@ impl PolicyFiles {
             .flatten()
     }
 
-    /// Only warns, because a server loads its file even if it is suspect.
+    /// Only warns, because a command that is not confined could as well change the server itself.
     pub fn warn_if_suspect(&self, state: &State) {
         if let Some(suspicion) = self.suspicion(state) {
             tracing::warn!("{suspicion}");
@@ -94,12 +94,10 @@ impl PolicyFiles {
         self.require_trusted_for("--sandbox takes", state)
     }
 
-    /// Likewise, if the file has a `command` source. It could run anything.
-    pub fn check_commands(&self, state: &State) -> anyhow::Result<()> {
-        if !self.has_commands {
-            return Ok(());
-        }
-        self.require_trusted_for("a `command` source runs from", state)
+    /// Likewise, if the file's sources could run anything, or send a secret anywhere.
+    pub fn check_sources(&self, state: &State) -> anyhow::Result<()> {
+        self.need_for_trust
+            .map_or(Ok(()), |purpose| self.require_trusted_for(purpose, state))
     }
 
     fn require_trusted_for(&self, purpose: &str, state: &State) -> anyhow::Result<()> {

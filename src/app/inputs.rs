@@ -3,9 +3,10 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use super::{Environment, InheritedNetwork, Settings, sources};
+use super::provenance::{OwnState, Provenance, SourceGuard, WriteAccess};
+use super::{Environment, InheritedNetwork, Settings, State, Usage, sources};
 use crate::aws;
 use crate::config::{Config, Declared, DeclaredProvider, Report, SecretSource, ValueSource};
 use crate::oauth::ServiceAccount;
@@ -38,6 +39,12 @@ pub struct FileInputs {
     /// Empty, except for `run` and `trust`.
     pub inherited: InheritedNetwork,
     pub sandbox: Option<SandboxEgress>,
+    /// Where that sandbox's command can write, once it is set up.
+    pub(super) write_access: Arc<OnceLock<WriteAccess>>,
+    provenance: Provenance,
+    own_state: OwnState,
+    /// What changes when the operator trusts a file.
+    trust_records: Option<PathBuf>,
 }
 
 /// Changes whenever one of the files does, also by a rename or a symlink swap.
@@ -46,8 +53,14 @@ pub struct Fingerprint(Vec<Option<[i128; 5]>>);
 
 impl FileInputs {
     pub fn new(settings: &Settings) -> Self {
+        let file = settings.config.clone().unwrap_or(DEFAULT_FILE.into());
+        let state = State::locate(settings).ok();
         Self {
-            file: settings.config.clone().unwrap_or(DEFAULT_FILE.into()),
+            write_access: Arc::default(),
+            trust_records: state.as_ref().map(State::trusted_settings),
+            provenance: Provenance::new(state, &file, settings.config.is_some()),
+            own_state: OwnState::new(settings),
+            file,
             is_named: settings.config.is_some(),
             has_fixed_rules: false,
             has_fixed_commands: false,
@@ -61,8 +74,16 @@ impl FileInputs {
         }
     }
 
-    /// The settings and the file's warnings. Reads no secret.
-    pub fn load(&self) -> Result<(Config, Report), Report> {
+    /// The settings and the file's warnings, unless a sandboxed command could have written them.
+    /// Reads no secret.
+    pub fn load(&self) -> anyhow::Result<(Config, Report)> {
+        let (config, warnings) = self.load_to_inspect()?;
+        self.check_provenance(&config)?;
+        Ok((config, warnings))
+    }
+
+    /// The same, whoever wrote them. Act on them only after `check_provenance`.
+    pub fn load_to_inspect(&self) -> Result<(Config, Report), Report> {
         let (mut config, warnings) = if self.file_is_optional && !self.file.exists() {
             let no_warnings = Report {
                 file: self.file.clone(),
@@ -85,7 +106,48 @@ impl FileInputs {
             self.add_service(service, &mut config);
         }
         sources::complete(&mut config, &self.environment);
+        self.own_state
+            .check_config(&config, &self.file, &self.environment)?;
         Ok((config, warnings))
+    }
+
+    pub fn check_provenance(&self, config: &Config) -> Result<(), Usage> {
+        let provenance = &self.provenance;
+        provenance
+            .check_versions(&self.versions(config))
+            .map_err(Usage)?;
+        let mut secrets = config.secret_files();
+        secrets.try_for_each(|path| provenance.check_links(path).map_err(Usage))
+    }
+
+    /// The links and programs that the file leads to, and that a sandboxed command could have written.
+    pub fn files_in_doubt(&self, config: &Config) -> Vec<PathBuf> {
+        let secrets = config.secret_files();
+        let mut files =
+            Vec::from_iter(secrets.filter_map(|path| self.provenance.planted_link(path)));
+        for command in config.commands() {
+            let code = sources::Code::of(command, &self.environment);
+            let written = self
+                .provenance
+                .written_in(&[code.loadable(command, &self.environment), code.programs].concat());
+            files.extend(written.into_iter().flatten());
+        }
+        files.sort();
+        files.dedup();
+        files
+    }
+
+    /// Accepts all that `check_provenance` and `files_in_doubt` object to.
+    pub fn trust(&self, config: &Config) -> anyhow::Result<()> {
+        self.provenance.trust(&self.versions(config))
+    }
+
+    /// The file and its CA files, each with the digest of what was read.
+    fn versions<'a>(&'a self, config: &'a Config) -> Vec<(&'a Path, Option<String>)> {
+        let ca_files = config.ca_files.iter();
+        let ca_files = ca_files.map(|ca_file| (&*ca_file.path, Some(ca_file.digest.clone())));
+        let file = (&*self.file, config.digest.clone());
+        [file].into_iter().chain(ca_files).collect()
     }
 
     fn add_service(&self, service: &Service, config: &mut Config) {
@@ -186,6 +248,11 @@ impl FileInputs {
             sources: SourceAccess {
                 vault,
                 variables: variables.into(),
+                guard: Some(Arc::new(SourceGuard {
+                    provenance: self.provenance.clone(),
+                    environment: self.environment.clone(),
+                    sandbox: self.sandbox.as_ref().map(|_| self.write_access.clone()),
+                })),
             },
             ..self.describe(config)
         }
@@ -235,8 +302,15 @@ impl FileInputs {
     }
 
     fn read(&self, name: &str, source: &SecretSource, is_one_line: bool) -> Result<Secret, String> {
-        let value = source
-            .read(&self.environment.variables)
+        // A secret file is read again even when the rules are not, and may have become a link.
+        let value = self
+            .own_state
+            .check(source)
+            .and_then(|()| match source {
+                SecretSource::File(path) => self.provenance.check_links(path),
+                SecretSource::Env(_) => Ok(()),
+            })
+            .and_then(|()| source.read(&self.environment.variables))
             .and_then(|value| match is_one_line {
                 true => Secret::credential(value.expose())
                     .map_err(|reason| format!("{source}: {reason}")),
@@ -257,7 +331,9 @@ impl FileInputs {
             .iter()
             .map(|ca_file| &ca_file.path)
             .chain([&self.file]);
-        let paths = secrets.chain(policy.filter(|_| !self.has_fixed_rules));
+        let paths = secrets
+            .chain(policy.filter(|_| !self.has_fixed_rules))
+            .chain(&self.trust_records);
         let stamp = |stat: fs::Metadata| {
             [
                 stat.dev().into(),

@@ -5,6 +5,9 @@
 //! ran. A file is suspect if its digest differs, and it changed while a command ran in its folder,
 //! above it or below it. A run is recorded before its command starts, so killing `run` hides
 //! nothing.
+//!
+//! This catches a command that is not confined, as far as that can be done. What a sandboxed one
+//! wrote is judged by `provenance`.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -105,6 +108,10 @@ impl Ledger {
             &serde_json::to_vec(&self.entries)?,
             files::PRIVATE,
         )
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.entries.files.keys().map(PathBuf::from).collect()
     }
 
     pub fn is_suspect(&self, file: &FileVersion) -> bool {
@@ -316,13 +323,13 @@ impl FileVersion {
     }
 
     /// The path by way of the shell's `$PWD`, which may go through a symlink in another folder.
-    fn logical_path(&self) -> Option<PathBuf> {
+    pub fn logical_path(&self) -> Option<PathBuf> {
         let folder = PathBuf::from(std::env::var_os("PWD")?);
         let is_its_folder = folder.canonicalize().ok()? == files::folder_of(&self.path);
         Some(folder.join(self.path.file_name()?)).filter(|path| is_its_folder && *path != self.path)
     }
 
-    fn key(&self) -> String {
+    pub fn key(&self) -> String {
         self.path.to_string_lossy().into_owned()
     }
 }
@@ -353,7 +360,7 @@ pub fn working_folder() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }
 
-fn changed_at(metadata: &fs::Metadata) -> Timestamp {
+pub fn changed_at(metadata: &fs::Metadata) -> Timestamp {
     Timestamp::from_seconds(metadata.ctime().unsigned_abs())
         + Duration::from_nanos(metadata.ctime_nsec().unsigned_abs())
 }

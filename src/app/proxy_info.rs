@@ -23,12 +23,17 @@ pub struct ProxyInfo {
 
 impl ProxyInfo {
     pub fn exports(&self, config: &Config, snapshot: &Snapshot) -> Exports {
-        Exports::new(
+        let mut exports = Exports::new(
             self.address,
             self.password.as_ref(),
             &self.trust_folder,
             config,
             snapshot,
-        )
+        );
+        // `run` removes these. In a shell they can only be emptied, which libraries take as unset.
+        for name in config.sign_in_pointers.iter().filter(|_| self.is_shared) {
+            exports.0.entry(name.clone()).or_default();
+        }
+        exports
     }
 }

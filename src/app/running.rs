@@ -26,6 +26,10 @@ pub struct Running {
     pub exports: Option<Exports>,
     /// For a `run`: its process id.
     pub supervisor: Option<u32>,
+    /// The policy file that it reloads. A sandbox that starts later makes it read-only.
+    pub policy_file: Option<String>,
+    /// The secret files that it began with. Such a sandbox hides them.
+    pub secret_files: Vec<String>,
 }
 
 pub struct RunningEntry {
@@ -39,6 +43,22 @@ impl Running {
         Self::all(state)
             .into_iter()
             .filter_map(|running| running.supervisor)
+            .collect()
+    }
+
+    pub fn policy_files(state: &State) -> Vec<PathBuf> {
+        Self::all(state)
+            .into_iter()
+            .filter_map(|running| running.policy_file.map(PathBuf::from))
+            .collect()
+    }
+
+    #[cfg(target_os = "linux")]
+    pub fn all_secret_files(state: &State) -> Vec<PathBuf> {
+        Self::all(state)
+            .into_iter()
+            .flat_map(|running| running.secret_files)
+            .map(PathBuf::from)
             .collect()
     }
 

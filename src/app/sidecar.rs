@@ -64,6 +64,12 @@ impl Launch {
         let mut running = shared.unwrap_or_default();
         running.listeners.push(address);
         running.supervisor = (!is_shared).then(std::process::id);
+        let full_name = |path: &PathBuf| {
+            let full = std::path::absolute(path).ok()?;
+            Some(full.to_str().filter(|_| full.is_file())?.to_owned())
+        };
+        running.policy_file = full_name(&inputs.file).filter(|_| !inputs.has_fixed_rules);
+        running.secret_files = config.secret_files().filter_map(full_name).collect();
         let proxy_info = Arc::new(ProxyInfo {
             running_entry: RunningEntry::new(&state, &running)?,
             ca: authority.certificate.clone(),

@@ -1,49 +1,28 @@
 //! What the outside sources take from this machine, which the agent must neither see nor change.
 
-use std::collections::HashMap;
+mod code;
+mod lookups;
+mod sign_ins;
+
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 use rustix::process::geteuid;
+use url::Url;
 
+pub use self::code::{Code, named_files};
+#[cfg(target_os = "linux")]
+pub use self::code::{is_executable, is_script};
+use self::sign_ins::SignIn;
 use super::Environment;
 use super::environment::OWN_SECRETS;
 use crate::aws;
 use crate::config::{Config, SecretSource, ValueSource};
 use crate::secret::Secret;
-use crate::source::{Command, LoginJwt, Store, VaultAuth};
+use crate::source::{LoginJwt, Store, VaultAuth};
 use crate::text::fits_wildcard;
 
-/// What password managers and secret stores sign in with. A script may call any of them.
-const STORE_VARIABLES: [&str; 13] = [
-    "BAO_TOKEN",
-    "BWS_ACCESS_TOKEN",
-    "BW_CLIENTSECRET",
-    "BW_PASSWORD",
-    "BW_SESSION",
-    "DOPPLER_TOKEN",
-    "INFISICAL_TOKEN",
-    "INFISICAL_UNIVERSAL_AUTH_CLIENT_SECRET",
-    "OP_CONNECT_TOKEN",
-    "OP_SERVICE_ACCOUNT_TOKEN",
-    "OP_SESSION*",
-    "SOPS_AGE_KEY",
-    "VAULT_TOKEN",
-];
-/// The same for programs whose variables an agent may also have for its own use.
-const PROGRAM_VARIABLES: [(&str, &[&str]); 3] = [
-    ("aws", &["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"]),
-    ("gcloud", &["CLOUDSDK_AUTH_ACCESS_TOKEN"]),
-    (
-        "gh",
-        &[
-            "GH_TOKEN",
-            "GITHUB_TOKEN",
-            "GH_ENTERPRISE_TOKEN",
-            "GITHUB_ENTERPRISE_TOKEN",
-        ],
-    ),
-];
 /// The sandbox makes these read-only for root too.
 const SYSTEM_FOLDERS: [&str; 7] = [
     "/usr",
@@ -55,16 +34,16 @@ const SYSTEM_FOLDERS: [&str; 7] = [
     "/run/current-system",
 ];
 
-/// Finds each command's program, and lists the secrets that the sources sign in with.
+/// Finds each command's program, and lists what the sources sign in with.
 pub fn complete(config: &mut Config, environment: &Environment) {
     let mut patterns: Vec<String> = Vec::new();
-    let mut files = Vec::new();
-    let aws_secrets = || aws::KEY_VARIABLES[1..].iter().map(|name| name.to_string());
+    let mut files = BTreeSet::new();
+    let mut used: Vec<&SignIn> = Vec::new();
     for source in config.value_sources_mut() {
         let store = match source {
             ValueSource::Outside(outside) => &mut outside.store,
             ValueSource::AwsVariables => {
-                patterns.extend(aws_secrets());
+                patterns.extend(aws::KEY_VARIABLES[1..].iter().map(|name| name.to_string()));
                 continue;
             }
             _ => continue,
@@ -75,22 +54,44 @@ pub fn complete(config: &mut Config, environment: &Environment) {
                     .program
                     .take()
                     .or(environment.find_program(&command.name));
-                patterns.extend(sign_in_variables(command).map(str::to_owned));
+                let names = Code::of(command, environment).names;
+                used.extend(
+                    sign_ins::ALL
+                        .iter()
+                        .filter(|known| known.is_used_by(&names)),
+                );
+                let named = command.sign_in_variables.iter();
+                patterns.extend(named.clone().cloned());
+                let paths = named.filter_map(|name| environment.path(name));
+                files.extend(paths.filter(|path| path.is_absolute() && path.is_file()));
             }
             Store::SecretsManager(secret) if secret.role_arn.is_none() => {
-                patterns.extend(aws_secrets());
-                files.extend(environment.path("AWS_WEB_IDENTITY_TOKEN_FILE"));
+                used.push(&sign_ins::SECRETS_MANAGER);
             }
             _ => {}
         }
     }
+    let mut pointers = BTreeSet::new();
+    for sign_in in used {
+        patterns.extend(sign_in.secrets.iter().map(|name| name.to_string()));
+        files.extend(
+            sign_in
+                .files
+                .iter()
+                .filter_map(|name| environment.path(name)),
+        );
+        pointers.extend(sign_in.files.iter().chain(sign_in.pointers).copied());
+    }
+    pointers.retain(|name| environment.path(name).is_some());
+    config.sign_in_pointers = pointers.into_iter().map(str::to_owned).collect();
+
     let auth = config.vault.as_ref().map(|declared| &declared.vault.auth);
     if let Some(VaultAuth::Login {
         jwt: LoginJwt::File(path),
         ..
     }) = auth
     {
-        files.push(path.clone());
+        files.insert(path.clone());
     }
 
     let is_named = |name: &&String| patterns.iter().any(|pattern| fits_wildcard(pattern, name));
@@ -156,12 +157,40 @@ pub fn program_folders(config: &Config) -> Vec<PathBuf> {
         .collect()
 }
 
-fn sign_in_variables(command: &Command) -> impl Iterator<Item = &str> {
-    let name = command.name.rsplit('/').next();
-    let of_program = PROGRAM_VARIABLES
-        .iter()
-        .filter(move |(program, _)| name == Some(program));
-    let of_program = of_program.flat_map(|(_, variables)| variables.iter().copied());
-    let named = command.sign_in_variables.iter().map(String::as_str);
-    named.chain(STORE_VARIABLES).chain(of_program)
+/// What the file does on its own word, whatever the command asks for, if that needs trust.
+pub fn need_for_trust(config: &Config) -> Option<&'static str> {
+    if config.commands().next().is_some() {
+        return Some("a `command` source runs from");
+    }
+    let vault = config.vault.as_ref().map(|declared| &declared.vault);
+    let sends_a_secret = vault.is_some_and(|vault| match &vault.auth {
+        // An SVID that is made out to that very server is of no use anywhere else.
+        VaultAuth::Login {
+            jwt: LoginJwt::Svid { audience },
+            ..
+        } => audience.parse::<Url>().ok().as_ref() != Some(&vault.address),
+        _ => true,
+    });
+    if sends_a_secret {
+        return Some("`vault` signs in with a secret of this machine's, and is taken from");
+    }
+    let mut stores = config.value_sources().filter_map(ValueSource::outside);
+    stores
+        .any(|source| matches!(&source.store, Store::SecretsManager(own) if own.endpoint.is_some()))
+        .then_some("an `endpoint` gets requests that are signed with your keys, and is taken from")
+}
+
+/// Whether two files send the same secrets to the same stores in order to sign in.
+pub fn sign_in_alike(one: &Config, other: &Config) -> bool {
+    let sign_ins = |config: &Config| {
+        let vault = config.vault.as_ref();
+        let stores = config.value_sources().filter_map(ValueSource::outside);
+        let endpoints = stores.filter_map(|source| match &source.store {
+            Store::SecretsManager(secret) => secret.endpoint.clone(),
+            _ => None,
+        });
+        // A secret cannot be compared, and a file that was only loaded has none yet.
+        (format!("{vault:?}"), BTreeSet::from_iter(endpoints))
+    };
+    sign_ins(one) == sign_ins(other)
 }

@@ -86,6 +86,18 @@ impl State {
         self.folder.join("trusted.json")
     }
 
+    pub fn trusted_settings(&self) -> PathBuf {
+        self.folder.join("trusted")
+    }
+
+    pub fn sandbox_history(&self) -> PathBuf {
+        self.folder.join("sandboxes.json")
+    }
+
+    pub fn source_scratch(&self) -> PathBuf {
+        self.folder.join("scratch")
+    }
+
     pub fn running(&self) -> PathBuf {
         self.folder.join("running")
     }

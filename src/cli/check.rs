@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::output;
 use crate::app::{FileInputs, Settings, Usage};
-use crate::config::Config;
 
 pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
-    let file = FileInputs::new(settings).file;
+    let inputs = FileInputs::new(settings);
+    let file = &inputs.file;
     if settings.config.is_none() && !file.exists() {
         return Err(Usage(format!(
             "there is no {} here; name the file with --config",
@@ -17,7 +17,7 @@ pub fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
         ))
         .into());
     }
-    let (rules, report) = match Config::load(&file, settings.config.is_some()) {
+    let (rules, report) = match inputs.load_to_inspect() {
         Ok((config, warnings)) => (Some(config.rules.len()), warnings),
         Err(report) => (None, report),
     };

@@ -148,7 +148,7 @@ impl Findings {
     }
 
     fn check_file(&mut self, inputs: &FileInputs, state: &State) -> Option<Config> {
-        let (config, report, status) = match inputs.load() {
+        let (config, report, status) = match inputs.load_to_inspect() {
             Ok((config, warnings)) => (Some(config), warnings, Status::Warning),
             Err(errors) => (None, errors, Status::Failed),
         };
@@ -156,6 +156,11 @@ impl Findings {
             self.add("file", status, line);
         }
         let config = config?;
+        // The later checks would contact the control plane as the file says.
+        if let Err(doubt) = inputs.check_provenance(&config) {
+            self.add("file", Status::Failed, doubt);
+            return None;
+        }
         let files = PolicyFiles::of(inputs, &config);
         let name = inputs.file.display();
         if let Some(suspicion) = files.suspicion(state) {
@@ -165,7 +170,7 @@ impl Findings {
                 Status::Failed
             };
             self.add("file", status, suspicion);
-        } else if let Err(error) = files.check_commands(state) {
+        } else if let Err(error) = files.check_sources(state) {
             self.add("file", Status::Failed, error);
         } else if let Err(error) = files.require_trusted(state) {
             self.add("file", Status::Warning, error);

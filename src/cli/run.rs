@@ -71,7 +71,7 @@ impl Run {
         if self.sandbox.is_on {
             files.require_trusted(&state)?;
         }
-        files.check_commands(&state)?;
+        files.check_sources(&state)?;
         let supervision = files.supervise(&state)?;
         // A shell can pass us children of its own, as for `> >(tee log)`.
         let inherited = child::children();

@@ -58,7 +58,7 @@ impl Serve {
         raise_file_limit();
         let state = State::create(settings)?;
         let files = PolicyFiles::of(&inputs, &config);
-        files.check_commands(&state)?;
+        files.check_sources(&state)?;
         files.warn_if_suspect(&state);
         block_on(self.serve(settings, state, inputs, config))
     }

@@ -67,6 +67,14 @@ pub enum Action {
     Terminals,
 }
 
+/// What a plan keeps the command from writing. The nearest entry above a path decides.
+pub struct Coverage {
+    /// Hidden or read-only.
+    pub closed: Vec<PathBuf>,
+    /// Brought back from below those.
+    pub open: Vec<PathBuf>,
+}
+
 /// Why a path is covered. Where two kinds meet at one path, the later wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Cover {
@@ -146,6 +154,26 @@ pub fn make(layout: &Layout, listed: &HashSet<Listed>) -> anyhow::Result<Plan> {
         shared: shared.into_iter().map(Into::into).collect(),
         listed: listed.clone(),
     })
+}
+
+impl Plan {
+    pub fn coverage(&self) -> Coverage {
+        let (mut closed, mut open) = (Vec::new(), Vec::new());
+        for step in &self.steps {
+            let path = PathBuf::from(&step.path);
+            match step.action {
+                // Devices and sockets are brought too, but hold nothing that is written.
+                Action::Bring(_) if path.is_dir() || path.is_file() => open.push(path),
+                Action::Bring(_) => {}
+                _ if path.starts_with("/proc") && path != Path::new("/proc") => {}
+                _ => closed.push(path),
+            }
+        }
+        open.retain(|path| !path.is_symlink());
+        let pins = self.pins.iter().map(PathBuf::from);
+        closed.extend(pins.filter(|pin| pin.is_symlink()));
+        Coverage { closed, open }
+    }
 }
 
 impl Planner {

@@ -24,6 +24,7 @@ mod dpop;
 mod echoes;
 mod egress;
 mod endings;
+mod exposure;
 mod faults;
 mod forms;
 mod framing;

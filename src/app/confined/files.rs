@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -11,8 +11,11 @@ use nix::unistd::{User, geteuid};
 use serde::Deserialize;
 
 use crate::app::inputs::DEFAULT_FILE;
-use crate::app::{Environment, FileInputs, SandboxSettings, Settings, State, Usage, sources};
-use crate::config::{Config, SecretSource};
+use crate::app::sources::{Code, is_executable, is_script, named_files};
+use crate::app::{
+    Environment, FileInputs, Running, SandboxSettings, Settings, State, Usage, sources,
+};
+use crate::config::Config;
 use crate::sandbox::{Layout, Reserved};
 
 const XDG_FOLDERS: [(&str, &str); 3] = [
@@ -23,8 +26,6 @@ const XDG_FOLDERS: [(&str, &str); 3] = [
 
 /// Files in the working folder that often set a key's variable.
 const VARIABLE_FILES: [&str; 3] = [".env", ".env.local", ".envrc"];
-
-const SCRIPT_ENDINGS: [&str; 8] = ["sh", "bash", "py", "js", "mjs", "ts", "rb", "pl"];
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -51,6 +52,8 @@ pub fn layout(
         hidden: existing("--hide", &flags.hide)?,
         shared: existing("--share", &flags.share)?,
         state: vec![state.folder.clone()],
+        // Another credlane reads these again, and would follow a link that was put there.
+        secrets: Running::all_secret_files(state),
         ..Layout::default()
     };
     // A later run may use the default folder, so the command must not be able to plant one.
@@ -67,6 +70,7 @@ pub fn layout(
     let own_files = [inputs.file.clone(), DEFAULT_FILE.into()].into_iter();
     let own_files = own_files
         .chain(audit_log.filter(|log| log != "-" && log != "off"))
+        .chain(Running::policy_files(state))
         .chain(settings.trust_dir.clone())
         .chain(environment.find_program("credlane"))
         .chain(
@@ -86,15 +90,7 @@ pub fn add_config(
     environment: &Environment,
 ) -> anyhow::Result<()> {
     let identity = &config.identity;
-    let secret_files = config.secret_sources().filter_map(|source| match source {
-        SecretSource::File(path) => Some(path),
-        SecretSource::Env(_) => None,
-    });
-    let identity_files = identity
-        .jwt_svid_file
-        .iter()
-        .chain(&identity.user_token_file);
-    for path in secret_files.chain(identity_files) {
+    for path in config.secret_files() {
         layout.reserved.push(Reserved::EmptyFile(path.clone()));
         layout.secrets.push(path.clone());
     }
@@ -116,7 +112,7 @@ pub fn add_config(
     Ok(())
 }
 
-/// A `command` source runs outside the sandbox, so the agent must not change its program or its script.
+/// A `command` source runs outside the sandbox, so the agent must not change its code.
 fn add_commands(layout: &mut Layout, config: &Config, environment: &Environment) {
     layout.read_only.extend(sources::program_folders(config));
     for command in config.commands() {
@@ -132,17 +128,13 @@ fn add_commands(layout: &mut Layout, config: &Config, environment: &Environment)
             layout.reserved.push(Reserved::AbsentFile(path.clone()));
             layout.read_only.push(path);
         }
-        for word in command.words() {
-            let in_home = ["~/", "$HOME/", "${HOME}/"]
-                .iter()
-                .find_map(|start| word.strip_prefix(start));
-            let path = match (in_home, environment.path("HOME")) {
-                (Some(rest), Some(home)) => home.join(rest),
-                _ => command.folder.join(word),
-            };
+        let code = Code::of(command, environment);
+        layout.read_only.extend(code.programs);
+        layout.read_only.extend(code.libraries);
+        for (word, path) in named_files(command, environment) {
             match path.metadata() {
                 Ok(file) if !file.is_file() => {}
-                Ok(file) if file.permissions().mode() & 0o111 != 0 => layout.read_only.push(path),
+                Ok(_) if is_executable(&path) => {}
                 // It may be the secret itself.
                 Ok(_) => layout.secrets.push(path),
                 Err(_) if is_script(word) && path.parent().is_some_and(Path::is_dir) => {
@@ -153,12 +145,6 @@ fn add_commands(layout: &mut Layout, config: &Config, environment: &Environment)
             }
         }
     }
-}
-
-fn is_script(word: &str) -> bool {
-    let ending = word.rsplit_once('.').unwrap_or_default().1;
-    !word.contains(char::is_whitespace)
-        && (word.starts_with("./") || SCRIPT_ENDINGS.contains(&ending))
 }
 
 /// `HOME`, and the account's own folder if that is another, as under `sudo -E`.

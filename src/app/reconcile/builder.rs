@@ -8,7 +8,9 @@ use anyhow::bail;
 use super::routing_cache::RoutingCache;
 use crate::app::egress::EgressSettings;
 use crate::app::proxy_info::ProxyInfo;
-use crate::app::{ControlSource, FileInputs, PolicyFiles, Running, ca_bundle, google_account};
+use crate::app::{
+    ControlSource, FileInputs, PolicyFiles, Running, ca_bundle, google_account, sources,
+};
 use crate::config::Config;
 use crate::files;
 use crate::net::{Generation, Pool};
@@ -136,12 +138,14 @@ impl SnapshotBuilder {
         if config.placement.or_defaults() != self.config.placement.or_defaults() {
             bail!("`org`, `workspace` and `agent` cannot change while credlane runs; restart it");
         }
-        if !self.inputs.has_fixed_commands {
-            PolicyFiles::of(&self.inputs, &config).check_commands(&self.proxy_info.state)?;
-        } else if !config.commands().eq(self.config.commands()) {
+        if self.inputs.has_fixed_commands && !config.commands().eq(self.config.commands()) {
             bail!(
                 "a `command` cannot change under `run`, since the agent may have changed it; restart it"
             );
+        }
+        // Under `run --watch`, the rules may change beside sources that stay as they were trusted.
+        if !self.inputs.has_fixed_commands || !sources::sign_in_alike(&config, &self.config) {
+            PolicyFiles::of(&self.inputs, &config).check_sources(&self.proxy_info.state)?;
         }
         warnings.log();
         self.config = config;

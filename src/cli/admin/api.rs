@@ -40,7 +40,7 @@ impl Api {
             ..settings.clone()
         });
         // Go on without an invalid file: a half-finished edit must not block a revocation.
-        let config = match inputs.load() {
+        let config = match inputs.load_to_inspect() {
             Ok((config, _)) => Some(config),
             Err(report) if inputs.file.exists() => {
                 output::note(report);
@@ -55,6 +55,10 @@ impl Api {
             .as_ref()
             .filter(|config| config.digest.is_some() && !inputs.is_named);
         let suspicion = found.and_then(|config| PolicyFiles::of(&inputs, config).suspicion(&state));
+        let doubt = config
+            .as_ref()
+            .and_then(|config| inputs.check_provenance(config).err());
+        let suspicion = doubt.map(|doubt| doubt.0).or(suspicion);
         let config = config.filter(|_| suspicion.is_none());
         if let Some(suspicion) = suspicion {
             output::note(format_args!("credlane: {suspicion}"));

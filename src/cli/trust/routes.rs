@@ -209,6 +209,10 @@ fn describe_rule(rule: &Rule) -> String {
     let mut text = format!("{} {}", rule.destination, limits.join(" "))
         .trim_end()
         .to_owned();
+    let places = rule.companions.iter().map(|(_, place)| place);
+    for place in rule.inject.iter().chain(places) {
+        text += &format!(", as `{place}`");
+    }
     if !rule.scrub {
         text += ", and back to the agent if it is echoed";
     }

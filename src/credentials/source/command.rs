@@ -18,13 +18,15 @@ use rustix::process::{Pid, Signal, getsid, kill_process_group, setsid};
 use crate::helper;
 use crate::oauth::Failure;
 use crate::secret::Secret;
-use crate::source::{Command, SourceAccess};
+use crate::source::{Command, Confinement, SourceAccess};
 
 pub const COMMAND_HELPER: &str = "credlane-source";
 const MAX_OUTPUT_BYTES: usize = 64 * 1024;
 /// The helper's output starts with one of these.
 const SUCCEEDED: &str = "+";
 const FAILED: &str = "-";
+const NO_LANDLOCK: &str = "was not run: that takes Landlock, of Linux 5.13 or later, so give the \
+                           secret in a variable or a file";
 const POLL: Duration = Duration::from_millis(5);
 /// A daemon that the command started may keep its output open.
 const LAST_OUTPUT_WAIT: Duration = Duration::from_millis(200);
@@ -51,9 +53,21 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
         .as_ref()
         .ok_or_else(|| failed("is not on PATH"))?;
     let cannot_start = |error: io::Error| failed(&format!("cannot be started: {error}"));
+    let (guard, asked) = (access.guard.clone(), command.clone());
+    let admitted = tokio::task::spawn_blocking(move || match guard {
+        Some(guard) => guard.admit(&asked),
+        None => Err("this process runs no command".to_owned()),
+    });
+    let confinement = admitted
+        .await
+        .map_err(|error| cannot_start(io::Error::other(error)))?
+        .map_err(|reason| failed(&format!("was not run: {reason}")))?;
+    let readable = confinement.as_ref().map_or(&[][..], |own| &own.readable);
     let mut helper = helper::command(COMMAND_HELPER).map_err(cannot_start)?;
     helper
         .arg(command.timeout.as_millis().to_string())
+        .arg(readable.len().to_string())
+        .args(readable)
         .arg(program)
         .args(&command.arguments)
         .current_dir(&command.folder)
@@ -63,6 +77,7 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
                 .iter()
                 .map(|(name, value)| (name, value.expose())),
         )
+        .envs(confinement.iter().map(|own| ("TMPDIR", &own.temporary)))
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::null());
@@ -87,23 +102,61 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
         .and_then(|report| report.split_at_checked(1))
     {
         Some((SUCCEEDED, output)) => Ok(Secret::new(output)),
-        Some((_, how)) => Err(failed(how)),
+        Some((_, how)) => Err(match confinement {
+            Some(Confinement { advice, .. }) => failed(&format!("{how}; {advice}")),
+            None => failed(how),
+        }),
         None => Err(failed("was killed")),
     }
 }
 
-/// The arguments are the time limit in milliseconds, and the command.
+/// The arguments are the time limit in milliseconds, the number of paths that it may read or 0 for
+/// all, those paths, and the command.
 pub fn run_command_helper(mut arguments: impl Iterator<Item = OsString>) -> Option<ExitCode> {
     let limit = Duration::from_millis(arguments.next()?.to_str()?.parse().ok()?);
+    let count = arguments.next()?.to_str()?.parse().ok()?;
+    let readable = Vec::from_iter(arguments.by_ref().take(count));
     let mut command = process::Command::new(arguments.next()?);
     // With no terminal, it can neither prompt over the agent's screen nor get its Ctrl-C.
     let _ = setsid();
     let _ = SigSet::all().thread_unblock();
-    let report = match output_of(command.args(arguments), limit) {
+    let confined = if readable.is_empty() || read_only_from(&readable) {
+        Ok(())
+    } else {
+        Err(NO_LANDLOCK.to_owned())
+    };
+    let report = match confined.and_then(|()| output_of(command.args(arguments), limit)) {
         Ok(output) => [SUCCEEDED, &output].concat(),
         Err(how) => [FAILED, &how].concat(),
     };
     Some(u8::from(io::stdout().write_all(report.as_bytes()).is_err()).into())
+}
+
+/// Keeps this process, and all that it starts, from reading or running any other file. Returns
+/// whether the kernel does so.
+#[cfg(target_os = "linux")]
+fn read_only_from(paths: &[OsString]) -> bool {
+    use landlock::{
+        ABI, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, RulesetStatus,
+        path_beneath_rules,
+    };
+
+    let reading = AccessFs::from_read(ABI::V1);
+    let restrict = || -> Result<_, RulesetError> {
+        Ruleset::default()
+            // Unless it is granted, Landlock refuses every move between folders.
+            .handle_access(reading | AccessFs::Refer)?
+            .create()?
+            .add_rules(path_beneath_rules(paths, reading))?
+            .add_rules(path_beneath_rules(["/"], AccessFs::Refer))?
+            .restrict_self()
+    };
+    restrict().is_ok_and(|status| status.ruleset != RulesetStatus::NotEnforced)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_only_from(_: &[OsString]) -> bool {
+    false
 }
 
 /// Its standard error is dropped, since that may hold a secret.

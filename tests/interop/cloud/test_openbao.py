@@ -84,6 +84,7 @@ def start(credlane, bao, ca, upstream):
                     "egress": loopback_egress(ca.cert, upstream.ports),
                 }
             )
+            credlane.cli("trust")
             serving = stack.enter_context(credlane.serve(env={"BAO": token, "PLAIN": "plain-value"}))
             agent = stack.enter_context(through_proxy(credlane, serving))
             agent.process, agent.api = serving.process, Api(credlane, serving)
