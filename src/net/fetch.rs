@@ -123,7 +123,7 @@ impl Fetcher {
             // retried.
             let (response, _connection) = self
                 .pool
-                .send(&target, request, false)
+                .send(&target, request, false, &mut false)
                 .await
                 .map_err(|failure| failure.refusal)?;
             let (head, body) = response.into_parts();

@@ -75,11 +75,15 @@ impl Pool {
     }
 
     /// Sends `request`, whose URI is a path and whose `Host` is set. `reuse: false` dials anew.
+    ///
+    /// `has_left` is set once a connection is given the request. It is how a caller that drops this
+    /// future can tell.
     pub async fn send(
         &self,
         target: &Target,
         mut request: Request<Body>,
         reuse: bool,
+        has_left: &mut bool,
     ) -> Result<(Response<Incoming>, ConnectionGuard), SendError> {
         let idle = self.idle_for(target);
         loop {
@@ -95,6 +99,7 @@ impl Pool {
             let parent = self.dialler.parent_for(*scheme, endpoint);
             request::encode_for(&mut request, *scheme, is_http2, parent)
                 .map_err(|error| SendError::new(target, &error, Fate::NotSent))?;
+            *has_left = true;
             let mut error = match connection.send(request, is_reused).await {
                 Ok(response) => {
                     let connection = Some(connection);

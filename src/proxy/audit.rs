@@ -44,6 +44,8 @@ pub struct AuditRecord {
     /// The user's token, to be masked in the line. The agent holds it, so it is not among the known
     /// secrets.
     pub user_token: Option<Secret>,
+    /// Whether a connection to the upstream was given the request.
+    pub has_left: bool,
     /// The id of the line's credential, if that is a stored one.
     credential_id: Option<String>,
     companions: Vec<(Option<String>, Slug)>,
@@ -163,6 +165,7 @@ impl AuditRecord {
         Self {
             line: Box::new(line),
             user_token: None,
+            has_left: false,
             credential_id: None,
             companions: Vec::new(),
             refusal: None,
@@ -254,6 +257,16 @@ impl AuditRecord {
 
     pub fn discard(mut self) {
         self.state = State::Discarded;
+    }
+
+    /// Policy's decision is recorded before any wait, and the request may end in one: for its body,
+    /// an approver, a token or a connection. Then nothing was sent, and no credential was used.
+    fn correct_if_unsent(&mut self) {
+        if !self.has_left && matches!(self.line.decision, Verdict::Injected | Verdict::Passed) {
+            self.line.decision = Verdict::Incomplete;
+            self.line.credential = None;
+            self.companions.clear();
+        }
     }
 
     /// Counts the request for the control plane. Its secrets are masked by now.
@@ -354,6 +367,7 @@ impl Drop for AuditRecord {
             return;
         }
         self.end(self.connection.cut_for().or(Some(Ending::AgentHungUp)));
+        self.correct_if_unsent();
         self.mask_secrets();
         let now = Instant::now();
         self.line.duration_ms = (now - self.began).as_micros() as f64 / 1000.0;

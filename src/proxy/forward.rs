@@ -98,7 +98,7 @@ async fn forward(
     check_overrides(&allowed, scanner, &mut request)?;
     let mut auth = authenticate(proxy, &allowed, &mut request, record).await?;
     let outbound = prepare(proxy, &allowed, &auth, *request);
-    let received = send(&allowed, &mut auth, outbound).await?;
+    let received = send(&allowed, &mut auth, outbound, &mut record.has_left).await?;
     let mut exchange = scrub(received, auth.scrubber.take())?;
     if let Relayed::Scrubbed(body) = &mut exchange.body
         && body.is_compressed()

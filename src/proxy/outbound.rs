@@ -72,11 +72,12 @@ pub async fn send(
     allowed: &Allowed<'_>,
     auth: &mut Authentication<'_>,
     mut outbound: Box<Outbound>,
+    has_left: &mut bool,
 ) -> Result<Received> {
     let (mut response, connection) = tokio::select! {
         biased;
         Some(refusal) = OptionFuture::from(outbound.revoked.as_mut()) => return Err(refusal),
-        answered = exchange(allowed, auth, &outbound.ranged, &mut outbound.replay) => answered?,
+        answered = exchange(allowed, auth, &outbound.ranged, &mut outbound.replay, has_left) => answered?,
     };
 
     if headers::has_unsupported_coding(response.headers()) {
@@ -102,6 +103,7 @@ async fn exchange(
     auth: &mut Authentication<'_>,
     ranged: &Ranged,
     replay: &mut Replay,
+    has_left: &mut bool,
 ) -> Result<Answered> {
     let Allowed {
         generation, target, ..
@@ -109,7 +111,7 @@ async fn exchange(
     let request = replay
         .attempt()
         .expect("nothing is forgotten before the first attempt");
-    let mut answered = upstream::send(generation, target, request, replay, auth).await?;
+    let mut answered = upstream::send(generation, target, request, replay, auth, has_left).await?;
 
     let mut has_restarted = false;
     loop {
@@ -124,6 +126,9 @@ async fn exchange(
             return Ok(answered);
         };
         drop(answered);
-        answered = Box::pin(upstream::send(generation, target, again, replay, auth)).await?;
+        answered = Box::pin(upstream::send(
+            generation, target, again, replay, auth, has_left,
+        ))
+        .await?;
     }
 }

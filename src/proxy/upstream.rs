@@ -19,10 +19,11 @@ pub async fn send(
     request: Box<Request<Body>>,
     replay: &mut Replay,
     auth: &mut Authentication<'_>,
+    has_left: &mut bool,
 ) -> Result<Answered> {
     let attempts = async {
         let is_idempotent = request.method().is_idempotent();
-        match generation.pool.send(target, *request, true).await {
+        match generation.pool.send(target, *request, true, has_left).await {
             Ok(answered) => Ok(answered),
             Err(error) => {
                 Box::pin(retry(
@@ -30,6 +31,7 @@ pub async fn send(
                     target,
                     replay,
                     auth,
+                    has_left,
                     is_idempotent,
                     error,
                 ))
@@ -55,6 +57,7 @@ async fn retry(
     target: &Target,
     replay: &mut Replay,
     auth: &mut Authentication<'_>,
+    has_left: &mut bool,
     is_idempotent: bool,
     mut error: SendError,
 ) -> Result<Answered> {
@@ -76,7 +79,7 @@ async fn retry(
         };
         // A GOAWAY turns away many requests, which can share the next connection.
         let reuse = attempts == 1 && error.fate == Fate::NotProcessed;
-        error = match generation.pool.send(target, *again, reuse).await {
+        error = match generation.pool.send(target, *again, reuse, has_left).await {
             Ok(answered) => return Ok(answered),
             Err(error) => error,
         };

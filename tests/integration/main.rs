@@ -56,3 +56,4 @@ mod storage;
 mod tokens;
 mod transparency;
 mod trust;
+mod unsent;
