@@ -6,6 +6,7 @@ mod corked;
 mod dialler;
 mod fetch;
 mod listen;
+mod machine;
 mod parent;
 mod pool;
 mod race;
@@ -20,7 +21,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use self::address::{explain, is_lifted_by_allow, is_plainly_local, permit_literal};
+pub use self::address::{Access, explain, is_lifted_by_allow, is_plainly_local, permit_literal};
 pub use self::corked::{Corked, cork};
 pub use self::dialler::Dialler;
 pub use self::fetch::Fetcher;

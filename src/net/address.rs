@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use http::Method;
 use ipnet::IpNet;
 
+use super::machine;
 use crate::policy::{Call, Endpoint, Explanation, Host, Origin, Reach, Snapshot};
 use crate::refusal::{Code, Refusal};
 use crate::text::Invalid;
@@ -15,6 +16,8 @@ enum Class {
     Public,
     Private,
     Loopback,
+    /// Another address of this machine, as the sandbox's command sees it.
+    Own,
     Special,
 }
 
@@ -50,28 +53,69 @@ const RANGES: &[(&str, Class)] = &[
     ("2000::/3", Class::Public),
 ];
 
+/// How far one connection may go.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Access {
+    reach: Reach,
+    /// Whether it is for the sandbox's command, to which this machine's servers are closed.
+    is_sandboxed: bool,
+}
+
+impl Access {
+    pub fn for_agent(snapshot: &Snapshot, endpoint: &Endpoint) -> Self {
+        Self {
+            reach: snapshot.reach(endpoint),
+            is_sandboxed: snapshot.egress.sandbox.is_some(),
+        }
+    }
+
+    pub fn for_own_call(reach: Reach) -> Self {
+        Self {
+            reach,
+            is_sandboxed: false,
+        }
+    }
+
+    /// A server that listens on every address is as near at this machine's own as at loopback. Its
+    /// private ones are closed already, unless `NO_PROXY` opens them.
+    fn class_of(self, ip: IpAddr) -> Class {
+        let class = classify(ip);
+        let is_open =
+            class == Class::Public || (class == Class::Private && self.reach == Reach::Network);
+        if self.is_sandboxed && is_open && machine::has_address(ip) {
+            return Class::Own;
+        }
+        class
+    }
+}
+
 /// Whether `endpoint` may be reached at `ip`.
 pub fn permit(
     endpoint: &Endpoint,
     ip: IpAddr,
-    reach: Reach,
+    access: Access,
     allowed: &[IpNet],
 ) -> Result<(), Refusal> {
     let ip = ip.to_canonical();
+    let reach = access.reach;
     let named = reach == Reach::Named;
-    let (kind, setting) = match classify(ip) {
+    let is_literal = matches!(endpoint.host, Host::Ip(_));
+    let (kind, setting) = match access.class_of(ip) {
         _ if allowed.iter().any(|range| range.contains(&ip)) => return Ok(()),
         Class::Public => return Ok(()),
         Class::Private | Class::Loopback if reach == Reach::Local => return Ok(()),
-        Class::Private if named => return Ok(()),
+        Class::Private if named || reach == Reach::Network => return Ok(()),
         Class::Loopback if named && endpoint.host.is_loopback() => return Ok(()),
-        Class::Private => ("private", "allow"),
-        Class::Loopback if endpoint.host.is_loopback() => ("loopback", "allow"),
-        Class::Loopback => ("loopback", "allowAddresses"),
-        Class::Special => ("link-local or reserved", "allowAddresses"),
+        Class::Own if named && is_literal => return Ok(()),
+        Class::Private => ("a private", "allow"),
+        Class::Loopback if endpoint.host.is_loopback() => ("a loopback", "allow"),
+        Class::Loopback => ("a loopback", "allowAddresses"),
+        Class::Own if is_literal => ("this machine's own", "allow"),
+        Class::Own => ("this machine's own", "allowAddresses"),
+        Class::Special => ("a link-local or reserved", "allowAddresses"),
     };
     Err(Code::AddressDenied.because(format!(
-        "{endpoint} is at a {kind} address. An operator can permit it under `egress.{setting}`."
+        "{endpoint} is at {kind} address. An operator can permit it under `egress.{setting}`."
     )))
 }
 
@@ -111,7 +155,7 @@ pub fn permit_literal(snapshot: &Snapshot, endpoint: &Endpoint) -> Result<(), Re
         permit(
             endpoint,
             ip,
-            snapshot.reach(endpoint),
+            Access::for_agent(snapshot, endpoint),
             &routes.allow_addresses,
         )
     })
@@ -139,7 +183,7 @@ mod tests {
         permit(
             &format!("{host}:443").parse().unwrap(),
             ip.parse().unwrap(),
-            reach,
+            Access::for_own_call(reach),
             &allowed,
         )
         .is_ok()

@@ -15,9 +15,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::tls::{self, ClientTls, server_name};
-use super::{Roots, Socket, address, parent, race};
+use super::{Access, Roots, Socket, address, parent, race};
 use crate::overload::Limit;
-use crate::policy::{Endpoint, Host, ParentProxy, Reach, Routes, Scheme};
+use crate::policy::{Endpoint, Host, ParentProxy, Routes, Scheme};
 use crate::refusal::{Code, Refusal};
 
 /// How long an address may take over its TLS handshake before the next is tried too.
@@ -67,13 +67,13 @@ impl Dialler {
     }
 
     /// A byte stream whose content is not known. As a client would, it takes port 80 for clear text.
-    pub async fn tunnel(&self, endpoint: &Endpoint, reach: Reach) -> Result<TcpStream, Refusal> {
+    pub async fn tunnel(&self, endpoint: &Endpoint, access: Access) -> Result<TcpStream, Refusal> {
         let scheme = if endpoint.port == 80 {
             Scheme::Http
         } else {
             Scheme::Https
         };
-        self.connect(scheme, endpoint, reach).await
+        self.connect(scheme, endpoint, access).await
     }
 
     /// A byte stream to `endpoint`, through the parent proxy if there is one.
@@ -81,10 +81,10 @@ impl Dialler {
         &self,
         scheme: Scheme,
         endpoint: &Endpoint,
-        reach: Reach,
+        access: Access,
     ) -> Result<TcpStream, Refusal> {
         let route = self.route(scheme, endpoint);
-        let addresses = self.addresses(route, reach).await?;
+        let addresses = self.addresses(route, access).await?;
         self.connect_through(route, addresses.into_iter()).await
     }
 
@@ -92,17 +92,17 @@ impl Dialler {
     pub(super) async fn first_hop(
         &self,
         endpoint: &Endpoint,
-        reach: Reach,
+        access: Access,
     ) -> Result<TcpStream, Refusal> {
         let route = self.route(Scheme::Http, endpoint);
-        let addresses = self.addresses(route, reach).await?;
+        let addresses = self.addresses(route, access).await?;
         self.dial(route, addresses.into_iter()).await
     }
 
     pub(super) async fn connect_tls(
         &self,
         endpoint: &Endpoint,
-        reach: Reach,
+        access: Access,
         offer_http2: bool,
     ) -> Result<TlsStream<Socket>, Refusal> {
         let failed = |reason: &str| {
@@ -116,7 +116,7 @@ impl Dialler {
             &self.tls.http1
         };
         let route = self.route(Scheme::Https, endpoint);
-        let untried = Mutex::new(VecDeque::from(self.addresses(route, reach).await?));
+        let untried = Mutex::new(VecDeque::from(self.addresses(route, access).await?));
         let attempt = || async {
             let mut tried = Vec::new();
             let addresses =
@@ -188,10 +188,14 @@ impl Dialler {
     }
 
     /// The addresses of the route's first hop that the address rules allow.
-    async fn addresses(&self, route: Route<'_>, reach: Reach) -> Result<Vec<SocketAddr>, Refusal> {
+    async fn addresses(
+        &self,
+        route: Route<'_>,
+        access: Access,
+    ) -> Result<Vec<SocketAddr>, Refusal> {
         let endpoint = route.endpoint;
         let permit = |found: &SocketAddr| {
-            address::permit(endpoint, found.ip(), reach, &self.routes.allow_addresses)
+            address::permit(endpoint, found.ip(), access, &self.routes.allow_addresses)
         };
         let addresses = if let Some(replacement) = self.routes.connect_to.get(endpoint) {
             self.resolve(replacement, route).await?

@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use serde::de::IgnoredAny;
 use url::{Position, Url};
 
-use super::{BoxError, ClientCertificate, Generation, Pool, Target};
+use super::{Access, BoxError, ClientCertificate, Generation, Pool, Target};
 use crate::policy::{Origin, Reach, Scheme};
 use crate::refusal::{Code, Refusal};
 
@@ -91,7 +91,7 @@ impl Fetcher {
         };
         Ok(Target {
             origin,
-            reach,
+            access: Access::for_own_call(reach),
             http2: false,
         })
     }

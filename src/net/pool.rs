@@ -19,8 +19,8 @@ use parking_lot::Mutex;
 pub use self::connection::Fate;
 use self::connection::{Connection, Exclusive, Multiplexed};
 use self::transport::OverTcp;
-use super::{Body, Dialler, Socket, describe};
-use crate::policy::{Origin, Reach, Scheme};
+use super::{Access, Body, Dialler, Socket, describe};
+use crate::policy::{Origin, Scheme};
 use crate::refusal::{Code, Refusal};
 
 /// Node and Apache close idle connections after five seconds. Staying under that, reuse seldom
@@ -35,7 +35,7 @@ const MAX_IDLE: usize = 256;
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Target {
     pub origin: Origin,
-    pub reach: Reach,
+    pub access: Access,
     /// Over TLS, false forces HTTP/1.1, which an upgrade needs. In clear text, true means HTTP/2
     /// with prior knowledge.
     pub http2: bool,
@@ -157,17 +157,17 @@ impl Pool {
             (Scheme::Https, offer_http2) => {
                 let stream = self
                     .dialler
-                    .connect_tls(endpoint, target.reach, offer_http2)
+                    .connect_tls(endpoint, target.access, offer_http2)
                     .await?;
                 let agreed_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                 return Ok((Box::new(stream), agreed_http2));
             }
             (Scheme::Http, true) => {
                 self.dialler
-                    .connect(*scheme, endpoint, target.reach)
+                    .connect(*scheme, endpoint, target.access)
                     .await?
             }
-            (Scheme::Http, false) => self.dialler.first_hop(endpoint, target.reach).await?,
+            (Scheme::Http, false) => self.dialler.first_hop(endpoint, target.access).await?,
         };
         Ok((Box::new(Socket::new(stream, Bytes::new())), target.http2))
     }

@@ -117,7 +117,8 @@ impl Snapshot {
         if self.egress.routes.inherited.direct.names(endpoint) && !is_unvouched() {
             // The sandbox's command gets to this machine's loopback only where the operator names it.
             return match self.egress.sandbox {
-                Some(_) => Reach::from_naming(is_named || !endpoint.host.is_loopback()),
+                Some(_) if is_named || endpoint.host.is_loopback() => Reach::from_naming(is_named),
+                Some(_) => Reach::Network,
                 None => Reach::Local,
             };
         }

@@ -99,6 +99,8 @@ pub enum Reach {
     Public,
     /// The operator named this exact host and port, so it may resolve to a private address.
     Named,
+    /// `NO_PROXY` names it to the sandbox, so it may be on this network, but not on this machine.
+    Network,
     /// `run`'s `NO_PROXY` names it, so it may be on this network or this machine.
     Local,
 }

@@ -25,7 +25,7 @@ use super::request::{Address, RequestBody};
 use super::target::Intercepted;
 use super::tunnel::{self, TLS_HANDSHAKE};
 use super::{Proxy, forward, inspect, reply, shed};
-use crate::net::{Io, Socket};
+use crate::net::{Access, Io, Socket};
 use crate::policy::{ConnectAction, Endpoint, Origin, Scheme, Snapshot, Verdict};
 use crate::refusal::{Code, Refusal, Result};
 
@@ -84,8 +84,8 @@ impl Accepted {
         let upstream = match generation.snapshot.decide_connect(&endpoint)? {
             ConnectAction::Intercept => None,
             ConnectAction::Tunnel => {
-                let reach = generation.snapshot.reach(&endpoint);
-                Some(generation.pool.dialler.tunnel(&endpoint, reach).await?)
+                let access = Access::for_agent(&generation.snapshot, &endpoint);
+                Some(generation.pool.dialler.tunnel(&endpoint, access).await?)
             }
         };
         Ok(Self { endpoint, upstream })

@@ -9,7 +9,7 @@ use super::audit::AuditRecord;
 use super::aws::Resigning;
 use super::inject::{Extent, Syntax};
 use super::request::AgentRequest;
-use crate::net::{Generation, Target};
+use crate::net::{Access, Generation, Target};
 use crate::policy::{Action, InjectAs, RequestLine, Rule, Scheme};
 use crate::refusal::Result;
 
@@ -43,7 +43,7 @@ impl<'a> Allowed<'a> {
             Scheme::Https => request.websocket.is_none(),
             Scheme::Http => head.version == Version::HTTP_2,
         };
-        let reach = snapshot.reach(&decision.origin.endpoint);
+        let access = Access::for_agent(snapshot, &decision.origin.endpoint);
         let resigning = match &action {
             Action::Inject { main, .. } => Resigning::of(main, head).map(Box::new),
             Action::Pass => None,
@@ -54,7 +54,7 @@ impl<'a> Allowed<'a> {
             uri: head.uri.clone(),
             target: Target {
                 origin: decision.origin,
-                reach,
+                access,
                 http2,
             },
             rule: decision.rule,
