@@ -4,6 +4,9 @@
 //! Reserving the worst case would allow only a few hundred streams, so the total is measured instead.
 //! At the limit every read pauses, until `proxy::shed` has closed the connections that hold most.
 
+mod cgroup;
+
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
@@ -25,6 +28,12 @@ static AT_START: AtomicUsize = AtomicUsize::new(0);
 static FOREIGN: AtomicUsize = AtomicUsize::new(0);
 static PAUSED: Mutex<Vec<Waker>> = Mutex::new(Vec::new());
 static PRESSURE: Notify = Notify::const_new();
+
+/// The cgroup's limit, as it was at the start. `usize::MAX` if there is none.
+pub fn container_bytes() -> usize {
+    static BYTES: LazyLock<usize> = LazyLock::new(cgroup::limit);
+    *BYTES
+}
 
 pub fn limit() -> usize {
     LIMIT.load(Relaxed)

@@ -26,10 +26,7 @@ pub fn read(item: Item<'_>) -> Limits {
     Limits {
         connections: defaults.connections,
         requests: count("requests").unwrap_or(defaults.requests),
-        memory: fields
-            .get("memory")
-            .and_then(read_memory)
-            .unwrap_or(defaults.memory),
+        memory: fields.get("memory").and_then(read_memory),
         handshake_timeout: duration("handshakeTimeout").unwrap_or(defaults.handshake_timeout),
         header_timeout: duration("headerTimeout").unwrap_or(defaults.header_timeout),
         idle_timeout: duration("idleTimeout").unwrap_or(defaults.idle_timeout),

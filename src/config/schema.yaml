@@ -473,7 +473,7 @@ definitions:
       connections: { $ref: "#/definitions/count", default: 4096, description: Connections from the agent. }
       requests: { $ref: "#/definitions/count", description: "Requests under way; by default 4,096, or `connections` if that is more." }
       memory:
-        description: Memory for traffic, 32MiB or more; by default 128MiB, or 32 KiB for each of `connections` if that is more.
+        description: Memory for traffic, 32MiB or more; by default 128MiB, or 32 KiB for each of `connections` if that is more, and at most half of the container's limit.
         type: string
         pattern: '^\+?0*((3[2-9]|[4-9][0-9]|[1-9][0-9]{2,})\s*Mi|[1-9][0-9]*\s*Gi)B*$'
       handshakeTimeout: { $ref: "#/definitions/duration", default: 10s, description: "For each of DNS, connecting, and TLS on either side." }

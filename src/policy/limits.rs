@@ -8,8 +8,8 @@ pub struct Limits {
     pub connections: usize,
     /// Requests under way, over all connections.
     pub requests: usize,
-    /// The bytes that traffic may hold.
-    pub memory: usize,
+    /// The bytes that traffic may hold, if the file says. See [`Self::memory_within`].
+    pub memory: Option<usize>,
     /// Applies separately to resolving, to connecting, and to a TLS handshake on either side.
     pub handshake_timeout: Duration,
     /// From a request's first byte to the end of its head.
@@ -36,16 +36,23 @@ impl Default for Limits {
 impl Limits {
     /// The defaults, which grow when more connections are allowed.
     pub fn for_connections(connections: usize) -> Self {
-        let scale = connections.max(DEFAULT_CONNECTIONS);
         Self {
             connections,
-            requests: scale,
-            memory: scale.saturating_mul(MEMORY_PER_CONNECTION),
+            requests: connections.max(DEFAULT_CONNECTIONS),
+            memory: None,
             handshake_timeout: Duration::from_secs(10),
             header_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(10 * 60),
             reply_timeout: None,
             approval_wait: Duration::from_secs(45),
         }
+    }
+
+    /// The bytes that traffic may hold in a container that has this much. A large container does not
+    /// raise the default, since the agent may share it.
+    pub fn memory_within(&self, container_bytes: usize) -> usize {
+        let scale = self.connections.max(DEFAULT_CONNECTIONS);
+        let usual = scale.saturating_mul(MEMORY_PER_CONNECTION);
+        self.memory.unwrap_or(usual.min(container_bytes / 2))
     }
 }

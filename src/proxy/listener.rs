@@ -17,9 +17,9 @@ use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::{Proxy, shed};
+use crate::net;
 use crate::overload::Limit;
 use crate::refusal::{Code, Refusal};
-use crate::{memory, net};
 
 /// How many connections beyond the limit get an `overloaded` reply. Any more are just closed.
 const MAX_OVERFLOW: usize = 64;
@@ -37,8 +37,7 @@ struct Arrival {
 
 /// Serves the proxy's port until [`Proxy::drain`] is called.
 pub async fn serve(proxy: Arc<Proxy>, listener: TcpListener) {
-    memory::exempt_start();
-    memory::set_limit(proxy.policy.limits().memory);
+    shed::begin(&proxy);
     tokio::spawn(shed::relieve_on_demand(proxy.clone()));
     accept_all(proxy, listener, serve_http_or_socks).await;
 }

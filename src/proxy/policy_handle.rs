@@ -98,7 +98,11 @@ impl PolicyHandle {
         } else {
             self.known.forget_all();
         }
-        memory::set_limit(next.snapshot.limits.memory);
+        memory::set_limit(
+            next.snapshot
+                .limits
+                .memory_within(memory::container_bytes()),
+        );
         memory::exempt_policy(next.snapshot.estimated_bytes());
         self.current.store(next);
         self.ready.store(is_ready, Ordering::Release);

@@ -31,6 +31,22 @@ const MAX_SETTLES: usize = 40;
 
 static FAILED_RELIEFS: AtomicU64 = AtomicU64::new(0);
 
+/// Sets the limit, before any traffic.
+pub fn begin(proxy: &Proxy) {
+    let container = memory::container_bytes();
+    let limit = proxy.policy.limits().memory_within(container);
+    memory::exempt_start();
+    memory::set_limit(limit);
+    if limit > container / 2 {
+        tracing::warn!(
+            "`limits.memory` is {} MiB, and this process is killed at {} MiB. Lower it to half of \
+             that, leave it out, or give the container more.",
+            limit >> 20,
+            container >> 20
+        );
+    }
+}
+
 /// Refuses a new request or tunnel that there is no room for.
 pub async fn admit(proxy: &Proxy) -> Result<()> {
     if proxy.connections.requests() > proxy.policy.limits().requests {

@@ -6,7 +6,7 @@ import socket
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -67,7 +67,13 @@ class Flood(ExitStack):
 
 
 @pytest.fixture
-def flood(request, credlane, ca, tmp_path):
+def container():
+    """A prefix for a command that gives it a memory limit."""
+    return memory_limit(LIMIT_MIB)
+
+
+@pytest.fixture
+def flood(request, container, credlane, ca, tmp_path):
     assert f"limits: {{ memory: {LIMIT_MIB}Mi }}" in MANIFEST
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -84,7 +90,7 @@ def flood(request, credlane, ca, tmp_path):
         rules.append({"destination": READ_WHOLE, "credentialRef": "key", "inject": {"json": "/key"}})
         more = {"egress": egress | {"allow": [TUNNELLED]}, "environment": {"credentialRouting": rules}}
         configure(credlane, ca.cert, nginx.port, **more)
-        prefix = [*stack.enter_context(memory_limit(LIMIT_MIB)), "prlimit", "--nofile=8192"]
+        prefix = [*stack.enter_context(container), "prlimit", "--nofile=8192"]
         serving = stack.enter_context(credlane.serve(env=ALLOCATOR_ENV, prefix=prefix))
         flood = stack.enter_context(Flood(serving))
         yield flood
@@ -123,6 +129,34 @@ def test_waves_of_bodies_that_are_read_whole_and_never_end(flood):
     for kib, count in [(40, 2400), (15_000, 24), (150, 900), (9000, 24), (300, 480), (15_000, 48)]:
         wave(kib, count)
     flood.settles("memory")
+
+
+@contextmanager
+def limit_above_in_version_2():
+    """The files that cgroup v2 would show, in a mount namespace, so that this runs on any machine."""
+    script = """
+        mount -t tmpfs none /sys/fs/cgroup
+        mkdir -p /sys/fs/cgroup/pod/own
+        echo 67108864 >/sys/fs/cgroup/pod/memory.max
+        echo max >/sys/fs/cgroup/pod/own/memory.max
+        echo 0::/pod/own >/sys/fs/cgroup/listing
+        mount --bind /sys/fs/cgroup/listing /proc/$$/cgroup
+        exec "$@"
+    """
+    yield ["unshare", "--mount", "sh", "-ec", script, "sh"]
+
+
+@pytest.mark.parametrize("container", [memory_limit(64), limit_above_in_version_2()], ids=["real", "v2"])
+def test_the_default_limit_follows_a_small_container(flood):
+    # The usual default would take all of this in.
+    flood.leave_open(flood.serving.proxy, b"GET / HTTP/1.1\r\nCookie: " + b"x" * 65_000, 480)
+    flood.settles("memory")
+
+
+def test_a_stated_limit_that_the_container_cannot_hold_is_warned_of(credlane):
+    credlane.configure({"limits": {"memory": "128MiB"}})
+    with memory_limit(64) as prefix:
+        assert "killed at 64 MiB" in credlane.cli("run", "--", "sleep", "0.2", prefix=prefix).stderr
 
 
 def test_handshakes_that_never_end(flood):
