@@ -23,6 +23,13 @@ pub const MAX_BODY_BYTES: usize = 4 * 1024 * 1024;
 const MAX_CALLS: usize = 100;
 const MAX_NAME_BYTES: usize = 256;
 
+/// About the most memory that it takes to read the calls in a request of this size, or to show them.
+/// The limits on values and tokens bound the trees, and the rest is copies of its text.
+pub fn peak_bytes(request_bytes: usize) -> usize {
+    let trees = request_bytes.saturating_mul(200).min(16 * 1024 * 1024);
+    trees + 4 * request_bytes.min(MAX_BODY_BYTES)
+}
+
 /// A request whose body was read whole.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
@@ -77,6 +84,13 @@ impl<'a> Request<'a> {
         }
         Ok(kind.to_owned())
     }
+}
+
+fn without_bom(mut bytes: &[u8]) -> &[u8] {
+    while let Some(rest) = bytes.strip_prefix("\u{feff}".as_bytes()) {
+        bytes = rest;
+    }
+    bytes
 }
 
 fn is_one_of(names: &[&str], name: &str) -> bool {

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, Method, Response};
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::calls::{self, sse};
@@ -167,14 +168,16 @@ pub fn graphql(input: &[u8]) {
 }
 
 pub fn tool_list(stream: &[u8]) {
-    let pieces = sse::pieces(stream);
-    assert_eq!(pieces.concat(), stream);
-    let events = pieces.iter().map(|piece| sse::Event::new(piece).data());
-    for text in events.chain([String::from_utf8_lossy(stream).into_owned()]) {
+    let events = sse::pieces(stream).map(|piece| sse::Event::new(piece).data().into_owned());
+    for text in events.chain([stream.to_vec()]) {
         let Ok(filtered) = calls::tool_list::filter(&text, |name| name == "a") else {
             continue;
         };
-        let message: Value = serde_json::from_str(&filtered.unwrap_or(text)).unwrap_or_default();
+        let is_json = |text: &[u8]| serde_json::from_slice::<IgnoredAny>(text).is_ok();
+        let was_json = is_json(&text);
+        let filtered = filtered.unwrap_or(text);
+        assert!(!was_json || is_json(&filtered));
+        let message: Value = serde_json::from_slice(&filtered).unwrap_or_default();
         let mut tools = message["result"]["tools"].as_array().into_iter().flatten();
         assert!(tools.all(|tool| tool["name"] != "a"));
     }

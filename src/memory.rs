@@ -86,6 +86,12 @@ pub fn is_exhausted() -> bool {
     used() > limit()
 }
 
+/// Whether this much more can be taken for a moment. That may pass the limit, as far as the container
+/// has room besides the program.
+pub fn has_room_for(bytes: usize) -> bool {
+    used().saturating_add(bytes) <= limit().max(container_bytes() / 4 * 3)
+}
+
 /// Call this before reading from a peer.
 pub fn poll_room(context: &mut Context<'_>) -> Poll<()> {
     if !is_exhausted() {

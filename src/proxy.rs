@@ -18,6 +18,7 @@ mod ending;
 mod forward;
 mod google;
 mod headers;
+mod heavy;
 mod inject;
 mod inspect;
 mod listener;

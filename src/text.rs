@@ -3,6 +3,7 @@
 mod compiled;
 mod glob;
 pub mod inert;
+pub mod json;
 mod pointer;
 mod slug;
 mod visible;

@@ -3,14 +3,17 @@
 
 mod document;
 
+use std::borrow::Cow::{self, Borrowed, Owned};
+use std::cell::LazyCell;
+
 use http::Method;
-use serde_json::{Map, Value};
 
 use self::document::Budget;
 use super::{MAX_CALLS, Request, is_one_of, json, too_large, unreadable};
 use crate::crypto;
 use crate::policy::{Call, parameters};
 use crate::refusal::{Refusal, Result};
+use crate::text::json::{Json, Object};
 
 const FIELDS: [&str; 4] = ["query", "operationName", "variables", "extensions"];
 /// With these, a server runs a document that it has stored, and that we cannot see.
@@ -31,7 +34,7 @@ pub fn read(request: Request<'_>) -> Result<Vec<Call>> {
     let is_read = [Method::GET, Method::HEAD, Method::OPTIONS].contains(request.method);
     let operations = match (in_url.is_empty(), request.body.is_empty()) {
         (true, true) if is_read => return Ok(Vec::new()),
-        (_, true) => vec![in_url.into()],
+        (_, true) => vec![Json::Object(in_url)],
         (false, false) => {
             return Err(unreadable(
                 "both its URL and its body have GraphQL's fields",
@@ -39,10 +42,13 @@ pub fn read(request: Request<'_>) -> Result<Vec<Call>> {
         }
         (true, false) => match request.text(is_field)? {
             (text, kind) if kind == "application/graphql" => {
-                vec![serde_json::json!({ "query": text })]
+                vec![Json::Object(Object::of_one(
+                    "query",
+                    Json::String(text.into()),
+                ))]
             }
             (text, _) => match json::parse(text)?.value {
-                Value::Array(many) => many,
+                Json::Array(many) => many.into_vec(),
                 one => vec![one],
             },
         },
@@ -62,21 +68,22 @@ fn is_field(name: &str) -> bool {
     is_one_of(&FIELDS, name) || is_one_of(&STORED, name)
 }
 
-fn read_query(query: &str) -> Result<Map<String, Value>> {
-    let mut fields = Map::new();
+fn read_query(query: &str) -> Result<Object> {
+    let mut fields = Object::default();
     for (name, value) in parameters(query).filter(|(name, _)| is_field(name)) {
         let is_doubtful = query.contains(';') || value.contains(char::REPLACEMENT_CHARACTER);
-        if is_doubtful || fields.insert(name.to_string(), value.into()).is_some() {
+        if is_doubtful || fields.contains_key(&name) {
             return Err(unreadable(
                 "its URL has a `;`, a parameter twice, or text that is not UTF-8",
             ));
         }
+        fields.insert(&name, Json::String(value.into()));
     }
     Ok(fields)
 }
 
-fn read_operation(operation: &Value, budget: &mut Budget, calls: &mut Vec<Call>) -> Result<()> {
-    let is_known = |key: &String| FIELDS.contains(&&**key);
+fn read_operation(operation: &Json, budget: &mut Budget, calls: &mut Vec<Call>) -> Result<()> {
+    let is_known = |key: &str| FIELDS.contains(&key);
     let fields = operation
         .as_object()
         .filter(|fields| fields.keys().all(is_known));
@@ -84,7 +91,8 @@ fn read_operation(operation: &Value, budget: &mut Budget, calls: &mut Vec<Call>)
         .and_then(|fields| fields.get("query")?.as_str())
         .ok_or_else(not_graphql)?;
 
-    let is_query = |hash: &Value| *hash == *crypto::sha256_hex(query);
+    let digest = LazyCell::new(|| crypto::sha256_hex(query));
+    let is_query = |hash: &Json| hash.as_str() == Some(digest.as_str());
     for (name, extension) in object_in(&operation["extensions"])?.iter() {
         let is_stored = name.to_lowercase().contains("persisted") || is_one_of(&STORED, name);
         if is_stored && !extension.get("sha256Hash").is_some_and(is_query) {
@@ -92,7 +100,7 @@ fn read_operation(operation: &Value, budget: &mut Budget, calls: &mut Vec<Call>)
         }
     }
     let name = match &operation["operationName"] {
-        Value::Null => None,
+        Json::Null => None,
         name => Some(name.as_str().ok_or_else(not_graphql)?),
     };
     document::mutations(
@@ -105,15 +113,14 @@ fn read_operation(operation: &Value, budget: &mut Budget, calls: &mut Vec<Call>)
 }
 
 /// In a URL, and from some clients, an object comes as its JSON text.
-fn object_in(value: &Value) -> Result<std::borrow::Cow<'_, Map<String, Value>>> {
-    use std::borrow::Cow::{Borrowed, Owned};
+fn object_in(value: &Json) -> Result<Cow<'_, Object>> {
     match value {
-        Value::Object(fields) => Ok(Borrowed(fields)),
-        Value::Null => Ok(Owned(Map::new())),
-        Value::String(text) if text.is_empty() => Ok(Owned(Map::new())),
-        Value::String(text) => match json::parse(text)?.value {
-            Value::Object(fields) => Ok(Owned(fields)),
-            Value::Null => Ok(Owned(Map::new())),
+        Json::Object(fields) => Ok(Borrowed(fields)),
+        Json::Null => Ok(Owned(Object::default())),
+        Json::String(text) if text.is_empty() => Ok(Owned(Object::default())),
+        Json::String(text) => match json::parse(text)?.value {
+            Json::Object(fields) => Ok(Owned(fields)),
+            Json::Null => Ok(Owned(Object::default())),
             _ => Err(not_graphql()),
         },
         _ => Err(not_graphql()),

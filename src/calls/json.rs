@@ -8,17 +8,18 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use serde_json::{Map, Value};
+use serde_json::Number;
 
 use super::{too_large, unreadable};
 use crate::refusal::Result;
 use crate::text::folded;
+use crate::text::json::{Json, Object};
 
 /// A value takes many times the bytes that it is written in.
 pub const MAX_VALUES: usize = 100_000;
 
 pub struct Parsed {
-    pub value: Value,
+    pub value: Json,
     /// False if a whole number was too large to keep every digit.
     pub is_exact: bool,
 }
@@ -43,12 +44,10 @@ pub fn parse(text: &str) -> Result<Parsed> {
 }
 
 /// Refuses a key that is none of `inspected`, but that a lenient parser could take for one.
-pub fn check_spelling(fields: &Map<String, Value>, inspected: &[&str]) -> Result<()> {
-    let others = fields
-        .keys()
-        .filter(|key| !inspected.contains(&key.as_str()));
+pub fn check_spelling(fields: &Object, inspected: &[&str]) -> Result<()> {
+    let others = fields.keys().filter(|key| !inspected.contains(key));
     if others
-        .map(|key| letters_of(key))
+        .map(letters_of)
         .any(|letters| inspected.contains(&&*letters))
     {
         return Err(unreadable("a key is spelled in an unusual way"));
@@ -73,9 +72,9 @@ struct Tally {
 struct Strict<'a>(&'a Tally);
 
 impl<'de> DeserializeSeed<'de> for Strict<'_> {
-    type Value = Value;
+    type Value = Json;
 
-    fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<Value, D::Error> {
+    fn deserialize<D: Deserializer<'de>>(self, from: D) -> Result<Json, D::Error> {
         self.0.values.update(|count| count + 1);
         if self.0.values.get() > MAX_VALUES {
             return Err(D::Error::custom("too many values"));
@@ -85,53 +84,55 @@ impl<'de> DeserializeSeed<'de> for Strict<'_> {
 }
 
 impl<'de> Visitor<'de> for Strict<'_> {
-    type Value = Value;
+    type Value = Json;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a JSON value")
     }
 
-    fn visit_unit<E>(self) -> Result<Value, E> {
-        Ok(Value::Null)
+    fn visit_unit<E>(self) -> Result<Json, E> {
+        Ok(Json::Null)
     }
 
-    fn visit_bool<E>(self, flag: bool) -> Result<Value, E> {
-        Ok(flag.into())
+    fn visit_bool<E>(self, flag: bool) -> Result<Json, E> {
+        Ok(Json::Bool(flag))
     }
 
-    fn visit_i64<E>(self, number: i64) -> Result<Value, E> {
-        Ok(number.into())
+    fn visit_i64<E>(self, number: i64) -> Result<Json, E> {
+        Ok(Json::Number(number.into()))
     }
 
-    fn visit_u64<E>(self, number: u64) -> Result<Value, E> {
-        Ok(number.into())
+    fn visit_u64<E>(self, number: u64) -> Result<Json, E> {
+        Ok(Json::Number(number.into()))
     }
 
-    fn visit_f64<E>(self, number: f64) -> Result<Value, E> {
+    fn visit_f64<E>(self, number: f64) -> Result<Json, E> {
         if number.abs() >= 2f64.powi(f64::MANTISSA_DIGITS as i32) {
             self.0.has_rounded.set(true);
         }
-        Ok(number.into())
+        Ok(Number::from_f64(number).map_or(Json::Null, Json::Number))
     }
 
-    fn visit_str<E>(self, text: &str) -> Result<Value, E> {
-        Ok(text.into())
+    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
+        Ok(Json::String(text.into()))
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        std::iter::from_fn(|| items.next_element_seed(self).transpose()).collect()
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Json, A::Error> {
+        let items = std::iter::from_fn(|| items.next_element_seed(self).transpose());
+        items.collect::<Result<_, _>>().map(Json::Array)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
-        let mut fields = Map::new();
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Json, A::Error> {
+        let mut fields = Vec::new();
+        let repeated = || A::Error::custom("a repeated key");
         let mut seen = BTreeSet::new();
         while let Some(key) = entries.next_key::<String>()? {
             // A parser in C ends a key at a NUL.
             if !seen.insert(folded(key.split('\0').next().unwrap_or_default())) {
-                return Err(A::Error::custom("a repeated key"));
+                return Err(repeated());
             }
-            fields.insert(key, entries.next_value_seed(self)?);
+            fields.push((key.into(), entries.next_value_seed(self)?));
         }
-        Ok(fields.into())
+        Object::new(fields).map(Json::Object).ok_or_else(repeated)
     }
 }

@@ -27,7 +27,7 @@ pub struct Explain {
     call: Option<String>,
     /// That call's arguments, as a JSON object
     #[arg(long, value_name = "JSON", requires = "call", value_parser = Call::parse_arguments)]
-    arguments: Option<serde_json::Value>,
+    arguments: Option<crate::text::json::Json>,
 }
 
 impl Explain {

@@ -20,6 +20,7 @@ use crate::protocol::Issued;
 use crate::refusal::{Code, Refusal};
 use crate::secret::Secret;
 use crate::source::{OutsideSource, Store};
+use crate::text::json::read_reply;
 
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(30);
 
@@ -82,7 +83,7 @@ impl Credentials {
         let Some(key) = &source.key else {
             return Ok(text);
         };
-        let fields = serde_json::from_str(text.expose());
+        let fields = read_reply(text.expose().as_bytes());
         let fields =
             fields.map_err(|_| Failure::new("`key` is given, but the secret is not JSON"))?;
         field_of(&fields, Some(key))

@@ -10,6 +10,7 @@ use url::{Position, Url};
 use super::{Failure, is_outage};
 use crate::net::Fetcher;
 use crate::policy::{Origin, PlainPath};
+use crate::text::json::read_reply;
 
 const MAX_REDIRECTS: usize = 3;
 
@@ -241,7 +242,7 @@ pub async fn get_json(fetcher: &Fetcher, url: &Url) -> Result<Option<Value>, Fai
             .and_then(|next| url.join(next.to_str().ok()?).ok());
         match (response.status(), next) {
             (StatusCode::OK, _) => {
-                let document = serde_json::from_slice(response.body()).ok();
+                let document = read_reply(response.body()).ok();
                 return Ok(document.filter(Value::is_object));
             }
             (status, Some(next)) if status.is_redirection() => url = next,

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::clock::Timestamp;
 use crate::secret::Secret;
+use crate::text::json::read_reply;
 
 /// Applies only to `nbf`. An expired token gets no leeway.
 const CLOCK_SKEW_SECONDS: u64 = 60;
@@ -148,7 +149,7 @@ pub fn verify(
 pub fn peek(token: &Secret) -> Claims {
     let payload = token.expose().split('.').nth(1);
     let json = payload.and_then(|part| BASE64_URL_SAFE_NO_PAD.decode(part).ok());
-    let claims = json.and_then(|json| serde_json::from_slice(&json).ok());
+    let claims = json.and_then(|json| read_reply(&json).ok());
     Claims(claims.unwrap_or_default())
 }
 

@@ -15,6 +15,7 @@ use crate::policy::{GithubApp, Google, KindSettings, Origin};
 use crate::provider::JWT_BEARER_GRANT;
 use crate::secret::Secret;
 use crate::text::Invalid;
+use crate::text::json::read_reply;
 
 const GITHUB_API: &str = "https://api.github.com";
 pub const GOOGLE_TOKEN_URL: &str = "https://oauth2.googleapis.com/token";
@@ -160,7 +161,7 @@ impl Mint {
         if let Some(cause) = cause {
             return Err(Failure::refused(server, &reply, None, &[]).with_note(cause));
         }
-        let fields: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+        let fields: Value = read_reply(reply.body()).unwrap_or_default();
         let token = fields["token"]
             .as_str()
             .and_then(|token| Secret::credential(token).ok());

@@ -12,6 +12,7 @@ use crate::net::Fetcher;
 use crate::policy::Origin;
 use crate::provider::ClientAuth::{self, ClientSecretBasic, ClientSecretPost, None as Public};
 use crate::secret::Secret;
+use crate::text::json::read_reply;
 
 pub enum ClientPurpose<'a> {
     /// client_credentials, for one agent.
@@ -143,7 +144,7 @@ impl Registration<'_> {
         }
         let body = metadata.to_string().into();
         let response = fetcher.fetch(Method::POST, url, headers, body).await?;
-        let reply: Value = serde_json::from_slice(response.body()).unwrap_or_default();
+        let reply: Value = read_reply(response.body()).unwrap_or_default();
         let id = reply["client_id"].as_str().unwrap_or_default();
         if !response.status().is_success() || !(1..=2048).contains(&id.len()) {
             return Err(reply::refusal(url.authority(), &response, &reply, &sent));

@@ -11,6 +11,9 @@ use super::{Failure, jwt, quoting};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
 use crate::secret::{Echoes, Secret};
+use crate::text::json::read_reply;
+
+const MAX_FORM_FIELDS: usize = 10_000;
 
 #[derive(Debug)]
 pub struct Tokens {
@@ -52,8 +55,9 @@ impl Tokens {
             .body()
             .strip_prefix("\u{feff}".as_bytes())
             .unwrap_or(response.body());
-        let mut fields: Map<String, Value> = serde_json::from_slice(body).unwrap_or_else(|_| {
+        let fields: Map<String, Value> = read_reply(body).unwrap_or_else(|_| {
             form_urlencoded::parse(body.trim_ascii())
+                .take(MAX_FORM_FIELDS)
                 .map(|(name, value)| (name.into(), value.into()))
                 .collect()
         });
@@ -64,14 +68,12 @@ impl Tokens {
         let has_failed = has_error
             || fields.get("ok") == Some(&Value::Bool(false))
             || !response.status().is_success();
-        let refused = has_failed.then(|| refusal(server, response, &fields.clone().into(), sent));
+        let mut fields = Value::Object(fields);
+        let refused = has_failed.then(|| refusal(server, response, &fields, sent));
 
         // Slack puts the user's token here, and its bot's at the top.
-        if let Some(Value::Object(user)) = fields
-            .remove("authed_user")
-            .filter(|user| user["access_token"].is_string())
-        {
-            fields = user;
+        if fields["authed_user"]["access_token"].is_string() {
+            fields = fields["authed_user"].take();
         }
         let read = match refused {
             Some(failure) => Err(failure),
@@ -89,11 +91,7 @@ impl Tokens {
         })
     }
 
-    fn from_fields(
-        server: &str,
-        fields: &Map<String, Value>,
-        sent: &[&str],
-    ) -> Result<Self, Failure> {
+    fn from_fields(server: &str, fields: &Value, sent: &[&str]) -> Result<Self, Failure> {
         let unusable = |why: &str| Failure::new(format!("{server} sent {why}"));
         let text = |name: &str| fields.get(name).and_then(Value::as_str);
         let secret = |name: &str| text(name).and_then(|text| Secret::credential(text).ok());

@@ -21,6 +21,7 @@ pub use self::lists::{CallLists, Outlook};
 use super::{Block, Scope};
 use crate::clock::DAY;
 use crate::refusal::{Code, Refusal};
+use crate::text::json::Json;
 use crate::text::{Invalid, Slug, keywords};
 
 /// A sidecar keeps the time of each request that it counts.
@@ -35,7 +36,7 @@ keywords! {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Call {
     pub name: String,
-    pub arguments: Value,
+    pub arguments: Json,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -111,9 +112,10 @@ pub fn rule_on<'a>(policies: &[&'a CallPolicy], calls: &'a [Call]) -> Option<Rul
 
 impl Call {
     /// For a call that an admin asks about.
-    pub fn parse_arguments(text: &str) -> Result<Value, Invalid> {
+    pub fn parse_arguments(text: &str) -> Result<Json, Invalid> {
         let arguments = serde_json::from_str(text).ok().filter(Value::is_object);
         arguments
+            .map(Json::from)
             .ok_or(r#"write the arguments as a JSON object, such as {"space": "drafts"}"#.into())
     }
 }

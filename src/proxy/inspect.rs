@@ -5,6 +5,7 @@ mod listing;
 mod preview;
 mod rate;
 mod sessions;
+mod shown;
 
 use std::sync::Arc;
 
@@ -21,7 +22,7 @@ use super::allowed::Allowed;
 use super::audit::AuditRecord;
 use super::inject::{Extent, Syntax};
 use super::request::{AgentRequest, Buffered};
-use super::{Proxy, headers};
+use super::{Proxy, headers, heavy};
 use crate::calls::{self, graphql, mcp};
 use crate::net::Generation;
 use crate::policy::{Call, CallDecision, CallPolicy, Protocol, overrides_path, rule_on};
@@ -35,7 +36,7 @@ const CONNECTION_WORDS: [&str; 5] = ["close", "http2-settings", "keep-alive", "t
 pub struct Inspector {
     counters: Counters,
     places: Places,
-    sessions: Arc<Sessions>,
+    sessions: Sessions,
 }
 
 pub struct Inspected {
@@ -84,7 +85,7 @@ pub async fn inspect(
     })
 }
 
-/// Each wait, for the body or for an approver, is followed by a new decision.
+/// Each wait, for the body, for memory or for an approver, is followed by a new decision.
 async fn until_allowed(
     proxy: &Proxy,
     first: &Allowed<'_>,
@@ -118,7 +119,14 @@ async fn until_allowed(
                 continue;
             }
         }
-        reading.read(protocol, needs_approval, request)?;
+        reading.read(protocol, needs_approval, request).await?;
+        if protocol.is_some() || needs_approval {
+            let current = proxy.policy.current().await?;
+            if !Arc::ptr_eq(&current, generation) {
+                later = Some(current);
+                continue;
+            }
+        }
 
         let ruling = rule_on(&policies, reading.calls());
         record.ruled(
@@ -140,7 +148,12 @@ async fn until_allowed(
         if let Some(ruling) = ruling.filter(|ruling| ruling.decision == CallDecision::Ask) {
             let hold = match &mut hold {
                 Some(hold) => hold,
-                none => none.insert(Hold::begin(proxy, request.body.buffered().len(), record)?),
+                none => {
+                    let calls = reading.calls().iter();
+                    let parsed: usize = calls.map(|call| call.arguments.weight()).sum();
+                    let bytes = request.body.buffered().len() + parsed;
+                    none.insert(Hold::begin(proxy, bytes, record)?)
+                }
             };
             let held = match shown.take_if(|(under, _)| Arc::ptr_eq(under, generation)) {
                 Some((_, held)) => held,
@@ -161,7 +174,7 @@ async fn until_allowed(
             _ => false,
         };
         let listing = (may_list && protocol.is_some())
-            .then(|| Listing::ask(proxy, allowed, &mut request.head));
+            .then(|| Listing::ask(record.connection(), allowed, &mut request.head));
         return Ok(Inspected { later, listing });
     }
 }
@@ -215,11 +228,11 @@ fn protocol_of(policies: &[&CallPolicy]) -> Result<Option<Protocol>> {
 }
 
 impl Reading {
-    fn read(
+    async fn read(
         &mut self,
         protocol: Option<Protocol>,
         needs_approval: bool,
-        request: &AgentRequest,
+        request: &mut AgentRequest,
     ) -> Result<()> {
         if protocol.is_some() && request.websocket.is_some() {
             return Err(Code::CallDenied.because(
@@ -232,21 +245,23 @@ impl Reading {
             query: request.head.uri.query().unwrap_or_default(),
             body: request.body.buffered(),
         };
+        let peak = calls::peak_bytes(whole.query.len() + whole.body.len());
         *self = match (protocol, &*self) {
             (Some(Protocol::Mcp), Self::Mcp(_)) | (Some(Protocol::Graphql), Self::Graphql(_)) => {
                 return Ok(());
             }
-            (Some(Protocol::Mcp), _) => Self::Mcp(mcp::read(whole)?),
+            (Some(Protocol::Mcp), _) => Self::Mcp(heavy::run(peak, || mcp::read(whole)).await??),
             (Some(Protocol::Graphql), _) => {
                 // Set first, so that a refusal takes GraphQL's form.
                 *self = Self::Graphql(Vec::new());
-                Self::Graphql(graphql::read(whole)?)
+                Self::Graphql(heavy::run(peak, || graphql::read(whole)).await??)
             }
             // If it is a tool call, its approval should survive a new id all the same.
             (None, _)
                 if needs_approval && matches!(Syntax::of(whole.headers), Some(Syntax::Json)) =>
             {
-                let messages = mcp::read(whole)
+                let messages = heavy::run(peak, || mcp::read(whole))
+                    .await?
                     .ok()
                     .filter(mcp::Messages::is_one_bare_call);
                 messages.map_or(Self::Unread, Self::Mcp)

@@ -23,7 +23,7 @@ use super::blocks::Blocks;
 use super::connection::{Connection, Waiting};
 use super::inject::{Extent, Outgoing};
 use super::revocation::{Revoked, poll_revoked};
-use super::websocket;
+use super::{heavy, websocket};
 use crate::memory::Foreign;
 use crate::net::{self, RECEIVE_BUFFER_BYTES};
 use crate::policy::{Origin, RequestLine};
@@ -172,11 +172,13 @@ impl RequestBody {
     }
 
     async fn buffer_up_to(&mut self, length: usize) -> Result<(), Refusal> {
+        let connection = self.connection.clone().unwrap_or_default();
+        // Counted as stalled, so that it is the first to go when memory is short.
+        let hold = |bytes| Some(connection.upgrade()?.waiting(bytes));
         let mut read = self.buffered.len();
         let mut blocks = Blocks::starting_with(std::mem::take(&mut self.buffered).into());
         while !self.is_source_done() && read < length {
-            // Counted as stalled, so that it is the first to go when memory is short.
-            let _held = self.connection().map(|connection| connection.waiting(read));
+            let _held = hold(read);
             let frame = std::future::poll_fn(|context| self.poll_source(context)).await?;
             match frame.map(Frame::into_data) {
                 Some(Ok(data)) => {
@@ -187,7 +189,8 @@ impl RequestBody {
                 None => {}
             }
         }
-        self.buffered = blocks.join().into();
+        let _held = hold(read);
+        self.buffered = heavy::run(read, || blocks.join()).await?.into();
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::Invalid;
+use super::json::Json;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Pointer(String);
@@ -20,13 +21,17 @@ impl Pointer {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    pub fn follow<'a>(&self, root: &'a Json) -> Option<&'a Json> {
+        self.keys().try_fold(root, |value, key| value.get(&key))
+    }
+
     /// Where the value is written. None if it is absent, or `text` is not JSON.
     pub fn find(&self, text: &[u8]) -> Result<Option<Range<usize>>, Repeated> {
         let Ok(mut value) = serde_json::from_slice::<&RawValue>(text) else {
             return Ok(None);
         };
-        for token in self.0.split('/').skip(1) {
-            let key = token.replace("~1", "/").replace("~0", "~");
+        for key in self.keys() {
             let mut reader = serde_json::Deserializer::from_str(value.get());
             match reader.deserialize_any(Member(&key)).unwrap_or(Ok(None))? {
                 Some(member) => value = member,
@@ -35,6 +40,11 @@ impl Pointer {
         }
         let start = value.get().as_ptr().addr() - text.as_ptr().addr();
         Ok(Some(start..start + value.get().len()))
+    }
+
+    fn keys(&self) -> impl Iterator<Item = String> {
+        let tokens = self.0.split('/').skip(1);
+        tokens.map(|token| token.replace("~1", "/").replace("~0", "~"))
     }
 }
 

@@ -38,6 +38,8 @@ mod limits;
 mod logs;
 mod memory;
 mod minted;
+#[cfg(target_os = "linux")]
+mod multiplied;
 mod pages;
 mod ranges;
 mod readings;

@@ -1,5 +1,6 @@
 """Floods, under the memory limit of the shipped manifest. credlane lives, and goes on serving."""
 
+import gzip
 import re
 import resource
 import socket
@@ -24,9 +25,11 @@ LIMIT_MIB = 256
 SUBDOMAINS = [f"h{n}.many.test" for n in range(1000)]
 TUNNELLED = "tunnelled.test"
 READ_WHOLE = "whole.test"
+LISTED = "listed.many.test"
 SETTINGS = """
     location ~ \\.br$ { add_header Content-Encoding br; }
     location ~ \\.zst$ { add_header Content-Encoding zstd; }
+    location = /events { default_type text/event-stream; add_header Content-Encoding gzip; }
     location = /ok { return 200 ok; }
 """
 
@@ -84,10 +87,11 @@ def flood(request, container, credlane, ca, tmp_path):
         nginx = stack.enter_context(Nginx(tmp_path, SETTINGS, ca.issue(HOST, "*.many.test"), http2=http2))
         plain = stack.enter_context(Nginx(tmp_path, SETTINGS))
         egress = loopback_egress(
-            ca.cert, dict.fromkeys([HOST, *SUBDOMAINS], nginx.port) | {TUNNELLED: plain.port}
+            ca.cert, dict.fromkeys([HOST, LISTED, *SUBDOMAINS], nginx.port) | {TUNNELLED: plain.port}
         )
         rules = [{"destination": host, "credentialRef": "key"} for host in [HOST, "*.many.test"]]
         rules.append({"destination": READ_WHOLE, "credentialRef": "key", "inject": {"json": "/key"}})
+        rules.append({"destination": LISTED, "credentialRef": "key", "mcp": {"deny": ["drop"]}})
         more = {"egress": egress | {"allow": [TUNNELLED]}, "environment": {"credentialRouting": rules}}
         configure(credlane, ca.cert, nginx.port, **more)
         prefix = [*stack.enter_context(container), "prlimit", "--nofile=8192"]
@@ -151,6 +155,19 @@ def test_the_default_limit_follows_a_small_container(flood):
     # The usual default would take all of this in.
     flood.leave_open(flood.serving.proxy, b"GET / HTTP/1.1\r\nCookie: " + b"x" * 65_000, 480)
     flood.settles("memory")
+
+
+@pytest.mark.parametrize("container", [memory_limit(64)], ids=["64Mi"])
+def test_a_list_of_tools_that_a_small_container_could_not_filter_is_cut_off(flood, tmp_path):
+    def event(mib, first=b'{"name":"drop"},'):
+        return b'data: {"result":{"tools":[%s"%s"]}}\n\n' % (first, b"x" * (mib << 20))
+
+    (tmp_path / "events").write_bytes(gzip.compress(event(15)))
+    with pytest.raises(httpx.TransportError):
+        flood.http.get(f"http://{LISTED}/events")
+    assert flood.hits("memory") == 1
+    (tmp_path / "events").write_bytes(gzip.compress(event(2)))
+    assert flood.http.get(f"http://{LISTED}/events").content == event(2, b"")
 
 
 def test_a_stated_limit_that_the_container_cannot_hold_is_warned_of(credlane):

@@ -4,22 +4,23 @@ use std::collections::{HashMap, HashSet};
 
 use apollo_parser::cst::{self, CstNode, Definition, Selection};
 use apollo_parser::{Lexer, Parser, TokenKind};
-use serde_json::{Map, Value};
 
 use crate::calls::{MAX_BODY_BYTES, MAX_CALLS, MAX_NAME_BYTES, too_large, unreadable};
 use crate::policy::Call;
 use crate::refusal::{Refusal, Result};
+use crate::text::json::{Json, Object, VALUE_BYTES};
 
 const MAX_DEPTH: usize = 64;
 const MAX_TOKENS: usize = 100_000;
-/// What a JSON value counts as, besides its text.
-const VALUE_BYTES: usize = 64;
 
-/// What one request may still take. A variable is copied for each use, so a small request could
-/// otherwise grow without bound.
+/// What one request may still take. A variable or a fragment is copied for each use, so a small
+/// request could otherwise grow without bound.
 pub struct Budget {
     tokens: usize,
+    /// For what the arguments hold.
     bytes: usize,
+    /// For the lists, objects and keys that the document puts around that.
+    structure: usize,
 }
 
 impl Default for Budget {
@@ -27,6 +28,7 @@ impl Default for Budget {
         Self {
             tokens: MAX_TOKENS,
             bytes: 2 * MAX_BODY_BYTES,
+            structure: 2 * MAX_BODY_BYTES,
         }
     }
 }
@@ -40,11 +42,17 @@ impl Budget {
     }
 }
 
+fn spend(left: &mut usize, bytes: usize) -> Result<()> {
+    let rest = left.checked_sub(bytes);
+    *left = rest.ok_or_else(|| too_large("has more than 8 MiB of arguments"))?;
+    Ok(())
+}
+
 /// Adds the mutations of the operation `name`, or of them all if that does not pick one.
 pub fn mutations(
     text: &str,
     name: Option<&str>,
-    variables: &Map<String, Value>,
+    variables: &Object,
     budget: &mut Budget,
     calls: &mut Vec<Call>,
 ) -> Result<()> {
@@ -151,16 +159,16 @@ fn root_fields(
 
 /// An operation's variables.
 struct Scope<'a> {
-    given: &'a Map<String, Value>,
+    given: &'a Object,
     /// Each that is declared, with its default.
-    declared: HashMap<String, Value>,
+    declared: HashMap<String, Json>,
     budget: &'a mut Budget,
 }
 
 impl<'a> Scope<'a> {
     fn of(
         operation: &cst::OperationDefinition,
-        given: &'a Map<String, Value>,
+        given: &'a Object,
         budget: &'a mut Budget,
     ) -> Result<Self> {
         let mut scope = Self {
@@ -197,31 +205,34 @@ impl<'a> Scope<'a> {
     fn object(
         &mut self,
         pairs: impl Iterator<Item = (Option<cst::Name>, Option<cst::Value>)>,
-    ) -> Result<Value> {
-        let mut fields = Map::new();
+    ) -> Result<Json> {
+        spend(&mut self.budget.structure, VALUE_BYTES)?;
+        let mut fields = Vec::new();
         for (name, value) in pairs {
-            if fields.insert(text_of(name)?, self.value(value)?).is_some() {
-                return Err(invalid());
-            }
+            let name = text_of(name)?;
+            spend(&mut self.budget.structure, name.len())?;
+            fields.push((name.into(), self.value(value)?));
         }
-        Ok(fields.into())
+        Object::new(fields).map(Json::Object).ok_or_else(invalid)
     }
 
-    fn value(&mut self, written: Option<cst::Value>) -> Result<Value> {
+    fn value(&mut self, written: Option<cst::Value>) -> Result<Json> {
         let value = match written.ok_or_else(invalid)? {
             cst::Value::Variable(variable) => {
                 let name = text_of(variable.name())?;
                 let default = self.declared.get(&name).ok_or_else(invalid)?;
                 self.given.get(&name).unwrap_or(default).clone()
             }
-            cst::Value::StringValue(text) => String::from(text).into(),
+            cst::Value::StringValue(text) => Json::String(String::from(text).into()),
             cst::Value::IntValue(number) => number_in(&number)?,
             cst::Value::FloatValue(number) => number_in(&number)?,
-            cst::Value::BooleanValue(flag) => flag.true_token().is_some().into(),
-            cst::Value::NullValue(_) => Value::Null,
-            cst::Value::EnumValue(word) => text_of(word.name())?.into(),
+            cst::Value::BooleanValue(flag) => Json::Bool(flag.true_token().is_some()),
+            cst::Value::NullValue(_) => Json::Null,
+            cst::Value::EnumValue(word) => Json::String(text_of(word.name())?.into()),
             cst::Value::ListValue(list) => {
-                return list.values().map(|item| self.value(Some(item))).collect();
+                spend(&mut self.budget.structure, VALUE_BYTES)?;
+                let items = list.values().map(|item| self.value(Some(item)));
+                return items.collect::<Result<_>>().map(Json::Array);
             }
             cst::Value::ObjectValue(object) => {
                 return self.object(
@@ -231,31 +242,17 @@ impl<'a> Scope<'a> {
                 );
             }
         };
-        let left = self.budget.bytes.checked_sub(weight(&value));
-        self.budget.bytes = left.ok_or_else(|| too_large("has more than 8 MiB of arguments"))?;
+        spend(&mut self.budget.bytes, value.weight())?;
         Ok(value)
     }
 }
 
-fn weight(value: &Value) -> usize {
-    let inner = match value {
-        Value::String(text) => text.len(),
-        Value::Array(items) => items.iter().map(weight).sum(),
-        Value::Object(fields) => fields
-            .iter()
-            .map(|(key, value)| key.len() + weight(value))
-            .sum(),
-        _ => 0,
-    };
-    VALUE_BYTES + inner
-}
-
-fn number_in(node: &impl CstNode) -> Result<Value> {
+fn number_in(node: &impl CstNode) -> Result<Json> {
     let token = node.syntax().first_token().ok_or_else(invalid)?;
     token
         .text()
         .parse()
-        .map(Value::Number)
+        .map(Json::Number)
         .map_err(|_| invalid())
 }
 

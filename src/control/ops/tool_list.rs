@@ -1,5 +1,6 @@
 //! Asks an MCP server for its tools, so that an admin can set call policy on their real names.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
@@ -19,6 +20,7 @@ use crate::net::Fetcher;
 use crate::policy::{Acting, Action, InjectAs, Install, Origin, Reach, Reference};
 use crate::protocol::{Issued, Subscription};
 use crate::refusal::{Code, Refusal, Result};
+use crate::text::json::read_reply;
 use crate::text::visible;
 
 const MAX_PAGES: usize = 10;
@@ -197,18 +199,10 @@ impl Client<'_> {
         if let Some(session) = reply.headers().get("mcp-session-id") {
             self.session = Some(session.clone());
         }
-        let events = sse::pieces(reply.body())
-            .into_iter()
-            .map(|piece| Event::new(&piece).data().into());
-        let mut texts = [reply.into_body()].into_iter().chain(events);
-        let result = |text: bytes::Bytes| {
-            Some(
-                serde_json::from_slice::<Value>(&text)
-                    .ok()?
-                    .get_mut("result")?
-                    .take(),
-            )
-        };
+        let events = sse::pieces(reply.body()).map(|piece| Event::new(piece).data());
+        let mut texts = std::iter::once(Cow::from(&reply.body()[..])).chain(events);
+        let result =
+            |text: Cow<'_, [u8]>| Some(read_reply::<Value>(&text).ok()?.get_mut("result")?.take());
         Ok(texts.find_map(result).unwrap_or_default())
     }
 

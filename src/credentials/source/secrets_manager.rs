@@ -16,6 +16,7 @@ use crate::oauth::Failure;
 use crate::policy::{Origin, check_region};
 use crate::secret::Secret;
 use crate::source::{LoginJwt, ManagedSecret};
+use crate::text::json::read_reply;
 
 impl Credentials {
     pub(super) async fn read_managed(
@@ -85,7 +86,7 @@ impl Credentials {
             .fetch(Method::POST, &url, headers, body.into())
             .await?;
 
-        let fields: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+        let fields: Value = read_reply(reply.body()).unwrap_or_default();
         if !reply.status().is_success() {
             let code = fields["__type"]
                 .as_str()

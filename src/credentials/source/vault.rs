@@ -18,6 +18,7 @@ use crate::protocol::Issued;
 use crate::refusal::Code;
 use crate::secret::Secret;
 use crate::source::{Vault, VaultAuth};
+use crate::text::json::read_reply;
 
 /// How often a token that needs no renewal, or the lack of one, is looked at again.
 const TOKEN_CHECK_INTERVAL: Duration = Duration::from_secs(60);
@@ -241,7 +242,7 @@ impl<'a> Client<'a> {
     fn fields(&self, reply: &Response<Bytes>, cause: &str) -> Result<Value, Failure> {
         let status = reply.status();
         let cause = match status.as_u16() {
-            200 => return Ok(serde_json::from_slice(reply.body()).unwrap_or_default()),
+            200 => return Ok(read_reply(reply.body()).unwrap_or_default()),
             503 => "it is sealed, or not ready",
             307 => "it is a standby; use the active server's address",
             429 | 500.. => "it is failing or busy",

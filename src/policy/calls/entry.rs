@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type, schema::SchemaType};
 
 use super::Call;
+use crate::text::json::Json;
 use crate::text::{Glob, Invalid, Pointer, folded};
 
 const MAX_CONDITIONS: usize = 32;
@@ -51,7 +52,7 @@ pub(super) struct Text<'a> {
 /// A call, and those of its strings that have been looked over.
 pub(super) struct Looked<'a> {
     name: Text<'a>,
-    arguments: &'a Value,
+    arguments: &'a Json,
     strings: RefCell<HashMap<&'a str, Text<'a>>>,
 }
 
@@ -128,10 +129,7 @@ impl Entry {
             if fit == Fit::No {
                 break;
             }
-            let argument = call
-                .arguments
-                .pointer(pointer.as_str())
-                .unwrap_or(&Value::Null);
+            let argument = pointer.follow(call.arguments).unwrap_or(&Json::Null);
             let text = argument.as_str().map(|raw| {
                 &*strings
                     .entry(pointer.as_str())
@@ -151,7 +149,7 @@ impl Accepted {
 
     /// An argument of another type could be converted by the server, and a missing one could have a
     /// default.
-    fn fits(&self, argument: &Value, text: Option<&Text<'_>>) -> Fit {
+    fn fits(&self, argument: &Json, text: Option<&Text<'_>>) -> Fit {
         let is_equal = match self {
             Self::Text(pattern) => {
                 return text.map_or(Fit::Maybe, |text| pattern.fits(text));

@@ -10,7 +10,7 @@ fn lists(written: Value) -> CallLists {
 fn call(name: &str, arguments: Value) -> Call {
     Call {
         name: name.to_owned(),
-        arguments,
+        arguments: arguments.into(),
     }
 }
 

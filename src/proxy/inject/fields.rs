@@ -10,12 +10,14 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use memchr::memmem;
 
-use crate::policy::{InjectAs, parameters, same_name};
+use crate::policy::{InjectAs, same_name};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Repeated;
 
 /// A form's field is looked for this far, and the rest streams.
 const FORM_BYTES: usize = 1024 * 1024;
+/// A part with more headers than this is not written in the usual way.
+const MAX_PART_HEAD_BYTES: usize = 64 * 1024;
 const CHARSETS: [&str; 3] = ["utf-8", "us-ascii", "iso-8859-1"];
 const PART_HEADERS: [&str; 3] = [
     "content-disposition",
@@ -149,7 +151,12 @@ pub fn could_hide(form: &InjectAs, headers: &HeaderMap, body: &[u8]) -> bool {
         (InjectAs::Json(_), None) => states(b"json"),
         (InjectAs::Form { .. }, None) => states(b"urlencoded") || states(b"form-data"),
         (InjectAs::Form { name }, Some(Syntax::UrlEncoded)) => {
-            parameters(&String::from_utf8_lossy(body)).any(|(key, _)| same_name(&key, name))
+            // Only names are decoded, since text that is not UTF-8 triples in size.
+            body.split(|byte| b"&;".contains(byte)).any(|field| {
+                let key = &field[..memchr::memchr(b'=', field).unwrap_or(field.len())];
+                key.len() > FORM_BYTES
+                    || form_urlencoded::parse(key).any(|(key, _)| same_name(&key, name))
+            })
         }
         (InjectAs::Form { name }, Some(_)) => [format!("name=\"{name}\""), format!("name={name}")]
             .iter()
@@ -183,6 +190,9 @@ fn in_url_encoded(name: &str, body: &[u8], is_whole: bool) -> Vec<Range<usize>> 
             .is_some_and(|(key, _)| key == name);
         if is_named && (is_whole || end < body.len()) {
             found.extend(memchr::memchr(b'=', field).map(|equals| start + equals + 1..end));
+        }
+        if found.len() > 1 {
+            break;
         }
         start = end + 1;
     }
@@ -244,7 +254,7 @@ fn keeps_text(header: &str) -> bool {
 
 /// A part's header lines with their names in lower case, and where its content starts.
 fn part_headers(part: &[u8]) -> Option<(Vec<String>, usize)> {
-    let end = memmem::find(part, b"\r\n\r\n")?;
+    let end = memmem::find(&part[..part.len().min(MAX_PART_HEAD_BYTES)], b"\r\n\r\n")?;
     let block = String::from_utf8_lossy(part[..end].strip_prefix(b"\r\n")?);
     let usual = |line: &str| {
         let (name, value) = line.split_once(':')?;

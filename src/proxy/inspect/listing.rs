@@ -1,5 +1,6 @@
 //! Leaves the tools that can never be called out of a reply.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -9,24 +10,26 @@ use http::{HeaderValue, Method, request, response};
 use http_body::Frame;
 use tokio::sync::mpsc;
 
-use super::sessions::Sessions;
 use crate::calls::sse::{self, Event, Splitter};
 use crate::calls::tool_list::{self, Unreadable};
+use crate::memory;
 use crate::policy::Origin;
 use crate::proxy::allowed::Allowed;
+use crate::proxy::connection::{Connection, Waiting};
 use crate::proxy::ending::Ending;
+use crate::proxy::heavy::{self, Turn};
 use crate::proxy::reply::Relayed;
 use crate::proxy::scrub::{self, Decoder};
-use crate::proxy::{PolicyHandle, Proxy};
 use crate::refusal::{Code, Result};
 
 /// Of one event, or of a reply that is not a stream.
 const MAX_MESSAGE_BYTES: usize = 16 * 1024 * 1024;
+/// The most that filtering holds at once: an event's data, that as text, without tools, and as an event.
+const COPIES: usize = 4;
 
 /// A request whose reply may list tools.
 pub struct Listing {
-    policy: Arc<PolicyHandle>,
-    sessions: Arc<Sessions>,
+    connection: Arc<Connection>,
     method: Method,
     origin: Origin,
     path: String,
@@ -38,6 +41,12 @@ pub struct Filtered {
     decoder: Option<Decoder>,
     is_stream: bool,
     unfiltered: Splitter,
+    /// Counts that as stalled, so that it is the first to go when memory is short.
+    _held: Option<Waiting>,
+    /// Set after a full batch of events, so that other requests get their turn.
+    should_yield: bool,
+    /// Follows the events that came before it.
+    failure: Option<Ending>,
     /// Refusals for a session whose replies come on this stream.
     refusals: Option<mpsc::Receiver<Bytes>>,
     source_ended: bool,
@@ -46,15 +55,18 @@ pub struct Filtered {
 
 impl Listing {
     /// Asks for a reply that can be read whole, and as it is.
-    pub fn ask(proxy: &Proxy, allowed: &Allowed<'_>, head: &mut request::Parts) -> Self {
+    pub fn ask(
+        connection: &Arc<Connection>,
+        allowed: &Allowed<'_>,
+        head: &mut request::Parts,
+    ) -> Self {
         head.headers
             .insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         if head.method != Method::GET {
             head.headers.remove(RANGE);
         }
         Self {
-            policy: proxy.policy.clone(),
-            sessions: proxy.inspector.sessions.clone(),
+            connection: connection.clone(),
             method: allowed.method.clone(),
             origin: allowed.target.origin.clone(),
             path: allowed.uri.path().to_owned(),
@@ -83,27 +95,30 @@ impl Listing {
             decoder: (!codings.is_empty()).then(|| Decoder::new(&codings, 0)),
             is_stream,
             unfiltered: Splitter::default(),
+            _held: None,
+            should_yield: false,
+            failure: None,
             refusals: None,
             source_ended: false,
             has_ended: false,
         })))
     }
 
-    fn learn(&self, endpoint: &str) -> Option<mpsc::Receiver<Bytes>> {
-        let snapshot = &self.policy.latest().snapshot;
+    fn learn(&self, endpoint: &[u8]) -> Option<mpsc::Receiver<Bytes>> {
+        let snapshot = &self.connection.proxy.policy.latest().snapshot;
         let policies = snapshot
             .call_policies_at(&self.method, &self.origin, &self.path)
             .ok()?;
         let policies = policies
             .iter()
             .map(|policy| format!("{}\n", policy.counter));
-        self.sessions
-            .learn(&self.origin, (&self.path, policies.collect()), endpoint)
+        let sessions = &self.connection.proxy.inspector.sessions;
+        sessions.learn(&self.origin, (&self.path, policies.collect()), endpoint)
     }
 
     /// By the policy as it is now, since a stream can be long.
-    fn without_hidden(&self, message: &str) -> Result<Option<String>, Unreadable> {
-        let snapshot = &self.policy.latest().snapshot;
+    fn without_hidden(&self, message: &[u8]) -> Result<Option<Vec<u8>>, Unreadable> {
+        let snapshot = &self.connection.proxy.policy.latest().snapshot;
         let policies = snapshot.call_policies_at(&self.method, &self.origin, &self.path);
         let policies = policies.or(Err(Unreadable))?;
         tool_list::filter(message, |name| {
@@ -124,28 +139,45 @@ impl Filtered {
                 .map(|refusals| refusals.poll_recv(context))
             {
                 event
-            } else if let Some(piece) = self
-                .is_stream
-                .then(|| self.unfiltered.next_piece())
-                .flatten()
-            {
-                self.filter_event(piece)?
-            } else if self.unfiltered.held_bytes() > MAX_MESSAGE_BYTES {
-                return Poll::Ready(Err(Ending::ReplyUnreadable));
-            } else if let Some(data) = ready!(self.poll_decoded(context))? {
-                self.unfiltered.push(&data);
-                continue;
             } else {
-                let rest = self.unfiltered.finish();
-                let rest = self.filter_whole(rest)?;
-                self.has_ended = true;
-                rest
+                ready!(self.poll_output(context))?
             };
             if !output.is_empty() {
                 return Poll::Ready(Ok(Some(Frame::data(output))));
             }
         }
         Poll::Ready(Ok(None))
+    }
+
+    /// Takes one step, whose output may be empty.
+    fn poll_output(&mut self, context: &mut Context<'_>) -> Poll<Result<Bytes, Ending>> {
+        if let Some(ending) = self.failure {
+            return Poll::Ready(Err(ending));
+        }
+        if std::mem::take(&mut self.should_yield) {
+            ready!(pin!(tokio::task::yield_now()).poll(context));
+        }
+        let held = self.unfiltered.held_bytes();
+        self._held = Some(self.listing.connection.waiting(held));
+        if self.is_stream
+            && let bytes @ 1.. = self.unfiltered.ready_bytes()
+        {
+            let _turn = ready!(poll_turn(context, bytes))?;
+            self.should_yield = bytes >= sse::BATCH_BYTES;
+            let batch = self.unfiltered.take_ready();
+            return Poll::Ready(Ok(self.filter_events(batch)));
+        }
+        if held > MAX_MESSAGE_BYTES {
+            return Poll::Ready(Err(Ending::ReplyUnreadable));
+        }
+        // A few compressed bytes can fill the buffer with no further read.
+        ready!(memory::poll_room(context));
+        if let Some(data) = ready!(self.poll_decoded(context))? {
+            self.unfiltered.push(&data);
+            return Poll::Ready(Ok(Bytes::new()));
+        }
+        let _turn = ready!(poll_turn(context, held))?;
+        Poll::Ready(self.filter_rest())
     }
 
     /// None at the end. Trailers are dropped, since they may describe the bytes as they were.
@@ -171,34 +203,65 @@ impl Filtered {
         }
     }
 
-    fn filter_event(&mut self, piece: Bytes) -> Result<Bytes, Ending> {
-        let event = Event::new(&piece);
-        let data = event.data();
-        if event.is_named("endpoint") {
-            self.refusals = Some(self.listing.learn(&data).ok_or(Ending::ReplyUnreadable)?);
-            return Ok(piece);
+    fn filter_events(&mut self, batch: Bytes) -> Bytes {
+        let mut output = Vec::new();
+        let (mut copied, mut at) = (0, 0);
+        for piece in sse::pieces(&batch) {
+            let event = Event::new(piece);
+            match self.new_data_for(&event) {
+                Ok(None) => {}
+                Ok(Some(data)) => {
+                    output.extend_from_slice(&batch[copied..at]);
+                    event.write_with_data(&data, &mut output);
+                    copied = at + piece.len();
+                }
+                Err(Unreadable) => {
+                    self.failure = Some(Ending::ReplyUnreadable);
+                    break;
+                }
+            }
+            at += piece.len();
         }
-        let filtered = self
-            .listing
-            .without_hidden(&data)
-            .or(Err(Ending::ReplyUnreadable))?;
-        Ok(filtered.map_or(piece, |data| event.with_data(&data)))
+        if copied == 0 {
+            return batch.slice(..at);
+        }
+        output.extend_from_slice(&batch[copied..at]);
+        output.into()
     }
 
-    /// A body that is not JSON may be events under another type.
-    fn filter_whole(&mut self, body: Bytes) -> Result<Bytes, Ending> {
-        match self.listing.without_hidden(&String::from_utf8_lossy(&body)) {
-            Ok(Some(filtered)) => Ok(filtered.into()),
-            Ok(None) if !self.is_stream => Ok(body),
-            _ if !self.is_stream && Event::new(&body).data().is_empty() => {
-                Err(Ending::ReplyUnreadable)
-            }
-            _ => {
-                let pieces = sse::pieces(&body)
-                    .into_iter()
-                    .map(|piece| self.filter_event(piece));
-                Ok(pieces.collect::<Result<Vec<_>, _>>()?.concat().into())
-            }
+    fn new_data_for(&mut self, event: &Event<'_>) -> Result<Option<Vec<u8>>, Unreadable> {
+        let data = event.data();
+        if event.is_named("endpoint") {
+            self.refusals = Some(self.listing.learn(&data).ok_or(Unreadable)?);
+            return Ok(None);
         }
+        if data.is_empty() {
+            return Ok(None);
+        }
+        self.listing.without_hidden(&data)
     }
+
+    /// What is left at the end. A body that is not JSON may be events under another type.
+    fn filter_rest(&mut self) -> Result<Bytes, Ending> {
+        let rest = self.unfiltered.finish();
+        let output = match self.listing.without_hidden(&rest) {
+            Ok(Some(filtered)) => filtered.into(),
+            _ if self.is_stream => self.filter_events(rest),
+            Ok(None) => rest,
+            Err(Unreadable) if Event::new(&rest).data().is_empty() => {
+                return Err(Ending::ReplyUnreadable);
+            }
+            Err(Unreadable) => {
+                self.is_stream = true;
+                self.unfiltered = Splitter::holding(rest);
+                return Ok(Bytes::new());
+            }
+        };
+        self.has_ended = self.failure.is_none();
+        Ok(output)
+    }
+}
+
+fn poll_turn(context: &mut Context<'_>, bytes: usize) -> Poll<Result<Turn, Ending>> {
+    heavy::poll_turn(context, COPIES * bytes).map_err(|refusal| Ending::Refused(refusal.code))
 }

@@ -1,26 +1,23 @@
 //! What an approver is shown of a request, and the digest that ties the approval to it.
 
-use std::sync::Arc;
-
 use http::HeaderMap;
-use http::header::{AUTHORIZATION, CONTENT_ENCODING};
+use http::header::AUTHORIZATION;
 use http::request::Parts;
-use serde_json::{Value, json};
 
 use super::Reading;
-use crate::credentials::{self, CredentialRequest, mask_text};
-use crate::crypto;
-use crate::policy::{Action, CallTier, Injected};
-use crate::protocol::{ApprovalKind, Details, Held, MAX_SHOWN_BYTES, Subject};
-use crate::proxy::Proxy;
+use super::shown::Shown;
+use crate::audit::AuditLine;
+use crate::credentials::{self, CredentialRequest};
+use crate::policy::{Action, Call, CallTier, Injected};
+use crate::protocol::{ApprovalKind, Details, Held, Subject};
 use crate::proxy::allowed::Allowed;
 use crate::proxy::audit::{AuditRecord, names_of};
+use crate::proxy::{Proxy, heavy};
 use crate::refusal::Result;
-use crate::secret::{Echoes, Secret};
-use crate::text::{clip, fits_wildcard};
-
-/// When the arguments are too long, each string is cut to this, so that every key still shows.
-const SHORT_STRING_BYTES: usize = 512;
+use crate::secret::Secret;
+use crate::text::fits_wildcard;
+use crate::text::json::{Json, Object};
+use crate::{calls, crypto};
 
 /// Headers that a client changes when it tries again, or that say nothing of what it asks for. Any
 /// other is part of what is approved.
@@ -84,12 +81,36 @@ pub(super) async fn of(
     let user_token = identify_user(proxy, allowed, &head.headers, record).await?;
     let mut secrets = proxy.policy.known.everywhere();
     secrets.extend(user_token.as_ref().map(Secret::echoes));
-    let mut shown = Shown {
-        secrets,
-        is_cut: false,
+    let request = Request {
+        allowed,
+        head,
+        body,
+        reading,
+        user_token,
     };
-
     let line = &record.line;
+    heavy::run(calls::peak_bytes(body.len()), || {
+        describe(request, line, asked_by, Shown::masking(secrets))
+    })
+    .await
+}
+
+struct Request<'a> {
+    allowed: &'a Allowed<'a>,
+    head: &'a Parts,
+    body: &'a [u8],
+    reading: &'a Reading,
+    user_token: Option<Secret>,
+}
+
+fn describe(request: Request<'_>, line: &AuditLine, asked_by: CallTier, mut shown: Shown) -> Held {
+    let Request {
+        allowed,
+        head,
+        body,
+        reading,
+        user_token,
+    } = request;
     let subject = Subject {
         kind: ApprovalKind::Request,
         destination: shown.text(&allowed.target.origin.to_string()),
@@ -116,26 +137,21 @@ pub(super) async fn of(
 
     // An opaque token names no user, so it stands for one.
     let opaque_user = user_token.filter(|_| line.user.is_none());
-    let digest = crypto::fingerprint(
-        json!([
-            [
-                allowed.method.as_str(),
-                &allowed.target.origin.to_string(),
-                target
-            ],
-            [
-                line.user.as_deref(),
-                line.user_issuer.as_deref(),
-                line.credential.as_deref()
-            ],
-            opaque_user.map(|token| crypto::fingerprint(token.expose())),
-            headers,
-            Vec::from_iter(reading.calls().iter().map(|call| &call.name)),
-            essence,
-            essence.is_none().then(|| crypto::fingerprint(body)),
-        ])
-        .to_string(),
+    let origin = allowed.target.origin.to_string();
+    let covered = (
+        [allowed.method.as_str(), &origin, target],
+        [
+            line.user.as_deref(),
+            line.user_issuer.as_deref(),
+            line.credential.as_deref(),
+        ],
+        opaque_user.map(|token| crypto::fingerprint(token.expose())),
+        &headers,
+        Vec::from_iter(reading.calls().iter().map(|call| &call.name)),
+        &essence,
+        essence.is_none().then(|| crypto::fingerprint(body)),
     );
+    let digest = crypto::fingerprint(serde_json::to_vec(&covered).expect("every key is a string"));
 
     // Show what the digest covers, and no more.
     let shows_body = !body.is_empty() && essence.is_none();
@@ -143,11 +159,11 @@ pub(super) async fn of(
         _ if essence.is_some() => essence,
         [] => None,
         [only] => Some(only.arguments.clone()),
-        many => Some(
-            many.iter()
-                .map(|call| json!({ &call.name: call.arguments }))
-                .collect(),
-        ),
+        many => {
+            let named =
+                |call: &Call| Json::Object(Object::of_one(&call.name, call.arguments.clone()));
+            Some(Json::Array(many.iter().map(named).collect()))
+        }
     };
     let details = Details {
         target: Some(shown.text(target)),
@@ -156,11 +172,11 @@ pub(super) async fn of(
         body: shows_body.then(|| shown.body(body, &head.headers)),
         is_cut: shown.is_cut,
     };
-    Ok(Held {
+    Held {
         digest,
         subject,
         details,
-    })
+    }
 }
 
 /// Gets the token that the request will carry, since only its issuer can say whose it is. It also
@@ -224,55 +240,4 @@ fn without_secrets(headers: &[(&str, String)]) -> String {
         },
     );
     Vec::from_iter(lines).join("\n")
-}
-
-struct Shown {
-    secrets: Vec<Arc<Echoes>>,
-    is_cut: bool,
-}
-
-impl Shown {
-    fn text(&mut self, text: &str) -> String {
-        self.cut(text, MAX_SHOWN_BYTES)
-    }
-
-    fn body(&mut self, body: &[u8], headers: &HeaderMap) -> String {
-        let mut codings = headers.get_all(CONTENT_ENCODING).iter();
-        self.is_cut |= codings.any(|coding| coding != "identity") || str::from_utf8(body).is_err();
-        self.text(&String::from_utf8_lossy(body))
-    }
-
-    /// Masks before it cuts, or the start of a secret could remain.
-    fn cut(&mut self, text: &str, most: usize) -> String {
-        let searched = clip(text, most + MAX_SHOWN_BYTES);
-        let mut shown = mask_text(&self.secrets, searched).unwrap_or_else(|| searched.to_owned());
-        if shown.len() > most {
-            self.is_cut = true;
-            shown.truncate(shown.floor_char_boundary(most));
-            shown += &format!("… [{} more bytes]", text.len().saturating_sub(shown.len()));
-        }
-        shown
-    }
-
-    fn json(&mut self, mut value: Value) -> String {
-        if value.to_string().len() > MAX_SHOWN_BYTES {
-            self.shorten(&mut value);
-        }
-        let compact = value.to_string();
-        let indented = (compact.len() <= MAX_SHOWN_BYTES).then(|| format!("{value:#}"));
-        self.text(
-            &indented
-                .filter(|text| text.len() <= MAX_SHOWN_BYTES)
-                .unwrap_or(compact),
-        )
-    }
-
-    fn shorten(&mut self, value: &mut Value) {
-        match value {
-            Value::String(text) => *text = self.cut(text, SHORT_STRING_BYTES),
-            Value::Array(items) => items.iter_mut().for_each(|item| self.shorten(item)),
-            Value::Object(fields) => fields.values_mut().for_each(|field| self.shorten(field)),
-            _ => {}
-        }
-    }
 }

@@ -69,10 +69,14 @@ impl Sessions {
         &self,
         origin: &Origin,
         (stream_path, policies): (&str, String),
-        named: &str,
+        named: &[u8],
     ) -> Option<mpsc::Receiver<Bytes>> {
+        // Checked first too, since a URL grows as it is parsed.
+        if named.len() > 2 * MAX_URL_BYTES {
+            return None;
+        }
         let stream = Url::parse(&format!("{origin}{stream_path}")).ok()?;
-        let url = stream.join(named).ok()?;
+        let url = stream.join(&String::from_utf8_lossy(named)).ok()?;
         let there = Origin::of(&url).ok()?;
         let is_same_origin = there == *origin || there.secured() == *origin;
         if !is_same_origin || url.as_str().len().max(stream_path.len()) > MAX_URL_BYTES {

@@ -24,6 +24,7 @@ use crate::oauth::{Authorization, AuthorizationResponse, Failure};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
+use crate::text::json::read_reply;
 
 pub enum Outcome {
     SignedIn(Principal),
@@ -272,7 +273,7 @@ async fn user_info(
         .fetch(Method::GET, endpoint, headers, Bytes::new())
         .await;
     let reply = reply.ok().filter(|reply| reply.status().is_success());
-    let claims: Option<Value> = reply.and_then(|reply| serde_json::from_slice(reply.body()).ok());
+    let claims: Option<Value> = reply.and_then(|reply| read_reply(reply.body()).ok());
     let failure = || Failure::new("the issuer's UserInfo endpoint gave no claims for this user");
     Ok(claims
         .filter(|claims| claims["sub"] == *subject)
