@@ -1,5 +1,7 @@
 //! The fuzz targets that `fuzz/run` drives. Where it can, each asserts more than "does not panic".
 
+mod framing;
+
 use std::task::{Context, Waker};
 
 use bytes::Bytes;
@@ -9,8 +11,8 @@ use http::{HeaderMap, HeaderValue, Method, Response};
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
+pub use self::framing::{events, hpack, socks};
 use crate::calls::{self, sse};
-
 use crate::oauth::{Challenge, Sent, Tokens};
 use crate::policy::{Destination, Endpoint, InjectAs, PathPattern, PlainPath};
 use crate::proxy::{Coding, Scan, Scrubber, Syntax, relay_frames, relay_messages};
@@ -145,6 +147,15 @@ pub fn mcp(body: &[u8]) {
         Ok(Value::Array(all)) => all,
         other => Vec::from_iter(other),
     };
+    let calls = all
+        .iter()
+        .filter(|message| message["method"] == "tools/call");
+    for (theirs, ours) in calls.zip(&messages.calls) {
+        let arguments = &theirs["params"]["arguments"];
+        // An approval's digest is of this text.
+        let written = serde_json::to_string(&ours.arguments).ok();
+        assert!(arguments.is_null() || written == Some(arguments.to_string()));
+    }
     let theirs = all
         .iter()
         .filter(|message| message["method"] == "tools/call");

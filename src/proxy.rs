@@ -58,6 +58,11 @@ pub use self::policy_handle::{PolicyHandle, SyncWaiters};
 #[cfg(fuzzing)]
 pub use self::scrub::{Coding, Scan, Scrubber, relay_frames};
 #[cfg(fuzzing)]
+pub use self::{
+    downstream::{find_raw_path, with_string},
+    listener::socks_handshake,
+};
+#[cfg(fuzzing)]
 pub use self::{inject::Syntax, websocket::messages::relay as relay_messages};
 use crate::credentials::Credentials;
 use crate::secret::Secret;

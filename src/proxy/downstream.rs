@@ -29,6 +29,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::escape::EscapedTargets;
 use self::frames::FramedIo;
+#[cfg(fuzzing)]
+pub use self::frames::{find_raw_path, with_string};
 pub use self::watched::WatchedIo;
 use super::audit::AuditRecord;
 use super::connection::Connection;

@@ -15,6 +15,8 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
+#[cfg(fuzzing)]
+pub use self::socks::handshake as socks_handshake;
 use super::connection::Connection;
 use super::{Proxy, shed};
 use crate::net;

@@ -166,7 +166,7 @@ fn frame_length(bytes: &[u8]) -> Option<usize> {
 }
 
 /// Reads the first fields of a HEADERS frame (RFC 7541, 6). Anything malformed is left to h2.
-fn find_raw_path(frame: &[u8]) -> Option<RawPath> {
+pub fn find_raw_path(frame: &[u8]) -> Option<RawPath> {
     let if_flag = |flag: u8, bytes| if frame[4] & flag == 0 { 0 } else { bytes };
     let mut rest = frame.get(HEAD_BYTES + if_flag(PADDED, 1) + if_flag(PRIORITY, 5)..)?;
     for _ in 0..MAX_FIELDS_TO_PATH {
@@ -232,7 +232,7 @@ fn decode((bytes, is_huffman): (&[u8], bool)) -> Option<Cow<'_, [u8]>> {
 }
 
 /// `frame` with `text` in place of the string at `string`.
-fn with_string(frame: &[u8], string: Range<usize>, text: &[u8]) -> Vec<u8> {
+pub fn with_string(frame: &[u8], string: Range<usize>, text: &[u8]) -> Vec<u8> {
     let length = match text.len().checked_sub(0x7f) {
         None => vec![text.len() as u8],
         Some(more @ ..0x80) => vec![0x7f, more as u8],

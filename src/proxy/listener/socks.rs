@@ -7,10 +7,10 @@ use std::net::IpAddr;
 use bytes::Bytes;
 use http::Method;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::Arrival;
+use crate::net::Io;
 use crate::overload::Limit;
 use crate::policy::{Endpoint, Host};
 use crate::proxy::accept::Accepted;
@@ -44,7 +44,7 @@ enum Status {
 }
 
 /// Why a client got no further than the handshake.
-enum Failure {
+pub enum Failure {
     HungUp,
     Refused(Refusal),
 }
@@ -99,7 +99,10 @@ pub async fn serve(arrival: Arrival) {
 }
 
 /// Reads up to the end of the request. A client that is refused here has been told so.
-async fn handshake(stream: &mut TcpStream, password: Option<&Secret>) -> Result<Endpoint, Failure> {
+pub async fn handshake(
+    stream: &mut impl Io,
+    password: Option<&Secret>,
+) -> Result<Endpoint, Failure> {
     authenticate(stream, password).await?;
 
     let [version, command, _reserved, address_type] = read_array(stream).await?;
@@ -132,7 +135,7 @@ async fn handshake(stream: &mut TcpStream, password: Option<&Secret>) -> Result<
     Err(refusal.into())
 }
 
-async fn authenticate(stream: &mut TcpStream, password: Option<&Secret>) -> Result<(), Failure> {
+async fn authenticate(stream: &mut impl Io, password: Option<&Secret>) -> Result<(), Failure> {
     let _version = stream.read_u8().await?;
     let offered = read_counted(stream).await?;
     // Some clients that have been given a password offer nothing else.
@@ -179,19 +182,19 @@ fn status_of(code: Code) -> Status {
 }
 
 /// The bound address is left as zeros, since only BIND and UDP need it.
-async fn reply(stream: &mut TcpStream, status: Status) -> io::Result<()> {
+async fn reply(stream: &mut impl Io, status: Status) -> io::Result<()> {
     let reply = [VERSION, status as u8, 0, IPV4, 0, 0, 0, 0, 0, 0];
     stream.write_all(&reply).await
 }
 
-async fn read_array<const N: usize>(stream: &mut TcpStream) -> io::Result<[u8; N]> {
+async fn read_array<const N: usize>(stream: &mut impl Io) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     stream.read_exact(&mut bytes).await?;
     Ok(bytes)
 }
 
 /// Reads a length of one byte, and that many bytes.
-async fn read_counted(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+async fn read_counted(stream: &mut impl Io) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; stream.read_u8().await?.into()];
     stream.read_exact(&mut bytes).await?;
     Ok(bytes)
