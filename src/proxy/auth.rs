@@ -15,7 +15,7 @@ use super::replay::Replay;
 use super::request::AgentRequest;
 use super::scrub::Scrubber;
 use super::websocket::MessageInjector;
-use super::{Proxy, inject};
+use super::{Proxy, heavy, inject};
 use crate::credentials::{CredentialRequest, Obtained, Rejection};
 use crate::dpop::{self, PROOF_HEADER};
 use crate::oauth::Challenge;
@@ -152,7 +152,11 @@ impl<'a> Authentication<'a> {
         resigning: &Resigning<'_>,
         request: &mut AgentRequest,
     ) -> Result<()> {
-        resigning.check(request, rule, &self.allowed.target.origin.endpoint)?;
+        let peak = resigning.peak_bytes(request.body.buffered().len());
+        let endpoint = &self.allowed.target.origin.endpoint;
+        // Borrowed mutably, since a request can be sent to another thread but not shared.
+        let checked = &mut *request;
+        heavy::run(peak, move || resigning.check(checked, rule, endpoint)).await??;
         resigning.pin_body(request, self.allowed.has_call_policy())?;
         let credentials = &self.proxy.credentials;
         let keys = credentials

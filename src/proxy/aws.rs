@@ -59,6 +59,15 @@ impl<'a> Resigning<'a> {
         })
     }
 
+    /// The most memory that [`Self::check`] takes, to search a body once it is decoded.
+    pub fn peak_bytes(&self, body_bytes: usize) -> usize {
+        let scope = self.claim.scope();
+        match scope.is_ok_and(|scope| Aws::reads_body_of(&scope.service)) {
+            true => 3 * body_bytes,
+            false => 0,
+        }
+    }
+
     /// Refuses what must not be signed, or cannot be.
     pub fn check(&self, request: &AgentRequest, rule: &Rule, to: &Endpoint) -> Result<()> {
         let head = &request.head;

@@ -607,3 +607,14 @@ async fn check_says_what_is_wrong_with_an_aws_credential() {
             .failed(2, expected);
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_body_is_searched_for_its_action_in_little_memory() {
+    let (_upstream, sidecar) = start(&STATIC.replace("s3, bedrock", "ssm")).await;
+    let mut body = vec![0xff; 3 * 1024 * 1024];
+    body.extend(b"&Action=StartSession");
+    let request = signed(sidecar.client().post(usual_host("ssm")).body(body), "ssm");
+    let reply = crate::multiplied::within(18, &sidecar, request.send()).await;
+    refused(reply.unwrap(), 403, "destination_denied").await;
+}

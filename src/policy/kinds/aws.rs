@@ -2,6 +2,7 @@
 
 mod hosts;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
@@ -173,6 +174,9 @@ impl Aws {
     }
 }
 
+/// An honest call names one.
+const MAX_ACTIONS: usize = 100;
+
 impl AwsCall<'_> {
     /// Every action that a server could take this query-protocol call for. None if that is unsure.
     fn actions(&self) -> Option<Vec<String>> {
@@ -186,9 +190,13 @@ impl AwsCall<'_> {
                 .iter()
                 .any(|key| name.trim().eq_ignore_ascii_case(key))
         });
-        let actions = Vec::from_iter(named.map(|(_, action)| action.into_owned()));
+        let actions = Vec::from_iter(
+            named
+                .map(|(_, action)| action.into_owned())
+                .take(MAX_ACTIONS + 1),
+        );
         let is_plain = is_form && self.path == "/" && self.targets.is_empty();
-        (is_plain && !actions.is_empty()).then_some(actions)
+        (is_plain && (1..=MAX_ACTIONS).contains(&actions.len())).then_some(actions)
     }
 
     /// The URL, and perhaps the target and the body, decoded and in lower case. Each parameter's name
@@ -201,18 +209,32 @@ impl AwsCall<'_> {
         }
         if with_body {
             text.extend(self.targets.iter().copied());
-            let body = decoded(self.body?).to_lowercase();
+        }
+        let mut text = text.to_lowercase();
+        if with_body {
+            let start = text.len();
+            push_lowercase(&mut text, &Cow::from(percent_decode(self.body?)));
+            let body = &text[start..];
             // In the JSON protocol the target alone names the action, and the body is data.
             let is_data = !self.targets.is_empty()
                 && body.starts_with('{')
                 && !["\"operation\"", "action=", "operation="]
                     .iter()
                     .any(|key| body.contains(key));
-            if !is_data {
-                text += &body;
+            if is_data {
+                text.truncate(start);
             }
         }
-        Some(text.to_lowercase())
+        Some(text)
+    }
+}
+
+/// A body may be 16 MiB, so it is copied once, and what is not UTF-8 takes no more room than it did.
+fn push_lowercase(text: &mut String, bytes: &[u8]) {
+    text.reserve(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.extend(chunk.valid().chars().flat_map(char::to_lowercase));
+        text.extend(chunk.invalid().first().map(|_| '\0'));
     }
 }
 
