@@ -7,9 +7,12 @@ use axum::routing::get;
 use futures_util::future::BoxFuture;
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
+use prometheus_client::encoding::text::encode_registry;
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use crate::control::Control;
 use crate::net;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -20,6 +23,26 @@ pub struct Status {
 }
 
 impl Status {
+    /// Adds the health of a sidecar's embedded control plane to the sidecar's own.
+    pub fn including(self, control: Arc<Control>) -> Self {
+        let Self { is_ready, metrics } = self;
+        let watch = control.store.watch.clone();
+        Self {
+            is_ready: Arc::new(move || match watch.is_ready() {
+                true => is_ready(),
+                false => Box::pin(std::future::ready(false)),
+            }),
+            metrics: Arc::new(move || {
+                let mut registry = Registry::with_prefix("credlane");
+                control.register_health(&mut registry);
+                let mut text = String::new();
+                // Writing to a string cannot fail.
+                let _ = encode_registry(&mut text, &registry);
+                text + &metrics()
+            }),
+        }
+    }
+
     /// Serves until the process ends. `/readyz` fails once `draining` is cancelled.
     pub fn serve(self, listener: TcpListener, draining: CancellationToken) {
         let Self { is_ready, metrics } = self;

@@ -53,7 +53,7 @@ pub fn run(settings: &Settings, control_settings: ControlSettings) -> anyhow::Re
         let control = serving.control.clone();
         let draining = CancellationToken::new();
         let status_server = Status {
-            is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_connected()))),
+            is_ready: Arc::new(move || Box::pin(std::future::ready(watch.is_ready()))),
             metrics: Arc::new(move || control.metrics()),
         };
         status_server.serve(status_listener, draining.clone());

@@ -99,6 +99,7 @@ impl Serve {
         let (control, api) = api.unzip();
         let rules = config.rules.len();
         let steps = next_steps(settings, &inputs.file, rules, api.is_some());
+        let embedded = control_source.embedded.clone();
         let launch = Launch {
             password: password(settings, &inputs, &state)?,
             trust_folder: settings.trust_dir.clone().unwrap_or(state.trust()),
@@ -121,7 +122,11 @@ impl Serve {
         };
         let sidecar = launch.start().await?;
         let draining = CancellationToken::new();
-        sidecar.status().serve(status_listener, draining.clone());
+        let status_server = match embedded {
+            Some(control) => sidecar.status().including(control),
+            None => sidecar.status(),
+        };
+        status_server.serve(status_listener, draining.clone());
         let control = control.map(tracing::field::display);
         tracing::info!(%proxy, control, %status, rules, state = %state.folder.display(), "ready");
         if settings.log_format == LogFormat::Text {

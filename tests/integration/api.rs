@@ -19,6 +19,7 @@ mod issuers;
 mod kinds;
 mod lifetimes;
 mod model;
+mod readiness;
 mod refresh;
 mod remote;
 mod search;
