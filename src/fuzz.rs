@@ -143,6 +143,10 @@ pub fn mcp(body: &[u8]) {
         return;
     };
     let _ = (messages.essence(), messages.refused(&calls::unreadable("")));
+    // The second reader gives one key a meaning of its own.
+    if memchr::memmem::find(body, b"$serde_json").is_some() {
+        return;
+    }
     let all = match serde_json::from_slice(body) {
         Ok(Value::Array(all)) => all,
         other => Vec::from_iter(other),
