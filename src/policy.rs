@@ -38,7 +38,7 @@ pub use self::calls::{
 pub use self::cascade::{Acting, Candidate, Cascade, Lineage, Placement, Resolution, Tier};
 pub use self::credential::{Credential, Scope, Sharing, StoredToken, Value};
 pub use self::decision::{Action, ConnectAction, Decision};
-pub use self::destination::{Destination, DestinationMap, DestinationSet};
+pub use self::destination::{Destination, DestinationMap, DestinationSet, Overlaps};
 pub use self::egress::{
     Egress, InheritedProxies, ParentProxy, Reach, Routes, SandboxEgress, Unmatched,
 };

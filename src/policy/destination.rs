@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::host::split_port;
 use super::{Endpoint, Host, Origin, Scheme};
@@ -90,6 +90,59 @@ impl Destination {
                 }
                 (ours, theirs) => ours == theirs,
             }
+    }
+}
+
+/// Answers [`Destination::overlaps`] for many destinations at once, at one hash for each label.
+#[derive(Default)]
+pub struct Overlaps<'a> {
+    all: HashSet<&'a Destination>,
+    wildcards: HashSet<Domain<'a>>,
+    /// Every domain that one of them lies below.
+    parents: HashSet<Domain<'a>>,
+}
+
+type Domain<'a> = (Scheme, u16, &'a str);
+
+impl Overlaps<'_> {
+    pub fn with(&self, other: &Destination) -> bool {
+        self.all.contains(other)
+            || other
+                .domain()
+                .is_some_and(|own| self.parents.contains(&own))
+            || other.parents().any(|above| self.wildcards.contains(&above))
+    }
+}
+
+impl<'a> FromIterator<&'a Destination> for Overlaps<'a> {
+    fn from_iter<I: IntoIterator<Item = &'a Destination>>(destinations: I) -> Self {
+        let mut overlaps = Self::default();
+        for destination in destinations {
+            overlaps.all.insert(destination);
+            overlaps.wildcards.extend(destination.domain());
+            overlaps.parents.extend(destination.parents());
+        }
+        overlaps
+    }
+}
+
+impl Destination {
+    /// A wildcard's.
+    fn domain(&self) -> Option<Domain<'_>> {
+        match &self.hosts {
+            Hosts::Below(domain) => Some((self.scheme, self.port, domain)),
+            Hosts::Exactly(_) => None,
+        }
+    }
+
+    /// The domains above its name, or above a wildcard's domain.
+    fn parents(&self) -> impl Iterator<Item = Domain<'_>> {
+        let name: &str = match &self.hosts {
+            Hosts::Exactly(Host::Name(name)) | Hosts::Below(name) => name,
+            Hosts::Exactly(Host::Ip(_)) => "",
+        };
+        let dots = name.match_indices('.');
+        dots.map(move |(dot, _)| (self.scheme, self.port, &name[dot + 1..]))
     }
 }
 

@@ -2,13 +2,15 @@
 //!
 //! One tier supplies a host's rules. What restricts a request holds from every tier.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Destination, DestinationSet, Endpoint, Injected, MadeBy, Origin, PlainPath, Reference, Rule,
-    Scheme, Scope, Snapshot, Source, Unmatched, Vouching,
+    Cascade, Credential, DEFAULT_TTL, Destination, DestinationSet, Endpoint, Injected, MadeBy,
+    Origin, Overlaps, PlainPath, Reference, Resolution, Rule, Scheme, Scope, Snapshot, Source,
+    Unmatched, Vouching,
 };
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
@@ -92,6 +94,45 @@ pub struct Gate {
 /// Whether no edit of the sidecar's `egress.allow` would lift it.
 pub fn is_denied_by_scope(refusal: &Refusal) -> bool {
     refusal.code == Code::DestinationDenied && refusal.detail.contains(APPLY)
+}
+
+impl Author {
+    /// The least trusted author who may say how long `credential` outlasts the control plane.
+    fn in_charge_of(credential: &Credential) -> Self {
+        match credential.scope {
+            _ if credential.is_declared() => Self::Operator,
+            Scope::Org => Self::OrgAdmin,
+            Scope::Workspace => Self::WorkspaceAdmin,
+        }
+    }
+}
+
+/// Cuts the `ttl` of each rule to the default, if it can send a key or a token that is not its
+/// author's to keep alive. Otherwise a lower tier could outlast the revocation of a higher one's.
+pub(super) fn limit_ttls(rules: &mut [Arc<Rule>], cascade: &Cascade) {
+    for author in [Author::WorkspaceAdmin, Author::OrgAdmin] {
+        let is_above = |found: &Resolution| Author::in_charge_of(&found.winner.credential) > author;
+        let enforced = LazyCell::new(|| {
+            let above = cascade.resolutions().filter(|found| is_above(found));
+            let winners = above.map(|found| &found.winner);
+            let enforced = winners.filter(|winner| winner.tier.is_enforced());
+            Overlaps::from_iter(enforced.flat_map(|one| one.credential.destinations.destinations()))
+        });
+        let sends_anothers = |rule: &Rule| {
+            // The org's issuers and grants stand behind a token.
+            (matches!(rule.source, Source::Token(_)) && author < Author::OrgAdmin)
+                || rule
+                    .references()
+                    .flat_map(|named| cascade.all_for(named))
+                    .any(is_above)
+                || enforced.with(&rule.destination)
+        };
+        for rule in rules.iter_mut() {
+            if rule.author == author && rule.ttl > DEFAULT_TTL && sends_anothers(rule) {
+                Arc::make_mut(rule).ttl = DEFAULT_TTL;
+            }
+        }
+    }
 }
 
 impl Rule {

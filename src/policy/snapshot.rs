@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::Method;
 
+use super::routing::limit_ttls;
 use super::rule_index::{self, RuleGroup};
 use super::{
     Acting, ApprovedHost, Block, CallPolicy, Cascade, Credential, DestinationMap, DestinationSet,
@@ -106,6 +107,7 @@ impl Snapshot {
             &lineage,
             file_policy.acting,
         );
+        limit_ttls(&mut written, &cascade);
         let enforced = cascade
             .resolutions()
             .filter(|resolution| resolution.winner.tier.is_enforced())
