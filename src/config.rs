@@ -138,7 +138,7 @@ impl Config {
         config.providers = providers::read_all(&listed, &config.identity, context);
         if let Some(environment) = top.get("environment") {
             let known = rules::Known::File {
-                credentials: names("credentials"),
+                credentials: names("credentials").into(),
                 providers: names("providers"),
                 valid_providers: &config.providers,
             };

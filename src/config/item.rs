@@ -283,14 +283,18 @@ pub fn camel_case(key: &str) -> String {
 }
 
 pub fn nearest<'k>(written: &str, known: &[&'k str]) -> Option<&'k str> {
-    let likeness = |name: &str| strsim::jaro_winkler(&written.to_lowercase(), &name.to_lowercase());
-    let is_close =
-        |name: &&str| likeness(name) > 0.8 || strsim::damerau_levenshtein(written, name) == 1;
-    known
+    let lowered = written.to_lowercase();
+    let scored = known
         .iter()
-        .copied()
-        .filter(is_close)
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .map(|&name| (strsim::jaro_winkler(&lowered, &name.to_lowercase()), name));
+    let is_one_edit = |name: &str| {
+        written.chars().count().abs_diff(name.chars().count()) <= 1
+            && strsim::damerau_levenshtein(written, name) == 1
+    };
+    scored
+        .filter(|(likeness, name)| *likeness > 0.8 || is_one_edit(name))
+        .max_by(|one, other| one.0.total_cmp(&other.0))
+        .map(|(_, name)| name)
 }
 
 fn suggest(written: &str, known: &[&str]) -> String {

@@ -28,6 +28,7 @@ const LOCAL_KEYS: [&str; 2] = ["identity", "limits"];
 const LOCAL_EGRESS_KEYS: [&str; 4] = ["allowAddresses", "caFiles", "connectTo", "proxy"];
 const LOCAL: &str = "this is a setting of one sidecar; keep it in the sidecar's own file";
 
+#[derive(Default)]
 pub struct CheckedRouting {
     pub routing: Routing,
     /// One line for each thing that it says, without comments, anchors or layout.
@@ -109,7 +110,7 @@ fn read(
     let mut routing = Routing::default();
     let mut statements = Vec::new();
     let known = rules::Known::Stored {
-        credentials,
+        credentials: credentials.map(rules::Names::from),
         author: stored.author,
     };
     let environment = top

@@ -1,6 +1,8 @@
 //! Reads the rules under `environment.credentialRouting`.
 
+use std::cell::Cell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 
@@ -18,15 +20,41 @@ use crate::text::Slug;
 pub enum Known<'a> {
     /// The names that the rest of the file declares.
     File {
-        credentials: Vec<&'a str>,
+        credentials: Names<'a>,
         providers: Vec<&'a str>,
         valid_providers: &'a [DeclaredProvider],
     },
     /// Providers are in each sidecar's file, and so are not known.
     Stored {
-        credentials: Option<Vec<&'a str>>,
+        credentials: Option<Names<'a>>,
         author: Author,
     },
+}
+
+/// The credentials that a rule can name with no warning.
+pub struct Names<'a> {
+    sorted: Vec<&'a str>,
+    /// A hint takes a comparison with every name, so only the first mistakes in a file get one.
+    comparisons_left: Cell<usize>,
+}
+
+impl<'a> From<Vec<&'a str>> for Names<'a> {
+    fn from(mut sorted: Vec<&'a str>) -> Self {
+        sorted.sort_unstable();
+        Self {
+            sorted,
+            comparisons_left: Cell::new(5_000),
+        }
+    }
+}
+
+impl<'a> Names<'a> {
+    fn nearest(&self, written: &str) -> Option<&'a str> {
+        let left = self.comparisons_left.get();
+        self.comparisons_left
+            .set(left.saturating_sub(self.sorted.len()));
+        (left > 0).then(|| nearest(written, &self.sorted))?
+    }
 }
 
 pub const INJECT_KEYS: [&str; 10] = [
@@ -74,10 +102,8 @@ pub fn read(item: Item<'_>, known: &Known<'_>) -> Option<Rule> {
         .filled_list("paths")
         .filter_map(Item::parse)
         .collect();
-    let ttl = fields
-        .get("ttl")
-        .and_then(Item::duration)
-        .unwrap_or(DEFAULT_TTL);
+    let ttl = fields.get("ttl").and_then(|item| read_ttl(item, known));
+    let ttl = ttl.unwrap_or(DEFAULT_TTL);
     let scrub = fields.get("scrub").and_then(Item::flag).unwrap_or(true);
     let replace = fields.get("replace").and_then(Item::keyword);
 
@@ -148,6 +174,18 @@ fn check_authority(rule: &Fields<'_>, author: Author) {
             );
         }
     }
+}
+
+fn read_ttl(item: Item<'_>, known: &Known<'_>) -> Option<Duration> {
+    let ttl = item.duration()?;
+    let is_workspaces = matches!(known, Known::Stored { author, .. } if *author < Author::OrgAdmin);
+    if is_workspaces && ttl > DEFAULT_TTL {
+        item.warn(
+            "this counts only for the workspace's own credentials; for any other, and for a \
+             token, 5m holds unless an org's admin applies the file",
+        );
+    }
+    Some(ttl)
 }
 
 fn read_source(fields: &Fields<'_>, known: &Known<'_>) -> Option<Source> {
@@ -242,8 +280,10 @@ fn read_reference(item: Item<'_>, known: &Known<'_>) -> Option<Reference> {
         ),
         Known::Stored { .. } => return Some(Reference::Name(name)),
     };
-    if !names.contains(&&*name) {
-        let hint = nearest(&name, names).map(|near| format!(" (did you mean `{near}`?)"));
+    if names.sorted.binary_search(&&*name).is_err() {
+        let hint = names
+            .nearest(&name)
+            .map(|near| format!(" (did you mean `{near}`?)"));
         item.warn(format!(
             "{cause}{}; {fix} with `credlane credential create`, or requests get \
              `credential_unavailable`",
