@@ -32,6 +32,9 @@ use crate::oauth::BundleSource;
 /// Opens the store, and upgrades any records that are in an older format.
 pub async fn open_store(database: Database, keys: KeySource) -> anyhow::Result<Store> {
     let store = Store::open(database, keys).await?;
+    if let Err(error) = store.add_indexes().await {
+        tracing::warn!("cannot add an index, so large scopes will be slow: {error:#}");
+    }
     upgrade::from_format_1(&store).await?;
     Ok(store)
 }

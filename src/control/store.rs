@@ -7,9 +7,11 @@ mod database;
 mod epoch;
 mod expiry;
 mod keyring;
+mod lookup;
 mod owner;
 mod paging;
 mod postgres;
+mod quota;
 mod record;
 mod rows;
 mod timekeeper;
@@ -33,16 +35,20 @@ pub use self::activity::{
     Selection, Use,
 };
 pub use self::changes::Change;
-pub use self::damage::{next_step, set_aside};
+pub use self::damage::{next_step, same_cause, set_aside};
 pub use self::database::Database;
 use self::database::{Pools, unless_table_is_missing};
 pub use self::keyring::{KeySource, Keyring};
+pub use self::lookup::Lookup;
 pub use self::owner::Owner;
 pub use self::paging::{Page, Paging};
 use self::postgres::Relay;
+use self::quota::Tallies;
 pub use self::record::{End, Kind, Row};
+use self::rows::Unstorable;
 pub use self::rows::{Filter, Rows};
 use self::timekeeper::Timekeeper;
+pub use self::turns::Jobs;
 pub use self::voucher::{Role, Voucher};
 pub use self::watch::Watch;
 use self::write_check::WriteCheck;
@@ -62,7 +68,7 @@ pub struct Store {
     relay: Option<Relay>,
     keys: Arc<Keyring>,
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
-    write_lock: Mutex<()>,
+    write_lock: Mutex<Tallies>,
     write_check: WriteCheck,
     pub time: Timekeeper,
     pub watch: Arc<Watch>,
@@ -88,7 +94,8 @@ pub struct Transaction<'a> {
     key_id: String,
     /// The voucher of the records that it creates.
     pub voucher: Voucher,
-    _write_lock: MutexGuard<'a, ()>,
+    /// Also this process's write lock.
+    tallies: MutexGuard<'a, Tallies>,
 }
 
 impl Store {
@@ -120,7 +127,7 @@ impl Store {
                 pools,
                 relay,
                 keys,
-                write_lock: Mutex::new(()),
+                write_lock: Mutex::default(),
                 write_check: WriteCheck::new(),
                 time,
                 watch,
@@ -148,8 +155,20 @@ impl Store {
         })
     }
 
+    /// A connection whose statements all see the records as of one moment.
+    pub async fn read_one_moment(&self) -> anyhow::Result<Reader> {
+        let begin = match self.is_shared() {
+            true => "BEGIN ISOLATION LEVEL REPEATABLE READ",
+            false => "BEGIN",
+        };
+        Ok(Reader {
+            connection: Connection::InTransaction(self.pools.reading.begin_with(begin).await?),
+            keys: self.keys.clone(),
+        })
+    }
+
     pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
-        let write_lock = self.write_lock.lock().await;
+        let mut tallies = self.write_lock.lock().await;
         let turn = self.take_turn(1).await;
         let (transaction, revision, key_id) = turn.inspect_err(|_| self.write_check.doubt())?;
         self.watch.count_write();
@@ -157,13 +176,14 @@ impl Store {
             connection: Connection::InTransaction(transaction),
             keys: self.keys.clone(),
         };
+        tallies.begin(revision);
         Ok(Transaction {
             reader,
             store: self,
             revision,
             key_id,
             voucher: Voucher::default(),
-            _write_lock: write_lock,
+            tallies,
         })
     }
 
@@ -230,11 +250,12 @@ impl Transaction<'_> {
     /// Commits with no entry in the change log, no new epoch, and no feed woken.
     ///
     /// Use it only for what no feed depends on, such as a session or a lease.
-    pub async fn commit_unlogged(self) -> anyhow::Result<()> {
+    pub async fn commit_unlogged(mut self) -> anyhow::Result<()> {
         if let Connection::InTransaction(transaction) = self.reader.connection {
             let committed = transaction.commit().await;
             committed.inspect_err(|_| self.store.write_check.doubt())?;
         }
+        self.tallies.commit(self.revision);
         Ok(())
     }
 }
@@ -259,6 +280,9 @@ impl DerefMut for Transaction<'_> {
 /// The cause goes only to the log, since it can name paths and hosts.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
+        if let Some(Unstorable(refusal)) = error.downcast_ref() {
+            return refusal.clone();
+        }
         if let Some(next_step) = next_step(&error) {
             tracing::error!("{error:#}; {next_step}");
             return Code::StoreUnavailable.because(

@@ -10,7 +10,7 @@ use super::Store;
 use super::epoch::Epoch;
 use crate::clock::Timestamp;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum Damaged {
     #[error("{} is empty, though this state folder has been in use", .0.display())]
     Empty(PathBuf),
@@ -54,6 +54,14 @@ pub fn next_step(error: &anyhow::Error) -> Option<&'static str> {
         "the database is damaged; stop credlane and run `credlane restore --replace FILE`, or with \
          no backup move credlane.db* away to start anew",
     )
+}
+
+/// A copy of `error`, for one more caller that it has failed.
+pub fn same_cause(error: &anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref::<Damaged>() {
+        Some(damaged) => anyhow::anyhow!("{}", error.root_cause()).context(damaged.clone()),
+        None => anyhow::anyhow!("{error:#}"),
+    }
 }
 
 /// Renames a SQLite database and its journal, and returns its new path.

@@ -64,6 +64,15 @@ impl Owner {
         }
     }
 
+    /// Its org, its workspace and its agent, as far as it has them.
+    pub fn along(&self) -> impl Iterator<Item = Self> + use<> {
+        let ids = [&self.org_id, &self.workspace_id, &self.agent_id].map(Clone::clone);
+        ids.into_iter().flatten().scan(Self::ROOT, |above, id| {
+            *above = above.child(id);
+            Some(above.clone())
+        })
+    }
+
     /// Whether `other` is this or below it.
     pub fn contains(&self, other: &Self) -> bool {
         self.columns()

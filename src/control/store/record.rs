@@ -219,6 +219,7 @@ impl Untyped<'_> {
 }
 
 /// A row as the table stores it.
+#[derive(Clone)]
 pub(super) struct Raw {
     pub kind: String,
     pub id: String,

@@ -7,6 +7,13 @@ use sqlx::AssertSqlSafe;
 use super::record::{COLUMNS, Raw};
 use super::{End, Keyring, Kind, Owner, Page, Paging, Reader, Row, Transaction};
 use crate::policy::Lineage;
+use crate::refusal::{Code, Refusal};
+
+const KEYS_AT_ONCE: usize = 512;
+const OWNERS_AT_ONCE: usize = 16;
+/// [`COLUMNS`], with the sealed part and what lies behind it left blank. Such a row is never put.
+const UNSEALED: &str = "kind, id, org_id, workspace_id, agent_id, handle, created_at, body, '' AS \
+                        sealed, '' AS vouched_by, '' AS kept_until";
 
 impl Reader {
     pub async fn get<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
@@ -15,15 +22,21 @@ impl Reader {
     }
 
     pub async fn get_each<T: Kind>(&mut self, ids: &[&str]) -> anyhow::Result<Vec<Row<T>>> {
-        if ids.is_empty() {
-            return Ok(Vec::new());
-        }
-        // A power of two, so that few shapes of it take room among the cached statements.
-        let padded = ids.iter().cycle().take(ids.len().next_power_of_two());
-        let values = Vec::from_iter([T::KIND].into_iter().chain(padded.copied()));
-        let places = Vec::from_iter((2..=values.len()).map(|place| format!("${place}")));
-        let condition = format!("kind = $1 AND id IN ({})", places.join(", "));
-        self.select(&condition, &values).await?.of()
+        self.with_ids::<T>(ids).await?.of()
+    }
+
+    pub async fn with_ids<T: Kind>(&mut self, ids: &[&str]) -> anyhow::Result<Rows> {
+        self.select_among("kind = $1 AND id", &[T::KIND], ids).await
+    }
+
+    pub async fn with_handles<T: Kind>(
+        &mut self,
+        owner: &Owner,
+        handles: &[&str],
+    ) -> anyhow::Result<Rows> {
+        let (condition, values) = of_kind(T::KIND, Filter::At(owner));
+        self.select_among(&format!("{condition} AND handle"), &values, handles)
+            .await
     }
 
     pub async fn find<T: Kind>(
@@ -37,9 +50,54 @@ impl Reader {
     }
 
     pub async fn all<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<Row<T>>> {
+        self.rows::<T>(filter).await?.of()
+    }
+
+    pub async fn rows<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Rows> {
         let (condition, values) = of_kind(T::KIND, filter);
-        let rows = self.select(&condition, &values).await?;
-        rows.sorted().of()
+        Ok(self.select(&condition, &values).await?.sorted())
+    }
+
+    /// Like [`Self::all`], but it reads no sealed part, which may be far larger than the rest.
+    pub async fn bodies<T: Kind>(&mut self, filter: Filter<'_>) -> anyhow::Result<Vec<T>> {
+        let (condition, values) = of_kind(T::KIND, filter);
+        let rows = self.fetch(UNSEALED, &condition, &values).await?.of()?;
+        Ok(rows.into_iter().map(|row| row.body).collect())
+    }
+
+    /// A page with the newest first. Only its own rows are read with their sealed parts.
+    pub async fn newest<T: Kind>(
+        &mut self,
+        filter: Filter<'_>,
+        paging: &Paging,
+        is_wanted: impl Fn(&Row<T>) -> bool,
+    ) -> anyhow::Result<Page<Row<T>>> {
+        let (clause, owner) = filter.clause(3);
+        let mut cursor = paging.cursor.as_deref().map(str::to_owned);
+        let mut step = paging.size() + 1;
+        let mut ids = Vec::new();
+        while ids.len() <= paging.size() {
+            let older = if cursor.is_some() { "<" } else { "<>" };
+            let condition =
+                format!("kind = $1 AND id {older} $2{clause} ORDER BY id DESC LIMIT {step}");
+            let values = [
+                &[T::KIND, cursor.as_deref().unwrap_or_default()],
+                &owner[..],
+            ]
+            .concat();
+            let rows = self.fetch(UNSEALED, &condition, &values).await?;
+            ids.extend(rows.of()?.into_iter().filter(&is_wanted).map(|row| row.id));
+            match rows.raw.get(step - 1) {
+                Some(last) => cursor = Some(last.id.clone()),
+                None => break,
+            }
+            step = 1001;
+        }
+        let Page { items, next_cursor } = Page::cut(ids, paging, String::clone);
+        let ids = Vec::from_iter(items.iter().map(String::as_str));
+        let mut items = self.get_each(&ids).await?;
+        items.reverse();
+        Ok(Page { items, next_cursor })
     }
 
     pub async fn page<T: Kind>(
@@ -103,37 +161,110 @@ impl Reader {
         Ok(self.select(&condition, &values).await?.sorted())
     }
 
+    /// Reads each owner's records of `kinds`, and the first `most` of its records of the kind `T`.
+    pub async fn at_each<T: Kind>(
+        &mut self,
+        owners: &[&Owner],
+        kinds: &[&'static str],
+        most: usize,
+    ) -> anyhow::Result<Rows> {
+        let (kinds, capped) = (kinds.join("', '"), T::KIND);
+        let mut all = self.no_rows();
+        for some in owners.chunks(OWNERS_AT_ONCE) {
+            let parts = (0..some.len()).map(|number| {
+                let (clause, _) = Filter::At(&Owner::ROOT).clause(3 * number + 1);
+                format!(
+                    "kind IN ('{kinds}'){clause} UNION ALL SELECT * FROM (SELECT {COLUMNS} FROM \
+                     records WHERE kind = '{capped}'{clause} ORDER BY handle LIMIT {most}) AS few"
+                )
+            });
+            let next = format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE ");
+            let values = Vec::from_iter(some.iter().flat_map(|owner| owner.columns()));
+            let condition = Vec::from_iter(parts).join(&next);
+            all.raw.extend(self.select(&condition, &values).await?.raw);
+        }
+        Ok(all)
+    }
+
+    /// Selects where `condition IN (keys)`, however many those are.
+    pub(super) async fn select_among(
+        &mut self,
+        condition: &str,
+        values: &[&str],
+        keys: &[&str],
+    ) -> anyhow::Result<Rows> {
+        let mut all = self.no_rows();
+        for some in keys.chunks(KEYS_AT_ONCE) {
+            // A power of two, so that few shapes of it take room among the cached statements.
+            let padded = some.iter().cycle().take(some.len().next_power_of_two());
+            let bound = Vec::from_iter(values.iter().chain(padded).copied());
+            let places = (values.len() + 1..=bound.len()).map(|place| format!("${place}"));
+            let condition = format!("{condition} IN ({})", Vec::from_iter(places).join(", "));
+            all.raw.extend(self.select(&condition, &bound).await?.raw);
+        }
+        Ok(all.sorted())
+    }
+
+    pub fn no_rows(&self) -> Rows {
+        Rows {
+            raw: Vec::new(),
+            keys: self.keys.clone(),
+        }
+    }
+
     /// `condition` must be our own SQL. Anything that a user wrote goes in `values`.
     pub(super) async fn select(
         &mut self,
         condition: &str,
         values: &[&str],
     ) -> anyhow::Result<Rows> {
+        self.fetch(COLUMNS, condition, values).await
+    }
+
+    async fn fetch(
+        &mut self,
+        columns: &str,
+        condition: &str,
+        values: &[&str],
+    ) -> anyhow::Result<Rows> {
         let query = sqlx::query_as(AssertSqlSafe(format!(
-            "SELECT {COLUMNS} FROM records WHERE {condition}"
+            "SELECT {columns} FROM records WHERE {condition}"
         )));
-        let raw = values
+        let raw: Vec<Raw> = values
             .iter()
             .fold(query, |query, value| query.bind(*value))
             .fetch_all(self.connection())
             .await?;
         Ok(Rows {
-            raw,
+            raw: raw.into_iter().map(Arc::new).collect(),
             keys: self.keys.clone(),
         })
     }
 
     pub(super) async fn every_record(&mut self) -> anyhow::Result<Vec<Raw>> {
-        Ok(self.select("1 = 1", &[]).await?.raw)
+        let all = self.select("1 = 1", &[]).await?.raw;
+        Ok(all.into_iter().map(Arc::unwrap_or_clone).collect())
     }
 }
 
+/// A record that is refused for what it is. The store itself is well.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub(super) struct Unstorable(pub Refusal);
+
 impl Transaction<'_> {
-    /// Inserts the row, or replaces the one with its id.
+    /// Inserts the row, or replaces the one with its id. Past a quota, it fails with a refusal.
     pub async fn put<T: Kind>(&mut self, row: &Row<T>) -> anyhow::Result<()> {
         let raw = row
             .untyped()?
             .encode(&self.voucher, &self.keys, &self.key_id)?;
+        // A record that cannot be read back would fail every feed below its owner.
+        if let Err(error) = Row::<T>::decode(&raw, &self.keys) {
+            tracing::warn!("refused a write: {error:#}");
+            let detail = "This cannot be stored, since one of its values is out of range.";
+            return Err(Unstorable(Code::BadRequest.because(detail)).into());
+        }
+        self.check_quotas(&row.owner, &raw).await?;
         self.put_raw(raw).await
     }
 
@@ -206,9 +337,10 @@ fn with_handle<'a>(kind: &'a str, owner: &'a Owner, handle: &'a str) -> (String,
     (condition, [&[kind, handle], &owner[..]].concat())
 }
 
-/// Rows of several kinds. They were read by one statement, and so are consistent.
+/// Rows of several kinds, not yet decoded. A copy shares them.
+#[derive(Clone)]
 pub struct Rows {
-    raw: Vec<Raw>,
+    pub(super) raw: Vec<Arc<Raw>>,
     keys: Arc<Keyring>,
 }
 
@@ -232,6 +364,38 @@ impl Rows {
             .iter()
             .filter(|raw| raw.kind == T::KIND)
             .map(|raw| Row::decode(raw, &self.keys))
+    }
+
+    /// These and `others`, each once, in the order of their ids.
+    pub fn with<'a>(&self, others: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut all = self.clone();
+        all.raw
+            .extend(others.into_iter().flat_map(|rows| rows.raw.iter().cloned()));
+        let mut all = all.sorted();
+        all.raw
+            .dedup_by(|one, other| (&one.id, &one.kind) == (&other.id, &other.kind));
+        all
+    }
+
+    /// The rows of each of `owners`, in that order.
+    pub fn split_among(self, owners: &[&Owner]) -> Vec<Self> {
+        let mut by_owner = foldhash::HashMap::<_, Vec<_>>::default();
+        for raw in &self.raw {
+            let owner = raw.owner.each_ref().map(String::as_str);
+            by_owner.entry(owner).or_default().push(raw.clone());
+        }
+        let each = owners.iter().map(|owner| Self {
+            raw: by_owner.remove(&owner.columns()).unwrap_or_default(),
+            keys: self.keys.clone(),
+        });
+        each.map(Self::sorted).collect()
+    }
+
+    /// Takes out those of the kind `T`, to be shared as they are decoded.
+    pub fn take<T: Kind>(&mut self) -> anyhow::Result<Vec<Arc<Row<T>>>> {
+        let taken = self.of()?.into_iter().map(Arc::new).collect();
+        self.raw.retain(|raw| raw.kind != T::KIND);
+        Ok(taken)
     }
 
     /// Sorts here, since `ORDER BY id` can make SQLite stop using the owner index.

@@ -1,11 +1,13 @@
-//! Shares a few database connections fairly, so that no tenant can take them all.
+//! Shares a few database connections, and the processors, so that no tenant can take them all.
 
+use std::hash::Hash;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::Owner;
 use crate::refusal::{Code, Result};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -13,7 +15,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Each caller has one turn at a time, and waits behind at most one of each other caller's.
 pub struct Turns {
     all: Arc<Semaphore>,
-    callers: Mutex<foldhash::HashMap<String, Weak<Semaphore>>>,
+    callers: Queues<String>,
 }
 
 pub struct Turn {
@@ -24,12 +26,12 @@ impl Turns {
     pub fn new(at_once: usize) -> Self {
         Self {
             all: Arc::new(Semaphore::new(at_once)),
-            callers: Mutex::default(),
+            callers: Queues::default(),
         }
     }
 
     pub async fn take(&self, caller: &str) -> Result<Turn> {
-        let own = self.queue_of(caller);
+        let own = self.callers.of(caller.to_owned(), 1);
         let waiting = async {
             let own = own.acquire_owned().await.ok()?;
             let _permits = [own, self.all.clone().acquire_owned().await.ok()?];
@@ -40,15 +42,55 @@ impl Turns {
             Code::Overloaded.because("Too much activity is being read or reported. Try again.")
         })
     }
+}
 
-    fn queue_of(&self, caller: &str) -> Arc<Semaphore> {
-        let mut callers = self.callers.lock();
-        if let Some(queue) = callers.get(caller).and_then(Weak::upgrade) {
+/// Runs what a tenant can make slow on threads of its own, so that the workers stay free to send
+/// heartbeats. A workspace has one job running at a time, and an org two.
+#[derive(Default)]
+pub struct Jobs {
+    workspaces: Queues<Owner>,
+    orgs: Queues<Owner>,
+}
+
+impl Jobs {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        owner: &Owner,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let scope = Owner {
+            agent_id: None,
+            ..owner.clone()
+        };
+        let own = self.workspaces.of(scope, 1).acquire_owned().await?;
+        let orgs = self.orgs.of(owner.org(), 2).acquire_owned().await?;
+        // The job keeps the turn, since it goes on even if its caller gives up.
+        let running = tokio::task::spawn_blocking(move || {
+            let _turn = [own, orgs];
+            job()
+        });
+        Ok(running.await?)
+    }
+}
+
+/// A queue for each key that is in use.
+struct Queues<K>(Mutex<foldhash::HashMap<K, Weak<Semaphore>>>);
+
+impl<K> Default for Queues<K> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Hash + Eq> Queues<K> {
+    fn of(&self, key: K, at_once: usize) -> Arc<Semaphore> {
+        let mut queues = self.0.lock();
+        if let Some(queue) = queues.get(&key).and_then(Weak::upgrade) {
             return queue;
         }
-        callers.retain(|_, queue| queue.strong_count() > 0);
-        let queue = Arc::new(Semaphore::new(1));
-        callers.insert(caller.to_owned(), Arc::downgrade(&queue));
+        queues.retain(|_, queue| queue.strong_count() > 0);
+        let queue = Arc::new(Semaphore::new(at_once));
+        queues.insert(key, Arc::downgrade(&queue));
         queue
     }
 }
