@@ -100,23 +100,17 @@ pub async fn list(
 ) -> Result<Page<ApprovalView>> {
     let mut db = control.store.read().await?;
     let owner = db.readable_part(principal, within).await?;
-    let all = db.all::<Approval>(Filter::Within(&owner)).await?;
     let is_wanted = |row: &Row<Approval>| {
         let words = || format!("{} {} {}", row.words(), row.body.subject, row.body.status());
-        status.is_none_or(|status| row.body.status() == status)
-            && paging.finds(words)
-            && paging
-                .cursor
-                .as_deref()
-                .is_none_or(|cursor| *row.id < *cursor)
+        status.is_none_or(|status| row.body.status() == status) && paging.finds(words)
     };
-    let found = all
-        .into_iter()
-        .rev()
-        .filter(is_wanted)
-        .take(paging.size() + 1);
-    let views = found.map(|row| view(control, row)).collect::<Result<_>>()?;
-    Ok(Page::cut(views, paging, |view| view.id.clone()))
+    let Page { items, next_cursor } = db.newest(Filter::Within(&owner), paging, is_wanted).await?;
+    drop(db);
+    let views = items.into_iter().map(|row| view(control, row));
+    Ok(Page {
+        items: views.collect::<Result<_>>()?,
+        next_cursor,
+    })
 }
 
 pub async fn show(control: &Control, principal: &Principal, id: &str) -> Result<ApprovalView> {
@@ -209,10 +203,10 @@ async fn open_approval(
 }
 
 async fn check_room(db: &mut Reader, agent: &Owner) -> Result<()> {
-    let all = db.all::<Approval>(Filter::At(agent)).await?;
+    let all = db.bodies::<Approval>(Filter::At(agent)).await?;
     let pending = all
         .iter()
-        .filter(|row| row.body.status() == ApprovalStatus::Pending);
+        .filter(|approval| approval.status() == ApprovalStatus::Pending);
     if pending.count() < MAX_PENDING {
         return Ok(());
     }
