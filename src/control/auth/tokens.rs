@@ -1,6 +1,6 @@
 //! Making and revoking control-plane tokens.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -10,7 +10,7 @@ use super::principal::Principal;
 use crate::clock::Timestamp;
 use crate::control::records::Token;
 use crate::control::state::Control;
-use crate::control::store::{Filter, Owner, Page, Paging, Reader, Role, Row, Transaction};
+use crate::control::store::{Filter, Lookup, Owner, Page, Paging, Reader, Role, Row, Transaction};
 use crate::control::validate::expiry;
 use crate::crypto;
 use crate::policy::Scope;
@@ -280,18 +280,18 @@ async fn descendants(
     db: &mut Transaction<'_>,
     token: &Row<Token>,
 ) -> anyhow::Result<Vec<Row<Token>>> {
-    let mut by_minter = HashMap::<String, Vec<_>>::new();
-    for other in db.all::<Token>(Filter::Within(&token.owner)).await? {
-        by_minter
-            .entry(minter(&other).unwrap_or_default().to_owned())
-            .or_default()
-            .push(other);
-    }
-    let mut found = Vec::new();
-    let mut unvisited = by_minter.remove(&token.id).unwrap_or_default();
-    while let Some(child) = unvisited.pop() {
-        unvisited.extend(by_minter.remove(&child.id).unwrap_or_default());
-        found.push(child);
+    let mut found: Vec<Row<Token>> = Vec::new();
+    let mut seen = HashSet::from([token.id.clone()]);
+    let mut minters = vec![token.id.clone()];
+    while !minters.is_empty() {
+        let ids = Vec::from_iter(minters.iter().map(String::as_str));
+        let minted = db
+            .look_up(&Lookup::TOKEN_BY_MINTER, &Owner::ROOT, &ids)
+            .await?;
+        let mut minted = minted.of::<Token>()?;
+        minted.retain(|child| token.owner.contains(&child.owner) && seen.insert(child.id.clone()));
+        minters = minted.iter().map(|child| child.id.clone()).collect();
+        found.extend(minted);
     }
     Ok(found)
 }

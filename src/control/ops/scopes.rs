@@ -4,12 +4,13 @@ use anyhow::bail;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::delegation::grants::users_of;
 use super::delegation::user_connections::follow_grants;
 use crate::clock::Timestamp;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
 use crate::control::records::{
-    Agent, AgentAlias, DeletedAgent, Level, Org, StoredCredential, Workspace,
+    Agent, AgentAlias, DeletedAgent, Grant, Level, Org, StoredCredential, Workspace,
 };
 use crate::control::state::Control;
 use crate::control::store::{Change, Filter, Kind, Owner, Page, Paging, Reader, Row, Voucher};
@@ -117,13 +118,14 @@ pub async fn delete<L: Level>(control: &Control, principal: &Principal, id: &str
             return Err(Code::NotEmpty.because(detail));
         }
     }
+    let grants = db.all::<Grant>(Filter::At(&owner)).await?;
     db.delete_owner(&owner).await?;
     if owner.agent_id.is_some() {
         let alias = body.spiffe_id().map(AgentAlias::id_for);
         for id in alias.as_deref().into_iter().chain([id]) {
             db.put(&DeletedAgent::row(id, None)).await?;
         }
-        follow_grants(&mut db, &owner.org()).await?;
+        follow_grants(&mut db, &owner.org(), &users_of(&grants)).await?;
     }
     let action = format!("{}.deleted", L::KIND);
     db.commit(&principal.name, &action, id, &owner).await?;

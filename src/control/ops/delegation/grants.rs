@@ -15,7 +15,7 @@ use crate::control::records::{
     ApprovalRequest, Grant, Revocation, ScopeRecords, Terms, ThirdParty, TrustedIssuer, User,
 };
 use crate::control::state::Control;
-use crate::control::store::{Filter, Kind, Owner, Page, Paging, Row, Transaction};
+use crate::control::store::{Filter, Kind, Lookup, Owner, Page, Paging, Row, Transaction};
 use crate::control::validate::{check_text, checked_scopes};
 use crate::crypto;
 use crate::refusal::{Refusal, Result};
@@ -141,7 +141,7 @@ pub async fn revoke(
         .filter(|row| row.owner == owner)
         .ok_or_else(|| Refusal::not_found(Grant::KIND, id))?;
     db.delete(&row).await?;
-    follow_grants(&mut db, &owner.org()).await?;
+    follow_grants(&mut db, &owner.org(), &[&row.body.terms.user]).await?;
     for earlier in db.all::<Revocation>(Filter::At(&owner)).await? {
         db.delete(&earlier).await?;
     }
@@ -155,7 +155,11 @@ pub async fn revoke(
 /// Stores a grant, and deletes the pending requests and earlier grants that it fully covers.
 pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Result<()> {
     let terms = &row.body.terms;
-    for earlier in db.all::<Grant>(Filter::At(&row.owner)).await? {
+    let subject = [&*terms.user.subject];
+    let of_user = db
+        .look_up(&Lookup::AGENTS_GRANT_BY_USER, &row.owner, &subject)
+        .await?;
+    for earlier in of_user.of::<Grant>()? {
         if terms.covers(&earlier.body.terms) && earlier.body.expires_at <= row.body.expires_at {
             db.delete(&earlier).await?;
         }
@@ -166,7 +170,7 @@ pub async fn put_grant(db: &mut Transaction<'_>, row: &Row<Grant>) -> anyhow::Re
         }
     }
     db.put(row).await?;
-    follow_grants(db, &row.owner.org()).await
+    follow_grants(db, &row.owner.org(), &[&terms.user]).await
 }
 
 /// Deletes the org's grants and requests whose terms match, and the users' tokens that depend on
@@ -176,17 +180,21 @@ pub async fn end_all(
     org: &Owner,
     ends: impl Fn(&Terms) -> bool,
 ) -> anyhow::Result<()> {
-    for grant in db.all::<Grant>(Filter::Within(org)).await? {
-        if ends(&grant.body.terms) {
-            db.delete(&grant).await?;
-        }
+    let mut ended = db.all::<Grant>(Filter::Within(org)).await?;
+    ended.retain(|grant| ends(&grant.body.terms));
+    for grant in &ended {
+        db.delete(grant).await?;
     }
     for request in db.all::<ApprovalRequest>(Filter::Within(org)).await? {
         if ends(&request.body.terms) {
             db.delete(&request).await?;
         }
     }
-    follow_grants(db, org).await
+    follow_grants(db, org, &users_of(&ended)).await
+}
+
+pub fn users_of(grants: &[Row<Grant>]) -> Vec<&User> {
+    grants.iter().map(|row| &row.body.terms.user).collect()
 }
 
 /// A hash that changes whenever a token from the token service may have become invalid.

@@ -7,7 +7,7 @@ use crate::clock::Timestamp;
 use crate::control::oauth::refresh;
 use crate::control::records::{Grant, Terms, User, UserConnection};
 use crate::control::state::Control;
-use crate::control::store::{Filter, Owner, Reader, Transaction};
+use crate::control::store::{Filter, Lookup, Owner, Row, Transaction};
 use crate::crypto;
 use crate::protocol::Issued;
 use crate::refusal::{Code, Result};
@@ -78,14 +78,25 @@ async fn mark_rejected(control: &Control, id: &str, version: u64) -> anyhow::Res
     db.commit_unlogged().await
 }
 
-/// Sets each of the org's user connections to end with its last live grant, and deletes those that
-/// have none. Call it whenever grants change.
-pub async fn follow_grants(db: &mut Transaction<'_>, org: &Owner) -> anyhow::Result<()> {
-    let connections = db.all::<UserConnection>(Filter::At(org)).await?;
+/// Sets the connections of `users` in the org to end with their last live grants, and deletes those
+/// that have none. Call it whenever their grants change.
+pub async fn follow_grants(
+    db: &mut Transaction<'_>,
+    org: &Owner,
+    users: &[&User],
+) -> anyhow::Result<()> {
+    let subjects = Vec::from_iter(users.iter().map(|user| &*user.subject));
+    let found = db
+        .look_up(&Lookup::CONNECTION_BY_USER, org, &subjects)
+        .await?;
+    let connections = found.of::<UserConnection>()?;
     if connections.is_empty() {
         return Ok(());
     }
-    let grants = LiveGrants::within(db, org).await?;
+    let found = db
+        .look_up(&Lookup::ORGS_GRANT_BY_USER, org, &subjects)
+        .await?;
+    let grants = LiveGrants::among(found.of()?);
     for mut connection in connections {
         let granted_until = grants.last_end(&connection.body);
         if granted_until.is_none() {
@@ -108,7 +119,7 @@ pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
             .push(connection);
     }
     for (org, connections) in by_org {
-        let grants = LiveGrants::within(db, &org).await?;
+        let grants = LiveGrants::among(db.all(Filter::Within(&org)).await?);
         // Skip a connection that does not decrypt: it can be neither rewritten nor used.
         for mut connection in connections.into_iter().filter(|row| row.sendable().is_ok()) {
             connection.body.granted_until =
@@ -123,16 +134,15 @@ pub async fn upgrade(db: &mut Transaction<'_>) -> anyhow::Result<()> {
 struct LiveGrants(HashMap<User, Vec<Grant>>);
 
 impl LiveGrants {
-    async fn within(db: &mut Reader, org: &Owner) -> anyhow::Result<Self> {
+    fn among(grants: Vec<Row<Grant>>) -> Self {
         let mut by_user = HashMap::<_, Vec<_>>::new();
-        let grants = db.all::<Grant>(Filter::Within(org)).await?;
         for grant in grants.into_iter().filter(|row| !row.has_ended()) {
             by_user
                 .entry(grant.body.terms.user.clone())
                 .or_default()
                 .push(grant.body);
         }
-        Ok(Self(by_user))
+        Self(by_user)
     }
 
     fn last_end(&self, connection: &UserConnection) -> Option<Timestamp> {
