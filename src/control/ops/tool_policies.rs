@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use crate::clock::Timestamp;
 use crate::control::auth::access::{ScopeRef, write_as};
 use crate::control::auth::principal::Principal;
-use crate::control::records::{InstalledTool, InstalledUrl, ScopeRecords, ToolPolicy};
+use crate::control::records::{InstalledTool, InstalledUrl, Tool, ToolPolicy, built_in};
 use crate::control::state::Control;
 use crate::control::store::{Filter, Page, Paging, Reader, Row, Transaction};
 use crate::policy::{CallLists, Enforcement, RateLimit, Scope};
@@ -92,17 +92,16 @@ pub async fn set(
     let mut db = write_as(control, principal).await?;
     let owner = db.scope(principal, scope, &scope_id).await?;
     principal.may_change(&owner)?;
-    let records = ScopeRecords::load(&mut db, &owner).await?;
-    records.tool(&tool).map_err(|refusal| Refusal {
-        detail: format!(
+    let org = owner.org();
+    let is_built_in = built_in().any(|listed| listed.id == tool);
+    if !is_built_in && db.find::<Tool>(&org, &tool).await?.is_none() {
+        let detail = format!(
             "The catalog has no tool `{tool}`. An org's admin can add it with `credlane tool add`."
-        ),
-        ..refusal
-    })?;
-    let above = records
-        .policies
-        .iter()
-        .find(|policy| policy.body.tool == tool && policy.owner != owner);
+        );
+        return Err(Code::NotFound.because(detail).at("tool"));
+    }
+    let above = db.find::<ToolPolicy>(&org, &tool).await?;
+    let above = above.filter(|policy| policy.owner != owner);
     // With call policy, `available` only says that the scope adds nothing else.
     let stated = enforcement.filter(|stated| !sets_calls || *stated != Enforcement::Available);
     if let Some(above) = above
