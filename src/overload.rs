@@ -26,6 +26,7 @@ pub enum Limit {
     Lookups,
     HeldRequests,
     ForwardedConnections,
+    Feeds,
     StatusConnections,
     ControlConnections,
     SignIns,
@@ -72,6 +73,10 @@ impl Limit {
             Self::Lookups => "Too many names are waiting for DNS. Try again.",
             Self::ForwardedConnections => {
                 "Too many connections to a port of `--forward` or `--publish` are open. Close some."
+            }
+            Self::Feeds => {
+                "The feeds of an agent, a workspace or an org are at their quota. Its sidecars' \
+                 logs say which."
             }
             Self::StatusConnections => {
                 "Too many connections to the status port are open. Close some."

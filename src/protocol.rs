@@ -20,7 +20,9 @@ pub use self::activity::{
 pub use self::approval::{
     Answer, ApprovalKind, ApprovalStatus, Details, Held, MAX_SHOWN_BYTES, Subject,
 };
-pub use self::remote::{ControlClient, Refused, Remote, SidecarCredential, Unauthorized};
+pub use self::remote::{
+    ControlClient, MAX_FEED_BYTES, Refused, Remote, SidecarCredential, Unauthorized,
+};
 use crate::clock::Timestamp;
 use crate::dpop::DpopKey;
 use crate::policy::{Destination, Feed, FilePolicy, Reference};

@@ -12,6 +12,7 @@ mod oauth_client;
 mod refresh_lease;
 mod routing;
 mod scope;
+mod scope_read;
 mod scope_records;
 mod secrets;
 mod session;
@@ -35,6 +36,7 @@ pub use self::oauth_client::{ClientOptions, ClientUse, Dedicated, OauthClient, R
 pub use self::refresh_lease::{RefreshLease, SAVE_TIMEOUT};
 pub use self::routing::ScopeRouting;
 pub use self::scope::{Agent, AgentAlias, DeletedAgent, Level, Org, Workspace};
+pub use self::scope_read::{ScopeRead, Wanted};
 pub use self::scope_records::ScopeRecords;
 pub use self::secrets::{HoldsValue, Renewal, Secrets};
 pub use self::session::Session;

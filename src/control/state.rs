@@ -1,5 +1,7 @@
 //! The state that every operation of one control plane shares.
 
+mod feed_quotas;
+mod shared_reads;
 mod sso_attempts;
 
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -14,9 +16,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
+use self::feed_quotas::FeedQuotas;
+pub use self::feed_quotas::{Claim, FeedUse};
+use self::shared_reads::SharedReads;
 use self::sso_attempts::SsoAttempts;
 use super::records::Site;
-use super::store::{Owner, Store};
+use super::store::{Jobs, Owner, Store};
 use crate::audit::AuditLine;
 use crate::credentials::Slots;
 use crate::net::{Fetcher, Generation};
@@ -38,6 +43,11 @@ pub struct Control {
     egress: ArcSwapOption<Generation>,
     pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
     pub(super) recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
+    shared_reads: SharedReads,
+    pub(super) feed_quotas: FeedQuotas,
+    /// Apart from the admins' jobs, so that a revocation never waits for a dry run.
+    pub(super) feed_jobs: Jobs,
+    pub(super) admin_jobs: Jobs,
     pub(super) issuer_keys: IssuerKeys,
     /// The tokens made from stored private keys.
     pub(super) minted: Slots,
@@ -57,6 +67,10 @@ impl Control {
             egress: ArcSwapOption::empty(),
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),
+            shared_reads: SharedReads::default(),
+            feed_quotas: FeedQuotas::default(),
+            feed_jobs: Jobs::default(),
+            admin_jobs: Jobs::default(),
             issuer_keys: IssuerKeys::new(),
             minted: Slots::new(),
             sign_in_starts: SignInStarts::new(),

@@ -13,7 +13,8 @@ pub struct Feed {
     pub lineage: Lineage,
     /// Distinguishes this agent from an earlier one of the same name.
     pub incarnation: String,
-    /// Every credential that the agent can see. Only those that its rules use carry a value.
+    /// The credentials that the agent can see; of a scope with many, those that can matter to it.
+    /// Only those that its rules use carry a value.
     pub credentials: Vec<Credential>,
     pub blocks: Vec<Block>,
     /// The org's come first.
@@ -42,6 +43,16 @@ pub struct Feed {
     pub permissions: BTreeSet<String>,
     /// The agent was deleted or its sidecar's token revoked, so nothing may be served.
     pub withdrawn: bool,
+}
+
+impl Feed {
+    pub fn withdrawn(lineage: Lineage) -> Self {
+        Self {
+            lineage,
+            withdrawn: true,
+            ..Self::default()
+        }
+    }
 }
 
 /// A host that an admin let the agent reach, under `unmatched: ask`.

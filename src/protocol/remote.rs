@@ -25,7 +25,7 @@ use crate::text::Slug;
 
 /// Longer than the control plane waits for an authorization server.
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
+pub const MAX_FEED_BYTES: usize = 32 * 1024 * 1024;
 
 /// The control plane rejected the token or SVID, as opposed to being unreachable.
 #[derive(Debug, thiserror::Error)]

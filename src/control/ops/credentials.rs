@@ -114,7 +114,8 @@ pub async fn create(
             "an AWS key signs requests, and is never sent; remove this",
         ));
     }
-    let records = ScopeRecords::load(&mut db, &owner).await?;
+    let about = (&new.service, &new.name);
+    let records = ScopeRecords::around_credential(&mut db, &owner, about).await?;
     let given = GivenValue {
         value: new.value,
         expires_at: new.expires_at,
@@ -241,7 +242,8 @@ pub async fn update(
     match sharing_mode.filter(|mode| *mode != row.body.sharing) {
         Some(mode) => {
             row.body.sharing = mode;
-            let records = ScopeRecords::load(&mut db, &row.owner).await?;
+            let about = (&row.body.service, &row.body.name);
+            let records = ScopeRecords::around_credential(&mut db, &row.owner, about).await?;
             put_checked(&mut db, &records, &row).await?;
         }
         None => db.put(&row).await?,

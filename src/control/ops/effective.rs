@@ -2,6 +2,7 @@
 //! proxy would use.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use http::Method;
 use serde::Serialize;
@@ -11,8 +12,9 @@ use utoipa::ToSchema;
 use super::credentials::CredentialView;
 use super::feed;
 use crate::control::auth::principal::Principal;
-use crate::control::records::{ScopeRecords, Tool};
+use crate::control::records::{ScopeRecords, Tool, Wanted};
 use crate::control::state::Control;
+use crate::control::store::Owner;
 use crate::policy::{
     Action, CallLists, Candidate, Credential, Destination, Enforcement, Injected, InjectionMethod,
     MadeBy, RateLimit, Reach, Reference, Rule, Scope, Snapshot, Source, Tier, ToolCalls,
@@ -160,11 +162,25 @@ impl From<&Rule> for RuleView {
     }
 }
 
-pub async fn for_agent(control: &Control, principal: &Principal, agent: &str) -> Result<AgentView> {
-    let mut db = control.store.read().await?;
-    let owner = db.agent(principal, agent).await?;
-    let records = ScopeRecords::load(&mut db, &owner).await?;
-    Ok(from_records(control, records)?)
+pub async fn for_agent(
+    control: &Arc<Control>,
+    principal: &Principal,
+    agent: &str,
+) -> Result<AgentView> {
+    let owner = control.store.read().await?.agent(principal, agent).await?;
+    Ok(for_owner(control, &owner).await?)
+}
+
+/// Its cost is the tenant's to choose, so it takes turns with the tenant's other reads and views.
+pub async fn for_owner(control: &Arc<Control>, owner: &Owner) -> anyhow::Result<AgentView> {
+    let wanted = Wanted {
+        owner: owner.clone(),
+        token_id: None,
+        named: None,
+    };
+    let (read, shared) = (control.read_shared(wanted).await?, control.clone());
+    let job = move || from_records(&shared, read.records()?);
+    control.admin_jobs.run(owner, job).await?
 }
 
 /// Builds the view. For an org or a workspace, it is that of an agent with no records of its own.

@@ -1,10 +1,12 @@
 //! Builds an agent's feed from its records.
 
+mod line;
 mod older;
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
+pub use self::line::line_of;
 use super::delegation::grants;
 use crate::control::records::{
     InstalledTool, RegisteredClient, ScopeRecords, ScopeRouting, StoredCredential,
@@ -12,7 +14,7 @@ use crate::control::records::{
 use crate::control::state::Control;
 use crate::control::store::Row;
 use crate::policy::{
-    Acting, Cascade, Credential, Destination, Feed, Install, InstalledClient, KeyRules, Lineage,
+    Acting, Cascade, Credential, Feed, Install, InstalledClient, KeyRules, Lineage, Overlaps,
     Reference, Resolution, Value,
 };
 use crate::protocol::Subscription;
@@ -50,7 +52,7 @@ pub fn build(
         lineage: records.owner.lineage(),
         incarnation: records.incarnation()?.unwrap_or_default(),
         credentials: credentials_for_feed(records, &cascade, &used),
-        blocks: records.blocks(),
+        blocks: records.blocks().to_vec(),
         calls: records.tool_calls(),
         approved_hosts: records.approved_hosts()?,
         key_rules,
@@ -112,6 +114,7 @@ fn used_by<'a>(
     cascade: &'a Cascade,
 ) -> Vec<&'a Resolution> {
     let mut used = Vec::new();
+    let of_rules = Overlaps::from_iter(&subscription.destinations);
     let rules: Vec<_> = installs
         .iter()
         .filter_map(|install| Some(install.rule()?.0))
@@ -123,21 +126,21 @@ fn used_by<'a>(
     }
     for reference in &subscription.references {
         let (strongest, others) = cascade.all_for(reference).split_first().unzip();
-        let has_rule = |other: &&Resolution| is_bound_to_any(other, &subscription.destinations);
+        let has_rule = |other: &&Resolution| is_bound_to_any(other, &of_rules);
         used.extend(strongest);
         used.extend(others.into_iter().flatten().filter(has_rule));
     }
 
+    let of_tools = Overlaps::from_iter(rules.iter().map(|rule| &rule.destination));
     let overrides_a_rule = |resolution: &&Resolution| {
-        let of_tools = rules.iter().map(|rule| &rule.destination);
-        let destinations = subscription.destinations.iter().chain(of_tools);
-        resolution.winner.tier.is_enforced() && is_bound_to_any(resolution, destinations)
+        resolution.winner.tier.is_enforced()
+            && (is_bound_to_any(resolution, &of_rules) || is_bound_to_any(resolution, &of_tools))
     };
     used.extend(cascade.resolutions().filter(overrides_a_rule));
     used
 }
 
-/// Every credential that the agent can see. Only the winners of `used` have their values.
+/// Those of `records` that the agent can see. Only the winners of `used` have their values.
 fn credentials_for_feed(
     records: &ScopeRecords,
     cascade: &Cascade,
@@ -147,11 +150,7 @@ fn credentials_for_feed(
     // An older sidecar has one winner for a service, and in a tie takes the first. That must stay
     // the key, which may be enforced at other hosts.
     visible.sort_by_key(|candidate| candidate.credential.is_sign_in);
-    let by_id: HashMap<_, _> = records
-        .credentials
-        .iter()
-        .map(|row| (&row.id, row))
-        .collect();
+    let by_id: HashMap<_, _> = records.credentials().map(|row| (&row.id, row)).collect();
     let used_ids: HashSet<_> = used
         .iter()
         .filter_map(|resolution| resolution.winner.credential.id.as_ref())
@@ -182,8 +181,7 @@ fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
     };
     let mut rows = Vec::from_iter(
         records
-            .credentials
-            .iter()
+            .credentials()
             .filter(|row| row.body.has_rule && is_visible(row)),
     );
     rows.sort_by_key(|row| row.owner.columns());
@@ -196,16 +194,9 @@ fn key_rules(records: &ScopeRecords, cascade: &Cascade) -> Vec<KeyRules> {
     rules.collect()
 }
 
-fn is_bound_to_any<'a>(
-    resolution: &Resolution,
-    destinations: impl IntoIterator<Item = &'a Destination>,
-) -> bool {
-    let bound = &resolution.winner.credential.destinations;
-    destinations.into_iter().any(|destination| {
-        bound
-            .destinations()
-            .any(|bound| bound.overlaps(destination))
-    })
+fn is_bound_to_any(resolution: &Resolution, destinations: &Overlaps<'_>) -> bool {
+    let mut bound = resolution.winner.credential.destinations.destinations();
+    bound.any(|bound| destinations.with(bound))
 }
 
 /// The installs that become rules. Clients' secrets are included only on request.

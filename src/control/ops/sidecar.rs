@@ -1,60 +1,41 @@
 //! What a sidecar asks of the control plane: its feed, tokens and SVIDs. These calls are the only
 //! ones that return a stored secret.
 
+mod open_feed;
+
 use std::sync::Arc;
 
-use anyhow::ensure;
 use async_trait::async_trait;
-use futures_util::{StreamExt, stream};
-use tokio::sync::broadcast;
-use tokio::sync::broadcast::error::RecvError;
 use tokio::time::timeout;
 
-use super::delegation::{grants, token_service};
-use super::{activity, approvals, credentials, feed};
-use crate::clock::Timestamp;
+use self::open_feed::follow;
+pub use self::open_feed::follow_remotely;
+use super::delegation::token_service;
+use super::{activity, approvals, credentials};
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::oauth::refresh;
-use crate::control::records::{ScopeRecords, StoredCredential};
+use crate::control::records::{ScopeRecords, StoredCredential, Wanted};
 use crate::control::state::Control;
-use crate::control::store::{Owner, Presence};
 use crate::oauth;
-use crate::policy::{Acting, Feed, Lineage};
+use crate::policy::{Acting, Lineage, Reference};
 use crate::protocol::{
     ActivityBatch, Answer, ControlPlane, HEARTBEAT, Held, InsufficientScope, IssueRequest, Issued,
     Subscription, Updates,
 };
 use crate::refusal::{Code, Refusal, Result};
 
-pub async fn follow(
-    control: &Arc<Control>,
-    subscriber: Subscriber,
-    subscription: Subscription,
-) -> anyhow::Result<Updates> {
-    // Subscribe before the first read, so that no change is missed in between.
-    let changes = control.store.watch.subscribe();
-    let mut open = OpenFeed {
-        control: control.clone(),
-        subscriber,
-        subscription,
-        changes,
-        next_expiry: None,
-        is_withdrawn: false,
-        presence: None,
-    };
-    let first = open.read().await?;
-    let later = stream::try_unfold(open, async |mut open| {
-        Ok(open.next().await?.map(|update| (update, open)))
-    });
-    Ok(stream::iter([Ok(Some(first))]).chain(later).boxed())
-}
-
 pub async fn issue(
     control: &Arc<Control>,
     subscriber: &Subscriber,
     request: IssueRequest,
 ) -> Result<Issued> {
-    let records = records_of(control, subscriber).await?;
+    let credential = match &request {
+        IssueRequest::Refresh { credential, .. } | IssueRequest::Mint { credential, .. } => {
+            Some(&**credential)
+        }
+        IssueRequest::Svid { .. } | IssueRequest::Token(_) => None,
+    };
+    let records = records_of(control, subscriber, credential).await?;
     match request {
         IssueRequest::Refresh {
             credential,
@@ -88,11 +69,11 @@ pub async fn issue(
 }
 
 pub async fn report_insufficient_scope(
-    control: &Control,
+    control: &Arc<Control>,
     subscriber: &Subscriber,
     report: InsufficientScope,
 ) -> Result<()> {
-    let records = records_of(control, subscriber).await?;
+    let records = records_of(control, subscriber, Some(&report.credential)).await?;
     require_winner(&records, subscriber, &report.credential)?;
     let mut db = control.store.write().await?;
     let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else {
@@ -121,7 +102,7 @@ pub async fn ask_approval(
     subscriber: &Subscriber,
     held: Held,
 ) -> Result<Answer> {
-    records_of(control, subscriber).await?;
+    records_of(control, subscriber, None).await?;
     approvals::ask(control, &subscriber.owner, held).await
 }
 
@@ -188,104 +169,32 @@ impl ControlPlane for InProcess {
     }
 }
 
-/// One open feed.
-struct OpenFeed {
-    control: Arc<Control>,
-    subscriber: Subscriber,
-    subscription: Subscription,
-    changes: broadcast::Receiver<Owner>,
-    /// When a grant, a host's approval or the token next expires, which changes the feed with no write.
-    next_expiry: Option<Timestamp>,
-    is_withdrawn: bool,
-    presence: Option<Presence>,
-}
-
-impl OpenFeed {
-    /// Reads the current feed. A revoked token or a deleted agent gets an empty one, so that its
-    /// sidecar drops what it holds.
-    async fn read(&mut self) -> anyhow::Result<Feed> {
-        let Self {
-            control,
-            subscriber,
-            ..
-        } = self;
-        let records =
-            ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
-        self.is_withdrawn = !subscriber.is_valid_in(&records)?;
-        if self.is_withdrawn {
-            self.next_expiry = None;
-            self.presence = None;
-            return Ok(Feed {
-                lineage: subscriber.owner.lineage(),
-                withdrawn: true,
-                ..Feed::default()
-            });
-        }
-        subscriber::check_signer(control, subscriber).await?;
-        let connect = || {
+/// Reads the subscriber's records, with the credentials for the service of the one whose id is
+/// `credential`. Its token is checked again, since it may have been revoked while the request was
+/// open.
+async fn records_of(
+    control: &Arc<Control>,
+    subscriber: &Subscriber,
+    credential: Option<&str>,
+) -> Result<ScopeRecords> {
+    let row = match credential {
+        Some(id) => {
             control
                 .store
-                .activity
-                .connect(&subscriber.owner, &self.subscription.sidecar)
-        };
-        self.presence.get_or_insert_with(connect);
-        let of_hosts = records.approved_hosts()?.into_iter().map(|host| host.until);
-        let of_token = subscriber.token_expiry_in(&records)?;
-        self.next_expiry = of_hosts
-            .chain(grants::next_expiry(&records)?)
-            .chain(of_token)
-            .min();
-        feed::build(
-            control,
-            &records,
-            subscriber.acting,
-            Some(&self.subscription),
-        )
-    }
-
-    /// Waits for the next feed, or `Some(None)` for a heartbeat. `None` ends the subscription.
-    async fn next(&mut self) -> anyhow::Result<Option<Option<Feed>>> {
-        // End the stream, so that the sidecar reconnects: a fresh SVID may be accepted.
-        if self.is_withdrawn && self.subscriber.svid.is_some() {
-            return Ok(None);
+                .read()
+                .await?
+                .get::<StoredCredential>(id)
+                .await?
         }
-        let relevant_change = async {
-            loop {
-                match self.changes.recv().await {
-                    Ok(owner) if !owner.contains(&self.subscriber.owner) => {}
-                    Ok(_) | Err(RecvError::Lagged(_)) => return,
-                    Err(RecvError::Closed) => std::future::pending().await,
-                }
-            }
-        };
-        let quiet = self
-            .next_expiry
-            .map_or(HEARTBEAT, |expiry| expiry.remaining().min(HEARTBEAT));
-        let waiting = timeout(quiet, relevant_change);
-        let Some(waited) = self.control.stopping.run_until_cancelled(waiting).await else {
-            return Ok(None);
-        };
-        if self.subscriber.has_expired() {
-            return Ok(None);
-        }
-        if waited.is_ok() || self.next_expiry.is_some_and(Timestamp::has_passed) {
-            // The next read covers every change so far, so drop the queued notifications.
-            self.changes = self.changes.resubscribe();
-            return Ok(Some(Some(self.read().await?)));
-        }
-        ensure!(
-            self.control.store.watch.is_connected(),
-            "the database is unreachable"
-        );
-        subscriber::check_bundle(&self.control, &mut self.subscriber)?;
-        Ok(Some(None))
-    }
-}
-
-/// Loads the subscriber's records. Its token is checked again, since it may have been revoked while
-/// the request was open.
-async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeRecords> {
-    let records = ScopeRecords::load(&mut control.store.read().await?, &subscriber.owner).await?;
+        None => None,
+    };
+    let service = row.map(|row| Reference::Service(row.body.service));
+    let wanted = Wanted {
+        owner: subscriber.owner.clone(),
+        token_id: subscriber.token_id.clone(),
+        named: Some(service.into_iter().collect()),
+    };
+    let records = control.read_shared(wanted).await?.records()?;
     if !subscriber.is_valid_in(&records)? {
         return Err(Code::Unauthorized.because("This agent was deleted, or its token revoked."));
     }
@@ -294,7 +203,14 @@ async fn records_of(control: &Control, subscriber: &Subscriber) -> Result<ScopeR
 }
 
 fn require_winner(records: &ScopeRecords, subscriber: &Subscriber, id: &str) -> Result<()> {
-    if records.cascade(subscriber.acting).is_winner(id) {
+    let service = records.credential(Some(id)).map(|row| &row.body.service);
+    let rivals = records
+        .credentials()
+        .filter(|row| Some(&row.body.service) == service);
+    if records
+        .cascade_among(rivals, subscriber.acting)
+        .is_winner(id)
+    {
         return Ok(());
     }
     Err(Code::Forbidden.because("That credential does not apply to this agent."))

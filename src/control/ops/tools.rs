@@ -184,7 +184,7 @@ pub async fn install(
     db.require_owner(owner).await?;
     let records = ScopeRecords::load(&mut db, owner).await?;
     records.refuse_blocked(&tool)?;
-    for own in &records.credentials {
+    for own in records.credentials() {
         if records.displaced_tool_of(own) == Some(&tool.id) {
             db.delete(own).await?;
         }

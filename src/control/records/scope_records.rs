@@ -1,15 +1,17 @@
-//! The records of an owner and of the scopes above it, read in one statement, and the policy that
-//! is derived from them.
+//! The records of an owner and of the scopes above it, as of one moment, and the policy that is
+//! derived from them.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
+use foldhash::HashMap;
 use url::Url;
 
 use super::{
     Agent, Approval, ApprovalRequest, Flow, HostApproval, InstalledTool, ScopeRouting,
     StoredCredential, Tool, ToolPolicy, UserConnection, built_in,
 };
-use crate::control::store::{Kind, Owner, Reader, Row, Rows, Voucher};
+use crate::control::store::{Kind, Lookup, Owner, Reader, Row, Rows, Transaction, Voucher};
 use crate::policy::{
     Acting, ApprovedHost, Block, Cascade, Destination, Enforcement, Origin, Service, Sharing,
     ToolCalls, Value,
@@ -19,15 +21,20 @@ use crate::text::Slug;
 
 pub struct ScopeRecords {
     pub owner: Owner,
-    pub credentials: Vec<Row<StoredCredential>>,
-    pub policies: Vec<Row<ToolPolicy>>,
+    credentials: Vec<Arc<Row<StoredCredential>>>,
+    policies: Vec<Arc<Row<ToolPolicy>>>,
     pub installed: Vec<Row<InstalledTool>>,
-    pub own_tools: Vec<Row<Tool>>,
+    own_tools: Vec<Arc<Row<Tool>>>,
     /// The undecoded rows, for the kinds that few callers need.
     pub rows: Rows,
+    /// These are asked for once for each tool, so each is worked out only once.
+    own_tools_by_id: OnceLock<HashMap<Slug, usize>>,
+    policies_by_tool: OnceLock<BTreeMap<Slug, Vec<usize>>>,
+    blocks: OnceLock<Vec<Block>>,
 }
 
 impl ScopeRecords {
+    /// Reads them all, in one statement.
     pub async fn load(db: &mut Reader, owner: &Owner) -> anyhow::Result<Self> {
         let except = [
             Flow::KIND,
@@ -35,23 +42,71 @@ impl ScopeRecords {
             ApprovalRequest::KIND,
             UserConnection::KIND,
         ];
-        let rows = db.along(&owner.lineage(), &except).await?;
+        Self::of(owner, db.along(&owner.lineage(), &except).await?)
+    }
+
+    /// Reads only what a credential of `owner` with this service and name could conflict with.
+    pub async fn around_credential(
+        db: &mut Transaction<'_>,
+        owner: &Owner,
+        (service, name): (&Slug, &Slug),
+    ) -> anyhow::Result<Self> {
+        let mut parts = Vec::new();
+        let along = Vec::from_iter(owner.along());
+        for at in &along {
+            let rivals = db
+                .look_up(&Lookup::CREDENTIAL_BY_SERVICE, at, &[service])
+                .await?;
+            parts.push(rivals);
+        }
+        parts.push(db.with_handles::<StoredCredential>(owner, &[name]).await?);
+        let of_tools = [Tool::KIND, ToolPolicy::KIND, InstalledTool::KIND];
+        let tools = db
+            .at_each::<StoredCredential>(&Vec::from_iter(&along), &of_tools, 0)
+            .await?;
+        Self::of(owner, tools.with(&parts))
+    }
+
+    fn of(owner: &Owner, mut rows: Rows) -> anyhow::Result<Self> {
+        let (credentials, policies, own_tools) = (rows.take()?, rows.take()?, rows.take()?);
+        Self::new(owner.clone(), rows, credentials, policies, own_tools)
+    }
+
+    pub(super) fn new(
+        owner: Owner,
+        rows: Rows,
+        credentials: Vec<Arc<Row<StoredCredential>>>,
+        policies: Vec<Arc<Row<ToolPolicy>>>,
+        own_tools: Vec<Arc<Row<Tool>>>,
+    ) -> anyhow::Result<Self> {
         let mut installed = rows.of::<InstalledTool>()?;
-        let own_tools = rows.of::<Tool>()?;
-        let chosen = installed.iter().map(|row| &row.body.tool);
-        let chosen = chosen.chain(own_tools.iter().map(|row| &row.body));
-        let taken: Vec<_> = chosen.map(|tool| tool.url.clone()).collect();
-        for row in &mut installed {
-            row.body.tool.follow_catalog(&taken);
+        if installed.iter().any(|row| row.body.tool.has_moved()) {
+            let chosen = installed.iter().map(|row| &row.body.tool);
+            let chosen = chosen.chain(own_tools.iter().map(|row| &row.body));
+            let taken: Vec<_> = chosen.map(|tool| tool.url.clone()).collect();
+            for row in &mut installed {
+                row.body.tool.follow_catalog(&taken);
+            }
         }
         Ok(Self {
-            owner: owner.clone(),
-            credentials: rows.of()?,
-            policies: rows.of()?,
+            owner,
+            credentials,
+            policies,
             installed,
             own_tools,
             rows,
+            own_tools_by_id: OnceLock::new(),
+            policies_by_tool: OnceLock::new(),
+            blocks: OnceLock::new(),
         })
+    }
+
+    pub fn credentials(&self) -> impl Iterator<Item = &Row<StoredCredential>> {
+        self.credentials.iter().map(Arc::as_ref)
+    }
+
+    pub fn policies(&self) -> impl Iterator<Item = &Row<ToolPolicy>> {
+        self.policies.iter().map(Arc::as_ref)
     }
 
     /// Distinguishes the agent from any other with its name. None if there is no such agent.
@@ -65,8 +120,19 @@ impl ScopeRecords {
         own.chain(built_in())
     }
 
+    /// The catalog's tools with this id, in its order.
+    fn listed_as<'a>(&'a self, id: &Slug) -> impl Iterator<Item = &'a Tool> {
+        let by_id = self.own_tools_by_id.get_or_init(|| {
+            let ids = self.own_tools.iter().map(|row| row.body.id.clone());
+            ids.zip(0..).collect()
+        });
+        let own = by_id.get(id).map(|&number| &self.own_tools[number].body);
+        own.into_iter()
+            .chain(built_in().find(|tool| tool.id == *id))
+    }
+
     pub fn is_in_catalog(&self, tool: &Tool) -> bool {
-        self.catalog().any(|listed| listed == tool)
+        self.listed_as(&tool.id).any(|listed| listed == tool)
     }
 
     /// The catalog's tools, and then the installed ones.
@@ -75,10 +141,15 @@ impl ScopeRecords {
         self.catalog().chain(installed)
     }
 
+    /// Those of them with this id.
+    fn known_as<'a>(&'a self, id: &Slug) -> impl Iterator<Item = &'a Tool> {
+        let installed = self.install_named(id).map(|row| &row.body.tool);
+        self.listed_as(id).chain(installed)
+    }
+
     pub fn tool(&self, id: &Slug) -> Result<&Tool> {
-        self.known_tools()
-            .find(|tool| tool.id == *id)
-            .ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
+        let found = self.known_as(id).next();
+        found.ok_or_else(|| Refusal::not_found("tool", id).at("tool"))
     }
 
     pub fn default_destinations(&self, service: &Slug) -> Vec<Destination> {
@@ -98,57 +169,73 @@ impl ScopeRecords {
         all
     }
 
-    /// The policy that the owner itself has set for the tool.
-    pub fn own_policy(&self, tool: &Slug) -> Option<&Row<ToolPolicy>> {
-        self.policies
-            .iter()
-            .find(|row| row.owner == self.owner && row.body.tool == *tool)
+    /// Where each tool's policies are, the strongest last. The org's wins a tie.
+    fn policies_by_tool(&self) -> &BTreeMap<Slug, Vec<usize>> {
+        self.policies_by_tool.get_or_init(|| {
+            let mut ranked = Vec::from_iter(self.policies().enumerate());
+            ranked.sort_by_key(|(_, row)| (row.body.enforcement, row.owner.workspace_id.is_none()));
+            let mut by_tool = BTreeMap::<_, Vec<_>>::new();
+            for (number, row) in ranked {
+                by_tool
+                    .entry(row.body.tool.clone())
+                    .or_default()
+                    .push(number);
+            }
+            by_tool
+        })
     }
 
-    /// The effective policy for each tool: the strongest wins, and the org's wins a tie.
+    fn policies_for<'a>(
+        &'a self,
+        tool: &Slug,
+    ) -> impl Iterator<Item = &'a Row<ToolPolicy>> + use<'a> {
+        let numbers = self.policies_by_tool().get(tool).into_iter().flatten();
+        numbers.map(|&number| &*self.policies[number])
+    }
+
+    /// The policy that the owner itself has set for the tool.
+    pub fn own_policy(&self, tool: &Slug) -> Option<&Row<ToolPolicy>> {
+        self.policies_for(tool).find(|row| row.owner == self.owner)
+    }
+
+    /// The effective policy for each tool.
     pub fn tool_policy(&self) -> BTreeMap<&Slug, &Row<ToolPolicy>> {
-        let mut ranked: Vec<_> = self.policies.iter().collect();
-        ranked.sort_by_key(|policy| (policy.body.enforcement, policy.owner.workspace_id.is_none()));
-        ranked
-            .into_iter()
-            .map(|policy| (&policy.body.tool, policy))
+        let tools = self.policies_by_tool().keys();
+        tools
+            .filter_map(|tool| Some((tool, self.policies_for(tool).last()?)))
             .collect()
     }
 
-    fn tools_that_are(&self, enforcement: Enforcement) -> impl Iterator<Item = (&Tool, &Owner)> {
-        let policies = self
-            .tool_policy()
-            .into_values()
-            .filter(move |policy| policy.body.enforcement == enforcement);
-        policies.filter_map(|policy| Some((self.tool(&policy.body.tool).ok()?, &policy.owner)))
+    /// The tool and who decided so, if its effective policy is `enforcement`.
+    fn tool_if(&self, id: &Slug, enforcement: Enforcement) -> Option<(&Tool, &Owner)> {
+        let policy = self.policies_for(id).last();
+        let policy = policy.filter(|policy| policy.body.enforcement == enforcement)?;
+        Some((self.known_as(id).next()?, &policy.owner))
     }
 
     /// The blocked URLs, the org's first. A block covers the catalog's URL, and every URL that was
     /// installed under the tool's id.
-    pub fn blocks(&self) -> Vec<Block> {
-        let mut policies: Vec<_> = self
-            .policies
-            .iter()
-            .filter(|policy| policy.body.enforcement == Enforcement::Blocked)
-            .collect();
-        policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
-        let mut blocks: Vec<Block> = Vec::new();
-        for policy in policies {
-            let id = &policy.body.tool;
-            for url in self.urls_of(&policy.body) {
-                let is_listed = blocks
-                    .iter()
-                    .any(|block| block.tool == *id && block.url == *url);
-                if !is_listed {
-                    blocks.push(Block {
-                        tool: id.clone(),
-                        scope: policy.owner.scope().0,
-                        url: url.clone(),
-                    });
-                }
+    pub fn blocks(&self) -> &[Block] {
+        self.blocks.get_or_init(|| {
+            let is_block = |row: &&Row<ToolPolicy>| row.body.enforcement == Enforcement::Blocked;
+            let mut policies = Vec::from_iter(self.policies().filter(is_block));
+            policies.sort_by_key(|policy| policy.owner.workspace_id.is_some());
+            let mut listed = foldhash::HashSet::default();
+            let mut blocks = Vec::new();
+            for policy in policies {
+                let id = &policy.body.tool;
+                let urls = self.urls_of(&policy.body).into_iter();
+                blocks.extend(
+                    urls.filter(|url| listed.insert((id, *url)))
+                        .map(|url| Block {
+                            tool: id.clone(),
+                            scope: policy.owner.scope().0,
+                            url: url.clone(),
+                        }),
+                );
             }
-        }
-        blocks
+            blocks
+        })
     }
 
     /// Each scope's call policy for each of its tool's URLs, the org's first.
@@ -169,10 +256,7 @@ impl ScopeRecords {
     }
 
     fn urls_of<'a>(&'a self, policy: &'a ToolPolicy) -> Vec<&'a Url> {
-        let urls = self
-            .known_tools()
-            .filter(|tool| tool.id == policy.tool)
-            .flat_map(Tool::urls);
+        let urls = self.known_as(&policy.tool).flat_map(Tool::urls);
         let mut all = Vec::new();
         for url in urls.chain(policy.installed_urls_in(&self.owner)) {
             if !all.contains(&url) {
@@ -199,13 +283,13 @@ impl ScopeRecords {
     }
 
     /// Matches by URL, so that a blocked server is also blocked under another name.
-    fn block_on(&self, url: &Url) -> Option<Block> {
-        self.blocks().into_iter().find(|block| block.covers(url))
+    fn block_on(&self, url: &Url) -> Option<&Block> {
+        self.blocks().iter().find(|block| block.covers(url))
     }
 
     /// The cascade with every value withheld.
     pub fn cascade(&self, acting: Acting) -> Cascade {
-        self.cascade_among(&self.credentials, acting)
+        self.cascade_among(self.credentials(), acting)
     }
 
     /// Likewise for some of the credentials. Those of one service do not affect another's.
@@ -222,7 +306,7 @@ impl ScopeRecords {
     }
 
     pub fn credential(&self, id: Option<&str>) -> Option<&Row<StoredCredential>> {
-        self.credentials.iter().find(|row| Some(&*row.id) == id)
+        self.credentials().find(|row| Some(&*row.id) == id)
     }
 
     /// If `credential` was connected for an install that a required tool with the same id has since
@@ -254,10 +338,8 @@ impl ScopeRecords {
     /// policy for it.
     pub fn is_vouched_for(&self, tool: &Tool, installed: Option<&Row<InstalledTool>>) -> bool {
         let has_org_policy = self
-            .policies
-            .iter()
-            .filter(|policy| !policy.body.is_only_for_calls)
-            .any(|policy| policy.body.tool == tool.id && policy.owner.workspace_id.is_none());
+            .policies_for(&tool.id)
+            .any(|policy| !policy.body.is_only_for_calls && policy.owner.workspace_id.is_none());
         tool.org_id.is_some()
             || installed.is_some_and(Row::is_vouched_for_by_org)
             || (has_org_policy && self.is_in_catalog(tool))
@@ -275,8 +357,7 @@ impl ScopeRecords {
     }
 
     pub fn required_tool(&self, id: &Slug) -> Option<(&Tool, &Owner)> {
-        self.tools_that_are(Enforcement::Required)
-            .find(|(tool, _)| tool.id == *id)
+        self.tool_if(id, Enforcement::Required)
     }
 
     /// The tools that the agent installed, then the required ones. Blocked tools are left out.
@@ -287,9 +368,8 @@ impl ScopeRecords {
             self.required_tool(&row.body.tool.id)
                 .map_or(&row.body.tool, |(required, _)| required)
         });
-        let required = self
-            .tools_that_are(Enforcement::Required)
-            .map(|(tool, _)| tool);
+        let with_policy = self.policies_by_tool().keys();
+        let required = with_policy.filter_map(|id| Some(self.required_tool(id)?.0));
         by_hand
             .chain(required.filter(|tool| self.install_named(&tool.id).is_none()))
             .filter(|tool| self.refuse_blocked(tool).is_ok())
@@ -299,8 +379,7 @@ impl ScopeRecords {
 
     pub fn refuse_blocked(&self, tool: &Tool) -> Result<()> {
         let by_name = self
-            .tools_that_are(Enforcement::Blocked)
-            .find(|(blocked, _)| blocked.id == tool.id)
+            .tool_if(&tool.id, Enforcement::Blocked)
             .map(|(_, by)| by.scope().0);
         let by_url = || Some(tool.urls().find_map(|url| self.block_on(url))?.scope);
         match by_name.or_else(by_url) {
@@ -341,7 +420,7 @@ impl ScopeRecords {
                 && (row.body.sharing == Sharing::Isolated) == (sharing == Sharing::Isolated)
                 && !(row.body.is_sign_in() && is_another_tools(&row.body))
         };
-        let mut own: Vec<_> = self.credentials.iter().filter(is_own).collect();
+        let mut own: Vec<_> = self.credentials().filter(is_own).collect();
         own.sort_by_key(|row| (!row.body.is_sign_in(), !row.body.goes_to(tool)));
         own
     }

@@ -72,6 +72,12 @@ impl Tool {
         })
     }
 
+    /// Whether it is a copy of a built-in tool that the catalog now has at another URL.
+    pub fn has_moved(&self) -> bool {
+        self.listing()
+            .is_some_and(|listing| listing.tool.url != self.url)
+    }
+
     /// A built-in tool's copy in an install follows the catalog to a new URL, unless another tool
     /// has `taken` that.
     pub fn follow_catalog(&mut self, taken: &[Url]) {

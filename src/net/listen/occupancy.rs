@@ -37,6 +37,10 @@ impl Capacity {
         open: 32_768,
         waiting: 4096,
     };
+
+    pub fn open(self) -> usize {
+        self.open
+    }
 }
 
 pub struct Occupancy {

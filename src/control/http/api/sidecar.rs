@@ -7,7 +7,6 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, State};
 use axum::response::IntoResponse;
-use futures_util::StreamExt;
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::request::Parts;
@@ -18,7 +17,7 @@ use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::http::extract::{Json, Path, bearer};
-use crate::control::ops::{activity, effective, feed, readiness, sidecar};
+use crate::control::ops::{activity, effective, feed, sidecar};
 use crate::control::state::Control;
 use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
@@ -90,16 +89,7 @@ async fn follow_feed(
     subscriber: Subscriber,
     Json(subscription): Json<Subscription>,
 ) -> Result<impl IntoResponse> {
-    readiness::require(&control)?;
-    let updates = sidecar::follow(&control, subscriber, subscription).await?;
-    let lines = updates.map(move |update| {
-        let update = update?;
-        // A change is still delivered, since it may be the last revocation that was taken.
-        if update.is_none() {
-            readiness::require(&control)?;
-        }
-        anyhow::Ok(serde_json::to_string(&update)? + "\n")
-    });
+    let lines = sidecar::follow_remotely(&control, subscriber, subscription).await?;
     let headers = [
         (CONTENT_TYPE.as_str(), "application/x-ndjson"),
         (CACHE_CONTROL.as_str(), "no-store"),

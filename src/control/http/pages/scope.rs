@@ -91,8 +91,7 @@ async fn integrations(
     let reaches_here =
         |owner: &Owner, sharing| owner == scope_page.owner() || sharing != Sharing::Isolated;
     let credentials = records
-        .credentials
-        .iter()
+        .credentials()
         .filter(|row| reaches_here(&row.owner, row.body.sharing));
     let credentials = Page::of(credentials, &credential_list.paging, |row| row.words());
     let own_jobs = records.cascade(if level == "org" {
@@ -104,7 +103,7 @@ async fn integrations(
         Sharing::Isolated => !own_jobs.is_winner(&row.id),
         _ => !scope_page.view.snapshot.cascade.is_winner(&row.id),
     };
-    let policies = Page::of(&records.policies, &policy_list.paging, |row| row.words());
+    let policies = Page::of(records.policies(), &policy_list.paging, |row| row.words());
     let columns = ["Service", "Name", "Sharing", "Status", ""];
     let empty = format!(
         "Nothing is connected. Connect a tool once, and every agent in this {level} can use it."

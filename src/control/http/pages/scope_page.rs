@@ -15,7 +15,6 @@ use super::{PageError, layout};
 use crate::control::auth::access::ScopeRef;
 use crate::control::http::extract::{Path, Query};
 use crate::control::ops::effective::{self, AgentView};
-use crate::control::records::ScopeRecords;
 use crate::control::state::Control;
 use crate::control::store::Owner;
 use crate::policy::Scope;
@@ -85,8 +84,8 @@ impl FromRequestParts<Arc<Control>> for ScopePage {
         };
         let mut db = control.store.read().await?;
         let owner = db.owner(&visitor.principal, &at).await?;
-        let records = ScopeRecords::load(&mut db, &owner).await?;
-        let view = effective::from_records(control, records)?;
+        drop(db);
+        let view = effective::for_owner(control, &owner).await?;
         Ok(Self {
             view,
             visitor,

@@ -34,8 +34,7 @@ pub async fn step(
     let above = scope_page
         .view
         .records
-        .credentials
-        .iter()
+        .credentials()
         .filter(|row| row.owner != *owner);
     let mut rivals = HashMap::<_, Vec<_>>::new();
     for row in below

@@ -258,8 +258,7 @@ async fn connect_page(
     let is_replacing = scope_page
         .view
         .records
-        .credentials
-        .iter()
+        .credentials()
         .any(|row| row.owner == *scope_page.owner() && row.body.service == tool.service);
     let body = html! {
         form.panel method="post" action=(scope_page.link(&format!("/add/{}", scope_page.item))) {

@@ -164,7 +164,7 @@ impl Connecting {
     fn free_name(&self, records: &ScopeRecords) -> Slug {
         let service = &self.tool.service;
         let is_taken = |name: &Slug| {
-            let mut stored = records.credentials.iter();
+            let mut stored = records.credentials();
             stored.any(|row| row.owner == records.owner && row.body.name == *name)
         };
         let names = [

@@ -34,8 +34,7 @@ pub fn check_conflicts(
     }
     let others = || {
         records
-            .credentials
-            .iter()
+            .credentials()
             .filter(|other| !replaced.contains(&&*other.id))
     };
     let is_rival = |other: &&Row<StoredCredential>| {
@@ -46,7 +45,7 @@ pub fn check_conflicts(
     };
     let is_for_service = |row: &&Row<StoredCredential>| row.body.service == *service;
     let rivals = || others().filter(is_for_service).filter(is_rival);
-    let of_service = records.credentials.iter().filter(is_for_service);
+    let of_service = records.credentials().filter(is_for_service);
     let cascade = records.cascade_among(of_service, Acting::Agent);
     let resolutions = cascade.all_for(&Reference::Service(service.clone()));
     let mut enforced = resolutions

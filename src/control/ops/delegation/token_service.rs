@@ -9,9 +9,7 @@ use super::pending;
 use super::user_connections::{self, Rejected};
 use crate::control::auth::signing;
 use crate::control::oauth::user_tokens::{self, rejected};
-use crate::control::records::{
-    Grant, ScopeRecords, Signed, Terms, ThirdParty, TrustedIssuer, User,
-};
+use crate::control::records::{Grant, Signed, Terms, ThirdParty, TrustedIssuer, User, Wanted};
 use crate::control::state::Control;
 use crate::control::store::{Owner, Row};
 use crate::control::validate::checked_scopes;
@@ -74,7 +72,12 @@ pub async fn issue(
         return Ok((issued, Vec::new()));
     };
 
-    let records = ScopeRecords::load(&mut control.store.read().await?, agent).await?;
+    let wanted = Wanted {
+        owner: agent.clone(),
+        token_id: None,
+        named: Some([].into()),
+    };
+    let records = control.read_shared(wanted).await?.records()?;
     let rows = &records.rows;
     let named = jwt::peek(user_token);
     let trusted = rows

@@ -3,7 +3,7 @@
 use super::is_bound_to_any;
 use crate::control::records::ScopeRouting;
 use crate::control::store::Row;
-use crate::policy::{Block, Credential, Destination, Feed, Location, Resolution, Value};
+use crate::policy::{Block, Credential, Destination, Feed, Location, Overlaps, Resolution, Value};
 use crate::protocol::{CALLS_FEED_VERSION, Subscription};
 
 pub fn is_older(subscription: &Subscription) -> bool {
@@ -15,8 +15,8 @@ pub fn unguarded<'a>(
     mut used: Vec<&'a Resolution>,
     routing: &[Row<ScopeRouting>],
 ) -> Vec<&'a Resolution> {
-    let guarded = || routing.iter().flat_map(|row| &row.body.with_call_policy);
-    used.retain(|resolution| !is_bound_to_any(resolution, guarded()));
+    let guarded = Overlaps::from_iter(routing.iter().flat_map(|row| &row.body.with_call_policy));
+    used.retain(|resolution| !is_bound_to_any(resolution, &guarded));
     used
 }
 
@@ -56,9 +56,8 @@ fn blocks_for_call_policy<'a>(
     own: &'a [Destination],
 ) -> impl Iterator<Item = Block> {
     let guarded = &routing.body.with_call_policy;
-    let covered = own
-        .iter()
-        .filter(|own| guarded.iter().any(|to| to != *own && to.overlaps(own)));
+    let wildcards = Overlaps::from_iter(guarded.iter().filter(|to| to.is_wildcard()));
+    let covered = own.iter().filter(move |own| wildcards.with(own));
     let origins = guarded
         .iter()
         .chain(covered)
