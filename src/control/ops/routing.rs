@@ -1,7 +1,9 @@
 //! Stores and shows the routing of an org or a workspace.
 
+use std::time::{Duration, Instant};
+
 use serde::Serialize;
-use similar::{Algorithm, ChangeTag, capture_diff_slices};
+use similar::{Algorithm, ChangeTag, capture_diff_slices_deadline};
 use utoipa::ToSchema;
 
 use super::effective::RuleView;
@@ -18,6 +20,8 @@ use crate::text::Slug;
 
 /// So that a file of nothing but mistakes gets a reply of a readable size.
 const MAX_LISTED_FINDINGS: usize = 50;
+/// After this, a line that only moved may be shown as going and coming.
+const LONGEST_COMPARISON: Duration = Duration::from_millis(200);
 
 #[derive(Serialize, ToSchema)]
 pub struct RoutingView {
@@ -54,7 +58,8 @@ pub async fn show(
     let mut db = control.store.read().await?;
     let owner = db.scope(principal, scope, id).await?;
     let row = db.routing_at(&owner).await?;
-    Ok(view(&owner, row.as_ref()))
+    drop(db);
+    Ok(view(control, &owner, row).await?)
 }
 
 /// Replaces the scope's routing with that in `yaml`.
@@ -78,20 +83,21 @@ pub async fn apply(
         yaml,
         author: principal.voucher().author(),
     };
-    let checked = check(&stored, &names)?;
     let changed = earlier
         .as_ref()
         .is_none_or(|row| row.body.yaml != stored.yaml || row.stored().author != stored.author);
-    let changes = if changed {
-        differences(&statements_of(earlier.as_ref()), &checked.statements)
-    } else {
-        Vec::new()
+    let (yaml, replaced) = (stored.yaml.clone(), earlier.as_ref().map(Row::stored));
+    let checking = move || {
+        let checked = check(&stored, &names)?;
+        let changes = match changed {
+            true => differences(&read(replaced).statements, &checked.statements),
+            false => Vec::new(),
+        };
+        Result::<_>::Ok((checked, changes))
     };
+    let (checked, changes) = control.admin_jobs.run(&owner, checking).await??;
 
-    let mut row = Row::new(
-        owner.clone(),
-        record(stored.yaml, &checked.routing, principal),
-    );
+    let mut row = Row::new(owner.clone(), record(yaml, &checked.routing, principal));
     row.voucher = Some(principal.voucher());
     let in_force = earlier.as_ref().filter(|_| !changed).unwrap_or(&row);
     let routing = view_of(&owner, Some(in_force), &checked.routing);
@@ -157,17 +163,19 @@ fn record(yaml: String, routing: &Routing, principal: &Principal) -> ScopeRoutin
     }
 }
 
-fn read(row: Option<&Row<ScopeRouting>>) -> Option<CheckedRouting> {
-    read_routing(&row?.stored(), None).ok()
+fn read(stored: Option<StoredRouting>) -> CheckedRouting {
+    let checked = stored.and_then(|stored| read_routing(&stored, None).ok());
+    checked.unwrap_or_default()
 }
 
-fn statements_of(row: Option<&Row<ScopeRouting>>) -> Vec<String> {
-    read(row).map(|read| read.statements).unwrap_or_default()
-}
-
-pub fn view(owner: &Owner, row: Option<&Row<ScopeRouting>>) -> RoutingView {
-    let routing = read(row).map(|read| read.routing).unwrap_or_default();
-    view_of(owner, row, &routing)
+pub async fn view(
+    control: &Control,
+    owner: &Owner,
+    row: Option<Row<ScopeRouting>>,
+) -> anyhow::Result<RoutingView> {
+    let stored = row.as_ref().map(Row::stored);
+    let checked = control.admin_jobs.run(owner, || read(stored)).await?;
+    Ok(view_of(owner, row.as_ref(), &checked.routing))
 }
 
 /// `routing` is what the row's YAML says.
@@ -196,7 +204,8 @@ fn summary(routing: &RoutingView) -> String {
 }
 
 fn differences(before: &[String], after: &[String]) -> Vec<String> {
-    let steps = capture_diff_slices(Algorithm::Patience, before, after);
+    let deadline = Some(Instant::now() + LONGEST_COMPARISON);
+    let steps = capture_diff_slices_deadline(Algorithm::Patience, before, after, deadline);
     let changes = steps
         .iter()
         .flat_map(|step| step.iter_changes(before, after));
@@ -213,15 +222,15 @@ impl Reader {
 
     /// The names of the credentials that an agent within `owner` could see.
     async fn credential_names(&mut self, owner: &Owner) -> anyhow::Result<Vec<Slug>> {
-        let mut rows = self.all::<StoredCredential>(Filter::Within(owner)).await?;
-        let of_org = self
-            .all::<StoredCredential>(Filter::At(&owner.org()))
-            .await?;
-        rows.extend(
-            of_org
-                .into_iter()
-                .filter(|row| row.body.sharing != Sharing::Isolated),
-        );
-        Ok(rows.into_iter().map(|row| row.body.name).collect())
+        let mut all: Vec<StoredCredential> = self.bodies(Filter::Within(owner)).await?;
+        if owner.workspace_id.is_some() {
+            let of_org: Vec<StoredCredential> = self.bodies(Filter::At(&owner.org())).await?;
+            all.extend(
+                of_org
+                    .into_iter()
+                    .filter(|one| one.sharing != Sharing::Isolated),
+            );
+        }
+        Ok(all.into_iter().map(|one| one.name).collect())
     }
 }

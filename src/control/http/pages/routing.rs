@@ -17,8 +17,8 @@ use crate::control::store::Page;
 use crate::policy::{Scope, Unmatched};
 use crate::refusal::{Code, Result};
 
-pub async fn show(scope_page: ScopePage) -> PageResult {
-    Ok(page(&scope_page, None, None)?)
+pub async fn show(State(control): State<Arc<Control>>, scope_page: ScopePage) -> PageResult {
+    Ok(page(&control, &scope_page, None, None).await?)
 }
 
 pub async fn submit(
@@ -39,8 +39,8 @@ pub async fn submit(
     .await;
     Ok(match applied {
         Ok(_) if !is_preview => scope_page.back_to("/routing", Done::Saved),
-        Ok(preview) => page(&scope_page, Some(form), Some(&preview))?,
-        Err(refusal) => page(&scope_page, Some(form.failed(refusal)), None)?,
+        Ok(preview) => page(&control, &scope_page, Some(form), Some(&preview)).await?,
+        Err(refusal) => page(&control, &scope_page, Some(form.failed(refusal)), None).await?,
     })
 }
 
@@ -51,19 +51,20 @@ fn require_scope(scope_page: &ScopePage) -> Result<()> {
     }
 }
 
-fn page(
+async fn page(
+    control: &Control,
     scope_page: &ScopePage,
     typed: Option<Form>,
     preview: Option<&Applied>,
 ) -> Result<Response> {
     require_scope(scope_page)?;
     let owner = scope_page.owner();
-    let rows = scope_page.view.records.routing()?;
-    let own = routing::view(owner, rows.iter().find(|row| row.owner == *owner));
-    let above = rows
-        .iter()
-        .find(|row| row.owner != *owner)
-        .map(|row| routing::view(&row.owner, Some(row)));
+    let mut rows = scope_page.view.records.routing()?;
+    let own = routing::view(control, owner, rows.pop_if(|row| row.owner == *owner)).await?;
+    let above = match rows.pop() {
+        Some(row) => Some(routing::view(control, &owner.org(), Some(row)).await?),
+        None => None,
+    };
     let stored = own.updated_at.map_or("", |_| &own.yaml);
     let form = typed.unwrap_or_else(|| Form::with("body", stored));
     let body = html! {
