@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use super::remote::{control, remote};
 use super::*;
 
-const ORG: &str = "/v1/orgs/default/routing";
-const WORKSPACE: &str = "/v1/workspaces/default/routing";
+pub const ORG: &str = "/v1/orgs/default/routing";
+pub const WORKSPACE: &str = "/v1/workspaces/default/routing";
 const OTHER: &str = "https://other.example.com";
 const STORED: &str = "{destination: api.example.com, credentialRef: stored}";
 
@@ -30,11 +30,11 @@ pub fn routing(rules: &str, egress: &str) -> Value {
     json!({ "yaml": format!("environment: {{credentialRouting: [{rules}]}}\negress: {{{egress}}}\n") })
 }
 
-async fn apply(api: &Api, path: &str, rules: &str, egress: &str) -> Value {
+pub async fn apply(api: &Api, path: &str, rules: &str, egress: &str) -> Value {
     api.expect(200, "PUT", path, routing(rules, egress)).await
 }
 
-async fn admin(api: &Api, scope: &str) -> Api {
+pub async fn admin(api: &Api, scope: &str) -> Api {
     let token = json!({ "name": "t", "role": format!("{scope}_admin"), "scope": scope, "scope_id": "default" });
     api.as_new_token("/v1/tokens", token).await
 }

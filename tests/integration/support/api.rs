@@ -43,7 +43,40 @@ pub fn credential(scope: &str, mode: &str, value: &str, more: Value) -> Value {
 
 pub const CREDENTIALS: &str = "/v1/scoped-credentials";
 
+/// A sidecar's feed, as it is on the wire.
+pub struct OpenFeed(reqwest::Response, Vec<u8>);
+
+impl OpenFeed {
+    /// The next that is not a heartbeat.
+    pub async fn next(&mut self) -> Value {
+        let reading = async {
+            loop {
+                let Some(end) = self.1.iter().position(|byte| *byte == b'\n') else {
+                    let chunk = self.0.chunk().await.unwrap();
+                    self.1.extend(chunk.expect("the feed ended"));
+                    continue;
+                };
+                let line = Vec::from_iter(self.1.drain(..=end));
+                if line != b"null\n" {
+                    return serde_json::from_slice(&line).unwrap();
+                }
+            }
+        };
+        in_time(reading).await
+    }
+}
+
 impl Api {
+    /// The error is the refusal.
+    pub async fn follow(&self, subscription: &Value) -> Result<OpenFeed, Value> {
+        let request = self.request("POST", "/v1/sidecar/feed").json(subscription);
+        let response = in_time(request.send()).await.unwrap();
+        match response.status().is_success() {
+            true => Ok(OpenFeed(response, Vec::new())),
+            false => Err(response.json().await.unwrap()),
+        }
+    }
+
     pub fn with_token(&self, token: &str) -> Self {
         Self {
             token: token.to_owned(),

@@ -37,6 +37,19 @@ impl Home {
         database.close().await.unwrap();
     }
 
+    /// Stores `count` copies of the credential `name`, far faster than the API would. Each has a
+    /// number after its name and its service, and a value that cannot be read.
+    pub async fn copy_credential(&self, name: &str, count: usize) {
+        self.execute(&format!(
+            "WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < \
+             {count}) INSERT INTO records SELECT kind, id || n, org_id, workspace_id, agent_id, \
+             handle || n, created_at, REPLACE(body, '\"{name}\"', '\"{name}' || n || '\"'), sealed, \
+             vouched_by, kept_until FROM records, numbers WHERE kind = 'credential' AND handle = \
+             '{name}'"
+        ))
+        .await;
+    }
+
     /// No other write happens until this is dropped.
     pub async fn hold_off_writers(&self) -> AnyConnection {
         let mut database = self.database().await;

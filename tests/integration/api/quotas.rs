@@ -1,0 +1,261 @@
+//! What one tenant stores or keeps open harms neither another tenant nor the tiers above it.
+
+use serde_json::{Value, json};
+
+use super::remote::{control, remote};
+use super::stored_routing::{ORG, WORKSPACE, admin, apply};
+use super::*;
+
+const FOR_A_YEAR: &str = "{destination: api.example.com, credentialRef: stored, ttl: 365d}";
+
+/// A workspace's credential whose settings take a megabyte.
+fn bulky(name: &str) -> Value {
+    let inject = json!({ "header": "x-key", "prefix": "p".repeat(1_000_000) });
+    let more = json!({ "name": name, "service": name, "inject": inject });
+    credential("workspace", "inherit", "v", more)
+}
+
+/// A remote sidecar that sends the org's key by a workspace's rule, and the path of that key.
+async fn sending_the_orgs_key(api: &Api, upstream: &Upstream) -> (Server, String) {
+    let key = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    apply(&admin(api, "workspace").await, WORKSPACE, FOR_A_YEAR, "").await;
+    let (sidecar, _) = remote(api, &file_with(upstream, "", "")).await;
+    assert_eq!(sent(&sidecar.client(), upstream, API).await, KEY);
+    (sidecar, key)
+}
+
+#[tokio::test]
+async fn a_workspace_cannot_store_so_much_that_the_orgs_revocation_is_lost() {
+    let upstream = Upstream::start().await;
+    let (control, api) = control().await;
+    let (sidecar, key) = sending_the_orgs_key(&api, &upstream).await;
+    let second = Server::start(&control.home, control.home.command(&["control"])).await;
+    let workspace = admin(&api, "workspace").await;
+    let replicas = [second.api().with_token(&workspace.token), workspace];
+
+    let mut stored = Vec::new();
+    for (number, replica) in replicas.iter().cycle().take(8).enumerate() {
+        stored.push(
+            replica
+                .create(CREDENTIALS, bulky(&format!("big-{number}")))
+                .await,
+        );
+    }
+    for replica in &replicas {
+        let problem = replica
+            .refuses("POST", CREDENTIALS, bulky("more"), 413, "too_large")
+            .await;
+        let detail = problem["detail"].as_str().unwrap();
+        assert!(
+            detail.contains("workspace `default` may hold 8 MiB"),
+            "{detail}"
+        );
+    }
+    replicas[0].delete(&stored[0]).await;
+    replicas[1].post(CREDENTIALS, bulky("more")).await;
+
+    api.delete(&key).await;
+    let client = sidecar.client();
+    eventually(async || sent(&client, &upstream, API).await == "credential_unavailable").await;
+}
+
+#[tokio::test]
+async fn a_scope_that_is_past_its_quota_already_works_and_hears_of_a_revocation() {
+    let upstream = Upstream::start().await;
+    let (mut control, api) = control().await;
+    let own = json!({ "name": "own", "service": "own" });
+    let own = api
+        .create(CREDENTIALS, credential("workspace", "inherit", "v", own))
+        .await;
+    let big = api.create(CREDENTIALS, bulky("big")).await;
+    let key = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    apply(&admin(&api, "workspace").await, WORKSPACE, FOR_A_YEAR, "").await;
+    control.stop().await;
+    control.home.copy_credential("big", 34).await;
+    let control = Server::start(&control.home, control.home.command(&["control"])).await;
+    let api = control.api();
+
+    let (sidecar, _) = remote(&api, &file_with(&upstream, "", "")).await;
+    let client = sidecar.client();
+    assert_eq!(sent(&client, &upstream, API).await, KEY);
+    control.logs("feed would pass 32 MiB").await;
+    api.delete(&key).await;
+    eventually(async || sent(&client, &upstream, API).await == "credential_unavailable").await;
+    drop(sidecar);
+
+    api.expect(200, "PATCH", &own, json!({ "value": "a-longer-value" }))
+        .await;
+    api.refuses("POST", CREDENTIALS, bulky("more"), 413, "too_large")
+        .await;
+    api.post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    api.delete(&big).await;
+}
+
+#[tokio::test]
+async fn a_rules_ttl_lengthens_the_life_only_of_what_its_author_is_in_charge_of() {
+    let home = Home::with(
+        "credentials: [{name: files, valueFrom: {env: FILES}, destinations: ['*.example.com']}]",
+    );
+    let sidecar = home
+        .set("FILES", KEY)
+        .on_test_database()
+        .await
+        .serve()
+        .await;
+    let api = sidecar.api();
+    for (name, scope, mode, host) in [
+        ("orgs", "org", "inherit", "*.example.com"),
+        ("own", "workspace", "inherit", "*.example.com"),
+        ("enforced", "org", "enforce", "enforced.example.net"),
+    ] {
+        let more = json!({ "name": name, "service": name, "destinations": [host] });
+        api.post(CREDENTIALS, credential(scope, mode, name, more))
+            .await;
+    }
+    let (default, year) = (300, 365 * 24 * 3600);
+    for (author, path, rule, seconds) in [
+        (
+            "workspace",
+            WORKSPACE,
+            "credentialRef: own, ttl: 365d",
+            year,
+        ),
+        (
+            "workspace",
+            WORKSPACE,
+            "credentialRef: orgs, ttl: 365d",
+            default,
+        ),
+        ("workspace", WORKSPACE, "credentialRef: orgs, ttl: 10s", 10),
+        (
+            "workspace",
+            WORKSPACE,
+            "credentialRef: files, ttl: 365d",
+            default,
+        ),
+        (
+            "workspace",
+            WORKSPACE,
+            "injectionMethod: token_exchange, ttl: 365d",
+            default,
+        ),
+        ("org", WORKSPACE, "credentialRef: orgs, ttl: 365d", year),
+        ("org", ORG, "credentialRef: orgs, ttl: 365d", year),
+        ("org", ORG, "credentialRef: files, ttl: 365d", default),
+    ] {
+        let rules = format!("{{destination: api.example.com, {rule}}}");
+        let applied = apply(&admin(&api, author).await, path, &rules, "").await;
+        let is_warned = applied["warnings"].to_string().contains("5m holds");
+        assert_eq!(is_warned, author == "workspace" && seconds != 10);
+        assert_eq!(first_ttl(&api).await, seconds, "{author}: {rule}");
+    }
+
+    apply(&api, ORG, "", "").await;
+    let overridden = "{destination: '*.example.net', credentialRef: own, ttl: 365d}";
+    apply(&admin(&api, "workspace").await, WORKSPACE, overridden, "").await;
+    assert_eq!(first_ttl(&api).await, default);
+}
+
+async fn first_ttl(api: &Api) -> u64 {
+    let rules = api.items("/v1/agents/default/routing-rules").await;
+    rules[0]["ttl_seconds"].as_u64().unwrap()
+}
+
+/// The sidecar's token of a new agent, in an org and a workspace with the same name.
+pub async fn new_tenant(api: &Api, id: &str) -> Api {
+    api.post("/v1/orgs", json!({ "id": id })).await;
+    api.post("/v1/workspaces", json!({ "id": id, "org_id": id }))
+        .await;
+    new_agent(api, id, id).await
+}
+
+pub async fn new_agent(api: &Api, workspace: &str, id: &str) -> Api {
+    api.post("/v1/agents", json!({ "id": id, "workspace_id": workspace }))
+        .await;
+    api.as_new_token(&format!("/v1/agents/{id}/tokens"), json!({ "name": "t" }))
+        .await
+}
+
+/// Opens feeds until one is refused, and returns them with the refusal's text.
+async fn fill(sidecar: &Api, subscription: &Value, most: usize) -> (Vec<OpenFeed>, String) {
+    let mut open = Vec::new();
+    while open.len() < most {
+        match sidecar.follow(subscription).await {
+            Ok(feed) => open.push(feed),
+            Err(problem) => {
+                assert_eq!(problem["code"], "overloaded");
+                return (open, problem["detail"].as_str().unwrap().to_owned());
+            }
+        }
+    }
+    panic!("{most} feeds were opened");
+}
+
+#[tokio::test]
+async fn an_agents_large_subscriptions_use_up_only_its_own_quota() {
+    let (control, api) = control().await;
+    let greedy = new_agent(&api, "default", "greedy").await;
+    let hosts = Vec::from_iter((0..50_000).map(|number| format!("h{number}.example.com")));
+    let large = json!({ "destinations": &hosts[..45_000] });
+    let (open, detail) = fill(&greedy, &large, 10).await;
+    assert!(open.len() >= 2, "a reload opens a feed beside the last");
+    assert!(
+        detail.contains("agent `greedy` may have 32 MiB"),
+        "{detail}"
+    );
+    let hits = control.metric("limit_hits_total{limit=\"feeds\"}");
+    assert_eq!(hits.await, 1.0);
+
+    let sibling = new_agent(&api, "default", "sibling").await;
+    assert!(sibling.follow(&large).await.is_ok());
+    drop(open);
+    eventually(async || greedy.follow(&large).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn no_agent_workspace_or_org_can_take_all_of_a_replicas_connections() {
+    let home = Home::empty().on_test_database().await;
+    let script = "ulimit -n 200 && exec \"$0\" control";
+    let limited = home.program("sh", &["-c", script, env!("CARGO_BIN_EXE_credlane")]);
+    let control = Server::start(&home, limited).await;
+    let api = control.api();
+    let (first, other) = (
+        new_tenant(&api, "big").await,
+        new_tenant(&api, "other").await,
+    );
+    api.post("/v1/workspaces", json!({ "id": "second", "org_id": "big" }))
+        .await;
+    api.post("/v1/workspaces", json!({ "id": "third", "org_id": "big" }))
+        .await;
+
+    let mut all = Vec::new();
+    for (sidecar, count, holder) in [
+        (first, 50, "agent `big` may have 50"),
+        (
+            new_agent(&api, "big", "b").await,
+            50,
+            "workspace `big` may have 100",
+        ),
+        (
+            new_agent(&api, "second", "c").await,
+            50,
+            "org `big` may have 150",
+        ),
+        (
+            new_agent(&api, "third", "d").await,
+            0,
+            "org `big` may have 150",
+        ),
+    ] {
+        let (open, detail) = fill(&sidecar, &json!({}), 51).await;
+        assert!(open.len() == count && detail.contains(holder), "{detail}");
+        all.push(open);
+    }
+    let feed = other.follow(&json!({})).await.unwrap().next().await;
+    assert_eq!(feed["lineage"]["org"], "other");
+}
