@@ -7,9 +7,12 @@ mod pages;
 
 use std::sync::Arc;
 
+use axum::extract::Request;
+use axum::middleware::{Next, from_fn};
 use tokio::net::TcpListener;
 
 use super::state::Control;
+use super::store::Caller;
 use crate::net::{self, Capacity, ServerTls};
 
 /// Serves the API and the pages until [`Control::stop`].
@@ -24,6 +27,9 @@ pub fn serve(
         let routes = || {
             pages::router(&control)
                 .merge(api::router())
+                .layer(from_fn(|request: Request, next: Next| {
+                    Caller::scope(next.run(request))
+                }))
                 .with_state(control.clone())
         };
         net::serve(

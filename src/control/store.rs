@@ -1,6 +1,7 @@
 //! The database: one schema and one set of statements for SQLite and PostgreSQL.
 
 mod activity;
+mod caller;
 mod changes;
 mod damage;
 mod database;
@@ -34,6 +35,8 @@ pub use self::activity::{
     ACTIVITY_KEPT_FOR, ActivityLog, ConnectedSidecar, Hour, Presence, RecentRefusal, Reporter,
     Selection, Use,
 };
+pub use self::caller::Caller;
+use self::caller::CallersTurn;
 pub use self::changes::Change;
 pub use self::damage::{next_step, same_cause, set_aside};
 pub use self::database::Database;
@@ -45,10 +48,11 @@ pub use self::paging::{Page, Paging};
 use self::postgres::Relay;
 use self::quota::Tallies;
 pub use self::record::{End, Kind, Row};
-use self::rows::Unstorable;
+use self::rows::Refused;
 pub use self::rows::{Filter, Rows};
 use self::timekeeper::Timekeeper;
 pub use self::turns::Jobs;
+use self::turns::Shares;
 pub use self::voucher::{Role, Voucher};
 pub use self::watch::Watch;
 use self::write_check::WriteCheck;
@@ -69,6 +73,8 @@ pub struct Store {
     keys: Arc<Keyring>,
     /// This process's writers queue here, so that a waiting writer does not hold a connection.
     write_lock: Mutex<Tallies>,
+    readers: Shares,
+    writers: Shares,
     write_check: WriteCheck,
     pub time: Timekeeper,
     pub watch: Arc<Watch>,
@@ -79,6 +85,7 @@ pub struct Store {
 pub struct Reader {
     connection: Connection,
     keys: Arc<Keyring>,
+    _turn: Option<CallersTurn>,
 }
 
 enum Connection {
@@ -121,9 +128,12 @@ impl Store {
             let watch = Watch::start(&pools, &database, relay.as_ref()).await?;
             anyhow::Ok((keys, time, watch))
         };
+        let half_the_pool = pool.options().get_max_connections().div_ceil(2) as usize;
         match opened.await {
             Ok((keys, time, watch)) => Ok(Self {
                 activity: ActivityLog::new(&database, &pool),
+                readers: Shares::new(half_the_pool, half_the_pool),
+                writers: Shares::new(1, 1),
                 pools,
                 relay,
                 keys,
@@ -150,6 +160,7 @@ impl Store {
 
     pub async fn read(&self) -> anyhow::Result<Reader> {
         Ok(Reader {
+            _turn: Caller::take_turn(&self.readers).await?,
             connection: Connection::Plain(self.pools.reading.acquire().await?),
             keys: self.keys.clone(),
         })
@@ -162,17 +173,20 @@ impl Store {
             false => "BEGIN",
         };
         Ok(Reader {
+            _turn: Caller::take_turn(&self.readers).await?,
             connection: Connection::InTransaction(self.pools.reading.begin_with(begin).await?),
             keys: self.keys.clone(),
         })
     }
 
     pub async fn write(&self) -> anyhow::Result<Transaction<'_>> {
+        let _turn = Caller::take_turn(&self.writers).await?;
         let mut tallies = self.write_lock.lock().await;
         let turn = self.take_turn(1).await;
         let (transaction, revision, key_id) = turn.inspect_err(|_| self.write_check.doubt())?;
         self.watch.count_write();
         let reader = Reader {
+            _turn,
             connection: Connection::InTransaction(transaction),
             keys: self.keys.clone(),
         };
@@ -280,7 +294,7 @@ impl DerefMut for Transaction<'_> {
 /// The cause goes only to the log, since it can name paths and hosts.
 impl From<anyhow::Error> for Refusal {
     fn from(error: anyhow::Error) -> Self {
-        if let Some(Unstorable(refusal)) = error.downcast_ref() {
+        if let Some(Refused(refusal)) = error.downcast_ref() {
             return refusal.clone();
         }
         if let Some(next_step) = next_step(&error) {

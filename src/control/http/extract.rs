@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::state::Control;
+use crate::control::store::Caller;
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::{Secret, auth_credentials};
 
@@ -37,7 +38,9 @@ impl FromRequestParts<Arc<Control>> for Principal {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
-        authenticate(control, &bearer(parts)?).await
+        let principal = authenticate(control, &bearer(parts)?).await?;
+        Caller::signed_in_at(&principal.owner);
+        Ok(principal)
     }
 }
 

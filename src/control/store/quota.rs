@@ -5,7 +5,7 @@
 use sqlx::AssertSqlSafe;
 
 use super::record::Raw;
-use super::rows::Unstorable;
+use super::rows::Refused;
 use super::{Filter, Owner, Transaction, Voucher};
 use crate::refusal::Code;
 
@@ -181,7 +181,7 @@ impl Transaction<'_> {
                     "The {holder} may hold {most}, and this would pass that. Delete what is no \
                      longer used, or make this smaller."
                 );
-                return Err(Unstorable(Code::TooLarge.because(detail)).into());
+                return Err(Refused(Code::TooLarge.because(detail)).into());
             }
             let tally = Tally {
                 at_most: used + added,

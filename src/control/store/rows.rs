@@ -247,10 +247,10 @@ impl Reader {
     }
 }
 
-/// A record that is refused for what it is. The store itself is well.
+/// A refusal for what was asked. The store itself is well.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub(super) struct Unstorable(pub Refusal);
+pub(super) struct Refused(pub Refusal);
 
 impl Transaction<'_> {
     /// Inserts the row, or replaces the one with its id. Past a quota, it fails with a refusal.
@@ -262,7 +262,7 @@ impl Transaction<'_> {
         if let Err(error) = Row::<T>::decode(&raw, &self.keys) {
             tracing::warn!("refused a write: {error:#}");
             let detail = "This cannot be stored, since one of its values is out of range.";
-            return Err(Unstorable(Code::BadRequest.because(detail)).into());
+            return Err(Refused(Code::BadRequest.because(detail)).into());
         }
         self.check_quotas(&row.owner, &raw).await?;
         self.put_raw(raw).await

@@ -44,12 +44,47 @@ impl Turns {
     }
 }
 
-/// Runs what a tenant can make slow on threads of its own, so that the workers stay free to send
-/// heartbeats. A workspace has one job running at a time, and an org two.
-#[derive(Default)]
-pub struct Jobs {
+/// How many things of one sort a workspace, and an org, may have under way. So whatever they wait
+/// for, another tenant waits behind only that many of theirs.
+pub(super) struct Shares {
+    for_a_workspace: usize,
+    for_an_org: usize,
     workspaces: Queues<Owner>,
     orgs: Queues<Owner>,
+}
+
+impl Shares {
+    pub fn new(for_a_workspace: usize, for_an_org: usize) -> Self {
+        Self {
+            for_a_workspace,
+            for_an_org,
+            workspaces: Queues::default(),
+            orgs: Queues::default(),
+        }
+    }
+
+    /// An org's own admins count as one more workspace.
+    pub async fn take(&self, owner: &Owner) -> anyhow::Result<Turn> {
+        let scope = Owner {
+            agent_id: None,
+            ..owner.clone()
+        };
+        let own = self.workspaces.of(scope, self.for_a_workspace);
+        let own = own.acquire_owned().await?;
+        let orgs = self.orgs.of(owner.org(), self.for_an_org);
+        let _permits = [own, orgs.acquire_owned().await?];
+        Ok(Turn { _permits })
+    }
+}
+
+/// Runs what a tenant can make slow on threads of its own, so that the workers stay free to send
+/// heartbeats. A workspace has one job running at a time, and an org two.
+pub struct Jobs(Shares);
+
+impl Default for Jobs {
+    fn default() -> Self {
+        Self(Shares::new(1, 2))
+    }
 }
 
 impl Jobs {
@@ -58,15 +93,10 @@ impl Jobs {
         owner: &Owner,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> anyhow::Result<T> {
-        let scope = Owner {
-            agent_id: None,
-            ..owner.clone()
-        };
-        let own = self.workspaces.of(scope, 1).acquire_owned().await?;
-        let orgs = self.orgs.of(owner.org(), 2).acquire_owned().await?;
+        let turn = self.0.take(owner).await?;
         // The job keeps the turn, since it goes on even if its caller gives up.
         let running = tokio::task::spawn_blocking(move || {
-            let _turn = [own, orgs];
+            let _turn = turn;
             job()
         });
         Ok(running.await?)

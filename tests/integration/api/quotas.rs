@@ -259,3 +259,38 @@ async fn no_agent_workspace_or_org_can_take_all_of_a_replicas_connections() {
     let feed = other.follow(&json!({})).await.unwrap().next().await;
     assert_eq!(feed["lineage"]["org"], "other");
 }
+
+#[tokio::test]
+async fn a_revocation_waits_behind_few_of_another_tenants_writes() {
+    let (control, api) = control().await;
+    new_tenant(&api, "other").await;
+    let others = credential("org", "inherit", KEY, json!({ "scope_id": "other" }));
+    let others = api.create(CREDENTIALS, others).await;
+    let token = json!({ "name": "t", "role": "org_admin", "scope": "org", "scope_id": "other" });
+    let other = api.as_new_token("/v1/tokens", token).await;
+    let busy = admin(&api, "workspace").await;
+
+    let lock = control.home.hold_off_writers().await;
+    let flood = (0..60).map(|number| {
+        let agent = json!({ "id": format!("agent-{number}"), "workspace_id": "default" });
+        tokio::spawn(busy.request("POST", "/v1/agents").json(&agent).send())
+    });
+    let flood = Vec::from_iter(flood);
+    // Each of these waits its turn behind the flood's own signing in.
+    for _ in 0..10 {
+        other.get(&others).await;
+    }
+    let revoking = tokio::spawn(other.request("DELETE", &others).send());
+    for _ in 0..10 {
+        other.get(&others).await;
+    }
+    drop(lock);
+    assert_eq!(in_time(revoking).await.unwrap().unwrap().status(), 204);
+    for write in flood {
+        assert_eq!(in_time(write).await.unwrap().unwrap().status(), 201);
+    }
+    let before = "changes WHERE object LIKE 'agent-%' AND revision < (SELECT revision FROM changes \
+                  WHERE action = 'credential.revoked')";
+    let before = control.home.count(before).await;
+    assert!(before < 30, "it waited behind {before} writes");
+}

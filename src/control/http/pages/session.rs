@@ -21,6 +21,7 @@ use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions;
 use crate::control::http::extract::{self, Query};
 use crate::control::state::Control;
+use crate::control::store::Caller;
 use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -44,6 +45,7 @@ impl FromRequestParts<Arc<Control>> for Visitor {
         let principal = sessions::principal(control, &cookie)
             .await?
             .ok_or(PageError::SignedOut)?;
+        Caller::signed_in_at(&principal.owner);
         Ok(Self { principal, cookie })
     }
 }
