@@ -9,7 +9,7 @@ use url::Url;
 
 use super::jwt::{self, KeyName};
 use super::{Failure, Sent, Tokens, authorization};
-use crate::clock::Timestamp;
+use crate::clock::{self, Timestamp};
 use crate::net::Fetcher;
 use crate::policy::{GithubApp, Google, KindSettings, Origin};
 use crate::provider::JWT_BEARER_GRANT;
@@ -79,7 +79,7 @@ impl Mint {
 
     fn for_github(app: &GithubApp, key: &Secret) -> Result<Self, Invalid> {
         // GitHub allows ten minutes, and refuses a time that is ahead of its own clock.
-        let now = Timestamp::now().seconds();
+        let now = clock::system().seconds();
         let claims = json!({ "iss": app.app_id, "iat": now - 60, "exp": now + 480 });
         let api = app
             .api_url
@@ -105,7 +105,7 @@ impl Mint {
     }
 
     fn for_google(google: &Google, account: ServiceAccount) -> Result<Self, Invalid> {
-        let now = Timestamp::now().seconds();
+        let now = clock::system().seconds();
         let mut claims = json!({
             "iss": account.client_email,
             "aud": GOOGLE_TOKEN_URL,
