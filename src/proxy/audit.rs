@@ -1,5 +1,6 @@
 //! One JSON line for each request or tunnel.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
@@ -22,7 +23,7 @@ use crate::policy::{
 use crate::protocol::{RefusedRequest, Traffic};
 use crate::refusal::Refusal;
 use crate::secret::Secret;
-use crate::text::{Slug, clip};
+use crate::text::{Slug, clip, inert};
 
 const RECENT_LINES: usize = 50;
 const MAX_REPORTED_BYTES: usize = 600;
@@ -90,7 +91,12 @@ impl Audit {
         self.metrics.count(&line);
         if let Some(writer) = &self.writer {
             writer.add(|backlog| {
+                let start = backlog.len();
                 if serde_json::to_writer(&mut *backlog, &line).is_ok() {
+                    if let Cow::Owned(shown) = inert::json(&backlog[start..]) {
+                        backlog.truncate(start);
+                        backlog.extend(shown);
+                    }
                     backlog.push(b'\n');
                 }
             });

@@ -139,3 +139,19 @@ async fn a_peers_words_stay_within_their_line_of_the_log() {
         assert_inert(&line);
     }
 }
+
+#[tokio::test]
+async fn an_agents_words_do_not_reorder_the_audit_log() {
+    let home = Home::with(&file_with(
+        &Upstream::start().await,
+        &rule("mcp: {deny: ['*']}"),
+        "",
+    ));
+    let sidecar = home.set("CREDLANE_AUDIT_LOG", "audit.log").serve().await;
+    let name = "a\u{202e}\u{2028}forged";
+    post(&sidecar, MCP, &call(name, json!({}))).await;
+    eventually(async || sidecar.home.read("audit.log").ends_with('\n')).await;
+    let line = sidecar.home.read("audit.log");
+    assert_inert(&line);
+    assert_eq!(serde_json::from_str::<Value>(&line).unwrap()["call"], name);
+}
