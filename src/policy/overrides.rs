@@ -68,18 +68,33 @@ impl Snapshot {
     }
 
     pub fn check_query(&self, request: RequestLine<'_>, query: &str) -> Result<(), Refusal> {
-        if !self.limits_methods(request.origin) {
+        let limits_methods = self.limits_methods(request.origin);
+        // A service's key is kept from some requests by their method, and these get it the most.
+        let could_hide_a_write =
+            matches!(*request.method, Method::GET | Method::HEAD | Method::DELETE);
+        if !limits_methods && !could_hide_a_write {
             return Ok(());
         }
+        let check = |other: &[u8]| match method_in(other) {
+            _ if limits_methods => self.check_method(request, other),
+            Ok(method) => self.check_key_routes(
+                request,
+                RequestLine {
+                    method: &method,
+                    ..request
+                },
+            ),
+            Err(_) => Ok(()),
+        };
         parameters(query)
             .filter(|(name, value)| overrides_method(name) && !value.is_empty())
-            .try_for_each(|(_, value)| self.check_method(request, value.as_bytes()))
+            .try_for_each(|(_, value)| check(value.as_bytes()))
     }
 
     /// Checks a method override: a request that gets a credential must also be allowed it with the
     /// `other` method.
     pub fn check_method(&self, request: RequestLine<'_>, other: &[u8]) -> Result<(), Refusal> {
-        let other = Method::from_bytes(&other.trim_ascii().to_ascii_uppercase());
+        let other = method_in(other);
         if let Ok(method) = &other {
             self.check_policies(request, RequestLine { method, ..request })?;
         }
@@ -136,6 +151,21 @@ impl Snapshot {
         request: RequestLine<'_>,
         other: RequestLine<'_>,
     ) -> Result<(), Refusal> {
+        self.check_key_routes(request, other)?;
+        if self.has_tiers && self.escapes_policy(request, other)? {
+            return Err(Code::BadRequest.because(
+                "An override turns this into a request that call policy holds for. Send that \
+                 request itself.",
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_key_routes(
+        &self,
+        request: RequestLine<'_>,
+        other: RequestLine<'_>,
+    ) -> Result<(), Refusal> {
         let is_withheld = |line: RequestLine<'_>| match self
             .decide(line.method, line.origin.clone(), line.path)
             .action
@@ -148,14 +178,12 @@ impl Snapshot {
                 "An override turns this into a request that could hand out a key. Remove it.",
             ));
         }
-        if self.has_tiers && self.escapes_policy(request, other)? {
-            return Err(Code::BadRequest.because(
-                "An override turns this into a request that call policy holds for. Send that \
-                 request itself.",
-            ));
-        }
         Ok(())
     }
+}
+
+fn method_in(value: &[u8]) -> Result<Method, http::method::InvalidMethod> {
+    Method::from_bytes(&value.trim_ascii().to_ascii_uppercase())
 }
 
 pub(super) fn reflects_headers(method: &Method) -> bool {

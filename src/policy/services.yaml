@@ -10,6 +10,8 @@
 # any host. Short-lived tokens that a service's own clients need are left out, and so are webhooks' signing secrets.
 #
 #   paths       Globs, as in a rule. They hold in any case and spelling, and with an ending such as `.json`.
+#               One with no leading `/` may follow up to two segments, such as `/api/v3`. Use that, and not `/**/`, where
+#               a path can end in a name that the agent chooses, such as a file's.
 #   writes      The same, but GET, HEAD and DELETE get the key.
 #   hosts       They narrow an entry. With no paths, it is every request to these.
 
@@ -47,16 +49,16 @@
       replace: placeholder
   key_routes:
     - writes:
-        - /**/app/installations/*/access_tokens
-        - /**/app-manifests/*/conversions
-        - /**/applications/*/token/**
+        - app/installations/*/access_tokens
+        - app-manifests/*/conversions
+        - applications/*/token/**
         - /**/actions/runners/generate-jitconfig
         - /**/actions/runners/registration-token
-        - /**/admin/users/*/authorizations
+        - admin/users/*/authorizations
         - /api/v3/authorizations/**
-        - /**/user/keys # an SSH key that the agent adds is as good as one that it is handed
-        - /**/repos/*/*/keys
-        - /**/repositories/*/keys
+        - user/keys # an SSH key that the agent adds is as good as one that it is handed
+        - repos/*/*/keys
+        - repositories/*/keys
 
 - name: gitlab
   title: GitLab
@@ -84,24 +86,24 @@
       inject: *gitlab-api
   key_routes:
     - writes:
-        - /**/api/v4/personal_access_tokens/*/rotate
-        - /**/api/v4/user/personal_access_tokens
-        - /**/api/v4/users/*/personal_access_tokens
-        - /**/api/v4/users/*/impersonation_tokens
-        - /**/api/v4/*/*/access_tokens/**
-        - /**/api/v4/*/*/service_accounts/*/personal_access_tokens/**
-        - /**/api/v4/groups/*/manage/*_access_tokens/*/rotate
-        - /**/api/v4/*/*/deploy_tokens
-        - /**/api/v4/projects/*/cluster_agents/*/tokens
-        - /**/api/v4/user/runners
-        - /**/api/v4/runners
-        - /**/api/v4/**/runners/**/reset_*_token
-        - /**/api/v4/runner_controllers/*/tokens/**
-        - /**/api/v4/applications/**
-        - /**/api/v4/user/applications/**
-        - /**/api/v4/user/keys
-        - /**/api/v4/users/*/keys
-        - /**/api/v4/projects/*/deploy_keys
+        - api/v4/personal_access_tokens/*/rotate
+        - api/v4/user/personal_access_tokens
+        - api/v4/users/*/personal_access_tokens
+        - api/v4/users/*/impersonation_tokens
+        - api/v4/*/*/access_tokens/**
+        - api/v4/*/*/service_accounts/*/personal_access_tokens/**
+        - api/v4/groups/*/manage/*_access_tokens/*/rotate
+        - api/v4/*/*/deploy_tokens
+        - api/v4/projects/*/cluster_agents/*/tokens
+        - api/v4/user/runners
+        - api/v4/runners
+        - api/v4/**/runners/**/reset_*_token
+        - api/v4/runner_controllers/*/tokens/**
+        - api/v4/applications/**
+        - api/v4/user/applications/**
+        - api/v4/user/keys
+        - api/v4/users/*/keys
+        - api/v4/projects/*/deploy_keys
       paths: [/**/api/v4/projects/*/triggers/**] # a trigger's owner is shown its token
 
 - name: npm
@@ -326,8 +328,8 @@
   key_routes:
     - paths: [/**/accounts/*/cfd_tunnel/*/token, /**/accounts/*/warp_connector/*/token, /**/accounts/*/images/v1/keys/**]
       writes:
-        - /**/user/tokens
-        - /**/user/tokens/*/value
+        - user/tokens
+        - user/tokens/*/value
         - /**/accounts/*/tokens
         - /**/accounts/*/tokens/*/value
         - /**/access/service_tokens

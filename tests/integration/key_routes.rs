@@ -17,11 +17,14 @@ const SERVICES: [(&str, &[&str], &[&str]); 18] = [
             "POST gitlab.com/api/v4/groups/1/access_tokens/self/rotate",
             "POST gitlab.com/api/v4/projects/1/deploy_tokens",
             "POST gitlab.com/api/v4/user/runners",
+            "POST gitlab.com/below/a-root/api/v4/user/runners",
         ],
         &[
             "GET gitlab.com/api/v4/personal_access_tokens/self",
             "DELETE gitlab.com/api/v4/projects/1/access_tokens/2",
             "POST gitlab.com/api/v4/projects/team%2Fapp/repository/files/docs%2Faccess_tokens",
+            "POST gitlab.com/api/v4/projects/1/repository/files/src%2Fapi%2Fv4%2Frunners.rb",
+            "GET gitlab.com/api/v4/projects?_method=POST",
         ],
     ),
     (
@@ -29,10 +32,14 @@ const SERVICES: [(&str, &[&str], &[&str]); 18] = [
         &[
             "POST api.github.com/repos/o/r/actions/runners/registration-token",
             "POST api.github.com/user/keys",
+            "POST api.github.com/api/v3/user/keys",
         ],
         &[
             "GET api.github.com/user/keys",
             "PUT api.github.com/repos/o/r/contents/keys",
+            "PUT api.github.com/repos/o/r/contents/src/user/keys.ts",
+            "PUT api.github.com/repos/o/r/contents/app/applications/web/token/index.ts",
+            "PATCH api.github.com/repos/o/r/git/refs/heads/user/keys",
         ],
     ),
     (
@@ -242,6 +249,7 @@ async fn no_spelling_or_override_gets_the_key_there() {
     let path = &ROTATE["POST gitlab.com".len()..];
     for request in [
         build(&client, &ROTATE.replace("POST", "GET")).header("x-http-method-override", "POST"),
+        build(&client, &(ROTATE.replace("POST", "GET") + "?_method=post")),
         build(&client, "POST gitlab.com/api/v4/markdown").header("x-original-url", path),
     ] {
         refused(request.send().await.unwrap(), 400, "bad_request").await;

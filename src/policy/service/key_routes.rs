@@ -62,6 +62,15 @@ impl KeyRoutes {
 
 fn patterns<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<PathPattern>, D::Error> {
     let texts = Vec::<String>::deserialize(from)?;
-    let parse = |text: &String| text.parse::<PathPattern>().map_err(D::Error::custom);
-    texts.iter().map(parse).collect()
+    let rooted = texts.iter().flat_map(|text| {
+        let roots: &[&str] = if text.starts_with('/') {
+            &[""]
+        } else {
+            &["/", "/*/", "/*/*/"]
+        };
+        roots.iter().map(move |root| format!("{root}{text}"))
+    });
+    rooted
+        .map(|text| text.parse().map_err(D::Error::custom))
+        .collect()
 }
