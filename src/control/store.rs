@@ -249,7 +249,8 @@ impl Transaction<'_> {
         object: &str,
         owner: &Owner,
     ) -> anyhow::Result<()> {
-        self.record_change(actor, action, object, owner).await?;
+        let logged = self.record_change(actor, action, object, owner).await;
+        logged.inspect_err(|_| self.store.write_check.doubt())?;
         if self.store.is_shared() {
             sqlx::raw_sql("NOTIFY credlane")
                 .execute(self.connection())

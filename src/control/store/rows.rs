@@ -297,7 +297,8 @@ impl Transaction<'_> {
             .into_values()
             .into_iter()
             .fold(query, |query, value| query.bind(value));
-        query.execute(self.connection()).await?;
+        let done = query.execute(self.connection()).await;
+        done.inspect_err(|_| self.store.write_check.doubt())?;
         Ok(())
     }
 
@@ -318,7 +319,8 @@ impl Transaction<'_> {
             "DELETE FROM records WHERE {condition}"
         )));
         let query = values.iter().fold(query, |query, value| query.bind(*value));
-        query.execute(self.connection()).await?;
+        let done = query.execute(self.connection()).await;
+        done.inspect_err(|_| self.store.write_check.doubt())?;
         Ok(())
     }
 }

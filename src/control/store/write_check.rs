@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use parking_lot::Mutex;
+use sqlx::AnyConnection;
 use tokio::time::timeout;
 
 use super::database::drop_idle_connections;
@@ -74,8 +75,8 @@ impl Store {
             (true, Err(error)) => tracing::error!(
                 "the database takes no writes, so nothing can be revoked: {error:#}; {}",
                 next_step(error).unwrap_or(
-                    "check that its disk has room, that it is not read-only, and that no other \
-                     program keeps a lock on it"
+                    "check that it is running, that its disk has room, that it is not read-only, \
+                     and that no other program keeps a lock on it"
                 )
             ),
             _ => {}
@@ -93,11 +94,34 @@ impl Store {
         }
     }
 
+    /// Does what a write that failed may have failed at, and the saving of the time would not.
+    async fn rehearse(&self, transaction: &mut AnyConnection) -> anyhow::Result<()> {
+        sqlx::raw_sql(
+            "INSERT INTO changes (revision, org_id, workspace_id, agent_id, time, actor, action, \
+             object) VALUES (-1, '', '', '', '', '', '', '')",
+        )
+        .execute(&mut *transaction)
+        .await?;
+        // Each table and index has its own file there, and some have room inside on a full disk.
+        if self.is_shared() {
+            sqlx::raw_sql(
+                "CREATE TABLE room_check AS SELECT repeat('x', 1000) AS filling FROM \
+                 generate_series(1, 64); DROP TABLE room_check",
+            )
+            .execute(transaction)
+            .await?;
+        }
+        Ok(())
+    }
+
     /// Leaves the revision as it is, since no record changes.
     async fn save_time(&self, padding: &str) -> anyhow::Result<()> {
         let _write_lock = self.write_lock.lock().await;
         let (mut transaction, ..) = self.take_turn(0).await?;
-        // These delete nothing, but need the locks and the privileges that a revocation needs.
+        if !padding.is_empty() {
+            self.rehearse(&mut transaction).await?;
+        }
+        // These delete no one's rows, but need the locks and the privileges that a revocation needs.
         sqlx::raw_sql(
             "DELETE FROM records WHERE kind = ''; DELETE FROM changes WHERE revision < 0",
         )

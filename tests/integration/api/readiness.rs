@@ -38,6 +38,36 @@ async fn a_replica_whose_writes_fail_is_not_ready_and_sends_no_heartbeat() {
     api.delete(&path).await;
 }
 
+#[tokio::test]
+async fn a_revocation_that_fails_where_the_small_write_does_not_makes_a_replica_unready() {
+    let (control, api) = control().await;
+    let path = api
+        .create(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    let rename = async |from: &str, to: &str| {
+        let statement = format!("ALTER TABLE changes RENAME COLUMN {from} TO {to}");
+        control.home.execute(&statement).await;
+    };
+    // The watcher reads that column too, so it has to have seen the last change.
+    let sidecar = api
+        .as_new_token("/v1/agents/scout/tokens", json!({ "name": "t" }))
+        .await;
+    let mut feed = sidecar.follow(&json!({})).await.unwrap();
+    api.expect(200, "PATCH", &path, json!({ "sharing_mode": "enforce" }))
+        .await;
+    while feed.next().await["credentials"][0]["sharing"] != "enforce" {}
+
+    rename("actor", "other").await;
+    api.refuses("DELETE", &path, Value::Null, 503, "store_unavailable")
+        .await;
+    becomes_ready(&control, false).await;
+    control.logs("nothing can be revoked").await;
+    rename("other", "actor").await;
+    becomes_ready(&control, true).await;
+    api.delete(&path).await;
+    assert_eq!(control.home.count("changes WHERE revision < 0").await, 0);
+}
+
 /// A limit on the size of files fails writes as a full disk does, and needs no mount.
 #[cfg(target_os = "linux")]
 #[tokio::test]
