@@ -27,6 +27,7 @@ pub enum Limit {
     HeldRequests,
     ForwardedConnections,
     Feeds,
+    Storage,
     StatusConnections,
     ControlConnections,
     SignIns,
@@ -78,6 +79,7 @@ impl Limit {
                 "The feeds of an agent, a workspace or an org are at their quota. Its sidecars' \
                  logs say which."
             }
+            Self::Storage => "A write was refused at a tenant's quota. Its caller was told which.",
             Self::StatusConnections => {
                 "Too many connections to the status port are open. Close some."
             }

@@ -37,10 +37,7 @@ impl SharedReads {
 
 impl Control {
     /// The caller must hold no connection meanwhile, or the read may find none.
-    pub(in crate::control) async fn read_shared(
-        self: &Arc<Self>,
-        wanted: Wanted,
-    ) -> anyhow::Result<ScopeRead> {
+    pub async fn read_shared(self: &Arc<Self>, wanted: Wanted) -> anyhow::Result<ScopeRead> {
         let (reply, read) = oneshot::channel();
         match self.shared_reads.0.lock().entry(wanted.owner.org()) {
             Entry::Occupied(mut waiting) => waiting.get_mut().push_back((wanted, reply)),

@@ -7,6 +7,7 @@ use sqlx::AssertSqlSafe;
 use super::record::Raw;
 use super::rows::Refused;
 use super::{Filter, Owner, Transaction, Voucher};
+use crate::overload::Limit;
 use crate::refusal::Code;
 
 const MIB: i64 = 1024 * 1024;
@@ -176,6 +177,7 @@ impl Transaction<'_> {
                 None => self.add_up(quota, &key.1).await?,
             };
             if used + added > most && !self.may_replace(quota, raw, used).await? {
+                Limit::Storage.hit();
                 let (holder, most) = (&key.1, measure.describe(most));
                 let detail = format!(
                     "The {holder} may hold {most}, and this would pass that. Delete what is no \

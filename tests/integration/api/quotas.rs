@@ -53,6 +53,10 @@ async fn a_workspace_cannot_store_so_much_that_the_orgs_revocation_is_lost() {
             "{detail}"
         );
     }
+    assert_eq!(
+        second.metric("limit_hits_total{limit=\"storage\"}").await,
+        1.0
+    );
     replicas[0].delete(&stored[0]).await;
     replicas[1].post(CREDENTIALS, bulky("more")).await;
 
