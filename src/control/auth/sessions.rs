@@ -68,12 +68,17 @@ pub async fn principal(control: &Control, cookie: &Secret) -> anyhow::Result<Opt
 pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<Session>> {
     let id = crypto::fingerprint(secret.expose());
     // Anyone can call this, so reject an unknown code before taking the write lock.
-    let found = control.store.read().await?.get::<Session>(&id).await?;
+    let found = control
+        .store
+        .read()
+        .await?
+        .get_even_ended::<Session>(&id)
+        .await?;
     if found.is_none() {
         return Ok(None);
     }
     let mut db = control.store.write().await?;
-    let Some(row) = db.get::<Session>(&id).await? else {
+    let Some(row) = db.get_even_ended::<Session>(&id).await? else {
         return Ok(None);
     };
     db.delete(&row).await?;
@@ -85,5 +90,5 @@ pub async fn close(control: &Control, secret: &Secret) -> anyhow::Result<Option<
         db.put(&token).await?;
     }
     db.commit_unlogged().await?;
-    Ok(Some(row.body))
+    Ok((!row.has_ended()).then_some(row.body))
 }

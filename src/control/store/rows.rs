@@ -21,6 +21,15 @@ impl Reader {
         Ok(rows.of()?.pop())
     }
 
+    /// For deleting a record that a wrong clock may bring back.
+    pub async fn get_even_ended<T: Kind>(&mut self, id: &str) -> anyhow::Result<Option<Row<T>>> {
+        self.with_ids::<T>(&[id])
+            .await?
+            .decoded()
+            .next()
+            .transpose()
+    }
+
     pub async fn get_each<T: Kind>(&mut self, ids: &[&str]) -> anyhow::Result<Vec<Row<T>>> {
         self.with_ids::<T>(ids).await?.of()
     }

@@ -193,3 +193,22 @@ async fn a_started_sign_in_expires() {
         assert_eq!(issuer.forms().len(), usize::from(is_admitted));
     }
 }
+
+#[tokio::test]
+async fn a_sign_out_holds_though_the_session_only_seemed_to_have_ended() {
+    let (control, api, issuer) = world().await;
+    let session = session(&api, &issuer).await;
+    control.home.shift_clock(500 * DAY);
+    eventually(async || !is_signed_in(&api, &session).await).await;
+    let (home, cookie) = &session;
+    let client = plain_client().build().unwrap();
+    let signing_out = client.post(format!("{}{home}/sign-out", api.base));
+    assert_eq!(send(signing_out.header("cookie", cookie)).await.status, 303);
+
+    control.home.shift_clock(0);
+    assert_eq!(
+        control.home.count("records WHERE kind = 'session'").await,
+        0
+    );
+    assert!(!is_signed_in(&api, &session).await);
+}
