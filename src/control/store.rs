@@ -159,10 +159,13 @@ impl Store {
     }
 
     pub async fn read(&self) -> anyhow::Result<Reader> {
+        let _turn = Caller::take_turn(&self.readers).await?;
+        let connection = self.pools.reading.acquire().await?;
+        self.write_check.count_read();
         Ok(Reader {
-            _turn: Caller::take_turn(&self.readers).await?,
-            connection: Connection::Plain(self.pools.reading.acquire().await?),
+            connection: Connection::Plain(connection),
             keys: self.keys.clone(),
+            _turn,
         })
     }
 
@@ -172,9 +175,12 @@ impl Store {
             true => "BEGIN ISOLATION LEVEL REPEATABLE READ",
             false => "BEGIN",
         };
+        let _turn = Caller::take_turn(&self.readers).await?;
+        let transaction = self.pools.reading.begin_with(begin).await?;
+        self.write_check.count_read();
         Ok(Reader {
-            _turn: Caller::take_turn(&self.readers).await?,
-            connection: Connection::InTransaction(self.pools.reading.begin_with(begin).await?),
+            _turn,
+            connection: Connection::InTransaction(transaction),
             keys: self.keys.clone(),
         })
     }

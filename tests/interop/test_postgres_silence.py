@@ -84,3 +84,22 @@ def test_a_revocation_arrives_though_a_background_write_has_gone_silent(fleet, p
     assert sidecar.wait_for_key("credential_unavailable")
     replica.process.wait_for_line("has not answered a statement")
     replica.process.wait_until(replica.is_ready)
+
+
+def test_a_replica_that_can_write_but_gets_no_connection_to_read_on_is_not_ready(fleet, postgres):
+    [replica] = fleet.replicas(1)
+    credential, api = fleet.settle("key"), fleet.admin(replica)
+    name = urlsplit(fleet.env["CREDLANE_DATABASE_URL"]).path.lstrip("/")
+
+    postgres.sql(f"ALTER DATABASE {name} ALLOW_CONNECTIONS false")
+    # All but the connections that write and that watch.
+    postgres.sql(
+        f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}' AND query !~* "
+        "'^(COMMIT|LISTEN|SELECT revision|UPDATE|BEGIN|INSERT|DELETE)|read_only|recovery'"
+    )
+    replica.process.wait_for_line("no connection for reading")
+    assert not replica.is_ready()
+
+    postgres.sql(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
+    replica.process.wait_until(replica.is_ready)
+    assert api.delete(credential).status_code == 204

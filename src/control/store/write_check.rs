@@ -3,12 +3,12 @@
 //! The write saves the store's time. Tenants' writes do not decide the verdict: one that fails only
 //! brings the next check forward, and a wait behind those that succeed is no failure.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::anyhow;
+use anyhow::{anyhow, bail};
 use parking_lot::Mutex;
-use sqlx::AnyConnection;
+use sqlx::{AnyConnection, Connection};
 use tokio::time::timeout;
 
 use super::database::drop_idle_connections;
@@ -26,6 +26,7 @@ const PADDING_BYTES: usize = 64 * 1024;
 pub struct WriteCheck {
     last: Mutex<Instant>,
     is_in_doubt: AtomicBool,
+    reads: AtomicU64,
 }
 
 impl WriteCheck {
@@ -33,7 +34,12 @@ impl WriteCheck {
         Self {
             last: Mutex::new(Instant::now()),
             is_in_doubt: false.into(),
+            reads: 0.into(),
         }
+    }
+
+    pub fn count_read(&self) {
+        self.reads.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Call this when any write fails.
@@ -70,12 +76,16 @@ impl Store {
         if self.pools.writing.is_closed() || (outcome.is_err() && was_crowded_out) {
             return;
         }
+        let outcome = match outcome {
+            Ok(()) => self.check_readers().await,
+            failed => failed,
+        };
         match (self.watch.set_writable(outcome.is_ok()), &outcome) {
             (false, Ok(())) => tracing::info!("the database takes writes again"),
             (true, Err(error)) => tracing::error!(
                 "the database takes no writes, so nothing can be revoked: {error:#}; {}",
                 next_step(error).unwrap_or(
-                    "check that it is running, that its disk has room, that it is not read-only, \
+                    "check that it is running, that it has connections to spare and room on its disk, that it is not read-only, \
                      and that no other program keeps a lock on it"
                 )
             ),
@@ -84,6 +94,20 @@ impl Store {
         if outcome.is_err() {
             check.doubt();
         }
+    }
+
+    /// A revocation's token is checked on a reader's connection, and feeds are read on one. Waiting
+    /// behind those that get theirs is no failure.
+    async fn check_readers(&self) -> anyhow::Result<()> {
+        let reads = || self.write_check.reads.load(Ordering::Relaxed);
+        let before = reads();
+        match self.pools.reading.acquire().await {
+            // If it is dead, this finds that out, and the next check has to open another.
+            Ok(mut connection) => drop(connection.ping().await),
+            Err(_) if reads() != before || self.pools.reading.is_closed() => {}
+            Err(error) => bail!("no connection for reading is to be had: {error}"),
+        }
+        Ok(())
     }
 
     /// If this fails, the time that the last check saved is nearly as good.
