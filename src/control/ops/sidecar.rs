@@ -14,7 +14,7 @@ use super::delegation::token_service;
 use super::{activity, approvals, credentials};
 use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::oauth::refresh;
-use crate::control::records::{ScopeRecords, StoredCredential, Wanted};
+use crate::control::records::{CredentialKind, ScopeRecords, StoredCredential, Wanted};
 use crate::control::state::Control;
 use crate::oauth;
 use crate::policy::{Acting, Lineage, Reference};
@@ -79,13 +79,22 @@ pub async fn report_insufficient_scope(
     let Some(mut row) = db.get::<StoredCredential>(&report.credential).await? else {
         return Ok(());
     };
+    let is_sign_in = row.body.kind == CredentialKind::OauthFlow;
     let state = &mut row.body.state;
     let lacking = state
         .wanted_scopes
         .iter()
         .chain(&report.scopes)
         .filter(|scope| !state.scopes.contains(scope));
-    let wanted = oauth::scopes(lacking.map(String::as_str));
+    let mut wanted = oauth::scopes(lacking.map(String::as_str));
+    // An agent adds these to a record that may be the org's, and they count against its quota. Only
+    // a sign-in can ask for them; for any other credential they just mark it.
+    let mut room = if is_sign_in { 4096 } else { 0 };
+    let fitting = wanted.iter().take_while(|scope| {
+        room -= scope.len().cast_signed() + 3;
+        room >= 0
+    });
+    wanted.truncate(fitting.count().max(state.wanted_scopes.len()).max(1));
     if wanted == state.wanted_scopes {
         return Ok(());
     }

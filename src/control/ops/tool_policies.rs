@@ -1,6 +1,8 @@
 //! Sets, lists and removes tool policies: whether a tool is available, required or blocked, and
 //! what may be called on it.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
@@ -13,6 +15,10 @@ use crate::control::store::{Filter, Page, Paging, Reader, Row, Transaction};
 use crate::policy::{CallLists, Enforcement, RateLimit, Scope};
 use crate::refusal::{Code, Refusal, Result};
 use crate::text::Slug;
+
+/// How much of one workspace's URLs a policy remembers. They count against the quota of the policy's
+/// owner, who must always be able to block the tool. An install under its id is covered regardless.
+const MAX_URL_BYTES: usize = 4096;
 
 /// A field that is left out stays as it is, and null removes it.
 #[derive(Deserialize, ToSchema)]
@@ -206,6 +212,12 @@ pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> any
     let installs = db
         .all::<InstalledTool>(Filter::Within(&policy.owner))
         .await?;
+    let mut bytes_by_workspace = HashMap::new();
+    for known in &policy.body.installed_urls {
+        *bytes_by_workspace
+            .entry(known.workspace_id.clone())
+            .or_insert(0) += known.url.as_str().len();
+    }
     for install in installs {
         if install.body.tool.id != policy.body.tool {
             continue;
@@ -217,7 +229,12 @@ pub async fn remember_urls(db: &mut Reader, policy: &mut Row<ToolPolicy>) -> any
                 url: url.clone(),
                 workspace_id,
             };
-            if !policy.body.installed_urls.contains(&installed) {
+            let used = bytes_by_workspace
+                .entry(installed.workspace_id.clone())
+                .or_insert(0);
+            let has_room = is_orgs || *used < MAX_URL_BYTES;
+            if has_room && !policy.body.installed_urls.contains(&installed) {
+                *used += url.as_str().len();
                 policy.body.installed_urls.push(installed);
             }
         }
