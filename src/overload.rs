@@ -27,6 +27,7 @@ pub enum Limit {
     HeldRequests,
     ForwardedConnections,
     Feeds,
+    Bodies,
     Storage,
     StatusConnections,
     ControlConnections,
@@ -76,8 +77,11 @@ impl Limit {
                 "Too many connections to a port of `--forward` or `--publish` are open. Close some."
             }
             Self::Feeds => {
-                "The feeds of an agent, a workspace or an org are at their quota. Its sidecars' \
-                 logs say which."
+                "The feeds of an agent, a workspace or an org are at their quota, so one was \
+                 refused, or was closed for not being read."
+            }
+            Self::Bodies => {
+                "A tenant has too many large requests under way. Its caller was told which."
             }
             Self::Storage => "A write was refused at a tenant's quota. Its caller was told which.",
             Self::StatusConnections => {

@@ -7,12 +7,10 @@ mod pages;
 
 use std::sync::Arc;
 
-use axum::extract::Request;
-use axum::middleware::{Next, from_fn};
+use axum::middleware::from_fn;
 use tokio::net::TcpListener;
 
 use super::state::Control;
-use super::store::Caller;
 use crate::net::{self, Capacity, ServerTls};
 
 /// Serves the API and the pages until [`Control::stop`].
@@ -27,9 +25,7 @@ pub fn serve(
         let routes = || {
             pages::router(&control)
                 .merge(api::router())
-                .layer(from_fn(|request: Request, next: Next| {
-                    Caller::scope(next.run(request))
-                }))
+                .layer(from_fn(extract::account_for))
                 .with_state(control.clone())
         };
         net::serve(

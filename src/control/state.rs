@@ -1,8 +1,9 @@
 //! The state that every operation of one control plane shares.
 
-mod feed_quotas;
+mod open_quotas;
 mod shared_reads;
 mod sso_attempts;
+mod unsent;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -16,10 +17,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use url::Url;
 
-use self::feed_quotas::FeedQuotas;
-pub use self::feed_quotas::{Claim, FeedUse};
+use self::open_quotas::OpenQuotas;
+pub use self::open_quotas::{Claim, Held};
 use self::shared_reads::SharedReads;
 use self::sso_attempts::SsoAttempts;
+pub use self::unsent::Line;
+use self::unsent::UnsentLines;
 use super::records::Site;
 use super::store::{Jobs, Owner, Store};
 use crate::audit::AuditLine;
@@ -44,7 +47,8 @@ pub struct Control {
     pub(super) embedded: ArcSwapOption<(Owner, FilePolicy)>,
     pub(super) recent: OnceLock<Box<dyn Fn() -> Vec<AuditLine> + Send + Sync>>,
     shared_reads: SharedReads,
-    pub(super) feed_quotas: FeedQuotas,
+    pub(super) open_quotas: OpenQuotas,
+    pub(super) unsent_lines: UnsentLines,
     /// Apart from the admins' jobs, so that a revocation never waits for a dry run.
     pub(super) feed_jobs: Jobs,
     pub(super) admin_jobs: Jobs,
@@ -68,7 +72,8 @@ impl Control {
             embedded: ArcSwapOption::empty(),
             recent: OnceLock::new(),
             shared_reads: SharedReads::default(),
-            feed_quotas: FeedQuotas::default(),
+            open_quotas: OpenQuotas::default(),
+            unsent_lines: UnsentLines::default(),
             feed_jobs: Jobs::default(),
             admin_jobs: Jobs::default(),
             issuer_keys: IssuerKeys::new(),

@@ -75,7 +75,7 @@ pub async fn serve(
 ) {
     // Build the router on first use: it takes megabytes, and most sidecars' API is never called.
     let router = LazyLock::new(routes);
-    let occupancy = Occupancy::new(capacity);
+    let occupancy = Occupancy::new(capacity.within_file_limit());
     while let Some(stream) = stopping.run_until_cancelled(accept(&listener)).await {
         let occupant = match occupancy.admit() {
             Ok(occupant) => occupant,
@@ -85,6 +85,9 @@ pub async fn serve(
                 continue;
             }
         };
+        // Without it, a peer that stops reading keeps its connection, and its feed's quota, for ever.
+        #[cfg(target_os = "linux")]
+        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(HEAD_TIMEOUT));
         let router = router.clone();
         let stopping = stopping.clone();
         let tls = tls.as_ref().map(ServerTls::acceptor);

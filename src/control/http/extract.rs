@@ -1,12 +1,15 @@
 //! Request extractors and response types. A malformed request is refused with the field's name.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, WWW_AUTHENTICATE,
+};
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
 use http_body_util::{BodyExt, Limited};
@@ -15,11 +18,13 @@ use serde::de::DeserializeOwned;
 
 use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
-use crate::control::state::Control;
-use crate::control::store::Caller;
+use crate::control::state::{Claim, Control, Held};
+use crate::control::store::{Caller, Owner};
 use crate::refusal::{Code, Refusal, Result};
 use crate::secret::{Secret, auth_credentials};
 
+/// A body up to this size counts against no quota, so that a revocation is never refused for one.
+const SMALL_BODY_KIB: usize = 16;
 const MAX_JSON_KIB: usize = 1024;
 /// Some forms are read before their sender is known, so anyone can make us hold this much.
 const MAX_FORM_KIB: usize = 128;
@@ -34,12 +39,43 @@ pub struct Query<T>(pub T);
 
 pub struct Path<T>(pub T);
 
+/// The quota that a request's body uses, which is held until the request is answered.
+#[derive(Clone, Default)]
+struct BodyClaim(Arc<OnceLock<Claim>>);
+
+/// The middleware that [`charge_to`] needs around each request.
+pub async fn account_for(mut request: Request, next: Next) -> Response {
+    let claim = BodyClaim::default();
+    request.extensions_mut().insert(claim.clone());
+    Caller::scope(next.run(request)).await
+}
+
+/// Has the rest of the request count against the tenant that signed in. Its body is not read yet.
+pub fn charge_to(control: &Control, parts: &Parts, owner: &Owner) -> Result<()> {
+    Caller::signed_in_at(owner);
+    let most = MAX_JSON_KIB * 1024;
+    let stated = parts.headers.get(CONTENT_LENGTH);
+    let stated = stated.and_then(|value| value.to_str().ok()?.parse::<usize>().ok());
+    let length = match parts.headers.contains_key(TRANSFER_ENCODING) {
+        true => most,
+        false => stated.unwrap_or(0).min(most),
+    };
+    if let Some(BodyClaim(held)) = parts.extensions.get()
+        && held.get().is_none()
+        && length > SMALL_BODY_KIB * 1024
+    {
+        let claim = control.open_quotas.claim(owner, Held::BodyBytes, length)?;
+        held.get_or_init(|| claim);
+    }
+    Ok(())
+}
+
 impl FromRequestParts<Arc<Control>> for Principal {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         let principal = authenticate(control, &bearer(parts)?).await?;
-        Caller::signed_in_at(&principal.owner);
+        charge_to(control, parts, &principal.owner)?;
         Ok(principal)
     }
 }

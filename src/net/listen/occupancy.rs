@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
+use rustix::process::{Resource, getrlimit};
 use tokio_util::sync::CancellationToken;
 
 use crate::overload::Limit;
@@ -37,6 +38,18 @@ impl Capacity {
         open: 32_768,
         waiting: 4096,
     };
+
+    /// If the files ran out first, no connection could come in to take a waiting one's place.
+    pub fn within_file_limit(self) -> Self {
+        let files = getrlimit(Resource::Nofile).current;
+        let files = files.and_then(|files| usize::try_from(files).ok());
+        let files = files.unwrap_or(usize::MAX);
+        Self {
+            open: self.open.min(files),
+            waiting: self.waiting.min(files / 4),
+            ..self
+        }
+    }
 
     pub fn open(self) -> usize {
         self.open

@@ -298,3 +298,102 @@ async fn a_revocation_waits_behind_few_of_another_tenants_writes() {
     let before = control.home.count(before).await;
     assert!(before < 30, "it waited behind {before} writes");
 }
+
+#[tokio::test]
+async fn revoking_a_token_ends_its_feeds_and_frees_their_quota() {
+    let (_control, api) = control().await;
+    let token = api
+        .post("/v1/agents/scout/tokens", json!({ "name": "t" }))
+        .await;
+    let stolen = api.with_token(token["token"].as_str().unwrap());
+    let padded = json!({ "sidecar": { "name": "n".repeat(1_000_000), "version": "" } });
+    let (_open, _) = fill(&stolen, &padded, 20).await;
+    api.delete(&format!("/v1/tokens/{}", token["id"].as_str().unwrap()))
+        .await;
+    let next = api
+        .as_new_token("/v1/agents/scout/tokens", json!({ "name": "next" }))
+        .await;
+    eventually(async || next.follow(&padded).await.is_ok()).await;
+}
+
+/// Sends the head of a sidecar's request for its feed, and `body`. It reads nothing.
+async fn begin_feed(control: &Server, sidecar: &Api, length: usize, body: &str) -> Wire {
+    let mut wire = Wire::to(control.address("control")).await;
+    let head = "POST /v1/sidecar/feed HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer";
+    let token = &sidecar.token;
+    wire.send(format!(
+        "{head} {token}\r\nContent-Length: {length}\r\n\r\n{body}"
+    ))
+    .await;
+    wire
+}
+
+#[tokio::test]
+async fn feeds_that_are_not_read_give_way_to_one_that_is() {
+    let (control, api) = control().await;
+    api.post(CREDENTIALS, bulky("big")).await;
+    control.home.copy_credential("big", 7).await;
+    let sidecar = new_agent(&api, "default", "a").await;
+    let mut stalled = Vec::new();
+    // Eight of these are all that the agent may leave unread.
+    for _ in 0..8 {
+        let mut wire = begin_feed(&control, &sidecar, 2, "{}").await;
+        assert!(wire.head().await.starts_with("HTTP/1.1 200"));
+        stalled.push(wire);
+    }
+    let feed = sidecar.follow(&json!({})).await.unwrap().next().await;
+    assert_eq!(feed["credentials"].as_array().unwrap().len(), 8);
+    assert!(stalled[0].rest().await.len() < 8_000_000);
+}
+
+#[tokio::test]
+async fn bodies_that_never_finish_use_up_only_their_senders_quota() {
+    let (control, api) = control().await;
+    let greedy = new_agent(&api, "default", "greedy").await;
+    let mut unfinished = Vec::new();
+    for _ in 0..33 {
+        unfinished.push(begin_feed(&control, &greedy, 1 << 20, "{").await);
+    }
+    eventually(async || control.metric("limit_hits_total{limit=\"bodies\"}").await == 1.0).await;
+    assert!(greedy.follow(&json!({})).await.is_ok());
+    let large = json!({ "sidecar": { "name": "n".repeat(100_000), "version": "" } });
+    let sibling = new_agent(&api, "default", "sibling").await;
+    assert!(sibling.follow(&large).await.is_ok());
+    drop(unfinished);
+    eventually(async || greedy.follow(&large).await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn a_lower_tier_adds_little_to_the_orgs_own_records() {
+    let (control, api) = control().await;
+    let key = api
+        .post(CREDENTIALS, credential("org", "inherit", KEY, json!({})))
+        .await;
+    let sidecar = new_agent(&api, "default", "a").await;
+    let scopes = Vec::from_iter((0..100).map(|number| format!("{number:0256}")));
+    let report = json!({ "credential": key["id"], "scopes": scopes });
+    sidecar
+        .expect(204, "POST", "/v1/sidecar/shortfall", report)
+        .await;
+
+    let workspace = admin(&api, "workspace").await;
+    for number in 0..10 {
+        let agent = json!({ "id": format!("n{number}"), "workspace_id": "default" });
+        let path = workspace.create("/v1/agents", agent).await;
+        let url = format!("https://api.example.com/{number:02000}");
+        let install = json!({ "tool": "svc", "url": url, "use_inherited": true });
+        workspace.post(&format!("{path}/tools"), install).await;
+    }
+    let tool = json!({ "org_id": "default", "id": "svc", "name": "T", "service": "svc", "url": "https://example.net" });
+    api.post("/v1/catalog", tool).await;
+    let block =
+        json!({ "scope": "org", "scope_id": "default", "tool": "svc", "enforcement": "blocked" });
+    api.post("/v1/scoped-tools", block).await;
+
+    let large = "records WHERE workspace_id = '' AND LENGTH(body) > 8000";
+    assert_eq!(control.home.count(large).await, 0);
+    for agent in ["n0", "n9"] {
+        let feed = api.get(&format!("/v1/agents/{agent}/policy")).await;
+        assert_eq!(feed["installs"], json!([]));
+    }
+}

@@ -16,10 +16,10 @@ use super::{JsonReply, Routes, no_content};
 use crate::control::auth::access::authenticate;
 use crate::control::auth::principal::Principal;
 use crate::control::auth::subscriber::{self, Subscriber};
-use crate::control::http::extract::{Json, Path, bearer};
+use crate::control::http::extract::{Json, Path, bearer, charge_to};
 use crate::control::ops::{activity, effective, feed, sidecar};
 use crate::control::state::Control;
-use crate::control::store::{Caller, Role};
+use crate::control::store::Role;
 use crate::policy::{Acting, Feed};
 use crate::protocol::{
     ActivityBatch, Answer, CONTROL_AUDIENCE, EXPECTED_HEADER, Held, InsufficientScope,
@@ -43,7 +43,7 @@ impl FromRequestParts<Arc<Control>> for Subscriber {
 
     async fn from_request_parts(parts: &mut Parts, control: &Arc<Control>) -> Result<Self> {
         let subscriber = sign_in(parts, control).await?;
-        Caller::signed_in_at(&subscriber.owner);
+        charge_to(control, parts, &subscriber.owner)?;
         let stated = parts.headers.get(EXPECTED_HEADER);
         let stated = stated.and_then(|value| value.to_str().ok()?.split_once('/'));
         let (org, agent) = stated.unwrap_or_default();

@@ -19,9 +19,9 @@ use super::{PageError, PageResult, sso};
 use crate::control::auth::access::{self, authenticate};
 use crate::control::auth::principal::Principal;
 use crate::control::auth::sessions;
+use crate::control::http::extract::charge_to;
 use crate::control::http::extract::{self, Query};
 use crate::control::state::Control;
-use crate::control::store::Caller;
 use crate::refusal::{Code, Result};
 use crate::secret::Secret;
 use crate::text::Slug;
@@ -45,7 +45,7 @@ impl FromRequestParts<Arc<Control>> for Visitor {
         let principal = sessions::principal(control, &cookie)
             .await?
             .ok_or(PageError::SignedOut)?;
-        Caller::signed_in_at(&principal.owner);
+        charge_to(control, parts, &principal.owner)?;
         Ok(Self { principal, cookie })
     }
 }
@@ -103,10 +103,17 @@ pub async fn sign_in(State(control): State<Arc<Control>>, request: Request) -> P
 
 pub async fn sign_out(
     State(control): State<Arc<Control>>,
-    Posted { visitor, .. }: Posted,
+    headers: HeaderMap,
+    posted: Result<Posted, PageError>,
 ) -> PageResult {
-    sessions::close(&control, &visitor.cookie).await?;
-    let removal = set_cookie(&control, COOKIE_NAME, &Secret::new(""), &visitor.home());
+    let session = match posted {
+        Ok(Posted { visitor, .. }) => visitor.cookie,
+        // It may only seem to have ended, by a clock that is wrong.
+        Err(PageError::SignedOut) => cookie(&headers, COOKIE_NAME).ok_or(PageError::SignedOut)?,
+        Err(error) => return Err(error),
+    };
+    sessions::close(&control, &session).await?;
+    let removal = set_cookie(&control, COOKIE_NAME, &Secret::new(""), &home_of(&session));
     Ok((removal, Redirect::to("/ui/sign-in")).into_response())
 }
 

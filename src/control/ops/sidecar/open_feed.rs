@@ -1,12 +1,13 @@
 //! One open feed: the agent's policy now, then again after each change, and heartbeats in between.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::broadcast;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -17,7 +18,7 @@ use crate::control::auth::subscriber::{self, Subscriber};
 use crate::control::ops::delegation::grants;
 use crate::control::ops::{feed, readiness};
 use crate::control::records::{ScopeRead, Wanted};
-use crate::control::state::{Claim, Control, FeedUse};
+use crate::control::state::{Control, Held, Line};
 use crate::control::store::{Owner, Presence};
 use crate::policy::{Feed, Reference};
 use crate::protocol::{HEARTBEAT, Subscription, Updates};
@@ -27,8 +28,6 @@ use crate::refusal::Result;
 /// So a bulk load costs a few reads, and not one for each record.
 const REST_FACTOR: u32 = 5;
 const LONGEST_REST: Duration = Duration::from_millis(100);
-/// Such a line is always sent, so that sidecars which stop reading cannot hold up the others.
-const SHORT_LINE_BYTES: usize = 128 * 1024;
 
 /// The feed of a sidecar in this process.
 pub async fn follow(
@@ -47,25 +46,25 @@ pub async fn follow_remotely(
     subscription: Subscription,
 ) -> Result<BoxStream<'static, anyhow::Result<Bytes>>> {
     readiness::require(control)?;
-    let claim = |what, amount| control.feed_quotas.claim(&subscriber.owner, what, amount);
+    let claim = |what, amount| control.open_quotas.claim(&subscriber.owner, what, amount);
     let claims = [
-        claim(FeedUse::Connections, 1)?,
-        claim(FeedUse::SubscriptionBytes, estimated_bytes(&subscription))?,
+        claim(Held::Feeds, 1)?,
+        claim(Held::SubscriptionBytes, estimated_bytes(&subscription))?,
     ];
     let open = OpenFeed::new(control, subscriber, subscription, unsent_line);
     let control = control.clone();
-    let lines = open.updates().await?.map(move |update| {
+    let lines = open.updates().await?.and_then(move |update| {
         let _held_while_open = &claims;
         // A change is delivered even by a replica that is not ready, since it may be the last
         // revocation that was taken.
-        update?.map_or_else(|| heartbeat(&control), Ok)
+        ready(update.map_or_else(|| heartbeat(&control), Ok))
     });
-    Ok(lines.boxed())
+    Ok(lines.map_ok(stream::iter).try_flatten().boxed())
 }
 
-fn heartbeat(control: &Control) -> anyhow::Result<Bytes> {
+fn heartbeat(control: &Control) -> anyhow::Result<Line> {
     readiness::require(control)?;
-    Ok(Bytes::from_static(b"null\n"))
+    Ok(b"null\n".to_vec().into())
 }
 
 /// About what it takes in memory. The connection keeps a buffer as large as its text, too.
@@ -82,27 +81,8 @@ fn estimated_bytes(subscription: &Subscription) -> usize {
     192 * entries + 2 * (hosts.sum::<usize>() + sidecar.name.len() + sidecar.version.len())
 }
 
-/// A line that counts against a quota until the connection has written it.
-fn unsent_line(control: &Control, agent: &Owner, feed: Feed) -> anyhow::Result<Bytes> {
-    struct Unsent(
-        Vec<u8>,
-        #[expect(dead_code, reason = "held until dropped")] Claim,
-    );
-
-    impl AsRef<[u8]> for Unsent {
-        fn as_ref(&self) -> &[u8] {
-            &self.0
-        }
-    }
-
-    let line = feed::line_of(feed)?;
-    if line.len() <= SHORT_LINE_BYTES {
-        return Ok(line.into());
-    }
-    let claim = control
-        .feed_quotas
-        .claim(agent, FeedUse::UnsentBytes, line.len())?;
-    Ok(Bytes::from_owner(Unsent(line, claim)))
+fn unsent_line(control: &Control, agent: &Owner, feed: Feed) -> anyhow::Result<Line> {
+    Ok(control.unsent_lines.add(agent, feed::line_of(feed)?))
 }
 
 type Encode<T> = fn(&Control, &Owner, Feed) -> anyhow::Result<T>;
@@ -199,8 +179,10 @@ impl<T: Send + 'static> OpenFeed<T> {
             is_withdrawn,
             next_expiry,
         } = self.standing;
-        // End the stream, so that the sidecar reconnects: a fresh SVID may be accepted.
-        if is_withdrawn && self.subscriber.svid.is_some() {
+        // End the stream, which frees its share of the quotas. The sidecar reconnects, and a fresh
+        // token or SVID may be accepted.
+        let is_remote = self.subscriber.svid.is_some() || self.subscriber.token_id.is_some();
+        if is_withdrawn && is_remote {
             return Ok(None);
         }
         let relevant_change = async {

@@ -1,9 +1,8 @@
-//! How much of a replica the feeds of one agent, workspace or org may hold.
+//! How much of a replica the feeds and requests of one agent, workspace or org may hold.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
 
 use crate::control::store::Owner;
 use crate::net::Capacity;
@@ -13,58 +12,58 @@ use crate::refusal::{Code, Result};
 const MIB: usize = 1024 * 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum FeedUse {
-    Connections,
+pub enum Held {
+    Feeds,
     SubscriptionBytes,
-    /// Updates that a sidecar has not read yet.
-    UnsentBytes,
+    /// The bodies of requests that are under way.
+    BodyBytes,
 }
 
 #[derive(Default)]
-pub struct FeedQuotas(Arc<Mutex<foldhash::HashMap<(Owner, FeedUse), usize>>>);
+pub struct OpenQuotas(Arc<Mutex<foldhash::HashMap<(Owner, Held), usize>>>);
 
 /// A part of a quota, which is given back when this is dropped.
 pub struct Claim {
-    quotas: FeedQuotas,
+    quotas: OpenQuotas,
     agent: Owner,
-    what: FeedUse,
+    what: Held,
     amount: usize,
 }
 
-impl FeedUse {
+impl Held {
     /// For an org, a workspace and an agent. Each leaves room for the others at its level.
     fn quotas(self) -> [usize; 3] {
         match self {
-            Self::Connections => {
-                let files = getrlimit(Resource::Nofile).current;
-                let files = files.and_then(|files| usize::try_from(files).ok());
-                let all = files.unwrap_or(usize::MAX).min(Capacity::CONTROL.open());
+            Self::Feeds => {
+                let all = Capacity::CONTROL.within_file_limit().open();
                 [all * 3 / 4, all / 2, (all / 4).min(512)]
             }
             Self::SubscriptionBytes => [256 * MIB, 128 * MIB, 32 * MIB],
-            Self::UnsentBytes => [512 * MIB, 256 * MIB, 64 * MIB],
+            Self::BodyBytes => [128 * MIB, 64 * MIB, 32 * MIB],
         }
     }
 
     fn describe(self, most: usize) -> String {
         match self {
-            Self::Connections => format!("{most} feeds open"),
+            Self::Feeds => format!("{most} feeds open"),
             Self::SubscriptionBytes => format!("{} MiB of rules in open feeds", most / MIB),
-            Self::UnsentBytes => format!("{} MiB of updates unread", most / MIB),
+            Self::BodyBytes => format!("{} MiB of requests under way", most / MIB),
         }
     }
 }
 
-impl FeedQuotas {
-    pub fn claim(&self, agent: &Owner, what: FeedUse, amount: usize) -> Result<Claim> {
+impl OpenQuotas {
+    pub fn claim(&self, agent: &Owner, what: Held, amount: usize) -> Result<Claim> {
         let quotas = what.quotas();
         let mut used = self.0.lock();
         for (holder, most) in agent.along().zip(quotas) {
             if used.get(&(holder.clone(), what)).unwrap_or(&0) + amount > most {
-                Limit::Feeds.hit();
+                match what {
+                    Held::Feeds | Held::SubscriptionBytes => Limit::Feeds.hit(),
+                    Held::BodyBytes => Limit::Bodies.hit(),
+                };
                 return Err(Code::Overloaded.because(format!(
-                    "The {holder} may have {} at one replica. Stop some of its sidecars, or add a \
-                     replica.",
+                    "The {holder} may have {} at one replica. Close some, or add a replica.",
                     what.describe(most)
                 )));
             }
