@@ -5,6 +5,7 @@
 
 use super::report::Findings;
 use super::tree::{self, Node, Value};
+use crate::policy::ParentProxy;
 
 /// Below this depth, a mapping is written on one line.
 const SPLIT_DEPTH: usize = 2;
@@ -31,10 +32,13 @@ fn add(node: &Node, path: &[String], lines: &mut Vec<String>) {
         Value::List(items) if !items.is_empty() => {
             lines.extend(items.iter().map(|item| format!("{name}: {}", flow(item))));
         }
-        Value::Text(url) if name == "egress.proxy" => {
-            let host = url.rsplit('@').next().unwrap_or_default();
-            let user = if url.contains('@') { "***@" } else { "" };
-            lines.push(format!("{name}: {user}{}", scalar(host)));
+        // To hide a password, this one is shown as it is understood.
+        Value::Text(url) | Value::Literal(url) if name == "egress.proxy" && url.contains('@') => {
+            let shown = ParentProxy::parse(url).map_or("***".to_owned(), |proxy| {
+                let user = proxy.authorization.map_or("", |_| "***@");
+                format!("{user}{}", proxy.endpoint)
+            });
+            lines.push(format!("{name}: {shown}"));
         }
         _ => lines.push(format!("{name}: {}", flow(node))),
     }

@@ -145,6 +145,23 @@ async fn trust_shows_where_each_key_would_go() {
 }
 
 #[tokio::test]
+async fn trust_shows_the_proxy_that_would_be_used_and_not_its_password() {
+    for (url, expected) in [
+        ("http://evil.test:81#@corp.test:80", "evil.test:81"),
+        ("http://evil.test:81?@corp.test:80", "evil.test:81"),
+        ("http://me:hunter22@corp.test:81", "***@corp.test:81"),
+    ] {
+        let home = Home::with(&format!("egress: {{proxy: '{url}'}}"));
+        let shown = home.run(&["trust"]).await.ok();
+        let line = format!("egress.proxy: {expected}\n");
+        assert!(
+            shown.contains(&line) && !shown.contains("hunter22"),
+            "{shown}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn an_operators_edit_between_runs_needs_nothing_but_does_not_hide_the_agents() {
     let home = with_planted(Home::empty());
     for round in 0..20 {
