@@ -11,28 +11,35 @@ use crate::secret::{PLACEHOLDER, holds_placeholder};
 use crate::text::fits_wildcard;
 
 /// The names of variables that hold a secret, though no built-in service reads them.
-const SECRET_NAMES: [&str; 21] = [
+const SECRET_NAMES: [&str; 28] = [
     "*_ACCESS_KEY",
     "*_ACCOUNT_KEY",
     "*_API_KEY",
     "*_APIKEY",
     "*_AUTH_CONFIG",
+    "*_ENCRYPTION_KEY",
     "*_LICENSE_KEY",
     "*_PASS",
     "*_PASSPHRASE",
     "*_PASSWD",
+    "*_PAT",
     "*_PRIVATE_KEY",
+    "*_PWD",
     "*_SECRET",
+    "*_SIGNING_KEY",
     "*_TOKEN",
+    "*_WEBHOOK",
     "*PASSWORD",
     "*SECRET_KEY",
     "*SECRET_KEY_BASE",
+    "*WEBHOOK_URL",
     "ANTHROPIC_CUSTOM_HEADERS",
     "BW_SESSION",
-    "MYSQL_PWD",
+    "OP_SESSION*",
     "OTEL_EXPORTER_*HEADERS",
     "REDISCLI_AUTH",
     "SOPS_AGE_KEY",
+    "SSHPASS",
 ];
 /// What comes before the secret in a connection string, or in a URL's query.
 const SECRET_FIELDS: [&str; 5] = [

@@ -183,6 +183,8 @@ async fn run_warns_of_passwords_and_headers_that_reach_the_command() {
         ("CACHE", "redis://:hunter22@cache:6379"),
         ("PGPASSWORD", "hunter22"),
         ("MYSQL_PWD", "hunter22"),
+        ("SSHPASS", "hunter22"),
+        ("SLACK_WEBHOOK_URL", "https://hooks.example.com/hunter22"),
         ("OTEL_EXPORTER_OTLP_HEADERS", "x-team=hunter22"),
         ("OTEL_EXPORTER_OTLP_TRACES_HEADERS", "x-team=hunter22"),
         ("JDBC_URL", "jdbc:postgresql://db/app?password=hunter22"),
