@@ -13,11 +13,13 @@ keyStores:
   - $AWS_SHARED_CREDENTIALS_FILE
   - $AWS_WEB_IDENTITY_TOKEN_FILE
   - .azure
+  - $AZURE_CONFIG_DIR
   - .config/gcloud
   - $CLOUDSDK_CONFIG
   - $GOOGLE_APPLICATION_CREDENTIALS
   - .config/doctl
   - .config/rclone
+  - $RCLONE_CONFIG
   - .oci
   - .s3cfg
   - .boto
@@ -32,6 +34,7 @@ keyStores:
   - $GH_CONFIG_DIR
   - .config/hub
   - .config/glab-cli
+  - $GLAB_CONFIG_DIR
   - .config/github-copilot
   - .git-credentials
   - .config/git/credentials
@@ -53,12 +56,16 @@ keyStores:
   # Password managers
   - .vault-token
   - .password-store
+  - $PASSWORD_STORE_DIR
   - .config/op
   - .op
+  - $OP_CONFIG_DIR
   - .config/sops
   - $SOPS_AGE_KEY_FILE
   - .config/Bitwarden CLI
+  - $BITWARDENCLI_APPDATA_DIR
   - .doppler
+  - $DOPPLER_CONFIG_DIR
   - .infisical
   - .local/share/keyrings
   - .local/share/kwalletd

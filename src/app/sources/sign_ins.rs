@@ -57,8 +57,11 @@ pub static ALL: [SignIn; 6] = [
         programs: SECRETS_MANAGER.programs,
         secrets: &["AWS_CONTAINER_AUTHORIZATION_TOKEN"],
         files: &[
+            "AWS_CONFIG_FILE",
             "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+            "AWS_CREDENTIAL_FILE",
             "AWS_SHARED_CREDENTIALS_FILE",
+            "BOTO_CONFIG",
         ],
         pointers: &[
             "AWS_CONTAINER_CREDENTIALS_FULL_URI",
