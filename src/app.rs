@@ -25,6 +25,7 @@ mod sidecar;
 mod sources;
 mod state;
 mod status;
+mod system_cas;
 
 pub use audit_log::AuditLog;
 pub use confined::Confined;

@@ -5,8 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::provenance::{OwnState, Provenance, SourceGuard, WriteAccess};
-use super::{Environment, InheritedNetwork, Settings, State, Usage, sources};
+use super::ledger::FileVersion;
+use super::provenance::{Lead, OwnState, Provenance, SourceGuard, WriteAccess};
+use super::{Environment, InheritedNetwork, Settings, State, Usage, sources, system_cas};
 use crate::aws;
 use crate::config::{Config, Declared, DeclaredProvider, Report, SecretSource, ValueSource};
 use crate::oauth::ServiceAccount;
@@ -16,7 +17,7 @@ use crate::policy::{
 };
 use crate::provider::{ClientAuth, Provider};
 use crate::secret::Secret;
-use crate::source::{AWS_SECRET_STORES, SourceAccess, VaultAuth};
+use crate::source::{AWS_SECRET_STORES, Command, SourceAccess, VaultAuth};
 use crate::text::Slug;
 
 pub const DEFAULT_FILE: &str = "credlane.yaml";
@@ -43,6 +44,8 @@ pub struct FileInputs {
     pub(super) write_access: Arc<OnceLock<WriteAccess>>,
     provenance: Provenance,
     own_state: OwnState,
+    /// The files that stand in for the system's CAs.
+    system_cas: Vec<PathBuf>,
     /// What changes when the operator trusts a file.
     trust_records: Option<PathBuf>,
 }
@@ -55,7 +58,12 @@ impl FileInputs {
     pub fn new(settings: &Settings) -> Self {
         let file = settings.config.clone().unwrap_or(DEFAULT_FILE.into());
         let state = State::locate(settings).ok();
+        let environment = Environment::capture();
+        let mut system_cas = system_cas::files(&environment);
+        // Our own bundle changes with every run.
+        system_cas.retain(|path| !state.iter().any(|state| path.starts_with(&state.folder)));
         Self {
+            system_cas,
             write_access: Arc::default(),
             trust_records: state.as_ref().map(State::trusted_settings),
             provenance: Provenance::new(state, &file, settings.config.is_some()),
@@ -68,7 +76,7 @@ impl FileInputs {
             agent: settings.agent.clone(),
             services: Vec::new(),
             acting: Acting::Agent,
-            environment: Environment::capture(),
+            environment,
             inherited: InheritedNetwork::default(),
             sandbox: None,
         }
@@ -116,30 +124,59 @@ impl FileInputs {
         provenance
             .check_versions(&self.versions(config))
             .map_err(Usage)?;
-        let mut secrets = config.secret_files();
-        secrets.try_for_each(|path| provenance.check_links(path).map_err(Usage))
+        self.check_system_cas()?;
+        let secrets = Vec::from_iter(config.secret_files().cloned());
+        provenance.check(&secrets, Lead::Secret).map_err(Usage)
     }
 
-    /// The links and programs that the file leads to, and that a sandboxed command could have written.
-    pub fn files_in_doubt(&self, config: &Config) -> Vec<PathBuf> {
-        let secrets = config.secret_files();
-        let mut files =
-            Vec::from_iter(secrets.filter_map(|path| self.provenance.planted_link(path)));
-        for command in config.commands() {
-            let code = sources::Code::of(command, &self.environment);
-            let written = self
-                .provenance
-                .written_in(&[code.loadable(command, &self.environment), code.programs].concat());
-            files.extend(written.into_iter().flatten());
+    /// These vouch for every server, whatever the file says.
+    pub fn check_system_cas(&self) -> Result<(), Usage> {
+        if self.system_cas.iter().any(|path| path.is_file()) {
+            // They are read once. Do it first, so that nothing can be written after the check.
+            crate::net::system_roots();
+        }
+        let versions = self.system_ca_versions();
+        self.provenance.check_versions(&versions).map_err(Usage)
+    }
+
+    /// The links, programs and CAs that the file leads to, and that a sandboxed command could have
+    /// written.
+    pub fn files_in_doubt(&self, config: &Config) -> Result<Vec<PathBuf>, Usage> {
+        let provenance = &self.provenance;
+        let versions = self.system_ca_versions();
+        let mut files = provenance.versions_in_doubt(&versions).map_err(Usage)?;
+        let secrets = Vec::from_iter(config.secret_files().cloned());
+        for (paths, lead) in [(secrets, Lead::Secret), (self.code(config), Lead::Code)] {
+            let doubts = provenance.doubts(&paths, lead).map_err(Usage)?;
+            files.extend(doubts.into_iter().flatten());
         }
         files.sort();
         files.dedup();
-        files
+        Ok(files)
     }
 
     /// Accepts all that `check_provenance` and `files_in_doubt` object to.
     pub fn trust(&self, config: &Config) -> anyhow::Result<()> {
-        self.provenance.trust(&self.versions(config))
+        let mut leads = self.code(config);
+        leads.extend(config.secret_files().cloned());
+        let versions = [self.system_ca_versions(), self.versions(config)].concat();
+        self.provenance.trust(&versions, &leads)
+    }
+
+    /// Whether `serve` and plain `run` would run the command.
+    pub fn check_code(&self, command: &Command) -> Result<(), String> {
+        self.provenance.check(&self.code_of(command), Lead::Code)
+    }
+
+    /// All that the `command` sources may run.
+    fn code(&self, config: &Config) -> Vec<PathBuf> {
+        let commands = config.commands();
+        commands.flat_map(|command| self.code_of(command)).collect()
+    }
+
+    fn code_of(&self, command: &Command) -> Vec<PathBuf> {
+        let code = sources::Code::of(command, &self.environment);
+        [code.loadable(command, &self.environment), code.programs].concat()
     }
 
     /// The file and its CA files, each with the digest of what was read.
@@ -148,6 +185,13 @@ impl FileInputs {
         let ca_files = ca_files.map(|ca_file| (&*ca_file.path, Some(ca_file.digest.clone())));
         let file = (&*self.file, config.digest.clone());
         [file].into_iter().chain(ca_files).collect()
+    }
+
+    fn system_ca_versions(&self) -> Vec<(&Path, Option<String>)> {
+        let files = self.system_cas.iter();
+        files
+            .map(|path| (path.as_path(), FileVersion::on_disk(path).digest))
+            .collect()
     }
 
     fn add_service(&self, service: &Service, config: &mut Config) {

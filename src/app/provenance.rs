@@ -12,6 +12,7 @@ mod write_access;
 
 use std::path::{Path, PathBuf};
 
+pub use self::history::Lead;
 use self::history::{History, links_to};
 pub use self::own_state::OwnState;
 pub use self::source_guard::SourceGuard;
@@ -19,6 +20,7 @@ pub use self::write_access::WriteAccess;
 use super::inputs::DEFAULT_FILE;
 use super::ledger::{FileVersion, Ledger};
 use super::{Running, State};
+use crate::files::folder_of;
 
 /// Judges the files that one policy file leads to.
 #[derive(Clone)]
@@ -42,78 +44,105 @@ impl Provenance {
         }
     }
 
-    /// The state folder, if a sandbox has ever used it.
+    /// The state folder, if it has a record.
     fn recorded(&self) -> Option<&State> {
         let state = self.state.as_ref();
         state.filter(|state| state.sandbox_history().exists())
     }
 
-    /// Checks rules or CAs as they were read, each with the path that it was read by.
-    pub fn check_versions(&self, versions: &[(&Path, Option<String>)]) -> Result<(), String> {
+    /// Returns what `judge` finds, and keeps its verdicts. With no record, it finds nothing.
+    fn judging<T>(&self, judge: impl FnOnce(&mut History) -> Vec<T>) -> Result<Vec<T>, String> {
         let Some(state) = self.recorded() else {
-            return Ok(());
+            return Ok(Vec::new());
         };
         let mut history = History::lock(state).map_err(|error| format!("{error:#}"))?;
-        let doubts = versions.iter().filter_map(|(path, digest)| {
-            history.judge(path, &FileVersion::new(path, digest.clone()))
-        });
-        // Every file is judged, so that each verdict is kept.
-        let doubts = Vec::from_iter(doubts);
+        let found = judge(&mut history);
         // A full disk must not stop a file that is sound.
         if let Err(error) = history.save() {
             tracing::warn!("{error:#}");
         }
+        Ok(found)
+    }
+
+    /// Checks rules or CAs as they were read, each with the path that it was read by.
+    pub fn check_versions(&self, versions: &[(&Path, Option<String>)]) -> Result<(), String> {
+        let doubts = self.versions_in_doubt(versions)?;
         doubts.first().map_or(Ok(()), |path| Err(self.doubt(path)))
     }
 
-    /// Checks the way to a secret's file. Its content is not judged, since secrets are rotated at any
-    /// time. But a planted link would send some other file in the secret's place.
+    pub fn versions_in_doubt(
+        &self,
+        versions: &[(&Path, Option<String>)],
+    ) -> Result<Vec<PathBuf>, String> {
+        if versions.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.judging(|history| {
+            let doubts = versions.iter().filter_map(|(path, digest)| {
+                history.judge(path, &FileVersion::new(path, digest.clone()))
+            });
+            doubts.collect()
+        })
+    }
+
+    /// Checks the way to a secret's file, since a planted link would send some other file in its place.
     pub fn check_links(&self, path: &Path) -> Result<(), String> {
-        let link = self.planted_link(path);
-        link.map_or(Ok(()), |link| Err(self.doubt(&link)))
-    }
-
-    pub fn planted_link(&self, path: &Path) -> Option<PathBuf> {
         // Most paths have no link, and the record need not be read for those.
-        let state = self.recorded().filter(|_| !links_to(path).is_empty())?;
-        let history = History::read(state);
-        history.since_trust(&self.file).planted_link(path)
+        if links_to(path).is_empty() {
+            return Ok(());
+        }
+        self.check(&[path.to_owned()], Lead::Secret)
     }
 
-    /// Checks programs, and folders of libraries with all that is in them.
-    pub fn check_code(&self, paths: &[PathBuf]) -> Result<(), String> {
-        let written = self.written_in(paths).into_iter().flatten().next();
-        written.map_or(Ok(()), |path| Err(self.doubt(&path)))
+    pub fn check(&self, paths: &[PathBuf], lead: Lead) -> Result<(), String> {
+        let doubt = self.doubts(paths, lead)?.into_iter().flatten().next();
+        doubt.map_or(Ok(()), |path| Err(self.doubt(&path)))
     }
 
-    /// For each of `paths`, a file at or below it that is in doubt.
-    pub fn written_in(&self, paths: &[PathBuf]) -> Vec<Option<PathBuf>> {
-        let history = self.recorded().map(History::read).unwrap_or_default();
-        let sandboxes = history.since_trust(&self.file);
-        paths.iter().map(|top| sandboxes.written_in(top)).collect()
+    /// For each of `paths`, the file, link or folder that puts it in doubt.
+    pub fn doubts(&self, paths: &[PathBuf], lead: Lead) -> Result<Vec<Option<PathBuf>>, String> {
+        if paths.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut doubts = self.judging(|history| history.judge_leads(&self.file, paths, lead))?;
+        doubts.resize(paths.len(), None);
+        Ok(doubts)
     }
 
-    /// Accepts these versions, and the links and programs that the policy file leads to.
-    pub fn trust(&self, versions: &[(&Path, Option<String>)]) -> anyhow::Result<()> {
-        let Some(state) = self.recorded() else {
+    /// Accepts these versions, and the secret files and code that the policy file `leads` to.
+    pub fn trust(
+        &self,
+        versions: &[(&Path, Option<String>)],
+        leads: &[PathBuf],
+    ) -> anyhow::Result<()> {
+        // The very first sandbox could swap a folder on the way to one of `leads`.
+        let first = self.state.as_ref().filter(|_| !leads.is_empty());
+        let Some(state) = self.recorded().or(first) else {
             return Ok(());
         };
         let mut history = History::lock(state)?;
         for (path, digest) in versions {
             history.trust(&FileVersion::new(path, digest.clone()));
         }
+        history.trust_leads(&self.file, leads);
         history.save()
     }
 
     fn doubt(&self, path: &Path) -> String {
-        let file = self.file.to_string_lossy();
-        let flag = match self.is_named {
-            true => format!(" -c {}", shlex::try_quote(&file).unwrap_or_default()),
-            false => String::new(),
+        // The message may be read in any folder.
+        let file = std::path::absolute(&self.file).unwrap_or_else(|_| self.file.clone());
+        let fix = if self.is_named || file.exists() {
+            let file = file.to_string_lossy();
+            format!(
+                "`credlane trust -c {}`",
+                shlex::try_quote(&file).unwrap_or_default()
+            )
+        } else {
+            format!("`credlane trust` in {}", folder_of(&file).display())
         };
         format!(
             "{} changed while a sandboxed command could write to it, so that may be the agent's \
-             work; look at it, and then accept it with `credlane trust{flag}`",
+             work; look at it, and then accept it with {fix}",
             path.display()
         )
     }

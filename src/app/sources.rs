@@ -1,6 +1,7 @@
 //! What the outside sources take from this machine, which the agent must neither see nor change.
 
 mod code;
+mod git;
 mod lookups;
 mod sign_ins;
 

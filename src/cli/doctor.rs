@@ -64,7 +64,7 @@ impl Doctor {
         findings.check_roots();
         if let Some(config) = findings.check_file(&inputs, &state) {
             let can_be_read = findings.check_secrets(&inputs, &config);
-            findings.check_sources(&config);
+            findings.check_sources(&inputs, &config);
             if can_be_read {
                 findings.check_keys(&inputs, &config);
             }
@@ -220,8 +220,12 @@ impl Findings {
         pipes.is_empty()
     }
 
-    fn check_sources(&mut self, config: &Config) {
+    fn check_sources(&mut self, inputs: &FileInputs, config: &Config) {
         for source in config.value_sources().filter_map(ValueSource::outside) {
+            if let Some(Err(doubt)) = source.command().map(|command| inputs.check_code(command)) {
+                self.add("secrets", Status::Failed, doubt);
+                continue;
+            }
             let is_absent =
                 |command: &&Command| !command.program.as_ref().is_some_and(|path| path.is_file());
             match source.command().filter(is_absent) {

@@ -49,7 +49,7 @@ impl Trust {
         }
         let file_settings = FileSettings::of(&inputs.file, &config, &state)?;
         let changes = file_settings.changes();
-        let in_doubt = inputs.files_in_doubt(&config);
+        let in_doubt = inputs.files_in_doubt(&config)?;
         let in_doubt = Vec::from_iter(in_doubt.iter().map(|path| path.display().to_string()));
 
         let file = inputs.file.display();

@@ -1,5 +1,6 @@
 //! The record of sandboxes, and of the policy files that were sound when they were last seen.
 
+mod leads;
 mod sandboxes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +13,8 @@ use std::time::Duration;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
+pub use self::leads::Lead;
+use self::leads::Leads;
 pub use self::sandboxes::links_to;
 use self::sandboxes::{Sandbox, Sandboxes};
 use super::WriteAccess;
@@ -44,6 +47,7 @@ struct Known {
     trusted_at: Option<Timestamp>,
     /// Whether it has been found in doubt since. A later edit does not clear this.
     is_in_doubt: bool,
+    leads: Leads,
 }
 
 impl History {
@@ -93,10 +97,30 @@ impl History {
         files::replace(path, &serde_json::to_vec(&self)?, files::PRIVATE)
     }
 
-    /// The sandboxes that have run since the operator last trusted `file`.
-    pub fn since_trust(&self, file: &Path) -> Sandboxes<'_> {
-        let known = self.files.get(&FileVersion::new(file, None).key());
-        Sandboxes::since(&self.sandboxes, known.and_then(|known| known.trusted_at))
+    /// For each of the `paths` that `file` leads to, what has put it in doubt since `file` was trusted.
+    pub fn judge_leads(
+        &mut self,
+        file: &Path,
+        paths: &[PathBuf],
+        lead: Lead,
+    ) -> Vec<Option<PathBuf>> {
+        let key = FileVersion::new(file, None).key();
+        let known = self.files.entry(key).or_default();
+        let sandboxes = Sandboxes::since(&self.sandboxes, known.trusted_at);
+        known.leads.review(&self.sandboxes);
+        let judge = |path: &PathBuf| known.leads.judge(path, lead, &sandboxes);
+        paths.iter().map(judge).collect()
+    }
+
+    /// Accepts all that `file` leads to as it is now, and keeps track of `paths`.
+    pub fn trust_leads(&mut self, file: &Path, paths: &[PathBuf]) {
+        let key = FileVersion::new(file, None).key();
+        let leads = &mut self.files.entry(key).or_default().leads;
+        leads.review(&self.sandboxes);
+        leads.forgive();
+        for path in paths {
+            leads.watch(path);
+        }
     }
 
     /// Returns the file or link that is in doubt, if one is. The verdict is kept, because a later
@@ -118,6 +142,9 @@ impl History {
                 return Some(file.path.clone());
             }
         } else if sandboxes.is_empty() && known.sound_at.is_some() && !known.is_in_doubt {
+            return None;
+        } else if FileVersion::on_disk(given).digest != file.digest {
+            // What was read earlier is sound, but that must not clear what is there now.
             return None;
         }
         self.accept(file);
@@ -182,6 +209,9 @@ impl History {
         let paths = BTreeSet::from_iter(self.files.keys().map(PathBuf::from).chain(more));
         for path in paths {
             self.judge(&path, &FileVersion::on_disk(&path));
+        }
+        for known in self.files.values_mut() {
+            known.leads.review(&self.sandboxes);
         }
     }
 

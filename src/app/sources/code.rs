@@ -25,6 +25,10 @@ pub struct Code {
     pub libraries: Vec<PathBuf>,
     /// The last part of each word in the command and its scripts, such as `aws` or `boto3`.
     pub names: Vec<String>,
+    /// The command as one line, and each line of its scripts.
+    pub(super) lines: Vec<String>,
+    /// The folders of its scripts.
+    pub(super) script_folders: Vec<PathBuf>,
 }
 
 impl Code {
@@ -35,9 +39,21 @@ impl Code {
             .filter(|(word, path)| path.is_file() && (is_script(word) || is_executable(path)));
         code.programs.extend(scripts.map(|(_, path)| path));
 
-        let words = command.words().chain([&*command.name]);
-        let mut texts = Vec::from_iter(words.map(str::to_owned));
-        for script in Vec::from_iter(code.programs.iter().filter_map(|path| script_text(path))) {
+        let mut paths = code.programs.clone();
+        let mut scripts = Vec::from_iter(paths.iter().filter_map(|path| script_text(path)));
+        // An interpreter takes a script of any name.
+        if scripts.is_empty() {
+            let mut named = named_files(command, environment).map(|(_, path)| path);
+            let first = named.find(|path| path.is_file());
+            scripts.extend(first.as_deref().and_then(script_text));
+            paths.extend(first);
+        }
+        let real = Vec::from_iter(paths.iter().flat_map(|path| path.canonicalize()));
+        let folders = paths.iter().chain(&real).filter_map(|path| path.parent());
+        code.script_folders = folders.map(Path::to_owned).collect();
+
+        let mut texts = vec![format!("{} {}", command.name, command.arguments.join(" "))];
+        for script in scripts {
             let first_line = script.strip_prefix("#!").unwrap_or_default();
             let interpreter = first_line.split_whitespace().next();
             code.programs.extend(interpreter.map(PathBuf::from));
@@ -51,6 +67,7 @@ impl Code {
         code.names = names.map(str::to_owned).collect();
         code.names.sort();
         code.names.dedup();
+        code.lines = texts;
 
         let home = environment.path("HOME").unwrap_or_default();
         code.libraries = code.find_libraries(command, &home);
@@ -111,15 +128,18 @@ pub fn named_files<'a>(
     command: &'a Command,
     environment: &'a Environment,
 ) -> impl Iterator<Item = (&'a str, PathBuf)> {
-    command.words().map(move |word| {
-        let in_home = ["~/", "$HOME/", "${HOME}/"]
-            .iter()
-            .find_map(|start| word.strip_prefix(start));
-        match (in_home, environment.path("HOME")) {
-            (Some(rest), Some(home)) => (word, home.join(rest)),
-            _ => (word, command.folder.join(word)),
-        }
-    })
+    let words = command.words();
+    words.map(move |word| (word, path_of(word, command, environment)))
+}
+
+pub(super) fn path_of(word: &str, command: &Command, environment: &Environment) -> PathBuf {
+    let in_home = ["~/", "$HOME/", "${HOME}/"]
+        .iter()
+        .find_map(|start| word.strip_prefix(start));
+    match (in_home, environment.path("HOME")) {
+        (Some(rest), Some(home)) => home.join(rest),
+        _ => command.folder.join(word),
+    }
 }
 
 pub fn is_script(word: &str) -> bool {

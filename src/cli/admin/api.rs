@@ -39,6 +39,7 @@ impl Api {
             agent: None,
             ..settings.clone()
         });
+        inputs.check_system_cas()?;
         // Go on without an invalid file: a half-finished edit must not block a revocation.
         let config = match inputs.load_to_inspect() {
             Ok((config, _)) => Some(config),

@@ -27,6 +27,8 @@ const SUCCEEDED: &str = "+";
 const FAILED: &str = "-";
 const NO_LANDLOCK: &str = "was not run: that takes Landlock, of Linux 5.13 or later, so give the \
                            secret in a variable or a file";
+/// No help for a confined command, which may fail only because it is confined.
+const TRY_BY_HAND: &str = "; run it by hand to see why";
 const POLL: Duration = Duration::from_millis(5);
 /// A daemon that the command started may keep its output open.
 const LAST_OUTPUT_WAIT: Duration = Duration::from_millis(200);
@@ -77,6 +79,8 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
                 .iter()
                 .map(|(name, value)| (name, value.expose())),
         )
+        // A cache that it wrote while a sandbox ran could not be told from the agent's work.
+        .env("PYTHONDONTWRITEBYTECODE", "1")
         .envs(confinement.iter().map(|own| ("TMPDIR", &own.temporary)))
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -103,7 +107,9 @@ pub async fn run(command: &Command, access: &SourceAccess) -> Result<Secret, Fai
     {
         Some((SUCCEEDED, output)) => Ok(Secret::new(output)),
         Some((_, how)) => Err(match confinement {
-            Some(Confinement { advice, .. }) => failed(&format!("{how}; {advice}")),
+            Some(Confinement { advice, .. }) => {
+                failed(&format!("{}; {advice}", how.trim_end_matches(TRY_BY_HAND)))
+            }
             None => failed(how),
         }),
         None => Err(failed("was killed")),
@@ -205,9 +211,7 @@ fn output_of(command: &mut process::Command, limit: Duration) -> Result<String, 
     match (status.code(), status.signal()) {
         _ if output.len() > MAX_OUTPUT_BYTES => Err("printed more than 64 KiB".to_owned()),
         (Some(0), _) => String::from_utf8(output).or(Err("printed what is not UTF-8".to_owned())),
-        (Some(code), _) => Err(format!(
-            "exited with status {code}; run it by hand to see why"
-        )),
+        (Some(code), _) => Err(format!("exited with status {code}{TRY_BY_HAND}")),
         (None, signal) => Err(format!(
             "was killed by signal {}",
             signal.unwrap_or_default()

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from harness.account import KEY
-from harness.confined import MARK, await_file
+from harness.confined import MARK, await_file, with_secret_file
 from harness.credlane import FREE_PORTS
 
 DOUBT = "while a sandboxed command could write to it"
@@ -105,7 +105,8 @@ def test_a_named_file_is_refused_until_it_is_trusted_and_then_passes_in_silence(
     account.sh(script)
     assert is_refused(account, "--sandbox", *named)
     for command in [["serve"], ["control"], ["explain", "GET", f"https://{HOST}"]]:
-        assert "`credlane trust -c config/agent.yaml`" in credlane(account, *named, *command).stderr
+        fix = f"`credlane trust -c {account.work}/config/agent.yaml`"
+        assert fix in credlane(account, *named, *command).stderr
     assert DOUBT in credlane(account, *named, "doctor").stdout
     assert DOUBT in credlane(account, *named, "org", "list").stderr
     assert credlane(account, "trust", *named).returncode == 0
@@ -204,6 +205,15 @@ def test_a_source_reads_a_file_of_the_commands_only_if_that_is_hidden(account):
     assert "credential_unavailable" not in account.sh(REQUEST, "--hide=part", check=False).stdout
 
 
+def test_a_source_imports_from_a_hidden_folder_and_leaves_no_cache_there(account):
+    account.write("tools/helper.py", FETCH)
+    account.write("tools/key.py", "import helper")
+    with_command(account, "python3", "tools/key.py")
+    account.sh(REQUEST, "--hide=tools", check=False)
+    assert (account.work / "fetched").exists()
+    assert not (account.work / "tools/__pycache__").exists()
+
+
 def test_a_source_keeps_its_virtual_environment_and_the_command_cannot_write_there(account):
     account.execute("python3", "-m", "venv", "--without-pip", "../tools")
     [packages] = account.home.glob("tools/lib/*/site-packages")
@@ -237,3 +247,113 @@ def test_the_token_file_of_a_role_that_a_source_uses_is_hidden(account):
     shown = account.sh(f"cat {token}; env", env=env, check=False).stdout
     assert MARK not in shown
     assert "AWS_CONTAINER" not in shown
+
+
+@pytest.mark.parametrize("variable", ["AWS_CONFIG_FILE", "AZURE_CONFIG_DIR"])
+def test_a_key_store_that_a_variable_moves_is_hidden(account, variable):
+    file = account.write("../moved/config", MARK)
+    with_command(account, "aws", "secretsmanager", "get-secret-value")
+    env = {variable: file if variable.endswith("FILE") else file.parent}
+    assert MARK not in account.sh(f"cat {file}", env=env, check=False).stdout
+
+
+def elsewhere(account, script):
+    """Runs a sandbox that knows nothing of the project's file."""
+    (account.home / "other").mkdir(exist_ok=True)
+    words = ["run", "--sandbox", "--", "sh", "-ec", script]
+    account.execute("env", "-C", "../other", account.binary, *words)
+
+
+def trust(account) -> str:
+    return account.execute(account.binary, "trust", "-c", "rules.yaml").stdout
+
+
+def source_is_refused(account) -> bool:
+    shown = account.execute(account.binary, "run", "-c", "rules.yaml", "--", "sh", "-c", f"{REQUEST}; true")
+    return DOUBT in shown.stdout
+
+
+def test_a_link_that_comes_with_a_renamed_folder_is_refused(account):
+    account.write("../.ssh/id", MARK)
+    account.write("keys/b", KEY)
+    with_secret_file(account, "keys/b")
+    elsewhere(account, "mkdir stash; ln -s ~/.ssh/id stash/b")
+    trust(account)
+    elsewhere(account, "mv ../project/keys old; mv stash ../project/keys")
+    assert is_refused(account, "-c", "rules.yaml")
+    assert "project/keys\n" in trust(account)
+    assert not is_refused(account, "-c", "rules.yaml")
+
+
+def test_a_script_that_comes_with_a_renamed_folder_is_refused_unless_the_operator_renamed_it(account):
+    for folder in ["scripts", "../other/stash", "../mine"]:
+        account.write(f"{folder}/deep/token.sh", f"echo {KEY}")
+    with_command(account, "sh", "scripts/deep/token.sh")
+    trust(account)
+    account.execute("sh", "-c", "mv scripts first; mv ../mine scripts")
+    elsewhere(account, "touch ../project/notes ../project/scripts/notes")
+    assert not source_is_refused(account)
+    elsewhere(account, "mv ../project/scripts old; mv stash ../project/scripts")
+    assert source_is_refused(account)
+
+
+@pytest.mark.parametrize("command", [["sh", "token"], ["awk", "-ftoken"]])
+def test_any_file_that_an_argument_names_stays_refused_after_a_later_edit(account, command):
+    file = account.write("token", "")
+    with_command(account, *command)
+    elsewhere(account, "echo >../project/token")
+    assert source_is_refused(account)
+    account.write("edited", "\n# the operator's").replace(file)
+    assert source_is_refused(account)
+    doctor = credlane(account, "doctor", "-c", "rules.yaml")
+    assert (doctor.returncode != 0, DOUBT in doctor.stdout) == (True, True)
+    trust(account)
+    assert not source_is_refused(account)
+
+
+def test_git_does_not_obey_a_repository_that_a_sandbox_set_up(account):
+    account.execute("git", "init", "-q", "..")
+    with_command(account, "git", "credential", "fill")
+    elsewhere(account, "touch a; git add a")
+    assert not source_is_refused(account)
+    elsewhere(account, "git config credential.helper planted")
+    assert source_is_refused(account)
+
+
+def test_the_projects_modules_stop_only_a_source_that_would_import_them(account):
+    tool = account.write("../tools/token", f"#!/usr/bin/python3\nprint('{KEY}')")
+    tool.chmod(0o755)
+    elsewhere(account, "touch ../project/app.py")
+    for command, imports in [
+        ([str(tool)], False),
+        (["sh", "-c", f"python3 {tool} -c"], False),
+        (["python3", "-uc", "import app"], True),
+        (["sh", "-c", "echo import app | python3"], True),
+    ]:
+        with_command(account, *command)
+        assert source_is_refused(account) == imports, command
+
+
+@pytest.mark.parametrize("variable", ["SSL_CERT_FILE", "SSL_CERT_DIR"])
+def test_a_ca_that_a_sandbox_put_in_place_of_the_systems_is_refused(account, ca, variable):
+    file = account.write("../certs/corp.pem", ca.cert.read_text())
+    account.env[variable] = file if variable.endswith("FILE") else file.parent
+    assert not is_refused(account)
+    value = account.env.pop(variable)
+    elsewhere(account, f"echo >>{file}")
+    account.env[variable] = value
+    for command in [["serve"], ["org", "list"], ["run", "--sandbox", "--", "true"]]:
+        assert DOUBT in credlane(account, *command).stderr
+    assert "corp.pem" in credlane(account, "trust").stdout
+    assert not is_refused(account, "--sandbox")
+
+
+def test_a_source_cannot_read_a_folder_of_the_users_deep_in_the_systems(account):
+    if os.geteuid() != 0 or account.is_root:
+        pytest.skip("needs root to mount, and an ordinary user to run")
+    with_command(account, "sh", "-c", "cat /srv/a/b/c/d/* && touch escaped; touch ran")
+    folder = "mount -t tmpfs -o mode=755 none /srv; mkdir -p /srv/a/b/c/d; chmod 777 /srv/a/b/c/d"
+    account.prefix = ["unshare", "--mount", "sh", "-ec", f'{folder}; exec "$@"', "sh", *account.prefix]
+    account.sh(f"touch /srv/a/b/c/d/planted; {REQUEST}", check=False)
+    assert (account.work / "ran").exists()
+    assert not (account.work / "escaped").exists()
