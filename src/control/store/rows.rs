@@ -177,17 +177,25 @@ impl Reader {
         kinds: &[&'static str],
         most: usize,
     ) -> anyhow::Result<Rows> {
-        let (kinds, capped) = (kinds.join("', '"), T::KIND);
+        // Given a list of kinds, PostgreSQL may go through all of an owner's records. That is no
+        // matter once for many agents, but for one it must look each kind up.
+        let in_one_list = if owners.len() > 3 { kinds.len() } else { 1 };
+        let lists = Vec::from_iter(kinds.chunks(in_one_list).map(|some| some.join("', '")));
+        let next = format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE ");
+        let capped = T::KIND;
         let mut all = self.no_rows();
         for some in owners.chunks(OWNERS_AT_ONCE) {
             let parts = (0..some.len()).map(|number| {
                 let (clause, _) = Filter::At(&Owner::ROOT).clause(3 * number + 1);
+                let of_kinds = lists
+                    .iter()
+                    .map(|list| format!("kind IN ('{list}'){clause}"));
+                let of_kinds = Vec::from_iter(of_kinds).join(&next);
                 format!(
-                    "kind IN ('{kinds}'){clause} UNION ALL SELECT * FROM (SELECT {COLUMNS} FROM \
-                     records WHERE kind = '{capped}'{clause} ORDER BY handle LIMIT {most}) AS few"
+                    "{of_kinds} UNION ALL SELECT * FROM (SELECT {COLUMNS} FROM records WHERE \
+                     kind = '{capped}'{clause} ORDER BY handle LIMIT {most}) AS few"
                 )
             });
-            let next = format!(" UNION ALL SELECT {COLUMNS} FROM records WHERE ");
             let values = Vec::from_iter(some.iter().flat_map(|owner| owner.columns()));
             let condition = Vec::from_iter(parts).join(&next);
             all.raw.extend(self.select(&condition, &values).await?.raw);
